@@ -1,0 +1,142 @@
+"""The one evaluator that serves every method."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from hybrid_recon.grid import scoring
+from hybrid_recon.grid.circuit import Circuit
+from hybrid_recon.grid.goal import Goal
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.grid.layout import BOOKS, FEEDER, OUTCOME, PLACE, ROW, Engine
+from hybrid_recon.grid.newton import newton
+from hybrid_recon.grid.progress import Progress
+from hybrid_recon.grid.solution import Solution, measure
+
+NO_BUDGET = 2**62
+_MOST_IMPROVEMENTS = 4096
+
+
+class Evaluator:
+    """Runs the AC power flow, applies the limits, counts, caches and records improvements.
+
+    Every request counts against the budget, cache hits too, so that a budget means the same
+    for every method. An evaluator belongs to one thread; threads meet in their `Progress`.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        goal: Goal | None = None,
+        progress: Progress | None = None,
+        *,
+        budget: int | None = None,
+        cache_size: int = 2**16,
+    ) -> None:
+        self.circuit, self.goal = circuit, goal or Goal()
+        self.progress = progress or Progress()
+        self.engine = _engine(circuit, self.progress.stop_flag, cache_size)
+        self._books = self.engine.books[0]
+        for name, value in asdict(self.goal).items():
+            self._books[name] = value
+        self.budget = NO_BUDGET if budget is None else budget
+        self.progress.evaluators.append(self)
+
+    @property
+    def budget(self) -> int:
+        return int(self._books["budget"])
+
+    @budget.setter
+    def budget(self, evaluations: int) -> None:
+        self._books["budget"] = min(evaluations, NO_BUDGET)
+
+    @property
+    def evaluations(self) -> int:
+        return int(self._books["evaluations"])
+
+    @property
+    def cache_hits(self) -> int:
+        return int(self._books["cache_hits"])
+
+    @property
+    def spent(self) -> bool:
+        return self.progress.stopped or self.evaluations >= self.budget
+
+    @property
+    def best_score(self) -> float:
+        return float(self._books["best_score"])
+
+    @property
+    def trace(self) -> Array:
+        """(evaluations, score) at each improvement."""
+        return self.engine.trace[: self._books["improvements"]].copy()
+
+    def evaluate(self, state: Array) -> float:
+        """The score of a radial configuration, as `scoring` defines it."""
+        score = scoring.evaluate_state(self.engine, state)
+        self.publish()
+        return score
+
+    def evaluate_meshed(self, state: Array) -> tuple[float, Solution | None]:
+        """Score any state by Newton–Raphson. Only the limits and the operations cap apply."""
+        if self.spent:
+            return np.inf, None
+        self._books["evaluations"] += 1
+        solution = newton(self.circuit, state)
+        if solution is None or (self.circuit.nodes["in_service"] & ~solution.fed).any():
+            return np.inf, None
+        reading, goal = measure(self.circuit, solution), self.goal
+        operations = self.circuit.operations(state)
+        if operations > goal.max_operations:
+            return np.inf, None
+        violation = reading.violation(goal.max_transit_kw)
+        score = scoring.INFEASIBLE * (1 + violation) if violation else reading.value(goal)
+        scoring.set_state(self.engine, state)
+        scoring.record_score(self.engine, score)
+        self.publish()
+        return score, solution
+
+    def publish(self) -> None:
+        """Share the best configuration with the other threads."""
+        self.progress.offer(self.best_score, self.engine.best)
+
+    def sweep(self, state: Array) -> Solution | None:
+        """Voltages and currents of a state without loops, for reports: it is not counted."""
+        engine = self.engine
+        scoring.set_state(engine, state)
+        scoring.refresh(engine)
+        if engine.feeders["diverged"].any() or engine.feeders["meshed"].any():
+            return None
+        nodes, places = self.circuit.nodes, engine.places
+        below = np.flatnonzero(places["stamp"] == engine.feeders["stamp"][places["feeder"]])
+        voltage = np.where(nodes["is_source"], nodes["v_set"], 0j)
+        voltage[below] = places["voltage"][below]
+        edge = engine.up[below]
+        current = np.zeros(len(state), dtype=complex)
+        sign = np.where(self.circuit.edges["head"][edge] == below, 1, -1)
+        current[edge] = sign * places["current"][below]
+        return Solution(state.copy(), voltage, current, shifted=False)
+
+
+def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
+    nodes, edges, links = circuit.nodes, circuit.edges, circuit.links
+    heads = np.flatnonzero(links["feeder"] >= 0)
+    # Unclaimed nodes point at feeder 0, so there is one even in a network without branches.
+    feeders = np.zeros(max(len(heads), 1), FEEDER)
+    feeders["link"][: len(heads)] = heads
+    feeders["source"][: len(heads)] = np.searchsorted(nodes["end_link"], heads, side="right")
+    feeders["stale"][: len(heads)] = True
+    places = np.zeros(len(nodes), PLACE)
+    places["stamp"] = -1
+    state = circuit.present
+    to_feed = nodes["in_service"] & ~nodes["is_source"]
+    books = np.zeros(1, BOOKS)
+    books["nodes_to_feed"], books["worth_kw"] = to_feed.sum(), nodes["worth_kw"][to_feed].sum()
+    books["best_score"] = np.inf
+    books["key"] = np.bitwise_xor.reduce(edges["key"][np.arange(len(state)), state], initial=1)
+    return Engine(
+        *(nodes, edges, links, circuit.meters, feeders, places),
+        *(np.full(len(nodes), -1, dtype=np.int64), np.zeros(len(nodes) + 1, ROW)),
+        *(state, state.copy(), books, np.zeros(cache_size, OUTCOME)),
+        *(np.zeros((_MOST_IMPROVEMENTS, 2)), stop),
+    )

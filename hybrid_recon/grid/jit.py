@@ -1,0 +1,59 @@
+"""How hot loops are compiled, and where the machine code is kept."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _cache_folder() -> str:
+    """A folder of the user's, named after the sources whose loops other files call.
+
+    numba notices a change in a function's own file only. Without the digest, an upgrade
+    could keep running an old power flow inside an unchanged heuristic.
+    """
+    grid = Path(__file__).parent
+    root = grid.parent if (grid.parent / "models").is_dir() else grid.parent.parent
+    shared = [grid / f"{name}.py" for name in ("jit", "layout", "sweep", "scoring", "forest")]
+    shared += [root / "heuristics" / f"{name}.py" for name in ("encoding", "pheromone", "exchange")]
+    shared += [root / "models" / "linearise.py"]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in shared if path.exists()))
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return os.path.join(numba.config.CACHE_DIR or home, "hybrid-recon", digest.hexdigest()[:16])
+
+
+_CACHE_FOLDER = _cache_folder()
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Nowhere to write: compile in every process instead.
+        return cast(Function, numba.njit(**options)(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that may allocate arrays. It runs without the GIL."""
+    return _compile(function, _nrt=True)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that allocates nothing, which spares it reference counting."""
+    return _compile(function, _nrt=False)
+
+
+def inner(function: Function) -> Function:
+    """Like `kernel`, for a function that only compiled code calls. It compiles faster."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(error_model="numpy", **options)(function))

@@ -1,0 +1,131 @@
+"""Newton–Raphson power flow for meshed states and voltage-controlled generators.
+
+The unknowns are node voltages and series currents in rectangular form. Unlike the usual
+admittance matrix, that form takes ideal switches as they are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from hybrid_recon.grid.circuit import Circuit
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.grid.layout import COLLAPSE_PU
+from hybrid_recon.grid.solution import Solution
+from hybrid_recon.grid.topology import survey
+
+TOLERANCE_PU = 1e-10
+MOST_ITERATIONS = 30
+# Shares the current in a loop of ideal switches, which would otherwise be undetermined.
+_IDEAL_SWITCH_PU = 1e-13
+
+Entries = tuple[Array, Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class _System:
+    """matrix · x + constant + load currents = 0, with x = (voltages, series currents)."""
+
+    matrix: sparse.coo_array
+    constant: Array
+    load: Array
+    held: Array  # the unknown voltages whose magnitude a generator holds
+    v_held: Array
+
+
+def newton(circuit: Circuit, state: Array, only: Array | None = None) -> Solution | None:
+    """Solve a state, or return None if it diverges.
+
+    `only` masks whole feeders, to solve those alone and leave the other nodes unfed.
+    """
+    nodes, edges = circuit.nodes, circuit.edges
+    found = survey(circuit, state)
+    unknown = found.fed & ~nodes["is_source"] & (True if only is None else only)
+    live = unknown | nodes["is_source"]
+    closed = np.flatnonzero((state == 0) & live[edges["tail"]] & live[edges["head"]])
+    magnitude = np.where(nodes["v_set"] > 0, nodes["v_set"], 1.0)
+    voltage = np.where(live, magnitude * np.exp(1j * found.angle), 0)
+    current = np.zeros(len(edges), dtype=complex)
+    count = int(unknown.sum())
+    if count + len(closed):
+        system = _system(circuit, state, unknown, closed, voltage)
+        result = _iterate(system, np.concatenate([voltage[unknown], current[closed]]))
+        if result is None or (abs(result[:count]) < COLLAPSE_PU).any():
+            return None
+        voltage[unknown], current[closed] = result[:count], result[count:]
+    return Solution(state.copy(), voltage, current, shifted=True)
+
+
+def _system(circuit: Circuit, state: Array, unknown: Array, closed: Array, v: Array) -> _System:
+    nodes, edges = circuit.nodes, circuit.edges
+    count, position = int(unknown.sum()), np.cumsum(unknown) - 1
+    shunt = nodes["shunt"].copy()
+    for end, name in enumerate(("tail", "head")):
+        np.add.at(shunt, edges[name], circuit.shunts[np.arange(len(edges)), end, state])
+    used, row = edges[closed], count + np.arange(len(closed))
+    impedance = np.where(used["z"] == 0, _IDEAL_SWITCH_PU, used["z"])
+    entries = [(np.arange(count), np.arange(count), shunt[unknown]), (row, row, -impedance)]
+    constant = np.zeros(count + len(closed), dtype=complex)
+    into_tail = np.exp(-1j * used["shift"]) / used["ratio"]
+    for node, weight in ((used["tail"], into_tail), (used["head"], -np.ones(len(closed)))):
+        free = unknown[node]
+        entries.append((row[free], position[node[free]], weight[free]))  # Ohm's law
+        entries.append((position[node[free]], row[free], weight[free].conj()))  # Kirchhoff's
+        constant[row[~free]] += weight[~free] * v[node[~free]]
+    held = np.flatnonzero(nodes["holds_voltage"][unknown])
+    matrix = _matrix(entries, len(constant))
+    return _System(matrix, constant, nodes["load"][unknown], held, nodes["v_set"][unknown][held])
+
+
+def _matrix(entries: list[Entries], size: int) -> sparse.coo_array:
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.coo_array((values, (rows, columns)), shape=(size, size))
+
+
+def _iterate(system: _System, x: Array) -> Array | None:
+    size, load, held = len(x), system.load.copy(), system.held
+    count = len(load)
+    for _ in range(MOST_ITERATIONS):
+        mismatch = system.matrix.tocsr() @ x + system.constant
+        mismatch[:count] += (load / x[:count]).conj()
+        residual = np.concatenate([mismatch.real, mismatch.imag, abs(x[held]) ** 2])
+        residual[2 * size :] -= system.v_held**2
+        try:
+            step = splu(_jacobian(system, x, load)).solve(-residual)
+        except RuntimeError:  # singular
+            return None
+        change = step[:size] + 1j * step[size : 2 * size]
+        x = x + change
+        load[held] += 1j * step[2 * size :]
+        if not np.isfinite(x).all() or (abs(x[:count]) < 1e-3).any():
+            return None
+        # Convergence is quadratic: after a step this small, the error is its square.
+        if abs(change).max() < np.sqrt(TOLERANCE_PU) / 10:
+            return x
+    return None
+
+
+def _jacobian(system: _System, x: Array, load: Array) -> sparse.csc_array:
+    """Real parts first, then imaginary parts, then each generator's reactive power."""
+    size, held = len(x), system.held
+    row, column, value = system.matrix.row, system.matrix.col, system.matrix.data
+    node, extra = np.arange(len(load)), 2 * size + np.arange(len(held))
+    by_conjugate = -(load / x[node] ** 2).conj()
+    by_reactive = (1j / x[held]).conj()
+    entries = [
+        (row, column, value.real),
+        (row, column + size, -value.imag),
+        (row + size, column, value.imag),
+        (row + size, column + size, value.real),
+        (node, node, by_conjugate.real),
+        (node, node + size, by_conjugate.imag),
+        (node + size, node, by_conjugate.imag),
+        (node + size, node + size, -by_conjugate.real),
+        (held, extra, by_reactive.real),
+        (held + size, extra, by_reactive.imag),
+        (extra, held, 2 * x[held].real),
+        (extra, held + size, 2 * x[held].imag),
+    ]
+    return _matrix(entries, 2 * size + len(held)).tocsc()

@@ -1,0 +1,105 @@
+"""What the threads of one solve share: the incumbent, the bound, the clock and the stop flag."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hybrid_recon.errors import BoundError
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.grid.scoring import INFEASIBLE
+
+if TYPE_CHECKING:
+    from hybrid_recon.grid.evaluator import Evaluator
+
+# The LP solver's tolerances cannot tell values apart that are closer than this.
+RELATIVE_NOISE = 1e-6
+ABSOLUTE_NOISE = 1e-7
+
+
+class Progress:
+    def __init__(self, time_limit_s: float = math.inf) -> None:
+        self.started = time.perf_counter()
+        self.deadline = self.started + time_limit_s
+        self.stop_flag = np.zeros(1, dtype=bool)  # an array, so that compiled loops can read it
+        self.interrupted = False
+        self.score = math.inf
+        self.state: Array | None = None
+        self.bound = -math.inf  # infinite once nothing is proven to be feasible
+        self.history: list[tuple[float, float, float]] = []  # (seconds, value, bound)
+        self.evaluators: list[Evaluator] = []
+        self._lock = threading.Lock()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0.0, self.deadline - time.perf_counter())
+
+    @property
+    def stopped(self) -> bool:
+        return bool(self.stop_flag[0]) or time.perf_counter() >= self.deadline
+
+    @property
+    def value(self) -> float:
+        """The incumbent's objective value, or infinity while nothing feasible is known."""
+        return self.score if self.score < INFEASIBLE else math.inf
+
+    @property
+    def evaluations(self) -> int:
+        return sum(evaluator.evaluations for evaluator in self.evaluators)
+
+    def stop(self) -> None:
+        self.stop_flag[0] = True
+
+    def offer(self, score: float, state: Array) -> None:
+        with self._lock:
+            if score < self.score:
+                self.state, self.score = state.copy(), score
+                self._note()
+
+    def raise_bound(self, bound: float) -> None:
+        with self._lock:
+            if bound > self.bound:
+                self.bound = bound
+                self._note()
+
+    def proven_within(self, gap_percent: float) -> bool:
+        """Whether the incumbent is within the gap of the bound, or nothing can be feasible."""
+        if self.value == math.inf:
+            return self.bound == math.inf
+        return self.value - self.bound <= allowance(self.value, gap_percent)
+
+    def _note(self) -> None:
+        check_bound(self.bound, self.value)
+        point = (self.seconds, self.value, self.bound)
+        # A tree search raises the bound thousands of times; a plot needs far fewer points.
+        if len(self.history) > 200 and point[0] < 1.01 * self.history[-2][0]:
+            self.history.pop()
+        self.history.append(point)
+
+
+def allowance(value: float, gap_percent: float) -> float:
+    """How far below a value a bound may lie and still prove it."""
+    return max(abs(value) * max(gap_percent / 100, RELATIVE_NOISE / 10), ABSOLUTE_NOISE / 100)
+
+
+def check_bound(bound: float, value: float) -> None:
+    """A bound above a feasible value is a bug to report, never a gap to clip."""
+    if bound > value + 10 * (RELATIVE_NOISE * abs(value) + ABSOLUTE_NOISE):
+        raise BoundError(
+            f"the lower bound {bound:.9g} is above the feasible value {value:.9g}; "
+            "this is a bug in hybrid-recon, so please report it with your network"
+        )
+
+
+def gap_percent(value: float | None, bound: float | None) -> float | None:
+    if value is None or bound is None or not math.isfinite(value - bound):
+        return None
+    return 100 * max(0.0, value - bound) / abs(value) if abs(value) > ABSOLUTE_NOISE else 0.0

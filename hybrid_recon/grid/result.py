@@ -1,0 +1,79 @@
+"""What every result can do: say its answer, and turn into plain data."""
+
+import html
+import math
+from abc import ABC, abstractmethod
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+RESULT_FORMAT_VERSION = 1
+
+Row = dict[str, Any]
+
+
+def known(number: float | None) -> float | None:
+    """The number, or None if it is not finite."""
+    return float(number) if number is not None and math.isfinite(number) else None
+
+
+def plain(value: Any) -> Any:
+    """Only what strict JSON can hold. Fields that start with an underscore are left out."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return known(value)
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if is_dataclass(value):
+        names = (item.name for item in fields(value) if not item.name.startswith("_"))
+        return {name: plain(getattr(value, name)) for name in names}
+    return value
+
+
+def cell_text(value: Any) -> str:
+    """A value as people want to read it in a table."""
+    if value is None:
+        return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.6g}" if abs(value) < 1e5 else f"{value:.0f}"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(cell_text, value))
+    return str(value)
+
+
+class Result(ABC):
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def summary(self) -> str:
+        """The answer in plain words."""
+
+    @abstractmethod
+    def to_table(self) -> list[Row]:
+        """The main table as a list of rows, ready for `pandas.DataFrame`."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same data that `--json` prints."""
+        return {"format_version": RESULT_FORMAT_VERSION} | plain(self)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        rows = self.to_table()
+        head = "".join(f"<th>{html.escape(name)}</th>" for name in (rows[0] if rows else ()))
+        body = "".join(
+            "<tr>"
+            + "".join(f"<td>{html.escape(cell_text(value))}</td>" for value in row.values())
+            + "</tr>"
+            for row in rows[:40]
+        )
+        more = f"<p>The first 40 of {len(rows)} rows.</p>" if len(rows) > 40 else ""
+        summary = html.escape(self.summary())
+        return f"<p><b>{summary}</b></p><table><tr>{head}</tr>{body}</table>{more}"
