@@ -1,0 +1,113 @@
+"""Reading within stated limits, and writing so that nothing is ever half written."""
+
+import codecs
+import csv
+import os
+import re
+import secrets
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from hybrid_recon.errors import InputError
+
+MOST_BYTES = 500 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Text that a spreadsheet would run, after any apostrophes that already guard it.
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def check_bytes(path: Path, size: int) -> None:
+    if size > MOST_BYTES:
+        raise InputError(f"{path} is too large: the limit is {MOST_BYTES // 2**20} MB unpacked")
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        check_bytes(path, path.stat().st_size)
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_text(path: Path, encoding: str | None, warnings: list[str]) -> str:
+    data = read_bytes(path)
+    try:
+        return data.decode(encoding or _encoding_of(data, path, warnings)).lstrip("\ufeff")
+    except LookupError:
+        raise InputError(f"--encoding: {encoding!r} is not a known encoding") from None
+    except UnicodeError as error:
+        raise InputError(f"{path} is not readable text ({error}); try --encoding") from None
+
+
+def _encoding_of(data: bytes, path: Path, warnings: list[str]) -> str:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
+    if max(even, odd) > len(data[:2000]) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    with suppress(UnicodeError):
+        data.decode("utf-8")
+        return "utf-8"
+    # A code page leaves no mark, except where a header spells one of our words in it.
+    for name in ("gb18030", "cp1253", "shift_jis"):
+        with suppress(UnicodeError):
+            if re.search(r"节点|[(\[_ ]Ω", data.decode(name)):
+                return name
+    warnings.append(
+        f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding"
+    )
+    return "cp1252"
+
+
+def check_target(target: Path, inputs: Iterable[str | Path | None] = ()) -> None:
+    """Refuse an output that has no folder to go to, or that would replace an input."""
+    if not target.absolute().parent.is_dir():
+        raise InputError(f"cannot write {target}: the folder {target.parent} does not exist")
+    for source in (Path(name) for name in inputs if name):
+        for path in (source, source / "buses.csv", source / "branches.csv"):
+            for written in (target, target / "buses.csv", target / "branches.csv"):
+                if path.exists() and written.exists() and written.samefile(path):
+                    raise InputError(f"will not write {target}: it is an input; choose a new name")
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[Path]:
+    """A temporary path that becomes `target` in one step, if the block succeeds."""
+    draft = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    try:
+        yield draft
+        os.replace(draft, target)
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror or error}") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def write_text(target: Path, text: str) -> None:
+    with replacing(target) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def write_csv(target: Path, rows: Iterable[Sequence[Any]]) -> None:
+    with replacing(target) as draft:
+        fill_csv(draft, rows)
+
+
+def fill_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """Write rows, with an apostrophe before any text that a spreadsheet would run."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(map(_guarded, row) for row in rows)
+
+
+def _guarded(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell

@@ -1,0 +1,72 @@
+"""What a user can tell a reader that the file does not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from hybrid_recon.errors import InputError, listed, require_choice, require_number
+from hybrid_recon.formats.headers import UNITS, parse_header, squeezed
+from hybrid_recon.grid.network import Branch, Ids
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    base_kv: float | None = None
+    base_mva: float | None = None
+    ties: Ids | None = None
+    sources: Ids | None = None
+    units: str | None = None
+    columns: str | None = None
+    buses: str | Path | None = None
+    bus_columns: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    unlock: Ids = ()
+
+    def __post_init__(self) -> None:
+        require_number("--base-kv", self.base_kv, above=0)
+        require_number("--base-mva", self.base_mva, above=0)
+        if self.decimal is not None:
+            require_choice("--decimal", self.decimal, ("point", "comma"))
+        for unit in self.default_units:
+            require_choice("--units", unit, sorted(UNITS))
+
+    @property
+    def default_units(self) -> list[str]:
+        return [squeezed(unit) for unit in _parts(self.units)]
+
+    @property
+    def renames(self) -> dict[str, str]:
+        """From "Theirs=ours" pairs: the name to read each squeezed header as."""
+        pairs = [part.rpartition("=") for part in _parts(self.columns) if "=" in part]
+        return {squeezed(theirs): _checked(ours.strip()) for theirs, _, ours in pairs}
+
+    def column_names(self, *, of_buses: bool) -> list[str]:
+        """The columns of a table without a header, in order."""
+        parts = _parts(self.bus_columns if of_buses else self.columns)
+        return [_checked(part) for part in parts if "=" not in part]
+
+
+def unlocked(branches: Sequence[Branch], names: list[str]) -> list[Branch]:
+    """The branches, with those that have one of these switches made switchable."""
+    if not names:
+        return list(branches)
+    if unknown := set(names).difference(*(branch._switches for branch in branches)):
+        raise InputError(f"--unlock: there is no switch {listed(sorted(unknown))}")
+    return [
+        replace(branch, switchable=True) if branch._switches.keys() & names else branch
+        for branch in branches
+    ]
+
+
+def _parts(text: str | None) -> list[str]:
+    return [part.strip() for part in (text or "").split(",") if part.strip()]
+
+
+def _checked(name: str) -> str:
+    if name != "-" and parse_header(name).field is None:
+        raise InputError(
+            f"--columns: {name!r} is not a column that we know; use names such as from_bus, "
+            "r_ohm or p_kw, and - for a column to skip"
+        )
+    return name

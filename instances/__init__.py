@@ -1,0 +1,1 @@
+"""The bundled networks, with their sources, and generators of synthetic ones."""
