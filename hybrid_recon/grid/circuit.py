@@ -59,6 +59,18 @@ class Circuit:
         states[self.branch_of_edge[changed]] = state[changed]
         return self.network._open_ids(states.tolist())
 
+    def moved_locks(self, branch_states: Sequence[int]) -> list[str]:
+        """The locked switches that these states of the branches would move."""
+        network = self.network
+        return [
+            name
+            for branch, now, state in zip(network.branches, network._states, branch_states, strict=True)
+            if state != now
+            for name, bits in branch._switches.items()
+            if (state ^ now) & bits
+            and (not branch.switchable or END_BITS.get(branch.locked_end or "") == bits)
+        ]
+
     def branch(self, edge: int) -> Branch:
         return self.network.branches[self.branch_of_edge[edge]]
 

@@ -1,6 +1,7 @@
 """The one evaluator that serves every method."""
 
 from dataclasses import asdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ from hybrid_recon.grid.solution import Solution, measure
 
 NO_BUDGET = 2**62
 _MOST_IMPROVEMENTS = 4096
+
+
+class Assessment(NamedTuple):
+    value: float
+    violation: float
+
+
+_UNUSABLE = Assessment(np.inf, np.inf)
 
 
 class Evaluator:
@@ -40,7 +49,7 @@ class Evaluator:
         for name, value in asdict(self.goal).items():
             self._books[name] = value
         self.budget = NO_BUDGET if budget is None else budget
-        self.progress.evaluators.append(self)
+        self.progress.books.append(self._books)
 
     @property
     def budget(self) -> int:
@@ -77,24 +86,36 @@ class Evaluator:
         self.publish()
         return score
 
-    def evaluate_meshed(self, state: Array) -> tuple[float, Solution | None]:
-        """Score any state by Newton–Raphson. Only the limits and the operations cap apply."""
+    def evaluate_all(self, states: Array) -> Array:
+        """The score of each row."""
+        scores = np.empty(len(states))
+        scoring.evaluate_states(self.engine, states, scores)
+        self.publish()
+        return scores
+
+    def assess(self, state: Array) -> Assessment:
+        """Like `evaluate`, with the value and the violation kept apart."""
+        if self.evaluate(state) == np.inf:
+            return _UNUSABLE
+        outcome = self.engine.cache[self._books["key"] % np.uint64(len(self.engine.cache))]
+        return Assessment(float(outcome["value"]), float(outcome["violation"]))
+
+    def assess_meshed(self, state: Array, *, keep: bool = True) -> Assessment:
+        """Assess any state that feeds every bus, by Newton–Raphson. `keep` lets it be the best."""
         if self.spent:
-            return np.inf, None
+            return _UNUSABLE
         self._books["evaluations"] += 1
         solution = newton(self.circuit, state)
         if solution is None or (self.circuit.nodes["in_service"] & ~solution.fed).any():
-            return np.inf, None
+            return _UNUSABLE
         reading, goal = measure(self.circuit, solution), self.goal
-        operations = self.circuit.operations(state)
-        if operations > goal.max_operations:
-            return np.inf, None
-        violation = reading.violation(goal.max_transit_kw)
-        score = scoring.INFEASIBLE * (1 + violation) if violation else reading.value(goal)
-        scoring.set_state(self.engine, state)
-        scoring.record_score(self.engine, score)
-        self.publish()
-        return score, solution
+        value, violation = reading.value(goal), reading.violation(goal.max_transit_kw)
+        if keep and self.circuit.operations(state) <= goal.max_operations:
+            scoring.set_state(self.engine, state)
+            score = scoring.INFEASIBLE * (1 + violation) if violation else value
+            scoring.record_score(self.engine, score)
+            self.publish()
+        return Assessment(value, violation)
 
     def publish(self) -> None:
         """Share the best configuration with the other threads."""

@@ -5,16 +5,12 @@ from __future__ import annotations
 import math
 import threading
 import time
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hybrid_recon.errors import BoundError
 from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.scoring import INFEASIBLE
-
-if TYPE_CHECKING:
-    from hybrid_recon.grid.evaluator import Evaluator
 
 # The LP solver's tolerances cannot tell values apart that are closer than this.
 RELATIVE_NOISE = 1e-6
@@ -31,7 +27,8 @@ class Progress:
         self.state: Array | None = None
         self.bound = -math.inf  # infinite once nothing is proven to be feasible
         self.history: list[tuple[float, float, float]] = []  # (seconds, value, bound)
-        self.evaluators: list[Evaluator] = []
+        self.books: list[np.void] = []  # of each evaluator that works on this solve
+        self._absorbed = 0
         self._lock = threading.Lock()
 
     @property
@@ -53,10 +50,21 @@ class Progress:
 
     @property
     def evaluations(self) -> int:
-        return sum(evaluator.evaluations for evaluator in self.evaluators)
+        return self._absorbed + sum(int(books["evaluations"]) for books in self.books)
 
     def stop(self) -> None:
         self.stop_flag[0] = True
+
+    def stage(self, share: float = 1.0) -> Progress:
+        """A fresh solve within this one, with a share of the time that is left."""
+        return Progress(0.0 if self.interrupted else share * self.seconds_left)
+
+    def absorb(self, stage: Progress) -> None:
+        """Take over a finished stage's count of evaluations, and a Ctrl-C that ended it."""
+        self._absorbed += stage.evaluations
+        if stage.interrupted:
+            self.interrupted = True
+            self.stop()
 
     def offer(self, score: float, state: Array) -> None:
         with self._lock:

@@ -95,6 +95,12 @@ def evaluate_state(engine: Engine, state: Array) -> float:
 
 
 @kernel
+def evaluate_states(engine: Engine, states: Array, scores: Array) -> None:
+    for row in range(len(states)):
+        scores[row] = evaluate_state(engine, states[row])
+
+
+@kernel
 def record_score(engine: Engine, score: float) -> None:
     """Keep the configuration in hand if it is the best so far."""
     books = engine.books[0]

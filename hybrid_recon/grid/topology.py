@@ -66,6 +66,12 @@ def can_open(circuit: Circuit) -> Array:
     return circuit.edges["usual_open"] != 0
 
 
+def count_loops(circuit: Circuit) -> int:
+    """How many edges that could close are open in every radial configuration."""
+    nodes = circuit.nodes
+    return int(can_close(circuit).sum() - (nodes["in_service"] & ~nodes["is_source"]).sum())
+
+
 def reachable(circuit: Circuit) -> Array:
     """The nodes that some configuration feeds."""
     return survey(circuit, (~can_close(circuit)).astype(np.int8)).fed
@@ -113,17 +119,17 @@ def nearest_radial_state(circuit: Circuit) -> Array:
     return radial_state(circuit, (to_open - edges["operations"][:, 0]).astype(float))
 
 
-def count_configurations(circuit: Circuit, *, open_ends: bool = True) -> int:
+def count_configurations(circuit: Circuit) -> int:
     """The exact number of radial configurations, by the matrix-tree theorem.
 
-    The Laplacian is eliminated in fractions, sparsest node first. With `open_ends`, a line
+    The Laplacian is eliminated in fractions, sparsest node first. A line
     counts once for each way in which its switches can open it.
     """
     tail, head, root = rooted_ends(circuit)
     joined = nx.utils.UnionFind()
     for edge in np.flatnonzero(~can_open(circuit)):
         joined.union(tail[edge], head[edge])
-    ways = circuit.edges["allowed"][:, 1:].sum(axis=1, dtype=int) if open_ends else can_open(circuit) * 1
+    ways = circuit.edges["allowed"][:, 1:].sum(axis=1, dtype=int)
     weights: dict[int, dict[int, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
     for edge in np.flatnonzero(can_open(circuit) & can_close(circuit)):
         one, other = int(joined[tail[edge]]), int(joined[head[edge]])

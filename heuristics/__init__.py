@@ -1,0 +1,1 @@
+"""The search methods, on a shared encoding and shared pheromone rules."""

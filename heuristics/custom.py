@@ -1,0 +1,63 @@
+"""What a user's own method sees."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.grid.network import Ids
+from hybrid_recon.heuristics.search import Search
+
+
+class _BudgetSpent(BaseException):
+    """Ends a user's method. It is no Exception, so that their own handlers let it through."""
+
+
+class Problem:
+    """One run of your method: a function that takes a `Problem` and calls `evaluate`.
+
+    The best configuration that it evaluates is the run's result.
+    """
+
+    def __init__(self, search: Search) -> None:
+        self._search, circuit = search, search.circuit
+        self.network = circuit.network
+        #: Draw all random numbers from this, so that runs repeat.
+        self.rng = search.rng
+        #: The warm start's open switches, or None.
+        self.start = None if search.start is None else circuit.open_ids(search.start)
+        groups = np.split(search.loops.members, search.loops.starts[1:-1])
+        #: The ids of the branches that can be opened in each loop, in order around it.
+        self.loops = [tuple(circuit.branch(edge).id for edge in group) for group in groups]
+
+    def decode(self, choices: Sequence[int]) -> tuple[str, ...]:
+        """The open switches for one index into each loop, repaired so that they are radial."""
+        genes, sizes = np.asarray(choices), self._search.loop_sizes
+        if genes.shape != sizes.shape or ((genes < 0) | (genes >= sizes)).any():
+            raise InputError(f"decode takes one index for each loop, below {sizes.tolist()}")
+        return self._search.circuit.open_ids(self._search.decode(genes))
+
+    def evaluate(self, open: Ids) -> float:
+        """The objective with these switches open, for one evaluation. Ends the run at the budget.
+
+        A configuration that breaks a limit scores above 1e30, and the more the worse it is.
+        One that is not radial scores infinity.
+        """
+        evaluator, circuit = self._search.evaluator, self._search.circuit
+        if evaluator.spent:
+            raise _BudgetSpent
+        state = circuit.state_with_open(open)
+        if locked := circuit.moved_locks(self.network._states_with_open(open)):
+            raise InputError(f"switch {locked[0]} is locked")
+        best = evaluator.best_score
+        score = evaluator.evaluate(state)
+        if score < best:
+            self._search.end_iteration(state)
+        return score
+
+
+def run_custom(method: Callable[[Problem], object], search: Search) -> None:
+    try:
+        method(Problem(search))
+    except _BudgetSpent:
+        return

@@ -1,0 +1,123 @@
+"""A configuration as one choice from each loop, radial by construction.
+
+The loops are those that the ties make with a base tree, and a shared branch stays in all of
+its loops. Decoding closes each tie in turn and opens the chosen switch. Where earlier exchanges
+have taken that switch off the tie's loop, it opens the next one towards the tie.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid_recon.grid.circuit import Circuit
+from hybrid_recon.grid.forest import find_loop, loop_buffer, rehang
+from hybrid_recon.grid.jit import Array, inner, kernel
+from hybrid_recon.grid.layout import Engine
+from hybrid_recon.grid.scoring import evaluate_state, outcome_in_hand, spent
+from hybrid_recon.grid.topology import can_close, can_open, survey
+
+
+class Loops(NamedTuple):
+    base: Array  # the base tree, as a configuration
+    base_up: Array
+    ties: Array
+    members: Array  # each loop's switches, in order around it
+    starts: Array  # of each loop in `members`, and the end of the last
+    tie_genes: Array  # the genes of the base tree
+    # The tree being built, and working memory.
+    state: Array
+    up: Array
+    loop: Array
+    position: Array  # by edge: its place in `loop`, to be checked against it
+
+
+def find_loops(circuit: Circuit, base: Array) -> Loops:
+    up, buffer = survey(circuit, base).up, loop_buffer(len(circuit.nodes))
+    ties, openable = np.flatnonzero((base != 0) & can_close(circuit)), can_open(circuit)
+    members = []
+    for tie in ties.tolist():
+        loop = buffer[: find_loop(circuit.edges, up, tie, buffer)[0]]
+        members.append(loop[openable[loop]])
+    return Loops(
+        *(base.copy(), up, ties, np.concatenate([ties[:0], *members])),
+        starts=np.cumsum([0, *map(len, members)]),
+        tie_genes=np.array([m.tolist().index(t) for m, t in zip(members, ties, strict=True)]),
+        state=base.copy(),
+        up=up.copy(),
+        loop=buffer,
+        position=np.zeros(len(base), dtype=np.int64),
+    )
+
+
+@inner
+def exchange(edges: Array, state: Array, up: Array, loop: Array, middle: int, chosen: int) -> None:
+    """Close the tie at `middle` of a loop, and open the edge at `chosen`."""
+    if chosen != middle:
+        state[loop[middle]], state[loop[chosen]] = 0, edges[loop[chosen]].usual_open
+        rehang(edges, up, loop[middle], loop[chosen], chosen < middle)
+
+
+@inner
+def extra_operations(edges: Array, state: Array, tie: int, opened: int) -> int:
+    """How many more operations a configuration needs after an exchange."""
+    if tie == opened:
+        return 0
+    closing = edges[tie].operations[0] - edges[tie].operations[state[tie]]
+    return closing + edges[opened].operations[edges[opened].usual_open] - edges[opened].operations[0]
+
+
+@inner
+def begin(edges: Array, loops: Loops) -> int:
+    """Start from the base tree, and return its operations."""
+    operations = 0
+    for edge in range(len(edges)):
+        loops.state[edge] = loops.base[edge]
+        operations += edges[edge].operations[loops.base[edge]]
+    for node in range(len(loops.up)):
+        loops.up[node] = loops.base_up[node]
+    return operations
+
+
+@inner
+def close_tie(edges: Array, loops: Loops, index: int) -> tuple[int, int]:
+    """Find the loop that a tie makes with the tree being built."""
+    count, middle = find_loop(edges, loops.up, loops.ties[index], loops.loop)
+    for i in range(count):
+        loops.position[loops.loop[i]] = i
+    return count, middle
+
+
+@inner
+def may_open(edges: Array, loops: Loops, edge: int, count: int, middle: int, spare: float) -> bool:
+    """The exact test: the edge is on the loop just closed, and the operations cap allows it."""
+    if loops.position[edge] >= count or loops.loop[loops.position[edge]] != edge:
+        return False
+    return extra_operations(edges, loops.state, loops.loop[middle], edge) <= max(spare, 0.0)
+
+
+@kernel
+def decode(edges: Array, loops: Loops, genes: Array, max_operations: float) -> None:
+    """Build the configuration of the genes in `loops.state`."""
+    spare = max_operations - begin(edges, loops)
+    for index in range(len(genes)):
+        gene, home = genes[index], loops.tie_genes[index]
+        if gene == home:
+            continue
+        count, middle = close_tie(edges, loops, index)
+        first = loops.starts[index]
+        while not may_open(edges, loops, loops.members[first + gene], count, middle, spare):
+            gene += 1 if gene < home else -1
+        opened = loops.members[first + gene]
+        spare -= extra_operations(edges, loops.state, loops.ties[index], opened)
+        exchange(edges, loops.state, loops.up, loops.loop, middle, loops.position[opened])
+
+
+@kernel
+def evaluate_genes(engine: Engine, loops: Loops, population: Array, results: Array) -> None:
+    """Write each row's score and energy not supplied. Rows beyond the budget score infinity."""
+    for row in range(len(population)):
+        results[row, 0] = results[row, 1] = np.inf
+        if not spent(engine):
+            decode(engine.edges, loops, population[row], engine.books[0].max_operations)
+            results[row, 0] = evaluate_state(engine, loops.state)
+            results[row, 1] = outcome_in_hand(engine).ens_mwh

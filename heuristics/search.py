@@ -1,0 +1,82 @@
+"""What every method is handed: the evaluator, the random numbers, the start and the encoding."""
+
+from functools import cached_property
+
+import numpy as np
+
+from hybrid_recon.grid.evaluator import Evaluator
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.grid.topology import nearest_radial_state
+from hybrid_recon.heuristics.archive import Archive
+from hybrid_recon.heuristics.encoding import Loops, decode, evaluate_genes, find_loops
+from hybrid_recon.heuristics.exchange import BranchExchange
+
+_KICKS_PER_LOOP = 10
+_MOST_KICKS = 300
+_TEMPERATURE_PER_LOOP = 0.01  # a loop's share of the score is about 1 / loops
+
+
+class Search:
+    def __init__(
+        self, evaluator: Evaluator, seed: int, start: Array | None = None, *, refining: bool = False
+    ) -> None:
+        self.evaluator, self.circuit = evaluator, evaluator.circuit
+        self.rng = np.random.default_rng(seed)
+        self.start, self.refining = start, refining
+        self.exchange = BranchExchange(evaluator)
+
+    @cached_property
+    def loops(self) -> Loops:
+        base = nearest_radial_state(self.circuit) if self.start is None else self.start
+        return find_loops(self.circuit, base)
+
+    @cached_property
+    def loop_sizes(self) -> Array:
+        return np.diff(self.loops.starts)
+
+    @cached_property
+    def archive(self) -> Archive:
+        return Archive(len(self.loop_sizes))
+
+    def random_genes(self, rows: int) -> Array:
+        """Uniform choices. Under an operations cap, most loops keep their tie."""
+        genes = self.rng.integers(self.loop_sizes, size=(rows, len(self.loop_sizes)))
+        odds = self.evaluator.goal.max_operations / 2 / len(self.loop_sizes)
+        if odds < 1:
+            genes = np.where(self.rng.random(genes.shape) < odds, genes, self.loops.tie_genes)
+        return genes
+
+    def first_genes(self, rows: int) -> Array:
+        """A first population: random, with the warm start, if any, as its first member."""
+        genes = self.random_genes(rows)
+        if self.start is not None:
+            genes[0] = self.loops.tie_genes
+        return genes
+
+    def decode(self, genes: Array) -> Array:
+        cap = float(self.evaluator.goal.max_operations)
+        decode(self.circuit.edges, self.loops, np.ascontiguousarray(genes, dtype=np.int64), cap)
+        return self.loops.state.copy()
+
+    def evaluate_genes(self, population: Array) -> tuple[Array, Array]:
+        """Each row's score and energy not supplied."""
+        results = np.empty((len(population), 2))
+        evaluate_genes(self.evaluator.engine, self.loops, np.ascontiguousarray(population), results)
+        self.evaluator.publish()
+        return results[:, 0].copy(), results[:, 1].copy()
+
+    def iterate(self, state: Array, most_kicks: int = _MOST_KICKS) -> Array:
+        """Iterated branch exchange from a configuration. Returns where the walk ended."""
+        loops = max(1, int(np.count_nonzero(state)))
+        kicks = min(_KICKS_PER_LOOP * loops, most_kicks)
+        return self.exchange.iterate(state, self.rng, kicks, _TEMPERATURE_PER_LOOP / loops)[1]
+
+    def end_iteration(self, best: Array) -> None:
+        """Methods call this with each iteration's best configuration, for optional refinement."""
+        if self.refining and not self.evaluator.spent:
+            self.iterate(best)
+        self.evaluator.publish()
+
+    def end_generation(self, population: Array, scores: Array) -> None:
+        if self.refining:
+            self.end_iteration(self.decode(population[np.argmin(scores)]))

@@ -1,0 +1,1 @@
+"""What users ask for: the places where the models and the heuristics meet."""

@@ -1,0 +1,150 @@
+"""The MILP and the search, together: warm start, refinement, and proof."""
+
+import os
+import threading
+from dataclasses import dataclass
+
+from hybrid_recon.grid.circuit import Circuit
+from hybrid_recon.grid.evaluator import Evaluator
+from hybrid_recon.grid.goal import Goal
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.grid.progress import Progress
+from hybrid_recon.grid.topology import count_loops, nearest_radial_state
+from hybrid_recon.heuristics.ioaco import IoacoParameters, run_ioaco
+from hybrid_recon.heuristics.search import Search
+from hybrid_recon.models.mesh_bound import mesh_bound_kw
+from hybrid_recon.models.proof import Lessons, Proof
+from hybrid_recon.models.relaxation import Model, Stopped
+from hybrid_recon.tasks.threads import supervise
+
+_COLONY = IoacoParameters(iterations=2)
+# With fewer loops, a second thread costs more to set up than it saves.
+_LOOPS_FOR_TWO_THREADS = 14
+# A colony's tour scores every switch of every loop: beyond this, exchanges alone do better.
+_MOST_LOOPS_FOR_A_COLONY = 100
+
+
+@dataclass
+class Memory:
+    """What a solve leaves for the next one of the same network with other loads."""
+
+    model: Model | None = None
+    lessons: Lessons | None = None
+    state: Array | None = None
+
+
+@dataclass
+class Hybrid:
+    """One solve. Without `searching` it is the MILP alone. The results are in `progress`."""
+
+    circuit: Circuit
+    goal: Goal
+    progress: Progress
+    gap_percent: float
+    seed: int = 0
+    budget: int | None = None
+    searching: bool = True
+    threads: int = 2
+    starts: tuple[Array, ...] = ()
+    optional: Array | None = None  # the nodes that may be left unfed, if the goal allows it
+    memory: Memory | None = None
+
+    def run(self) -> None:
+        self._proof: Proof | None = None
+        self._proof_ready = threading.Event()
+        self._warm = self.memory is not None and self.memory.state is not None
+        self._loops = count_loops(self.circuit)
+        # Two threads race, so a run under a budget, which must repeat exactly, has one.
+        self._alone = (
+            min(self.threads, os.cpu_count() or 1) < 2
+            or self.budget is not None
+            or self._loops < _LOOPS_FOR_TWO_THREADS
+        )
+        supervise(self.progress, *([self._lead] if self._alone else [self._lead, self._assist]))
+        if self.memory is not None and self.progress.state is not None:
+            self.memory.state = self.progress.state
+            self.memory.lessons = self._proof.lessons if self._proof else None
+
+    def _search(self, seed: int) -> Search:
+        evaluator = Evaluator(self.circuit, self.goal, self.progress, budget=self.budget)
+        return Search(evaluator, seed)
+
+    def _lead(self) -> None:
+        search = self._search(self.seed)
+        for state in self._first_states():
+            search.evaluator.evaluate(state)
+        if self.goal.per_kw_loss and not self.goal.may_shed:
+            self.progress.raise_bound(max(0.0, self.goal.per_kw_loss * mesh_bound_kw(self.circuit)))
+        elif not self.goal.per_kw_loss:
+            self.progress.raise_bound(0.0)
+        if self.searching:
+            search.exchange.descend(self._best_spanning_state())
+        try:
+            if not self.progress.proven_within(self.gap_percent):
+                lessons = self.memory.lessons if self.memory else None
+                self._proof = Proof(self._model(), self.progress, self.gap_percent, lessons)
+                self._proof_ready.set()
+                self._prove(search, self._proof, refines=self._alone and not self._warm)
+        except Stopped:
+            pass
+        self.progress.stop()
+
+    def _first_states(self) -> list[Array]:
+        remembered = [] if self.memory is None or self.memory.state is None else [self.memory.state]
+        return [nearest_radial_state(self.circuit), *self.starts, *remembered]
+
+    def _best_spanning_state(self) -> Array:
+        """The incumbent, unless it sheds load: exchanges need every bus fed."""
+        if self.progress.state is None or self.goal.may_shed:
+            return nearest_radial_state(self.circuit)
+        return self.progress.state
+
+    def _model(self) -> Model:
+        memory = self.memory or Memory()
+        if memory.model is None:
+            memory.model = Model(self.circuit, self.goal, self.progress, optional=self.optional)
+        else:
+            memory.model.set_loads(self.circuit, self.goal)
+        return memory.model
+
+    def _prove(self, search: Search, proof: Proof, *, refines: bool) -> None:
+        def polish(state: Array) -> None:
+            """The first configuration that the MILP suggests is the colony's warm start."""
+            nonlocal refines
+            state = search.exchange.descend(state)[1]
+            if refines:
+                refines = False
+                self._colony(search, state)
+                search.iterate(self._best_spanning_state())
+
+        proof.work(search.evaluator, polish if self.searching else None)
+
+    def _colony(self, search: Search, start: Array) -> None:
+        if 0 < self._loops <= _MOST_LOOPS_FOR_A_COLONY:
+            seed = int(search.rng.integers(2**62))
+            colony = Search(search.evaluator, seed, start, refining=True)
+            run_ioaco(colony, _COLONY, colony_system=True, bounded=False)
+
+    def _assist(self) -> None:
+        """Search until that stalls, then help with the tree."""
+        search = self._search(self.seed + 1)
+        if self.searching and not self._warm and not self.goal.may_shed:
+            self._search_until_stalled(search)
+        while not self.progress.stopped and not self._proof_ready.wait(0.02):
+            pass
+        if self._proof and not self.progress.stopped:
+            self._prove(search, self._proof, refines=False)
+
+    def _search_until_stalled(self, search: Search) -> None:
+        """Stalled means no gain for several times as long as the last gain took to find."""
+        progress, state = self.progress, self._best_spanning_state()
+        rounds = gained_at = 0
+        while not progress.stopped and rounds < 2 * gained_at + (self._loops / 10) ** 3:
+            before, rounds = progress.score, rounds + 1
+            state = search.iterate(state)
+            if rounds % self._loops == 3:
+                self._colony(search, self._best_spanning_state())
+            if rounds % 10 == 0:
+                state = self._best_spanning_state()
+            if progress.score < before:
+                gained_at = rounds

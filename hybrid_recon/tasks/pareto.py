@@ -1,0 +1,163 @@
+"""`pareto`: the trade-off between loss and energy not supplied."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hybrid_recon.errors import InputError, listed, require_choice
+from hybrid_recon.grid.circuit import Circuit, build_circuit
+from hybrid_recon.grid.flow import flow_of
+from hybrid_recon.grid.goal import Goal
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.grid.progress import Progress
+from hybrid_recon.grid.result import Result, Row, plain
+from hybrid_recon.grid.scoring import INFEASIBLE
+from hybrid_recon.grid.topology import count_loops
+from hybrid_recon.heuristics.archive import non_dominated
+from hybrid_recon.heuristics.registry import FRONT_METHODS
+from hybrid_recon.tasks.hybrid import Hybrid
+from hybrid_recon.tasks.inputs import Source, read_network
+from hybrid_recon.tasks.running import Run, Settings, check_method_applies, prepare, run_method
+from hybrid_recon.tasks.solve import goal_of
+
+_ENS_STEP = 1e-6  # relative: the exact front tells points apart that differ by this much
+
+
+@dataclass(frozen=True)
+class Point:
+    open: tuple[str, ...]
+    loss_kw: float
+    ens_mwh: float  # a year
+    voltage_index: float  # the standard deviation of the bus voltages, in pu
+
+
+@dataclass(frozen=True, repr=False)
+class Front(Result):
+    """The result of `pareto`. `chosen` is the point with the lowest voltage index."""
+
+    network: str
+    method: str
+    front: tuple[Point, ...]
+    chosen: Point | None
+    proven: bool  # whether this is the whole true front
+    evaluations: int
+    seconds: float
+    interrupted: bool
+    warnings: tuple[str, ...]
+    _circuit: Circuit = field(compare=False)
+    _goal: Goal = field(compare=False)
+
+    def to_table(self) -> list[Row]:
+        return [plain(point) | {"chosen": point is self.chosen} for point in self.front]
+
+    def summary(self) -> str:
+        if self.chosen is None:
+            return f"{self.network}: no feasible configuration {'exists' if self.proven else 'was found'}."
+        first, last, chosen = self.front[0], self.front[-1], self.chosen
+        return (
+            f"{self.network}: {'the true' if self.proven else self.method + ' found a'} front "
+            f"{'has' if self.proven else 'of'} {len(self.front)} points, from {first.loss_kw:.3f} kW "
+            f"at {first.ens_mwh:.4f} MWh a year not supplied to {last.loss_kw:.3f} kW at "
+            f"{last.ens_mwh:.4f} MWh. The most even voltages come with {listed(chosen.open, 30)} open."
+        )
+
+
+def pareto(
+    network: Source,
+    method: str = "nsaco",
+    *,
+    warm_start: str | None = None,
+    refine: bool = False,
+    parameters: Mapping[str, float] | None = None,
+    max_operations: int | None = None,
+    time_limit: float = 60.0,
+    evaluations: int | None = None,
+    seed: int = 0,
+) -> Front:
+    """The front of loss against energy not supplied, by "nsaco", "pesa2" or "exact"."""
+    require_choice("method", method, (*FRONT_METHODS, "exact"))
+    name = "hybrid" if method == "exact" else method
+    settings = Settings(name, warm_start, refine, 0.0, time_limit, evaluations, seed, parameters or {})
+    circuit = build_circuit(read_network(network))
+    return find_front(circuit, goal_of(circuit.network, max_operations=max_operations), settings)
+
+
+def check_failure_rates(circuit: Circuit) -> None:
+    if not circuit.edges["outage_hours"].any():
+        raise InputError(
+            f"{circuit.network.name} has no failures_per_year, which energy not supplied needs; "
+            "civanlar16 and baran33 have them"
+        )
+
+
+def find_front(circuit: Circuit, goal: Goal, settings: Settings) -> Front:
+    """By the settings' heuristic, or exactly if their method is hybrid."""
+    check_method_applies(circuit, settings)
+    check_failure_rates(circuit)
+    prepare(settings)
+    clock = Progress(settings.time_limit or math.inf)
+    if settings.name == "hybrid":
+        states, proven = _exact_states(circuit, goal, settings, clock)
+    else:
+        states = archived_states(run_method(circuit, goal, settings, progress=clock))
+        proven = not count_loops(circuit)
+    points = front_of(circuit, states)
+    unrepaired = any(b.failures_per_year and b.repair_hours is None for b in circuit.network.branches)
+    return Front(
+        network=circuit.network.name,
+        method="exact" if settings.name == "hybrid" else settings.label,
+        front=points,
+        chosen=min(points, key=lambda point: point.voltage_index, default=None),
+        proven=proven,
+        evaluations=clock.evaluations,
+        seconds=clock.seconds,
+        interrupted=clock.interrupted,
+        warnings=circuit.network.warnings + ("a missing repair_hours counts as 1 h",) * unrepaired,
+        _circuit=circuit,
+        _goal=goal,
+    )
+
+
+def archived_states(run: Run) -> list[Array]:
+    """A run's feasible archive, and its least loss, which refinement may have found."""
+    states = [np.asarray(run.progress.state)] if run.progress.value < math.inf else []
+    if run.search is not None:
+        archive = run.search.archive
+        states += map(run.search.decode, archive.genes[archive.points[:, 0] < INFEASIBLE])
+    return states
+
+
+def point_of(circuit: Circuit, state: Array) -> Point:
+    flow = flow_of(circuit, state)
+    voltages = [bus["v_pu"] for bus in flow.buses if bus["v_pu"] is not None]
+    ens_mwh = float(flow._survey.outage_hours @ circuit.nodes["demand_mw"])
+    return Point(flow.open, flow.loss_kw or 0.0, ens_mwh, float(np.std(voltages)))
+
+
+def front_of(circuit: Circuit, states: list[Array]) -> tuple[Point, ...]:
+    points = [point_of(circuit, state) for state in states]
+    kept = non_dominated(np.array([(p.loss_kw, p.ens_mwh) for p in points]).reshape(-1, 2))
+    return tuple(points[index] for index in kept)
+
+
+def _exact_states(
+    circuit: Circuit, goal: Goal, settings: Settings, clock: Progress
+) -> tuple[list[Array], bool]:
+    """The ε-constraint method: the least loss again and again, each time with less ENS."""
+    states: list[Array] = []
+    while not clock.stopped:
+        progress = clock.stage()
+        spent = clock.evaluations
+        budget = None if settings.evaluations is None else settings.evaluations - spent
+        Hybrid(circuit, goal, progress, 0.0, settings.seed, budget, threads=settings.threads).run()
+        clock.absorb(progress)
+        if progress.value < math.inf:
+            states.append(np.asarray(progress.state))
+        if not progress.proven_within(0.0):
+            break
+        if progress.value == math.inf or not (ens_mwh := point_of(circuit, states[-1]).ens_mwh):
+            return states, True
+        goal = replace(goal, max_ens_mwh=ens_mwh * (1 - _ENS_STEP))
+    return states, False

@@ -1,0 +1,1 @@
+"""The MILP in Pyomo, its cuts, and the search that closes its gap on HiGHS."""

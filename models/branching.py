@@ -1,0 +1,63 @@
+"""Where to split a node: between two neighbouring states of a chain, chosen by pseudo-costs."""
+
+import numpy as np
+
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.models.chains import Chains
+
+WHOLE = 1e-6  # a weight this near 0 or 1 counts as whole
+
+
+class Splits:
+    """Split s keeps a chain's states up to s (side 0), or those after s (side 1)."""
+
+    def __init__(self, chains: Chains) -> None:
+        self._chain = chains.chain_of_state
+        self._starts = np.array([chain.states.start for chain in chains.chains], dtype=np.int64)
+        self._ends = np.array([chain.states.stop for chain in chains.chains], dtype=np.int64)
+        # The bound's rise for each unit of weight cut away, summed and counted by [side, split].
+        self._rises = np.zeros((2, len(self._chain)))
+        self._counts = np.zeros((2, len(self._chain)))
+
+    def chosen(self, y: Array) -> Array:
+        """The heaviest state of each chain."""
+        return np.lexsort((y, self._chain))[self._ends - 1]
+
+    def fractional(self, y: Array) -> tuple[Array, Array]:
+        """The splits that cut the solution off on both sides, and the weight before each."""
+        before = np.cumsum(y) - self._chain
+        splits = np.flatnonzero((y > WHOLE) & (before > 10 * WHOLE) & (before < 1 - 10 * WHOLE))
+        return splits, before[splits]
+
+    def scores(self, splits: Array, before: Array) -> Array:
+        """The product of the rises to expect on the two sides."""
+        counts = self._counts[:, splits]
+        usual = (self._rises.sum() + 1e-9) / (self._counts.sum() + 1)
+        rises = np.where(counts > 0, self._rises[:, splits] / np.maximum(counts, 1), usual)
+        return product(rises[0] * (1 - before), rises[1] * before, usual)
+
+    def experience(self, splits: Array) -> Array:
+        return self._counts[:, splits].min(axis=0)
+
+    def learn(self, split: int, side: int, weight: float, rise: float) -> None:
+        self._rises[side, split] += max(rise, 0) / max(weight, 0.01)
+        self._counts[side, split] += 1
+
+    def keep(self, allowed: Array, split: int, side: int) -> Array:
+        chain, kept = self._chain[split], allowed.copy()
+        kept[slice(self._starts[chain], split + 1) if side else slice(split + 1, self._ends[chain])] = False
+        return kept
+
+    def undecided(self, allowed: Array) -> Array:
+        """The chains that still have a choice."""
+        return np.flatnonzero(np.bincount(self._chain[allowed], minlength=len(self._starts)) > 1)
+
+    def only(self, allowed: Array, state: int) -> Array:
+        chain, kept = self._chain[state], allowed.copy()
+        kept[self._starts[chain] : self._ends[chain]] = False
+        kept[state] = True
+        return kept
+
+
+def product(one: Array, other: Array, usual: float) -> Array:
+    return np.maximum(one, 1e-4 * usual) * np.maximum(other, 1e-4 * usual)

@@ -1,0 +1,46 @@
+"""Classic lossless LinDistFlow, solved by HiGHS's MIP solver.
+
+It is an approximation, not a relaxation: its optimum is a warm start, and never a bound.
+"""
+
+import numpy as np
+
+from hybrid_recon.grid.evaluator import Evaluator
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.grid.topology import radial_state
+from hybrid_recon.models.branching import Splits
+from hybrid_recon.models.highs import Outcome
+from hybrid_recon.models.proof import objective_size
+from hybrid_recon.models.relaxation import Model, Relaxation, Stopped
+
+_GAP = 0.002
+_NODES = 20  # A limit in nodes, not seconds, gives the same start on every machine.
+_ROUNDS = 3
+
+
+def lindistflow_states(evaluator: Evaluator) -> list[Array]:
+    """Radial configurations that LinDistFlow rates well, the last one best. None may be feasible."""
+    circuit, progress = evaluator.circuit, evaluator.progress
+    try:
+        model = Model(circuit, evaluator.goal, progress, lossless=True)
+    except Stopped:
+        return []
+    lp = Relaxation(model, objective_size(evaluator), lambda: progress.stopped)
+    states, splits = np.arange(len(model.chains.states)), Splits(model.chains)
+    for _ in range(30):
+        if lp.solve(np.inf) is not Outcome.SOLVED:
+            return []
+        if lp.add_cuts(_GAP / len(model.groups)) < _GAP * lp.size:
+            break
+    found = [radial_state(circuit, -model.chains.openness(lp.x[states]))]
+    x = None
+    for _ in range(_ROUNDS):
+        start = None if x is None else x[states].round()
+        limits = _GAP, _NODES, progress.seconds_left, lambda: progress.stopped
+        if progress.stopped or (x := lp.program.solve_integer(states, start, *limits)) is None:
+            break
+        found.append(radial_state(circuit, -model.chains.openness(x[states])))
+        detached = lp.cut_detached_loop(splits.chosen(x[states]))
+        if lp.add_cuts(_GAP / len(model.groups), x) < _GAP * lp.size and not detached:
+            break
+    return found

@@ -1,0 +1,56 @@
+"""A first bound on the loss, from one sparse solve: no tree loses less than the whole mesh.
+
+It is the Lagrangian dual of DistFlow's power balance, so any prices give a valid bound. The
+potentials of the mesh as a resistor network are good prices. See docs/bound.md.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from hybrid_recon.grid.circuit import Circuit
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.grid.layout import KW_PER_UNIT
+from hybrid_recon.grid.topology import can_close
+from hybrid_recon.models.ranges import highest_voltages, most_currents, voltage_limits
+
+
+def mesh_bound_kw(circuit: Circuit) -> float:
+    """Valid for every configuration that feeds all buses within their limits."""
+    nodes, all_edges, closable = circuit.nodes, circuit.edges, can_close(circuit)
+    edges, top, low = all_edges[closable], highest_voltages(circuit), voltage_limits(circuit)[0]
+    price = _prices(circuit, edges, top)  # of active power, plus j times that of reactive power
+    bound = (price.conj() * nodes["load"]).real.sum()
+
+    def least(per_squared_volt: Array, node: Array | slice) -> float:
+        voltage = np.where(per_squared_volt > 0, low[node], top[node])
+        return float((per_squared_volt * voltage**2 * nodes["in_service"][node]).sum())
+
+    bound += least((price * nodes["shunt"]).real, slice(None))
+    for end, name in enumerate(("tail", "head")):
+        priced = ((1 + price[all_edges[name], None]) * circuit.shunts[:, end]).real
+        bound += least(np.where(all_edges["allowed"], priced, np.inf).min(axis=1), all_edges[name])
+
+    # Each edge adds at least the minimum of cost · I² − gain · I over its possible currents.
+    cost = edges["z"].real + (price[edges["tail"]].conj() * edges["z"]).real
+    gain = abs(price[edges["head"]] - price[edges["tail"]]) * top[edges["head"]]
+    most = most_currents(circuit, {})[closable]
+    current = np.minimum(np.divide(gain, 2 * cost, out=most.copy(), where=cost > 0), most)
+    return float(bound + (cost * current**2 - gain * current).sum()) * KW_PER_UNIT
+
+
+def _prices(circuit: Circuit, edges: Array, top: Array) -> Array:
+    nodes = circuit.nodes
+    free = np.flatnonzero(nodes["in_service"] & ~nodes["is_source"])
+    resistance = edges["z"].real
+    price = np.zeros(len(nodes), dtype=complex)
+    if not resistance.any() or not len(free):
+        return price
+    conductance = top[edges["head"]] ** 2 / np.maximum(resistance, 1e-7 * resistance.max())
+    ends = edges["tail"], edges["head"]
+    joined = sparse.coo_array((conductance, ends), shape=(len(nodes), len(nodes))).tocsr()
+    joined = joined + joined.T
+    laplacian = (sparse.diags_array(joined.sum(axis=1)) - joined).tocsr()[free][:, free]
+    load = nodes["load"][free]
+    price[free] = splu(laplacian.tocsc()).solve(2 * np.column_stack([load.real, load.imag])) @ [1, 1j]
+    return price
