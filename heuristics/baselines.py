@@ -39,8 +39,9 @@ class GeneticParameters(Parameters):
 
 
 def run_branch_exchange(search: Search, _: Parameters) -> None:
-    """Descend until no single exchange helps."""
+    """Descend until no single exchange helps. A restart under a budget begins at random."""
     state = search.decode(search.first_genes(1)[0])
+    search.start = None
     search.end_iteration(search.exchange.descend(state, thorough=True)[1])
 
 

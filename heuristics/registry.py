@@ -31,7 +31,7 @@ HEURISTICS = {
     "abc": Heuristic(bees.run_bees, bees.BeeParameters),
     "constructive-aco": Heuristic(constructive.run_constructive, constructive.ConstructiveParameters),
     "relief-aco": Heuristic(relief.run_relief, relief.ReliefParameters, restarts=False),
-    "branch-exchange": Heuristic(baselines.run_branch_exchange, warm_start="current", restarts=False),
+    "branch-exchange": Heuristic(baselines.run_branch_exchange, warm_start="current"),
     "annealing": Heuristic(baselines.run_annealing, baselines.AnnealingParameters),
     "genetic": Heuristic(baselines.run_genetic, baselines.GeneticParameters),
     "random": Heuristic(baselines.run_random, baselines.RandomParameters),

@@ -14,7 +14,8 @@ if not (Path(__file__).parent / "models").is_dir():
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from hybrid_recon.comparison.campaign import Comparison, compare
+    from hybrid_recon.comparison.campaign import compare
+    from hybrid_recon.comparison.results import Comparison
     from hybrid_recon.comparison.reproduce import Reproduction, reproduce
     from hybrid_recon.errors import BoundError, HybridReconError, InputError
     from hybrid_recon.formats.networks import write_network
@@ -35,7 +36,8 @@ if TYPE_CHECKING:
 
 # Each is imported on first use, so that `--help` need not wait for numba and Pyomo.
 _HOMES = {
-    "comparison.campaign": "Comparison compare",
+    "comparison.campaign": "compare",
+    "comparison.results": "Comparison",
     "comparison.reproduce": "Reproduction reproduce",
     "errors": "BoundError HybridReconError InputError",
     "formats.networks": "write_network",

@@ -48,24 +48,12 @@ class Evaluator:
         self._books = self.engine.books[0]
         for name, value in asdict(self.goal).items():
             self._books[name] = value
-        self.budget = NO_BUDGET if budget is None else budget
-        self.progress.books.append(self._books)
-
-    @property
-    def budget(self) -> int:
-        return int(self._books["budget"])
-
-    @budget.setter
-    def budget(self, evaluations: int) -> None:
-        self._books["budget"] = min(evaluations, NO_BUDGET)
+        self.budget = self._books["budget"] = NO_BUDGET if budget is None else min(budget, NO_BUDGET)
+        self.progress.engines.append(self.engine)
 
     @property
     def evaluations(self) -> int:
         return int(self._books["evaluations"])
-
-    @property
-    def cache_hits(self) -> int:
-        return int(self._books["cache_hits"])
 
     @property
     def spent(self) -> bool:
@@ -74,11 +62,6 @@ class Evaluator:
     @property
     def best_score(self) -> float:
         return float(self._books["best_score"])
-
-    @property
-    def trace(self) -> Array:
-        """(evaluations, score) at each improvement."""
-        return self.engine.trace[: self._books["improvements"]].copy()
 
     def evaluate(self, state: Array) -> float:
         """The score of a radial configuration, as `scoring` defines it."""

@@ -95,6 +95,10 @@ class Flow(Result):
             for branch, numbers in zip(circuit.network.branches, values.T.tolist(), strict=True)
         ]
 
+    @property
+    def _answer_is_no(self) -> bool:
+        return not self.converged
+
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"buses": self.buses, "branches": self.branches}
 
@@ -105,7 +109,7 @@ class Flow(Result):
         if not self.converged:
             return f"{self.network}: {self.violations[0]}."
         shape = "radial" if self.radial else "meshed" if self.loops else "partly unfed"
-        limits = "within limits" if self.feasible else f"with {len(self.violations)} violations"
+        limits = "within limits" if self.feasible else f"breaks {len(self.violations)} limit{'s' * (len(self.violations) > 1)}"
         return (
             f"{self.network} is {shape} and {limits}. The loss is {self.loss_kw:.3f} kW "
             f"and the lowest voltage {self.v_min_pu:.4f} pu."

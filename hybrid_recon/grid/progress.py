@@ -10,6 +10,7 @@ import numpy as np
 
 from hybrid_recon.errors import BoundError
 from hybrid_recon.grid.jit import Array
+from hybrid_recon.grid.layout import Engine
 from hybrid_recon.grid.scoring import INFEASIBLE
 
 # The LP solver's tolerances cannot tell values apart that are closer than this.
@@ -27,7 +28,7 @@ class Progress:
         self.state: Array | None = None
         self.bound = -math.inf  # infinite once nothing is proven to be feasible
         self.history: list[tuple[float, float, float]] = []  # (seconds, value, bound)
-        self.books: list[np.void] = []  # of each evaluator that works on this solve
+        self.engines: list[Engine] = []  # of each evaluator that works on this solve
         self._absorbed = 0
         self._lock = threading.Lock()
 
@@ -50,7 +51,16 @@ class Progress:
 
     @property
     def evaluations(self) -> int:
-        return self._absorbed + sum(int(books["evaluations"]) for books in self.books)
+        return self._absorbed + sum(int(engine.books["evaluations"][0]) for engine in self.engines)
+
+    @property
+    def cache_hits(self) -> int:
+        return sum(int(engine.books["cache_hits"][0]) for engine in self.engines)
+
+    def improvements(self) -> list[tuple[int, float]]:
+        """(evaluations, value) each time that the first evaluator found a better feasible one."""
+        trace = [engine.trace[: engine.books["improvements"][0]] for engine in self.engines[:1]]
+        return [(int(n), float(score)) for rows in trace for n, score in rows if score < INFEASIBLE]
 
     def stop(self) -> None:
         self.stop_flag[0] = True

@@ -58,6 +58,11 @@ class Result(ABC):
     def to_table(self) -> list[Row]:
         """The main table as a list of rows, ready for `pandas.DataFrame`."""
 
+    @property
+    def _answer_is_no(self) -> bool:
+        """Whether the command line exits with status 1."""
+        return getattr(self, "status", None) in ("infeasible", "unknown")
+
     def to_dict(self) -> dict[str, Any]:
         """The same data that `--json` prints."""
         return {"format_version": RESULT_FORMAT_VERSION} | plain(self)

@@ -45,12 +45,7 @@ def read_network(
         *(base_kv, base_mva, ties, sources, units, columns, buses, bus_columns),
         *(encoding, decimal, unlock),
     )
-    return adjusted(_read(source, options), v_min, v_max, load_scale, lock)
-
-
-def adjusted(
-    network: Network, v_min: float | None, v_max: float | None, load_scale: float | None, lock: Ids
-) -> Network:
+    network = _read(source, options)
     if v_min is not None or v_max is not None:
         network = network.with_limits(v_min, v_max)
     if load_scale is not None:

@@ -38,6 +38,10 @@ class OperationsCurve(Result):
     interrupted: bool
     warnings: tuple[str, ...]
 
+    @property
+    def _answer_is_no(self) -> bool:
+        return all(plan.loss_kw is None for plan in self.curve)
+
     def to_table(self) -> list[Row]:
         return plain(self.curve)
 

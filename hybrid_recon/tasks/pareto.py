@@ -49,6 +49,10 @@ class Front(Result):
     _circuit: Circuit = field(compare=False)
     _goal: Goal = field(compare=False)
 
+    @property
+    def _answer_is_no(self) -> bool:
+        return not self.front
+
     def to_table(self) -> list[Row]:
         return [plain(point) | {"chosen": point is self.chosen} for point in self.front]
 

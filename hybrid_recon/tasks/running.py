@@ -77,10 +77,16 @@ class Settings:
         if isinstance(method, str) and ":" not in method:
             require_choice("method", method, METHODS)
             return HEURISTICS.get(method)
-        function = _imported(method) if isinstance(method, str) else method
-        if not callable(function):
-            raise InputError(f"a method is a name or a function, not {method!r}")
+        function = self.function
         return Heuristic(lambda search, _: run_custom(function, search), restarts=False)
+
+    @property
+    def function(self) -> Callable[[Problem], object]:
+        """A user's own method."""
+        function = _imported(self.method) if isinstance(self.method, str) else self.method
+        if not callable(function):
+            raise InputError(f"a method is a name or a function, not {self.method!r}")
+        return function
 
     def checked_parameters(self) -> Parameters:
         heuristic = self.heuristic
@@ -209,7 +215,7 @@ _prepared: set[tuple[object, ...]] = set()
 
 def prepare(settings: Settings) -> None:
     """Compile or load what a method needs, by running it on a toy, so that no timing counts it."""
-    name = settings.name if settings.name in METHODS else "random"
+    name = settings.name if settings.method in METHODS else "random"
     key = (name, settings.refine, settings.warm_start)
     if key in _prepared:
         return

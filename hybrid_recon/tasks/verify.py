@@ -46,7 +46,7 @@ class Verdict(Result):
     _best: Flow | None = field(compare=False)
 
     @property
-    def refuted(self) -> bool:
+    def _answer_is_no(self) -> bool:
         return self.claim_holds is False or self.verdict in ("infeasible", "not_radial")
 
     def to_table(self) -> list[Row]:
@@ -96,8 +96,8 @@ class Verdicts(Result):
     warnings: tuple[str, ...]
 
     @property
-    def refuted(self) -> bool:
-        return any(claim.refuted for claim in self.claims)
+    def _answer_is_no(self) -> bool:
+        return any(claim._answer_is_no for claim in self.claims)
 
     def to_table(self) -> list[Row]:
         return [row for claim in self.claims for row in claim.to_table()]
@@ -106,7 +106,7 @@ class Verdicts(Result):
         first, claims = self.claims[0], self.claims
         best = f" The best known loss is {first.best_loss_kw:.3f} kW." if first.best_open else ""
         return (
-            f"{self.network}: of {len(claims)} claims, {sum(c.refuted for c in claims)} refuted "
+            f"{self.network}: of {len(claims)} claims, {sum(c._answer_is_no for c in claims)} refuted "
             f"and {sum(c.verdict == 'optimal' for c in claims)} with an optimal configuration.{best}"
         )
 

@@ -1,0 +1,4 @@
+from hybrid_recon.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,21 @@
+"""The command line: arguments in, one call, output out."""
+
+import os
+import sys
+import threading
+
+
+def main() -> None:
+    # Our threads are the parallelism; idle BLAS threads would only compete with them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from hybrid_recon.cli.commands import app
+
+    try:
+        app(prog_name="hybrid-recon")
+    except SystemExit as leaving:
+        # The time limit is a promise: do not wait for a worker to finish its last library call.
+        if any(thread.name == "hybrid-recon" for thread in threading.enumerate()):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(int(leaving.code or 0))
+        raise

@@ -1,0 +1,110 @@
+"""What surrounds every command: shared options, errors, output and the exit status."""
+
+import inspect
+import json
+import re
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import typer
+
+import hybrid_recon
+from hybrid_recon.cli.options import Output, Reading
+from hybrid_recon.errors import HybridReconError, InputError
+
+BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
+_INPUTS = ("network", "networks", "buses", "profile", "claims")
+_OUTPUTS = ("report", "write")
+
+
+def command(app: typer.Typer, name: str | None = None) -> Callable[[Callable[..., Any]], None]:
+    """Register a function as a command.
+
+    A parameter `reading` becomes the network options. Every command gets --json and --report,
+    and the result that it returns is shown.
+    """
+
+    def register(function: Callable[..., Any]) -> None:
+        signature = inspect.signature(function)
+        reads = "reading" in signature.parameters
+        own = [parameter for parameter in signature.parameters.values() if parameter.name != "reading"]
+        shared = [*_parameters(Output), *(_parameters(Reading) if reads else ())]
+
+        def run(**arguments: Any) -> None:
+            try:
+                status = _run(function, arguments, reads)
+            except HybridReconError as error:
+                message = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(error))
+                print(f"error: {message}", file=sys.stderr)
+                status = BAD_INPUT if isinstance(error, InputError) else OUR_FAULT
+            except KeyboardInterrupt:
+                print("interrupted", file=sys.stderr)
+                status = INTERRUPTED
+            raise typer.Exit(status)
+
+        run.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared)}
+        app.command(name or function.__name__, help=function.__doc__)(run)
+
+    return register
+
+
+def _parameters(group: type) -> list[inspect.Parameter]:
+    parameters = inspect.signature(group).parameters.values()
+    return [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+
+
+def _take(group: type, arguments: dict[str, Any]) -> Any:
+    return group(**{p.name: arguments.pop(p.name) for p in _parameters(group)})
+
+
+def _run(function: Callable[..., Any], arguments: dict[str, Any], reads: bool) -> int:
+    from hybrid_recon.report import terminal
+
+    _check_outputs(arguments)
+    output: Output = _take(Output, arguments)
+    if reads:
+        arguments["reading"] = _take(Reading, arguments)
+    with terminal.announcing_compilation():
+        # A user's own method may print, which must not end up in the JSON.
+        with terminal.live_progress(), redirect_stdout(sys.stderr if output.json else sys.stdout):
+            result = function(**arguments)
+        if output.json:
+            print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
+        else:
+            terminal.print_result(result)
+        warn(*result.warnings)
+        if output.report:
+            hybrid_recon.write_report(result, output.report)
+    return INTERRUPTED if getattr(result, "interrupted", False) else int(result._answer_is_no)
+
+
+def _check_outputs(arguments: dict[str, Any]) -> None:
+    """Before any work is done, so that none is lost to a wrong path."""
+    from hybrid_recon.formats.files import check_target
+    from hybrid_recon.formats.networks import format_to_write
+
+    given = [arguments.get(name) for name in _INPUTS]
+    inputs = [one for value in given for one in (value if isinstance(value, list | tuple) else [value])]
+    for name in _OUTPUTS:
+        if arguments.get(name):
+            check_target(Path(arguments[name]), inputs)
+    if arguments.get("write"):
+        format_to_write(Path(arguments["write"]))
+    if arguments.get("report") and Path(arguments["report"]).is_dir():
+        raise InputError(f"--report: {arguments['report']} is a folder; give a file name")
+
+
+def warn(*warnings: str) -> None:
+    from hybrid_recon.report.terminal import say
+
+    for warning in warnings:
+        say(f"warning: {warning}", "yellow", stderr=True)
+
+
+def read(name: str, reading: Reading) -> "hybrid_recon.Network":
+    return hybrid_recon.read_network(name, **asdict(reading))

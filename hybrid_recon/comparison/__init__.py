@@ -1,0 +1,1 @@
+"""Campaigns of many runs, their statistics, and the papers' tables."""

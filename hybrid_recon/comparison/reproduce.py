@@ -1,0 +1,118 @@
+"""`reproduce`: the papers' tables, recomputed."""
+
+import tomllib
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.grid.flow import Flow
+from hybrid_recon.grid.network import Network
+from hybrid_recon.grid.progress import allowance
+from hybrid_recon.grid.result import Result, Row
+from hybrid_recon.instances.catalogue import catalogue
+from hybrid_recon.tasks.inputs import power_flow, read_network
+from hybrid_recon.tasks.pareto import point_of
+from hybrid_recon.tasks.plan import Plan
+from hybrid_recon.tasks.solve import solve
+
+_TOLERANCE = 0.001  # as in `verify`
+
+
+@dataclass(frozen=True, repr=False)
+class Reproduction(Result):
+    """The result of `reproduce`: a row for each printed result."""
+
+    rows: list[Row]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def to_table(self) -> list[Row]:
+        return self.rows
+
+    def summary(self) -> str:
+        checked = [row for row in self.rows if row["recomputed_kw"] is not None]
+        same = sum(row["verdict"].startswith("reproduced") for row in checked)
+        return (
+            f"Of {len(checked)} printed losses that can be recomputed from their switches, {same} "
+            f"agree within {100 * _TOLERANCE:g} %. {len(self.rows) - len(checked)} rows lack the data."
+        )
+
+
+def reproduce(data: str | Path | None = None, *, seed: int = 0) -> Reproduction:
+    """`data` is a folder with the Taiwan system, as tpc84/ and tpc84-dg/, which is not bundled."""
+    if data is not None and not Path(data).is_dir():
+        raise InputError(f"--data: {data} is not a folder")
+    text = (Path(__file__).parent / "papers.toml").read_text(encoding="utf-8")
+    rows, notes, warnings = [], [], []
+
+    @cache
+    def network_named(name: str) -> Network | None:
+        if name in catalogue():
+            return read_network(name)
+        if data is not None and (Path(data) / name).exists():
+            return read_network(Path(data) / name)
+        warnings.append(
+            f"{name} is not ours to bundle: give --data DIR, where DIR/{name} holds "
+            "buses.csv and branches.csv of the Taiwan system (Su and Lee 2003)"
+        )
+        return None
+
+    @cache
+    def plan(name: str, method: str) -> Plan:
+        result = solve(network_named(name), method, seed=seed)
+        if result.interrupted:
+            raise KeyboardInterrupt
+        return result
+
+    for table in tomllib.loads(text)["table"]:
+        name, network = table["network"], network_named(table["network"])
+        provable = network is not None and all(bus.kind != "generator" for bus in network.buses)
+        best = plan(name, "hybrid") if provable else None
+        for printed in table["rows"]:
+            run = plan(name, printed["method"]) if network and "method" in printed else None
+            rows.append(_row(table, printed, network, run, best))
+        if "note" in table:
+            notes.append(f"{table['paper']}, {table['name']}: {table['note']}")
+    return Reproduction(rows, tuple(notes), tuple(warnings))
+
+
+def _row(
+    table: dict[str, Any], printed: Row, network: Network | None, run: Plan | None, best: Plan | None
+) -> Row:
+    flow = power_flow(network, printed["open"]) if network and "open" in printed else None
+    optimum_kw = best.loss_kw if best and best.status == "optimal" else None
+    with_ens = flow is not None and "printed_ens_mwh" in printed
+    return {
+        "paper": table["paper"],
+        "table": table["name"],
+        "network": table["network"],
+        "row": printed["label"],
+        "printed_kw": printed.get("printed_kw"),
+        "recomputed_kw": flow.loss_kw if flow and flow.radial else None,
+        "our_run_kw": run.loss_kw if run and run.status != "unknown" else None,
+        "optimum_kw": optimum_kw,
+        "verdict": _verdict(printed, flow, optimum_kw) if network else "needs --data",
+        "printed_ens_mwh": printed.get("printed_ens_mwh"),
+        "recomputed_ens_mwh": point_of(flow._circuit, flow._state).ens_mwh if flow and with_ens else None,
+        "open": printed["open"].split(",") if "open" in printed else None,
+    }
+
+
+def _verdict(printed: Row, flow: Flow | None, optimum_kw: float | None) -> str:
+    if flow is None:
+        return "cannot be reproduced"
+    if not flow.radial or flow.loss_kw is None:
+        return "its switches are not radial" if not flow.radial else "its power flow diverges"
+    verdict = "not reproduced"
+    if abs(printed["printed_kw"] - flow.loss_kw) <= _TOLERANCE * flow.loss_kw:
+        verdict = "reproduced"
+    elif optimum_kw is not None and printed["printed_kw"] < optimum_kw:
+        verdict = "printed below the optimum"
+    if optimum_kw is None or printed["label"] == "initial":
+        return verdict
+    if not flow.feasible:
+        return f"{verdict}; switches break limits"
+    optimal = flow.loss_kw - optimum_kw <= allowance(optimum_kw, 0.01)
+    return f"{verdict}; switches {'optimal' if optimal else 'not optimal'}"

@@ -1,0 +1,74 @@
+"""The work that a campaign hands to its workers: one run, or one network's reference."""
+
+import math
+import sys
+from contextlib import redirect_stdout
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hybrid_recon.grid.circuit import build_circuit
+from hybrid_recon.grid.flow import flow_of
+from hybrid_recon.grid.goal import Goal
+from hybrid_recon.grid.network import Network
+from hybrid_recon.grid.result import known, plain
+from hybrid_recon.heuristics.registry import FRONT_METHODS
+from hybrid_recon.tasks.pareto import archived_states, find_front, front_of
+from hybrid_recon.tasks.running import Settings, prepare, run_method
+from hybrid_recon.tasks.threads import watching
+
+# Plain data, as the journal stores it.
+Record = dict[str, Any]
+
+
+def run_once(network: Network, goal: Goal, settings: Settings) -> Record:
+    """A method that raises gives a failed run, so that the campaign goes on."""
+    record = {"kind": "run", "network": network.name, "method": settings.label, "seed": settings.seed}
+    try:
+        with watching(None), redirect_stdout(sys.stderr):  # Standard output is the campaign's.
+            return record | _measured(network, goal, settings)
+    except (Exception, SystemExit) as error:
+        return record | {"status": "failed", "error": f"{type(error).__name__}: {error}"}
+
+
+def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
+    prepare(settings)
+    circuit = build_circuit(network)
+    run = run_method(circuit, goal, settings)
+    progress, seconds = run.progress, run.progress.seconds
+    if progress.interrupted:
+        raise KeyboardInterrupt
+    record: Record = {
+        "status": "feasible" if progress.value < math.inf else "unknown",
+        "evaluations": progress.evaluations,
+        "cache_hits": progress.cache_hits,
+        "seconds": seconds,
+        "warm_start_seconds": run.warm_start_seconds,
+        "warm_start_evaluations": run.warm_start_evaluations,
+        "trace": progress.improvements(),
+    }
+    if progress.value < math.inf:
+        flow = flow_of(circuit, np.asarray(progress.state))
+        record |= {"value": progress.value, "loss_kw": flow.loss_kw, "open": list(flow.open)}
+    if settings.name in FRONT_METHODS:
+        record["front"] = [[p.loss_kw, p.ens_mwh] for p in front_of(circuit, archived_states(run))]
+    return record
+
+
+def find_reference(network: Network, goal: Goal, settings: Settings, with_front: bool) -> Record:
+    """The proven bound, and the exact front, that runs are measured against. No run sees them."""
+    record: Record = {"kind": "reference", "network": network.name}
+    circuit = build_circuit(network)
+    if circuit.nodes["holds_voltage"].any():
+        return record
+    prepare(settings)
+    with watching(None):
+        progress = run_method(circuit, goal, settings).progress
+        front = find_front(circuit, goal, replace(settings, gap=0.0)) if with_front else None
+    if progress.interrupted or (front and front.interrupted):
+        raise KeyboardInterrupt
+    record |= {"bound": known(min(progress.bound, progress.value)), "value": known(progress.value)}
+    if front and front.proven and front.front:
+        record["front"] = plain([[point.loss_kw, point.ens_mwh] for point in front.front])
+    return record

@@ -1,0 +1,168 @@
+"""Plots of one network: its drawing, its voltages and loading, and a solve's progress."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
+
+from hybrid_recon.grid.flow import Flow
+from hybrid_recon.grid.jit import Array
+from hybrid_recon.report.canvas import BLUE, GREEN, GREY, INK, RED, Target, canvas, colour, finish, literal
+from hybrid_recon.report.drawing import Drawing, feeders, lay_out
+from hybrid_recon.tasks.plan import Plan
+
+_MOST_LABELLED_BUSES = 140
+_MOST_LABELLED_SWITCHES = 30
+_MOST_AS_VECTORS = 3000
+
+
+def _flows(result: Plan | Flow) -> dict[str, Flow]:
+    if isinstance(result, Flow):
+        return {"": result}
+    return {"before": result._before, "after": result._after}
+
+
+def network_size(result: Plan | Flow) -> tuple[float, float]:
+    """Inches that suit the drawing."""
+    drawing = lay_out(next(iter(_flows(result).values()))._circuit.network)
+    rows = np.ptp(drawing.points[:, 1])
+    return 10, 7 if drawing.geographic else float(np.clip(1.2 + 0.36 * rows, 2.6, 11))
+
+
+def network(
+    result: Plan | Flow, ax: Axes | None = None, path: Target = None, *, before: bool = False
+) -> Axes:
+    """The network with its feeders in colour, after a plan's switching or `before` it."""
+    flows = list(_flows(result).values())
+    flow, drawing = flows[0 if before else -1], lay_out(flows[0]._circuit.network)
+    heads = [feeders(one) for one in flows]
+    shades = {head: colour(i) for i, head in enumerate(np.unique(np.maximum(heads, -1))[1:])}
+    own = heads[0 if before else -1]
+    scale = float(np.clip(9 / np.sqrt(len(own)), 0.3, 1.2))
+    with canvas(ax, path, network_size(result)) as ax:
+        _draw_branches(ax, flow, drawing, own, shades, scale)
+        _draw_buses(ax, flow, drawing, [shades.get(head, INK) for head in own], scale)
+        _mark_switches(ax, flows[0], flows[-1], drawing, scale)
+        finish(ax, "", "")
+        ax.set_axis_off()
+        ax.margins(0.03, 0.06)
+        if drawing.geographic:
+            ax.set_aspect("equal", adjustable="datalim")
+    return ax
+
+
+def _draw_branches(
+    ax: Axes, flow: Flow, drawing: Drawing, heads: Array, shades: dict[int, str], scale: float
+) -> None:
+    index = flow._circuit.network._bus_index
+    overloaded = {fault.id for fault in flow.violations if fault.kind in ("current", "transit")}
+    rows = list(zip(flow.branches, drawing.paths, strict=True))
+    closed = [(row, path) for row, path in rows if row["closed"]]
+    fed_by = [max(heads[index[row["from_bus"]]], heads[index[row["to_bus"]]]) for row, _ in closed]
+    colours = [GREY if head == -2 else shades.get(head, INK) for head in fed_by]
+    opened = [path for row, path in rows if not row["closed"]]
+    hot = [path for row, path in rows if row["branch"] in overloaded]
+    for paths, style in (
+        (opened, {"colors": GREY, "linewidths": 0.5 + 0.5 * scale, "linestyles": "--", "label": "open"}),
+        (hot, {"colors": RED, "linewidths": 3 + 5 * scale, "alpha": 0.4, "label": "overloaded"}),
+        ([path for _, path in closed], {"colors": colours, "linewidths": 0.6 + 1.4 * scale}),
+    ):
+        if paths:
+            ax.add_collection(LineCollection(paths, rasterized=len(rows) > _MOST_AS_VECTORS, **style))
+
+
+def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scale: float) -> None:
+    buses, points, area = flow._circuit.network.buses, drawing.points, 26 * scale**2
+    outside = {fault.id for fault in flow.violations if fault.kind in ("v_min", "v_max")}
+    fed = np.array([row["fed"] for row in flow.buses])
+    many = len(buses) > _MOST_AS_VECTORS
+    ax.scatter(*points[fed].T, area, np.array(colours)[fed], linewidths=0, zorder=3, rasterized=many)
+    for label, mask, style in (
+        ("source", [bus.kind == "source" for bus in buses], {"marker": "s", "color": INK}),
+        ("unserved", ~fed, {"marker": "o", "facecolors": "white", "edgecolors": INK}),
+        ("voltage outside limits", [b.id in outside for b in buses], {"color": RED, "alpha": 0.35}),
+    ):
+        if np.any(mask):
+            size = 14 + area * (1.3 if label == "unserved" else 3)
+            ax.scatter(*points[mask].T, size, label=label, zorder=4, linewidths=0.8, **style)
+    if len(buses) <= (40 if drawing.geographic else _MOST_LABELLED_BUSES):
+        for bus, point in zip(buses, points, strict=True):
+            where = {"xytext": (3, 4), "textcoords": "offset points"}
+            ax.annotate(literal(bus.id, 7), point, fontsize=4.5 + 3 * scale, color="#52606d", **where)
+
+
+def _mark_switches(ax: Axes, before: Flow, after: Flow, drawing: Drawing, scale: float) -> None:
+    index, was, now = before._circuit.network._switch_index, set(before.open), set(after.open)
+    for label, names, shade, marker in (("to close", was - now, GREEN, "P"), ("to open", now - was, RED, "X")):
+        paths = {name: drawing.paths[index[name][0]] for name in sorted(names)}
+        middles = {n: p[len(p) // 2] if len(p) > 3 else p[-2:].mean(axis=0) for n, p in paths.items()}
+        if middles:
+            style = {"marker": marker, "edgecolors": "white", "linewidths": 0.6, "zorder": 5}
+            ax.scatter(*np.array(list(middles.values())).T, 45 + 60 * scale, shade, label=label, **style)
+        for name, point in middles.items() if len(was ^ now) <= _MOST_LABELLED_SWITCHES else ():
+            where = {"xytext": (0, -6), "textcoords": "offset points", "ha": "center", "va": "top"}
+            backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.4, "alpha": 0.8}
+            ax.annotate(literal(name, 12), point, fontsize=8, color=shade, weight="bold", bbox=backing, zorder=6, **where)
+
+
+def voltages(result: Plan | Flow, ax: Axes | None = None, path: Target = None) -> Axes:
+    """The voltage of each bus, and the limits that are near."""
+    flows = _flows(result)
+    buses = next(iter(flows.values()))._circuit.network.buses
+    with canvas(ax, path) as ax:
+        for label, flow in flows.items():
+            values = np.array([row["v_pu"] for row in flow.buses], dtype=float)
+            style = {"markersize": 3 if len(buses) < 150 else 0, "linewidth": 1.2}
+            ax.plot(values, "o-", color=GREY if label == "before" else BLUE, label=label, **style)
+        low, high = ax.get_ylim()
+        for name, label in (("v_min_pu", "lower limit"), ("v_max_pu", "upper limit")):
+            limits = np.array([np.nan if b.kind == "source" else getattr(b, name) for b in buses])
+            if ((limits > low - 0.03) & (limits < high + 0.03)).any():
+                ax.plot(limits, color=RED, linewidth=1, linestyle="--", label=label)
+        name_ticks(ax, [bus.id for bus in buses])
+        finish(ax, "bus", "voltage, pu")
+    return ax
+
+
+def name_ticks(ax: Axes, names: list[str], most: int = 34) -> None:
+    """Label as many of the positions 0, 1, … as there is room for."""
+    widest = min(max(map(len, names)), 20)
+    room = min(most, 75 // (widest + 1)) if widest < 6 else most // 2
+    ticks = MaxNLocator(room, integer=True).tick_values(0, max(len(names) - 1, 1))
+    kept = [int(tick) for tick in ticks if 0 <= tick < len(names)]
+    slant = {"rotation": 35, "ha": "right"} if widest >= 6 else {}
+    ax.set_xticks(kept, [literal(names[tick], 20) for tick in kept], fontsize=8, **slant)
+
+
+def loading(result: Plan | Flow, ax: Axes | None = None, path: Target = None) -> Axes:
+    """The most loaded branches: against their ratings if there are any, and else in amperes."""
+    flows = _flows(result)
+    last = list(flows.values())[-1]
+    rated = any(flow.max_loading_percent is not None for flow in flows.values())
+    name = "loading_percent" if rated else "current_a"
+    values = np.array([[row[name] or 0 for row in flow.branches] for flow in flows.values()])
+    top = np.argsort(-values.max(axis=0))[:20]
+    with canvas(ax, path) as ax:
+        for offset, (label, row) in enumerate(zip(flows, values, strict=True)):
+            places = np.arange(len(top)) + 0.4 * offset - 0.2 * (len(flows) - 1)
+            ax.bar(places, row[top], 0.4, color=GREY if label == "before" else BLUE, label=label)
+        if rated and values.max() > 60:
+            ax.axhline(100, color=RED, linewidth=1, linestyle="--", label="limit")
+        names = [literal(last.branches[branch]["branch"], 14) for branch in top]
+        slant = {"rotation": 35, "ha": "right"} if max(map(len, names), default=0) > 4 else {}
+        ax.set_xticks(range(len(top)), names, fontsize=8, **slant)
+        finish(ax, "branch", "loading, %" if rated else "current, A")
+    return ax
+
+
+def progress(plan: Plan, ax: Axes | None = None, path: Target = None) -> Axes:
+    """The incumbent and the lower bound over time."""
+    seconds, value, bound = np.array(plan._history).T
+    with canvas(ax, path) as ax:
+        for series, shade, label in ((value, BLUE, "best found"), (bound, GREEN, "proven lower bound")):
+            shown = np.isfinite(series) & (series > 0)
+            if shown.any():
+                ax.step(seconds[shown], series[shown], where="post", color=shade, label=label)
+        ax.set_xlim(left=0)
+        finish(ax, "seconds", "cost" if plan.objective == "cost" else "loss, kW")
+    return ax

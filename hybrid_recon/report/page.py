@@ -1,0 +1,109 @@
+"""The HTML report: one offline file that opens with the answer."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib as mpl
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from hybrid_recon import __version__
+from hybrid_recon.formats.files import check_target, write_text
+from hybrid_recon.grid.flow import Flow
+from hybrid_recon.grid.result import Result, cell_text
+from hybrid_recon.report import plots
+from hybrid_recon.report.grid_plots import network_size
+from hybrid_recon.report.study_plots import moved_switches
+from hybrid_recon.report.tables import figures_of, is_numeric, tables_of
+from hybrid_recon.tasks.operations import OperationsCurve
+from hybrid_recon.tasks.pareto import Front, find_front
+from hybrid_recon.tasks.plan import Plan
+from hybrid_recon.tasks.restore import OutageTable
+from hybrid_recon.tasks.running import Settings
+from hybrid_recon.tasks.schedule import Schedule
+from hybrid_recon.tasks.verify import Verdict
+
+_MOST_ROWS = 1000
+_EXACT_FRONT_SECONDS = 20.0
+
+
+class _Picture(NamedTuple):
+    title: str
+    draw: Callable[..., object]
+    size: tuple[float, float] = (10, 3.4)
+
+
+def write_report(result: Result, path: str | Path) -> None:
+    """Write any result as one HTML file that needs no network connection."""
+    check_target(Path(path))
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
+    page = environment.from_string(template).render(
+        name=getattr(result, "network", None),
+        summary=result.summary(),
+        figures=figures_of(result),
+        warnings=result.warnings,
+        notes=getattr(result, "notes", ()),
+        pictures=[(picture.title, _svg(picture)) for picture in _pictures(result)],
+        tables=tables_of(result),
+        most_rows=_MOST_ROWS,
+        cell_text=cell_text,
+        is_numeric=is_numeric,
+        version=__version__,
+    )
+    write_text(Path(path), page)
+
+
+def _svg(picture: _Picture) -> Markup:
+    """Matplotlib escapes all text in an SVG, so the result is safe to embed."""
+    figure, file = Figure(figsize=picture.size, layout="constrained"), io.StringIO()
+    # The browser draws the text, so glyphs that Matplotlib's font lacks do not matter.
+    with mpl.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings(action="ignore"):
+        picture.draw(ax=figure.add_subplot())
+        metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(file, format="svg", dpi=150, metadata=metadata)
+    svg = file.getvalue()
+    return Markup(re.sub(r' xmlns(:xlink)?="[^"]*"', "", svg[svg.index("<svg") :], count=2))
+
+
+def _pictures(result: Any) -> Iterator[_Picture]:
+    if isinstance(result, Plan | Flow):
+        yield from _grid_pictures(result)
+    elif isinstance(result, Verdict):
+        yield from _grid_pictures(result._flow, "The configuration that was checked")
+    elif isinstance(result, Front):
+        settings = Settings(gap=0.0, time_limit=_EXACT_FRONT_SECONDS)
+        exact = None if result.method == "exact" else find_front(result._circuit, result._goal, settings)
+        yield _Picture("Loss against reliability", partial(plots.front, result, exact=exact), (10, 4.6))
+    elif isinstance(result, Schedule) and result.periods:
+        if moved := moved_switches(result):
+            yield _Picture("Switch states", partial(plots.timeline, result), (10, 1.6 + 0.2 * len(moved)))
+        yield _Picture("Loss", partial(plots.period_losses, result))
+    elif isinstance(result, OperationsCurve):
+        yield _Picture("What operations buy", partial(plots.operations, result))
+    elif isinstance(result, OutageTable) and any(plan.unserved_kw for plan in result.outages):
+        yield _Picture("The worst outages", partial(plots.outages, result))
+    for name in (reference.network for reference in getattr(result, "references", ())):
+        height = 1.2 + 0.35 * sum(row["network"] == name for row in result.methods)
+        yield _Picture(f"{name}: gaps", partial(plots.gaps, result, network=name), (10, height))
+        yield _Picture(f"{name}: convergence", partial(plots.convergence, result, network=name))
+        yield _Picture(f"{name}: runs at the target (ECDF)", partial(plots.ecdf, result, network=name))
+
+
+def _grid_pictures(result: Plan | Flow, title: str = "The network") -> Iterator[_Picture]:
+    size = network_size(result)
+    if isinstance(result, Plan):
+        yield _Picture("Before", partial(plots.network, result, before=True), size)
+        title = "After" if result.status in ("optimal", "feasible") else "The least violating configuration"
+    yield _Picture(title, partial(plots.network, result), size)
+    if result.loss_kw:
+        yield _Picture("Voltage profile", partial(plots.voltages, result))
+        yield _Picture("Branch loading", partial(plots.loading, result))
+    if isinstance(result, Plan) and result.status in ("optimal", "feasible") and result.loss_kw:
+        yield _Picture("The incumbent and the bound", partial(plots.progress, result), (10, 3))

@@ -1,0 +1,173 @@
+"""Plots of comparisons, fronts, schedules and other studies."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from hybrid_recon.errors import require_choice
+from hybrid_recon.grid.result import Row
+from hybrid_recon.report.canvas import BLUE, GREY, INK, RED, Target, canvas, colour, finish, literal
+from hybrid_recon.report.grid_plots import name_ticks
+
+if TYPE_CHECKING:
+    from hybrid_recon.comparison.results import Comparison
+    from hybrid_recon.comparison.statistics import Reference
+    from hybrid_recon.tasks.operations import OperationsCurve
+    from hybrid_recon.tasks.pareto import Front
+    from hybrid_recon.tasks.restore import OutageTable
+    from hybrid_recon.tasks.schedule import Schedule
+
+_LINEAR_BELOW_PERCENT = 0.1
+
+
+def _by_method(
+    comparison: Comparison, rows: list[Row], network: str | None
+) -> tuple[Reference, dict[str, list[Row]]]:
+    references = {reference.network: reference for reference in comparison.references}
+    name = network or next(iter(references))
+    require_choice("network", name, references)
+    grouped: dict[str, list[Row]] = {}
+    for row in (row for row in rows if row["network"] == name):
+        grouped.setdefault(row["method"], []).append(row)
+    return references[name], grouped
+
+
+def gaps(
+    comparison: Comparison, ax: Axes | None = None, path: Target = None, *, network: str | None = None
+) -> Axes:
+    """Each method's feasible runs on one network, the first by default, as gaps to the bound."""
+    reference, runs = _by_method(comparison, comparison.runs, network)
+    bounded = reference.lower_bound is not None
+    name = "gap_percent" if bounded else "gap_to_best_percent"
+    with canvas(ax, path, (8, 1.4 + 0.35 * len(runs))) as ax:
+        for place, rows in enumerate(runs.values()):
+            values = [row[name] for row in rows if row[name] is not None]
+            style = {"widths": 0.6, "showfliers": False, "medianprops": {"color": INK, "linewidth": 2}}
+            ax.boxplot([values], positions=[place], orientation="horizontal", **style)
+            spread = place + np.linspace(-0.2, 0.2, len(values))
+            ax.scatter(values, spread, 12, colour(place), alpha=0.7, linewidths=0, zorder=3)
+        ax.set_yticks(range(len(runs)), map(literal, runs))
+        ax.invert_yaxis()
+        ax.set_xscale("symlog", linthresh=_LINEAR_BELOW_PERCENT)
+        ax.set_xlim(-0.01, max(1.0, 1.3 * ax.dataLim.x1))
+        ax.xaxis.set_major_formatter("{x:g}")
+        finish(ax, f"gap to the {'proven bound' if bounded else 'best found'}, %", "")
+    return ax
+
+
+def convergence(
+    comparison: Comparison, ax: Axes | None = None, path: Target = None, *, network: str | None = None
+) -> Axes:
+    """The median of the best so far, with a band between its quartiles."""
+    reference, curves = _by_method(comparison, comparison.curves, network)
+    best = reference.best_found or 1.0
+    with canvas(ax, path) as ax:
+        for index, (method, rows) in enumerate(curves.items()):
+            counts = [row["evaluations"] for row in rows]
+            values = np.array([[row[name] for row in rows] for name in ("q1", "median", "q3")], float)
+            q1, median, q3 = 100 * (values / best - 1)
+            ax.step(counts, median, where="post", color=colour(index), label=literal(method))
+            ax.fill_between(counts, q1, q3, step="post", color=colour(index), alpha=0.15, linewidth=0)
+        ax.set_yscale("symlog", linthresh=_LINEAR_BELOW_PERCENT)
+        ax.set(xscale="log", ylim=(-0.01, max(1.0, 1.3 * ax.dataLim.y1)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        finish(ax, "evaluations", "above the best found, %", beside=True)
+    return ax
+
+
+def ecdf(
+    comparison: Comparison, ax: Axes | None = None, path: Target = None, *, network: str | None = None
+) -> Axes:
+    """The share of runs that have reached the target, against evaluations."""
+    with canvas(ax, path) as ax:
+        for index, (method, rows) in enumerate(_by_method(comparison, comparison.curves, network)[1].items()):
+            counts, shares = ([row[name] for row in rows] for name in ("evaluations", "share_at_target"))
+            ax.step(counts, shares, where="post", color=colour(index), label=literal(method))
+        ax.set(xscale="log", ylim=(-0.03, 1.03))
+        finish(ax, "evaluations", "share of runs at the target", beside=True)
+    return ax
+
+
+def front(found: Front, ax: Axes | None = None, path: Target = None, *, exact: Front | None = None) -> Axes:
+    """A front's points, and the `exact` front behind them if it is given."""
+    with canvas(ax, path, (8, 4.2)) as ax:
+        if (truth := found if found.proven else exact) and truth.front:
+            line = np.array([(point.loss_kw, point.ens_mwh) for point in truth.front]).T
+            label = "true front" if truth.proven else "part of the true front"
+            ax.step(*line, "o-", where="post", color=GREY, markersize=9, mfc="white", label=label)
+        if found.chosen:
+            points = np.array([(point.loss_kw, point.ens_mwh) for point in found.front]).T
+            ax.scatter(*points, 18, BLUE, zorder=3, label=f"found by {found.method}")
+            star = {"marker": "*", "zorder": 4, "label": "most even voltages"}
+            ax.scatter(found.chosen.loss_kw, found.chosen.ens_mwh, 170, colour(1), **star)
+        finish(ax, "loss, kW", "energy not supplied, MWh a year")
+    return ax
+
+
+def _clock(ax: Axes, schedule: Schedule) -> np.ndarray:
+    """The hours at which the periods start and end, with some of them labelled."""
+    edges = np.cumsum([0, *(period.hours for period in schedule.periods)])
+    name_ticks(ax, [period.time for period in schedule.periods], most=16)
+    labels = [label.get_text() for label in ax.get_xticklabels()]
+    ax.set_xticks(edges[ax.get_xticks().astype(int)], labels)
+    ax.set_xlim(0, edges[-1])
+    return edges
+
+
+def moved_switches(schedule: Schedule) -> list[str]:
+    states = [schedule._initial_open, *(period.open for period in schedule.periods)]
+    always = set(states[0]).intersection(*states)
+    return list(dict.fromkeys(name for state in states for name in state if name not in always))
+
+
+def timeline(schedule: Schedule, ax: Axes | None = None, path: Target = None) -> Axes:
+    """When each switch that moves is open."""
+    names = moved_switches(schedule)
+    with canvas(ax, path, (8, 1.6 + 0.2 * len(names))) as ax:
+        edges = _clock(ax, schedule)
+        for place, name in enumerate(names):
+            bars = [(at, p.hours) for at, p in zip(edges, schedule.periods, strict=False) if name in p.open]
+            ax.broken_barh([(0, edges[-1])], (place - 0.35, 0.7), color="#e4e7eb", label="closed" * (not place))
+            ax.broken_barh(bars, (place - 0.35, 0.7), color=BLUE, label="open" * (not place))
+        now = [literal(name) + " (open now)" * (name in schedule._initial_open) for name in names]
+        ax.set_yticks(range(len(names)), now, fontsize=8)
+        ax.invert_yaxis()
+        finish(ax, "time", "switch")
+    return ax
+
+
+def period_losses(schedule: Schedule, ax: Axes | None = None, path: Target = None) -> Axes:
+    """The loss in each period, with and without the schedule."""
+    with canvas(ax, path) as ax:
+        edges, scheduled = _clock(ax, schedule), [period.loss_kw for period in schedule.periods]
+        for losses, shade, label in ((schedule._initial_kw, GREY, "without switching"), (scheduled, BLUE, "scheduled")):
+            ax.stairs(np.array(losses, float), edges, baseline=None, color=shade, linewidth=2, label=label)
+        finish(ax, "time", "loss, kW")
+    return ax
+
+
+def operations(curve: OperationsCurve, ax: Axes | None = None, path: Target = None) -> Axes:
+    """The least loss against the number of operations allowed."""
+    with canvas(ax, path) as ax:
+        points = [(plan.max_operations, plan.loss_kw) for plan in curve.curve]
+        ax.plot(*np.array(points, float).reshape(-1, 2).T, "o-", color=BLUE, label="least loss")
+        if curve.best_loss_kw is not None:
+            ax.axhline(curve.best_loss_kw, color=GREY, linestyle="--", label="without a cap")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        finish(ax, "operations allowed", "loss, kW")
+    return ax
+
+
+def outages(table: OutageTable, ax: Axes | None = None, path: Target = None) -> Axes:
+    """The outages that leave the most load unserved."""
+    worst = sorted((plan for plan in table.outages if plan.unserved_kw), key=lambda p: -p.unserved_kw)[:15]
+    with canvas(ax, path) as ax:
+        ax.barh(range(len(worst)), [plan.unserved_kw for plan in worst], color=RED, alpha=0.75)
+        ax.set_yticks(range(len(worst)), [literal(plan.outage[0]) for plan in worst], fontsize=8)
+        ax.invert_yaxis()
+        finish(ax, "unserved load, kW", "outage")
+    return ax

@@ -1,0 +1,132 @@
+"""The tables that the terminal and the page both show for each kind of result."""
+
+from typing import Any, NamedTuple
+
+from hybrid_recon.grid.result import Result, Row
+
+_TITLES = {
+    "loss_kw": "loss kW",
+    "v_min_pu": "lowest pu",
+    "max_loading_percent": "highest loading %",
+    "ens_mwh": "not supplied MWh/year",
+    "p_holm": "p (Holm)",
+    "a12": "effect size A12",
+}
+_PLAN_FIGURES = (
+    ("status", "status", "{}"),
+    ("method", "method", "{}"),
+    ("loss before", "initial_loss_kw", "{:.3f} kW"),
+    ("loss after", "loss_kw", "{:.3f} kW"),
+    ("lower bound", "lower_bound_kw", "{:.3f} kW"),
+    ("cost", "cost", "{:.3f}"),
+    ("lower bound", "lower_bound_cost", "{:.3f}"),
+    ("gap", "gap_percent", "{:.4f} %"),
+    ("unserved load", "unserved_kw", "{:.1f} kW"),
+    ("lowest voltage", "v_min_pu", "{:.4f} pu"),
+    ("highest loading", "max_loading_percent", "{:.1f} %"),
+    ("operations", "operations", "{}"),
+    ("time", "seconds", "{:.2f} s"),
+)
+_FIGURES = {
+    "Plan": _PLAN_FIGURES,
+    "Restoration": _PLAN_FIGURES,
+    "Flow": (
+        ("loss", "loss_kw", "{:.3f} kW"),
+        ("lowest voltage", "v_min_pu", "{:.4f} pu"),
+        ("highest voltage", "v_max_pu", "{:.4f} pu"),
+        ("highest loading", "max_loading_percent", "{:.1f} %"),
+    ),
+    "Verdict": (
+        ("verdict", "verdict", "{}"),
+        ("claimed loss", "claimed_kw", "{:g} kW"),
+        ("true loss", "loss_kw", "{:.3f} kW"),
+        ("best known", "best_loss_kw", "{:.3f} kW"),
+        ("lower bound", "lower_bound_kw", "{:.3f} kW"),
+        ("gap", "gap_percent", "{:.4f} %"),
+    ),
+    "Schedule": (
+        ("status", "status", "{}"),
+        ("energy lost", "energy_loss_kwh", "{:.1f} kWh"),
+        ("operations", "operations", "{}"),
+        ("with their cost", "total_kwh", "{:.1f} kWh"),
+        ("lower bound", "lower_bound_kwh", "{:.1f} kWh"),
+        ("gap", "gap_percent", "{:.4f} %"),
+        ("time", "seconds", "{:.2f} s"),
+    ),
+}
+_MAIN_TABLES = {
+    "Plan": "Switching steps",
+    "Restoration": "Switching steps",
+    "Listing": "",
+    "Verdicts": "Claims",
+    "Front": "The front",
+    "OperationsCurve": "Loss under each cap",
+    "OutageTable": "Outages",
+}
+
+
+class Table(NamedTuple):
+    title: str
+    rows: list[Row]
+    is_detail: bool = False  # left out of the terminal, and folded on the page
+
+
+def figures_of(result: Result) -> list[tuple[str, str]]:
+    """The headline figures that are known, each with its label."""
+    return [
+        (label, form.format(value))
+        for label, name, form in _FIGURES.get(type(result).__name__, ())
+        if (value := getattr(result, name, None)) is not None
+    ]
+
+
+def tables_of(result: Any) -> list[Table]:
+    """Results are told apart by name, so that a power flow need not import the statistics."""
+    kind = type(result).__name__
+    faults = [{"limit that fails": str(fault)} for fault in getattr(result, "violations", ())]
+    tables = [Table("Violations", faults)]
+    if kind in _MAIN_TABLES:
+        tables.append(Table(_MAIN_TABLES[kind], result.to_table()))
+    if kind in ("Flow", "Plan", "Restoration"):
+        flow = result if kind == "Flow" else result.flow
+        tables += [Table("Buses", flow.buses, True), Table("Branches", flow.branches, True)]
+    elif kind == "Schedule":
+        tables += _schedule_tables(result)
+    elif kind == "Comparison":
+        tables.append(Table("Methods", result.brief_table()))
+        tables.append(Table("Mann–Whitney tests", result.tests, len(result.tests) > 15))
+    elif kind == "Reproduction":
+        tables += _paper_tables(result.rows)
+    return [table._replace(rows=_titled(table.rows)) for table in tables if table.rows]
+
+
+def _schedule_tables(schedule: Any) -> list[Table]:
+    rows = [
+        {name: getattr(period, name) for name in ("time", "hours", "loss_kw", "v_min_pu")}
+        | {"steps": [f"{step.action} {step.switch}" for step in period.steps]}
+        for period in schedule.periods
+    ]
+    return [Table("Periods", rows), Table("Open switches", schedule.to_table(), True)]
+
+
+def _paper_tables(rows: list[Row]) -> list[Table]:
+    tables: dict[str, list[Row]] = {}
+    for row in rows:
+        shown = {k: v for k, v in row.items() if k not in ("paper", "table", "network", "open")}
+        tables.setdefault("{paper}, {table} ({network})".format(**row), []).append(shown)
+    return [Table(title, own) for title, own in tables.items()]
+
+
+def _titled(rows: list[Row]) -> list[Row]:
+    """With headings for people, and without columns that are empty throughout."""
+    names = [name for name in rows[0] if any(row[name] is not None for row in rows)]
+    return [{_title(name): row[name] for name in names} for row in rows]
+
+
+def _title(name: str) -> str:
+    words = {"kw": "kW", "mwh": "MWh", "percent": "%", "ens": "ENS", "a": "A"}
+    return _TITLES.get(name) or " ".join(words.get(word, word) for word in name.split("_"))
+
+
+def is_numeric(rows: list[Row], name: str) -> bool:
+    return any(type(row[name]) in (int, float) for row in rows)
