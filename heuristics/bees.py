@@ -61,7 +61,12 @@ def neighbour(own: int, other: int, u: float, size: int) -> int:
 
 @kernel
 def _forage(
-    engine: Engine, loops: Loops, foods: Array, scores: Array, failures: Array, bees: Array,
+    engine: Engine,
+    loops: Loops,
+    foods: Array,
+    scores: Array,
+    failures: Array,
+    bees: Array,
     draws: Array,
 ) -> None:
     """Each bee changes one loop of its food source, and keeps the change if it is better."""

@@ -66,7 +66,9 @@ def run_constructive(search: Search, parameters: ConstructiveParameters) -> None
         update(pheromone, growth.tours, growth.lengths / unit, parameters)
 
 
-def update(pheromone: Array, tours: Array, lengths: Array, parameters: ConstructiveParameters) -> None:
+def update(
+    pheromone: Array, tours: Array, lengths: Array, parameters: ConstructiveParameters
+) -> None:
     """τ ← (1 − ρ) τ + Σ Q / L over the ants that used the branch."""
     pheromone *= 1 - parameters.rho
     deposit(pheromone, tours, parameters.q / lengths)
@@ -92,7 +94,9 @@ def _next_link(engine: Engine, growth: Growth, size: int, may_close_tie: bool, d
         edge = engine.links[growth.frontier[i]].edge
         if not engine.edges[edge].usual_open:  # A branch without a switch is in every tree.
             return growth.frontier[i]
-        growth.weights[i] = growth.attraction[edge] if may_close_tie or not growth.home[edge] else 0.0
+        growth.weights[i] = (
+            growth.attraction[edge] if may_close_tie or not growth.home[edge] else 0.0
+        )
     return growth.frontier[roulette(growth.weights, size, draw)]
 
 

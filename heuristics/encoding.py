@@ -63,7 +63,9 @@ def extra_operations(edges: Array, state: Array, tie: int, opened: int) -> int:
     if tie == opened:
         return 0
     closing = edges[tie].operations[0] - edges[tie].operations[state[tie]]
-    return closing + edges[opened].operations[edges[opened].usual_open] - edges[opened].operations[0]
+    return (
+        closing + edges[opened].operations[edges[opened].usual_open] - edges[opened].operations[0]
+    )
 
 
 @inner

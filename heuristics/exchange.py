@@ -203,7 +203,11 @@ def _iterate(engine: Engine, walk: Walk, score: float, draws: Array, temperature
             break
         for slot in range(len(ties)):
             tie = ties[slot]
-            tie.kept_edge, tie.kept_state, tie.seen = tie.edge, engine.state[tie.edge], walk.clock[0]
+            tie.kept_edge, tie.kept_state, tie.seen = (
+                tie.edge,
+                engine.state[tie.edge],
+                walk.clock[0],
+            )
         refresh(engine)
         _kick(engine, walk, draws[kick])
         new = _descend(engine, walk, evaluate(engine), np.bool_(False))

@@ -23,8 +23,24 @@ from hybrid_recon.heuristics.parameters import Parameters, count, exponent, posi
 from hybrid_recon.heuristics.pheromone import deposit, roulette
 from hybrid_recon.heuristics.search import Search
 
-_FOR_16_BUSES = {"ants": 8, "iterations": 38, "alpha": 0.59, "beta": 0.15, "rho": 0.04, "q": 7, "k": 5}
-_FOR_33_BUSES = {"ants": 70, "iterations": 231, "alpha": 0.66, "beta": 0.12, "rho": 0.06, "q": 10, "k": 8}
+_FOR_16_BUSES = {
+    "ants": 8,
+    "iterations": 38,
+    "alpha": 0.59,
+    "beta": 0.15,
+    "rho": 0.04,
+    "q": 7,
+    "k": 5,
+}
+_FOR_33_BUSES = {
+    "ants": 70,
+    "iterations": 231,
+    "alpha": 0.66,
+    "beta": 0.12,
+    "rho": 0.06,
+    "q": 10,
+    "k": 8,
+}
 
 
 @dataclass(frozen=True)
@@ -59,7 +75,9 @@ def ranks(scores: Array, ens_mwh: Array) -> Array:
     return found - found.min() + 1
 
 
-def rank_update(pheromone: Array, tours: Array, rank: Array, q: float, k: float, rho: float) -> None:
+def rank_update(
+    pheromone: Array, tours: Array, rank: Array, q: float, k: float, rho: float
+) -> None:
     """Equations 13, 10 and 11: each ant deposits Q / (K · rank), and then all evaporates."""
     deposit(pheromone, tours, q / (k * rank))
     pheromone *= 1 - rho
@@ -69,7 +87,9 @@ def run_nsaco(search: Search, parameters: NsacoParameters) -> None:
     loops, sizes = search.loops, search.loop_sizes
     given = {name: value for name, value in vars(parameters).items() if value is not None}
     p = (_FOR_16_BUSES if len(sizes) <= 3 else _FOR_33_BUSES) | given
-    distance = abs(np.arange(len(loops.members)) - np.repeat(loops.starts[:-1] + loops.tie_genes, sizes))
+    distance = abs(
+        np.arange(len(loops.members)) - np.repeat(loops.starts[:-1] + loops.tie_genes, sizes)
+    )
     pheromone, weights = np.ones(len(loops.members)), np.empty(sizes.max())
     genes = np.empty((int(p["ants"]), len(sizes)), dtype=np.int64)
     cap = float(search.evaluator.goal.max_operations)
@@ -82,12 +102,19 @@ def run_nsaco(search: Search, parameters: NsacoParameters) -> None:
         search.end_generation(genes, scores)
         if search.evaluator.spent:
             return
-        rank_update(pheromone, genes + loops.starts[:-1], ranks(scores, ens_mwh), p["q"], p["k"], p["rho"])
+        rank_update(
+            pheromone, genes + loops.starts[:-1], ranks(scores, ens_mwh), p["q"], p["k"], p["rho"]
+        )
 
 
 @kernel
 def _walk_layers(
-    edges: Array, loops: Loops, attraction: Array, weights: Array, draws: Array, cap: float,
+    edges: Array,
+    loops: Loops,
+    attraction: Array,
+    weights: Array,
+    draws: Array,
+    cap: float,
     genes: Array,
 ) -> None:
     """Each ant takes one switch from each loop, among those that keep the network radial."""

@@ -49,7 +49,9 @@ class IoacoParameters(Parameters):
             raise InputError("the parameter tau_min must not be above tau_max")
 
 
-RULES = record(alpha="f8", beta="f8", q0="f8", rho="f8", tau0="f8", low="f8", high="f8", penalty="f8")
+RULES = record(
+    alpha="f8", beta="f8", q0="f8", rho="f8", tau0="f8", low="f8", high="f8", penalty="f8"
+)
 
 
 class Colony(NamedTuple):
@@ -71,7 +73,9 @@ def rules_of(parameters: IoacoParameters, colony_system: bool, bounded: bool) ->
     return np.array([(p.alpha, p.beta, q0, rho, p.tau0, low, high, p.penalty)], dtype=RULES)
 
 
-def run_ioaco(search: Search, parameters: IoacoParameters, *, colony_system: bool, bounded: bool) -> None:
+def run_ioaco(
+    search: Search, parameters: IoacoParameters, *, colony_system: bool, bounded: bool
+) -> None:
     """`colony_system` adds the pseudo-random rule and local update; `bounded` clamps pheromone."""
     colony = _colony(search, parameters, rules_of(parameters, colony_system, bounded))
     best_fitness, best_tour = np.inf, colony.tours[0].copy()
@@ -119,7 +123,9 @@ def local_update(pheromone: Array, item: int, rules: Any) -> None:
 
 
 @kernel
-def penalised_objective(value: float, bad_voltages: int, bad_currents: int, penalty: float) -> float:
+def penalised_objective(
+    value: float, bad_voltages: int, bad_currents: int, penalty: float
+) -> float:
     """Loss in MW, plus λ times each squared count. No ant makes an island, so that term is 0."""
     return max(value / 1000, 1e-12) + penalty * (bad_voltages**2 + bad_currents**2)
 
@@ -139,7 +145,12 @@ def choose(weights: Array, size: int, q0: float, greed: float, draw: float) -> i
 @inner
 def _score_loop(engine: Engine, colony: Colony, ant: int, size: int, middle: int) -> None:
     """Fill in the fitness and the attraction of opening each switch of an ant's loop."""
-    rules, state, tie, books = colony.rules[0], colony.states[ant], colony.loop[middle], engine.books[0]
+    rules, state, tie, books = (
+        colony.rules[0],
+        colony.states[ant],
+        colony.loop[middle],
+        engine.books[0],
+    )
     set_state(engine, state)
     spare, least = max(books.max_operations - books.operations, 0.0), np.inf
     set_edge(engine, tie, np.int64(0))
@@ -176,7 +187,9 @@ def _tour(engine: Engine, colony: Colony, first_loops: Array, draws: Array) -> N
             _score_loop(engine, colony, ant, size, middle)
             if spent(engine):
                 return
-            chosen = choose(colony.weights, size, rules.q0, draws[ant, step, 0], draws[ant, step, 1])
+            chosen = choose(
+                colony.weights, size, rules.q0, draws[ant, step, 0], draws[ant, step, 1]
+            )
             exchange(engine.edges, colony.states[ant], up, loop, middle, chosen)
             colony.tours[ant, slot], colony.fitness[ant] = loop[chosen], colony.fitnesses[chosen]
             if colony.fitness[ant] < least:

@@ -29,7 +29,9 @@ HEURISTICS = {
     "iommas": _ioaco(colony_system=False, bounded=True),
     "iommacs": _ioaco(colony_system=True, bounded=True),
     "abc": Heuristic(bees.run_bees, bees.BeeParameters),
-    "constructive-aco": Heuristic(constructive.run_constructive, constructive.ConstructiveParameters),
+    "constructive-aco": Heuristic(
+        constructive.run_constructive, constructive.ConstructiveParameters
+    ),
     "relief-aco": Heuristic(relief.run_relief, relief.ReliefParameters, restarts=False),
     "branch-exchange": Heuristic(baselines.run_branch_exchange, warm_start="current"),
     "annealing": Heuristic(baselines.run_annealing, baselines.AnnealingParameters),
@@ -41,7 +43,9 @@ HEURISTICS = {
 FRONT_METHODS = ("nsaco", "pesa2")
 
 
-def run_heuristic(heuristic: Heuristic, search: Search, parameters: Parameters, spend: bool) -> None:
+def run_heuristic(
+    heuristic: Heuristic, search: Search, parameters: Parameters, spend: bool
+) -> None:
     """Run a method until its own rule stops it. With `spend`, restart it until the budget ends."""
     evaluator = search.evaluator
     while not evaluator.spent:

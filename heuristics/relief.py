@@ -102,7 +102,9 @@ class _Relief:
         if not options:
             return None
         switches = list(options)
-        switch = switches[self.pick(self.to_open[switches], list(map(self.burden, options.values())))]
+        switch = switches[
+            self.pick(self.to_open[switches], list(map(self.burden, options.values())))
+        ]
         return ties[chosen], switch, options[switch]
 
 

@@ -14,7 +14,9 @@ from hybrid_recon.grid.topology import can_open, nearest_radial_state, survey
 from hybrid_recon.heuristics.search import Search
 
 
-def first_restorations(circuit: Circuit, goal: Goal, progress: Progress, found: list[Array]) -> None:
+def first_restorations(
+    circuit: Circuit, goal: Goal, progress: Progress, found: list[Array]
+) -> None:
     """Append plans to `found`: one that feeds everything in few operations, or else sheds load."""
     counting = replace(goal, per_kw_loss=1e-9, per_operation=1.0, may_shed=False)
     search = Search(Evaluator(circuit, counting, progress), seed=0)

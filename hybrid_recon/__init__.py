@@ -15,8 +15,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from hybrid_recon.comparison.campaign import compare
-    from hybrid_recon.comparison.results import Comparison
     from hybrid_recon.comparison.reproduce import Reproduction, reproduce
+    from hybrid_recon.comparison.results import Comparison
     from hybrid_recon.errors import BoundError, HybridReconError, InputError
     from hybrid_recon.formats.networks import write_network
     from hybrid_recon.formats.pandapower_writer import to_pandapower

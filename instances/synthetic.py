@@ -26,14 +26,20 @@ def synthetic30(seed: int = 0) -> Network:
     ]
     triangles = Delaunay(places).simplices.tolist()
     pairs = {tuple(sorted((t[i], t[i - 1]))) for t in triangles for i in range(3)}
-    routes = sorted((pair for pair in pairs if pair[1] >= 10), key=lambda p: math.dist(*places[list(p)]))
+    routes = sorted(
+        (pair for pair in pairs if pair[1] >= 10), key=lambda p: math.dist(*places[list(p)])
+    )
     network = Network(
         tuple(buses),
-        tuple(_line(n, buses[a], buses[b], True) for n, (a, b) in enumerate(sorted(routes[:44]), 1)),
+        tuple(
+            _line(n, buses[a], buses[b], True) for n, (a, b) in enumerate(sorted(routes[:44]), 1)
+        ),
         "synthetic30",
     )
     circuit = build_circuit(network)
-    return network.with_open(circuit.open_ids(radial_state(circuit, rng.random(len(circuit.edges)))))
+    return network.with_open(
+        circuit.open_ids(radial_state(circuit, rng.random(len(circuit.edges))))
+    )
 
 
 def town(bus_count: int, seed: int = 0) -> Network:
@@ -50,7 +56,10 @@ def town(bus_count: int, seed: int = 0) -> Network:
             back = 4 * (1 + int(rng.random() < 0.25) * int(rng.integers(1, 4)))
             parent = buses[source + max(offset - back, 0)]
             angle = (offset % 4 + rng.normal(0, 0.4)) * math.pi / 2
-            x, y = (parent.x or 0) + 0.25 * math.cos(angle), (parent.y or 0) + 0.25 * math.sin(angle)
+            x, y = (
+                (parent.x or 0) + 0.25 * math.cos(angle),
+                (parent.y or 0) + 0.25 * math.sin(angle),
+            )
             pairs.append((int(parent.id) - 1, len(buses)))
             buses.append(_bus(len(buses), False, float(rng.integers(10, 120)), x, y))
     tree = len(pairs)

@@ -27,25 +27,36 @@ class Splits:
         """The splits that cut the solution off on both sides, and the weight before each."""
         before = np.cumsum(y) - self._chain
         splits = np.flatnonzero((y > WHOLE) & (before > 10 * WHOLE) & (before < 1 - 10 * WHOLE))
+        # Two splits with the same weights nearly always decide the same loop: one will do.
+        smaller = np.minimum(before[splits], 1 - before[splits])
+        splits = splits[np.unique(smaller.round(9), return_index=True)[1]]
         return splits, before[splits]
 
     def scores(self, splits: Array, before: Array) -> Array:
         """The product of the rises to expect on the two sides."""
         counts = self._counts[:, splits]
-        usual = (self._rises.sum() + 1e-9) / (self._counts.sum() + 1)
-        rises = np.where(counts > 0, self._rises[:, splits] / np.maximum(counts, 1), usual)
-        return product(rises[0] * (1 - before), rises[1] * before, usual)
+        rises = np.where(counts > 0, self._rises[:, splits] / np.maximum(counts, 1), self._usual())
+        return self.score(rises[0] * (1 - before), rises[1] * before)
+
+    def score(self, one: Array, other: Array) -> Array:
+        floor = 1e-3 * self._usual()
+        return np.maximum(one, floor) * np.maximum(other, floor)
+
+    def _usual(self) -> float:
+        return (self._rises.sum() + 1e-9) / (self._counts.sum() + 1)
 
     def experience(self, splits: Array) -> Array:
         return self._counts[:, splits].min(axis=0)
 
     def learn(self, split: int, side: int, weight: float, rise: float) -> None:
-        self._rises[side, split] += max(rise, 0) / max(weight, 0.01)
+        self._rises[side, split] += max(rise, 0) / max(weight, 0.1)
         self._counts[side, split] += 1
 
     def keep(self, allowed: Array, split: int, side: int) -> Array:
         chain, kept = self._chain[split], allowed.copy()
-        kept[slice(self._starts[chain], split + 1) if side else slice(split + 1, self._ends[chain])] = False
+        kept[
+            slice(self._starts[chain], split + 1) if side else slice(split + 1, self._ends[chain])
+        ] = False
         return kept
 
     def undecided(self, allowed: Array) -> Array:
@@ -57,7 +68,3 @@ class Splits:
         kept[self._starts[chain] : self._ends[chain]] = False
         kept[state] = True
         return kept
-
-
-def product(one: Array, other: Array, usual: float) -> Array:
-    return np.maximum(one, 1e-4 * usual) * np.maximum(other, 1e-4 * usual)

@@ -120,7 +120,9 @@ class Formulation:
         layout = self.layout
         series, across = np.array(weights), np.array([of(y) for y in shunts] or [0 * weights[0]])
         dangling = of(layout.pieces["open_shunt"]).real
-        counts = layout.totals((series != 0).any(axis=0) | (across != 0).any(axis=0)) + abs(dangling)
+        counts = layout.totals((series != 0).any(axis=0) | (across != 0).any(axis=0)) + abs(
+            dangling
+        )
         unbounded = layout.totals((series < 0).any(axis=0)) > 0
         least = layout.totals(np.minimum(across, 0).sum(axis=0)) + np.minimum(dangling, 0)
         top = float(self.chains.circuit.nodes["v_max"].max()) ** 2 + 1
@@ -142,7 +144,10 @@ class Formulation:
     def one_arc_into_each_junction(self) -> Rows:
         """With the cuts against detached loops, this makes a spanning forest."""
         for junction in self.loaded:
-            yield sum(self.model.y[arc] for arc in self.arcs_into[junction]) == self.model.fed[junction]
+            yield (
+                sum(self.model.y[arc] for arc in self.arcs_into[junction])
+                == self.model.fed[junction]
+            )
 
     def power_balance(self) -> Rows:
         m = self.model
@@ -242,7 +247,9 @@ class Formulation:
         demand = layout.by_part(nodes["demand_mw"] * ~nodes["is_source"])
         m.beyond_mw = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
         for junction in self.loaded:
-            yield self._balance(junction, m.beyond_mw.__getitem__, layout.totals(demand).tolist(), [])
+            yield self._balance(
+                junction, m.beyond_mw.__getitem__, layout.totals(demand).tolist(), []
+            )
         for arc in self.piece_of_arc:
             yield m.beyond_mw[arc] <= float(nodes["demand_mw"].sum()) * m.y[arc]
         arcs, hours = layout.pieces[list(self.piece_of_arc.values())], layout.parts["outage_hours"]
@@ -267,4 +274,6 @@ class Formulation:
 
 
 def _weighted(weights: Array, terms: Iterable[Any]) -> Any:
-    return sum(weight * term for weight, term in zip(weights.tolist(), terms, strict=True) if weight)
+    return sum(
+        weight * term for weight, term in zip(weights.tolist(), terms, strict=True) if weight
+    )

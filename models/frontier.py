@@ -16,8 +16,9 @@ class Node:
 
     bound: float
     allowed: Array
-    # How it was made, for the pseudo-costs: the split, the side kept, the weight cut away.
-    origin: tuple[int, int, float] | None = None
+    # How it was made, for the pseudo-costs: the split, the side kept, the weight cut away, and
+    # the value of its parent's LP.
+    origin: tuple[int, int, float, float] | None = None
 
 
 class Frontier:

@@ -5,6 +5,7 @@ that we could steer, and a proof changes bounds and rows many thousands of times
 """
 
 import math
+import time
 from collections.abc import Callable
 from enum import Enum
 
@@ -16,7 +17,6 @@ from hybrid_recon.grid.jit import Array
 from hybrid_recon.models.matrix import Matrices
 
 _Status = highspy.HighsModelStatus
-_ITERATIONS_BETWEEN_CHECKS = 1500
 _DEVEX = 1
 
 
@@ -42,6 +42,7 @@ class Program:
         ):
             highs.setOptionValue(option, value)
         count = len(matrices.cost)
+        self._patience_s = 1 + (count / 2000) ** 2  # far more than any sound solve takes
         _check(highs.addVars(count, matrices.lower, matrices.upper))
         _check(highs.changeColsCost(count, np.arange(count, dtype=np.int32), scale * matrices.cost))
         self.add_rows(matrices.rows, matrices.row_lower, matrices.row_upper)
@@ -66,30 +67,35 @@ class Program:
     def objective(self) -> float:
         return self._highs.getObjectiveValue() / self._scale + self._offset
 
-    def solve(self, cutoff: float, stopped: Callable[[], bool], iterations: int = 0) -> Outcome:
-        """Run the dual simplex method from the last basis, for at most `iterations` if given."""
-        highs, failures = self._highs, 0
+    def solve(self, cutoff: float, seconds: float) -> Outcome:
+        """Run the dual simplex method from the last basis."""
+        highs, deadline = self._highs, time.perf_counter() + seconds
         highs.setOptionValue("objective_bound", (cutoff - self._offset) * self._scale)
-        highs.setOptionValue("simplex_iteration_limit", iterations or _ITERATIONS_BETWEEN_CHECKS)
-        for _ in range(1000):
+        # A basis can be so ill-conditioned that HiGHS stalls on it. Then start afresh.
+        for patience in (self._patience_s, 5 * self._patience_s):
+            allowed = max(min(patience, deadline - time.perf_counter()), 1e-3)
+            highs.setOptionValue("time_limit", highs.getRunTime() + allowed)
             highs.run()
             status = highs.getModelStatus()
             if status == _Status.kOptimal:
                 return Outcome.SOLVED if self.objective < cutoff else Outcome.CUT_OFF
             if status in (_Status.kInfeasible, _Status.kObjectiveBound):
                 return Outcome.CUT_OFF
-            if status != _Status.kIterationLimit:
-                failures += 1
-                highs.clearSolver()
-            if iterations or failures > 1 or stopped():
+            if time.perf_counter() >= deadline:
                 break
+            highs.clearSolver()
         return Outcome.UNFINISHED
 
     def solution(self) -> "highspy.HighsSolution":
         return self._highs.getSolution()
 
     def solve_integer(
-        self, integers: Array, start: Array | None, gap: float, nodes: int, seconds: float,
+        self,
+        integers: Array,
+        start: Array | None,
+        gap: float,
+        nodes: int,
+        seconds: float,
         stopped: Callable[[], bool],
     ) -> Array | None:
         """The best point that HiGHS's own branch and cut finds, if any.

@@ -25,7 +25,7 @@ def lindistflow_states(evaluator: Evaluator) -> list[Array]:
         model = Model(circuit, evaluator.goal, progress, lossless=True)
     except Stopped:
         return []
-    lp = Relaxation(model, objective_size(evaluator), lambda: progress.stopped)
+    lp = Relaxation(model, objective_size(evaluator), progress)
     states, splits = np.arange(len(model.chains.states)), Splits(model.chains)
     for _ in range(30):
         if lp.solve(np.inf) is not Outcome.SOLVED:

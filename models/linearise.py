@@ -189,4 +189,6 @@ def lossless_sags(parts: Array, pieces: Array, work: Array, feedback: float, out
         if not sensitivities(parts, piece, work, feedback, out[index]):
             out[index].y = np.nan
         for i in range(1, piece.count):
-            out[index].y += min(work[i].per_slack, 0.0) * most_slack(parts[piece.first + i], work[i])
+            out[index].y += min(work[i].per_slack, 0.0) * most_slack(
+                parts[piece.first + i], work[i]
+            )

@@ -52,5 +52,8 @@ def _prices(circuit: Circuit, edges: Array, top: Array) -> Array:
     joined = joined + joined.T
     laplacian = (sparse.diags_array(joined.sum(axis=1)) - joined).tocsr()[free][:, free]
     load = nodes["load"][free]
-    price[free] = splu(laplacian.tocsc()).solve(2 * np.column_stack([load.real, load.imag])) @ [1, 1j]
+    price[free] = splu(laplacian.tocsc()).solve(2 * np.column_stack([load.real, load.imag])) @ [
+        1,
+        1j,
+    ]
     return price

@@ -111,14 +111,18 @@ class _Layout:
         for position, edge in enumerate(along):
             prefixes.append((len(self.parts) - first, last))
             inside = position < len(along) - 1
-            last = self._part(first, last, path[position], edge, path[position + 1] if inside else -1)
+            last = self._part(
+                first, last, path[position], edge, path[position + 1] if inside else -1
+            )
             if inside:
                 self._hang(first, last, path[position + 1])
         opened = []
         for number in chain.states:
             state = self.chains.states[number]
             if state.fed_from == side:
-                self._group([(first, len(self.parts) - first, last, 0j, path[0], number)], side, number)
+                self._group(
+                    [(first, len(self.parts) - first, last, 0j, path[0], number)], side, number
+                )
             elif state.opened is not None:
                 position = state.opened if side == LEFT else len(along) - 1 - state.opened
                 edge = along[position]
@@ -197,5 +201,7 @@ def _dangling_shunts(circuit: Circuit) -> Array:
     edges, shunts = circuit.edges, np.zeros(len(circuit.nodes), dtype=complex)
     fixed = np.flatnonzero(~can_close(circuit))
     for end, name in enumerate(("tail", "head")):
-        np.add.at(shunts, edges[name][fixed], circuit.shunts[fixed, end, edges["usual_open"][fixed]])
+        np.add.at(
+            shunts, edges[name][fixed], circuit.shunts[fixed, end, edges["usual_open"][fixed]]
+        )
     return shunts

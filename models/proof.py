@@ -19,15 +19,15 @@ from hybrid_recon.grid.topology import radial_state
 from hybrid_recon.models.branching import WHOLE, Splits
 from hybrid_recon.models.frontier import Frontier, Node
 from hybrid_recon.models.highs import Outcome
-from hybrid_recon.models.relaxation import Model, Relaxation, T
+from hybrid_recon.models.relaxation import Model, Relaxation
 
 Polish = Callable[[Array], object]
 
-_NODES_BETWEEN_JUMPS = T("JUMP",40)
-_TRIALS_PER_NODE = int(T("TRIALS",6))
-_TRIAL_ITERATIONS = int(T("TITER",60))
-_RELIABLE = T("REL",1)
-TOL=T("TOL",.01); RND=T("RND",.3); ROUNDS=T("ROUNDS",8)
+# These steer effort only. They were tuned on the networks of docs/performance.md.
+_NODES_BETWEEN_JUMPS = 6
+_FRUITLESS_TRIALS = 4  # at a node, and four times as many at the root
+_RELIABLE_AFTER = 2  # trials of a split
+_ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IN_TRIAL = 60, 8, 3
 
 
 @dataclass
@@ -72,8 +72,9 @@ class _Worker:
     def __init__(self, proof: Proof, evaluator: Evaluator, polish: Polish) -> None:
         self.proof, self.evaluator, self.polish = proof, evaluator, polish
         self.frontier, self.splits, self.chains = proof.frontier, proof.splits, proof.model.chains
-        self.lp = Relaxation(proof.model, objective_size(evaluator), lambda: evaluator.spent)
+        self.lp = Relaxation(proof.model, objective_size(evaluator), proof.progress)
         self.stack: list[Node] = []
+        self.value = -math.inf  # of the present node's LP
         self.precision = max(proof.gap_percent / 100, 1e-6)
 
     def run(self) -> None:
@@ -119,36 +120,44 @@ class _Worker:
 
     def _bound(self, node: Node) -> Outcome:
         """Solve the node's LP, adding cuts for as long as they pay."""
-        lp, is_root, inherited = self.lp, node is self.proof.root, node.bound
-        for rounds in range(200):
-            cutoff = self.proof.cutoff()
-            outcome = lp.solve(cutoff)
-            if outcome is not Outcome.SOLVED:
-                node.bound = max(node.bound, cutoff) if outcome is Outcome.CUT_OFF else node.bound
-                break
+        lp, is_root, rounds = self.lp, node is self.proof.root, 0
+        while (outcome := lp.solve(cutoff := self.proof.cutoff())) is Outcome.SOLVED:
             self.value = lp.program.objective
             node.bound = max(node.bound, self.value)
-            lp.drop_idle_cuts(*([4] if is_root else []))
             if is_root:
-                self.frontier.hold(self, min(node.bound, self.proof.progress.value))
+                self.frontier.hold(self, node.bound)
+                lp.drop_idle_cuts(lifetime=4)
+            else:
+                lp.drop_idle_cuts()
             y = lp.x[: len(node.allowed)]
             is_whole = not ((y > WHOLE) & (y < 1 - WHOLE)).any()
             if is_whole and lp.cut_detached_loop(self.splits.chosen(y)):
                 continue
             if is_whole:
                 self._judge(self.splits.chosen(y))
-            room = min(self.proof.cutoff() - self.value, 0.05 * lp.size)
-            finest = self.precision / len(lp.model.groups)
-            worth = lp.add_cuts(max(finest, (0 if is_whole else TOL * (.1 if is_root else 1)) * room / lp.size))
-            enough = 0 if is_whole else room * (0.02 if is_root else RND)
-            if worth <= max(enough, 0) or self.evaluator.spent or rounds >= (60 if is_root else ROUNDS):
+            # Branching settles a fractional solution anyway; only cuts can settle a whole one.
+            share = 0.0 if is_whole else 0.02 if is_root else 0.3
+            rounds += 1
+            most_rounds = _ROUNDS_AT_ROOT if is_root else _ROUNDS_AT_NODE
+            if not self._cut(self.value, share) or self.evaluator.spent or rounds > most_rounds:
                 break
-        if node.origin and math.isfinite(node.bound - inherited):
-            self.splits.learn(*node.origin, node.bound - inherited)
+        if outcome is Outcome.CUT_OFF:
+            node.bound = max(node.bound, cutoff)
+        if node.origin and math.isfinite(node.bound):
+            split, side, weight, parents_value = node.origin
+            self.splits.learn(split, side, weight, node.bound - parents_value)
         node.origin = None
         if is_root:
             self.proof.lessons.cuts = lp.recipes()
         return outcome
+
+    def _cut(self, value: float, share: float, at_least: float = 0.0) -> bool:
+        """Add cuts. Returns whether they may close this share of the way to the cutoff."""
+        lp = self.lp
+        room = min(self.proof.cutoff() - value, 0.05 * lp.size)
+        finest = self.precision / len(lp.model.groups)
+        worth = lp.add_cuts(max(finest, min(share / 20, 0.01) * room / lp.size))
+        return worth > max(share * room, at_least)
 
     def _judge(self, chosen: Array) -> None:
         """Evaluate the configuration of a whole LP solution, which the LP must not overrate."""
@@ -181,27 +190,53 @@ class _Worker:
 
     def _branch(self, node: Node, splits: Array, before: Array) -> list[Node]:
         """Split where the bound should rise most, first trying the splits of which we know little."""
-        order = np.argsort(-self.splits.scores(splits, before))
-        untried = order[self.splits.experience(splits[order]) < _RELIABLE][:_TRIALS_PER_NODE]
+        scores, value = self.splits.scores(splits, before), self.value
+        bounds = np.full((len(splits), 2), node.bound)
+        order, fruitless = np.argsort(-scores), 0
+        untried = order[self.splits.experience(splits[order]) < _RELIABLE_AFTER]
         for index in untried.tolist():
-            split = int(splits[index])
+            if (
+                fruitless >= _FRUITLESS_TRIALS * (4 if node is self.proof.root else 1)
+                or self.evaluator.spent
+            ):
+                break
+            split, rises = int(splits[index]), np.zeros(2)
             for side, weight in enumerate((1 - before[index], before[index])):
-                cutoff = self.proof.cutoff()
-                kept = self.splits.keep(node.allowed, split, side)
-                outcome, value = self.lp.estimate(kept, cutoff, _TRIAL_ITERATIONS)
-                value = cutoff if outcome is Outcome.CUT_OFF else min(value, cutoff)
-                self.splits.learn(split, side, weight, min(value - self.value, 0.1 * self.lp.size))
-                if outcome is Outcome.CUT_OFF:
-                    self._close(cutoff)
+                bound = self._try(self.splits.keep(node.allowed, split, side))
+                rises[side] = min(max(bound - value, 0), 0.1 * self.lp.size)
+                self.splits.learn(split, side, weight, rises[side])
+                bounds[index, side] = max(node.bound, bound)
+                if bound >= self.proof.cutoff():
+                    self._close(bound)
                     node.allowed = self.splits.keep(node.allowed, split, 1 - side)
                     return [node]
-        best = int(np.argmax(self.splits.scores(splits, before))) if len(untried) else order[0]
+            scores[index] = self.splits.score(*rises)
+            fruitless = 0 if scores[index] >= scores.max() else fruitless + 1
+        best = int(np.argmax(scores))
+        bounds[best] = np.maximum(bounds[best], bounds.min(axis=1).max())
         split, weights = int(splits[best]), (1 - before[best], before[best])
         children = [
-            Node(node.bound, self.splits.keep(node.allowed, split, side), (split, side, weight))
+            Node(
+                bounds[best, side],
+                self.splits.keep(node.allowed, split, side),
+                (split, side, weight, value),
+            )
             for side, weight in enumerate(weights)
         ]
         return children if weights[1] < weights[0] else children[::-1]
+
+    def _try(self, allowed: Array) -> float:
+        """A bound for a branch. Without new cuts, the LP would miss most of its rise."""
+        lp, cutoff, bound = self.lp, self.proof.cutoff(), -math.inf
+        lp.allow(allowed)
+        for _ in range(_ROUNDS_IN_TRIAL):
+            outcome = lp.solve(cutoff)
+            if outcome is not Outcome.SOLVED:
+                return cutoff if outcome is Outcome.CUT_OFF else bound
+            bound = lp.program.objective
+            if not self._cut(bound, 0.1, at_least=0.5 * (bound - self.value)):
+                break
+        return bound
 
 
 def objective_size(evaluator: Evaluator) -> float:

@@ -59,7 +59,9 @@ def most_currents(circuit: Circuit, hanging: dict[int, list[tuple[int, int]]]) -
     return most * (1 + MARGIN) + 1e-12
 
 
-def fill_ranges(chains: Chains, circuit: Circuit, layout: Pieces, feedback: float) -> tuple[Array, Array]:
+def fill_ranges(
+    chains: Chains, circuit: Circuit, layout: Pieces, feedback: float
+) -> tuple[Array, Array]:
     """Put the circuit's loads and ranges into the pieces. Returns the nodes' squared voltages."""
     parts, pieces, nodes = layout.parts, layout.pieces, circuit.nodes
     fed = parts["edge"] >= 0
@@ -125,7 +127,10 @@ def _highest_junctions(
     sag = np.zeros(len(arcs), AFFINE)
     lossless_sags(layout.parts, pieces, np.zeros(layout.pieces["count"].max(), WORK), feedback, sag)
     offset = -sag["y"]
-    for slope, least in (sag["p"], pieces["least_flow"].real), (sag["q"], pieces["least_flow"].imag):
+    for slope, least in (
+        (sag["p"], pieces["least_flow"].real),
+        (sag["q"], pieces["least_flow"].imag),
+    ):
         offset -= np.minimum(slope * least, slope * pieces["most_flow"])
     offset = np.where(np.isnan(offset) | (sag["w"] > 0), np.inf, offset + MARGIN)
     sender, receiver = ends.T

@@ -1,7 +1,5 @@
 """The MILP of one circuit and goal, and its LP relaxation as one thread holds it."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from hybrid_recon.grid.circuit import Circuit
@@ -15,11 +13,17 @@ from hybrid_recon.models.formulation import Formulation
 from hybrid_recon.models.highs import Outcome, Program
 from hybrid_recon.models.matrix import CompiledModel
 from hybrid_recon.models.pieces import MARGIN, cut_into_pieces
-from hybrid_recon.models.separation import GROUP, RECIPE, SETTINGS, SHARE_ROWS, Separator, recut, separate
+from hybrid_recon.models.separation import (
+    GROUP,
+    RECIPE,
+    SETTINGS,
+    SHARE_ROWS,
+    Separator,
+    recut,
+    separate,
+)
 
-import os
-T=lambda k,d: float(os.environ.get(k,d))
-_CUT_LIFETIME = T("LIFE",30)  # in LP solves without binding
+_CUT_LIFETIME = 60  # in LP solves without binding
 
 
 class Stopped(Exception):
@@ -70,26 +74,18 @@ class Model:
         pieces["p"] = [column(m.p, state) for _, state in places]
         pieces["q"] = [column(m.q, state) for _, state in places]
         self.groups = np.zeros(len(self.layout.groups), GROUP)
-        # The state that each column is zero without, or -1. The states are the first columns.
-        self.owner = np.full(len(self.matrices.cost), -1)
-        self.owner[: len(self.chains.states)] = range(len(self.chains.states))
         for index, group in enumerate(self.layout.groups):
             outputs = [column(variable, index) for variable in (m.loss, m.reactive, m.shunted)]
             outputs += [column(m.arriving, group.arc), column(m.amp_km, index)]
             self.groups[index] = (group.pieces.start, group.pieces.stop, outputs)
-            if group.arc is not None:
-                self.owner[[output for output in outputs if output >= 0]] = group.arc
-        for name in ("sag", "p", "q"):
-            has = (pieces[name] >= 0) & ~own
-            self.owner[pieces[name][has]] = pieces["state"][has]
 
 
 class Relaxation:
     """The model's LP, with the cuts found so far and some states ruled out."""
 
-    def __init__(self, model: Model, size: float, stopped: Callable[[], bool]) -> None:
+    def __init__(self, model: Model, size: float, progress: Progress) -> None:
         """`size` is about the objective's value: tolerances are shares of it."""
-        self.model, self.size, self._stopped = model, size, stopped
+        self.model, self.size, self._progress = model, size, progress
         self.program = Program(model.matrices, 1000 / size)
         self.allowed = np.ones(len(model.chains.states), dtype=bool)
         self.x = np.zeros(len(model.matrices.cost))
@@ -97,16 +93,12 @@ class Relaxation:
         self._last_bound = np.zeros(0, dtype=np.int64)  # for each cut, the solve at which it did
         self._recipes = np.zeros(0, RECIPE)
         self._solves = 0
-        self._owned = np.flatnonzero(model.owner >= 0)
         self._separator = _separator(model, size)
 
     def allow(self, allowed: Array) -> None:
-        """Rule out every state that is not allowed, with the columns that belong to it."""
-        changed = self._owned[(allowed != self.allowed)[self.model.owner[self._owned]]]
-        if len(changed):
-            free, matrices = allowed[self.model.owner[changed]], self.model.matrices
-            lower, upper = matrices.lower[changed], matrices.upper[changed]
-            self.program.set_bounds(changed, np.where(free, lower, 0), np.where(free, upper, 0))
+        """Rule out every state that is not allowed. The states are the first columns."""
+        changed = np.flatnonzero(allowed != self.allowed)
+        self.program.set_bounds(changed, np.zeros(len(changed)), allowed[changed].astype(float))
         self.allowed = allowed
 
     def retire(self, allowed: Array) -> None:
@@ -115,7 +107,7 @@ class Relaxation:
         pieces["retired"] = ~np.append(allowed, True)[pieces["state"]]
 
     def solve(self, cutoff: float) -> Outcome:
-        outcome = self.program.solve(cutoff, self._stopped)
+        outcome = self.program.solve(cutoff, self._progress.seconds_left)
         if outcome is Outcome.SOLVED:
             self._solution = self.program.solution()
             self.x = np.array(self._solution.col_value)
@@ -123,11 +115,6 @@ class Relaxation:
             binding = np.array(self._solution.row_dual[self._static_rows :]) != 0
             self._last_bound[binding] = self._solves
         return outcome
-
-    def estimate(self, allowed: Array, cutoff: float, iterations: int) -> tuple[Outcome, float]:
-        """Try a branch for a few iterations, without reading the solution."""
-        self.allow(allowed)
-        return self.program.solve(cutoff, self._stopped, iterations), self.program.objective
 
     def reduced_costs(self) -> Array:
         """Of the states: how much the bound rises at least, if one at zero is chosen."""
@@ -170,11 +157,15 @@ class Relaxation:
                 loop = set(path[path.index(node) :])
                 inside = np.array([arc for arc, ends in arcs.items() if loop.issuperset(ends)])
                 starts, ones = np.array([0, len(inside)]), np.ones(len(inside))
-                self._add(starts, inside, -ones, np.array([1.0 - len(loop)]), np.full(1, -1, RECIPE))
+                self._add(
+                    starts, inside, -ones, np.array([1.0 - len(loop)]), np.full(1, -1, RECIPE)
+                )
                 return True
         return False
 
-    def _add(self, starts: Array, columns: Array, values: Array, lower: Array, recipes: Array) -> None:
+    def _add(
+        self, starts: Array, columns: Array, values: Array, lower: Array, recipes: Array
+    ) -> None:
         self._recipes = np.concatenate([self._recipes, recipes])
         self.program.add_raw_rows(starts, columns, values, lower, np.full(len(lower), np.inf))
         self._last_bound = np.append(self._last_bound, np.full(len(lower), self._solves))
@@ -182,6 +173,10 @@ class Relaxation:
     def drop_idle_cuts(self, lifetime: float = _CUT_LIFETIME) -> None:
         """They slow every solve, and separation finds them again when they matter."""
         idle = self._last_bound < self._solves - lifetime
+        # Each group keeps its latest cut on the loss, or the LP would take it to lose nothing.
+        on_loss = np.flatnonzero(self._recipes["what"] == linearise.LOSS)
+        on_loss = on_loss[np.argsort(-self._last_bound[on_loss], kind="stable")]
+        idle[on_loss[np.unique(self._recipes["group"][on_loss], return_index=True)[1]]] = False
         if idle.sum() > 20 + len(idle) / 10:
             self.program.drop_rows(self._static_rows + np.flatnonzero(idle))
             self._last_bound, self._recipes = self._last_bound[~idle], self._recipes[~idle]
@@ -196,7 +191,14 @@ def _separator(model: Model, size: float) -> Separator:
     # goes inversely with the squared voltage. They decide which cuts are made, never if one holds.
     total_flow = abs(layout.parts["load"]).sum() / 2 + 1
     per_loss = goal.per_kw_loss * KW_PER_UNIT * layout.base or 5 * size / total_flow
-    prices = (per_loss, per_loss * T("PQ",.03), per_loss * T("PQ",.03), size / total_flow * T("PV",5), goal.per_amp_km, size)
+    prices = (
+        per_loss,
+        0.03 * per_loss,
+        0.03 * per_loss,
+        5 * size / total_flow,
+        goal.per_amp_km,
+        size,
+    )
     settings["price"] = prices
     most_rows = (linearise.OUTPUTS + 1) * len(groups)
     most_entries = (linearise.OUTPUTS + 1) * (4 * len(layout.pieces) + 2 * len(groups))

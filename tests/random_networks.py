@@ -33,7 +33,9 @@ def random_network(seed, most_buses=12, most_loops=3, plant=None):
 
 
 def _load(rng, index, generation, plant):
-    bus = Bus(f"b{index}", "load", 10.0, v_min_pu=0.7, v_max_pu=1.3, priority=rng.choice([1, 1, 3.0]))
+    bus = Bus(
+        f"b{index}", "load", 10.0, v_min_pu=0.7, v_max_pu=1.3, priority=rng.choice([1, 1, 3.0])
+    )
     if rng.random() < 0.75:
         bus = replace(bus, p_kw=rng.uniform(50, 900), q_kvar=rng.uniform(0, 400))
     if rng.random() < generation:

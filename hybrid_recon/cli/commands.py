@@ -13,7 +13,10 @@ from hybrid_recon.cli.shell import command, read, warn
 from hybrid_recon.errors import InputError
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
 )
 _METHOD_HELP = (
     "hybrid, milp or exhaustive, which prove their result; lindistflow, branch-exchange, ioas, "
@@ -45,7 +48,9 @@ def _read_for_writing(name: str, reading: o.Reading) -> tuple["api.Network", "ap
     """The network as stored, which --write switches, and as the study's options change it."""
     stored = read(name, replace(reading, v_min=None, v_max=None, load_scale=None, lock=""))
     limits = {"v_min": reading.v_min, "v_max": reading.v_max}
-    return stored, api.read_network(stored, load_scale=reading.load_scale, lock=reading.lock, **limits)
+    return stored, api.read_network(
+        stored, load_scale=reading.load_scale, lock=reading.lock, **limits
+    )
 
 
 def _write(stored: "api.Network", plan: "api.Plan", path: Path | None) -> None:
@@ -101,8 +106,12 @@ def verify(
     network: o.NetworkName,
     reading: o.Reading,
     open: Annotated[str | None, Option(metavar="IDS", help="All the open switches.")] = None,
-    claimed_kw: Annotated[float | None, Option(metavar="X", help="The loss claimed for them.")] = None,
-    claims: Annotated[Path | None, Option(metavar="TABLE", help="Columns: open, claimed_kw, label.")] = None,
+    claimed_kw: Annotated[
+        float | None, Option(metavar="X", help="The loss claimed for them.")
+    ] = None,
+    claims: Annotated[
+        Path | None, Option(metavar="TABLE", help="Columns: open, claimed_kw, label.")
+    ] = None,
     tolerance: Annotated[float, Option(metavar="PERCENT", help="A claim holds within this.")] = 0.1,
     gap: o.Gap = 0.01,
     time_limit: o.TimeLimit = 60,
@@ -114,14 +123,18 @@ def verify(
     if claims is None or open is not None or claimed_kw is not None:
         raise InputError("give either --open IDS, with or without --claimed-kw, or --claims TABLE")
     grid = read(network, reading)
-    return api.verify_claims(grid, claims, encoding=reading.encoding, decimal=reading.decimal, **limits)
+    return api.verify_claims(
+        grid, claims, encoding=reading.encoding, decimal=reading.decimal, **limits
+    )
 
 
 @command(app)
 def flow(
     network: o.NetworkName,
     reading: o.Reading,
-    open: Annotated[str | None, Option(metavar="IDS", help="All the open switches. [default: as now]")] = None,
+    open: Annotated[
+        str | None, Option(metavar="IDS", help="All the open switches. [default: as now]")
+    ] = None,
 ) -> "api.Flow":
     """Run the AC power flow of any state, radial or meshed."""
     return api.power_flow(read(network, reading), open)
@@ -144,8 +157,12 @@ def operations(
 def restore(
     network: o.NetworkName,
     reading: o.Reading,
-    outage: Annotated[str | None, Option(metavar="IDS", help="Failed branches; bus:ID for a source.")] = None,
-    each_outage: Annotated[bool, Option("--each-outage", help="The N-1 table; the time limit is for each.")] = False,
+    outage: Annotated[
+        str | None, Option(metavar="IDS", help="Failed branches; bus:ID for a source.")
+    ] = None,
+    each_outage: Annotated[
+        bool, Option("--each-outage", help="The N-1 table; the time limit is for each.")
+    ] = False,
     max_operations: o.MaxOperations = None,
     gap: o.Gap = 0.01,
     time_limit: o.TimeLimit = 60,
@@ -160,8 +177,12 @@ def restore(
         raise InputError("give either --outage IDS, with or without --write, or --each-outage")
     stored, studied = _read_for_writing(network, reading)
     if outage is None:
-        return api.restore_each(studied, max_operations=max_operations, gap=gap, time_limit=time_limit, jobs=jobs)
-    plan = api.restore(studied, outage, max_operations=max_operations, gap=gap, time_limit=time_limit)
+        return api.restore_each(
+            studied, max_operations=max_operations, gap=gap, time_limit=time_limit, jobs=jobs
+        )
+    plan = api.restore(
+        studied, outage, max_operations=max_operations, gap=gap, time_limit=time_limit
+    )
     _write(stored, plan, write)
     return plan
 
@@ -170,11 +191,17 @@ def restore(
 def schedule(
     network: o.NetworkName,
     reading: o.Reading,
-    profile: Annotated[Path, Option(metavar="TABLE", help="Columns: time, load, and generation or bus ids.")],
+    profile: Annotated[
+        Path, Option(metavar="TABLE", help="Columns: time, load, and generation or bus ids.")
+    ],
     switch_cost_kwh: Annotated[float, Option(metavar="X", help="The cost of one operation.")] = 0,
     max_operations: o.MaxOperations = None,
-    single: Annotated[bool, Option("--single", help="One configuration for the whole profile.")] = False,
-    date_order: Annotated[str | None, Option(metavar="dmy|mdy", help="For dates like 01/02/2026.")] = None,
+    single: Annotated[
+        bool, Option("--single", help="One configuration for the whole profile.")
+    ] = False,
+    date_order: Annotated[
+        str | None, Option(metavar="dmy|mdy", help="For dates like 01/02/2026.")
+    ] = None,
     gap: o.Gap = 0.01,
     time_limit: o.TimeLimit = 60,
 ) -> "api.Schedule":
@@ -197,7 +224,9 @@ def schedule(
 def pareto(
     network: o.NetworkName,
     reading: o.Reading,
-    method: Annotated[str, Option(metavar="nsaco|pesa2|exact", help="exact proves the front.")] = "nsaco",
+    method: Annotated[
+        str, Option(metavar="nsaco|pesa2|exact", help="exact proves the front.")
+    ] = "nsaco",
     warm_start: o.WarmStart = None,
     refine: o.Refine = False,
     parameters: o.Parameters = None,
@@ -224,13 +253,21 @@ def pareto(
 def compare(
     networks: Annotated[list[str], Argument(metavar="NETWORK...", help=o.NETWORK_HELP)],
     reading: o.Reading,
-    methods: Annotated[str, Option(metavar="M,M", help="As for solve, and nsaco or pesa2. Add +bx to refine one.")],
+    methods: Annotated[
+        str, Option(metavar="M,M", help="As for solve, and nsaco or pesa2. Add +bx to refine one.")
+    ],
     out: Annotated[Path, Option(metavar="DIR", help="For the results. The same command resumes.")],
     runs: Annotated[int, Option(metavar="N", help="Seeds for each method.")] = 30,
-    evaluations: Annotated[int | None, Option(metavar="N", help="Each run's budget. [default: 10000]")] = None,
-    time_limit: Annotated[float | None, Option(metavar="S", help="Each run's budget in seconds instead.")] = None,
+    evaluations: Annotated[
+        int | None, Option(metavar="N", help="Each run's budget. [default: 10000]")
+    ] = None,
+    time_limit: Annotated[
+        float | None, Option(metavar="S", help="Each run's budget in seconds instead.")
+    ] = None,
     jobs: o.Jobs = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster to run on.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Of a Dask cluster to run on.")
+    ] = None,
     seed: Annotated[int, Option(metavar="N", help="The first seed.")] = 0,
     warm_start: o.WarmStart = "none",
     refine: o.Refine = False,
@@ -240,7 +277,9 @@ def compare(
     price_per_km: o.PricePerKm = 100,
     transit_limit_kw: o.TransitLimit = None,
     max_operations: o.MaxOperations = None,
-    gap: Annotated[float, Option(metavar="PERCENT", help="A run succeeds within this of the best.")] = 0.01,
+    gap: Annotated[
+        float, Option(metavar="PERCENT", help="A run succeeds within this of the best.")
+    ] = 0.01,
     proof_time_limit: Annotated[float, Option(metavar="S", help="For each network's bound.")] = 60,
 ) -> "api.Comparison":
     """Compare methods against the proven optimum."""
@@ -275,7 +314,9 @@ def compare(
 
 @command(app)
 def reproduce(
-    data: Annotated[Path | None, Option(metavar="DIR", help="A folder with tpc84 and tpc84-dg.")] = None,
+    data: Annotated[
+        Path | None, Option(metavar="DIR", help="A folder with tpc84 and tpc84-dg.")
+    ] = None,
     seed: o.Seed = 0,
 ) -> "api.Reproduction":
     """Recompute the five papers' tables."""
@@ -285,7 +326,9 @@ def reproduce(
 @command(app)
 def convert(
     network: o.NetworkName,
-    write: Annotated[Path, Argument(metavar="OUT", help="A folder, .csv, .xlsx, .m, .mat or .json.")],
+    write: Annotated[
+        Path, Argument(metavar="OUT", help="A folder, .csv, .xlsx, .m, .mat or .json.")
+    ],
     reading: o.Reading,
 ) -> "object":
     """Write a network in another format."""
@@ -296,7 +339,9 @@ def convert(
 
 @command(app, "list")
 def list_(
-    methods: Annotated[bool, Option("--methods", help="List the methods and their parameters.")] = False,
+    methods: Annotated[
+        bool, Option("--methods", help="List the methods and their parameters.")
+    ] = False,
 ) -> "object":
     """List the bundled networks, or the methods."""
     from hybrid_recon.tasks.catalogue import list_methods, list_networks

@@ -13,53 +13,102 @@ NETWORK_HELP = (
     "or a .csv, .xlsx, MATPOWER .m or .mat, or pandapower .json file."
 )
 NetworkName = Annotated[str, Argument(metavar="NETWORK", help=NETWORK_HELP, show_default=False)]
-Gap = Annotated[float, Option(metavar="PERCENT", help="Stop when the result is proven within this.")]
-TimeLimit = Annotated[float, Option(metavar="S", help="Seconds, after which the best so far comes back.")]
-Evaluations = Annotated[int | None, Option(metavar="N", help="A budget; a heuristic restarts until it is spent.")]
+Gap = Annotated[
+    float, Option(metavar="PERCENT", help="Stop when the result is proven within this.")
+]
+TimeLimit = Annotated[
+    float, Option(metavar="S", help="Seconds, after which the best so far comes back.")
+]
+Evaluations = Annotated[
+    int | None, Option(metavar="N", help="A budget; a heuristic restarts until it is spent.")
+]
 Seed = Annotated[int, Option(metavar="N", help="Of the random numbers.")]
-MaxOperations = Annotated[int | None, Option(metavar="N", help="Change at most this many switches.")]
-WarmStart = Annotated[str | None, Option(metavar="milp|current|none", help="Where a heuristic starts.")]
-Refine = Annotated[bool, Option("--refine", help="Add branch exchange to a heuristic (+bx in its label).")]
+MaxOperations = Annotated[
+    int | None, Option(metavar="N", help="Change at most this many switches.")
+]
+WarmStart = Annotated[
+    str | None, Option(metavar="milp|current|none", help="Where a heuristic starts.")
+]
+Refine = Annotated[
+    bool, Option("--refine", help="Add branch exchange to a heuristic (+bx in its label).")
+]
 Parameters = Annotated[
     list[str] | None,
-    Option("--param", metavar="NAME=VALUE", help="A method's parameter; `list --methods` shows them."),
+    Option(
+        "--param", metavar="NAME=VALUE", help="A method's parameter; `list --methods` shows them."
+    ),
 ]
-Objective = Annotated[str, Option(metavar="loss|cost", help="Cost prices current × length, and length.")]
+Objective = Annotated[
+    str, Option(metavar="loss|cost", help="Cost prices current × length, and length.")
+]
 PricePerAmpKm = Annotated[float, Option(metavar="X", help="For --objective cost.")]
 PricePerKm = Annotated[float, Option(metavar="X", help="For --objective cost.")]
-TransitLimit = Annotated[float | None, Option(metavar="KW", help="The most that any branch may deliver.")]
+TransitLimit = Annotated[
+    float | None, Option(metavar="KW", help="The most that any branch may deliver.")
+]
 Jobs = Annotated[int | None, Option(metavar="N", help="Processes to use. [default: all cores]")]
-Write = Annotated[Path | None, Option(metavar="FILE", help="Write the switched network, in any format.")]
+Write = Annotated[
+    Path | None, Option(metavar="FILE", help="Write the switched network, in any format.")
+]
 
 
 @dataclass(frozen=True)
 class Output:
-    json: Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")] = False
-    report: Annotated[Path | None, Option(metavar="FILE.html", help="Write an offline report.")] = None
+    json: Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")] = (
+        False
+    )
+    report: Annotated[Path | None, Option(metavar="FILE.html", help="Write an offline report.")] = (
+        None
+    )
 
 
 @dataclass(frozen=True)
 class Reading:
     """The keywords of `read_network`."""
 
-    v_min: Annotated[float | None, Option(metavar="PU", help="The lower voltage limit of every bus.")] = None
-    v_max: Annotated[float | None, Option(metavar="PU", help="The upper voltage limit of every bus.")] = None
+    v_min: Annotated[
+        float | None, Option(metavar="PU", help="The lower voltage limit of every bus.")
+    ] = None
+    v_max: Annotated[
+        float | None, Option(metavar="PU", help="The upper voltage limit of every bus.")
+    ] = None
     load_scale: Annotated[float | None, Option(metavar="X", help="Multiply every load.")] = None
     lock: Annotated[str, Option(metavar="IDS", help="Switches that stay as they are.")] = ""
-    unlock: Annotated[str, Option(metavar="IDS", help="Fixed switches that may move, such as couplers.")] = ""
-    base_kv: Annotated[float | None, Option(metavar="KV", help="For tables without a base voltage.")] = None
+    unlock: Annotated[
+        str, Option(metavar="IDS", help="Fixed switches that may move, such as couplers.")
+    ] = ""
+    base_kv: Annotated[
+        float | None, Option(metavar="KV", help="For tables without a base voltage.")
+    ] = None
     base_mva: Annotated[float | None, Option(metavar="MVA", help="For tables in per unit.")] = None
-    ties: Annotated[str | None, Option(metavar="IDS", help="The branches that are open now.")] = None
-    sources: Annotated[str | None, Option(metavar="IDS", help="For tables that mark no source bus.")] = None
-    units: Annotated[str | None, Option(metavar="ohm,kw,kvar", help="For headers without a unit.")] = None
+    ties: Annotated[str | None, Option(metavar="IDS", help="The branches that are open now.")] = (
+        None
+    )
+    sources: Annotated[
+        str | None, Option(metavar="IDS", help="For tables that mark no source bus.")
+    ] = None
+    units: Annotated[
+        str | None, Option(metavar="ohm,kw,kvar", help="For headers without a unit.")
+    ] = None
     columns: Annotated[
         str | None,
-        Option(metavar="MAP", help='Rename headers ("Res=r_ohm,Von=from_bus"), or name a bare table\'s columns in order.'),
+        Option(
+            metavar="MAP",
+            help='Rename headers ("Res=r_ohm,Von=from_bus"), or name a bare table\'s columns in order.',
+        ),
     ] = None
-    buses: Annotated[Path | None, Option(metavar="FILE", help="The bus table, if it is a second file.")] = None
-    bus_columns: Annotated[str | None, Option(metavar="NAMES", help="The columns of a bare bus table.")] = None
-    encoding: Annotated[str | None, Option(metavar="NAME", help="Of text files, such as cp1251.")] = None
-    decimal: Annotated[str | None, Option(metavar="point|comma", help="Where 1,234 is ambiguous.")] = None
+    buses: Annotated[
+        Path | None, Option(metavar="FILE", help="The bus table, if it is a second file.")
+    ] = None
+    bus_columns: Annotated[
+        str | None, Option(metavar="NAMES", help="The columns of a bare bus table.")
+    ] = None
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="Of text files, such as cp1251.")
+    ] = None
+    decimal: Annotated[
+        str | None, Option(metavar="point|comma", help="Where 1,234 is ambiguous.")
+    ] = None
 
 
 def parsed_parameters(pairs: list[str] | None) -> dict[str, float]:

@@ -31,7 +31,9 @@ def command(app: typer.Typer, name: str | None = None) -> Callable[[Callable[...
     def register(function: Callable[..., Any]) -> None:
         signature = inspect.signature(function)
         reads = "reading" in signature.parameters
-        own = [parameter for parameter in signature.parameters.values() if parameter.name != "reading"]
+        own = [
+            parameter for parameter in signature.parameters.values() if parameter.name != "reading"
+        ]
         shared = [*_parameters(Output), *(_parameters(Reading) if reads else ())]
 
         def run(**arguments: Any) -> None:
@@ -47,7 +49,9 @@ def command(app: typer.Typer, name: str | None = None) -> Callable[[Callable[...
             raise typer.Exit(status)
 
         run.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
-        run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared)}
+        run.__annotations__ = {
+            parameter.name: parameter.annotation for parameter in (*own, *shared)
+        }
         app.command(name or function.__name__, help=function.__doc__)(run)
 
     return register
@@ -89,7 +93,9 @@ def _check_outputs(arguments: dict[str, Any]) -> None:
     from hybrid_recon.formats.networks import format_to_write
 
     given = [arguments.get(name) for name in _INPUTS]
-    inputs = [one for value in given for one in (value if isinstance(value, list | tuple) else [value])]
+    inputs = [
+        one for value in given for one in (value if isinstance(value, list | tuple) else [value])
+    ]
     for name in _OUTPUTS:
         if arguments.get(name):
             check_target(Path(arguments[name]), inputs)

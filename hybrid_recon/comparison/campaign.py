@@ -133,7 +133,9 @@ def _work(
     fronts = goal.per_kw_loss and any(settings.name in FRONT_METHODS for settings in entrants)
     for network in networks:
         with_front = bool(fronts) and any(b.failures_per_year for b in network.branches)
-        work[network.name, None, None] = joblib.delayed(find_reference)(network, goal, proof, with_front)
+        work[network.name, None, None] = joblib.delayed(find_reference)(
+            network, goal, proof, with_front
+        )
         for settings in entrants:
             for seed in range(settings.seed, settings.seed + runs):
                 task = joblib.delayed(run_once)(network, goal, replace(settings, seed=seed))
@@ -145,7 +147,9 @@ def _key(record: Record) -> Key:
     return record["network"], record.get("method"), record.get("seed")
 
 
-def _identity(networks: list[Network], goal: Goal, entrants: list[Settings], runs: int) -> dict[str, Any]:
+def _identity(
+    networks: list[Network], goal: Goal, entrants: list[Settings], runs: int
+) -> dict[str, Any]:
     """Everything that decides a campaign's runs. The number of workers does not."""
     shared = ("evaluations", "time_limit", "seed", "warm_start", "gap")
     return {
@@ -160,12 +164,16 @@ def _code_hash(settings: Settings) -> dict[str, str]:
     """So that runs of an edited method are not mixed with its earlier ones."""
     if settings.method not in METHODS:
         with suppress(OSError, TypeError):
-            return {"code": hashlib.sha256(inspect.getsource(settings.function).encode()).hexdigest()}
+            return {
+                "code": hashlib.sha256(inspect.getsource(settings.function).encode()).hexdigest()
+            }
     return {}
 
 
 @contextmanager
-def _pool(jobs: int | None, scheduler: str | None) -> Iterator[Callable[[list[Any]], Iterator[Record]]]:
+def _pool(
+    jobs: int | None, scheduler: str | None
+) -> Iterator[Callable[[list[Any]], Iterator[Record]]]:
     """A function that runs tasks and yields each result as soon as it is there."""
     if scheduler is None:
         yield joblib.Parallel(jobs or -1, return_as="generator_unordered", batch_size=1)

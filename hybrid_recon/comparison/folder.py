@@ -53,7 +53,10 @@ class Folder:
         file = self.path / "manifest.json"
         try:
             stored = json.loads(read_bytes(file))
-            newer, old = stored["format_version"] > CAMPAIGN_FORMAT_VERSION, dict(stored["settings"])
+            newer, old = (
+                stored["format_version"] > CAMPAIGN_FORMAT_VERSION,
+                dict(stored["settings"]),
+            )
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{file} is not a campaign's manifest; choose another --out") from None
         if newer:
@@ -82,7 +85,9 @@ class Folder:
             try:
                 records.append(json.loads(line))
             except ValueError:
-                raise InputError(f"{self._journal}, row {number} is damaged; delete that row") from None
+                raise InputError(
+                    f"{self._journal}, row {number} is damaged; delete that row"
+                ) from None
         return records
 
     def append(self, record: Record) -> None:

@@ -79,7 +79,11 @@ def reproduce(data: str | Path | None = None, *, seed: int = 0) -> Reproduction:
 
 
 def _row(
-    table: dict[str, Any], printed: Row, network: Network | None, run: Plan | None, best: Plan | None
+    table: dict[str, Any],
+    printed: Row,
+    network: Network | None,
+    run: Plan | None,
+    best: Plan | None,
 ) -> Row:
     flow = power_flow(network, printed["open"]) if network and "open" in printed else None
     optimum_kw = best.loss_kw if best and best.status == "optimal" else None
@@ -95,7 +99,9 @@ def _row(
         "optimum_kw": optimum_kw,
         "verdict": _verdict(printed, flow, optimum_kw) if network else "needs --data",
         "printed_ens_mwh": printed.get("printed_ens_mwh"),
-        "recomputed_ens_mwh": point_of(flow._circuit, flow._state).ens_mwh if flow and with_ens else None,
+        "recomputed_ens_mwh": point_of(flow._circuit, flow._state).ens_mwh
+        if flow and with_ens
+        else None,
         "open": printed["open"].split(",") if "open" in printed else None,
     }
 

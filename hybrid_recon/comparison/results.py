@@ -32,7 +32,11 @@ class Comparison(Result):
         columns |= {name: f"{name}_{unit}" for name in ("best", "median", "worst")}
         columns |= {"feasible": "feasible_share", "gap %": "median_gap_percent"}
         columns |= {"success": "success", "evaluations to target": "expected_evaluations"}
-        optional = {"warm start s": "warm_start_seconds", "hypervolume": "hypervolume", "IGD+": "igd_plus"}
+        optional = {
+            "warm start s": "warm_start_seconds",
+            "hypervolume": "hypervolume",
+            "IGD+": "igd_plus",
+        }
         for title, name in optional.items():
             if any(row[f"median_{name}"] for row in self.methods):
                 columns[title] = f"median_{name}"
@@ -44,10 +48,14 @@ class Comparison(Result):
 
     def _standing(self, reference: Reference) -> str:
         unit, name = ("", "cost") if self.objective == "cost" else (" kW", "kw")
-        rows = [r for r in self.methods if r["network"] == reference.network and r["feasible_share"]]
+        rows = [
+            r for r in self.methods if r["network"] == reference.network and r["feasible_share"]
+        ]
         if not rows:
             return f"{reference.network}: no run found a feasible configuration."
-        order = [(-r["feasible_share"], round(r[f"median_{name}"], 6), -r["success_rate"]) for r in rows]
+        order = [
+            (-r["feasible_share"], round(r[f"median_{name}"], 6), -r["success_rate"]) for r in rows
+        ]
         leaders = [row for row, key in zip(rows, order, strict=True) if key == min(order)]
         target = "the proven optimum" if reference.proven else "the best found (not proven optimal)"
         return (
@@ -82,7 +90,11 @@ def analyse(records: list[Record], settings: Settings, *, by_cost: bool) -> Comp
             curves += statistics.curve_rows(own, reference, most)
         references.append(reference)
         tests += statistics.pairwise_tests(record["network"], by_method)
-    limits = [f"{settings.evaluations:,} evaluations, cache hits included"] if settings.evaluations else []
+    limits = (
+        [f"{settings.evaluations:,} evaluations, cache hits included"]
+        if settings.evaluations
+        else []
+    )
     limits += [f"{settings.time_limit:g} s"] if settings.time_limit else []
     warnings = [f"runs of {row['method']} failed: {row['error']}" for row in rows if row["error"]]
     warnings += [

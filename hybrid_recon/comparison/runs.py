@@ -24,7 +24,12 @@ Record = dict[str, Any]
 
 def run_once(network: Network, goal: Goal, settings: Settings) -> Record:
     """A method that raises gives a failed run, so that the campaign goes on."""
-    record = {"kind": "run", "network": network.name, "method": settings.label, "seed": settings.seed}
+    record = {
+        "kind": "run",
+        "network": network.name,
+        "method": settings.label,
+        "seed": settings.seed,
+    }
     try:
         with watching(None), redirect_stdout(sys.stderr):  # Standard output is the campaign's.
             return record | _measured(network, goal, settings)

@@ -92,7 +92,10 @@ def summary_row(rows: list[Row], by_cost: bool) -> Row:
         "runs": len(rows),
         "failed": len(present("error")),
         "feasible_share": len(values) / len(rows),
-        **{f"{k}_{unit}": float(np.percentile(values, q)) if values else None for k, q in _QUARTILES.items()},
+        **{
+            f"{k}_{unit}": float(np.percentile(values, q)) if values else None
+            for k, q in _QUARTILES.items()
+        },
         "median_gap_percent": median("gap_percent"),
         "median_gap_to_best_percent": median("gap_to_best_percent"),
         "success_rate": successes / len(rows),
@@ -100,7 +103,10 @@ def summary_row(rows: list[Row], by_cost: bool) -> Row:
         "success_high": float(interval.high),
         "expected_evaluations": spent / successes if successes else None,
         **{f"median_{name}": median(name) for name in ("evaluations", "cache_hits", "seconds")},
-        **{f"median_{name}": median(name) for name in ("warm_start_seconds", "warm_start_evaluations")},
+        **{
+            f"median_{name}": median(name)
+            for name in ("warm_start_seconds", "warm_start_evaluations")
+        },
         **{f"median_{name}": median(name) for name in ("hypervolume", "igd_plus")},
     }
 
@@ -108,7 +114,9 @@ def summary_row(rows: list[Row], by_cost: bool) -> Row:
 def pairwise_tests(network: str, runs: dict[str, list[Record]]) -> list[Row]:
     """Mann–Whitney U for each pair. A run without a feasible result ranks last."""
     # Rounded, so that one configuration reached in two ways ties with itself.
-    samples = {m: [float(f"{run.get('value', 1e300):.9g}") for run in own] for m, own in runs.items()}
+    samples = {
+        m: [float(f"{run.get('value', 1e300):.9g}") for run in own] for m, own in runs.items()
+    }
     rows = []
     for one, other in itertools.combinations(samples, 2):
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -126,7 +134,9 @@ def holm(p_values: list[float]) -> list[float]:
     """Holm's step-down correction for testing many pairs."""
     order = np.argsort(p_values)
     adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(np.array(p_values)[order] * np.arange(len(order), 0, -1))
+    adjusted[order] = np.maximum.accumulate(
+        np.array(p_values)[order] * np.arange(len(order), 0, -1)
+    )
     return np.minimum(adjusted, 1).tolist()
 
 
@@ -141,6 +151,11 @@ def curve_rows(runs: list[Record], reference: Reference, most: int) -> list[Row]
     shares = (best <= (reference.target or -math.inf)).mean(axis=0)
     return [
         {"network": runs[0]["network"], "method": runs[0]["method"], "evaluations": int(count)}
-        | {"q1": known(q1), "median": known(median), "q3": known(q3), "share_at_target": float(share)}
+        | {
+            "q1": known(q1),
+            "median": known(median),
+            "q3": known(q3),
+            "share_at_target": float(share),
+        }
         for count, q1, median, q3, share in zip(counts, *quartiles, shares, strict=True)
     ]

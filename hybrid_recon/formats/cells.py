@@ -64,7 +64,9 @@ class Cells:
         usual = next(iter(choices))
         if unit is None:
             others = listed(list(choices)[1:5])
-            cause = f"the header gives no unit; give --units {usual}" + f" (or {others})" * bool(others)
+            cause = f"the header gives no unit; give --units {usual}" + f" (or {others})" * bool(
+                others
+            )
         elif unit not in choices:
             cause = f"{unit} is not a unit for this column, which takes {listed(choices)}"
         elif unit == "pu" and self.options.base_mva is None:
@@ -82,4 +84,6 @@ class Cells:
             return (word in _CLOSED) == (name == "closed")
         if word in _YES | _NO and not text.startswith("-"):
             return word in _YES
-        raise self.table.error(line, name, f"{text!r} is neither 1 nor 0 (nor yes, no, true, false)")
+        raise self.table.error(
+            line, name, f"{text!r} is neither 1 nor 0 (nor yes, no, true, false)"
+        )

@@ -36,9 +36,13 @@ def read_claims(
             names = [_COLUMNS.get(squeezed(text_of(cell))) for cell in header]
             if "open" not in names:
                 continue
-            for cell in (cell for cell, name in zip(header, names, strict=True) if not name and cell):
+            for cell in (
+                cell for cell, name in zip(header, names, strict=True) if not name and cell
+            ):
                 warnings.append(f"{sheet.name}: ignored column {cell}; a loss goes in claimed_kw")
-            if claims := [_claim(sheet, *line, names, network) for line in sheet.lines[start + 1 :]]:
+            if claims := [
+                _claim(sheet, *line, names, network) for line in sheet.lines[start + 1 :]
+            ]:
                 return claims
     raise InputError(f"{path} has no claims under a header with the columns open and claimed_kw")
 

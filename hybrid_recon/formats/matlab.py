@@ -32,7 +32,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_NOISE = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}|'[^'\n]*'|\.\.\.[^\n]*\n|[%#][^\n]*", re.M | re.S)
+_NOISE = re.compile(
+    r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}|'[^'\n]*'|\.\.\.[^\n]*\n|[%#][^\n]*", re.M | re.S
+)
 _STATEMENT = re.compile(r"(?:\[[^\]]*\]|\{[^}]*\}|\([^()\n]*\)|[^;\n])+")
 _CONTINUED = "\v"  # stands for a continued line, so that line numbers stay right
 
@@ -110,7 +112,9 @@ class _Program:
         check_size(name, 0, min(len(rows), MOST_BRANCHES + 1))
         for number, row in enumerate(rows, start=1):
             if len(row) != len(rows[0]):
-                raise InputError(f"row {number} of {name} has {len(row)} columns, not {len(rows[0])}")
+                raise InputError(
+                    f"row {number} of {name} has {len(row)} columns, not {len(rows[0])}"
+                )
         return np.array([[self._element(text, name) for text in row] for row in rows], dtype=float)
 
     def _element(self, text: str, name: str) -> float:

@@ -64,7 +64,9 @@ def _read_fields(path: Path) -> dict[str, Any]:
     except InputError:
         raise
     except Exception as error:  # SciPy raises many kinds on a damaged file.
-        raise InputError(f"{path} is not a readable .mat file (save it with -v7): {error}") from None
+        raise InputError(
+            f"{path} is not a readable .mat file (save it with -v7): {error}"
+        ) from None
     structs = (value for value in content.values() if isinstance(value, dict) and "bus" in value)
     return next(structs, content)
 
@@ -145,7 +147,9 @@ def _branch(number: int, row: list[float], kv: dict[str, float], base_mva: float
 
 def _lock_parallel(branches: list[Branch]) -> list[Branch]:
     """Transformers that run in parallel are meant to, so they stay closed."""
-    ends = [(b.from_bus, b.to_bus) if b.kind == "transformer" and b.closed else None for b in branches]
+    ends = [
+        (b.from_bus, b.to_bus) if b.kind == "transformer" and b.closed else None for b in branches
+    ]
     count = Counter(ends)
     return [
         replace(branch, switchable=False) if pair and count[pair] > 1 else branch
@@ -164,7 +168,11 @@ def write_matpower(network: Network, path: Path) -> None:
             savemat(file, {"mpc": {"version": "2", "baseMVA": case.base_mva, **matrices}})
         return
     function = re.sub(r"^(?![A-Za-z])", "case", re.sub(r"\W", "_", path.stem, flags=re.ASCII))
-    lines = [f"function mpc = {function}", "mpc.version = '2';", f"mpc.baseMVA = {case.base_mva!r};"]
+    lines = [
+        f"function mpc = {function}",
+        "mpc.version = '2';",
+        f"mpc.baseMVA = {case.base_mva!r};",
+    ]
     for name, matrix in matrices.items():
         rows = ("\t" + "\t".join(f"{value:.15g}" for value in row) + ";" for row in matrix.tolist())
         lines += [f"mpc.{name} = [", *rows, "];"]

@@ -77,12 +77,16 @@ def _losses(network: Network, kind: str) -> Iterator[tuple[str, bool]]:
         numbered = indices([bus.id for bus in buses]) and indices(list(network._switch_index))
         yield "text ids as indices: they are in the `name` columns", not numbered
         yield "a transformer's charging", any(b.kind != "line" and b.b_us > 0 for b in branches)
-        yield "a lock on a switch", any(
-            b.locked_end or not (b.switchable or (b.closed and b.id in b._switches))
-            for b in branches
+        yield (
+            "a lock on a switch",
+            any(
+                b.locked_end or not (b.switchable or (b.closed and b.id in b._switches))
+                for b in branches
+            ),
         )
-        yield "that transformers may be switched", any(
-            b.switchable and b.kind != "line" for b in branches
+        yield (
+            "that transformers may be switched",
+            any(b.switchable and b.kind != "line" for b in branches),
         )
         return
     yield "text ids: buses are numbered in order", not matpower.keeps_bus_ids(network)
@@ -92,6 +96,7 @@ def _losses(network: Network, kind: str) -> Iterator[tuple[str, bool]]:
     yield "coordinates", any(bus.x is not None for bus in buses)
     yield "lengths", any(b.length_km is not None for b in branches)
     yield "iron losses as branch loss: they become bus shunts", any(b.g_us for b in branches)
-    yield "the charging of lines that are open at one end only", any(
-        b._state in (1, 2) and b.b_us for b in branches
+    yield (
+        "the charging of lines that are open at one end only",
+        any(b._state in (1, 2) and b.b_us for b in branches),
     )

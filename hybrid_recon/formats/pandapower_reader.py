@@ -123,7 +123,10 @@ def _buses(net: Any) -> dict[str, Bus]:
         values[index] = defaultdict(float, id=str(index), kind="load", **_coordinates(bus))
         values[index] |= {"base_kv": _number("bus", index, bus, "vn_kv")}
         values[index] |= {"in_service": bool(bus["in_service"])}
-        values[index] |= {"v_min_pu": bus.get("min_vm_pu", 0.9), "v_max_pu": bus.get("max_vm_pu", 1.1)}
+        values[index] |= {
+            "v_min_pu": bus.get("min_vm_pu", 0.9),
+            "v_max_pu": bus.get("max_vm_pu", 1.1),
+        }
         # pandapower fills these in for a bus that was given no limits.
         if (values[index]["v_min_pu"], values[index]["v_max_pu"]) == (0.0, 2.0):
             values[index] |= {"v_min_pu": 0.9, "v_max_pu": 1.1}
@@ -264,7 +267,9 @@ def _tapped(index: int, trafo: Element) -> tuple[float, float, float]:
     """The rated voltages and the phase shift at the present tap positions."""
     if trafo.get("tap_dependency_table") or trafo.get("tap_dependent_impedance"):
         raise _refuse("trafo", index, "has tap-dependent characteristics")
-    if any(trafo.get(f"leakage_{part}_ratio_hv", 0.5) != 0.5 for part in ("resistance", "reactance")):
+    if any(
+        trafo.get(f"leakage_{part}_ratio_hv", 0.5) != 0.5 for part in ("resistance", "reactance")
+    ):
         raise _refuse("trafo", index, "has an uneven leakage ratio")
     kv = {"hv": trafo["vn_hv_kv"], "lv": trafo["vn_lv_kv"]}
     shift_deg = trafo.get("shift_degree", 0.0)

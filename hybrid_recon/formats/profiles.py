@@ -109,7 +109,9 @@ def _factors(
         else:
             factors[key] = sheet.number(cell, row, header[index])
         if not 0 <= factors[key] <= 20:
-            cause = f"{factors[key]:g} is not a factor between 0 and 20; 1 is the network's own load"
+            cause = (
+                f"{factors[key]:g} is not a factor between 0 and 20; 1 is the network's own load"
+            )
             raise sheet.error(row, header[index], cause)
     return factors
 

@@ -131,7 +131,7 @@ def _fit(sample: str, separator: str) -> tuple[int, int]:
     glued = sum(bool(re.search(r"\d[;,\t|]$|[;\t|]", cell)) for cells in rows for cell in cells)
     numbers = sum(is_numeric(cell) for cells in rows for cell in cells)
     if separator == " " and any(re.search(r"[^\d],|,[^\d]", cell) for row in rows for cell in row):
-        numbers -= len(rows)  # Commas that are no decimal marks are the better separator.
+        regular = False  # Commas that are no decimal marks are the better separator.
     return regular and glued <= len(rows) / 2, numbers
 
 

@@ -116,7 +116,10 @@ class _Reader:
         if error.index >= len(lines):
             return InputError(f"{table.sheet.name}: {error}")
         name = error.table if error.column == "id" else headers.parse_header(error.column).field
-        return table.error(lines[error.index], name or error.column, error.cause)
+        cause = error.cause
+        if name == "branch" and table.has(name) and not self.strict:
+            cause += f'; to number the rows instead, give --columns "{table.header(name).text}=-"'
+        return table.error(lines[error.index], name or error.column, cause)
 
     def _id(self, cells: Cells, line: Line, name: str) -> str:
         text = cells.text(line, name)
@@ -266,7 +269,9 @@ class _Reader:
         if self.options.ties is not None:
             ties = set(split_ids(self.options.ties))
             if unknown := ties - {branch.id for branch in branches}:
-                raise InputError(f"--ties: {table.sheet.name} has no branch {listed(sorted(unknown))}")
+                raise InputError(
+                    f"--ties: {table.sheet.name} has no branch {listed(sorted(unknown))}"
+                )
             branches = [replace(branch, closed=branch.id not in ties) for branch in branches]
         elif not any(map(table.has, ("closed", "open", "in_service"))):
             loops = len(branches) - sum(bus.kind != "source" for bus in buses)
@@ -277,7 +282,9 @@ class _Reader:
                 )
         ideal = [b.id for b in branches if not (b.closed or b.r_ohm or b.x_ohm or self.strict)]
         if ideal:
-            self.warnings.append(f"tie {listed(ideal)} has no impedance, so it acts as an ideal switch")
+            self.warnings.append(
+                f"tie {listed(ideal)} has no impedance, so it acts as an ideal switch"
+            )
         return branches
 
 

@@ -95,7 +95,9 @@ def _side_by_side(table: Table) -> Iterator[Table]:
     width = len(table.headers)
     for number, cells in table.lines:
         if any(cell != "" for cell in cells[width:]) and any(map(is_numeric, cells)):
-            cause = f"the row has more cells than the header's {width}; is a decimal comma unquoted?"
+            cause = (
+                f"the row has more cells than the header's {width}; is a decimal comma unquoted?"
+            )
             raise table.sheet.error(number, str(width + 1), cause)
         cells += [""] * (width - len(cells))
     fields = [header.field for header in table.headers]

@@ -63,10 +63,10 @@ def _clock_hours(text: str) -> float:
 
 def _past_midnight(hours: list[float]) -> list[float]:
     """Clock times may run over midnight, if they do so at their usual pace."""
-    usual = median(later - earlier for earlier, later in pairwise(hours))
+    usual = median((later - earlier) % 24 for earlier, later in pairwise(hours))
     unwrapped, days = hours[:1], 0
     for earlier, later in pairwise(hours):
-        days += later < earlier and abs(later + 24 - earlier - usual) < 1e-6
+        days += later < earlier and usual <= 12 and abs(later + 24 - earlier - usual) < 1e-6
         unwrapped.append(later + 24 * days)
     return unwrapped
 
@@ -105,7 +105,9 @@ def _moment(sheet: Sheet, row: int, column: str, text: str, order: str) -> float
     spelled = text
     if short := _SHORT_DATE.fullmatch(text):
         day, month = (short[1], short[2]) if order == "dmy" else (short[2], short[1])
-        spelled = f"{short[3]:0>4}".replace("00", "20", len(short[3]) == 2) + f"-{month}-{day}{short[4]}"
+        spelled = (
+            f"{short[3]:0>4}".replace("00", "20", len(short[3]) == 2) + f"-{month}-{day}{short[4]}"
+        )
     spelled, next_day = re.subn(r"(?<=[ T])24:00", "00:00", spelled)
     try:
         parts = re.match(r"\d{4}[-/.](\d{1,2})", spelled)

@@ -64,7 +64,9 @@ class Circuit:
         network = self.network
         return [
             name
-            for branch, now, state in zip(network.branches, network._states, branch_states, strict=True)
+            for branch, now, state in zip(
+                network.branches, network._states, branch_states, strict=True
+            )
             if state != now
             for name, bits in branch._switches.items()
             if (state ^ now) & bits

@@ -48,7 +48,9 @@ class Evaluator:
         self._books = self.engine.books[0]
         for name, value in asdict(self.goal).items():
             self._books[name] = value
-        self.budget = self._books["budget"] = NO_BUDGET if budget is None else min(budget, NO_BUDGET)
+        self.budget = self._books["budget"] = (
+            NO_BUDGET if budget is None else min(budget, NO_BUDGET)
+        )
         self.progress.engines.append(self.engine)
 
     @property

@@ -109,7 +109,11 @@ class Flow(Result):
         if not self.converged:
             return f"{self.network}: {self.violations[0]}."
         shape = "radial" if self.radial else "meshed" if self.loops else "partly unfed"
-        limits = "within limits" if self.feasible else f"breaks {len(self.violations)} limit{'s' * (len(self.violations) > 1)}"
+        limits = (
+            "within limits"
+            if self.feasible
+            else f"breaks {len(self.violations)} limit{'s' * (len(self.violations) > 1)}"
+        )
         return (
             f"{self.network} is {shape} and {limits}. The loss is {self.loss_kw:.3f} kW "
             f"and the lowest voltage {self.v_min_pu:.4f} pu."
@@ -128,7 +132,9 @@ def flow_of(circuit: Circuit, state: Array, max_transit_kw: float = math.inf) ->
     solution = solve_state(circuit, state, found)
     reading = measure(circuit, solution) if solution else None
     unfed = circuit.bus_ids(circuit.nodes["in_service"] & ~found.fed)
-    violations = _violations(circuit, reading, max_transit_kw) if reading else [Violation("diverged")]
+    violations = (
+        _violations(circuit, reading, max_transit_kw) if reading else [Violation("diverged")]
+    )
     violations += [Violation("unfed", bus) for bus in unfed]
     voltages = reading.magnitude[found.fed] if reading else np.array([np.nan])
     loadings = reading.loading[~np.isnan(reading.loading)] if reading else np.array([])

@@ -18,6 +18,7 @@ from hybrid_recon.grid.topology import survey
 
 TOLERANCE_PU = 1e-10
 MOST_ITERATIONS = 30
+_LARGEST_STEP = 0.7
 # Shares the current in a loop of ideal switches, which would otherwise be undetermined.
 _IDEAL_SWITCH_PU = 1e-13
 
@@ -97,12 +98,15 @@ def _iterate(system: _System, x: Array) -> Array | None:
         except RuntimeError:  # singular
             return None
         change = step[:size] + 1j * step[size : 2 * size]
-        x = x + change
-        load[held] += 1j * step[2 * size :]
+        # Voltages turn and stretch rather than shift, which keeps large angles from overshooting.
+        relative = change[:count] / x[:count]
+        damping = min(1.0, _LARGEST_STEP / abs(relative).max(initial=1e-300))
+        x = np.concatenate([x[:count] * np.exp(damping * relative), (x + damping * change)[count:]])
+        load[held] += 1j * damping * step[2 * size :]
         if not np.isfinite(x).all() or (abs(x[:count]) < 1e-3).any():
             return None
         # Convergence is quadratic: after a step this small, the error is its square.
-        if abs(change).max() < np.sqrt(TOLERANCE_PU) / 10:
+        if abs(relative).max(initial=0) < np.sqrt(TOLERANCE_PU) / 10:
             return x
     return None
 

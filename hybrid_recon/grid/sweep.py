@@ -142,9 +142,13 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
         for number in range(edge.first_meter, edge.end_meter):
             meter, above = engine.meters[number], parent.v * parent.gain
             if downhill:
-                loading = squared(meter.series * current + meter.tail * above + meter.head * voltage)
+                loading = squared(
+                    meter.series * current + meter.tail * above + meter.head * voltage
+                )
             else:
-                loading = squared(meter.tail * voltage + meter.head * above - meter.series * current)
+                loading = squared(
+                    meter.tail * voltage + meter.head * above - meter.series * current
+                )
             if loading > 1:
                 excess = max(excess, np.sqrt(loading) - 1)
         if excess > LIMIT_SLACK:

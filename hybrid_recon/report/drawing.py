@@ -21,7 +21,9 @@ def _ends(network: Network) -> list[tuple[int, int]]:
     return [(index[branch.from_bus], index[branch.to_bus]) for branch in network.branches]
 
 
-def _tree(network: Network, usable: list[bool], *, span_all: bool) -> tuple[list[int], dict[int, tuple[int, int]]]:
+def _tree(
+    network: Network, usable: list[bool], *, span_all: bool
+) -> tuple[list[int], dict[int, tuple[int, int]]]:
     """The buses, parents first, and each one's (parent, branch), over the usable branches.
 
     With `span_all`, other branches join whatever those leave unreached.

@@ -7,7 +7,18 @@ from matplotlib.ticker import MaxNLocator
 
 from hybrid_recon.grid.flow import Flow
 from hybrid_recon.grid.jit import Array
-from hybrid_recon.report.canvas import BLUE, GREEN, GREY, INK, RED, Target, canvas, colour, finish, literal
+from hybrid_recon.report.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    RED,
+    Target,
+    canvas,
+    colour,
+    finish,
+    literal,
+)
 from hybrid_recon.report.drawing import Drawing, feeders, lay_out
 from hybrid_recon.tasks.plan import Plan
 
@@ -63,12 +74,17 @@ def _draw_branches(
     opened = [path for row, path in rows if not row["closed"]]
     hot = [path for row, path in rows if row["branch"] in overloaded]
     for paths, style in (
-        (opened, {"colors": GREY, "linewidths": 0.5 + 0.5 * scale, "linestyles": "--", "label": "open"}),
+        (
+            opened,
+            {"colors": GREY, "linewidths": 0.5 + 0.5 * scale, "linestyles": "--", "label": "open"},
+        ),
         (hot, {"colors": RED, "linewidths": 3 + 5 * scale, "alpha": 0.4, "label": "overloaded"}),
         ([path for _, path in closed], {"colors": colours, "linewidths": 0.6 + 1.4 * scale}),
     ):
         if paths:
-            ax.add_collection(LineCollection(paths, rasterized=len(rows) > _MOST_AS_VECTORS, **style))
+            ax.add_collection(
+                LineCollection(paths, rasterized=len(rows) > _MOST_AS_VECTORS, **style)
+            )
 
 
 def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scale: float) -> None:
@@ -76,7 +92,9 @@ def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scal
     outside = {fault.id for fault in flow.violations if fault.kind in ("v_min", "v_max")}
     fed = np.array([row["fed"] for row in flow.buses])
     many = len(buses) > _MOST_AS_VECTORS
-    ax.scatter(*points[fed].T, area, np.array(colours)[fed], linewidths=0, zorder=3, rasterized=many)
+    ax.scatter(
+        *points[fed].T, area, np.array(colours)[fed], linewidths=0, zorder=3, rasterized=many
+    )
     for label, mask, style in (
         ("source", [bus.kind == "source" for bus in buses], {"marker": "s", "color": INK}),
         ("unserved", ~fed, {"marker": "o", "facecolors": "white", "edgecolors": INK}),
@@ -88,21 +106,39 @@ def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scal
     if len(buses) <= (40 if drawing.geographic else _MOST_LABELLED_BUSES):
         for bus, point in zip(buses, points, strict=True):
             where = {"xytext": (3, 4), "textcoords": "offset points"}
-            ax.annotate(literal(bus.id, 7), point, fontsize=4.5 + 3 * scale, color="#52606d", **where)
+            ax.annotate(
+                literal(bus.id, 7), point, fontsize=4.5 + 3 * scale, color="#52606d", **where
+            )
 
 
 def _mark_switches(ax: Axes, before: Flow, after: Flow, drawing: Drawing, scale: float) -> None:
     index, was, now = before._circuit.network._switch_index, set(before.open), set(after.open)
-    for label, names, shade, marker in (("to close", was - now, GREEN, "P"), ("to open", now - was, RED, "X")):
+    for label, names, shade, marker in (
+        ("to close", was - now, GREEN, "P"),
+        ("to open", now - was, RED, "X"),
+    ):
         paths = {name: drawing.paths[index[name][0]] for name in sorted(names)}
-        middles = {n: p[len(p) // 2] if len(p) > 3 else p[-2:].mean(axis=0) for n, p in paths.items()}
+        middles = {
+            n: p[len(p) // 2] if len(p) > 3 else p[-2:].mean(axis=0) for n, p in paths.items()
+        }
         if middles:
             style = {"marker": marker, "edgecolors": "white", "linewidths": 0.6, "zorder": 5}
-            ax.scatter(*np.array(list(middles.values())).T, 45 + 60 * scale, shade, label=label, **style)
+            ax.scatter(
+                *np.array(list(middles.values())).T, 45 + 60 * scale, shade, label=label, **style
+            )
         for name, point in middles.items() if len(was ^ now) <= _MOST_LABELLED_SWITCHES else ():
             where = {"xytext": (0, -6), "textcoords": "offset points", "ha": "center", "va": "top"}
             backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.4, "alpha": 0.8}
-            ax.annotate(literal(name, 12), point, fontsize=8, color=shade, weight="bold", bbox=backing, zorder=6, **where)
+            ax.annotate(
+                literal(name, 12),
+                point,
+                fontsize=8,
+                color=shade,
+                weight="bold",
+                bbox=backing,
+                zorder=6,
+                **where,
+            )
 
 
 def voltages(result: Plan | Flow, ax: Axes | None = None, path: Target = None) -> Axes:
@@ -159,7 +195,10 @@ def progress(plan: Plan, ax: Axes | None = None, path: Target = None) -> Axes:
     """The incumbent and the lower bound over time."""
     seconds, value, bound = np.array(plan._history).T
     with canvas(ax, path) as ax:
-        for series, shade, label in ((value, BLUE, "best found"), (bound, GREEN, "proven lower bound")):
+        for series, shade, label in (
+            (value, BLUE, "best found"),
+            (bound, GREEN, "proven lower bound"),
+        ):
             shown = np.isfinite(series) & (series > 0)
             if shown.any():
                 ax.step(seconds[shown], series[shown], where="post", color=shade, label=label)

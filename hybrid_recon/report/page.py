@@ -79,11 +79,19 @@ def _pictures(result: Any) -> Iterator[_Picture]:
         yield from _grid_pictures(result._flow, "The configuration that was checked")
     elif isinstance(result, Front):
         settings = Settings(gap=0.0, time_limit=_EXACT_FRONT_SECONDS)
-        exact = None if result.method == "exact" else find_front(result._circuit, result._goal, settings)
-        yield _Picture("Loss against reliability", partial(plots.front, result, exact=exact), (10, 4.6))
+        exact = (
+            None
+            if result.method == "exact"
+            else find_front(result._circuit, result._goal, settings)
+        )
+        yield _Picture(
+            "Loss against reliability", partial(plots.front, result, exact=exact), (10, 4.6)
+        )
     elif isinstance(result, Schedule) and result.periods:
         if moved := moved_switches(result):
-            yield _Picture("Switch states", partial(plots.timeline, result), (10, 1.6 + 0.2 * len(moved)))
+            yield _Picture(
+                "Switch states", partial(plots.timeline, result), (10, 1.6 + 0.2 * len(moved))
+            )
         yield _Picture("Loss", partial(plots.period_losses, result))
     elif isinstance(result, OperationsCurve):
         yield _Picture("What operations buy", partial(plots.operations, result))
@@ -93,14 +101,20 @@ def _pictures(result: Any) -> Iterator[_Picture]:
         height = 1.2 + 0.35 * sum(row["network"] == name for row in result.methods)
         yield _Picture(f"{name}: gaps", partial(plots.gaps, result, network=name), (10, height))
         yield _Picture(f"{name}: convergence", partial(plots.convergence, result, network=name))
-        yield _Picture(f"{name}: runs at the target (ECDF)", partial(plots.ecdf, result, network=name))
+        yield _Picture(
+            f"{name}: runs at the target (ECDF)", partial(plots.ecdf, result, network=name)
+        )
 
 
 def _grid_pictures(result: Plan | Flow, title: str = "The network") -> Iterator[_Picture]:
     size = network_size(result)
     if isinstance(result, Plan):
         yield _Picture("Before", partial(plots.network, result, before=True), size)
-        title = "After" if result.status in ("optimal", "feasible") else "The least violating configuration"
+        title = (
+            "After"
+            if result.status in ("optimal", "feasible")
+            else "The least violating configuration"
+        )
     yield _Picture(title, partial(plots.network, result), size)
     if result.loss_kw:
         yield _Picture("Voltage profile", partial(plots.voltages, result))

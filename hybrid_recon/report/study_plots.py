@@ -37,7 +37,11 @@ def _by_method(
 
 
 def gaps(
-    comparison: Comparison, ax: Axes | None = None, path: Target = None, *, network: str | None = None
+    comparison: Comparison,
+    ax: Axes | None = None,
+    path: Target = None,
+    *,
+    network: str | None = None,
 ) -> Axes:
     """Each method's feasible runs on one network, the first by default, as gaps to the bound."""
     reference, runs = _by_method(comparison, comparison.runs, network)
@@ -46,7 +50,11 @@ def gaps(
     with canvas(ax, path, (8, 1.4 + 0.35 * len(runs))) as ax:
         for place, rows in enumerate(runs.values()):
             values = [row[name] for row in rows if row[name] is not None]
-            style = {"widths": 0.6, "showfliers": False, "medianprops": {"color": INK, "linewidth": 2}}
+            style = {
+                "widths": 0.6,
+                "showfliers": False,
+                "medianprops": {"color": INK, "linewidth": 2},
+            }
             ax.boxplot([values], positions=[place], orientation="horizontal", **style)
             spread = place + np.linspace(-0.2, 0.2, len(values))
             ax.scatter(values, spread, 12, colour(place), alpha=0.7, linewidths=0, zorder=3)
@@ -60,7 +68,11 @@ def gaps(
 
 
 def convergence(
-    comparison: Comparison, ax: Axes | None = None, path: Target = None, *, network: str | None = None
+    comparison: Comparison,
+    ax: Axes | None = None,
+    path: Target = None,
+    *,
+    network: str | None = None,
 ) -> Axes:
     """The median of the best so far, with a band between its quartiles."""
     reference, curves = _by_method(comparison, comparison.curves, network)
@@ -68,10 +80,14 @@ def convergence(
     with canvas(ax, path) as ax:
         for index, (method, rows) in enumerate(curves.items()):
             counts = [row["evaluations"] for row in rows]
-            values = np.array([[row[name] for row in rows] for name in ("q1", "median", "q3")], float)
+            values = np.array(
+                [[row[name] for row in rows] for name in ("q1", "median", "q3")], float
+            )
             q1, median, q3 = 100 * (values / best - 1)
             ax.step(counts, median, where="post", color=colour(index), label=literal(method))
-            ax.fill_between(counts, q1, q3, step="post", color=colour(index), alpha=0.15, linewidth=0)
+            ax.fill_between(
+                counts, q1, q3, step="post", color=colour(index), alpha=0.15, linewidth=0
+            )
         ax.set_yscale("symlog", linthresh=_LINEAR_BELOW_PERCENT)
         ax.set(xscale="log", ylim=(-0.01, max(1.0, 1.3 * ax.dataLim.y1)))
         ax.yaxis.set_major_formatter("{x:g}")
@@ -80,19 +96,29 @@ def convergence(
 
 
 def ecdf(
-    comparison: Comparison, ax: Axes | None = None, path: Target = None, *, network: str | None = None
+    comparison: Comparison,
+    ax: Axes | None = None,
+    path: Target = None,
+    *,
+    network: str | None = None,
 ) -> Axes:
     """The share of runs that have reached the target, against evaluations."""
     with canvas(ax, path) as ax:
-        for index, (method, rows) in enumerate(_by_method(comparison, comparison.curves, network)[1].items()):
-            counts, shares = ([row[name] for row in rows] for name in ("evaluations", "share_at_target"))
+        for index, (method, rows) in enumerate(
+            _by_method(comparison, comparison.curves, network)[1].items()
+        ):
+            counts, shares = (
+                [row[name] for row in rows] for name in ("evaluations", "share_at_target")
+            )
             ax.step(counts, shares, where="post", color=colour(index), label=literal(method))
         ax.set(xscale="log", ylim=(-0.03, 1.03))
         finish(ax, "evaluations", "share of runs at the target", beside=True)
     return ax
 
 
-def front(found: Front, ax: Axes | None = None, path: Target = None, *, exact: Front | None = None) -> Axes:
+def front(
+    found: Front, ax: Axes | None = None, path: Target = None, *, exact: Front | None = None
+) -> Axes:
     """A front's points, and the `exact` front behind them if it is given."""
     with canvas(ax, path, (8, 4.2)) as ax:
         if (truth := found if found.proven else exact) and truth.front:
@@ -130,8 +156,14 @@ def timeline(schedule: Schedule, ax: Axes | None = None, path: Target = None) ->
     with canvas(ax, path, (8, 1.6 + 0.2 * len(names))) as ax:
         edges = _clock(ax, schedule)
         for place, name in enumerate(names):
-            bars = [(at, p.hours) for at, p in zip(edges, schedule.periods, strict=False) if name in p.open]
-            ax.broken_barh([(0, edges[-1])], (place - 0.35, 0.7), color="#e4e7eb", label="closed" * (not place))
+            bars = [
+                (at, p.hours)
+                for at, p in zip(edges, schedule.periods, strict=False)
+                if name in p.open
+            ]
+            ax.broken_barh(
+                [(0, edges[-1])], (place - 0.35, 0.7), color="#e4e7eb", label="closed" * (not place)
+            )
             ax.broken_barh(bars, (place - 0.35, 0.7), color=BLUE, label="open" * (not place))
         now = [literal(name) + " (open now)" * (name in schedule._initial_open) for name in names]
         ax.set_yticks(range(len(names)), now, fontsize=8)
@@ -144,8 +176,13 @@ def period_losses(schedule: Schedule, ax: Axes | None = None, path: Target = Non
     """The loss in each period, with and without the schedule."""
     with canvas(ax, path) as ax:
         edges, scheduled = _clock(ax, schedule), [period.loss_kw for period in schedule.periods]
-        for losses, shade, label in ((schedule._initial_kw, GREY, "without switching"), (scheduled, BLUE, "scheduled")):
-            ax.stairs(np.array(losses, float), edges, baseline=None, color=shade, linewidth=2, label=label)
+        for losses, shade, label in (
+            (schedule._initial_kw, GREY, "without switching"),
+            (scheduled, BLUE, "scheduled"),
+        ):
+            ax.stairs(
+                np.array(losses, float), edges, baseline=None, color=shade, linewidth=2, label=label
+            )
         finish(ax, "time", "loss, kW")
     return ax
 
@@ -164,7 +201,9 @@ def operations(curve: OperationsCurve, ax: Axes | None = None, path: Target = No
 
 def outages(table: OutageTable, ax: Axes | None = None, path: Target = None) -> Axes:
     """The outages that leave the most load unserved."""
-    worst = sorted((plan for plan in table.outages if plan.unserved_kw), key=lambda p: -p.unserved_kw)[:15]
+    worst = sorted(
+        (plan for plan in table.outages if plan.unserved_kw), key=lambda p: -p.unserved_kw
+    )[:15]
     with canvas(ax, path) as ax:
         ax.barh(range(len(worst)), [plan.unserved_kw for plan in worst], color=RED, alpha=0.75)
         ax.set_yticks(range(len(worst)), [literal(plan.outage[0]) for plan in worst], fontsize=8)

@@ -124,7 +124,10 @@ def announcing_compilation() -> Iterator[None]:
         def on_start(self, _: Any) -> None:
             if not self.said:
                 self.said = True
-                say("Compiling the inner loops. This happens once, and takes about 15 s.", stderr=True)
+                say(
+                    "Compiling the inner loops. This happens once, and takes about 15 s.",
+                    stderr=True,
+                )
 
         def on_end(self, _: Any) -> None:
             """Nothing to add."""

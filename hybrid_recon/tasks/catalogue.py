@@ -25,12 +25,19 @@ class Listing(Result):
 
 
 def _sizes(network: Network) -> Row:
-    return {"buses": len(network.buses), "branches": len(network.branches), "open": len(network.open)}
+    return {
+        "buses": len(network.buses),
+        "branches": len(network.branches),
+        "open": len(network.open),
+    }
 
 
 def list_networks() -> Listing:
     entries = catalogue().items()
-    rows = [{"name": n} | _sizes(read_network(n)) | {"description": e["description"]} for n, e in entries]
+    rows = [
+        {"name": n} | _sizes(read_network(n)) | {"description": e["description"]}
+        for n, e in entries
+    ]
     notes = tuple(f"{name}: {entry['source']}. Terms: {entry['terms']}." for name, entry in entries)
     return Listing("The bundled networks, and below them their sources.", rows, notes)
 
@@ -43,7 +50,9 @@ def list_methods() -> Listing:
         defaults = asdict(Settings(name).checked_parameters()).items()
         shown = [f"{key}={'auto' if value is None else value}" for key, value in defaults]
         rows.append({"method": name, "proves": name in EXACT_METHODS, "parameters": shown})
-    return Listing("The methods. Set a parameter with --param; auto goes by the network's size.", rows)
+    return Listing(
+        "The methods. Set a parameter with --param; auto goes by the network's size.", rows
+    )
 
 
 def convert_network(network: Network, path: Path) -> Listing:

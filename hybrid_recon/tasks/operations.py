@@ -50,7 +50,11 @@ class OperationsCurve(Result):
         if not useful:
             return f"{self.network}: no feasible configuration was found within the operations."
         first = next((plan for plan in useful if plan.operations), useful[0])
-        now = "" if self.initial_loss_kw is None else f"the loss is {self.initial_loss_kw:.3f} kW now. "
+        now = (
+            ""
+            if self.initial_loss_kw is None
+            else f"the loss is {self.initial_loss_kw:.3f} kW now. "
+        )
         shown = dict.fromkeys((first, useful[-1]))
         return f"{self.network}: {now}" + " ".join(
             f"With {plan.operations} operations it is {plan.loss_kw:.3f} kW." for plan in shown
@@ -58,15 +62,24 @@ class OperationsCurve(Result):
 
 
 def operations_curve(
-    network: Source, *, max_operations: int | None = None, gap: float = 0.01, time_limit: float = 60.0
+    network: Source,
+    *,
+    max_operations: int | None = None,
+    gap: float = 0.01,
+    time_limit: float = 60.0,
 ) -> OperationsCurve:
     """The least loss for each number of operations, up to what the free optimum needs."""
     circuit = build_circuit(read_network(network))
-    goal, settings = goal_of(circuit.network, max_operations=max_operations), Settings(gap=gap, time_limit=time_limit)
+    goal, settings = (
+        goal_of(circuit.network, max_operations=max_operations),
+        Settings(gap=gap, time_limit=time_limit),
+    )
     check_method_applies(circuit, settings)
     prepare(settings)
     clock = Progress(time_limit)
-    free = run_method(circuit, replace(goal, max_operations=math.inf), settings, progress=clock.stage(1 / 3)).progress
+    free = run_method(
+        circuit, replace(goal, max_operations=math.inf), settings, progress=clock.stage(1 / 3)
+    ).progress
     clock.absorb(free)
     least = circuit.operations(nearest_radial_state(circuit))
     most = circuit.operations(np.asarray(free.state)) if free.value < math.inf else least
@@ -81,20 +94,33 @@ def operations_curve(
         if cap < most:
             progress = clock.stage(min(1, 2 / (len(caps) - done)))
             progress.raise_bound(free.bound)
-            run_method(circuit, replace(goal, max_operations=cap), settings, progress=progress, starts=starts)
+            run_method(
+                circuit,
+                replace(goal, max_operations=cap),
+                settings,
+                progress=progress,
+                starts=starts,
+            )
             clock.absorb(progress)
         curve.append(_capped_plan(circuit, cap, progress, gap))
         starts = () if progress.state is None else (progress.state,)
     before = flow_of(circuit, circuit.present)
     best_kw = free.value if free.value < math.inf else None
     timing = clock.seconds, clock.interrupted
-    return OperationsCurve(before.network, before.loss_kw, best_kw, tuple(curve), *timing, before.warnings)
+    return OperationsCurve(
+        before.network, before.loss_kw, best_kw, tuple(curve), *timing, before.warnings
+    )
 
 
 def _capped_plan(circuit: Circuit, cap: int, progress: Progress, gap: float) -> CappedPlan:
     if progress.state is None or progress.value == math.inf:
         return CappedPlan(cap, status_of(progress, gap))
     return CappedPlan(
-        *(cap, status_of(progress, gap), progress.value, gap_percent(progress.value, progress.bound)),
+        *(
+            cap,
+            status_of(progress, gap),
+            progress.value,
+            gap_percent(progress.value, progress.bound),
+        ),
         *(circuit.operations(progress.state), circuit.open_ids(progress.state)),
     )

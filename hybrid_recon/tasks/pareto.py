@@ -83,7 +83,9 @@ def pareto(
     """The front of loss against energy not supplied, by "nsaco", "pesa2" or "exact"."""
     require_choice("method", method, (*FRONT_METHODS, "exact"))
     name = "hybrid" if method == "exact" else method
-    settings = Settings(name, warm_start, refine, 0.0, time_limit, evaluations, seed, parameters or {})
+    settings = Settings(
+        name, warm_start, refine, 0.0, time_limit, evaluations, seed, parameters or {}
+    )
     circuit = build_circuit(read_network(network))
     return find_front(circuit, goal_of(circuit.network, max_operations=max_operations), settings)
 
@@ -108,7 +110,9 @@ def find_front(circuit: Circuit, goal: Goal, settings: Settings) -> Front:
         states = archived_states(run_method(circuit, goal, settings, progress=clock))
         proven = not count_loops(circuit)
     points = front_of(circuit, states)
-    unrepaired = any(b.failures_per_year and b.repair_hours is None for b in circuit.network.branches)
+    unrepaired = any(
+        b.failures_per_year and b.repair_hours is None for b in circuit.network.branches
+    )
     return Front(
         network=circuit.network.name,
         method="exact" if settings.name == "hybrid" else settings.label,

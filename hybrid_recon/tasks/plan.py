@@ -99,7 +99,12 @@ def plan_fields(
     circuit: Circuit, goal: Goal, progress: Progress, gap: float, steps_deadline: float
 ) -> dict[str, Any]:
     """A plan's fields, but for the method. Its figures come from a fresh power flow."""
-    status, bound, value, state = status_of(progress, gap), progress.bound, progress.value, progress.state
+    status, bound, value, state = (
+        status_of(progress, gap),
+        progress.bound,
+        progress.value,
+        progress.state,
+    )
     state = nearest_radial_state(circuit) if state is None else state
     before = flow_of(circuit, circuit.present, goal.max_transit_kw)
     after = flow_of(circuit, state, goal.max_transit_kw)
@@ -107,7 +112,11 @@ def plan_fields(
     cost = after._reading.value(goal) if by_cost and after._reading else None
     reported = cost if by_cost else after.loss_kw
     # The evaluator and this flow agree to rounding, which must not put the bound above the result.
-    lower = known(min(bound, value, math.inf if reported is None else reported)) if feasible else known(bound)
+    lower = (
+        known(min(bound, value, math.inf if reported is None else reported))
+        if feasible
+        else known(bound)
+    )
     steps, warnings = (), []
     if feasible:
         hurry = time.perf_counter() + 2 if progress.interrupted else math.inf

@@ -44,10 +44,18 @@ class Restoration(Plan):
             return super().summary()
         served = "All load is served."
         if self.unserved_kw:
-            served = f"{self.unserved_kw:.1f} kW stays unserved, at bus {listed(self.unserved_buses)}."
+            served = (
+                f"{self.unserved_kw:.1f} kW stays unserved, at bus {listed(self.unserved_buses)}."
+            )
         names = ("the most load served", "the fewest operations", "the least loss")
         proven = [name for name, level in zip(names, _LEVELS, strict=True) if self.proven[level]]
-        action = self._action() if self.operations else "no switching helps" if self.unserved_kw else "no switching is needed"
+        action = (
+            self._action()
+            if self.operations
+            else "no switching helps"
+            if self.unserved_kw
+            else "no switching is needed"
+        )
         return (
             f"{self.network} without {listed(self.outage)}: {action}. {served} "
             f"The loss is {self.loss_kw:.3f} kW. Proven: {', '.join(proven) or 'nothing yet'}."
@@ -133,7 +141,9 @@ def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings
     clock = Progress(settings.time_limit or math.inf)
     isolation = isolate(network, outage)
     if len(isolation.opened) > goal.max_operations:
-        raise InputError(f"isolating {listed(outage)} takes {len(isolation.opened)} operations, above --max-operations")
+        raise InputError(
+            f"isolating {listed(outage)} takes {len(isolation.opened)} operations, above --max-operations"
+        )
     circuit = build_circuit(isolation.network)
     goal = replace(goal, may_shed=True, max_operations=goal.max_operations - len(isolation.opened))
     last, proven = _three_levels(circuit, goal, settings, clock)
@@ -143,7 +153,9 @@ def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings
         fields["status"] = "feasible"
     fields |= {"evaluations": clock.evaluations, "seconds": clock.seconds}
     fields |= {"interrupted": clock.interrupted, "proven": dict(zip(_LEVELS, proven, strict=True))}
-    return Restoration(method="hybrid", outage=tuple(outage), **_since_outage(fields, network, isolation))
+    return Restoration(
+        method="hybrid", outage=tuple(outage), **_since_outage(fields, network, isolation)
+    )
 
 
 def _three_levels(
@@ -153,7 +165,9 @@ def _three_levels(
     nodes = circuit.nodes
     to_feed = nodes["in_service"] & ~nodes["is_source"]
 
-    def level(goal: Goal, gap: float, share: float, starts: list[Array], optional: Array) -> Progress:
+    def level(
+        goal: Goal, gap: float, share: float, starts: list[Array], optional: Array
+    ) -> Progress:
         progress = clock.stage(share)
         for state in starts:  # Even with no time left, a level keeps what is known.
             progress.offer(Evaluator(circuit, goal, cache_size=1).evaluate(state), state)
@@ -188,7 +202,9 @@ def _since_outage(fields: dict[str, Any], network: Network, isolation: Isolation
     intact = build_circuit(network)
     before, after = flow_of(intact, intact.present), fields["_after"]
     fed = after._survey.fed[after._circuit.node_of_bus]
-    lost = [bus for bus, live in zip(network.buses, fed, strict=True) if bus.in_service and not live]
+    lost = [
+        bus for bus, live in zip(network.buses, fed, strict=True) if bus.in_service and not live
+    ]
     lost = [bus for bus in lost if bus.kind != "source" or bus.p_kw]
     return fields | {
         "unserved_kw": float(sum(max(bus.p_kw, 0) for bus in lost)),
@@ -198,6 +214,8 @@ def _since_outage(fields: dict[str, Any], network: Network, isolation: Isolation
         "to_open": isolation.opened + fields["to_open"],
         "operations": len(isolation.opened) + fields["operations"],
         "steps": (*(Step("open", name, False) for name in isolation.opened), *fields["steps"]),
-        "warnings": tuple(dict.fromkeys([*fields["warnings"], *phase_shift_warnings(before, after)])),
+        "warnings": tuple(
+            dict.fromkeys([*fields["warnings"], *phase_shift_warnings(before, after)])
+        ),
         "_before": before,
     }

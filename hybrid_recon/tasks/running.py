@@ -125,7 +125,10 @@ def check_method_applies(circuit: Circuit, settings: Settings) -> None:
             f"{name} has voltage-controlled generators (bus {listed(held)}), which only "
             "`flow` and `solve --method relief-aco` model"
         )
-    if settings.name == "exhaustive" and (size := count_configurations(circuit)) > MOST_CONFIGURATIONS:
+    if (
+        settings.name == "exhaustive"
+        and (size := count_configurations(circuit)) > MOST_CONFIGURATIONS
+    ):
         sys.set_int_max_str_digits(0)
         raise InputError(
             f"{name} has {size:,} radial configurations, and exhaustive stops at "
@@ -164,7 +167,9 @@ def _search(evaluator: Evaluator, settings: Settings, run: Run) -> None:
     circuit, progress, heuristic = evaluator.circuit, run.progress, settings.heuristic
     if not count_loops(circuit):
         only = nearest_radial_state(circuit)
-        (evaluator.assess_meshed if circuit.nodes["holds_voltage"].any() else evaluator.assess)(only)
+        (evaluator.assess_meshed if circuit.nodes["holds_voltage"].any() else evaluator.assess)(
+            only
+        )
         if evaluator.evaluations:
             progress.raise_bound(progress.value)
     elif settings.name == "exhaustive":
@@ -175,9 +180,14 @@ def _search(evaluator: Evaluator, settings: Settings, run: Run) -> None:
         Search(evaluator, settings.seed, refining=settings.refine).end_iteration(np.asarray(start))
     else:
         kind = settings.warm_start or heuristic.warm_start
-        start = _warm_start(evaluator, "none" if settings.name == "relief-aco" and kind == "current" else kind)
+        start = _warm_start(
+            evaluator, "none" if settings.name == "relief-aco" and kind == "current" else kind
+        )
         if start is not None:
-            run.warm_start_seconds, run.warm_start_evaluations = progress.seconds, evaluator.evaluations
+            run.warm_start_seconds, run.warm_start_evaluations = (
+                progress.seconds,
+                evaluator.evaluations,
+            )
         run.search = Search(evaluator, settings.seed, start, refining=settings.refine)
         spend = settings.evaluations is not None or settings.spends_time
         run_heuristic(heuristic, run.search, settings.checked_parameters(), spend)
@@ -198,7 +208,10 @@ def _find_least_violating(circuit: Circuit, goal: Goal, proven: Progress) -> Non
     search = Search(Evaluator(circuit, goal, progress), seed=0)
 
     def look() -> None:
-        if count_loops(circuit) < 17 and count_configurations(circuit) < _ENUMERATED_FOR_LEAST_VIOLATION:
+        if (
+            count_loops(circuit) < 17
+            and count_configurations(circuit) < _ENUMERATED_FOR_LEAST_VIOLATION
+        ):
             enumerate_all(search.evaluator)
         elif proven.state is not None:
             search.iterate(proven.state)
@@ -223,7 +236,9 @@ def prepare(settings: Settings) -> None:
     pairs = ("01", "12", "23", "03", "13")
     lines = [Branch(pair, pair[0], pair[1], 1.0, 1.0, pair not in pairs[3:]) for pair in pairs]
     toy = build_circuit(Network(tuple(buses), tuple(lines)).with_limits(0.5))
-    brief = replace(settings, method=name, parameters={}, gap=0.0, time_limit=None, spends_time=False)
+    brief = replace(
+        settings, method=name, parameters={}, gap=0.0, time_limit=None, spends_time=False
+    )
     memory = Memory()
     with watching(None):
         for _ in range(2 if name in ("hybrid", "milp") else 1):

@@ -71,7 +71,11 @@ class Schedule(Result):
 
     def summary(self) -> str:
         if not self.periods:
-            cause = f": nothing keeps the limits at {self.infeasible_times[0]}" if self.infeasible_times else ""
+            cause = (
+                f": nothing keeps the limits at {self.infeasible_times[0]}"
+                if self.infeasible_times
+                else ""
+            )
             outcome = "exists" if self.status == "infeasible" else "was found"
             return f"{self.network}: no feasible schedule {outcome}{cause}."
         unswitched = self.initial_energy_loss_kwh
@@ -101,9 +105,14 @@ def schedule(
     `single` asks for the best one configuration for the whole profile.
     """
     require_number("--switch-cost-kwh", switch_cost_kwh, least=0)
-    settings, circuit = Settings(gap=gap, time_limit=time_limit), build_circuit(read_network(network))
+    settings, circuit = (
+        Settings(gap=gap, time_limit=time_limit),
+        build_circuit(read_network(network)),
+    )
     if circuit.nodes["holds_voltage"].any():
-        raise InputError(f"{circuit.network.name} has voltage-controlled generators, which schedule lacks")
+        raise InputError(
+            f"{circuit.network.name} has voltage-controlled generators, which schedule lacks"
+        )
     check_method_applies(circuit, settings)
     warnings = list(circuit.network.warnings)
     reading = {"date_order": date_order, "encoding": encoding, "decimal": decimal}
@@ -120,14 +129,21 @@ def schedule(
 
 class _Planner:
     def __init__(
-        self, circuit: Circuit, periods: list[Period], cost: float, cap: float, single: bool,
+        self,
+        circuit: Circuit,
+        periods: list[Period],
+        cost: float,
+        cap: float,
+        single: bool,
         settings: Settings,
     ) -> None:
         self.clock = Progress(settings.time_limit or math.inf)  # Its incumbent is a sequence.
         self.circuit, self.periods, self.cost, self.cap = circuit, periods, cost, cap
         self.gap, self.choose = settings.gap, cheapest_single if single else cheapest_sequence
         network = circuit.network
-        self.circuits = [circuit.with_loads_of(network.with_loads(p.load, p.generation)) for p in periods]
+        self.circuits = [
+            circuit.with_loads_of(network.with_loads(p.load, p.generation)) for p in periods
+        ]
         self.hours = np.array([period.hours for period in periods])
         # Shares that follow the loss give every period the same trade-off, which is tightest.
         energy = self.hours * [abs(c.nodes["load"]).sum() ** 2 + 1e-12 for c in self.circuits]
@@ -157,7 +173,9 @@ class _Planner:
         plain_loss = [Goal(max_operations=self.cap)] * len(order)
         for goals, periods in ((self.goals, order), (plain_loss, order[::-1])):
             for period in (period for period in periods if not stage.stopped):
-                evaluator = Evaluator(self.circuits[period], goals[period], stage.stage(), cache_size=2**10)
+                evaluator = Evaluator(
+                    self.circuits[period], goals[period], stage.stage(), cache_size=2**10
+                )
                 state = BranchExchange(evaluator).descend(state)[1]
                 self.pool[state.tobytes()] = state
         self._sequence(np.array(list(self.pool.values())), self.clock)

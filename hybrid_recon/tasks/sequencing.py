@@ -34,7 +34,9 @@ def cheapest_sequence(
     if np.isinf(floor).any():
         return math.inf, []
     least_total = energy_kwh - floor[:, None] + floor.sum() + switch_cost_kwh * reach
-    options = [np.flatnonzero((row <= below * (1 + 1e-9)) & np.isfinite(row)) for row in least_total]
+    options = [
+        np.flatnonzero((row <= below * (1 + 1e-9)) & np.isfinite(row)) for row in least_total
+    ]
     sizes = np.array([len(row) for row in options], dtype=float)
     if not sizes.all():
         return math.inf, []
@@ -66,7 +68,9 @@ def _viterbi(
         source, rows = np.empty((layers, len(now)), dtype=int), np.arange(len(before))[:, None]
         reached, columns = np.empty((layers, len(now))), np.arange(len(now))
         for allowed in range(layers):
-            ways = np.where(used <= allowed, total[np.maximum(allowed - used, 0), rows] + price, np.inf)
+            ways = np.where(
+                used <= allowed, total[np.maximum(allowed - used, 0), rows] + price, np.inf
+            )
             source[allowed] = ways.argmin(axis=0)
             reached[allowed] = ways[source[allowed], columns]
         trail.append((source, used[source, columns]))

@@ -82,7 +82,11 @@ class Solver:
 
 
 def solve_circuit(
-    circuit: Circuit, goal: Goal, settings: Settings, progress: Progress, memory: Memory | None = None
+    circuit: Circuit,
+    goal: Goal,
+    settings: Settings,
+    progress: Progress,
+    memory: Memory | None = None,
 ) -> Plan:
     limit = progress.deadline - progress.started
     # Checking the switching steps of a large network takes seconds, which the limit must cover.

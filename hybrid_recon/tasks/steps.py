@@ -52,8 +52,13 @@ def switching_steps(
     start: Array | None = None,
 ) -> tuple[tuple[Step, ...], list[str]]:
     """The steps from `start`, or the present state, to the target, and warnings about them."""
+    start = circuit.present if start is None else start
+    if (start == target).all():
+        return (), []
     planner = _Planner(circuit, target, max_transit_kw, deadline)
-    first = planner.stage(circuit.present if start is None else start, None, Step("open", "", False))
+    first = planner.stage(
+        start, None, Step("open", "", False)
+    )
     path = planner.search(first, first.violation) or planner.search(first, math.inf)
     if not path:
         return (), ["the time limit left no time to order the switching steps"]
@@ -75,7 +80,9 @@ def switching_steps(
 
 
 class _Planner:
-    def __init__(self, circuit: Circuit, target: Array, max_transit_kw: float, deadline: float) -> None:
+    def __init__(
+        self, circuit: Circuit, target: Array, max_transit_kw: float, deadline: float
+    ) -> None:
         self.circuit, self.target, self.max_transit_kw = circuit, target, max_transit_kw
         self.deadline = deadline
         self.needed = survey(circuit, target).fed

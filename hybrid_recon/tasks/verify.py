@@ -54,7 +54,9 @@ class Verdict(Result):
         return [{name: getattr(self, name) for name in names}]
 
     def summary(self) -> str:
-        return " ".join(filter(None, (f"{self.network}:", self._finding(), self._claim(), self._better())))
+        return " ".join(
+            filter(None, (f"{self.network}:", self._finding(), self._claim(), self._better()))
+        )
 
     def _finding(self) -> str:
         if self.verdict == "not_radial":
@@ -64,7 +66,9 @@ class Verdict(Result):
         if self.verdict == "infeasible":
             moved = f"it moves the locked switch {listed(self.locked_switches_moved)}"
             return f"the configuration is radial but infeasible: {(*self.violations, moved)[0]}."
-        gap = "" if self.gap_percent is None else f", {self.gap_percent:.3f} % above the lower bound"
+        gap = (
+            "" if self.gap_percent is None else f", {self.gap_percent:.3f} % above the lower bound"
+        )
         standing = "not proven optimal" if self.verdict == "undecided" else self.verdict
         return (
             f"the configuration is radial, within limits and {standing}. "

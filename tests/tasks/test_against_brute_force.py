@@ -79,7 +79,9 @@ def test_a_solve_that_is_cut_short_claims_nothing_false(seed):
 
 @seeds(2, 8)
 def test_long_chains_and_dead_ends(seed):
-    network = with_binding_limits(random_network(seed, 30, 2, plant=seed % 2).with_loads(0.3, 0.3), seed)
+    network = with_binding_limits(
+        random_network(seed, 30, 2, plant=seed % 2).with_loads(0.3, 0.3), seed
+    )
     assert_proven(hr.solve(network, "milp"), least_loss(brute_force(network)))
 
 
@@ -139,12 +141,17 @@ def test_restoration(seed):
         shed = sum(bus.priority * bus.p_kw for bus in network.buses if bus.id not in fed)
         return round(shed, 6), operations(opened, after.open), loss_kw
 
-    cases = [levels(c.fed, c.open, c.loss_kw) for c in brute_force(after, may_shed=True) if c.feasible]
+    cases = [
+        levels(c.fed, c.open, c.loss_kw) for c in brute_force(after, may_shed=True) if c.feasible
+    ]
     plan = hr.restore(network, failed)
     assert plan.status == ("optimal" if cases else "infeasible")
     if cases:
         fed = {bus.id for bus in network.buses} - set(plan.unserved_buses)
-        assert levels(fed, plan.open, plan.loss_kw) == (*min(cases)[:2], close(min(cases)[2], 1.02e-4))
+        assert levels(fed, plan.open, plan.loss_kw) == (
+            *min(cases)[:2],
+            close(min(cases)[2], 1.02e-4),
+        )
         assert plan.operations == len(plan.steps) == min(cases)[1]
 
 
@@ -176,7 +183,9 @@ def test_schedules(seed, write, monkeypatch):
 def test_the_exact_front(seed):
     network = random_network(seed, plant=False)
     network = replace(network, branches=[replace(b, r_ohm=b.r_ohm + 0.1) for b in network.branches])
-    points = sorted((c.loss_kw, series_ens(network, c.open)) for c in brute_force(network) if c.feasible)
+    points = sorted(
+        (c.loss_kw, series_ens(network, c.open)) for c in brute_force(network) if c.feasible
+    )
     front = []
     for loss_kw, ens_mwh in points:
         if front and loss_kw == close(front[-1][0], 1e-8) and ens_mwh < front[-1][1]:

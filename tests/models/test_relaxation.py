@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+import hybrid_recon as hr
+from hybrid_recon.grid.circuit import build_circuit
+from hybrid_recon.grid.goal import Goal
+from hybrid_recon.grid.progress import Progress
+from hybrid_recon.models.branching import Splits
+from hybrid_recon.models.highs import Outcome
+from hybrid_recon.models.relaxation import Model, Relaxation
+from tests.oracle import brute_force
+from tests.random_networks import random_network, with_binding_limits
+
+
+def relaxation_of(network, size=100.0):
+    circuit = build_circuit(network)
+    return circuit, Relaxation(Model(circuit, Goal(), Progress()), size, Progress())
+
+
+def allowing_only(lp, state):
+    """The states that open exactly these edges, or that feed through a closed chain."""
+    chains = lp.model.chains
+    opens = chains.edge_of_state >= 0
+    chosen = opens & (state[chains.edge_of_state] == chains.code_of_state)
+    return chosen | ~opens & ~np.isin(chains.chain_of_state, chains.chain_of_state[chosen])
+
+
+@pytest.mark.parametrize("seed", range(500, 525))
+def test_no_cut_removes_or_overrates_any_feasible_configuration(seed):
+    """Stronger than finding the optimum: all cuts made anywhere must hold everywhere."""
+    network = with_binding_limits(random_network(seed, most_buses=14), seed)
+    circuit, lp = relaxation_of(network)
+    cases = [c for c in brute_force(network) if c.feasible][:60]
+    for case in cases + cases:
+        state = circuit.state_with_open(case.open)
+        if not circuit.edges["allowed"][np.arange(len(state)), state].all():
+            continue  # The same as another, but open at an end that makes no difference.
+        lp.allow(allowing_only(lp, state))
+        for _ in range(3):
+            assert lp.solve(np.inf) is Outcome.SOLVED
+            assert lp.program.objective <= case.loss_kw * (1 + 2e-6) + 2e-5
+            lp.add_cuts(1e-7)
+
+
+def test_with_its_cuts_the_model_gives_the_ac_loss():
+    circuit, lp = relaxation_of(hr.read_network("baran33"))
+    lp.allow(allowing_only(lp, circuit.present))
+    while lp.solve(np.inf) is Outcome.SOLVED and lp.add_cuts(1e-8):
+        pass
+    assert lp.program.objective == pytest.approx(202.677, abs=2e-3)
+
+
+def test_a_detached_loop_of_unloaded_buses_is_no_solution():
+    """Each line from the source leaks 10 kW. A ring left to itself would lose nothing."""
+    buses = [hr.Bus("s", "source", 10), *(hr.Bus(name, "load", 10) for name in "abc")]
+    pairs = ("sa", "sb", "sc", "ab", "bc", "ca")
+    lines = [hr.Branch(p, *p, 1, 1, p[0] == "s", g_us=100.0 * (p[0] == "s")) for p in pairs]
+    plan = hr.solve(hr.Network(buses, lines), "milp")
+    assert (plan.status, plan.loss_kw) == ("optimal", pytest.approx(10, rel=1e-3))
+
+
+def test_highs_takes_the_start_that_it_is_given():
+    circuit, lp = relaxation_of(hr.read_network("mantovani136", v_min=0.9))
+    everything = lp.allowed
+    lp.allow(allowing_only(lp, circuit.present))
+    for _ in range(5):
+        lp.solve(np.inf)
+        lp.add_cuts(1e-6)
+    lp.allow(everything)
+    states, chains = np.arange(len(everything)), lp.model.chains
+    # With no node to search and any gap accepted, the start is all that it can return.
+    x = lp.program.solve_integer(states, lp.x[states].round(), 1e9, 0, 30, lambda: False)
+    assert (chains.configuration(Splits(chains).chosen(x[states])) == circuit.present).all()

@@ -1,0 +1,79 @@
+import re
+import statistics
+
+import pytest
+
+import hybrid_recon as hr
+
+BEST = "7,9,14,32,37"
+
+
+@pytest.mark.parametrize(
+    ("opened", "claimed_kw", "verdict", "holds", "words"),
+    [
+        (BEST, 139.5, "optimal", True, "holds"),
+        (BEST, 135.0, "optimal", False, "no configuration within the limits loses so little"),
+        ("33,14,8,32,28", 139.5, "suboptimal", False, "Opening 7, 9, 14, 32, 37 gives 139.551"),
+        ("7,9,14,32", None, "not_radial", None, "37.* form a loop"),
+        (BEST + ",17", 139.5, "not_radial", False, "bus 18, 33 is not fed"),
+        ("6,9,14,32,22", None, "infeasible", None, "below the lower voltage limit"),
+    ],
+)
+def test_verdicts(opened, claimed_kw, verdict, holds, words):
+    result = hr.verify("baran33", opened, claimed_kw)
+    assert (result.verdict, result.claim_holds, ",".join(result.best_open)) == (
+        verdict,
+        holds,
+        BEST,
+    )
+    assert re.search(words, result.summary())
+
+
+def test_without_time_for_a_proof_the_verdict_is_undecided():
+    assert hr.verify("baran33", BEST, time_limit=1e-4).verdict == "undecided"
+
+
+def test_moving_a_locked_switch_is_infeasible():
+    result = hr.verify(hr.read_network("baran33", lock="7"), BEST)
+    assert (result.verdict, result.locked_switches_moved) == ("infeasible", ("7",))
+
+
+def test_a_table_of_claims(write):
+    rows = 'Method;Open switches;Loss (kW)\nA;7-9-14-32-37;139,55\nB;"33, 14, 8, 32, 28";139,5\n'
+    claims = hr.verify_claims("baran33", write("claims.csv", rows)).claims
+    assert [(c.label, c.verdict, c.claim_holds) for c in claims] == [
+        ("A", "optimal", True),
+        ("B", "suboptimal", False),
+    ]
+    with pytest.raises(hr.InputError, match="row 2, column open: cannot open '99'"):
+        hr.verify_claims("baran33", write("bad.csv", "open,claimed_kw\n7 99,1\n"))
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "first", "last"),
+    [
+        ("civanlar16", 7, (466.127, 127.780), (692.129, 116.310)),
+        ("baran33", 13, (139.551, 10.3145), (161.580, 9.0252)),
+    ],
+)
+def test_the_true_fronts(name, size, first, last):
+    result = hr.pareto(name, "exact", time_limit=300)
+    points = [(point.loss_kw, point.ens_mwh) for point in result.front]
+    assert (result.proven, len(points)) == (True, size)
+    assert (*points[0], *points[-1]) == pytest.approx((*first, *last), rel=1e-5)
+    assert result.chosen.voltage_index == min(point.voltage_index for point in result.front)
+    if name == "baran33":
+        truth = {point.open for point in result.front}
+        for method in ("nsaco", "pesa2"):
+            found = [
+                {p.open for p in hr.pareto(name, method, seed=seed).front} for seed in range(5)
+            ]
+            assert statistics.median(len(truth & one) for one in found) >= 11
+        assert result.front[0].voltage_index == pytest.approx(
+            0.01632, rel=2e-3
+        )  # NSACO, Table VIII
+
+
+def test_a_front_needs_failure_rates():
+    with pytest.raises(hr.InputError, match="failures_per_year"):
+        hr.pareto("das70")
