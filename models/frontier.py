@@ -4,10 +4,18 @@ import heapq
 import itertools
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.progress import Progress
+
+
+@dataclass(eq=False, slots=True)
+class Fork:
+    """How a proof split a node, so that the next proof can go straight to the leaves."""
+
+    split: int = -1
+    sides: "tuple[Fork, ...]" = ()
 
 
 @dataclass(eq=False, slots=True)
@@ -16,6 +24,7 @@ class Node:
 
     bound: float
     allowed: Array
+    fork: Fork = field(default_factory=Fork)
     # How it was made, for the pseudo-costs: the split, the side kept, the weight cut away, and
     # the value of its parent's LP.
     origin: tuple[int, int, float, float] | None = None

@@ -7,7 +7,7 @@ because an LP bounds it or because the AC power flow has judged it.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from hybrid_recon.grid.progress import Progress, allowance, check_bound
 from hybrid_recon.grid.scoring import INFEASIBLE
 from hybrid_recon.grid.topology import radial_state
 from hybrid_recon.models.branching import WHOLE, Splits
-from hybrid_recon.models.frontier import Frontier, Node
+from hybrid_recon.models.frontier import Fork, Frontier, Node
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.relaxation import Model, Relaxation
 
@@ -35,7 +35,8 @@ class Lessons:
     """What one proof can pass to the next on the same model. None of it is a claim."""
 
     splits: Splits
-    cuts: Array | None = None  # the recipes of the root's
+    cuts: Array | None = None  # their recipes
+    tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
 
 
 class Proof:
@@ -48,6 +49,7 @@ class Proof:
         self.lessons = lessons or Lessons(Splits(model.chains))
         self.splits = self.lessons.splits
         self.root = Node(progress.bound, np.ones(len(model.chains.states), dtype=bool))
+        self.root.fork, self.records = self.lessons.tree, lessons is None
         self.frontier = Frontier(self.root, progress)
         self.in_play = self.root.allowed  # the states that the root has not ruled out
 
@@ -94,6 +96,10 @@ class _Worker:
         """The node's children. A node that is given back unchanged is still to be done."""
         if node.bound >= self.proof.cutoff():
             return self._close(node.bound)
+        if node.fork.sides:
+            split = node.fork.split
+            sides = enumerate(node.fork.sides)
+            return [Node(node.bound, self.splits.keep(node.allowed, split, s), f) for s, f in sides]
         if self.proof.lessons.cuts is not None and not len(self.lp.recipes()):
             self.lp.recut(self.proof.lessons.cuts)
         self.lp.allow(node.allowed)
@@ -147,7 +153,7 @@ class _Worker:
             split, side, weight, parents_value = node.origin
             self.splits.learn(split, side, weight, node.bound - parents_value)
         node.origin = None
-        if is_root:
+        if is_root or self.frontier.nodes % 8 == 7:
             self.proof.lessons.cuts = lp.recipes()
         return outcome
 
@@ -209,21 +215,30 @@ class _Worker:
                 if bound >= self.proof.cutoff():
                     self._close(bound)
                     node.allowed = self.splits.keep(node.allowed, split, 1 - side)
+                    node.fork = self._fork(node, split)[1 - side]
                     return [node]
             scores[index] = self.splits.score(*rises)
             fruitless = 0 if scores[index] >= scores.max() else fruitless + 1
         best = int(np.argmax(scores))
         bounds[best] = np.maximum(bounds[best], bounds.min(axis=1).max())
         split, weights = int(splits[best]), (1 - before[best], before[best])
+        forks = self._fork(node, split)
         children = [
             Node(
                 bounds[best, side],
                 self.splits.keep(node.allowed, split, side),
+                forks[side],
                 (split, side, weight, value),
             )
             for side, weight in enumerate(weights)
         ]
         return children if weights[1] < weights[0] else children[::-1]
+
+    def _fork(self, node: Node, split: int) -> tuple[Fork, Fork]:
+        sides = Fork(), Fork()
+        if self.proof.records:
+            node.fork.split, node.fork.sides = split, sides
+        return sides
 
     def _try(self, allowed: Array) -> float:
         """A bound for a branch. Without new cuts, the LP would miss most of its rise."""

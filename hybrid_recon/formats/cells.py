@@ -19,6 +19,7 @@ class Cells:
 
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.table, self.options = table, options
+        self._positions = table.positions
         self._asked: set[str] = set()
         self._units: dict[str, str] = {}
 
@@ -35,15 +36,21 @@ class Cells:
         return [h.text for h in self.table.headers if h.field not in self._asked and h.text]
 
     def text(self, line: Line, name: str) -> str:
+        if name not in self._positions:
+            return ""
         self._asked.add(name)
-        return text_of(self.table.cell(line, name))
+        return text_of(line[1][self._positions[name]])
 
     def number(self, line: Line, name: str, *, required: bool = False) -> float | None:
+        if name not in self._positions:
+            return None
         self._asked.add(name)
-        cell = self.table.cell(line, name)
+        cell = line[1][self._positions[name]]
         if cell == "" and not required:
             return None
-        return self.table.sheet.number(cell, line[0], self.table.header(name).text)
+        return self.table.sheet.number(
+            cell, line[0], self.table.headers[self._positions[name]].text
+        )
 
     def quantity(
         self, line: Line, name: str, sizes: Mapping[str, float], *, required: bool = False
@@ -77,12 +84,12 @@ class Cells:
 
     def flag(self, line: Line, name: str, default: bool | None = None) -> bool:
         text = self.text(line, name)
-        word = "1" if text == "1.0" else "0" if text == "0.0" else squeezed(text)
         if not text and default is not None:
             return default
+        word = {"1.0": "1", "0.0": "0"}.get(text) or squeezed(text)
         if name in ("closed", "open") and word in _CLOSED | _OPEN:
             return (word in _CLOSED) == (name == "closed")
-        if word in _YES | _NO and not text.startswith("-"):
+        if word in _YES | _NO and not text.startswith(("-", ".")):
             return word in _YES
         raise self.table.error(
             line, name, f"{text!r} is neither 1 nor 0 (nor yes, no, true, false)"

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 _SPELLINGS = {
     "bus": "bus busid busi node nodeid busname nodename 节点 节点编号 barra knoten",
@@ -73,6 +73,7 @@ class Header:
     unit: str | None = None
 
 
+@lru_cache(1024)
 def squeezed(text: str) -> str:
     """Lower case, without spaces and punctuation, with each unit spelled one way."""
     text = unicodedata.normalize("NFKC", text).casefold()
@@ -80,7 +81,7 @@ def squeezed(text: str) -> str:
     return re.sub(r"(ohm|amp|mile)(?:eres|ere|s)", r"\1", text).replace("perunit", "pu")
 
 
-@cache
+@lru_cache(1024)
 def parse_header(text: str) -> Header:
     word = squeezed(text)
     if word == "bus" and re.match(r"(?i)b[\W_]", text):  # susceptance in microsiemens

@@ -19,6 +19,7 @@ MOST_ROWS = MOST_BUSES + MOST_BRANCHES + 1000
 Line = tuple[int, list[Any]]  # a row's number in its file, and its cells
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_OBVIOUS = re.compile(r"-?(\d+(\.(\d\d?|\d{4,}))?|0\.\d+)", re.ASCII)  # nearly every cell
 _NUMERIC = re.compile(r"[+\-−]?[.,]?\d([\d.,]*\d|\.)?([eE][+-]?\d+)?\*?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or little more than one
 _SPACED_GROUPS = re.compile(r"[+-]?\d{1,3}([ '’\u00a0\u202f\u2009]\d{3})+([.,]\d+)?")
@@ -42,7 +43,7 @@ class Sheet:
         return InputError(f"{self.name}, row {row}, column {column}: {cause}")
 
     def number(self, cell: Any, row: int, column: str) -> float:
-        if isinstance(cell, int | float) and not isinstance(cell, bool):
+        if type(cell) in (int, float) or (type(cell) is str and _OBVIOUS.fullmatch(cell)):
             return float(cell)
         text = str(cell).replace("−", "-")
         if _SPACED_GROUPS.fullmatch(text):

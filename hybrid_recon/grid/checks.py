@@ -80,7 +80,7 @@ def _check_ids(table: str, records: Sequence[Bus] | Sequence[Branch]) -> None:
 def _number_faults(record: Bus | Branch, columns: Sequence[str]) -> Faults:
     for column in columns:
         value = getattr(record, column)
-        if value is None and column in _OPTIONAL:
+        if (value is None and column in _OPTIONAL) or (type(value) is float and 0 < value < 1e9):
             continue
         if isinstance(value, str) or value is None or not math.isfinite(value):
             yield column, f"{value!r} is not a finite number"

@@ -61,7 +61,7 @@ def loop_buffer(node_count: int) -> Array:
     return np.empty(3 * node_count + 2, dtype=np.int64)
 
 
-@inner
+@kernel
 def rehang(edges: Array, up: Array, tie: int, opened: int, on_tail_side: bool) -> None:
     """Update `up` for closing `tie` and opening an edge of its loop."""
     node = np.int64(edges[tie].tail if on_tail_side else edges[tie].head)

@@ -30,10 +30,18 @@ def _cache_folder() -> str:
 
 
 _CACHE_FOLDER = _cache_folder()
+# No reference counting, since kernels allocate nothing. Fused multiply-add, but no other liberty.
+_OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract"},
+}
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+def kernel(function: Function) -> Function:
+    """Compile a function that allocates nothing. It runs without the GIL."""
+    options = _OPTIONS | {"nogil": True}
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
@@ -43,17 +51,6 @@ def _compile(function: Function, **options: Any) -> Function:
         numba.config.CACHE_DIR = users_folder
 
 
-def compiled(function: Function) -> Function:
-    """Compile a function that may allocate arrays. It runs without the GIL."""
-    return _compile(function, _nrt=True)
-
-
-def kernel(function: Function) -> Function:
-    """Compile a function that allocates nothing, which spares it reference counting."""
-    return _compile(function, _nrt=False)
-
-
 def inner(function: Function) -> Function:
     """Like `kernel`, for a function that only compiled code calls. It compiles faster."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))

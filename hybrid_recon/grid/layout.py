@@ -90,6 +90,7 @@ PLACE = record(voltage="c16", current="c16", feeder="i4", stamp="i8")
 ROW = record(
     v="c16",
     j="c16",
+    drawn="c16",  # j as the next sweep will have it
     z="c16",
     load="c16",
     shunt="c16",

@@ -89,7 +89,7 @@ def _iterate(system: _System, x: Array) -> Array | None:
     size, load, held = len(x), system.load.copy(), system.held
     count = len(load)
     for _ in range(MOST_ITERATIONS):
-        mismatch = system.matrix.tocsr() @ x + system.constant
+        mismatch = system.matrix @ x + system.constant
         mismatch[:count] += (load / x[:count]).conj()
         residual = np.concatenate([mismatch.real, mismatch.imag, abs(x[held]) ** 2])
         residual[2 * size :] -= system.v_held**2

@@ -62,7 +62,7 @@ def _trace(engine: Engine, index: int) -> int:
             _append(rows[count], row, position, link, engine.edges[link.edge])
             count += 1
         row.load, row.leak = node.load, branch_shunt.real
-        row.shunt = (node.shunt + branch_shunt) * row.gain**2
+        row.shunt = _scaled(node.shunt + branch_shunt, row.gain * row.gain)
         position += 1
     return count
 
@@ -80,10 +80,14 @@ def _append(child: Any, parent: Any, position: int, link: Any, edge: Any) -> Non
 
 
 @inner
+def _scaled(value: complex, factor: float) -> complex:
+    """numba would turn the factor into a complex number first."""
+    return complex(value.real * factor, value.imag * factor)
+
+
+@inner
 def _drawn(row: Any, v: complex) -> complex:
-    scale = 1.0 / squared(v)
-    admittance = complex(row.load.real * scale, -row.load.imag * scale) + row.shunt
-    return admittance * v
+    return (_scaled(row.load.conjugate(), 1.0 / squared(v)) + row.shunt) * v
 
 
 @inner
@@ -92,23 +96,23 @@ def _converge(rows: Array, count: int, most_sweeps: int) -> bool:
     one, end = np.uint64(1), np.uint64(count)
     for i in range(one, end):
         rows[i].v = rows[0].v
-        rows[i].j = _drawn(rows[i], rows[0].v)
-    for sweep in range(most_sweeps):
+        rows[i].drawn = _drawn(rows[i], rows[0].v)
+    for _ in range(most_sweeps):
         i = end - one
-        while i > one:
-            rows[rows[i].up].j += rows[i].j
+        while i:
+            row = rows[i]
+            row.j = row.drawn
+            rows[row.up].drawn += row.j
             i -= one
-        change, collapsed = 0.0, False
+        moving = collapsed = False
         for i in range(one, end):
             row = rows[i]
             v = rows[row.up].v - row.z * row.j
-            change = max(change, squared(v - row.v))
-            collapsed |= not COLLAPSE_PU**2 < squared(v) < 100.0
-            row.v = v
-        if collapsed or change < TOLERANCE_PU**2 or sweep == most_sweeps - 1:
-            return not collapsed and change < TOLERANCE_PU**2
-        for i in range(one, end):
-            rows[i].j = _drawn(rows[i], rows[i].v)
+            moving |= squared(v - row.v) > TOLERANCE_PU**2
+            collapsed |= not squared(v) > COLLAPSE_PU**2
+            row.v, row.drawn = v, _drawn(row, v)
+        if collapsed or not moving:
+            return not collapsed
     return False
 
 
@@ -122,9 +126,9 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
     for i in range(1, count):
         row, parent = rows[i], rows[rows[i].up]
         node, edge, place = engine.nodes[row.node], engine.edges[row.edge], engine.places[row.node]
-        voltage = row.v * row.gain
+        voltage = _scaled(row.v, row.gain)
         downhill = edge.head == row.node
-        current = row.j * (1.0 / (row.gain if downhill else parent.gain))
+        current = _scaled(row.j, 1.0 / (row.gain if downhill else parent.gain))
         place.voltage, place.current = voltage, current
         loss += row.z.real * squared(row.j) + row.leak * squared(voltage)
         km += edge.length_km
@@ -132,15 +136,16 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
         worth_kw += node.worth_kw
         if books.per_amp_km:
             amp_km += np.sqrt(squared(current)) * edge.amperes * edge.length_km
-        if not node.v_min**2 <= squared(voltage) <= node.v_max**2:
-            excess = max(node.v_min - abs(voltage), abs(voltage) - node.v_max)
+        if not node.v_min * node.v_min <= squared(voltage) <= node.v_max * node.v_max:
+            magnitude = np.sqrt(squared(voltage))
+            excess = max(node.v_min - magnitude, magnitude - node.v_max)
             if excess > LIMIT_SLACK:
                 violation, bad_voltages = violation + excess, bad_voltages + 1
         arriving = (row.v * row.j.conjugate()).real
         transit_kw = max(arriving, -arriving - row.z.real * squared(row.j)) * KW_PER_UNIT
         excess = transit_kw / books.max_transit_kw - 1 if transit_kw > books.max_transit_kw else 0.0
         for number in range(edge.first_meter, edge.end_meter):
-            meter, above = engine.meters[number], parent.v * parent.gain
+            meter, above = engine.meters[number], _scaled(parent.v, parent.gain)
             if downhill:
                 loading = squared(
                     meter.series * current + meter.tail * above + meter.head * voltage

@@ -12,7 +12,6 @@ import numpy as np
 from hybrid_recon.errors import InputError, listed, require_choice, require_number
 from hybrid_recon.grid.circuit import Circuit, build_circuit
 from hybrid_recon.grid.evaluator import Evaluator
-from hybrid_recon.grid.flow import flow_of
 from hybrid_recon.grid.goal import Goal
 from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.network import Branch, Bus, Network
@@ -30,6 +29,7 @@ from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic, run_heuristi
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.lindistflow import lindistflow_states
 from hybrid_recon.tasks.hybrid import Hybrid, Memory
+from hybrid_recon.tasks.steps import switching_steps
 from hybrid_recon.tasks.threads import supervise, watching
 
 Method = str | Callable[[Problem], object]
@@ -245,5 +245,5 @@ def prepare(settings: Settings) -> None:
             run = run_method(toy, Goal(), replace(brief, evaluations=2000), memory=memory)
             if run.progress.interrupted:
                 raise KeyboardInterrupt
-    flow_of(toy, toy.present)
+    switching_steps(toy, toy.state_with_open("01,12"), deadline=0.0)
     _prepared.add(key)

@@ -93,7 +93,7 @@ def solve_circuit(
     steps_seconds = count_loops(circuit) * (0.005 + 1.5e-6 * len(circuit.nodes))
     progress.deadline -= min(max(steps_seconds - 0.5, 0), 0.1 * limit)
     run_method(circuit, goal, settings, progress=progress, memory=memory)
-    steps_deadline = progress.started + 1.07 * limit + 0.7
+    steps_deadline = progress.started + 1.05 * limit + 0.4
     fields = plan_fields(circuit, goal, progress, settings.gap, steps_deadline)
     return Plan(method=settings.label, **fields)
 

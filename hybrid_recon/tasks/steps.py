@@ -9,6 +9,7 @@ import numpy as np
 
 from hybrid_recon.grid.circuit import Circuit
 from hybrid_recon.grid.evaluator import Evaluator
+from hybrid_recon.grid.forest import find_loop, loop_buffer, rehang
 from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.newton import newton
 from hybrid_recon.grid.result import known
@@ -16,7 +17,6 @@ from hybrid_recon.grid.solution import Solution, measure
 from hybrid_recon.grid.topology import Survey, loop_of, survey
 
 _SPARE_CHECKS = 300  # for backtracking, beyond the steps themselves
-_NODES_TO_SOLVE_WHOLE = 300
 _SLACK = 1 + 1e-6
 
 Move = tuple[int, str, int]  # the edge, the switch's id, and its bits
@@ -56,17 +56,21 @@ def switching_steps(
     if (start == target).all():
         return (), []
     planner = _Planner(circuit, target, max_transit_kw, deadline)
-    first = planner.stage(
-        start, None, Step("open", "", False)
-    )
-    path = planner.search(first, first.violation) or planner.search(first, math.inf)
-    if not path:
-        return (), ["the time limit left no time to order the switching steps"]
-    steps = tuple(stage.step for stage in path[1:])
+    first = planner.stage(start, None, Step("open", "", False))
+    path = planner.search(first, first.violation) or planner.search(first, math.inf) or [first]
+    unchecked: list[Step] = []
+    if (path[-1].state != target).any():  # The time ran out.
+        while len(path) > 1 and path[-1].step.meshed:
+            path.pop()
+        found = survey(circuit, path[-1].state)
+        if len(found.extra) or (found.fed != planner.needed).any():
+            return (), ["the time limit left no time to order the switching steps"]
+        unchecked = list(_exchanges(circuit, path[-1].state, found.up, target))
+    steps = (*(stage.step for stage in path[1:]), *unchecked)
     broken = [number for number, step in enumerate(steps, 1) if step.within_limits is False]
     warnings = []
-    if any(step.within_limits is None for step in steps):
-        warnings.append("the time limit left no time to check every switching step")
+    if unchecked:
+        warnings.append(f"the time limit left no time to check the last {len(unchecked)} steps")
     if broken and first.violation and max(s.violation for s in path) <= first.violation * _SLACK:
         warnings.append(
             f"the present state breaks limits, and {len(broken)} of the {len(steps)} switching "
@@ -79,6 +83,26 @@ def switching_steps(
     return steps, warnings
 
 
+def _exchanges(circuit: Circuit, state: Array, up: Array, target: Array) -> Iterator[Step]:
+    """From one radial state to another in any order that stays radial, with no power flow."""
+    edges, buffer = circuit.edges, loop_buffer(len(circuit.nodes))
+
+    def steps(action: str, edge: int, bits: int) -> list[Step]:
+        names = [name for name, own in circuit.branch(edge)._switches.items() if own & bits]
+        closes = action == "close" and bits == state[edge]
+        return [Step(action, name, closes and name == names[-1]) for name in names]
+
+    for tie in np.flatnonzero((state != 0) & (state != target)).tolist():
+        yield from steps("close", tie, state[tie] & ~target[tie])
+        opened = tie
+        if not target[tie]:
+            size, middle = find_loop(edges, up, tie, buffer)
+            position = int(np.argmax(target[buffer[:size]] != 0))
+            opened = int(buffer[position])
+            rehang(edges, up, tie, opened, position < middle)
+        yield from steps("open", opened, target[opened] & ~state[opened])
+
+
 class _Planner:
     def __init__(
         self, circuit: Circuit, target: Array, max_transit_kw: float, deadline: float
@@ -88,15 +112,15 @@ class _Planner:
         self.needed = survey(circuit, target).fed
         self.evaluator = Evaluator(circuit, cache_size=1)
         self.regulated = bool(circuit.nodes["holds_voltage"].any())
-        # Ordering without checks is many times quicker, so it gets the last part of the time.
-        self.checks_until = deadline - 0.3 * min(deadline - time.perf_counter(), 1e6)
 
     def search(self, start: _Stage, most_violation: float) -> list[_Stage] | None:
-        """Depth first, through states that violate no more than this."""
+        """Depth first, through states that violate no more than this, while time lasts."""
         path, options = [start], [self._moves(start)]
         seen, spare = set(), _SPARE_CHECKS + 3 * np.count_nonzero(start.state != self.target)
         while path and (path[-1].state != self.target).any():
-            if time.perf_counter() > self.deadline or not spare:
+            if time.perf_counter() > self.deadline:
+                break
+            if not spare:
                 return None
             move = next(options[-1], None)
             if move is None:
@@ -152,8 +176,6 @@ class _Planner:
     def stage(self, state: Array, before: _Stage | None, step: Step) -> _Stage:
         found = survey(self.circuit, state)
         step = replace(step, meshed=len(found.extra) > 0)
-        if time.perf_counter() > self.checks_until:
-            return _Stage(state, found, None, 0.0, step)
         solution = self._solve(state, found, before)
         if solution is None:
             return _Stage(state, found, None, math.inf, replace(step, within_limits=False))
@@ -173,7 +195,7 @@ class _Planner:
         if not len(found.extra) and not self.regulated:
             return self.evaluator.sweep(state)
         old = before.solution if before else None
-        if old is None or old.shifted or found.angle.any() or len(found.up) < _NODES_TO_SOLVE_WHOLE:
+        if old is None or old.shifted or found.angle.any():
             return newton(circuit, state)
         # A closing changes only the feeders that it joins.
         ends = np.concatenate([edges["tail"][found.extra], edges["head"][found.extra]])

@@ -20,7 +20,12 @@ def case_matrices(path):
     def matrix(name):
         rows = re.split(r"[;\n]", re.search(rf"mpc\.{name} = \[(.*?)\]", text, re.S)[1])
         return np.array(
-            [[eval(c, {"sqrt": np.sqrt, "Inf": np.inf}) for c in r.split()] for r in rows if r.strip()], float
+            [
+                [eval(c, {"sqrt": np.sqrt, "Inf": np.inf}) for c in r.split()]
+                for r in rows
+                if r.strip()
+            ],
+            float,
         )
 
     base = eval(re.search(r"mpc\.baseMVA = (.*?);", text)[1])

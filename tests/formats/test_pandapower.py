@@ -20,8 +20,12 @@ def everything():
     for high, low, tap, side in ((hv, a, -2, "hv"), (hv, a2, -1, "hv"), (hv2, e, 1, "lv")):
         pp.create_transformer_from_parameters(
             *(net, high, low, 25, 110, 20.5, 0.3, 11, 20, 0.2, 150),
-            tap_side=side, tap_neutral=0, tap_pos=tap, tap_step_percent=1.5,
-            tap_changer_type="Ratio", parallel=1 + (side == "lv"),
+            tap_side=side,
+            tap_neutral=0,
+            tap_pos=tap,
+            tap_step_percent=1.5,
+            tap_changer_type="Ratio",
+            parallel=1 + (side == "lv"),
         )
     pp.create_switch(net, a, a2, "b")
     cable = "NA2XS2Y 1x185 RM/25 12/20 kV"

@@ -155,7 +155,10 @@ BARE = {
     ("name", "options"),
     [
         ("one-table-33.csv", {"units": "ohm"}),
-        ("side-by-side-33.xlsx", {"units": "ohm", "ties": "33,34,35,36,37", "columns": "Br. Node=-"}),
+        (
+            "side-by-side-33.xlsx",
+            {"units": "ohm", "ties": "33,34,35,36,37", "columns": "Br. Node=-"},
+        ),
         ("bare-lines-33.txt", BARE),
     ],
 )

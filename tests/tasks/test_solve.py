@@ -6,6 +6,8 @@ from dataclasses import replace
 import pytest
 
 import hybrid_recon as hr
+from hybrid_recon.grid.circuit import build_circuit
+from hybrid_recon.tasks.steps import switching_steps
 from hybrid_recon.tasks.threads import watching
 from tests.oracle import brute_force, fed_buses, judge
 
@@ -118,3 +120,16 @@ def test_a_result_is_plain_data_and_shows_in_a_notebook():
     assert json.loads(json.dumps(plan.to_dict(), allow_nan=False))["open"] == ["17", "19", "26"]
     assert len(plan.to_table()) == 4
     assert "&lt;b&gt;: close" in plan._repr_html_()
+
+
+def test_steps_that_there_is_no_time_to_check_are_still_in_a_radial_order():
+    network = hr.read_network("zhang118")
+    circuit, best = build_circuit(network), hr.solve(network, "branch-exchange").open
+    steps, warnings = switching_steps(circuit, circuit.state_with_open(best), deadline=0.0)
+    opened = set(network.open)
+    for step in steps:
+        opened ^= {step.switch}
+        fed = fed_buses(network, opened)
+        assert fed is None if step.meshed else len(fed) == len(network.buses)
+    assert (opened, {step.within_limits for step in steps}) == (set(best), {None})
+    assert "no time to check" in warnings[0]

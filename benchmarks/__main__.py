@@ -1,0 +1,38 @@
+"""Run all benchmarks, or those named, and print their tables in Markdown."""
+
+import argparse
+import os
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from benchmarks import methods, operations, power_flow, proofs, scaling
+from benchmarks.tools import Networks, print_table
+
+BENCHMARKS = {
+    "start-up": proofs.start_up,
+    "proofs": proofs.quick_proofs,
+    "scip": proofs.against_scip,
+    "power-flow": power_flow.against_peers,
+    "scaling": scaling.growth,
+    "time-limits": scaling.time_limits,
+    "operations": operations.targets,
+    "campaign": methods.campaign,
+    "refinement": methods.refinement,
+    "hard-proofs": proofs.hard_proofs,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("--data", type=Path, help="a folder with tpc84, ramirez415 and so on")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
+    for name in arguments.names or BENCHMARKS:
+        print(f"\n## {name}\n")
+        print_table(BENCHMARKS[name](Networks(arguments.data)))
+
+
+main()

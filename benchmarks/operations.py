@@ -1,0 +1,67 @@
+"""Restoration, schedules and warm solves."""
+
+import math
+import statistics
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandapower.networks
+
+import hybrid_recon
+from benchmarks.tools import Networks, Rows
+
+
+def targets(networks: Networks) -> Rows:
+    yield from _outages("mantovani136", hybrid_recon.read_network("mantovani136"))
+    yield from _outages(
+        "mv_oberrhein", hybrid_recon.read_network(pandapower.networks.mv_oberrhein())
+    )
+    for name, source in networks.each("tpc84"):
+        for periods, cost in ((24, 0), (24, 2), (96, 2)):
+            yield from _schedule(name, hybrid_recon.read_network(source), periods, cost)
+    for name, source in networks.each("baran33", "tpc84", "mantovani136"):
+        yield from _warm(name, hybrid_recon.read_network(source))
+
+
+def _outages(name: str, network: hybrid_recon.Network) -> Rows:
+    lines = [b.id for b in network.branches if b.closed and b.kind == "line"][::8]
+    plans = [hybrid_recon.restore(network, line, time_limit=10) for line in lines]
+    seconds = [plan.seconds for plan in plans]
+    yield {
+        "task": f"`restore` {name}, every eighth line, limit 10 s",
+        "result": f"median {statistics.median(seconds):.2f} s, longest {max(seconds):.1f} s; "
+        f"{sum(s < 2 for s in seconds)} of {len(plans)} within 2 s; "
+        f"{sum(plan.status == 'optimal' for plan in plans)} proven on all levels",
+    }
+
+
+def _schedule(name: str, network: hybrid_recon.Network, periods: int, cost: float) -> Rows:
+    """Half of the buses peak at noon and half in the evening, so the best configuration moves."""
+    peaks = np.random.default_rng(0).choice([12, 19], len(network.buses))
+    lines = ["time," + ",".join(bus.id for bus in network.buses)]
+    for hour in np.arange(periods) * 24 / periods:
+        factors = 0.7 + 0.3 * np.cos((hour - peaks) * math.pi / 12)
+        lines.append(",".join(f"{value:.4f}" for value in (hour, *factors)))
+    with tempfile.TemporaryDirectory() as folder:
+        (profile := Path(folder) / "day.csv").write_text("\n".join(lines))
+        result = hybrid_recon.schedule(network, profile, switch_cost_kwh=cost)
+    yield {
+        "task": f"`schedule` {name}, {periods} periods, {cost:g} kWh an operation",
+        "result": f"{result.seconds:.1f} s, gap {result.gap_percent:.3f} %, {result.operations} operations",
+    }
+
+
+def _warm(name: str, network: hybrid_recon.Network) -> Rows:
+    solver, rng = hybrid_recon.Solver(network), np.random.default_rng(0)
+    solver.solve()
+    cold, warm = [], []
+    for _ in range(7):
+        load = {bus.id: rng.choice([0.95, 1.05]) for bus in network.buses}
+        cold.append(hybrid_recon.solve(network.with_loads(load)).seconds)
+        warm.append(solver.solve(load).seconds)
+    cold_s, warm_s = statistics.median(cold), statistics.median(warm)
+    yield {
+        "task": f"`Solver` {name}, each load moved by ±5 %",
+        "result": f"cold {cold_s:.3f} s, warm {warm_s:.3f} s, ratio {cold_s / warm_s:.1f}",
+    }

@@ -1,0 +1,65 @@
+"""What the benchmarks share."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hybrid_recon.instances.catalogue import catalogue
+
+Rows = Iterator[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Networks:
+    data: Path | None
+
+    def each(self, *names: str) -> Iterator[tuple[str, str]]:
+        """Each name that is bundled or in the data folder, with what to pass to `solve`."""
+        for name in names:
+            if name in catalogue():
+                yield name, name
+            elif self.data and (self.data / name).exists():
+                yield name, str(self.data / name)
+            else:
+                print(f"skipped {name}: give --data DIR with DIR/{name}", file=sys.stderr)
+
+
+def print_table(rows: Rows) -> None:
+    for number, row in enumerate(rows):
+        if not number:
+            print("| " + " | ".join(row) + " |\n" + "|---" * len(row) + "|")
+        print("| " + " | ".join(map(str, row.values())) + " |", flush=True)
+
+
+def seconds_of(action: Callable[[], object], repeats: int = 1) -> float:
+    """The quickest of some runs."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def run_python(*arguments: str, **environment: str) -> tuple[str, float, float]:
+    """A fresh process's output, its wall-clock seconds, and its peak memory in MB."""
+    started = time.perf_counter()
+    command = [sys.executable, *arguments]
+    pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
+        output = process.stdout.read() if process.stdout else ""
+        usage = os.wait4(process.pid, 0)[2]
+    return output, time.perf_counter() - started, usage.ru_maxrss / 1024
+
+
+def solve_by_command(source: str, time_limit: float) -> dict[str, Any]:
+    """`solve` with its defaults and only a time limit."""
+    command = ("-m", "hybrid_recon", "solve", source, "--json", "--time-limit", str(time_limit))
+    output, _, megabytes = run_python(*command)
+    return json.loads(output) | {"megabytes": megabytes}
