@@ -40,13 +40,13 @@ def solve_on_scip(network: Network, time_limit: float) -> tuple[float, float, fl
             model.addCons(sign * p <= most_flow * closed)
             model.addCons(sign * q <= most_flow * closed)
             model.addCons(sign * drop <= most_drop * (1 - closed))
-        for bus, p_in, q_in, arc in (
+        for end, p_in, q_in, arc in (
             (j, p - r * current, q - x * current, forward),
             (i, -p, -q, backward),
         ):
-            active[bus].append(p_in)
-            reactive[bus].append(q_in)
-            parents[bus].append(arc)
+            active[end].append(p_in)
+            reactive[end].append(q_in)
+            parents[end].append(arc)
         losses.append(r * current)
     for bus in network.buses:
         model.addCons(quicksum(parents[bus.id]) == int(bus.kind != "source"))

@@ -48,7 +48,8 @@ def _schedule(name: str, network: hybrid_recon.Network, periods: int, cost: floa
         result = hybrid_recon.schedule(network, profile, switch_cost_kwh=cost)
     yield {
         "task": f"`schedule` {name}, {periods} periods, {cost:g} kWh an operation",
-        "result": f"{result.seconds:.1f} s, gap {result.gap_percent:.3f} %, {result.operations} operations",
+        "result": f"{result.seconds:.1f} s, gap {result.gap_percent:.3f} %, "
+        f"{result.operations} operations",
     }
 
 

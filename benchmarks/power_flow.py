@@ -62,7 +62,8 @@ def _evaluate_in_full(engine: Engine, states: Array, scores: Array) -> None:
 
 def _topologies(circuit: Circuit) -> Array:
     """Different feasible configurations, a few random exchanges from the present one."""
-    search, found = Search(Evaluator(circuit), seed=0), {}
+    search = Search(Evaluator(circuit), seed=0)
+    found: dict[bytes, Array] = {}
     while len(found) < _TOPOLOGIES:
         genes = search.random_genes(1)[0]
         kept = search.rng.random(len(genes)) > 4 / len(genes)
@@ -93,7 +94,10 @@ def _peer_model(network: hybrid_recon.Network, states: Array) -> tuple[Any, dict
         to_node=[index[branch.to_bus] for branch in branches],
         r1=to_10_kv * [branch.r_ohm for branch in branches],
         x1=to_10_kv * [branch.x_ohm for branch in branches],
-        **{"from_status": 1, "to_status": 1, "c1": 0, "tan1": 0},
+        from_status=1,
+        to_status=1,
+        c1=0,
+        tan1=0,
     )
     powers = {
         "p_specified": [1e3 * b.p_kw for b in buses],

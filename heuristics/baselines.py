@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_recon.grid.forest import find_loop
-from hybrid_recon.grid.jit import Array, kernel
+from hybrid_recon.grid.jit import Array, as_int, kernel
 from hybrid_recon.grid.layout import Engine
 from hybrid_recon.grid.scoring import evaluate, set_edge, set_state, spent
 from hybrid_recon.grid.topology import can_close, survey
@@ -109,13 +109,13 @@ def _anneal(
             chosen += 1 if chosen < middle else -1
         if spent(engine):
             break
-        set_edge(engine, tie, np.int64(0))
-        set_edge(engine, loop[chosen], np.int64(engine.edges[loop[chosen]].usual_open))
+        set_edge(engine, tie, as_int(0))
+        set_edge(engine, loop[chosen], as_int(engine.edges[loop[chosen]].usual_open))
         new = evaluate(engine)
         if new <= score * (1 + draws[step, 2]):
             exchange(engine.edges, state, up, loop, middle, chosen)
             ties[slot], score = loop[chosen], new
         else:
-            set_edge(engine, loop[chosen], np.int64(0))
-            set_edge(engine, tie, np.int64(state[tie]))
+            set_edge(engine, loop[chosen], as_int(0))
+            set_edge(engine, tie, as_int(state[tie]))
     return score

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.grid.jit import Array, inner, kernel
+from hybrid_recon.grid.jit import Array, as_int, inner, kernel
 from hybrid_recon.grid.layout import Engine
 from hybrid_recon.grid.scoring import evaluate_state, outcome_in_hand, spent
 from hybrid_recon.grid.topology import nearest_radial_state
@@ -103,7 +103,7 @@ def _next_link(engine: Engine, growth: Growth, size: int, may_close_tie: bool, d
 @kernel
 def _grow_trees(engine: Engine, growth: Growth, draws: Array) -> None:
     for ant in range(len(draws)):
-        state, size, spare = growth.states[ant], np.int64(0), engine.books[0].max_operations
+        state, size, spare = growth.states[ant], as_int(0), engine.books[0].max_operations
         for edge in range(len(state)):
             state[edge] = engine.edges[edge].usual_open
             spare -= engine.edges[edge].operations[growth.home[edge]]
@@ -111,12 +111,12 @@ def _grow_trees(engine: Engine, growth: Growth, draws: Array) -> None:
             growth.reached[node] = engine.nodes[node].is_source
         for node in range(len(engine.nodes)):
             if engine.nodes[node].is_source:
-                size = _reach(engine, growth, node, size)  # type: ignore[assignment,arg-type]
+                size = _reach(engine, growth, node, size)
         for step in range(draws.shape[1]):
-            link = engine.links[_next_link(engine, growth, size, spare >= 2, draws[ant, step])]  # type: ignore[arg-type]
+            link = engine.links[_next_link(engine, growth, size, spare >= 2, draws[ant, step])]
             state[link.edge], growth.tours[ant, step] = 0, link.edge
             spare -= 2 if growth.home[link.edge] else 0
-            size = _reach(engine, growth, np.int64(link.other), size)  # type: ignore[assignment,arg-type]
+            size = _reach(engine, growth, as_int(link.other), size)
         if spent(engine):
             return
         evaluate_state(engine, state)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hybrid_recon.grid.evaluator import Evaluator
 from hybrid_recon.grid.forest import find_loop, loop_buffer
-from hybrid_recon.grid.jit import Array, inner, kernel
+from hybrid_recon.grid.jit import Array, as_bool, as_int, inner, kernel
 from hybrid_recon.grid.layout import Engine, record
 from hybrid_recon.grid.scoring import INFEASIBLE, evaluate, refresh, set_edge, set_state, spent
 from hybrid_recon.grid.sweep import squared
@@ -83,7 +83,7 @@ def _feeders_of(engine: Engine, edge: int) -> tuple[int, int]:
 
 @inner
 def _move(engine: Engine, closed: int, opened: int, state: int) -> None:
-    set_edge(engine, closed, np.int64(0))
+    set_edge(engine, closed, as_int(0))
     set_edge(engine, opened, state)
 
 
@@ -128,7 +128,7 @@ def _current(engine: Engine, walk: Walk, position: int, middle: int) -> complex:
 def _improve_loop(engine: Engine, walk: Walk, slot: int, score: float, thorough: bool) -> float:
     """Take the first exchange of a tie's loop that helps, trying the most promising first."""
     tie, loop = walk.ties[slot].edge, walk.loop
-    before = np.int64(engine.state[tie])
+    before = as_int(engine.state[tie])
     count, middle = find_loop(engine.edges, engine.up, tie, loop)
     _estimate(engine, walk, count, middle)
     walk.change[middle] = np.inf
@@ -191,7 +191,7 @@ def _kick(engine: Engine, walk: Walk, draws: Array) -> None:
         offset = reach * (middle if reach < 0 else count - 1 - middle)
         opened = loop[middle + int(np.sign(offset) * np.ceil(abs(offset)))]
         if engine.edges[opened].usual_open:
-            _move(engine, ties[slot].edge, opened, np.int64(engine.edges[opened].usual_open))
+            _move(engine, ties[slot].edge, opened, as_int(engine.edges[opened].usual_open))
             _keep(engine, walk, slot, opened)
 
 
@@ -210,13 +210,13 @@ def _iterate(engine: Engine, walk: Walk, score: float, draws: Array, temperature
             )
         refresh(engine)
         _kick(engine, walk, draws[kick])
-        new = _descend(engine, walk, evaluate(engine), np.bool_(False))
+        new = _descend(engine, walk, evaluate(engine), as_bool(False))
         if new <= score * (1 - temperature * np.log(1 - draws[kick, 1])):
             score = new
             continue
         for slot in range(len(ties)):
             if ties[slot].edge != ties[slot].kept_edge:
-                set_edge(engine, ties[slot].edge, np.int64(0))
+                set_edge(engine, ties[slot].edge, as_int(0))
         for slot in range(len(ties)):
             tie = ties[slot]
             tie.edge = tie.kept_edge

@@ -11,7 +11,7 @@ import numpy as np
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.grid.forest import find_loop
-from hybrid_recon.grid.jit import Array, inner, kernel
+from hybrid_recon.grid.jit import Array, as_int, inner, kernel
 from hybrid_recon.grid.layout import Engine, record
 from hybrid_recon.grid.scoring import evaluate, outcome_in_hand, set_edge, set_state, spent
 from hybrid_recon.grid.topology import can_close, survey
@@ -153,19 +153,19 @@ def _score_loop(engine: Engine, colony: Colony, ant: int, size: int, middle: int
     )
     set_state(engine, state)
     spare, least = max(books.max_operations - books.operations, 0.0), np.inf
-    set_edge(engine, tie, np.int64(0))
+    set_edge(engine, tie, as_int(0))
     for i in range(size):
         edge = colony.loop[i]
         opened = state[tie] if i == middle else engine.edges[edge].usual_open
         colony.fitnesses[i] = np.inf
         if opened and extra_operations(engine.edges, state, tie, edge) <= spare:
-            set_edge(engine, edge, np.int64(opened))
+            set_edge(engine, edge, as_int(opened))
             if evaluate(engine) < np.inf:
                 found = outcome_in_hand(engine)
                 colony.fitnesses[i] = penalised_objective(
                     found.value, found.bad_voltages, found.bad_currents, rules.penalty
                 )
-            set_edge(engine, edge, np.int64(0))
+            set_edge(engine, edge, as_int(0))
         least = min(least, colony.fitnesses[i])
     for i in range(size):
         # η is 1 / F. Scaling it by the least F changes no odds, and keeps η^β in range.

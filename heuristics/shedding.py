@@ -32,6 +32,12 @@ def first_restorations(
         found += [_shed(evaluator, state) for state in (best, circuit.present)]
 
 
+def polish_restoration(search: Search, state: Array) -> None:
+    """From a tree that feeds everything: ease its violations, then shed what it must."""
+    if search.evaluator.goal.per_shed_kw:
+        _shed(search.evaluator, search.exchange.descend(state)[1])
+
+
 def _shed(evaluator: Evaluator, state: Array) -> Array:
     """Open the switch that removes the most violation for each kW lost, until none is left."""
     circuit, state = evaluator.circuit, state.copy()
@@ -51,3 +57,9 @@ def _shed(evaluator: Evaluator, state: Array) -> Array:
         _, edge, now = max(options)
         state[edge] = circuit.edges["usual_open"][edge]
     return state
+
+
+def without_idle_operations(circuit: Circuit, state: Array) -> Array:
+    """Leave every switch as it is that has no supply on either side."""
+    edges, fed = circuit.edges, survey(circuit, state).fed
+    return np.where(fed[edges["tail"]] | fed[edges["head"]], state, edges["present"])

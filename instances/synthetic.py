@@ -43,7 +43,7 @@ def synthetic30(seed: int = 0) -> Network:
 
 
 def town(bus_count: int, seed: int = 0) -> Network:
-    """A grid of any size for scaling tests: a substation for every 200 buses, a tie for every 40."""
+    """A grid of any size, with a substation for every 200 buses and a tie for every 40."""
     rng = np.random.default_rng(seed)
     districts = max(1, bus_count // 200)
     side = math.ceil(math.sqrt(districts))

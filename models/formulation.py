@@ -95,7 +95,7 @@ class Formulation:
             parameter.store_values(dict(zip(parameter, values.tolist(), strict=True)), check=False)
 
     def _declare_variables(self) -> None:
-        m, layout, parts = self.model, self.layout, self.layout.parts
+        m, parts = self.model, self.layout.parts
         optional, pieces = self.chains.optional, self.layout.pieces
         m.y = pyo.Var(range(len(self.chains.states)), domain=pyo.Binary)
         m.fed = pyo.Var(self.chains.junctions, bounds=lambda _, j: (int(not optional[j]), 1))
@@ -120,10 +120,10 @@ class Formulation:
         layout = self.layout
         series, across = np.array(weights), np.array([of(y) for y in shunts] or [0 * weights[0]])
         dangling = of(layout.pieces["open_shunt"]).real
-        counts = layout.totals((series != 0).any(axis=0) | (across != 0).any(axis=0)) + abs(
+        counts = layout.totals(abs(series).sum(axis=0) + abs(across).sum(axis=0) > 0) + abs(
             dangling
         )
-        unbounded = layout.totals((series < 0).any(axis=0)) > 0
+        unbounded = layout.totals((series < 0).sum(axis=0)) > 0
         least = layout.totals(np.minimum(across, 0).sum(axis=0)) + np.minimum(dangling, 0)
         top = float(self.chains.circuit.nodes["v_max"].max()) ** 2 + 1
         top = max(top, float(self.chains.circuit.nodes["v_set"].max()) ** 2)
@@ -240,7 +240,7 @@ class Formulation:
             yield self.shed_kw() + self._one <= goal.max_shed_kw + margin + 1
 
     def energy_not_supplied(self) -> Rows:
-        """Each edge's outage hours times the demand beyond it, which flows like a lossless power."""
+        """Each edge's outage hours times the demand beyond it, which flows without loss."""
         if math.isinf(self.goal.max_ens_mwh):
             return
         m, layout, nodes = self.model, self.layout, self.chains.circuit.nodes

@@ -19,7 +19,7 @@ _ROUNDS = 3
 
 
 def lindistflow_states(evaluator: Evaluator) -> list[Array]:
-    """Radial configurations that LinDistFlow rates well, the last one best. None may be feasible."""
+    """Radial configurations that LinDistFlow rates well, the best last. They may break limits."""
     circuit, progress = evaluator.circuit, evaluator.progress
     try:
         model = Model(circuit, evaluator.goal, progress, lossless=True)

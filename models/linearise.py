@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.grid.jit import Array, inner, kernel
+from hybrid_recon.grid.jit import Array, as_int, inner, kernel
 from hybrid_recon.grid.layout import record
 
 # What a piece puts out, in the order of a group's columns, and then what it must keep ≤ 0.
@@ -185,7 +185,7 @@ def lossless_sags(parts: Array, pieces: Array, work: Array, feedback: float, out
         settle(parts, piece, work, 1.0, 0j, feedback)
         for i in range(piece.count):
             work[i].slope_p = work[i].slope_q = 0.0
-        weigh(parts, piece, work, np.int64(SAG), np.int64(0), feedback, 1.0)
+        weigh(parts, piece, work, as_int(SAG), as_int(0), feedback, 1.0)
         if not sensitivities(parts, piece, work, feedback, out[index]):
             out[index].y = np.nan
         for i in range(1, piece.count):

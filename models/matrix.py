@@ -29,7 +29,8 @@ class CompiledModel:
     def __init__(self, model: Any, pulse: Callable[[], None]) -> None:
         self._variables = list(model.component_data_objects(pyo.Var))
         self._column = {id(variable): index for index, variable in enumerate(self._variables)}
-        self._starts, self._columns = [0], []
+        self._starts = [0]
+        self._columns: list[int] = []
         self._numbers: list[Any] = []  # coefficients, some of them expressions in parameters
         self._limits: list[Any] = []
         for constraint in model.component_data_objects(pyo.Constraint):

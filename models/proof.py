@@ -111,7 +111,7 @@ class _Worker:
         if outcome is Outcome.UNFINISHED:
             return self._enumerate(node, self.splits.chosen(node.allowed * 1.0))
         y = self.lp.x[: len(node.allowed)]
-        if may_round and not self.proof.model.goal.may_shed:
+        if may_round:
             self.polish(radial_state(self.evaluator.circuit, -self.chains.openness(y)))
         self._fix_by_reduced_cost(node, y)
         splits, before = self.splits.fractional(y)
@@ -195,7 +195,7 @@ class _Worker:
         return [Node(node.bound, without), Node(node.bound, self.splits.only(node.allowed, state))]
 
     def _branch(self, node: Node, splits: Array, before: Array) -> list[Node]:
-        """Split where the bound should rise most, first trying the splits of which we know little."""
+        """Split where the bound should rise most, after trials of the little-known splits."""
         scores, value = self.splits.scores(splits, before), self.value
         bounds = np.full((len(splits), 2), node.bound)
         order, fruitless = np.argsort(-scores), 0

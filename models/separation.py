@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybrid_recon.grid.jit import Array, inner, kernel
+from hybrid_recon.grid.jit import Array, as_int, inner, kernel
 from hybrid_recon.grid.layout import record
 from hybrid_recon.models.linearise import (
     AMP_KM,
@@ -73,7 +73,7 @@ def separate(data: Separator, x: Array) -> int:
     for index in range(len(data.groups)):
         group = data.groups[index]
         excess, piece, limit, part = _measure(data, group, x)
-        heaviest = np.int64(group.first)
+        heaviest = as_int(group.first)
         for other in range(group.first, group.end):
             if x[data.pieces[other].y] > x[data.pieces[heaviest].y]:
                 heaviest = other
@@ -147,19 +147,19 @@ def _measure(data: Separator, group: Any, x: Array) -> tuple[float, int, int, in
         _settle_at(data, piece, sag, flow)
         for what in range(OUTPUTS):
             if group.column[what] >= 0:
-                constant = weigh(data.parts, piece, work, what, np.int64(0), settings.feedback, 1.0)
+                constant = weigh(data.parts, piece, work, what, as_int(0), settings.feedback, 1.0)
                 data.exact[what] += y * (constant + value_of(piece, work))
         for i in range(1, piece.count):
             part, row = data.parts[piece.first + i], work[i]
             for excess, limit in (
-                (part.v_low - row.v, np.int64(TOO_LOW)),
-                (row.v - part.v_high, np.int64(TOO_HIGH)),
-                (row.current / part.most_current**2 - 1, np.int64(CURRENT)),
-                (row.p / settings.transit - 1, np.int64(TRANSIT)),
-                ((-row.p - part.z.real * row.current) / settings.transit - 1, np.int64(BACKFLOW)),
+                (part.v_low - row.v, as_int(TOO_LOW)),
+                (row.v - part.v_high, as_int(TOO_HIGH)),
+                (row.current / part.most_current**2 - 1, as_int(CURRENT)),
+                (row.p / settings.transit - 1, as_int(TRANSIT)),
+                ((-row.p - part.z.real * row.current) / settings.transit - 1, as_int(BACKFLOW)),
             ):
                 if y * excess > worst[0]:
-                    worst = (y * excess, index, limit, i)  # type: ignore[assignment]
+                    worst = (y * excess, index, limit, i)
     return worst
 
 
@@ -169,7 +169,7 @@ def _share(data: Separator, piece: Any, what: int, sign: float, where: int, slot
     parts, work, settings = data.parts, data.work, data.settings[0]
     own, loss, spare = data.shares[slot, 0], data.shares[slot, 1], data.shares[slot, 2]
     for _ in range(8):
-        weigh(parts, piece, work, np.int64(LOSS), np.int64(0), settings.feedback, 1.0)
+        weigh(parts, piece, work, as_int(LOSS), as_int(0), settings.feedback, 1.0)
         converged = sensitivities(parts, piece, work, settings.feedback, loss)
         for i in range(1, piece.count):
             work[i].loss_per_slack = work[i].per_slack
@@ -200,7 +200,7 @@ def _share(data: Separator, piece: Any, what: int, sign: float, where: int, slot
 def _cut(data: Separator, recipe: Any) -> int:
     """Write a cut after the last one kept, and return its end. It is empty if it is unsound."""
     group, rho = data.groups[recipe.group], np.inf
-    start = end = np.int64(data.starts[data.settings[0].rows])
+    start = end = as_int(data.starts[data.settings[0].rows])
     for index in range(group.first, group.end):
         piece = data.pieces[index]
         if not piece.retired:

@@ -47,10 +47,14 @@ def program(
 def _read_for_writing(name: str, reading: o.Reading) -> tuple["api.Network", "api.Network"]:
     """The network as stored, which --write switches, and as the study's options change it."""
     stored = read(name, replace(reading, v_min=None, v_max=None, load_scale=None, lock=""))
-    limits = {"v_min": reading.v_min, "v_max": reading.v_max}
-    return stored, api.read_network(
-        stored, load_scale=reading.load_scale, lock=reading.lock, **limits
+    studied = api.read_network(
+        stored,
+        v_min=reading.v_min,
+        v_max=reading.v_max,
+        load_scale=reading.load_scale,
+        lock=reading.lock,
     )
+    return stored, studied
 
 
 def _write(stored: "api.Network", plan: "api.Plan", path: Path | None) -> None:
@@ -171,7 +175,7 @@ def restore(
 ) -> "api.Restoration | api.OutageTable":
     """Restore supply after an outage.
 
-    It serves the most priority-weighted load, then uses the fewest operations, then loses the least.
+    First the most priority-weighted load, then the fewest operations, then the least loss.
     """
     if each_outage == (outage is not None) or (each_outage and write):
         raise InputError("give either --outage IDS, with or without --write, or --each-outage")

@@ -94,7 +94,7 @@ class Reading:
         str | None,
         Option(
             metavar="MAP",
-            help='Rename headers ("Res=r_ohm,Von=from_bus"), or name a bare table\'s columns in order.',
+            help='Rename headers ("Res=r_ohm"), or name the columns of a bare table in order.',
         ),
     ] = None
     buses: Annotated[

@@ -62,7 +62,7 @@ def compare(
     entrants = _entrants(methods, common, parameters or {})
     grids = _networks(networks, entrants)
     pricing = objective, price_per_amp_km, price_per_km, transit_limit_kw, max_operations
-    goal = [goal_of(grid, *pricing) for grid in grids][0]
+    (goal,) = {goal_of(grid, *pricing) for grid in grids}  # the same, but checked against each
     proof = Settings(gap=gap / 10, time_limit=proof_time_limit, threads=1)
     work = _work(grids, goal, entrants, proof, runs)
     folder = None if out is None else Folder(Path(out), _identity(grids, goal, entrants, runs))

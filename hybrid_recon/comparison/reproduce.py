@@ -36,7 +36,8 @@ class Reproduction(Result):
         same = sum(row["verdict"].startswith("reproduced") for row in checked)
         return (
             f"Of {len(checked)} printed losses that can be recomputed from their switches, {same} "
-            f"agree within {100 * _TOLERANCE:g} %. {len(self.rows) - len(checked)} rows lack the data."
+            f"agree within {100 * _TOLERANCE:g} %. "
+            f"{len(self.rows) - len(checked)} rows lack the data."
         )
 
 

@@ -60,7 +60,8 @@ class Comparison(Result):
         target = "the proven optimum" if reference.proven else "the best found (not proven optimal)"
         return (
             f"{reference.network}: {target} is {reference.best_found:.3f}{unit}. Best in median: "
-            f"{cell_text([row['method'] for row in leaders])}, with {leaders[0][f'median_{name}']:.3f}"
+            f"{cell_text([row['method'] for row in leaders])}, "
+            f"with {leaders[0][f'median_{name}']:.3f}"
             f"{unit} and the target reached in {leaders[0]['success_rate']:.0%} of runs."
         )
 

@@ -117,7 +117,7 @@ def pairwise_tests(network: str, runs: dict[str, list[Record]]) -> list[Row]:
     samples = {
         m: [float(f"{run.get('value', 1e300):.9g}") for run in own] for m, own in runs.items()
     }
-    rows = []
+    rows: list[Row] = []
     for one, other in itertools.combinations(samples, 2):
         with np.errstate(invalid="ignore", divide="ignore"):
             test = stats.mannwhitneyu(samples[other], samples[one])

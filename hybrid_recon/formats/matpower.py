@@ -188,8 +188,19 @@ def _case_of(network: Network, base_mva: float = 10.0) -> Case:
     number = {bus.id: int(bus.id) if kept else row for row, bus in enumerate(network.buses, 1)}
     buses = {bus.id: _bus_row(bus, number[bus.id]) for bus in network.buses}
     generators = [
-        [number[b.id], b.gen_kw / 1000, b.gen_kvar / 1000, 9999, -9999, b.v_set_pu, base_mva, 1]
-        + [9999, -9999, *[0] * 11]
+        [
+            number[b.id],
+            b.gen_kw / 1000,
+            b.gen_kvar / 1000,
+            9999,
+            -9999,
+            b.v_set_pu,
+            base_mva,
+            1,
+            9999,
+            -9999,
+            *([0] * 11),
+        ]
         for b in network.buses
         if b.kind != "load" or b.gen_kw or b.gen_kvar
     ]
@@ -199,9 +210,21 @@ def _case_of(network: Network, base_mva: float = 10.0) -> Case:
         base_ohm = kv**2 / base_mva
         tap = branch.ratio if branch.kind == "transformer" or branch.ratio != 1 else 0
         branches.append(
-            [number[branch.from_bus], number[branch.to_bus]]
-            + [branch.r_ohm / base_ohm, branch.x_ohm / base_ohm, branch.b_us * base_ohm / 1e6]
-            + [(branch.max_a or 0) * 3**0.5 * kv / 1000, 0, 0, tap, branch.shift_deg, 1, -360, 360]
+            [
+                number[branch.from_bus],
+                number[branch.to_bus],
+                branch.r_ohm / base_ohm,
+                branch.x_ohm / base_ohm,
+                branch.b_us * base_ohm / 1000000.0,
+                (branch.max_a or 0) * 3**0.5 * kv / 1000,
+                0,
+                0,
+                tap,
+                branch.shift_deg,
+                1,
+                -360,
+                360,
+            ]
         )
         if branch.closed:  # A branch has no conductance here, so its buses take it.
             buses[branch.from_bus][4] += branch.g_us * kv**2 / 2e6 / branch.ratio**2

@@ -237,8 +237,15 @@ def _line(index: int, line: Element, frequency_hz: float) -> Branch:
 def _transformer(index: int, trafo: Element, kv: dict[str, float], as_pi: bool) -> Branch:
     mva, vk, vkr, iron_kw, i0, hv_kv, lv_kv = (
         _number("trafo", index, trafo, column)
-        for column in ("sn_mva", "vk_percent", "vkr_percent", "pfe_kw", "i0_percent")
-        + ("vn_hv_kv", "vn_lv_kv")
+        for column in (
+            "sn_mva",
+            "vk_percent",
+            "vkr_percent",
+            "pfe_kw",
+            "i0_percent",
+            "vn_hv_kv",
+            "vn_lv_kv",
+        )
     )
     if abs(vkr) > abs(vk):
         raise InputError(f"trafo {index}, column vkr_percent: it is above vk_percent")

@@ -1,5 +1,6 @@
 """Finding the bus and branch tables in a sheet: under titles, stacked, or side by side."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -105,7 +106,7 @@ def _side_by_side(table: Table) -> Iterator[Table]:
     if "bus" in fields and "from_bus" in fields:
         first_of_branches = min(fields.index(name) for name in _BRANCH_ONLY if name in fields)
         cuts.insert(1, max(fields.index("bus"), first_of_branches))
-    for start, end in zip(cuts, cuts[1:], strict=False):
+    for start, end in itertools.pairwise(cuts):
         lines = [(number, cells[start:end]) for number, cells in table.lines]
         yield Table(table.sheet, table.header_row, _named_ids(table.headers[start:end]), lines)
 

@@ -67,7 +67,7 @@ def check_network(network: Network) -> None:
     _check_reach(network)
 
 
-def _check_ids(table: str, records: Sequence[Bus] | Sequence[Branch]) -> None:
+def _check_ids(table: str, records: Sequence[Bus | Branch]) -> None:
     seen: set[str] = set()
     for index, record in enumerate(records):
         if not isinstance(record.id, str) or not record.id.strip():

@@ -79,7 +79,7 @@ class Flow(Result):
 
     @cached_property
     def branches(self) -> list[Row]:
-        """A row for each branch. Powers flow in at the from end; the current is the larger end's."""
+        """A row for each branch: power into its from end, and its larger end current."""
         circuit, reading, opened = self._circuit, self._reading, set(self.open)
         values = np.full((5, len(circuit.edge_of_branch)), np.nan)
         if reading:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from hybrid_recon.grid.jit import Array, inner, kernel
+from hybrid_recon.grid.jit import Array, as_int, inner, kernel
 
 
 @inner
 def across(edges: Array, edge: int, node: int) -> int:
-    return np.int64(edges[edge].tail + edges[edge].head - node)  # type: ignore[return-value]
+    return as_int(edges[edge].tail + edges[edge].head - node)
 
 
 @kernel
@@ -38,14 +38,14 @@ def find_loop(edges: Array, up: Array, tie: int, loop: Array) -> tuple[int, int]
     It runs down to the tie's tail, over the tie, and up from its head. Returns the number of
     edges and the tie's position. All sources count as one node.
     """
-    tail, head = np.int64(edges[tie].tail), np.int64(edges[tie].head)
+    tail, head = as_int(edges[tie].tail), as_int(edges[tie].head)
     left, right = 0, len(loop)
     while up[tail] >= 0:
         loop[left] = up[tail]
-        tail, left = across(edges, up[tail], tail), left + 1  # type: ignore[assignment]
+        tail, left = across(edges, up[tail], tail), left + 1
     while up[head] >= 0:
         loop[right - 1] = up[head]
-        head, right = across(edges, up[head], head), right - 1  # type: ignore[assignment]
+        head, right = across(edges, up[head], head), right - 1
     while left and right < len(loop) and loop[left - 1] == loop[right]:
         left, right = left - 1, right + 1
     for i in range(left // 2):
@@ -64,11 +64,11 @@ def loop_buffer(node_count: int) -> Array:
 @kernel
 def rehang(edges: Array, up: Array, tie: int, opened: int, on_tail_side: bool) -> None:
     """Update `up` for closing `tie` and opening an edge of its loop."""
-    node = np.int64(edges[tie].tail if on_tail_side else edges[tie].head)
+    node = as_int(edges[tie].tail if on_tail_side else edges[tie].head)
     edge = tie
     while edge != opened:
         edge, up[node] = up[node], edge
-        node = across(edges, edge, node)  # type: ignore[assignment]
+        node = across(edges, edge, node)
 
 
 @kernel

@@ -7,9 +7,15 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# numba compiles a function anew for every type and constant that it is called with.
+# Passing them through these keeps it to one version.
+as_int = cast(type[int], np.int64)
+as_bool = cast(type[bool], np.bool_)
+as_unsigned = cast(type[int], np.uint64)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

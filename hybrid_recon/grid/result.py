@@ -4,7 +4,7 @@ import html
 import math
 from abc import ABC, abstractmethod
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
@@ -13,7 +13,7 @@ RESULT_FORMAT_VERSION = 1
 Row = dict[str, Any]
 
 
-def known(number: float | None) -> float | None:
+def known(number: SupportsFloat | None) -> float | None:
     """The number, or None if it is not finite."""
     return float(number) if number is not None and math.isfinite(number) else None
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.grid.jit import Array, inner, kernel
+from hybrid_recon.grid.jit import Array, as_int, inner, kernel
 from hybrid_recon.grid.layout import KW_PER_UNIT, Engine
 from hybrid_recon.grid.sweep import solve_feeder
 
@@ -44,7 +44,7 @@ def set_edge(engine: Engine, index: int, state: int) -> None:
 def set_state(engine: Engine, state: Array) -> None:
     for index in range(len(state)):
         if state[index] != engine.state[index]:
-            set_edge(engine, index, np.int64(state[index]))
+            set_edge(engine, index, as_int(state[index]))
 
 
 @kernel

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.grid.jit import Array, inner
+from hybrid_recon.grid.jit import Array, as_unsigned, inner
 from hybrid_recon.grid.layout import COLLAPSE_PU, KW_PER_UNIT, LIMIT_SLACK, Engine
 
 TOLERANCE_PU = 1e-8
@@ -93,7 +93,7 @@ def _drawn(row: Any, v: complex) -> complex:
 @inner
 def _converge(rows: Array, count: int, most_sweeps: int) -> bool:
     # Unsigned indices spare numba its check for negative ones.
-    one, end = np.uint64(1), np.uint64(count)
+    one, end = as_unsigned(1), as_unsigned(count)
     for i in range(one, end):
         rows[i].v = rows[0].v
         rows[i].drawn = _drawn(rows[i], rows[0].v)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
@@ -60,15 +61,15 @@ def finish(ax: Axes, x_label: str, y_label: str, *, beside: bool = False) -> Non
     """Axis labels, a light grid, and a legend that covers no data."""
     ax.set(xlabel=x_label, ylabel=y_label)
     ax.grid(color="#e4e7eb", linewidth=0.7)
-    artists = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
+    artists: list[Any] = [*ax.lines, *ax.collections, *ax.patches, *ax.containers]
     named = [
         one
         for one in artists
         if not re.match(r"_(child|nolegend|container)|$", str(one.get_label() or ""))
     ]
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     if not beside:
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "borderaxespad": 0.2}
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 6, "borderaxespad": 0.2}
     if named:
         ax.legend(
             named, [str(one.get_label()) for one in named], frameon=False, fontsize=9, **place

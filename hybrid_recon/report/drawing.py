@@ -75,18 +75,19 @@ def _tidy_points(order: list[int], parents: dict[int, tuple[int, int]]) -> Array
         if bus in parents:
             height[parents[bus][0]] = max(height[parents[bus][0]], height[bus] + 1)
             children[parents[bus][0]].append(bus)
-    points, lowest = np.zeros((len(order), 2)), np.zeros(max(height.values()) + 2)
+    # Columns count in halves: a lateral starts half a step along from the bus that it leaves.
+    points, lowest = np.zeros((len(order), 2)), np.zeros(2 * max(height.values()) + 2)
     waiting = [(bus, 0) for bus in reversed(order) if bus not in parents]
     while waiting:
         bus, column = waiting.pop()
-        run = slice(max(column - 1, 0), column + height[bus] + 1)
+        run = slice(max(column - 1, 0), column + 2 * height[bus] + 1)
         above = -points[parents[bus][0], 1] if bus in parents else lowest.max() + 0.5
         lowest[run] = row = max(lowest[run].max(), above) + 1
-        for step in range(height[bus] + 1):
-            points[bus] = column + step, -row
+        for place in range(column, run.stop, 2):
+            points[bus] = place / 2, -row
             laterals = sorted(children[bus], key=height.__getitem__)
             bus = laterals.pop() if laterals else bus
-            waiting += [(lateral, column + step + 1) for lateral in laterals]
+            waiting += [(lateral, place + 1) for lateral in laterals]
     return points
 
 

@@ -53,7 +53,8 @@ def network(
     with canvas(ax, path, network_size(result)) as ax:
         _draw_branches(ax, flow, drawing, own, shades, scale)
         _draw_buses(ax, flow, drawing, [shades.get(head, INK) for head in own], scale)
-        _mark_switches(ax, flows[0], flows[-1], drawing, scale)
+        if isinstance(result, Plan):
+            _mark_switches(ax, result, drawing, scale)
         finish(ax, "", "")
         ax.set_axis_off()
         ax.margins(0.03, 0.06)
@@ -105,40 +106,42 @@ def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scal
             ax.scatter(*points[mask].T, size, label=label, zorder=4, linewidths=0.8, **style)
     if len(buses) <= (40 if drawing.geographic else _MOST_LABELLED_BUSES):
         for bus, point in zip(buses, points, strict=True):
-            where = {"xytext": (3, 4), "textcoords": "offset points"}
+            where = {"xytext": (3, 4 + 4 * (bus.kind == "source")), "textcoords": "offset points"}
             ax.annotate(
                 literal(bus.id, 7), point, fontsize=4.5 + 3 * scale, color="#52606d", **where
             )
 
 
-def _mark_switches(ax: Axes, before: Flow, after: Flow, drawing: Drawing, scale: float) -> None:
-    index, was, now = before._circuit.network._switch_index, set(before.open), set(after.open)
-    for label, names, shade, marker in (
-        ("to close", was - now, GREEN, "P"),
-        ("to open", now - was, RED, "X"),
+def _mark_switches(ax: Axes, plan: Plan, drawing: Drawing, scale: float) -> None:
+    index = plan._before._circuit.network._switch_index
+    failed = sorted(set(plan.open).difference(plan._before.open, plan.to_open))
+    for label, names, shade, marker, rise in (
+        ("to close", plan.to_close, GREEN, "P", 11),
+        ("to open", plan.to_open, RED, "X", -12),
+        ("failed", failed, INK, "D", -12),
     ):
-        paths = {name: drawing.paths[index[name][0]] for name in sorted(names)}
-        middles = {
-            n: p[len(p) // 2] if len(p) > 3 else p[-2:].mean(axis=0) for n, p in paths.items()
-        }
+        middles = [_middle(drawing.paths[index[name][0]]) for name in names]
         if middles:
             style = {"marker": marker, "edgecolors": "white", "linewidths": 0.6, "zorder": 5}
-            ax.scatter(
-                *np.array(list(middles.values())).T, 45 + 60 * scale, shade, label=label, **style
-            )
-        for name, point in middles.items() if len(was ^ now) <= _MOST_LABELLED_SWITCHES else ():
-            where = {"xytext": (0, -6), "textcoords": "offset points", "ha": "center", "va": "top"}
-            backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.4, "alpha": 0.8}
-            ax.annotate(
-                literal(name, 12),
-                point,
-                fontsize=8,
-                color=shade,
-                weight="bold",
-                bbox=backing,
-                zorder=6,
-                **where,
-            )
+            ax.scatter(*np.array(middles).T, 45 + 60 * scale, shade, label=label, **style)
+        if plan.operations <= _MOST_LABELLED_SWITCHES:
+            text = {"fontsize": 8, "color": shade, "weight": "bold", "ha": "center", "va": "center"}
+            text |= {"bbox": {"facecolor": "white", "edgecolor": "none", "pad": 0.4, "alpha": 0.8}}
+            for name, point in zip(names, middles, strict=True):
+                ax.annotate(
+                    literal(name, 12),
+                    point,
+                    (0, rise),
+                    textcoords="offset points",
+                    zorder=6,
+                    **text,
+                )
+
+
+def _middle(path: Array) -> Array:
+    """The point halfway along a path."""
+    along = np.cumsum([0, *np.hypot(*np.diff(path, axis=0).T)])
+    return np.array([np.interp(along[-1] / 2, along, axis) for axis in path.T])
 
 
 def voltages(result: Plan | Flow, ax: Axes | None = None, path: Target = None) -> Axes:

@@ -12,6 +12,7 @@ from hybrid_recon.grid.progress import Progress
 from hybrid_recon.grid.topology import count_loops, nearest_radial_state
 from hybrid_recon.heuristics.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
+from hybrid_recon.heuristics.shedding import polish_restoration
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.models.proof import Lessons, Proof
 from hybrid_recon.models.relaxation import Model, Stopped
@@ -77,8 +78,8 @@ class Hybrid:
             self.progress.raise_bound(max(0.0, self.goal.per_kw_loss * mesh_bound_kw(self.circuit)))
         elif not self.goal.per_kw_loss:
             self.progress.raise_bound(0.0)
-        if self.searching:
-            search.exchange.descend(self._best_spanning_state())
+        if self.searching and not self.goal.may_shed:
+            search.exchange.descend(self._incumbent())
         try:
             if not self.progress.proven_within(self.gap_percent):
                 lessons = self.memory.lessons if self.memory else None
@@ -93,9 +94,8 @@ class Hybrid:
         remembered = [] if self.memory is None or self.memory.state is None else [self.memory.state]
         return [nearest_radial_state(self.circuit), *self.starts, *remembered]
 
-    def _best_spanning_state(self) -> Array:
-        """The incumbent, unless it sheds load: exchanges need every bus fed."""
-        if self.progress.state is None or self.goal.may_shed:
+    def _incumbent(self) -> Array:
+        if self.progress.state is None:
             return nearest_radial_state(self.circuit)
         return self.progress.state
 
@@ -111,11 +111,14 @@ class Hybrid:
         def polish(state: Array) -> None:
             """The first configuration that the MILP suggests is the colony's warm start."""
             nonlocal refines
+            if self.goal.may_shed:
+                polish_restoration(search, state)
+                return
             state = search.exchange.descend(state)[1]
             if refines:
                 refines = False
                 self._colony(search, state)
-                search.iterate(self._best_spanning_state())
+                search.iterate(self._incumbent())
 
         proof.work(search.evaluator, polish if self.searching else None)
 
@@ -137,14 +140,14 @@ class Hybrid:
 
     def _search_until_stalled(self, search: Search) -> None:
         """Stalled means no gain for several times as long as the last gain took to find."""
-        progress, state = self.progress, self._best_spanning_state()
+        progress, state = self.progress, self._incumbent()
         rounds = gained_at = 0
         while not progress.stopped and rounds < 2 * gained_at + (self._loops / 10) ** 3:
             before, rounds = progress.score, rounds + 1
             state = search.iterate(state)
             if rounds % self._loops == 3:
-                self._colony(search, self._best_spanning_state())
+                self._colony(search, self._incumbent())
             if rounds % 10 == 0:
-                state = self._best_spanning_state()
+                state = self._incumbent()
             if progress.score < before:
                 gained_at = rounds

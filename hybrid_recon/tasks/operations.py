@@ -7,6 +7,7 @@ import numpy as np
 
 from hybrid_recon.grid.circuit import Circuit, build_circuit
 from hybrid_recon.grid.flow import flow_of
+from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.progress import Progress, gap_percent
 from hybrid_recon.grid.result import Result, Row, plain
 from hybrid_recon.grid.topology import nearest_radial_state
@@ -86,7 +87,8 @@ def operations_curve(
     # An exchange takes two operations, unless a line can also be opened at its other end.
     stride = 1 if (circuit.edges["allowed"][:, 1:].sum(axis=1) > 1).any() else 2
     caps = range(least, int(min(most, goal.max_operations)) + 1, stride)
-    curve, starts = [], ()
+    curve: list[CappedPlan] = []
+    starts: tuple[Array, ...] = ()
     for done, cap in enumerate(caps):
         if clock.interrupted:
             break

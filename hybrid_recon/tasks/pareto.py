@@ -58,13 +58,16 @@ class Front(Result):
 
     def summary(self) -> str:
         if self.chosen is None:
-            return f"{self.network}: no feasible configuration {'exists' if self.proven else 'was found'}."
-        first, last, chosen = self.front[0], self.front[-1], self.chosen
+            outcome = "exists" if self.proven else "was found"
+            return f"{self.network}: no feasible configuration {outcome}."
+        first, last = (
+            f"{point.loss_kw:.3f} kW at {point.ens_mwh:.4f} MWh"
+            for point in (self.front[0], self.front[-1])
+        )
+        opening = "the true front has" if self.proven else f"{self.method} found a front of"
         return (
-            f"{self.network}: {'the true' if self.proven else self.method + ' found a'} front "
-            f"{'has' if self.proven else 'of'} {len(self.front)} points, from {first.loss_kw:.3f} kW "
-            f"at {first.ens_mwh:.4f} MWh a year not supplied to {last.loss_kw:.3f} kW at "
-            f"{last.ens_mwh:.4f} MWh. The most even voltages come with {listed(chosen.open, 30)} open."
+            f"{self.network}: {opening} {len(self.front)} points, from {first} a year not supplied "
+            f"to {last}. The most even voltages come with {listed(self.chosen.open, 30)} open."
         )
 
 

@@ -117,7 +117,8 @@ def plan_fields(
         if feasible
         else known(bound)
     )
-    steps, warnings = (), []
+    steps: tuple[Step, ...] = ()
+    warnings: list[str] = []
     if feasible:
         hurry = time.perf_counter() + 2 if progress.interrupted else math.inf
         deadline = min(steps_deadline, hurry)

@@ -16,7 +16,7 @@ from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.network import Ids, Network, split_ids
 from hybrid_recon.grid.progress import Progress
 from hybrid_recon.grid.result import Result, Row
-from hybrid_recon.heuristics.shedding import first_restorations
+from hybrid_recon.heuristics.shedding import first_restorations, without_idle_operations
 from hybrid_recon.tasks.hybrid import Hybrid
 from hybrid_recon.tasks.inputs import Source, read_network
 from hybrid_recon.tasks.isolation import Isolation, isolate
@@ -73,13 +73,13 @@ class OutageTable(Result):
     warnings: tuple[str, ...]
 
     def to_table(self) -> list[Row]:
-        names = ("outage", "status", "unserved_kw", "operations", "loss_kw", "v_min_pu")
-        names += ("to_close", "to_open")
+        names = ["outage", "status", "unserved_kw", "operations", "loss_kw", "v_min_pu"]
+        names += ["to_close", "to_open"]
         return [{name: getattr(plan, name) for name in names} for plan in self.outages]
 
     def summary(self) -> str:
         whole = sum(not p.unserved_kw and p.status in ("optimal", "feasible") for p in self.outages)
-        text = f"{self.network}: {whole} of {len(self.outages)} single outages can be restored in full."
+        text = f"{self.network}: {whole} of {len(self.outages)} outages can be restored in full."
         worst = max(self.outages, key=lambda plan: plan.unserved_kw, default=None)
         if worst is None or not worst.unserved_kw:
             return text
@@ -141,9 +141,7 @@ def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings
     clock = Progress(settings.time_limit or math.inf)
     isolation = isolate(network, outage)
     if len(isolation.opened) > goal.max_operations:
-        raise InputError(
-            f"isolating {listed(outage)} takes {len(isolation.opened)} operations, above --max-operations"
-        )
+        raise InputError(f"isolating {listed(outage)} takes more than --max-operations allows")
     circuit = build_circuit(isolation.network)
     goal = replace(goal, may_shed=True, max_operations=goal.max_operations - len(isolation.opened))
     last, proven = _three_levels(circuit, goal, settings, clock)
@@ -170,7 +168,8 @@ def _three_levels(
     ) -> Progress:
         progress = clock.stage(share)
         for state in starts:  # Even with no time left, a level keeps what is known.
-            progress.offer(Evaluator(circuit, goal, cache_size=1).evaluate(state), state)
+            tidy = without_idle_operations(circuit, state)
+            progress.offer(Evaluator(circuit, goal, cache_size=1).evaluate(tidy), tidy)
         if to_feed.any():
             Hybrid(circuit, goal, progress, gap, threads=settings.threads, optional=optional).run()
         else:

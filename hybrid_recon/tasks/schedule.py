@@ -83,7 +83,8 @@ class Schedule(Result):
         certainty = "This is optimal, proven within" if self.status == "optimal" else "The gap is"
         return (
             f"{self.network}: {self.operations} operations over {len(self.periods)} periods give "
-            f"a loss of {self.energy_loss_kwh:.1f} kWh{against}. {certainty} {self.gap_percent:.3f} %."
+            f"a loss of {self.energy_loss_kwh:.1f} kWh{against}. "
+            f"{certainty} {self.gap_percent:.3f} %."
         )
 
 
@@ -249,7 +250,8 @@ class _Planner:
         periods, previous = [], self.circuit.present
         deadline = self.clock.deadline + 0.07 * self.clock.seconds + 0.7
         for period, circuit, state in zip(self.periods, self.circuits, states, strict=True):
-            flow, steps = flow_of(circuit, state), ()
+            flow = flow_of(circuit, state)
+            steps: tuple[Step, ...] = ()
             operations = len(set(flow.open) ^ set(circuit.open_ids(previous)))
             if operations:
                 steps, notes = switching_steps(circuit, state, deadline=deadline, start=previous)

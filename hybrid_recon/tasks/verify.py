@@ -108,10 +108,12 @@ class Verdicts(Result):
 
     def summary(self) -> str:
         first, claims = self.claims[0], self.claims
+        refuted = sum(claim._answer_is_no for claim in claims)
+        optimal = sum(claim.verdict == "optimal" for claim in claims)
         best = f" The best known loss is {first.best_loss_kw:.3f} kW." if first.best_open else ""
         return (
-            f"{self.network}: of {len(claims)} claims, {sum(c._answer_is_no for c in claims)} refuted "
-            f"and {sum(c.verdict == 'optimal' for c in claims)} with an optimal configuration.{best}"
+            f"{self.network}: of {len(claims)} claims, {refuted} refuted "
+            f"and {optimal} with an optimal configuration.{best}"
         )
 
 
@@ -124,7 +126,7 @@ def verify(
     gap: float = 0.01,
     time_limit: float = 60.0,
 ) -> Verdict:
-    """Check a configuration. A claimed loss holds if it is within `tolerance` percent of the true one."""
+    """Check a configuration. A claimed loss holds within `tolerance` percent of the true one."""
     require_number("--claimed-kw", claimed_kw, least=0)
     claims = [Claim(tuple(split_ids(open)), claimed_kw)]
     return judge(read_network(network), claims, tolerance, gap, time_limit)[0]

@@ -94,7 +94,8 @@ def test_a_browser_shows_the_report_and_runs_nothing(hostile, tmp_path):
     if not browser:
         pytest.skip("no Chromium on PATH")
     hr.write_report(hr.solve(hostile), page := tmp_path / "report.html")
-    probe = "document.title += ' drawn ' + [...document.querySelectorAll('svg')].filter(s => s.clientHeight > 100).length"
+    drawn = "[...document.querySelectorAll('svg')].filter(svg => svg.clientHeight > 100).length"
+    probe = f"document.title += ' drawn ' + {drawn}"
     page.write_text(
         page.read_text(encoding="utf-8") + f"<script>{probe}</script>", encoding="utf-8"
     )
