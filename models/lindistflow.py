@@ -18,9 +18,10 @@ _NODES = 20  # A limit in nodes, not seconds, gives the same start on every mach
 _ROUNDS = 3
 
 
-def lindistflow_states(evaluator: Evaluator) -> list[Array]:
+def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
     """Radial configurations that LinDistFlow rates well, the best last. They may break limits."""
-    circuit, progress = evaluator.circuit, evaluator.progress
+    circuit, progress = evaluator.circuit, evaluator.progress.stage(time_share)
+    progress.stop_flag = evaluator.progress.stop_flag
     try:
         model = Model(circuit, evaluator.goal, progress, lossless=True)
     except Stopped:

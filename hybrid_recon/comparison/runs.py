@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.errors import InputError
 from hybrid_recon.grid.circuit import build_circuit
 from hybrid_recon.grid.flow import flow_of
 from hybrid_recon.grid.goal import Goal
@@ -15,7 +16,7 @@ from hybrid_recon.grid.network import Network
 from hybrid_recon.grid.result import known, plain
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.tasks.pareto import archived_states, find_front, front_of
-from hybrid_recon.tasks.running import Settings, prepare, run_method
+from hybrid_recon.tasks.running import Settings, check_method_applies, prepare, run_method
 from hybrid_recon.tasks.threads import watching
 
 # Plain data, as the journal stores it.
@@ -56,6 +57,7 @@ def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
     if progress.value < math.inf:
         flow = flow_of(circuit, np.asarray(progress.state))
         record |= {"value": progress.value, "loss_kw": flow.loss_kw, "open": list(flow.open)}
+        record["meshed"] = not flow.radial
     if settings.name in FRONT_METHODS:
         record["front"] = [[p.loss_kw, p.ens_mwh] for p in front_of(circuit, archived_states(run))]
     return record
@@ -65,7 +67,9 @@ def find_reference(network: Network, goal: Goal, settings: Settings, with_front:
     """The proven bound, and the exact front, that runs are measured against. No run sees them."""
     record: Record = {"kind": "reference", "network": network.name}
     circuit = build_circuit(network)
-    if circuit.nodes["holds_voltage"].any():
+    try:
+        check_method_applies(circuit, settings)
+    except InputError:  # Only relief-aco runs on this network, and nothing bounds it.
         return record
     prepare(settings)
     with watching(None):

@@ -51,7 +51,7 @@ def run_row(run: Record, reference: Reference, by_cost: bool) -> Row:
     return {
         **{name: run.get(name) for name in ("network", "method", "seed", "status", "loss_kw")},
         **({"cost": value} if by_cost else {}),
-        "gap_percent": gap_percent(value, reference.lower_bound),
+        "gap_percent": None if run.get("meshed") else gap_percent(value, reference.lower_bound),
         "gap_to_best_percent": gap_percent(value, reference.best_found),
         **{name: run.get(name) for name in ("evaluations", "seconds", "open", *effort)},
         "evaluations_to_target": next(reached, None),

@@ -40,11 +40,14 @@ def read_claims(
                 cell for cell, name in zip(header, names, strict=True) if not name and cell
             ):
                 warnings.append(f"{sheet.name}: ignored column {cell}; a loss goes in claimed_kw")
-            if claims := [
-                _claim(sheet, *line, names, network) for line in sheet.lines[start + 1 :]
-            ]:
-                return claims
+            lines = [line for line in sheet.lines[start + 1 :] if not _is_total(line[1])]
+            if lines:
+                return [_claim(sheet, *line, names, network) for line in lines]
     raise InputError(f"{path} has no claims under a header with the columns open and claimed_kw")
+
+
+def _is_total(cells: list) -> bool:
+    return squeezed(text_of(cells[0])) in ("total", "sum", "mean", "average") and "" in cells
 
 
 def _claim(sheet: Sheet, row: int, cells: list, names: list[str | None], network: Network) -> Claim:
@@ -52,6 +55,8 @@ def _claim(sheet: Sheet, row: int, cells: list, names: list[str | None], network
         raise sheet.error(row, "open", "the row has too many cells; put the ids in quotes")
     values = dict(zip(names, cells, strict=False))
     text = text_of(values.get("open", "")).strip("[](){}")
+    if not text:
+        raise sheet.error(row, "open", "the cell is empty")
     try:
         ids = split_ids(_ids_in(text, network))
         network._states_with_open(ids)

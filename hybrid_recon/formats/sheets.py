@@ -49,7 +49,7 @@ class Sheet:
         if _SPACED_GROUPS.fullmatch(text):
             text = re.sub(r"[^\d.,+-]", "", text).replace(",", ".")
         elif _EITHER.fullmatch(text):
-            mark = self._decimal_mark or ("" if self.separator == ";" or "," in text else ".")
+            mark = self._decimal_mark or ("" if self.separator in ("", ";") or "," in text else ".")
             if mark not in _GROUPED:
                 cause = f"{text} may hold a decimal mark or a thousands mark"
                 raise self.error(row, column, f"{cause}; give --decimal point or --decimal comma")
@@ -131,6 +131,8 @@ def _fit(sample: str, separator: str) -> tuple[int, int]:
     regular = max(map(widths.count, set(widths)), default=0) > sample.count("\n") / 4
     glued = sum(bool(re.search(r"\d[;,\t|]$|[;\t|]", cell)) for cells in rows for cell in cells)
     numbers = sum(is_numeric(cell) for cells in rows for cell in cells)
+    if separator == " " and re.search(r"[^\W\d]{2}\t", sample):
+        regular = False  # Names may hold spaces where tabs part the columns.
     if separator == " " and any(re.search(r"[^\d],|,[^\d]", cell) for row in rows for cell in row):
         regular = False  # Commas that are no decimal marks are the better separator.
     return regular and glued <= len(rows) / 2, numbers

@@ -179,6 +179,8 @@ class _Reader:
         for theirs, ours in (("p", "p_kw"), ("q", "q_kvar")):
             needed = self.strict and kind != "source"
             values[ours] = cells.quantity(line, theirs, power, required=needed)
+        if (values["p_kw"] is None) != (values["q_kvar"] is None):
+            self.warnings.append("where a load has only one of P and Q, the other was read as 0")
         if capacitor := cells.quantity(line, "capacitor", power):
             values["gen_kvar"] = (values["gen_kvar"] or 0) + capacitor
             self.warnings.append("capacitors were read as a constant injection of reactive power")

@@ -27,7 +27,15 @@ _BRANCH_NUMBERS = (
 )
 _OPTIONAL = {"x", "y", "max_a", "max_from_a", "length_km", "failures_per_year", "repair_hours"}
 _POSITIVE = {"base_kv", "v_set_pu", "v_max_pu", "max_a", "max_from_a", "ratio"}
-_NOT_NEGATIVE = {"v_min_pu", "priority", "r_ohm", "length_km", "failures_per_year", "repair_hours"}
+_NOT_NEGATIVE = {
+    "v_min_pu",
+    "priority",
+    "r_ohm",
+    "g_us",
+    "length_km",
+    "failures_per_year",
+    "repair_hours",
+}
 
 Faults = Iterator[tuple[str, str]]
 

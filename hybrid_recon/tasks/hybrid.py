@@ -2,7 +2,8 @@
 
 import os
 import threading
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 from hybrid_recon.grid.circuit import Circuit
 from hybrid_recon.grid.evaluator import Evaluator
@@ -32,6 +33,8 @@ class Memory:
     model: Model | None = None
     lessons: Lessons | None = None
     state: Array | None = None
+    # A worker that outlives its time limit must be done with the model before the next has it.
+    in_use: threading.Lock = field(default_factory=threading.Lock)
 
 
 @dataclass
@@ -46,6 +49,7 @@ class Hybrid:
     budget: int | None = None
     searching: bool = True
     threads: int = 2
+    warm_start: str = "milp"  # of the colony
     starts: tuple[Array, ...] = ()
     optional: Array | None = None  # the nodes that may be left unfed, if the goal allows it
     memory: Memory | None = None
@@ -59,12 +63,13 @@ class Hybrid:
         self._alone = (
             min(self.threads, os.cpu_count() or 1) < 2
             or self.budget is not None
+            or self.warm_start != "milp"
             or self._loops < _LOOPS_FOR_TWO_THREADS
         )
         supervise(self.progress, *([self._lead] if self._alone else [self._lead, self._assist]))
         if self.memory is not None and self.progress.state is not None:
             self.memory.state = self.progress.state
-            self.memory.lessons = self._proof.lessons if self._proof else None
+            self.memory.lessons = self._proof.lessons if self._proof else self.memory.lessons
 
     def _search(self, seed: int) -> Search:
         evaluator = Evaluator(self.circuit, self.goal, self.progress, budget=self.budget)
@@ -80,14 +85,14 @@ class Hybrid:
             self.progress.raise_bound(0.0)
         if self.searching and not self.goal.may_shed:
             search.exchange.descend(self._incumbent())
-        try:
-            if not self.progress.proven_within(self.gap_percent):
-                lessons = self.memory.lessons if self.memory else None
-                self._proof = Proof(self._model(), self.progress, self.gap_percent, lessons)
+        memory = self.memory or Memory()
+        with memory.in_use, suppress(Stopped):
+            if not self.progress.proven_within(self.gap_percent) and not self.progress.stopped:
+                self._proof = Proof(
+                    self._model(memory), self.progress, self.gap_percent, memory.lessons
+                )
                 self._proof_ready.set()
                 self._prove(search, self._proof, refines=self._alone and not self._warm)
-        except Stopped:
-            pass
         self.progress.stop()
 
     def _first_states(self) -> list[Array]:
@@ -99,8 +104,7 @@ class Hybrid:
             return nearest_radial_state(self.circuit)
         return self.progress.state
 
-    def _model(self) -> Model:
-        memory = self.memory or Memory()
+    def _model(self, memory: Memory) -> Model:
         if memory.model is None:
             memory.model = Model(self.circuit, self.goal, self.progress, optional=self.optional)
         else:
@@ -117,12 +121,13 @@ class Hybrid:
             state = search.exchange.descend(state)[1]
             if refines:
                 refines = False
-                self._colony(search, state)
+                starts = {"milp": state, "current": nearest_radial_state(self.circuit)}
+                self._colony(search, starts.get(self.warm_start))
                 search.iterate(self._incumbent())
 
         proof.work(search.evaluator, polish if self.searching else None)
 
-    def _colony(self, search: Search, start: Array) -> None:
+    def _colony(self, search: Search, start: Array | None) -> None:
         if 0 < self._loops <= _MOST_LOOPS_FOR_A_COLONY:
             seed = int(search.rng.integers(2**62))
             colony = Search(search.evaluator, seed, start, refining=True)

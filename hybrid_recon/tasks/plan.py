@@ -108,6 +108,8 @@ def plan_fields(
     state = nearest_radial_state(circuit) if state is None else state
     before = flow_of(circuit, circuit.present, goal.max_transit_kw)
     after = flow_of(circuit, state, goal.max_transit_kw)
+    if status == "unknown" and after.feasible and after.radial and not circuit.operations(state):
+        status = "feasible"  # The time ran out before the first evaluation.
     feasible, by_cost = status in ("optimal", "feasible"), not goal.per_kw_loss
     cost = after._reading.value(goal) if by_cost and after._reading else None
     reported = cost if by_cost else after.loss_kw

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 
 import numpy as np
 
@@ -129,9 +130,8 @@ def check_method_applies(circuit: Circuit, settings: Settings) -> None:
         settings.name == "exhaustive"
         and (size := count_configurations(circuit)) > MOST_CONFIGURATIONS
     ):
-        sys.set_int_max_str_digits(0)
         raise InputError(
-            f"{name} has {size:,} radial configurations, and exhaustive stops at "
+            f"{name} has {Decimal(size):,} radial configurations, and exhaustive stops at "
             f"{MOST_CONFIGURATIONS:,}; use hybrid or milp, which prove the same optimum"
         )
 
@@ -152,6 +152,7 @@ def run_method(
             *(circuit, goal, run.progress, settings.gap, settings.seed, settings.evaluations),
             searching=settings.name == "hybrid",
             threads=settings.threads,
+            warm_start=settings.warm_start or "milp",
             starts=starts,
             memory=memory,
         ).run()
@@ -176,13 +177,16 @@ def _search(evaluator: Evaluator, settings: Settings, run: Run) -> None:
         if enumerate_all(evaluator):
             progress.raise_bound(progress.value)
     elif heuristic is None:  # lindistflow
-        start = _warm_start(evaluator, "milp")
+        start = _warm_start(evaluator, "milp", time_share=0.9)
         Search(evaluator, settings.seed, refining=settings.refine).end_iteration(np.asarray(start))
     else:
         kind = settings.warm_start or heuristic.warm_start
-        start = _warm_start(
-            evaluator, "none" if settings.name == "relief-aco" and kind == "current" else kind
-        )
+        # Relief starts from the state as it is, even a meshed one, and the MILP has no generators.
+        if settings.name == "relief-aco" and (
+            kind != "milp" or circuit.nodes["holds_voltage"].any()
+        ):
+            kind = "none"
+        start = _warm_start(evaluator, kind)
         if start is not None:
             run.warm_start_seconds, run.warm_start_evaluations = (
                 progress.seconds,
@@ -193,11 +197,13 @@ def _search(evaluator: Evaluator, settings: Settings, run: Run) -> None:
         run_heuristic(heuristic, run.search, settings.checked_parameters(), spend)
 
 
-def _warm_start(evaluator: Evaluator, kind: str) -> Array | None:
+def _warm_start(evaluator: Evaluator, kind: str, time_share: float = 0.5) -> Array | None:
     if kind == "none":
         return None
     present = nearest_radial_state(evaluator.circuit)
-    states = (lindistflow_states(evaluator)[::-1] if kind == "milp" else []) or [present]
+    states = (lindistflow_states(evaluator, time_share)[::-1] if kind == "milp" else []) or [
+        present
+    ]
     states = [s for s in states if evaluator.circuit.operations(s) <= evaluator.goal.max_operations]
     return min(states or [present], key=evaluator.evaluate)
 

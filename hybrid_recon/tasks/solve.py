@@ -89,9 +89,10 @@ def solve_circuit(
     memory: Memory | None = None,
 ) -> Plan:
     limit = progress.deadline - progress.started
-    # Checking the switching steps of a large network takes seconds, which the limit must cover.
+    # A large network's final power flows and steps take seconds, which the limit must cover.
     steps_seconds = count_loops(circuit) * (0.005 + 1.5e-6 * len(circuit.nodes))
-    progress.deadline -= min(max(steps_seconds - 0.5, 0), 0.1 * limit)
+    flows_seconds = 1.5e-5 * len(circuit.nodes)
+    progress.deadline -= min(max(steps_seconds - 0.5, 0), 0.1 * limit) + max(flows_seconds - 0.3, 0)
     run_method(circuit, goal, settings, progress=progress, memory=memory)
     steps_deadline = progress.started + 1.05 * limit + 0.4
     fields = plan_fields(circuit, goal, progress, settings.gap, steps_deadline)

@@ -12,6 +12,7 @@ import hybrid_recon as hr
 from hybrid_recon.grid.circuit import build_circuit
 from hybrid_recon.grid.topology import count_configurations
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
+from hybrid_recon.tasks import hybrid
 from hybrid_recon.tasks import schedule as scheduling
 from tests.oracle import brute_force, operations
 from tests.random_networks import random_network, with_binding_limits
@@ -83,6 +84,18 @@ def test_long_chains_and_dead_ends(seed):
         random_network(seed, 30, 2, plant=seed % 2).with_loads(0.3, 0.3), seed
     )
     assert_proven(hr.solve(network, "milp"), least_loss(brute_force(network)))
+
+
+@seeds(11, 10)
+def test_two_threads_on_one_tree_agree_with_enumeration(seed, monkeypatch):
+    monkeypatch.setattr(hybrid, "_LOOPS_FOR_TWO_THREADS", 0)
+    network = random_network(seed, 28, 7, plant=seed % 3 == 0).with_loads(0.4, 0.4)
+    free = hr.solve(network, "branch-exchange").flow
+    limits = [(free.v_min_pu + 0.002, 1.3), (0.7, free.v_max_pu - 0.001), (0.7, 1.3)]
+    network = network.with_limits(*limits[seed // 3 % 3])
+    truth = hr.solve(network, "exhaustive")
+    optimum = truth.loss_kw if truth.status == "optimal" else math.inf
+    assert_proven(hr.solve(network, "milp"), optimum)
 
 
 @seeds(3, 20)
