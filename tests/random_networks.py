@@ -72,7 +72,9 @@ def _branch(rng, number, pair, closed, plant):
 def with_binding_limits(network, seed):
     """The network with a limit set to cut off its free optimum. Nothing may be left feasible."""
     rng = np.random.default_rng([seed, 1])
-    best = min(brute_force(network), key=lambda case: case.loss_kw)
+    best = min(brute_force(network), key=lambda case: case.loss_kw, default=None)
+    if best is None:
+        return network
     kind, depth = rng.integers(4), rng.choice([1e-4, 1e-3, 1e-2])
     if kind == 0:
         return network.with_limits(v_min_pu=min(best.v_pu.values()) + depth, v_max_pu=1.5)

@@ -84,7 +84,10 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], reads: bool) -
         warn(*result.warnings)
         if output.report:
             hybrid_recon.write_report(result, output.report)
-    return INTERRUPTED if getattr(result, "interrupted", False) else int(result._answer_is_no)
+    if getattr(result, "interrupted", False):
+        warn("interrupted: this is the best so far")
+        return INTERRUPTED
+    return int(result._answer_is_no)
 
 
 def _check_outputs(arguments: dict[str, Any]) -> None:

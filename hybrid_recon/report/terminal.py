@@ -92,7 +92,7 @@ def progress_line(progress: Progress) -> str:
     best = f"best {progress.value:.3f}" if math.isfinite(progress.value) else "nothing feasible yet"
     gap = gap_percent(progress.value, progress.bound)
     bound = "" if gap is None else f"  bound {progress.bound:.3f}  gap {gap:.3f} %"
-    return f"{progress.seconds:5.0f} s  {best}{bound}  (Ctrl-C returns the best so far)"
+    return f"{progress.seconds:5.0f} s  {best}{bound}  (Ctrl-C keeps it)"
 
 
 @contextmanager

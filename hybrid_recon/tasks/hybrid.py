@@ -4,13 +4,15 @@ import os
 import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from hybrid_recon.grid.circuit import Circuit
 from hybrid_recon.grid.evaluator import Evaluator
 from hybrid_recon.grid.goal import Goal
 from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.progress import Progress
-from hybrid_recon.grid.topology import count_loops, nearest_radial_state
+from hybrid_recon.grid.topology import count_configurations, count_loops, nearest_radial_state
+from hybrid_recon.heuristics.enumeration import enumerate_all
 from hybrid_recon.heuristics.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
@@ -24,6 +26,8 @@ _COLONY = IoacoParameters(iterations=2)
 _LOOPS_FOR_TWO_THREADS = 14
 # A colony's tour scores every switch of every loop: beyond this, exchanges alone do better.
 _MOST_LOOPS_FOR_A_COLONY = 100
+_MOST_LOOPS_TO_ENUMERATE = 20
+_EVALUATIONS_PER_NODE = 500  # that take about as long as one node of the tree
 
 
 @dataclass
@@ -119,6 +123,7 @@ class Hybrid:
                 polish_restoration(search, state)
                 return
             state = search.exchange.descend(state)[1]
+            self._enumerate_if_quicker(search, proof)
             if refines:
                 refines = False
                 starts = {"milp": state, "current": nearest_radial_state(self.circuit)}
@@ -126,6 +131,19 @@ class Hybrid:
                 search.iterate(self._incumbent())
 
         proof.work(search.evaluator, polish if self.searching else None)
+
+    def _enumerate_if_quicker(self, search: Search, proof: Proof) -> None:
+        """Against an upper voltage limit the LP is weak, and a small network is soon listed."""
+        nodes = proof.frontier.nodes
+        if nodes < 50 or self._loops > _MOST_LOOPS_TO_ENUMERATE or self.budget is not None:
+            return
+        if self._configurations < _EVALUATIONS_PER_NODE * nodes and enumerate_all(search.evaluator):
+            self.progress.raise_bound(self.progress.value)
+            self.progress.stop()
+
+    @cached_property
+    def _configurations(self) -> int:
+        return count_configurations(self.circuit)
 
     def _colony(self, search: Search, start: Array | None) -> None:
         if 0 < self._loops <= _MOST_LOOPS_FOR_A_COLONY:

@@ -91,7 +91,11 @@ def test_two_threads_on_one_tree_agree_with_enumeration(seed, monkeypatch):
     monkeypatch.setattr(hybrid, "_LOOPS_FOR_TWO_THREADS", 0)
     network = random_network(seed, 28, 7, plant=seed % 3 == 0).with_loads(0.4, 0.4)
     free = hr.solve(network, "branch-exchange").flow
-    limits = [(free.v_min_pu + 0.002, 1.3), (0.7, free.v_max_pu - 0.001), (0.7, 1.3)]
+    limits = [
+        ((free.v_min_pu or 0.9) + 0.002, 1.3),
+        (0.7, (free.v_max_pu or 1) - 0.001),
+        (0.7, 1.3),
+    ]
     network = network.with_limits(*limits[seed // 3 % 3])
     truth = hr.solve(network, "exhaustive")
     optimum = truth.loss_kw if truth.status == "optimal" else math.inf

@@ -133,3 +133,10 @@ def test_steps_that_there_is_no_time_to_check_are_still_in_a_radial_order():
         assert fed is None if step.meshed else len(fed) == len(network.buses)
     assert (opened, {step.within_limits for step in steps}) == (set(best), {None})
     assert "no time to check" in warnings[0]
+
+
+def test_an_upper_voltage_limit_under_reverse_flow_is_settled():
+    network = hr.read_network("baran33", v_max=1.014)
+    buses = [replace(b, gen_kw=1500) if int(b.id) % 8 == 0 else b for b in network.buses]
+    plan, truth = (hr.solve(replace(network, buses=buses), m) for m in ("hybrid", "exhaustive"))
+    assert (plan.status, plan.loss_kw) == ("optimal", pytest.approx(truth.loss_kw, rel=1e-4))
