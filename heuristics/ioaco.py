@@ -1,4 +1,4 @@
-"""Item-oriented ant colonies (Abarrategui et al.): IOAS, IOACS, IOMMAS and IOMMACS.
+"""Item-oriented ant colonies (Abarategui et al.): IOAS, IOACS, IOMMAS and IOMMACS.
 
 Pheromone lies on switches. Each ant visits every loop once, scores each switch of the loop
 by a power flow, and opens one. Equation numbers are the paper's.

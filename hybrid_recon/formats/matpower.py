@@ -15,6 +15,7 @@ import numpy as np
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_bytes, read_bytes, read_text, replacing, write_text
 from hybrid_recon.formats.matlab import read_case
+from hybrid_recon.formats.origin import original, read_from
 from hybrid_recon.grid.checks import RecordError, check_size
 from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.network import Branch, Bus, Network
@@ -46,7 +47,7 @@ def read_matpower(path: Path, base_kv: float | None) -> Network:
     rows = enumerate(case.matrices["branch"].tolist(), start=1)
     branches = _lock_parallel([_branch(number, row, kv, case.base_mva) for number, row in rows])
     try:
-        return Network(tuple(buses), tuple(branches), path.stem, tuple(warnings), case)
+        return read_from(case, buses, branches, path.stem, warnings)
     except RecordError as error:
         place = f"{path}, {error.table} row {error.index + 1}, {error.column}"
         raise InputError(f"{place}: {error.cause}") from None
@@ -158,7 +159,7 @@ def _lock_parallel(branches: list[Branch]) -> list[Branch]:
 
 
 def write_matpower(network: Network, path: Path) -> None:
-    case = network._origin if isinstance(network._origin, Case) else _case_of(network)
+    case = original(network, Case) or _case_of(network)
     matrices = case.matrices | {"branch": case.matrices["branch"].copy()}
     matrices["branch"][:, _STATUS] = [branch.closed for branch in network.branches]
     if path.suffix.lower() == ".mat":

@@ -7,6 +7,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats import matpower, pandapower_writer
 from hybrid_recon.formats.files import check_target
 from hybrid_recon.formats.options import ReadOptions, unlocked
+from hybrid_recon.formats.origin import has_new_limits_or_locks, original
 from hybrid_recon.formats.pandapower_reader import Original, read_pandapower_file
 from hybrid_recon.formats.table_reader import read_tables
 from hybrid_recon.formats.table_writer import write_tables
@@ -15,6 +16,14 @@ from hybrid_recon.grid.network import Network, split_ids
 _FORMATS = {".m": "matpower", ".mat": "matpower", ".json": "pandapower"}
 _FORMATS |= dict.fromkeys(("", ".csv", ".xlsx"), "tables")
 _READ_AS_TABLES = (".txt", ".tsv", ".dat", ".xlsm")
+_RICHER_FORMATS = (
+    (
+        "pandapower",
+        Original,
+        "pandapower's names, tap changers and separate loads, only their effect",
+    ),
+    ("matpower", matpower.Case, "MATPOWER's generator limits, costs, areas and zones"),
+)
 _CHOICES = "a folder, .csv, .xlsx, MATPOWER .m or .mat, or pandapower .json"
 
 
@@ -59,15 +68,12 @@ def write_network(network: Network, path: str | Path) -> list[str]:
 
 
 def _losses(network: Network, kind: str) -> Iterator[tuple[str, bool]]:
-    buses, branches, origin = network.buses, network.branches, network._origin
-    if isinstance(origin, Original):
-        if kind == "pandapower":
+    buses, branches = network.buses, network.branches
+    for name, content, extras in _RICHER_FORMATS:
+        if kind == name and original(network, content):
+            yield "new limits or locks: only switches change", has_new_limits_or_locks(network)
             return
-        yield "pandapower's names, tap changers and separate loads, only their effect", True
-    if isinstance(origin, matpower.Case):
-        if kind == "matpower":
-            return
-        yield "MATPOWER's generator limits, costs, areas and zones", True
+        yield extras, network._origin is not None and isinstance(network._origin.content, content)
     if kind == "tables":
         return
     yield "priorities", any(bus.priority != 1 for bus in buses)

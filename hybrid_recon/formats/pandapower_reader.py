@@ -21,6 +21,7 @@ import networkx as nx
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.files import read_text
 from hybrid_recon.formats.options import unlocked
+from hybrid_recon.formats.origin import read_from
 from hybrid_recon.grid.checks import check_size
 from hybrid_recon.grid.network import Branch, Bus, Network
 
@@ -83,7 +84,7 @@ def _network_of(net: Any, name: str, unlock: list[str]) -> Network:
         warnings.append("controllers are not run: taps and set points stay as they are")
     if any(switch.get("in_ka") for _, switch in _elements(net, "switch")):
         warnings.append("the ratings of switches (in_ka) are not checked")
-    return Network(tuple(buses.values()), tuple(branches), name, tuple(warnings), Original(net))
+    return read_from(Original(net), list(buses.values()), branches, name, warnings)
 
 
 def _elements(net: Any, table: str, *, all_of_them: bool = False) -> Iterator[tuple[int, Element]]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_recon.formats.files import write_text
+from hybrid_recon.formats.origin import original
 from hybrid_recon.formats.pandapower_reader import NO_RATING_KA, Original, import_pandapower
 from hybrid_recon.grid.network import OPEN_TO, Branch, Network
 
@@ -22,10 +23,14 @@ def write_pandapower(network: Network, path: Path) -> None:
 
 
 def to_pandapower(network: Network) -> Any:
-    """A new pandapower net. One that came from pandapower differs only in its switch states."""
-    if not isinstance(network._origin, Original):
+    """A new pandapower net.
+
+    For a network that came from pandapower, it is that net with the network's switch states.
+    If loads or other data have changed since, it is built anew.
+    """
+    if (own := original(network, Original)) is None:
         return _build(network)
-    net = copy.deepcopy(network._origin.net)
+    net = copy.deepcopy(own.net)
     opened = set(network.open)
     table, column = ("switch", "closed") if len(net.switch) else ("line", "in_service")
     for name in filter(str.isdigit, network._switch_index):

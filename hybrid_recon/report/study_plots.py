@@ -207,6 +207,6 @@ def outages(table: OutageTable, ax: Axes | None = None, path: Target = None) -> 
     with canvas(ax, path) as ax:
         ax.barh(range(len(worst)), [plan.unserved_kw for plan in worst], color=RED, alpha=0.75)
         ax.set_yticks(range(len(worst)), [literal(plan.outage[0]) for plan in worst], fontsize=8)
-        ax.invert_yaxis()
+        ax.set_ylim(max(len(worst), 8) - 0.5, -0.6)
         finish(ax, "unserved load, kW", "outage")
     return ax

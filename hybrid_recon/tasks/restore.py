@@ -205,6 +205,13 @@ def _since_outage(fields: dict[str, Any], network: Network, isolation: Isolation
         bus for bus, live in zip(network.buses, fed, strict=True) if bus.in_service and not live
     ]
     lost = [bus for bus in lost if bus.kind != "source" or bus.p_kw]
+    # The fault has already tripped the supply, so each isolating step leaves the same state live.
+    isolated = fields["_before"]
+    kept = all(fault.kind == "unfed" for fault in isolated.violations)
+    figures = isolated.loss_kw, isolated.v_min_pu, isolated.max_loading_percent
+    isolating = [
+        Step("open", name, bool(isolated.loops), kept, *figures) for name in isolation.opened
+    ]
     return fields | {
         "unserved_kw": float(sum(max(bus.p_kw, 0) for bus in lost)),
         "unserved_buses": tuple(bus.id for bus in lost),
@@ -212,7 +219,7 @@ def _since_outage(fields: dict[str, Any], network: Network, isolation: Isolation
         "initial_loss_kw": before.loss_kw,
         "to_open": isolation.opened + fields["to_open"],
         "operations": len(isolation.opened) + fields["operations"],
-        "steps": (*(Step("open", name, False) for name in isolation.opened), *fields["steps"]),
+        "steps": (*isolating, *fields["steps"]),
         "warnings": tuple(
             dict.fromkeys([*fields["warnings"], *phase_shift_warnings(before, after)])
         ),

@@ -95,7 +95,8 @@ class Settings:
 
 
 def _name_of(function: object) -> str:
-    return str(getattr(function, "__name__", type(function).__name__))
+    name = str(getattr(function, "__name__", type(function).__name__))
+    return f"own-{name}" if name in METHODS else name
 
 
 def _imported(path: str) -> object:

@@ -135,3 +135,10 @@ def test_a_net_survives_our_tables(tmp_path):
     assert "names, tap changers" in hr.write_network(hr.read_network(net), tmp_path / "tables")[0]
     again = hr.to_pandapower(hr.read_network(tmp_path / "tables"))
     assert runpp_kw(again) == pytest.approx(runpp_kw(net), rel=1e-6)
+
+
+def test_changed_loads_reach_the_written_net():
+    doubled = hr.read_network(everything(), load_scale=2)
+    assert runpp_kw(hr.to_pandapower(doubled)) == pytest.approx(
+        hr.power_flow(doubled).loss_kw, rel=1e-6
+    )

@@ -12,7 +12,11 @@ V1 = Path(__file__).parent / "v1"
 
 def test_network_tables():
     flow = hr.power_flow(V1 / "network")
-    assert (flow.loss_kw, flow.open, flow.warnings) == (pytest.approx(682.280832), ('e8', 's9from'), ())
+    assert (flow.loss_kw, flow.open, flow.warnings) == (
+        pytest.approx(682.280832),
+        ("e8", "s9from"),
+        (),
+    )
 
 
 def test_a_campaign_folder_resumes_with_nothing_to_redo(tmp_path):

@@ -1,0 +1,48 @@
+"""Writing a user's own file again, with nothing changed but the switch states."""
+
+from dataclasses import dataclass, fields
+from operator import attrgetter
+from typing import Any, TypeVar
+
+from hybrid_recon.grid.network import Branch, Bus, Network
+
+Content = TypeVar("Content")
+_STUDY_FIELDS = {"v_min_pu", "v_max_pu", "closed", "open_end", "switchable", "locked_end"}
+_BUS_DATA, _BRANCH_DATA = (
+    attrgetter(*(item.name for item in fields(kind) if item.name not in _STUDY_FIELDS))
+    for kind in (Bus, Branch)
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A file's own content, and the records that were read from it."""
+
+    content: Any
+    buses: tuple[Bus, ...]
+    branches: tuple[Branch, ...]
+
+
+def read_from(
+    content: object, buses: list[Bus], branches: list[Branch], name: str, warnings: list[str]
+) -> Network:
+    records = tuple(buses), tuple(branches)
+    return Network(*records, name, tuple(warnings), Origin(content, *records))
+
+
+def original(network: Network, kind: type[Content]) -> Content | None:
+    """The content that the network came from, unless more than switches and limits has changed."""
+    origin = network._origin
+    if origin is None or not isinstance(origin.content, kind):
+        return None
+    same_buses = list(map(_BUS_DATA, network.buses)) == list(map(_BUS_DATA, origin.buses))
+    same_branches = list(map(_BRANCH_DATA, network.branches)) == list(
+        map(_BRANCH_DATA, origin.branches)
+    )
+    return origin.content if same_buses and same_branches else None
+
+
+def has_new_limits_or_locks(network: Network) -> bool:
+    locks = attrgetter("switchable", "locked_end")
+    same_locks = list(map(locks, network.branches)) == list(map(locks, network._origin.branches))
+    return network.buses != network._origin.buses or not same_locks
