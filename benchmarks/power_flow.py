@@ -29,13 +29,17 @@ def _row(name: str, network: hybrid_recon.Network) -> dict[str, Any]:
     circuit = build_circuit(network)
     states, losses_kw = _topologies(circuit), np.empty(_TOPOLOGIES)
     engine, run = Evaluator(circuit, cache_size=1).engine, numba.njit(_nrt=False)(_evaluate_in_full)
-    ours = seconds_of(lambda: run(engine, states, losses_kw), 7) / _TOPOLOGIES
 
     model, update = _peer_model(network, states)
     options = {"error_tolerance": TOLERANCE_PU, "calculation_method": "iterative_current"}
     options |= {"max_iterations": 100, "threading": -1}
     options |= {"output_component_types": {"line": ["p_from", "p_to"]}}
-    theirs = seconds_of(lambda: model.calculate_power_flow(update_data=update, **options), 5)
+    ours = theirs = np.inf
+    for _ in range(15):  # In turns, so that both meet the same noise.
+        ours = min(ours, seconds_of(lambda: run(engine, states, losses_kw), 3) / _TOPOLOGIES)
+        theirs = min(
+            theirs, seconds_of(lambda: model.calculate_power_flow(update_data=update, **options))
+        )
     lines = model.calculate_power_flow(update_data=update, **options)["line"]
     difference = abs((lines["p_from"] + lines["p_to"]).sum(axis=1) / 1000 / losses_kw - 1).max()
     net = hybrid_recon.to_pandapower(network)
@@ -56,7 +60,7 @@ def _evaluate_in_full(engine: Engine, states: Array, scores: Array) -> None:
     for row in range(len(states)):
         engine.cache[0].key = 0
         for index in range(len(engine.feeders)):
-            engine.feeders[index].stale = True
+            scoring.mark_stale(engine, index)
         scores[row] = scoring.evaluate_state(engine, states[row])
 
 

@@ -23,8 +23,7 @@ def _towns() -> Iterator[tuple[int, str]]:
 
 def growth(_: Networks) -> Rows:
     for size, folder in _towns():
-        output, _seconds, megabytes = run_python("-m", "benchmarks.scaling", folder)
-        yield {"buses": size} | json.loads(output) | {"MB": round(megabytes)}
+        yield {"buses": size} | json.loads(run_python("-m", "benchmarks.scaling", folder)[0])
 
 
 def time_limits(_: Networks) -> Rows:
@@ -52,6 +51,9 @@ def _measure(folder: Path) -> dict[str, str]:
         "read s": f"{seconds_of(lambda: hybrid_recon.read_network(folder)):.3f}",
         "`power_flow` s": f"{seconds_of(lambda: hybrid_recon.power_flow(network), 2):.3f}",
         "branch-exchange descent s": f"{descend(network):.4f}",
+        "peak MB": str(
+            int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
+        ),
     }
 
 

@@ -127,11 +127,11 @@ class Evaluator:
 def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
     nodes, edges, links = circuit.nodes, circuit.edges, circuit.links
     heads = np.flatnonzero(links["feeder"] >= 0)
-    # Unclaimed nodes point at feeder 0, so there is one even in a network without branches.
+    # Unclaimed nodes point at feeder 0, so there is always one. Without a link it is never solved.
     feeders = np.zeros(max(len(heads), 1), FEEDER)
     feeders["link"][: len(heads)] = heads
     feeders["source"][: len(heads)] = np.searchsorted(nodes["end_link"], heads, side="right")
-    feeders["stale"][: len(heads)] = True
+    feeders["stale"] = True
     places = np.zeros(len(nodes), PLACE)
     places["stamp"] = -1
     state = circuit.present
@@ -139,6 +139,7 @@ def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
     books = np.zeros(1, BOOKS)
     books["nodes_to_feed"], books["worth_kw"] = to_feed.sum(), nodes["worth_kw"][to_feed].sum()
     books["best_score"] = np.inf
+    feeders["next_stale"], books["first_stale"] = np.arange(len(feeders)) - 1, len(heads) - 1
     books["key"] = np.bitwise_xor.reduce(edges["key"][np.arange(len(state)), state], initial=1)
     return Engine(
         *(nodes, edges, links, circuit.meters, feeders, places),

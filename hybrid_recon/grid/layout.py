@@ -69,6 +69,7 @@ FEEDER = record(
     source="i4",
     link="i4",
     stale="?",
+    next_stale="i4",  # the stale feeders form a list, which ends at -1
     meshed="?",
     diverged="?",
     stamp="i8",
@@ -133,6 +134,8 @@ BOOKS = record(
     key="u8",
     operations="i8",
     clock="i8",
+    first_stale="i8",
+    meshed="?",  # as last solved
 )
 
 

@@ -16,7 +16,7 @@ from hybrid_recon.grid.layout import COLLAPSE_PU
 from hybrid_recon.grid.solution import Solution
 from hybrid_recon.grid.topology import survey
 
-TOLERANCE_PU = 1e-10
+TOLERANCE_PU = 1e-9
 MOST_ITERATIONS = 30
 _LARGEST_STEP = 0.7
 # Shares the current in a loop of ideal switches, which would otherwise be undetermined.
@@ -29,7 +29,7 @@ Entries = tuple[Array, Array, Array]
 class _System:
     """matrix · x + constant + load currents = 0, with x = (voltages, series currents)."""
 
-    matrix: sparse.coo_array
+    matrix: sparse.csc_array
     constant: Array
     load: Array
     held: Array  # the unknown voltages whose magnitude a generator holds
@@ -80,9 +80,12 @@ def _system(circuit: Circuit, state: Array, unknown: Array, closed: Array, v: Ar
     return _System(matrix, constant, nodes["load"][unknown], held, nodes["v_set"][unknown][held])
 
 
-def _matrix(entries: list[Entries], size: int) -> sparse.coo_array:
+def _matrix(entries: list[Entries], size: int) -> sparse.csc_array:
+    """Sorted here, since SciPy's own conversion costs more than factorising one feeder."""
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.coo_array((values, (rows, columns)), shape=(size, size))
+    order = np.argsort(columns, kind="stable")
+    starts = np.searchsorted(columns[order], np.arange(size + 1)).astype(np.int32)
+    return sparse.csc_array((values[order], rows[order].astype(np.int32), starts), (size, size))
 
 
 def _iterate(system: _System, x: Array) -> Array | None:
@@ -93,6 +96,8 @@ def _iterate(system: _System, x: Array) -> Array | None:
         mismatch[:count] += (load / x[:count]).conj()
         residual = np.concatenate([mismatch.real, mismatch.imag, abs(x[held]) ** 2])
         residual[2 * size :] -= system.v_held**2
+        if abs(residual).max() < TOLERANCE_PU * min(1.0, abs(x[count:]).max(initial=1e-3)):
+            return x
         try:
             step = splu(_jacobian(system, x, load)).solve(-residual)
         except RuntimeError:  # singular
@@ -106,7 +111,7 @@ def _iterate(system: _System, x: Array) -> Array | None:
         if not np.isfinite(x).all() or (abs(x[:count]) < 1e-3).any():
             return None
         # Convergence is quadratic: after a step this small, the error is its square.
-        if abs(relative).max(initial=0) < np.sqrt(TOLERANCE_PU) / 10:
+        if abs(relative).max(initial=0) < np.sqrt(TOLERANCE_PU) / 30:
             return x
     return None
 
@@ -114,7 +119,8 @@ def _iterate(system: _System, x: Array) -> Array | None:
 def _jacobian(system: _System, x: Array, load: Array) -> sparse.csc_array:
     """Real parts first, then imaginary parts, then each generator's reactive power."""
     size, held = len(x), system.held
-    row, column, value = system.matrix.row, system.matrix.col, system.matrix.data
+    row, value = system.matrix.indices, system.matrix.data
+    column = np.repeat(np.arange(size), np.diff(system.matrix.indptr))
     node, extra = np.arange(len(load)), 2 * size + np.arange(len(held))
     by_conjugate = -(load / x[node] ** 2).conj()
     by_reactive = (1j / x[held]).conj()
@@ -132,4 +138,4 @@ def _jacobian(system: _System, x: Array, load: Array) -> sparse.csc_array:
         (extra, held, 2 * x[held].real),
         (extra, held + size, 2 * x[held].imag),
     ]
-    return _matrix(entries, 2 * size + len(held)).tocsc()
+    return _matrix(entries, 2 * size + len(held))

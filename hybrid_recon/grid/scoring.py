@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.grid.jit import Array, as_int, inner, kernel
+from hybrid_recon.grid.jit import Array, as_int, as_unsigned, inner, kernel
 from hybrid_recon.grid.layout import KW_PER_UNIT, Engine
 from hybrid_recon.grid.sweep import solve_feeder
 
@@ -24,6 +24,13 @@ def spent(engine: Engine) -> bool:
 
 
 @inner
+def mark_stale(engine: Engine, index: int) -> None:
+    feeder, books = engine.feeders[index], engine.books[0]
+    if not feeder.stale:
+        feeder.stale, feeder.next_stale, books.first_stale = True, books.first_stale, index
+
+
+@inner
 def set_edge(engine: Engine, index: int, state: int) -> None:
     """Change one edge of the configuration in hand, and mark the feeders that it touches."""
     edge, books, old = engine.edges[index], engine.books[0], engine.state[index]
@@ -33,11 +40,11 @@ def set_edge(engine: Engine, index: int, state: int) -> None:
     for end in (edge.tail, edge.head):
         node = engine.nodes[end]
         if not node.is_source:
-            engine.feeders[engine.places[end].feeder].stale = True
+            mark_stale(engine, as_int(engine.places[end].feeder))
             continue
         for number in range(node.first_link, node.end_link):
             if engine.links[number].edge == index:
-                engine.feeders[engine.links[number].feeder].stale = True
+                mark_stale(engine, as_int(engine.links[number].feeder))
 
 
 @kernel
@@ -51,19 +58,18 @@ def set_state(engine: Engine, state: Array) -> None:
 def refresh(engine: Engine) -> None:
     """Bring voltages and currents up to date, solving only the feeders that changed."""
     feeders, books = engine.feeders, engine.books[0]
-    meshed = False
-    for index in range(len(feeders)):
-        meshed |= feeders[index].meshed
+    for index in range(len(feeders) if books.meshed else 0):  # A loop has no one owner.
+        mark_stale(engine, index)
     # New stamps first: a node must be released before another feeder can claim it.
-    for index in range(len(feeders)):
-        feeders[index].stale |= meshed
-        if feeders[index].stale:
-            books.clock += 1
-            feeders[index].stamp = books.clock
-    for index in range(len(feeders)):
-        if feeders[index].stale:
-            solve_feeder(engine, index)
-            feeders[index].stale = False
+    index, books.meshed = books.first_stale, False
+    while index >= 0:
+        books.clock += 1
+        feeders[index].stamp, index = books.clock, as_int(feeders[index].next_stale)
+    while books.first_stale >= 0:
+        feeder = feeders[books.first_stale]
+        solve_feeder(engine, books.first_stale)
+        books.meshed |= feeder.meshed
+        feeder.stale, books.first_stale = False, feeder.next_stale
 
 
 @inner
@@ -106,8 +112,9 @@ def record_score(engine: Engine, score: float) -> None:
     books = engine.books[0]
     if score < books.best_score:
         books.best_score = score
-        for index in range(len(engine.state)):
-            engine.best[index] = engine.state[index]
+        best, state = engine.best, engine.state
+        for index in range(as_unsigned(len(state))):
+            best[index] = state[index]
         books.improvements = min(books.improvements + 1, len(engine.trace))
         engine.trace[books.improvements - 1, 0] = books.evaluations
         engine.trace[books.improvements - 1, 1] = score
@@ -118,7 +125,7 @@ def _judge(engine: Engine, outcome: Any) -> None:
     books = engine.books[0]
     value = books.per_operation * books.operations
     ens_mwh = violation = 0.0
-    shed_kw, unfed, meshed = books.worth_kw, books.nodes_to_feed, False
+    shed_kw, unfed = books.worth_kw, books.nodes_to_feed
     outcome.bad_voltages = outcome.bad_currents = 0
     for index in range(len(engine.feeders)):
         feeder = engine.feeders[index]
@@ -128,7 +135,6 @@ def _judge(engine: Engine, outcome: Any) -> None:
         violation += feeder.violation
         shed_kw -= feeder.worth_kw
         unfed -= feeder.size
-        meshed |= feeder.meshed
         outcome.bad_voltages += feeder.bad_voltages
         outcome.bad_currents += feeder.bad_currents
     if shed_kw < _CAP_SLACK * books.worth_kw:
@@ -138,7 +144,7 @@ def _judge(engine: Engine, outcome: Any) -> None:
     violation += max(0.0, shed_kw - books.max_shed_kw - _CAP_SLACK * books.worth_kw)
     outcome.key, outcome.ens_mwh, outcome.violation = books.key, ens_mwh, violation
     outcome.value = value + books.per_shed_kw * shed_kw
-    if meshed or (unfed and not books.may_shed):
+    if books.meshed or (unfed and not books.may_shed):
         outcome.score = np.inf
     else:
         outcome.score = INFEASIBLE * (1 + violation) if violation else outcome.value

@@ -125,7 +125,7 @@ def announcing_compilation() -> Iterator[None]:
             if not self.said:
                 self.said = True
                 say(
-                    "Compiling the inner loops. This happens once, and takes about 15 s.",
+                    "Compiling the inner loops. This happens once, and takes about 20 s.",
                     stderr=True,
                 )
 
