@@ -16,7 +16,7 @@ from hybrid_recon.grid.network import Network, split_ids
 _FORMATS = {".m": "matpower", ".mat": "matpower", ".json": "pandapower"}
 _FORMATS |= dict.fromkeys(("", ".csv", ".xlsx"), "tables")
 _READ_AS_TABLES = (".txt", ".tsv", ".dat", ".xlsm")
-_RICHER_FORMATS = (
+_RICHER_FORMATS: tuple[tuple[str, type, str], ...] = (
     (
         "pandapower",
         Original,
@@ -70,7 +70,7 @@ def write_network(network: Network, path: str | Path) -> list[str]:
 def _losses(network: Network, kind: str) -> Iterator[tuple[str, bool]]:
     buses, branches = network.buses, network.branches
     for name, content, extras in _RICHER_FORMATS:
-        if kind == name and original(network, content):
+        if kind == name and original(network, content) is not None:
             yield "new limits or locks: only switches change", has_new_limits_or_locks(network)
             return
         yield extras, network._origin is not None and isinstance(network._origin.content, content)
