@@ -133,7 +133,7 @@ def _fit(sample: str, separator: str) -> tuple[int, int]:
     numbers = sum(is_numeric(cell) for cells in rows for cell in cells)
     if separator == " " and re.search(r"[^\W\d]{2}\t", sample):
         regular = False  # Names may hold spaces where tabs part the columns.
-    if separator == " " and any(re.search(r"[^\d],|,[^\d]", cell) for row in rows for cell in row):
+    if separator == " " and re.search(r"\D,|,\D", sample):
         regular = False  # Commas that are no decimal marks are the better separator.
     return regular and glued <= len(rows) / 2, numbers
 

@@ -4,7 +4,7 @@ The unknowns are node voltages and series currents in rectangular form. Unlike t
 admittance matrix, that form takes ideal switches as they are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -52,7 +52,10 @@ def newton(circuit: Circuit, state: Array, only: Array | None = None) -> Solutio
     count = int(unknown.sum())
     if count + len(closed):
         system = _system(circuit, state, unknown, closed, voltage)
-        result = _iterate(system, np.concatenate([voltage[unknown], current[closed]]))
+        flat = np.concatenate([voltage[unknown], current[closed]])
+        result = _iterate(system, flat)
+        if result is None and len(system.held):
+            result = _ramp(system, flat)
         if result is None or (abs(result[:count]) < COLLAPSE_PU).any():
             return None
         voltage[unknown], current[closed] = result[:count], result[count:]
@@ -86,6 +89,16 @@ def _matrix(entries: list[Entries], size: int) -> sparse.csc_array:
     order = np.argsort(columns, kind="stable")
     starts = np.searchsorted(columns[order], np.arange(size + 1)).astype(np.int32)
     return sparse.csc_array((values[order], rows[order].astype(np.int32), starts), (size, size))
+
+
+def _ramp(system: _System, x: Array) -> Array | None:
+    """Raise the loads in stages. Generators allow angles too wide to reach from a flat start."""
+    for share in (0.1, 0.4, 0.7, 0.9, 1.0):
+        solved = _iterate(replace(system, load=share * system.load), x)
+        if solved is None:
+            return None
+        x = solved
+    return x
 
 
 def _iterate(system: _System, x: Array) -> Array | None:

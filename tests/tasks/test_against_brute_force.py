@@ -150,7 +150,7 @@ def test_restoration(seed):
     network = network.with_limits(0.9 + 0.02 * (seed % 5), 1.06 + 0.02 * (seed % 3))
     candidates = [b for b in network.branches if b.closed and b.id in b._switches and b.switchable]
     if not candidates:
-        return
+        pytest.skip("this network has no closed branch that is its own switch")
     failed = candidates[seed % len(candidates)].id
     after = network.with_open([*network.open, failed]).with_locked(failed)
 

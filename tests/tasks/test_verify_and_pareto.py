@@ -16,7 +16,7 @@ BEST = "7,9,14,32,37"
         ("33,14,8,32,28", 139.5, "suboptimal", False, "Opening 7, 9, 14, 32, 37 gives 139.551"),
         ("7,9,14,32", None, "not_radial", None, "37.* form a loop"),
         (BEST + ",17", 139.5, "not_radial", False, "bus 18, 33 is not fed"),
-        ("6,9,14,32,22", None, "infeasible", None, "below the lower voltage limit"),
+        ("4,9,14,32,37", None, "infeasible", None, "below the lower voltage limit"),
     ],
 )
 def test_verdicts(opened, claimed_kw, verdict, holds, words):
