@@ -194,7 +194,8 @@ class _Reader:
     def _kind(self, line: Line) -> str:
         text = self.buses.text(line, "kind")
         if text.casefold() not in _KINDS:
-            cause = f'{text!r} is not source or load; or give --columns "kind=-" and --sources IDS'
+            skip = f'--columns "{self.buses.table.header("kind").text}=-"'
+            cause = f"{text!r} is not source or load; or give {skip} and --sources IDS"
             raise self.buses.table.error(line, "kind", cause)
         return _KINDS[text.casefold()]
 

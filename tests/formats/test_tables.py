@@ -167,7 +167,7 @@ def test_real_tables_of_the_33_bus_system(name, options, shared):
         hr.read_network(shared / "typed" / name)
     loads = {"buses": shared / "typed" / "bare-loads-33.txt"} if "bare" in name else {}
     network = hr.read_network(shared / "typed" / name, base_kv=12.66, **options, **loads)
-    assert hr.power_flow(network).loss_kw == pytest.approx(202.677, rel=0.045)
+    assert hr.power_flow(network).loss_kw == pytest.approx(202.677, rel=1e-4)
 
 
 def test_a_real_table_in_per_unit_with_chinese_headers(shared):
