@@ -85,7 +85,7 @@ def test_fronts_are_measured_against_the_exact_one():
     )
 
 
-def test_holm_and_the_effect_size_by_hand():
+def test_holm_and_the_effect_size_on_a_worked_example():
     assert statistics.holm([0.04, 0.01, 0.03]) == pytest.approx([0.06, 0.03, 0.06])
     runs = {
         "a": [{"value": v} for v in (1, 2, 3, 4)],
@@ -95,7 +95,7 @@ def test_holm_and_the_effect_size_by_hand():
     assert (test["a12"], test["p"], test["better"]) == (1, pytest.approx(2 / math.comb(8, 4)), "a")
 
 
-def test_success_and_expected_evaluations_by_hand():
+def test_success_and_expected_evaluations_on_a_worked_example():
     traces = ([(10, 110.0), (40, 100.0)], [(5, 120.0)])
     runs = [
         {"value": t[-1][1], "loss_kw": t[-1][1], "trace": t, "evaluations": 100} for t in traces

@@ -1,4 +1,4 @@
-"""Each update rule, against values worked out by hand from the papers' equations."""
+"""Each update rule, against values worked out from the papers' equations."""
 
 import numpy as np
 import pytest
