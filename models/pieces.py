@@ -151,6 +151,16 @@ class _Layout:
         self.pieces += pieces
 
 
+def power_base(circuit: Circuit) -> float:
+    """A tenth of a feeder's power, since flows near ten suit the LP solver's tolerances.
+
+    Shunts count: on flows of 1e8, HiGHS has called feasible programs infeasible.
+    """
+    fed = circuit.nodes[~circuit.nodes["is_source"]]
+    power = abs(fed["load"]).sum() + abs(fed["shunt"]).sum() + abs(circuit.shunts[:, :, 0]).sum()
+    return float(power / max(1, (circuit.links["feeder"] >= 0).sum()) / 10) or 1.0
+
+
 def cut_into_pieces(chains: Chains) -> Pieces:
     """The pieces' structure. `ranges.fill_ranges` adds what depends on the loads."""
     layout, circuit = _Layout(chains), chains.circuit
@@ -159,10 +169,7 @@ def cut_into_pieces(chains: Chains) -> Pieces:
     for index in range(len(chains.chains)):
         layout.add_side(index, LEFT)
         layout.add_side(index, RIGHT)
-    # A tenth of a feeder's load: flows near ten and losses near one suit the LP's tolerances.
-    feeders = max(1, int((circuit.links["feeder"] >= 0).sum()))
-    loads = abs(circuit.nodes["load"][~circuit.nodes["is_source"]]).sum()
-    base = float(loads / feeders / 10) or 1.0
+    base = power_base(circuit)
     pieces = np.zeros(len(layout.pieces), PIECE)
     names = ("first", "count", "last", "open_shunt", "junction", "state")
     for name, values in zip(names, zip(*layout.pieces, strict=True), strict=True):

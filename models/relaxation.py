@@ -12,7 +12,7 @@ from hybrid_recon.models.chains import find_chains
 from hybrid_recon.models.formulation import Formulation
 from hybrid_recon.models.highs import Outcome, Program
 from hybrid_recon.models.matrix import CompiledModel
-from hybrid_recon.models.pieces import MARGIN, cut_into_pieces
+from hybrid_recon.models.pieces import MARGIN, cut_into_pieces, power_base
 from hybrid_recon.models.separation import (
     GROUP,
     RECIPE,
@@ -56,6 +56,10 @@ class Model:
         self.matrices = self._compiled.matrices()
         self.arcs = {arc: self.chains.arc_ends(arc) for arc in self._formulation.piece_of_arc}
         self._map_columns()
+
+    def suits(self, circuit: Circuit) -> bool:
+        """Whether these loads are near enough to those that the model is scaled for."""
+        return 0.1 < power_base(circuit) / self.layout.base < 10
 
     def set_loads(self, circuit: Circuit, goal: Goal) -> None:
         """Take new loads, and a new price for an operation. Nothing else may differ."""

@@ -92,9 +92,8 @@ class Hybrid:
         memory = self.memory or Memory()
         with memory.in_use, suppress(Stopped):
             if not self.progress.proven_within(self.gap_percent) and not self.progress.stopped:
-                self._proof = Proof(
-                    self._model(memory), self.progress, self.gap_percent, memory.lessons
-                )
+                model = self._model(memory)
+                self._proof = Proof(model, self.progress, self.gap_percent, memory.lessons)
                 self._proof_ready.set()
                 self._prove(search, self._proof, refines=self._alone and not self._warm)
         self.progress.stop()
@@ -109,7 +108,8 @@ class Hybrid:
         return self.progress.state
 
     def _model(self, memory: Memory) -> Model:
-        if memory.model is None:
+        if memory.model is None or not memory.model.suits(self.circuit):
+            memory.lessons = None
             memory.model = Model(self.circuit, self.goal, self.progress, optional=self.optional)
         else:
             memory.model.set_loads(self.circuit, self.goal)

@@ -102,6 +102,22 @@ def test_two_threads_on_one_tree_agree_with_enumeration(seed, monkeypatch):
     assert_proven(hr.solve(network, "milp"), optimum)
 
 
+@seeds(12, 15)
+def test_impedances_and_loads_over_many_orders_of_magnitude(seed):
+    network, rng = random_network(seed, 16, 4), np.random.default_rng(seed)
+    shares = 10 ** rng.uniform(-6, 0, len(network.branches))
+    branches = [
+        replace(b, r_ohm=b.r_ohm * share, x_ohm=b.x_ohm * share)
+        for b, share in zip(network.branches, shares, strict=True)
+    ]
+    network = replace(network, branches=branches)
+    solver = hr.Solver(network, time_limit=2)
+    for factor in (1e-5, 1.0):
+        truth = hr.solve(network.with_loads(factor, factor), "exhaustive")
+        optimum = truth.loss_kw if truth.status == "optimal" else math.inf
+        assert_sound(solver.solve(factor, factor), optimum)
+
+
 @seeds(3, 20)
 def test_the_count_of_configurations(seed):
     network = random_network(seed, plant=False).with_loads(0.1, 0.1)
