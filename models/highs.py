@@ -11,9 +11,9 @@ from enum import Enum
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from hybrid_recon.grid.jit import Array
+from hybrid_recon.models.certificate import Certifier
 from hybrid_recon.models.matrix import Matrices
 
 _Status = highspy.HighsModelStatus
@@ -27,16 +27,22 @@ class Outcome(Enum):
 
 
 class Program:
-    """A linear program that keeps its basis while bounds change and cuts come and go."""
+    """A linear program that keeps its basis while bounds change and cuts come and go.
 
-    def __init__(self, matrices: Matrices, scale: float) -> None:
+    HiGHS has called feasible programs infeasible, so every verdict must pass the certifier.
+    """
+
+    def __init__(self, matrices: Matrices, extents: Array, scale: float) -> None:
         self._scale, self._offset = scale, matrices.offset
+        self._certifier = Certifier(matrices, extents)
+        self.bound = -math.inf  # certified, by the latest solve
+        self.multipliers = np.zeros(0)  # of the rows
         self._highs = highs = highspy.Highs()
         for option, value in (
             ("output_flag", False),
             ("presolve", "off"),
             ("threads", 1),
-            ("small_matrix_value", 1e-12),
+            ("small_matrix_value", 1e-11),  # HiGHS drops smaller entries; the certifier does not.
             # Steepest-edge weights would be computed afresh after every change of rows.
             ("simplex_dual_edge_weight_strategy", _DEVEX),
         ):
@@ -45,49 +51,67 @@ class Program:
         self._patience_s = 1 + (count / 2000) ** 2  # far more than any sound solve takes
         _check(highs.addVars(count, matrices.lower, matrices.upper))
         _check(highs.changeColsCost(count, np.arange(count, dtype=np.int32), scale * matrices.cost))
-        self.add_rows(matrices.rows, matrices.row_lower, matrices.row_upper)
+        rows = matrices.rows
+        self.add_rows(rows.indptr, rows.indices, rows.data, matrices.row_lower, matrices.row_upper)
 
-    def add_rows(self, rows: sparse.csr_array, lower: Array, upper: Array) -> None:
-        self.add_raw_rows(rows.indptr, rows.indices, rows.data, lower, upper)
-
-    def add_raw_rows(
+    def add_rows(
         self, starts: Array, columns: Array, values: Array, lower: Array, upper: Array
     ) -> None:
         size = int(starts[len(lower)])
-        entries = starts[: len(lower)], columns[:size], values[:size]
-        _check(self._highs.addRows(len(lower), lower, upper, size, *entries))
+        starts, entries = starts[: len(lower) + 1], (columns[:size], values[:size])
+        _check(self._highs.addRows(len(lower), lower, upper, size, starts[:-1], *entries))
+        self._certifier.add_rows(starts, *entries, lower, upper)
 
     def drop_rows(self, rows: Array) -> None:
         _check(self._highs.deleteRows(len(rows), rows.astype(np.int32)))
+        self._certifier.drop_rows(rows)
 
     def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
         _check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
+        self._certifier.set_bounds(columns, lower, upper)
 
     @property
-    def objective(self) -> float:
-        return self._highs.getObjectiveValue() / self._scale + self._offset
+    def reduced_costs(self) -> Array:
+        """By column: how much `bound` rises at least, for each unit above its lower end."""
+        return self._certifier.reduced_costs
+
+    @property
+    def point(self) -> Array:
+        return np.array(self._solution.col_value)
 
     def solve(self, cutoff: float, seconds: float) -> Outcome:
         """Run the dual simplex method from the last basis."""
-        highs, deadline = self._highs, time.perf_counter() + seconds
-        highs.setOptionValue("objective_bound", (cutoff - self._offset) * self._scale)
-        # A basis can be so ill-conditioned that HiGHS stalls on it. Then start afresh.
+        deadline = time.perf_counter() + seconds
+        # A basis can be so ill-conditioned that HiGHS stalls or errs on it. Then start afresh.
         for patience in (self._patience_s, 5 * self._patience_s):
-            allowed = max(min(patience, deadline - time.perf_counter()), 1e-3)
-            highs.setOptionValue("time_limit", highs.getRunTime() + allowed)
-            highs.run()
-            status = highs.getModelStatus()
-            if status == _Status.kOptimal:
-                return Outcome.SOLVED if self.objective < cutoff else Outcome.CUT_OFF
-            if status in (_Status.kInfeasible, _Status.kObjectiveBound):
+            until = min(deadline, time.perf_counter() + patience)
+            status = self._run(cutoff, until)
+            if status == _Status.kObjectiveBound and self.bound < cutoff:
+                status = self._run(math.inf, until)
+            if self.bound >= cutoff or (status == _Status.kInfeasible and self._is_empty()):
                 return Outcome.CUT_OFF
+            if status == _Status.kOptimal and math.isfinite(self.bound):
+                return Outcome.SOLVED
             if time.perf_counter() >= deadline:
                 break
-            highs.clearSolver()
+            self._highs.clearSolver()
         return Outcome.UNFINISHED
 
-    def solution(self) -> "highspy.HighsSolution":
-        return self._highs.getSolution()
+    def _run(self, cutoff: float, until: float) -> "highspy.HighsModelStatus":
+        highs, seconds = self._highs, max(until - time.perf_counter(), 1e-3)
+        highs.setOptionValue("objective_bound", (cutoff - self._offset) * self._scale)
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        highs.run()
+        status, self.bound = highs.getModelStatus(), -math.inf
+        if status in (_Status.kOptimal, _Status.kObjectiveBound):
+            self._solution = highs.getSolution()
+            self.multipliers = np.array(self._solution.row_dual) / self._scale
+            self.bound = self._certifier.bound(self.multipliers)
+        return status
+
+    def _is_empty(self) -> bool:
+        _, has_ray, ray = self._highs.getDualRay()
+        return has_ray and self._certifier.proves_empty(ray)
 
     def solve_integer(
         self,

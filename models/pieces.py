@@ -152,10 +152,7 @@ class _Layout:
 
 
 def power_base(circuit: Circuit) -> float:
-    """A tenth of a feeder's power, since flows near ten suit the LP solver's tolerances.
-
-    Shunts count: on flows of 1e8, HiGHS has called feasible programs infeasible.
-    """
+    """A tenth of a feeder's load and shunt power: flows near ten suit HiGHS's tolerances."""
     fed = circuit.nodes[~circuit.nodes["is_source"]]
     power = abs(fed["load"]).sum() + abs(fed["shunt"]).sum() + abs(circuit.shunts[:, :, 0]).sum()
     return float(power / max(1, (circuit.links["feeder"] >= 0).sum()) / 10) or 1.0

@@ -128,7 +128,7 @@ class _Worker:
         """Solve the node's LP, adding cuts for as long as they pay."""
         lp, is_root, rounds = self.lp, node is self.proof.root, 0
         while (outcome := lp.solve(cutoff := self.proof.cutoff())) is Outcome.SOLVED:
-            self.value = lp.program.objective
+            self.value = lp.program.bound
             node.bound = max(node.bound, self.value)
             if is_root:
                 self.frontier.hold(self, node.bound)
@@ -248,7 +248,7 @@ class _Worker:
             outcome = lp.solve(cutoff)
             if outcome is not Outcome.SOLVED:
                 return cutoff if outcome is Outcome.CUT_OFF else bound
-            bound = lp.program.objective
+            bound = lp.program.bound
             if not self._cut(bound, 0.1, at_least=0.5 * (bound - self.value)):
                 break
         return bound

@@ -9,7 +9,16 @@ from hybrid_recon.grid.circuit import Circuit
 from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.topology import can_close
 from hybrid_recon.models.chains import Chains
-from hybrid_recon.models.linearise import AFFINE, WORK, lossless_sags
+from hybrid_recon.models.linearise import (
+    AFFINE,
+    AMP_KM,
+    LOSS,
+    REACTIVE,
+    SAG,
+    SHUNTED,
+    WORK,
+    lossless_sags,
+)
 from hybrid_recon.models.pieces import MARGIN, Pieces
 
 
@@ -87,6 +96,23 @@ def fill_ranges(
     pieces["top"], pieces["bottom"] = top[pieces["junction"]], bottom[pieces["junction"]]
     pieces["far_top"][arcs] = top[ends[:, 1]]
     return bottom, top
+
+
+def most_outputs(layout: Pieces) -> dict[int, Array]:
+    """For each output of `linearise`, by piece: the largest size that it can have."""
+    parts, pieces = layout.parts, layout.pieces
+    current, top = parts["most_current"], parts["v_top"].max()
+    # An impedance cannot drop more than the voltages at its two ends add up to.
+    ends = np.sqrt(parts["near_gain"] * top) + np.sqrt(parts["far_gain"] * top)
+    in_series = current * np.minimum(abs(parts["z"]) * current, ends)
+    shunts = sum(abs(parts[name]) for name in ("near_shunt", "far_shunt", "bus_shunt"))
+    # Totals are differences of running sums, so each may be out by a rounding of the whole.
+    power, amp_km = (
+        layout.totals(by_part) + 1e-12 * by_part.sum()
+        for by_part in (in_series + top * shunts, parts["amp_km"] * current)
+    )
+    power += top * abs(pieces["open_shunt"])
+    return {LOSS: power, REACTIVE: power, SHUNTED: power, SAG: pieces["far_top"], AMP_KM: amp_km}
 
 
 def _least_draws(layout: Pieces, top: float) -> list[Array]:

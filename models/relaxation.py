@@ -13,6 +13,7 @@ from hybrid_recon.models.formulation import Formulation
 from hybrid_recon.models.highs import Outcome, Program
 from hybrid_recon.models.matrix import CompiledModel
 from hybrid_recon.models.pieces import MARGIN, cut_into_pieces, power_base
+from hybrid_recon.models.ranges import most_outputs
 from hybrid_recon.models.separation import (
     GROUP,
     RECIPE,
@@ -56,6 +57,7 @@ class Model:
         self.matrices = self._compiled.matrices()
         self.arcs = {arc: self.chains.arc_ends(arc) for arc in self._formulation.piece_of_arc}
         self._map_columns()
+        self.extents = self._extents()
 
     def suits(self, circuit: Circuit) -> bool:
         """Whether these loads are near enough to those that the model is scaled for."""
@@ -66,6 +68,21 @@ class Model:
         self.goal = self._formulation.goal = goal
         self._formulation.set_loads(circuit)
         self.matrices = self._compiled.matrices()
+        self.extents = self._extents()
+
+    def _extents(self) -> Array:
+        """By column: the largest size that it has in any feasible configuration."""
+        pieces, columns = self.layout.pieces, self.groups["column"]
+        extents = np.append(self.matrices.upper, 0)  # The last takes what has no column.
+        extents[pieces["sag"]] = extents[pieces["junction_sag"]] = pieces["top"]
+        room = 2 * pieces["most_flow"] - pieces["least_flow"].real - pieces["least_flow"].imag
+        extents[pieces["p"]] = extents[pieces["q"]] = room
+        for output, most in most_outputs(self.layout).items():
+            extents[columns[:, output]] = np.maximum.reduceat(most, self.groups["first"])
+        if hasattr(model := self._formulation.model, "beyond_mw"):
+            beyond = [self._compiled.column(model.beyond_mw, arc) for arc in self.arcs]
+            extents[beyond] = self.chains.circuit.nodes["demand_mw"].sum()
+        return extents[:-1]
 
     def _map_columns(self) -> None:
         m, column, pieces = self._formulation.model, self._compiled.column, self.layout.pieces
@@ -90,7 +107,7 @@ class Relaxation:
     def __init__(self, model: Model, size: float, progress: Progress) -> None:
         """`size` is about the objective's value: tolerances are shares of it."""
         self.model, self.size, self._progress = model, size, progress
-        self.program = Program(model.matrices, 1000 / size)
+        self.program = Program(model.matrices, model.extents, 1000 / size)
         self.allowed = np.ones(len(model.chains.states), dtype=bool)
         self.x = np.zeros(len(model.matrices.cost))
         self._static_rows = len(model.matrices.row_lower)
@@ -113,16 +130,15 @@ class Relaxation:
     def solve(self, cutoff: float) -> Outcome:
         outcome = self.program.solve(cutoff, self._progress.seconds_left)
         if outcome is Outcome.SOLVED:
-            self._solution = self.program.solution()
-            self.x = np.array(self._solution.col_value)
+            self.x = self.program.point
             self._solves += 1
-            binding = np.array(self._solution.row_dual[self._static_rows :]) != 0
+            binding = self.program.multipliers[self._static_rows :] != 0
             self._last_bound[binding] = self._solves
         return outcome
 
     def reduced_costs(self) -> Array:
         """Of the states: how much the bound rises at least, if one at zero is chosen."""
-        return np.array(self._solution.col_dual[: len(self.allowed)]) * self.size / 1000
+        return self.program.reduced_costs[: len(self.allowed)]
 
     def add_cuts(self, tolerance: float, x: Array | None = None) -> float:
         """Cut the solution off. Returns about how much of the objective the cuts stand for."""
@@ -171,7 +187,7 @@ class Relaxation:
         self, starts: Array, columns: Array, values: Array, lower: Array, recipes: Array
     ) -> None:
         self._recipes = np.concatenate([self._recipes, recipes])
-        self.program.add_raw_rows(starts, columns, values, lower, np.full(len(lower), np.inf))
+        self.program.add_rows(starts, columns, values, lower, np.full(len(lower), np.inf))
         self._last_bound = np.append(self._last_bound, np.full(len(lower), self._solves))
 
     def drop_idle_cuts(self, lifetime: float = _CUT_LIFETIME) -> None:

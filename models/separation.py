@@ -46,7 +46,6 @@ SHARE_ROWS = 3
 _ACTIVE = 1e-7
 _LP_TOLERANCE = 2e-7
 _LARGEST_COEFFICIENT = 1e7
-_SMALLEST_COEFFICIENT = 1e-11
 
 
 class Separator(NamedTuple):
@@ -251,7 +250,7 @@ def _put_share(data: Separator, end: int, piece: Any, slot: int, rho: float) -> 
 
 @inner
 def _put(data: Separator, end: int, column: int, value: float) -> int:
-    if column < 0 or abs(value) < _SMALLEST_COEFFICIENT:
+    if column < 0 or value == 0:
         return end
     data.columns[end], data.values[end] = column, value
     return end + 1

@@ -38,8 +38,23 @@ def test_no_cut_removes_or_overrates_any_feasible_configuration(seed):
         lp.allow(allowing_only(lp, state))
         for _ in range(3):
             assert lp.solve(np.inf) is Outcome.SOLVED
-            assert lp.program.objective <= case.loss_kw * (1 + 2e-6) + 2e-5
+            assert lp.program.bound <= case.loss_kw * (1 + 2e-6) + 2e-5
             lp.add_cuts(1e-7)
+
+
+@pytest.mark.parametrize("seed", range(530, 545))
+def test_every_feasible_configuration_lies_in_the_certifiers_box(seed):
+    network = random_network(seed, most_buses=14)
+    circuit, lp = relaxation_of(network)
+    assert np.isfinite(lp.model.extents).all()
+    for case in [c for c in brute_force(network) if c.feasible][:20]:
+        state = circuit.state_with_open(case.open)
+        if circuit.edges["allowed"][np.arange(len(state)), state].all():
+            lp.allow(allowing_only(lp, state))
+            while lp.solve(np.inf) is Outcome.SOLVED and lp.add_cuts(1e-8):
+                pass
+            if lp.program.bound == pytest.approx(case.loss_kw, rel=1e-5):  # It is the AC point.
+                assert (abs(lp.x) <= lp.model.extents + 1e-6).all()
 
 
 def test_with_its_cuts_the_model_gives_the_ac_loss():
@@ -47,7 +62,7 @@ def test_with_its_cuts_the_model_gives_the_ac_loss():
     lp.allow(allowing_only(lp, circuit.present))
     while lp.solve(np.inf) is Outcome.SOLVED and lp.add_cuts(1e-8):
         pass
-    assert lp.program.objective == pytest.approx(202.677, abs=2e-3)
+    assert lp.program.bound == pytest.approx(202.677, abs=2e-3)
 
 
 def test_a_detached_loop_of_unloaded_buses_is_no_solution():
