@@ -65,9 +65,9 @@ class Progress:
     def stop(self) -> None:
         self.stop_flag[0] = True
 
-    def stage(self, share: float = 1.0) -> Progress:
+    def stage(self, share: float = 1.0, most_s: float = math.inf) -> Progress:
         """A fresh solve within this one, with a share of the time that is left."""
-        return Progress(0.0 if self.interrupted else share * self.seconds_left)
+        return Progress(0.0 if self.interrupted else min(share * self.seconds_left, most_s))
 
     def absorb(self, stage: Progress) -> None:
         """Take over a finished stage's count of evaluations, and a Ctrl-C that ended it."""

@@ -15,7 +15,7 @@ from hybrid_recon.grid.sweep import solve_feeder
 INFEASIBLE = 1e30
 # Too many operations rank below any broken limit, so that the cap holds even without a plan.
 _PER_EXCESS_OPERATION = 1e9
-_CAP_SLACK = 1e-9
+CAP_SLACK = 1e-9
 
 
 @inner
@@ -137,11 +137,11 @@ def _judge(engine: Engine, outcome: Any) -> None:
         unfed -= feeder.size
         outcome.bad_voltages += feeder.bad_voltages
         outcome.bad_currents += feeder.bad_currents
-    if shed_kw < _CAP_SLACK * books.worth_kw:
+    if shed_kw < CAP_SLACK * books.worth_kw:
         shed_kw = 0.0
     violation += _PER_EXCESS_OPERATION * max(0.0, books.operations - books.max_operations)
     violation += max(0.0, ens_mwh - books.max_ens_mwh)
-    violation += max(0.0, shed_kw - books.max_shed_kw - _CAP_SLACK * books.worth_kw)
+    violation += max(0.0, shed_kw - books.max_shed_kw - CAP_SLACK * books.worth_kw)
     outcome.key, outcome.ens_mwh, outcome.violation = books.key, ens_mwh, violation
     outcome.value = value + books.per_shed_kw * shed_kw
     if books.meshed or (unfed and not books.may_shed):

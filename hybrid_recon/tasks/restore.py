@@ -16,18 +16,20 @@ from hybrid_recon.grid.jit import Array
 from hybrid_recon.grid.network import Ids, Network, split_ids
 from hybrid_recon.grid.progress import Progress
 from hybrid_recon.grid.result import Result, Row
+from hybrid_recon.heuristics.repairs import search_fewest_operations
 from hybrid_recon.heuristics.shedding import first_restorations, without_idle_operations
 from hybrid_recon.tasks.hybrid import Hybrid
 from hybrid_recon.tasks.inputs import Source, read_network
 from hybrid_recon.tasks.isolation import Isolation, isolate
 from hybrid_recon.tasks.plan import Plan, phase_shift_warnings, plan_fields
-from hybrid_recon.tasks.running import Settings, check_method_applies, prepare
+from hybrid_recon.tasks.running import Settings, check_method_applies, prepare, toy_circuit
 from hybrid_recon.tasks.solve import goal_of
 from hybrid_recon.tasks.steps import Step
 from hybrid_recon.tasks.threads import supervise, watching
 
 _LEVELS = ("served_load", "operations", "loss")
 _SERVED_GAP_PERCENT = 1e-4
+_MOST_NEARBY_S = 5.0  # before the MILP takes over
 
 
 @dataclass(frozen=True, repr=False)
@@ -113,7 +115,7 @@ def restore_each(
     goal, clock = goal_of(grid, max_operations=max_operations), Progress()
     names = [branch.id for branch in grid.branches if branch.closed]
     names += [f"bus:{bus.id}" for bus in grid.buses if bus.kind == "source" and bus.in_service]
-    prepare(settings)
+    _prepare(settings)
     light, alone = replace(grid, _origin=None), replace(settings, threads=1)
     tasks = (joblib.delayed(_restore)(light, [name], goal, alone) for name in names)
     plans: list[Restoration] = []
@@ -136,8 +138,13 @@ def _checked(network: Source, gap: float, time_limit: float) -> tuple[Network, S
     return grid, settings
 
 
-def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings) -> Restoration:
+def _prepare(settings: Settings) -> None:
     prepare(settings)
+    search_fewest_operations(Evaluator(toy_circuit(), cache_size=1))
+
+
+def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings) -> Restoration:
+    _prepare(settings)
     clock = Progress(settings.time_limit or math.inf)
     isolation = isolate(network, outage)
     if len(isolation.opened) > goal.max_operations:
@@ -164,9 +171,15 @@ def _three_levels(
     to_feed = nodes["in_service"] & ~nodes["is_source"]
 
     def level(
-        goal: Goal, gap: float, share: float, starts: list[Array], optional: Array
+        goal: Goal,
+        gap: float,
+        share: float,
+        starts: list[Array],
+        optional: Array,
+        bound: float = -math.inf,
     ) -> Progress:
         progress = clock.stage(share)
+        progress.raise_bound(bound)
         for state in starts:  # Even with no time left, a level keeps what is known.
             tidy = without_idle_operations(circuit, state)
             progress.offer(Evaluator(circuit, goal, cache_size=1).evaluate(tidy), tidy)
@@ -188,12 +201,32 @@ def _three_levels(
     # When all load is served, only buses without any may be left dead.
     optional = to_feed & ((nodes["worth_kw"] == 0) | (served.value > 0))
     goal = replace(goal, max_shed_kw=served.value)
+    served_proven = served.proven_within(_SERVED_GAP_PERCENT)
+    nearby, least_operations = _search_nearby(circuit, goal, clock)
+    if nearby.proven_within(0.0):
+        return nearby, [served_proven, True, True]
+    starts += [served.state] if nearby.value == math.inf else [np.asarray(nearby.state)]
     counting = replace(goal, per_kw_loss=0.0, per_operation=1.0)
-    fewest = level(counting, 0.0, 0.6, [*starts, served.state], optional)
+    fewest = level(counting, 0.0, 0.6, starts, optional, least_operations)
     goal = replace(goal, max_operations=fewest.value)
     least = level(goal, settings.gap, 1.0, [*starts, np.asarray(fewest.state)], optional)
-    proven = [served.proven_within(_SERVED_GAP_PERCENT), fewest.proven_within(0.0)]
-    return least, [*proven, least.proven_within(settings.gap)]
+    return least, [served_proven, fewest.proven_within(0.0), least.proven_within(settings.gap)]
+
+
+def _search_nearby(circuit: Circuit, goal: Goal, clock: Progress) -> tuple[Progress, int]:
+    """Settle the last two levels at once, if few operations will do. Else bound their number."""
+    progress, least_operations = clock.stage(0.25, _MOST_NEARBY_S), 0
+
+    def search() -> None:
+        nonlocal least_operations
+        evaluator = Evaluator(circuit, goal, progress, cache_size=1)
+        least_operations, complete = search_fewest_operations(evaluator)
+        if complete:
+            progress.raise_bound(progress.value)
+
+    supervise(progress, search)
+    clock.absorb(progress)
+    return progress, least_operations
 
 
 def _since_outage(fields: dict[str, Any], network: Network, isolation: Isolation) -> dict[str, Any]:

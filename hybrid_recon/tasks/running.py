@@ -233,16 +233,20 @@ def _find_least_violating(circuit: Circuit, goal: Goal, proven: Progress) -> Non
 _prepared: set[tuple[object, ...]] = set()
 
 
+def toy_circuit() -> Circuit:
+    buses = [Bus("0", "source", 10.0), *(Bus(bus, "load", 10.0, 100.0 * int(bus)) for bus in "123")]
+    pairs = ("01", "12", "23", "03", "13")
+    lines = [Branch(pair, pair[0], pair[1], 1.0, 1.0, pair not in pairs[3:]) for pair in pairs]
+    return build_circuit(Network(tuple(buses), tuple(lines)).with_limits(0.5))
+
+
 def prepare(settings: Settings) -> None:
     """Compile or load what a method needs, by running it on a toy, so that no timing counts it."""
     name = settings.name if settings.method in METHODS else "random"
     key = (name, settings.refine, settings.warm_start)
     if key in _prepared:
         return
-    buses = [Bus("0", "source", 10.0), *(Bus(bus, "load", 10.0, 100.0 * int(bus)) for bus in "123")]
-    pairs = ("01", "12", "23", "03", "13")
-    lines = [Branch(pair, pair[0], pair[1], 1.0, 1.0, pair not in pairs[3:]) for pair in pairs]
-    toy = build_circuit(Network(tuple(buses), tuple(lines)).with_limits(0.5))
+    toy = toy_circuit()
     brief = replace(
         settings, method=name, parameters={}, gap=0.0, time_limit=None, spends_time=False
     )

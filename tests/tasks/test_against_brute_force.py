@@ -11,6 +11,7 @@ import pytest
 import hybrid_recon as hr
 from hybrid_recon.grid.circuit import build_circuit
 from hybrid_recon.grid.topology import count_configurations
+from hybrid_recon.heuristics import repairs
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.tasks import hybrid
 from hybrid_recon.tasks import schedule as scheduling
@@ -161,7 +162,7 @@ def test_a_warm_solve_with_other_loads(seed):
 
 
 @seeds(8, 30)
-def test_restoration(seed):
+def test_restoration(seed, monkeypatch):
     network = random_network(seed, most_buses=7, most_loops=2)
     network = network.with_limits(0.9 + 0.02 * (seed % 5), 1.06 + 0.02 * (seed % 3))
     candidates = [b for b in network.branches if b.closed and b.id in b._switches and b.switchable]
@@ -177,15 +178,34 @@ def test_restoration(seed):
     cases = [
         levels(c.fed, c.open, c.loss_kw) for c in brute_force(after, may_shed=True) if c.feasible
     ]
-    plan = hr.restore(network, failed)
-    assert plan.status == ("optimal" if cases else "infeasible")
-    if cases:
-        fed = {bus.id for bus in network.buses} - set(plan.unserved_buses)
-        assert levels(fed, plan.open, plan.loss_kw) == (
-            *min(cases)[:2],
-            close(min(cases)[2], 1.02e-4),
-        )
-        assert plan.operations == len(plan.steps) == min(cases)[1]
+    for searched in (16, 1, 0):  # The MILP takes over from the search for few operations.
+        monkeypatch.setattr(repairs, "_MOST_OPERATIONS", searched)
+        plan = hr.restore(network, failed)
+        assert plan.status == ("optimal" if cases else "infeasible")
+        if cases:
+            fed = {bus.id for bus in network.buses} - set(plan.unserved_buses)
+            assert levels(fed, plan.open, plan.loss_kw) == (
+                *min(cases)[:2],
+                close(min(cases)[2], 1.02e-4),
+            )
+            assert plan.operations == len(plan.steps) == min(cases)[1]
+
+
+@seeds(13, 8)
+def test_the_search_for_few_operations_agrees_with_the_milp(seed, monkeypatch):
+    network = random_network(seed, 22, 5, plant=seed % 2).with_loads(0.4, 0.4)
+    network = network.with_limits(
+        (hr.solve(network, "branch-exchange").v_min_pu or 0.9) - 0.01, 1.1
+    )
+    failed = next(branch.id for branch in network.branches if branch.closed)
+    searched = hr.restore(network, failed, time_limit=3)
+    monkeypatch.setattr(repairs, "_MOST_OPERATIONS", 0)
+    alone = hr.restore(network, failed, time_limit=3)
+    if alone.status in ("optimal", "infeasible"):
+        assert (searched.status, searched.operations) == (alone.status, alone.operations)
+        assert searched.loss_kw == close(alone.loss_kw, 1.02e-4)
+    else:
+        pytest.skip("the MILP alone needs longer on this network")
 
 
 @seeds(9, 24)
