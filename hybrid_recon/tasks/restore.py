@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import joblib
@@ -140,6 +141,11 @@ def _checked(network: Source, gap: float, time_limit: float) -> tuple[Network, S
 
 def _prepare(settings: Settings) -> None:
     prepare(settings)
+    _compile_nearby_search()
+
+
+@cache
+def _compile_nearby_search() -> None:
     search_fewest_operations(Evaluator(toy_circuit(), cache_size=1))
 
 
