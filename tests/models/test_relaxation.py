@@ -42,19 +42,28 @@ def test_no_cut_removes_or_overrates_any_feasible_configuration(seed):
             lp.add_cuts(1e-7)
 
 
-@pytest.mark.parametrize("seed", range(530, 545))
-def test_every_feasible_configuration_lies_in_the_certifiers_box(seed):
-    network = random_network(seed, most_buses=14)
-    circuit, lp = relaxation_of(network)
-    assert np.isfinite(lp.model.extents).all()
+def exact_points(network, circuit, lp):
+    """The LP's point for each feasible configuration at which it reaches the AC loss."""
     for case in [c for c in brute_force(network) if c.feasible][:20]:
         state = circuit.state_with_open(case.open)
         if circuit.edges["allowed"][np.arange(len(state)), state].all():
             lp.allow(allowing_only(lp, state))
             while lp.solve(np.inf) is Outcome.SOLVED and lp.add_cuts(1e-8):
                 pass
-            if lp.program.bound == pytest.approx(case.loss_kw, rel=1e-5):  # It is the AC point.
-                assert (abs(lp.x) <= lp.model.extents + 1e-6).all()
+            if lp.program.bound == pytest.approx(case.loss_kw, rel=1e-5):
+                yield lp.x
+
+
+def test_every_feasible_configuration_lies_in_the_certifiers_box():
+    compared = 0
+    for seed in range(530, 545):
+        network = random_network(seed, most_buses=14)
+        circuit, lp = relaxation_of(network)
+        assert np.isfinite(lp.model.extents).all(), seed
+        for point in exact_points(network, circuit, lp):
+            assert (abs(point) <= lp.model.extents + 1e-6).all(), seed
+            compared += 1
+    assert compared >= 80  # On a few networks the relaxation is inexact and gives no point.
 
 
 def test_with_its_cuts_the_model_gives_the_ac_loss():
