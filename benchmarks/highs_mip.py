@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from hybrid_recon import Network
-from hybrid_recon.grid.circuit import build_circuit
-from hybrid_recon.grid.evaluator import Evaluator
-from hybrid_recon.models.relaxation import Model, Relaxation
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.models.proof.relaxation import Model, Relaxation
 
 
 def prove_by_restarts(network: Network, best_open: tuple[str, ...]) -> tuple[float, int]:

@@ -9,12 +9,12 @@ from power_grid_model import PowerGridModel, initialize_array
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows, seconds_of
-from hybrid_recon.grid import scoring
-from hybrid_recon.grid.circuit import Circuit, build_circuit
-from hybrid_recon.grid.evaluator import Evaluator
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.layout import Engine
-from hybrid_recon.grid.sweep import TOLERANCE_PU
+from hybrid_recon.engine import scoring
+from hybrid_recon.engine.balanced.sweep import TOLERANCE_PU
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import Engine
 from hybrid_recon.heuristics.search import Search
 
 _TOPOLOGIES = 1000

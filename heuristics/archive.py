@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.scoring import INFEASIBLE
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.scoring import INFEASIBLE
 
 
 def non_dominated(points: Array) -> Array:

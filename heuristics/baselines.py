@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.grid.forest import find_loop
-from hybrid_recon.grid.jit import Array, as_int, kernel
-from hybrid_recon.grid.layout import Engine
-from hybrid_recon.grid.scoring import evaluate, set_edge, set_state, spent
-from hybrid_recon.grid.topology import can_close, survey
+from hybrid_recon.engine.graph.forest import find_loop
+from hybrid_recon.engine.graph.topology import can_close, survey
+from hybrid_recon.engine.jit import Array, as_int, kernel
+from hybrid_recon.engine.layout import Engine
+from hybrid_recon.engine.scoring import evaluate, set_edge, set_state, spent
 from hybrid_recon.heuristics.encoding import exchange
 from hybrid_recon.heuristics.parameters import Parameters, count, positive, share
 from hybrid_recon.heuristics.search import Search

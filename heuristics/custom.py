@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.grid.network import Ids
 from hybrid_recon.heuristics.search import Search
+from hybrid_recon.network.network import Ids
 
 
 class _BudgetSpent(BaseException):

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.grid.circuit import Circuit
-from hybrid_recon.grid.forest import find_loop, loop_buffer, rehang
-from hybrid_recon.grid.jit import Array, inner, kernel
-from hybrid_recon.grid.layout import Engine
-from hybrid_recon.grid.scoring import evaluate_state, outcome_in_hand, spent
-from hybrid_recon.grid.topology import can_close, can_open, survey
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.forest import find_loop, loop_buffer, rehang
+from hybrid_recon.engine.graph.topology import can_close, can_open, survey
+from hybrid_recon.engine.jit import Array, inner, kernel
+from hybrid_recon.engine.layout import Engine
+from hybrid_recon.engine.scoring import evaluate_state, outcome_in_hand, spent
 
 
 class Loops(NamedTuple):

@@ -5,10 +5,10 @@ from itertools import islice, product
 
 import numpy as np
 
-from hybrid_recon.grid.circuit import Circuit
-from hybrid_recon.grid.evaluator import Evaluator
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.topology import can_close, nearest_radial_state
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.topology import can_close, nearest_radial_state
+from hybrid_recon.engine.jit import Array
 from hybrid_recon.heuristics.encoding import find_loops
 
 _BATCH_BYTES = 2**20

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from hybrid_recon.heuristics import baselines, bees, constructive, fronts, ioaco, relief
+from hybrid_recon.heuristics import baselines
+from hybrid_recon.heuristics.papers import bees, constructive, ioaco, relief
+from hybrid_recon.heuristics.papers import nsaco as fronts
 from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.search import Search
 

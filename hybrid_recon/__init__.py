@@ -19,16 +19,16 @@ if TYPE_CHECKING:
     from hybrid_recon.comparison.results import Comparison
     from hybrid_recon.errors import BoundError, HybridReconError, InputError
     from hybrid_recon.formats.networks import write_network
-    from hybrid_recon.formats.pandapower_writer import to_pandapower
-    from hybrid_recon.grid.flow import Flow
-    from hybrid_recon.grid.network import Branch, Bus, Network
+    from hybrid_recon.formats.pandapower.writer import to_pandapower
     from hybrid_recon.heuristics.custom import Problem
+    from hybrid_recon.network.network import Branch, Bus, Network
     from hybrid_recon.report import plots
     from hybrid_recon.report.page import write_report
-    from hybrid_recon.tasks.inputs import power_flow, read_network
+    from hybrid_recon.results.flow import Flow
+    from hybrid_recon.results.plan import Plan
     from hybrid_recon.tasks.operations import OperationsCurve, operations_curve
     from hybrid_recon.tasks.pareto import Front, pareto
-    from hybrid_recon.tasks.plan import Plan
+    from hybrid_recon.tasks.read import power_flow, read_network
     from hybrid_recon.tasks.restore import OutageTable, Restoration, restore, restore_each
     from hybrid_recon.tasks.schedule import Schedule, schedule
     from hybrid_recon.tasks.solve import Solver, solve
@@ -41,15 +41,15 @@ _HOMES = {
     "comparison.reproduce": "Reproduction reproduce",
     "errors": "BoundError HybridReconError InputError",
     "formats.networks": "write_network",
-    "formats.pandapower_writer": "to_pandapower",
-    "grid.flow": "Flow",
-    "grid.network": "Branch Bus Network",
+    "formats.pandapower.writer": "to_pandapower",
+    "results.flow": "Flow",
+    "network.network": "Branch Bus Network",
     "heuristics.custom": "Problem",
     "report.page": "write_report",
-    "tasks.inputs": "power_flow read_network",
+    "tasks.read": "power_flow read_network",
     "tasks.operations": "OperationsCurve operations_curve",
     "tasks.pareto": "Front pareto",
-    "tasks.plan": "Plan",
+    "results.plan": "Plan",
     "tasks.restore": "OutageTable Restoration restore restore_each",
     "tasks.schedule": "Schedule schedule",
     "tasks.solve": "Solver solve",

@@ -12,9 +12,9 @@ from enum import Enum
 import highspy
 import numpy as np
 
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.models.certificate import Certifier
-from hybrid_recon.models.matrix import Matrices
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.models.formulation.matrix import Matrices
+from hybrid_recon.models.proof.certificate import Certifier
 
 _Status = highspy.HighsModelStatus
 _DEVEX = 1

@@ -5,13 +5,13 @@ It is an approximation, not a relaxation: its optimum is a warm start, and never
 
 import numpy as np
 
-from hybrid_recon.grid.evaluator import Evaluator
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.topology import radial_state
-from hybrid_recon.models.branching import Splits
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.topology import radial_state
+from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.highs import Outcome
-from hybrid_recon.models.proof import objective_size
-from hybrid_recon.models.relaxation import Model, Relaxation, Stopped
+from hybrid_recon.models.proof.branching import Splits
+from hybrid_recon.models.proof.relaxation import Model, Relaxation, Stopped
+from hybrid_recon.models.proof.tree import objective_size
 
 _GAP = 0.002
 _NODES = 20  # A limit in nodes, not seconds, gives the same start on every machine.

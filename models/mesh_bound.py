@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hybrid_recon.grid.circuit import Circuit
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.layout import KW_PER_UNIT
-from hybrid_recon.grid.topology import can_close
-from hybrid_recon.models.ranges import highest_voltages, most_currents, voltage_limits
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.topology import can_close
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.models.formulation.ranges import highest_voltages, most_currents, voltage_limits
 
 
 def mesh_bound_kw(circuit: Circuit) -> float:

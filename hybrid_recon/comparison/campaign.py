@@ -13,13 +13,13 @@ import joblib
 from hybrid_recon.comparison.folder import Folder
 from hybrid_recon.comparison.results import Comparison, analyse
 from hybrid_recon.comparison.runs import Record, find_reference, run_once
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import build_circuit
 from hybrid_recon.errors import InputError, listed, require_number
-from hybrid_recon.grid.circuit import build_circuit
-from hybrid_recon.grid.goal import Goal
-from hybrid_recon.grid.network import Network
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.tasks.inputs import Source, read_network
-from hybrid_recon.tasks.running import METHODS, Method, Settings, check_method_applies, prepare
+from hybrid_recon.network.network import Network
+from hybrid_recon.solving.running import METHODS, Method, Settings, check_method_applies, prepare
+from hybrid_recon.tasks.read import Source, read_network
 from hybrid_recon.tasks.solve import goal_of
 
 Key = tuple[str, str | None, int | None]  # network, method, seed; a reference has only the first

@@ -11,7 +11,7 @@ from hybrid_recon import __version__
 from hybrid_recon.comparison.runs import Record
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.files import read_bytes, write_csv, write_text
-from hybrid_recon.grid.result import Row, cell_text, plain
+from hybrid_recon.results.result import Row, cell_text, plain
 
 CAMPAIGN_FORMAT_VERSION = 1
 _OUTPUTS = ("journal.jsonl", "runs.csv", "summary.csv", "summary.tex", "report.html", "tests.csv")

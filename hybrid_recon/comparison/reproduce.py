@@ -6,15 +6,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from hybrid_recon.engine.progress import allowance
 from hybrid_recon.errors import InputError
-from hybrid_recon.grid.flow import Flow
-from hybrid_recon.grid.network import Network
-from hybrid_recon.grid.progress import allowance
-from hybrid_recon.grid.result import Result, Row
 from hybrid_recon.instances.catalogue import catalogue
-from hybrid_recon.tasks.inputs import power_flow, read_network
+from hybrid_recon.network.network import Network
+from hybrid_recon.results.flow import Flow
+from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.result import Result, Row
 from hybrid_recon.tasks.pareto import point_of
-from hybrid_recon.tasks.plan import Plan
+from hybrid_recon.tasks.read import power_flow, read_network
 from hybrid_recon.tasks.solve import solve
 
 _TOLERANCE = 0.001  # as in `verify`

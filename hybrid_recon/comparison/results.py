@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from hybrid_recon.comparison import statistics
 from hybrid_recon.comparison.runs import Record
 from hybrid_recon.comparison.statistics import Reference
-from hybrid_recon.grid.result import Result, Row, cell_text
-from hybrid_recon.tasks.running import Settings
+from hybrid_recon.results.result import Result, Row, cell_text
+from hybrid_recon.solving.running import Settings
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import build_circuit
 from hybrid_recon.errors import InputError
-from hybrid_recon.grid.circuit import build_circuit
-from hybrid_recon.grid.flow import flow_of
-from hybrid_recon.grid.goal import Goal
-from hybrid_recon.grid.network import Network
-from hybrid_recon.grid.result import known, plain
 from hybrid_recon.heuristics.registry import FRONT_METHODS
+from hybrid_recon.network.network import Network
+from hybrid_recon.results.flow import flow_of
+from hybrid_recon.results.result import known, plain
+from hybrid_recon.solving.running import Settings, check_method_applies, prepare, run_method
+from hybrid_recon.solving.threads import watching
 from hybrid_recon.tasks.pareto import archived_states, find_front, front_of
-from hybrid_recon.tasks.running import Settings, check_method_applies, prepare, run_method
-from hybrid_recon.tasks.threads import watching
 
 # Plain data, as the journal stores it.
 Record = dict[str, Any]

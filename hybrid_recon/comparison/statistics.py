@@ -9,9 +9,9 @@ import numpy as np
 from scipy import stats
 
 from hybrid_recon.comparison.runs import Record
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.progress import allowance, gap_percent
-from hybrid_recon.grid.result import Row, known
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.progress import allowance, gap_percent
+from hybrid_recon.results.result import Row, known
 
 _QUARTILES = {"best": 0, "q1": 25, "median": 50, "q3": 75, "worst": 100}
 

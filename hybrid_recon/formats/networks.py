@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats import matpower, pandapower_writer
 from hybrid_recon.formats.files import check_target
+from hybrid_recon.formats.matpower import reader as matpower
 from hybrid_recon.formats.options import ReadOptions, unlocked
 from hybrid_recon.formats.origin import has_new_limits_or_locks, original
-from hybrid_recon.formats.pandapower_reader import Original, read_pandapower_file
-from hybrid_recon.formats.table_reader import read_tables
-from hybrid_recon.formats.table_writer import write_tables
-from hybrid_recon.grid.network import Network, split_ids
+from hybrid_recon.formats.pandapower import writer as pandapower_writer
+from hybrid_recon.formats.pandapower.reader import Original, read_pandapower_file
+from hybrid_recon.formats.tables.reader import read_tables
+from hybrid_recon.formats.tables.writer import write_tables
+from hybrid_recon.network.network import Network, split_ids
 
 _FORMATS = {".m": "matpower", ".mat": "matpower", ".json": "pandapower"}
 _FORMATS |= dict.fromkeys(("", ".csv", ".xlsx"), "tables")

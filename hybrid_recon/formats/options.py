@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hybrid_recon.errors import InputError, listed, require_choice, require_number
-from hybrid_recon.formats.headers import UNITS, parse_header, squeezed
-from hybrid_recon.grid.network import Branch, Ids
+from hybrid_recon.formats.tables.headers import UNITS, parse_header, squeezed
+from hybrid_recon.network.network import Branch, Ids
 
 
 @dataclass(frozen=True)

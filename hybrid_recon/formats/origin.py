@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from operator import attrgetter
 from typing import Any, TypeVar
 
-from hybrid_recon.grid.network import Branch, Bus, Network
+from hybrid_recon.network.network import Branch, Bus, Network
 
 Content = TypeVar("Content")
 _STUDY_FIELDS = {"v_min_pu", "v_max_pu", "closed", "open_end", "switchable", "locked_end"}

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.grid.flow import Flow
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.network import Network
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.network.network import Network
+from hybrid_recon.results.flow import Flow
 
 
 @dataclass(frozen=True, eq=False)

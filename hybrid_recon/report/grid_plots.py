@@ -5,8 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from hybrid_recon.grid.flow import Flow
-from hybrid_recon.grid.jit import Array
+from hybrid_recon.engine.jit import Array
 from hybrid_recon.report.canvas import (
     BLUE,
     GREEN,
@@ -20,7 +19,8 @@ from hybrid_recon.report.canvas import (
     literal,
 )
 from hybrid_recon.report.drawing import Drawing, feeders, lay_out
-from hybrid_recon.tasks.plan import Plan
+from hybrid_recon.results.flow import Flow
+from hybrid_recon.results.plan import Plan
 
 _MOST_LABELLED_BUSES = 140
 _MOST_LABELLED_SWITCHES = 30

@@ -15,17 +15,17 @@ from matplotlib.figure import Figure
 
 from hybrid_recon import __version__
 from hybrid_recon.formats.files import check_target, write_text
-from hybrid_recon.grid.flow import Flow
-from hybrid_recon.grid.result import Result, cell_text
 from hybrid_recon.report import plots
 from hybrid_recon.report.grid_plots import network_size
 from hybrid_recon.report.study_plots import moved_switches
 from hybrid_recon.report.tables import figures_of, is_numeric, tables_of
+from hybrid_recon.results.flow import Flow
+from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.result import Result, cell_text
+from hybrid_recon.solving.running import Settings
 from hybrid_recon.tasks.operations import OperationsCurve
 from hybrid_recon.tasks.pareto import Front, find_front
-from hybrid_recon.tasks.plan import Plan
 from hybrid_recon.tasks.restore import OutageTable
-from hybrid_recon.tasks.running import Settings
 from hybrid_recon.tasks.schedule import Schedule
 from hybrid_recon.tasks.verify import Verdict
 

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hybrid_recon.errors import require_choice
-from hybrid_recon.grid.result import Row
 from hybrid_recon.report.canvas import BLUE, GREY, INK, RED, Target, canvas, colour, finish, literal
 from hybrid_recon.report.grid_plots import name_ticks
+from hybrid_recon.results.result import Row
 
 if TYPE_CHECKING:
     from hybrid_recon.comparison.results import Comparison

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from hybrid_recon.grid.result import Result, Row
+from hybrid_recon.results.result import Result, Row
 
 _TITLES = {
     "loss_kw": "loss kW",

@@ -14,10 +14,10 @@ from rich.progress import Progress as ProgressBar
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from hybrid_recon.grid.progress import Progress, gap_percent
-from hybrid_recon.grid.result import Result, cell_text
+from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.report.tables import Table, figures_of, is_numeric, tables_of
-from hybrid_recon.tasks.threads import watching
+from hybrid_recon.results.result import Result, cell_text
+from hybrid_recon.solving.threads import watching
 
 _MOST_VIOLATIONS = 12
 

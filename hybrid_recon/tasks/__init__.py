@@ -1,1 +1,1 @@
-"""What users ask for: the places where the models and the heuristics meet."""
+"""What users ask for: one file for each verb."""

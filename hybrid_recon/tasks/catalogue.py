@@ -4,10 +4,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from hybrid_recon.formats.networks import write_network
-from hybrid_recon.grid.network import Network
-from hybrid_recon.grid.result import Result, Row
 from hybrid_recon.instances.catalogue import catalogue
-from hybrid_recon.tasks.inputs import read_network
+from hybrid_recon.network.network import Network
+from hybrid_recon.results.result import Result, Row
+from hybrid_recon.tasks.read import read_network
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +43,7 @@ def list_networks() -> Listing:
 
 
 def list_methods() -> Listing:
-    from hybrid_recon.tasks.running import EXACT_METHODS, METHODS, Settings
+    from hybrid_recon.solving.running import EXACT_METHODS, METHODS, Settings
 
     rows = []
     for name in METHODS:

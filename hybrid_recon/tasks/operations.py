@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybrid_recon.grid.circuit import Circuit, build_circuit
-from hybrid_recon.grid.flow import flow_of
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.progress import Progress, gap_percent
-from hybrid_recon.grid.result import Result, Row, plain
-from hybrid_recon.grid.topology import nearest_radial_state
-from hybrid_recon.tasks.inputs import Source, read_network
-from hybrid_recon.tasks.plan import status_of
-from hybrid_recon.tasks.running import Settings, check_method_applies, prepare, run_method
+from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.topology import nearest_radial_state
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.results.flow import flow_of
+from hybrid_recon.results.plan import status_of
+from hybrid_recon.results.result import Result, Row, plain
+from hybrid_recon.solving.running import Settings, check_method_applies, prepare, run_method
+from hybrid_recon.tasks.read import Source, read_network
 from hybrid_recon.tasks.solve import goal_of
 
 

@@ -6,20 +6,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.topology import count_loops
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import InputError, listed, require_choice
-from hybrid_recon.grid.circuit import Circuit, build_circuit
-from hybrid_recon.grid.flow import flow_of
-from hybrid_recon.grid.goal import Goal
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.progress import Progress
-from hybrid_recon.grid.result import Result, Row, plain
-from hybrid_recon.grid.scoring import INFEASIBLE
-from hybrid_recon.grid.topology import count_loops
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.tasks.hybrid import Hybrid
-from hybrid_recon.tasks.inputs import Source, read_network
-from hybrid_recon.tasks.running import Run, Settings, check_method_applies, prepare, run_method
+from hybrid_recon.results.flow import flow_of
+from hybrid_recon.results.result import Result, Row, plain
+from hybrid_recon.solving.hybrid import Hybrid
+from hybrid_recon.solving.running import Run, Settings, check_method_applies, prepare, run_method
+from hybrid_recon.tasks.read import Source, read_network
 from hybrid_recon.tasks.solve import goal_of
 
 _ENS_STEP = 1e-6  # relative: the exact front tells points apart that differ by this much

@@ -8,25 +8,25 @@ from typing import Any
 import joblib
 import numpy as np
 
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.progress import Progress
 from hybrid_recon.errors import InputError, listed, require_number
-from hybrid_recon.grid.circuit import Circuit, build_circuit
-from hybrid_recon.grid.evaluator import Evaluator
-from hybrid_recon.grid.flow import flow_of
-from hybrid_recon.grid.goal import Goal
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.network import Ids, Network, split_ids
-from hybrid_recon.grid.progress import Progress
-from hybrid_recon.grid.result import Result, Row
-from hybrid_recon.heuristics.repairs import search_fewest_operations
-from hybrid_recon.heuristics.shedding import first_restorations, without_idle_operations
-from hybrid_recon.tasks.hybrid import Hybrid
-from hybrid_recon.tasks.inputs import Source, read_network
-from hybrid_recon.tasks.isolation import Isolation, isolate
-from hybrid_recon.tasks.plan import Plan, phase_shift_warnings, plan_fields
-from hybrid_recon.tasks.running import Settings, check_method_applies, prepare, toy_circuit
+from hybrid_recon.heuristics.local.repairs import search_fewest_operations
+from hybrid_recon.heuristics.local.shedding import first_restorations, without_idle_operations
+from hybrid_recon.network.network import Ids, Network, split_ids
+from hybrid_recon.results.flow import flow_of
+from hybrid_recon.results.plan import Plan, phase_shift_warnings, plan_fields
+from hybrid_recon.results.result import Result, Row
+from hybrid_recon.solving.hybrid import Hybrid
+from hybrid_recon.solving.isolation import Isolation, isolate
+from hybrid_recon.solving.running import Settings, check_method_applies, prepare, toy_circuit
+from hybrid_recon.solving.steps import Step
+from hybrid_recon.solving.threads import supervise, watching
+from hybrid_recon.tasks.read import Source, read_network
 from hybrid_recon.tasks.solve import goal_of
-from hybrid_recon.tasks.steps import Step
-from hybrid_recon.tasks.threads import supervise, watching
 
 _LEVELS = ("served_load", "operations", "loss")
 _SERVED_GAP_PERCENT = 1e-4

@@ -11,26 +11,30 @@ from pathlib import Path
 
 import numpy as np
 
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.topology import (
+    count_configurations,
+    count_loops,
+    nearest_radial_state,
+)
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import InputError, require_number
-from hybrid_recon.formats.profiles import Period, read_profile
-from hybrid_recon.grid.circuit import Circuit, build_circuit
-from hybrid_recon.grid.evaluator import Evaluator
-from hybrid_recon.grid.flow import flow_of
-from hybrid_recon.grid.goal import Goal
-from hybrid_recon.grid.jit import Array
-from hybrid_recon.grid.progress import Progress, gap_percent
-from hybrid_recon.grid.result import Result, Row, known, plain
-from hybrid_recon.grid.scoring import INFEASIBLE
-from hybrid_recon.grid.topology import count_configurations, count_loops, nearest_radial_state
+from hybrid_recon.formats.studies.profiles import Period, read_profile
 from hybrid_recon.heuristics.enumeration import configurations
-from hybrid_recon.heuristics.exchange import BranchExchange
-from hybrid_recon.tasks.hybrid import Hybrid, Memory
-from hybrid_recon.tasks.inputs import Source, read_network
-from hybrid_recon.tasks.plan import phase_shift_warnings, status_of
-from hybrid_recon.tasks.running import Settings, check_method_applies, prepare
-from hybrid_recon.tasks.sequencing import cheapest_sequence, cheapest_single, switch_vectors
+from hybrid_recon.heuristics.local.exchange import BranchExchange
+from hybrid_recon.results.flow import flow_of
+from hybrid_recon.results.plan import phase_shift_warnings, status_of
+from hybrid_recon.results.result import Result, Row, known, plain
+from hybrid_recon.solving.hybrid import Hybrid, Memory
+from hybrid_recon.solving.running import Settings, check_method_applies, prepare
+from hybrid_recon.solving.sequencing import cheapest_sequence, cheapest_single, switch_vectors
+from hybrid_recon.solving.steps import Step, switching_steps
+from hybrid_recon.tasks.read import Source, read_network
 from hybrid_recon.tasks.solve import goal_of
-from hybrid_recon.tasks.steps import Step, switching_steps
 
 _MOST_ENUMERATED_FLOWS = 3_000_000
 

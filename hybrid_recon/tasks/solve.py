@@ -3,16 +3,16 @@
 import math
 from collections.abc import Mapping
 
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.topology import count_loops
+from hybrid_recon.engine.progress import Progress
 from hybrid_recon.errors import InputError, listed, require_choice, require_number
-from hybrid_recon.grid.circuit import Circuit, build_circuit
-from hybrid_recon.grid.goal import Goal
-from hybrid_recon.grid.network import Network
-from hybrid_recon.grid.progress import Progress
-from hybrid_recon.grid.topology import count_loops
-from hybrid_recon.tasks.hybrid import Memory
-from hybrid_recon.tasks.inputs import Source, read_network
-from hybrid_recon.tasks.plan import Plan, plan_fields
-from hybrid_recon.tasks.running import Method, Settings, check_method_applies, prepare, run_method
+from hybrid_recon.network.network import Network
+from hybrid_recon.results.plan import Plan, plan_fields
+from hybrid_recon.solving.hybrid import Memory
+from hybrid_recon.solving.running import Method, Settings, check_method_applies, prepare, run_method
+from hybrid_recon.tasks.read import Source, read_network
 
 
 def solve(

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.progress import RELATIVE_NOISE, Progress, allowance, gap_percent
 from hybrid_recon.errors import listed, require_number
-from hybrid_recon.formats.claims import Claim, read_claims
-from hybrid_recon.grid.circuit import Circuit, build_circuit
-from hybrid_recon.grid.flow import Flow, Violation, flow_of
-from hybrid_recon.grid.goal import Goal
-from hybrid_recon.grid.network import Ids, Network, split_ids
-from hybrid_recon.grid.progress import RELATIVE_NOISE, Progress, allowance, gap_percent
-from hybrid_recon.grid.result import Result, Row, known
-from hybrid_recon.tasks.inputs import Source, power_flow, read_network
-from hybrid_recon.tasks.running import Settings, check_method_applies, prepare, run_method
+from hybrid_recon.formats.studies.claims import Claim, read_claims
+from hybrid_recon.network.network import Ids, Network, split_ids
+from hybrid_recon.results.flow import Flow, Violation, flow_of
+from hybrid_recon.results.result import Result, Row, known
+from hybrid_recon.solving.running import Settings, check_method_applies, prepare, run_method
+from hybrid_recon.tasks.read import Source, power_flow, read_network
 
 
 @dataclass(frozen=True, repr=False)

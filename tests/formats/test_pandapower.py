@@ -7,7 +7,7 @@ import simbench
 from pandapower.toolbox import nets_equal
 
 import hybrid_recon as hr
-from tests.grid.test_power_flow import runpp_kw
+from tests.engine.test_power_flow import runpp_kw
 
 
 def everything():

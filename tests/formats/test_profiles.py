@@ -4,7 +4,7 @@ import openpyxl
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.formats.profiles import read_profile
+from hybrid_recon.formats.studies.profiles import read_profile
 
 
 def read(path, **options):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import hybrid_recon as hr
 from hybrid_recon import InputError
 from hybrid_recon.formats import files
-from tests.random_networks import random_network
+from tests.truth.random_networks import random_network
 
 CLEAN = """branch,from,to,R (Ω),X (Ω),P (kW),Q (kvar),closed
 1,1,2,0.5,0.25,1200,600,1

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.grid.circuit import build_circuit
-from hybrid_recon.grid.evaluator import Evaluator
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import build_circuit
 from hybrid_recon.heuristics.search import Search
-from hybrid_recon.tasks.running import METHODS
-from tests.oracle import brute_force
-from tests.random_networks import random_network
+from hybrid_recon.solving.running import METHODS
+from tests.truth.oracle import brute_force
+from tests.truth.random_networks import random_network
 
 OPTIMISERS = [name for name in METHODS if name != "relief-aco"]
 PAPERS = ("ioas", "ioacs", "iommas", "iommacs", "abc", "constructive-aco")

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from hybrid_recon.heuristics import bees, constructive, fronts, ioaco, pheromone
+from hybrid_recon.heuristics.papers import bees, constructive, ioaco, pheromone
+from hybrid_recon.heuristics.papers import nsaco as fronts
 
 TABLE_I = ioaco.IoacoParameters()
 

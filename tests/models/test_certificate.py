@@ -9,11 +9,11 @@ import pytest
 from scipy import optimize, sparse
 
 import hybrid_recon as hr
-from hybrid_recon.models import pieces
-from hybrid_recon.models.certificate import Certifier
-from hybrid_recon.models.matrix import Matrices
-from tests.oracle import brute_force
-from tests.random_networks import random_network, with_binding_limits
+from hybrid_recon.models.formulation import pieces
+from hybrid_recon.models.formulation.matrix import Matrices
+from hybrid_recon.models.proof.certificate import Certifier
+from tests.truth.oracle import brute_force
+from tests.truth.random_networks import random_network, with_binding_limits
 
 
 def certifier_of(cost, rows, least):

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.grid.circuit import build_circuit
-from hybrid_recon.grid.goal import Goal
-from hybrid_recon.grid.progress import Progress
-from hybrid_recon.models.branching import Splits
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.progress import Progress
 from hybrid_recon.models.highs import Outcome
-from hybrid_recon.models.relaxation import Model, Relaxation
-from tests.oracle import brute_force
-from tests.random_networks import random_network, with_binding_limits
+from hybrid_recon.models.proof.branching import Splits
+from hybrid_recon.models.proof.relaxation import Model, Relaxation
+from tests.truth.oracle import brute_force
+from tests.truth.random_networks import random_network, with_binding_limits
 
 
 def relaxation_of(network, size=100.0):

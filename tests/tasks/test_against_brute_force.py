@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.grid.circuit import build_circuit
-from hybrid_recon.grid.topology import count_configurations
-from hybrid_recon.heuristics import repairs
+from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.topology import count_configurations
+from hybrid_recon.heuristics.local import repairs
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
-from hybrid_recon.tasks import hybrid
+from hybrid_recon.solving import hybrid
 from hybrid_recon.tasks import schedule as scheduling
-from tests.oracle import brute_force, operations
-from tests.random_networks import random_network, with_binding_limits
+from tests.truth.oracle import brute_force, operations
+from tests.truth.random_networks import random_network, with_binding_limits
 
 # Set this to 20 or more after a change to the model.
 EFFORT = int(os.environ.get("HYBRID_RECON_TEST_EFFORT", "1"))

@@ -3,8 +3,8 @@ from dataclasses import replace
 import pytest
 
 import hybrid_recon as hr
+from tests.engine.test_power_flow import runpp_kw
 from tests.formats.test_pandapower import everything
-from tests.grid.test_power_flow import runpp_kw
 
 
 def two_feeders(locked=(), **changes):

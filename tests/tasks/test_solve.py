@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.grid.circuit import build_circuit
-from hybrid_recon.tasks.steps import switching_steps
-from hybrid_recon.tasks.threads import watching
-from tests.oracle import brute_force, fed_buses, judge
+from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.solving.steps import switching_steps
+from hybrid_recon.solving.threads import watching
+from tests.truth.oracle import brute_force, fed_buses, judge
 
 OPTIMA = {
     "civanlar16": 466.127,

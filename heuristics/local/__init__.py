@@ -1,0 +1,1 @@
+"""Searches that move a few switches at a time."""

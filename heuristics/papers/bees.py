@@ -1,0 +1,87 @@
+"""The artificial bee colony of Rao, Narasimham and Ramalingaraju. Equation numbers are theirs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_recon.engine.jit import Array, kernel
+from hybrid_recon.engine.layout import Engine
+from hybrid_recon.engine.scoring import evaluate_state, spent
+from hybrid_recon.heuristics.encoding import Loops, decode
+from hybrid_recon.heuristics.parameters import Parameters, count
+from hybrid_recon.heuristics.search import Search
+
+# The paper's colony size and cycles, by the number of loops of its three systems.
+_PUBLISHED = {3: (30, 20), 5: (50, 100), 15: (300, 500)}
+
+
+@dataclass(frozen=True)
+class BeeParameters(Parameters):
+    """By default, the paper's values for the system whose number of loops is nearest."""
+
+    colony: int | None = count(None, least=4, most=100_000)
+    iterations: int | None = count(None)
+    limit: int | None = count(None)  # failed trials before a source is left; sources × loops
+
+
+def run_bees(search: Search, parameters: BeeParameters) -> None:
+    loops, rng = len(search.loop_sizes), search.rng
+    colony, cycles = _PUBLISHED[min(_PUBLISHED, key=lambda size: abs(size - loops))]
+    sources = (parameters.colony or colony) // 2
+    foods, failures = search.first_genes(sources), np.zeros(sources, dtype=np.int64)
+    scores = search.evaluate_genes(foods)[0]
+
+    def send(bees: Array) -> None:
+        draws = rng.random((sources, 3))
+        _forage(search.evaluator.engine, search.loops, foods, scores, failures, bees, draws)
+
+    for _ in range(parameters.iterations or cycles):
+        if search.evaluator.spent:
+            return
+        send(np.arange(sources))  # employed bees
+        send(rng.choice(sources, sources, p=onlooker_odds(scores)))
+        search.end_generation(foods, scores)
+        tired = int(np.argmax(failures))
+        if failures[tired] > (parameters.limit or sources * loops):  # one scout at most
+            foods[tired], failures[tired] = search.random_genes(1)[0], 0
+            scores[tired] = search.evaluate_genes(foods[tired : tired + 1])[0][0]
+
+
+def onlooker_odds(scores: Array) -> Array:
+    """Equation 12: in proportion to the fitness, 1 / (1 + loss)."""
+    fitness = 1 / (1 + abs(scores))
+    return fitness / fitness.sum()
+
+
+@kernel
+def neighbour(own: int, other: int, u: float, size: int) -> int:
+    """Equation 13: v = x + u (x − x′) with u in [−1, 1], rounded and kept inside the loop."""
+    return min(max(int(np.floor(own + u * (own - other) + 0.5)), 0), size - 1)
+
+
+@kernel
+def _forage(
+    engine: Engine,
+    loops: Loops,
+    foods: Array,
+    scores: Array,
+    failures: Array,
+    bees: Array,
+    draws: Array,
+) -> None:
+    """Each bee changes one loop of its food source, and keeps the change if it is better."""
+    sources, size = foods.shape
+    for bee in range(len(bees)):
+        if spent(engine):
+            return
+        own, loop = bees[bee], int(draws[bee, 0] * size)
+        other = (own + 1 + int(draws[bee, 1] * (sources - 1))) % sources
+        old, choices = foods[own, loop], loops.starts[loop + 1] - loops.starts[loop]
+        foods[own, loop] = neighbour(old, foods[other, loop], 2 * draws[bee, 2] - 1, choices)
+        decode(engine.edges, loops, foods[own], engine.books[0].max_operations)
+        score = evaluate_state(engine, loops.state)
+        if score < scores[own]:
+            scores[own], failures[own] = score, 0
+        else:
+            foods[own, loop] = old
+            failures[own] += 1

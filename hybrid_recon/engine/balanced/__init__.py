@@ -1,0 +1,1 @@
+"""The power flows of a balanced network."""

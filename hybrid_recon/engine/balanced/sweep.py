@@ -1,0 +1,165 @@
+"""The exact AC power flow of one radial feeder: a backward/forward sweep."""
+
+from typing import Any
+
+import numpy as np
+
+from hybrid_recon.engine.jit import Array, as_unsigned, inner
+from hybrid_recon.engine.layout import COLLAPSE_PU, KW_PER_UNIT, LIMIT_SLACK, Engine
+
+TOLERANCE_PU = 1e-8
+MOST_SWEEPS = 500
+# A diverged feeder violates more than any that converges.
+DIVERGED = 1e4
+
+
+@inner
+def squared(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@inner
+def solve_feeder(engine: Engine, index: int) -> None:
+    """Solve a feeder from a flat start, so that its result never depends on what came before."""
+    feeder = engine.feeders[index]
+    count = _trace(engine, index)
+    feeder.size = count - 1
+    feeder.diverged = not feeder.meshed and not _converge(engine.rows, count, MOST_SWEEPS)
+    if feeder.diverged:
+        _converge(engine.rows, count, 1)  # One sweep still tells a search where the load is.
+    _measure(engine, feeder, count)
+
+
+@inner
+def _trace(engine: Engine, index: int) -> int:
+    """List the feeder's nodes in `rows`, breadth first, after its source. Returns their number."""
+    nodes, links, rows, places = engine.nodes, engine.links, engine.rows, engine.places
+    feeder = engine.feeders[index]
+    feeder.meshed = False
+    root = rows[0]
+    root.node, root.edge, root.gain, root.outage_hours = feeder.source, -1, 1.0, 0.0
+    root.v = nodes[feeder.source].v_set
+    first, end = feeder.link, feeder.link + 1
+    position, count = 0, 1
+    while position < count:
+        row = rows[position]
+        node = nodes[row.node]
+        if position:
+            first, end = node.first_link, node.end_link
+        branch_shunt = 0j
+        for number in range(first, end):
+            link = links[number]
+            state = engine.state[link.edge]
+            branch_shunt += link.shunt[state]
+            if state or link.edge == row.edge:
+                continue
+            place = places[link.other]
+            if nodes[link.other].is_source or place.stamp == engine.feeders[place.feeder].stamp:
+                feeder.meshed = True
+                continue
+            place.feeder, place.stamp = index, feeder.stamp
+            engine.up[link.other] = link.edge
+            _append(rows[count], row, position, link, engine.edges[link.edge])
+            count += 1
+        row.load, row.leak = node.load, branch_shunt.real
+        row.shunt = _scaled(node.shunt + branch_shunt, row.gain * row.gain)
+        position += 1
+    return count
+
+
+@inner
+def _append(child: Any, parent: Any, position: int, link: Any, edge: Any) -> None:
+    """Refer the child to the source's side of every ratio, so that the sweep meets none."""
+    child.up, child.node, child.edge = position, link.other, link.edge
+    child.outage_hours = parent.outage_hours + edge.outage_hours
+    if edge.ratio == 1.0 and parent.gain == 1.0:
+        child.gain, child.z = 1.0, edge.z
+    else:
+        child.gain = parent.gain / edge.ratio if link.at_tail else parent.gain * edge.ratio
+        child.z = edge.z * (child.gain if link.at_tail else parent.gain) ** -2
+
+
+@inner
+def _scaled(value: complex, factor: float) -> complex:
+    """numba would turn the factor into a complex number first."""
+    return complex(value.real * factor, value.imag * factor)
+
+
+@inner
+def _drawn(row: Any, v: complex) -> complex:
+    return (_scaled(row.load.conjugate(), 1.0 / squared(v)) + row.shunt) * v
+
+
+@inner
+def _converge(rows: Array, count: int, most_sweeps: int) -> bool:
+    # Unsigned indices spare numba its check for negative ones.
+    one, end = as_unsigned(1), as_unsigned(count)
+    for i in range(one, end):
+        rows[i].v = rows[0].v
+        rows[i].drawn = _drawn(rows[i], rows[0].v)
+    for _ in range(most_sweeps):
+        i = end - one
+        while i:
+            row = rows[i]
+            row.j = row.drawn
+            rows[row.up].drawn += row.j
+            i -= one
+        moving = collapsed = False
+        for i in range(one, end):
+            row = rows[i]
+            v = rows[row.up].v - row.z * row.j
+            moving |= squared(v - row.v) > TOLERANCE_PU**2
+            collapsed |= not squared(v) > COLLAPSE_PU**2
+            row.v, row.drawn = v, _drawn(row, v)
+        if collapsed or not moving:
+            return not collapsed
+    return False
+
+
+@inner
+def _measure(engine: Engine, feeder: Any, count: int) -> None:
+    """Total the feeder's objectives and violations, and keep its voltages and currents."""
+    rows, books = engine.rows, engine.books[0]
+    loss = rows[0].leak * squared(rows[0].v)
+    amp_km = km = ens_mwh = worth_kw = violation = 0.0
+    bad_voltages = bad_currents = 0
+    for i in range(1, count):
+        row, parent = rows[i], rows[rows[i].up]
+        node, edge, place = engine.nodes[row.node], engine.edges[row.edge], engine.places[row.node]
+        voltage = _scaled(row.v, row.gain)
+        downhill = edge.head == row.node
+        current = _scaled(row.j, 1.0 / (row.gain if downhill else parent.gain))
+        place.voltage, place.current = voltage, current
+        loss += row.z.real * squared(row.j) + row.leak * squared(voltage)
+        km += edge.length_km
+        ens_mwh += row.outage_hours * node.demand_mw
+        worth_kw += node.worth_kw
+        if books.per_amp_km:
+            amp_km += np.sqrt(squared(current)) * edge.amperes * edge.length_km
+        if not node.v_min * node.v_min <= squared(voltage) <= node.v_max * node.v_max:
+            magnitude = np.sqrt(squared(voltage))
+            excess = max(node.v_min - magnitude, magnitude - node.v_max)
+            if excess > LIMIT_SLACK:
+                violation, bad_voltages = violation + excess, bad_voltages + 1
+        arriving = (row.v * row.j.conjugate()).real
+        transit_kw = max(arriving, -arriving - row.z.real * squared(row.j)) * KW_PER_UNIT
+        excess = transit_kw / books.max_transit_kw - 1 if transit_kw > books.max_transit_kw else 0.0
+        for number in range(edge.first_meter, edge.end_meter):
+            meter, above = engine.meters[number], _scaled(parent.v, parent.gain)
+            if downhill:
+                loading = squared(
+                    meter.series * current + meter.tail * above + meter.head * voltage
+                )
+            else:
+                loading = squared(
+                    meter.tail * voltage + meter.head * above - meter.series * current
+                )
+            if loading > 1:
+                excess = max(excess, np.sqrt(loading) - 1)
+        if excess > LIMIT_SLACK:
+            violation, bad_currents = violation + excess, bad_currents + 1
+    if feeder.diverged:
+        violation, bad_voltages = DIVERGED + np.log1p(abs(loss)), count
+    feeder.loss, feeder.amp_km, feeder.km = loss, amp_km, km
+    feeder.ens_mwh, feeder.worth_kw, feeder.violation = ens_mwh, worth_kw, violation
+    feeder.bad_voltages, feeder.bad_currents = bad_voltages, bad_currents

@@ -1,0 +1,149 @@
+"""The one evaluator that serves every method."""
+
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid_recon.engine import scoring
+from hybrid_recon.engine.balanced.newton import newton
+from hybrid_recon.engine.balanced.solution import Solution, measure
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import BOOKS, FEEDER, OUTCOME, PLACE, ROW, Engine
+from hybrid_recon.engine.progress import Progress
+
+NO_BUDGET = 2**62
+_MOST_IMPROVEMENTS = 4096
+
+
+class Assessment(NamedTuple):
+    value: float
+    violation: float
+
+
+_UNUSABLE = Assessment(np.inf, np.inf)
+
+
+class Evaluator:
+    """Runs the AC power flow, applies the limits, counts, caches and records improvements.
+
+    Every request counts against the budget, cache hits too, so that a budget means the same
+    for every method. An evaluator belongs to one thread; threads meet in their `Progress`.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        goal: Goal | None = None,
+        progress: Progress | None = None,
+        *,
+        budget: int | None = None,
+        cache_size: int = 2**16,
+    ) -> None:
+        self.circuit, self.goal = circuit, goal or Goal()
+        self.progress = progress or Progress()
+        self.engine = _engine(circuit, self.progress.stop_flag, cache_size)
+        self._books = self.engine.books[0]
+        for name, value in asdict(self.goal).items():
+            self._books[name] = value
+        self.budget = self._books["budget"] = (
+            NO_BUDGET if budget is None else min(budget, NO_BUDGET)
+        )
+        self.progress.engines.append(self.engine)
+
+    @property
+    def evaluations(self) -> int:
+        return int(self._books["evaluations"])
+
+    @property
+    def spent(self) -> bool:
+        return self.progress.stopped or self.evaluations >= self.budget
+
+    @property
+    def best_score(self) -> float:
+        return float(self._books["best_score"])
+
+    def evaluate(self, state: Array) -> float:
+        """The score of a radial configuration, as `scoring` defines it."""
+        score = scoring.evaluate_state(self.engine, state)
+        self.publish()
+        return score
+
+    def evaluate_all(self, states: Array) -> Array:
+        """The score of each row."""
+        scores = np.empty(len(states))
+        scoring.evaluate_states(self.engine, states, scores)
+        self.publish()
+        return scores
+
+    def assess(self, state: Array) -> Assessment:
+        """Like `evaluate`, with the value and the violation kept apart."""
+        if self.evaluate(state) == np.inf:
+            return _UNUSABLE
+        outcome = self.engine.cache[self._books["key"] % np.uint64(len(self.engine.cache))]
+        return Assessment(float(outcome["value"]), float(outcome["violation"]))
+
+    def assess_meshed(self, state: Array, *, keep: bool = True) -> Assessment:
+        """Assess any state that feeds every bus, by Newton–Raphson. `keep` lets it be the best."""
+        if self.spent:
+            return _UNUSABLE
+        self._books["evaluations"] += 1
+        solution = newton(self.circuit, state)
+        if solution is None or (self.circuit.nodes["in_service"] & ~solution.fed).any():
+            return _UNUSABLE
+        reading, goal = measure(self.circuit, solution), self.goal
+        value, violation = reading.value(goal), reading.violation(goal.max_transit_kw)
+        if keep and self.circuit.operations(state) <= goal.max_operations:
+            scoring.set_state(self.engine, state)
+            score = scoring.INFEASIBLE * (1 + violation) if violation else value
+            scoring.record_score(self.engine, score)
+            self.publish()
+        return Assessment(value, violation)
+
+    def publish(self) -> None:
+        """Share the best configuration with the other threads."""
+        self.progress.offer(self.best_score, self.engine.best)
+
+    def sweep(self, state: Array) -> Solution | None:
+        """Voltages and currents of a state without loops, for reports: it is not counted."""
+        engine = self.engine
+        scoring.set_state(engine, state)
+        scoring.refresh(engine)
+        if engine.feeders["diverged"].any() or engine.feeders["meshed"].any():
+            return None
+        nodes, places = self.circuit.nodes, engine.places
+        below = np.flatnonzero(places["stamp"] == engine.feeders["stamp"][places["feeder"]])
+        voltage = np.where(nodes["is_source"], nodes["v_set"], 0j)
+        voltage[below] = places["voltage"][below]
+        edge = engine.up[below]
+        current = np.zeros(len(state), dtype=complex)
+        sign = np.where(self.circuit.edges["head"][edge] == below, 1, -1)
+        current[edge] = sign * places["current"][below]
+        return Solution(state.copy(), voltage, current, shifted=False)
+
+
+def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
+    nodes, edges, links = circuit.nodes, circuit.edges, circuit.links
+    heads = np.flatnonzero(links["feeder"] >= 0)
+    # Unclaimed nodes point at feeder 0, so there is always one. Without a link it is never solved.
+    feeders = np.zeros(max(len(heads), 1), FEEDER)
+    feeders["link"][: len(heads)] = heads
+    feeders["source"][: len(heads)] = np.searchsorted(nodes["end_link"], heads, side="right")
+    feeders["stale"] = True
+    places = np.zeros(len(nodes), PLACE)
+    places["stamp"] = -1
+    state = circuit.present
+    to_feed = nodes["in_service"] & ~nodes["is_source"]
+    books = np.zeros(1, BOOKS)
+    books["nodes_to_feed"], books["worth_kw"] = to_feed.sum(), nodes["worth_kw"][to_feed].sum()
+    books["best_score"] = np.inf
+    feeders["next_stale"], books["first_stale"] = np.arange(len(feeders)) - 1, len(heads) - 1
+    books["key"] = np.bitwise_xor.reduce(edges["key"][np.arange(len(state)), state], initial=1)
+    return Engine(
+        *(nodes, edges, links, circuit.meters, feeders, places),
+        *(np.full(len(nodes), -1, dtype=np.int64), np.zeros(len(nodes) + 1, ROW)),
+        *(state, state.copy(), books, np.zeros(cache_size, OUTCOME)),
+        *(np.zeros((_MOST_IMPROVEMENTS, 2)), stop),
+    )

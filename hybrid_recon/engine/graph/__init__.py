@@ -1,0 +1,1 @@
+"""The network as nodes and edges, and questions about its shape."""

@@ -1,0 +1,158 @@
+"""Questions about the graph: what is fed, where the loops are, how many configurations exist."""
+
+import heapq
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from fractions import Fraction
+
+import networkx as nx
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from hybrid_recon.engine.graph import forest
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.errors import InputError, listed
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A state as seen from the sources, by node."""
+
+    up: Array  # the edge towards the source, or -1
+    order: Array  # the fed nodes, parents first
+    fed: Array
+    angle: Array  # the phase shift from the sources, in radians
+    feeder: Array  # the first node of the feeder, or -1
+    outage_hours: Array
+    extra: Array  # the closed, live edges that each make a loop
+
+
+def survey(circuit: Circuit, state: Array) -> Survey:
+    nodes, edges = circuit.nodes, circuit.edges
+    up, order = np.empty((2, len(nodes)), dtype=np.int64)
+    order = order[: forest.grow(nodes, circuit.links, state, up, order)]
+    fed = (up >= 0) | nodes["is_source"]
+    angle, hours = np.zeros((2, len(nodes)))
+    feeder = np.full(len(nodes), -1, dtype=np.int64)
+    forest.inherit(nodes, edges, up, order, angle, feeder, hours)
+    extra = (state == 0) & fed[edges["tail"]]
+    extra[up[up >= 0]] = False
+    return Survey(up, order, fed, angle, feeder, hours, np.flatnonzero(extra))
+
+
+def loop_of(circuit: Circuit, found: Survey, tie: int) -> Array:
+    """The edges of the loop that `tie` makes with the surveyed forest, in order around it."""
+    loop = forest.loop_buffer(len(circuit.nodes))
+    count, _ = forest.find_loop(circuit.edges, found.up, int(tie), loop)
+    return loop[:count].copy()
+
+
+def rooted_ends(circuit: Circuit) -> tuple[Array, Array, int]:
+    """Each edge's ends with all sources as one node, and that node."""
+    is_source = circuit.nodes["is_source"]
+    root = int(np.argmax(is_source))
+    label = np.where(is_source, root, np.arange(len(is_source)))
+    return label[circuit.edges["tail"]], label[circuit.edges["head"]], root
+
+
+def can_close(circuit: Circuit) -> Array:
+    return circuit.edges["allowed"][:, 0] != 0
+
+
+def can_open(circuit: Circuit) -> Array:
+    return circuit.edges["usual_open"] != 0
+
+
+def count_loops(circuit: Circuit) -> int:
+    """How many edges that could close are open in every radial configuration."""
+    nodes = circuit.nodes
+    return int(can_close(circuit).sum() - (nodes["in_service"] & ~nodes["is_source"]).sum())
+
+
+def reachable(circuit: Circuit) -> Array:
+    """The nodes that some configuration feeds."""
+    return survey(circuit, (~can_close(circuit)).astype(np.int8)).fed
+
+
+def check_switchable(circuit: Circuit) -> None:
+    """Refuse a network that has no radial configuration, naming the reason."""
+    name = circuit.network.name
+    if cut_off := circuit.bus_ids(circuit.nodes["in_service"] & ~reachable(circuit)):
+        raise InputError(
+            f"{name}: bus {listed(cut_off)} is unreachable: every path to a source "
+            "crosses a branch that is open and locked"
+        )
+    tail, head, _ = rooted_ends(circuit)
+    fixed = nx.MultiGraph()
+    fixed.add_edges_from((tail[e], head[e], e) for e in np.flatnonzero(~can_open(circuit)))
+    if fixed and not nx.is_forest(fixed):
+        loop = [circuit.branch(edge).id for *_, edge in nx.find_cycle(fixed)]
+        raise InputError(
+            f"{name}: branches {listed(loop)} form a loop, or a path between sources, "
+            "that no switch can open"
+        )
+
+
+def radial_state(circuit: Circuit, preference: Array) -> Array:
+    """The radial configuration that closes the most preferred edges (Kruskal's algorithm)."""
+    edges, size = circuit.edges, len(circuit.nodes)
+    tail, head, _ = rooted_ends(circuit)
+    order = np.argsort(np.where(can_open(circuit), -preference, -np.inf), kind="stable")
+    order = order[can_close(circuit)[order] & (tail != head)[order]]
+    low, high = np.minimum(tail, head)[order], np.maximum(tail, head)[order]
+    # The matrix holds one edge for each pair of nodes, and its rank as the weight.
+    rank = np.unique(low * size + high, return_index=True)[1]
+    places = (low[rank].astype(np.int32), high[rank].astype(np.int32))
+    tree = minimum_spanning_tree(sparse.csr_array((rank + 1.0, places), shape=(size, size)))
+    state = np.array(edges["usual_open"])
+    state[order[tree.data.astype(int) - 1]] = 0
+    return state
+
+
+def nearest_radial_state(circuit: Circuit) -> Array:
+    """The present state if it is radial, and otherwise the one the fewest operations away."""
+    edges = circuit.edges
+    to_open = edges["operations"][np.arange(len(edges)), edges["usual_open"]]
+    return radial_state(circuit, (to_open - edges["operations"][:, 0]).astype(float))
+
+
+def count_configurations(circuit: Circuit) -> int:
+    """The exact number of radial configurations, by the matrix-tree theorem.
+
+    The Laplacian is eliminated in fractions, sparsest node first. A line
+    counts once for each way in which its switches can open it.
+    """
+    tail, head, root = rooted_ends(circuit)
+    joined = nx.utils.UnionFind()
+    for edge in np.flatnonzero(~can_open(circuit)):
+        joined.union(tail[edge], head[edge])
+    ways = circuit.edges["allowed"][:, 1:].sum(axis=1, dtype=int)
+    weights: dict[int, dict[int, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
+    for edge in np.flatnonzero(can_open(circuit) & can_close(circuit)):
+        one, other = int(joined[tail[edge]]), int(joined[head[edge]])
+        if one != other:
+            weights[one][other] += Fraction(1, int(ways[edge]))
+            weights[other][one] = weights[one][other]
+    return int(math.prod(ways[ways > 1].tolist()) * _determinant(weights, int(joined[root])))
+
+
+def _determinant(weights: dict[int, dict[int, Fraction]], root: int) -> Fraction:
+    determinant = Fraction(1)
+    queue = [(len(star), node) for node, star in weights.items()]
+    heapq.heapify(queue)
+    while queue:
+        degree, node = heapq.heappop(queue)
+        if node == root or node not in weights or degree != len(weights[node]):
+            continue
+        star = weights.pop(node)
+        total = sum(star.values(), Fraction())
+        determinant *= total
+        for one, weight in star.items():
+            del weights[one][node]
+            for other in star.keys() - {one}:
+                weights[one][other] += weight * star[other] / total
+            heapq.heappush(queue, (len(weights[one]), one))
+    return determinant

@@ -1,0 +1,158 @@
+"""The flat records that compiled code works on. Everything is per unit on 1 MVA."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hybrid_recon.engine.jit import Array
+
+KW_PER_UNIT = 1000.0
+# Below this voltage a power flow counts as collapsed, whatever the limits say.
+COLLAPSE_PU = 0.2
+# How far past a limit a result may lie, since the power flow itself is no more exact.
+LIMIT_SLACK = 1e-8
+
+
+def record(**kinds: Any) -> np.dtype[Any]:
+    """An aligned structured type with these fields."""
+    return np.dtype(list(kinds.items()), align=True)
+
+
+NODE = record(
+    load="c16",  # constant power, net of generation
+    shunt="c16",  # admittance
+    v_min="f8",
+    v_max="f8",
+    demand_mw="f8",  # what energy not supplied counts
+    worth_kw="f8",  # demand × priority
+    first_link="i4",
+    end_link="i4",
+    is_source="?",
+    in_service="?",
+    holds_voltage="?",
+    v_set="f8",
+    angle="f8",
+)
+
+EDGE = record(
+    tail="i4",
+    head="i4",
+    z="c16",
+    ratio="f8",  # the series impedance sees the tail's voltage divided by this
+    shift="f8",
+    outage_hours="f8",  # a year
+    length_km="f8",
+    amperes="f8",  # of one per-unit current
+    first_meter="i4",
+    end_meter="i4",
+    present="i1",
+    usual_open="i1",  # the state in which a search opens it; 0 if it cannot open
+    allowed=("u1", 4),  # by state
+    operations=("i4", 4),  # by state, from the present one
+    key=("u8", 4),  # by state; a configuration's hash is the XOR of its edges' keys
+)
+
+# One end of an edge. A node's links are contiguous.
+LINK = record(
+    edge="i4",
+    other="i4",
+    feeder="i4",  # the feeder that starts here, if the node is a source
+    at_tail="?",
+    shunt=("c16", 4),  # by state: the admittance that the edge puts on this node
+)
+
+# A rated end of a branch: loading = |series · J + tail · V_tail + head · V_head|.
+METER = record(series="c16", tail="c16", head="c16")
+
+# What hangs on one link of a source, as last solved.
+FEEDER = record(
+    source="i4",
+    link="i4",
+    stale="?",
+    next_stale="i4",  # the stale feeders form a list, which ends at -1
+    meshed="?",
+    diverged="?",
+    stamp="i8",
+    size="i8",
+    loss="f8",
+    amp_km="f8",
+    km="f8",
+    ens_mwh="f8",
+    worth_kw="f8",
+    violation="f8",
+    bad_voltages="i8",
+    bad_currents="i8",
+)
+
+# A node's place in its feeder. It holds only while its stamp equals the feeder's.
+PLACE = record(voltage="c16", current="c16", feeder="i4", stamp="i8")
+
+# One node of the feeder being swept, in breadth-first order, with ratios divided out.
+ROW = record(
+    v="c16",
+    j="c16",
+    drawn="c16",  # j as the next sweep will have it
+    z="c16",
+    load="c16",
+    shunt="c16",
+    up="u4",
+    node="i4",
+    edge="i4",
+    gain="f8",
+    leak="f8",  # the part of the shunt conductance that is branch loss
+    outage_hours="f8",
+)
+
+OUTCOME = record(
+    key="u8",
+    score="f8",
+    value="f8",
+    ens_mwh="f8",
+    violation="f8",
+    bad_voltages="i8",
+    bad_currents="i8",
+)
+
+BOOKS = record(
+    per_kw_loss="f8",
+    per_amp_km="f8",
+    per_km="f8",
+    per_operation="f8",
+    per_shed_kw="f8",
+    max_operations="f8",
+    max_ens_mwh="f8",
+    max_shed_kw="f8",
+    max_transit_kw="f8",
+    may_shed="?",
+    nodes_to_feed="i8",
+    worth_kw="f8",
+    budget="i8",
+    evaluations="i8",
+    cache_hits="i8",
+    improvements="i8",
+    best_score="f8",
+    key="u8",
+    operations="i8",
+    clock="i8",
+    first_stale="i8",
+    meshed="?",  # as last solved
+)
+
+
+class Engine(NamedTuple):
+    """One thread's working memory for evaluating configurations of one circuit."""
+
+    nodes: Array
+    edges: Array
+    links: Array
+    meters: Array
+    feeders: Array
+    places: Array
+    up: Array  # each node's edge towards its source, as last solved
+    rows: Array
+    state: Array  # of each edge: the configuration in hand
+    best: Array
+    books: Array  # one record
+    cache: Array  # outcomes by hash
+    trace: Array  # (evaluations, score) at each improvement
+    stop: Array  # one flag, which another thread may raise

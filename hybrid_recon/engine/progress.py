@@ -1,0 +1,123 @@
+"""What the threads of one solve share: the incumbent, the bound, the clock and the stop flag."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+
+import numpy as np
+
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import Engine
+from hybrid_recon.engine.scoring import INFEASIBLE
+from hybrid_recon.errors import BoundError
+
+# The LP solver's tolerances cannot tell values apart that are closer than this.
+RELATIVE_NOISE = 1e-6
+ABSOLUTE_NOISE = 1e-7
+
+
+class Progress:
+    def __init__(self, time_limit_s: float = math.inf) -> None:
+        self.started = time.perf_counter()
+        self.deadline = self.started + time_limit_s
+        self.stop_flag = np.zeros(1, dtype=bool)  # an array, so that compiled loops can read it
+        self.interrupted = False
+        self.score = math.inf
+        self.state: Array | None = None
+        self.bound = -math.inf  # infinite once nothing is proven to be feasible
+        self.history: list[tuple[float, float, float]] = []  # (seconds, value, bound)
+        self.engines: list[Engine] = []  # of each evaluator that works on this solve
+        self._absorbed = 0
+        self._lock = threading.Lock()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0.0, self.deadline - time.perf_counter())
+
+    @property
+    def stopped(self) -> bool:
+        return bool(self.stop_flag[0]) or time.perf_counter() >= self.deadline
+
+    @property
+    def value(self) -> float:
+        """The incumbent's objective value, or infinity while nothing feasible is known."""
+        return self.score if self.score < INFEASIBLE else math.inf
+
+    @property
+    def evaluations(self) -> int:
+        return self._absorbed + sum(int(engine.books["evaluations"][0]) for engine in self.engines)
+
+    @property
+    def cache_hits(self) -> int:
+        return sum(int(engine.books["cache_hits"][0]) for engine in self.engines)
+
+    def improvements(self) -> list[tuple[int, float]]:
+        """(evaluations, value) each time that the first evaluator found a better feasible one."""
+        trace = [engine.trace[: engine.books["improvements"][0]] for engine in self.engines[:1]]
+        return [(int(n), float(score)) for rows in trace for n, score in rows if score < INFEASIBLE]
+
+    def stop(self) -> None:
+        self.stop_flag[0] = True
+
+    def stage(self, share: float = 1.0, most_s: float = math.inf) -> Progress:
+        """A fresh solve within this one, with a share of the time that is left."""
+        return Progress(0.0 if self.interrupted else min(share * self.seconds_left, most_s))
+
+    def absorb(self, stage: Progress) -> None:
+        """Take over a finished stage's count of evaluations, and a Ctrl-C that ended it."""
+        self._absorbed += stage.evaluations
+        if stage.interrupted:
+            self.interrupted = True
+            self.stop()
+
+    def offer(self, score: float, state: Array) -> None:
+        with self._lock:
+            if score < self.score:
+                self.state, self.score = state.copy(), score
+                self._note()
+
+    def raise_bound(self, bound: float) -> None:
+        with self._lock:
+            if bound > self.bound:
+                self.bound = bound
+                self._note()
+
+    def proven_within(self, gap_percent: float) -> bool:
+        """Whether the incumbent is within the gap of the bound, or nothing can be feasible."""
+        if self.value == math.inf:
+            return self.bound == math.inf
+        return self.value - self.bound <= allowance(self.value, gap_percent)
+
+    def _note(self) -> None:
+        check_bound(self.bound, self.value)
+        point = (self.seconds, self.value, self.bound)
+        # A tree search raises the bound thousands of times; a plot needs far fewer points.
+        if len(self.history) > 200 and point[0] < 1.01 * self.history[-2][0]:
+            self.history.pop()
+        self.history.append(point)
+
+
+def allowance(value: float, gap_percent: float) -> float:
+    """How far below a value a bound may lie and still prove it."""
+    return max(abs(value) * max(gap_percent / 100, RELATIVE_NOISE / 10), ABSOLUTE_NOISE / 100)
+
+
+def check_bound(bound: float, value: float) -> None:
+    """A bound above a feasible value is a bug to report, never a gap to clip."""
+    if bound > value + 10 * (RELATIVE_NOISE * abs(value) + ABSOLUTE_NOISE):
+        raise BoundError(
+            f"the lower bound {bound:.9g} is above the feasible value {value:.9g}; "
+            "this is a bug in hybrid-recon, so please report it with your network"
+        )
+
+
+def gap_percent(value: float | None, bound: float | None) -> float | None:
+    if value is None or bound is None or not math.isfinite(value - bound):
+        return None
+    return 100 * max(0.0, value - bound) / abs(value) if abs(value) > ABSOLUTE_NOISE else 0.0

@@ -1,0 +1,150 @@
+"""The compiled side of the evaluator: the only way from a configuration to its score.
+
+A score is the objective's value if the configuration is feasible. Otherwise it is at least
+INFEASIBLE and grows with the violation, and it is infinite if the configuration is not radial.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hybrid_recon.engine.balanced.sweep import solve_feeder
+from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.layout import KW_PER_UNIT, Engine
+
+INFEASIBLE = 1e30
+# Too many operations rank below any broken limit, so that the cap holds even without a plan.
+_PER_EXCESS_OPERATION = 1e9
+CAP_SLACK = 1e-9
+
+
+@inner
+def spent(engine: Engine) -> bool:
+    return engine.stop[0] or engine.books[0].evaluations >= engine.books[0].budget
+
+
+@inner
+def mark_stale(engine: Engine, index: int) -> None:
+    feeder, books = engine.feeders[index], engine.books[0]
+    if not feeder.stale:
+        feeder.stale, feeder.next_stale, books.first_stale = True, books.first_stale, index
+
+
+@inner
+def set_edge(engine: Engine, index: int, state: int) -> None:
+    """Change one edge of the configuration in hand, and mark the feeders that it touches."""
+    edge, books, old = engine.edges[index], engine.books[0], engine.state[index]
+    books.key ^= edge.key[old] ^ edge.key[state]
+    books.operations += edge.operations[state] - edge.operations[old]
+    engine.state[index] = state
+    for end in (edge.tail, edge.head):
+        node = engine.nodes[end]
+        if not node.is_source:
+            mark_stale(engine, as_int(engine.places[end].feeder))
+            continue
+        for number in range(node.first_link, node.end_link):
+            if engine.links[number].edge == index:
+                mark_stale(engine, as_int(engine.links[number].feeder))
+
+
+@kernel
+def set_state(engine: Engine, state: Array) -> None:
+    for index in range(len(state)):
+        if state[index] != engine.state[index]:
+            set_edge(engine, index, as_int(state[index]))
+
+
+@kernel
+def refresh(engine: Engine) -> None:
+    """Bring voltages and currents up to date, solving only the feeders that changed."""
+    feeders, books = engine.feeders, engine.books[0]
+    for index in range(len(feeders) if books.meshed else 0):  # A loop has no one owner.
+        mark_stale(engine, index)
+    # New stamps first: a node must be released before another feeder can claim it.
+    index, books.meshed = books.first_stale, False
+    while index >= 0:
+        books.clock += 1
+        feeders[index].stamp, index = books.clock, as_int(feeders[index].next_stale)
+    while books.first_stale >= 0:
+        feeder = feeders[books.first_stale]
+        solve_feeder(engine, books.first_stale)
+        books.meshed |= feeder.meshed
+        feeder.stale, books.first_stale = False, feeder.next_stale
+
+
+@inner
+def outcome_in_hand(engine: Engine) -> Any:
+    """The cache's slot for the configuration in hand, which `evaluate` has filled."""
+    return engine.cache[engine.books[0].key % np.uint64(len(engine.cache))]
+
+
+@kernel
+def evaluate(engine: Engine) -> float:
+    """Score the configuration in hand for one unit of the budget. Infinite once that is spent."""
+    if spent(engine):
+        return np.inf
+    books, outcome = engine.books[0], outcome_in_hand(engine)
+    books.evaluations += 1
+    if outcome.key == books.key:
+        books.cache_hits += 1
+    else:
+        refresh(engine)
+        _judge(engine, outcome)
+    record_score(engine, outcome.score)
+    return outcome.score
+
+
+@kernel
+def evaluate_state(engine: Engine, state: Array) -> float:
+    set_state(engine, state)
+    return evaluate(engine)
+
+
+@kernel
+def evaluate_states(engine: Engine, states: Array, scores: Array) -> None:
+    for row in range(len(states)):
+        scores[row] = evaluate_state(engine, states[row])
+
+
+@kernel
+def record_score(engine: Engine, score: float) -> None:
+    """Keep the configuration in hand if it is the best so far."""
+    books = engine.books[0]
+    if score < books.best_score:
+        books.best_score = score
+        best, state = engine.best, engine.state
+        for index in range(as_unsigned(len(state))):
+            best[index] = state[index]
+        books.improvements = min(books.improvements + 1, len(engine.trace))
+        engine.trace[books.improvements - 1, 0] = books.evaluations
+        engine.trace[books.improvements - 1, 1] = score
+
+
+@inner
+def _judge(engine: Engine, outcome: Any) -> None:
+    books = engine.books[0]
+    value = books.per_operation * books.operations
+    ens_mwh = violation = 0.0
+    shed_kw, unfed = books.worth_kw, books.nodes_to_feed
+    outcome.bad_voltages = outcome.bad_currents = 0
+    for index in range(len(engine.feeders)):
+        feeder = engine.feeders[index]
+        value += books.per_kw_loss * KW_PER_UNIT * feeder.loss
+        value += books.per_amp_km * feeder.amp_km + books.per_km * feeder.km
+        ens_mwh += feeder.ens_mwh
+        violation += feeder.violation
+        shed_kw -= feeder.worth_kw
+        unfed -= feeder.size
+        outcome.bad_voltages += feeder.bad_voltages
+        outcome.bad_currents += feeder.bad_currents
+    if shed_kw < CAP_SLACK * books.worth_kw:
+        shed_kw = 0.0
+    violation += _PER_EXCESS_OPERATION * max(0.0, books.operations - books.max_operations)
+    violation += max(0.0, ens_mwh - books.max_ens_mwh)
+    violation += max(0.0, shed_kw - books.max_shed_kw - CAP_SLACK * books.worth_kw)
+    outcome.key, outcome.ens_mwh, outcome.violation = books.key, ens_mwh, violation
+    outcome.value = value + books.per_shed_kw * shed_kw
+    if books.meshed or (unfed and not books.may_shed):
+        outcome.score = np.inf
+    else:
+        outcome.score = INFEASIBLE * (1 + violation) if violation else outcome.value

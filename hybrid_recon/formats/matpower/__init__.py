@@ -1,0 +1,1 @@
+"""MATPOWER cases, and the little of MATLAB that data files use."""

@@ -1,0 +1,1 @@
+"""Tables that go with a network: load profiles, claims and runs."""

@@ -1,0 +1,1 @@
+"""Networks as tables, in our own layout or as people type them."""

@@ -1,1 +1,0 @@
-"""The network, its checks and topology, the AC power flows, and the evaluator."""

@@ -1,0 +1,1 @@
+"""What the owner has: buses, branches, switches, and their checks."""

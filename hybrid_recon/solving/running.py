@@ -1,0 +1,260 @@
+"""One run of one method: its checked settings, and the search for a configuration."""
+
+import importlib
+import math
+import os
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+
+import numpy as np
+
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.topology import (
+    check_switchable,
+    count_configurations,
+    count_loops,
+    nearest_radial_state,
+)
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.progress import Progress
+from hybrid_recon.errors import InputError, listed, require_choice, require_number
+from hybrid_recon.heuristics.custom import Problem, run_custom
+from hybrid_recon.heuristics.enumeration import enumerate_all
+from hybrid_recon.heuristics.parameters import Parameters
+from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic, run_heuristic
+from hybrid_recon.heuristics.search import Search
+from hybrid_recon.models.lindistflow import lindistflow_states
+from hybrid_recon.network.network import Branch, Bus, Network
+from hybrid_recon.solving.hybrid import Hybrid, Memory
+from hybrid_recon.solving.steps import switching_steps
+from hybrid_recon.solving.threads import supervise, watching
+
+Method = str | Callable[[Problem], object]
+EXACT_METHODS = ("hybrid", "milp", "exhaustive")
+METHODS = (*EXACT_METHODS, "lindistflow", *HEURISTICS)
+MOST_CONFIGURATIONS = 2_000_000
+_ENUMERATED_FOR_LEAST_VIOLATION = 100_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to search. `solve` documents the fields."""
+
+    method: Method = "hybrid"
+    warm_start: str | None = None
+    refine: bool = False
+    gap: float = 0.01
+    time_limit: float | None = 60.0
+    evaluations: int | None = None
+    seed: int = 0
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    threads: int = 2
+    spends_time: bool = False  # whether a heuristic restarts until the time limit
+
+    def __post_init__(self) -> None:
+        require_number("--gap", self.gap, least=0, most=100)
+        require_number("--time-limit", self.time_limit, above=0)
+        require_number("--evaluations", self.evaluations, least=1, whole=True)
+        require_number("--seed", self.seed, least=0, whole=True)
+        if self.warm_start is not None:
+            require_choice("--warm-start", self.warm_start, ("milp", "current", "none"))
+        self.checked_parameters()
+
+    @property
+    def name(self) -> str:
+        return self.method if isinstance(self.method, str) else _name_of(self.method)
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}+bx" if self.refine and self.name not in EXACT_METHODS else self.name
+
+    @property
+    def heuristic(self) -> Heuristic | None:
+        method = self.method
+        if isinstance(method, str) and ":" not in method:
+            require_choice("method", method, METHODS)
+            return HEURISTICS.get(method)
+        function = self.function
+        return Heuristic(lambda search, _: run_custom(function, search), restarts=False)
+
+    @property
+    def function(self) -> Callable[[Problem], object]:
+        """A user's own method."""
+        function = _imported(self.method) if isinstance(self.method, str) else self.method
+        if not callable(function):
+            raise InputError(f"a method is a name or a function, not {self.method!r}")
+        return function
+
+    def checked_parameters(self) -> Parameters:
+        heuristic = self.heuristic
+        return (heuristic.parameters if heuristic else Parameters).given(self.name, self.parameters)
+
+
+def _name_of(function: object) -> str:
+    name = str(getattr(function, "__name__", type(function).__name__))
+    return f"own-{name}" if name in METHODS else name
+
+
+def _imported(path: str) -> object:
+    module, _, name = path.partition(":")
+    if os.getcwd() not in sys.path:  # Unlike `python`, an installed command leaves it out.
+        sys.path.append(os.getcwd())
+    try:
+        return getattr(importlib.import_module(module), name)
+    except Exception as error:  # Importing runs the user's module, which may raise anything.
+        raise InputError(f"cannot load the method {path}: {error!r}") from None
+
+
+@dataclass
+class Run:
+    progress: Progress
+    search: Search | None = None
+    warm_start_seconds: float = 0.0
+    warm_start_evaluations: int = 0
+
+
+def check_method_applies(circuit: Circuit, settings: Settings) -> None:
+    if settings.name == "relief-aco":
+        return
+    check_switchable(circuit)
+    name = circuit.network.name
+    if count_loops(circuit) and (held := circuit.bus_ids(circuit.nodes["holds_voltage"])):
+        raise InputError(
+            f"{name} has voltage-controlled generators (bus {listed(held)}), which only "
+            "`flow` and `solve --method relief-aco` model"
+        )
+    if (
+        settings.name == "exhaustive"
+        and (size := count_configurations(circuit)) > MOST_CONFIGURATIONS
+    ):
+        raise InputError(
+            f"{name} has {Decimal(size):,} radial configurations, and exhaustive stops at "
+            f"{MOST_CONFIGURATIONS:,}; use hybrid or milp, which prove the same optimum"
+        )
+
+
+def run_method(
+    circuit: Circuit,
+    goal: Goal,
+    settings: Settings,
+    *,
+    progress: Progress | None = None,
+    starts: tuple[Array, ...] = (),
+    memory: Memory | None = None,
+) -> Run:
+    """Search a circuit that has passed `check_method_applies`."""
+    run = Run(progress or Progress(settings.time_limit or math.inf))
+    if settings.name in ("hybrid", "milp") and count_loops(circuit):
+        Hybrid(
+            *(circuit, goal, run.progress, settings.gap, settings.seed, settings.evaluations),
+            searching=settings.name == "hybrid",
+            threads=settings.threads,
+            warm_start=settings.warm_start or "milp",
+            starts=starts,
+            memory=memory,
+        ).run()
+        if run.progress.bound == math.inf and settings.evaluations is None:
+            _find_least_violating(circuit, goal, run.progress)
+    else:
+        evaluator = Evaluator(circuit, goal, run.progress, budget=settings.evaluations)
+        supervise(run.progress, lambda: _search(evaluator, settings, run))
+    return run
+
+
+def _search(evaluator: Evaluator, settings: Settings, run: Run) -> None:
+    circuit, progress, heuristic = evaluator.circuit, run.progress, settings.heuristic
+    if not count_loops(circuit):
+        only = nearest_radial_state(circuit)
+        (evaluator.assess_meshed if circuit.nodes["holds_voltage"].any() else evaluator.assess)(
+            only
+        )
+        if evaluator.evaluations:
+            progress.raise_bound(progress.value)
+    elif settings.name == "exhaustive":
+        if enumerate_all(evaluator):
+            progress.raise_bound(progress.value)
+    elif heuristic is None:  # lindistflow
+        start = _warm_start(evaluator, "milp", time_share=0.9)
+        Search(evaluator, settings.seed, refining=settings.refine).end_iteration(np.asarray(start))
+    else:
+        kind = settings.warm_start or heuristic.warm_start
+        # Relief starts from the state as it is, even a meshed one, and the MILP has no generators.
+        if settings.name == "relief-aco" and (
+            kind != "milp" or circuit.nodes["holds_voltage"].any()
+        ):
+            kind = "none"
+        start = _warm_start(evaluator, kind)
+        if start is not None:
+            run.warm_start_seconds, run.warm_start_evaluations = (
+                progress.seconds,
+                evaluator.evaluations,
+            )
+        run.search = Search(evaluator, settings.seed, start, refining=settings.refine)
+        spend = settings.evaluations is not None or settings.spends_time
+        run_heuristic(heuristic, run.search, settings.checked_parameters(), spend)
+
+
+def _warm_start(evaluator: Evaluator, kind: str, time_share: float = 0.5) -> Array | None:
+    if kind == "none":
+        return None
+    present = nearest_radial_state(evaluator.circuit)
+    states = (lindistflow_states(evaluator, time_share)[::-1] if kind == "milp" else []) or [
+        present
+    ]
+    states = [s for s in states if evaluator.circuit.operations(s) <= evaluator.goal.max_operations]
+    return min(states or [present], key=evaluator.evaluate)
+
+
+def _find_least_violating(circuit: Circuit, goal: Goal, proven: Progress) -> None:
+    """With nothing feasible, the next best answer is the configuration that misses by least."""
+    progress = Progress(min(proven.seconds_left, 3.0))
+    search = Search(Evaluator(circuit, goal, progress), seed=0)
+
+    def look() -> None:
+        if (
+            count_loops(circuit) < 17
+            and count_configurations(circuit) < _ENUMERATED_FOR_LEAST_VIOLATION
+        ):
+            enumerate_all(search.evaluator)
+        elif proven.state is not None:
+            search.iterate(proven.state)
+
+    with watching(None):
+        supervise(progress, look)
+    proven.absorb(progress)
+    if progress.state is not None:
+        proven.offer(progress.score, progress.state)
+
+
+_prepared: set[tuple[object, ...]] = set()
+
+
+def toy_circuit() -> Circuit:
+    buses = [Bus("0", "source", 10.0), *(Bus(bus, "load", 10.0, 100.0 * int(bus)) for bus in "123")]
+    pairs = ("01", "12", "23", "03", "13")
+    lines = [Branch(pair, pair[0], pair[1], 1.0, 1.0, pair not in pairs[3:]) for pair in pairs]
+    return build_circuit(Network(tuple(buses), tuple(lines)).with_limits(0.5))
+
+
+def prepare(settings: Settings) -> None:
+    """Compile or load what a method needs, by running it on a toy, so that no timing counts it."""
+    name = settings.name if settings.method in METHODS else "random"
+    key = (name, settings.refine, settings.warm_start)
+    if key in _prepared:
+        return
+    toy = toy_circuit()
+    brief = replace(
+        settings, method=name, parameters={}, gap=0.0, time_limit=None, spends_time=False
+    )
+    memory = Memory()
+    with watching(None):
+        for _ in range(2 if name in ("hybrid", "milp") else 1):
+            run = run_method(toy, Goal(), replace(brief, evaluations=2000), memory=memory)
+            if run.progress.interrupted:
+                raise KeyboardInterrupt
+    switching_steps(toy, toy.state_with_open("01,12"), deadline=0.0)
+    _prepared.add(key)

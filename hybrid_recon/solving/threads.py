@@ -1,0 +1,62 @@
+"""Running a solve's workers while the calling thread minds the clock and Ctrl-C."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from hybrid_recon.engine.progress import Progress
+
+Watcher = Callable[[Progress], None]
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_TICK_S = 0.1
+# A worker deep in one long library call is left to end by itself: its results are already shared.
+_GRACE_S = 0.4
+
+
+@contextmanager
+def watching(watcher: Watcher | None) -> Iterator[None]:
+    """Have every solve in this block show its progress to the watcher, ten times a second."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def supervise(progress: Progress, *workers: Callable[[], object]) -> None:
+    """Run the workers side by side until all have ended. A worker's exception is raised here."""
+    errors: list[BaseException] = []
+
+    def guarded(worker: Callable[[], object], ended: threading.Event) -> None:
+        try:
+            worker()
+        except BaseException as error:
+            errors.append(error)
+            progress.stop()
+        finally:
+            ended.set()
+
+    endings = [threading.Event() for _ in workers]
+    try:
+        for worker, ended in zip(workers, endings, strict=True):
+            threading.Thread(target=guarded, args=(worker, ended), name="hybrid-recon").start()
+        _wait(progress, endings)
+    except KeyboardInterrupt:
+        progress.interrupted = True
+    finally:
+        progress.stop()
+    give_up = time.perf_counter() + _GRACE_S
+    for ended in endings:
+        ended.wait(max(0.0, give_up - time.perf_counter()))
+    if errors:
+        raise errors[0]
+
+
+def _wait(progress: Progress, endings: list[threading.Event]) -> None:
+    watcher = _watcher.get()
+    for ended in endings:
+        while not progress.stopped and not ended.wait(min(_TICK_S, progress.seconds_left)):
+            if watcher:
+                watcher(progress)

@@ -1,0 +1,1 @@
+"""From a circuit to the Pyomo model: chains, pieces and ranges."""

@@ -1,0 +1,194 @@
+"""Linear under-estimates of what a piece does, valid for every AC solution.
+
+DistFlow for the edge that feeds a part, with P and Q at its far end and squared voltages v:
+
+    far_gain · v = near_gain · v_up − 2(rP + xQ) − |z|²ℓ,      ℓ = (P² + Q²) / (far_gain · v)
+
+The second law is convex, so ℓ = tangent + s with s ≥ 0, for a tangent at any point. All else is
+linear. Any linear function f of the piece therefore equals an affine function of its inputs
+plus Σ c·s, and `sensitivities` finds those coefficients. See docs/bound.md.
+
+`feedback` is 1 for DistFlow. With 0, losses affect nothing and v is 1 in ℓ: LinDistFlow.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.layout import record
+
+# What a piece puts out, in the order of a group's columns, and then what it must keep ≤ 0.
+LOSS, REACTIVE, SHUNTED, SAG, AMP_KM, TOO_LOW, TOO_HIGH, CURRENT, TRANSIT, BACKFLOW = range(10)
+OUTPUTS = 5
+NOTHING = -1
+
+_LOWEST_TANGENT_V = 0.1
+_CONVERGED = 1e-13
+
+WORK = record(
+    leak="f8",  # conductance that counts as loss
+    g="f8",
+    b="f8",
+    p="f8",
+    q="f8",
+    v="f8",
+    current="f8",  # squared
+    slope_p="f8",  # the tangent is 2·slope_p·P + 2·slope_q·Q − (slope_p² + slope_q²)·u
+    slope_q="f8",
+    # The weights of f, and the multipliers of the four equations.
+    on_p="f8",
+    on_q="f8",
+    on_v="f8",
+    on_current="f8",
+    per_p="f8",
+    per_q="f8",
+    per_v="f8",
+    per_slack="f8",
+    loss_per_slack="f8",
+    pull="f8",
+)
+
+AFFINE = record(y="f8", w="f8", p="f8", q="f8")
+
+
+@inner
+def settle(parts: Array, piece: Any, work: Array, v: float, flow: complex, feedback: float) -> None:
+    """Run the piece's own power flow, to find where to take tangents. Any point is valid."""
+    for i in range(piece.count):
+        part, row = parts[piece.first + i], work[i]
+        shunt = part.far_shunt + (piece.open_shunt if i == piece.last else 0j)
+        row.leak, row.g, row.b = shunt.real, shunt.real, shunt.imag + part.bus_shunt.imag
+        row.g += part.bus_shunt.real
+        row.v = work[part.up].v * part.near_gain / part.far_gain if i else v
+        if i:
+            work[part.up].leak += part.near_shunt.real
+            work[part.up].g += part.near_shunt.real
+            work[part.up].b += part.near_shunt.imag
+    for _ in range(20):
+        for i in range(piece.count):
+            load, row = parts[piece.first + i].load + (flow if i == piece.last else 0j), work[i]
+            row.p, row.q = load.real + row.g * row.v, load.imag - row.b * row.v
+        for i in range(piece.count - 1, 0, -1):
+            part, row = parts[piece.first + i], work[i]
+            u = max(part.far_gain * row.v, _LOWEST_TANGENT_V) if feedback else 1.0
+            most = 2 * part.most_current
+            row.slope_p = min(max(row.p / u, -most), most)
+            row.slope_q = min(max(row.q / u, -most), most)
+            row.current = (row.slope_p * row.slope_p + row.slope_q * row.slope_q) * u
+            work[part.up].p += row.p + feedback * part.z.real * row.current
+            work[part.up].q += row.q + feedback * part.z.imag * row.current
+        change = 0.0
+        for i in range(1, piece.count):
+            part, row = parts[piece.first + i], work[i]
+            r, x = part.z.real, part.z.imag
+            drop = 2 * (r * row.p + x * row.q) + feedback * (r * r + x * x) * row.current
+            new = max((part.near_gain * work[part.up].v - drop) / part.far_gain, 0.0)
+            change, row.v = max(change, abs(new - row.v)), new
+        if change < 1e-8:
+            break
+
+
+@inner
+def weigh(
+    parts: Array, piece: Any, work: Array, what: int, where: int, feedback: float, transit: float
+) -> float:
+    """Set the weights of f to an output, or to a limit at one part. Returns f's constant."""
+    for i in range(piece.count):
+        part, row = parts[piece.first + i], work[i]
+        row.on_p = row.on_q = row.on_v = row.on_current = 0.0
+        if what == LOSS:
+            row.on_v, row.on_current = row.leak, part.z.real
+        elif what == REACTIVE:
+            row.on_v, row.on_current = -row.b, feedback * part.z.imag
+        elif what == SHUNTED:
+            row.on_v = row.g - feedback * row.leak
+        elif what == AMP_KM and i:
+            # |I| = |S| / √u, and |S| is at least its projection on any direction.
+            size = np.sqrt(row.p * row.p + row.q * row.q) + 1e-12
+            weight = part.amp_km / (size * np.sqrt(part.far_gain * part.v_top))
+            row.on_p, row.on_q = weight * row.p, weight * row.q
+    part, row = parts[piece.first + where], work[where]
+    if what == SAG:
+        work[piece.last].on_v = -1.0
+        return piece.far_top
+    if what == TOO_LOW or what == TOO_HIGH:
+        row.on_v = -1.0 if what == TOO_LOW else 1.0
+        return part.v_low if what == TOO_LOW else -part.v_high
+    if what == CURRENT:
+        row.on_current = 1 / part.most_current**2
+        return -1.0
+    if what == TRANSIT or what == BACKFLOW:
+        row.on_p = (1.0 if what == TRANSIT else -1.0) / transit
+        row.on_current = 0.0 if what == TRANSIT else -part.z.real / transit
+        return -1.0
+    return 0.0
+
+
+@inner
+def value_of(piece: Any, work: Array) -> float:
+    """f at the settled point, without its constant."""
+    total = work[0].on_v * work[0].v
+    for i in range(1, piece.count):
+        row = work[i]
+        total += row.on_p * row.p + row.on_q * row.q + row.on_v * row.v
+        total += row.on_current * row.current
+    return total
+
+
+@inner
+def sensitivities(parts: Array, piece: Any, work: Array, feedback: float, out: Any) -> bool:
+    """Solve the adjoint equations by sweeps. The result is valid only if they converge."""
+    for i in range(piece.count):
+        work[i].per_p = work[i].per_q = work[i].per_v = work[i].per_slack = 0.0
+    for _ in range(60):
+        change = size = 0.0
+        work[0].pull = work[0].on_v
+        for i in range(1, piece.count):
+            part, row = parts[piece.first + i], work[i]
+            r, x, up = part.z.real, part.z.imag, work[part.up]
+            passed_on = r * up.per_p + x * up.per_q - (r * r + x * x) * row.per_v
+            row.per_slack = row.on_current + feedback * passed_on
+            row.per_p = row.on_p + up.per_p + 2 * (row.slope_p * row.per_slack - r * row.per_v)
+            row.per_q = row.on_q + up.per_q + 2 * (row.slope_q * row.per_slack - x * row.per_v)
+            steepness = feedback * part.far_gain * (row.slope_p**2 + row.slope_q**2)
+            row.pull = row.on_v + row.g * row.per_p - row.b * row.per_q - steepness * row.per_slack
+        for i in range(piece.count - 1, 0, -1):
+            part, row = parts[piece.first + i], work[i]
+            new = row.pull / part.far_gain
+            change, size = change + abs(new - row.per_v), size + abs(new)
+            row.per_v = new
+            work[part.up].pull += part.near_gain * new
+        if change <= _CONVERGED * size:
+            out.y, out.w = 0.0, work[0].pull
+            out.p, out.q = work[piece.last].per_p, work[piece.last].per_q
+            for i in range(1, piece.count):
+                load, row = parts[piece.first + i].load, work[i]
+                out.y += row.per_p * load.real + row.per_q * load.imag
+                out.y -= (1 - feedback) * (row.slope_p**2 + row.slope_q**2) * row.per_slack
+            return size < 1e100
+    return False
+
+
+@inner
+def most_slack(part: Any, row: Any) -> float:
+    """The largest that s can be: s = |I − slope · √u|², and both terms are bounded."""
+    slope = np.sqrt(row.slope_p**2 + row.slope_q**2)
+    return (part.most_current + slope * np.sqrt(part.far_gain * part.v_top)) ** 2
+
+
+@kernel
+def lossless_sags(parts: Array, pieces: Array, work: Array, feedback: float, out: Array) -> None:
+    """For each piece, an affine lower bound on minus its last squared voltage, or NaN."""
+    for index in range(len(pieces)):
+        piece = pieces[index]
+        settle(parts, piece, work, 1.0, 0j, feedback)
+        for i in range(piece.count):
+            work[i].slope_p = work[i].slope_q = 0.0
+        weigh(parts, piece, work, as_int(SAG), as_int(0), feedback, 1.0)
+        if not sensitivities(parts, piece, work, feedback, out[index]):
+            out[index].y = np.nan
+        for i in range(1, piece.count):
+            out[index].y += min(work[i].per_slack, 0.0) * most_slack(
+                parts[piece.first + i], work[i]
+            )

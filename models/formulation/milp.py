@@ -1,0 +1,279 @@
+"""The MILP in Pyomo: spanning-tree constraints and linearised DistFlow, chain by chain.
+
+    y[s]         1 if its chain is in state s
+    fed[j]       1 if junction j is fed
+    sag[j]       its squared voltage is top[j] · fed[j] − sag[j]
+    share[k]     sag[j] · y[s], for piece k of state s at junction j
+    arriving[s]  the same at the junction that the through state s feeds
+    p[s], q[s]   the flow into that junction, above its least possible value
+    loss[g], reactive[g], shunted[g], amp_km[g]   what a group of pieces uses itself
+
+The cuts of `separation` tie the last row, and `arriving`, to the rest. Every feasible AC
+configuration is a point of this model with the same objective value.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.models.formulation.chains import Chains
+from hybrid_recon.models.formulation.pieces import Pieces
+from hybrid_recon.models.formulation.ranges import fill_ranges
+
+Rows = Iterator[Any]
+
+
+class Formulation:
+    """Builds the model. Whatever depends on the loads is a mutable parameter."""
+
+    def __init__(
+        self, chains: Chains, layout: Pieces, goal: Goal, feedback: float, pulse: Callable[[], None]
+    ) -> None:
+        self.chains, self.layout, self.goal, self.feedback = chains, layout, goal, feedback
+        self.model = pyo.ConcreteModel()
+        is_source = chains.circuit.nodes["is_source"]
+        self.loaded = [junction for junction in chains.junctions if not is_source[junction]]
+        self.state_of_piece = layout.pieces["state"].tolist()
+        self.piece_of_arc = {g.arc: g.pieces[0] for g in layout.groups if g.arc is not None}
+        self.arcs_into: dict[int, list[int]] = defaultdict(list)
+        self.groups_at: dict[int, list[int]] = defaultdict(list)
+        for arc in self.piece_of_arc:
+            self.arcs_into[chains.arc_ends(arc)[1]].append(arc)
+        for index, group in enumerate(layout.groups):
+            self.groups_at[group.junction].append(index)
+        self._declare_parameters()
+        self.set_loads(chains.circuit)
+        self._declare_variables()
+        for family in (
+            *(self.one_state_for_each_chain, self.one_arc_into_each_junction, self.power_balance),
+            *(self.voltage_balance, self.shares_follow_states, self.flows_follow_states),
+            *(self.dead_chains, self.caps, self.energy_not_supplied),
+        ):
+            rows = pyo.ConstraintList()
+            self.model.add_component(family.__name__, rows)
+            for row in family():
+                pulse()
+                rows.add(row)
+        self.model.objective = pyo.Objective(expr=self.objective())
+
+    def _declare_parameters(self) -> None:
+        self.model.per_operation = pyo.Param(mutable=True, initialize=0.0)
+        for names, index in (
+            (("top", "span"), self.loaded),
+            (("load_p", "load_q"), range(len(self.layout.pieces))),
+            (("least_p", "least_q", "room_p", "room_q"), list(self.piece_of_arc)),
+        ):
+            for name in names:
+                self.model.add_component(name, pyo.Param(index, mutable=True, initialize=0.0))
+
+    def set_loads(self, circuit: Circuit) -> None:
+        """Take the loads of a circuit that is otherwise the same."""
+        m, layout = self.model, self.layout
+        bottom, top = fill_ranges(self.chains, circuit, layout, self.feedback)
+        m.per_operation.set_value(self.goal.per_operation)
+        loads = layout.totals(layout.parts["load"])
+        arcs = layout.pieces[list(self.piece_of_arc.values())]
+        least = arcs["least_flow"]
+        for parameter, values in (
+            (m.top, top[self.loaded]),
+            (m.span, (top - bottom)[self.loaded]),
+            (m.load_p, loads.real),
+            (m.load_q, loads.imag),
+            (m.least_p, least.real),
+            (m.least_q, least.imag),
+            (m.room_p, arcs["most_flow"] - least.real),
+            (m.room_q, arcs["most_flow"] - least.imag),
+        ):
+            parameter.store_values(dict(zip(parameter, values.tolist(), strict=True)), check=False)
+
+    def _declare_variables(self) -> None:
+        m, parts = self.model, self.layout.parts
+        optional, pieces = self.chains.optional, self.layout.pieces
+        m.y = pyo.Var(range(len(self.chains.states)), domain=pyo.Binary)
+        m.fed = pyo.Var(self.chains.junctions, bounds=lambda _, j: (int(not optional[j]), 1))
+        shared = np.isin(pieces["junction"], self.loaded) & (pieces["state"] >= 0)
+        for name, index in (
+            ("sag", self.loaded),
+            ("share", np.flatnonzero(shared).tolist()),
+            *((name, list(self.piece_of_arc)) for name in ("arriving", "p", "q")),
+        ):
+            m.add_component(name, pyo.Var(index, domain=pyo.NonNegativeReals))
+        branch, bus = [parts["near_shunt"], parts["far_shunt"]], parts["bus_shunt"]
+        conductances = [bus.real] if self.feedback else [bus.real, *map(np.real, branch)]
+        self._declare_output("loss", [parts["z"].real], branch, np.real)
+        self._declare_output("reactive", [parts["z"].imag], [*branch, bus], lambda y: -y.imag)
+        self._declare_output("shunted", conductances, [], lambda y: y.real * (1 - self.feedback))
+        self._declare_output("amp_km", [parts["amp_km"] * self.goal.per_amp_km], [], np.zeros_like)
+
+    def _declare_output(
+        self, name: str, weights: list[Array], shunts: list[Array], of: Callable[[Array], Array]
+    ) -> None:
+        """A variable for each group in which some part counts, as low as its shunts can make it."""
+        layout = self.layout
+        series, across = np.array(weights), np.array([of(y) for y in shunts] or [0 * weights[0]])
+        dangling = of(layout.pieces["open_shunt"]).real
+        counts = layout.totals(abs(series).sum(axis=0) + abs(across).sum(axis=0) > 0) + abs(
+            dangling
+        )
+        unbounded = layout.totals((series < 0).sum(axis=0)) > 0
+        least = layout.totals(np.minimum(across, 0).sum(axis=0)) + np.minimum(dangling, 0)
+        top = float(self.chains.circuit.nodes["v_max"].max()) ** 2 + 1
+        top = max(top, float(self.chains.circuit.nodes["v_set"].max()) ** 2)
+        firsts = [group.pieces[0] for group in layout.groups]
+        lower = np.minimum.reduceat(np.where(unbounded, -np.inf, least * top), firsts).tolist()
+        index = np.flatnonzero(np.add.reduceat(counts, firsts)).tolist()
+        self.model.add_component(name, pyo.Var(index, bounds=lambda _, g: (min(lower[g], 0), None)))
+
+    def indicator(self, piece: int) -> Any:
+        state = self.state_of_piece[piece]
+        junction = int(self.layout.pieces["junction"][piece])
+        return self.model.y[state] if state >= 0 else self.model.fed[junction]
+
+    def one_state_for_each_chain(self) -> Rows:
+        for chain in self.chains.chains:
+            yield sum(self.model.y[state] for state in chain.states) == 1
+
+    def one_arc_into_each_junction(self) -> Rows:
+        """With the cuts against detached loops, this makes a spanning forest."""
+        for junction in self.loaded:
+            yield (
+                sum(self.model.y[arc] for arc in self.arcs_into[junction])
+                == self.model.fed[junction]
+            )
+
+    def power_balance(self) -> Rows:
+        m = self.model
+        own_p = [m.loss, m.shunted] if self.feedback else [m.shunted]
+        for junction in self.loaded:
+            yield self._balance(junction, lambda s: m.least_p[s] * m.y[s] + m.p[s], m.load_p, own_p)
+            yield self._balance(
+                junction, lambda s: m.least_q[s] * m.y[s] + m.q[s], m.load_q, [m.reactive]
+            )
+
+    def _balance(self, junction: int, flow: Callable[[int], Any], load: Any, uses: list) -> Any:
+        """What arrives at a junction is what the pieces that hang on it take and pass on."""
+        taken = []
+        for index in self.groups_at[junction]:
+            group = self.layout.groups[index]
+            taken += [load[piece] * self.indicator(piece) for piece in group.pieces]
+            taken += [use[index] for use in uses if index in use]
+            taken += [] if group.arc is None else [flow(group.arc)]
+        return sum(taken) - sum(map(flow, self.arcs_into[junction])) == 0
+
+    def voltage_balance(self) -> Rows:
+        """A junction's sag is that of the arc that feeds it, and each of its chains sees it."""
+        m, chains = self.model, self.chains
+        shares: dict[tuple[int, int, int], list[Any]] = defaultdict(list)
+        for group in self.layout.groups:
+            for piece in (piece for piece in group.pieces if piece in m.share):
+                chain = chains.states[self.state_of_piece[piece]].chain
+                shares[group.junction, chain, group.side].append(m.share[piece])
+            if group.arc is not None:
+                key = chains.arc_ends(group.arc)[1], chains.states[group.arc].chain, 1 - group.side
+                shares[key].append(m.arriving[group.arc])
+        for junction in self.loaded:
+            yield m.sag[junction] == sum(m.arriving[arc] for arc in self.arcs_into[junction])
+        for (junction, chain, _), terms in shares.items():
+            if chains.optional[junction]:  # Without supply, the whole of `top` is sag.
+                idle = [m.y[s] for s in chains.chains[chain].states if chains.states[s].is_idle]
+                terms.append(m.top[junction] * (sum(idle) + m.fed[junction] - 1))
+            yield sum(terms) == m.sag[junction]
+
+    def shares_follow_states(self) -> Rows:
+        m, chains = self.model, self.chains
+        for group in self.layout.groups:
+            may_be_dead = chains.optional[group.junction] and group.arc is None
+            for piece in (piece for piece in group.pieces if piece in m.share):
+                most = (m.top if may_be_dead else m.span)[group.junction]
+                yield m.share[piece] <= most * self.indicator(piece)
+        for junction in self.loaded:
+            for arc in self.arcs_into[junction]:
+                yield m.arriving[arc] <= m.span[junction] * m.y[arc]
+
+    def flows_follow_states(self) -> Rows:
+        m = self.model
+        for arc in self.piece_of_arc:
+            yield m.p[arc] + m.q[arc] <= (m.room_p[arc] + m.room_q[arc]) * m.y[arc]
+
+    def dead_chains(self) -> Rows:
+        """A closed chain is live at both ends or at neither."""
+        m, chains = self.model, self.chains
+        for chain in chains.chains:
+            through = [m.y[state] for state in chain.states if state in self.piece_of_arc]
+            for end in (end for end in {chain.nodes[0], chain.nodes[-1]} if chains.optional[end]):
+                yield sum(through) <= m.fed[end]
+                if chains.states[chain.states[-1]].is_idle:
+                    yield m.y[chain.states[-1]] + m.fed[end] <= 1
+
+    def operations(self) -> Any:
+        chains, table = self.chains, self.chains.circuit.edges["operations"]
+        opening = np.flatnonzero(chains.edge_of_state >= 0)
+        edge = chains.edge_of_state[opening]
+        extra = table[edge, chains.code_of_state[opening]] - table[edge, 0]
+        terms = _weighted(extra, (self.model.y[state] for state in opening.tolist()))
+        return chains.circuit.operations(chains.closed) * self._one + terms
+
+    def shed_kw(self) -> Any:
+        optional = np.flatnonzero(self.chains.optional)
+        worth = self.chains.circuit.nodes["worth_kw"][optional]
+        return _weighted(worth, (self._one - self.model.fed[node] for node in optional.tolist()))
+
+    @property
+    def _one(self) -> Any:
+        """A source is always fed. As a constant, that keeps even an empty sum an expression."""
+        return self.model.fed[int(np.argmax(self.chains.circuit.nodes["is_source"]))]
+
+    def caps(self) -> Rows:
+        goal = self.goal
+        if math.isfinite(goal.max_operations):
+            yield self.operations() + self._one <= goal.max_operations + 1
+        if math.isfinite(goal.max_shed_kw):
+            margin = 1e-8 * self.chains.circuit.nodes["worth_kw"].sum()
+            yield self.shed_kw() + self._one <= goal.max_shed_kw + margin + 1
+
+    def energy_not_supplied(self) -> Rows:
+        """Each edge's outage hours times the demand beyond it, which flows without loss."""
+        if math.isinf(self.goal.max_ens_mwh):
+            return
+        m, layout, nodes = self.model, self.layout, self.chains.circuit.nodes
+        demand = layout.by_part(nodes["demand_mw"] * ~nodes["is_source"])
+        m.beyond_mw = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
+        for junction in self.loaded:
+            yield self._balance(
+                junction, m.beyond_mw.__getitem__, layout.totals(demand).tolist(), []
+            )
+        for arc in self.piece_of_arc:
+            yield m.beyond_mw[arc] <= float(nodes["demand_mw"].sum()) * m.y[arc]
+        arcs, hours = layout.pieces[list(self.piece_of_arc.values())], layout.parts["outage_hours"]
+        passing = _weighted(hours[arcs["first"] + arcs["last"]], m.beyond_mw.values())
+        yield self._over_pieces(hours * demand) + passing + self._one <= self.goal.max_ens_mwh + 1
+
+    def _over_pieces(self, by_part: Array) -> Any:
+        totals = self.layout.totals(by_part)
+        return _weighted(totals, map(self.indicator, range(len(totals))))
+
+    def objective(self) -> Any:
+        m, goal = self.model, self.goal
+        total = goal.per_kw_loss * KW_PER_UNIT * self.layout.base * sum(m.loss.values())
+        total += goal.per_amp_km * sum(m.amp_km.values())
+        if goal.per_km:
+            total += goal.per_km * self._over_pieces(self.layout.parts["km"])
+        if goal.per_operation:
+            total += m.per_operation * self.operations()
+        if goal.per_shed_kw:
+            total += goal.per_shed_kw * self.shed_kw()
+        return total
+
+
+def _weighted(weights: Array, terms: Iterable[Any]) -> Any:
+    return sum(
+        weight * term for weight, term in zip(weights.tolist(), terms, strict=True) if weight
+    )

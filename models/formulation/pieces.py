@@ -1,0 +1,211 @@
+"""The small trees that chain states are made of, as flat records for compiled code.
+
+A piece hangs on one junction: a whole chain that feeds through, the part of a chain up to its
+open edge, or the junction's own load and dead ends. Each side of a chain is laid out once, so
+that its pieces are prefixes of the same run of parts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.topology import can_close
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import record
+from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chains
+
+# The model's limits are this much wider than the evaluator's, so that rounding cuts nothing off.
+MARGIN = 1e-6
+
+# A node of a piece with the edge that feeds it. The first part is the junction.
+PART = record(
+    up="i4",  # the feeding part, counted from the piece's first
+    node="i4",  # whose load and limits it carries, or -1
+    edge="i4",
+    z="c16",
+    near_gain="f8",  # squared voltage at the impedance ÷ at the feeding node
+    far_gain="f8",  # … ÷ at this node
+    near_shunt="c16",  # the edge's admittance at the feeding node
+    far_shunt="c16",  # all branch admittance at this node that no state changes
+    bus_shunt="c16",
+    load="c16",
+    v_low="f8",  # squared
+    v_high="f8",
+    v_top="f8",  # the highest that it can be, limit or not
+    most_current="f8",
+    amp_km="f8",
+    km="f8",
+    outage_hours="f8",  # on the way from the junction
+)
+
+PIECE = record(
+    first="i4",
+    count="i4",
+    last="i4",  # the part at which the chain goes on, or is open
+    open_shunt="c16",  # what the open edge puts on that part
+    junction="i4",
+    state="i4",  # -1 for a junction's own piece
+    # The model's columns, or -1: the indicator, the share of the junction's sag, the flow out.
+    y="i4",
+    sag="i4",
+    p="i4",
+    q="i4",
+    junction_sag="i4",
+    top="f8",  # the highest squared voltage of the junction
+    bottom="f8",
+    far_top="f8",  # of the junction that it feeds
+    least_flow="c16",
+    most_flow="f8",
+    retired="?",  # its state is ruled out for good
+)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Pieces that exclude each other, and so share the model's loss variables."""
+
+    pieces: range
+    junction: int
+    side: int
+    arc: int | None = None  # the state, if the one piece feeds through
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    parts: Array
+    pieces: Array
+    groups: list[Group]
+    base: float  # the model's unit of power, in the circuit's
+
+    def totals(self, values: Array) -> Array:
+        """For each piece, the sum over its parts of one value for each part."""
+        sums = np.concatenate([[0], np.cumsum(values)])
+        return sums[self.pieces["first"] + self.pieces["count"]] - sums[self.pieces["first"]]
+
+    def by_part(self, node_values: Array, elsewhere: float = 0) -> Array:
+        return np.where(self.parts["node"] >= 0, node_values[self.parts["node"]], elsewhere)
+
+
+class _Layout:
+    def __init__(self, chains: Chains) -> None:
+        self.chains = chains
+        self.tails = chains.circuit.edges["tail"].tolist()
+        self.hours = chains.circuit.edges["outage_hours"].tolist()
+        self.parts: list[tuple[int, int, int, int, float]] = []  # up, node, edge, near end, hours
+        self.pieces: list[tuple[int, int, int, complex, int, int]] = []
+        self.groups: list[Group] = []
+
+    def add_junction(self, junction: int) -> None:
+        first = len(self.parts)
+        self.parts.append((0, junction, -1, 0, 0.0))
+        self._hang(first, 0, junction)
+        self._group([(first, len(self.parts) - first, 0, 0j, junction, -1)], LEFT)
+
+    def add_side(self, index: int, side: int) -> None:
+        chain, shunts = self.chains.chains[index], self.chains.circuit.shunts
+        step = 1 if side == LEFT else -1
+        path, along, first = chain.nodes[::step], chain.edges[::step], len(self.parts)
+        self.parts.append((0, -1, -1, 0, 0.0))
+        prefixes, last = [], 0
+        for position, edge in enumerate(along):
+            prefixes.append((len(self.parts) - first, last))
+            inside = position < len(along) - 1
+            last = self._part(
+                first, last, path[position], edge, path[position + 1] if inside else -1
+            )
+            if inside:
+                self._hang(first, last, path[position + 1])
+        opened = []
+        for number in chain.states:
+            state = self.chains.states[number]
+            if state.fed_from == side:
+                self._group(
+                    [(first, len(self.parts) - first, last, 0j, path[0], number)], side, number
+                )
+            elif state.opened is not None:
+                position = state.opened if side == LEFT else len(along) - 1 - state.opened
+                edge = along[position]
+                is_loop = len(along) == 1 and path[0] == path[1]
+                end = side if is_loop else int(self.tails[edge] != path[position])
+                shunt = shunts[edge, end, state.edge_state]
+                opened.append((first, *prefixes[position], shunt, path[0], number))
+        if opened:
+            self._group(opened, side)
+
+    def _part(self, first: int, up: int, feeder: int, edge: int, node: int) -> int:
+        hours = self.parts[first + up][4] + self.hours[edge]
+        self.parts.append((up, node, edge, int(self.tails[edge] != feeder), hours))
+        return len(self.parts) - 1 - first
+
+    def _hang(self, first: int, up: int, node: int) -> None:
+        waiting = [(up, node)]
+        while waiting:
+            up, node = waiting.pop()
+            for edge, child in self.chains.hanging.get(node, ()):
+                waiting.append((self._part(first, up, node, edge, child), child))
+
+    def _group(self, pieces: list, side: int, arc: int | None = None) -> None:
+        numbers = range(len(self.pieces), len(self.pieces) + len(pieces))
+        self.groups.append(Group(numbers, pieces[0][4], side, arc))
+        self.pieces += pieces
+
+
+def power_base(circuit: Circuit) -> float:
+    """A tenth of a feeder's load and shunt power: flows near ten suit HiGHS's tolerances."""
+    fed = circuit.nodes[~circuit.nodes["is_source"]]
+    power = abs(fed["load"]).sum() + abs(fed["shunt"]).sum() + abs(circuit.shunts[:, :, 0]).sum()
+    return float(power / max(1, (circuit.links["feeder"] >= 0).sum()) / 10) or 1.0
+
+
+def cut_into_pieces(chains: Chains) -> Pieces:
+    """The pieces' structure. `ranges.fill_ranges` adds what depends on the loads."""
+    layout, circuit = _Layout(chains), chains.circuit
+    for junction in chains.junctions:
+        layout.add_junction(junction)
+    for index in range(len(chains.chains)):
+        layout.add_side(index, LEFT)
+        layout.add_side(index, RIGHT)
+    base = power_base(circuit)
+    pieces = np.zeros(len(layout.pieces), PIECE)
+    names = ("first", "count", "last", "open_shunt", "junction", "state")
+    for name, values in zip(names, zip(*layout.pieces, strict=True), strict=True):
+        pieces[name] = values
+    pieces["open_shunt"] /= base
+    result = Pieces(_parts(circuit, layout, base), pieces, layout.groups, base)
+    nodes, parts = circuit.nodes, result.parts
+    parts["far_shunt"] += result.by_part(_dangling_shunts(circuit)) / base
+    parts["bus_shunt"] = result.by_part(nodes["shunt"] * ~nodes["is_source"]) / base
+    parts["v_low"] = result.by_part((nodes["v_min"] - MARGIN) ** 2)
+    parts["v_high"] = result.by_part((nodes["v_max"] + MARGIN) ** 2, np.inf)
+    return result
+
+
+def _parts(circuit: Circuit, layout: _Layout, base: float) -> Array:
+    parts = np.zeros(len(layout.parts), PART)
+    up, node, edge, near, hours = map(np.array, zip(*layout.parts, strict=True))
+    parts["up"], parts["node"], parts["edge"], parts["outage_hours"] = up, node, edge, hours
+    fed = edge >= 0
+    edges, near = circuit.edges[edge[fed]], near[fed]
+    for name, values in (
+        ("z", edges["z"] * base),
+        ("near_gain", np.where(near == 0, edges["ratio"] ** -2, 1)),
+        ("far_gain", np.where(near == 1, edges["ratio"] ** -2, 1)),
+        ("near_shunt", circuit.shunts[edge[fed], near, 0] / base),
+        ("far_shunt", circuit.shunts[edge[fed], 1 - near, 0] / base),
+        ("amp_km", edges["amperes"] * edges["length_km"] * base),
+        ("km", edges["length_km"]),
+    ):
+        parts[name][fed] = values
+    return parts
+
+
+def _dangling_shunts(circuit: Circuit) -> Array:
+    """By node: the admittance of lines that are locked open at their other end."""
+    edges, shunts = circuit.edges, np.zeros(len(circuit.nodes), dtype=complex)
+    fixed = np.flatnonzero(~can_close(circuit))
+    for end, name in enumerate(("tail", "head")):
+        np.add.at(
+            shunts, edges[name][fixed], circuit.shunts[fixed, end, edges["usual_open"][fixed]]
+        )
+    return shunts

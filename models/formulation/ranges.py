@@ -1,0 +1,182 @@
+"""Ranges of currents, flows and voltages that hold in every feasible configuration.
+
+Each is derived from the data. None assumes that power flows away from the sources.
+"""
+
+import numpy as np
+
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.topology import can_close
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.models.formulation.chains import Chains
+from hybrid_recon.models.formulation.linearise import (
+    AFFINE,
+    AMP_KM,
+    LOSS,
+    REACTIVE,
+    SAG,
+    SHUNTED,
+    WORK,
+    lossless_sags,
+)
+from hybrid_recon.models.formulation.pieces import MARGIN, Pieces
+
+
+def voltage_limits(circuit: Circuit) -> tuple[Array, Array]:
+    """The lowest and highest voltage that each node may have while it is fed."""
+    nodes = circuit.nodes
+    low = np.where(nodes["is_source"], nodes["v_set"], nodes["v_min"] - MARGIN)
+    return low, np.where(nodes["is_source"], nodes["v_set"], nodes["v_max"] + MARGIN)
+
+
+def highest_voltages(circuit: Circuit) -> Array:
+    """By node. Where everything only consumes, no voltage is above the highest source's."""
+    nodes, edges = circuit.nodes, circuit.edges
+    fed = nodes[~nodes["is_source"]]
+    consumed = (fed["load"], fed["shunt"].conj(), circuit.shunts.conj(), edges["z"])
+    passive = all((v.real >= 0).all() and (v.imag >= 0).all() for v in consumed)
+    high = voltage_limits(circuit)[1]
+    if passive and (edges["ratio"] == 1).all():
+        return np.minimum(high, nodes["v_set"].max())
+    return high
+
+
+def most_currents(circuit: Circuit, hanging: dict[int, list[tuple[int, int]]]) -> Array:
+    """By edge: its rating, or else all the current that the buses can draw (Kirchhoff's law)."""
+    nodes, edges, sections = circuit.nodes, circuit.edges, circuit.sections
+    low, high = voltage_limits(circuit)
+    drawn = abs(nodes["load"]) / low + abs(nodes["shunt"]) * high
+    for end, name in enumerate(("tail", "head")):
+        np.add.at(drawn, edges[name], abs(circuit.shunts[:, end]).max(axis=1) * high[edges[name]])
+    gain = np.where(can_close(circuit), np.maximum(edges["ratio"], 1 / edges["ratio"]), 1)
+    # A dead end's ratios scale only its own current; any other ratio may lie on any path.
+    order = list(hanging.keys() - {child for pairs in hanging.values() for _, child in pairs})
+    for node in order:
+        order += [child for _, child in hanging.get(node, ())]
+    for node in reversed(order):
+        for edge, child in hanging.get(node, ()):
+            drawn[node] += drawn[child] * gain[edge]
+            drawn[child], gain[edge] = 0, 1
+    most = np.full(len(edges), drawn.sum() * np.exp(min(np.log(gain).sum(), 200)))
+
+    known = np.flatnonzero(circuit.edge_of_branch >= 0)
+    own = edges[circuit.edge_of_branch[known]]
+    weights = abs(sections.end_current_weights(known, own))
+    others = weights[..., 1] * high[own["tail"], None] + weights[..., 2] * high[own["head"], None]
+    rated = ((sections.limit[known] + others) / weights[..., 0]).min(axis=1)
+    np.minimum.at(most, circuit.edge_of_branch[known], rated)
+    return most * (1 + MARGIN) + 1e-12
+
+
+def fill_ranges(
+    chains: Chains, circuit: Circuit, layout: Pieces, feedback: float
+) -> tuple[Array, Array]:
+    """Put the circuit's loads and ranges into the pieces. Returns the nodes' squared voltages."""
+    parts, pieces, nodes = layout.parts, layout.pieces, circuit.nodes
+    fed = parts["edge"] >= 0
+    parts["load"] = layout.by_part(nodes["load"] * ~nodes["is_source"]) / layout.base
+    parts["most_current"][fed] = most_currents(circuit, chains.hanging)[parts["edge"][fed]]
+    parts["most_current"][fed] /= layout.base
+    top = highest_voltages(circuit) ** 2
+    parts["v_top"] = layout.by_part(top, top[nodes["in_service"]].max())
+
+    arcs = np.array([g.pieces[0] for g in layout.groups if g.arc is not None], dtype=np.int64)
+    ends = np.array([chains.arc_ends(s) for s in pieces["state"][arcs]], dtype=int).reshape(-1, 2)
+    last = parts[pieces["first"][arcs] + pieces["last"][arcs]]
+    most = last["most_current"] * np.sqrt(last["far_gain"] * top[ends[:, 1]])
+    most += abs(last["far_shunt"]) * top[ends[:, 1]]
+    least = [
+        np.clip(_least_flows(chains, layout, draws, arcs, ends), -most, most)
+        for draws in _least_draws(layout, float(top[nodes["in_service"]].max()))
+    ]
+    pieces["most_flow"][arcs], pieces["least_flow"][arcs] = most, least[0] + 1j * least[1]
+    top = _highest_junctions(circuit, layout, top, arcs, ends, feedback)
+    bottom = voltage_limits(circuit)[0] ** 2
+    top = np.maximum(top, bottom)
+    pieces["top"], pieces["bottom"] = top[pieces["junction"]], bottom[pieces["junction"]]
+    pieces["far_top"][arcs] = top[ends[:, 1]]
+    return bottom, top
+
+
+def most_outputs(layout: Pieces) -> dict[int, Array]:
+    """For each output of `linearise`, by piece: the largest size that it can have."""
+    parts, pieces = layout.parts, layout.pieces
+    current, top = parts["most_current"], parts["v_top"].max()
+    # An impedance cannot drop more than the voltages at its two ends add up to.
+    ends = np.sqrt(parts["near_gain"] * top) + np.sqrt(parts["far_gain"] * top)
+    in_series = current * np.minimum(abs(parts["z"]) * current, ends)
+    shunts = sum(abs(parts[name]) for name in ("near_shunt", "far_shunt", "bus_shunt"))
+    # Totals are differences of running sums, so each may be out by a rounding of the whole.
+    power, amp_km = (
+        layout.totals(by_part) + 1e-12 * by_part.sum()
+        for by_part in (in_series + top * shunts, parts["amp_km"] * current)
+    )
+    power += top * abs(pieces["open_shunt"])
+    return {LOSS: power, REACTIVE: power, SHUNTED: power, SAG: pieces["far_top"], AMP_KM: amp_km}
+
+
+def _least_draws(layout: Pieces, top: float) -> list[Array]:
+    """The least active, and the least reactive, power that each piece can draw for itself."""
+    parts, draws = layout.parts, []
+    for of in (np.real, np.imag):
+        least = of(parts["load"]) + np.minimum(of(parts["z"]), 0) * parts["most_current"] ** 2
+        for name in ("near_shunt", "far_shunt", "bus_shunt"):
+            least = least + np.minimum(of(parts[name].conj()), 0) * top
+        dangling = np.minimum(of(layout.pieces["open_shunt"].conj()), 0) * top
+        draws.append(layout.totals(least) + dangling)
+    return draws
+
+
+def _least_flows(chains: Chains, layout: Pieces, draws: Array, arcs: Array, ends: Array) -> Array:
+    """What each arc delivers at least: its junction's draw, less all that the rest can inject."""
+    pieces = layout.pieces
+    own, of_chain = pieces["state"] < 0, pieces["state"] >= 0
+    at_junction = np.zeros(len(chains.circuit.nodes))
+    at_junction[pieces["junction"][own]] = draws[own]
+    at_junction[chains.circuit.nodes["is_source"]] = 0
+    # Either side of an open chain, or both, may lie beyond the arc.
+    by_state = np.bincount(
+        pieces["state"][of_chain], np.minimum(draws[of_chain], 0), len(chains.states)
+    )
+    by_chain = np.zeros(len(chains.chains))
+    np.minimum.at(by_chain, chains.chain_of_state, by_state)
+    injected = np.minimum(at_junction, 0)
+    not_beyond = by_chain[chains.chain_of_state[pieces["state"][arcs]]] + injected[ends].sum(axis=1)
+    return at_junction[ends[:, 1]] + by_chain.sum() + injected.sum() - not_beyond
+
+
+def _highest_junctions(
+    circuit: Circuit, layout: Pieces, top: Array, arcs: Array, ends: Array, feedback: float
+) -> Array:
+    """The highest squared voltage that any walk from a source can give each junction."""
+    pieces = layout.pieces[arcs]
+    sag = np.zeros(len(arcs), AFFINE)
+    lossless_sags(layout.parts, pieces, np.zeros(layout.pieces["count"].max(), WORK), feedback, sag)
+    offset = -sag["y"]
+    for slope, least in (
+        (sag["p"], pieces["least_flow"].real),
+        (sag["q"], pieces["least_flow"].imag),
+    ):
+        offset -= np.minimum(slope * least, slope * pieces["most_flow"])
+    offset = np.where(np.isnan(offset) | (sag["w"] > 0), np.inf, offset + MARGIN)
+    sender, receiver = ends.T
+    is_source = circuit.nodes["is_source"]
+    start = np.where(is_source, top, -np.inf)
+    # A walk may not turn back, so each junction keeps its best arc and its best from elsewhere.
+    best, second, best_from = start, start, np.full(len(top), -1)
+    for _ in range(len(set(receiver.tolist()))):
+        before = np.where(best_from[sender] == receiver, second[sender], best[sender])
+        reached = np.isfinite(before)
+        after = np.full(len(arcs), -np.inf)
+        after[reached] = offset[reached] - sag["w"][reached] * before[reached]
+        after = np.minimum(after, top[receiver])
+        new_best, new_second = start.copy(), start.copy()
+        np.maximum.at(new_best, receiver, after)
+        winning = after == new_best[receiver]
+        best_from[receiver[winning]] = sender[winning]
+        others = sender != best_from[receiver]
+        np.maximum.at(new_second, receiver[others], after[others])
+        if (new_best == best).all() and (new_second == second).all():
+            break
+        best, second = new_best, new_second
+    return best

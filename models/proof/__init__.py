@@ -1,0 +1,1 @@
+"""Branch and cut on the model, and the certificate of each bound."""

@@ -1,0 +1,70 @@
+"""Where to split a node: between two neighbouring states of a chain, chosen by pseudo-costs."""
+
+import numpy as np
+
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.models.formulation.chains import Chains
+
+WHOLE = 1e-6  # a weight this near 0 or 1 counts as whole
+
+
+class Splits:
+    """Split s keeps a chain's states up to s (side 0), or those after s (side 1)."""
+
+    def __init__(self, chains: Chains) -> None:
+        self._chain = chains.chain_of_state
+        self._starts = np.array([chain.states.start for chain in chains.chains], dtype=np.int64)
+        self._ends = np.array([chain.states.stop for chain in chains.chains], dtype=np.int64)
+        # The bound's rise for each unit of weight cut away, summed and counted by [side, split].
+        self._rises = np.zeros((2, len(self._chain)))
+        self._counts = np.zeros((2, len(self._chain)))
+
+    def chosen(self, y: Array) -> Array:
+        """The heaviest state of each chain."""
+        return np.lexsort((y, self._chain))[self._ends - 1]
+
+    def fractional(self, y: Array) -> tuple[Array, Array]:
+        """The splits that cut the solution off on both sides, and the weight before each."""
+        before = np.cumsum(y) - self._chain
+        splits = np.flatnonzero((y > WHOLE) & (before > 10 * WHOLE) & (before < 1 - 10 * WHOLE))
+        # Two splits with the same weights nearly always decide the same loop: one will do.
+        smaller = np.minimum(before[splits], 1 - before[splits])
+        splits = splits[np.unique(smaller.round(9), return_index=True)[1]]
+        return splits, before[splits]
+
+    def scores(self, splits: Array, before: Array) -> Array:
+        """The product of the rises to expect on the two sides."""
+        counts = self._counts[:, splits]
+        rises = np.where(counts > 0, self._rises[:, splits] / np.maximum(counts, 1), self._usual())
+        return self.score(rises[0] * (1 - before), rises[1] * before)
+
+    def score(self, one: Array, other: Array) -> Array:
+        floor = 1e-3 * self._usual()
+        return np.maximum(one, floor) * np.maximum(other, floor)
+
+    def _usual(self) -> float:
+        return (self._rises.sum() + 1e-9) / (self._counts.sum() + 1)
+
+    def experience(self, splits: Array) -> Array:
+        return self._counts[:, splits].min(axis=0)
+
+    def learn(self, split: int, side: int, weight: float, rise: float) -> None:
+        self._rises[side, split] += max(rise, 0) / max(weight, 0.1)
+        self._counts[side, split] += 1
+
+    def keep(self, allowed: Array, split: int, side: int) -> Array:
+        chain, kept = self._chain[split], allowed.copy()
+        kept[
+            slice(self._starts[chain], split + 1) if side else slice(split + 1, self._ends[chain])
+        ] = False
+        return kept
+
+    def undecided(self, allowed: Array) -> Array:
+        """The chains that still have a choice."""
+        return np.flatnonzero(np.bincount(self._chain[allowed], minlength=len(self._starts)) > 1)
+
+    def only(self, allowed: Array, state: int) -> Array:
+        chain, kept = self._chain[state], allowed.copy()
+        kept[self._starts[chain] : self._ends[chain]] = False
+        kept[state] = True
+        return kept
