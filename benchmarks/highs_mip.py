@@ -6,7 +6,7 @@ import numpy as np
 
 from hybrid_recon import Network
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.models.proof.relaxation import Model, Relaxation
 
 

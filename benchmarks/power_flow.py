@@ -12,10 +12,12 @@ from benchmarks.tools import Networks, Rows, seconds_of
 from hybrid_recon.engine import scoring
 from hybrid_recon.engine.balanced.sweep import TOLERANCE_PU
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import Engine
 from hybrid_recon.heuristics.search import Search
+from hybrid_recon.network.network import index_of
 
 _TOPOLOGIES = 1000
 
@@ -79,7 +81,7 @@ def _topologies(circuit: Circuit) -> Array:
 
 def _peer_model(network: hybrid_recon.Network, states: Array) -> tuple[Any, dict[str, Any]]:
     """The same network at one voltage level, since a line there cannot join two."""
-    buses, branches, index = network.buses, network.branches, network._bus_index
+    buses, branches, index = network.buses, network.branches, index_of(network).bus
     next_id = iter(range(10**6))
 
     def table(kind: str, size: int, **columns: Any) -> Any:

@@ -6,7 +6,9 @@ import numpy as np
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.heuristics.search import Search
-from hybrid_recon.network.network import Ids
+from hybrid_recon.network.index import Ids
+
+NEVER_EVALUATED = "the method never called problem.evaluate, and only what it evaluates counts"
 
 
 class _BudgetSpent(BaseException):
@@ -47,7 +49,7 @@ class Problem:
         if evaluator.spent:
             raise _BudgetSpent
         state = circuit.state_with_open(open)
-        if locked := circuit.moved_locks(self.network._states_with_open(open)):
+        if locked := circuit.index.moved_locks(open):
             raise InputError(f"switch {locked[0]} is locked")
         best = evaluator.best_score
         score = evaluator.evaluate(state)

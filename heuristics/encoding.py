@@ -39,7 +39,10 @@ def find_loops(circuit: Circuit, base: Array) -> Loops:
         loop = buffer[: find_loop(circuit.edges, up, tie, buffer)[0]]
         members.append(loop[openable[loop]])
     return Loops(
-        *(base.copy(), up, ties, np.concatenate([ties[:0], *members])),
+        base=base.copy(),
+        base_up=up,
+        ties=ties,
+        members=np.concatenate([ties[:0], *members]),
         starts=np.cumsum([0, *map(len, members)]),
         tie_genes=np.array([m.tolist().index(t) for m, t in zip(members, ties, strict=True)]),
         state=base.copy(),

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import can_close, nearest_radial_state
+from hybrid_recon.engine.graph.topology import can_close, nearest_radial_state, stubs
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.heuristics.encoding import find_loops
 
@@ -27,19 +27,24 @@ def configurations(circuit: Circuit) -> Iterator[Array]:
             on_loops[edge] = on_loops.get(edge, 0) | 1 << index
     in_series: dict[int, list[int]] = {}
     for edge, bits in on_loops.items():
-        ways = np.flatnonzero(circuit.edges["allowed"][edge, 1:]) + 1
-        in_series.setdefault(bits, []).extend((4 * edge + ways).tolist())
+        in_series.setdefault(bits, []).extend(_ways_to_open(circuit, edge))
+    of_stubs = [_ways_to_open(circuit, edge) for edge in stubs(circuit).tolist()]
     closed = np.where(can_close(circuit), 0, loops.base).astype(np.int8)
     choices = (
         choice
         for basis in _bases([(bits, bits) for bits in in_series], len(loops.ties))
-        for choice in product(*(in_series[bits] for bits in basis))
+        for choice in product(*(in_series[bits] for bits in basis), *of_stubs)
     )
     while batch := list(islice(choices, 1 + _BATCH_BYTES // (len(closed) + 200))):
         edges, ways = np.divmod(np.array(batch, dtype=np.int64), 4)
         states = np.tile(closed, (len(batch), 1))
         np.put_along_axis(states, edges, ways.astype(np.int8), axis=1)
         yield states
+
+
+def _ways_to_open(circuit: Circuit, edge: int) -> list[int]:
+    """Each as 4 · edge + state."""
+    return (4 * edge + 1 + np.flatnonzero(circuit.edges["allowed"][edge, 1:])).tolist()
 
 
 def _bases(candidates: list[tuple[int, int]], size: int) -> Iterator[tuple[int, ...]]:

@@ -1,7 +1,7 @@
 """Checked parameters for the methods."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from hybrid_recon.errors import InputError, listed, require_number
@@ -29,6 +29,16 @@ class Parameters:
     def __post_init__(self) -> None:
         for item in fields(self):
             require_number(f"the parameter {item.name}", getattr(self, item.name), **item.metadata)
+
+    def for_loops(self, loops: int) -> Self:
+        """With a value for each parameter that goes by the network's size."""
+        usual = self.usual(loops).items()
+        return replace(
+            self, **{name: value for name, value in usual if getattr(self, name) is None}
+        )
+
+    def usual(self, loops: int) -> dict[str, Any]:
+        return {}
 
     @classmethod
     def names(cls) -> list[str]:

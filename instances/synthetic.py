@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import radial_state
-from hybrid_recon.network.network import Branch, Bus, Network
+from hybrid_recon.network.network import Network
+from hybrid_recon.network.records import Branch, Bus
 
 _BASE_KV = 20.0
 _OHM_PER_KM = complex(0.32, 0.36)

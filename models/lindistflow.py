@@ -8,6 +8,7 @@ import numpy as np
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.models.formulation.pieces import Physics
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import Splits
 from hybrid_recon.models.proof.relaxation import Model, Relaxation, Stopped
@@ -23,7 +24,7 @@ def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
     circuit, progress = evaluator.circuit, evaluator.progress.stage(time_share)
     progress.stop_flag = evaluator.progress.stop_flag
     try:
-        model = Model(circuit, evaluator.goal, progress, lossless=True)
+        model = Model(circuit, evaluator.goal, progress, physics=Physics.LINDISTFLOW)
     except Stopped:
         return []
     lp = Relaxation(model, objective_size(evaluator), progress)

@@ -27,6 +27,8 @@ def mesh_bound_kw(circuit: Circuit) -> float:
         return float((per_squared_volt * voltage**2 * nodes["in_service"][node]).sum())
 
     bound += least((price * nodes["shunt"]).real, slice(None))
+    per_volt = (price.conj() * nodes["current_load"]).real
+    bound += np.minimum(per_volt * low, per_volt * top).sum()
     for end, name in enumerate(("tail", "head")):
         priced = ((1 + price[all_edges[name], None]) * circuit.shunts[:, end]).real
         bound += least(np.where(all_edges["allowed"], priced, np.inf).min(axis=1), all_edges[name])
@@ -36,7 +38,8 @@ def mesh_bound_kw(circuit: Circuit) -> float:
     gain = abs(price[edges["head"]] - price[edges["tail"]]) * top[edges["head"]]
     most = most_currents(circuit, {})[closable]
     current = np.minimum(np.divide(gain, 2 * cost, out=most.copy(), where=cost > 0), most)
-    return float(bound + (cost * current**2 - gain * current).sum()) * KW_PER_UNIT
+    bound += (cost * current**2 - gain * current).sum()
+    return float(bound if (edges["z"].real < 0).any() else max(bound, 0)) * KW_PER_UNIT
 
 
 def _prices(circuit: Circuit, edges: Array, top: Array) -> Array:
@@ -44,14 +47,14 @@ def _prices(circuit: Circuit, edges: Array, top: Array) -> Array:
     free = np.flatnonzero(nodes["in_service"] & ~nodes["is_source"])
     resistance = edges["z"].real
     price = np.zeros(len(nodes), dtype=complex)
-    if not resistance.any() or not len(free):
+    if not (resistance > 0).any() or not len(free):
         return price
     conductance = top[edges["head"]] ** 2 / np.maximum(resistance, 1e-7 * resistance.max())
     ends = edges["tail"], edges["head"]
     joined = sparse.coo_array((conductance, ends), shape=(len(nodes), len(nodes))).tocsr()
     joined = joined + joined.T
     laplacian = (sparse.diags_array(joined.sum(axis=1)) - joined).tocsr()[free][:, free]
-    load = nodes["load"][free]
+    load = (nodes["load"] + nodes["current_load"])[free]
     price[free] = splu(laplacian.tocsc()).solve(2 * np.column_stack([load.real, load.imag])) @ [
         1,
         1j,

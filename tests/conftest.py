@@ -1,6 +1,10 @@
+import json
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
+
+from hybrid_recon.cli.commands import app
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -11,6 +15,19 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the folder ../shared, with third-party networks and tables, is absent")
     return SHARED
+
+
+@pytest.fixture
+def run_case(shared, monkeypatch):
+    """Run a command in a folder of small inputs, and return its JSON."""
+
+    def run(folder, line):
+        monkeypatch.chdir(shared / "cases" / folder)
+        result = CliRunner().invoke(app, [*line.split(), "--json"], catch_exceptions=False)
+        assert result.exit_code < 2, result.stderr
+        return json.loads(result.stdout)
+
+    return run
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import numpy as np
 from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.forest import find_loop, loop_buffer
-from hybrid_recon.engine.graph.topology import can_close
+from hybrid_recon.engine.graph.topology import can_close, has_several_ways
 from hybrid_recon.engine.jit import Array, as_bool, as_int, inner, kernel
 from hybrid_recon.engine.layout import Engine, record
 from hybrid_recon.engine.scoring import INFEASIBLE, evaluate, refresh, set_edge, set_state, spent
@@ -25,7 +25,7 @@ _DRAWS_PER_KICK = 16
 class Walk(NamedTuple):
     """The working memory of a local search on the evaluator's configuration in hand."""
 
-    ties: Array  # the open edges that can close, and when each one's loop was last looked at
+    ties: Array  # the open edges that can change, and when each one's loop was last looked at
     touched: Array  # by feeder: when a move last changed it
     clock: Array
     loop: Array
@@ -35,7 +35,7 @@ class Walk(NamedTuple):
 class BranchExchange:
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator = evaluator
-        self._closable = can_close(evaluator.circuit)
+        self._movable = can_close(evaluator.circuit) | has_several_ways(evaluator.circuit)
         self._loop = loop_buffer(len(evaluator.circuit.nodes))
 
     def descend(self, state: Array, *, thorough: bool = False) -> tuple[float, Array]:
@@ -66,7 +66,7 @@ class BranchExchange:
     def _start(self, state: Array, seen: int = -1) -> Walk:
         engine = self.evaluator.engine
         set_state(engine, state)
-        opened = np.flatnonzero((state != 0) & self._closable)
+        opened = np.flatnonzero((state != 0) & self._movable)
         ties = np.zeros(len(opened), TIE)
         ties["edge"], ties["seen"] = opened, seen
         touched, clock = np.zeros(len(engine.feeders), dtype=np.int64), np.zeros(1, dtype=np.int64)
@@ -79,6 +79,15 @@ def _feeders_of(engine: Engine, edge: int) -> tuple[int, int]:
     tail, head = engine.edges[edge].tail, engine.edges[edge].head
     one = engine.places[head if engine.nodes[tail].is_source else tail].feeder
     return one, engine.places[tail if engine.nodes[head].is_source else head].feeder
+
+
+@inner
+def _loop_of(engine: Engine, tie: int, loop: Array) -> tuple[int, int]:
+    """An edge that cannot close is alone on its loop: it can only open at another end."""
+    if engine.edges[tie].allowed[0]:
+        return find_loop(engine.edges, engine.up, tie, loop)
+    loop[0] = tie
+    return 1, 0
 
 
 @inner
@@ -129,7 +138,7 @@ def _improve_loop(engine: Engine, walk: Walk, slot: int, score: float, thorough:
     """Take the first exchange of a tie's loop that helps, trying the most promising first."""
     tie, loop = walk.ties[slot].edge, walk.loop
     before = as_int(engine.state[tie])
-    count, middle = find_loop(engine.edges, engine.up, tie, loop)
+    count, middle = _loop_of(engine, tie, loop)
     _estimate(engine, walk, count, middle)
     walk.change[middle] = np.inf
     trials = count if thorough else _TRIALS_PER_LOOP
@@ -185,7 +194,7 @@ def _kick(engine: Engine, walk: Walk, draws: Array) -> None:
                 loop[near], near = slot, near + 1
         draw = draws[2 + 2 * move]
         slot = loop[int(near * draw)] if near else int(len(ties) * draw)
-        count, middle = find_loop(engine.edges, engine.up, ties[slot].edge, loop)
+        count, middle = _loop_of(engine, ties[slot].edge, loop)
         # Mostly near the tie: far from it, an exchange overloads one side and is simply undone.
         reach = (2 * draws[3 + 2 * move] - 1) * abs(2 * draws[3 + 2 * move] - 1)
         offset = reach * (middle if reach < 0 else count - 1 - middle)

@@ -5,6 +5,7 @@ Each defect names a few moves, of which any feasible state has made at least one
     a live loop           opening an edge on it, or on its way to the source
     too much load shed    closing an edge between a live and a dead node
     a limit broken        any change to an edge that touches that feeder
+    none                  any change that takes no operation, since it may lower the loss
 
 Trying each in turn therefore misses nothing, and never looks at a healthy feeder. The LP bounds
 a number of operations weakly, so for the few that most outages need, this is much quicker.
@@ -15,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.forest import across, grow
+from hybrid_recon.engine.graph.forest import across, dark_worth_kw, grow
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import Engine, record
 from hybrid_recon.engine.scoring import (
-    CAP_SLACK,
     INFEASIBLE,
+    SHED_SLACK,
     evaluate,
     refresh,
     set_edge,
@@ -40,6 +41,7 @@ class Tree(NamedTuple):
     tried: Array  # by move: whether every state that makes it has been seen already
     up: Array
     order: Array
+    free: Array  # the edges with a change that takes no operation: isolating at the other end
 
 
 def search_fewest_operations(evaluator: Evaluator) -> tuple[int, bool]:
@@ -52,10 +54,13 @@ def search_fewest_operations(evaluator: Evaluator) -> tuple[int, bool]:
     circuit, engine = evaluator.circuit, evaluator.engine
     deepest = int(min(_MOST_OPERATIONS, evaluator.goal.max_operations))
     # A level can reach an edge from both ends, and has three other states for it.
-    moves = np.empty(6 * len(circuit.edges) * (deepest + 1), dtype=np.int64)
+    edges = circuit.edges
+    free = np.flatnonzero(((edges["operations"] == 0) & (edges["allowed"] != 0)).sum(axis=1) > 1)
+    levels = np.zeros(deepest + len(free) + 2, LEVEL)
+    moves = np.empty((6 * len(edges) + 3) * len(levels), dtype=np.int64)
     tried = np.zeros(4 * len(circuit.edges), dtype=bool)
     up, order = np.empty((2, len(circuit.nodes)), dtype=np.int64)
-    tree = Tree(np.zeros(deepest + 2, LEVEL), moves, tried, up, order)
+    tree = Tree(levels, moves, tried, up, order, free)
     set_state(engine, circuit.present)
     for operations in range(deepest + 1):
         finished = _explore(engine, tree, operations)
@@ -97,12 +102,7 @@ def _list_moves(engine: Engine, tree: Tree, end: int, most: int) -> int:
     """Append the moves against one defect of the state in hand, and return the new end."""
     nodes, books = engine.nodes, engine.books[0]
     fed = grow(nodes, engine.links, engine.state, tree.up, tree.order)
-    shed_kw = books.worth_kw
-    for position in range(fed):
-        node = nodes[tree.order[position]]
-        shed_kw -= 0.0 if node.is_source else node.worth_kw
-    # The evaluator has the last word on the cap. This only spares it the clear cases.
-    if shed_kw > books.max_shed_kw + 4 * CAP_SLACK * books.worth_kw:
+    if dark_worth_kw(nodes, tree.up) > books.max_shed_kw * SHED_SLACK:
         return _feed_more(engine, tree, end, most)
     tie = _edge_on_a_loop(engine, tree)
     if tie >= 0:
@@ -110,11 +110,19 @@ def _list_moves(engine: Engine, tree: Tree, end: int, most: int) -> int:
     if _smallest_broken_feeder(engine) < 0:  # One that no move has touched needs no power flow.
         refresh(engine)
         if evaluate(engine) < INFEASIBLE:
+            for edge in tree.free:
+                if _is_fed(engine, tree, engine.edges[edge].tail) or _is_fed(
+                    engine, tree, engine.edges[edge].head
+                ):
+                    end = _offer(engine, tree, end, most, edge, as_int(_ANY_STATE))
             return end
     feeder = _smallest_broken_feeder(engine)
-    if feeder < 0:
-        return _feed_more(engine, tree, end, most)
-    for position in range(fed if books.operations < most else 0):
+    if feeder < 0:  # The time is up.
+        return end
+    # A cable that hangs on a source alone is a feeder without nodes.
+    head = as_int(engine.links[engine.feeders[feeder].link].edge)
+    end = _offer(engine, tree, end, most, head, as_int(_ANY_STATE))
+    for position in range(fed if books.operations < most or len(tree.free) else 0):
         node = nodes[tree.order[position]]
         if not node.is_source and engine.places[tree.order[position]].feeder == feeder:
             for number in range(node.first_link, node.end_link):
@@ -176,7 +184,8 @@ def _offer(engine: Engine, tree: Tree, end: int, most: int, index: int, states: 
     edge, left = engine.edges[index], most - engine.books[0].operations
     for state in range(states if engine.state[index] == edge.present else 0):
         move = 4 * index + state
-        if edge.allowed[state] and 0 < edge.operations[state] <= left and not tree.tried[move]:
+        fits = state != edge.present and edge.operations[state] <= left
+        if edge.allowed[state] and fits and not tree.tried[move]:
             tree.moves[end] = move
             end += 1
     return end

@@ -1,9 +1,11 @@
 """The artificial bee colony of Rao, Narasimham and Ramalingaraju. Equation numbers are theirs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from hybrid_recon.engine.graph.topology import nearest_radial_state
 from hybrid_recon.engine.jit import Array, kernel
 from hybrid_recon.engine.layout import Engine
 from hybrid_recon.engine.scoring import evaluate_state, spent
@@ -23,11 +25,18 @@ class BeeParameters(Parameters):
     iterations: int | None = count(None)
     limit: int | None = count(None)  # failed trials before a source is left; sources × loops
 
+    def usual(self, loops: int) -> dict[str, Any]:
+        colony, cycles = _PUBLISHED[min(_PUBLISHED, key=lambda size: abs(size - loops))]
+        sources = (self.colony or colony) // 2
+        return {"colony": colony, "iterations": cycles, "limit": max(sources * loops, 1)}
+
 
 def run_bees(search: Search, parameters: BeeParameters) -> None:
-    loops, rng = len(search.loop_sizes), search.rng
-    colony, cycles = _PUBLISHED[min(_PUBLISHED, key=lambda size: abs(size - loops))]
-    sources = (parameters.colony or colony) // 2
+    used, rng = vars(parameters.for_loops(len(search.loop_sizes))), search.rng
+    sources = used["colony"] // 2
+    search.evaluator.evaluate(
+        nearest_radial_state(search.circuit)
+    )  # The paper's first best so far.
     foods, failures = search.first_genes(sources), np.zeros(sources, dtype=np.int64)
     scores = search.evaluate_genes(foods)[0]
 
@@ -35,14 +44,14 @@ def run_bees(search: Search, parameters: BeeParameters) -> None:
         draws = rng.random((sources, 3))
         _forage(search.evaluator.engine, search.loops, foods, scores, failures, bees, draws)
 
-    for _ in range(parameters.iterations or cycles):
+    for _ in range(used["iterations"]):
         if search.evaluator.spent:
             return
         send(np.arange(sources))  # employed bees
         send(rng.choice(sources, sources, p=onlooker_odds(scores)))
         search.end_generation(foods, scores)
         tired = int(np.argmax(failures))
-        if failures[tired] > (parameters.limit or sources * loops):  # one scout at most
+        if failures[tired] > used["limit"]:  # one scout at most
             foods[tired], failures[tired] = search.random_genes(1)[0], 0
             scores[tired] = search.evaluate_genes(foods[tired : tired + 1])[0][0]
 

@@ -45,9 +45,13 @@ def run_constructive(search: Search, parameters: ConstructiveParameters) -> None
     visibility = typical / np.maximum(distance, typical / 100)
     steps = int((nodes["in_service"] & ~nodes["is_source"]).sum())
     growth = Growth(
-        *(nearest_radial_state(circuit), np.empty(len(edges)), np.empty(len(nodes), dtype=bool)),
-        *(np.empty(len(circuit.links), dtype=np.int64), np.empty(len(circuit.links))),
-        *(np.empty((ants, len(edges)), dtype=np.int8), np.empty((ants, steps), dtype=np.int64)),
+        home=nearest_radial_state(circuit),
+        attraction=np.empty(len(edges)),
+        reached=np.empty(len(nodes), dtype=bool),
+        frontier=np.empty(len(circuit.links), dtype=np.int64),
+        weights=np.empty(len(circuit.links)),
+        states=np.empty((ants, len(edges)), dtype=np.int8),
+        tours=np.empty((ants, steps), dtype=np.int64),
         lengths=np.empty(ants),
     )
     pheromone, unit = np.ones(len(edges)), 0.0

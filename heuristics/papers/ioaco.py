@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.graph.forest import find_loop
-from hybrid_recon.engine.graph.topology import can_close, survey
+from hybrid_recon.engine.graph.topology import can_close, nearest_radial_state, survey
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import Engine, record
 from hybrid_recon.engine.scoring import evaluate, outcome_in_hand, set_edge, set_state, spent
@@ -25,13 +25,15 @@ from hybrid_recon.heuristics.papers.pheromone import (
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
 from hybrid_recon.heuristics.search import Search
 
+_LEAST_CYCLES, _CYCLES_PER_LOOP = 30, 10
+
 
 @dataclass(frozen=True)
 class IoacoParameters(Parameters):
-    """Table I of the paper."""
+    """Table I of the paper. Its 30 cycles are for three loops, so ours grow with the loops."""
 
     ants: int = count(3, most=10_000)
-    iterations: int = count(30)
+    iterations: int | None = count(None)
     alpha: float = exponent(1.0)
     beta: float = exponent(5.0)
     delta: float = share(0.02)  # global evaporation
@@ -47,6 +49,9 @@ class IoacoParameters(Parameters):
         super().__post_init__()
         if self.tau_min > self.tau_max:
             raise InputError("the parameter tau_min must not be above tau_max")
+
+    def usual(self, loops: int) -> dict[str, Any]:
+        return {"iterations": max(_LEAST_CYCLES, _CYCLES_PER_LOOP * loops)}
 
 
 RULES = record(
@@ -78,8 +83,8 @@ def run_ioaco(
 ) -> None:
     """`colony_system` adds the pseudo-random rule and local update; `bounded` clamps pheromone."""
     colony = _colony(search, parameters, rules_of(parameters, colony_system, bounded))
-    best_fitness, best_tour = np.inf, colony.tours[0].copy()
-    for _ in range(parameters.iterations):
+    best_fitness, best_tour = _present_tour(search, parameters.penalty)
+    for _ in range(parameters.for_loops(len(best_tour)).iterations or 0):
         first_loops = search.rng.integers(colony.tours.shape[1], size=parameters.ants)
         draws = search.rng.random((*colony.tours.shape, 2))
         _tour(search.evaluator.engine, colony, first_loops, draws)
@@ -92,11 +97,24 @@ def run_ioaco(
         global_update(colony.pheromone, best_tour, best_fitness, parameters, colony.rules[0])
 
 
+def _present_tour(search: Search, penalty: float) -> tuple[float, Array]:
+    """The paper scores the original configuration first, as the best so far."""
+    state = nearest_radial_state(search.circuit)
+    tour = np.flatnonzero((state != 0) & can_close(search.circuit))
+    if search.evaluator.evaluate(state) == np.inf:
+        return np.inf, tour
+    found = search.evaluator.outcome
+    broken = int(found["bad_voltages"]), int(found["bad_currents"])
+    return penalised_objective(float(found["value"]), *broken, float(penalty)), tour
+
+
 def _colony(search: Search, parameters: IoacoParameters, rules: Array) -> Colony:
     circuit, loop = search.circuit, search.loops.loop
     states = np.array([search.decode(genes) for genes in search.first_genes(parameters.ants)])
     return Colony(
-        *(rules, np.full(len(circuit.edges), float(parameters.tau0)), states),
+        rules=rules,
+        pheromone=np.full(len(circuit.edges), float(parameters.tau0)),
+        states=states,
         ups=np.array([survey(circuit, state).up for state in states]),
         tours=np.array([np.flatnonzero((state != 0) & can_close(circuit)) for state in states]),
         fitness=np.full(parameters.ants, np.inf),
@@ -145,12 +163,8 @@ def choose(weights: Array, size: int, q0: float, greed: float, draw: float) -> i
 @inner
 def _score_loop(engine: Engine, colony: Colony, ant: int, size: int, middle: int) -> None:
     """Fill in the fitness and the attraction of opening each switch of an ant's loop."""
-    rules, state, tie, books = (
-        colony.rules[0],
-        colony.states[ant],
-        colony.loop[middle],
-        engine.books[0],
-    )
+    rules, books = colony.rules[0], engine.books[0]
+    state, tie = colony.states[ant], colony.loop[middle]
     set_state(engine, state)
     spare, least = max(books.max_operations - books.operations, 0.0), np.inf
     set_edge(engine, tie, as_int(0))

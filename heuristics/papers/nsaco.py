@@ -5,6 +5,7 @@ PESA-II is by Corne, Jerram, Knowles and Oates 2001.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +56,9 @@ class NsacoParameters(Parameters):
     q: float | None = positive(None)
     k: float | None = positive(None)
 
+    def usual(self, loops: int) -> dict[str, Any]:
+        return _FOR_16_BUSES if loops <= 3 else _FOR_33_BUSES
+
 
 @dataclass(frozen=True)
 class PesaParameters(Parameters):
@@ -85,8 +89,7 @@ def rank_update(
 
 def run_nsaco(search: Search, parameters: NsacoParameters) -> None:
     loops, sizes = search.loops, search.loop_sizes
-    given = {name: value for name, value in vars(parameters).items() if value is not None}
-    p = (_FOR_16_BUSES if len(sizes) <= 3 else _FOR_33_BUSES) | given
+    p = vars(parameters.for_loops(len(sizes)))
     distance = abs(
         np.arange(len(loops.members)) - np.repeat(loops.starts[:-1] + loops.tie_genes, sizes)
     )

@@ -1,5 +1,6 @@
 """The command line: arguments in, one call, output out."""
 
+import io
 import os
 import sys
 import threading
@@ -10,6 +11,9 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from hybrid_recon.cli.commands import app
 
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A redirected one may lack a user's letters.
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="hybrid-recon")
     except SystemExit as leaving:

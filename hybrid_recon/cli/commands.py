@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -21,7 +21,7 @@ app = typer.Typer(
 _METHOD_HELP = (
     "hybrid, milp or exhaustive, which prove their result; lindistflow, branch-exchange, ioas, "
     "ioacs, iommas, iommacs, abc, constructive-aco, relief-aco, annealing, genetic or random; "
-    "or your own module:function."
+    "or your own, as file.py:function."
 )
 
 
@@ -46,13 +46,15 @@ def program(
 
 def _read_for_writing(name: str, reading: o.Reading) -> tuple["api.Network", "api.Network"]:
     """The network as stored, which --write switches, and as the study's options change it."""
-    stored = read(name, replace(reading, v_min=None, v_max=None, load_scale=None, lock=""))
+    plain = replace(reading, v_min=None, v_max=None, load_scale=None, lock="", limits="stated")
+    stored = read(name, plain)
     studied = api.read_network(
         stored,
         v_min=reading.v_min,
         v_max=reading.v_max,
         load_scale=reading.load_scale,
         lock=reading.lock,
+        limits=reading.limits,
     )
     return stored, studied
 
@@ -121,14 +123,14 @@ def verify(
     time_limit: o.TimeLimit = 60,
 ) -> "api.Verdict | api.Verdicts":
     """Check someone's configuration and claimed loss."""
-    limits = {"tolerance": tolerance, "gap": gap, "time_limit": time_limit}
+    effort: dict[str, Any] = {"tolerance": tolerance, "gap": gap, "time_limit": time_limit}
     if open is not None and claims is None:
-        return api.verify(read(network, reading), open, claimed_kw, **limits)
+        return api.verify(read(network, reading), open, claimed_kw, **effort)
     if claims is None or open is not None or claimed_kw is not None:
         raise InputError("give either --open IDS, with or without --claimed-kw, or --claims TABLE")
     grid = read(network, reading)
     return api.verify_claims(
-        grid, claims, encoding=reading.encoding, decimal=reading.decimal, **limits
+        grid, claims, encoding=reading.encoding, decimal=reading.decimal, **effort
     )
 
 
@@ -211,8 +213,9 @@ def schedule(
 ) -> "api.Schedule":
     """Schedule the switches over a load profile."""
     return api.schedule(
-        read(network, reading),
+        read(network, replace(reading, limits="stated")),
         profile,
+        limits=reading.limits,
         switch_cost_kwh=switch_cost_kwh,
         max_operations=max_operations,
         single=single,
@@ -257,10 +260,16 @@ def pareto(
 def compare(
     networks: Annotated[list[str], Argument(metavar="NETWORK...", help=o.NETWORK_HELP)],
     reading: o.Reading,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="For the results. Later commands add to them.")
+    ],
     methods: Annotated[
         str, Option(metavar="M,M", help="As for solve, and nsaco or pesa2. Add +bx to refine one.")
-    ],
-    out: Annotated[Path, Option(metavar="DIR", help="For the results. The same command resumes.")],
+    ] = "",
+    import_runs: Annotated[
+        Path | None,
+        Option("--import", metavar="TABLE", help="Runs made elsewhere: method, open, …"),
+    ] = None,
     runs: Annotated[int, Option(metavar="N", help="Seeds for each method.")] = 30,
     evaluations: Annotated[
         int | None, Option(metavar="N", help="Each run's budget. [default: 10000]")
@@ -311,6 +320,7 @@ def compare(
             gap=gap,
             proof_time_limit=proof_time_limit,
             on_progress=on_progress,
+            import_runs=import_runs,
         )
     api.write_report(comparison, out / "report.html")
     return comparison

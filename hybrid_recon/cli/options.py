@@ -10,7 +10,7 @@ from hybrid_recon.errors import InputError
 
 NETWORK_HELP = (
     "A bundled name (see `list`), a folder with buses.csv and branches.csv, "
-    "or a .csv, .xlsx, MATPOWER .m or .mat, or pandapower .json file."
+    "or a .csv, .xlsx, .xls, MATLAB .m or .mat, pandapower .json or OpenDSS .dss file."
 )
 NetworkName = Annotated[str, Argument(metavar="NETWORK", help=NETWORK_HELP, show_default=False)]
 Gap = Annotated[
@@ -73,9 +73,13 @@ class Reading:
         float | None, Option(metavar="PU", help="The upper voltage limit of every bus.")
     ] = None
     load_scale: Annotated[float | None, Option(metavar="X", help="Multiply every load.")] = None
+    limits: Annotated[
+        str,
+        Option(metavar="stated|no-worse|none", help="no-worse allows what the present state does."),
+    ] = "stated"
     lock: Annotated[str, Option(metavar="IDS", help="Switches that stay as they are.")] = ""
     unlock: Annotated[
-        str, Option(metavar="IDS", help="Fixed switches that may move, such as couplers.")
+        str, Option(metavar="IDS|all", help="Held lines and couplers that may move.")
     ] = ""
     base_kv: Annotated[
         float | None, Option(metavar="KV", help="For tables without a base voltage.")
@@ -97,8 +101,12 @@ class Reading:
             help='Rename headers ("Res=r_ohm"), or name the columns of a bare table in order.',
         ),
     ] = None
+    branches: Annotated[
+        str | None, Option(metavar="NAME", help="The sheet or matrix that has the branches.")
+    ] = None
     buses: Annotated[
-        Path | None, Option(metavar="FILE", help="The bus table, if it is a second file.")
+        str | None,
+        Option(metavar="FILE|NAME", help="The file, sheet or matrix that has the buses."),
     ] = None
     bus_columns: Annotated[
         str | None, Option(metavar="NAMES", help="The columns of a bare bus table.")

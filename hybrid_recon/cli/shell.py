@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import os
 import re
 import sys
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from hybrid_recon.cli.options import Output, Reading
 from hybrid_recon.errors import HybridReconError, InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
-_INPUTS = ("network", "networks", "buses", "profile", "claims")
+_INPUTS = ("network", "networks", "buses", "profile", "claims", "import_runs")
 _OUTPUTS = ("report", "write")
 
 
@@ -68,6 +69,7 @@ def _take(group: type, arguments: dict[str, Any]) -> Any:
 
 def _run(function: Callable[..., Any], arguments: dict[str, Any], reads: bool) -> int:
     from hybrid_recon.report import terminal
+    from hybrid_recon.results.result import answer_is_no
 
     _check_outputs(arguments)
     output: Output = _take(Output, arguments)
@@ -77,17 +79,29 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], reads: bool) -
         # A user's own method may print, which must not end up in the JSON.
         with terminal.live_progress(), redirect_stdout(sys.stderr if output.json else sys.stdout):
             result = function(**arguments)
-        if output.json:
-            print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
-        else:
-            terminal.print_result(result)
-        warn(*result.warnings)
-        if output.report:
-            hybrid_recon.write_report(result, output.report)
+        try:
+            if output.report:  # First, since whoever reads the output may not wait for its end.
+                hybrid_recon.write_report(result, output.report)
+        finally:
+            _show(result, as_json=output.json)
     if getattr(result, "interrupted", False):
         warn("interrupted: this is the best so far")
         return INTERRUPTED
-    return int(result._answer_is_no)
+    return int(answer_is_no(result))
+
+
+def _show(result: Any, *, as_json: bool) -> None:
+    from hybrid_recon.report.terminal import print_result
+
+    try:
+        if as_json:
+            print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
+        else:
+            print_result(result)
+        sys.stdout.flush()
+    except BrokenPipeError:  # As after `| head`. Python would complain again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    warn(*result.warnings)
 
 
 def _check_outputs(arguments: dict[str, Any]) -> None:

@@ -1,33 +1,35 @@
 """`compare`: networks × methods × seeds under one budget, against the proven optimum."""
 
-import hashlib
-import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import joblib
-
-from hybrid_recon.comparison.folder import Folder
+from hybrid_recon.comparison.folder import Folder, opened_folder
+from hybrid_recon.comparison.identity import identity_of
+from hybrid_recon.comparison.imports import imported_runs
 from hybrid_recon.comparison.results import Comparison, analyse
 from hybrid_recon.comparison.runs import Record, find_reference, run_once
 from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, without_origin
+from hybrid_recon.solving.goals import goal_of
+from hybrid_recon.solving.processes import in_processes
 from hybrid_recon.solving.running import METHODS, Method, Settings, check_method_applies, prepare
 from hybrid_recon.tasks.read import Source, read_network
-from hybrid_recon.tasks.solve import goal_of
 
 Key = tuple[str, str | None, int | None]  # network, method, seed; a reference has only the first
+
+MOST_RUNS = 200_000  # in one command
+Task = Callable[[], Record]
 
 
 def compare(
     networks: Source | Sequence[Source],
-    methods: Method | Sequence[Method],
+    methods: Method | Sequence[Method] = (),
     *,
     runs: int = 30,
     evaluations: int | None = None,
@@ -47,41 +49,109 @@ def compare(
     gap: float = 0.01,
     proof_time_limit: float = 60.0,
     on_progress: Callable[[int, int], None] | None = None,
+    limits: str = "stated",
+    import_runs: str | Path | None = None,
 ) -> Comparison:
     """Run each method on each network with the seeds `seed` to `seed + runs - 1`.
 
     The budget of a run is `evaluations` (10,000 by default) or `time_limit` seconds. A method's
     name may end in "+bx" for refinement. A parameter is "ants", for every method that has it, or
-    "ioacs.ants". With `out`, finished runs are kept there, and the same call resumes.
+    "ioacs.ants". With `out`, finished runs are kept there: the same call resumes, and one with
+    more methods, runs or networks adds to them. `import_runs` is a table of runs made elsewhere.
     """
-    require_number("--runs", runs, least=1, whole=True)
-    require_number("--jobs", jobs, least=1, whole=True)
+    require_number("--runs", runs, least=1, most=MOST_RUNS, whole=True)
+    require_number("--jobs", jobs, least=1, most=1024, whole=True)
     require_number("--proof-time-limit", proof_time_limit, above=0)
-    budget = 10_000 if evaluations is None and time_limit is None else evaluations
-    common = Settings("hybrid", warm_start, refine, gap, time_limit, budget, seed, {}, 1, True)
+    common = Settings(
+        warm_start=warm_start,
+        refine=refine,
+        gap=gap,
+        time_limit=time_limit,
+        evaluations=10_000 if evaluations is None and time_limit is None else evaluations,
+        seed=seed,
+        threads=1,
+        spends_time=True,
+    )
     entrants = _entrants(methods, common, parameters or {})
-    grids = _networks(networks, entrants)
+    if not entrants and import_runs is None:
+        raise InputError("there is no method to compare: give --methods or --import")
+    grids = _networks(networks, entrants, limits)
+    if len(grids) * len(entrants) * runs > MOST_RUNS:
+        raise InputError(f"networks × methods × runs may be at most {MOST_RUNS:,} in one command")
     pricing = objective, price_per_amp_km, price_per_km, transit_limit_kw, max_operations
     (goal,) = {goal_of(grid, *pricing) for grid in grids}  # the same, but checked against each
     proof = Settings(gap=gap / 10, time_limit=proof_time_limit, threads=1)
-    work = _work(grids, goal, entrants, proof, runs)
-    folder = None if out is None else Folder(Path(out), _identity(grids, goal, entrants, runs))
-    done = {_key(record): record for record in (folder.finished() if folder else ())}
-    waiting = [task for key, task in work.items() if key not in done]
-    for settings in (proof, *entrants) if waiting else ():
-        prepare(settings)  # here first, so that the workers find the compiled code
-    report = on_progress or (lambda *_: None)
-    report(len(done), len(work))
-    with _pool(jobs, scheduler) as results:
-        for record in results(waiting):
-            done[_key(record)] = record
-            if folder:
-                folder.append(record)
-            report(len(done), len(work))
-    comparison = analyse([done[key] for key in work], common, by_cost=objective == "cost")
-    if folder:
-        _write(folder, comparison)
+    campaign = _Campaign(grids, goal, entrants, proof, runs)
+    identity = identity_of(grids, goal, entrants, common, runs)
+    with nullcontext() if out is None else opened_folder(Path(out), identity) as folder:
+        identity = folder.identity if folder else identity
+        campaign.resume(folder)
+        if import_runs is not None:
+            campaign.bring_in(Path(import_runs), {*METHODS, *identity["methods"]})
+        with _pool(jobs, scheduler) as results:
+            campaign.run(results, on_progress or (lambda *_: None))
+        comparison = analyse(list(campaign.done.values()), identity, campaign.warnings)
+        if folder:
+            folder.write_results(comparison)
     return comparison
+
+
+@dataclass
+class _Campaign:
+    networks: list[Network]
+    goal: Goal
+    entrants: list[Settings]
+    proof: Settings
+    runs: int
+    folder: Folder | None = None
+    done: dict[Key, Record] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def resume(self, folder: Folder | None) -> None:
+        self.folder = folder
+        self.done = {_key(record): record for record in (folder.finished() if folder else ())}
+
+    def bring_in(self, table: Path, own_labels: Collection[str]) -> None:
+        records = imported_runs(table, self.networks, self.goal, own_labels, self.warnings)
+        for record in records:
+            kept = self.done.get(_key(record), record)
+            if kept.get("open") != record.get("open") and kept["status"] != "failed":
+                raise InputError(
+                    f"{table}: the folder holds another run of {record['method']} with the seed "
+                    f"{record['seed']}; give the new runs other seeds"
+                )
+        for record in records:
+            if self.done.get(_key(record)) != record:
+                self._keep(record)
+
+    def run(
+        self, results: Callable[[list[Task]], Iterator[Record]], report: Callable[[int, int], None]
+    ) -> None:
+        waiting = list(self._waiting())
+        for settings in (self.proof, *self.entrants) if waiting else ():
+            prepare(settings)  # here first, so that the workers find the compiled code
+        before = len(self.done)
+        report(before, before + len(waiting))
+        for count, record in enumerate(results(waiting), start=1):
+            self._keep(record)
+            report(before + count, before + len(waiting))
+
+    def _keep(self, record: Record) -> None:
+        self.done[_key(record)] = record
+        if self.folder:
+            self.folder.append(record)
+
+    def _waiting(self) -> Iterator[Task]:
+        fronts = self.goal.per_kw_loss and any(s.name in FRONT_METHODS for s in self.entrants)
+        for network in self.networks:
+            with_front = bool(fronts) and any(b.failures_per_year for b in network.branches)
+            reference = self.done.get((network.name, None, None))
+            if reference is None or (with_front and "front" not in reference):
+                yield partial(find_reference, network, self.goal, self.proof, with_front)
+            for settings in self.entrants:
+                for seed in range(settings.seed, settings.seed + self.runs):
+                    if (network.name, settings.label, seed) not in self.done:
+                        yield partial(run_once, network, self.goal, settings, seed)
 
 
 def _entrants(
@@ -109,9 +179,13 @@ def _entrants(
     return entrants
 
 
-def _networks(sources: Source | Sequence[Source], entrants: list[Settings]) -> list[Network]:
+def _networks(
+    sources: Source | Sequence[Source], entrants: list[Settings], limits: str
+) -> list[Network]:
     many = sources if isinstance(sources, list | tuple) else [sources]
-    networks = [replace(read_network(source), _origin=None) for source in many]
+    networks = [without_origin(read_network(source, limits=limits)) for source in many]
+    if not networks:
+        raise InputError("there is no network to compare")
     _check_distinct("network", [network.name for network in networks])
     for circuit in map(build_circuit, networks):
         for settings in entrants:
@@ -120,63 +194,21 @@ def _networks(sources: Source | Sequence[Source], entrants: list[Settings]) -> l
 
 
 def _check_distinct(what: str, names: list[str]) -> None:
-    if not names:
-        raise InputError(f"there is no {what} to compare")
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"more than one {what} is named {listed(repeated)}")
-
-
-def _work(
-    networks: list[Network], goal: Goal, entrants: list[Settings], proof: Settings, runs: int
-) -> dict[Key, Any]:
-    work: dict[Key, Any] = {}
-    fronts = goal.per_kw_loss and any(settings.name in FRONT_METHODS for settings in entrants)
-    for network in networks:
-        with_front = bool(fronts) and any(b.failures_per_year for b in network.branches)
-        work[network.name, None, None] = joblib.delayed(find_reference)(
-            network, goal, proof, with_front
-        )
-        for settings in entrants:
-            for seed in range(settings.seed, settings.seed + runs):
-                task = joblib.delayed(run_once)(network, goal, replace(settings, seed=seed))
-                work[network.name, settings.label, seed] = task
-    return work
 
 
 def _key(record: Record) -> Key:
     return record["network"], record.get("method"), record.get("seed")
 
 
-def _identity(
-    networks: list[Network], goal: Goal, entrants: list[Settings], runs: int
-) -> dict[str, Any]:
-    """Everything that decides a campaign's runs. The number of workers does not."""
-    shared = ("evaluations", "time_limit", "seed", "warm_start", "gap")
-    return {
-        "networks": {network.name: network._digest for network in networks},
-        "methods": {s.label: asdict(s.checked_parameters()) | _code_hash(s) for s in entrants},
-        "runs": runs,
-        "goal": asdict(goal),
-    } | {name: getattr(entrants[0], name) for name in shared}
-
-
-def _code_hash(settings: Settings) -> dict[str, str]:
-    """So that runs of an edited method are not mixed with its earlier ones."""
-    if settings.method not in METHODS:
-        with suppress(OSError, TypeError):
-            return {
-                "code": hashlib.sha256(inspect.getsource(settings.function).encode()).hexdigest()
-            }
-    return {}
-
-
 @contextmanager
 def _pool(
     jobs: int | None, scheduler: str | None
-) -> Iterator[Callable[[list[Any]], Iterator[Record]]]:
+) -> Iterator[Callable[[list[Task]], Iterator[Record]]]:
     """A function that runs tasks and yields each result as soon as it is there."""
     if scheduler is None:
-        yield joblib.Parallel(jobs or -1, return_as="generator_unordered", batch_size=1)
+        yield partial(in_processes, jobs=jobs)
         return
     try:
         import distributed
@@ -188,17 +220,8 @@ def _pool(
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler: cannot reach Dask at {scheduler}: {error}") from None
 
-        def results(tasks: list[Any]) -> Iterator[Record]:
-            futures = [client.submit(function, *args, pure=False) for function, args, _ in tasks]
+        def results(tasks: list[Task]) -> Iterator[Record]:
+            futures = [client.submit(task, pure=False) for task in tasks]
             return (future.result() for future in distributed.as_completed(futures))
 
         yield results
-
-
-def _write(folder: Folder, comparison: Comparison) -> None:
-    folder.write_manifest(references=comparison.references)
-    folder.write_table("runs.csv", comparison.runs)
-    folder.write_table("summary.csv", comparison.methods)
-    folder.write_table("tests.csv", comparison.tests)
-    folder.write_table("convergence.csv", comparison.curves)
-    folder.write_latex(comparison.brief_table())

@@ -3,73 +3,82 @@
 import json
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from hybrid_recon import __version__
+import filelock
+
+from hybrid_recon.comparison.identity import Identity, conflicts, extended
+from hybrid_recon.comparison.paper import latex_of, paper_tables
+from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import Record
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.files import read_bytes, write_csv, write_text
-from hybrid_recon.results.result import Row, cell_text, plain
+from hybrid_recon.results.result import Row, plain
+from hybrid_recon.version import __version__
 
 CAMPAIGN_FORMAT_VERSION = 1
 _OUTPUTS = ("journal.jsonl", "runs.csv", "summary.csv", "summary.tex", "report.html", "tests.csv")
 _LIBRARIES = ("numpy", "scipy", "numba", "pyomo", "highspy", "joblib", "moocore")
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "[": "{[}",
-    "–": "--",
-}
+
+
+@contextmanager
+def opened_folder(path: Path, settings: Identity) -> Iterator["Folder"]:
+    """Start a campaign here, or take up one that fits. Nobody else may, until the block ends."""
+    with ExitStack() as stack:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(filelock.FileLock(path / ".lock", timeout=0))
+        except filelock.Timeout:
+            raise InputError(
+                f"another campaign is running in {path}; wait, or choose another --out"
+            ) from None
+        except OSError as error:
+            raise InputError(f"cannot use the folder {path}: {error.strerror}") from None
+        yield Folder(path, settings)
 
 
 class Folder:
-    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
-        """Start a campaign here, or resume one that has the same settings."""
+    def __init__(self, path: Path, settings: Identity) -> None:
         self.path, self._journal = path, path / "journal.jsonl"
-        self._manifest = {
+        self._manifest: dict[str, Any] = {
             "format_version": CAMPAIGN_FORMAT_VERSION,
-            "settings": json.loads(json.dumps(plain(settings))),
+            "settings": settings,
             "cache_hits_count_as_evaluations": True,
             "versions": {"hybrid-recon": __version__, "python": platform.python_version()}
             | {name: version(name) for name in _LIBRARIES},
         }
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
         if (path / "manifest.json").exists():
             self._resume()
         elif taken := [name for name in _OUTPUTS if (path / name).exists()]:
             raise InputError(f"{path} holds {listed(taken)} but no campaign; choose another --out")
-        else:
-            self.write_manifest()
+        self._write_manifest()
+
+    @property
+    def identity(self) -> Identity:
+        return self._manifest["settings"]
 
     def _resume(self) -> None:
         file = self.path / "manifest.json"
         try:
             stored = json.loads(read_bytes(file))
-            newer, old = (
-                stored["format_version"] > CAMPAIGN_FORMAT_VERSION,
-                dict(stored["settings"]),
-            )
-        except (ValueError, KeyError, TypeError):
+            is_newer = stored["format_version"] > CAMPAIGN_FORMAT_VERSION
+            differing = [] if is_newer else conflicts(stored["settings"], self.identity)
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{file} is not a campaign's manifest; choose another --out") from None
-        if newer:
+        if is_newer:
             raise InputError(f"{file} was written by a newer hybrid-recon")
-        new: Any = self._manifest["settings"]
-        if differing := [name for name in new if old.get(name) != new[name]]:
+        if differing:
             raise InputError(
                 f"{self.path} holds a campaign with other settings ({listed(differing)}); "
                 "repeat its command to resume it, or choose another --out"
             )
-        self._manifest = stored
+        self._manifest = stored | {"settings": extended(stored["settings"], self.identity)}
 
-    def write_manifest(self, **additions: Any) -> None:
+    def _write_manifest(self, **additions: Any) -> None:
         self._manifest |= plain(additions)
         write_text(self.path / "manifest.json", json.dumps(self._manifest, indent=2) + "\n")
 
@@ -97,18 +106,16 @@ class Folder:
         except OSError as error:
             raise InputError(f"cannot write {self._journal}: {error.strerror}") from None
 
-    def write_table(self, name: str, rows: list[Row]) -> None:
+    def write_results(self, comparison: Comparison) -> None:
+        self._write_manifest(references=comparison.references)
+        self._write_table("runs.csv", comparison.runs)
+        self._write_table("summary.csv", comparison.methods)
+        self._write_table("tests.csv", comparison.tests)
+        self._write_table("convergence.csv", comparison.curves)
+        if comparison.ranks:
+            self._write_table("ranks.csv", comparison.ranks)
+        write_text(self.path / "summary.tex", latex_of(paper_tables(comparison)))
+
+    def _write_table(self, name: str, rows: list[Row]) -> None:
         cells = ([",".join(v) if isinstance(v, list) else v for v in row.values()] for row in rows)
         write_csv(self.path / name, [list(rows[0]), *cells] if rows else [])
-
-    def write_latex(self, rows: list[Row]) -> None:
-        """A booktabs table."""
-        lines = [list(rows[0]), *(row.values() for row in rows)]
-        head, *body = (" & ".join(map(_latex, cells)) + r" \\" for cells in lines)
-        opening = rf"\begin{{tabular}}{{ll{'r' * (len(rows[0]) - 2)}}}"
-        parts = [opening, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
-        write_text(self.path / "summary.tex", "\n".join(parts) + "\n")
-
-
-def _latex(value: Any) -> str:
-    return "".join(_LATEX.get(char, char) for char in cell_text(value))

@@ -13,11 +13,13 @@ from hybrid_recon.network.network import Network
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import Result, Row
+from hybrid_recon.tasks.flow import power_flow
 from hybrid_recon.tasks.pareto import point_of
-from hybrid_recon.tasks.read import power_flow, read_network
+from hybrid_recon.tasks.read import read_network
 from hybrid_recon.tasks.solve import solve
+from hybrid_recon.tasks.verify import agrees, is_below
 
-_TOLERANCE = 0.001  # as in `verify`
+_TOLERANCE_PERCENT = 0.1  # as in `verify`
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +38,7 @@ class Reproduction(Result):
         same = sum(row["verdict"].startswith("reproduced") for row in checked)
         return (
             f"Of {len(checked)} printed losses that can be recomputed from their switches, {same} "
-            f"agree within {100 * _TOLERANCE:g} %. "
+            f"agree within {_TOLERANCE_PERCENT:g} %. "
             f"{len(self.rows) - len(checked)} rows lack the data."
         )
 
@@ -100,9 +102,7 @@ def _row(
         "optimum_kw": optimum_kw,
         "verdict": _verdict(printed, flow, optimum_kw) if network else "needs --data",
         "printed_ens_mwh": printed.get("printed_ens_mwh"),
-        "recomputed_ens_mwh": point_of(flow._circuit, flow._state).ens_mwh
-        if flow and with_ens
-        else None,
+        "recomputed_ens_mwh": point_of(flow).ens_mwh if flow and with_ens else None,
         "open": printed["open"].split(",") if "open" in printed else None,
     }
 
@@ -113,9 +113,9 @@ def _verdict(printed: Row, flow: Flow | None, optimum_kw: float | None) -> str:
     if not flow.radial or flow.loss_kw is None:
         return "its switches are not radial" if not flow.radial else "its power flow diverges"
     verdict = "not reproduced"
-    if abs(printed["printed_kw"] - flow.loss_kw) <= _TOLERANCE * flow.loss_kw:
+    if agrees(printed["printed_kw"], flow.loss_kw, _TOLERANCE_PERCENT):
         verdict = "reproduced"
-    elif optimum_kw is not None and printed["printed_kw"] < optimum_kw:
+    elif optimum_kw is not None and is_below(printed["printed_kw"], optimum_kw, _TOLERANCE_PERCENT):
         verdict = "printed below the optimum"
     if optimum_kw is None or printed["label"] == "initial":
         return verdict

@@ -1,12 +1,16 @@
 """A campaign's records, turned into tables."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from hybrid_recon.comparison import statistics
+from hybrid_recon.comparison.identity import Identity
+from hybrid_recon.comparison.ranking import ENOUGH_NETWORKS, Friedman, rank_methods
 from hybrid_recon.comparison.runs import Record
 from hybrid_recon.comparison.statistics import Reference
+from hybrid_recon.errors import listed
+from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.results.result import Result, Row, cell_text
-from hybrid_recon.solving.running import Settings
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,12 +25,14 @@ class Comparison(Result):
     runs: list[Row]
     curves: list[Row]  # convergence.csv
     warnings: tuple[str, ...]
+    ranks: list[Row]  # over several networks
+    friedman: Friedman | None
 
     def to_table(self) -> list[Row]:
         return self.methods
 
     def brief_table(self) -> list[Row]:
-        """The columns that a paper would print."""
+        """The columns that say most about success and effort."""
         unit = "cost" if self.objective == "cost" else "kw"
         columns = {"network": "network", "method": "method"}
         columns |= {name: f"{name}_{unit}" for name in ("best", "median", "worst")}
@@ -44,7 +50,26 @@ class Comparison(Result):
         return [{title: row[name] for title, name in columns.items()} for row in rows]
 
     def summary(self) -> str:
-        return " ".join([*map(self._standing, self.references), f"Each run had {self.budget}."])
+        outside = list(dict.fromkeys(row["method"] for row in self.methods if row["imported"]))
+        parts = [*map(self._standing, self.references), self._overall()]
+        if not all(row["imported"] for row in self.methods):
+            parts.append(f"Each {'of our runs' if outside else 'run'} had {self.budget}.")
+        if outside:
+            parts.append(
+                f"The runs of {listed(outside)} were imported, and are outside that budget."
+            )
+        return " ".join(filter(None, parts))
+
+    def _overall(self) -> str:
+        if self.friedman is None:
+            return ""
+        first, p_value = self.ranks[0], self.friedman.p
+        leaders = listed([first["method"], *first["tied_with"]])
+        verb = "tie for" if first["tied_with"] else "has"
+        test = "" if p_value is None else f" Friedman's test gives p = {p_value:.3g}."
+        count = len(self.friedman.networks)
+        rank = f"{first['mean_rank']:.2f}"
+        return f"Over {count} networks, {leaders} {verb} the best mean rank, {rank}.{test}"
 
     def _standing(self, reference: Reference) -> str:
         unit, name = ("", "cost") if self.objective == "cost" else (" kW", "kw")
@@ -53,16 +78,15 @@ class Comparison(Result):
         ]
         if not rows:
             return f"{reference.network}: no run found a feasible configuration."
-        order = [
-            (-r["feasible_share"], round(r[f"median_{name}"], 6), -r["success_rate"]) for r in rows
-        ]
+        order = [(-row["feasible_share"], round(row[f"median_{name}"], 6)) for row in rows]
         leaders = [row for row, key in zip(rows, order, strict=True) if key == min(order)]
+        shares = ", ".join(f"{row['success_rate']:.0%}" for row in leaders)
         target = "the proven optimum" if reference.proven else "the best found (not proven optimal)"
         return (
             f"{reference.network}: {target} is {reference.best_found:.3f}{unit}. Best in median: "
-            f"{cell_text([row['method'] for row in leaders])}, "
-            f"with {leaders[0][f'median_{name}']:.3f}"
-            f"{unit} and the target reached in {leaders[0]['success_rate']:.0%} of runs."
+            f"{'a tie of ' * (len(leaders) > 1)}{cell_text([row['method'] for row in leaders])}, "
+            f"with {leaders[0][f'median_{name}']:.3f}{unit} "
+            f"and the target reached in {shares} of runs."
         )
 
 
@@ -75,35 +99,105 @@ def _rounded(row: Row) -> Row:
     }
 
 
-def analyse(records: list[Record], settings: Settings, *, by_cost: bool) -> Comparison:
+def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> Comparison:
+    by_cost, grouped = not identity["goal"]["per_kw_loss"], _grouped(records, identity)
+    proofs = {record["network"]: record for record in records if record["kind"] == "reference"}
     references, methods, tests, rows, curves = [], [], [], [], []
-    for record in (record for record in records if record["kind"] == "reference"):
-        runs = [r for r in records if r["kind"] == "run" and r["network"] == record["network"]]
-        reference = statistics.reference_of(record, runs, settings.gap)
-        by_method: dict[str, list[Record]] = {}
-        for run in runs:
-            by_method.setdefault(run["method"], []).append(run)
-        most = max(run.get("evaluations", 1) for run in runs)
+    for network, by_method in grouped.items():
+        runs = [run for own in by_method.values() for run in own]
+        proof = proofs.get(network, {"network": network})
+        reference = statistics.reference_of(proof, runs, identity["gap"])
+        most = max(run.get("evaluations", 1) if "trace" in run else 1 for run in runs)
         for own in by_method.values():
             own_rows = [statistics.run_row(run, reference, by_cost) for run in own]
             rows += own_rows
-            methods.append(statistics.summary_row(own_rows, by_cost))
-            curves += statistics.curve_rows(own, reference, most)
+            methods.append(
+                statistics.summary_row(own_rows, by_cost)
+                | {"parameters": _parameters(own, identity)}
+            )
+            curves += [] if own[0].get("imported") else statistics.curve_rows(own, reference, most)
         references.append(reference)
-        tests += statistics.pairwise_tests(record["network"], by_method)
-    limits = (
-        [f"{settings.evaluations:,} evaluations, cache hits included"]
-        if settings.evaluations
-        else []
+        tests += statistics.pairwise_tests(network, by_method)
+    ranks, friedman = rank_methods(grouped)
+    notes = [*warnings, *_doubts(records, methods), *_doubts_of_ranks(friedman, list(grouped))]
+    return Comparison(
+        objective="cost" if by_cost else "loss",
+        budget=_budget(identity),
+        references=tuple(references),
+        methods=methods,
+        tests=tests,
+        runs=rows,
+        curves=curves,
+        warnings=tuple(dict.fromkeys(notes)),
+        ranks=ranks,
+        friedman=friedman,
     )
-    limits += [f"{settings.time_limit:g} s"] if settings.time_limit else []
-    warnings = [f"runs of {row['method']} failed: {row['error']}" for row in rows if row["error"]]
-    warnings += [
+
+
+def _grouped(records: list[Record], identity: Identity) -> dict[str, dict[str, list[Record]]]:
+    """The runs by network and method, in the order in which those were first asked for."""
+    grouped: dict[str, dict[str, list[Record]]] = {
+        network: {method: [] for method in identity["methods"]} for network in identity["networks"]
+    }
+    for run in sorted((r for r in records if r["kind"] == "run"), key=lambda run: run["seed"]):
+        grouped.setdefault(run["network"], {}).setdefault(run["method"], []).append(run)
+    ran = {
+        network: {m: runs for m, runs in own.items() if runs} for network, own in grouped.items()
+    }
+    return {network: own for network, own in ran.items() if own}
+
+
+def _parameters(runs: list[Record], identity: Identity) -> str:
+    used = runs[-1].get("parameters") or identity["methods"].get(runs[0]["method"], {})
+    return ", ".join(f"{k}={'auto' if v is None else v}" for k, v in used.items() if k != "code")
+
+
+def _budget(identity: Identity) -> str:
+    evaluations, seconds = identity["evaluations"], identity["time_limit"]
+    limits = [f"{evaluations:,} evaluations, cache hits included"] if evaluations else []
+    return " or ".join(limits + ([f"{seconds:g} s"] if seconds else []))
+
+
+def _doubts(records: list[Record], methods: list[Row]) -> list[str]:
+    runs = [record for record in records if record["kind"] == "run"]
+    failures = (
+        f"runs of {run['method']} failed: {run['error']}" for run in runs if run.get("error")
+    )
+    notes = list(dict.fromkeys(failures))[:10]
+    if len({run.get("revision", 1) for run in runs if not run.get("imported")}) > 1:
+        older = dict.fromkeys(
+            r["method"] for r in runs if "revision" not in r and not r.get("imported")
+        )
+        notes.append(
+            f"the runs come from different versions of the methods: those of {listed(older)} "
+            "include older ones; use a new --out for a study that you publish"
+        )
+    refuted = [run for run in runs if run.get("claim_holds") is False or run.get("fault")]
+    for run in refuted[:10]:
+        cause = (
+            run["fault"] or f"its switches lose {run['loss_kw']:.3f} kW, not {run['claimed_kw']:g}"
+        )
+        notes.append(
+            f"the claim of {run['method']}, seed {run['seed']}, on {run['network']} "
+            f"does not hold: {cause}"
+        )
+    notes += [f"{len(refuted) - 10} more claims do not hold; see runs.csv"] * (len(refuted) > 10)
+    return notes + [
         f"{row['network']} has no proven front, so {row['method']} gets no hypervolume"
         for row in methods
-        if row["method"].startswith(("nsaco", "pesa2")) and row["median_hypervolume"] is None
+        if row["method"].startswith(FRONT_METHODS)
+        and row["median_hypervolume"] is None
+        and not row["imported"]
     ]
-    return Comparison(
-        *("cost" if by_cost else "loss", " or ".join(limits), tuple(references), methods, tests),
-        *(rows, curves, tuple(dict.fromkeys(warnings))[:10]),
-    )
+
+
+def _doubts_of_ranks(friedman: Friedman | None, networks: list[str]) -> Iterator[str]:
+    if friedman is None:
+        return
+    if left_out := [name for name in networks if name not in friedman.networks]:
+        yield f"the ranks leave out {listed(left_out)}, on which not every method has run"
+    if len(friedman.networks) < ENOUGH_NETWORKS:
+        yield (
+            f"{len(friedman.networks)} networks are too few for Friedman's test and the critical "
+            f"difference to say much; use {ENOUGH_NETWORKS} or more"
+        )

@@ -3,19 +3,29 @@
 import math
 import sys
 from contextlib import redirect_stdout
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from hybrid_recon.comparison.identity import METHODS_REVISION
 from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.errors import InputError
+from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import Network
+from hybrid_recon.results.audit import objections
 from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.result import known, plain
-from hybrid_recon.solving.running import Settings, check_method_applies, prepare, run_method
+from hybrid_recon.solving.running import (
+    METHODS,
+    Settings,
+    check_method_applies,
+    prepare,
+    run_method,
+)
 from hybrid_recon.solving.threads import watching
 from hybrid_recon.tasks.pareto import archived_states, find_front, front_of
 
@@ -23,17 +33,18 @@ from hybrid_recon.tasks.pareto import archived_states, find_front, front_of
 Record = dict[str, Any]
 
 
-def run_once(network: Network, goal: Goal, settings: Settings) -> Record:
+def run_once(network: Network, goal: Goal, settings: Settings, seed: int) -> Record:
     """A method that raises gives a failed run, so that the campaign goes on."""
     record = {
         "kind": "run",
         "network": network.name,
         "method": settings.label,
-        "seed": settings.seed,
+        "seed": seed,
+        "revision": METHODS_REVISION,
     }
     try:
         with watching(None), redirect_stdout(sys.stderr):  # Standard output is the campaign's.
-            return record | _measured(network, goal, settings)
+            return record | _measured(network, goal, replace(settings, seed=seed))
     except (Exception, SystemExit) as error:
         return record | {"status": "failed", "error": f"{type(error).__name__}: {error}"}
 
@@ -45,8 +56,13 @@ def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
     progress, seconds = run.progress, run.progress.seconds
     if progress.interrupted:
         raise KeyboardInterrupt
+    if settings.method not in METHODS and count_loops(circuit) and not progress.evaluations:
+        return {"status": "failed", "error": NEVER_EVALUATED}
+    flow = flow_of(circuit, np.asarray(progress.state)) if progress.value < math.inf else None
+    flow = None if flow is None or objections(flow) else flow
     record: Record = {
-        "status": "feasible" if progress.value < math.inf else "unknown",
+        "status": "feasible" if flow else "unknown",
+        "parameters": asdict(settings.checked_parameters().for_loops(count_loops(circuit))),
         "evaluations": progress.evaluations,
         "cache_hits": progress.cache_hits,
         "seconds": seconds,
@@ -54,8 +70,7 @@ def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
         "warm_start_evaluations": run.warm_start_evaluations,
         "trace": progress.improvements(),
     }
-    if progress.value < math.inf:
-        flow = flow_of(circuit, np.asarray(progress.state))
+    if flow:
         record |= {"value": progress.value, "loss_kw": flow.loss_kw, "open": list(flow.open)}
         record["meshed"] = not flow.radial
     if settings.name in FRONT_METHODS:
@@ -78,6 +93,9 @@ def find_reference(network: Network, goal: Goal, settings: Settings, with_front:
     if progress.interrupted or (front and front.interrupted):
         raise KeyboardInterrupt
     record |= {"bound": known(min(progress.bound, progress.value)), "value": known(progress.value)}
-    if front and front.proven and front.front:
-        record["front"] = plain([[point.loss_kw, point.ens_mwh] for point in front.front])
+    if progress.value < math.inf and objections(flow_of(circuit, np.asarray(progress.state))):
+        record["value"] = None
+    if front:
+        points = [[point.loss_kw, point.ens_mwh] for point in front.front]
+        record["front"] = plain(points) if front.proven and points else None
     return record

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import moocore
@@ -11,6 +12,7 @@ from scipy import stats
 from hybrid_recon.comparison.runs import Record
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import allowance, gap_percent
+from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.results.result import Row, known
 
 _QUARTILES = {"best": 0, "q1": 25, "median": 50, "q3": 75, "worst": 100}
@@ -47,6 +49,7 @@ def _extent(front: list[list[float]]) -> Array:
 def run_row(run: Record, reference: Reference, by_cost: bool) -> Row:
     value, target = run.get("value"), reference.target or 0
     reached = (count for count, so_far in run.get("trace", ()) if so_far <= target)
+    at_target = reference.target is not None and value is not None and value <= target
     effort = ("cache_hits", "warm_start_evaluations", "warm_start_seconds")
     return {
         **{name: run.get(name) for name in ("network", "method", "seed", "status", "loss_kw")},
@@ -55,7 +58,10 @@ def run_row(run: Record, reference: Reference, by_cost: bool) -> Row:
         "gap_to_best_percent": gap_percent(value, reference.best_found),
         **{name: run.get(name) for name in ("evaluations", "seconds", "open", *effort)},
         "evaluations_to_target": next(reached, None),
+        "at_target": at_target,
         **front_indicators(run.get("front"), reference),
+        "imported": run.get("imported", False),
+        **{name: run.get(name) for name in ("claimed_kw", "claim_holds")},
         "error": run.get("error"),
     }
 
@@ -83,7 +89,7 @@ def summary_row(rows: list[Row], by_cost: bool) -> Row:
         return float(np.median(present(name))) if present(name) else None
 
     values, unit = (present("cost"), "cost") if by_cost else (present("loss_kw"), "kw")
-    successes = len(present("evaluations_to_target"))
+    successes = sum(row["at_target"] for row in rows)
     interval = stats.binomtest(successes, len(rows)).proportion_ci(method="wilson")
     spent = sum(row["evaluations_to_target"] or row["evaluations"] or 0 for row in rows)
     return {
@@ -101,29 +107,55 @@ def summary_row(rows: list[Row], by_cost: bool) -> Row:
         "success_rate": successes / len(rows),
         "success_low": float(interval.low),
         "success_high": float(interval.high),
-        "expected_evaluations": spent / successes if successes else None,
+        "expected_evaluations": spent / successes
+        if successes and not rows[0]["imported"]
+        else None,
         **{f"median_{name}": median(name) for name in ("evaluations", "cache_hits", "seconds")},
         **{
             f"median_{name}": median(name)
             for name in ("warm_start_seconds", "warm_start_evaluations")
         },
         **{f"median_{name}": median(name) for name in ("hypervolume", "igd_plus")},
+        f"mean_{unit}": float(np.mean(values)) if values else None,
+        f"std_{unit}": float(np.std(values, ddof=1)) if len(values) > 1 else None,
+        "mean_seconds": float(np.mean(present("seconds"))) if present("seconds") else None,
+        "imported": rows[0]["imported"],
     }
+
+
+def samples_of(
+    runs: dict[str, list[Record]], methods: Sequence[str]
+) -> tuple[str, dict[str, list[float]]]:
+    """What to compare these methods on, and each one's values of it. Lower is better.
+
+    A run without a feasible result ranks last. Values are rounded, so that one configuration
+    reached in two ways ties with itself.
+    """
+    if not all(any("front" in run for run in runs[method]) for method in methods):
+        return "objective", {
+            m: [float(f"{run.get('value', 1e300):.9g}") for run in runs[m]] for m in methods
+        }
+    points = [point for own in runs.values() for run in own for point in run.get("front", ())]
+    front = np.array(points)[non_dominated(np.array(points))].tolist() if points else None
+    reference = reference_of({"network": "", "front": front}, [], 0.0)
+
+    def lack(run: Record) -> float:
+        return round(1 - (front_indicators(run.get("front"), reference)["hypervolume"] or 0), 9)
+
+    return "hypervolume", {method: list(map(lack, runs[method])) for method in methods}
 
 
 def pairwise_tests(network: str, runs: dict[str, list[Record]]) -> list[Row]:
-    """Mann–Whitney U for each pair. A run without a feasible result ranks last."""
-    # Rounded, so that one configuration reached in two ways ties with itself.
-    samples = {
-        m: [float(f"{run.get('value', 1e300):.9g}") for run in own] for m, own in runs.items()
-    }
+    """Mann–Whitney U for each pair."""
     rows: list[Row] = []
-    for one, other in itertools.combinations(samples, 2):
+    for one, other in itertools.combinations(runs, 2):
+        measure, samples = samples_of(runs, (one, other))
         with np.errstate(invalid="ignore", divide="ignore"):
             test = stats.mannwhitneyu(samples[other], samples[one])
         a12 = float(test.statistic) / (len(samples[one]) * len(samples[other]))
         p_value = 1.0 if math.isnan(test.pvalue) else float(test.pvalue)
-        rows.append({"network": network, "method": one, "against": other, "a12": a12, "p": p_value})
+        pair = {"network": network, "method": one, "against": other, "a12": a12, "p": p_value}
+        rows.append(pair | {"measure": measure, "tie": len({*samples[one], *samples[other]}) == 1})
     for row, adjusted in zip(rows, holm([row["p"] for row in rows]), strict=True):
         better = row["method"] if row["a12"] > 0.5 else row["against"]
         row |= {"p_holm": adjusted, "better": better if adjusted < 0.05 else None}

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_recon.engine import scoring
+from hybrid_recon.engine.balanced.measure import Solution, measure
 from hybrid_recon.engine.balanced.newton import newton
-from hybrid_recon.engine.balanced.solution import Solution, measure
 from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.topology import Survey, survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import BOOKS, FEEDER, OUTCOME, PLACE, ROW, Engine
 from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.reading import Reading
 
 NO_BUDGET = 2**62
 _MOST_IMPROVEMENTS = 4096
@@ -65,6 +67,11 @@ class Evaluator:
     def best_score(self) -> float:
         return float(self._books["best_score"])
 
+    @property
+    def outcome(self) -> np.void:
+        """The record of the configuration that was evaluated last."""
+        return self.engine.cache[self._books["key"] % np.uint64(len(self.engine.cache))]
+
     def evaluate(self, state: Array) -> float:
         """The score of a radial configuration, as `scoring` defines it."""
         score = scoring.evaluate_state(self.engine, state)
@@ -82,18 +89,17 @@ class Evaluator:
         """Like `evaluate`, with the value and the violation kept apart."""
         if self.evaluate(state) == np.inf:
             return _UNUSABLE
-        outcome = self.engine.cache[self._books["key"] % np.uint64(len(self.engine.cache))]
-        return Assessment(float(outcome["value"]), float(outcome["violation"]))
+        return Assessment(float(self.outcome["value"]), float(self.outcome["violation"]))
 
     def assess_meshed(self, state: Array, *, keep: bool = True) -> Assessment:
         """Assess any state that feeds every bus, by Newton–Raphson. `keep` lets it be the best."""
         if self.spent:
             return _UNUSABLE
         self._books["evaluations"] += 1
-        solution = newton(self.circuit, state)
-        if solution is None or (self.circuit.nodes["in_service"] & ~solution.fed).any():
+        found, goal = survey(self.circuit, state), self.goal
+        reading = self.read(state, found)
+        if reading is None or (self.circuit.to_feed & ~found.fed).any():
             return _UNUSABLE
-        reading, goal = measure(self.circuit, solution), self.goal
         value, violation = reading.value(goal), reading.violation(goal.max_transit_kw)
         if keep and self.circuit.operations(state) <= goal.max_operations:
             scoring.set_state(self.engine, state)
@@ -105,6 +111,14 @@ class Evaluator:
     def publish(self) -> None:
         """Share the best configuration with the other threads."""
         self.progress.offer(self.best_score, self.engine.best)
+
+    def read(self, state: Array, found: Survey) -> Reading | None:
+        """Everything about any state, for reports: it is not counted. None if it diverges."""
+        if len(found.extra) or self.circuit.nodes["holds_voltage"][found.fed].any():
+            solution = newton(self.circuit, state)
+        else:
+            solution = self.sweep(state)
+        return measure(self.circuit, solution, found.angle) if solution else None
 
     def sweep(self, state: Array) -> Solution | None:
         """Voltages and currents of a state without loops, for reports: it is not counted."""
@@ -135,15 +149,24 @@ def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
     places = np.zeros(len(nodes), PLACE)
     places["stamp"] = -1
     state = circuit.present
-    to_feed = nodes["in_service"] & ~nodes["is_source"]
     books = np.zeros(1, BOOKS)
-    books["nodes_to_feed"], books["worth_kw"] = to_feed.sum(), nodes["worth_kw"][to_feed].sum()
+    books["nodes_to_feed"] = circuit.to_feed.sum()
     books["best_score"] = np.inf
     feeders["next_stale"], books["first_stale"] = np.arange(len(feeders)) - 1, len(heads) - 1
     books["key"] = np.bitwise_xor.reduce(edges["key"][np.arange(len(state)), state], initial=1)
     return Engine(
-        *(nodes, edges, links, circuit.meters, feeders, places),
-        *(np.full(len(nodes), -1, dtype=np.int64), np.zeros(len(nodes) + 1, ROW)),
-        *(state, state.copy(), books, np.zeros(cache_size, OUTCOME)),
-        *(np.zeros((_MOST_IMPROVEMENTS, 2)), stop),
+        nodes=nodes,
+        edges=edges,
+        links=links,
+        meters=circuit.meters,
+        feeders=feeders,
+        places=places,
+        up=np.full(len(nodes), -1, dtype=np.int64),
+        rows=np.zeros(len(nodes) + 1, ROW),
+        state=state,
+        best=state.copy(),
+        books=books,
+        cache=np.zeros(cache_size, OUTCOME),
+        trace=np.zeros((_MOST_IMPROVEMENTS, 2)),
+        stop=stop,
     )

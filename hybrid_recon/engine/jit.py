@@ -2,12 +2,18 @@
 
 import hashlib
 import os
+import pickle
+import re
+import secrets
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import caching, compiler, serialize
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -18,23 +24,6 @@ as_bool = cast(type[bool], np.bool_)
 as_unsigned = cast(type[int], np.uint64)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-def _cache_folder() -> str:
-    """A folder of the user's, named after the sources whose loops other files call.
-
-    numba notices a change in a function's own file only. Without the digest, an upgrade
-    could keep running an old power flow inside an unchanged heuristic.
-    """
-    package = Path(__file__).parent.parent
-    root = package if (package / "models").is_dir() else package.parent
-    folders = (package / "engine", root / "heuristics", root / "models")
-    sources = sorted(path for folder in folders for path in folder.rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return os.path.join(numba.config.CACHE_DIR or home, "hybrid-recon", digest.hexdigest()[:16])
-
-
-_CACHE_FOLDER = _cache_folder()
 # No reference counting, since kernels allocate nothing. Fused multiply-add, but no other liberty.
 _OPTIONS = {
     "_nrt": False,
@@ -42,20 +31,76 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     "fastmath": {"contract"},
 }
+_IMPORT = re.compile(rb"^from (hybrid_recon[\w.]*) import \(?([\w\s,]*?)\)?\n(?=\S|\n)", re.M)
+_digests: dict[str, str] = {}  # by module
+
+
+def register_source(module: str) -> str:
+    """A digest of a module's source, and of the registered modules that it imports.
+
+    Machine code holds copies of the functions and constants that it uses, so it is stale when
+    any of those change. Every module with compiled code registers itself through its decorators.
+    """
+    if module not in _digests:
+        source = Path(str(sys.modules[module].__file__)).read_bytes()
+        imported = []
+        for package, names in _IMPORT.findall(source.replace(b"\r\n", b"\n")):
+            imported += [package, *(package + b"." + name for name in re.findall(rb"\w+", names))]
+        used = "".join(_digests.get(name.decode(), "") for name in imported)
+        _digests[module] = hashlib.sha256(source + used.encode()).hexdigest()
+    return _digests[module]
+
+
+def cache_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(numba.config.CACHE_DIR or home, "hybrid-recon")
+
+
+class _MachineCode(caching.NullCache):
+    """A file for each compiled version of a function, which starts with its own checksum.
+
+    numba's own cache fails on a damaged file, and notices changes in a function's own file only.
+    Here a file that cannot be read or written just means compiling again.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name, self._digest = function.__name__, register_source(function.__module__)
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        versions = numba.__version__, np.__version__, sys.version, codegen.magic_tuple()
+        key = hashlib.sha256(repr((self._digest, signature, versions)).encode()).hexdigest()
+        return cache_folder() / f"{self._name}-{key[:24]}.code"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            stored = self._path(signature, context.codegen()).read_bytes()
+        except OSError:
+            return None
+        checksum, code = stored[:32], stored[32:]
+        if hashlib.sha256(code).digest() != checksum:
+            return None
+        return compiler.CompileResult._rebuild(context, *pickle.loads(code))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        path, code = self._path(signature, compiled.codegen), serialize.dumps(compiled._reduce())
+        draft = path.with_suffix(f".{secrets.token_hex(4)}")
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            draft.replace(path)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing. It runs without the GIL."""
-    options = _OPTIONS | {"nogil": True}
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Nowhere to write: compile in every process instead.
-        return cast(Function, numba.njit(**options)(function))
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = _MachineCode(function)
+    return cast(Function, compiled)
 
 
 def inner(function: Function) -> Function:
     """Like `kernel`, for a function that only compiled code calls. It compiles faster."""
+    register_source(function.__module__)
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+register_source(__name__)

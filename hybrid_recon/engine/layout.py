@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.jit import Array, register_source
+
+register_source(__name__)  # Compiled code holds copies of these constants.
 
 KW_PER_UNIT = 1000.0
 # Below this voltage a power flow counts as collapsed, whatever the limits say.
@@ -20,7 +22,8 @@ def record(**kinds: Any) -> np.dtype[Any]:
 
 NODE = record(
     load="c16",  # constant power, net of generation
-    shunt="c16",  # admittance
+    current_load="c16",  # the power that constant currents draw at 1 pu
+    shunt="c16",  # admittance, with the loads' constant impedance
     v_min="f8",
     v_max="f8",
     demand_mw="f8",  # what energy not supplied counts
@@ -50,6 +53,8 @@ EDGE = record(
     allowed=("u1", 4),  # by state
     operations=("i4", 4),  # by state, from the present one
     key=("u8", 4),  # by state; a configuration's hash is the XOR of its edges' keys
+    switches=("i1", 4),  # by state: the ends at which the owner's switches are open for it
+    idle_loading=("f8", 4),  # by state: the loading at 1 pu, while it is live from one end only
 )
 
 # One end of an edge. A node's links are contiguous.
@@ -78,7 +83,6 @@ FEEDER = record(
     amp_km="f8",
     km="f8",
     ens_mwh="f8",
-    worth_kw="f8",
     violation="f8",
     bad_voltages="i8",
     bad_currents="i8",
@@ -94,6 +98,7 @@ ROW = record(
     drawn="c16",  # j as the next sweep will have it
     z="c16",
     load="c16",
+    current_load="c16",
     shunt="c16",
     up="u4",
     node="i4",
@@ -101,6 +106,7 @@ ROW = record(
     gain="f8",
     leak="f8",  # the part of the shunt conductance that is branch loss
     outage_hours="f8",
+    idle_loading="f8",  # the highest of the open edges that are live from this node
 )
 
 OUTCOME = record(
@@ -125,7 +131,6 @@ BOOKS = record(
     max_transit_kw="f8",
     may_shed="?",
     nodes_to_feed="i8",
-    worth_kw="f8",
     budget="i8",
     evaluations="i8",
     cache_hits="i8",

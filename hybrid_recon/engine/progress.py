@@ -27,6 +27,7 @@ class Progress:
         self.score = math.inf
         self.state: Array | None = None
         self.bound = -math.inf  # infinite once nothing is proven to be feasible
+        self.resolution = math.inf  # a proof must tell values apart that differ by this much
         self.history: list[tuple[float, float, float]] = []  # (seconds, value, bound)
         self.engines: list[Engine] = []  # of each evaluator that works on this solve
         self._absorbed = 0
@@ -88,11 +89,22 @@ class Progress:
                 self.bound = bound
                 self._note()
 
+    def prefer(self, score: float, state: Array) -> None:
+        """Like `offer`, for a feasible state that also wins where the two are as good."""
+        with self._lock:
+            if score < INFEASIBLE and score <= self.score * (1 + 1e-10):
+                self.state, self.score = state.copy(), score
+                self._note()
+
+    def allowance(self, gap_percent: float) -> float:
+        """How far below the incumbent a bound may lie and still prove it."""
+        return min(allowance(self.value, gap_percent), self.resolution)
+
     def proven_within(self, gap_percent: float) -> bool:
         """Whether the incumbent is within the gap of the bound, or nothing can be feasible."""
         if self.value == math.inf:
             return self.bound == math.inf
-        return self.value - self.bound <= allowance(self.value, gap_percent)
+        return self.value - self.bound <= self.allowance(gap_percent)
 
     def _note(self) -> None:
         check_bound(self.bound, self.value)

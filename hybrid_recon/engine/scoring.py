@@ -15,7 +15,8 @@ from hybrid_recon.engine.layout import KW_PER_UNIT, Engine
 INFEASIBLE = 1e30
 # Too many operations rank below any broken limit, so that the cap holds even without a plan.
 _PER_EXCESS_OPERATION = 1e9
-CAP_SLACK = 1e-9
+# Equal loads at other buses may add up differently in their last digits.
+SHED_SLACK = 1 + 1e-14
 
 
 @inner
@@ -28,6 +29,15 @@ def mark_stale(engine: Engine, index: int) -> None:
     feeder, books = engine.feeders[index], engine.books[0]
     if not feeder.stale:
         feeder.stale, feeder.next_stale, books.first_stale = True, books.first_stale, index
+
+
+@inner
+def forget(engine: Engine) -> None:
+    """After a change of loads, for an engine whose cache has one slot."""
+    engine.cache[0].key = 0
+    for index in range(len(engine.feeders)):
+        if engine.links[engine.feeders[index].link].feeder >= 0:
+            mark_stale(engine, index)
 
 
 @inner
@@ -121,11 +131,23 @@ def record_score(engine: Engine, score: float) -> None:
 
 
 @inner
+def _shed_kw(engine: Engine) -> float:
+    """Summed over the dark nodes: as all less the fed, a large priority would hide a small load."""
+    total = 0.0
+    for index in range(len(engine.nodes)):
+        node, place = engine.nodes[index], engine.places[index]
+        dark = not node.is_source and place.stamp != engine.feeders[place.feeder].stamp
+        if dark and node.in_service:
+            total += node.worth_kw
+    return total
+
+
+@inner
 def _judge(engine: Engine, outcome: Any) -> None:
     books = engine.books[0]
     value = books.per_operation * books.operations
     ens_mwh = violation = 0.0
-    shed_kw, unfed = books.worth_kw, books.nodes_to_feed
+    unfed = books.nodes_to_feed
     outcome.bad_voltages = outcome.bad_currents = 0
     for index in range(len(engine.feeders)):
         feeder = engine.feeders[index]
@@ -133,15 +155,13 @@ def _judge(engine: Engine, outcome: Any) -> None:
         value += books.per_amp_km * feeder.amp_km + books.per_km * feeder.km
         ens_mwh += feeder.ens_mwh
         violation += feeder.violation
-        shed_kw -= feeder.worth_kw
         unfed -= feeder.size
         outcome.bad_voltages += feeder.bad_voltages
         outcome.bad_currents += feeder.bad_currents
-    if shed_kw < CAP_SLACK * books.worth_kw:
-        shed_kw = 0.0
+    shed_kw = _shed_kw(engine) if unfed and books.may_shed else 0.0
     violation += _PER_EXCESS_OPERATION * max(0.0, books.operations - books.max_operations)
     violation += max(0.0, ens_mwh - books.max_ens_mwh)
-    violation += max(0.0, shed_kw - books.max_shed_kw - CAP_SLACK * books.worth_kw)
+    violation += max(0.0, shed_kw - books.max_shed_kw * SHED_SLACK)
     outcome.key, outcome.ens_mwh, outcome.violation = books.key, ens_mwh, violation
     outcome.value = value + books.per_shed_kw * shed_kw
     if books.meshed or (unfed and not books.may_shed):

@@ -5,6 +5,8 @@ import csv
 import os
 import re
 import secrets
+import shutil
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -32,7 +34,10 @@ def check_bytes(path: Path, size: int) -> None:
 def read_bytes(path: Path) -> bytes:
     try:
         check_bytes(path, path.stat().st_size)
-        return path.read_bytes()
+        with path.open("rb") as file:  # A pipe or a device gives no size beforehand.
+            data = file.read() if path.is_file() else file.read(MOST_BYTES + 1)
+        check_bytes(path, len(data))
+        return data
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
@@ -81,11 +86,23 @@ def check_target(target: Path, inputs: Iterable[str | Path | None] = ()) -> None
 
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
-    """A temporary path that becomes `target` in one step, if the block succeeds."""
-    draft = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    """A temporary path that becomes `target` in one step, if the block succeeds.
+
+    A file that is replaced keeps its permissions, and a link stays a link. A pipe or a device
+    cannot be replaced, so it is handed the finished content.
+    """
+    is_special = target.exists() and not (target.is_file() or target.is_dir())
+    real = target if is_special else Path(os.path.realpath(target))
+    folder = Path(tempfile.gettempdir()) if is_special else real.parent
+    draft = folder / f".{secrets.token_hex(4)}.{target.name}"
     try:
         yield draft
-        os.replace(draft, target)
+        if is_special:
+            target.write_bytes(draft.read_bytes())
+            return
+        if real.exists():
+            shutil.copymode(real, draft)
+        os.replace(draft, real)
     except OSError as error:
         raise InputError(f"cannot write {target}: {error.strerror or error}") from None
     finally:

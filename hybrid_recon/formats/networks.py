@@ -1,48 +1,47 @@
 """Reading and writing a network in whichever format a path names."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_target
-from hybrid_recon.formats.matpower import reader as matpower
-from hybrid_recon.formats.options import ReadOptions, unlocked
-from hybrid_recon.formats.origin import has_new_limits_or_locks, original
-from hybrid_recon.formats.pandapower import writer as pandapower_writer
-from hybrid_recon.formats.pandapower.reader import Original, read_pandapower_file
+from hybrid_recon.formats.matlab.variables import read_variables
+from hybrid_recon.formats.matpower.case import case_in
+from hybrid_recon.formats.matpower.reader import read_matpower
+from hybrid_recon.formats.matpower.writer import write_matpower
+from hybrid_recon.formats.omissions import omissions
+from hybrid_recon.formats.options import ReadOptions
+from hybrid_recon.formats.pandapower.reader import read_pandapower_file
+from hybrid_recon.formats.pandapower.writer import write_pandapower
+from hybrid_recon.formats.tables.opening import is_pandapower_workbook
 from hybrid_recon.formats.tables.reader import read_tables
 from hybrid_recon.formats.tables.writer import write_tables
-from hybrid_recon.network.network import Network, split_ids
+from hybrid_recon.network.holds import unlocked
+from hybrid_recon.network.index import split_ids
+from hybrid_recon.network.network import Network, index_of, unchecked_copy
 
-_FORMATS = {".m": "matpower", ".mat": "matpower", ".json": "pandapower"}
-_FORMATS |= dict.fromkeys(("", ".csv", ".xlsx"), "tables")
-_READ_AS_TABLES = (".txt", ".tsv", ".dat", ".xlsm")
-_RICHER_FORMATS: tuple[tuple[str, type, str], ...] = (
-    (
-        "pandapower",
-        Original,
-        "pandapower's names, tap changers and separate loads, only their effect",
-    ),
-    ("matpower", matpower.Case, "MATPOWER's generator limits, costs, areas and zones"),
-)
+_WRITTEN_AS = {".m": "matpower", ".mat": "matpower", ".json": "pandapower"}
+_WRITTEN_AS |= dict.fromkeys(("", ".csv", ".xlsx"), "tables")
+_READ_AS_TABLES = ("", ".csv", ".txt", ".tsv", ".dat", ".xlsx", ".xlsm", ".xls", ".m", ".mat")
 _CHOICES = "a folder, .csv, .xlsx, MATPOWER .m or .mat, or pandapower .json"
 
 
 def read_path(path: Path, options: ReadOptions) -> Network:
     suffix = "" if path.is_dir() else path.suffix.lower()
-    kind = "tables" if suffix in _READ_AS_TABLES else _FORMATS.get(suffix)
-    if kind is None:
+    if suffix == ".json" or (suffix == ".xlsx" and is_pandapower_workbook(path)):
+        return with_options(read_pandapower_file(path, options.unlock), options)
+    if suffix not in _READ_AS_TABLES:
         raise InputError(f"cannot read {path}: a network is {_CHOICES}")
-    if kind == "pandapower":
-        return with_ties(read_pandapower_file(path, split_ids(options.unlock)), options)
-    if kind == "matpower":
-        network = with_ties(matpower.read_matpower(path, options.base_kv), options)
-    else:
-        network = read_tables(path, options)
-    return network._with(branches=unlocked(network.branches, split_ids(options.unlock)))
+    may_be_case = suffix in (".m", ".mat") and options.branches is None
+    if may_be_case and (case := case_in(read_variables(path, options.encoding))):
+        return with_options(read_matpower(case, path, options.base_kv), options)
+    return with_options(read_tables(path, options), replace(options, ties=None))
 
 
-def with_ties(network: Network, options: ReadOptions) -> Network:
+def with_options(network: Network, options: ReadOptions) -> Network:
+    """Apply the options that hold for every format."""
+    if split_ids(options.unlock):
+        network = unchecked_copy(network, branches=unlocked(index_of(network), options.unlock))
     return network if options.ties is None else network.with_open(options.ties)
 
 
@@ -50,60 +49,15 @@ def format_to_write(path: Path) -> str:
     check_target(path)
     if path.is_dir():
         return "tables"
-    if path.suffix.lower() not in _FORMATS:
+    if path.suffix.lower() not in _WRITTEN_AS:
         raise InputError(f"cannot write {path}: a network is {_CHOICES}")
-    return _FORMATS[path.suffix.lower()]
+    return _WRITTEN_AS[path.suffix.lower()]
 
 
 def write_network(network: Network, path: str | Path) -> list[str]:
     """Write a network in the format that the path names. Returns what that cannot hold."""
     target = Path(path)
     kind = format_to_write(target)
-    if kind == "matpower":
-        matpower.write_matpower(network, target)
-    elif kind == "pandapower":
-        pandapower_writer.write_pandapower(network, target)
-    else:
-        write_tables(network, target)
-    return [f"{target} cannot hold {what}" for what, lost in _losses(network, kind) if lost]
-
-
-def _losses(network: Network, kind: str) -> Iterator[tuple[str, bool]]:
-    buses, branches = network.buses, network.branches
-    for name, content, extras in _RICHER_FORMATS:
-        if kind == name and original(network, content) is not None:
-            yield "new limits or locks: only switches change", has_new_limits_or_locks(network)
-            return
-        yield extras, network._origin is not None and isinstance(network._origin.content, content)
-    if kind == "tables":
-        return
-    yield "priorities", any(bus.priority != 1 for bus in buses)
-    yield "failure rates and repair times", any(b.failures_per_year for b in branches)
-    if kind == "pandapower":
-        indices = pandapower_writer.are_indices
-        numbered = indices([bus.id for bus in buses]) and indices(list(network._switch_index))
-        yield "text ids as indices: they are in the `name` columns", not numbered
-        yield "a transformer's charging", any(b.kind != "line" and b.b_us > 0 for b in branches)
-        yield (
-            "a lock on a switch",
-            any(
-                b.locked_end or not (b.switchable or (b.closed and b.id in b._switches))
-                for b in branches
-            ),
-        )
-        yield (
-            "that transformers may be switched",
-            any(b.switchable and b.kind != "line" for b in branches),
-        )
-        return
-    yield "text ids: buses are numbered in order", not matpower.keeps_bus_ids(network)
-    in_order = list(network._switch_index) == [str(row + 1) for row in range(len(branches))]
-    yield "branch and switch ids: a branch's id is its row number", not in_order
-    yield "which branches are locked", not all(b.switchable for b in branches)
-    yield "coordinates", any(bus.x is not None for bus in buses)
-    yield "lengths", any(b.length_km is not None for b in branches)
-    yield "iron losses as branch loss: they become bus shunts", any(b.g_us for b in branches)
-    yield (
-        "the charging of lines that are open at one end only",
-        any(b._state in (1, 2) and b.b_us for b in branches),
-    )
+    write = {"matpower": write_matpower, "pandapower": write_pandapower, "tables": write_tables}
+    write[kind](network, target)
+    return [f"{target} cannot hold {what}" for what, lost in omissions(network, kind) if lost]

@@ -1,12 +1,11 @@
 """What a user can tell a reader that the file does not."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
-from hybrid_recon.errors import InputError, listed, require_choice, require_number
+from hybrid_recon.errors import InputError, require_choice, require_number
 from hybrid_recon.formats.tables.headers import UNITS, parse_header, squeezed
-from hybrid_recon.network.network import Branch, Ids
+from hybrid_recon.network.index import Ids
 
 
 @dataclass(frozen=True)
@@ -17,6 +16,7 @@ class ReadOptions:
     sources: Ids | None = None
     units: str | None = None
     columns: str | None = None
+    branches: str | None = None
     buses: str | Path | None = None
     bus_columns: str | None = None
     encoding: str | None = None
@@ -45,18 +45,6 @@ class ReadOptions:
         """The columns of a table without a header, in order."""
         parts = _parts(self.bus_columns if of_buses else self.columns)
         return [_checked(part) for part in parts if "=" not in part]
-
-
-def unlocked(branches: Sequence[Branch], names: list[str]) -> list[Branch]:
-    """The branches, with those that have one of these switches made switchable."""
-    if not names:
-        return list(branches)
-    if unknown := set(names).difference(*(branch._switches for branch in branches)):
-        raise InputError(f"--unlock: there is no switch {listed(sorted(unknown))}")
-    return [
-        replace(branch, switchable=True) if branch._switches.keys() & names else branch
-        for branch in branches
-    ]
 
 
 def _parts(text: str | None) -> list[str]:

@@ -4,10 +4,11 @@ from dataclasses import dataclass, fields
 from operator import attrgetter
 from typing import Any, TypeVar
 
-from hybrid_recon.network.network import Branch, Bus, Network
+from hybrid_recon.network.network import Network, origin_of
+from hybrid_recon.network.records import Branch, Bus
 
 Content = TypeVar("Content")
-_STUDY_FIELDS = {"v_min_pu", "v_max_pu", "closed", "open_end", "switchable", "locked_end"}
+_STUDY_FIELDS = {"v_min_pu", "v_max_pu", "closed", "open_end", "switchable", "locked_end", "held"}
 _BUS_DATA, _BRANCH_DATA = (
     attrgetter(*(item.name for item in fields(kind) if item.name not in _STUDY_FIELDS))
     for kind in (Bus, Branch)
@@ -32,7 +33,7 @@ def read_from(
 
 def original(network: Network, kind: type[Content]) -> Content | None:
     """The content that the network came from, unless more than switches and limits has changed."""
-    origin = network._origin
+    origin = origin_of(network)
     if origin is None or not isinstance(origin.content, kind):
         return None
     same_buses = list(map(_BUS_DATA, network.buses)) == list(map(_BUS_DATA, origin.buses))
@@ -43,6 +44,6 @@ def original(network: Network, kind: type[Content]) -> Content | None:
 
 
 def has_new_limits_or_locks(network: Network) -> bool:
-    locks = attrgetter("switchable", "locked_end")
-    same_locks = list(map(locks, network.branches)) == list(map(locks, network._origin.branches))
-    return network.buses != network._origin.buses or not same_locks
+    origin, locks = origin_of(network), attrgetter("switchable", "locked_end")
+    same_locks = list(map(locks, network.branches)) == list(map(locks, origin.branches))
+    return network.buses != origin.buses or not same_locks

@@ -1,29 +1,25 @@
 """What makes a network's records valid."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import fields
+from operator import attrgetter
 
-import networkx as nx
+import numpy as np
 
 from hybrid_recon.errors import InputError, listed
-
-if TYPE_CHECKING:
-    from hybrid_recon.network.network import Branch, Bus, Network
+from hybrid_recon.network.groups import joined_groups
+from hybrid_recon.network.index import Index
+from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.switches import state_of
 
 MOST_BUSES = 200_000
 MOST_BRANCHES = 400_000
 LARGEST_NUMBER = 1e12
 
-_BUS_NUMBERS = (
-    *("base_kv", "p_kw", "q_kvar", "gen_kw", "gen_kvar", "v_set_pu", "v_min_pu", "v_max_pu"),
-    *("priority", "x", "y", "shunt_kw", "shunt_kvar", "angle_deg"),
-)
-_BRANCH_NUMBERS = (
-    *("r_ohm", "x_ohm", "max_a", "length_km", "failures_per_year", "repair_hours", "g_us"),
-    *("b_us", "ratio", "shift_deg", "max_from_a"),
+_BUS_NUMBERS, _BRANCH_NUMBERS = (
+    [item.name for item in fields(kind) if item.type in (float, float | None)]
+    for kind in (Bus, Branch)
 )
 _OPTIONAL = {"x", "y", "max_a", "max_from_a", "length_km", "failures_per_year", "repair_hours"}
 _POSITIVE = {"base_kv", "v_set_pu", "v_max_pu", "max_a", "max_from_a", "ratio"}
@@ -60,19 +56,60 @@ def check_size(name: str, buses: int, branches: int) -> None:
         )
 
 
-def check_network(network: Network) -> None:
+def check_records(index: Index) -> None:
     """Raise an InputError for the first fault found."""
-    check_size(network.name, len(network.buses), len(network.branches))
-    _check_ids("bus", network.buses)
-    _check_ids("branch", network.branches)
-    for index, bus in enumerate(network.buses):
-        for column, cause in _bus_faults(bus):
-            raise RecordError("bus", index, bus.id, column, cause)
+    check_size(index.name, len(index.buses), len(index.branches))
+    _check_ids("bus", index.buses)
+    _check_ids("branch", index.branches)
+    doubtful = _doubtful_columns(index.buses, _BUS_NUMBERS)
+    for number, bus in enumerate(index.buses):
+        for column, cause in _bus_faults(bus, doubtful):
+            raise RecordError("bus", number, bus.id, column, cause)
+    doubtful = _doubtful_columns(index.branches, _BRANCH_NUMBERS)
     switch_ids: set[str] = set()
-    for index, branch in enumerate(network.branches):
-        for column, cause in _branch_faults(branch, network, switch_ids):
-            raise RecordError("branch", index, branch.id, column, cause)
-    _check_reach(network)
+    for number, branch in enumerate(index.branches):
+        for column, cause in _branch_faults(branch, doubtful, index, switch_ids):
+            raise RecordError("branch", number, branch.id, column, cause)
+    _check_reach(index)
+
+
+def doubts(index: Index) -> list[str]:
+    """Warnings of what is valid, but seldom meant."""
+    base_kv = {bus.id: bus.base_kv for bus in index.buses}
+    mixed = [
+        (branch.id, base_kv[branch.from_bus], base_kv[branch.to_bus])
+        for branch in index.branches
+        if branch.kind != "transformer"
+        and not math.isclose(base_kv[branch.from_bus], base_kv[branch.to_bus], rel_tol=1e-3)
+    ]
+    if not mixed:
+        return []
+    lines = listed((f"{name} ({one:g} to {other:g} kV)" for name, one, other in mixed), 6)
+    return [
+        f"line {lines} joins buses of different base voltage, so it acts as a transformer: "
+        "check base_kv, or give it the kind transformer"
+    ]
+
+
+def _doubtful_columns(records: Sequence[Bus | Branch], columns: Sequence[str]) -> list[str]:
+    """The columns that may hold a fault. Whole columns are much quicker to clear than cells."""
+    doubtful = []
+    for column in columns:
+        values = set(map(attrgetter(column), records))
+        if column in _OPTIONAL:
+            values.discard(None)
+        if not set(map(type, values)) <= {float, int}:
+            doubtful.append(column)
+            continue
+        numbers = np.array(list(values), dtype=float)
+        in_range = abs(numbers) <= LARGEST_NUMBER
+        if column in _POSITIVE:
+            in_range &= numbers > 0
+        elif column in _NOT_NEGATIVE:
+            in_range &= numbers >= 0
+        if not in_range.all():
+            doubtful.append(column)
+    return doubtful
 
 
 def _check_ids(table: str, records: Sequence[Bus | Branch]) -> None:
@@ -88,40 +125,49 @@ def _check_ids(table: str, records: Sequence[Bus | Branch]) -> None:
 def _number_faults(record: Bus | Branch, columns: Sequence[str]) -> Faults:
     for column in columns:
         value = getattr(record, column)
-        if (value is None and column in _OPTIONAL) or (type(value) is float and 0 < value < 1e9):
+        if value is None and column in _OPTIONAL:
             continue
         if isinstance(value, str) or value is None or not math.isfinite(value):
             yield column, f"{value!r} is not a finite number"
         elif value <= 0 and column in _POSITIVE:
             yield column, f"must be above zero, not {value:g}"
-        elif value < 0 and column in _NOT_NEGATIVE:
+        elif value < 0 and column in _NOT_NEGATIVE and not _may_be_negative(record, column):
             yield column, f"must not be negative, but is {value:g}"
         elif abs(value) > LARGEST_NUMBER:
             yield column, f"{value:g} is too large for a grid"
 
 
-def _bus_faults(bus: Bus) -> Faults:
+def _may_be_negative(record: Bus | Branch, column: str) -> bool:
+    """The π or star equivalent of a real transformer can have a negative resistance."""
+    return column == "r_ohm" and record.kind == "transformer"
+
+
+def _bus_faults(bus: Bus, numbers: Sequence[str]) -> Faults:
     if bus.kind not in ("source", "load", "generator"):
         yield "kind", f"must be source, load or generator, not {bus.kind!r}"
-    yield from _number_faults(bus, _BUS_NUMBERS)
+    yield from _number_faults(bus, numbers)
     if bus.kind != "source" and bus.v_min_pu > bus.v_max_pu:
         yield "v_min_pu", f"{bus.v_min_pu:g} is above v_max_pu, {bus.v_max_pu:g}"
 
 
-def _branch_faults(branch: Branch, network: Network, switch_ids: set[str]) -> Faults:
+def _branch_faults(
+    branch: Branch, numbers: Sequence[str], index: Index, switch_ids: set[str]
+) -> Faults:
     for column in ("from_bus", "to_bus"):
-        if getattr(branch, column) not in network._bus_index:
+        if getattr(branch, column) not in index.bus:
             yield column, f"unknown bus {getattr(branch, column)!r}"
     if branch.from_bus == branch.to_bus:
         yield "to_bus", f"the branch joins bus {branch.to_bus} to itself"
-    yield from _number_faults(branch, _BRANCH_NUMBERS)
+    yield from _number_faults(branch, numbers)
     if branch.kind not in ("line", "transformer", "coupler"):
         yield "kind", f"must be line, transformer or coupler, not {branch.kind!r}"
     if branch.open_end not in ("from", "to", "both"):
         yield "open_end", f"must be from, to or both, not {branch.open_end!r}"
-    if branch.locked_end not in ("from", "to", None):
-        yield "locked_end", f"must be from or to, not {branch.locked_end!r}"
-    if not branch.closed and not branch._state:
+    if branch.locked_end not in ("from", "to", "both", None):
+        yield "locked_end", f"must be from, to or both, not {branch.locked_end!r}"
+    if branch.held and branch.switchable:
+        yield "held", "a held branch cannot be switchable; set switchable or held to 0"
+    if not branch.closed and not state_of(branch):
         yield "open_end", f"there is no switch at the {branch.open_end} end"
     ends = [name for name in (branch.from_switch, branch.to_switch) if name is not None]
     for name in ends or [branch.id]:
@@ -130,18 +176,19 @@ def _branch_faults(branch: Branch, network: Network, switch_ids: set[str]) -> Fa
         switch_ids.add(name)
 
 
-def _check_reach(network: Network) -> None:
+def _check_reach(index: Index) -> None:
     """Every bus in service needs a path to a source, whatever the switches' states."""
-    live = {bus.id for bus in network.buses if bus.in_service}
-    sources = [bus.id for bus in network.buses if bus.kind == "source" and bus.in_service]
-    if not sources:
-        raise InputError(f"{network.name} has no source: give at least one bus the kind 'source'")
-    joined = nx.utils.UnionFind(live)
-    joined.union(*sources)
-    for branch in network.branches:
-        if branch.from_bus in live and branch.to_bus in live:
-            joined.union(branch.from_bus, branch.to_bus)
-    root = joined[sources[0]]
-    if cut_off := [bus.id for bus in network.buses if bus.in_service and joined[bus.id] != root]:
-        cause = f"unreachable: no path of branches joins bus {listed(cut_off)} to a source"
-        raise RecordError("bus", network._bus_index[cut_off[0]], cut_off[0], "id", cause)
+    live = np.array([bus.in_service for bus in index.buses], dtype=bool)
+    is_source = live & np.array([bus.kind == "source" for bus in index.buses], dtype=bool)
+    if not is_source.any():
+        raise InputError(f"{index.name} has no source: give at least one bus the kind 'source'")
+    position = index.bus
+    one = np.array([position[branch.from_bus] for branch in index.branches], dtype=np.int64)
+    other = np.array([position[branch.to_bus] for branch in index.branches], dtype=np.int64)
+    usable = live[one] & live[other]
+    group = joined_groups(len(live), one[usable], other[usable])
+    cut_off = np.flatnonzero(live & ~np.isin(group, group[is_source])).tolist()
+    if cut_off:
+        names = [index.buses[number].id for number in cut_off]
+        cause = f"unreachable: no path of branches joins bus {listed(names)} to a source"
+        raise RecordError("bus", cut_off[0], names[0], "id", cause)

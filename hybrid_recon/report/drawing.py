@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.network.network import Network
-from hybrid_recon.results.flow import Flow
+from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.results.flow import Flow, circuit_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,7 @@ class Drawing:
 
 
 def _ends(network: Network) -> list[tuple[int, int]]:
-    index = network._bus_index
+    index = index_of(network).bus
     return [(index[branch.from_bus], index[branch.to_bus]) for branch in network.branches]
 
 
@@ -104,7 +104,7 @@ def feeders(flow: Flow) -> Array:
 
     Transformers and couplers belong to the substation, and so does a trunk before its first fork.
     """
-    network = flow._circuit.network
+    network = circuit_of(flow).network
     order, parents = _tree(network, [row["closed"] for row in flow.branches], span_all=False)
     forks = np.bincount([parent for parent, _ in parents.values()], minlength=len(network.buses))
     one_source = len(order) - len(parents) == 1

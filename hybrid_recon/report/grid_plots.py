@@ -19,8 +19,9 @@ from hybrid_recon.report.canvas import (
     literal,
 )
 from hybrid_recon.report.drawing import Drawing, feeders, lay_out
-from hybrid_recon.results.flow import Flow
+from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.result import detail_of
 
 _MOST_LABELLED_BUSES = 140
 _MOST_LABELLED_SWITCHES = 30
@@ -30,12 +31,12 @@ _MOST_AS_VECTORS = 3000
 def _flows(result: Plan | Flow) -> dict[str, Flow]:
     if isinstance(result, Flow):
         return {"": result}
-    return {"before": result._before, "after": result._after}
+    return {"before": detail_of(result).before, "after": detail_of(result).after}
 
 
 def network_size(result: Plan | Flow) -> tuple[float, float]:
     """Inches that suit the drawing."""
-    drawing = lay_out(next(iter(_flows(result).values()))._circuit.network)
+    drawing = lay_out(circuit_of(next(iter(_flows(result).values()))).network)
     rows = np.ptp(drawing.points[:, 1])
     return 10, 7 if drawing.geographic else float(np.clip(1.2 + 0.36 * rows, 2.6, 11))
 
@@ -45,7 +46,7 @@ def network(
 ) -> Axes:
     """The network with its feeders in colour, after a plan's switching or `before` it."""
     flows = list(_flows(result).values())
-    flow, drawing = flows[0 if before else -1], lay_out(flows[0]._circuit.network)
+    flow, drawing = flows[0 if before else -1], lay_out(circuit_of(flows[0]).network)
     heads = [feeders(one) for one in flows]
     shades = {head: colour(i) for i, head in enumerate(np.unique(np.maximum(heads, -1))[1:])}
     own = heads[0 if before else -1]
@@ -66,7 +67,7 @@ def network(
 def _draw_branches(
     ax: Axes, flow: Flow, drawing: Drawing, heads: Array, shades: dict[int, str], scale: float
 ) -> None:
-    index = flow._circuit.network._bus_index
+    index = circuit_of(flow).index.bus
     overloaded = {fault.id for fault in flow.violations if fault.kind in ("current", "transit")}
     rows = list(zip(flow.branches, drawing.paths, strict=True))
     closed = [(row, path) for row, path in rows if row["closed"]]
@@ -89,7 +90,7 @@ def _draw_branches(
 
 
 def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scale: float) -> None:
-    buses, points, area = flow._circuit.network.buses, drawing.points, 26 * scale**2
+    buses, points, area = circuit_of(flow).network.buses, drawing.points, 26 * scale**2
     outside = {fault.id for fault in flow.violations if fault.kind in ("v_min", "v_max")}
     fed = np.array([row["fed"] for row in flow.buses])
     many = len(buses) > _MOST_AS_VECTORS
@@ -113,8 +114,8 @@ def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scal
 
 
 def _mark_switches(ax: Axes, plan: Plan, drawing: Drawing, scale: float) -> None:
-    index = plan._before._circuit.network._switch_index
-    failed = sorted(set(plan.open).difference(plan._before.open, plan.to_open))
+    index = circuit_of(plan.flow).index.switch
+    failed = sorted(set(plan.open).difference(detail_of(plan).before.open, plan.to_open))
     for label, names, shade, marker, rise in (
         ("to close", plan.to_close, GREEN, "P", 11),
         ("to open", plan.to_open, RED, "X", -12),
@@ -147,7 +148,7 @@ def _middle(path: Array) -> Array:
 def voltages(result: Plan | Flow, ax: Axes | None = None, path: Target = None) -> Axes:
     """The voltage of each bus, and the limits that are near."""
     flows = _flows(result)
-    buses = next(iter(flows.values()))._circuit.network.buses
+    buses = circuit_of(next(iter(flows.values()))).network.buses
     with canvas(ax, path) as ax:
         for label, flow in flows.items():
             values = np.array([row["v_pu"] for row in flow.buses], dtype=float)
@@ -196,7 +197,7 @@ def loading(result: Plan | Flow, ax: Axes | None = None, path: Target = None) ->
 
 def progress(plan: Plan, ax: Axes | None = None, path: Target = None) -> Axes:
     """The incumbent and the lower bound over time."""
-    seconds, value, bound = np.array(plan._history).T
+    seconds, value, bound = np.array(detail_of(plan).history).T
     with canvas(ax, path) as ax:
         for series, shade, label in (
             (value, BLUE, "best found"),

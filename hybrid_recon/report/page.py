@@ -6,14 +6,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jinja2
 import matplotlib as mpl
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from hybrid_recon import __version__
 from hybrid_recon.formats.files import check_target, write_text
 from hybrid_recon.report import plots
 from hybrid_recon.report.grid_plots import network_size
@@ -21,13 +20,14 @@ from hybrid_recon.report.study_plots import moved_switches
 from hybrid_recon.report.tables import figures_of, is_numeric, tables_of
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.results.result import Result, cell_text
+from hybrid_recon.results.result import Result, cell_text, detail_of
 from hybrid_recon.solving.running import Settings
 from hybrid_recon.tasks.operations import OperationsCurve
 from hybrid_recon.tasks.pareto import Front, find_front
 from hybrid_recon.tasks.restore import OutageTable
 from hybrid_recon.tasks.schedule import Schedule
 from hybrid_recon.tasks.verify import Verdict
+from hybrid_recon.version import __version__
 
 _MOST_ROWS = 1000
 _EXACT_FRONT_SECONDS = 20.0
@@ -76,13 +76,15 @@ def _pictures(result: Any) -> Iterator[_Picture]:
     if isinstance(result, Plan | Flow):
         yield from _grid_pictures(result)
     elif isinstance(result, Verdict):
-        yield from _grid_pictures(result._flow, "The configuration that was checked")
+        yield from _grid_pictures(
+            cast(Flow, detail_of(result).flow), "The configuration that was checked"
+        )
     elif isinstance(result, Front):
         settings = Settings(gap=0.0, time_limit=_EXACT_FRONT_SECONDS)
         exact = (
             None
             if result.method == "exact"
-            else find_front(result._circuit, result._goal, settings)
+            else find_front(detail_of(result).circuit, detail_of(result).goal, settings)
         )
         yield _Picture(
             "Loss against reliability", partial(plots.front, result, exact=exact), (10, 4.6)
@@ -97,6 +99,9 @@ def _pictures(result: Any) -> Iterator[_Picture]:
         yield _Picture("What operations buy", partial(plots.operations, result))
     elif isinstance(result, OutageTable) and any(plan.unserved_kw for plan in result.outages):
         yield _Picture("The worst outages", partial(plots.outages, result))
+    if getattr(result, "friedman", None):
+        height = 1.6 + 0.2 * len(result.ranks)
+        yield _Picture("Mean ranks", partial(plots.critical_difference, result), (10, height))
     for name in (reference.network for reference in getattr(result, "references", ())):
         height = 1.2 + 0.35 * sum(row["network"] == name for row in result.methods)
         yield _Picture(f"{name}: gaps", partial(plots.gaps, result, network=name), (10, height))

@@ -7,6 +7,7 @@ ending in .pdf, .svg or .png, it also saves the figure.
 from hybrid_recon.report.grid_plots import loading, network, progress, voltages
 from hybrid_recon.report.study_plots import (
     convergence,
+    critical_difference,
     ecdf,
     front,
     gaps,
@@ -18,6 +19,7 @@ from hybrid_recon.report.study_plots import (
 
 __all__ = [
     "convergence",
+    "critical_difference",
     "ecdf",
     "front",
     "gaps",

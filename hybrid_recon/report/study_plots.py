@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from hybrid_recon.errors import require_choice
+from hybrid_recon.errors import InputError, require_choice
 from hybrid_recon.report.canvas import BLUE, GREY, INK, RED, Target, canvas, colour, finish, literal
 from hybrid_recon.report.grid_plots import name_ticks
-from hybrid_recon.results.result import Row
+from hybrid_recon.results.result import Row, detail_of
 
 if TYPE_CHECKING:
     from hybrid_recon.comparison.results import Comparison
@@ -34,6 +34,10 @@ def _by_method(
     for row in (row for row in rows if row["network"] == name):
         grouped.setdefault(row["method"], []).append(row)
     return references[name], grouped
+
+
+def _evaluations_shown(curves: dict[str, list[Row]]) -> tuple[float, float]:
+    return 1, max([2, *(rows[-1]["evaluations"] for rows in curves.values())])
 
 
 def gaps(
@@ -89,7 +93,12 @@ def convergence(
                 counts, q1, q3, step="post", color=colour(index), alpha=0.15, linewidth=0
             )
         ax.set_yscale("symlog", linthresh=_LINEAR_BELOW_PERCENT)
-        ax.set(xscale="log", ylim=(-0.01, max(1.0, 1.3 * ax.dataLim.y1)))
+        # Limits first: a logarithmic axis without any data cannot choose its own.
+        ax.set(
+            xlim=_evaluations_shown(curves),
+            xscale="log",
+            ylim=(-0.01, max(1.0, 1.3 * ax.dataLim.y1)),
+        )
         ax.yaxis.set_major_formatter("{x:g}")
         finish(ax, "evaluations", "above the best found, %", beside=True)
     return ax
@@ -103,16 +112,44 @@ def ecdf(
     network: str | None = None,
 ) -> Axes:
     """The share of runs that have reached the target, against evaluations."""
+    curves = _by_method(comparison, comparison.curves, network)[1]
     with canvas(ax, path) as ax:
-        for index, (method, rows) in enumerate(
-            _by_method(comparison, comparison.curves, network)[1].items()
-        ):
+        for index, (method, rows) in enumerate(curves.items()):
             counts, shares = (
                 [row[name] for row in rows] for name in ("evaluations", "share_at_target")
             )
             ax.step(counts, shares, where="post", color=colour(index), label=literal(method))
-        ax.set(xscale="log", ylim=(-0.03, 1.03))
+        ax.set(xlim=_evaluations_shown(curves), xscale="log", ylim=(-0.03, 1.03))
         finish(ax, "evaluations", "share of runs at the target", beside=True)
+    return ax
+
+
+def critical_difference(
+    comparison: Comparison, ax: Axes | None = None, path: Target = None
+) -> Axes:
+    """Mean ranks over networks. A bar joins methods that Nemenyi's test cannot tell apart."""
+    import pandas as pd
+    import scikit_posthocs
+
+    if comparison.friedman is None:
+        raise InputError("a critical difference needs two methods that ran on two networks")
+    labels = [
+        f"{literal(row['method'])}{' ' * place}" for place, row in enumerate(comparison.ranks)
+    ]
+    ranks = [
+        [row[f"rank_{name}"] for row in comparison.ranks] for name in comparison.friedman.networks
+    ]
+    table = pd.DataFrame(ranks, columns=labels)
+    with canvas(ax, path, (8, 1.4 + 0.2 * len(labels))) as ax:
+        p_values = scikit_posthocs.posthoc_nemenyi_friedman(table)
+        colours = {label: colour(index) for index, label in enumerate(labels)}
+        scikit_posthocs.critical_difference_diagram(
+            table.mean(), p_values, ax=ax, color_palette=colours
+        )
+        ax.set_title(
+            f"mean rank; the critical difference is {comparison.friedman.critical_difference:.2f}",
+            fontsize=10,
+        )
     return ax
 
 
@@ -145,7 +182,7 @@ def _clock(ax: Axes, schedule: Schedule) -> np.ndarray:
 
 
 def moved_switches(schedule: Schedule) -> list[str]:
-    states = [schedule._initial_open, *(period.open for period in schedule.periods)]
+    states = [detail_of(schedule).initial_open, *(period.open for period in schedule.periods)]
     always = set(states[0]).intersection(*states)
     return list(dict.fromkeys(name for state in states for name in state if name not in always))
 
@@ -165,7 +202,10 @@ def timeline(schedule: Schedule, ax: Axes | None = None, path: Target = None) ->
                 [(0, edges[-1])], (place - 0.35, 0.7), color="#e4e7eb", label="closed" * (not place)
             )
             ax.broken_barh(bars, (place - 0.35, 0.7), color=BLUE, label="open" * (not place))
-        now = [literal(name) + " (open now)" * (name in schedule._initial_open) for name in names]
+        now = [
+            literal(name) + " (open now)" * (name in detail_of(schedule).initial_open)
+            for name in names
+        ]
         ax.set_yticks(range(len(names)), now, fontsize=8)
         ax.invert_yaxis()
         finish(ax, "time", "switch")
@@ -177,7 +217,7 @@ def period_losses(schedule: Schedule, ax: Axes | None = None, path: Target = Non
     with canvas(ax, path) as ax:
         edges, scheduled = _clock(ax, schedule), [period.loss_kw for period in schedule.periods]
         for losses, shade, label in (
-            (schedule._initial_kw, GREY, "without switching"),
+            (detail_of(schedule).initial_kw, GREY, "without switching"),
             (scheduled, BLUE, "scheduled"),
         ):
             ax.stairs(

@@ -1,8 +1,11 @@
 """The tables that the terminal and the page both show for each kind of result."""
 
+import math
 from typing import Any, NamedTuple
 
-from hybrid_recon.results.result import Result, Row
+from hybrid_recon.results.result import Result, Row, detail_of
+
+_MOST_PERIODS_SHOWN = 200
 
 _TITLES = {
     "loss_kw": "loss kW",
@@ -21,6 +24,8 @@ _PLAN_FIGURES = (
     ("cost", "cost", "{:.3f}"),
     ("lower bound", "lower_bound_cost", "{:.3f}"),
     ("gap", "gap_percent", "{:.4f} %"),
+    ("load before", "initial_load_kw", "{:.1f} kW"),
+    ("load after", "load_kw", "{:.1f} kW"),
     ("unserved load", "unserved_kw", "{:.1f} kW"),
     ("lowest voltage", "v_min_pu", "{:.4f} pu"),
     ("highest loading", "max_loading_percent", "{:.1f} %"),
@@ -32,6 +37,7 @@ _FIGURES = {
     "Restoration": _PLAN_FIGURES,
     "Flow": (
         ("loss", "loss_kw", "{:.3f} kW"),
+        ("load served", "load_kw", "{:.1f} kW"),
         ("lowest voltage", "v_min_pu", "{:.4f} pu"),
         ("highest voltage", "v_max_pu", "{:.4f} pu"),
         ("highest loading", "max_loading_percent", "{:.1f} %"),
@@ -73,10 +79,14 @@ class Table(NamedTuple):
 
 def figures_of(result: Result) -> list[tuple[str, str]]:
     """The headline figures that are known, each with its label."""
+    same_load = math.isclose(
+        getattr(result, "initial_load_kw", 0) or 0, getattr(result, "load_kw", 1) or 0
+    )
     return [
         (label, form.format(value))
         for label, name, form in _FIGURES.get(type(result).__name__, ())
         if (value := getattr(result, name, None)) is not None
+        and not (same_load and name.endswith("load_kw"))
     ]
 
 
@@ -93,11 +103,28 @@ def tables_of(result: Any) -> list[Table]:
     elif kind == "Schedule":
         tables += _schedule_tables(result)
     elif kind == "Comparison":
-        tables.append(Table("Methods", result.brief_table()))
-        tables.append(Table("Mann–Whitney tests", result.tests, len(result.tests) > 15))
+        tables += _comparison_tables(result)
     elif kind == "Reproduction":
         tables += _paper_tables(result.rows)
     return [table._replace(rows=_titled(table.rows)) for table in tables if table.rows]
+
+
+def _comparison_tables(comparison: Any) -> list[Table]:
+    from hybrid_recon.comparison.paper import paper_tables
+
+    tests = [
+        {name: value for name, value in row.items() if name not in ("tie", "better")}
+        | {"better": row["better"] or ("a tie" if row["tie"] else "not significant")}
+        for row in comparison.tests
+    ]
+    return [
+        *(
+            Table(title, rows, title == "Parameters")
+            for title, rows in paper_tables(comparison).items()
+        ),
+        Table("Success and effort", comparison.brief_table(), True),
+        Table("Mann–Whitney tests", tests, len(tests) > 15),
+    ]
 
 
 def _schedule_tables(schedule: Any) -> list[Table]:
@@ -106,7 +133,11 @@ def _schedule_tables(schedule: Any) -> list[Table]:
         | {"steps": [f"{step.action} {step.switch}" for step in period.steps]}
         for period in schedule.periods
     ]
-    return [Table("Periods", rows), Table("Open switches", schedule.to_table(), True)]
+    changes = [row for row in rows if row["steps"]]
+    present = Table("Open now", [{"open": detail_of(schedule).initial_open}])
+    if len(rows) <= _MOST_PERIODS_SHOWN:
+        return [present, Table("Periods", rows), Table("Open switches", schedule.to_table(), True)]
+    return [present, Table("Changes", changes[:_MOST_PERIODS_SHOWN]), Table("Periods", rows, True)]
 
 
 def _paper_tables(rows: list[Row]) -> list[Table]:
@@ -129,4 +160,4 @@ def _title(name: str) -> str:
 
 
 def is_numeric(rows: list[Row], name: str) -> bool:
-    return any(type(row[name]) in (int, float) for row in rows)
+    return any(type(row[name]).__name__ in ("int", "float", "Figure") for row in rows)

@@ -26,8 +26,14 @@ def _text(value: Any, style: str = "") -> Text:
     return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", cell_text(value)), style)
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would exit with status 1, which here means that the answer is no."""
+        raise BrokenPipeError
+
+
 def _console(*, stderr: bool = False) -> Console:
-    console = Console(stderr=stderr, highlight=False)
+    console = _Console(stderr=stderr, highlight=False)
     if not console.is_terminal:  # A file or a pipe has no width to fit.
         console.width = 200
     return console
@@ -125,7 +131,7 @@ def announcing_compilation() -> Iterator[None]:
             if not self.said:
                 self.said = True
                 say(
-                    "Compiling the inner loops. This happens once, and takes about 20 s.",
+                    "Compiling inner loops that no earlier command needed. They are kept.",
                     stderr=True,
                 )
 

@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.balanced.newton import newton
-from hybrid_recon.engine.balanced.solution import Reading, Solution, measure
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.graph.topology import Survey, loop_of, survey
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.layout import KW_PER_UNIT, LIMIT_SLACK
-from hybrid_recon.network.network import Network
-from hybrid_recon.results.result import Result, Row, known
+from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.engine.reading import Reading
+from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known
 
 
 @dataclass(frozen=True)
@@ -40,8 +38,16 @@ class Violation:
         }[self.kind].format(self.id, self.value, self.limit)
 
 
+@dataclass(frozen=True, eq=False)
+class FlowDetail:
+    circuit: Circuit
+    state: Array
+    survey: Survey
+    reading: Reading | None  # None if the flow diverges
+
+
 @dataclass(frozen=True, repr=False)
-class Flow(Result):
+class Flow(Result, Detailed[FlowDetail]):
     """The result of `power_flow`. What a diverged flow cannot tell is None."""
 
     network: str
@@ -50,6 +56,7 @@ class Flow(Result):
     radial: bool
     feasible: bool
     loss_kw: float | None
+    load_kw: float | None  # what the loads draw at these voltages
     v_min_pu: float | None
     v_max_pu: float | None
     max_loading_percent: float | None
@@ -57,42 +64,42 @@ class Flow(Result):
     loops: tuple[tuple[str, ...], ...]  # the branches of the first few
     unfed_buses: tuple[str, ...]
     warnings: tuple[str, ...]
-    _circuit: Circuit = field(compare=False)
-    _state: Array = field(compare=False)
-    _survey: Survey = field(compare=False)
-    _solution: Solution | None = field(compare=False)
-    _reading: Reading | None = field(compare=False)
+    _detail: FlowDetail = field(compare=False)
 
     @cached_property
     def buses(self) -> list[Row]:
         """A row for each bus."""
-        network, node = self._circuit.network, self._circuit.node_of_bus
-        voltage = np.full(len(node), np.nan, dtype=complex)
-        if self._solution:
-            shift = 1 if self._solution.shifted else np.exp(1j * self._survey.angle)
-            voltage = np.where(self._solution.fed, self._solution.voltage * shift, np.nan)[node]
-        values = abs(voltage), np.degrees(np.angle(voltage)), self._survey.fed[node]
+        circuit, reading = self._detail.circuit, self._detail.reading
+        fed = self._detail.survey.fed[circuit.node_of_bus]
+        values = np.full((2, len(fed)), np.nan)
+        if reading:
+            values[:] = reading.v_low, reading.angle_deg
         return [
-            {"bus": bus.id, "v_pu": known(v_pu), "angle_deg": known(angle), "fed": bool(fed)}
-            for bus, v_pu, angle, fed in zip(network.buses, *values, strict=True)
+            {"bus": bus.id, "name": bus.name}
+            | {"v_pu": known(v_pu), "angle_deg": known(angle), "fed": live}
+            for bus, v_pu, angle, live in zip(
+                circuit.network.buses, *values.tolist(), fed.tolist(), strict=True
+            )
         ]
 
     @cached_property
     def branches(self) -> list[Row]:
         """A row for each branch: power into its from end, and its larger end current."""
-        circuit, reading, opened = self._circuit, self._reading, set(self.open)
-        values = np.full((5, len(circuit.edge_of_branch)), np.nan)
+        circuit, reading = self._detail.circuit, self._detail.reading
+        states = circuit.index.states_with_open(self.open)
+        values = np.full((5, len(states)), np.nan)
         if reading:
-            power_kva = reading.end_power * KW_PER_UNIT
-            amperes = np.column_stack([circuit.sections.from_amperes, circuit.sections.to_amperes])
+            power_kva = reading.end_kva
             values[:3] = power_kva[:, 0].real, power_kva[:, 0].imag, power_kva.real.sum(axis=1)
-            values[3:] = (reading.end_current * amperes).max(axis=1), 100 * reading.loading
+            values[3:] = reading.amperes, 100 * reading.loading
         names = ("p_kw", "q_kvar", "loss_kw", "current_a", "loading_percent")
         return [
-            {"branch": branch.id, "from_bus": branch.from_bus, "to_bus": branch.to_bus}
-            | {"closed": opened.isdisjoint(branch._switches)}
+            {"branch": branch.id, "name": branch.name}
+            | {"from_bus": branch.from_bus, "to_bus": branch.to_bus, "closed": not state}
             | dict(zip(names, map(known, numbers), strict=True))
-            for branch, numbers in zip(circuit.network.branches, values.T.tolist(), strict=True)
+            for branch, state, numbers in zip(
+                circuit.network.branches, states, values.T.tolist(), strict=True
+            )
         ]
 
     @property
@@ -120,69 +127,74 @@ class Flow(Result):
         )
 
 
-def solve_state(circuit: Circuit, state: Array, found: Survey) -> Solution | None:
-    """By the sweep where it applies, and otherwise by Newton–Raphson."""
-    if len(found.extra) or circuit.nodes["holds_voltage"][found.fed].any():
-        return newton(circuit, state)
-    return Evaluator(circuit, cache_size=1).sweep(state)
+def circuit_of(flow: Flow) -> Circuit:
+    return detail_of(flow).circuit
 
 
 def flow_of(circuit: Circuit, state: Array, max_transit_kw: float = math.inf) -> Flow:
     found = survey(circuit, state)
-    solution = solve_state(circuit, state, found)
-    reading = measure(circuit, solution) if solution else None
+    reading = Evaluator(circuit, cache_size=1).read(state, found)
     unfed = circuit.bus_ids(circuit.nodes["in_service"] & ~found.fed)
     violations = (
         _violations(circuit, reading, max_transit_kw) if reading else [Violation("diverged")]
     )
     violations += [Violation("unfed", bus) for bus in unfed]
-    voltages = reading.magnitude[found.fed] if reading else np.array([np.nan])
-    loadings = reading.loading[~np.isnan(reading.loading)] if reading else np.array([])
     loops = (loop_of(circuit, found, edge) for edge in found.extra[:5])
     return Flow(
         network=circuit.network.name,
         open=circuit.open_ids(state),
-        converged=solution is not None,
+        converged=reading is not None,
         radial=not unfed and not len(found.extra),
         feasible=not violations,
         loss_kw=reading.loss_kw if reading else None,
-        v_min_pu=known(voltages.min()) if len(voltages) else 0.0,
-        v_max_pu=known(voltages.max()) if len(voltages) else 0.0,
-        max_loading_percent=known(100 * loadings.max()) if len(loadings) else None,
+        load_kw=reading.load_kw if reading else None,
+        v_min_pu=lowest_voltage(reading) if reading else None,
+        v_max_pu=float(np.fmax.reduce(reading.v_high, initial=0)) if reading else None,
+        max_loading_percent=highest_loading_percent(reading) if reading else None,
         violations=tuple(violations),
         loops=tuple(tuple(circuit.branch(edge).id for edge in loop) for loop in loops),
         unfed_buses=tuple(unfed),
         warnings=circuit.network.warnings + _unit_doubts(circuit, reading, found),
-        _circuit=circuit,
-        _state=state.copy(),
-        _survey=found,
-        _solution=solution,
-        _reading=reading,
+        _detail=FlowDetail(circuit, state.copy(), found, reading),
     )
+
+
+def lowest_voltage(reading: Reading) -> float:
+    return known(np.fmin.reduce(reading.v_low)) or 0.0
+
+
+def highest_loading_percent(reading: Reading) -> float | None:
+    return known(100 * np.fmax.reduce(reading.loading, initial=np.nan))
 
 
 def _violations(circuit: Circuit, reading: Reading, max_transit_kw: float) -> list[Violation]:
     """The limits that fail, the worst of each kind first."""
-    network: Network = circuit.network
-    violations = []
-    excess = reading.voltage_excess[circuit.node_of_bus]
-    for index in sorted(np.flatnonzero(excess), key=lambda index: -excess[index]):
-        node = circuit.node_of_bus[index]
-        v_pu, limits = float(reading.magnitude[node]), circuit.nodes[node]
-        kind = "v_min" if v_pu < limits["v_min"] else "v_max"
-        violations.append(Violation(kind, network.buses[index].id, v_pu, float(limits[kind])))
-    for index in sorted(np.flatnonzero(reading.overload), key=lambda i: -reading.overload[i]):
+    buses, branches = circuit.network.buses, circuit.network.branches
+    violations, under = [], reading.undervoltage
+    for index in _worst_first(under + reading.overvoltage):
+        bus = buses[index]
+        if under[index]:
+            violations.append(Violation("v_min", bus.id, float(reading.v_low[index]), bus.v_min_pu))
+        else:
+            violations.append(
+                Violation("v_max", bus.id, float(reading.v_high[index]), bus.v_max_pu)
+            )
+    for index in _worst_first(reading.overload):
         percent = 100 * float(reading.loading[index])
-        violations.append(Violation("current", network.branches[index].id, percent, 100.0))
-    for edge in np.flatnonzero(reading.transit_kw > max_transit_kw * (1 + LIMIT_SLACK)).tolist():
+        violations.append(Violation("current", branches[index].id, percent, 100.0))
+    for edge in _worst_first(reading.excess_transit(max_transit_kw)):
         power_kw = float(reading.transit_kw[edge])
         violations.append(Violation("transit", circuit.branch(edge).id, power_kw, max_transit_kw))
     return violations
 
 
+def _worst_first(excess: Array) -> list[int]:
+    return np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)].tolist()
+
+
 def _unit_doubts(circuit: Circuit, reading: Reading | None, found: Survey) -> tuple[str, ...]:
     """A warning when the result is unlike any real grid's, which usually means a wrong unit."""
-    served_kw = abs(circuit.nodes["load"][found.fed & ~circuit.nodes["is_source"]]).sum() * 1000
+    served_kw = apparent_loads(circuit)[found.fed].sum() * KW_PER_UNIT
     if reading is None:
         sign = "the power flow diverges"
     elif served_kw and not 1e-4 < reading.loss_kw / served_kw < 0.3:

@@ -1,25 +1,40 @@
 """The result of a solve: a switching plan, and how good it is proven to be."""
 
-import math
-import time
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
-
-from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import count_loops, nearest_radial_state
-from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.engine.graph.topology import has_choice
 from hybrid_recon.errors import listed
+from hybrid_recon.network.holds import unlock_advice
 from hybrid_recon.network.network import Network
-from hybrid_recon.results.flow import Flow, Violation, flow_of
-from hybrid_recon.results.result import Result, Row, known, plain
-from hybrid_recon.solving.steps import Step, switching_steps
+from hybrid_recon.results.audit import FEASIBLE
+from hybrid_recon.results.flow import Flow, Violation, circuit_of
+from hybrid_recon.results.result import Detailed, Result, Row, plain
+
+
+@dataclass(frozen=True)
+class Step:
+    """One operation, and the AC power flow after it. What was not computed is None."""
+
+    action: str  # "close" or "open"
+    switch: str
+    meshed: bool
+    within_limits: bool | None = None
+    loss_kw: float | None = None
+    v_min_pu: float | None = None
+    max_loading_percent: float | None = None
+    name: str | None = None  # the owner's, for the switch or else for its branch
+
+
+@dataclass(frozen=True, eq=False)
+class PlanDetail:
+    before: Flow
+    after: Flow
+    history: tuple[tuple[float, float, float], ...]  # seconds, best value, bound
+    isolated: Flow | None = None  # of a restoration: after the fault, before any load is moved
 
 
 @dataclass(frozen=True, repr=False)
-class Plan(Result):
+class Plan(Result, Detailed[PlanDetail]):
     """The result of `solve`. Without a feasible configuration, it shows the least violating one."""
 
     network: str
@@ -44,33 +59,52 @@ class Plan(Result):
     seconds: float
     interrupted: bool
     warnings: tuple[str, ...]
-    _before: Flow = field(compare=False)
-    _after: Flow = field(compare=False)
-    _history: tuple[tuple[float, float, float], ...] = field(compare=False)
+    held: tuple[str, ...]  # the branches on loops that the reader kept from moving
+    incurable: tuple[Violation, ...]  # those of `violations` that every configuration has
+    load_kw: float | None  # served, at the voltages after switching
+    initial_load_kw: float | None
+    _detail: PlanDetail = field(compare=False)
 
     @property
     def flow(self) -> Flow:
         """The power flow after switching."""
-        return self._after
+        return self._detail.after
 
     def switched(self) -> Network:
         """The network after switching, ready for `write_network` or `to_pandapower`."""
-        return self._before._circuit.network.with_open(self.open)
+        return circuit_of(self._detail.before).network.with_open(self.open)
 
     def to_table(self) -> list[Row]:
         return [{"step": number} | plain(step) for number, step in enumerate(self.steps, 1)]
 
     def summary(self) -> str:
-        if self.status in ("infeasible", "unknown"):
-            proven = self.status == "infeasible"
-            answer = f"no configuration {'keeps' if proven else 'was found that keeps'} the limits"
-            reason = self.violations[0] if self.violations else "it needs too many operations"
-            return f"{self.network}: {answer}. In the least violating one, {reason}."
-        return f"{self.network}: {self._action()}. {self._effect()} {self._certainty()}"
+        if self.status in FEASIBLE:
+            answer = f"{self._action()}. {self._effect()} {self._certainty()}"
+        else:
+            answer = self._refusal()
+        return f"{self.network}: {answer} {self._advice()}".strip()
+
+    def _refusal(self) -> str:
+        proven = self.status == "infeasible"
+        answer = f"no configuration {'keeps' if proven else 'was found that keeps'} the limits."
+        if not self.violations:
+            return f"{answer} The least violating one needs too many operations."
+        if self.incurable:
+            reason = f"No switching can cure this: {'; '.join(map(str, self.incurable[:3]))}."
+        else:
+            reason = f"In the least violating one, {self.violations[0]}."
+        breaks_now = any(fault.limit is not None for fault in self._detail.before.violations)
+        way_out = " --limits no-worse finds the best plan that makes no violation worse."
+        return f"{answer} {reason}{way_out * breaks_now}"
+
+    def _advice(self) -> str:
+        index = circuit_of(self._detail.before).index
+        return unlock_advice([index.branches[index.branch[name]] for name in self.held])
 
     def _action(self) -> str:
-        if not count_loops(self._after._circuit) and not self.operations:
-            return "there are no loops, so there is nothing to switch"
+        if not has_choice(circuit_of(self.flow)) and not self.operations:
+            loops = "no loops that a free switch can open" if self.held else "no loops"
+            return f"there are {loops}, so there is nothing to switch"
         verbs = (("close", self.to_close), ("open", self.to_open))
         parts = [f"{verb} {listed(ids)}" for verb, ids in verbs if ids]
         return " and ".join(parts) or "leave every switch as it is"
@@ -79,7 +113,10 @@ class Plan(Result):
         cost = f"The cost is {self.cost:.3f}. " if self.cost is not None else ""
         if self.initial_loss_kw is None or not self.operations:
             return f"{cost}The loss is {self.loss_kw:.3f} kW."
-        return f"{cost}The loss goes from {self.initial_loss_kw:.3f} to {self.loss_kw:.3f} kW."
+        loss = f"The loss goes from {self.initial_loss_kw:.3f} to {self.loss_kw:.3f} kW"
+        before, after = f"{self.initial_load_kw:.1f}", f"{self.load_kw:.1f}"
+        served = f", and the load served from {before} to {after} kW" * (before != after)
+        return f"{cost}{loss}{served}."
 
     def _certainty(self) -> str:
         if self.gap_percent is None:
@@ -87,83 +124,3 @@ class Plan(Result):
         if self.status == "optimal":
             return f"This is optimal, proven within {self.gap_percent:.3f} %."
         return f"The best possible is at most {self.gap_percent:.3f} % lower."
-
-
-def status_of(progress: Progress, gap: float) -> str:
-    if math.isfinite(progress.value):
-        return "optimal" if progress.proven_within(gap) else "feasible"
-    return "infeasible" if progress.bound == math.inf else "unknown"
-
-
-def plan_fields(
-    circuit: Circuit, goal: Goal, progress: Progress, gap: float, steps_deadline: float
-) -> dict[str, Any]:
-    """A plan's fields, but for the method. Its figures come from a fresh power flow."""
-    status, bound, value, state = (
-        status_of(progress, gap),
-        progress.bound,
-        progress.value,
-        progress.state,
-    )
-    state = nearest_radial_state(circuit) if state is None else state
-    before = flow_of(circuit, circuit.present, goal.max_transit_kw)
-    after = flow_of(circuit, state, goal.max_transit_kw)
-    if status == "unknown" and after.feasible and after.radial and not circuit.operations(state):
-        status = "feasible"  # The time ran out before the first evaluation.
-    feasible, by_cost = status in ("optimal", "feasible"), not goal.per_kw_loss
-    cost = after._reading.value(goal) if by_cost and after._reading else None
-    reported = cost if by_cost else after.loss_kw
-    # The evaluator and this flow agree to rounding, which must not put the bound above the result.
-    lower = (
-        known(min(bound, value, math.inf if reported is None else reported))
-        if feasible
-        else known(bound)
-    )
-    steps: tuple[Step, ...] = ()
-    warnings: list[str] = []
-    if feasible:
-        hurry = time.perf_counter() + 2 if progress.interrupted else math.inf
-        deadline = min(steps_deadline, hurry)
-        steps, warnings = switching_steps(circuit, state, goal.max_transit_kw, deadline)
-    was, now = set(before.open), set(after.open)
-    return {
-        "network": circuit.network.name,
-        "status": status,
-        "objective": "cost" if by_cost else "loss",
-        "open": after.open,
-        "to_close": tuple(name for name in before.open if name not in now),
-        "to_open": tuple(name for name in after.open if name not in was),
-        "operations": len(was ^ now),
-        "loss_kw": after.loss_kw,
-        "initial_loss_kw": before.loss_kw,
-        "lower_bound_kw": None if by_cost else lower,
-        "cost": cost,
-        "lower_bound_cost": lower if by_cost else None,
-        "gap_percent": gap_percent(reported, lower) if feasible else None,
-        "v_min_pu": after.v_min_pu,
-        "max_loading_percent": after.max_loading_percent,
-        "violations": after.violations,
-        "steps": steps,
-        "evaluations": progress.evaluations,
-        "seconds": progress.seconds,
-        "interrupted": progress.interrupted,
-        "warnings": (*after.warnings, *phase_shift_warnings(before, after), *warnings),
-        "_before": before,
-        "_after": after,
-        "_history": (*progress.history, (progress.seconds, value, bound)),
-    }
-
-
-def phase_shift_warnings(before: Flow, after: Flow) -> list[str]:
-    """Closing a tie between areas of different phase shift drives a large circulating current."""
-    old, new = before._survey, after._survey
-    old_node, new_node = before._circuit.node_of_bus, after._circuit.node_of_bus
-    turned = np.degrees(abs(np.angle(np.exp(1j * (new.angle[new_node] - old.angle[old_node])))))
-    moved = np.flatnonzero(old.fed[old_node] & new.fed[new_node] & (turned > 0.01))
-    if not len(moved):
-        return []
-    buses = listed(after._circuit.network.buses[index].id for index in moved)
-    return [
-        f"bus {buses} moves to an area whose phase shift differs by up to "
-        f"{turned[moved].max():.1f}°: open first and then close, or lock the tie"
-    ]

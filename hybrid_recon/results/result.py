@@ -4,7 +4,7 @@ import html
 import math
 from abc import ABC, abstractmethod
 from dataclasses import fields, is_dataclass
-from typing import Any, SupportsFloat
+from typing import Any, Generic, SupportsFloat, TypeVar
 
 import numpy as np
 
@@ -47,6 +47,24 @@ def cell_text(value: Any) -> str:
     return str(value)
 
 
+Detail = TypeVar("Detail")
+
+
+class Detailed(Generic[Detail]):
+    """A result that keeps more than its user sees, for reports and for other tasks."""
+
+    _detail: Detail
+
+
+def detail_of(result: Detailed[Detail]) -> Detail:
+    return result._detail
+
+
+def answer_is_no(result: "Result") -> bool:
+    """Whether the command line exits with status 1."""
+    return result._answer_is_no
+
+
 class Result(ABC):
     warnings: tuple[str, ...]
 
@@ -60,7 +78,6 @@ class Result(ABC):
 
     @property
     def _answer_is_no(self) -> bool:
-        """Whether the command line exits with status 1."""
         return getattr(self, "status", None) in ("infeasible", "unknown")
 
     def to_dict(self) -> dict[str, Any]:

@@ -88,7 +88,7 @@ class Hybrid:
         for state in self._first_states():
             search.evaluator.evaluate(state)
         if self.goal.per_kw_loss and not self.goal.may_shed:
-            self.progress.raise_bound(max(0.0, self.goal.per_kw_loss * mesh_bound_kw(self.circuit)))
+            self.progress.raise_bound(self.goal.per_kw_loss * mesh_bound_kw(self.circuit))
         elif not self.goal.per_kw_loss:
             self.progress.raise_bound(0.0)
         if self.searching and not self.goal.may_shed:

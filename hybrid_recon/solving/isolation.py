@@ -3,10 +3,23 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import reachable
 from hybrid_recon.errors import InputError
-from hybrid_recon.network.network import END_BITS, OPEN_FROM, OPEN_TO, Branch, Bus, Network
+from hybrid_recon.network.network import Network, index_of, unchecked_copy
+from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.switches import (
+    CLOSED,
+    END_BITS,
+    OPEN_FROM,
+    OPEN_TO,
+    fitted_ends,
+    in_state,
+    is_own_switch,
+    movable_ends,
+    state_of,
+    switches_of,
+)
 
 
 @dataclass(frozen=True)
@@ -14,7 +27,12 @@ class Isolation:
     """Buses that the fault takes with it, or that nothing can reach, are out of service."""
 
     network: Network
-    opened: tuple[str, ...]  # the isolating switches, beside the failed branches' own
+    before: dict[int, int]  # the branches at the edge of the fault's zone, and their states then
+
+    @property
+    def operations(self) -> int:
+        """One for each of those branches that was closed. The failed ones' own do not count."""
+        return sum(state == CLOSED for state in self.before.values())
 
 
 def isolate(network: Network, outage: list[str]) -> Isolation:
@@ -22,35 +40,39 @@ def isolate(network: Network, outage: list[str]) -> Isolation:
         raise InputError("--outage needs the id of a branch or a source")
     buses, branches = list(network.buses), list(network.branches)
     faulted: list[str] = []
+    failed: set[int] = set()
     for name in outage:
         is_branch, index = _find(network, name)
         if is_branch:
             branches[index], stranded = _failed(branches[index])
             faulted += stranded
+            failed.add(index)
         else:
             buses[index] = _without_supply(buses[index])
-    zone, opened = _spread(branches, faulted)
+    zone = _faulted_zone(branches, faulted)
+    before = _open_around(zone, branches, failed)
     buses = [replace(bus, in_service=False) if bus.id in zone else bus for bus in buses]
-    circuit = build_circuit(network._with(buses=buses, branches=branches))
+    circuit = build_circuit(unchecked_copy(network, buses=buses, branches=branches))
     within_reach = reachable(circuit)[circuit.node_of_bus]
     buses = [
         bus if reached else replace(bus, in_service=False)
         for bus, reached in zip(buses, within_reach, strict=True)
     ]
-    return Isolation(network._with(buses=buses, branches=branches), tuple(opened))
+    return Isolation(unchecked_copy(network, buses=buses, branches=branches), before)
 
 
 def _find(network: Network, name: str) -> tuple[bool, int]:
     """A branch, a switch's branch, or a source. "bus:1" is the source where 1 is a branch too."""
-    for spelling in (name, f"line:{name}"):
-        if spelling in network._branch_index:
-            return True, network._branch_index[spelling]
-    if name in network._switch_index:
-        return True, network._switch_index[name][0]
-    for spelling in (name, name.removeprefix("bus:"), name.removeprefix("source:")):
-        index = network._bus_index.get(spelling)
-        if index is not None and network.buses[index].kind == "source":
-            return False, index
+    index = index_of(network)
+    is_exact = name in index.branch or f"line:{name}" in index.branch or name in index.switch
+    for spelling in (
+        () if is_exact else (name, name.removeprefix("bus:"), name.removeprefix("source:"))
+    ):
+        number = index.bus.get(spelling)
+        if number is not None and network.buses[number].kind == "source":
+            return False, number
+    if (number := index.find_branch(name)) is not None:
+        return True, number
     raise InputError(f"--outage: {network.name} has no branch or source {name!r}")
 
 
@@ -63,11 +85,14 @@ def _without_supply(source: Bus) -> Bus:
 
 
 def _openable(branch: Branch) -> int:
-    """The ends that can be opened to isolate a fault. Locked breakers of plant still trip."""
-    fitted = sum(branch._switches.values())
-    if branch.switchable or (branch.kind != "line" and branch.id not in branch._switches):
-        return branch._state | fitted & ~END_BITS.get(branch.locked_end or "", 0)
-    return branch._state
+    """The ends that are open, or can be opened to isolate a fault.
+
+    The breakers of transformers, and of couplers that a reader holds, trip unless they are locked.
+    """
+    is_plant = branch.kind == "transformer" or (branch.held and branch.kind == "coupler")
+    if is_plant and not is_own_switch(branch):
+        return state_of(branch) | fitted_ends(branch) & ~END_BITS[branch.locked_end]
+    return state_of(branch) | movable_ends(branch)
 
 
 def _failed(branch: Branch) -> tuple[Branch, list[str]]:
@@ -75,29 +100,36 @@ def _failed(branch: Branch) -> tuple[Branch, list[str]]:
     state = _openable(branch)
     ends = ((branch.from_bus, OPEN_FROM), (branch.to_bus, OPEN_TO))
     stranded = [bus for bus, bit in ends if not state & bit]
-    return replace(branch._in_state(state), switchable=False), stranded
+    return replace(in_state(branch, state), switchable=False), stranded
 
 
-def _spread(branches: list[Branch], faulted: list[str]) -> tuple[set[str], list[str]]:
-    """Grow the faulted zone to the nearest switches, and open and lock those in `branches`."""
-    at_bus: dict[str, list[int]] = defaultdict(list)
-    for index, branch in enumerate(branches):
-        at_bus[branch.from_bus].append(index)
-        at_bus[branch.to_bus].append(index)
+def _faulted_zone(branches: list[Branch], faulted: list[str]) -> set[str]:
+    """The buses that no switch can part from the fault."""
+    neighbours: dict[str, list[str]] = defaultdict(list)
+    for branch in branches:
+        if not _openable(branch):
+            neighbours[branch.from_bus].append(branch.to_bus)
+            neighbours[branch.to_bus].append(branch.from_bus)
     zone, waiting = set(faulted), list(faulted)
     while waiting:
-        for branch in (branches[index] for index in at_bus[waiting.pop()]):
-            if not _openable(branch):
-                waiting += {branch.from_bus, branch.to_bus} - zone
-                zone.update(waiting)
-    opened = []
-    for index in sorted({index for bus in zone for index in at_bus[bus]}):
-        branch = branches[index]
-        if branch.closed and not {branch.from_bus, branch.to_bus} <= zone:
+        reached = set(neighbours[waiting.pop()]) - zone
+        zone |= reached
+        waiting += reached
+    return zone
+
+
+def _open_around(zone: set[str], branches: list[Branch], failed: set[int]) -> dict[int, int]:
+    """Open the branches that leave the zone, and return the state that each had.
+
+    The near end opens here. The search may open the far end instead, so nothing is locked.
+    """
+    before = {}
+    for number, branch in enumerate(branches):
+        if number in failed or (branch.from_bus in zone) == (branch.to_bus in zone):
+            continue
+        before[number] = state_of(branch)
+        if branch.closed:
             near = OPEN_FROM if branch.from_bus in zone else OPEN_TO
-            usable = [pair for pair in branch._switches.items() if pair[1] & _openable(branch)]
-            name, bits = max(usable, key=lambda pair: pair[1] & near)
-            branch = branch._in_state(bits)
-            opened.append(name)
-        branches[index] = replace(branch, switchable=False)
-    return zone, opened
+            usable = [bits for bits in switches_of(branch).values() if bits & _openable(branch)]
+            branches[number] = in_state(branch, max(usable, key=lambda bits: bits & near))
+    return before

@@ -12,11 +12,13 @@ import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import (
     check_switchable,
     count_configurations,
     count_loops,
+    has_choice,
     nearest_radial_state,
 )
 from hybrid_recon.engine.jit import Array
@@ -24,11 +26,13 @@ from hybrid_recon.engine.progress import Progress
 from hybrid_recon.errors import InputError, listed, require_choice, require_number
 from hybrid_recon.heuristics.custom import Problem, run_custom
 from hybrid_recon.heuristics.enumeration import enumerate_all
+from hybrid_recon.heuristics.local.exchange import BranchExchange
 from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic, run_heuristic
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.lindistflow import lindistflow_states
-from hybrid_recon.network.network import Branch, Bus, Network
+from hybrid_recon.network.network import Network
+from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.solving.hybrid import Hybrid, Memory
 from hybrid_recon.solving.steps import switching_steps
 from hybrid_recon.solving.threads import supervise, watching
@@ -37,7 +41,7 @@ Method = str | Callable[[Problem], object]
 EXACT_METHODS = ("hybrid", "milp", "exhaustive")
 METHODS = (*EXACT_METHODS, "lindistflow", *HEURISTICS)
 MOST_CONFIGURATIONS = 2_000_000
-_ENUMERATED_FOR_LEAST_VIOLATION = 100_000
+_MOST_ENUMERATED_WITHOUT_LOOPS = 100_000
 
 
 @dataclass(frozen=True)
@@ -100,9 +104,15 @@ def _name_of(function: object) -> str:
 
 
 def _imported(path: str) -> object:
-    module, _, name = path.partition(":")
-    if os.getcwd() not in sys.path:  # Unlike `python`, an installed command leaves it out.
-        sys.path.append(os.getcwd())
+    """The function that "module:name" or "file.py:name" names."""
+    module, _, name = path.rpartition(":")
+    folder = os.getcwd()  # Unlike `python`, an installed command leaves it out of the path.
+    if module.endswith(".py"):
+        if not os.path.isfile(module):
+            raise InputError(f"cannot load the method {path}: there is no file {module}")
+        folder, module = os.path.split(os.path.abspath(module.removesuffix(".py")))
+    if folder not in sys.path:
+        sys.path.append(folder)
     try:
         return getattr(importlib.import_module(module), name)
     except Exception as error:  # Importing runs the user's module, which may raise anything.
@@ -122,7 +132,7 @@ def check_method_applies(circuit: Circuit, settings: Settings) -> None:
         return
     check_switchable(circuit)
     name = circuit.network.name
-    if count_loops(circuit) and (held := circuit.bus_ids(circuit.nodes["holds_voltage"])):
+    if has_choice(circuit) and (held := circuit.bus_ids(circuit.nodes["holds_voltage"])):
         raise InputError(
             f"{name} has voltage-controlled generators (bus {listed(held)}), which only "
             "`flow` and `solve --method relief-aco` model"
@@ -148,32 +158,53 @@ def run_method(
 ) -> Run:
     """Search a circuit that has passed `check_method_applies`."""
     run = Run(progress or Progress(settings.time_limit or math.inf))
-    if settings.name in ("hybrid", "milp") and count_loops(circuit):
+    if settings.name in ("hybrid", "milp") and has_choice(circuit):
         Hybrid(
-            *(circuit, goal, run.progress, settings.gap, settings.seed, settings.evaluations),
+            circuit,
+            goal,
+            run.progress,
+            settings.gap,
+            seed=settings.seed,
+            budget=settings.evaluations,
             searching=settings.name == "hybrid",
             threads=settings.threads,
             warm_start=settings.warm_start or "milp",
             starts=starts,
             memory=memory,
         ).run()
-        if run.progress.bound == math.inf and settings.evaluations is None:
-            _find_least_violating(circuit, goal, run.progress)
     else:
         evaluator = Evaluator(circuit, goal, run.progress, budget=settings.evaluations)
         supervise(run.progress, lambda: _search(evaluator, settings, run))
+    _prefer_the_present_state(circuit, goal, run.progress)
     return run
+
+
+def _prefer_the_present_state(circuit: Circuit, goal: Goal, progress: Progress) -> None:
+    """Doing nothing is always a plan, so no method's result is worse. It costs no evaluation."""
+    if not circuit.nodes["holds_voltage"].any():
+        score = Evaluator(circuit, goal, cache_size=1).evaluate(circuit.present)
+        progress.prefer(score, circuit.present)
+
+
+def _search_without_loops(evaluator: Evaluator) -> None:
+    """The methods choose within loops. Without any, only cables with a locked end can change."""
+    circuit, only = evaluator.circuit, nearest_radial_state(evaluator.circuit)
+    if circuit.nodes["holds_voltage"].any():
+        evaluator.assess_meshed(only)
+        complete = evaluator.evaluations > 0 and not has_choice(circuit)
+    elif count_configurations(circuit) <= _MOST_ENUMERATED_WITHOUT_LOOPS:
+        complete = enumerate_all(evaluator)
+    else:
+        BranchExchange(evaluator).descend(only)
+        complete = False
+    if complete:
+        evaluator.progress.raise_bound(evaluator.progress.value)
 
 
 def _search(evaluator: Evaluator, settings: Settings, run: Run) -> None:
     circuit, progress, heuristic = evaluator.circuit, run.progress, settings.heuristic
     if not count_loops(circuit):
-        only = nearest_radial_state(circuit)
-        (evaluator.assess_meshed if circuit.nodes["holds_voltage"].any() else evaluator.assess)(
-            only
-        )
-        if evaluator.evaluations:
-            progress.raise_bound(progress.value)
+        _search_without_loops(evaluator)
     elif settings.name == "exhaustive":
         if enumerate_all(evaluator):
             progress.raise_bound(progress.value)
@@ -207,27 +238,6 @@ def _warm_start(evaluator: Evaluator, kind: str, time_share: float = 0.5) -> Arr
     ]
     states = [s for s in states if evaluator.circuit.operations(s) <= evaluator.goal.max_operations]
     return min(states or [present], key=evaluator.evaluate)
-
-
-def _find_least_violating(circuit: Circuit, goal: Goal, proven: Progress) -> None:
-    """With nothing feasible, the next best answer is the configuration that misses by least."""
-    progress = Progress(min(proven.seconds_left, 3.0))
-    search = Search(Evaluator(circuit, goal, progress), seed=0)
-
-    def look() -> None:
-        if (
-            count_loops(circuit) < 17
-            and count_configurations(circuit) < _ENUMERATED_FOR_LEAST_VIOLATION
-        ):
-            enumerate_all(search.evaluator)
-        elif proven.state is not None:
-            search.iterate(proven.state)
-
-    with watching(None):
-        supervise(progress, look)
-    proven.absorb(progress)
-    if progress.state is not None:
-        proven.offer(progress.score, progress.state)
 
 
 _prepared: set[tuple[object, ...]] = set()

@@ -1,95 +1,140 @@
 """The cheapest sequence of configurations, by dynamic programming over periods."""
 
 import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
 
-_MOST_TRANSITIONS = 2e9
-_MOST_CANDIDATES = 5000
+_TRANSITIONS_PER_S = 1.5e8
+_MOST_REMEMBERED = 5e7  # choices, for tracing the sequence back
+# Of equally cheap sequences, this prefers the one with the fewest operations.
+_TIE_BREAK_KWH = 1e-11
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a schedule pays for, and may do."""
+
+    switch_cost_kwh: float
+    max_operations: float
+    single: bool  # one configuration throughout
+
+
+class Trellis(NamedTuple):
+    energy_kwh: Array  # [period, configuration]
+    words: Array  # each configuration's moved switches as bits; the last row is the present state
+    options: Array  # the configurations worth trying, period after period
+    starts: Array  # of each period in `options`, after one option for the present state
+    total: Array  # [period % 2, option, operations allowed]: the least cost of getting there
+    source: Array  # [option, operations allowed]: the option before it on that way
 
 
 def switch_vectors(circuit: Circuit, states: Array) -> Array:
-    """A row of zeros and ones for each state, which differ in one place for each operation."""
-    moved = states ^ circuit.edges["present"]
+    """For each state, which of the owner's switches are not as they are now."""
+    moved = circuit.switch_bits(states) ^ circuit.switch_bits(circuit.present)
     varied = np.flatnonzero(moved.any(axis=0))
-    two_switches = circuit.edges["operations"][varied].max(axis=1) > 1
-    one = np.where(two_switches, moved[:, varied] & 1, moved[:, varied] > 0)
-    return np.hstack([one, moved[:, varied[two_switches]] >> 1]).astype(np.float32)
+    columns = [
+        moved[:, edge] & bits != 0 for edge in varied.tolist() for _, bits in circuit.switches(edge)
+    ]
+    return np.array(columns, dtype=bool).reshape(-1, len(states)).T
 
 
 def cheapest_sequence(
-    energy_kwh: Array, vectors: Array, switch_cost_kwh: float, cap: float, below: float = math.inf
+    energy_kwh: Array, vectors: Array, terms: Terms, below: float, seconds: float
 ) -> tuple[float, list[int]] | None:
     """The least total and its configuration for each period; infinite if none keeps the cap.
 
     `energy_kwh` is [period, configuration], and infinite where that is infeasible. Sequences
-    that cannot come in `below` are skipped. None means too many are left to compare.
+    that cannot come in `below` are skipped. None means too many are left to compare in time.
     """
-    reach = vectors.sum(axis=1)
+    reach, cap = vectors.sum(axis=1), terms.max_operations
     energy_kwh = np.where(reach <= cap, energy_kwh, np.inf)
+    if terms.single:
+        totals = energy_kwh.sum(axis=0) + terms.switch_cost_kwh * reach
+        best = int(np.argmin(totals))
+        return float(totals[best]), [best] * len(energy_kwh) if totals[best] < math.inf else []
     floor = energy_kwh.min(axis=1)
     if np.isinf(floor).any():
         return math.inf, []
-    least_total = energy_kwh - floor[:, None] + floor.sum() + switch_cost_kwh * reach
-    options = [
-        np.flatnonzero((row <= below * (1 + 1e-9)) & np.isfinite(row)) for row in least_total
-    ]
-    sizes = np.array([len(row) for row in options], dtype=float)
-    if not sizes.all():
+    least_total = energy_kwh - floor[:, None] + floor.sum() + terms.switch_cost_kwh * reach
+    worth_trying = (least_total <= below * (1 + 1e-9)) & np.isfinite(least_total)
+    if not worth_trying.any(axis=1).all():
         return math.inf, []
-    if math.isfinite(cap):
-        free = cheapest_sequence(energy_kwh, vectors, switch_cost_kwh, math.inf, below)
-        if free is None or count_operations(vectors, free[1]) <= cap:
-            return free
-    layers = int(cap) + 1 if math.isfinite(cap) else 1
-    if sizes.max() > _MOST_CANDIDATES or layers * sizes[1:] @ sizes[:-1] > _MOST_TRANSITIONS:
-        return None
-    return _viterbi(energy_kwh, vectors, options, switch_cost_kwh, layers, math.isfinite(cap))
+    free = _viterbi(
+        energy_kwh, vectors, worth_trying, replace(terms, max_operations=math.inf), seconds
+    )
+    if free is None or count_operations(vectors, free[1]) <= cap:
+        return free
+    return _viterbi(energy_kwh, vectors, worth_trying, terms, seconds)
 
 
 def count_operations(vectors: Array, sequence: list[int]) -> int:
-    return int(abs(np.diff(vectors[sequence], axis=0, prepend=0)).sum())
+    return int(np.diff(vectors[sequence], axis=0, prepend=False).sum())
 
 
 def _viterbi(
-    energy_kwh: Array, vectors: Array, options: list[Array], cost: float, layers: int, capped: bool
-) -> tuple[float, list[int]]:
-    """total[u, k] is the least cost of reaching option k with at most u operations."""
-    total, before = np.zeros((layers, 1)), np.zeros((1, vectors.shape[1]), dtype=np.float32)
-    trail = []
-    for period, chosen in enumerate(options):
-        now = vectors[chosen]
-        distance = (before.sum(axis=1)[:, None] + now.sum(axis=1) - 2 * before @ now.T).astype(int)
-        # Of equally cheap sequences, take the one with the fewest operations.
-        price, used = (cost + 1e-11) * distance, distance * capped
-        source, rows = np.empty((layers, len(now)), dtype=int), np.arange(len(before))[:, None]
-        reached, columns = np.empty((layers, len(now))), np.arange(len(now))
-        for allowed in range(layers):
-            ways = np.where(
-                used <= allowed, total[np.maximum(allowed - used, 0), rows] + price, np.inf
+    energy_kwh: Array, vectors: Array, worth_trying: Array, terms: Terms, seconds: float
+) -> tuple[float, list[int]] | None:
+    capped, sizes = math.isfinite(terms.max_operations), worth_trying.sum(axis=1)
+    layers = int(terms.max_operations) + 1 if capped else 1
+    transitions = (layers + 2.0) * (sizes[1:] @ sizes[:-1])
+    if transitions > _TRANSITIONS_PER_S * seconds or layers * sizes.sum() > _MOST_REMEMBERED:
+        return None
+    padded = np.pad(vectors, ((0, 1), (0, 64 - vectors.shape[1] % 64)))
+    trellis = Trellis(
+        energy_kwh=np.ascontiguousarray(energy_kwh),
+        words=np.ascontiguousarray(np.packbits(padded, axis=1)).view(np.uint64),
+        options=np.append(len(vectors), np.nonzero(worth_trying)[1]),
+        starts=np.cumsum([0, 1, *sizes]),
+        total=np.zeros((2, sizes.max(), layers)),
+        source=np.zeros((sizes.sum() + 1, layers), dtype=np.int32),
+    )
+    sequence = np.empty(len(sizes), dtype=np.int64)
+    least = _cheapest_path(trellis, terms.switch_cost_kwh + _TIE_BREAK_KWH, capped, sequence)
+    return least, sequence.tolist() if least < math.inf else []
+
+
+@inner
+def _distance(trellis: Trellis, one: int, other: int) -> int:
+    """The operations between two options."""
+    count = 0
+    for word in range(trellis.words.shape[1]):
+        bits = (
+            trellis.words[trellis.options[one], word] ^ trellis.words[trellis.options[other], word]
+        )
+        while bits:
+            bits, count = bits & (bits - as_unsigned(1)), count + 1
+    return count
+
+
+@kernel
+def _cheapest_path(trellis: Trellis, price: float, capped: bool, sequence: Array) -> float:
+    starts, layers, periods = trellis.starts, trellis.total.shape[2], len(sequence)
+    for period in range(periods):
+        before, now = trellis.total[period % 2], trellis.total[1 - period % 2]
+        for option in range(starts[period + 1], starts[period + 2]):
+            row, energy = (
+                option - starts[period + 1],
+                trellis.energy_kwh[period, trellis.options[option]],
             )
-            source[allowed] = ways.argmin(axis=0)
-            reached[allowed] = ways[source[allowed], columns]
-        trail.append((source, used[source, columns]))
-        total, before = reached + energy_kwh[period, chosen], now
-    allowed, option = layers - 1, int(total[-1].argmin())
-    least, sequence = float(total[allowed, option]), []
-    if math.isinf(least):
-        return least, []
-    for chosen, (source, spent) in zip(options[::-1], trail[::-1], strict=True):
-        sequence.append(int(chosen[option]))
-        allowed, option = allowed - spent[allowed, option], source[allowed, option]
-    return least, sequence[::-1]
-
-
-def cheapest_single(
-    energy_kwh: Array, vectors: Array, switch_cost_kwh: float, cap: float, below: float = math.inf
-) -> tuple[float, list[int]]:
-    """Like `cheapest_sequence`, with one configuration for all periods."""
-    reach = vectors.sum(axis=1)
-    totals = np.where(reach <= cap, energy_kwh.sum(axis=0) + switch_cost_kwh * reach, np.inf)
-    best = int(np.argmin(totals))
-    return float(totals[best]), [best] * len(energy_kwh) if math.isfinite(totals[best]) else []
+            for allowed in range(layers):
+                now[row, allowed] = np.inf
+            for earlier in range(starts[period], starts[period + 1]):
+                moves = _distance(trellis, earlier, option)
+                used = moves if capped else 0
+                for allowed in range(used, layers):
+                    cost = before[earlier - starts[period], allowed - used] + price * moves + energy
+                    if cost < now[row, allowed]:
+                        now[row, allowed], trellis.source[option, allowed] = cost, earlier
+    last, allowed, best = trellis.total[periods % 2], layers - 1, 0
+    for row in range(starts[periods + 1] - starts[periods]):
+        best = row if last[row, allowed] < last[best, allowed] else best
+    least, option = last[best, allowed], starts[periods] + best
+    for period in range(periods - 1 if least < np.inf else -1, -1, -1):
+        sequence[period], earlier = trellis.options[option], as_int(trellis.source[option, allowed])
+        allowed, option = allowed - (_distance(trellis, earlier, option) if capped else 0), earlier
+    return least

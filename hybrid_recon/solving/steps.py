@@ -4,44 +4,41 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine.balanced.measure import Solution, measure
 from hybrid_recon.engine.balanced.newton import newton
-from hybrid_recon.engine.balanced.solution import Solution, measure
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.forest import find_loop, loop_buffer, rehang
-from hybrid_recon.engine.graph.topology import Survey, loop_of, survey
+from hybrid_recon.engine.graph.topology import Survey, can_close, loop_of, survey
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.results.result import known
+from hybrid_recon.engine.reading import Reading
+from hybrid_recon.errors import listed
+from hybrid_recon.results.flow import Flow, highest_loading_percent, lowest_voltage
+from hybrid_recon.results.plan import Step
+from hybrid_recon.results.result import detail_of
 
 _SPARE_CHECKS = 300  # for backtracking, beyond the steps themselves
 _SLACK = 1 + 1e-6
+_LEAST_SHIFT_DEG = 0.01
+_FLOWS_KEPT = 50
 
-Move = tuple[int, str, int]  # the edge, the switch's id, and its bits
 
-
-@dataclass(frozen=True)
-class Step:
-    """One operation, and the AC power flow after it. What was not computed is None."""
-
-    action: str  # "close" or "open"
-    switch: str
-    meshed: bool
-    within_limits: bool | None = None
-    loss_kw: float | None = None
-    v_min_pu: float | None = None
-    max_loading_percent: float | None = None
+class _Move(NamedTuple):
+    edge: int
+    bits: int  # of the edge's switches that change
 
 
 @dataclass(frozen=True, eq=False)
 class _Stage:
-    state: Array
+    bits: Array  # by edge: the ends at which the owner's switches are open
     found: Survey
     solution: Solution | None
     violation: float
-    step: Step
+    steps: tuple[Step, ...]  # of the move that led here: several, if switches move together
 
 
 def switching_steps(
@@ -55,18 +52,17 @@ def switching_steps(
     start = circuit.present if start is None else start
     if (start == target).all():
         return (), []
-    planner = _Planner(circuit, target, max_transit_kw, deadline)
-    first = planner.stage(start, None, Step("open", "", False))
-    path = planner.search(first, first.violation) or planner.search(first, math.inf) or [first]
+    planner = _Planner(circuit, start, target, max_transit_kw, deadline)
+    first = planner.first
+    path = planner.search(first.violation) or planner.search(math.inf) or [first]
     unchecked: list[Step] = []
-    if (path[-1].state != target).any():  # The time ran out.
-        while len(path) > 1 and path[-1].step.meshed:
+    if (path[-1].bits != planner.target).any():  # The time ran out.
+        while path and not planner.is_radial(path[-1]):
             path.pop()
-        found = survey(circuit, path[-1].state)
-        if len(found.extra) or (found.fed != planner.needed).any():
+        if not path:
             return (), ["the time limit left no time to order the switching steps"]
-        unchecked = list(_exchanges(circuit, path[-1].state, found.up, target))
-    steps = (*(stage.step for stage in path[1:]), *unchecked)
+        unchecked = list(planner.exchanges(path[-1]))
+    steps = (*(step for stage in path for step in stage.steps), *unchecked)
     broken = [number for number, step in enumerate(steps, 1) if step.within_limits is False]
     warnings = []
     if unchecked:
@@ -83,88 +79,114 @@ def switching_steps(
     return steps, warnings
 
 
-def _exchanges(circuit: Circuit, state: Array, up: Array, target: Array) -> Iterator[Step]:
-    """From one radial state to another in any order that stays radial, with no power flow."""
-    edges, buffer = circuit.edges, loop_buffer(len(circuit.nodes))
+def step_with(step: Step, reading: Reading | None, max_transit_kw: float = math.inf) -> Step:
+    """The step, with the figures of the power flow after it."""
+    if reading is None:
+        return replace(step, within_limits=False)
+    return replace(
+        step,
+        within_limits=not reading.violation(max_transit_kw),
+        loss_kw=reading.loss_kw,
+        v_min_pu=lowest_voltage(reading),
+        max_loading_percent=highest_loading_percent(reading),
+    )
 
-    def steps(action: str, edge: int, bits: int) -> list[Step]:
-        names = [name for name, own in circuit.branch(edge)._switches.items() if own & bits]
-        closes = action == "close" and bits == state[edge]
-        return [Step(action, name, closes and name == names[-1]) for name in names]
 
-    for tie in np.flatnonzero((state != 0) & (state != target)).tolist():
-        yield from steps("close", tie, state[tie] & ~target[tie])
-        opened = tie
-        if not target[tie]:
-            size, middle = find_loop(edges, up, tie, buffer)
-            position = int(np.argmax(target[buffer[:size]] != 0))
-            opened = int(buffer[position])
-            rehang(edges, up, tie, opened, position < middle)
-        yield from steps("open", opened, target[opened] & ~state[opened])
+def phase_shift_warnings(before: Flow, after: Flow) -> list[str]:
+    """Closing a tie between areas of different phase shift drives a large circulating current."""
+    old, new = detail_of(before), detail_of(after)
+    old_node, new_node = old.circuit.node_of_bus, new.circuit.node_of_bus
+    turned = _degrees_apart(new.survey.angle[new_node] - old.survey.angle[old_node])
+    live = old.survey.fed[old_node] & new.survey.fed[new_node]
+    moved = np.flatnonzero(live & (turned > _LEAST_SHIFT_DEG))
+    if not len(moved):
+        return []
+    buses = listed(new.circuit.network.buses[index].id for index in moved)
+    return [
+        f"bus {buses} moves to an area whose phase shift differs by up to "
+        f"{turned[moved].max():.1f}°, so the steps open first and interrupt its supply; "
+        "lock the tie to avoid that"
+    ]
+
+
+def _degrees_apart(radians: Array) -> Array:
+    return np.degrees(abs(np.angle(np.exp(1j * radians))))
 
 
 class _Planner:
     def __init__(
-        self, circuit: Circuit, target: Array, max_transit_kw: float, deadline: float
+        self, circuit: Circuit, start: Array, target: Array, max_transit_kw: float, deadline: float
     ) -> None:
-        self.circuit, self.target, self.max_transit_kw = circuit, target, max_transit_kw
-        self.deadline = deadline
-        self.needed = survey(circuit, target).fed
+        self.circuit, self.max_transit_kw, self.deadline = circuit, max_transit_kw, deadline
+        self.forced = circuit.forced_open[circuit.branch_of_edge]
+        self.target, self.needed = circuit.switch_bits(target), survey(circuit, target).fed
         self.evaluator = Evaluator(circuit, cache_size=1)
-        self.regulated = bool(circuit.nodes["holds_voltage"].any())
+        self.has_shifts = bool(circuit.edges["shift"].any() or circuit.nodes["angle"].any())
+        bits = circuit.switch_bits(start)
+        changing = np.flatnonzero(bits != self.target).tolist()
+        self.switches = {edge: circuit.switches(edge) for edge in changing}
+        self.first = self._stage(bits, self._survey(bits), None, ())
 
-    def search(self, start: _Stage, most_violation: float) -> list[_Stage] | None:
+    def search(self, most_violation: float) -> list[_Stage] | None:
         """Depth first, through states that violate no more than this, while time lasts."""
-        path, options = [start], [self._moves(start)]
-        seen, spare = set(), _SPARE_CHECKS + 3 * np.count_nonzero(start.state != self.target)
-        while path and (path[-1].state != self.target).any():
+        path, options = [self.first], [self._moves(self.first)]
+        seen, spare = set(), _SPARE_CHECKS + 3 * len(self.switches)
+        while path and (path[-1].bits != self.target).any():
             if time.perf_counter() > self.deadline:
                 break
             if not spare:
                 return None
-            move = next(options[-1], None)
+            move, last = next(options[-1], None), path[-1]
             if move is None:
                 del path[-1], options[-1]
                 continue
-            edge, name, bits = move
-            state = path[-1].state.copy()
-            state[edge] ^= bits
-            if (key := hash(state.tobytes())) in seen:
+            bits = last.bits.copy()
+            bits[move.edge] ^= move.bits
+            found = self._survey(bits)
+            if (key := hash(bits.tobytes())) in seen or not self._is_safe(last, move, found):
                 continue
             seen.add(key)
-            step = Step("open" if state[edge] & bits else "close", name, False)
-            stage, spare = self.stage(state, path[-1], step), spare - 1
+            steps = self._steps(move, bool(bits[move.edge] & move.bits), len(found.extra) > 0)
+            stage, spare = self._stage(bits, found, last, steps), spare - 1
             if stage.violation <= most_violation * _SLACK:
                 path.append(stage)
                 options.append(self._moves(stage))
-                if len(path) > 50:  # A long plan keeps only its recent power flows.
-                    path[-50] = replace(path[-50], solution=None)
+                if len(path) > _FLOWS_KEPT:
+                    path[-_FLOWS_KEPT] = replace(path[-_FLOWS_KEPT], solution=None)
         return path or None
 
-    def _moves(self, stage: _Stage) -> Iterator[Move]:
-        """Openings that cut off nothing we need; else openings in a loop; else closings."""
-        state, found = stage.state, stage.found
-        closing, opening = state & ~self.target, self.target & ~state
-        openings = np.flatnonzero(opening)
+    def is_radial(self, stage: _Stage) -> bool:
+        return not len(stage.found.extra) and bool((stage.found.fed == self.needed).all())
+
+    def _survey(self, bits: Array) -> Survey:
+        return survey(self.circuit, bits | self.forced)
+
+    def _moves(self, stage: _Stage) -> Iterator[_Move]:
+        """Every move that is left, the usual ones first: shed, break a loop, close."""
+        closing, opening = stage.bits & ~self.target, self.target & ~stage.bits
+        # An edge that must never close, as at a fault, opens at one end before the other closes.
+        closing[~can_close(self.circuit) & (opening != 0)] = 0
+        openings, closings = np.flatnonzero(opening), np.flatnonzero(closing)
+        found, edges = stage.found, self.circuit.edges
         free = openings[self._harmless(stage)[openings] & (closing[openings] == 0)]
         on_loop = [loop_of(self.circuit, found, extra) for extra in found.extra[:3]]
         in_loop = np.intersect1d(openings, np.concatenate([free[:0], *on_loop]))
-        for edges, pending in (
-            (free[:1], opening),
+        feeds = found.fed[edges["tail"][closings]] != found.fed[edges["head"][closings]]
+        for chosen, pending in (
+            (free, opening),
             (in_loop, opening),
-            (np.flatnonzero(closing), closing),
+            (closings[feeds], closing),
+            (closings[~feeds], closing),
             (openings, opening),
         ):
-            for edge in edges.tolist():
-                switches = self.circuit.branch(edge)._switches.items()
-                yield from ((edge, name, bits) for name, bits in switches if pending[edge] & bits)
-            if len(edges):
-                return
+            for edge in chosen.tolist():
+                own = dict.fromkeys(bits for _, bits in self.switches[edge] if pending[edge] & bits)
+                yield from (_Move(edge, bits) for bits in own)
 
     def _harmless(self, stage: _Stage) -> Array:
         """The edges that are open already, dead, or feed only what the target leaves unfed."""
         edges, found = self.circuit.edges, stage.found
-        harmless = (stage.state != 0) | ~found.fed[edges["tail"]]
+        harmless = (stage.bits | self.forced != 0) | ~found.fed[edges["tail"]]
         if (found.fed & ~self.needed).any() and not len(found.extra):
             needed = self.needed.copy()
             for node in found.order[::-1]:
@@ -173,28 +195,48 @@ class _Planner:
                     needed[edges["tail"][edge] + edges["head"][edge] - node] |= needed[node]
         return harmless
 
-    def stage(self, state: Array, before: _Stage | None, step: Step) -> _Stage:
-        found = survey(self.circuit, state)
-        step = replace(step, meshed=len(found.extra) > 0)
-        solution = self._solve(state, found, before)
-        if solution is None:
-            return _Stage(state, found, None, math.inf, replace(step, within_limits=False))
-        reading = measure(self.circuit, solution)
-        violation = reading.violation(self.max_transit_kw)
-        step = replace(
-            step,
-            within_limits=not violation,
-            loss_kw=reading.loss_kw,
-            v_min_pu=float(reading.magnitude[found.fed].min()),
-            max_loading_percent=known(100 * np.fmax.reduce(reading.loading)),
-        )
-        return _Stage(state, found, solution, violation, step)
+    def _is_safe(self, last: _Stage, move: _Move, found: Survey) -> bool:
+        """No loop is closed across a phase shift, and only to avoid that is a supply cut off."""
+        closes = last.bits[move.edge] & move.bits
+        if closes:
+            return len(self._across_shifts(found, found.extra)) <= len(
+                self._across_shifts(last.found, last.found.extra)
+            )
+        darkened = last.found.fed & ~found.fed
+        if not (darkened & self.needed).any():
+            return True
+        ties = np.flatnonzero((last.bits != 0) & (self.target | self.forced == 0))
+        shifted = self.circuit.edges[self._across_shifts(last.found, ties)]
+        return bool((darkened[shifted["tail"]] | darkened[shifted["head"]]).any())
 
-    def _solve(self, state: Array, found: Survey, before: _Stage | None) -> Solution | None:
+    def _across_shifts(self, found: Survey, ties: Array) -> Array:
+        """Those of the ties whose two live ends are out of phase."""
+        own = self.circuit.edges[ties]
+        tail, head = own["tail"], own["head"]
+        apart = _degrees_apart(found.angle[tail] - own["shift"] - found.angle[head])
+        return ties[found.fed[tail] & found.fed[head] & (apart > _LEAST_SHIFT_DEG)]
+
+    def _steps(self, move: _Move, opens: bool, meshed: bool) -> tuple[Step, ...]:
+        return tuple(
+            Step("open" if opens else "close", name, meshed, name=self.circuit.index.name_of(name))
+            for name, bits in self.switches[move.edge]
+            if bits & move.bits
+        )
+
+    def _stage(
+        self, bits: Array, found: Survey, last: _Stage | None, steps: tuple[Step, ...]
+    ) -> _Stage:
+        solution = self._solve(bits | self.forced, found, last)
+        reading = measure(self.circuit, solution) if solution else None
+        violation = reading.violation(self.max_transit_kw) if reading else math.inf
+        steps = tuple(step_with(step, reading, self.max_transit_kw) for step in steps)
+        return _Stage(bits, found, solution, violation, steps)
+
+    def _solve(self, state: Array, found: Survey, last: _Stage | None) -> Solution | None:
         circuit, edges = self.circuit, self.circuit.edges
-        if not len(found.extra) and not self.regulated:
+        if not len(found.extra) and not circuit.nodes["holds_voltage"].any():
             return self.evaluator.sweep(state)
-        old = before.solution if before else None
+        old = last.solution if last else None
         if old is None or old.shifted or found.angle.any():
             return newton(circuit, state)
         # A closing changes only the feeders that it joins.
@@ -205,3 +247,25 @@ class _Planner:
         inside = joined[edges["tail"]] | joined[edges["head"]] | (part.current != 0)
         voltage = np.where(joined, part.voltage, old.voltage)
         return Solution(state, voltage, np.where(inside, part.current, old.current), shifted=True)
+
+    def exchanges(self, stage: _Stage) -> Iterator[Step]:
+        """From a radial stage to the target in any order that stays radial, with no power flow."""
+        bits, up, target = stage.bits.copy(), stage.found.up, self.target
+        edges, loop = self.circuit.edges, loop_buffer(len(self.circuit.nodes))
+        for tie in np.flatnonzero((bits | self.forced != 0) & (bits != target)).tolist():
+            opened, opens_first = tie, True
+            if not target[tie] | self.forced[tie]:
+                size, middle = find_loop(edges, up, tie, loop)
+                position = int(np.argmax(target[loop[:size]] != 0))
+                opened = int(loop[position])
+                opens_first = self.has_shifts and bool(
+                    len(self._across_shifts(self._survey(bits), np.array([tie])))
+                )
+                rehang(edges, up, tie, opened, position < middle)
+            closing = self._steps(_Move(tie, bits[tie] & ~target[tie]), False, False)
+            opening = self._steps(_Move(opened, target[opened] & ~bits[opened]), True, False)
+            bits[[tie, opened]] = target[[tie, opened]]
+            if opens_first:
+                yield from (*opening, *closing)
+            else:
+                yield from (*closing[:-1], replace(closing[-1], meshed=True), *opening)

@@ -9,6 +9,26 @@ from hybrid_recon.network.network import Network
 from hybrid_recon.results.result import Result, Row
 from hybrid_recon.tasks.read import read_network
 
+_METHODS = {
+    "hybrid": "the default: a search finds good plans, and the MILP proves or improves them",
+    "milp": "the mixed-integer linear programme alone, with its proof",
+    "exhaustive": "tries every configuration, which proves small networks",
+    "lindistflow": "the classic lossless MILP: a good start, but no bound",
+    "ioas": "item-oriented ant system: ants choose one switch in each loop",
+    "ioacs": "ioas, with greedy choices and local evaporation (ant colony system)",
+    "iommas": "ioas, with pheromone kept between two bounds (max-min)",
+    "iommacs": "ioacs, with pheromone kept between two bounds",
+    "abc": "artificial bee colony: bees vary one loop of a good configuration",
+    "constructive-aco": "ants that each grow a tree from the sources",
+    "relief-aco": "ants that switch until an overload is cleared; it takes meshed networks too",
+    "branch-exchange": "closes a tie and opens a switch on its loop, for as long as that helps",
+    "annealing": "simulated annealing on random branch exchanges",
+    "genetic": "a genetic algorithm with one gene for each loop",
+    "random": "random configurations: the baseline that every method should beat",
+    "nsaco": "non-dominated sorting ants, for loss against energy not supplied",
+    "pesa2": "a two-objective evolutionary algorithm, the baseline of nsaco",
+}
+
 
 @dataclass(frozen=True, repr=False)
 class Listing(Result):
@@ -49,7 +69,8 @@ def list_methods() -> Listing:
     for name in METHODS:
         defaults = asdict(Settings(name).checked_parameters()).items()
         shown = [f"{key}={'auto' if value is None else value}" for key, value in defaults]
-        rows.append({"method": name, "proves": name in EXACT_METHODS, "parameters": shown})
+        row = {"method": name, "description": _METHODS[name], "proves": name in EXACT_METHODS}
+        rows.append(row | {"parameters": shown})
     return Listing(
         "The methods. Set a parameter with --param; auto goes by the network's size.", rows
     )

@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
-from hybrid_recon.engine.graph.topology import nearest_radial_state
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.topology import has_several_ways, nearest_radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.results.audit import FEASIBLE, audited_status, objections
 from hybrid_recon.results.flow import flow_of
-from hybrid_recon.results.plan import status_of
 from hybrid_recon.results.result import Result, Row, plain
+from hybrid_recon.solving.goals import goal_of
+from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.running import Settings, check_method_applies, prepare, run_method
 from hybrid_recon.tasks.read import Source, read_network
-from hybrid_recon.tasks.solve import goal_of
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class OperationsCurve(Result):
     initial_loss_kw: float | None
     best_loss_kw: float | None  # without any cap
     curve: tuple[CappedPlan, ...]
+    held: tuple[str, ...]
     seconds: float
     interrupted: bool
     warnings: tuple[str, ...]
@@ -68,25 +71,21 @@ def operations_curve(
     max_operations: int | None = None,
     gap: float = 0.01,
     time_limit: float = 60.0,
+    limits: str = "stated",
 ) -> OperationsCurve:
     """The least loss for each number of operations, up to what the free optimum needs."""
-    circuit = build_circuit(read_network(network))
-    goal, settings = (
-        goal_of(circuit.network, max_operations=max_operations),
-        Settings(gap=gap, time_limit=time_limit),
-    )
+    circuit = build_circuit(read_network(network, limits=limits))
+    goal = goal_of(circuit.network, max_operations=max_operations)
+    settings = Settings(gap=gap, time_limit=time_limit)
     check_method_applies(circuit, settings)
     prepare(settings)
     clock = Progress(time_limit)
-    free = run_method(
-        circuit, replace(goal, max_operations=math.inf), settings, progress=clock.stage(1 / 3)
-    ).progress
+    free = clock.stage(1 / 3)
+    run_method(circuit, replace(goal, max_operations=math.inf), settings, progress=free)
     clock.absorb(free)
     least = circuit.operations(nearest_radial_state(circuit))
     most = circuit.operations(np.asarray(free.state)) if free.value < math.inf else least
-    # An exchange takes two operations, unless a line can also be opened at its other end.
-    stride = 1 if (circuit.edges["allowed"][:, 1:].sum(axis=1) > 1).any() else 2
-    caps = range(least, int(min(most, goal.max_operations)) + 1, stride)
+    caps = range(least, int(min(most, goal.max_operations)) + 1, _stride(circuit))
     curve: list[CappedPlan] = []
     starts: tuple[Array, ...] = ()
     for done, cap in enumerate(caps):
@@ -96,33 +95,43 @@ def operations_curve(
         if cap < most:
             progress = clock.stage(min(1, 2 / (len(caps) - done)))
             progress.raise_bound(free.bound)
-            run_method(
-                circuit,
-                replace(goal, max_operations=cap),
-                settings,
-                progress=progress,
-                starts=starts,
-            )
+            capped = replace(goal, max_operations=cap)
+            run_method(circuit, capped, settings, progress=progress, starts=starts)
             clock.absorb(progress)
         curve.append(_capped_plan(circuit, cap, progress, gap))
         starts = () if progress.state is None else (progress.state,)
     before = flow_of(circuit, circuit.present)
-    best_kw = free.value if free.value < math.inf else None
-    timing = clock.seconds, clock.interrupted
     return OperationsCurve(
-        before.network, before.loss_kw, best_kw, tuple(curve), *timing, before.warnings
+        network=before.network,
+        initial_loss_kw=before.loss_kw,
+        best_loss_kw=_capped_plan(circuit, most, free, gap).loss_kw,
+        curve=tuple(curve),
+        held=held_ids(circuit.network),
+        seconds=clock.seconds,
+        interrupted=clock.interrupted,
+        warnings=(*before.warnings, *held_warnings(circuit.network)),
     )
+
+
+def _stride(circuit: Circuit) -> int:
+    """Two, if every change of a switch takes one operation and so every exchange two."""
+    edges = circuit.edges
+    single = (edges["operations"] * edges["allowed"]).max(initial=0) <= 1
+    return 2 if single and not has_several_ways(circuit).any() else 1
 
 
 def _capped_plan(circuit: Circuit, cap: int, progress: Progress, gap: float) -> CappedPlan:
     if progress.state is None or progress.value == math.inf:
-        return CappedPlan(cap, status_of(progress, gap))
+        return CappedPlan(cap, audited_status(progress, gap, []))
+    flow = flow_of(circuit, progress.state)
+    status = audited_status(progress, gap, objections(flow))
+    if status not in FEASIBLE:
+        return CappedPlan(cap, status)
     return CappedPlan(
-        *(
-            cap,
-            status_of(progress, gap),
-            progress.value,
-            gap_percent(progress.value, progress.bound),
-        ),
-        *(circuit.operations(progress.state), circuit.open_ids(progress.state)),
+        max_operations=cap,
+        status=status,
+        loss_kw=flow.loss_kw,
+        gap_percent=gap_percent(progress.value, progress.bound),
+        operations=circuit.operations(progress.state),
+        open=flow.open,
     )

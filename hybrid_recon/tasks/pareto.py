@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
@@ -15,12 +16,13 @@ from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import InputError, listed, require_choice
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.results.flow import flow_of
-from hybrid_recon.results.result import Result, Row, plain
-from hybrid_recon.solving.hybrid import Hybrid
+from hybrid_recon.results.audit import objections
+from hybrid_recon.results.flow import Flow, flow_of
+from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
+from hybrid_recon.solving.goals import goal_of
+from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.running import Run, Settings, check_method_applies, prepare, run_method
 from hybrid_recon.tasks.read import Source, read_network
-from hybrid_recon.tasks.solve import goal_of
 
 _ENS_STEP = 1e-6  # relative: the exact front tells points apart that differ by this much
 
@@ -33,8 +35,14 @@ class Point:
     voltage_index: float  # the standard deviation of the bus voltages, in pu
 
 
+@dataclass(frozen=True, eq=False)
+class FrontDetail:
+    circuit: Circuit
+    goal: Goal
+
+
 @dataclass(frozen=True, repr=False)
-class Front(Result):
+class Front(Result, Detailed[FrontDetail]):
     """The result of `pareto`. `chosen` is the point with the lowest voltage index."""
 
     network: str
@@ -46,8 +54,8 @@ class Front(Result):
     seconds: float
     interrupted: bool
     warnings: tuple[str, ...]
-    _circuit: Circuit = field(compare=False)
-    _goal: Goal = field(compare=False)
+    held: tuple[str, ...]
+    _detail: FrontDetail = field(compare=False)
 
     @property
     def _answer_is_no(self) -> bool:
@@ -82,6 +90,7 @@ def pareto(
     time_limit: float = 60.0,
     evaluations: int | None = None,
     seed: int = 0,
+    limits: str = "stated",
 ) -> Front:
     """The front of loss against energy not supplied, by "nsaco", "pesa2" or "exact"."""
     require_choice("method", method, (*FRONT_METHODS, "exact"))
@@ -89,7 +98,7 @@ def pareto(
     settings = Settings(
         name, warm_start, refine, 0.0, time_limit, evaluations, seed, parameters or {}
     )
-    circuit = build_circuit(read_network(network))
+    circuit = build_circuit(read_network(network, limits=limits))
     return find_front(circuit, goal_of(circuit.network, max_operations=max_operations), settings)
 
 
@@ -111,7 +120,8 @@ def find_front(circuit: Circuit, goal: Goal, settings: Settings) -> Front:
         states, proven = _exact_states(circuit, goal, settings, clock)
     else:
         states = archived_states(run_method(circuit, goal, settings, progress=clock))
-        proven = not count_loops(circuit)
+        proven = not count_loops(circuit) and clock.proven_within(0.0)
+    proven &= not any(objections(flow_of(circuit, state)) for state in states if proven)
     points = front_of(circuit, states)
     unrepaired = any(
         b.failures_per_year and b.repair_hours is None for b in circuit.network.branches
@@ -125,9 +135,13 @@ def find_front(circuit: Circuit, goal: Goal, settings: Settings) -> Front:
         evaluations=clock.evaluations,
         seconds=clock.seconds,
         interrupted=clock.interrupted,
-        warnings=circuit.network.warnings + ("a missing repair_hours counts as 1 h",) * unrepaired,
-        _circuit=circuit,
-        _goal=goal,
+        warnings=(
+            *circuit.network.warnings,
+            *["a missing repair_hours counts as 1 h"] * unrepaired,
+            *held_warnings(circuit.network),
+        ),
+        held=held_ids(circuit.network),
+        _detail=FrontDetail(circuit, goal),
     )
 
 
@@ -140,15 +154,16 @@ def archived_states(run: Run) -> list[Array]:
     return states
 
 
-def point_of(circuit: Circuit, state: Array) -> Point:
-    flow = flow_of(circuit, state)
+def point_of(flow: Flow) -> Point:
+    detail = detail_of(flow)
     voltages = [bus["v_pu"] for bus in flow.buses if bus["v_pu"] is not None]
-    ens_mwh = float(flow._survey.outage_hours @ circuit.nodes["demand_mw"])
+    ens_mwh = float(detail.survey.outage_hours @ detail.circuit.nodes["demand_mw"])
     return Point(flow.open, flow.loss_kw or 0.0, ens_mwh, float(np.std(voltages)))
 
 
 def front_of(circuit: Circuit, states: list[Array]) -> tuple[Point, ...]:
-    points = [point_of(circuit, state) for state in states]
+    flows = (flow_of(circuit, state) for state in states)
+    points = [point_of(flow) for flow in flows if not objections(flow)]
     kept = non_dominated(np.array([(p.loss_kw, p.ens_mwh) for p in points]).reshape(-1, 2))
     return tuple(points[index] for index in kept)
 
@@ -162,13 +177,17 @@ def _exact_states(
         progress = clock.stage()
         spent = clock.evaluations
         budget = None if settings.evaluations is None else settings.evaluations - spent
-        Hybrid(circuit, goal, progress, 0.0, settings.seed, budget, threads=settings.threads).run()
+        if budget is not None and budget < 1:
+            break
+        run_method(circuit, goal, replace(settings, evaluations=budget), progress=progress)
         clock.absorb(progress)
         if progress.value < math.inf:
             states.append(np.asarray(progress.state))
         if not progress.proven_within(0.0):
             break
-        if progress.value == math.inf or not (ens_mwh := point_of(circuit, states[-1]).ens_mwh):
+        if progress.value == math.inf:
+            return states, True
+        if not (ens_mwh := point_of(flow_of(circuit, states[-1])).ens_mwh):
             return states, True
         goal = replace(goal, max_ens_mwh=ens_mwh * (1 - _ENS_STEP))
     return states, False

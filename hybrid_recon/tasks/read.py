@@ -1,18 +1,18 @@
-"""Turning whatever names a network into one."""
+"""`read_network`: turning whatever names a network into one."""
 
 import difflib
 import os
 from pathlib import Path
 from typing import Any
 
-from hybrid_recon.engine.graph.circuit import build_circuit
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.networks import read_path, with_ties
+from hybrid_recon.formats.networks import read_path, with_options
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.pandapower.reader import read_pandapower
 from hybrid_recon.instances.catalogue import DATA, catalogue
-from hybrid_recon.network.network import Ids, Network, split_ids
-from hybrid_recon.results.flow import Flow, flow_of
+from hybrid_recon.network.index import Ids, split_ids
+from hybrid_recon.network.network import Network, unchecked_copy
+from hybrid_recon.solving.limits import with_limits_as
 
 # A Network, a bundled name, a path, or a pandapower net.
 Source = Network | str | os.PathLike[str] | Any
@@ -24,6 +24,7 @@ def read_network(
     v_min: float | None = None,
     v_max: float | None = None,
     load_scale: float | None = None,
+    limits: str = "stated",
     lock: Ids = (),
     unlock: Ids = (),
     base_kv: float | None = None,
@@ -32,6 +33,7 @@ def read_network(
     sources: Ids | None = None,
     units: str | None = None,
     columns: str | None = None,
+    branches: str | None = None,
     buses: str | Path | None = None,
     bus_columns: str | None = None,
     encoding: str | None = None,
@@ -42,37 +44,42 @@ def read_network(
     Each keyword does what the command line's option of that name does.
     """
     options = ReadOptions(
-        *(base_kv, base_mva, ties, sources, units, columns, buses, bus_columns),
-        *(encoding, decimal, unlock),
+        base_kv=base_kv,
+        base_mva=base_mva,
+        ties=ties,
+        sources=sources,
+        units=units,
+        columns=columns,
+        branches=branches,
+        buses=buses,
+        bus_columns=bus_columns,
+        encoding=encoding,
+        decimal=decimal,
+        unlock=split_ids(unlock),
     )
     network = _read(source, options)
     if v_min is not None or v_max is not None:
         network = network.with_limits(v_min, v_max)
     if load_scale is not None:
         network = network.with_loads(load_scale)
-    names = split_ids(lock)
-    return network.with_locked(names) if names else network
+    if names := split_ids(lock):
+        network = network.with_locked(names)
+    return with_limits_as(network, limits)
 
 
 def _read(source: Source, options: ReadOptions) -> Network:
     if isinstance(source, Network):
-        return with_ties(source, options)
+        return with_options(source, options)
     if isinstance(source, dict) and "bus" in source:
-        return with_ties(read_pandapower(source, split_ids(options.unlock)), options)
+        return with_options(read_pandapower(source, options.unlock), options)
     if not isinstance(source, str | os.PathLike):
         kind = type(source).__name__
         raise InputError(f"a network is a Network, a name, a path or a pandapower net, not {kind}")
     if isinstance(source, str) and source in catalogue():
-        return read_path(DATA / source, options)
+        note = catalogue()[source].get("warning")
+        return unchecked_copy(read_path(DATA / source, options), warnings=[note] if note else [])
     if not str(source) or not os.path.exists(source):
         similar = difflib.get_close_matches(str(source), catalogue(), 1)
         hint = f"did you mean {similar[0]}?" if similar else "`hybrid-recon list` shows the latter"
         raise InputError(f"{str(source)!r} is neither a file nor a bundled network; {hint}")
     return read_path(Path(source), options)
-
-
-def power_flow(network: Source, open: Ids | None = None) -> Flow:
-    """The AC power flow of the present state, or with exactly these switches open."""
-    grid = read_network(network)
-    circuit = build_circuit(grid if open is None else grid.with_open(open))
-    return flow_of(circuit, circuit.present)

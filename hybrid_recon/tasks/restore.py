@@ -2,35 +2,32 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
+from functools import partial
 
-import joblib
-import numpy as np
-
-from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.switching import Rules
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.errors import InputError, listed, require_number
-from hybrid_recon.heuristics.local.repairs import search_fewest_operations
-from hybrid_recon.heuristics.local.shedding import first_restorations, without_idle_operations
-from hybrid_recon.network.network import Ids, Network, split_ids
-from hybrid_recon.results.flow import flow_of
-from hybrid_recon.results.plan import Plan, phase_shift_warnings, plan_fields
-from hybrid_recon.results.result import Result, Row
-from hybrid_recon.solving.hybrid import Hybrid
+from hybrid_recon.network.index import Ids, split_ids
+from hybrid_recon.network.network import Network, index_of, without_origin
+from hybrid_recon.network.records import Bus
+from hybrid_recon.network.switches import CLOSED
+from hybrid_recon.results.audit import FEASIBLE
+from hybrid_recon.results.flow import Flow, flow_of
+from hybrid_recon.results.plan import Plan, Step
+from hybrid_recon.results.result import Result, Row, detail_of
+from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.isolation import Isolation, isolate
-from hybrid_recon.solving.running import Settings, check_method_applies, prepare, toy_circuit
-from hybrid_recon.solving.steps import Step
-from hybrid_recon.solving.threads import supervise, watching
+from hybrid_recon.solving.planning import held_ids, make_plan
+from hybrid_recon.solving.processes import in_processes
+from hybrid_recon.solving.restoration import Levels, Proven, prepare_restoration
+from hybrid_recon.solving.running import Settings, check_method_applies
+from hybrid_recon.solving.steps import phase_shift_warnings, step_with
+from hybrid_recon.solving.threads import watching
 from hybrid_recon.tasks.read import Source, read_network
-from hybrid_recon.tasks.solve import goal_of
-
-_LEVELS = ("served_load", "operations", "loss")
-_SERVED_GAP_PERCENT = 1e-4
-_MOST_NEARBY_S = 5.0  # before the MILP takes over
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +48,9 @@ class Restoration(Plan):
                 f"{self.unserved_kw:.1f} kW stays unserved, at bus {listed(self.unserved_buses)}."
             )
         names = ("the most load served", "the fewest operations", "the least loss")
-        proven = [name for name, level in zip(names, _LEVELS, strict=True) if self.proven[level]]
+        proven = [
+            name for name, level in zip(names, Proven._fields, strict=True) if self.proven[level]
+        ]
         action = (
             self._action()
             if self.operations
@@ -61,8 +60,9 @@ class Restoration(Plan):
         )
         return (
             f"{self.network} without {listed(self.outage)}: {action}. {served} "
-            f"The loss is {self.loss_kw:.3f} kW. Proven: {', '.join(proven) or 'nothing yet'}."
-        )
+            f"The loss is {self.loss_kw:.3f} kW. Proven: {', '.join(proven) or 'nothing yet'}. "
+            f"{self._advice()}"
+        ).strip()
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,9 +96,10 @@ def restore(
     max_operations: int | None = None,
     gap: float = 0.01,
     time_limit: float = 60.0,
+    limits: str = "stated",
 ) -> Restoration:
     """Plan the switching after these branches or sources fail."""
-    grid, settings = _checked(network, gap, time_limit)
+    grid, settings = _checked(read_network(network, limits=limits), gap, time_limit)
     return _restore(grid, split_ids(outage), goal_of(grid, max_operations=max_operations), settings)
 
 
@@ -109,20 +110,21 @@ def restore_each(
     gap: float = 0.01,
     time_limit: float = 60.0,
     jobs: int | None = None,
+    limits: str = "stated",
 ) -> OutageTable:
     """`restore` for each closed branch and each source in turn. The time limit is for each."""
     require_number("--jobs", jobs, least=1, whole=True)
-    grid, settings = _checked(network, gap, time_limit)
+    grid, settings = _checked(read_network(network, limits=limits), gap, time_limit)
     goal, clock = goal_of(grid, max_operations=max_operations), Progress()
     names = [branch.id for branch in grid.branches if branch.closed]
     names += [f"bus:{bus.id}" for bus in grid.buses if bus.kind == "source" and bus.in_service]
-    _prepare(settings)
-    light, alone = replace(grid, _origin=None), replace(settings, threads=1)
-    tasks = (joblib.delayed(_restore)(light, [name], goal, alone) for name in names)
+    prepare_restoration(settings)
+    light, alone = without_origin(grid), replace(settings, threads=1)
+    tasks = (partial(_restore, light, [name], goal, alone) for name in names)
     plans: list[Restoration] = []
     try:
         with watching(None):
-            for plan in joblib.Parallel(jobs or -1, return_as="generator")(tasks):
+            for plan in in_processes(tasks, jobs, ordered=True):
                 plans.append(plan)
                 if plan.interrupted:
                     raise KeyboardInterrupt
@@ -131,136 +133,92 @@ def restore_each(
     return OutageTable(grid.name, tuple(plans), clock.seconds, clock.interrupted, grid.warnings)
 
 
-def _checked(network: Source, gap: float, time_limit: float) -> tuple[Network, Settings]:
-    settings, grid = Settings(gap=gap, time_limit=time_limit), read_network(network)
+def _checked(grid: Network, gap: float, time_limit: float) -> tuple[Network, Settings]:
+    settings = Settings(gap=gap, time_limit=time_limit)
     if any(bus.kind == "generator" for bus in grid.buses):
         raise InputError(f"{grid.name} has voltage-controlled generators, which restore lacks")
     check_method_applies(build_circuit(grid), settings)
     return grid, settings
 
 
-def _prepare(settings: Settings) -> None:
-    prepare(settings)
-    _compile_nearby_search()
-
-
-@cache
-def _compile_nearby_search() -> None:
-    search_fewest_operations(Evaluator(toy_circuit(), cache_size=1))
-
-
 def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings) -> Restoration:
-    _prepare(settings)
+    prepare_restoration(settings)
     clock = Progress(settings.time_limit or math.inf)
     isolation = isolate(network, outage)
-    if len(isolation.opened) > goal.max_operations:
+    if isolation.operations > goal.max_operations:
         raise InputError(f"isolating {listed(outage)} takes more than --max-operations allows")
-    circuit = build_circuit(isolation.network)
-    goal = replace(goal, may_shed=True, max_operations=goal.max_operations - len(isolation.opened))
-    last, proven = _three_levels(circuit, goal, settings, clock)
+    circuit = build_circuit(isolation.network, Rules(isolating=isolation.before))
+    goal = replace(goal, may_shed=True, max_operations=goal.max_operations - isolation.operations)
+    last, proven = Levels(circuit, settings, clock).solve(goal)
     steps_deadline = clock.started + 1.07 * (clock.deadline - clock.started) + 0.7
-    fields = plan_fields(circuit, goal, last, settings.gap, steps_deadline)
-    if fields["status"] == "optimal" and not all(proven):
-        fields["status"] = "feasible"
-    fields |= {"evaluations": clock.evaluations, "seconds": clock.seconds}
-    fields |= {"interrupted": clock.interrupted, "proven": dict(zip(_LEVELS, proven, strict=True))}
+    start = _isolated_state(circuit, isolation, last.state)
+    plan = make_plan(circuit, goal, settings, last, steps_deadline, start)
+    if plan.status not in FEASIBLE:
+        proven = Proven(False, False, False)
+    elif not all(proven):
+        plan = replace(plan, status="feasible")
+    plan = replace(
+        _since_outage(plan, network, isolation),
+        evaluations=clock.evaluations,
+        seconds=clock.seconds,
+        interrupted=clock.interrupted,
+    )
+    dark = _dark_buses(network, plan.flow)
     return Restoration(
-        method="hybrid", outage=tuple(outage), **_since_outage(fields, network, isolation)
+        **vars(plan),
+        outage=tuple(outage),
+        unserved_kw=float(sum(max(bus.p_kw, 0) for bus in dark)),
+        unserved_buses=tuple(bus.id for bus in dark),
+        proven=proven._asdict(),
     )
 
 
-def _three_levels(
-    circuit: Circuit, goal: Goal, settings: Settings, clock: Progress
-) -> tuple[Progress, list[bool]]:
-    """Each level keeps what the one before it reached. Returns the last, and which are proven."""
-    nodes = circuit.nodes
-    to_feed = nodes["in_service"] & ~nodes["is_source"]
-
-    def level(
-        goal: Goal,
-        gap: float,
-        share: float,
-        starts: list[Array],
-        optional: Array,
-        bound: float = -math.inf,
-    ) -> Progress:
-        progress = clock.stage(share)
-        progress.raise_bound(bound)
-        for state in starts:  # Even with no time left, a level keeps what is known.
-            tidy = without_idle_operations(circuit, state)
-            progress.offer(Evaluator(circuit, goal, cache_size=1).evaluate(tidy), tidy)
-        if to_feed.any():
-            Hybrid(circuit, goal, progress, gap, threads=settings.threads, optional=optional).run()
-        else:
-            progress.raise_bound(progress.value)
-        clock.absorb(progress)
-        return progress
-
-    serving = replace(goal, per_kw_loss=0.0, per_shed_kw=1.0)
-    starts, opening = [circuit.present], clock.stage(0.25)
-    if to_feed.any():
-        supervise(opening, lambda: first_restorations(circuit, goal, opening, starts))
-        clock.absorb(opening)
-    served = level(serving, _SERVED_GAP_PERCENT, 0.5, starts, to_feed)
-    if served.state is None or served.value == math.inf:
-        return served, [False] * 3
-    # When all load is served, only buses without any may be left dead.
-    optional = to_feed & ((nodes["worth_kw"] == 0) | (served.value > 0))
-    goal = replace(goal, max_shed_kw=served.value)
-    served_proven = served.proven_within(_SERVED_GAP_PERCENT)
-    nearby, least_operations = _search_nearby(circuit, goal, clock)
-    if nearby.proven_within(0.0):
-        return nearby, [served_proven, True, True]
-    starts += [served.state] if nearby.value == math.inf else [np.asarray(nearby.state)]
-    counting = replace(goal, per_kw_loss=0.0, per_operation=1.0)
-    fewest = level(counting, 0.0, 0.6, starts, optional, least_operations)
-    goal = replace(goal, max_operations=fewest.value)
-    least = level(goal, settings.gap, 1.0, [*starts, np.asarray(fewest.state)], optional)
-    return least, [served_proven, fewest.proven_within(0.0), least.proven_within(settings.gap)]
+def _isolated_state(circuit: Circuit, isolation: Isolation, target: Array | None) -> Array:
+    """The state after isolation, at the ends that the search has chosen for it."""
+    state = circuit.present
+    for branch, before in isolation.before.items():
+        edge = circuit.edge_of_branch[branch]
+        if target is not None and before == CLOSED and edge >= 0:
+            state[edge] = target[edge]
+    return state
 
 
-def _search_nearby(circuit: Circuit, goal: Goal, clock: Progress) -> tuple[Progress, int]:
-    """Settle the last two levels at once, if few operations will do. Else bound their number."""
-    progress, least_operations = clock.stage(0.25, _MOST_NEARBY_S), 0
-
-    def search() -> None:
-        nonlocal least_operations
-        evaluator = Evaluator(circuit, goal, progress, cache_size=1)
-        least_operations, complete = search_fewest_operations(evaluator)
-        if complete:
-            progress.raise_bound(progress.value)
-
-    supervise(progress, search)
-    clock.absorb(progress)
-    return progress, least_operations
-
-
-def _since_outage(fields: dict[str, Any], network: Network, isolation: Isolation) -> dict[str, Any]:
-    """Count from before the outage, not from after the isolation."""
-    intact = build_circuit(network)
-    before, after = flow_of(intact, intact.present), fields["_after"]
-    fed = after._survey.fed[after._circuit.node_of_bus]
-    lost = [
+def _dark_buses(network: Network, flow: Flow) -> list[Bus]:
+    detail = detail_of(flow)
+    fed = detail.survey.fed[detail.circuit.node_of_bus]
+    dark = [
         bus for bus, live in zip(network.buses, fed, strict=True) if bus.in_service and not live
     ]
-    lost = [bus for bus in lost if bus.kind != "source" or bus.p_kw]
+    return [bus for bus in dark if bus.kind != "source" or bus.p_kw]
+
+
+def _since_outage(plan: Plan, network: Network, isolation: Isolation) -> Plan:
+    """Count from before the outage, not from after the isolation."""
+    intact, isolated = build_circuit(network), detail_of(plan).before
+    before, index = flow_of(intact, intact.present), index_of(network)
+    newly_open = [name for name in isolated.open if name not in set(before.open)]
+    isolating = [name for name in newly_open if index.switch[name][0] in isolation.before]
     # The fault has already tripped the supply, so each isolating step leaves the same state live.
-    isolated = fields["_before"]
-    kept = all(fault.kind == "unfed" for fault in isolated.violations)
-    figures = isolated.loss_kw, isolated.v_min_pu, isolated.max_loading_percent
-    isolating = [
-        Step("open", name, bool(isolated.loops), kept, *figures) for name in isolation.opened
+    steps = [
+        step_with(
+            Step("open", name, bool(isolated.loops), name=index.name_of(name)),
+            detail_of(isolated).reading,
+        )
+        for name in isolating
     ]
-    return fields | {
-        "unserved_kw": float(sum(max(bus.p_kw, 0) for bus in lost)),
-        "unserved_buses": tuple(bus.id for bus in lost),
-        "violations": tuple(fault for fault in after.violations if fault.kind != "unfed"),
-        "initial_loss_kw": before.loss_kw,
-        "to_open": isolation.opened + fields["to_open"],
-        "operations": len(isolation.opened) + fields["operations"],
-        "steps": (*isolating, *fields["steps"]),
-        "warnings": tuple(
-            dict.fromkeys([*fields["warnings"], *phase_shift_warnings(before, after)])
-        ),
-        "_before": before,
-    }
+    warnings = [*plan.warnings, *phase_shift_warnings(before, plan.flow)]
+    if steps and not steps[0].within_limits:
+        fault = isolated.violations[0]
+        warnings.append(f"the steps that isolate the fault leave a limit broken: {fault}")
+    return replace(
+        plan,
+        violations=tuple(fault for fault in plan.violations if fault.kind != "unfed"),
+        initial_loss_kw=before.loss_kw,
+        initial_load_kw=before.load_kw,
+        to_open=(*isolating, *plan.to_open),
+        operations=len(isolating) + plan.operations,
+        steps=(*steps, *plan.steps),
+        warnings=tuple(dict.fromkeys(warnings)),
+        held=held_ids(network),
+        _detail=replace(detail_of(plan), before=before, isolated=isolated),
+    )

@@ -1,42 +1,39 @@
-"""`schedule`: a configuration for each period of a profile, and a bound on the whole.
+"""`schedule`: a configuration for each period of a profile, and a bound on the whole."""
 
-The bound: a schedule makes at least as many operations as any one of its configurations is
-from the present state. So it costs at least the sum of the periods' own optima, when each
-period pays a share of the price for that distance and the shares add up to one.
-"""
-
+import copy
 import math
+import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
-from hybrid_recon.engine.graph.topology import (
-    count_configurations,
-    count_loops,
-    nearest_radial_state,
-)
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.switching import Rules
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profiles import Period, read_profile
-from hybrid_recon.heuristics.enumeration import configurations
-from hybrid_recon.heuristics.local.exchange import BranchExchange
-from hybrid_recon.results.flow import flow_of
-from hybrid_recon.results.plan import phase_shift_warnings, status_of
-from hybrid_recon.results.result import Result, Row, known, plain
-from hybrid_recon.solving.hybrid import Hybrid, Memory
-from hybrid_recon.solving.running import Settings, check_method_applies, prepare
-from hybrid_recon.solving.sequencing import cheapest_sequence, cheapest_single, switch_vectors
-from hybrid_recon.solving.steps import Step, switching_steps
+from hybrid_recon.network.network import Network
+from hybrid_recon.results.audit import audit_warnings, audited_status, objections
+from hybrid_recon.results.flow import Flow, flow_of
+from hybrid_recon.results.plan import Step
+from hybrid_recon.results.result import Detailed, Result, Row, known, plain
+from hybrid_recon.solving.goals import goal_of
+from hybrid_recon.solving.limits import with_limits_as, with_only
+from hybrid_recon.solving.load_cases import LoadCases
+from hybrid_recon.solving.planning import held_ids, held_warnings
+from hybrid_recon.solving.running import Settings, check_method_applies, prepare, toy_circuit
+from hybrid_recon.solving.scheduling import Scheduler
+from hybrid_recon.solving.sequencing import Terms, cheapest_sequence
+from hybrid_recon.solving.steps import phase_shift_warnings, switching_steps
 from hybrid_recon.tasks.read import Source, read_network
-from hybrid_recon.tasks.solve import goal_of
 
-_MOST_ENUMERATED_FLOWS = 3_000_000
+_MOST_WARNINGS_OF_STEPS = 20
+_AUDIT_S_PER_PERIOD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -50,8 +47,14 @@ class ScheduledPeriod:
     steps: tuple[Step, ...]
 
 
+@dataclass(frozen=True)
+class ScheduleDetail:
+    initial_open: tuple[str, ...]
+    initial_kw: tuple[float | None, ...]  # by period, without switching
+
+
 @dataclass(frozen=True, repr=False)
-class Schedule(Result):
+class Schedule(Result, Detailed[ScheduleDetail]):
     """The result of `schedule`. The total is the energy lost plus the cost of the operations."""
 
     network: str
@@ -67,8 +70,8 @@ class Schedule(Result):
     seconds: float
     interrupted: bool
     warnings: tuple[str, ...]
-    _initial_open: tuple[str, ...] = field(compare=False)
-    _initial_kw: tuple[float | None, ...] = field(compare=False)
+    held: tuple[str, ...]
+    _detail: ScheduleDetail = field(compare=False)
 
     def to_table(self) -> list[Row]:
         return [{k: v for k, v in row.items() if k != "steps"} for row in plain(self.periods)]
@@ -104,164 +107,155 @@ def schedule(
     date_order: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    limits: str = "stated",
 ) -> Schedule:
     """Minimise the energy lost plus a cost for each operation, over a profile table.
 
     `single` asks for the best one configuration for the whole profile.
     """
     require_number("--switch-cost-kwh", switch_cost_kwh, least=0)
-    settings, circuit = (
-        Settings(gap=gap, time_limit=time_limit),
-        build_circuit(read_network(network)),
+    settings, grid = Settings(gap=gap, time_limit=time_limit), read_network(network)
+    terms = Terms(
+        switch_cost_kwh, goal_of(grid, max_operations=max_operations).max_operations, single
     )
-    if circuit.nodes["holds_voltage"].any():
-        raise InputError(
-            f"{circuit.network.name} has voltage-controlled generators, which schedule lacks"
-        )
+    if any(bus.kind == "generator" for bus in grid.buses):
+        raise InputError(f"{grid.name} has voltage-controlled generators, which schedule lacks")
+    notes: list[str] = []
+    periods = read_profile(
+        Path(profile), grid, notes, date_order=date_order, encoding=encoding, decimal=decimal
+    )
+    grid = with_limits_as(grid, limits, partial(_flows_that_break_limits, periods))
+    circuit = build_circuit(grid, Rules(may_return=True))
     check_method_applies(circuit, settings)
-    warnings = list(circuit.network.warnings)
-    reading = {"date_order": date_order, "encoding": encoding, "decimal": decimal}
-    periods = read_profile(Path(profile), circuit.network, warnings, **reading)
-    cap = goal_of(circuit.network, max_operations=max_operations).max_operations
     prepare(settings)
-    planner = _Planner(circuit, periods, switch_cost_kwh, cap, single, settings)
+    _compile()
+    clock = Progress(time_limit or math.inf)
+    deadline = clock.deadline + 0.03 * (time_limit or 0) + 0.5
+    clock.deadline -= min(_AUDIT_S_PER_PERIOD * len(periods), 0.2 * (time_limit or 0))
+    hours = np.array([period.hours for period in periods])
+    scheduler = Scheduler(LoadCases(circuit, periods), hours, terms, gap, clock)
     try:
-        planner.run()
+        scheduler.run()
     except KeyboardInterrupt:
-        planner.clock.interrupted = True
-    return planner.result(warnings)
+        clock.interrupted, deadline = True, time.perf_counter() + 1
+    return _result(scheduler, periods, deadline, [*grid.warnings, *notes, *held_warnings(grid)])
 
 
-class _Planner:
-    def __init__(
-        self,
-        circuit: Circuit,
-        periods: list[Period],
-        cost: float,
-        cap: float,
-        single: bool,
-        settings: Settings,
-    ) -> None:
-        self.clock = Progress(settings.time_limit or math.inf)  # Its incumbent is a sequence.
-        self.circuit, self.periods, self.cost, self.cap = circuit, periods, cost, cap
-        self.gap, self.choose = settings.gap, cheapest_single if single else cheapest_sequence
-        network = circuit.network
-        self.circuits = [
-            circuit.with_loads_of(network.with_loads(p.load, p.generation)) for p in periods
-        ]
-        self.hours = np.array([period.hours for period in periods])
-        # Shares that follow the loss give every period the same trade-off, which is tightest.
-        energy = self.hours * [abs(c.nodes["load"]).sum() ** 2 + 1e-12 for c in self.circuits]
-        prices = cost * energy / energy.sum() / self.hours
-        self.goals = [Goal(per_operation=float(price), max_operations=cap) for price in prices]
-        self.pool: dict[bytes, Array] = {}
-        self.infeasible: list[str] = []
+@cache
+def _compile() -> None:
+    cases = LoadCases(toy_circuit(), [Period("0", 1.0)])
+    cases.scores(cases.circuit.present[None], Progress())
+    cheapest_sequence(
+        np.ones((1, 1)), np.zeros((1, 1), dtype=bool), Terms(0.0, math.inf, False), 2.0, 1.0
+    )
 
-    def run(self) -> None:
-        clock = self.clock
-        clock.raise_bound(0.0)
-        self._descend_each()
-        size = count_configurations(self.circuit) if count_loops(self.circuit) < 20 else math.inf
-        if size > 1000:
-            self._bound_each()
-        if size * len(self.periods) <= _MOST_ENUMERATED_FLOWS and not clock.proven_within(self.gap):
-            states = np.concatenate(list(configurations(self.circuit)))
-            if (total := self._sequence(states, clock)) is not None:
-                clock.raise_bound(min(total, clock.value))
 
-    def _descend_each(self) -> None:
-        """Local optima of each period, each from its neighbour's, going forwards and then back."""
-        state = nearest_radial_state(self.circuit)
-        self.pool[state.tobytes()] = state
-        self._sequence(state[None], Progress())
-        stage, order = self.clock.stage(0.3), list(range(len(self.periods)))
-        plain_loss = [Goal(max_operations=self.cap)] * len(order)
-        for goals, periods in ((self.goals, order), (plain_loss, order[::-1])):
-            for period in (period for period in periods if not stage.stopped):
-                evaluator = Evaluator(
-                    self.circuits[period], goals[period], stage.stage(), cache_size=2**10
-                )
-                state = BranchExchange(evaluator).descend(state)[1]
-                self.pool[state.tobytes()] = state
-        self._sequence(np.array(list(self.pool.values())), self.clock)
+def _flows_that_break_limits(periods: list[Period], network: Network) -> Iterator[Flow]:
+    cases = LoadCases(build_circuit(network), periods)
+    present = cases.circuit.present
+    broken = np.flatnonzero(
+        np.asarray(cases.scores(present[None], Progress()))[:, 0, 0] >= INFEASIBLE
+    )
+    for case in broken[::-1].tolist():
+        yield (flow := flow_of(cases.circuit_of(case), present))
+        if cases.scale_alike and flow.converged:  # Lighter loads break nothing further.
+            return
 
-    def _bound_each(self) -> None:
-        """Prove each period's optimum, reusing one model. Equal periods are solved once."""
-        memory, known_kw = Memory(), {}
-        bounds_kw = np.zeros(len(self.periods))
-        for index, (circuit, goal) in enumerate(zip(self.circuits, self.goals, strict=True)):
-            if self.clock.stopped:
-                break
-            key = circuit.nodes["load"].tobytes(), round(goal.per_operation, 12)
-            if key not in known_kw:
-                progress = self.clock.stage(min(0.9, 2 / (len(self.periods) - index + 1)))
-                starts = tuple(self.pool.values())[-100:]
-                Hybrid(circuit, goal, progress, self.gap / 2, starts=starts, memory=memory).run()
-                self.clock.absorb(progress)
-                known_kw[key] = max(0.0, min(progress.bound, progress.value))
-                if progress.state is not None:
-                    self.pool[progress.state.tobytes()] = progress.state
-            bounds_kw[index] = known_kw[key]
-            if bounds_kw[index] == math.inf:
-                self.infeasible.append(self.periods[index].time)
-                break
-        self._sequence(np.array(list(self.pool.values())), Progress(2.0))
-        self.clock.raise_bound(float(bounds_kw @ self.hours))
 
-    def _sequence(self, states: Array, clock: Progress) -> float | None:
-        """Offer the best schedule of these configurations. Returns its total, if it finishes."""
-        scores = np.empty((len(self.periods), len(states)))
-        for period, circuit in enumerate(self.circuits):
-            evaluator = Evaluator(circuit, progress=clock.stage(), cache_size=1)
-            scores[period] = evaluator.evaluate_all(states)
-            if evaluator.spent:
-                return None
-        energy_kwh = np.where(scores < INFEASIBLE, scores, np.inf) * self.hours[:, None]
-        vectors = switch_vectors(self.circuit, states)
-        found = self.choose(energy_kwh, vectors, self.cost, self.cap, self.clock.value)
-        if found is None:
-            return None
-        self.clock.offer(found[0], states[found[1]])
-        if clock is self.clock and len(states) > len(self.pool):
-            hopeless = np.flatnonzero(np.isinf(energy_kwh).all(axis=1))
-            self.infeasible = [self.periods[period].time for period in hopeless]
-        return found[0]
+def _result(
+    scheduler: Scheduler, periods: list[Period], deadline: float, warnings: list[str]
+) -> Schedule:
+    clock, circuit = scheduler.clock, scheduler.cases.circuit
+    initial_kw = _initial_losses(scheduler, deadline)[scheduler.cases.of_period]
+    rows, faults = tuple[ScheduledPeriod, ...](), []
+    if clock.state is not None:
+        rows = tuple(_periods(scheduler, periods, clock.state, deadline, warnings))
+        faults = _objections(scheduler, clock.state, rows, deadline)
+    if faults:
+        rows = ()
+    energy = sum(row.hours * (row.loss_kw or 0) for row in rows) if rows else None
+    operations = sum(row.operations for row in rows)
+    total = None if energy is None else energy + scheduler.terms.switch_cost_kwh * operations
+    bound = known(min(max(clock.bound, 0), math.inf if total is None else total))
+    return Schedule(
+        network=circuit.network.name,
+        status=audited_status(clock, scheduler.gap, faults),
+        periods=rows,
+        energy_loss_kwh=energy,
+        initial_energy_loss_kwh=known(scheduler.hours @ initial_kw),
+        operations=operations if rows else None,
+        total_kwh=total,
+        lower_bound_kwh=bound,
+        gap_percent=gap_percent(total, bound),
+        infeasible_times=tuple(periods[period].time for period in scheduler.hopeless),
+        seconds=clock.seconds,
+        interrupted=clock.interrupted,
+        warnings=(*warnings, *audit_warnings(clock, faults)),
+        held=held_ids(circuit.network),
+        _detail=ScheduleDetail(circuit.network.open, tuple(map(known, initial_kw))),
+    )
 
-    def result(self, warnings: list[str]) -> Schedule:
-        clock = self.clock
-        periods = () if clock.state is None else tuple(self._periods(clock.state, warnings))
-        initial_kw = tuple(flow_of(circuit, circuit.present).loss_kw for circuit in self.circuits)
-        energy = sum(p.hours * (p.loss_kw or 0) for p in periods) if periods else None
-        operations = sum(period.operations for period in periods)
-        total = None if energy is None else energy + self.cost * operations
-        bound = known(min(clock.bound, math.inf if total is None else total))
-        return Schedule(
-            *(self.circuit.network.name, status_of(clock, self.gap), periods, energy),
-            initial_energy_loss_kwh=known(self.hours @ np.array(initial_kw, dtype=float)),
-            operations=operations if periods else None,
-            total_kwh=total,
-            lower_bound_kwh=bound,
-            gap_percent=gap_percent(total, bound),
-            infeasible_times=tuple(self.infeasible),
-            seconds=clock.seconds,
-            interrupted=clock.interrupted,
-            warnings=tuple(warnings),
-            _initial_open=self.circuit.network.open,
-            _initial_kw=initial_kw,
+
+def _initial_losses(scheduler: Scheduler, deadline: float) -> Array:
+    """By case. A state that is meshed or breaks a limit has no score that tells its loss."""
+    cases = scheduler.cases
+    unlimited = copy.copy(cases)
+    unlimited.circuit = build_circuit(with_only(cases.circuit.network, None))
+    scores = np.asarray(unlimited.scores(unlimited.circuit.present[None], Progress()))[:, 0, 0]
+    for case in np.flatnonzero(scores >= INFEASIBLE).tolist():
+        in_time = case < 100 or time.perf_counter() < deadline
+        loss_kw = (
+            flow_of(cases.circuit_of(case), cases.circuit.present).loss_kw if in_time else None
         )
+        scores[case] = math.nan if loss_kw is None else loss_kw
+    return scores
 
-    def _periods(self, states: Array, warnings: list[str]) -> list[ScheduledPeriod]:
-        periods, previous = [], self.circuit.present
-        deadline = self.clock.deadline + 0.07 * self.clock.seconds + 0.7
-        for period, circuit, state in zip(self.periods, self.circuits, states, strict=True):
-            flow = flow_of(circuit, state)
-            steps: tuple[Step, ...] = ()
-            operations = len(set(flow.open) ^ set(circuit.open_ids(previous)))
-            if operations:
-                steps, notes = switching_steps(circuit, state, deadline=deadline, start=previous)
-                notes += phase_shift_warnings(flow_of(circuit, previous), flow)
-                warnings += [f"at {period.time}, {note}" for note in notes]
-            figures = flow.open, flow.loss_kw, flow.v_min_pu, operations, steps
-            periods.append(ScheduledPeriod(period.time, period.hours, *figures))
-            previous = state
-        return periods
+
+def _periods(
+    scheduler: Scheduler, periods: list[Period], states: Array, deadline: float, warnings: list[str]
+) -> Iterator[ScheduledPeriod]:
+    cases, notes = scheduler.cases, list[str]()
+    open_ids = cache(lambda key: cases.circuit.open_ids(np.frombuffer(key, dtype=np.int8)))
+    unchecked: dict[bytes, tuple[Step, ...]] = {}
+    previous = cases.circuit.present
+    for period, case, state in zip(periods, cases.of_period.tolist(), states, strict=True):
+        was, now, steps = previous.tobytes(), state.tobytes(), tuple[Step, ...]()
+        if was != now and (steps := unchecked.get(was + now, ())) == ():
+            circuit, is_late = cases.circuit_of(case), time.perf_counter() > deadline
+            steps, found = switching_steps(circuit, state, deadline=deadline, start=previous)
+            found += phase_shift_warnings(flow_of(circuit, previous), flow_of(circuit, state))
+            notes += [f"at {period.time}, {note}" for note in found]
+            unchecked |= {was + now: steps} if is_late else {}
+        loss_kw, v_min_pu = scheduler.figures(state)[case].tolist()
+        operations = len(set(open_ids(was)) ^ set(open_ids(now)))
+        yield ScheduledPeriod(
+            period.time, period.hours, open_ids(now), loss_kw, v_min_pu, operations, steps
+        )
+        previous = state
+    warnings += notes[:_MOST_WARNINGS_OF_STEPS]
+    if more := notes[_MOST_WARNINGS_OF_STEPS:]:
+        warnings.append(f"{len(more)} more such warnings: see within_limits in each period's steps")
+
+
+def _objections(
+    scheduler: Scheduler, states: Array, rows: Sequence[ScheduledPeriod], deadline: float
+) -> list[str]:
+    """Audit each configuration in its heaviest period, and then other periods while time lasts.
+
+    The evaluator has checked every period. It misses only ratings inside a node, so where
+    there are any, time is no excuse.
+    """
+    cases, circuit = scheduler.cases, scheduler.cases.circuit
+    has_hidden_ratings = np.isfinite(circuit.sections.limit[circuit.merged_couplers]).any()
+    seen: set[tuple[int, tuple[str, ...]]] = set()
+    audited: set[tuple[str, ...]] = set()
+    for period in sorted(range(len(rows)), key=lambda period: -(rows[period].loss_kw or 0)):
+        case, opened = int(cases.of_period[period]), rows[period].open
+        may_skip = opened in audited and not has_hidden_ratings and time.perf_counter() > deadline
+        if (case, opened) in seen or may_skip:
+            continue
+        seen.add((case, opened))
+        audited.add(opened)
+        if faults := objections(flow_of(cases.circuit_of(case), states[period])):
+            return [f"at {rows[period].time}, {fault}" for fault in faults]
+    return []

@@ -2,16 +2,28 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import Circuit, build_circuit
+from hybrid_recon.engine.graph.build import build_circuit, bus_table, with_buses
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.engine.progress import Progress
-from hybrid_recon.errors import InputError, listed, require_choice, require_number
-from hybrid_recon.network.network import Network
-from hybrid_recon.results.plan import Plan, plan_fields
+from hybrid_recon.heuristics.custom import NEVER_EVALUATED
+from hybrid_recon.results.flow import Violation
+from hybrid_recon.results.plan import Plan
+from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.hybrid import Memory
-from hybrid_recon.solving.running import Method, Settings, check_method_applies, prepare, run_method
+from hybrid_recon.solving.planning import make_plan
+from hybrid_recon.solving.running import (
+    METHODS,
+    Method,
+    Settings,
+    check_method_applies,
+    prepare,
+    run_method,
+)
+from hybrid_recon.solving.violations import find_next_best
 from hybrid_recon.tasks.read import Source, read_network
 
 
@@ -31,6 +43,7 @@ def solve(
     time_limit: float = 60.0,
     evaluations: int | None = None,
     seed: int = 0,
+    limits: str = "stated",
 ) -> Plan:
     """Find the radial configuration with the least loss or cost that keeps the limits.
 
@@ -42,7 +55,7 @@ def solve(
     settings = Settings(
         method, warm_start, refine, gap, time_limit, evaluations, seed, parameters or {}
     )
-    grid = read_network(network)
+    grid = read_network(network, limits=limits)
     prices = price_per_amp_km, price_per_km
     goal = goal_of(grid, objective, *prices, transit_limit_kw, max_operations)
     prepare(settings)
@@ -66,9 +79,10 @@ class Solver:
         max_operations: int | None = None,
         gap: float = 0.01,
         time_limit: float = 60.0,
+        limits: str = "stated",
     ) -> None:
         self._settings = Settings(gap=gap, time_limit=time_limit)
-        self._circuit = build_circuit(read_network(network))
+        self._circuit = build_circuit(read_network(network, limits=limits))
         self._goal = goal_of(self._circuit.network, max_operations=max_operations)
         self._memory = Memory()
         check_method_applies(self._circuit, self._settings)
@@ -77,7 +91,8 @@ class Solver:
         """Solve with the network's own loads scaled, by one factor or one for each bus id."""
         prepare(self._settings)
         progress = Progress(self._settings.time_limit or math.inf)
-        circuit = self._circuit.with_loads_of(self._circuit.network.with_loads(load, generation))
+        grid = self._circuit.network.with_loads(load, generation)
+        circuit = replace(with_buses(self._circuit, bus_table(grid.buses)), network=grid)
         return solve_circuit(circuit, self._goal, self._settings, progress, self._memory)
 
 
@@ -94,31 +109,10 @@ def solve_circuit(
     flows_seconds = 1.5e-5 * len(circuit.nodes)
     progress.deadline -= min(max(steps_seconds - 0.5, 0), 0.1 * limit) + max(flows_seconds - 0.3, 0)
     run_method(circuit, goal, settings, progress=progress, memory=memory)
-    steps_deadline = progress.started + 1.05 * limit + 0.4
-    fields = plan_fields(circuit, goal, progress, settings.gap, steps_deadline)
-    return Plan(method=settings.label, **fields)
-
-
-def goal_of(
-    network: Network,
-    objective: str = "loss",
-    price_per_amp_km: float = 1.0,
-    price_per_km: float = 100.0,
-    transit_limit_kw: float | None = None,
-    max_operations: int | None = None,
-) -> Goal:
-    require_choice("--objective", objective, ("loss", "cost"))
-    require_number("--price-per-amp-km", price_per_amp_km, least=0)
-    require_number("--price-per-km", price_per_km, least=0)
-    require_number("--transit-limit-kw", transit_limit_kw, above=0)
-    require_number("--max-operations", max_operations, least=0, whole=True)
-    cap = math.inf if max_operations is None else float(max_operations)
-    if objective == "loss":
-        return Goal(max_operations=cap, max_transit_kw=transit_limit_kw or math.inf)
-    if unmeasured := [b.id for b in network.branches if b.kind == "line" and b.length_km is None]:
-        raise InputError(
-            f"--objective cost needs length_km, which {network.name} lacks "
-            f"for branch {listed(unmeasured, 5)}"
-        )
-    prices = price_per_amp_km, price_per_km
-    return Goal(0.0, *prices, max_operations=cap, max_transit_kw=transit_limit_kw or math.inf)
+    incurable: tuple[Violation, ...] = ()
+    if progress.bound == math.inf and settings.evaluations is None:
+        incurable = find_next_best(circuit, goal, progress)
+    plan = make_plan(circuit, goal, settings, progress, progress.started + 1.05 * limit + 0.4)
+    idle = settings.method not in METHODS and count_loops(circuit) and not progress.evaluations
+    notes = [f"{settings.label}: {NEVER_EVALUATED}"] if idle else []
+    return replace(plan, incurable=incurable, warnings=(*plan.warnings, *notes))

@@ -2,6 +2,7 @@
 
 A dead-end tree is folded into the bus that it hangs on. Each chain then takes one of a few
 states: fed through from the right, open at one of its edges, or fed through from the left.
+A cable that can never close is a chain with open states only, if they or its rating matter.
 """
 
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import can_close
+from hybrid_recon.engine.graph.topology import can_close, has_several_ways
 from hybrid_recon.engine.jit import Array
 
 # An edge this reactive gets a chain of its own: inside a longer one, its current could lower
@@ -83,25 +84,34 @@ def find_chains(circuit: Circuit, optional: Array | None = None) -> Chains:
     for edge in np.flatnonzero(closable).tolist():
         tail, head = int(edges["tail"][edge]), int(edges["head"][edge])
         neighbours[tail][edge], neighbours[head][edge] = head, tail
-    kept = _kept_nodes(circuit, optional, closable)
+    dangling = dangling_chains(circuit)
+    kept = _kept_nodes(circuit, optional, closable, dangling)
     hanging = _fold_dead_ends(neighbours, kept)
     kept |= np.array([len(star) > 2 for star in neighbours])
     junctions = np.flatnonzero(kept & nodes["in_service"]).tolist()
 
-    chains: list[Chain] = []
-    states: list[State] = []
-    walked: set[int] = set()
+    routes, walked = [], set()
     for junction in junctions:
         for edge in neighbours[junction]:
             if edge not in walked:
-                path, along = _walk(neighbours, kept, junction, edge)
-                walked.update(along)
-                own = _states(circuit, optional, len(chains), path, along)
-                chains.append(Chain(path, along, range(len(states), len(states) + len(own))))
-                states += own
+                routes.append(_walk(neighbours, kept, junction, edge))
+                walked.update(routes[-1][1])
+    for edge in np.flatnonzero(dangling).tolist():
+        routes.append(([int(edges["tail"][edge]), int(edges["head"][edge])], [edge]))
+    chains: list[Chain] = []
+    states: list[State] = []
+    for path, along in routes:
+        own = _states(circuit, optional, len(chains), path, along)
+        chains.append(Chain(path, along, range(len(states), len(states) + len(own))))
+        states += own
     opened = [-1 if s.opened is None else chains[s.chain].edges[s.opened] for s in states]
     return Chains(
-        *(circuit, optional, junctions, chains, states, hanging),
+        circuit=circuit,
+        optional=optional,
+        junctions=junctions,
+        chains=chains,
+        states=states,
+        hanging=hanging,
         closed=np.where(closable, 0, edges["usual_open"]).astype(np.int8),
         chain_of_state=np.array([state.chain for state in states], dtype=np.int64),
         edge_of_state=np.array(opened, dtype=np.int64),
@@ -109,12 +119,19 @@ def find_chains(circuit: Circuit, optional: Array | None = None) -> Chains:
     )
 
 
-def _kept_nodes(circuit: Circuit, optional: Array, closable: Array) -> Array:
+def dangling_chains(circuit: Circuit) -> Array:
+    """The edges that cannot close, yet need a chain. The others are fixed shunts at their ends."""
+    edges = circuit.edges
+    is_rated = (edges["idle_loading"] * edges["allowed"]).any(axis=1)
+    return ~can_close(circuit) & (has_several_ways(circuit) | is_rated)
+
+
+def _kept_nodes(circuit: Circuit, optional: Array, closable: Array, dangling: Array) -> Array:
     """The nodes that are junctions whatever their degree."""
     edges = circuit.edges
     tail, head = edges["tail"], edges["head"]
     reactive = abs(edges["z"].imag) > _MOST_X_OVER_R * edges["z"].real
-    alone = closable & (reactive | optional[tail] | optional[head] | (tail == head))
+    alone = dangling | closable & (reactive | optional[tail] | optional[head] | (tail == head))
     kept = circuit.nodes["is_source"] | optional
     kept[tail[alone]] = kept[head[alone]] = True
     return kept
@@ -153,6 +170,8 @@ def _states(
     is_source = circuit.nodes["is_source"]
     ways = np.argwhere(circuit.edges["allowed"][along, 1:]).tolist()
     states = [State(chain, opened=position, edge_state=way + 1) for position, way in ways]
+    if not circuit.edges["allowed"][along[0], 0]:
+        return states
     if left != right and not is_source[left]:
         states.insert(0, State(chain, fed_from=RIGHT))
     if left != right and not is_source[right]:

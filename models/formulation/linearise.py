@@ -8,13 +8,14 @@ The second law is convex, so ℓ = tangent + s with s ≥ 0, for a tangent at an
 linear. Any linear function f of the piece therefore equals an affine function of its inputs
 plus Σ c·s, and `sensitivities` finds those coefficients. See docs/bound.md.
 
-`feedback` is 1 for DistFlow. With 0, losses affect nothing and v is 1 in ℓ: LinDistFlow.
+A part's `unsure_load` enters in the same way, times a share t between 0 and 1.
 """
 
 from typing import Any
 
 import numpy as np
 
+from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import record
 
@@ -53,7 +54,7 @@ AFFINE = record(y="f8", w="f8", p="f8", q="f8")
 
 
 @inner
-def settle(parts: Array, piece: Any, work: Array, v: float, flow: complex, feedback: float) -> None:
+def settle(parts: Array, piece: Any, work: Array, v: float, flow: complex) -> None:
     """Run the piece's own power flow, to find where to take tangents. Any point is valid."""
     for i in range(piece.count):
         part, row = parts[piece.first + i], work[i]
@@ -71,18 +72,18 @@ def settle(parts: Array, piece: Any, work: Array, v: float, flow: complex, feedb
             row.p, row.q = load.real + row.g * row.v, load.imag - row.b * row.v
         for i in range(piece.count - 1, 0, -1):
             part, row = parts[piece.first + i], work[i]
-            u = max(part.far_gain * row.v, _LOWEST_TANGENT_V) if feedback else 1.0
+            u = 1.0 if piece.lossless else max(part.far_gain * row.v, _LOWEST_TANGENT_V)
             most = 2 * part.most_current
             row.slope_p = min(max(row.p / u, -most), most)
             row.slope_q = min(max(row.q / u, -most), most)
             row.current = (row.slope_p * row.slope_p + row.slope_q * row.slope_q) * u
-            work[part.up].p += row.p + feedback * part.z.real * row.current
-            work[part.up].q += row.q + feedback * part.z.imag * row.current
+            work[part.up].p += row.p + part.burden.real * row.current
+            work[part.up].q += row.q + part.burden.imag * row.current
         change = 0.0
         for i in range(1, piece.count):
             part, row = parts[piece.first + i], work[i]
             r, x = part.z.real, part.z.imag
-            drop = 2 * (r * row.p + x * row.q) + feedback * (r * r + x * x) * row.current
+            drop = 2 * (r * row.p + x * row.q) + squared(part.burden) * row.current
             new = max((part.near_gain * work[part.up].v - drop) / part.far_gain, 0.0)
             change, row.v = max(change, abs(new - row.v)), new
         if change < 1e-8:
@@ -90,9 +91,15 @@ def settle(parts: Array, piece: Any, work: Array, v: float, flow: complex, feedb
 
 
 @inner
-def weigh(
-    parts: Array, piece: Any, work: Array, what: int, where: int, feedback: float, transit: float
-) -> float:
+def highest_allowed(parts: Array, piece: Any, where: int) -> float:
+    """The upper limit of a part's squared voltage, by its own limit or by an open cable's."""
+    return min(
+        parts[piece.first + where].v_high, piece.open_v_high if where == piece.last else np.inf
+    )
+
+
+@inner
+def weigh(parts: Array, piece: Any, work: Array, what: int, where: int, transit: float) -> float:
     """Set the weights of f to an output, or to a limit at one part. Returns f's constant."""
     for i in range(piece.count):
         part, row = parts[piece.first + i], work[i]
@@ -100,9 +107,9 @@ def weigh(
         if what == LOSS:
             row.on_v, row.on_current = row.leak, part.z.real
         elif what == REACTIVE:
-            row.on_v, row.on_current = -row.b, feedback * part.z.imag
+            row.on_v, row.on_current = -row.b, part.burden.imag
         elif what == SHUNTED:
-            row.on_v = row.g - feedback * row.leak
+            row.on_v = row.g if piece.lossless else row.g - row.leak
         elif what == AMP_KM and i:
             # |I| = |S| / √u, and |S| is at least its projection on any direction.
             size = np.sqrt(row.p * row.p + row.q * row.q) + 1e-12
@@ -114,7 +121,7 @@ def weigh(
         return piece.far_top
     if what == TOO_LOW or what == TOO_HIGH:
         row.on_v = -1.0 if what == TOO_LOW else 1.0
-        return part.v_low if what == TOO_LOW else -part.v_high
+        return part.v_low if what == TOO_LOW else -highest_allowed(parts, piece, where)
     if what == CURRENT:
         row.on_current = 1 / part.most_current**2
         return -1.0
@@ -137,7 +144,7 @@ def value_of(piece: Any, work: Array) -> float:
 
 
 @inner
-def sensitivities(parts: Array, piece: Any, work: Array, feedback: float, out: Any) -> bool:
+def sensitivities(parts: Array, piece: Any, work: Array, out: Any) -> bool:
     """Solve the adjoint equations by sweeps. The result is valid only if they converge."""
     for i in range(piece.count):
         work[i].per_p = work[i].per_q = work[i].per_v = work[i].per_slack = 0.0
@@ -147,11 +154,11 @@ def sensitivities(parts: Array, piece: Any, work: Array, feedback: float, out: A
         for i in range(1, piece.count):
             part, row = parts[piece.first + i], work[i]
             r, x, up = part.z.real, part.z.imag, work[part.up]
-            passed_on = r * up.per_p + x * up.per_q - (r * r + x * x) * row.per_v
-            row.per_slack = row.on_current + feedback * passed_on
+            passed_on = part.burden.real * up.per_p + part.burden.imag * up.per_q
+            row.per_slack = row.on_current + passed_on - squared(part.burden) * row.per_v
             row.per_p = row.on_p + up.per_p + 2 * (row.slope_p * row.per_slack - r * row.per_v)
             row.per_q = row.on_q + up.per_q + 2 * (row.slope_q * row.per_slack - x * row.per_v)
-            steepness = feedback * part.far_gain * (row.slope_p**2 + row.slope_q**2)
+            steepness = 0.0 if piece.lossless else part.far_gain * (row.slope_p**2 + row.slope_q**2)
             row.pull = row.on_v + row.g * row.per_p - row.b * row.per_q - steepness * row.per_slack
         for i in range(piece.count - 1, 0, -1):
             part, row = parts[piece.first + i], work[i]
@@ -165,7 +172,8 @@ def sensitivities(parts: Array, piece: Any, work: Array, feedback: float, out: A
             for i in range(1, piece.count):
                 load, row = parts[piece.first + i].load, work[i]
                 out.y += row.per_p * load.real + row.per_q * load.imag
-                out.y -= (1 - feedback) * (row.slope_p**2 + row.slope_q**2) * row.per_slack
+                if piece.lossless:
+                    out.y -= (row.slope_p**2 + row.slope_q**2) * row.per_slack
             return size < 1e100
     return False
 
@@ -177,18 +185,26 @@ def most_slack(part: Any, row: Any) -> float:
     return (part.most_current + slope * np.sqrt(part.far_gain * part.v_top)) ** 2
 
 
+@inner
+def per_unsure_load(part: Any, row: Any, what: int) -> float:
+    """How much f rises if a part draws all of its unsure load."""
+    per_p = row.per_p + (1.0 if what == SHUNTED else 0.0)
+    per_q = row.per_q + (1.0 if what == REACTIVE else 0.0)
+    return per_p * part.unsure_load.real + per_q * part.unsure_load.imag
+
+
 @kernel
-def lossless_sags(parts: Array, pieces: Array, work: Array, feedback: float, out: Array) -> None:
+def lossless_sags(parts: Array, pieces: Array, work: Array, out: Array) -> None:
     """For each piece, an affine lower bound on minus its last squared voltage, or NaN."""
     for index in range(len(pieces)):
         piece = pieces[index]
-        settle(parts, piece, work, 1.0, 0j, feedback)
+        settle(parts, piece, work, 1.0, 0j)
         for i in range(piece.count):
             work[i].slope_p = work[i].slope_q = 0.0
-        weigh(parts, piece, work, as_int(SAG), as_int(0), feedback, 1.0)
-        if not sensitivities(parts, piece, work, feedback, out[index]):
+        weigh(parts, piece, work, as_int(SAG), as_int(0), 1.0)
+        if not sensitivities(parts, piece, work, out[index]):
             out[index].y = np.nan
         for i in range(1, piece.count):
-            out[index].y += min(work[i].per_slack, 0.0) * most_slack(
-                parts[piece.first + i], work[i]
-            )
+            part, row = parts[piece.first + i], work[i]
+            out[index].y += min(row.per_slack, 0.0) * most_slack(part, row)
+            out[index].y += min(per_unsure_load(part, row, as_int(SAG)), 0.0)

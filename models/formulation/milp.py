@@ -25,7 +25,7 @@ from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.models.formulation.chains import Chains
-from hybrid_recon.models.formulation.pieces import Pieces
+from hybrid_recon.models.formulation.pieces import Physics, Pieces
 from hybrid_recon.models.formulation.ranges import fill_ranges
 
 Rows = Iterator[Any]
@@ -35,9 +35,10 @@ class Formulation:
     """Builds the model. Whatever depends on the loads is a mutable parameter."""
 
     def __init__(
-        self, chains: Chains, layout: Pieces, goal: Goal, feedback: float, pulse: Callable[[], None]
+        self, chains: Chains, layout: Pieces, goal: Goal, pulse: Callable[[], None]
     ) -> None:
-        self.chains, self.layout, self.goal, self.feedback = chains, layout, goal, feedback
+        self.chains, self.layout, self.goal = chains, layout, goal
+        self.supplies_losses = layout.physics is Physics.DISTFLOW
         self.model = pyo.ConcreteModel()
         is_source = chains.circuit.nodes["is_source"]
         self.loaded = [junction for junction in chains.junctions if not is_source[junction]]
@@ -53,9 +54,15 @@ class Formulation:
         self.set_loads(chains.circuit)
         self._declare_variables()
         for family in (
-            *(self.one_state_for_each_chain, self.one_arc_into_each_junction, self.power_balance),
-            *(self.voltage_balance, self.shares_follow_states, self.flows_follow_states),
-            *(self.dead_chains, self.caps, self.energy_not_supplied),
+            self.one_state_for_each_chain,
+            self.one_arc_into_each_junction,
+            self.power_balance,
+            self.voltage_balance,
+            self.shares_follow_states,
+            self.flows_follow_states,
+            self.dead_chains,
+            self.caps,
+            self.energy_not_supplied,
         ):
             rows = pyo.ConstraintList()
             self.model.add_component(family.__name__, rows)
@@ -77,7 +84,7 @@ class Formulation:
     def set_loads(self, circuit: Circuit) -> None:
         """Take the loads of a circuit that is otherwise the same."""
         m, layout = self.model, self.layout
-        bottom, top = fill_ranges(self.chains, circuit, layout, self.feedback)
+        bottom, top = fill_ranges(self.chains, circuit, layout)
         m.per_operation.set_value(self.goal.per_operation)
         loads = layout.totals(layout.parts["load"])
         arcs = layout.pieces[list(self.piece_of_arc.values())]
@@ -106,11 +113,14 @@ class Formulation:
             *((name, list(self.piece_of_arc)) for name in ("arriving", "p", "q")),
         ):
             m.add_component(name, pyo.Var(index, domain=pyo.NonNegativeReals))
-        branch, bus = [parts["near_shunt"], parts["far_shunt"]], parts["bus_shunt"]
-        conductances = [bus.real] if self.feedback else [bus.real, *map(np.real, branch)]
+        # An unsure load is no larger than a shunt of its size at `top`, which is above 1.
+        branch = [parts["near_shunt"], parts["far_shunt"]]
+        bus = [parts["bus_shunt"], parts["unsure_load"].conj()]
         self._declare_output("loss", [parts["z"].real], branch, np.real)
-        self._declare_output("reactive", [parts["z"].imag], [*branch, bus], lambda y: -y.imag)
-        self._declare_output("shunted", conductances, [], lambda y: y.real * (1 - self.feedback))
+        self._declare_output("reactive", [parts["z"].imag], [*branch, *bus], lambda y: -y.imag)
+        # Where losses are not supplied, the branches' conductance still draws power.
+        shunted = bus if self.supplies_losses else [*bus, *branch]
+        self._declare_output("shunted", [np.zeros(len(parts))], shunted, np.real)
         self._declare_output("amp_km", [parts["amp_km"] * self.goal.per_amp_km], [], np.zeros_like)
 
     def _declare_output(
@@ -151,7 +161,7 @@ class Formulation:
 
     def power_balance(self) -> Rows:
         m = self.model
-        own_p = [m.loss, m.shunted] if self.feedback else [m.shunted]
+        own_p = [m.loss, m.shunted] if self.supplies_losses else [m.shunted]
         for junction in self.loaded:
             yield self._balance(junction, lambda s: m.least_p[s] * m.y[s] + m.p[s], m.load_p, own_p)
             yield self._balance(
@@ -217,7 +227,7 @@ class Formulation:
         chains, table = self.chains, self.chains.circuit.edges["operations"]
         opening = np.flatnonzero(chains.edge_of_state >= 0)
         edge = chains.edge_of_state[opening]
-        extra = table[edge, chains.code_of_state[opening]] - table[edge, 0]
+        extra = table[edge, chains.code_of_state[opening]] - table[edge, chains.closed[edge]]
         terms = _weighted(extra, (self.model.y[state] for state in opening.tolist()))
         return chains.circuit.operations(chains.closed) * self._one + terms
 
@@ -236,8 +246,8 @@ class Formulation:
         if math.isfinite(goal.max_operations):
             yield self.operations() + self._one <= goal.max_operations + 1
         if math.isfinite(goal.max_shed_kw):
-            margin = 1e-8 * self.chains.circuit.nodes["worth_kw"].sum()
-            yield self.shed_kw() + self._one <= goal.max_shed_kw + margin + 1
+            unit_kw = goal.max_shed_kw or 1.0
+            yield self.shed_kw() / unit_kw + self._one <= goal.max_shed_kw / unit_kw + 1e-8 + 1
 
     def energy_not_supplied(self) -> Rows:
         """Each edge's outage hours times the demand beyond it, which flows without loss."""

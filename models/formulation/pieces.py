@@ -6,6 +6,7 @@ that its pieces are prefixes of the same run of parts.
 """
 
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 
@@ -13,10 +14,16 @@ from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import can_close
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import record
-from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chains
+from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chains, dangling_chains
 
 # The model's limits are this much wider than the evaluator's, so that rounding cuts nothing off.
 MARGIN = 1e-6
+
+
+class Physics(Enum):
+    DISTFLOW = "exact, so that the model is a relaxation"
+    LINDISTFLOW = "losses affect no flow and no voltage, and currents are taken at 1 pu"
+
 
 # A node of a piece with the edge that feeds it. The first part is the junction.
 PART = record(
@@ -24,12 +31,14 @@ PART = record(
     node="i4",  # whose load and limits it carries, or -1
     edge="i4",
     z="c16",
+    burden="c16",  # what a unit of squared current draws from upstream: z, or 0 in LinDistFlow
     near_gain="f8",  # squared voltage at the impedance ÷ at the feeding node
     far_gain="f8",  # … ÷ at this node
     near_shunt="c16",  # the edge's admittance at the feeding node
     far_shunt="c16",  # all branch admittance at this node that no state changes
     bus_shunt="c16",
     load="c16",
+    unsure_load="c16",  # it draws anything from none to all of this as well; see `ranges`
     v_low="f8",  # squared
     v_high="f8",
     v_top="f8",  # the highest that it can be, limit or not
@@ -44,6 +53,8 @@ PIECE = record(
     count="i4",
     last="i4",  # the part at which the chain goes on, or is open
     open_shunt="c16",  # what the open edge puts on that part
+    open_v_high="f8",  # the squared voltage of that part at which the open edge is overloaded
+    lossless="?",  # whether its physics is LinDistFlow
     junction="i4",
     state="i4",  # -1 for a junction's own piece
     # The model's columns, or -1: the indicator, the share of the junction's sag, the flow out.
@@ -77,6 +88,7 @@ class Pieces:
     pieces: Array
     groups: list[Group]
     base: float  # the model's unit of power, in the circuit's
+    physics: Physics
 
     def totals(self, values: Array) -> Array:
         """For each piece, the sum over its parts of one value for each part."""
@@ -106,6 +118,8 @@ class _Layout:
         chain, shunts = self.chains.chains[index], self.chains.circuit.shunts
         step = 1 if side == LEFT else -1
         path, along, first = chain.nodes[::step], chain.edges[::step], len(self.parts)
+        if not self.chains.circuit.nodes["in_service"][path[0]]:
+            return
         self.parts.append((0, -1, -1, 0, 0.0))
         prefixes, last = [], 0
         for position, edge in enumerate(along):
@@ -154,11 +168,12 @@ class _Layout:
 def power_base(circuit: Circuit) -> float:
     """A tenth of a feeder's load and shunt power: flows near ten suit HiGHS's tolerances."""
     fed = circuit.nodes[~circuit.nodes["is_source"]]
-    power = abs(fed["load"]).sum() + abs(fed["shunt"]).sum() + abs(circuit.shunts[:, :, 0]).sum()
+    power = sum(abs(fed[name]).sum() for name in ("load", "current_load", "shunt"))
+    power += abs(circuit.shunts[:, :, 0]).sum()
     return float(power / max(1, (circuit.links["feeder"] >= 0).sum()) / 10) or 1.0
 
 
-def cut_into_pieces(chains: Chains) -> Pieces:
+def cut_into_pieces(chains: Chains, physics: Physics) -> Pieces:
     """The pieces' structure. `ranges.fill_ranges` adds what depends on the loads."""
     layout, circuit = _Layout(chains), chains.circuit
     for junction in chains.junctions:
@@ -172,13 +187,26 @@ def cut_into_pieces(chains: Chains) -> Pieces:
     for name, values in zip(names, zip(*layout.pieces, strict=True), strict=True):
         pieces[name] = values
     pieces["open_shunt"] /= base
-    result = Pieces(_parts(circuit, layout, base), pieces, layout.groups, base)
+    pieces["open_v_high"] = _idle_voltage_limits(chains, pieces)
+    pieces["lossless"] = physics is Physics.LINDISTFLOW
+    result = Pieces(_parts(circuit, layout, base), pieces, layout.groups, base, physics)
     nodes, parts = circuit.nodes, result.parts
     parts["far_shunt"] += result.by_part(_dangling_shunts(circuit)) / base
-    parts["bus_shunt"] = result.by_part(nodes["shunt"] * ~nodes["is_source"]) / base
+    parts["burden"] = parts["z"] if physics is Physics.DISTFLOW else 0
     parts["v_low"] = result.by_part((nodes["v_min"] - MARGIN) ** 2)
     parts["v_high"] = result.by_part((nodes["v_max"] + MARGIN) ** 2, np.inf)
     return result
+
+
+def _idle_voltage_limits(chains: Chains, pieces: Array) -> Array:
+    """The charging current of a cable that is live from one end grows with the voltage there."""
+    limits = np.full(len(pieces), np.inf)
+    live = np.flatnonzero(pieces["open_shunt"])
+    state = pieces["state"][live]
+    table = chains.circuit.edges["idle_loading"]
+    loading = table[chains.edge_of_state[state], chains.code_of_state[state]]
+    limits[live[loading > 0]] = ((1 + MARGIN) / loading[loading > 0]) ** 2
+    return limits
 
 
 def _parts(circuit: Circuit, layout: _Layout, base: float) -> Array:
@@ -203,7 +231,7 @@ def _parts(circuit: Circuit, layout: _Layout, base: float) -> Array:
 def _dangling_shunts(circuit: Circuit) -> Array:
     """By node: the admittance of lines that are locked open at their other end."""
     edges, shunts = circuit.edges, np.zeros(len(circuit.nodes), dtype=complex)
-    fixed = np.flatnonzero(~can_close(circuit))
+    fixed = np.flatnonzero(~can_close(circuit) & ~dangling_chains(circuit))
     for end, name in enumerate(("tail", "head")):
         np.add.at(
             shunts, edges[name][fixed], circuit.shunts[fixed, end, edges["usual_open"][fixed]]

@@ -29,23 +29,31 @@ def voltage_limits(circuit: Circuit) -> tuple[Array, Array]:
     return low, np.where(nodes["is_source"], nodes["v_set"], nodes["v_max"] + MARGIN)
 
 
+def only_consumes(circuit: Circuit) -> bool:
+    """Whether nothing injects active or reactive power, and no ratio raises a voltage."""
+    fed, edges = circuit.nodes[~circuit.nodes["is_source"]], circuit.edges
+    drawn = (
+        fed["load"],
+        fed["current_load"],
+        fed["shunt"].conj(),
+        circuit.shunts.conj(),
+        edges["z"],
+    )
+    passive = all((v.real >= 0).all() and (v.imag >= 0).all() for v in drawn)
+    return passive and bool((edges["ratio"] == 1).all())
+
+
 def highest_voltages(circuit: Circuit) -> Array:
     """By node. Where everything only consumes, no voltage is above the highest source's."""
-    nodes, edges = circuit.nodes, circuit.edges
-    fed = nodes[~nodes["is_source"]]
-    consumed = (fed["load"], fed["shunt"].conj(), circuit.shunts.conj(), edges["z"])
-    passive = all((v.real >= 0).all() and (v.imag >= 0).all() for v in consumed)
     high = voltage_limits(circuit)[1]
-    if passive and (edges["ratio"] == 1).all():
-        return np.minimum(high, nodes["v_set"].max())
-    return high
+    return np.minimum(high, circuit.nodes["v_set"].max()) if only_consumes(circuit) else high
 
 
 def most_currents(circuit: Circuit, hanging: dict[int, list[tuple[int, int]]]) -> Array:
     """By edge: its rating, or else all the current that the buses can draw (Kirchhoff's law)."""
     nodes, edges, sections = circuit.nodes, circuit.edges, circuit.sections
     low, high = voltage_limits(circuit)
-    drawn = abs(nodes["load"]) / low + abs(nodes["shunt"]) * high
+    drawn = abs(nodes["load"]) / low + abs(nodes["current_load"]) + abs(nodes["shunt"]) * high
     for end, name in enumerate(("tail", "head")):
         np.add.at(drawn, edges[name], abs(circuit.shunts[:, end]).max(axis=1) * high[edges[name]])
     gain = np.where(can_close(circuit), np.maximum(edges["ratio"], 1 / edges["ratio"]), 1)
@@ -68,13 +76,29 @@ def most_currents(circuit: Circuit, hanging: dict[int, list[tuple[int, int]]]) -
     return most * (1 + MARGIN) + 1e-12
 
 
-def fill_ranges(
-    chains: Chains, circuit: Circuit, layout: Pieces, feedback: float
-) -> tuple[Array, Array]:
+def linear_loads(circuit: Circuit) -> tuple[Array, Array, Array]:
+    """By node: a constant power, an admittance and an unsure load, which cover what it draws.
+
+    A constant current draws S·|V|. Between the node's lowest and highest voltage, |V| is its
+    chord in |V|², plus something between 0 and the widest gap above that chord.
+    """
+    nodes = circuit.nodes
+    low = voltage_limits(circuit)[0]
+    high = np.maximum(highest_voltages(circuit), low)
+    per_volt = nodes["current_load"] / np.maximum(low + high, 1e-9)
+    load, shunt = nodes["load"] + per_volt * low * high, nodes["shunt"] + per_volt.conj()
+    fed = ~nodes["is_source"]
+    return load * fed, shunt * fed, per_volt * (high - low) ** 2 / 4 * fed
+
+
+def fill_ranges(chains: Chains, circuit: Circuit, layout: Pieces) -> tuple[Array, Array]:
     """Put the circuit's loads and ranges into the pieces. Returns the nodes' squared voltages."""
     parts, pieces, nodes = layout.parts, layout.pieces, circuit.nodes
     fed = parts["edge"] >= 0
-    parts["load"] = layout.by_part(nodes["load"] * ~nodes["is_source"]) / layout.base
+    for name, values in zip(
+        ("load", "bus_shunt", "unsure_load"), linear_loads(circuit), strict=True
+    ):
+        parts[name] = layout.by_part(values) / layout.base
     parts["most_current"][fed] = most_currents(circuit, chains.hanging)[parts["edge"][fed]]
     parts["most_current"][fed] /= layout.base
     top = highest_voltages(circuit) ** 2
@@ -90,7 +114,7 @@ def fill_ranges(
         for draws in _least_draws(layout, float(top[nodes["in_service"]].max()))
     ]
     pieces["most_flow"][arcs], pieces["least_flow"][arcs] = most, least[0] + 1j * least[1]
-    top = _highest_junctions(circuit, layout, top, arcs, ends, feedback)
+    top = _highest_junctions(circuit, layout, top, arcs, ends)
     bottom = voltage_limits(circuit)[0] ** 2
     top = np.maximum(top, bottom)
     pieces["top"], pieces["bottom"] = top[pieces["junction"]], bottom[pieces["junction"]]
@@ -109,7 +133,10 @@ def most_outputs(layout: Pieces) -> dict[int, Array]:
     # Totals are differences of running sums, so each may be out by a rounding of the whole.
     power, amp_km = (
         layout.totals(by_part) + 1e-12 * by_part.sum()
-        for by_part in (in_series + top * shunts, parts["amp_km"] * current)
+        for by_part in (
+            in_series + top * shunts + abs(parts["unsure_load"]),
+            parts["amp_km"] * current,
+        )
     )
     power += top * abs(pieces["open_shunt"])
     return {LOSS: power, REACTIVE: power, SHUNTED: power, SAG: pieces["far_top"], AMP_KM: amp_km}
@@ -120,6 +147,7 @@ def _least_draws(layout: Pieces, top: float) -> list[Array]:
     parts, draws = layout.parts, []
     for of in (np.real, np.imag):
         least = of(parts["load"]) + np.minimum(of(parts["z"]), 0) * parts["most_current"] ** 2
+        least = least + np.minimum(of(parts["unsure_load"]), 0)
         for name in ("near_shunt", "far_shunt", "bus_shunt"):
             least = least + np.minimum(of(parts[name].conj()), 0) * top
         dangling = np.minimum(of(layout.pieces["open_shunt"].conj()), 0) * top
@@ -146,12 +174,12 @@ def _least_flows(chains: Chains, layout: Pieces, draws: Array, arcs: Array, ends
 
 
 def _highest_junctions(
-    circuit: Circuit, layout: Pieces, top: Array, arcs: Array, ends: Array, feedback: float
+    circuit: Circuit, layout: Pieces, top: Array, arcs: Array, ends: Array
 ) -> Array:
     """The highest squared voltage that any walk from a source can give each junction."""
     pieces = layout.pieces[arcs]
     sag = np.zeros(len(arcs), AFFINE)
-    lossless_sags(layout.parts, pieces, np.zeros(layout.pieces["count"].max(), WORK), feedback, sag)
+    lossless_sags(layout.parts, pieces, np.zeros(layout.pieces["count"].max(), WORK), sag)
     offset = -sag["y"]
     for slope, least in (
         (sag["p"], pieces["least_flow"].real),

@@ -22,6 +22,7 @@ from hybrid_recon.models.formulation.linearise import (
     TOO_LOW,
     TRANSIT,
     most_slack,
+    per_unsure_load,
     sensitivities,
     settle,
     value_of,
@@ -32,7 +33,6 @@ GROUP = record(first="i4", end="i4", column=("i4", OUTPUTS))
 # All that is needed to make a cut: which function, and the point at which to linearise it.
 RECIPE = record(group="i8", what="i8", piece="i8", part="i8", sign="f8", sag="f8", flow="c16")
 SETTINGS = record(
-    feedback="f8",
     transit="f8",
     price=("f8", OUTPUTS + 1),  # what a unit of error may be worth; the last is for limits
     tolerance="f8",  # the least worth for which a cut is made
@@ -127,7 +127,7 @@ def _share_of(piece: Any, x: Array) -> tuple[float, complex]:
 @inner
 def _settle_at(data: Separator, piece: Any, sag: float, flow: complex) -> None:
     v = min(max(piece.top - sag, piece.bottom), piece.top)
-    settle(data.parts, piece, data.work, v, flow, data.settings[0].feedback)
+    settle(data.parts, piece, data.work, v, flow)
 
 
 @inner
@@ -146,8 +146,11 @@ def _measure(data: Separator, group: Any, x: Array) -> tuple[float, int, int, in
         _settle_at(data, piece, sag, flow)
         for what in range(OUTPUTS):
             if group.column[what] >= 0:
-                constant = weigh(data.parts, piece, work, what, as_int(0), settings.feedback, 1.0)
+                constant = weigh(data.parts, piece, work, what, as_int(0), 1.0)
                 data.exact[what] += y * (constant + value_of(piece, work))
+        idle_excess = y * (work[piece.last].v - piece.open_v_high)
+        if idle_excess > worst[0]:
+            worst = (idle_excess, index, as_int(TOO_HIGH), as_int(piece.last))
         for i in range(1, piece.count):
             part, row = data.parts[piece.first + i], work[i]
             for excess, limit in (
@@ -168,12 +171,15 @@ def _share(data: Separator, piece: Any, what: int, sign: float, where: int, slot
     parts, work, settings = data.parts, data.work, data.settings[0]
     own, loss, spare = data.shares[slot, 0], data.shares[slot, 1], data.shares[slot, 2]
     for _ in range(8):
-        weigh(parts, piece, work, as_int(LOSS), as_int(0), settings.feedback, 1.0)
-        converged = sensitivities(parts, piece, work, settings.feedback, loss)
+        weigh(parts, piece, work, as_int(LOSS), as_int(0), 1.0)
+        converged = sensitivities(parts, piece, work, loss)
+        spare.p = spare.q = 0.0
         for i in range(1, piece.count):
             work[i].loss_per_slack = work[i].per_slack
-        constant = weigh(parts, piece, work, what, where, settings.feedback, settings.transit)
-        if converged and sensitivities(parts, piece, work, settings.feedback, own):
+            rise = per_unsure_load(parts[piece.first + i], work[i], as_int(LOSS))
+            spare.p, spare.q = spare.p + max(rise, 0.0), spare.q + min(rise, 0.0)
+        constant = weigh(parts, piece, work, what, where, settings.transit)
+        if converged and sensitivities(parts, piece, work, own):
             break
         for i in range(1, piece.count):  # Too near collapse: take gentler tangents.
             work[i].slope_p, work[i].slope_q = work[i].slope_p / 2, work[i].slope_q / 2
@@ -181,7 +187,9 @@ def _share(data: Separator, piece: Any, what: int, sign: float, where: int, slot
         return np.nan
     own.y, own.w = sign * (own.y + constant), sign * own.w
     own.p, own.q = sign * own.p, sign * own.q
-    rho, spare.p, spare.q = np.inf, 0.0, 0.0
+    for i in range(piece.count):
+        own.y += min(sign * per_unsure_load(parts[piece.first + i], work[i], what), 0.0)
+    rho = np.inf
     for i in range(1, piece.count):
         part, row = parts[piece.first + i], work[i]
         coefficient = sign * row.per_slack

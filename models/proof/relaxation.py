@@ -11,7 +11,7 @@ from hybrid_recon.models.formulation import linearise
 from hybrid_recon.models.formulation.chains import find_chains
 from hybrid_recon.models.formulation.matrix import CompiledModel
 from hybrid_recon.models.formulation.milp import Formulation
-from hybrid_recon.models.formulation.pieces import MARGIN, cut_into_pieces, power_base
+from hybrid_recon.models.formulation.pieces import MARGIN, Physics, cut_into_pieces, power_base
 from hybrid_recon.models.formulation.ranges import most_outputs
 from hybrid_recon.models.highs import Outcome, Program
 from hybrid_recon.models.proof.cuts import (
@@ -41,18 +41,18 @@ class Model:
         progress: Progress,
         *,
         optional: Array | None = None,
-        lossless: bool = False,
+        physics: Physics = Physics.DISTFLOW,
     ) -> None:
         def pulse() -> None:
             if progress.stopped:
                 raise Stopped
 
-        self.goal, self.feedback = goal, float(not lossless)
+        self.goal = goal
         self.chains = find_chains(circuit, optional)
         pulse()
-        self.layout = cut_into_pieces(self.chains)
+        self.layout = cut_into_pieces(self.chains, physics)
         pulse()
-        self._formulation = Formulation(self.chains, self.layout, goal, self.feedback, pulse)
+        self._formulation = Formulation(self.chains, self.layout, goal, pulse)
         self._compiled = CompiledModel(self._formulation.model, pulse)
         self.matrices = self._compiled.matrices()
         self.arcs = {arc: self.chains.arc_ends(arc) for arc in self._formulation.piece_of_arc}
@@ -60,8 +60,12 @@ class Model:
         self.extents = self._extents()
 
     def suits(self, circuit: Circuit) -> bool:
-        """Whether these loads are near enough to those that the model is scaled for."""
-        return 0.1 < power_base(circuit) / self.layout.base < 10
+        """Whether the model is scaled for these loads. Its variables depend on the shunts."""
+        own = self.chains.circuit.nodes
+        if circuit.nodes["current_load"].any() or own["current_load"].any():
+            return False
+        same_shunts = (circuit.nodes["shunt"] == own["shunt"]).all()
+        return same_shunts and 0.1 < power_base(circuit) / self.layout.base < 10
 
     def set_loads(self, circuit: Circuit, goal: Goal) -> None:
         """Take new loads, and a new price for an operation. Nothing else may differ."""
@@ -205,7 +209,6 @@ class Relaxation:
 def _separator(model: Model, size: float) -> Separator:
     layout, goal, groups = model.layout, model.goal, model.groups
     settings = np.zeros(1, SETTINGS)
-    settings["feedback"] = model.feedback
     settings["transit"] = goal.max_transit_kw / KW_PER_UNIT / layout.base * (1 + MARGIN)
     # Rough marginal values: a watt or var lost here must be carried from the source, and loss
     # goes inversely with the squared voltage. They decide which cuts are made, never if one holds.
@@ -223,7 +226,10 @@ def _separator(model: Model, size: float) -> Separator:
     most_rows = (linearise.OUTPUTS + 1) * len(groups)
     most_entries = (linearise.OUTPUTS + 1) * (4 * len(layout.pieces) + 2 * len(groups))
     return Separator(
-        *(layout.parts, layout.pieces.copy(), groups, settings),
+        parts=layout.parts,
+        pieces=layout.pieces.copy(),
+        groups=groups,
+        settings=settings,
         work=np.zeros(layout.pieces["count"].max(), linearise.WORK),
         shares=np.zeros(((groups["end"] - groups["first"]).max(), SHARE_ROWS), linearise.AFFINE),
         recipes=np.zeros(most_rows + 1, RECIPE),

@@ -12,9 +12,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import apparent_loads
 from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import Progress, allowance, check_bound
+from hybrid_recon.engine.progress import Progress, check_bound
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import WHOLE, Splits
@@ -60,7 +61,7 @@ class Proof:
             return value
         if self.model.goal.counts_operations:
             return value - 0.99
-        return value - 0.98 * allowance(value, self.gap_percent)
+        return value - 0.98 * self.progress.allowance(self.gap_percent)
 
     def work(self, evaluator: Evaluator, polish: Polish | None = None) -> None:
         """Search until the tree is closed or the solve is stopped.
@@ -257,9 +258,9 @@ class _Worker:
 def objective_size(evaluator: Evaluator) -> float:
     """About how large the objective is, to scale the LP by."""
     value, goal, nodes = evaluator.progress.value, evaluator.goal, evaluator.circuit.nodes
-    load_kw = 1000 * abs(nodes["load"][~nodes["is_source"]]).sum()
+    load_kw = 1000 * apparent_loads(evaluator.circuit).sum()
     if goal.per_shed_kw:
-        return float(nodes["worth_kw"].sum()) or 1.0
+        return float(nodes["worth_kw"][nodes["worth_kw"] <= value].sum()) or 1.0
     if math.isfinite(value):
         return max(abs(value), goal.per_operation, 1e-6 * goal.per_kw_loss * load_kw) or 1.0
     kilometres = evaluator.circuit.edges["length_km"].sum()

@@ -6,7 +6,7 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.heuristics.search import Search
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network
@@ -14,7 +14,10 @@ from tests.truth.random_networks import random_network
 
 def runpp_kw(net):
     pp.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=50)
-    return 1000 * (net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum())
+    tables = (net.res_line, net.res_trafo, net.res_trafo3w, net.res_impedance)
+    couplers = net.res_switch[net.switch.z_ohm > 0] if len(net.switch) else []
+    in_couplers = (couplers.p_from_mw + couplers.p_to_mw).sum() if len(couplers) else 0
+    return 1000 * (sum(table.pl_mw.sum() for table in tables) + in_couplers)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 import simbench
+from pandapower.protection.protection_devices.fuse import Fuse
 from pandapower.toolbox import nets_equal
 
 import hybrid_recon as hr
@@ -19,7 +20,17 @@ def everything():
     pp.create_ext_grid(net, hv2, 1.0)
     for high, low, tap, side in ((hv, a, -2, "hv"), (hv, a2, -1, "hv"), (hv2, e, 1, "lv")):
         pp.create_transformer_from_parameters(
-            *(net, high, low, 25, 110, 20.5, 0.3, 11, 20, 0.2, 150),
+            net,
+            high,
+            low,
+            sn_mva=25,
+            vn_hv_kv=110,
+            vn_lv_kv=20.5,
+            vkr_percent=0.3,
+            vk_percent=11,
+            pfe_kw=20,
+            i0_percent=0.2,
+            shift_degree=150,
             tap_side=side,
             tap_neutral=0,
             tap_pos=tap,
@@ -110,17 +121,10 @@ def test_moving_load_across_a_phase_shift_is_warned_of():
 @pytest.mark.parametrize(
     ("add", "message"),
     [
-        (
-            lambda net: pp.create_transformer3w(net, 0, 2, 4, "63/25/38 MVA 110/20/10 kV"),
-            "trafo3w 0",
-        ),
-        (
-            lambda net: pp.create_load(net, 4, 1, const_z_p_percent=50),
-            "load 4 is voltage-dependent",
-        ),
         (lambda net: pp.create_asymmetric_load(net, 4, 0.1), "asymmetric_load 0"),
-        (lambda net: pp.create_ward(net, 4, 1, 1, 1, 1), "ward 0"),
-        (lambda net: pp.create_impedance(net, 4, 5, 0.1, 0.1, 1), "impedance 0"),
+        (lambda net: pp.create_xward(net, 4, 1, 1, 1, 1, 1, 1, 1), "xward 0"),
+        (lambda net: pp.create_impedance(net, 4, 5, 0.1, 0.1, 1, rtf_pu=0.2), "impedance 0"),
+        (lambda net: pp.set_user_pf_options(net, distributed_slack=True), "distributed_slack"),
     ],
 )
 def test_what_we_do_not_model_is_refused_by_name(add, message):
@@ -128,6 +132,100 @@ def test_what_we_do_not_model_is_refused_by_name(add, message):
     add(net)
     with pytest.raises(hr.InputError, match=message):
         hr.read_network(net)
+
+
+def three_windings(net, **changes):
+    middle, low = pp.create_bus(net, 20), pp.create_bus(net, 10)
+    pp.create_loads(net, [middle, low], [8, 5], [3, 1])
+    index = pp.create_transformer3w(net, 0, middle, low, "63/25/38 MVA 110/20/10 kV", tap_pos=2)
+    for column, value in changes.items():
+        net.trafo3w.at[index, column] = value
+
+
+def new_bus(net, kv=20):
+    pp.create_load(net, bus := pp.create_bus(net, kv), 1, 0.4)
+    return bus
+
+
+def edit(table, **values):
+    def apply(net):
+        for column, value in values.items():
+            net[table][column] = value
+
+    return apply
+
+
+def test_the_taps_of_a_version_2_net_count():
+    net = everything()
+    loss_kw = runpp_kw(net)
+    net.trafo = net.trafo.drop(columns="tap_changer_type").assign(tap_phase_shifter=False)
+    assert hr.power_flow(net).loss_kw == pytest.approx(loss_kw, rel=1e-6)
+
+
+def with_options(change, **options):
+    return lambda net: (change(net), pp.set_user_pf_options(net, **options))
+
+
+CHANGES = {
+    "three windings": three_windings,
+    "tap at the star": lambda net: three_windings(
+        net, tap_at_star_point=True, tap_side="mv", tap_step_degree=0.0
+    ),
+    "losses on the low side": with_options(three_windings, trafo3w_losses="lv"),
+    "a negative winding": lambda net: three_windings(net, vkr_mv_percent=0.6),
+    "voltage dependence": edit(
+        "load", const_z_p_percent=30.0, const_i_p_percent=50.0, const_i_q_percent=100.0
+    ),
+    "unequal shares": lambda net: pp.create_load(
+        net, 4, 1, 1, const_z_p_percent=50, const_z_q_percent=20
+    ),
+    "shares switched off": with_options(
+        edit("load", const_z_p_percent=30.0), voltage_depend_loads=False
+    ),
+    "ward": lambda net: pp.create_ward(net, 4, 1, 0.5, 0.3, 0.2),
+    "motor": lambda net: pp.create_motor(net, 5, 0.8, 0.85, 92, loading_percent=80, scaling=0.9),
+    "impedance": lambda net: pp.create_impedance(
+        net, 4, new_bus(net), 0.01, 0.03, 5, gf_pu=1e-3, bf_pu=2e-3
+    ),
+    "switch with impedance": lambda net: pp.create_switch(net, 4, new_bus(net), "b", z_ohm=0.4),
+    "no resistance": edit("trafo", vkr_percent=0.0),
+    "line across levels": lambda net: pp.create_line(net, 4, new_bus(net, 10), 2, "NAYY 4x50 SE"),
+    "transformer to a dead bus": lambda net: pp.create_transformer(net, 0, 8, "25 MVA 110/20 kV"),
+    "scaled shunt": edit("shunt", scaling=0.5),
+    "hot lines": with_options(
+        edit("line", temperature_degree_celsius=70.0), consider_line_temperature=True
+    ),
+    "generation limits": with_options(edit("sgen", max_p_mw=1.0), enforce_p_lims=True),
+    "pi model": with_options(edit("trafo"), trafo_model="pi"),
+    "a fuse": lambda net: Fuse(net, 1, fuse_type="HV 100A"),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_each_element_and_option_agrees_with_runpp(name):
+    net = everything()
+    CHANGES[name](net)
+    flow = hr.power_flow(net)
+    assert flow.loss_kw == pytest.approx(runpp_kw(net), rel=1e-5)
+    ours = {row["bus"]: row["v_pu"] for row in flow.buses}
+    theirs = net.res_bus.vm_pu.dropna()
+    assert [ours[str(bus)] for bus in theirs.index] == pytest.approx(list(theirs), abs=1e-7)
+    network = hr.read_network(net, limits="none")
+    plan, truth = hr.solve(network, "milp"), hr.solve(network, "exhaustive")
+    assert (plan.status, plan.loss_kw) == ("optimal", pytest.approx(truth.loss_kw, rel=1e-4))
+
+
+def test_a_filler_limit_is_no_limit_and_names_reach_the_steps():
+    net = everything()
+    pp.create_bus(net, 20, min_vm_pu=0.95, in_service=False)
+    net.switch["name"] = [f"Q{index}" for index in net.switch.index]
+    assert [(bus.v_min_pu, bus.v_max_pu) for bus in hr.read_network(net).buses[-2:]] == [
+        (0.9, 1.1),
+        (0.95, 1.1),
+    ]
+    steps = hr.solve(net).steps
+    assert steps
+    assert [step.name for step in steps] == [f"Q{step.switch}" for step in steps]
 
 
 def test_a_net_survives_our_tables(tmp_path):

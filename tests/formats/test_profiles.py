@@ -46,7 +46,7 @@ def test_a_workbook_with_dates_and_a_column_for_a_bus(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "days.xlsx")
     last = read(tmp_path / "days.xlsx")[0][-1]
-    assert (last.hours, last.load["4"], last.load["5"]) == (24, 0, 2)
+    assert (last.hours, last.by_bus["4"], last.load) == (24, 0, 2)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.solving.running import METHODS
 from tests.truth.oracle import brute_force

@@ -3,7 +3,7 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import Splits

@@ -5,7 +5,7 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon import Branch, Bus, InputError, Network
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import count_configurations
 from hybrid_recon.engine.progress import Progress
 

@@ -1,11 +1,14 @@
 """Files written by format version 1. They must open, unchanged, in every later release."""
 
+import json
 import shutil
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import hybrid_recon as hr
+from hybrid_recon.cli.commands import app
 
 V1 = Path(__file__).parent / "v1"
 
@@ -24,3 +27,37 @@ def test_a_campaign_folder_resumes_with_nothing_to_redo(tmp_path):
     result = hr.compare("civanlar16", "abc", runs=2, evaluations=20, jobs=1, out=folder)
     assert [row["seed"] for row in result.runs] == [0, 1]
     assert (folder / "journal.jsonl").read_text() == (V1 / "campaign" / "journal.jsonl").read_text()
+
+
+def test_a_campaign_of_ants_grows_and_says_that_its_runs_are_of_two_versions(tmp_path):
+    folder = shutil.copytree(V1 / "ants", tmp_path / "ants")
+    result = hr.compare(V1 / "network", "ioacs", runs=2, evaluations=20, jobs=1, out=folder)
+    assert len(result.runs) == 2
+    assert "different versions" in result.warnings[0]
+
+
+@pytest.mark.parametrize("name", ["network.csv", "network.xlsx", "network.m", "network.mat"])
+def test_single_files(name):
+    expected = json.loads((V1 / "losses.json").read_text())[name]
+    assert hr.power_flow(V1 / name).loss_kw == pytest.approx(expected, rel=1e-9)
+
+
+def keys_in(value, path=""):
+    if isinstance(value, dict):
+        return {path}.union(*(keys_in(item, f"{path}.{key}") for key, item in value.items()))
+    return (
+        {path}.union(*(keys_in(item, path) for item in value))
+        if isinstance(value, list)
+        else {path}
+    )
+
+
+@pytest.mark.parametrize("file", sorted((V1 / "results").iterdir()), ids=lambda file: file.stem)
+def test_json_results_keep_every_key(file, tmp_path, monkeypatch, write):
+    monkeypatch.chdir(tmp_path)
+    write("day.csv", "time,load\n0,1\n1,0.5\n")
+    write("claims.csv", "open,claimed_kw\n17 19 26,466.1\n")
+    stored = json.loads(file.read_text())
+    now = json.loads(CliRunner().invoke(app, [*stored["command"].split(), "--json"]).stdout)
+    assert keys_in(stored["result"]) - keys_in(now) == set()
+    assert now["format_version"] == 1

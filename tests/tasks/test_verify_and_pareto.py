@@ -49,6 +49,18 @@ def test_a_table_of_claims(write):
         hr.verify_claims("baran33", write("bad.csv", "open,claimed_kw\n7 99,1\n"))
 
 
+def test_a_bad_row_is_reported_and_the_rest_are_judged(write):
+    rows = "open,claimed_kw\n7 99,1\n7-8 9-10 14-15 32-33 25-29,139.55\n"
+    bad, pairs = hr.verify_claims("baran33", write("claims.csv", rows)).claims
+    assert "row 2, column open: cannot open '99'" in bad.error
+    assert (pairs.verdict, pairs.claim_holds) == ("optimal", True)
+
+
+def test_one_tolerance_decides_what_holds_and_what_is_below_the_optimum():
+    assert hr.verify("baran33", BEST, 139.5).claim_holds
+    assert "so little" not in hr.verify("baran33", "33,14,8,32,28", 139.5).summary()
+
+
 @pytest.mark.parametrize(
     ("name", "size", "first", "last"),
     [

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hybrid_recon.engine.balanced.solution import Solution
+from hybrid_recon.engine.balanced.measure import Solution
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import survey
 from hybrid_recon.engine.jit import Array
@@ -32,6 +32,7 @@ class _System:
     matrix: sparse.csc_array
     constant: Array
     load: Array
+    current_load: Array
     held: Array  # the unknown voltages whose magnitude a generator holds
     v_held: Array
 
@@ -80,7 +81,8 @@ def _system(circuit: Circuit, state: Array, unknown: Array, closed: Array, v: Ar
         constant[row[~free]] += weight[~free] * v[node[~free]]
     held = np.flatnonzero(nodes["holds_voltage"][unknown])
     matrix = _matrix(entries, len(constant))
-    return _System(matrix, constant, nodes["load"][unknown], held, nodes["v_set"][unknown][held])
+    own = nodes[unknown]
+    return _System(matrix, constant, own["load"], own["current_load"], held, own["v_set"][held])
 
 
 def _matrix(entries: list[Entries], size: int) -> sparse.csc_array:
@@ -106,7 +108,7 @@ def _iterate(system: _System, x: Array) -> Array | None:
     count = len(load)
     for _ in range(MOST_ITERATIONS):
         mismatch = system.matrix @ x + system.constant
-        mismatch[:count] += (load / x[:count]).conj()
+        mismatch[:count] += ((load + system.current_load * abs(x[:count])) / x[:count]).conj()
         residual = np.concatenate([mismatch.real, mismatch.imag, abs(x[held]) ** 2])
         residual[2 * size :] -= system.v_held**2
         if abs(residual).max() < TOLERANCE_PU * min(1.0, abs(x[count:]).max(initial=1e-3)):
@@ -135,7 +137,10 @@ def _jacobian(system: _System, x: Array, load: Array) -> sparse.csc_array:
     row, value = system.matrix.indices, system.matrix.data
     column = np.repeat(np.arange(size), np.diff(system.matrix.indptr))
     node, extra = np.arange(len(load)), 2 * size + np.arange(len(held))
-    by_conjugate = -(load / x[node] ** 2).conj()
+    by_value = (system.current_load / (2 * abs(x[node]))).conj()
+    by_conjugate = -((load + system.current_load * abs(x[node]) / 2) / x[node] ** 2).conj()
+    row, column = np.concatenate([row, node]), np.concatenate([column, node])
+    value = np.concatenate([value, by_value])
     by_reactive = (1j / x[held]).conj()
     entries = [
         (row, column, value.real),

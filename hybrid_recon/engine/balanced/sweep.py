@@ -46,11 +46,15 @@ def _trace(engine: Engine, index: int) -> int:
         node = nodes[row.node]
         if position:
             first, end = node.first_link, node.end_link
-        branch_shunt = 0j
+        branch_shunt, row.idle_loading = 0j, 0.0
         for number in range(first, end):
             link = links[number]
             state = engine.state[link.edge]
             branch_shunt += link.shunt[state]
+            if state and link.shunt[state] != 0:
+                row.idle_loading = max(
+                    row.idle_loading, engine.edges[link.edge].idle_loading[state]
+                )
             if state or link.edge == row.edge:
                 continue
             place = places[link.other]
@@ -62,6 +66,7 @@ def _trace(engine: Engine, index: int) -> int:
             _append(rows[count], row, position, link, engine.edges[link.edge])
             count += 1
         row.load, row.leak = node.load, branch_shunt.real
+        row.current_load = _scaled(node.current_load, row.gain)
         row.shunt = _scaled(node.shunt + branch_shunt, row.gain * row.gain)
         position += 1
     return count
@@ -87,7 +92,10 @@ def _scaled(value: complex, factor: float) -> complex:
 
 @inner
 def _drawn(row: Any, v: complex) -> complex:
-    return (_scaled(row.load.conjugate(), 1.0 / squared(v)) + row.shunt) * v
+    admittance = _scaled(row.load.conjugate(), 1.0 / squared(v)) + row.shunt
+    if row.current_load != 0:
+        admittance += _scaled(row.current_load.conjugate(), 1.0 / np.sqrt(squared(v)))
+    return admittance * v
 
 
 @inner
@@ -117,12 +125,20 @@ def _converge(rows: Array, count: int, most_sweeps: int) -> bool:
 
 
 @inner
+def _idle_overload(row: Any, voltage: complex) -> float:
+    """A cable that is open at its far end still carries its charging current."""
+    excess = row.idle_loading * np.sqrt(squared(voltage)) - 1
+    return excess if excess > LIMIT_SLACK else 0.0
+
+
+@inner
 def _measure(engine: Engine, feeder: Any, count: int) -> None:
     """Total the feeder's objectives and violations, and keep its voltages and currents."""
     rows, books = engine.rows, engine.books[0]
     loss = rows[0].leak * squared(rows[0].v)
-    amp_km = km = ens_mwh = worth_kw = violation = 0.0
-    bad_voltages = bad_currents = 0
+    amp_km = km = ens_mwh = 0.0
+    violation = _idle_overload(rows[0], rows[0].v)
+    bad_voltages, bad_currents = 0, int(violation > 0)
     for i in range(1, count):
         row, parent = rows[i], rows[rows[i].up]
         node, edge, place = engine.nodes[row.node], engine.edges[row.edge], engine.places[row.node]
@@ -133,7 +149,6 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
         loss += row.z.real * squared(row.j) + row.leak * squared(voltage)
         km += edge.length_km
         ens_mwh += row.outage_hours * node.demand_mw
-        worth_kw += node.worth_kw
         if books.per_amp_km:
             amp_km += np.sqrt(squared(current)) * edge.amperes * edge.length_km
         if not node.v_min * node.v_min <= squared(voltage) <= node.v_max * node.v_max:
@@ -156,10 +171,12 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
                 )
             if loading > 1:
                 excess = max(excess, np.sqrt(loading) - 1)
+        if row.idle_loading:
+            excess = max(excess, 0.0) + _idle_overload(row, voltage)
         if excess > LIMIT_SLACK:
             violation, bad_currents = violation + excess, bad_currents + 1
     if feeder.diverged:
         violation, bad_voltages = DIVERGED + np.log1p(abs(loss)), count
     feeder.loss, feeder.amp_km, feeder.km = loss, amp_km, km
-    feeder.ens_mwh, feeder.worth_kw, feeder.violation = ens_mwh, worth_kw, violation
+    feeder.ens_mwh, feeder.violation = ens_mwh, violation
     feeder.bad_voltages, feeder.bad_currents = bad_voltages, bad_currents

@@ -32,6 +32,23 @@ def grow(nodes: Array, links: Array, state: Array, up: Array, order: Array) -> i
 
 
 @kernel
+def span(tail: Array, head: Array, order: Array, groups: Array, state: Array) -> None:
+    """Close each edge in `order` that makes no loop. `groups` starts as each node's own number."""
+    for edge in order:
+        one, other = _group_of(groups, tail[edge]), _group_of(groups, head[edge])
+        if one != other:
+            groups[one], state[edge] = other, 0
+
+
+@inner
+def _group_of(groups: Array, node: int) -> int:
+    while groups[node] != node:
+        groups[node] = groups[groups[node]]
+        node = groups[node]
+    return node
+
+
+@kernel
 def find_loop(edges: Array, up: Array, tie: int, loop: Array) -> tuple[int, int]:
     """Write the loop that closing `tie` makes, in order around it.
 
@@ -84,3 +101,13 @@ def inherit(
         angle[node] = angle[parent] + (edge.shift if edge.tail == node else -edge.shift)
         root[node] = node if up[parent] < 0 else root[parent]
         hours[node] = hours[parent] + edge.outage_hours
+
+
+@inner
+def dark_worth_kw(nodes: Array, up: Array) -> float:
+    """The priority-weighted load of the nodes in service that `grow` did not reach."""
+    total = 0.0
+    for index in range(len(nodes)):
+        if up[index] < 0 and nodes[index].in_service and not nodes[index].is_source:
+            total += nodes[index].worth_kw
+    return total

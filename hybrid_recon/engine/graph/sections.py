@@ -7,7 +7,8 @@ from operator import attrgetter
 import numpy as np
 
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.network.network import CLOSED, OPEN_FROM, OPEN_TO, Network
+from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
 
 
 def column(records: Sequence[object], name: str, missing: float = np.nan) -> Array:
@@ -18,7 +19,7 @@ def column(records: Sequence[object], name: str, missing: float = np.nan) -> Arr
 
 @dataclass(frozen=True, eq=False)
 class Sections:
-    """Every branch of a network in per unit."""
+    """Every branch of a network in per unit. One that is `flipped` is stored from its to end."""
 
     from_bus: Array
     to_bus: Array
@@ -29,6 +30,26 @@ class Sections:
     from_amperes: Array  # of one per-unit current
     to_amperes: Array
     limit: Array  # [branch, end], infinite without a rating
+    flipped: Array
+
+    def flipping(self, branches: Array) -> "Sections":
+        """With the masked branches turned round, each into the section that acts the same."""
+
+        def either(turned: Array, own: Array) -> Array:
+            return np.where(branches, turned, own)
+
+        return Sections(
+            from_bus=either(self.to_bus, self.from_bus),
+            to_bus=either(self.from_bus, self.to_bus),
+            z=either(self.z * self.ratio**2, self.z),
+            half_shunt=either(self.half_shunt / self.ratio**2, self.half_shunt),
+            ratio=either(1 / self.ratio, self.ratio),
+            shift=either(-self.shift, self.shift),
+            from_amperes=either(self.to_amperes, self.from_amperes),
+            to_amperes=either(self.from_amperes, self.to_amperes),
+            limit=np.where(branches[:, None], self.limit[:, ::-1], self.limit),
+            flipped=branches,
+        )
 
     def end_shunts(self, branches: Array) -> Array:
         """[branch, end, state]: the admittance to ground that the bus at each end sees."""
@@ -54,7 +75,7 @@ class Sections:
 
 
 def sections_of(network: Network) -> Sections:
-    branches, index = network.branches, network._bus_index
+    branches, index = network.branches, index_of(network).bus
     from_bus = np.array([index[branch.from_bus] for branch in branches], dtype=np.int64)
     to_bus = np.array([index[branch.to_bus] for branch in branches], dtype=np.int64)
     base_kv = column(network.buses, "base_kv")
@@ -71,6 +92,7 @@ def sections_of(network: Network) -> Sections:
         from_amperes=amperes[from_bus],
         to_amperes=amperes[to_bus],
         limit=np.stack([np.where(np.isnan(from_limit), to_limit, from_limit), to_limit], axis=1),
+        flipped=np.zeros(len(branches), dtype=bool),
     )
 
 

@@ -6,15 +6,14 @@ from collections import defaultdict
 from dataclasses import dataclass
 from fractions import Fraction
 
-import networkx as nx
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import minimum_spanning_tree
 
 from hybrid_recon.engine.graph import forest
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.errors import InputError, listed
+from hybrid_recon.network.groups import joined_groups
+from hybrid_recon.network.holds import unlock_advice
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +65,24 @@ def can_open(circuit: Circuit) -> Array:
     return circuit.edges["usual_open"] != 0
 
 
+def has_several_ways(circuit: Circuit) -> Array:
+    """The edges for which it matters at which end they are open."""
+    return circuit.edges["allowed"][:, 1:].sum(axis=1) > 1
+
+
+def stubs(circuit: Circuit) -> Array:
+    """The edges that can never close, but can be live or dead: cables with a lock at one end."""
+    return np.flatnonzero(~can_close(circuit) & has_several_ways(circuit))
+
+
 def count_loops(circuit: Circuit) -> int:
     """How many edges that could close are open in every radial configuration."""
-    nodes = circuit.nodes
-    return int(can_close(circuit).sum() - (nodes["in_service"] & ~nodes["is_source"]).sum())
+    return int(can_close(circuit).sum() - circuit.to_feed.sum())
+
+
+def has_choice(circuit: Circuit) -> bool:
+    """Whether there may be more than one configuration."""
+    return count_loops(circuit) > 0 or len(stubs(circuit)) > 0
 
 
 def reachable(circuit: Circuit) -> Array:
@@ -81,34 +94,38 @@ def check_switchable(circuit: Circuit) -> None:
     """Refuse a network that has no radial configuration, naming the reason."""
     name = circuit.network.name
     if cut_off := circuit.bus_ids(circuit.nodes["in_service"] & ~reachable(circuit)):
+        held = [b for b in circuit.network.branches if b.held and not b.closed]
         raise InputError(
             f"{name}: bus {listed(cut_off)} is unreachable: every path to a source "
-            "crosses a branch that is open and locked"
+            f"crosses a branch that is open and locked. {unlock_advice(held)}".strip()
         )
-    tail, head, _ = rooted_ends(circuit)
-    fixed = nx.MultiGraph()
-    fixed.add_edges_from((tail[e], head[e], e) for e in np.flatnonzero(~can_open(circuit)))
-    if fixed and not nx.is_forest(fixed):
-        loop = [circuit.branch(edge).id for *_, edge in nx.find_cycle(fixed)]
+    if loop := [circuit.branch(edge) for edge in _fixed_loop(circuit)]:
+        advice = unlock_advice([branch for branch in loop if branch.held])
         raise InputError(
-            f"{name}: branches {listed(loop)} form a loop, or a path between sources, "
-            "that no switch can open"
+            f"{name}: branches {listed(branch.id for branch in loop)} form a loop, or a path "
+            f"between sources, that no switch can open. {advice}".strip()
         )
+
+
+def _fixed_loop(circuit: Circuit) -> list[int]:
+    """The edges of a loop that cannot be opened, if there is one."""
+    tail, head, _ = rooted_ends(circuit)
+    fixed, size = np.flatnonzero(~can_open(circuit)), len(circuit.nodes)
+    if len(fixed) + len(np.unique(joined_groups(size, tail[fixed], head[fixed]))) == size:
+        return []
+    import networkx as nx
+
+    graph = nx.MultiGraph()
+    graph.add_edges_from(zip(tail[fixed], head[fixed], fixed.tolist(), strict=True))
+    return [edge for *_, edge in nx.find_cycle(graph)]
 
 
 def radial_state(circuit: Circuit, preference: Array) -> Array:
     """The radial configuration that closes the most preferred edges (Kruskal's algorithm)."""
-    edges, size = circuit.edges, len(circuit.nodes)
     tail, head, _ = rooted_ends(circuit)
     order = np.argsort(np.where(can_open(circuit), -preference, -np.inf), kind="stable")
-    order = order[can_close(circuit)[order] & (tail != head)[order]]
-    low, high = np.minimum(tail, head)[order], np.maximum(tail, head)[order]
-    # The matrix holds one edge for each pair of nodes, and its rank as the weight.
-    rank = np.unique(low * size + high, return_index=True)[1]
-    places = (low[rank].astype(np.int32), high[rank].astype(np.int32))
-    tree = minimum_spanning_tree(sparse.csr_array((rank + 1.0, places), shape=(size, size)))
-    state = np.array(edges["usual_open"])
-    state[order[tree.data.astype(int) - 1]] = 0
+    state, groups = np.array(circuit.edges["usual_open"]), np.arange(len(circuit.nodes))
+    forest.span(tail, head, order[can_close(circuit)[order]], groups, state)
     return state
 
 
@@ -126,9 +143,8 @@ def count_configurations(circuit: Circuit) -> int:
     counts once for each way in which its switches can open it.
     """
     tail, head, root = rooted_ends(circuit)
-    joined = nx.utils.UnionFind()
-    for edge in np.flatnonzero(~can_open(circuit)):
-        joined.union(tail[edge], head[edge])
+    fixed = ~can_open(circuit)
+    joined = joined_groups(len(circuit.nodes), tail[fixed], head[fixed])
     ways = circuit.edges["allowed"][:, 1:].sum(axis=1, dtype=int)
     weights: dict[int, dict[int, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
     for edge in np.flatnonzero(can_open(circuit) & can_close(circuit)):

@@ -8,10 +8,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import write_text
 from hybrid_recon.formats.origin import original
-from hybrid_recon.formats.pandapower.reader import NO_RATING_KA, Original, import_pandapower
-from hybrid_recon.network.network import OPEN_TO, Branch, Network
+from hybrid_recon.formats.pandapower.elements import NO_RATING_KA
+from hybrid_recon.formats.pandapower.reader import Original, import_pandapower
+from hybrid_recon.network.network import Network
+from hybrid_recon.network.records import VOLTAGE_DEPENDENCE, Branch
+from hybrid_recon.network.switches import OPEN_TO, is_own_switch, is_parked, state_of, switches_of
 
 _UNRATED_MVA = 1e4
 # pandapower divides by a line's impedance, so an ideal one gets a negligible reactance.
@@ -31,11 +35,24 @@ def to_pandapower(network: Network) -> Any:
     if (own := original(network, Original)) is None:
         return _build(network)
     net = copy.deepcopy(own.net)
-    opened = set(network.open)
-    table, column = ("switch", "closed") if len(net.switch) else ("line", "in_service")
-    for name in filter(str.isdigit, network._switch_index):
-        net[table].at[int(name), column] = name not in opened
+    for branch in network.branches:
+        if is_own_switch(branch):
+            _set_in_service(net, branch)
+            continue
+        for name, bits in switches_of(branch).items():
+            net.switch.at[int(name), "closed"] = not state_of(branch) & bits
     return net
+
+
+def _set_in_service(net: Any, branch: Branch) -> None:
+    table, index = branch.id.split(":")[:2] if ":" in branch.id else ("line", branch.id)
+    if table == "trafo3w":
+        if not branch.closed:
+            raise InputError(f"pandapower cannot open {branch.id}, a winding without a switch")
+        return
+    if table == "line" and branch.closed and not net.line.at[int(index), "in_service"]:
+        net.switch.loc[(net.switch.et == "l") & (net.switch.element == int(index)), "closed"] = True
+    net[table].at[int(index), "in_service"] = branch.closed
 
 
 def are_indices(ids: Sequence[str]) -> bool:
@@ -61,9 +78,10 @@ def _build(network: Network) -> Any:
             element[branch.id] = _add_transformer(pp, net, branch, index, kv)
         elif kinds[branch.id] == "b":
             element[branch.id] = index[branch.to_bus]
-    if len(lines) == len(kinds) and all(b.switchable and b.id in b._switches for b in lines):
+    if len(lines) == len(kinds) and all(b.switchable and is_own_switch(b) for b in lines):
         net.line["in_service"] = [branch.closed for branch in lines]
     else:
+        net.line["in_service"] = [not is_parked(branch) for branch in lines]
         _add_switches(pp, net, network, index, kinds, element)
     return net
 
@@ -78,7 +96,9 @@ def _element_type(branch: Branch, kv: dict[str, float]) -> str:
 def _add_buses(pp: Any, net: Any, network: Network, index: dict[str, int]) -> None:
     buses = network.buses
     pp.create_buses(
-        *(net, len(buses), [bus.base_kv for bus in buses]),
+        net,
+        len(buses),
+        [bus.base_kv for bus in buses],
         index=list(index.values()),
         name=list(index),
         in_service=[bus.in_service for bus in buses],
@@ -94,6 +114,8 @@ def _add_buses(pp: Any, net: Any, network: Network, index: dict[str, int]) -> No
     for create, powers in ((pp.create_loads, loads), (pp.create_sgens, generation)):
         if rows := [(index[b.id], p / 1000, q / 1000) for b, p, q in powers if p or q]:
             create(net, *map(list, zip(*rows, strict=True)))
+    for column in VOLTAGE_DEPENDENCE:
+        net.load[column] = [getattr(bus, column) for bus, p, q in loads if p or q]
     for bus in buses:
         if bus.kind == "source":
             pp.create_ext_grid(net, index[bus.id], bus.v_set_pu, bus.angle_deg)
@@ -110,7 +132,9 @@ def _add_lines(
         return
     sized = [(line, line.length_km or 1.0) for line in lines]
     pp.create_lines_from_parameters(
-        *(net, [bus[line.from_bus] for line in lines], [bus[line.to_bus] for line in lines]),
+        net,
+        from_buses=[bus[line.from_bus] for line in lines],
+        to_buses=[bus[line.to_bus] for line in lines],
         length_km=[km for _, km in sized],
         r_ohm_per_km=[line.r_ohm / km for line, km in sized],
         x_ohm_per_km=[(line.x_ohm or _IDEAL_LINE_OHM) / km for line, km in sized],
@@ -132,7 +156,10 @@ def _add_transformer(
     z_percent, no_load_mva = 100 * z / delta_to_star * mva / lv_kv**2, y * delta_to_star * lv_kv**2
     return int(
         pp.create_transformer_from_parameters(
-            *(net, bus[branch.from_bus], bus[branch.to_bus], mva),
+            net,
+            hv_bus=bus[branch.from_bus],
+            lv_bus=bus[branch.to_bus],
+            sn_mva=mva,
             vn_hv_kv=kv[branch.from_bus] * branch.ratio,
             vn_lv_kv=lv_kv,
             vkr_percent=z_percent.real,
@@ -153,13 +180,14 @@ def _add_switches(
     kinds: dict[str, str],
     element: dict[str, int],
 ) -> None:
-    rows, opened = {}, set(network.open)
+    rows = {}
     for branch in network.branches:
-        kind, own_switch = kinds[branch.id], branch.id in branch._switches
-        if own_switch and branch.closed and not branch.switchable and kind != "b":
+        kind = kinds[branch.id]
+        needs_none = (branch.closed and kind != "b") or (is_parked(branch) and kind == "l")
+        if is_own_switch(branch) and not branch.switchable and needs_none:
             continue
-        for name, bits in branch._switches.items():
+        for name, bits in switches_of(branch).items():
             at = branch.to_bus if bits == OPEN_TO and kind != "b" else branch.from_bus
-            rows[name] = (bus[at], element[branch.id], kind, name not in opened)
+            rows[name] = (bus[at], element[branch.id], kind, not state_of(branch) & bits)
     for (name, row), index in zip(rows.items(), _indices(list(rows)).values(), strict=True):
         pp.create_switch(net, *row, name=name, index=index)

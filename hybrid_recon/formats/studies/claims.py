@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.studies.rows import NamedRow, read_rows
 from hybrid_recon.formats.tables.headers import squeezed
-from hybrid_recon.formats.tables.sheets import Sheet, read_sheets, text_of
-from hybrid_recon.network.network import Network, split_ids
+from hybrid_recon.network.index import Index
+from hybrid_recon.network.network import Network, index_of
 
 _COLUMNS = {
     **dict.fromkeys(("open", "openswitches", "switches", "openbranches", "ties"), "open"),
-    **dict.fromkeys(("claimedkw", "losskw", "claimedlosskw", "claimkw", "kw"), "claimed_kw"),
     **dict.fromkeys(("label", "name", "method", "source", "paper", "claim", "id"), "label"),
 }
+_LOSS = re.compile(r"(?:claim|claimed|total|active|real|power|p|loss|losses)*(kw|mw|w)?")
+_KW_PER = {"kw": 1.0, "mw": 1e3, "w": 1e-3}
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Claim:
     open: tuple[str, ...]
     claimed_kw: float | None = None
     label: str | None = None
+    error: str | None = None  # why the row cannot be judged
 
 
 def read_claims(
@@ -31,45 +34,72 @@ def read_claims(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> list[Claim]:
-    for sheet in read_sheets(path, warnings, encoding, decimal):
-        for start, (_, header) in enumerate(sheet.lines[:50]):
-            names = [_COLUMNS.get(squeezed(text_of(cell))) for cell in header]
-            if "open" not in names:
-                continue
-            for cell in (
-                cell for cell, name in zip(header, names, strict=True) if not name and cell
-            ):
-                warnings.append(f"{sheet.name}: ignored column {cell}; a loss goes in claimed_kw")
-            lines = [line for line in sheet.lines[start + 1 :] if not _is_total(line[1])]
-            if lines:
-                return [_claim(sheet, *line, names, network) for line in lines]
-    raise InputError(f"{path} has no claims under a header with the columns open and claimed_kw")
+    rows = read_rows(path, _column_name, warnings, encoding, decimal)
+    claims = [_claim(row, network) for row in rows]
+    if all(claim.error for claim in claims):
+        raise InputError(claims[0].error)
+    warnings += [claim.error for claim in claims if claim.error]
+    return claims
 
 
-def _is_total(cells: list) -> bool:
-    return squeezed(text_of(cells[0])) in ("total", "sum", "mean", "average") and "" in cells
+def _column_name(header: str) -> str | None:
+    word = squeezed(header)
+    return _COLUMNS.get(word) or ("claimed_kw" if is_loss(header) else None)
 
 
-def _claim(sheet: Sheet, row: int, cells: list, names: list[str | None], network: Network) -> Claim:
-    if any(cell != "" for cell in cells[len(names) :]):
-        raise sheet.error(row, "open", "the row has too many cells; put the ids in quotes")
-    values = dict(zip(names, cells, strict=False))
-    text = text_of(values.get("open", "")).strip("[](){}")
-    if not text:
-        raise sheet.error(row, "open", "the cell is empty")
+def is_loss(header: str) -> bool:
+    found = _LOSS.fullmatch(squeezed(header))
+    return bool(found and (found[1] or "loss" in found[0]))
+
+
+def _claim(row: NamedRow, network: Network) -> Claim:
+    label = row.text("label") or f"row {row.number}"
     try:
-        ids = split_ids(_ids_in(text, network))
-        network._states_with_open(ids)
+        return Claim(open_switches(row, network), claimed_kw(row), label)
     except InputError as error:
-        raise sheet.error(row, "open", str(error)) from None
-    claimed = values.get("claimed_kw", "")
-    claimed_kw = None if claimed == "" else sheet.number(claimed, row, "claimed_kw")
-    return Claim(tuple(ids), claimed_kw, text_of(values.get("label", "")) or f"row {row}")
+        return Claim((), None, label, str(error))
 
 
-def _ids_in(text: str, network: Network) -> list[str]:
-    """Split at commas or semicolons, and at spaces or dashes unless they are part of an id."""
-    ids = []
-    for part in (part.strip() for part in re.split(r"[,;]", text)):
-        ids += [part] if part in network._switch_index else re.split(r"[\s\-–]+", part)
+def claimed_kw(row: NamedRow) -> float | None:
+    if (value := row.value("claimed_kw")) is None:
+        return None
+    found = _LOSS.fullmatch(squeezed(row.headers["claimed_kw"]))
+    if not found or not found[1]:
+        raise row.error("claimed_kw", "the header gives no unit; add kW or MW to it")
+    return value * _KW_PER[found[1]]
+
+
+def open_switches(row: NamedRow, network: Network) -> tuple[str, ...]:
+    if row.has_extra_cells:
+        raise row.error("open", "the row has too many cells; put the ids in quotes")
+    if not (text := row.text("open").strip("[]{}")):
+        raise row.error("open", "the cell is empty")
+    try:
+        return tuple(_switches_in(text, network))
+    except InputError as error:
+        raise row.error("open", str(error)) from None
+
+
+def _switches_in(text: str, network: Network) -> list[str]:
+    """A dash parts two ids, as in 7-9-14, unless the cell makes sense only as pairs of buses."""
+    index, ties = index_of(network), len(network.open)
+    as_ids = _split(text, index, r"[\s\-–()]+")
+    as_pairs = _split(re.sub(r"\s*([-–])\s*", r"\1", text), index, r"[\s()]+")
+    try:
+        pairs = index.switch_ids(as_pairs)
+    except InputError:
+        return index.switch_ids(as_ids)
+    if len(pairs) == ties != len(as_ids):
+        return pairs
+    try:
+        return index.switch_ids(as_ids)
+    except InputError:
+        return pairs
+
+
+def _split(text: str, index: Index, separators: str) -> list[str]:
+    """At commas and semicolons, and at the separators unless they are part of an id."""
+    ids: list[str] = []
+    for part in map(str.strip, re.split(r"[,;]", text)):
+        ids += [part] if part in index.switch else filter(None, re.split(separators, part))
     return ids

@@ -2,28 +2,37 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.studies.times import durations_hours
 from hybrid_recon.formats.tables.headers import squeezed
-from hybrid_recon.formats.tables.sheets import Line, Sheet, read_sheets, text_of
-from hybrid_recon.network.network import Network
+from hybrid_recon.formats.tables.opening import read_sheets
+from hybrid_recon.formats.tables.sheets import Line, Sheet, text_of
+from hybrid_recon.network.index import Index
+from hybrid_recon.network.network import Network, index_of
 
 _TIME = {"time", "timestamp", "datetime", "date", "hour", "hours", "timeh", "timehours", "start"}
 _FACTORS = {"load": "load", "loadfactor": "load", "loadpu": "load", "demand": "load"}
 _FACTORS |= dict.fromkeys(("generation", "gen", "generationfactor", "generationpu"), "generation")
 
 
+_GENERATION = ("pv", "solar", "wind", "dg", "sgen", "pvpu")  # unless a bus has that id
+_REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description", "label")
+MOST_PERIODS = 110_000  # a year in steps of five minutes
+_MOST_FACTORS = 5_000_000
+
+
 @dataclass(frozen=True)
 class Period:
-    """One row of a profile. `load` is a factor, or a factor for each bus id."""
+    """One row of a profile. `by_bus` has the factors that replace `load` for some buses."""
 
     time: str
     hours: float
-    load: float | dict[str, float] = 1.0
+    load: float = 1.0
     generation: float = 1.0
+    by_bus: dict[str, float] = field(default_factory=dict)
 
 
 def read_profile(
@@ -38,7 +47,16 @@ def read_profile(
     sheet, start = _find_header(path, read_sheets(path, warnings, encoding, decimal))
     header = [text_of(cell) for cell in sheet.lines[start][1]]
     clock = [index for index, text in enumerate(header) if squeezed(text) in _TIME][:2]
-    columns = _factor_columns(sheet, sheet.lines[start][0], header, clock, network)
+    if len(sheet.lines) > MOST_PERIODS or len(sheet.lines) * len(header) > _MOST_FACTORS:
+        raise InputError(
+            f"{sheet.name} is too large: a profile may have {MOST_PERIODS:,} rows "
+            f"and {_MOST_FACTORS:,} cells"
+        )
+    columns = _factor_columns(sheet, sheet.lines[start][0], header, clock, index_of(network))
+    if remarks := [
+        text for i, text in enumerate(header) if text and i not in (*clock, *columns.values())
+    ]:
+        warnings.append(f"{sheet.name}: ignored column {listed(remarks)}")
     lines = [line for line in sheet.lines[start + 1 :] if _is_period(sheet, line, header, warnings)]
     if len(lines) < 2:
         raise InputError(f"{sheet.name} needs two rows or more, so that a row has a duration")
@@ -46,7 +64,7 @@ def read_profile(
     stamps = [(row, [cells[index] for index in clock]) for row, cells in lines]
     times, hours = durations_hours(sheet, stamps, header[clock[-1]], date_order, warnings)
     return [
-        _period(time, span, _factors(sheet, line, header, columns), network)
+        _period(time, span, _factors(sheet, line, header, columns))
         for time, span, line in zip(times, hours, lines, strict=True)
     ]
 
@@ -61,18 +79,22 @@ def _find_header(path: Path, sheets: Sequence[Sheet]) -> tuple[Sheet, int]:
 
 
 def _factor_columns(
-    sheet: Sheet, row: int, header: list[str], clock: list[int], network: Network
+    sheet: Sheet, row: int, header: list[str], clock: list[int], network: Index
 ) -> dict[tuple[str, str], int]:
     """The position of each factor: ("load", ""), ("generation", "") or ("bus", its id)."""
     columns: dict[tuple[str, str], int] = {}
     for index, text in enumerate(header):
         if index in clock or not text:
             continue
-        bus = text if text in network._bus_index else re.sub(r"(?i)^bus[ _]?", "", text)
+        bus = text if text in network.bus else re.sub(r"(?i)^bus[ _]?", "", text)
         if squeezed(text) in _FACTORS:
             key = (_FACTORS[squeezed(text)], "")
-        elif bus in network._bus_index:
+        elif bus in network.bus:
             key = ("bus", bus)
+        elif squeezed(text) in _GENERATION:
+            key = ("generation", "")
+        elif squeezed(text) in _REMARKS:
+            continue
         else:
             raise sheet.error(row, text, f"it is not load, generation or a bus of {network.name}")
         if columns.setdefault(key, index) != index:
@@ -116,11 +138,7 @@ def _factors(
     return factors
 
 
-def _period(
-    time: str, hours: float, factors: dict[tuple[str, str], float], network: Network
-) -> Period:
+def _period(time: str, hours: float, factors: dict[tuple[str, str], float]) -> Period:
     load, generation = factors.get(("load", ""), 1.0), factors.get(("generation", ""), 1.0)
-    if not any(kind == "bus" for kind, _ in factors):
-        return Period(time, hours, load, generation)
-    by_bus = {bus.id: factors.get(("bus", bus.id), load) for bus in network.buses}
-    return Period(time, hours, by_bus, generation)
+    by_bus = {bus: factor for (kind, bus), factor in factors.items() if kind == "bus"}
+    return Period(time, hours, load, generation, by_bus)

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from contextlib import suppress
 from itertools import pairwise
 from statistics import median
 from typing import Any
@@ -14,6 +15,8 @@ from hybrid_recon.formats.tables.sheets import Sheet, is_numeric, text_of
 Stamp = tuple[int, list[Any]]  # a row's number, and its date and time cells
 _CLOCK = re.compile(r"(\d{1,2})(?::([0-5]\d))?(?::([0-5]\d))? ?(?:([ap])\.?m\.?)?", re.I)
 _SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})\b(.*)")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
+
 _EPOCH = dt.datetime(2000, 1, 1)
 
 
@@ -103,6 +106,9 @@ def _dated_hours(
 def _moment(sheet: Sheet, row: int, column: str, text: str, order: str) -> float:
     """Hours since an arbitrary epoch."""
     spelled = text
+    if _ISO.fullmatch(text):  # Much quicker than the general parser, for a year of rows.
+        with suppress(ValueError):
+            return (dt.datetime.fromisoformat(text) - _EPOCH).total_seconds() / 3600
     if short := _SHORT_DATE.fullmatch(text):
         day, month = (short[1], short[2]) if order == "dmy" else (short[2], short[1])
         spelled = (

@@ -8,8 +8,9 @@ from typing import Any
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import fill_csv, replacing, write_csv
-from hybrid_recon.formats.tables.reader import TABLE_FORMAT_VERSION
-from hybrid_recon.network.network import Branch, Bus, Network
+from hybrid_recon.formats.tables.columns import TABLE_FORMAT_VERSION
+from hybrid_recon.network.network import Network
+from hybrid_recon.network.records import Branch, Bus
 
 Rows = list[list[Any]]
 _ALWAYS = {"p_kw", "q_kvar", "closed"}

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.graph.circuit import build_circuit
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import count_configurations
 from hybrid_recon.heuristics.local import repairs
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
-from hybrid_recon.solving import hybrid
-from hybrid_recon.tasks import schedule as scheduling
+from hybrid_recon.network.switches import is_own_switch
+from hybrid_recon.solving import hybrid, scheduling
 from tests.truth.oracle import brute_force, operations
 from tests.truth.random_networks import random_network, with_binding_limits
 
@@ -165,7 +165,7 @@ def test_a_warm_solve_with_other_loads(seed):
 def test_restoration(seed, monkeypatch):
     network = random_network(seed, most_buses=7, most_loops=2)
     network = network.with_limits(0.9 + 0.02 * (seed % 5), 1.06 + 0.02 * (seed % 3))
-    candidates = [b for b in network.branches if b.closed and b.id in b._switches and b.switchable]
+    candidates = [b for b in network.branches if b.closed and is_own_switch(b) and b.switchable]
     if not candidates:
         pytest.skip("this network has no closed branch that is its own switch")
     failed = candidates[seed % len(candidates)].id
@@ -178,6 +178,7 @@ def test_restoration(seed, monkeypatch):
     cases = [
         levels(c.fed, c.open, c.loss_kw) for c in brute_force(after, may_shed=True) if c.feasible
     ]
+    monkeypatch.setattr("hybrid_recon.heuristics.local.forests._MOST_EDGES", -1)
     for searched in (16, 1, 0):  # The MILP takes over from the search for few operations.
         monkeypatch.setattr(repairs, "_MOST_OPERATIONS", searched)
         plan = hr.restore(network, failed)
@@ -198,6 +199,7 @@ def test_the_search_for_few_operations_agrees_with_the_milp(seed, monkeypatch):
         (hr.solve(network, "branch-exchange").v_min_pu or 0.9) - 0.01, 1.1
     )
     failed = next(branch.id for branch in network.branches if branch.closed)
+    monkeypatch.setattr("hybrid_recon.heuristics.local.forests._MOST_EDGES", -1)
     searched = hr.restore(network, failed, time_limit=3)
     monkeypatch.setattr(repairs, "_MOST_OPERATIONS", 0)
     alone = hr.restore(network, failed, time_limit=3)

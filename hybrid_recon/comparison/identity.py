@@ -1,0 +1,87 @@
+"""Everything that decides a campaign's runs, so that a folder never mixes unlike ones."""
+
+import hashlib
+import inspect
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import asdict, fields
+from operator import attrgetter
+from typing import Any
+
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.network.network import Network
+from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.switches import is_parked
+from hybrid_recon.results.result import plain
+from hybrid_recon.solving.running import METHODS, Settings
+
+# Raised whenever a method comes to give other runs for the same settings.
+METHODS_REVISION = 2
+
+# A field that came after format version 1 counts only where it is used. Labels never do.
+_LAST_V1_FIELD = {Bus: "in_service", Branch: "locked_end"}
+_LABELS = ("name", "from_switch_name", "to_switch_name", "held")
+_SHARED = ("evaluations", "time_limit", "seed", "warm_start", "gap")
+_V1_DEFAULTS = {"iterations": 30}  # of IOACO, which now goes by the network's size
+Identity = dict[str, Any]
+
+
+def identity_of(
+    networks: list[Network], goal: Goal, entrants: list[Settings], common: Settings, runs: int
+) -> Identity:
+    identity = {
+        "networks": {network.name: digest(network) for network in networks},
+        "methods": {s.label: asdict(s.checked_parameters()) | _code_hash(s) for s in entrants},
+        "runs": runs,
+        "goal": asdict(goal),
+    } | {name: getattr(common, name) for name in _SHARED}
+    return json.loads(json.dumps(plain(identity)))
+
+
+def digest(network: Network) -> str:
+    """A hash of the data, whatever file it came from."""
+    in_play = [branch for branch in network.branches if not is_parked(branch)]
+    rows = [*_rows(Bus, network.buses), *_rows(Branch, in_play)]
+    return hashlib.sha256(repr(rows).encode()).hexdigest()
+
+
+def _rows(kind: type, records: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
+    names = [item.name for item in fields(kind)]
+    count = names.index(_LAST_V1_FIELD[kind]) + 1
+    first = attrgetter(*names[:count])
+    later = [item for item in fields(kind)[count:] if item.name not in _LABELS]
+    for record in records:
+        used = [item.name for item in later if getattr(record, item.name) != item.default]
+        yield first(record) + tuple((name, getattr(record, name)) for name in used)
+
+
+def _code_hash(settings: Settings) -> dict[str, str]:
+    """So that runs of an edited method are not mixed with its earlier ones."""
+    if settings.method not in METHODS:
+        with suppress(OSError, TypeError):
+            source = inspect.getsource(settings.function)
+            return {"code": hashlib.sha256(source.encode()).hexdigest()}
+    return {}
+
+
+def conflicts(stored: Identity, new: Identity) -> list[str]:
+    """The settings that differ. More methods, runs or networks are no conflict."""
+    shared = (stored.keys() | new.keys()) - {"networks", "methods", "runs"}
+    found = sorted(name for name in shared if stored.get(name) != new.get(name))
+    networks, methods = stored["networks"], stored["methods"]
+    found += [f"network {n}" for n, one in new["networks"].items() if networks.get(n, one) != one]
+    for label, own in new["methods"].items():
+        as_v1 = own | {
+            k: v
+            for k, v in _V1_DEFAULTS.items()
+            if label.startswith("io") and own.get(k, v) is None
+        }
+        if methods.get(label, own) not in (own, as_v1):
+            found.append(f"method {label}")
+    return found
+
+
+def extended(stored: Identity, new: Identity) -> Identity:
+    both = {name: stored[name] | new[name] | stored[name] for name in ("networks", "methods")}
+    return stored | both | {"runs": max(stored["runs"], new["runs"])}

@@ -1,0 +1,99 @@
+"""Runs that were made elsewhere. Their switches are scored again, and their claims checked."""
+
+from collections import Counter
+from collections.abc import Collection
+from pathlib import Path
+
+from hybrid_recon.comparison.runs import Record
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.formats.studies.claims import claimed_kw, is_loss, open_switches
+from hybrid_recon.formats.studies.rows import NamedRow, read_rows
+from hybrid_recon.formats.tables.headers import squeezed
+from hybrid_recon.network.network import Network
+from hybrid_recon.results.audit import objections
+from hybrid_recon.results.flow import flow_of
+from hybrid_recon.results.result import detail_of
+from hybrid_recon.tasks.verify import agrees
+
+_TOLERANCE_PERCENT = 0.1  # as in `verify`
+_COLUMNS = {
+    name: name for name in ("method", "open", "network", "seed", "place", "evaluations", "seconds")
+}
+
+
+def imported_runs(
+    path: Path,
+    networks: list[Network],
+    goal: Goal,
+    own_labels: Collection[str],
+    warnings: list[str],
+) -> list[Record]:
+    by_name = {network.name: network for network in networks}
+    records: dict[tuple[str, str, int], Record] = {}
+    counts: Counter[tuple[str, str]] = Counter()
+    for row in read_rows(path, _column_name, warnings):
+        name = row.text("network") or (networks[0].name if len(networks) == 1 else "")
+        if name not in by_name:
+            raise row.error(
+                "network", f"it must be one of this command's networks: {listed(by_name)}"
+            )
+        if not (method := row.text("method")):
+            raise row.error("method", "the cell is empty")
+        method += " (imported)" if method in own_labels else ""
+        seed = _whole(row, "seed")
+        key = name, method, counts[name, method] if seed is None else seed
+        if key in records:
+            raise row.error("seed", f"{method} already has a run with the seed {key[2]} on {name}")
+        counts[name, method] += 1
+        records[key] = {
+            "kind": "run",
+            "network": name,
+            "method": method,
+            "seed": key[2],
+            "imported": True,
+        }
+        try:
+            records[key] |= _scored(row, by_name[name], goal)
+        except InputError as error:
+            records[key] |= {"status": "failed", "error": str(error)}
+    return list(records.values())
+
+
+def _column_name(header: str) -> str | None:
+    return _COLUMNS.get(squeezed(header)) or ("claimed_kw" if is_loss(header) else None)
+
+
+def _whole(row: NamedRow, name: str) -> int | None:
+    value = row.value(name)
+    if value is not None and (value < 0 or value % 1):
+        raise row.error(name, f"{value:g} is not a whole number")
+    return None if value is None else int(value)
+
+
+def _scored(row: NamedRow, network: Network, goal: Goal) -> Record:
+    opened, claimed = open_switches(row, network), claimed_kw(row)
+    circuit = build_circuit(network)
+    flow = flow_of(circuit, circuit.state_with_open(opened), goal.max_transit_kw)
+    reading, faults = detail_of(flow).reading, objections(flow)
+    faults += [f"it moves the locked switch {name}" for name in circuit.index.moved_locks(opened)]
+    faults += ["it is not radial"] * (not flow.radial)
+    faults += ["it needs too many operations"] * (
+        len({*opened} ^ {*network.open}) > goal.max_operations
+    )
+    record: Record = {
+        "status": "infeasible" if faults else "feasible",
+        "open": list(opened),
+        "evaluations": _whole(row, "evaluations"),
+        "seconds": row.value("seconds"),
+        "claimed_kw": claimed,
+        "fault": faults[0] if faults else None,
+    }
+    if claimed is not None:
+        record["claim_holds"] = not faults and agrees(
+            claimed, flow.loss_kw or 0, _TOLERANCE_PERCENT
+        )
+    if reading and not faults:
+        record |= {"value": reading.value(goal), "loss_kw": flow.loss_kw}
+    return record

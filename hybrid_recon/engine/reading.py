@@ -1,0 +1,58 @@
+"""What is read from a solved state, by the owner's own buses, branches and limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import LIMIT_SLACK
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What is not known, such as the voltage of a dark bus, is NaN."""
+
+    buses: Array  # the circuit's table, for its limits
+    v_low: Array  # by bus, in pu
+    v_high: Array
+    angle_deg: Array
+    end_kva: Array  # [branch, end], flowing into the branch
+    amperes: Array  # by branch, at the end that carries more
+    loading: Array  # by branch, as a share of its rating
+    transit_kw: Array  # by edge, at its receiving end
+    loss_kw: float
+    load_kw: float  # what the loads draw at their voltages
+    amp_km: float = 0.0
+    km: float = 0.0
+
+    @property
+    def undervoltage(self) -> Array:
+        """By bus: how far it is below its limit, or 0."""
+        return _beyond(self.buses["v_min"] - self.v_low) * ~self.buses["is_source"]
+
+    @property
+    def overvoltage(self) -> Array:
+        return _beyond(self.v_high - self.buses["v_max"]) * ~self.buses["is_source"]
+
+    @property
+    def overload(self) -> Array:
+        """By branch: the loading above 1, or 0."""
+        return _beyond(self.loading - 1)
+
+    def excess_transit(self, max_transit_kw: float) -> Array:
+        return _beyond(self.transit_kw / max_transit_kw - 1)
+
+    def violation(self, max_transit_kw: float = np.inf) -> float:
+        voltages = self.undervoltage.sum() + self.overvoltage.sum()
+        return float(voltages + self.overload.sum() + self.excess_transit(max_transit_kw).sum())
+
+    def value(self, goal: Goal) -> float:
+        """The goal's electrical terms."""
+        return (
+            goal.per_kw_loss * self.loss_kw + goal.per_amp_km * self.amp_km + goal.per_km * self.km
+        )
+
+
+def _beyond(excess: Array) -> Array:
+    return np.where(excess > LIMIT_SLACK, excess, 0.0)

@@ -1,0 +1,1 @@
+"""MATLAB scripts and .mat files, which hold MATPOWER cases and plain matrices."""

@@ -1,0 +1,78 @@
+"""A bus and a branch as their owner describes them: text ids, and ohms, kW and amperes."""
+
+from dataclasses import dataclass
+
+VOLTAGE_DEPENDENCE = tuple(f"const_{law}_{part}_percent" for part in "pq" for law in "zi")
+
+
+@dataclass(frozen=True, slots=True)
+class Bus:
+    """A bus. Powers are three-phase totals, and `base_kv` is line to line.
+
+    `kind` is "load", "source", or "generator" (which injects `gen_kw` and holds `v_set_pu`).
+    The shunt draws `shunt_kw` and `shunt_kvar` at 1 pu, so a capacitor's is negative.
+    The `const_…` fields are the shares of `p_kw` and `q_kvar` that have a constant impedance (z)
+    or a constant current (i). The rest has constant power. An `internal` bus, such as the star
+    point of a three-winding transformer, keeps its own limits when all others get new ones.
+    """
+
+    id: str
+    kind: str
+    base_kv: float
+    p_kw: float = 0.0
+    q_kvar: float = 0.0
+    gen_kw: float = 0.0
+    gen_kvar: float = 0.0
+    v_set_pu: float = 1.0
+    v_min_pu: float = 0.9
+    v_max_pu: float = 1.1
+    priority: float = 1.0
+    x: float | None = None
+    y: float | None = None
+    shunt_kw: float = 0.0
+    shunt_kvar: float = 0.0
+    angle_deg: float = 0.0
+    in_service: bool = True
+    const_z_p_percent: float = 0.0
+    const_i_p_percent: float = 0.0
+    const_z_q_percent: float = 0.0
+    const_i_q_percent: float = 0.0
+    internal: bool = False
+    name: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Branch:
+    """A line, transformer or coupler: an ideal `ratio` at the from end, then a π section.
+
+    Ohms, microsiemens and `max_a` are referred to the to end. A branch without `from_switch`
+    and `to_switch` is its own switch and opens at both ends. With them, `open_end` says which
+    is open, and the branch stays live from the other end. `held` marks a branch that is not
+    `switchable` by a reader's default, rather than by its owner's lock.
+    """
+
+    id: str
+    from_bus: str
+    to_bus: str
+    r_ohm: float
+    x_ohm: float
+    closed: bool = True
+    max_a: float | None = None
+    switchable: bool = True
+    length_km: float | None = None
+    failures_per_year: float | None = None
+    repair_hours: float | None = None
+    kind: str = "line"
+    g_us: float = 0.0
+    b_us: float = 0.0
+    ratio: float = 1.0
+    shift_deg: float = 0.0
+    max_from_a: float | None = None
+    from_switch: str | None = None
+    to_switch: str | None = None
+    open_end: str = "both"
+    locked_end: str | None = None
+    held: bool = False
+    name: str | None = None
+    from_switch_name: str | None = None
+    to_switch_name: str | None = None

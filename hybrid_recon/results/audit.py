@@ -1,0 +1,34 @@
+"""The last check of an answer, against the owner's own records.
+
+The searches and the proof work on a reduced circuit. A flow's violations do not: they come from
+every bus's and every branch's own limits. No task reports a status that has not passed here.
+"""
+
+import math
+
+from hybrid_recon.engine.progress import Progress
+from hybrid_recon.results.flow import Flow, circuit_of
+
+FEASIBLE = ("optimal", "feasible")
+
+
+def objections(flow: Flow, *, may_shed: bool = False) -> list[str]:
+    """Every limit that a state breaks, and every lock that it moves."""
+    faults = [str(fault) for fault in flow.violations if fault.kind != "unfed" or not may_shed]
+    moved = circuit_of(flow).index.moved_locks(flow.open)
+    return faults + [f"it moves the locked switch {name}" for name in moved]
+
+
+def audited_status(progress: Progress, gap: float, faults: list[str]) -> str:
+    """The status of a solve whose incumbent has these objections."""
+    if not math.isfinite(progress.value):
+        return "infeasible" if progress.bound == math.inf else "unknown"
+    if faults:
+        return "unknown"
+    return "optimal" if progress.proven_within(gap) else "feasible"
+
+
+def audit_warnings(progress: Progress, faults: list[str]) -> list[str]:
+    if not faults or not math.isfinite(progress.value):
+        return []
+    return [f"the search's best configuration failed the final check: {faults[0]}"]

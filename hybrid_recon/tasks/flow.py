@@ -1,0 +1,13 @@
+"""`power_flow`: the AC power flow of one state."""
+
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.network.index import Ids
+from hybrid_recon.results.flow import Flow, flow_of
+from hybrid_recon.tasks.read import Source, read_network
+
+
+def power_flow(network: Source, open: Ids | None = None, *, limits: str = "stated") -> Flow:
+    """The AC power flow of the present state, or with exactly these switches open."""
+    grid = read_network(network, limits=limits)
+    circuit = build_circuit(grid if open is None else grid.with_open(open))
+    return flow_of(circuit, circuit.present)

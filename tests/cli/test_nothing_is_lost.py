@@ -1,0 +1,89 @@
+import os
+import stat
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+
+import hybrid_recon as hr
+from hybrid_recon.engine import jit
+
+COMMAND = [sys.executable, "-m", "hybrid_recon"]
+
+
+def test_the_report_is_written_though_nobody_reads_the_output(tmp_path):
+    line = [*COMMAND, "flow", "civanlar16", "--report", str(tmp_path / "flow.html")]
+    with subprocess.Popen(
+        line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        process.stdout.close()
+        assert "Error" not in process.stderr.read()
+    assert (process.returncode, (tmp_path / "flow.html").exists()) == (0, True)
+
+
+def test_output_that_is_not_utf8(write):
+    path = write("节点.csv", "from,to,r_ohm,x_ohm,p_kw,q_kvar,base_kv\n1,2,1,1,9000,5,11\n")
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    shown = subprocess.run(
+        [*COMMAND, "flow", path], capture_output=True, env=environment, check=True
+    )
+    assert b"\\u8282\\u70b9 is radial" in shown.stdout
+
+
+def double(number):
+    return 2 * number
+
+
+def test_a_damaged_file_of_machine_code_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
+    monkeypatch.setitem(jit._digests, __name__, "a test")
+    assert jit.kernel(double)(2) == 4
+    (file,) = tmp_path.iterdir()
+    whole = file.read_bytes()
+    file.write_bytes(whole[:500])
+    assert jit.kernel(double)(3) == 6
+    assert len(file.read_bytes()) > 500
+
+
+def test_writing_keeps_a_pipe_and_a_files_permissions(tmp_path):
+    network, received = hr.read_network("civanlar16"), []
+    os.mkfifo(pipe := tmp_path / "pipe.csv")
+    reader = threading.Thread(target=lambda: received.append(pipe.read_text()), daemon=True)
+    reader.start()
+    hr.write_network(network, pipe)
+    reader.join(20)
+    assert stat.S_ISFIFO(pipe.stat().st_mode)
+    assert received[0].startswith("bus,kind")
+    (private := tmp_path / "private.csv").touch(0o600)
+    hr.write_network(network, private)
+    assert stat.S_IMODE(private.stat().st_mode) == 0o600
+
+
+@pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="it looks for processes in /proc")
+def test_workers_end_with_their_parent(write, tmp_path):
+    write(
+        "slow.py",
+        "import os, time\ndef wait(_):\n    open(f'{os.getpid()}.pid', 'w')\n    time.sleep(300)\n",
+    )
+    line = "compare civanlar16 --methods slow.py:wait --runs 4 --jobs 2 --out study"
+
+    def is_running(file):
+        status = Path(f"/proc/{file.stem}/stat")
+        return status.exists() and status.read_text().split()[2] != "Z"
+
+    with subprocess.Popen(
+        [*COMMAND, *line.split()], cwd=tmp_path, stderr=subprocess.DEVNULL
+    ) as parent:
+        while not list(tmp_path.glob("*.pid")) and parent.poll() is None:
+            time.sleep(0.1)
+        with pytest.raises(hr.InputError, match="another campaign is running"):
+            hr.compare("civanlar16", "abc", out=tmp_path / "study")
+        parent.kill()
+    for _ in range(300):
+        if not any(map(is_running, tmp_path.glob("*.pid"))):
+            return
+        time.sleep(0.1)
+    pytest.fail("a worker outlived its parent")
