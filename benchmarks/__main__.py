@@ -6,7 +6,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import methods, operations, power_flow, proofs, scaling
+from benchmarks import methods, operations, power_flow, proofs, scaling, three_phase
 from benchmarks.tools import Networks, print_table
 
 BENCHMARKS = {
@@ -21,6 +21,8 @@ BENCHMARKS = {
     "campaign": methods.campaign,
     "refinement": methods.refinement,
     "hard-proofs": proofs.hard_proofs,
+    "three-phase-flow": three_phase.against_the_engine,
+    "three-phase": three_phase.solves,
 }
 
 

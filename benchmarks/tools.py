@@ -58,8 +58,8 @@ def run_python(*arguments: str, **environment: str) -> tuple[str, float, float]:
     return output, time.perf_counter() - started, usage.ru_maxrss / 1024
 
 
-def solve_by_command(source: str, time_limit: float) -> dict[str, Any]:
-    """`solve` with its defaults and only a time limit."""
+def solve_by_command(source: str, time_limit: float, *options: str) -> dict[str, Any]:
+    """`solve` with its defaults but for a time limit and these options."""
     command = ("-m", "hybrid_recon", "solve", source, "--json", "--time-limit", str(time_limit))
-    output, _, megabytes = run_python(*command)
+    output, _, megabytes = run_python(*command, *options)
     return json.loads(output) | {"megabytes": megabytes}

@@ -8,6 +8,7 @@ import numpy as np
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.unbalanced.equivalent import balanced_equivalent
 from hybrid_recon.models.formulation.pieces import Physics
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import Splits
@@ -23,6 +24,8 @@ def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
     """Radial configurations that LinDistFlow rates well, the best last. They may break limits."""
     circuit, progress = evaluator.circuit, evaluator.progress.stage(time_share)
     progress.stop_flag = evaluator.progress.stop_flag
+    if circuit.is_three_phase:
+        circuit = balanced_equivalent(circuit)
     try:
         model = Model(circuit, evaluator.goal, progress, physics=Physics.LINDISTFLOW)
     except Stopped:

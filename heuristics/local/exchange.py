@@ -198,7 +198,12 @@ def _kick(engine: Engine, walk: Walk, draws: Array) -> None:
         # Mostly near the tie: far from it, an exchange overloads one side and is simply undone.
         reach = (2 * draws[3 + 2 * move] - 1) * abs(2 * draws[3 + 2 * move] - 1)
         offset = reach * (middle if reach < 0 else count - 1 - middle)
-        opened = loop[middle + int(np.sign(offset) * np.ceil(abs(offset)))]
+        place, outwards = middle + int(np.sign(offset) * np.ceil(abs(offset))), int(np.sign(offset))
+        while (
+            not engine.edges[loop[place]].usual_open and 0 <= place + outwards < count and outwards
+        ):
+            place += outwards
+        opened = loop[place]
         if engine.edges[opened].usual_open:
             _move(engine, ties[slot].edge, opened, as_int(engine.edges[opened].usual_open))
             _keep(engine, walk, slot, opened)

@@ -124,7 +124,8 @@ def _list_moves(engine: Engine, tree: Tree, end: int, most: int) -> int:
     end = _offer(engine, tree, end, most, head, as_int(_ANY_STATE))
     for position in range(fed if books.operations < most or len(tree.free) else 0):
         node = nodes[tree.order[position]]
-        if not node.is_source and engine.places[tree.order[position]].feeder == feeder:
+        is_inside = not node.is_source and engine.places[tree.order[position]].feeder == feeder
+        if is_inside or len(engine.feeders) == 1:
             for number in range(node.first_link, node.end_link):
                 edge = as_int(engine.links[number].edge)
                 end = _offer(engine, tree, end, most, edge, as_int(_ANY_STATE))

@@ -44,10 +44,16 @@ def program(
     """
 
 
-def _read_for_writing(name: str, reading: o.Reading) -> tuple["api.Network", "api.Network"]:
+def _read_for_writing(
+    name: str, reading: o.Reading, write: Path | None
+) -> tuple["api.Network", "api.Network"]:
     """The network as stored, which --write switches, and as the study's options change it."""
     plain = replace(reading, v_min=None, v_max=None, load_scale=None, lock="", limits="stated")
     stored = read(name, plain)
+    if write:
+        from hybrid_recon.formats.networks import format_to_write
+
+        format_to_write(write, stored)
     studied = api.read_network(
         stored,
         v_min=reading.v_min,
@@ -86,7 +92,7 @@ def solve(
     transit_limit_kw: o.TransitLimit = None,
 ) -> "api.Plan":
     """Find the best switches to open, with a proof."""
-    stored, studied = _read_for_writing(network, reading)
+    stored, studied = _read_for_writing(network, reading, write)
     plan = api.solve(
         studied,
         method,
@@ -181,7 +187,7 @@ def restore(
     """
     if each_outage == (outage is not None) or (each_outage and write):
         raise InputError("give either --outage IDS, with or without --write, or --each-outage")
-    stored, studied = _read_for_writing(network, reading)
+    stored, studied = _read_for_writing(network, reading, write)
     if outage is None:
         return api.restore_each(
             studied, max_operations=max_operations, gap=gap, time_limit=time_limit, jobs=jobs

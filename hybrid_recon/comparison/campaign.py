@@ -1,5 +1,6 @@
 """`compare`: networks × methods × seeds under one budget, against the proven optimum."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,7 @@ from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.network.network import Network, without_origin
+from hybrid_recon.network.network import Network, require_balanced, without_origin
 from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.processes import in_processes
 from hybrid_recon.solving.running import METHODS, Method, Settings, check_method_applies, prepare
@@ -128,8 +129,10 @@ class _Campaign:
         self, results: Callable[[list[Task]], Iterator[Record]], report: Callable[[int, int], None]
     ) -> None:
         waiting = list(self._waiting())
-        for settings in (self.proof, *self.entrants) if waiting else ():
-            prepare(settings)  # here first, so that the workers find the compiled code
+        for network, settings in itertools.product(
+            self.networks if waiting else (), (self.proof, *self.entrants)
+        ):
+            prepare(settings, network)  # here first, so that the workers find the compiled code
         before = len(self.done)
         report(before, before + len(waiting))
         for count, record in enumerate(results(waiting), start=1):
@@ -190,6 +193,8 @@ def _networks(
     for circuit in map(build_circuit, networks):
         for settings in entrants:
             check_method_applies(circuit, settings)
+            if settings.name in FRONT_METHODS:
+                require_balanced(circuit.network, settings.name)
     return networks
 
 

@@ -9,8 +9,10 @@ from dataclasses import asdict, fields
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
+
 from hybrid_recon.engine.goal import Goal
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
 from hybrid_recon.results.result import plain
@@ -43,7 +45,10 @@ def digest(network: Network) -> str:
     """A hash of the data, whatever file it came from."""
     in_play = [branch for branch in network.branches if not is_parked(branch)]
     rows = [*_rows(Bus, network.buses), *_rows(Branch, in_play)]
-    return hashlib.sha256(repr(rows).encode()).hexdigest()
+    digest = hashlib.sha256(repr(rows).encode())
+    if model := phases_of(network):
+        digest.update(np.round(model.present_v / model.base_v, 5).tobytes())
+    return digest.hexdigest()
 
 
 def _rows(kind: type, records: Sequence[Any]) -> Iterator[tuple[Any, ...]]:

@@ -50,7 +50,7 @@ def run_once(network: Network, goal: Goal, settings: Settings, seed: int) -> Rec
 
 
 def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
-    prepare(settings)
+    prepare(settings, network)
     circuit = build_circuit(network)
     run = run_method(circuit, goal, settings)
     progress, seconds = run.progress, run.progress.seconds
@@ -86,7 +86,7 @@ def find_reference(network: Network, goal: Goal, settings: Settings, with_front:
         check_method_applies(circuit, settings)
     except InputError:  # Only relief-aco runs on this network, and nothing bounds it.
         return record
-    prepare(settings)
+    prepare(settings, network)
     with watching(None):
         progress = run_method(circuit, goal, settings).progress
         front = find_front(circuit, goal, replace(settings, gap=0.0)) if with_front else None

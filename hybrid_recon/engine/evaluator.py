@@ -1,7 +1,7 @@
 """The one evaluator that serves every method."""
 
 from dataclasses import asdict
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import BOOKS, FEEDER, OUTCOME, PLACE, ROW, Engine
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.reading import Reading
+from hybrid_recon.engine.scoring import PhasedEngine
+from hybrid_recon.engine.unbalanced.measure import read_phases
+from hybrid_recon.engine.unbalanced.wiring import wiring_of
 
 NO_BUDGET = 2**62
 _MOST_IMPROVEMENTS = 4096
@@ -114,6 +117,8 @@ class Evaluator:
 
     def read(self, state: Array, found: Survey) -> Reading | None:
         """Everything about any state, for reports: it is not counted. None if it diverges."""
+        if isinstance(engine := cast(Any, self.engine), PhasedEngine):
+            return read_phases(self.circuit, cast(Any, engine).phases, state, found.fed)
         if len(found.extra) or self.circuit.nodes["holds_voltage"][found.fed].any():
             solution = newton(self.circuit, state)
         else:
@@ -140,7 +145,7 @@ class Evaluator:
 
 def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
     nodes, edges, links = circuit.nodes, circuit.edges, circuit.links
-    heads = np.flatnonzero(links["feeder"] >= 0)
+    heads = np.flatnonzero(links["feeder"] >= 0)[: 1 if circuit.is_three_phase else None]
     # Unclaimed nodes point at feeder 0, so there is always one. Without a link it is never solved.
     feeders = np.zeros(max(len(heads), 1), FEEDER)
     feeders["link"][: len(heads)] = heads
@@ -154,7 +159,7 @@ def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
     books["best_score"] = np.inf
     feeders["next_stale"], books["first_stale"] = np.arange(len(feeders)) - 1, len(heads) - 1
     books["key"] = np.bitwise_xor.reduce(edges["key"][np.arange(len(state)), state], initial=1)
-    return Engine(
+    engine = Engine(
         nodes=nodes,
         edges=edges,
         links=links,
@@ -162,11 +167,16 @@ def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
         feeders=feeders,
         places=places,
         up=np.full(len(nodes), -1, dtype=np.int64),
-        rows=np.zeros(len(nodes) + 1, ROW),
+        rows=np.zeros(1 if circuit.is_three_phase else len(nodes) + 1, ROW),
         state=state,
         best=state.copy(),
         books=books,
         cache=np.zeros(cache_size, OUTCOME),
         trace=np.zeros((_MOST_IMPROVEMENTS, 2)),
         stop=stop,
+    )
+    return (
+        cast(Engine, cast(Any, PhasedEngine)(*engine, wiring_of(circuit).fresh()))
+        if circuit.is_three_phase
+        else engine
     )

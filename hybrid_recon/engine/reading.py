@@ -1,12 +1,19 @@
 """What is read from a solved state, by the owner's own buses, branches and limits."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import LIMIT_SLACK
+
+
+class ByPhase(NamedTuple):
+    v_pu: Array  # [bus, phase]
+    amperes: Array  # [branch, phase], at its from end
+    unbalance: Array  # by bus, if it has three phases
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +32,8 @@ class Reading:
     load_kw: float  # what the loads draw at their voltages
     amp_km: float = 0.0
     km: float = 0.0
+    by_phase: ByPhase | None = None
+    dead_phases: tuple[int, ...] = ()  # the fed buses on which a phase has lost its supply
 
     @property
     def undervoltage(self) -> Array:
@@ -45,7 +54,8 @@ class Reading:
 
     def violation(self, max_transit_kw: float = np.inf) -> float:
         voltages = self.undervoltage.sum() + self.overvoltage.sum()
-        return float(voltages + self.overload.sum() + self.excess_transit(max_transit_kw).sum())
+        currents = self.overload.sum() + self.excess_transit(max_transit_kw).sum()
+        return float(voltages + currents + len(self.dead_phases))
 
     def value(self, goal: Goal) -> float:
         """The goal's electrical terms."""

@@ -4,19 +4,38 @@ A score is the objective's value if the configuration is feasible. Otherwise it 
 INFEASIBLE and grows with the violation, and it is infinite if the configuration is not radial.
 """
 
+import collections
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
 from hybrid_recon.engine.balanced.sweep import solve_feeder
 from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
 from hybrid_recon.engine.layout import KW_PER_UNIT, Engine
+from hybrid_recon.engine.unbalanced.judge import solve_phases
 
 INFEASIBLE = 1e30
 # Too many operations rank below any broken limit, so that the cap holds even without a plan.
 _PER_EXCESS_OPERATION = 1e9
 # Equal loads at other buses may add up differently in their last digits.
 SHED_SLACK = 1 + 1e-14
+
+
+# A three-phase network's engine has one more field, so it gets machine code of its own.
+PhasedEngine = collections.namedtuple("PhasedEngine", (*Engine._fields, "phases"))  # type: ignore[misc]
+
+
+def _solve(engine: Engine, index: int) -> None:
+    """Solve one feeder. Only compiled code calls this, as `_solver_for` defines it."""
+    raise NotImplementedError
+
+
+@overload(_solve, inline="always", strict=False)
+def _solver_for(engine: Any, index: Any) -> Callable[..., None]:
+    solver = solve_phases if "phases" in engine.fields else solve_feeder
+    return lambda engine, index: solver(engine, index)
 
 
 @inner
@@ -77,7 +96,7 @@ def refresh(engine: Engine) -> None:
         feeders[index].stamp, index = books.clock, as_int(feeders[index].next_stale)
     while books.first_stale >= 0:
         feeder = feeders[books.first_stale]
-        solve_feeder(engine, books.first_stale)
+        _solve(engine, books.first_stale)
         books.meshed |= feeder.meshed
         feeder.stale, books.first_stale = False, feeder.next_stale
 

@@ -10,6 +10,8 @@ from hybrid_recon.formats.matpower.case import case_in
 from hybrid_recon.formats.matpower.reader import read_matpower
 from hybrid_recon.formats.matpower.writer import write_matpower
 from hybrid_recon.formats.omissions import omissions
+from hybrid_recon.formats.opendss.reader import read_opendss
+from hybrid_recon.formats.opendss.writer import write_opendss
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.pandapower.reader import read_pandapower_file
 from hybrid_recon.formats.pandapower.writer import write_pandapower
@@ -18,18 +20,20 @@ from hybrid_recon.formats.tables.reader import read_tables
 from hybrid_recon.formats.tables.writer import write_tables
 from hybrid_recon.network.holds import unlocked
 from hybrid_recon.network.index import split_ids
-from hybrid_recon.network.network import Network, index_of, unchecked_copy
+from hybrid_recon.network.network import Network, index_of, phases_of, unchecked_copy
 
-_WRITTEN_AS = {".m": "matpower", ".mat": "matpower", ".json": "pandapower"}
+_WRITTEN_AS = {".m": "matpower", ".mat": "matpower", ".json": "pandapower", ".dss": "opendss"}
 _WRITTEN_AS |= dict.fromkeys(("", ".csv", ".xlsx"), "tables")
 _READ_AS_TABLES = ("", ".csv", ".txt", ".tsv", ".dat", ".xlsx", ".xlsm", ".xls", ".m", ".mat")
-_CHOICES = "a folder, .csv, .xlsx, MATPOWER .m or .mat, or pandapower .json"
+_CHOICES = "a folder, .csv, .xlsx, MATPOWER .m or .mat, pandapower .json or OpenDSS .dss"
 
 
 def read_path(path: Path, options: ReadOptions) -> Network:
     suffix = "" if path.is_dir() else path.suffix.lower()
     if suffix == ".json" or (suffix == ".xlsx" and is_pandapower_workbook(path)):
         return with_options(read_pandapower_file(path, options.unlock), options)
+    if suffix == ".dss":
+        return with_options(read_opendss(path, options.encoding), options)
     if suffix not in _READ_AS_TABLES:
         raise InputError(f"cannot read {path}: a network is {_CHOICES}")
     may_be_case = suffix in (".m", ".mat") and options.branches is None
@@ -45,19 +49,25 @@ def with_options(network: Network, options: ReadOptions) -> Network:
     return network if options.ties is None else network.with_open(options.ties)
 
 
-def format_to_write(path: Path) -> str:
+def format_to_write(path: Path, network: Network | None = None) -> str:
     check_target(path)
-    if path.is_dir():
-        return "tables"
-    if path.suffix.lower() not in _WRITTEN_AS:
+    kind = "tables" if path.is_dir() else _WRITTEN_AS.get(path.suffix.lower())
+    if kind is None:
         raise InputError(f"cannot write {path}: a network is {_CHOICES}")
-    return _WRITTEN_AS[path.suffix.lower()]
+    if network and (kind == "opendss") != (phases_of(network) is not None):
+        raise InputError(
+            f"cannot write {path}: a three-phase feeder is written as .dss, and only it is"
+        )
+    return kind
 
 
 def write_network(network: Network, path: str | Path) -> list[str]:
     """Write a network in the format that the path names. Returns what that cannot hold."""
     target = Path(path)
-    kind = format_to_write(target)
+    kind = format_to_write(target, network)
+    if kind == "opendss":
+        write_opendss(network, target)
+        return []
     write = {"matpower": write_matpower, "pandapower": write_pandapower, "tables": write_tables}
     write[kind](network, target)
     return [f"{target} cannot hold {what}" for what, lost in omissions(network, kind) if lost]

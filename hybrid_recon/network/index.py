@@ -78,6 +78,8 @@ class Index:
         """The id of the switch that is meant by an id, by "s7", or by a pair of buses."""
         if text in self.switch:
             return text
+        if (as_in_opendss := text.lower().removeprefix("line.")) in self.switch:
+            return as_in_opendss
         if f"{text}.0" in self.switch:  # as a spreadsheet may have saved it
             return f"{text}.0"
         if (prefixed := _PREFIXED.fullmatch(text)) and prefixed[1] in self.switch:

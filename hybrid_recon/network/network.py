@@ -5,11 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.checks import check_records, doubts
 from hybrid_recon.network.index import Ids, Index, split_ids
+from hybrid_recon.network.phases import PhaseModel
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import in_state, locked
 
@@ -24,12 +28,20 @@ class Network:
     warnings: tuple[str, ...] = field(default=(), compare=False)
     # What a reader needs to write the owner's own file again with other switch states.
     _origin: Any = field(default=None, compare=False)
+    _phases: PhaseModel | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "buses", tuple(self.buses))
         object.__setattr__(self, "branches", tuple(self.branches))
         check_records(self._index)
-        warnings = dict.fromkeys((*self.warnings, *doubts(self._index)))
+        if self._phases and (len(self._phases.bus_kva), len(self._phases.gangs)) != (
+            len(self.buses),
+            len(self.branches),
+        ):
+            raise InputError(
+                f"{self.name} is a three-phase feeder: add or remove elements in its script"
+            )
+        warnings = dict.fromkeys((*self.warnings, *(() if self._phases else doubts(self._index))))
         object.__setattr__(self, "warnings", tuple(warnings))
 
     def __repr__(self) -> str:
@@ -97,6 +109,25 @@ def index_of(network: Network) -> Index:
 
 def origin_of(network: Network) -> Any:
     return network._origin
+
+
+def phases_of(network: Network) -> PhaseModel | None:
+    """None for a balanced network."""
+    return network._phases
+
+
+def require_balanced(network: Network, what: str) -> None:
+    if network._phases is not None:
+        raise InputError(
+            f"{network.name} is a three-phase feeder, and {what} takes only balanced networks"
+        )
+
+
+def load_factors(network: Network) -> NDArray[np.float64]:
+    """[bus, (load, generation)]: how far a three-phase feeder's have been scaled since reading."""
+    rows = [(complex(b.p_kw, b.q_kvar), complex(b.gen_kw, b.gen_kvar)) for b in network.buses]
+    now, read = abs(np.array(rows)), abs(cast(PhaseModel, network._phases).bus_kva)
+    return np.divide(now, read, out=np.ones_like(now), where=read > 0)
 
 
 def unchecked_copy(

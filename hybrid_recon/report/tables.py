@@ -29,6 +29,9 @@ _PLAN_FIGURES = (
     ("unserved load", "unserved_kw", "{:.1f} kW"),
     ("lowest voltage", "v_min_pu", "{:.4f} pu"),
     ("highest loading", "max_loading_percent", "{:.1f} %"),
+    ("worst unbalance", "max_unbalance_percent", "{:.2f} %"),
+    ("OpenDSS, held", "engine.loss_kw", "{:.3f} kW"),
+    ("with controls", "engine.controlled_loss_kw", "{:.3f} kW"),
     ("operations", "operations", "{}"),
     ("time", "seconds", "{:.2f} s"),
 )
@@ -40,6 +43,7 @@ _FIGURES = {
         ("load served", "load_kw", "{:.1f} kW"),
         ("lowest voltage", "v_min_pu", "{:.4f} pu"),
         ("highest voltage", "v_max_pu", "{:.4f} pu"),
+        ("worst unbalance", "max_unbalance_percent", "{:.2f} %"),
         ("highest loading", "max_loading_percent", "{:.1f} %"),
     ),
     "Verdict": (
@@ -85,9 +89,15 @@ def figures_of(result: Result) -> list[tuple[str, str]]:
     return [
         (label, form.format(value))
         for label, name, form in _FIGURES.get(type(result).__name__, ())
-        if (value := getattr(result, name, None)) is not None
+        if (value := _figure(result, name)) is not None
         and not (same_load and name.endswith("load_kw"))
     ]
+
+
+def _figure(result: Any, path: str) -> Any:
+    for name in path.split("."):
+        result = getattr(result, name, None)
+    return result
 
 
 def tables_of(result: Any) -> list[Table]:

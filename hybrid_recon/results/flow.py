@@ -20,7 +20,7 @@ from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known
 
 @dataclass(frozen=True)
 class Violation:
-    """A limit that fails: "v_min", "v_max", "current", "transit", "unfed" or "diverged"."""
+    """A limit that fails: "v_min", "v_max", "current", "transit", "unfed", "phase", "diverged"."""
 
     kind: str
     id: str | None = None
@@ -34,6 +34,7 @@ class Violation:
             "current": "branch {0}: the current is {1:.1f} % of its limit",
             "transit": "branch {0}: {1:.1f} kW is above the transit limit, {2:g} kW",
             "unfed": "bus {0} is not fed",
+            "phase": "bus {0}: a phase that is live today has no supply",
             "diverged": "the power flow diverges: the load is more than the network can carry",
         }[self.kind].format(self.id, self.value, self.limit)
 
@@ -60,6 +61,7 @@ class Flow(Result, Detailed[FlowDetail]):
     v_min_pu: float | None
     v_max_pu: float | None
     max_loading_percent: float | None
+    max_unbalance_percent: float | None  # of a three-phase feeder
     violations: tuple[Violation, ...]
     loops: tuple[tuple[str, ...], ...]  # the branches of the first few
     unfed_buses: tuple[str, ...]
@@ -74,13 +76,17 @@ class Flow(Result, Detailed[FlowDetail]):
         values = np.full((2, len(fed)), np.nan)
         if reading:
             values[:] = reading.v_low, reading.angle_deg
-        return [
+        rows: list[Row] = [
             {"bus": bus.id, "name": bus.name}
             | {"v_pu": known(v_pu), "angle_deg": known(angle), "fed": live}
             for bus, v_pu, angle, live in zip(
                 circuit.network.buses, *values.tolist(), fed.tolist(), strict=True
             )
         ]
+        if reading and reading.by_phase:
+            numbers = np.column_stack([reading.by_phase.v_pu, 100 * reading.by_phase.unbalance])
+            _add_columns(rows, ("v1_pu", "v2_pu", "v3_pu", "unbalance_percent"), numbers)
+        return rows
 
     @cached_property
     def branches(self) -> list[Row]:
@@ -93,7 +99,7 @@ class Flow(Result, Detailed[FlowDetail]):
             values[:3] = power_kva[:, 0].real, power_kva[:, 0].imag, power_kva.real.sum(axis=1)
             values[3:] = reading.amperes, 100 * reading.loading
         names = ("p_kw", "q_kvar", "loss_kw", "current_a", "loading_percent")
-        return [
+        rows: list[Row] = [
             {"branch": branch.id, "name": branch.name}
             | {"from_bus": branch.from_bus, "to_bus": branch.to_bus, "closed": not state}
             | dict(zip(names, map(known, numbers), strict=True))
@@ -101,6 +107,9 @@ class Flow(Result, Detailed[FlowDetail]):
                 circuit.network.branches, states, values.T.tolist(), strict=True
             )
         ]
+        if reading and reading.by_phase:
+            _add_columns(rows, ("current1_a", "current2_a", "current3_a"), reading.by_phase.amperes)
+        return rows
 
     @property
     def _answer_is_no(self) -> bool:
@@ -127,6 +136,11 @@ class Flow(Result, Detailed[FlowDetail]):
         )
 
 
+def _add_columns(rows: list[Row], names: tuple[str, ...], numbers: Array) -> None:
+    for row, own in zip(rows, numbers.tolist(), strict=True):
+        row.update(zip(names, map(known, own), strict=True))
+
+
 def circuit_of(flow: Flow) -> Circuit:
     return detail_of(flow).circuit
 
@@ -136,7 +150,7 @@ def flow_of(circuit: Circuit, state: Array, max_transit_kw: float = math.inf) ->
     reading = Evaluator(circuit, cache_size=1).read(state, found)
     unfed = circuit.bus_ids(circuit.nodes["in_service"] & ~found.fed)
     violations = (
-        _violations(circuit, reading, max_transit_kw) if reading else [Violation("diverged")]
+        violations_in(circuit, reading, max_transit_kw) if reading else [Violation("diverged")]
     )
     violations += [Violation("unfed", bus) for bus in unfed]
     loops = (loop_of(circuit, found, edge) for edge in found.extra[:5])
@@ -151,6 +165,7 @@ def flow_of(circuit: Circuit, state: Array, max_transit_kw: float = math.inf) ->
         v_min_pu=lowest_voltage(reading) if reading else None,
         v_max_pu=float(np.fmax.reduce(reading.v_high, initial=0)) if reading else None,
         max_loading_percent=highest_loading_percent(reading) if reading else None,
+        max_unbalance_percent=_worst_unbalance_percent(reading),
         violations=tuple(violations),
         loops=tuple(tuple(circuit.branch(edge).id for edge in loop) for loop in loops),
         unfed_buses=tuple(unfed),
@@ -167,10 +182,19 @@ def highest_loading_percent(reading: Reading) -> float | None:
     return known(100 * np.fmax.reduce(reading.loading, initial=np.nan))
 
 
-def _violations(circuit: Circuit, reading: Reading, max_transit_kw: float) -> list[Violation]:
+def _worst_unbalance_percent(reading: Reading | None) -> float | None:
+    if reading is None or reading.by_phase is None:
+        return None
+    return known(100 * np.fmax.reduce(reading.by_phase.unbalance))
+
+
+def violations_in(
+    circuit: Circuit, reading: Reading, max_transit_kw: float = math.inf
+) -> list[Violation]:
     """The limits that fail, the worst of each kind first."""
     buses, branches = circuit.network.buses, circuit.network.branches
-    violations, under = [], reading.undervoltage
+    violations = [Violation("phase", buses[index].id) for index in reading.dead_phases]
+    under = reading.undervoltage
     for index in _worst_first(under + reading.overvoltage):
         bus = buses[index]
         if under[index]:
@@ -195,6 +219,8 @@ def _worst_first(excess: Array) -> list[int]:
 def _unit_doubts(circuit: Circuit, reading: Reading | None, found: Survey) -> tuple[str, ...]:
     """A warning when the result is unlike any real grid's, which usually means a wrong unit."""
     served_kw = apparent_loads(circuit)[found.fed].sum() * KW_PER_UNIT
+    if circuit.is_three_phase:
+        return ()
     if reading is None:
         sign = "the power flow diverges"
     elif served_kw and not 1e-4 < reading.loss_kw / served_kw < 0.3:

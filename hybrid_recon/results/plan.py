@@ -25,6 +25,16 @@ class Step:
     name: str | None = None  # the owner's, for the switch or else for its branch
 
 
+@dataclass(frozen=True)
+class Confirmation:
+    """What the OpenDSS engine finds after a plan's switching. None where it does not converge."""
+
+    loss_kw: float | None  # with taps and capacitors held
+    controlled_loss_kw: float | None  # with the controls running
+    controlled_v_min_pu: float | None
+    controlled_violations: tuple[Violation, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class PlanDetail:
     before: Flow
@@ -63,6 +73,8 @@ class Plan(Result, Detailed[PlanDetail]):
     incurable: tuple[Violation, ...]  # those of `violations` that every configuration has
     load_kw: float | None  # served, at the voltages after switching
     initial_load_kw: float | None
+    max_unbalance_percent: float | None  # of a three-phase feeder
+    engine: Confirmation | None  # of a three-phase feeder
     _detail: PlanDetail = field(compare=False)
 
     @property
@@ -120,7 +132,7 @@ class Plan(Result, Detailed[PlanDetail]):
 
     def _certainty(self) -> str:
         if self.gap_percent is None:
-            return "This method proves no bound."
+            return "No bound is proven." if self.engine else "This method proves no bound."
         if self.status == "optimal":
             return f"This is optimal, proven within {self.gap_percent:.3f} %."
         return f"The best possible is at most {self.gap_percent:.3f} % lower."

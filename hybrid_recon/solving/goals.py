@@ -8,7 +8,7 @@ import numpy as np
 from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.errors import InputError, listed, require_choice, require_number
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, require_balanced
 
 
 def goal_of(
@@ -28,6 +28,10 @@ def goal_of(
         max_operations=math.inf if max_operations is None else float(max_operations),
         max_transit_kw=transit_limit_kw or math.inf,
     )
+    if objective == "cost" or transit_limit_kw:
+        require_balanced(
+            network, "--objective cost" if objective == "cost" else "--transit-limit-kw"
+        )
     if objective == "loss":
         return caps
     _check_lengths(network)

@@ -24,6 +24,7 @@ from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.models.proof.relaxation import Model, Stopped
 from hybrid_recon.models.proof.tree import Lessons, Proof
 from hybrid_recon.solving.threads import supervise
+from hybrid_recon.solving.unbalanced import UnbalancedHybrid
 
 _COLONY = IoacoParameters(iterations=2)
 # With fewer loops, a second thread costs more to set up than it saves.
@@ -63,6 +64,17 @@ class Hybrid:
     memory: Memory | None = None
 
     def run(self) -> None:
+        if self.circuit.is_three_phase:
+            UnbalancedHybrid(
+                self.circuit,
+                self.goal,
+                self.progress,
+                self.seed,
+                self.budget,
+                self.threads,
+                self.starts,
+            ).run()
+            return
         self._proof: Proof | None = None
         self._proof_ready = threading.Event()
         self._warm = self.memory is not None and self.memory.state is not None

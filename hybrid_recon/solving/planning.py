@@ -83,6 +83,8 @@ def make_plan(
         incurable=(),
         load_kw=after.load_kw,
         initial_load_kw=before.load_kw,
+        max_unbalance_percent=after.max_unbalance_percent,
+        engine=None,
         _detail=PlanDetail(
             before, after, (*progress.history, (progress.seconds, progress.value, progress.bound))
         ),

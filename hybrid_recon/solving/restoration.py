@@ -16,6 +16,7 @@ from hybrid_recon.engine.scoring import SHED_SLACK
 from hybrid_recon.heuristics.local.forests import best_of_all_forests
 from hybrid_recon.heuristics.local.repairs import search_fewest_operations
 from hybrid_recon.heuristics.local.shedding import first_restorations, without_idle_operations
+from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.solving.hybrid import Hybrid
 from hybrid_recon.solving.running import Settings, prepare, toy_circuit
 from hybrid_recon.solving.threads import supervise
@@ -32,15 +33,16 @@ class Proven(NamedTuple):
     loss: bool
 
 
-def prepare_restoration(settings: Settings) -> None:
-    prepare(settings)
-    _compile_searches()
+def prepare_restoration(settings: Settings, network: Network) -> None:
+    prepare(settings, network)
+    _compile_searches(phases_of(network) is not None)
 
 
 @cache
-def _compile_searches() -> None:
-    search_fewest_operations(Evaluator(toy_circuit(), cache_size=1))
-    best_of_all_forests(Evaluator(toy_circuit(), Goal(may_shed=True), cache_size=1))
+def _compile_searches(three_phase: bool) -> None:
+    toy = toy_circuit(three_phase)
+    search_fewest_operations(Evaluator(toy, cache_size=1))
+    best_of_all_forests(Evaluator(toy, Goal(may_shed=True), cache_size=1))
 
 
 @dataclass

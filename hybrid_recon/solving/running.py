@@ -23,6 +23,7 @@ from hybrid_recon.engine.graph.topology import (
 )
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.unbalanced.equivalent import on_one_phase
 from hybrid_recon.errors import InputError, listed, require_choice, require_number
 from hybrid_recon.heuristics.custom import Problem, run_custom
 from hybrid_recon.heuristics.enumeration import enumerate_all
@@ -31,7 +32,7 @@ from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic, run_heuristic
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.lindistflow import lindistflow_states
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.solving.hybrid import Hybrid, Memory
 from hybrid_recon.solving.steps import switching_steps
@@ -143,7 +144,7 @@ def check_method_applies(circuit: Circuit, settings: Settings) -> None:
     ):
         raise InputError(
             f"{name} has {Decimal(size):,} radial configurations, and exhaustive stops at "
-            f"{MOST_CONFIGURATIONS:,}; use hybrid or milp, which prove the same optimum"
+            f"{MOST_CONFIGURATIONS:,}; use hybrid"
         )
 
 
@@ -158,7 +159,9 @@ def run_method(
 ) -> Run:
     """Search a circuit that has passed `check_method_applies`."""
     run = Run(progress or Progress(settings.time_limit or math.inf))
-    if settings.name in ("hybrid", "milp") and has_choice(circuit):
+    # On three phases the MILP is no bound, so alone it is what lindistflow is.
+    proves = settings.name == "hybrid" or (settings.name == "milp" and not circuit.is_three_phase)
+    if proves and has_choice(circuit):
         Hybrid(
             circuit,
             goal,
@@ -243,20 +246,22 @@ def _warm_start(evaluator: Evaluator, kind: str, time_share: float = 0.5) -> Arr
 _prepared: set[tuple[object, ...]] = set()
 
 
-def toy_circuit() -> Circuit:
+def toy_circuit(three_phase: bool = False) -> Circuit:
     buses = [Bus("0", "source", 10.0), *(Bus(bus, "load", 10.0, 100.0 * int(bus)) for bus in "123")]
     pairs = ("01", "12", "23", "03", "13")
     lines = [Branch(pair, pair[0], pair[1], 1.0, 1.0, pair not in pairs[3:]) for pair in pairs]
-    return build_circuit(Network(tuple(buses), tuple(lines)).with_limits(0.5))
+    network = Network(tuple(buses), tuple(lines)).with_limits(0.5)
+    return build_circuit(on_one_phase(network) if three_phase else network)
 
 
-def prepare(settings: Settings) -> None:
+def prepare(settings: Settings, network: Network) -> None:
     """Compile or load what a method needs, by running it on a toy, so that no timing counts it."""
     name = settings.name if settings.method in METHODS else "random"
-    key = (name, settings.refine, settings.warm_start)
+    three_phase = phases_of(network) is not None
+    key = (name, settings.refine, settings.warm_start, three_phase)
     if key in _prepared:
         return
-    toy = toy_circuit()
+    toy = toy_circuit(three_phase)
     brief = replace(
         settings, method=name, parameters={}, gap=0.0, time_limit=None, spends_time=False
     )
@@ -266,5 +271,9 @@ def prepare(settings: Settings) -> None:
             run = run_method(toy, Goal(), replace(brief, evaluations=2000), memory=memory)
             if run.progress.interrupted:
                 raise KeyboardInterrupt
+        if three_phase and name == "hybrid":  # The toy is too small for the hybrid to search.
+            run_method(
+                toy, Goal(), Settings("ioacs", "milp", True, time_limit=None, evaluations=500)
+            )
     switching_steps(toy, toy.state_with_open("01,12"), deadline=0.0)
     _prepared.add(key)

@@ -226,8 +226,11 @@ class _Planner:
     def _stage(
         self, bits: Array, found: Survey, last: _Stage | None, steps: tuple[Step, ...]
     ) -> _Stage:
-        solution = self._solve(bits | self.forced, found, last)
-        reading = measure(self.circuit, solution) if solution else None
+        if self.circuit.is_three_phase:
+            solution, reading = None, self.evaluator.read(bits | self.forced, found)
+        else:
+            solution = self._solve(bits | self.forced, found, last)
+            reading = measure(self.circuit, solution) if solution else None
         violation = reading.violation(self.max_transit_kw) if reading else math.inf
         steps = tuple(step_with(step, reading, self.max_transit_kw) for step in steps)
         return _Stage(bits, found, solution, violation, steps)

@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from hybrid_recon.errors import InputError
 from hybrid_recon.formats.networks import write_network
 from hybrid_recon.instances.catalogue import catalogue
 from hybrid_recon.network.network import Network
@@ -53,11 +54,13 @@ def _sizes(network: Network) -> Row:
 
 
 def list_networks() -> Listing:
-    entries = catalogue().items()
-    rows = [
-        {"name": n} | _sizes(read_network(n)) | {"description": e["description"]}
-        for n, e in entries
-    ]
+    entries, rows = catalogue().items(), []
+    for name, entry in entries:
+        try:
+            sizes = _sizes(read_network(name))
+        except InputError:  # It needs an optional extra, as its description says.
+            sizes = dict.fromkeys(("buses", "branches", "open"))
+        rows.append({"name": name} | sizes | {"description": entry["description"]})
     notes = tuple(f"{name}: {entry['source']}. Terms: {entry['terms']}." for name, entry in entries)
     return Listing("The bundled networks, and below them their sources.", rows, notes)
 

@@ -78,7 +78,7 @@ def operations_curve(
     goal = goal_of(circuit.network, max_operations=max_operations)
     settings = Settings(gap=gap, time_limit=time_limit)
     check_method_applies(circuit, settings)
-    prepare(settings)
+    prepare(settings, circuit.network)
     clock = Progress(time_limit)
     free = clock.stage(1 / 3)
     run_method(circuit, replace(goal, max_operations=math.inf), settings, progress=free)

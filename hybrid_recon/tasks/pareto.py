@@ -16,6 +16,7 @@ from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import InputError, listed, require_choice
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.registry import FRONT_METHODS
+from hybrid_recon.network.network import require_balanced
 from hybrid_recon.results.audit import objections
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
@@ -103,6 +104,7 @@ def pareto(
 
 
 def check_failure_rates(circuit: Circuit) -> None:
+    require_balanced(circuit.network, "pareto")
     if not circuit.edges["outage_hours"].any():
         raise InputError(
             f"{circuit.network.name} has no failures_per_year, which energy not supplied needs; "
@@ -114,7 +116,7 @@ def find_front(circuit: Circuit, goal: Goal, settings: Settings) -> Front:
     """By the settings' heuristic, or exactly if their method is hybrid."""
     check_method_applies(circuit, settings)
     check_failure_rates(circuit)
-    prepare(settings)
+    prepare(settings, circuit.network)
     clock = Progress(settings.time_limit or math.inf)
     if settings.name == "hybrid":
         states, proven = _exact_states(circuit, goal, settings, clock)

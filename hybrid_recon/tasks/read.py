@@ -76,8 +76,9 @@ def _read(source: Source, options: ReadOptions) -> Network:
         kind = type(source).__name__
         raise InputError(f"a network is a Network, a name, a path or a pandapower net, not {kind}")
     if isinstance(source, str) and source in catalogue():
-        note = catalogue()[source].get("warning")
-        return unchecked_copy(read_path(DATA / source, options), warnings=[note] if note else [])
+        entry = catalogue()[source]
+        network = read_path(DATA / source / entry.get("file", ""), options)
+        return unchecked_copy(network, warnings=[entry["warning"]] if "warning" in entry else [])
     if not str(source) or not os.path.exists(source):
         similar = difflib.get_close_matches(str(source), catalogue(), 1)
         hint = f"did you mean {similar[0]}?" if similar else "`hybrid-recon list` shows the latter"

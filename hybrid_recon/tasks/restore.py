@@ -12,13 +12,14 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.index import Ids, split_ids
-from hybrid_recon.network.network import Network, index_of, without_origin
+from hybrid_recon.network.network import Network, index_of, phases_of, without_origin
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED
 from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Plan, Step
 from hybrid_recon.results.result import Result, Row, detail_of
+from hybrid_recon.solving.confirming import confirmed
 from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.isolation import Isolation, isolate
 from hybrid_recon.solving.planning import held_ids, make_plan
@@ -116,9 +117,10 @@ def restore_each(
     require_number("--jobs", jobs, least=1, whole=True)
     grid, settings = _checked(read_network(network, limits=limits), gap, time_limit)
     goal, clock = goal_of(grid, max_operations=max_operations), Progress()
-    names = [branch.id for branch in grid.branches if branch.closed]
+    # A three-phase feeder has thousands of service drops, so only its switches fail in turn.
+    names = [b.id for b in grid.branches if b.closed and (b.switchable or not phases_of(grid))]
     names += [f"bus:{bus.id}" for bus in grid.buses if bus.kind == "source" and bus.in_service]
-    prepare_restoration(settings)
+    prepare_restoration(settings, grid)
     light, alone = without_origin(grid), replace(settings, threads=1)
     tasks = (partial(_restore, light, [name], goal, alone) for name in names)
     plans: list[Restoration] = []
@@ -142,7 +144,7 @@ def _checked(grid: Network, gap: float, time_limit: float) -> tuple[Network, Set
 
 
 def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings) -> Restoration:
-    prepare_restoration(settings)
+    prepare_restoration(settings, network)
     clock = Progress(settings.time_limit or math.inf)
     isolation = isolate(network, outage)
     if isolation.operations > goal.max_operations:
@@ -158,7 +160,7 @@ def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings
     elif not all(proven):
         plan = replace(plan, status="feasible")
     plan = replace(
-        _since_outage(plan, network, isolation),
+        _since_outage(confirmed(plan), network, isolation),
         evaluations=clock.evaluations,
         seconds=clock.seconds,
         interrupted=clock.interrupted,

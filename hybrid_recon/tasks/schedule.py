@@ -17,7 +17,7 @@ from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profiles import Period, read_profile
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, require_balanced
 from hybrid_recon.results.audit import audit_warnings, audited_status, objections
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Step
@@ -115,6 +115,7 @@ def schedule(
     """
     require_number("--switch-cost-kwh", switch_cost_kwh, least=0)
     settings, grid = Settings(gap=gap, time_limit=time_limit), read_network(network)
+    require_balanced(grid, "schedule")
     terms = Terms(
         switch_cost_kwh, goal_of(grid, max_operations=max_operations).max_operations, single
     )
@@ -127,7 +128,7 @@ def schedule(
     grid = with_limits_as(grid, limits, partial(_flows_that_break_limits, periods))
     circuit = build_circuit(grid, Rules(may_return=True))
     check_method_applies(circuit, settings)
-    prepare(settings)
+    prepare(settings, circuit.network)
     _compile()
     clock = Progress(time_limit or math.inf)
     deadline = clock.deadline + 0.03 * (time_limit or 0) + 0.5

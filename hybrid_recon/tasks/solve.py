@@ -12,6 +12,7 @@ from hybrid_recon.engine.progress import Progress
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.results.flow import Violation
 from hybrid_recon.results.plan import Plan
+from hybrid_recon.solving.confirming import confirmed, seconds_to_confirm
 from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.hybrid import Memory
 from hybrid_recon.solving.planning import make_plan
@@ -58,7 +59,7 @@ def solve(
     grid = read_network(network, limits=limits)
     prices = price_per_amp_km, price_per_km
     goal = goal_of(grid, objective, *prices, transit_limit_kw, max_operations)
-    prepare(settings)
+    prepare(settings, grid)
     progress = Progress(time_limit or math.inf)
     circuit = build_circuit(grid)
     check_method_applies(circuit, settings)
@@ -89,7 +90,7 @@ class Solver:
 
     def solve(self, load: float | Mapping[str, float] = 1.0, generation: float = 1.0) -> Plan:
         """Solve with the network's own loads scaled, by one factor or one for each bus id."""
-        prepare(self._settings)
+        prepare(self._settings, self._circuit.network)
         progress = Progress(self._settings.time_limit or math.inf)
         grid = self._circuit.network.with_loads(load, generation)
         circuit = replace(with_buses(self._circuit, bus_table(grid.buses)), network=grid)
@@ -108,6 +109,7 @@ def solve_circuit(
     steps_seconds = count_loops(circuit) * (0.005 + 1.5e-6 * len(circuit.nodes))
     flows_seconds = 1.5e-5 * len(circuit.nodes)
     progress.deadline -= min(max(steps_seconds - 0.5, 0), 0.1 * limit) + max(flows_seconds - 0.3, 0)
+    progress.deadline -= min(seconds_to_confirm(circuit.network), 0.3 * limit)
     run_method(circuit, goal, settings, progress=progress, memory=memory)
     incurable: tuple[Violation, ...] = ()
     if progress.bound == math.inf and settings.evaluations is None:
@@ -115,4 +117,4 @@ def solve_circuit(
     plan = make_plan(circuit, goal, settings, progress, progress.started + 1.05 * limit + 0.4)
     idle = settings.method not in METHODS and count_loops(circuit) and not progress.evaluations
     notes = [f"{settings.label}: {NEVER_EVALUATED}"] if idle else []
-    return replace(plan, incurable=incurable, warnings=(*plan.warnings, *notes))
+    return confirmed(replace(plan, incurable=incurable, warnings=(*plan.warnings, *notes)))

@@ -204,7 +204,7 @@ def judge(
 def _best_switching(network: Network, claimed: list[Flow], settings: Settings) -> _Standard:
     circuit = build_circuit(network)
     check_method_applies(circuit, settings)
-    prepare(settings)
+    prepare(settings, circuit.network)
     usable = [flow for flow in claimed if flow.radial and not circuit.index.moved_locks(flow.open)]
     starts = tuple(circuit.state_with_open(flow.open) for flow in usable)
     progress = run_method(circuit, Goal(), settings, starts=starts).progress

@@ -7,14 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.merging import check_parallel, couplers_to_merge, edge_groups
+from hybrid_recon.engine.graph.merging import (
+    check_parallel,
+    couplers_to_merge,
+    edge_groups,
+    gang_groups,
+)
 from hybrid_recon.engine.graph.sections import Sections, column, merge_parallel, sections_of
 from hybrid_recon.engine.graph.switching import Rules, fill_switching
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import COLLAPSE_PU, EDGE, KW_PER_UNIT, LINK, METER, NODE, record
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.groups import joined_groups
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
 
@@ -43,7 +48,10 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
     tail, head = node_of_bus[sections.from_bus], node_of_bus[sections.to_bus]
     dead = ~buses["in_service"]
     forced = (OPEN_FROM * dead[sections.from_bus] + OPEN_TO * dead[sections.to_bus]).astype(np.int8)
-    groups = edge_groups(network, tail, head, forced, merged)
+    if phases := phases_of(network):
+        groups = gang_groups(network, phases.gangs, tail, head, forced)
+    else:
+        groups = edge_groups(network, tail, head, forced, merged)
     first = np.array([members[0] for members in groups], dtype=np.int64)
     edge_of_branch = np.full(len(network.branches), -1)
     members = [member for members in groups for member in members]
@@ -55,12 +63,18 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
     edges, shunts = _edges(network, sections, groups, first)
     edges["tail"], edges["head"] = tail[first], head[first]
     fill_switching(edges, network.branches, first, forced[first], shunts, rules or Rules())
+    links = _links(nodes, edges, shunts)
+    if phases:
+        edges["operations"] *= np.array([len(group) for group in groups], dtype=np.int32).reshape(
+            -1, 1
+        )
+        links["feeder"] = np.minimum(links["feeder"], 0)
     return Circuit(
         network=network,
         buses=buses,
         nodes=nodes,
         edges=edges,
-        links=_links(nodes, edges, shunts),
+        links=links,
         meters=_meters(edges, sections, edge_of_branch),
         shunts=shunts,
         sections=sections,

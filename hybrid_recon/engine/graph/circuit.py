@@ -10,7 +10,7 @@ import numpy as np
 from hybrid_recon.engine.graph.sections import Sections
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.network.index import Ids, Index
-from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.network.network import Network, index_of, phases_of
 from hybrid_recon.network.records import Branch
 from hybrid_recon.network.switches import switches_of
 
@@ -34,6 +34,10 @@ class Circuit:
     @property
     def index(self) -> Index:
         return index_of(self.network)
+
+    @property
+    def is_three_phase(self) -> bool:
+        return phases_of(self.network) is not None
 
     @property
     def present(self) -> Array:

@@ -13,7 +13,7 @@ from hybrid_recon.formats.files import write_text
 from hybrid_recon.formats.origin import original
 from hybrid_recon.formats.pandapower.elements import NO_RATING_KA
 from hybrid_recon.formats.pandapower.reader import Original, import_pandapower
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, require_balanced
 from hybrid_recon.network.records import VOLTAGE_DEPENDENCE, Branch
 from hybrid_recon.network.switches import OPEN_TO, is_own_switch, is_parked, state_of, switches_of
 
@@ -32,6 +32,7 @@ def to_pandapower(network: Network) -> Any:
     For a network that came from pandapower, it is that net with the network's switch states.
     If loads or other data have changed since, it is built anew.
     """
+    require_balanced(network, "pandapower")
     if (own := original(network, Original)) is None:
         return _build(network)
     net = copy.deepcopy(own.net)

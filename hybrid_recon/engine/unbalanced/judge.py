@@ -1,0 +1,119 @@
+"""The evaluator's step for a three-phase network, which counts as a single feeder."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hybrid_recon.engine.balanced.sweep import DIVERGED, squared
+from hybrid_recon.engine.graph.forest import across, grow
+from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.layout import LIMIT_SLACK, record
+from hybrid_recon.engine.unbalanced.nodal import Nodal, set_closed, solve_nodal
+from hybrid_recon.engine.unbalanced.supply import Supply, spread
+
+# A dead phase violates more than any broken limit, and less than a collapse.
+DEAD_PHASE = DIVERGED / 2
+
+SWITCH = record(edge="i4", owner="i4")
+# A node that must be live while its bus is fed, with its limits in squared volts.
+GUARD = record(low="f8", high="f8", per_volt="f8", node="u4", group="u4", bus="u4")
+# A rated conductor: its loading is the size of the sum of its terms, up to `end`.
+GAUGE = record(end="u4", owner="u4")
+TERM = record(weight="c16", node="u4")
+
+
+class Phases(NamedTuple):
+    nodal: Nodal
+    supply: Supply
+    switches: Array
+    guards: Array
+    witnesses: Array  # one guard for each group
+    gauges: Array
+    terms: Array
+    order: Array  # working memory for `grow`
+
+
+@kernel
+def set_switches(phases: Phases, edges: Array, state: Array) -> None:
+    for switch in phases.switches:
+        set_closed(
+            phases.nodal, as_int(switch.owner), not edges[switch.edge].switches[state[switch.edge]]
+        )
+    spread(phases.supply, phases.nodal.closed)
+
+
+@inner
+def solve_phases(engine: Any, index: int) -> None:
+    feeder, phases = engine.feeders[index], engine.phases
+    _trace(engine, feeder)
+    feeder.loss = feeder.violation = 0.0
+    feeder.bad_voltages = feeder.bad_currents = 0
+    feeder.diverged = False
+    if feeder.meshed:
+        return
+    set_switches(phases, engine.edges, engine.state)
+    for guard in phases.witnesses:
+        feeder.bad_voltages += (
+            _is_fed(engine, guard.bus) and not phases.supply.has_supply[guard.group]
+        )
+    if feeder.bad_voltages:
+        feeder.violation = DEAD_PHASE + np.log1p(feeder.bad_voltages)
+        feeder.loss, feeder.bad_voltages = 1.0, len(phases.guards)
+        return
+    loss_w = solve_nodal(phases.nodal)
+    if np.isnan(loss_w):
+        feeder.diverged, feeder.violation = True, DIVERGED
+        feeder.loss, feeder.bad_voltages = 1.0, len(phases.guards)
+    else:
+        feeder.loss = loss_w / 1e6
+        _check_voltages(engine, feeder)
+        _check_currents(phases, feeder)
+
+
+@inner
+def _is_fed(engine: Any, node: int) -> bool:
+    return engine.up[node] >= 0 or engine.nodes[node].is_source
+
+
+@inner
+def _trace(engine: Any, feeder: Any) -> None:
+    """The tree of buses, with the balanced equivalent's currents for a search to rank moves by."""
+    order, up, places = engine.phases.order, engine.up, engine.places
+    count = grow(engine.nodes, engine.links, engine.state, up, order)
+    feeder.size = closed_ends = 0
+    for position in range(count):
+        node, place = engine.nodes[order[position]], places[order[position]]
+        place.current = node.load.conjugate()
+        if not node.is_source:
+            place.stamp, feeder.size = feeder.stamp, feeder.size + 1
+        for number in range(node.first_link, node.end_link):
+            closed_ends += not engine.state[engine.links[number].edge]
+    feeder.meshed = closed_ends > 2 * feeder.size
+    for position in range(count - 1, count - 1 - feeder.size, -1):
+        node = order[position]
+        places[across(engine.edges, up[node], node)].current += places[node].current
+
+
+@inner
+def _check_voltages(engine: Any, feeder: Any) -> None:
+    voltage = engine.phases.nodal.voltage
+    for guard in engine.phases.guards:
+        v = squared(voltage[guard.node])
+        if not guard.low <= v <= guard.high and _is_fed(engine, guard.bus):
+            excess = max(np.sqrt(guard.low) - np.sqrt(v), np.sqrt(v) - np.sqrt(guard.high))
+            if excess * guard.per_volt > LIMIT_SLACK:
+                feeder.violation += excess * guard.per_volt
+                feeder.bad_voltages += 1
+
+
+@inner
+def _check_currents(phases: Phases, feeder: Any) -> None:
+    first = as_unsigned(0)
+    for gauge in phases.gauges:
+        loading = 0j
+        for number in range(first, as_unsigned(gauge.end)):
+            loading += phases.terms[number].weight * phases.nodal.voltage[phases.terms[number].node]
+        first = as_unsigned(gauge.end)
+        if squared(loading) > (1 + LIMIT_SLACK) ** 2 and phases.nodal.closed[gauge.owner]:
+            feeder.violation += np.sqrt(squared(loading)) - 1
+            feeder.bad_currents += 1

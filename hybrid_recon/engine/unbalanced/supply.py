@@ -1,0 +1,86 @@
+"""Which conductors have a path to a source. Most spanning trees leave some phase without one.
+
+Nodes that no switch can part form a group. A rule gives supply to a group once its needs have
+it: a closed switch needs its other end, and a transformer's winding both ends of another.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid_recon.engine.jit import Array, kernel
+from hybrid_recon.engine.layout import record
+from hybrid_recon.network.groups import joined_groups
+from hybrid_recon.network.phases import PhaseModel, Shunt
+
+RULE = record(need="i4", also_need="i4", gives="i4", owner="i4")
+# Below this a node is a neutral, or dead. One that floats above it is told by having no path.
+_HOT_PU = 0.25
+
+
+class Supply(NamedTuple):
+    rules: Array
+    at_source: Array  # by group
+    has_supply: Array  # by group: the working memory of `spread`
+
+
+def supply_of(model: PhaseModel, movable: Array, sources: list[Shunt]) -> tuple[Supply, Array]:
+    """The rules for these movable branches and live sources, and each node's group."""
+    hot = np.append(abs(model.present_v) > _HOT_PU * model.base_v, False).tolist()
+    always = len(model.gangs) + len(model.shunts)
+    joined, rules = [], []
+    for part in model.parts:
+        if part.windings is not None:
+            rules += [(*rule, always) for rule in _across_windings(part.windings, hot)]
+            continue
+        half = len(part.nodes) // 2
+        pairs = [
+            pair
+            for pair in zip(part.nodes[:half], part.nodes[half:], strict=True)
+            if min(pair) >= 0
+        ]
+        if not movable[part.branch]:
+            joined += pairs
+            continue
+        rules += [(a, a, b, part.branch) for pair in pairs for a, b in (pair, pair[::-1])]
+    ends = np.array(joined, dtype=int).reshape(-1, 2).T
+    group = np.unique(joined_groups(len(model.base_v), *ends), return_inverse=True)[1]
+    table = np.array(rules, dtype=int).reshape(-1, 4)
+    table[:, :3] = group[table[:, :3]]
+    at_source = np.zeros(group.max() + 1, dtype=bool)
+    at_source[[group[node] for source in sources for node in source.nodes if hot[node]]] = True
+    records = np.array(list(map(tuple, table.tolist())), dtype=RULE)
+    return Supply(records, at_source, at_source.copy()), group
+
+
+def _across_windings(
+    windings: list[list[tuple[int, int]]], hot: list[bool]
+) -> Iterator[tuple[int, int, int]]:
+    for of_phase in windings:
+        live = [[node for node in winding if hot[node]] for winding in of_phase]
+        for needs, others in itertools.permutations(filter(None, live), 2):
+            yield from ((needs[0], needs[-1], node) for node in others)
+
+
+def live_nodes(model: PhaseModel, closed: Array) -> Array:
+    """Those that are live in the state that was read, whose closed branches are given."""
+    supply, group = supply_of(model, ~closed, [s for s in model.shunts if s.injected is not None])
+    spread(supply, np.append(closed, np.ones(len(model.shunts) + 1, dtype=bool)))
+    return supply.has_supply[group] & (abs(model.present_v) > _HOT_PU * model.base_v)
+
+
+@kernel
+def spread(supply: Supply, closed: Array) -> None:
+    has_supply, rules = supply.has_supply, supply.rules
+    for group in range(len(has_supply)):
+        has_supply[group] = supply.at_source[group]
+    changed, backwards = True, False
+    while changed:
+        changed, backwards = False, not backwards
+        for index in range(len(rules)):
+            rule = rules[len(rules) - 1 - index if backwards else index]
+            is_met = has_supply[rule.need] and has_supply[rule.also_need] and closed[rule.owner]
+            if is_met and not has_supply[rule.gives]:
+                has_supply[rule.gives] = changed = True

@@ -1,0 +1,176 @@
+"""A three-phase circuit's switches, loads and limits, as the compiled code needs them."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, cast
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.sections import column
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.unbalanced.judge import GAUGE, GUARD, SWITCH, TERM, Phases
+from hybrid_recon.engine.unbalanced.nodal import DRAW, INJECTION, SHUNT_ENTRY, Nodal
+from hybrid_recon.engine.unbalanced.pattern import Pattern, pattern_of
+from hybrid_recon.engine.unbalanced.supply import live_nodes, supply_of
+from hybrid_recon.network.network import load_factors, phases_of
+from hybrid_recon.network.phases import PhaseModel, Shunt
+
+_wirings: "WeakKeyDictionary[Circuit, Wiring]" = WeakKeyDictionary()
+
+
+class Conductors(NamedTuple):
+    """Those of all parts, in order."""
+
+    branch: Array
+    node: Array
+    end: Array  # 0 at the first terminal, and 1 at the others
+    is_phase: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    model: PhaseModel
+    pattern: Pattern
+    conductors: Conductors
+    needed: Array  # by node
+    group: Array  # by node, as `supply` has them
+    limit_a: Array  # by conductor
+    template: Phases
+
+    def fresh(self) -> Phases:
+        """With working memory of its own, for one thread."""
+        phases, nodal = self.template, self.template.nodal
+        memory = ("closed", "stale", "lower", "upper", "inverse", "work", "voltage", "draws")
+        return phases._replace(
+            nodal=nodal._replace(**{name: getattr(nodal, name).copy() for name in memory}),
+            supply=phases.supply._replace(has_supply=phases.supply.has_supply.copy()),
+            order=phases.order.copy(),
+        )
+
+
+def wiring_of(circuit: Circuit) -> Wiring:
+    if circuit not in _wirings:
+        _wirings[circuit] = _wiring(circuit, cast(PhaseModel, phases_of(circuit.network)))
+    return _wirings[circuit]
+
+
+@lru_cache(4)
+def _of_model(model: PhaseModel) -> tuple[Conductors, Array]:
+    """Its conductors, and the nodes that were live when it was read."""
+    rows = [
+        (part.branch, node, place >= size, place % size < part.phases)
+        for part in model.parts
+        for size in [len(part.nodes) // part.terminals]
+        for place, node in enumerate(part.nodes)
+    ]
+    table = np.array(rows, dtype=int).reshape(-1, 4).T
+    return Conductors(table[0], table[1], table[2], table[3] != 0), live_nodes(model, model.closed)
+
+
+def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
+    pattern, branches = pattern_of(model), circuit.network.branches
+    conductors, needed = _of_model(model)
+    closed = np.array([branch.closed for branch in branches], dtype=bool)
+    movable = ~closed | np.array([branch.switchable for branch in branches], dtype=bool)
+    is_on = [shunt.bus < 0 or bool(circuit.buses["is_source"][shunt.bus]) for shunt in model.shunts]
+    sources = [
+        s for s, on in zip(model.shunts, is_on, strict=True) if on and s.injected is not None
+    ]
+    supply, group = supply_of(model, movable, sources)
+    moving = np.flatnonzero(movable & (circuit.edge_of_branch >= 0))
+    guards = _guards(circuit, model, pattern, np.flatnonzero(needed), group)
+    limit_a = _limits_a(circuit, conductors)
+    gauges, terms = _gauges(pattern, conductors, limit_a)
+    template = Phases(
+        nodal=_nodal(circuit, model, pattern, np.concatenate([closed, is_on, [True]]), sources),
+        supply=supply,
+        switches=_records(SWITCH, edge=circuit.edge_of_branch[moving], owner=moving),
+        guards=guards,
+        witnesses=guards[np.unique(guards["group"], return_index=True)[1]],
+        gauges=gauges,
+        terms=terms,
+        order=np.zeros(len(circuit.nodes), dtype=np.int64),
+    )
+    return Wiring(model, pattern, conductors, needed, group, limit_a, template)
+
+
+def _records(kind: np.dtype[Any], **columns: Any) -> Array:
+    records = np.zeros(len(next(iter(columns.values()))), kind)
+    for name, values in columns.items():
+        records[name] = values
+    return records
+
+
+def _nodal(
+    circuit: Circuit, model: PhaseModel, pattern: Pattern, closed: Array, sources: list[Shunt]
+) -> Nodal:
+    place, count, loads = pattern.place, len(model.base_v), model.loads.copy()
+    bus = model.bus_of_node[np.maximum(loads["one"], loads["other"])]
+    loads["admittance"] *= load_factors(circuit.network)[bus, loads["generates"].astype(int)]
+    loads["one"], loads["other"] = place[loads["one"]], place[loads["other"]]
+    live = closed[pattern.shunts.owner]
+    return Nodal(
+        pivots=pattern.pivots,
+        rows=pattern.rows,
+        updates=pattern.updates,
+        stamps=pattern.stamps,
+        first_pivot=pattern.first_pivot,
+        loads=loads,
+        shunts=_records(
+            SHUNT_ENTRY,
+            y=pattern.shunts.value[live, 1],
+            row=place[pattern.shunts.row[live]],
+            column=place[pattern.shunts.column[live]],
+        ),
+        injections=_records(
+            INJECTION,
+            current=[current for source in sources for current in cast(Array, source.injected)],
+            node=[place[node] for source in sources for node in source.nodes],
+        ),
+        closed=closed,
+        stale=np.ones(count + 1, dtype=bool),
+        lower=np.zeros(len(pattern.rows), dtype=complex),
+        upper=np.zeros(len(pattern.rows), dtype=complex),
+        inverse=np.zeros(count, dtype=complex),
+        work=np.zeros((count, 2), dtype=complex),
+        voltage=np.zeros(count + 1, dtype=complex),
+        draws=_records(DRAW, y=pattern.load_y),
+    )
+
+
+def _guards(
+    circuit: Circuit, model: PhaseModel, pattern: Pattern, nodes: Array, group: Array
+) -> Array:
+    nodes = nodes[np.argsort(pattern.place[nodes])]
+    buses, base_v = circuit.buses[model.bus_of_node[nodes]], model.base_v[nodes]
+    return _records(
+        GUARD,
+        low=np.where(buses["is_source"], 0, buses["v_min"] * base_v) ** 2,
+        high=np.where(buses["is_source"], np.inf, buses["v_max"] * base_v) ** 2,
+        per_volt=1 / base_v,
+        node=pattern.place[nodes],
+        group=group[nodes],
+        bus=circuit.node_of_bus[model.bus_of_node[nodes]],
+    )
+
+
+def _limits_a(circuit: Circuit, conductors: Conductors) -> Array:
+    """A transformer's rating is that of its first winding."""
+    branches = circuit.network.branches
+    to_a, from_a = column(branches, "max_a", np.inf), column(branches, "max_from_a")
+    by_end = np.column_stack([np.where(np.isnan(from_a), to_a, from_a), to_a])
+    return np.where(conductors.is_phase, by_end[conductors.branch, conductors.end], np.inf)
+
+
+def _gauges(pattern: Pattern, conductors: Conductors, limit_a: Array) -> tuple[Array, Array]:
+    entries, rated = pattern.parts, np.flatnonzero(np.isfinite(limit_a))
+    kept = np.flatnonzero(np.isfinite(limit_a[entries.conductor]) & (entries.column >= 0))
+    kept = kept[np.argsort(entries.conductor[kept], kind="stable")]
+    ends = np.searchsorted(entries.conductor[kept], rated, side="right")
+    weights = entries.value[kept, 1] / limit_a[entries.conductor[kept]]
+    return (
+        _records(GAUGE, end=ends, owner=conductors.branch[rated]),
+        _records(TERM, weight=weights, node=pattern.place[entries.column[kept]]),
+    )

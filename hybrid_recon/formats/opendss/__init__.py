@@ -1,0 +1,1 @@
+"""OpenDSS scripts. The engine compiles them, and gives each element's admittances."""

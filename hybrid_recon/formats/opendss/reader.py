@@ -1,0 +1,199 @@
+"""A network from an OpenDSS script, with taps and capacitors where its controls leave them."""
+
+import time
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.formats.opendss.loads import GENERATION, LoadReader
+from hybrid_recon.formats.opendss.nodes import Nodes, admittances
+from hybrid_recon.formats.opendss.parts import PartReader, openings_of
+from hybrid_recon.formats.opendss.running import engine_after
+from hybrid_recon.formats.opendss.state import Rerun, closing_commands, complexes, solve_as_given
+from hybrid_recon.network.checks import check_size
+from hybrid_recon.network.groups import joined_groups
+from hybrid_recon.network.network import Network
+from hybrid_recon.network.phases import PhaseModel, Shunt
+from hybrid_recon.network.records import Branch, Bus
+
+_READ_TOGETHER = ("line", "transformer", "load")
+_SHUNT_OR_SERIES = ("capacitor", "reactor")
+_NOT_IN_THE_FLOW = (
+    *("regcontrol", "capcontrol", "swtcontrol", "invcontrol", "expcontrol", "gendispatcher"),
+    *(
+        "storagecontroller",
+        "espvlcontrol",
+        "relay",
+        "recloser",
+        "fuse",
+        "monitor",
+        "energymeter",
+        "sensor",
+    ),
+)
+_POWER_FLOW_MODES = ("snap", "daily", "yearly", "duty", "time", "peakday")
+_WHOLE_MATRIX = 2
+
+
+def read_opendss(path: Path, encoding: str | None) -> Network:
+    warnings: list[str] = []
+    started = time.perf_counter()
+    with engine_after(path, warnings, encoding) as (engine, files):
+        try:
+            if not (mode := engine.ActiveCircuit.Solution.ModeID.lower()).startswith(
+                _POWER_FLOW_MODES
+            ):
+                raise InputError(f"it ends in the solution mode {mode}, which is not a power flow")
+            solve_as_given(engine, warnings)
+            reader = _Reader(engine, warnings)
+            return reader.network(files, encoding, time.perf_counter() - started)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+
+class _Reader:
+    def __init__(self, engine: Any, warnings: list[str]) -> None:
+        self.engine, self.circuit, self.warnings = engine, engine.ActiveCircuit, warnings
+        check_size("the circuit", self.circuit.NumBuses, self.circuit.Lines.Count)
+        self.nodes = Nodes(self.circuit)
+        self.loads, self.parts = (
+            LoadReader(self.circuit, self.nodes),
+            PartReader(engine, self.nodes),
+        )
+        self.shunts: list[Shunt] = []
+        self.sources: dict[str, list[str]] = defaultdict(list)
+        self.controls: dict[str, list[str]] = defaultdict(list)
+
+    def network(self, files: list[Path], encoding: str | None, seconds: float) -> Network:
+        """The first of the files is the user's script."""
+        self._read_single_elements()
+        # Only now do the loads' admittances belong to the present time of day.
+        self.circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+        self.loads.read_loads()
+        openings = openings_of(self.engine, self.nodes)
+        for line, opening in openings.items():
+            for command in closing_commands(line, opening):
+                self.engine.Text.Command = command
+        self.circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        self.parts.read_lines(openings, self.controls)
+        self.parts.read_transformers()
+        if held := self.loads.held:
+            self.warnings.append(
+                f"{listed(c.split()[1] for c in held)} keeps its present output, not its voltage"
+            )
+        rerun = Rerun(
+            files[0],
+            files,
+            encoding,
+            seconds,
+            self.nodes.names(),
+            openings,
+            dict(self.controls),
+            dict(self.sources),
+            held,
+        )
+        model = self._model(rerun)
+        buses, branches = self._records(model)
+        name = files[0].parent.name if files[0].stem.lower() == "master" else files[0].stem
+        return Network(tuple(buses), tuple(branches), name, tuple(self.warnings), _phases=model)
+
+    def _read_single_elements(self) -> None:
+        element = self.circuit.ActiveCktElement
+        for name in map(str.lower, self.circuit.AllElementNames):
+            kind = name.partition(".")[0]
+            if kind in _READ_TOGETHER:
+                continue
+            self.circuit.SetActiveElement(name)
+            if not element.Enabled:
+                continue
+            if kind == "vsource":
+                self._read_source(name, element)
+            elif kind in GENERATION:
+                self.loads.read_generation(name)
+            elif kind in _SHUNT_OR_SERIES and len(set(map(self.nodes.bus, element.BusNames))) == 1:
+                self.shunts.append(Shunt(self.nodes.of(element), admittances(element)))
+            elif kind in _SHUNT_OR_SERIES:
+                self.parts.read_series(name, kind="transformer")
+            elif kind == "swtcontrol":
+                self.controls[
+                    element.Properties("switchedobj").Val.lower().removeprefix("line.")
+                ].append(name)
+            elif kind not in _NOT_IN_THE_FLOW:
+                raise InputError(f"{name} is enabled, and {kind} elements are not modelled")
+
+    def _read_source(self, name: str, element: Any) -> None:
+        y, bus = admittances(element), self.nodes.bus(element.BusNames[0])
+        if self.nodes.bus(element.BusNames[1]) != bus:
+            raise InputError(f"{name} stands between two buses, which is not modelled")
+        injected = y @ complexes(element.Voltages) - complexes(element.Currents)
+        self.shunts.append(Shunt(self.nodes.of(element), y, injected, bus))
+        self.sources[self.nodes.name_of(bus)].append(name)
+
+    def _model(self, rerun: Rerun) -> PhaseModel:
+        table, loads, branches = self.nodes.table(), self.loads.table(), self.parts.branches
+        bus_kva = np.zeros((len(self.nodes.buses), 2), dtype=complex)
+        drawn_kva = loads["admittance"].conj() * loads["base_v"] ** 2 / 1000
+        at_bus = table[np.maximum(loads["one"], loads["other"]), 0]
+        np.add.at(bus_kva, (at_bus, loads["generates"].astype(int)), drawn_kva)
+        gangs: dict[object, int] = {}
+        return PhaseModel(
+            bus_of_node=table[:, 0].copy(),
+            phase_of_node=table[:, 1].copy(),
+            base_v=np.array([1000 * kv or 1.0 for kv in self.nodes.base_kv])[table[:, 0]],
+            present_v=self.nodes.present_v(),
+            parts=self.parts.parts,
+            shunts=self.shunts + self.loads.shunts,
+            loads=loads,
+            bus_kva=bus_kva * [1, -1],
+            gangs=[
+                gangs.setdefault((frozenset((b.from_bus, b.to_bus)), b.closed), len(gangs))
+                for b in branches
+            ],
+            closed=np.array([branch.closed for branch in branches], dtype=bool),
+            script=rerun,
+        )
+
+    def _records(self, model: PhaseModel) -> tuple[list[Bus], list[Branch]]:
+        """A bus that is cut off today needs no supply, and a switch that leads to it stays open."""
+        index, branches = self.nodes.buses, self.parts.branches
+        ends = np.array(
+            [(index[b.from_bus], index[b.to_bus]) for b in branches], dtype=int
+        ).reshape(-1, 2)
+        group = joined_groups(len(index), *ends[model.closed].T)
+        is_live = np.isin(group, [group[index[name]] for name in self.sources])
+        buses = [
+            self._bus(number, model.bus_kva[number], live)
+            for number, live in enumerate(is_live.tolist())
+        ]
+        is_inside = is_live[ends].all(axis=1).tolist()
+        if dead_ends := [
+            b.id for b, own in zip(branches, is_live[ends], strict=True) if own.sum() == 1
+        ]:
+            self.warnings.append(
+                f"switch {listed(dead_ends)} leads to buses without supply, and stays open"
+            )
+        return buses, [
+            branch if inside else replace(branch, switchable=False, held=False)
+            for branch, inside in zip(branches, is_inside, strict=True)
+        ]
+
+    def _bus(self, number: int, kva: NDArray[np.complex128], is_live: bool) -> Bus:
+        name, (load, generation) = self.nodes.name_of(number), kva.tolist()
+        x, y = self.nodes.places[number] or (None, None)
+        return Bus(
+            id=name,
+            kind="source" if name in self.sources else "load",
+            base_kv=self.nodes.line_kv(number),
+            p_kw=load.real,
+            q_kvar=load.imag,
+            gen_kw=generation.real,
+            gen_kvar=generation.imag,
+            x=x,
+            y=y,
+            in_service=is_live,
+        )

@@ -1,0 +1,97 @@
+"""A network's switch states as commands to run after its own script, and running them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.formats.files import check_target, write_text
+from hybrid_recon.formats.opendss.running import engine_after
+from hybrid_recon.formats.opendss.state import (
+    CONTROLS_OFF,
+    Rerun,
+    closing_commands,
+    quoted,
+    solve_as_given,
+    solve_engine,
+    voltages_by_node,
+)
+from hybrid_recon.network.network import Network, index_of, load_factors, phases_of
+from hybrid_recon.network.phases import PhaseModel
+
+
+class Solved(NamedTuple):
+    loss_kw: float
+    voltage: NDArray[np.complex128]  # by the model's node
+
+
+def _model_of(network: Network) -> PhaseModel:
+    model = phases_of(network)
+    if model is None or model.script is None:
+        raise InputError(
+            f"{network.name} does not come from an OpenDSS script, so no .dss can switch it"
+        )
+    return model
+
+
+def switching_commands(network: Network) -> Iterator[str]:
+    model = _model_of(network)
+    script: Rerun = model.script
+    moved = [b for b, was in zip(network.branches, model.closed, strict=True) if b.closed != was]
+    for branch in sorted(moved, key=lambda branch: not branch.closed):
+        if branch.kind != "line":
+            raise InputError(f"{branch.id} is no line, so it cannot be switched")
+        # Its control would put the switch back.
+        yield from (f"disable {quoted(name)}" for name in script.controls.get(branch.id, ()))
+        if branch.closed:
+            yield from closing_commands(branch.id, script.openings[branch.id])
+        else:
+            yield from (f"open {quoted(f'line.{branch.id}')} {terminal}" for terminal in (1, 2))
+
+
+def write_opendss(network: Network, path: Path) -> None:
+    own = _model_of(network).script.path
+    check_target(path, _model_of(network).script.files)
+    heading = f"! Run this after {' '.join(own.name.split())}, and solve again."
+    write_text(path, "\n".join([heading, *switching_commands(network), ""]))
+
+
+def rerun(network: Network) -> tuple[Solved | None, Solved | None]:
+    """The engine's own solution of the network: with the controls held, and then running."""
+    script: Rerun = _model_of(network).script
+    with engine_after(script.path, [], script.encoding) as (engine, _):
+        circuit = engine.ActiveCircuit
+        solve_as_given(engine, [])
+        mode, circuit.Solution.ControlMode = circuit.Solution.ControlMode, CONTROLS_OFF
+        lost = [
+            bus.id for bus in network.buses if bus.kind != "source" and bus.id in script.sources
+        ]
+        failed = [f"disable {quoted(name)}" for bus in lost for name in script.sources[bus]]
+        for command in (*script.held, *failed, *switching_commands(network)):
+            engine.Text.Command = command
+        _scale_loads(circuit, network)
+        held = _solved(circuit, script)
+        circuit.Solution.ControlMode = mode
+        return held, _solved(circuit, script)
+
+
+def _scale_loads(circuit: Any, network: Network) -> None:
+    factors, index = load_factors(network), index_of(network).bus
+    if not np.allclose(factors[:, 1], 1):
+        raise InputError("its generation has been scaled")
+    for load in () if np.allclose(factors[:, 0], 1) else circuit.Loads:
+        factor = factors[index[circuit.ActiveCktElement.BusNames[0].partition(".")[0].lower()], 0]
+        load.kW, load.kvar = factor * load.kW, factor * load.kvar
+
+
+def _solved(circuit: Any, script: Rerun) -> Solved | None:
+    if solve_engine(circuit) is None:
+        return None
+    voltages = voltages_by_node(circuit)
+    return Solved(
+        float(circuit.Losses[0]) / 1000,
+        np.array([voltages.get(name, 0j) for name in script.node_names]),
+    )
