@@ -23,8 +23,8 @@ from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.models.proof.relaxation import Model, Stopped
 from hybrid_recon.models.proof.tree import Lessons, Proof
+from hybrid_recon.solving.phases.unbalanced import UnbalancedHybrid
 from hybrid_recon.solving.threads import supervise
-from hybrid_recon.solving.unbalanced import UnbalancedHybrid
 
 _COLONY = IoacoParameters(iterations=2)
 # With fewer loops, a second thread costs more to set up than it saves.

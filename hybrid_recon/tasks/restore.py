@@ -19,12 +19,12 @@ from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Plan, Step
 from hybrid_recon.results.result import Result, Row, detail_of
-from hybrid_recon.solving.confirming import confirmed
 from hybrid_recon.solving.goals import goal_of
-from hybrid_recon.solving.isolation import Isolation, isolate
+from hybrid_recon.solving.phases.confirming import confirmed
 from hybrid_recon.solving.planning import held_ids, make_plan
 from hybrid_recon.solving.processes import in_processes
-from hybrid_recon.solving.restoration import Levels, Proven, prepare_restoration
+from hybrid_recon.solving.restoring.isolation import Isolation, isolate
+from hybrid_recon.solving.restoring.restoration import Levels, Proven, prepare_restoration
 from hybrid_recon.solving.running import Settings, check_method_applies
 from hybrid_recon.solving.steps import phase_shift_warnings, step_with
 from hybrid_recon.solving.threads import watching

@@ -24,11 +24,11 @@ from hybrid_recon.results.plan import Step
 from hybrid_recon.results.result import Detailed, Result, Row, known, plain
 from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.limits import with_limits_as, with_only
-from hybrid_recon.solving.load_cases import LoadCases
 from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.running import Settings, check_method_applies, prepare, toy_circuit
-from hybrid_recon.solving.scheduling import Scheduler
-from hybrid_recon.solving.sequencing import Terms, cheapest_sequence
+from hybrid_recon.solving.schedules.load_cases import LoadCases
+from hybrid_recon.solving.schedules.scheduling import Scheduler
+from hybrid_recon.solving.schedules.sequencing import Terms, cheapest_sequence
 from hybrid_recon.solving.steps import phase_shift_warnings, switching_steps
 from hybrid_recon.tasks.read import Source, read_network
 

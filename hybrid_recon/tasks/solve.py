@@ -12,9 +12,9 @@ from hybrid_recon.engine.progress import Progress
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.results.flow import Violation
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.solving.confirming import confirmed, seconds_to_confirm
 from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.hybrid import Memory
+from hybrid_recon.solving.phases.confirming import confirmed, seconds_to_confirm
 from hybrid_recon.solving.planning import make_plan
 from hybrid_recon.solving.running import (
     METHODS,

@@ -24,8 +24,8 @@ from hybrid_recon.heuristics.enumeration import configurations
 from hybrid_recon.heuristics.local.exchange import BranchExchange
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.solving.hybrid import Hybrid, Memory
-from hybrid_recon.solving.load_cases import LoadCases
-from hybrid_recon.solving.sequencing import Terms, cheapest_sequence, switch_vectors
+from hybrid_recon.solving.schedules.load_cases import LoadCases
+from hybrid_recon.solving.schedules.sequencing import Terms, cheapest_sequence, switch_vectors
 
 _MOST_ENUMERATED_FLOWS = 3_000_000
 _MOST_DESCENTS = 300

@@ -1,0 +1,1 @@
+"""What a solve needs beyond the balanced case on a three-phase feeder."""

@@ -1,0 +1,1 @@
+"""Isolating a fault, and bringing supply back."""

@@ -1,0 +1,1 @@
+"""Choosing a configuration for each period of a load profile."""
