@@ -14,7 +14,8 @@ from hybrid_recon.engine.graph.topology import count_configurations
 from hybrid_recon.heuristics.local import repairs
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.network.switches import is_own_switch
-from hybrid_recon.solving import hybrid, scheduling
+from hybrid_recon.solving import hybrid
+from hybrid_recon.solving.schedules import scheduling
 from tests.truth.oracle import brute_force, operations
 from tests.truth.random_networks import random_network, with_binding_limits
 
