@@ -1,17 +1,19 @@
 """The baselines that the papers compare with: random search, annealing, a genetic algorithm."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.graph.forest import find_loop
 from hybrid_recon.engine.graph.topology import can_close, survey
-from hybrid_recon.engine.jit import Array, as_int, kernel
+from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import Engine
 from hybrid_recon.engine.scoring import evaluate, set_edge, set_state, spent
-from hybrid_recon.heuristics.encoding import exchange
+from hybrid_recon.engine.siting import Siting
+from hybrid_recon.heuristics.encoding import exchange, pick_exchange
 from hybrid_recon.heuristics.parameters import Parameters, count, positive, share
 from hybrid_recon.heuristics.search import Search
+from hybrid_recon.heuristics.units import decode_units
 
 _BATCH = 250
 
@@ -77,11 +79,24 @@ def breed(search: Search, parents: Array, crossover: float, mutations: float) ->
     return np.where(mutated, search.random_genes(rows), np.where(crossed, parents[1], parents[0]))
 
 
+class _Walk(NamedTuple):
+    """Where an annealing stands."""
+
+    state: Array
+    up: Array
+    ties: Array
+    loop: Array
+    unit_genes: Array
+    unit_gene_sizes: Array
+
+
 def run_annealing(search: Search, parameters: AnnealingParameters) -> None:
-    """Random branch exchanges under the Metropolis rule, cooled over the steps or the budget."""
-    evaluator, state = search.evaluator, search.decode(search.first_genes(1)[0])
+    """Random moves under the Metropolis rule, cooled over the steps or the budget."""
+    evaluator, genes = search.evaluator, search.first_genes(1)[0]
+    state, of_units = search.decode(genes), slice(len(search.loop_sizes), None)
     ties = np.flatnonzero((state != 0) & can_close(search.circuit))
     up, score = survey(search.circuit, state).up, evaluator.evaluate(state)
+    walk = _Walk(state, up, ties, search.loops.loop, genes[of_units], search.gene_sizes[of_units])
     steps = min(parameters.steps, evaluator.budget - evaluator.evaluations)
     cooling = parameters.last_temperature / parameters.first_temperature
     for done in range(0, steps, _BATCH):
@@ -91,31 +106,57 @@ def run_annealing(search: Search, parameters: AnnealingParameters) -> None:
         draws = search.rng.random((len(moments), 3))
         # A move is taken if it worsens the score by less than this share.
         draws[:, 2] = -parameters.first_temperature * cooling**moments * np.log1p(-draws[:, 2])
-        score = _anneal(evaluator.engine, state, up, ties, search.loops.loop, score, draws)
+        score = _anneal(evaluator.engine, evaluator.siting, walk, score, draws)
         search.end_iteration(state)
 
 
 @kernel
 def _anneal(
-    engine: Engine, state: Array, up: Array, ties: Array, loop: Array, score: float, draws: Array
+    engine: Engine, siting: Siting | None, walk: _Walk, score: float, draws: Array
 ) -> float:
-    set_state(engine, state)
+    """A move is a branch exchange, or a change of one of the units' genes."""
+    set_state(engine, walk.state)
     for step in range(len(draws)):
-        slot = int(draws[step, 0] * len(ties))
-        tie = ties[slot]
-        size, middle = find_loop(engine.edges, up, tie, loop)
-        chosen = (middle + 1 + int(draws[step, 1] * (size - 1))) % size
-        while not engine.edges[loop[chosen]].usual_open:
-            chosen += 1 if chosen < middle else -1
         if spent(engine):
             break
-        set_edge(engine, tie, as_int(0))
-        set_edge(engine, loop[chosen], as_int(engine.edges[loop[chosen]].usual_open))
-        new = evaluate(engine)
-        if new <= score * (1 + draws[step, 2]):
-            exchange(engine.edges, state, up, loop, middle, chosen)
-            ties[slot], score = loop[chosen], new
-        else:
-            set_edge(engine, loop[chosen], as_int(0))
-            set_edge(engine, tie, as_int(state[tie]))
+        slot = int(draws[step, 0] * (len(walk.ties) + len(walk.unit_genes)))
+        acceptable = score * (1 + draws[step, 2])
+        new = np.inf
+        if slot < len(walk.ties):
+            new = _try_exchange(engine, walk, slot, draws[step, 1], acceptable)
+        elif siting is not None:
+            new = _try_gene(engine, siting, walk, slot - len(walk.ties), draws[step, 1], acceptable)
+        score = new if new <= acceptable else score
+    return score
+
+
+@inner
+def _try_exchange(engine: Engine, walk: _Walk, slot: int, draw: float, acceptable: float) -> float:
+    tie, loop = walk.ties[slot], walk.loop
+    middle, chosen = pick_exchange(engine.edges, walk.up, tie, loop, draw)
+    set_edge(engine, tie, as_int(0))
+    set_edge(engine, loop[chosen], as_int(engine.edges[loop[chosen]].usual_open))
+    score = evaluate(engine)
+    if score <= acceptable:
+        exchange(engine.edges, walk.state, walk.up, loop, middle, chosen)
+        walk.ties[slot] = loop[chosen]
+    else:
+        set_edge(engine, loop[chosen], as_int(0))
+        set_edge(engine, tie, as_int(walk.state[tie]))
+    return score
+
+
+@inner
+def _try_gene(
+    engine: Engine, siting: Siting, walk: _Walk, gene: int, draw: float, acceptable: float
+) -> float:
+    """Short steps are the likeliest, and any value can be reached."""
+    old, size = walk.unit_genes[gene], walk.unit_gene_sizes[gene]
+    distance = 1 + int(abs(2 * draw - 1) ** 3 * size / 2)
+    walk.unit_genes[gene] = (old + (distance if draw > 0.5 else -distance)) % size
+    decode_units(engine, siting, walk.unit_genes)
+    score = evaluate(engine)
+    if score > acceptable:
+        walk.unit_genes[gene] = old
+        decode_units(engine, siting, walk.unit_genes)
     return score

@@ -15,6 +15,8 @@ from hybrid_recon.engine.graph.topology import can_close, can_open, survey
 from hybrid_recon.engine.jit import Array, inner, kernel
 from hybrid_recon.engine.layout import Engine
 from hybrid_recon.engine.scoring import evaluate_state, outcome_in_hand, spent
+from hybrid_recon.engine.siting import Siting
+from hybrid_recon.heuristics.units import decode_units
 
 
 class Loops(NamedTuple):
@@ -44,7 +46,9 @@ def find_loops(circuit: Circuit, base: Array) -> Loops:
         ties=ties,
         members=np.concatenate([ties[:0], *members]),
         starts=np.cumsum([0, *map(len, members)]),
-        tie_genes=np.array([m.tolist().index(t) for m, t in zip(members, ties, strict=True)]),
+        tie_genes=np.array(
+            [m.tolist().index(t) for m, t in zip(members, ties, strict=True)], np.int64
+        ),
         state=base.copy(),
         up=up.copy(),
         loop=buffer,
@@ -58,6 +62,16 @@ def exchange(edges: Array, state: Array, up: Array, loop: Array, middle: int, ch
     if chosen != middle:
         state[loop[middle]], state[loop[chosen]] = 0, edges[loop[chosen]].usual_open
         rehang(edges, up, loop[middle], loop[chosen], chosen < middle)
+
+
+@inner
+def pick_exchange(edges: Array, up: Array, tie: int, loop: Array, draw: float) -> tuple[int, int]:
+    """The places in `loop` of a tie and of a switch. Draws near 0 and 1 pick its neighbours."""
+    size, middle = find_loop(edges, up, tie, loop)
+    chosen = (middle + 1 + int(draw * (size - 1))) % size
+    while not edges[loop[chosen]].usual_open:
+        chosen += 1 if chosen < middle else -1
+    return middle, chosen
 
 
 @inner
@@ -104,7 +118,7 @@ def may_open(edges: Array, loops: Loops, edge: int, count: int, middle: int, spa
 def decode(edges: Array, loops: Loops, genes: Array, max_operations: float) -> None:
     """Build the configuration of the genes in `loops.state`."""
     spare = max_operations - begin(edges, loops)
-    for index in range(len(genes)):
+    for index in range(len(loops.ties)):
         gene, home = genes[index], loops.tie_genes[index]
         if gene == home:
             continue
@@ -117,12 +131,21 @@ def decode(edges: Array, loops: Loops, genes: Array, max_operations: float) -> N
         exchange(edges, loops.state, loops.up, loops.loop, middle, loops.position[opened])
 
 
+@inner
+def score_genes(engine: Engine, loops: Loops, siting: Siting | None, genes: Array) -> float:
+    decode(engine.edges, loops, genes, engine.books[0].max_operations)
+    if siting is not None:
+        decode_units(engine, siting, genes[len(loops.ties) :])
+    return evaluate_state(engine, loops.state)
+
+
 @kernel
-def evaluate_genes(engine: Engine, loops: Loops, population: Array, results: Array) -> None:
+def evaluate_genes(
+    engine: Engine, loops: Loops, siting: Siting | None, population: Array, results: Array
+) -> None:
     """Write each row's score and energy not supplied. Rows beyond the budget score infinity."""
     for row in range(len(population)):
         results[row, 0] = results[row, 1] = np.inf
         if not spent(engine):
-            decode(engine.edges, loops, population[row], engine.books[0].max_operations)
-            results[row, 0] = evaluate_state(engine, loops.state)
+            results[row, 0] = score_genes(engine, loops, siting, population[row])
             results[row, 1] = outcome_in_hand(engine).ens_mwh

@@ -1,21 +1,23 @@
 """Every radial configuration of a small network, each exactly once."""
 
+import math
 from collections.abc import Iterator
-from itertools import islice, product
+from itertools import combinations, islice, product
 
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import can_close, nearest_radial_state, stubs
+from hybrid_recon.engine.graph.topology import can_close, count_loops, nearest_radial_state, stubs
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.heuristics.encoding import find_loops
 
 _BATCH_BYTES = 2**20
+_MOST_KEPT_BYTES = 2**27
 
 
-def configurations(circuit: Circuit) -> Iterator[Array]:
-    """Batches of configurations, one in each row.
+def configurations(circuit: Circuit, most_exchanges: float = math.inf) -> Iterator[Array]:
+    """Batches of configurations, one in each row, within some exchanges of the nearest one.
 
     Write each switch as the set of loops that it lies on. Opening switches leaves a spanning
     tree exactly when their sets are a basis under symmetric difference.
@@ -25,21 +27,59 @@ def configurations(circuit: Circuit) -> Iterator[Array]:
     for index, edges in enumerate(np.split(loops.members, loops.starts[1:-1])):
         for edge in edges.tolist():
             on_loops[edge] = on_loops.get(edge, 0) | 1 << index
+    ties = [_ways_to_open(circuit, tie) for tie in loops.ties.tolist()]
     in_series: dict[int, list[int]] = {}
     for edge, bits in on_loops.items():
-        in_series.setdefault(bits, []).extend(_ways_to_open(circuit, edge))
+        if not loops.base[edge]:
+            in_series.setdefault(bits, []).extend(_ways_to_open(circuit, edge))
     of_stubs = [_ways_to_open(circuit, edge) for edge in stubs(circuit).tolist()]
     closed = np.where(can_close(circuit), 0, loops.base).astype(np.int8)
     choices = (
         choice
-        for basis in _bases([(bits, bits) for bits in in_series], len(loops.ties))
-        for choice in product(*(in_series[bits] for bits in basis), *of_stubs)
+        for ways in _open_sets(ties, in_series, most_exchanges)
+        for choice in product(*ways, *of_stubs)
     )
     while batch := list(islice(choices, 1 + _BATCH_BYTES // (len(closed) + 200))):
         edges, ways = np.divmod(np.array(batch, dtype=np.int64), 4)
         states = np.tile(closed, (len(batch), 1))
         np.put_along_axis(states, edges, ways.astype(np.int8), axis=1)
         yield states
+
+
+def _open_sets(
+    ties: list[list[int]], in_series: dict[int, list[int]], most_exchanges: float
+) -> Iterator[list[list[int]]]:
+    """For each basis, the ways to open each of its members."""
+    if most_exchanges >= len(ties):
+        merged = in_series | {
+            1 << index: [*in_series.get(1 << index, ()), *ways] for index, ways in enumerate(ties)
+        }
+        for basis in _bases([(bits, bits) for bits in merged], len(ties)):
+            yield [merged[bits] for bits in basis]
+        return
+    for count in range(int(most_exchanges) + 1):
+        for closing in combinations(range(len(ties)), count):
+            mask = sum(1 << index for index in closing)
+            staying = [ways for index, ways in enumerate(ties) if index not in closing]
+            for basis in _bases([(bits, bits & mask) for bits in in_series if bits & mask], count):
+                yield staying + [in_series[bits] for bits in basis]
+
+
+def configurations_near(circuit: Circuit, cap: float, most: int) -> list[Array] | None:
+    """Batches with all that a cap on operations allows, or None if that may be more than `most`.
+
+    From a radial present state, each exchange takes two operations or more.
+    """
+    is_radial = not circuit.operations(nearest_radial_state(circuit))
+    if not is_radial or cap / 2 >= count_loops(circuit):
+        return None
+    batches, count = [], 0
+    for batch in configurations(circuit, cap // 2):
+        batches.append(batch)
+        count += len(batch)
+        if count > most or count * batch.shape[1] > _MOST_KEPT_BYTES:
+            return None
+    return batches
 
 
 def _ways_to_open(circuit: Circuit, edge: int) -> list[int]:
@@ -70,11 +110,13 @@ def _rank(sets: list[int]) -> int:
     return rank
 
 
+def evaluate_every(evaluator: Evaluator, states: Array) -> bool:
+    """Whether the budget and the time sufficed."""
+    before = evaluator.evaluations
+    evaluator.evaluate_all(states)
+    return evaluator.evaluations == before + len(states)
+
+
 def enumerate_all(evaluator: Evaluator) -> bool:
     """Evaluate every configuration. Returns whether the budget and the time sufficed."""
-    for states in configurations(evaluator.circuit):
-        before = evaluator.evaluations
-        evaluator.evaluate_all(states)
-        if evaluator.evaluations < before + len(states):
-            return False
-    return True
+    return all(evaluate_every(evaluator, states) for states in configurations(evaluator.circuit))

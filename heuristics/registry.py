@@ -43,6 +43,7 @@ HEURISTICS = {
     "pesa2": Heuristic(fronts.run_pesa2, fronts.PesaParameters),
 }
 FRONT_METHODS = ("nsaco", "pesa2")
+PLACING_METHODS = ("abc", "annealing", "genetic", "random")
 
 
 def run_heuristic(

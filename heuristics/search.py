@@ -10,6 +10,7 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.heuristics.archive import Archive
 from hybrid_recon.heuristics.encoding import Loops, decode, evaluate_genes, find_loops
 from hybrid_recon.heuristics.local.exchange import BranchExchange
+from hybrid_recon.heuristics.units import decode_units, unit_gene_sizes
 
 _KICKS_PER_LOOP = 10
 _MOST_KICKS = 300
@@ -35,33 +36,45 @@ class Search:
         return np.diff(self.loops.starts)
 
     @cached_property
+    def gene_sizes(self) -> Array:
+        """Of the loops, and then of the units, if any are to be placed."""
+        siting = self.evaluator.siting
+        of_units = [] if siting is None else unit_gene_sizes(siting)
+        return np.array([*self.loop_sizes, *of_units], dtype=np.int64)
+
+    @cached_property
     def archive(self) -> Archive:
         return Archive(len(self.loop_sizes))
 
     def random_genes(self, rows: int) -> Array:
         """Uniform choices. Under an operations cap, most loops keep their tie."""
-        genes = self.rng.integers(self.loop_sizes, size=(rows, len(self.loop_sizes)))
-        odds = self.evaluator.goal.max_operations / 2 / len(self.loop_sizes)
+        genes = self.rng.integers(self.gene_sizes, size=(rows, len(self.gene_sizes)))
+        of_loops = genes[:, : len(self.loop_sizes)]
+        odds = self.evaluator.goal.max_operations / 2 / max(len(self.loop_sizes), 1)
         if odds < 1:
-            genes = np.where(self.rng.random(genes.shape) < odds, genes, self.loops.tie_genes)
+            np.copyto(of_loops, self.loops.tie_genes, where=self.rng.random(of_loops.shape) >= odds)
         return genes
 
     def first_genes(self, rows: int) -> Array:
         """A first population: random, with the warm start, if any, as its first member."""
         genes = self.random_genes(rows)
         if self.start is not None:
-            genes[0] = self.loops.tie_genes
+            genes[0, : len(self.loop_sizes)] = self.loops.tie_genes
         return genes
 
     def decode(self, genes: Array) -> Array:
-        cap = float(self.evaluator.goal.max_operations)
-        decode(self.circuit.edges, self.loops, np.ascontiguousarray(genes, dtype=np.int64), cap)
+        """The genes' configuration. If they have units too, the evaluator takes those in hand."""
+        evaluator, genes = self.evaluator, np.ascontiguousarray(genes, dtype=np.int64)
+        decode(self.circuit.edges, self.loops, genes, float(evaluator.goal.max_operations))
+        if evaluator.siting is not None and len(genes) > len(self.loop_sizes):
+            decode_units(evaluator.engine, evaluator.siting, genes[len(self.loop_sizes) :])
         return self.loops.state.copy()
 
     def evaluate_genes(self, population: Array) -> tuple[Array, Array]:
         """Each row's score and energy not supplied."""
         results = np.empty((len(population), 2))
-        evaluate_genes(self.evaluator.engine, self.loops, np.ascontiguousarray(population), results)
+        engine, siting = self.evaluator.engine, self.evaluator.siting
+        evaluate_genes(engine, self.loops, siting, np.ascontiguousarray(population), results)
         self.evaluator.publish()
         return results[:, 0].copy(), results[:, 1].copy()
 

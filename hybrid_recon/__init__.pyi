@@ -9,6 +9,8 @@ from .formats.networks import write_network as write_network
 from .formats.pandapower.writer import to_pandapower as to_pandapower
 from .heuristics.custom import Problem as Problem
 from .network.network import Network as Network
+from .network.placing import Choice as Choice
+from .network.placing import Unit as Unit
 from .network.records import Branch as Branch
 from .network.records import Bus as Bus
 from .report import plots as plots
@@ -20,6 +22,8 @@ from .tasks.operations import OperationsCurve as OperationsCurve
 from .tasks.operations import operations_curve as operations_curve
 from .tasks.pareto import Front as Front
 from .tasks.pareto import pareto as pareto
+from .tasks.place import Placement as Placement
+from .tasks.place import place as place
 from .tasks.read import read_network as read_network
 from .tasks.restore import OutageTable as OutageTable
 from .tasks.restore import Restoration as Restoration

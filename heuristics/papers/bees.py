@@ -8,8 +8,9 @@ import numpy as np
 from hybrid_recon.engine.graph.topology import nearest_radial_state
 from hybrid_recon.engine.jit import Array, kernel
 from hybrid_recon.engine.layout import Engine
-from hybrid_recon.engine.scoring import evaluate_state, spent
-from hybrid_recon.heuristics.encoding import Loops, decode
+from hybrid_recon.engine.scoring import spent
+from hybrid_recon.engine.siting import Siting
+from hybrid_recon.heuristics.encoding import Loops, score_genes
 from hybrid_recon.heuristics.parameters import Parameters, count
 from hybrid_recon.heuristics.search import Search
 
@@ -32,7 +33,7 @@ class BeeParameters(Parameters):
 
 
 def run_bees(search: Search, parameters: BeeParameters) -> None:
-    used, rng = vars(parameters.for_loops(len(search.loop_sizes))), search.rng
+    used, rng = vars(parameters.for_loops(len(search.gene_sizes))), search.rng
     sources = used["colony"] // 2
     search.evaluator.evaluate(
         nearest_radial_state(search.circuit)
@@ -42,7 +43,8 @@ def run_bees(search: Search, parameters: BeeParameters) -> None:
 
     def send(bees: Array) -> None:
         draws = rng.random((sources, 3))
-        _forage(search.evaluator.engine, search.loops, foods, scores, failures, bees, draws)
+        encoding = search.loops, search.evaluator.siting, search.gene_sizes
+        _forage(search.evaluator.engine, *encoding, foods, scores, failures, bees, draws)
 
     for _ in range(used["iterations"]):
         if search.evaluator.spent:
@@ -72,25 +74,26 @@ def neighbour(own: int, other: int, u: float, size: int) -> int:
 def _forage(
     engine: Engine,
     loops: Loops,
+    siting: Siting | None,
+    gene_sizes: Array,
     foods: Array,
     scores: Array,
     failures: Array,
     bees: Array,
     draws: Array,
 ) -> None:
-    """Each bee changes one loop of its food source, and keeps the change if it is better."""
+    """Each bee changes one gene of its food source, and keeps the change if it is better."""
     sources, size = foods.shape
     for bee in range(len(bees)):
         if spent(engine):
             return
-        own, loop = bees[bee], int(draws[bee, 0] * size)
+        own, gene = bees[bee], int(draws[bee, 0] * size)
         other = (own + 1 + int(draws[bee, 1] * (sources - 1))) % sources
-        old, choices = foods[own, loop], loops.starts[loop + 1] - loops.starts[loop]
-        foods[own, loop] = neighbour(old, foods[other, loop], 2 * draws[bee, 2] - 1, choices)
-        decode(engine.edges, loops, foods[own], engine.books[0].max_operations)
-        score = evaluate_state(engine, loops.state)
+        old, choices = foods[own, gene], gene_sizes[gene]
+        foods[own, gene] = neighbour(old, foods[other, gene], 2 * draws[bee, 2] - 1, choices)
+        score = score_genes(engine, loops, siting, foods[own])
         if score < scores[own]:
             scores[own], failures[own] = score, 0
         else:
-            foods[own, loop] = old
+            foods[own, gene] = old
             failures[own] += 1

@@ -1,6 +1,6 @@
 """The one evaluator that serves every method."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -16,8 +16,10 @@ from hybrid_recon.engine.layout import BOOKS, FEEDER, OUTCOME, PLACE, ROW, Engin
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.reading import Reading
 from hybrid_recon.engine.scoring import PhasedEngine
+from hybrid_recon.engine.siting import keep_best_units, owners_units, siting_of
 from hybrid_recon.engine.unbalanced.measure import read_phases
 from hybrid_recon.engine.unbalanced.wiring import wiring_of
+from hybrid_recon.network.placing import Choice, Unit
 
 NO_BUDGET = 2**62
 _MOST_IMPROVEMENTS = 4096
@@ -46,10 +48,14 @@ class Evaluator:
         *,
         budget: int | None = None,
         cache_size: int = 2**16,
+        choice: Choice | None = None,
     ) -> None:
         self.circuit, self.goal = circuit, goal or Goal()
         self.progress = progress or Progress()
-        self.engine = _engine(circuit, self.progress.stop_flag, cache_size)
+        self.choice, self.siting = choice, None if choice is None else siting_of(circuit, choice)
+        # Units change an engine's loads, so it then needs nodes of its own.
+        own = circuit if choice is None else replace(circuit, nodes=circuit.nodes.copy())
+        self.engine = _engine(own, self.progress.stop_flag, cache_size)
         self._books = self.engine.books[0]
         for name, value in asdict(self.goal).items():
             self._books[name] = value
@@ -113,7 +119,11 @@ class Evaluator:
 
     def publish(self) -> None:
         """Share the best configuration with the other threads."""
-        self.progress.offer(self.best_score, self.engine.best)
+        units: tuple[Unit, ...] = ()
+        if self.siting is not None and self.best_score < self.progress.score:
+            keep_best_units(self.engine, self.siting)
+            units = owners_units(self.circuit, self.siting, self.siting.best)
+        self.progress.offer(self.best_score, self.engine.best, units)
 
     def read(self, state: Array, found: Survey) -> Reading | None:
         """Everything about any state, for reports: it is not counted. None if it diverges."""

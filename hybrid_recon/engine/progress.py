@@ -12,6 +12,7 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import Engine
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import BoundError
+from hybrid_recon.network.placing import Unit
 
 # The LP solver's tolerances cannot tell values apart that are closer than this.
 RELATIVE_NOISE = 1e-6
@@ -26,6 +27,7 @@ class Progress:
         self.interrupted = False
         self.score = math.inf
         self.state: Array | None = None
+        self.units: tuple[Unit, ...] = ()  # that the incumbent places
         self.bound = -math.inf  # infinite once nothing is proven to be feasible
         self.resolution = math.inf  # a proof must tell values apart that differ by this much
         self.history: list[tuple[float, float, float]] = []  # (seconds, value, bound)
@@ -77,10 +79,10 @@ class Progress:
             self.interrupted = True
             self.stop()
 
-    def offer(self, score: float, state: Array) -> None:
+    def offer(self, score: float, state: Array, units: tuple[Unit, ...] = ()) -> None:
         with self._lock:
             if score < self.score:
-                self.state, self.score = state.copy(), score
+                self.state, self.units, self.score = state.copy(), units, score
                 self._note()
 
     def raise_bound(self, bound: float) -> None:
@@ -93,7 +95,7 @@ class Progress:
         """Like `offer`, for a feasible state that also wins where the two are as good."""
         with self._lock:
             if score < INFEASIBLE and score <= self.score * (1 + 1e-10):
-                self.state, self.score = state.copy(), score
+                self.state, self.units, self.score = state.copy(), (), score
                 self._note()
 
     def allowance(self, gap_percent: float) -> float:

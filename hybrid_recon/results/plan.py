@@ -121,9 +121,12 @@ class Plan(Result, Detailed[PlanDetail]):
         parts = [f"{verb} {listed(ids)}" for verb, ids in verbs if ids]
         return " and ".join(parts) or "leave every switch as it is"
 
+    def _changes_anything(self) -> bool:
+        return bool(self.operations)
+
     def _effect(self) -> str:
         cost = f"The cost is {self.cost:.3f}. " if self.cost is not None else ""
-        if self.initial_loss_kw is None or not self.operations:
+        if self.initial_loss_kw is None or not self._changes_anything():
             return f"{cost}The loss is {self.loss_kw:.3f} kW."
         loss = f"The loss goes from {self.initial_loss_kw:.3f} to {self.loss_kw:.3f} kW"
         before, after = f"{self.initial_load_kw:.1f}", f"{self.load_kw:.1f}"

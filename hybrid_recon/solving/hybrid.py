@@ -1,6 +1,5 @@
 """The MILP and the search, together: warm start, refinement, and proof."""
 
-import os
 import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -24,7 +23,7 @@ from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.models.proof.relaxation import Model, Stopped
 from hybrid_recon.models.proof.tree import Lessons, Proof
 from hybrid_recon.solving.phases.unbalanced import UnbalancedHybrid
-from hybrid_recon.solving.threads import supervise
+from hybrid_recon.solving.threads import supervise, threads_for
 
 _COLONY = IoacoParameters(iterations=2)
 # With fewer loops, a second thread costs more to set up than it saves.
@@ -79,10 +78,8 @@ class Hybrid:
         self._proof_ready = threading.Event()
         self._warm = self.memory is not None and self.memory.state is not None
         self._loops = count_loops(self.circuit)
-        # Two threads race, so a run under a budget, which must repeat exactly, has one.
         self._alone = (
-            min(self.threads, os.cpu_count() or 1) < 2
-            or self.budget is not None
+            threads_for(self.threads, self.budget) < 2
             or self.warm_start != "milp"
             or self._loops < _LOOPS_FOR_TWO_THREADS
         )

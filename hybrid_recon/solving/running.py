@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from itertools import zip_longest
 
 import numpy as np
 
@@ -29,18 +30,21 @@ from hybrid_recon.heuristics.custom import Problem, run_custom
 from hybrid_recon.heuristics.enumeration import enumerate_all
 from hybrid_recon.heuristics.local.exchange import BranchExchange
 from hybrid_recon.heuristics.parameters import Parameters
-from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic, run_heuristic
+from hybrid_recon.heuristics.registry import HEURISTICS, PLACING_METHODS, Heuristic, run_heuristic
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.lindistflow import lindistflow_states
 from hybrid_recon.network.network import Network, phases_of
+from hybrid_recon.network.placing import Choice, Unit, choice_of
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.solving.hybrid import Hybrid, Memory
+from hybrid_recon.solving.placing.hybrid import PlacingHybrid
 from hybrid_recon.solving.steps import switching_steps
 from hybrid_recon.solving.threads import supervise, watching
 
 Method = str | Callable[[Problem], object]
 EXACT_METHODS = ("hybrid", "milp", "exhaustive")
 METHODS = (*EXACT_METHODS, "lindistflow", *HEURISTICS)
+_PLACING = ("hybrid", *PLACING_METHODS)
 MOST_CONFIGURATIONS = 2_000_000
 _MOST_ENUMERATED_WITHOUT_LOOPS = 100_000
 
@@ -59,6 +63,7 @@ class Settings:
     parameters: Mapping[str, float] = field(default_factory=dict)
     threads: int = 2
     spends_time: bool = False  # whether a heuristic restarts until the time limit
+    choice: Choice | None = None  # of units to place
 
     def __post_init__(self) -> None:
         require_number("--gap", self.gap, least=0, most=100)
@@ -68,6 +73,14 @@ class Settings:
         if self.warm_start is not None:
             require_choice("--warm-start", self.warm_start, ("milp", "current", "none"))
         self.checked_parameters()
+        if self.places and self.method in METHODS and self.method not in _PLACING:
+            raise InputError(
+                f"{self.name} only switches; to place units, use {listed(_PLACING)} or your own"
+            )
+
+    @property
+    def places(self) -> bool:
+        return self.choice is not None and self.choice.generators + self.choice.capacitors > 0
 
     @property
     def name(self) -> str:
@@ -133,7 +146,8 @@ def check_method_applies(circuit: Circuit, settings: Settings) -> None:
         return
     check_switchable(circuit)
     name = circuit.network.name
-    if has_choice(circuit) and (held := circuit.bus_ids(circuit.nodes["holds_voltage"])):
+    searches = has_choice(circuit) or settings.places
+    if searches and (held := circuit.bus_ids(circuit.nodes["holds_voltage"])):
         raise InputError(
             f"{name} has voltage-controlled generators (bus {listed(held)}), which only "
             "`flow` and `solve --method relief-aco` model"
@@ -155,13 +169,27 @@ def run_method(
     *,
     progress: Progress | None = None,
     starts: tuple[Array, ...] = (),
+    start_units: tuple[tuple[Unit, ...], ...] = (),
     memory: Memory | None = None,
 ) -> Run:
-    """Search a circuit that has passed `check_method_applies`."""
+    """Search a circuit that has passed `check_method_applies`. Units go with `starts`, in order."""
     run = Run(progress or Progress(settings.time_limit or math.inf))
     # On three phases the MILP is no bound, so alone it is what lindistflow is.
     proves = settings.name == "hybrid" or (settings.name == "milp" and not circuit.is_three_phase)
-    if proves and has_choice(circuit):
+    choice = settings.choice if settings.places else None
+    if proves and choice is not None:
+        PlacingHybrid(
+            circuit,
+            goal,
+            run.progress,
+            choice,
+            settings.gap,
+            seed=settings.seed,
+            budget=settings.evaluations,
+            threads=settings.threads,
+            starts=tuple(zip_longest(starts, start_units, fillvalue=())),
+        ).run()
+    elif proves and has_choice(circuit):
         Hybrid(
             circuit,
             goal,
@@ -176,7 +204,9 @@ def run_method(
             memory=memory,
         ).run()
     else:
-        evaluator = Evaluator(circuit, goal, run.progress, budget=settings.evaluations)
+        evaluator = Evaluator(
+            circuit, goal, run.progress, budget=settings.evaluations, choice=choice
+        )
         supervise(run.progress, lambda: _search(evaluator, settings, run))
     _prefer_the_present_state(circuit, goal, run.progress)
     return run
@@ -206,7 +236,7 @@ def _search_without_loops(evaluator: Evaluator) -> None:
 
 def _search(evaluator: Evaluator, settings: Settings, run: Run) -> None:
     circuit, progress, heuristic = evaluator.circuit, run.progress, settings.heuristic
-    if not count_loops(circuit):
+    if not count_loops(circuit) and not settings.places:
         _search_without_loops(evaluator)
     elif settings.name == "exhaustive":
         if enumerate_all(evaluator):
@@ -236,9 +266,8 @@ def _warm_start(evaluator: Evaluator, kind: str, time_share: float = 0.5) -> Arr
     if kind == "none":
         return None
     present = nearest_radial_state(evaluator.circuit)
-    states = (lindistflow_states(evaluator, time_share)[::-1] if kind == "milp" else []) or [
-        present
-    ]
+    asks_the_milp = kind == "milp" and count_loops(evaluator.circuit)
+    states = lindistflow_states(evaluator, time_share)[::-1] if asks_the_milp else []
     states = [s for s in states if evaluator.circuit.operations(s) <= evaluator.goal.max_operations]
     return min(states or [present], key=evaluator.evaluate)
 
@@ -258,17 +287,24 @@ def prepare(settings: Settings, network: Network) -> None:
     """Compile or load what a method needs, by running it on a toy, so that no timing counts it."""
     name = settings.name if settings.method in METHODS else "random"
     three_phase = phases_of(network) is not None
-    key = (name, settings.refine, settings.warm_start, three_phase)
+    key = (name, settings.refine, settings.warm_start, three_phase, settings.places)
     if key in _prepared:
         return
     toy = toy_circuit(three_phase)
     brief = replace(
         settings, method=name, parameters={}, gap=0.0, time_limit=None, spends_time=False
     )
+    if settings.places:
+        brief = replace(brief, choice=choice_of(toy.network, {"generators": 1}), gap=1.0)
     memory = Memory()
     with watching(None):
         for _ in range(2 if name in ("hybrid", "milp") else 1):
-            run = run_method(toy, Goal(), replace(brief, evaluations=2000), memory=memory)
+            run = run_method(
+                toy,
+                Goal(),
+                replace(brief, evaluations=20_000 if settings.places else 2000),
+                memory=memory,
+            )
             if run.progress.interrupted:
                 raise KeyboardInterrupt
         if three_phase and name == "hybrid":  # The toy is too small for the hybrid to search.

@@ -1,5 +1,6 @@
 """Running a solve's workers while the calling thread minds the clock and Ctrl-C."""
 
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -23,6 +24,11 @@ def watching(watcher: Watcher | None) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+def threads_for(wanted: int, budget: int | None) -> int:
+    """Two threads race, so a run under a budget, which must repeat exactly, has one."""
+    return 1 if budget is not None else min(wanted, os.cpu_count() or 1)
 
 
 def supervise(progress: Progress, *workers: Callable[[], object]) -> None:

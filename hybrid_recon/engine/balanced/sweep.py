@@ -24,9 +24,9 @@ def solve_feeder(engine: Engine, index: int) -> None:
     feeder = engine.feeders[index]
     count = _trace(engine, index)
     feeder.size = count - 1
-    feeder.diverged = not feeder.meshed and not _converge(engine.rows, count, MOST_SWEEPS)
+    feeder.diverged = not feeder.meshed and not converge(engine.rows, count, MOST_SWEEPS)
     if feeder.diverged:
-        _converge(engine.rows, count, 1)  # One sweep still tells a search where the load is.
+        converge(engine.rows, count, 1)  # One sweep still tells a search where the load is.
     _measure(engine, feeder, count)
 
 
@@ -74,14 +74,19 @@ def _trace(engine: Engine, index: int) -> int:
 
 @inner
 def _append(child: Any, parent: Any, position: int, link: Any, edge: Any) -> None:
-    """Refer the child to the source's side of every ratio, so that the sweep meets none."""
     child.up, child.node, child.edge = position, link.other, link.edge
     child.outage_hours = parent.outage_hours + edge.outage_hours
-    if edge.ratio == 1.0 and parent.gain == 1.0:
+    refer(child, parent.gain, link.at_tail, edge)
+
+
+@inner
+def refer(child: Any, parent_gain: float, fed_at_tail: bool, edge: Any) -> None:
+    """Refer a row to the source's side of every ratio, so that the sweep meets none."""
+    if edge.ratio == 1.0 and parent_gain == 1.0:
         child.gain, child.z = 1.0, edge.z
     else:
-        child.gain = parent.gain / edge.ratio if link.at_tail else parent.gain * edge.ratio
-        child.z = edge.z * (child.gain if link.at_tail else parent.gain) ** -2
+        child.gain = parent_gain / edge.ratio if fed_at_tail else parent_gain * edge.ratio
+        child.z = edge.z * (child.gain if fed_at_tail else parent_gain) ** -2
 
 
 @inner
@@ -99,7 +104,7 @@ def _drawn(row: Any, v: complex) -> complex:
 
 
 @inner
-def _converge(rows: Array, count: int, most_sweeps: int) -> bool:
+def converge(rows: Array, count: int, most_sweeps: int) -> bool:
     # Unsigned indices spare numba its check for negative ones.
     one, end = as_unsigned(1), as_unsigned(count)
     for i in range(one, end):

@@ -20,6 +20,7 @@ from hybrid_recon.engine.layout import COLLAPSE_PU, EDGE, KW_PER_UNIT, LINK, MET
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network, phases_of
+from hybrid_recon.network.placing import Unit, with_units
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
 
@@ -100,6 +101,14 @@ def with_buses(circuit: Circuit, buses: Array) -> Circuit:
     nodes = circuit.nodes.copy()
     _fill_loads(nodes, buses, circuit.node_of_bus)
     return replace(circuit, buses=buses, nodes=nodes)
+
+
+def with_placed(circuit: Circuit, units: Sequence[Unit]) -> Circuit:
+    """The circuit with units added to its network's generation."""
+    if not units:
+        return circuit
+    network = with_units(circuit.network, units)
+    return replace(with_buses(circuit, bus_table(network.buses)), network=network)
 
 
 def bus_table(records: Sequence[Bus]) -> Array:

@@ -1,0 +1,291 @@
+"""Generators and capacitors that are added to a network, and the choice that a user has of them."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict
+
+from hybrid_recon.errors import InputError, listed, require_number
+from hybrid_recon.network.index import Ids, split_ids
+from hybrid_recon.network.network import Network, index_of, require_balanced, unchecked_copy
+from hybrid_recon.network.records import Bus
+from hybrid_recon.network.switches import OPEN_BOTH, locked
+
+FREE = "free"
+MOST_UNITS = 25
+NO_CHOICE = "say how many units may be placed, with --generators N or --capacitors N"
+_ROUNDING = 1 + 1e-9
+# Papers print whole kW and kvar, so a fixed power factor can be checked no closer than this.
+_PRINTED_KVAR = 0.5
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A generator or a capacitor: a fixed injection at a bus."""
+
+    bus: str
+    p_kw: float
+    q_kvar: float = 0.0
+
+    def __str__(self) -> str:
+        parts = [f"{self.p_kw:.1f} kW"] * bool(self.p_kw or not self.q_kvar)
+        parts += [f"{self.q_kvar:.1f} kvar"] * bool(self.q_kvar)
+        return f"{' and '.join(parts)} at bus {self.bus}"
+
+
+Units = str | Iterable[Unit | str | Sequence[Any] | Mapping[str, Any]]
+
+
+class Placing(TypedDict, total=False):
+    """The options that state a choice of units, as `place` documents them."""
+
+    generators: int | None
+    max_kw: float | None
+    max_total_kw: float | None
+    power_factor: float | str | None
+    capacitors: int | None
+    max_kvar: float | None
+    step_kvar: float | None
+    sites: Ids | None
+    keep_switches: bool
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The units that may be placed. A cap that the user left open is the network's whole load."""
+
+    generators: int
+    max_kw: float
+    max_total_kw: float | None
+    power_factor: float | str
+    max_generator_kvar: float  # either way, at a free power factor
+    capacitors: int
+    max_kvar: float
+    step_kvar: float | None
+    sites: tuple[str, ...] | None  # None for every load bus
+    keep_switches: bool
+
+    def __str__(self) -> str:
+        kinds = []
+        if self.generators:
+            total = f" and {self.max_total_kw:g} kW in all" if self.max_total_kw is not None else ""
+            factor = f"power factor {self.power_factor}"
+            if self.power_factor == FREE:
+                factor = f"any power factor within ±{self.max_generator_kvar:g} kvar"
+            kinds.append(
+                f"{_up_to(self.generators, 'generator')} of at most {self.max_kw:g} kW{total}, "
+                f"at {factor}"
+            )
+        if self.capacitors:
+            steps = f" in steps of {self.step_kvar:g}" if self.step_kvar else ""
+            kinds.append(
+                f"{_up_to(self.capacitors, 'capacitor')} of at most {self.max_kvar:g} kvar{steps}"
+            )
+        where = "any load bus" if self.sites is None else f"bus {listed(self.sites)}"
+        switches = "the switches as they are" if self.keep_switches else "switching"
+        units = f"{', and '.join(kinds)}, on {where}" if kinds else "no units"
+        return f"{units}, with {switches}"
+
+
+def _up_to(count: int, noun: str) -> str:
+    return f"up to {count} {noun}{'s' * (count > 1)}"
+
+
+def kvar_per_kw(choice: Choice) -> float:
+    """What a generator with a fixed power factor injects."""
+    return 0.0 if choice.power_factor == FREE else math.tan(math.acos(float(choice.power_factor)))
+
+
+def is_site(bus: Bus) -> bool:
+    return bus.kind == "load" and bus.in_service and not bus.internal
+
+
+def choice_of(network: Network, options: Placing) -> Choice | None:
+    """The checked choice, or None if no option states one."""
+    if unknown := options.keys() - Placing.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {listed(sorted(unknown))}")
+    given: dict[str, Any] = {k: v for k, v in options.items() if v is not None and v is not False}
+    if not given:
+        return None
+    require_balanced(network, "placing units")
+    _check_options(given)
+    loads = (math.hypot(bus.p_kw, bus.q_kvar) for bus in network.buses if bus.in_service)
+    whole_kva = float(math.ceil(sum(loads)))
+    factor = _power_factor(given.get("power_factor", 1))
+    return Choice(
+        generators=int(given.get("generators", 0)),
+        max_kw=float(given.get("max_kw", given.get("max_total_kw", whole_kva))),
+        max_total_kw=given.get("max_total_kw"),
+        power_factor=factor,
+        max_generator_kvar=whole_kva if factor == FREE else 0.0,
+        capacitors=int(given.get("capacitors", 0)),
+        max_kvar=float(given.get("max_kvar", max(whole_kva, given.get("step_kvar", 0)))),
+        step_kvar=given.get("step_kvar"),
+        sites=_sites(network, given["sites"]) if "sites" in given else None,
+        keep_switches=bool(given.get("keep_switches")),
+    )
+
+
+def _check_options(given: dict[str, Any]) -> None:
+    if "generators" not in given and "capacitors" not in given:
+        raise InputError(NO_CHOICE)
+    for kind, names in (
+        ("generators", ("max_kw", "max_total_kw", "power_factor")),
+        ("capacitors", ("max_kvar", "step_kvar")),
+    ):
+        require_number(f"--{kind}", given.get(kind), least=0, most=MOST_UNITS, whole=True)
+        for name in given.keys() & names:
+            flag = "--" + name.replace("_", "-")
+            if kind not in given:
+                raise InputError(f"{flag} applies to {kind}, so it needs --{kind}")
+            if name != "power_factor":
+                require_number(flag, given[name], least=0, most=1e9)
+    require_number("--step-kvar", given.get("step_kvar"), above=0)
+    if given.get("step_kvar", 0) > given.get("max_kvar", math.inf):
+        raise InputError("--step-kvar is above --max-kvar, so no capacitor would fit")
+
+
+def _power_factor(given: float | str) -> float | str:
+    if str(given).strip().lower() == FREE:
+        return FREE
+    try:
+        factor = float(given)
+    except (TypeError, ValueError):
+        raise InputError(f"--power-factor must be a number or free, not {given!r}") from None
+    require_number("--power-factor", factor, above=0, most=1)
+    return factor
+
+
+def _sites(network: Network, ids: Ids) -> tuple[str, ...]:
+    sites = tuple(split_ids(ids))
+    if not sites:
+        raise InputError("--sites names no bus")
+    for name in sites:
+        _check_site(network, name, "--sites")
+    return sites
+
+
+def _check_site(network: Network, name: str, option: str) -> None:
+    number = index_of(network).bus.get(name)
+    if number is None:
+        raise InputError(f"{option}: {network.name} has no bus {name!r}")
+    if not is_site(network.buses[number]):
+        raise InputError(f"{option}: bus {name} is not a load bus in service")
+
+
+def narrowed(network: Network, choice: Choice | None) -> Network:
+    """The network with its switches locked, if the choice keeps them."""
+    if choice is None or not choice.keep_switches:
+        return network
+    return unchecked_copy(network, branches=(locked(one, OPEN_BOTH) for one in network.branches))
+
+
+def read_units(network: Network, units: Units | None) -> tuple[Unit, ...]:
+    """From "BUS:KW[:KVAR],…", or from units as text, tuples, dicts or `Unit`s."""
+    if isinstance(units, str):
+        units = units.replace(";", ",").split(",")
+    items = [item for item in units or () if not isinstance(item, str) or item.strip()]
+    if items:
+        require_balanced(network, "--place")
+    return tuple(_read_unit(network, item) for item in items)
+
+
+def _read_unit(network: Network, item: Any) -> Unit:
+    try:
+        if isinstance(item, str):
+            parts: Sequence[Any] = _split_unit(network, item)
+        elif isinstance(item, Unit | Mapping):
+            named = vars(item) if isinstance(item, Unit) else item
+            parts = named["bus"], named.get("p_kw", 0), named.get("q_kvar", 0)
+        else:
+            parts = tuple(item)
+        unit = Unit(str(parts[0]).strip(), *map(float, parts[1:]))
+    except (TypeError, ValueError, LookupError):
+        raise InputError(f"--place: {item!r} is not BUS:KW or BUS:KW:KVAR") from None
+    _check_site(network, unit.bus, "--place")
+    require_number(f"--place: the kW at bus {unit.bus}", unit.p_kw, least=0, most=1e9)
+    require_number(f"--place: the kvar at bus {unit.bus}", unit.q_kvar, least=-1e9, most=1e9)
+    return unit
+
+
+def _split_unit(network: Network, text: str) -> list[str]:
+    """A bus id may hold a colon itself."""
+    parts = text.rsplit(":", 1)
+    return parts if parts[0].strip() in index_of(network).bus else text.rsplit(":", 2)
+
+
+def units_text(units: Iterable[Unit]) -> str:
+    """What `read_units` reads back exactly."""
+    return ",".join(
+        f"{unit.bus}:{unit.p_kw!r}" + f":{unit.q_kvar!r}" * bool(unit.q_kvar) for unit in units
+    )
+
+
+def with_units(network: Network, units: Sequence[Unit]) -> Network:
+    """The network with the units added to its buses' generation."""
+    if not units:
+        return network
+    buses, number_of = list(network.buses), index_of(network).bus
+    for unit in units:
+        bus = buses[number_of[unit.bus]]
+        buses[number_of[unit.bus]] = replace(
+            bus, gen_kw=bus.gen_kw + unit.p_kw, gen_kvar=bus.gen_kvar + unit.q_kvar
+        )
+    return unchecked_copy(network, buses=buses)
+
+
+def exactly(choice: Choice, units: Sequence[Unit]) -> tuple[Unit, ...]:
+    """Printed units, with the rounding taken out of a fixed power factor."""
+    ratio = kvar_per_kw(choice)
+    slack_kvar = _PRINTED_KVAR * (1 + ratio)
+    return tuple(
+        replace(unit, q_kvar=ratio * unit.p_kw)
+        if ratio and unit.p_kw and abs(unit.q_kvar - ratio * unit.p_kw) <= slack_kvar
+        else unit
+        for unit in units
+    )
+
+
+def outside(choice: Choice, units: Sequence[Unit]) -> list[str]:
+    """Every reason why these units are not within the choice."""
+    used = [unit for unit in units if unit.p_kw or unit.q_kvar]
+    counts = Counter(unit.bus for unit in used)
+    reasons = [f"bus {bus} has {count} units" for bus, count in counts.items() if count > 1]
+    if choice.sites is not None:
+        reasons += [
+            f"bus {bus} is not among the sites" for bus in counts if bus not in choice.sites
+        ]
+    kinds = Counter((_is_generator(choice, unit), _is_capacitor(choice, unit)) for unit in used)
+    reasons += [
+        f"{unit} is no unit that may be placed"
+        for unit in used
+        if not _is_generator(choice, unit) and not _is_capacitor(choice, unit)
+    ]
+    if (
+        kinds[True, False] > choice.generators
+        or kinds[False, True] > choice.capacitors
+        or len(used) > choice.generators + choice.capacitors
+    ):
+        reasons.append(f"{len(used)} units of these kinds are too many")
+    total_kw = sum(unit.p_kw for unit in used)
+    if choice.max_total_kw is not None and total_kw > choice.max_total_kw * _ROUNDING:
+        reasons.append(f"the generators add up to {total_kw:g} kW")
+    return reasons
+
+
+def _is_generator(choice: Choice, unit: Unit) -> bool:
+    if not choice.generators or unit.p_kw > choice.max_kw * _ROUNDING:
+        return False
+    if choice.power_factor == FREE:
+        return abs(unit.q_kvar) <= choice.max_generator_kvar * _ROUNDING
+    return math.isclose(unit.q_kvar, kvar_per_kw(choice) * unit.p_kw, abs_tol=1e-6)
+
+
+def _is_capacitor(choice: Choice, unit: Unit) -> bool:
+    if not choice.capacitors or unit.p_kw or not 0 <= unit.q_kvar <= choice.max_kvar * _ROUNDING:
+        return False
+    steps = unit.q_kvar / choice.step_kvar if choice.step_kvar else 0
+    return abs(steps - round(steps)) < 1e-6

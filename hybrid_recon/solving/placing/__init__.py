@@ -1,0 +1,1 @@
+"""The hybrid for switches, sites and sizes together."""

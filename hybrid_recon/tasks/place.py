@@ -1,0 +1,102 @@
+"""`place`: choose the switches, and the sites and sizes of generators and capacitors."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Unpack
+
+from hybrid_recon.engine.graph.build import build_circuit, with_placed
+from hybrid_recon.engine.progress import Progress
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.heuristics.custom import NEVER_EVALUATED
+from hybrid_recon.network.network import Network
+from hybrid_recon.network.placing import NO_CHOICE, Choice, Placing, Unit, choice_of, narrowed
+from hybrid_recon.results.flow import circuit_of, flow_of
+from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.result import detail_of
+from hybrid_recon.solving.goals import goal_of
+from hybrid_recon.solving.planning import make_plan
+from hybrid_recon.solving.running import (
+    METHODS,
+    Method,
+    Settings,
+    check_method_applies,
+    prepare,
+    run_method,
+)
+from hybrid_recon.tasks.read import Source, read_network
+
+
+@dataclass(frozen=True, repr=False)
+class Placement(Plan):
+    """The result of `place`. Its steps are taken with the units running."""
+
+    placed: tuple[Unit, ...]
+    choice: Choice  # that the status and the bound hold within
+
+    def switched(self) -> Network:
+        """The network after switching, with the units added to its generation."""
+        return circuit_of(self.flow).network.with_open(self.open)
+
+    def summary(self) -> str:
+        return f"{super().summary()} The choice was {self.choice}."
+
+    def _action(self) -> str:
+        units = f"place {listed(self.placed, 25)}" if self.placed else "place no unit"
+        return f"{units}; {super()._action()}" if self.operations else units
+
+    def _changes_anything(self) -> bool:
+        return bool(self.operations or self.placed)
+
+
+def place(
+    network: Source,
+    method: Method = "hybrid",
+    *,
+    parameters: Mapping[str, float] | None = None,
+    max_operations: int | None = None,
+    gap: float = 0.01,
+    time_limit: float = 60.0,
+    evaluations: int | None = None,
+    seed: int = 0,
+    limits: str = "stated",
+    **placing: Unpack[Placing],
+) -> Placement:
+    """Find the switches, sites and sizes that lose least within the limits.
+
+    Up to `generators` of `max_kw` each and `max_total_kw` in all inject at `power_factor`: 1, a
+    lower number, or "free". Up to `capacitors` inject `max_kvar` each, in steps of `step_kvar`
+    if that is given. Units go to different load buses, among `sites` if those are given.
+    `keep_switches` leaves the switches as they are. The other options are those of `solve`.
+    """
+    grid = read_network(network, limits=limits)
+    if (choice := choice_of(grid, placing)) is None:
+        raise InputError(NO_CHOICE)
+    settings = Settings(
+        method,
+        gap=gap,
+        time_limit=time_limit,
+        evaluations=evaluations,
+        seed=seed,
+        parameters=parameters or {},
+        choice=choice,
+    )
+    goal = goal_of(grid, max_operations=max_operations)
+    circuit = build_circuit(narrowed(grid, choice))
+    check_method_applies(circuit, settings)
+    prepare(settings, grid)
+    progress = Progress(time_limit or math.inf)
+    run_method(circuit, goal, settings, progress=progress)
+    equipped = with_placed(circuit, progress.units)
+    plan = make_plan(
+        equipped, goal, settings, progress, progress.deadline + 0.05 * time_limit + 0.4
+    )
+    before = flow_of(circuit, circuit.present)
+    idle = settings.method not in METHODS and not progress.evaluations
+    changes = {
+        "initial_loss_kw": before.loss_kw,
+        "initial_load_kw": before.load_kw,
+        "warnings": (*plan.warnings, *[f"{settings.label}: {NEVER_EVALUATED}"] * idle),
+        "_detail": replace(detail_of(plan), before=before),
+    }
+    return Placement(**vars(plan) | changes, placed=progress.units, choice=choice)

@@ -1,0 +1,1 @@
+"""Sizing units on one tree, and proving that no other sites or sizes lose less."""
