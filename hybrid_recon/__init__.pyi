@@ -17,6 +17,8 @@ from .report import plots as plots
 from .report.page import write_report as write_report
 from .results.flow import Flow as Flow
 from .results.plan import Plan as Plan
+from .results.verdict import Verdict as Verdict
+from .results.verdict import Verdicts as Verdicts
 from .tasks.flow import power_flow as power_flow
 from .tasks.operations import OperationsCurve as OperationsCurve
 from .tasks.operations import operations_curve as operations_curve
@@ -33,8 +35,6 @@ from .tasks.schedule import Schedule as Schedule
 from .tasks.schedule import schedule as schedule
 from .tasks.solve import Solver as Solver
 from .tasks.solve import solve as solve
-from .tasks.verify import Verdict as Verdict
-from .tasks.verify import Verdicts as Verdicts
 from .tasks.verify import verify as verify
 from .tasks.verify import verify_claims as verify_claims
 from .version import __version__ as __version__

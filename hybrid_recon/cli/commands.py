@@ -1,6 +1,6 @@
 """The commands. Heavy modules load only when one runs, so that --help is instant."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -67,7 +67,10 @@ def _read_for_writing(
 
 def _write(stored: "api.Network", plan: "api.Plan", path: Path | None) -> None:
     if path and plan.status in ("optimal", "feasible"):
-        warn(*api.write_network(stored.with_open(plan.open), path))
+        from hybrid_recon.network.placing import with_units
+
+        equipped = with_units(stored, getattr(plan, "placed", ()))
+        warn(*api.write_network(equipped.with_open(plan.open), path))
     elif path:
         warn(f"{path} was not written, since there is no feasible plan")
 
@@ -114,15 +117,53 @@ def solve(
 
 
 @command(app)
+def place(
+    network: o.NetworkName,
+    reading: o.Reading,
+    placing: o.Placing,
+    method: Annotated[
+        str,
+        Option(
+            metavar="M", help="hybrid, which proves; abc, annealing, genetic, random; or yours."
+        ),
+    ] = "hybrid",
+    gap: o.Gap = 0.01,
+    time_limit: o.TimeLimit = 60,
+    max_operations: o.MaxOperations = None,
+    write: o.Write = None,
+    parameters: o.Parameters = None,
+    evaluations: o.Evaluations = None,
+    seed: o.Seed = 0,
+) -> "api.Placement":
+    """Place generators and capacitors with the switching, with a proof."""
+    stored, studied = _read_for_writing(network, reading, write)
+    plan = api.place(
+        studied,
+        method,
+        parameters=o.parsed_parameters(parameters),
+        max_operations=max_operations,
+        gap=gap,
+        time_limit=time_limit,
+        evaluations=evaluations,
+        seed=seed,
+        **asdict(placing),
+    )
+    _write(stored, plan, write)
+    return plan
+
+
+@command(app)
 def verify(
     network: o.NetworkName,
     reading: o.Reading,
+    placing: o.Placing,
     open: Annotated[str | None, Option(metavar="IDS", help="All the open switches.")] = None,
+    place: o.Place = None,
     claimed_kw: Annotated[
         float | None, Option(metavar="X", help="The loss claimed for them.")
     ] = None,
     claims: Annotated[
-        Path | None, Option(metavar="TABLE", help="Columns: open, claimed_kw, label.")
+        Path | None, Option(metavar="TABLE", help="Columns: open, place, claimed_kw, label.")
     ] = None,
     tolerance: Annotated[float, Option(metavar="PERCENT", help="A claim holds within this.")] = 0.1,
     gap: o.Gap = 0.01,
@@ -130,10 +171,14 @@ def verify(
 ) -> "api.Verdict | api.Verdicts":
     """Check someone's configuration and claimed loss."""
     effort: dict[str, Any] = {"tolerance": tolerance, "gap": gap, "time_limit": time_limit}
-    if open is not None and claims is None:
-        return api.verify(read(network, reading), open, claimed_kw, **effort)
-    if claims is None or open is not None or claimed_kw is not None:
-        raise InputError("give either --open IDS, with or without --claimed-kw, or --claims TABLE")
+    effort |= asdict(placing)
+    is_one_claim = open is not None or place is not None
+    if is_one_claim and claims is None:
+        return api.verify(read(network, reading), open, claimed_kw, place=place, **effort)
+    if claims is None or is_one_claim or claimed_kw is not None:
+        raise InputError(
+            "give either --open IDS or --place, with or without --claimed-kw, or --claims TABLE"
+        )
     grid = read(network, reading)
     return api.verify_claims(
         grid, claims, encoding=reading.encoding, decimal=reading.decimal, **effort
@@ -147,9 +192,10 @@ def flow(
     open: Annotated[
         str | None, Option(metavar="IDS", help="All the open switches. [default: as now]")
     ] = None,
+    place: o.Place = None,
 ) -> "api.Flow":
     """Run the AC power flow of any state, radial or meshed."""
-    return api.power_flow(read(network, reading), open)
+    return api.power_flow(read(network, reading), open, place=place)
 
 
 @command(app)
@@ -266,6 +312,7 @@ def pareto(
 def compare(
     networks: Annotated[list[str], Argument(metavar="NETWORK...", help=o.NETWORK_HELP)],
     reading: o.Reading,
+    placing: o.Placing,
     out: Annotated[
         Path, Option(metavar="DIR", help="For the results. Later commands add to them.")
     ],
@@ -327,6 +374,7 @@ def compare(
             proof_time_limit=proof_time_limit,
             on_progress=on_progress,
             import_runs=import_runs,
+            **asdict(placing),
         )
     api.write_report(comparison, out / "report.html")
     return comparison

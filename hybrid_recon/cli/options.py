@@ -47,6 +47,9 @@ TransitLimit = Annotated[
     float | None, Option(metavar="KW", help="The most that any branch may deliver.")
 ]
 Jobs = Annotated[int | None, Option(metavar="N", help="Processes to use. [default: all cores]")]
+Place = Annotated[
+    str | None, Option(metavar="BUS:KW[:KVAR],...", help="Add generators or capacitors.")
+]
 Write = Annotated[
     Path | None, Option(metavar="FILE", help="Write the switched network, in any format.")
 ]
@@ -117,6 +120,33 @@ class Reading:
     decimal: Annotated[
         str | None, Option(metavar="point|comma", help="Where 1,234 is ambiguous.")
     ] = None
+
+
+@dataclass(frozen=True)
+class Placing:
+    """The keywords of `place` that state a choice of units."""
+
+    generators: Annotated[int | None, Option(metavar="N", help="Place up to this many.")] = None
+    max_kw: Annotated[
+        float | None, Option(metavar="X", help="For each generator. [default: the whole load]")
+    ] = None
+    max_total_kw: Annotated[float | None, Option(metavar="X", help="For all generators.")] = None
+    power_factor: Annotated[
+        str | None, Option(metavar="PF|free", help="Below 1, they inject kvar too. [default: 1]")
+    ] = None
+    capacitors: Annotated[int | None, Option(metavar="N", help="Place up to this many.")] = None
+    max_kvar: Annotated[
+        float | None, Option(metavar="X", help="For each capacitor. [default: the whole load]")
+    ] = None
+    step_kvar: Annotated[
+        float | None, Option(metavar="X", help="Capacitors come in multiples of this.")
+    ] = None
+    sites: Annotated[
+        str | None, Option(metavar="IDS", help="The buses for units. [default: all load buses]")
+    ] = None
+    keep_switches: Annotated[
+        bool, Option("--keep-switches", help="Place units without switching.")
+    ] = False
 
 
 def parsed_parameters(pairs: list[str] | None) -> dict[str, float]:

@@ -14,32 +14,31 @@ from typing import Any
 import typer
 
 import hybrid_recon
-from hybrid_recon.cli.options import Output, Reading
+from hybrid_recon.cli.options import Output, Placing, Reading
 from hybrid_recon.errors import HybridReconError, InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
 _INPUTS = ("network", "networks", "buses", "profile", "claims", "import_runs")
 _OUTPUTS = ("report", "write")
+_GROUPS: dict[str, type] = {"placing": Placing, "reading": Reading}
 
 
 def command(app: typer.Typer, name: str | None = None) -> Callable[[Callable[..., Any]], None]:
     """Register a function as a command.
 
-    A parameter `reading` becomes the network options. Every command gets --json and --report,
-    and the result that it returns is shown.
+    A parameter `reading` or `placing` becomes its group of options. Every command gets --json
+    and --report, and the result that it returns is shown.
     """
 
     def register(function: Callable[..., Any]) -> None:
         signature = inspect.signature(function)
-        reads = "reading" in signature.parameters
-        own = [
-            parameter for parameter in signature.parameters.values() if parameter.name != "reading"
-        ]
-        shared = [*_parameters(Output), *(_parameters(Reading) if reads else ())]
+        groups = {name: group for name, group in _GROUPS.items() if name in signature.parameters}
+        own = [one for one in signature.parameters.values() if one.name not in groups]
+        shared = [one for group in (*groups.values(), Output) for one in _parameters(group)]
 
         def run(**arguments: Any) -> None:
             try:
-                status = _run(function, arguments, reads)
+                status = _run(function, arguments, groups)
             except HybridReconError as error:
                 message = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(error))
                 print(f"error: {message}", file=sys.stderr)
@@ -67,14 +66,14 @@ def _take(group: type, arguments: dict[str, Any]) -> Any:
     return group(**{p.name: arguments.pop(p.name) for p in _parameters(group)})
 
 
-def _run(function: Callable[..., Any], arguments: dict[str, Any], reads: bool) -> int:
+def _run(function: Callable[..., Any], arguments: dict[str, Any], groups: dict[str, type]) -> int:
     from hybrid_recon.report import terminal
     from hybrid_recon.results.result import answer_is_no
 
     _check_outputs(arguments)
     output: Output = _take(Output, arguments)
-    if reads:
-        arguments["reading"] = _take(Reading, arguments)
+    for name, group in groups.items():
+        arguments[name] = _take(group, arguments)
     with terminal.announcing_compilation():
         # A user's own method may print, which must not end up in the JSON.
         with terminal.live_progress(), redirect_stdout(sys.stderr if output.json else sys.stdout):

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Unpack
 
 from hybrid_recon.comparison.folder import Folder, opened_folder
 from hybrid_recon.comparison.identity import identity_of
@@ -17,6 +18,7 @@ from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import Network, require_balanced, without_origin
+from hybrid_recon.network.placing import Choice, Placing, choice_of, narrowed
 from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.processes import in_processes
 from hybrid_recon.solving.running import METHODS, Method, Settings, check_method_applies, prepare
@@ -52,6 +54,7 @@ def compare(
     on_progress: Callable[[int, int], None] | None = None,
     limits: str = "stated",
     import_runs: str | Path | None = None,
+    **placing: Unpack[Placing],
 ) -> Comparison:
     """Run each method on each network with the seeds `seed` to `seed + runs - 1`.
 
@@ -59,6 +62,7 @@ def compare(
     name may end in "+bx" for refinement. A parameter is "ants", for every method that has it, or
     "ioacs.ants". With `out`, finished runs are kept there: the same call resumes, and one with
     more methods, runs or networks adds to them. `import_runs` is a table of runs made elsewhere.
+    With the options of `place`, the methods choose units too, and are judged within that choice.
     """
     require_number("--runs", runs, least=1, most=MOST_RUNS, whole=True)
     require_number("--jobs", jobs, least=1, most=1024, whole=True)
@@ -76,14 +80,16 @@ def compare(
     entrants = _entrants(methods, common, parameters or {})
     if not entrants and import_runs is None:
         raise InputError("there is no method to compare: give --methods or --import")
-    grids = _networks(networks, entrants, limits)
+    grids, choices = _networks(networks, entrants, limits, placing)
+    if any(choices.values()) and (objective != "loss" or transit_limit_kw):
+        raise InputError("units are placed for the least loss, without --transit-limit-kw")
     if len(grids) * len(entrants) * runs > MOST_RUNS:
         raise InputError(f"networks × methods × runs may be at most {MOST_RUNS:,} in one command")
     pricing = objective, price_per_amp_km, price_per_km, transit_limit_kw, max_operations
     (goal,) = {goal_of(grid, *pricing) for grid in grids}  # the same, but checked against each
     proof = Settings(gap=gap / 10, time_limit=proof_time_limit, threads=1)
-    campaign = _Campaign(grids, goal, entrants, proof, runs)
-    identity = identity_of(grids, goal, entrants, common, runs)
+    campaign = _Campaign(grids, choices, goal, entrants, proof, runs)
+    identity = identity_of(grids, goal, entrants, common, runs, choices)
     with nullcontext() if out is None else opened_folder(Path(out), identity) as folder:
         identity = folder.identity if folder else identity
         campaign.resume(folder)
@@ -100,6 +106,7 @@ def compare(
 @dataclass
 class _Campaign:
     networks: list[Network]
+    choices: dict[str, Choice | None]  # by network
     goal: Goal
     entrants: list[Settings]
     proof: Settings
@@ -113,10 +120,13 @@ class _Campaign:
         self.done = {_key(record): record for record in (folder.finished() if folder else ())}
 
     def bring_in(self, table: Path, own_labels: Collection[str]) -> None:
-        records = imported_runs(table, self.networks, self.goal, own_labels, self.warnings)
+        records = imported_runs(
+            table, self.networks, self.goal, self.choices, own_labels, self.warnings
+        )
         for record in records:
             kept = self.done.get(_key(record), record)
-            if kept.get("open") != record.get("open") and kept["status"] != "failed":
+            differs = any(kept.get(name) != record.get(name) for name in ("open", "place"))
+            if differs and kept["status"] != "failed":
                 raise InputError(
                     f"{table}: the folder holds another run of {record['method']} with the seed "
                     f"{record['seed']}; give the new runs other seeds"
@@ -132,12 +142,16 @@ class _Campaign:
         for network, settings in itertools.product(
             self.networks if waiting else (), (self.proof, *self.entrants)
         ):
-            prepare(settings, network)  # here first, so that the workers find the compiled code
+            # Here first, so that the workers find the compiled code.
+            prepare(self._on(network, settings), network)
         before = len(self.done)
         report(before, before + len(waiting))
         for count, record in enumerate(results(waiting), start=1):
             self._keep(record)
             report(before + count, before + len(waiting))
+
+    def _on(self, network: Network, settings: Settings) -> Settings:
+        return replace(settings, choice=self.choices[network.name])
 
     def _keep(self, record: Record) -> None:
         self.done[_key(record)] = record
@@ -150,11 +164,15 @@ class _Campaign:
             with_front = bool(fronts) and any(b.failures_per_year for b in network.branches)
             reference = self.done.get((network.name, None, None))
             if reference is None or (with_front and "front" not in reference):
-                yield partial(find_reference, network, self.goal, self.proof, with_front)
+                yield partial(
+                    find_reference, network, self.goal, self._on(network, self.proof), with_front
+                )
             for settings in self.entrants:
                 for seed in range(settings.seed, settings.seed + self.runs):
                     if (network.name, settings.label, seed) not in self.done:
-                        yield partial(run_once, network, self.goal, settings, seed)
+                        yield partial(
+                            run_once, network, self.goal, self._on(network, settings), seed
+                        )
 
 
 def _entrants(
@@ -183,19 +201,21 @@ def _entrants(
 
 
 def _networks(
-    sources: Source | Sequence[Source], entrants: list[Settings], limits: str
-) -> list[Network]:
+    sources: Source | Sequence[Source], entrants: list[Settings], limits: str, placing: Placing
+) -> tuple[list[Network], dict[str, Choice | None]]:
     many = sources if isinstance(sources, list | tuple) else [sources]
     networks = [without_origin(read_network(source, limits=limits)) for source in many]
     if not networks:
         raise InputError("there is no network to compare")
     _check_distinct("network", [network.name for network in networks])
+    choices = {network.name: choice_of(network, placing) for network in networks}
+    networks = [narrowed(network, choices[network.name]) for network in networks]
     for circuit in map(build_circuit, networks):
         for settings in entrants:
-            check_method_applies(circuit, settings)
+            check_method_applies(circuit, replace(settings, choice=choices[circuit.network.name]))
             if settings.name in FRONT_METHODS:
                 require_balanced(circuit.network, settings.name)
-    return networks
+    return networks, choices
 
 
 def _check_distinct(what: str, names: list[str]) -> None:

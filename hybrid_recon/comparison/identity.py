@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, fields
 from operator import attrgetter
@@ -13,6 +13,7 @@ import numpy as np
 
 from hybrid_recon.engine.goal import Goal
 from hybrid_recon.network.network import Network, phases_of
+from hybrid_recon.network.placing import Choice
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
 from hybrid_recon.results.result import plain
@@ -30,7 +31,12 @@ Identity = dict[str, Any]
 
 
 def identity_of(
-    networks: list[Network], goal: Goal, entrants: list[Settings], common: Settings, runs: int
+    networks: list[Network],
+    goal: Goal,
+    entrants: list[Settings],
+    common: Settings,
+    runs: int,
+    choices: Mapping[str, Choice | None],
 ) -> Identity:
     identity = {
         "networks": {network.name: digest(network) for network in networks},
@@ -38,6 +44,8 @@ def identity_of(
         "runs": runs,
         "goal": asdict(goal),
     } | {name: getattr(common, name) for name in _SHARED}
+    if any(choices.values()):
+        identity["choices"] = dict(choices)
     return json.loads(json.dumps(plain(identity)))
 
 
@@ -72,10 +80,13 @@ def _code_hash(settings: Settings) -> dict[str, str]:
 
 def conflicts(stored: Identity, new: Identity) -> list[str]:
     """The settings that differ. More methods, runs or networks are no conflict."""
-    shared = (stored.keys() | new.keys()) - {"networks", "methods", "runs"}
+    shared = (stored.keys() | new.keys()) - {"networks", "methods", "runs", "choices"}
     found = sorted(name for name in shared if stored.get(name) != new.get(name))
     networks, methods = stored["networks"], stored["methods"]
     found += [f"network {n}" for n, one in new["networks"].items() if networks.get(n, one) != one]
+    before, now = stored.get("choices", {}), new.get("choices", {})
+    if bool(before) != bool(now) or any(before.get(name, one) != one for name, one in now.items()):
+        found.append("the choice of units")
     for label, own in new["methods"].items():
         as_v1 = own | {
             k: v
@@ -88,5 +99,6 @@ def conflicts(stored: Identity, new: Identity) -> list[str]:
 
 
 def extended(stored: Identity, new: Identity) -> Identity:
-    both = {name: stored[name] | new[name] | stored[name] for name in ("networks", "methods")}
+    growing = stored.keys() & {"networks", "methods", "choices"}
+    both = {name: stored[name] | new[name] | stored[name] for name in growing}
     return stored | both | {"runs": max(stored["runs"], new["runs"])}

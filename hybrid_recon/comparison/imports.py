@@ -1,21 +1,22 @@
 """Runs that were made elsewhere. Their switches are scored again, and their claims checked."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from hybrid_recon.comparison.runs import Record
 from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.formats.studies.claims import claimed_kw, is_loss, open_switches
+from hybrid_recon.formats.studies.claims import claimed_kw, is_loss, open_switches, placed_units
 from hybrid_recon.formats.studies.rows import NamedRow, read_rows
 from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.network.network import Network
+from hybrid_recon.network.placing import Choice, exactly, outside, units_text, with_units
 from hybrid_recon.results.audit import objections
 from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.result import detail_of
-from hybrid_recon.tasks.verify import agrees
+from hybrid_recon.results.verdict import agrees
 
 _TOLERANCE_PERCENT = 0.1  # as in `verify`
 _COLUMNS = {
@@ -27,6 +28,7 @@ def imported_runs(
     path: Path,
     networks: list[Network],
     goal: Goal,
+    choices: Mapping[str, Choice | None],
     own_labels: Collection[str],
     warnings: list[str],
 ) -> list[Record]:
@@ -55,7 +57,7 @@ def imported_runs(
             "imported": True,
         }
         try:
-            records[key] |= _scored(row, by_name[name], goal)
+            records[key] |= _scored(row, by_name[name], goal, choices[name])
         except InputError as error:
             records[key] |= {"status": "failed", "error": str(error)}
     return list(records.values())
@@ -72,12 +74,20 @@ def _whole(row: NamedRow, name: str) -> int | None:
     return None if value is None else int(value)
 
 
-def _scored(row: NamedRow, network: Network, goal: Goal) -> Record:
-    opened, claimed = open_switches(row, network), claimed_kw(row)
-    circuit = build_circuit(network)
+def _scored(row: NamedRow, network: Network, goal: Goal, choice: Choice | None) -> Record:
+    opened, claimed, units = (
+        open_switches(row, network),
+        claimed_kw(row),
+        placed_units(row, network),
+    )
+    if units and choice is None:
+        raise row.error("place", "this campaign only switches; give --generators or --capacitors")
+    units = exactly(choice, units) if choice else ()
+    circuit = build_circuit(with_units(network, units))
     flow = flow_of(circuit, circuit.state_with_open(opened), goal.max_transit_kw)
     reading, faults = detail_of(flow).reading, objections(flow)
     faults += [f"it moves the locked switch {name}" for name in circuit.index.moved_locks(opened)]
+    faults += outside(choice, units) if choice else []
     faults += ["it is not radial"] * (not flow.radial)
     faults += ["it needs too many operations"] * (
         len({*opened} ^ {*network.open}) > goal.max_operations
@@ -90,6 +100,8 @@ def _scored(row: NamedRow, network: Network, goal: Goal) -> Record:
         "claimed_kw": claimed,
         "fault": faults[0] if faults else None,
     }
+    if units:
+        record["place"] = units_text(units)
     if claimed is not None:
         record["claim_holds"] = not faults and agrees(
             claimed, flow.loss_kw or 0, _TOLERANCE_PERCENT

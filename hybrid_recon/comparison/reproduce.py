@@ -13,11 +13,11 @@ from hybrid_recon.network.network import Network
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import Result, Row
+from hybrid_recon.results.verdict import agrees, is_below
 from hybrid_recon.tasks.flow import power_flow
 from hybrid_recon.tasks.pareto import point_of
 from hybrid_recon.tasks.read import read_network
 from hybrid_recon.tasks.solve import solve
-from hybrid_recon.tasks.verify import agrees, is_below
 
 _TOLERANCE_PERCENT = 0.1  # as in `verify`
 

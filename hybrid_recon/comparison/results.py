@@ -10,6 +10,7 @@ from hybrid_recon.comparison.runs import Record
 from hybrid_recon.comparison.statistics import Reference
 from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import FRONT_METHODS
+from hybrid_recon.network.placing import Choice
 from hybrid_recon.results.result import Result, Row, cell_text
 
 
@@ -27,6 +28,7 @@ class Comparison(Result):
     warnings: tuple[str, ...]
     ranks: list[Row]  # over several networks
     friedman: Friedman | None
+    choices: dict[str, Choice]  # of units, by network
 
     def to_table(self) -> list[Row]:
         return self.methods
@@ -54,6 +56,9 @@ class Comparison(Result):
         parts = [*map(self._standing, self.references), self._overall()]
         if not all(row["imported"] for row in self.methods):
             parts.append(f"Each {'of our runs' if outside else 'run'} had {self.budget}.")
+        parts += [
+            f"Judged within {choice}." for choice in dict.fromkeys(map(str, self.choices.values()))
+        ]
         if outside:
             parts.append(
                 f"The runs of {listed(outside)} were imported, and are outside that budget."
@@ -131,6 +136,7 @@ def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> C
         warnings=tuple(dict.fromkeys(notes)),
         ranks=ranks,
         friedman=friedman,
+        choices={name: Choice(**own) for name, own in identity.get("choices", {}).items()},
     )
 
 

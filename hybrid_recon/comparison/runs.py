@@ -1,12 +1,9 @@
 """The work that a campaign hands to its workers: one run, or one network's reference."""
 
-import math
 import sys
 from contextlib import redirect_stdout
 from dataclasses import asdict, replace
 from typing import Any
-
-import numpy as np
 
 from hybrid_recon.comparison.identity import METHODS_REVISION
 from hybrid_recon.engine.goal import Goal
@@ -16,8 +13,8 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import Network
-from hybrid_recon.results.audit import objections
-from hybrid_recon.results.flow import flow_of
+from hybrid_recon.network.placing import units_text
+from hybrid_recon.results.audit import audited_flow
 from hybrid_recon.results.result import known, plain
 from hybrid_recon.solving.running import (
     METHODS,
@@ -56,13 +53,17 @@ def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
     progress, seconds = run.progress, run.progress.seconds
     if progress.interrupted:
         raise KeyboardInterrupt
-    if settings.method not in METHODS and count_loops(circuit) and not progress.evaluations:
+    if (
+        settings.method not in METHODS
+        and (count_loops(circuit) or settings.places)
+        and not progress.evaluations
+    ):
         return {"status": "failed", "error": NEVER_EVALUATED}
-    flow = flow_of(circuit, np.asarray(progress.state)) if progress.value < math.inf else None
-    flow = None if flow is None or objections(flow) else flow
+    flow = audited_flow(circuit, progress)
+    genes = len(run.search.gene_sizes) if run.search and settings.places else count_loops(circuit)
     record: Record = {
         "status": "feasible" if flow else "unknown",
-        "parameters": asdict(settings.checked_parameters().for_loops(count_loops(circuit))),
+        "parameters": asdict(settings.checked_parameters().for_loops(genes)),
         "evaluations": progress.evaluations,
         "cache_hits": progress.cache_hits,
         "seconds": seconds,
@@ -73,6 +74,8 @@ def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
     if flow:
         record |= {"value": progress.value, "loss_kw": flow.loss_kw, "open": list(flow.open)}
         record["meshed"] = not flow.radial
+    if flow and progress.units:
+        record["place"] = units_text(progress.units)
     if settings.name in FRONT_METHODS:
         record["front"] = [[p.loss_kw, p.ens_mwh] for p in front_of(circuit, archived_states(run))]
     return record
@@ -93,7 +96,7 @@ def find_reference(network: Network, goal: Goal, settings: Settings, with_front:
     if progress.interrupted or (front and front.interrupted):
         raise KeyboardInterrupt
     record |= {"bound": known(min(progress.bound, progress.value)), "value": known(progress.value)}
-    if progress.value < math.inf and objections(flow_of(circuit, np.asarray(progress.state))):
+    if audited_flow(circuit, progress) is None:
         record["value"] = None
     if front:
         points = [[point.loss_kw, point.ens_mwh] for point in front.front]

@@ -63,6 +63,7 @@ def run_row(run: Record, reference: Reference, by_cost: bool) -> Row:
         "imported": run.get("imported", False),
         **{name: run.get(name) for name in ("claimed_kw", "claim_holds")},
         "error": run.get("error"),
+        "place": run.get("place"),
     }
 
 

@@ -6,7 +6,7 @@ from hybrid_recon.formats.matpower.case import Case
 from hybrid_recon.formats.matpower.writer import keeps_bus_ids
 from hybrid_recon.formats.origin import has_new_limits_or_locks, original
 from hybrid_recon.formats.pandapower.reader import Original
-from hybrid_recon.formats.pandapower.writer import are_indices
+from hybrid_recon.formats.pandapower.writer import are_indices, own_net
 from hybrid_recon.network.network import Network, index_of, origin_of
 from hybrid_recon.network.records import VOLTAGE_DEPENDENCE, Bus
 from hybrid_recon.network.switches import OPEN_FROM, OPEN_TO, is_own_switch, state_of
@@ -25,7 +25,8 @@ _RICHER_FORMATS: tuple[tuple[str, type, str], ...] = (
 
 def omissions(network: Network, kind: str) -> Omissions:
     for name, content, extras in _RICHER_FORMATS:
-        if kind == name and original(network, content) is not None:
+        own = own_net(network) if name == "pandapower" else original(network, content)
+        if kind == name and own is not None:
             yield "new limits or locks: only switches change", has_new_limits_or_locks(network)
             return
         yield extras, isinstance(getattr(origin_of(network), "content", None), content)

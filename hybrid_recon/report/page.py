@@ -21,12 +21,12 @@ from hybrid_recon.report.tables import figures_of, is_numeric, tables_of
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import Result, cell_text, detail_of
+from hybrid_recon.results.verdict import Verdict
 from hybrid_recon.solving.running import Settings
 from hybrid_recon.tasks.operations import OperationsCurve
 from hybrid_recon.tasks.pareto import Front, find_front
 from hybrid_recon.tasks.restore import OutageTable
 from hybrid_recon.tasks.schedule import Schedule
-from hybrid_recon.tasks.verify import Verdict
 from hybrid_recon.version import __version__
 
 _MOST_ROWS = 1000

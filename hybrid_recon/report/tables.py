@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from hybrid_recon.results.result import Result, Row, detail_of
+from hybrid_recon.results.result import Result, Row, detail_of, plain
 
 _MOST_PERIODS_SHOWN = 200
 
@@ -37,6 +37,7 @@ _PLAN_FIGURES = (
 )
 _FIGURES = {
     "Plan": _PLAN_FIGURES,
+    "Placement": _PLAN_FIGURES,
     "Restoration": _PLAN_FIGURES,
     "Flow": (
         ("loss", "loss_kw", "{:.3f} kW"),
@@ -66,6 +67,7 @@ _FIGURES = {
 }
 _MAIN_TABLES = {
     "Plan": "Switching steps",
+    "Placement": "Switching steps",
     "Restoration": "Switching steps",
     "Listing": "",
     "Verdicts": "Claims",
@@ -104,10 +106,10 @@ def tables_of(result: Any) -> list[Table]:
     """Results are told apart by name, so that a power flow need not import the statistics."""
     kind = type(result).__name__
     faults = [{"limit that fails": str(fault)} for fault in getattr(result, "violations", ())]
-    tables = [Table("Violations", faults)]
+    tables = [Table("Violations", faults), Table("Units", plain(getattr(result, "placed", ())))]
     if kind in _MAIN_TABLES:
         tables.append(Table(_MAIN_TABLES[kind], result.to_table()))
-    if kind in ("Flow", "Plan", "Restoration"):
+    if kind in ("Flow", "Plan", "Placement", "Restoration"):
         flow = result if kind == "Flow" else result.flow
         tables += [Table("Buses", flow.buses, True), Table("Branches", flow.branches, True)]
     elif kind == "Schedule":
@@ -165,7 +167,7 @@ def _titled(rows: list[Row]) -> list[Row]:
 
 
 def _title(name: str) -> str:
-    words = {"kw": "kW", "mwh": "MWh", "percent": "%", "ens": "ENS", "a": "A"}
+    words = {"kw": "kW", "mwh": "MWh", "percent": "%", "ens": "ENS", "a": "A", "p": "P", "q": "Q"}
     return _TITLES.get(name) or " ".join(words.get(word, word) for word in name.split("_"))
 
 

@@ -6,8 +6,10 @@ every bus's and every branch's own limits. No task reports a status that has not
 
 import math
 
+from hybrid_recon.engine.graph.build import with_placed
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.progress import Progress
-from hybrid_recon.results.flow import Flow, circuit_of
+from hybrid_recon.results.flow import Flow, circuit_of, flow_of
 
 FEASIBLE = ("optimal", "feasible")
 
@@ -17,6 +19,14 @@ def objections(flow: Flow, *, may_shed: bool = False) -> list[str]:
     faults = [str(fault) for fault in flow.violations if fault.kind != "unfed" or not may_shed]
     moved = circuit_of(flow).index.moved_locks(flow.open)
     return faults + [f"it moves the locked switch {name}" for name in moved]
+
+
+def audited_flow(circuit: Circuit, progress: Progress) -> Flow | None:
+    """The incumbent's power flow, if there is a feasible one and nothing speaks against it."""
+    if progress.state is None or progress.value == math.inf:
+        return None
+    flow = flow_of(with_placed(circuit, progress.units), progress.state)
+    return None if objections(flow) else flow
 
 
 def audited_status(progress: Progress, gap: float, faults: list[str]) -> str:

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from itertools import zip_longest
 
 import numpy as np
 
@@ -187,7 +186,7 @@ def run_method(
             seed=settings.seed,
             budget=settings.evaluations,
             threads=settings.threads,
-            starts=tuple(zip_longest(starts, start_units, fillvalue=())),
+            starts=tuple(zip(starts, start_units or [()] * len(starts), strict=True)),
         ).run()
     elif proves and has_choice(circuit):
         Hybrid(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Unpack
+from typing import Any, Unpack
 
 from hybrid_recon.engine.graph.build import build_circuit, with_placed
 from hybrid_recon.engine.progress import Progress
@@ -93,7 +93,7 @@ def place(
     )
     before = flow_of(circuit, circuit.present)
     idle = settings.method not in METHODS and not progress.evaluations
-    changes = {
+    changes: dict[str, Any] = {
         "initial_loss_kw": before.loss_kw,
         "initial_load_kw": before.load_kw,
         "warnings": (*plan.warnings, *[f"{settings.label}: {NEVER_EVALUATED}"] * idle),

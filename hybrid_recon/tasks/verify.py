@@ -2,151 +2,63 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-
-import numpy as np
+from typing import Unpack
 
 from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.progress import RELATIVE_NOISE, allowance, gap_percent
-from hybrid_recon.errors import listed, require_number
+from hybrid_recon.engine.progress import RELATIVE_NOISE, Progress, allowance, gap_percent
+from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.claims import Claim, read_claims
+from hybrid_recon.instances.catalogue import copies_of
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, index_of
-from hybrid_recon.results.audit import objections
-from hybrid_recon.results.flow import Flow, Violation, flow_of
-from hybrid_recon.results.result import Detailed, Result, Row, answer_is_no, known
+from hybrid_recon.network.placing import (
+    Choice,
+    Placing,
+    Unit,
+    Units,
+    choice_of,
+    exactly,
+    narrowed,
+    outside,
+    read_units,
+    with_units,
+)
+from hybrid_recon.results.audit import audited_flow
+from hybrid_recon.results.flow import Flow
+from hybrid_recon.results.result import known
+from hybrid_recon.results.verdict import Verdict, VerdictDetail, Verdicts, agrees
 from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.running import Settings, check_method_applies, prepare, run_method
 from hybrid_recon.tasks.flow import power_flow
 from hybrid_recon.tasks.read import Source, read_network
 
 
-@dataclass(frozen=True, eq=False)
-class VerdictDetail:
-    flow: Flow | None  # None if the claim could not be read
-    tolerance_percent: float
-
-
-@dataclass(frozen=True, repr=False)
-class Verdict(Result, Detailed[VerdictDetail]):
-    """The result of `verify`. `claim_holds` is None where no loss was claimed."""
-
-    network: str
-    label: str | None
-    verdict: str  # "optimal", "suboptimal", "undecided", "infeasible" or "not_radial"
-    error: str | None  # why a row of a table was not judged; its verdict is then "undecided"
-    open: tuple[str, ...]
-    radial: bool
-    within_limits: bool
-    loss_kw: float | None
-    claimed_kw: float | None
-    claim_holds: bool | None
-    lower_bound_kw: float | None
-    gap_percent: float | None
-    best_open: tuple[str, ...] | None
-    best_loss_kw: float | None
-    loops: tuple[tuple[str, ...], ...]
-    unfed_buses: tuple[str, ...]
-    violations: tuple[Violation, ...]
-    locked_switches_moved: tuple[str, ...]
-    interrupted: bool
-    warnings: tuple[str, ...]
-    held: tuple[str, ...]
-    _detail: VerdictDetail = field(compare=False)
-
-    @property
-    def _answer_is_no(self) -> bool:
-        return self.claim_holds is False or self.verdict in ("infeasible", "not_radial")
-
-    def to_table(self) -> list[Row]:
-        names = ("label", "verdict", "claimed_kw", "loss_kw", "claim_holds", "gap_percent", "open")
-        return [{name: getattr(self, name) for name in (*names, "error")}]
-
-    def summary(self) -> str:
-        return " ".join(
-            filter(None, (f"{self.network}:", self._finding(), self._claim(), self._better()))
-        )
-
-    def _finding(self) -> str:
-        if self.error:
-            return f"the claim was not judged: {self.error}."
-        if self.verdict == "not_radial":
-            faults = [f"branches {listed(loop, 40)} form a loop" for loop in self.loops[:1]]
-            faults += [f"bus {listed(self.unfed_buses)} is not fed"] if self.unfed_buses else []
-            return f"the configuration is not radial: {', and '.join(faults)}."
-        if self.verdict == "infeasible":
-            moved = f"it moves the locked switch {listed(self.locked_switches_moved)}"
-            return f"the configuration is radial but infeasible: {(*self.violations, moved)[0]}."
-        gap = (
-            "" if self.gap_percent is None else f", {self.gap_percent:.3f} % above the lower bound"
-        )
-        standing = "not proven optimal" if self.verdict == "undecided" else self.verdict
-        return (
-            f"the configuration is radial, within limits and {standing}. "
-            f"It loses {self.loss_kw:.3f} kW{gap}."
-        )
-
-    def _claim(self) -> str:
-        if self.claim_holds is None or self.claimed_kw is None:
-            return ""
-        if self.claim_holds:
-            return f"The claim of {self.claimed_kw:g} kW holds."
-        tolerance = self._detail.tolerance_percent
-        impossible = is_below(self.claimed_kw, self.lower_bound_kw or 0.0, tolerance)
-        reason = ": no configuration within the limits loses so little" if impossible else ""
-        return f"The claim of {self.claimed_kw:g} kW does not hold{reason}."
-
-    def _better(self) -> str:
-        if self.best_open is None or self.verdict in ("optimal", "undecided"):
-            return ""
-        return f"Opening {listed(self.best_open, 60)} gives {self.best_loss_kw:.3f} kW."
-
-
-@dataclass(frozen=True, repr=False)
-class Verdicts(Result):
-    """The result of `verify_claims`: a verdict for each row."""
-
-    network: str
-    claims: tuple[Verdict, ...]
-    interrupted: bool
-    warnings: tuple[str, ...]
-
-    @property
-    def _answer_is_no(self) -> bool:
-        return any(map(answer_is_no, self.claims))
-
-    def to_table(self) -> list[Row]:
-        return [row for claim in self.claims for row in claim.to_table()]
-
-    def summary(self) -> str:
-        first, claims = self.claims[0], self.claims
-        refuted, unread = sum(map(answer_is_no, claims)), sum(bool(c.error) for c in claims)
-        optimal = sum(claim.verdict == "optimal" for claim in claims)
-        best = f" The best known loss is {first.best_loss_kw:.3f} kW." if first.best_open else ""
-        return (
-            f"{self.network}: of {len(claims)} claims, {refuted} refuted "
-            f"and {optimal} with an optimal configuration.{best}"
-            + f" {unread} could not be read."
-            * bool(unread)
-        )
-
-
 def verify(
     network: Source,
-    open: Ids,
+    open: Ids | None = None,
     claimed_kw: float | None = None,
     *,
     tolerance: float = 0.1,
     gap: float = 0.01,
     time_limit: float = 60.0,
     limits: str = "stated",
+    place: Units | None = None,
+    **placing: Unpack[Placing],
 ) -> Verdict:
-    """Check a configuration. A claimed loss holds within `tolerance` percent of the true one."""
+    """Check a configuration. A claimed loss holds within `tolerance` percent of the true one.
+
+    `place` adds units. With the options of `place` too, their sites and sizes are judged within
+    that choice; without them, only the switching is. No `open` means the present state.
+    """
     require_number("--claimed-kw", claimed_kw, least=0)
-    claims = [Claim(tuple(split_ids(open)), claimed_kw)]
-    return judge(read_network(network, limits=limits), claims, tolerance, gap, time_limit)[0]
+    grid = read_network(network, limits=limits)
+    opened = grid.open if open is None else tuple(split_ids(open))
+    claims = [Claim(opened, claimed_kw, placed=read_units(grid, place))]
+    return judge(grid, claims, tolerance, gap, time_limit, choice_of(grid, placing))[0]
 
 
 def verify_claims(
@@ -159,22 +71,15 @@ def verify_claims(
     encoding: str | None = None,
     decimal: str | None = None,
     limits: str = "stated",
+    **placing: Unpack[Placing],
 ) -> Verdicts:
-    """Check a table with the columns `open`, `claimed_kw` and `label`, against one proof."""
+    """Check a table with the columns `open`, `place`, `claimed_kw` and `label`, row by row."""
     grid = read_network(network, limits=limits)
     warnings = [*grid.warnings, *held_warnings(grid)]
     rows = read_claims(Path(claims), grid, warnings, encoding=encoding, decimal=decimal)
-    verdicts = judge(grid, rows, tolerance, gap, time_limit)
-    return Verdicts(grid.name, tuple(verdicts), verdicts[0].interrupted, tuple(warnings))
-
-
-def agrees(claimed_kw: float, true_kw: float, tolerance_percent: float) -> bool:
-    return abs(claimed_kw - true_kw) <= tolerance_percent / 100 * true_kw
-
-
-def is_below(claimed_kw: float, least_kw: float, tolerance_percent: float) -> bool:
-    """Whether a claim is too low to hold for any configuration, by the same tolerance."""
-    return claimed_kw < least_kw and not agrees(claimed_kw, least_kw, tolerance_percent)
+    verdicts = judge(grid, rows, tolerance, gap, time_limit, choice_of(grid, placing))
+    interrupted = any(verdict.interrupted for verdict in verdicts)
+    return Verdicts(grid.name, tuple(verdicts), interrupted, tuple(warnings))
 
 
 @dataclass(frozen=True)
@@ -182,45 +87,90 @@ class _Standard:
     """What claims are measured against: the best configuration known, and the proven bound."""
 
     best: Flow | None
+    units: tuple[Unit, ...]  # that go with the best
+    choice: Choice | None
     bound_kw: float | None
     interrupted: bool
 
 
 def judge(
-    network: Network, claims: Sequence[Claim], tolerance: float, gap: float, time_limit: float
+    network: Network,
+    claims: Sequence[Claim],
+    tolerance: float,
+    gap: float,
+    time_limit: float,
+    choice: Choice | None = None,
 ) -> list[Verdict]:
     require_number("--tolerance", tolerance, least=0)
     require_number("--gap", gap, least=0, most=100)
     # A tighter proof than asked for, so that a configuration near the best is also decided.
-    settings = Settings(gap=gap / 2, time_limit=time_limit)
-    flows = [None if claim.error else power_flow(network, claim.open) for claim in claims]
-    standard = _best_switching(network, [flow for flow in flows if flow], settings)
+    settings = Settings(gap=gap / 2, time_limit=time_limit, choice=choice)
+    network = narrowed(network, choice)
+    if choice:
+        claims = [replace(claim, placed=exactly(choice, claim.placed)) for claim in claims]
+    flows = [None if c.error else power_flow(network, c.open, place=c.placed) for c in claims]
+    # Within a choice one proof serves all claims. Otherwise each set of units needs its own.
+    given = [() if choice else claim.placed for claim in claims]
+    prepare(settings, network)
+    standards: dict[tuple[Unit, ...], _Standard] = {}
+    clock = Progress(time_limit or math.inf)
+    for units in dict.fromkeys(given):
+        rivals = [
+            claim
+            for claim, flow, own in zip(claims, flows, given, strict=True)
+            if own == units and flow and flow.radial and not _objections(network, claim, choice)
+        ]
+        stage = clock.stage(1 / (len(set(given)) - len(standards)))
+        standards[units] = _best(network, units, rivals, settings, stage)
+        clock.absorb(stage)
     return [
-        _verdict(network, claim, flow, standard, tolerance, gap)
-        for claim, flow in zip(claims, flows, strict=True)
+        _verdict(network, claim, flow, standards[units], tolerance, gap)
+        for claim, flow, units in zip(claims, flows, given, strict=True)
     ]
 
 
-def _best_switching(network: Network, claimed: list[Flow], settings: Settings) -> _Standard:
-    circuit = build_circuit(network)
+def _objections(network: Network, claim: Claim, choice: Choice | None) -> list[str]:
+    return index_of(network).moved_locks(claim.open) + (
+        outside(choice, claim.placed) if choice else []
+    )
+
+
+def _best(
+    network: Network,
+    given: tuple[Unit, ...],
+    rivals: list[Claim],
+    settings: Settings,
+    progress: Progress,
+) -> _Standard:
+    circuit = build_circuit(with_units(network, given))
     check_method_applies(circuit, settings)
-    prepare(settings, circuit.network)
-    usable = [flow for flow in claimed if flow.radial and not circuit.index.moved_locks(flow.open)]
-    starts = tuple(circuit.state_with_open(flow.open) for flow in usable)
-    progress = run_method(circuit, Goal(), settings, starts=starts).progress
-    best = flow_of(circuit, np.asarray(progress.state)) if progress.value < math.inf else None
+    starts = tuple(circuit.state_with_open(claim.open) for claim in rivals)
+    units = tuple(claim.placed for claim in rivals)
+    run_method(circuit, Goal(), settings, progress=progress, starts=starts, start_units=units)
     return _Standard(
-        best=None if best is None or objections(best) else best,
+        best=audited_flow(circuit, progress),
+        units=given + progress.units,
+        choice=settings.choice,
         bound_kw=known(min(progress.bound, progress.value)),
         interrupted=progress.interrupted,
     )
 
 
-def _standing(flow: Flow, moved: list[str], standard: _Standard, gap: float) -> str:
+def _copies_that_agree(name: str, claim: Claim, claimed_kw: float, tolerance: float) -> list[str]:
+    agreeing = []
+    for copy in copies_of(name):
+        with suppress(InputError):  # The claim may name what the copy lacks.
+            flow = power_flow(copy, claim.open, place=claim.placed)
+            if flow.radial and flow.loss_kw and agrees(claimed_kw, flow.loss_kw, tolerance):
+                agreeing.append(copy)
+    return agreeing
+
+
+def _standing(flow: Flow, faults: list[str], standard: _Standard, gap: float) -> str:
     loss_kw, bound_kw = flow.loss_kw, standard.bound_kw
     if not flow.radial:
         return "not_radial"
-    if loss_kw is None or not flow.feasible or moved:
+    if loss_kw is None or not flow.feasible or faults:
         return "infeasible"
     if bound_kw is not None and loss_kw - bound_kw <= allowance(loss_kw, gap):
         return "optimal"
@@ -259,14 +209,22 @@ def _verdict(
         interrupted=standard.interrupted,
         warnings=(),
         held=held_ids(network),
+        placed=claim.placed,
+        best_placed=standard.units if standard.best else None,
+        choice=standard.choice,
+        outside_choice=tuple(outside(standard.choice, claim.placed)) if standard.choice else (),
+        holds_on=(),
         _detail=VerdictDetail(flow, tolerance),
     )
     if flow is None:
         return unjudged
     moved, loss_kw = index_of(network).moved_locks(claim.open), flow.loss_kw
-    verdict, holds = _standing(flow, moved, standard, gap), None
+    verdict = _standing(flow, _objections(network, claim, standard.choice), standard, gap)
+    holds, copies = None, []
     if claim.claimed_kw is not None:
         holds = flow.radial and loss_kw is not None and agrees(claim.claimed_kw, loss_kw, tolerance)
+        if not holds:
+            copies = _copies_that_agree(network.name, claim, claim.claimed_kw, tolerance)
     is_feasible = verdict not in ("not_radial", "infeasible")
     return replace(
         unjudged,
@@ -276,6 +234,7 @@ def _verdict(
         within_limits=flow.feasible,
         loss_kw=loss_kw,
         claim_holds=holds,
+        holds_on=tuple(copies),
         gap_percent=gap_percent(loss_kw, standard.bound_kw) if is_feasible else None,
         loops=flow.loops,
         unfed_buses=flow.unfed_buses,

@@ -210,7 +210,7 @@ def _examine(sizer: Sizer, state: Array, without_units: float) -> None:
     if notes.cut > -np.inf:
         for size in sizer.sizes:
             size.slope = -(sizer.tree.spots[size.row].price * size.direction.conjugate()).real
-        if notes.cut + least_over_sizes(sizer) >= notes.cutoff:
+        if notes.cut + least_over_sizes(sizer) > (notes.cutoff if notes.cut_has_loss else 0.0):
             return
     bound = without_units - screen_gain(sizer)
     if not _screen_holds_within_caps(sizer):

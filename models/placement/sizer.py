@@ -42,6 +42,7 @@ NOTES = record(
     is_solved="?",  # whether the last power flow converged
     watched="i8",
     cut="f8",  # with the rows' prices, a bound on the tree's loss for any sites
+    cut_has_loss="?",  # or else it bounds only the limits' excess
     score="f8",  # of `found`
     best_score="f8",
     unproven="f8",  # the least bound of all that could not be cut off

@@ -127,7 +127,7 @@ def _descend(sizer: Sizer) -> float:
         if not step:
             _take_curvature(sizer)
         is_hopeless = _plan_step(sizer) > _HOPELESS_MULTIPLIER
-        bound = max(bound, _certify_with_limits(sizer, not is_hopeless))
+        bound = max(bound, _certify_with_limits(sizer, is_hopeless))
         hopeless += is_hopeless
         if bound >= notes.cutoff or hopeless > _MOST_HOPELESS_STEPS or advance(sizer) < _SETTLED:
             break
@@ -170,8 +170,9 @@ def _plan_step(sizer: Sizer) -> float:
 
 
 @inner
-def _certify_with_limits(sizer: Sizer, bends: bool) -> float:
-    notes, constant, binds = sizer.notes[0], weigh_loss(sizer, 1.0), False
+def _certify_with_limits(sizer: Sizer, is_hopeless: bool) -> float:
+    """If the limits' excesses alone add up to more than 0, no sizes keep them all."""
+    notes, constant, binds = sizer.notes[0], weigh_loss(sizer, 1.0 - is_hopeless), False
     for k in range(notes.watched):
         multiplier = sizer.watched[k].multiplier
         if multiplier > 0:
@@ -180,13 +181,16 @@ def _certify_with_limits(sizer: Sizer, bends: bool) -> float:
     constant += linearise(sizer) if binds else np.nan
     if np.isnan(constant):
         return -np.inf
-    if bends:
+    if not is_hopeless:
         _take_curvature(sizer)
     if is_convex(sizer):  # Then it holds for other sites too.
-        notes.cut = constant
+        notes.cut, notes.cut_has_loss = constant, not is_hopeless
         for i in range(1, sizer.tree.facts[0].count):
             sizer.tree.spots[i].price = complex(sizer.work[i].per_p, sizer.work[i].per_q)
-    return _certify(sizer, constant)
+    bound = _certify(sizer, constant)
+    if is_hopeless:
+        return np.inf if bound > 0 else -np.inf
+    return bound
 
 
 @inner

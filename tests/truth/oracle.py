@@ -93,8 +93,10 @@ def voltages(buses, lines):
     power = np.array([complex(b.gen_kw - b.p_kw, b.gen_kvar - b.q_kvar) / 1000 for b in buses])
     impedance = np.linalg.inv(admittance[np.ix_(free, free)])
     from_sources = admittance[np.ix_(free, ~free)] @ v[~free]
+    current = np.array([b.p_kw * b.const_i_p_percent / 1e5 for b in buses])
     for _ in range(300):
-        new = impedance @ ((power[free] / v[free]).conj() - from_sources)
+        injected = power + current * (1 - abs(v))
+        new = impedance @ ((injected[free] / v[free]).conj() - from_sources)
         change, v[free] = abs(new - v[free]).max(), new
         if change < 1e-11:
             return v

@@ -10,7 +10,7 @@ from typing import Any
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import write_text
-from hybrid_recon.formats.origin import original
+from hybrid_recon.formats.origin import added_generation, original
 from hybrid_recon.formats.pandapower.elements import NO_RATING_KA
 from hybrid_recon.formats.pandapower.reader import Original, import_pandapower
 from hybrid_recon.network.network import Network, require_balanced
@@ -29,13 +29,16 @@ def write_pandapower(network: Network, path: Path) -> None:
 def to_pandapower(network: Network) -> Any:
     """A new pandapower net.
 
-    For a network that came from pandapower, it is that net with the network's switch states.
-    If loads or other data have changed since, it is built anew.
+    For a network that came from pandapower, it is that net with the network's switch states,
+    and a static generator for each unit. If other data have changed since, it is built anew.
     """
     require_balanced(network, "pandapower")
-    if (own := original(network, Original)) is None:
+    if (own := own_net(network)) is None:
         return _build(network)
     net = copy.deepcopy(own.net)
+    for unit in added_generation(network):
+        mw, mvar = unit.p_kw / 1000, unit.q_kvar / 1000
+        import_pandapower().create_sgen(net, int(unit.bus), mw, mvar, name="placed")
     for branch in network.branches:
         if is_own_switch(branch):
             _set_in_service(net, branch)
@@ -43,6 +46,14 @@ def to_pandapower(network: Network) -> Any:
         for name, bits in switches_of(branch).items():
             net.switch.at[int(name), "closed"] = not state_of(branch) & bits
     return net
+
+
+def own_net(network: Network) -> Original | None:
+    """The net that the network came from, if switches and added units are all that differs."""
+    own = original(network, Original, but_for_generation=True)
+    if own is None or any(u.p_kw < 0 or not u.bus.isdigit() for u in added_generation(network)):
+        return None
+    return own
 
 
 def _set_in_service(net: Any, branch: Branch) -> None:

@@ -9,10 +9,12 @@ from hybrid_recon.formats.studies.rows import NamedRow, read_rows
 from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.network.index import Index
 from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.network.placing import Unit, read_units
 
 _COLUMNS = {
     **dict.fromkeys(("open", "openswitches", "switches", "openbranches", "ties"), "open"),
     **dict.fromkeys(("label", "name", "method", "source", "paper", "claim", "id"), "label"),
+    **dict.fromkeys(("place", "placed", "placement"), "place"),
 }
 _LOSS = re.compile(r"(?:claim|claimed|total|active|real|power|p|loss|losses)*(kw|mw|w)?")
 _KW_PER = {"kw": 1.0, "mw": 1e3, "w": 1e-3}
@@ -24,6 +26,7 @@ class Claim:
     claimed_kw: float | None = None
     label: str | None = None
     error: str | None = None  # why the row cannot be judged
+    placed: tuple[Unit, ...] = ()
 
 
 def read_claims(
@@ -55,7 +58,8 @@ def is_loss(header: str) -> bool:
 def _claim(row: NamedRow, network: Network) -> Claim:
     label = row.text("label") or f"row {row.number}"
     try:
-        return Claim(open_switches(row, network), claimed_kw(row), label)
+        opened = open_switches(row, network)
+        return Claim(opened, claimed_kw(row), label, placed=placed_units(row, network))
     except InputError as error:
         return Claim((), None, label, str(error))
 
@@ -69,10 +73,19 @@ def claimed_kw(row: NamedRow) -> float | None:
     return value * _KW_PER[found[1]]
 
 
+def placed_units(row: NamedRow, network: Network) -> tuple[Unit, ...]:
+    try:
+        return read_units(network, row.text("place"))
+    except InputError as error:
+        raise row.error("place", str(error).removeprefix("--place: ")) from None
+
+
 def open_switches(row: NamedRow, network: Network) -> tuple[str, ...]:
     if row.has_extra_cells:
         raise row.error("open", "the row has too many cells; put the ids in quotes")
     if not (text := row.text("open").strip("[]{}")):
+        if row.text("place"):  # Many papers place units without switching.
+            return network.open
         raise row.error("open", "the cell is empty")
     try:
         return tuple(_switches_in(text, network))

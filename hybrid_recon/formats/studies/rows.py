@@ -38,7 +38,7 @@ def read_rows(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> list[NamedRow]:
-    """The rows under the first header that has the column `open`."""
+    """The rows under the first header that has the column `open` or `place`."""
     for sheet in read_sheets(path, warnings, encoding, decimal):
         for start, (_, header) in enumerate(sheet.lines[:50]):
             texts = list(map(text_of, header))
@@ -46,7 +46,7 @@ def read_rows(
             lines = [
                 line
                 for line in sheet.lines[start + 1 :]
-                if "open" in places and not _is_total(line[1])
+                if places.keys() & {"open", "place"} and not _is_total(line[1])
             ]
             if not lines:
                 continue
@@ -67,7 +67,7 @@ def read_rows(
                 )
                 for number, cells in lines
             ]
-    raise InputError(f"{path} has no rows under a header with the column open")
+    raise InputError(f"{path} has no rows under a header with the column open or place")
 
 
 def _is_total(cells: list[Any]) -> bool:
