@@ -6,7 +6,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import methods, operations, power_flow, proofs, scaling, three_phase
+from benchmarks import methods, operations, placing, power_flow, proofs, scaling, three_phase
 from benchmarks.tools import Networks, print_table
 
 BENCHMARKS = {
@@ -23,6 +23,8 @@ BENCHMARKS = {
     "hard-proofs": proofs.hard_proofs,
     "three-phase-flow": three_phase.against_the_engine,
     "three-phase": three_phase.solves,
+    "placing": placing.against_scip,
+    "placing-large": placing.large,
 }
 
 

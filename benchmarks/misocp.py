@@ -7,7 +7,13 @@ from pyscipopt import Model, quicksum
 from hybrid_recon import Network
 
 
-def solve_on_scip(network: Network, time_limit: float) -> tuple[float, float, float]:
+def solve_on_scip(
+    network: Network,
+    time_limit: float,
+    generators: int = 0,
+    max_kw: float = 0.0,
+    keep_switches: bool = False,
+) -> tuple[float, float, float]:
     """The loss in kW, the gap in percent, and the seconds. Only for plain lines and loads."""
     model = Model()
     model.hideOutput()
@@ -32,7 +38,7 @@ def solve_on_scip(network: Network, time_limit: float) -> tuple[float, float, fl
         forward, backward = model.addVar(vtype="B"), model.addVar(vtype="B")
         p, q = (model.addVar(lb=-most_flow, ub=most_flow) for _ in "pq")
         current, closed = model.addVar(ub=most_flow**2), forward + backward
-        model.addCons(closed <= 1)
+        model.addCons(closed == int(branch.closed) if keep_switches else closed <= 1)
         model.addCons(current <= most_flow**2 * closed)
         model.addCons(p * p + q * q <= current * v[i])
         drop = v[i] - v[j] - 2 * (r * p + x * q) + (r * r + x * x) * current
@@ -48,6 +54,12 @@ def solve_on_scip(network: Network, time_limit: float) -> tuple[float, float, fl
             reactive[end].append(q_in)
             parents[end].append(arc)
         losses.append(r * current)
+    hosts = {bus.id: model.addVar(vtype="B") for bus in network.buses if generators}
+    for name, is_host in hosts.items():
+        active[name].append(model.addVar())
+        model.addCons(active[name][-1] <= max_kw / base_kva * is_host)
+    if hosts:
+        model.addCons(quicksum(hosts.values()) <= generators)
     for bus in network.buses:
         model.addCons(quicksum(parents[bus.id]) == int(bus.kind != "source"))
         if bus.kind != "source":
