@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import io
 import os
 import re
 import secrets
@@ -121,9 +122,14 @@ def write_csv(target: Path, rows: Iterable[Sequence[Any]]) -> None:
 
 
 def fill_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """Write rows, with an apostrophe before any text that a spreadsheet would run."""
-    with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows(map(_guarded, row) for row in rows)
+    path.write_text(csv_text(rows), encoding="utf-8", newline="")
+
+
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """With an apostrophe before any text that a spreadsheet would run."""
+    file = io.StringIO()
+    csv.writer(file, lineterminator="\n").writerows(map(_guarded, row) for row in rows)
+    return file.getvalue()
 
 
 def _guarded(cell: Any) -> Any:

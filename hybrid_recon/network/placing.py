@@ -30,10 +30,13 @@ class Unit:
     p_kw: float
     q_kvar: float = 0.0
 
-    def __str__(self) -> str:
+    @property
+    def size(self) -> str:
         parts = [f"{self.p_kw:.1f} kW"] * bool(self.p_kw or not self.q_kvar)
-        parts += [f"{self.q_kvar:.1f} kvar"] * bool(self.q_kvar)
-        return f"{' and '.join(parts)} at bus {self.bus}"
+        return " and ".join(parts + [f"{self.q_kvar:.1f} kvar"] * bool(self.q_kvar))
+
+    def __str__(self) -> str:
+        return f"{self.size} at bus {self.bus}"
 
 
 Units = str | Iterable[Unit | str | Sequence[Any] | Mapping[str, Any]]

@@ -15,15 +15,16 @@ from hybrid_recon.formats.files import check_target, replacing
 
 Target = str | Path | None
 INK, GREY, BLUE, GREEN, RED = "#1f2933", "#9aa5b1", "#2563eb", "#15803d", "#dc2626"
+PURPLE = "#a21caf"
 # Red and green are kept for switches and violations.
-_PALETTE = (
+PALETTE = (
     *("#2563eb", "#d97706", "#7c3aed", "#0891b2", "#be185d", "#78716c"),
     *("#a3a30b", "#60a5fa", "#92400e", "#c084fc", "#155e75", "#f9a8d4"),
 )
 
 
 def colour(index: int) -> str:
-    return _PALETTE[index % len(_PALETTE)]
+    return PALETTE[index % len(PALETTE)]
 
 
 def literal(name: object, most: int = 28) -> str:

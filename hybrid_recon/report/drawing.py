@@ -1,5 +1,7 @@
 """Where a network's buses and branches go on the page, and which feeder each belongs to."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +9,10 @@ import numpy as np
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.results.flow import Flow, circuit_of
+from hybrid_recon.results.result import detail_of
+
+_DEPTHS = (1, -1, 0.5, -0.5, 1.5, -1.5, 0.25, -0.25, 0.75, -0.75, 1.25, -1.25, 2, -2)
+_MOST_BUSES_AVOIDED = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +58,41 @@ def _tree(
 
 
 def lay_out(network: Network) -> Drawing:
-    """By coordinates if every bus has them, and otherwise as the feeders of the present state."""
+    """By coordinates if most buses have them, and otherwise as the feeders of the present state."""
     ends = _ends(network)
-    places = [(bus.x, bus.y) for bus in network.buses]
-    if all(None not in place for place in places) and len(set(places)) > 1:
-        points = np.array(places, dtype=float)
-        return Drawing(points, [points[list(pair)] for pair in ends], True)
     order, parents = _tree(network, [b.closed for b in network.branches], span_all=True)
-    order += sorted(set(range(len(places))) - set(order))
+    order += sorted(set(range(len(network.buses))) - set(order))
+    points = np.array([(bus.x, bus.y) for bus in network.buses], dtype=float)
+    known = np.isfinite(points).all(axis=1)
+    if known.mean() > 0.5 and np.ptp(points[known], axis=0).any():
+        points = _true_to_shape(_completed(points, known, order, parents))
+        return Drawing(points, [points[list(pair)] for pair in ends], True)
     points = _tidy_points(order, parents)
-    paths = [_arc(*points[list(pair)]) for pair in ends]
-    for bus, (parent, branch) in parents.items():
-        paths[branch] = np.array([points[parent], (points[parent, 0], points[bus, 1]), points[bus]])
+    elbows = {
+        branch: np.array([points[parent], (points[parent, 0], points[bus, 1]), points[bus]])
+        for bus, (parent, branch) in parents.items()
+    }
+    paths = [elbows[n] if n in elbows else _arc(points, *pair) for n, pair in enumerate(ends)]
     return Drawing(points, paths, False)
+
+
+def _completed(
+    points: Array, known: Array, order: list[int], parents: dict[int, tuple[int, int]]
+) -> Array:
+    """A bus without coordinates goes next to a neighbour that has some."""
+    beside = np.ptp(points[known], axis=0).max() / 500
+    pairs = [(bus, parents[bus][0]) for bus in order if bus in parents]
+    for bus, neighbour in pairs + [pair[::-1] for pair in reversed(pairs)] + pairs:
+        if known[neighbour] and not known[bus]:
+            points[bus], known[bus] = points[neighbour] + beside, True
+    points[~known] = points[known].min(axis=0)
+    return points
+
+
+def _true_to_shape(points: Array) -> Array:
+    """Where coordinates look like degrees, one of longitude is shorter than one of latitude."""
+    are_degrees = (abs(points) <= (180, 80)).all() and (np.ptp(points, axis=0) < 2).all()
+    return points * (np.cos(np.radians(points[:, 1].mean())) if are_degrees else 1, 1)
 
 
 def _tidy_points(order: list[int], parents: dict[int, tuple[int, int]]) -> Array:
@@ -91,12 +119,26 @@ def _tidy_points(order: list[int], parents: dict[int, tuple[int, int]]) -> Array
     return points
 
 
-def _arc(start: Array, end: Array) -> Array:
-    """A gentle curve, so that a tie does not hide under a row of buses."""
-    across = end - start
+def _arc(points: Array, one: int, other: int) -> Array:
+    """A gentle curve for a tie: of a few, the one that keeps clearest of the other buses."""
+    start, across = points[one], points[other] - points[one]
     bow = np.array([-across[1], across[0]]) * min(0.25, 1.3 / (np.hypot(*across) + 1e-9))
-    share = np.linspace(0, 1, 13)[:, None]
-    return start + share * across + 2 * share * (1 - share) * bow
+    share = np.linspace(0, 1, 41 if len(points) <= _MOST_BUSES_AVOIDED else 13)[:, None]
+    arcs = [start + share * across + 2 * share * (1 - share) * bow * depth for depth in _DEPTHS]
+    if not 2 < len(points) <= _MOST_BUSES_AVOIDED:
+        return arcs[0]
+    others = np.delete(points, [one, other], axis=0)
+    return max(arcs, key=lambda arc: min(np.linalg.norm(arc[:, None] - others, axis=2).min(), 0.3))
+
+
+def middle(path: Array) -> Array:
+    """The point halfway along a path."""
+    along = np.cumsum([0, *np.hypot(*np.diff(path, axis=0).T)])
+    return np.array([np.interp(along[-1] / 2, along, axis) for axis in path.T])
+
+
+def closed_branches(flow: Flow) -> Array:
+    return np.array(circuit_of(flow).index.states_with_open(flow.open)) == 0
 
 
 def feeders(flow: Flow) -> Array:
@@ -104,17 +146,38 @@ def feeders(flow: Flow) -> Array:
 
     Transformers and couplers belong to the substation, and so does a trunk before its first fork.
     """
-    network = circuit_of(flow).network
-    order, parents = _tree(network, [row["closed"] for row in flow.branches], span_all=False)
-    forks = np.bincount([parent for parent, _ in parents.values()], minlength=len(network.buses))
-    one_source = len(order) - len(parents) == 1
-    heads = np.full(len(network.buses), -2)
+    network, detail = circuit_of(flow).network, detail_of(flow)
+    order, parents = _tree(network, closed_branches(flow).tolist(), span_all=False)
+    forks = Counter(parent for parent, _ in parents.values())
+    on_trunk, heads = len(order) - len(parents) == 1, [-2] * len(network.buses)
     for bus in order:
         parent, branch = parents.get(bus, (bus, -1))
         if branch >= 0 and heads[parent] >= 0:
             heads[bus] = heads[parent]
+        elif branch < 0 or network.branches[branch].kind != "line":
+            heads[bus] = -1
         else:
-            is_plant = branch < 0 or network.branches[branch].kind != "line"
-            on_trunk = one_source and forks[parent] == 1 and (heads < 0).all()
-            heads[bus] = -1 if is_plant or on_trunk else branch
-    return np.where([row["fed"] for row in flow.buses], heads, -2)
+            on_trunk = on_trunk and forks[parent] == 1
+            heads[bus] = -1 if on_trunk else branch
+    return np.where(detail.survey.fed[detail.circuit.node_of_bus], heads, -2)
+
+
+def feeder_numbers(heads: Iterable[Array]) -> dict[int, int]:
+    """By head, over several states, so that a feeder has the same colour in each."""
+    found = sorted({head for own in heads for head in own.tolist() if head >= 0})
+    return {head: number for number, head in enumerate(found)}
+
+
+def distances(flow: Flow) -> tuple[Array, Array, str]:
+    """By bus: its parent and its distance from the source, and what that is measured in."""
+    network = circuit_of(flow).network
+    order, parents = _tree(network, closed_branches(flow).tolist(), span_all=False)
+    lines = [branch for branch in network.branches if branch.kind == "line"]
+    has_lengths = 2 * sum(bool(line.length_km) for line in lines) > len(lines)
+    above, distance = np.arange(len(network.buses)), np.zeros(len(network.buses))
+    for bus in order:
+        if bus in parents:
+            above[bus], branch = parents[bus]
+            length = (network.branches[branch].length_km or 0) if has_lengths else 1
+            distance[bus] = distance[above[bus]] + length
+    return above, distance, "km" if has_lengths else "branches"

@@ -1,16 +1,22 @@
 """Plots of one network: its drawing, its voltages and loading, and a solve's progress."""
 
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.network.placing import Unit
 from hybrid_recon.report.canvas import (
     BLUE,
     GREEN,
     GREY,
     INK,
+    PURPLE,
     RED,
     Target,
     canvas,
@@ -18,10 +24,11 @@ from hybrid_recon.report.canvas import (
     finish,
     literal,
 )
-from hybrid_recon.report.drawing import Drawing, feeders, lay_out
+from hybrid_recon.report.drawing import Drawing, distances, feeder_numbers, feeders, lay_out, middle
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import detail_of
+from hybrid_recon.tasks.restore import Restoration
 
 _MOST_LABELLED_BUSES = 140
 _MOST_LABELLED_SWITCHES = 30
@@ -29,14 +36,27 @@ _MOST_AS_VECTORS = 3000
 
 
 def _flows(result: Plan | Flow) -> dict[str, Flow]:
+    """For a restoration, before is after the fault."""
     if isinstance(result, Flow):
         return {"": result}
-    return {"before": detail_of(result).before, "after": detail_of(result).after}
+    detail = detail_of(result)
+    before = detail.start if isinstance(result, Restoration) else None
+    return {"before": before or detail.before, "after": detail.after}
+
+
+def _shades(heads: list[Array]) -> dict[int, str]:
+    return {head: colour(number) for head, number in feeder_numbers(heads).items()}
+
+
+def _drawing_of(result: Plan | Flow) -> Drawing:
+    return lay_out(
+        circuit_of(result if isinstance(result, Flow) else detail_of(result).before).network
+    )
 
 
 def network_size(result: Plan | Flow) -> tuple[float, float]:
     """Inches that suit the drawing."""
-    drawing = lay_out(circuit_of(next(iter(_flows(result).values()))).network)
+    drawing = _drawing_of(result)
     rows = np.ptp(drawing.points[:, 1])
     return 10, 7 if drawing.geographic else float(np.clip(1.2 + 0.36 * rows, 2.6, 11))
 
@@ -46,16 +66,19 @@ def network(
 ) -> Axes:
     """The network with its feeders in colour, after a plan's switching or `before` it."""
     flows = list(_flows(result).values())
-    flow, drawing = flows[0 if before else -1], lay_out(circuit_of(flows[0]).network)
+    flow, drawing = flows[0 if before else -1], _drawing_of(result)
     heads = [feeders(one) for one in flows]
-    shades = {head: colour(i) for i, head in enumerate(np.unique(np.maximum(heads, -1))[1:])}
-    own = heads[0 if before else -1]
+    shades, own = _shades(heads), heads[0 if before else -1]
     scale = float(np.clip(9 / np.sqrt(len(own)), 0.3, 1.2))
     with canvas(ax, path, network_size(result)) as ax:
         _draw_branches(ax, flow, drawing, own, shades, scale)
         _draw_buses(ax, flow, drawing, [shades.get(head, INK) for head in own], scale)
         if isinstance(result, Plan):
             _mark_switches(ax, result, drawing, scale)
+        if not before and (units := getattr(result, "placed", ())):
+            _mark_units(
+                ax, units, drawing.points[[circuit_of(flow).index.bus[u.bus] for u in units]]
+            )
         finish(ax, "", "")
         ax.set_axis_off()
         ax.margins(0.03, 0.06)
@@ -115,13 +138,13 @@ def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scal
 
 def _mark_switches(ax: Axes, plan: Plan, drawing: Drawing, scale: float) -> None:
     index = circuit_of(plan.flow).index.switch
-    failed = sorted(set(plan.open).difference(detail_of(plan).before.open, plan.to_open))
+    failed = [step.switch for step in plan.steps if step.is_failed]
     for label, names, shade, marker, rise in (
         ("to close", plan.to_close, GREEN, "P", 11),
         ("to open", plan.to_open, RED, "X", -12),
         ("failed", failed, INK, "D", -12),
     ):
-        middles = [_middle(drawing.paths[index[name][0]]) for name in names]
+        middles = [middle(drawing.paths[index[name][0]]) for name in names]
         if middles:
             style = {"marker": marker, "edgecolors": "white", "linewidths": 0.6, "zorder": 5}
             ax.scatter(*np.array(middles).T, 45 + 60 * scale, shade, label=label, **style)
@@ -139,29 +162,47 @@ def _mark_switches(ax: Axes, plan: Plan, drawing: Drawing, scale: float) -> None
                 )
 
 
-def _middle(path: Array) -> Array:
-    """The point halfway along a path."""
-    along = np.cumsum([0, *np.hypot(*np.diff(path, axis=0).T)])
-    return np.array([np.interp(along[-1] / 2, along, axis) for axis in path.T])
+def _mark_units(ax: Axes, units: Sequence[Unit], points: Array) -> None:
+    ax.scatter(*points.T, 130, PURPLE, marker="^", edgecolors="white", label="placed", zorder=5)
+    text: dict[str, Any] = {"fontsize": 8, "color": PURPLE, "weight": "bold", "ha": "center"}
+    for unit, point in zip(units, points, strict=True):
+        ax.annotate(unit.size, point, (0, -15), textcoords="offset points", zorder=6, **text)
 
 
 def voltages(result: Plan | Flow, ax: Axes | None = None, path: Target = None) -> Axes:
-    """The voltage of each bus, and the limits that are near."""
+    """Voltage against distance from the source, feeder by feeder, and the limits that are near."""
     flows = _flows(result)
-    buses = circuit_of(next(iter(flows.values()))).network.buses
+    heads = [feeders(flow) for flow in flows.values()]
+    shades = _shades(heads)
     with canvas(ax, path) as ax:
-        for label, flow in flows.items():
-            values = np.array([row["v_pu"] for row in flow.buses], dtype=float)
-            style = {"markersize": 3 if len(buses) < 150 else 0, "linewidth": 1.2}
-            ax.plot(values, "o-", color=GREY if label == "before" else BLUE, label=label, **style)
+        for (label, flow), own in zip(flows.items(), heads, strict=True):
+            colours = [GREY if label == "before" else shades.get(head, INK) for head in own]
+            unit = _draw_profile(ax, flow, np.array(colours), label)
         low, high = ax.get_ylim()
+        loads = [bus for bus in circuit_of(flow).network.buses if bus.kind != "source"]
         for name, label in (("v_min_pu", "lower limit"), ("v_max_pu", "upper limit")):
-            limits = np.array([np.nan if b.kind == "source" else getattr(b, name) for b in buses])
-            if ((limits > low - 0.03) & (limits < high + 0.03)).any():
-                ax.plot(limits, color=RED, linewidth=1, linestyle="--", label=label)
-        name_ticks(ax, [bus.id for bus in buses])
-        finish(ax, "bus", "voltage, pu")
+            for limit, _ in Counter(getattr(bus, name) for bus in loads).most_common(1):
+                if low - 0.03 < limit < high + 0.03:
+                    ax.axhline(limit, color=RED, linewidth=1, linestyle="--", label=label)
+        finish(ax, f"distance from the source, {unit}", "voltage, pu")
     return ax
+
+
+def _draw_profile(ax: Axes, flow: Flow, colours: Array, label: str) -> str:
+    """One line for each colour, broken between branches. Returns the unit of distance."""
+    above, distance, unit = distances(flow)
+    v_pu = np.array([row["v_pu"] for row in flow.buses], dtype=float)
+    style: dict[str, Any] = {"markersize": 3 * (len(v_pu) < 150), "linewidth": 1.2}
+    style["rasterized"] = len(v_pu) > _MOST_AS_VECTORS
+    for number, shade in enumerate(np.unique(colours)):
+        buses = np.flatnonzero(colours == shade)
+        x, y = (
+            np.column_stack([own[above[buses]], own[buses], np.full(len(buses), np.nan)]).ravel()
+            for own in (distance, v_pu)
+        )
+        name = "after, by feeder" if label == "after" else label
+        ax.plot(x, y, "o-", color=shade, label=name * (not number), **style)
+    return unit
 
 
 def name_ticks(ax: Axes, names: list[str], most: int = 34) -> None:

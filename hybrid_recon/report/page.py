@@ -6,21 +6,25 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import jinja2
 import matplotlib as mpl
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from hybrid_recon.formats.files import check_target, write_text
+from hybrid_recon.formats.files import check_target, csv_text, write_text
 from hybrid_recon.report import plots
 from hybrid_recon.report.grid_plots import network_size
+from hybrid_recon.report.map_data import map_data
+from hybrid_recon.report.scenes import story_of
 from hybrid_recon.report.study_plots import moved_switches
 from hybrid_recon.report.tables import figures_of, is_numeric, tables_of
-from hybrid_recon.results.flow import Flow
+from hybrid_recon.results.audit import FEASIBLE
+from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.results.result import Result, cell_text, detail_of
+from hybrid_recon.results.result import Result, Row, cell_text, detail_of
 from hybrid_recon.results.verdict import Verdict
 from hybrid_recon.solving.running import Settings
 from hybrid_recon.tasks.operations import OperationsCurve
@@ -29,7 +33,9 @@ from hybrid_recon.tasks.restore import OutageTable
 from hybrid_recon.tasks.schedule import Schedule
 from hybrid_recon.version import __version__
 
+_WEB = Path(__file__).parent / "web"
 _MOST_ROWS = 1000
+_MOST_BUSES_DRAWN_TWICE = 1000  # on the map, and as a picture for a paper
 _EXACT_FRONT_SECONDS = 20.0
 
 
@@ -37,20 +43,27 @@ class _Picture(NamedTuple):
     title: str
     draw: Callable[..., object]
     size: tuple[float, float] = (10, 3.4)
+    is_detail: bool = False  # folded
 
 
 def write_report(result: Result, path: str | Path) -> None:
     """Write any result as one HTML file that needs no network connection."""
     check_target(Path(path))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    template = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
-    page = environment.from_string(template).render(
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    story = story_of(result)
+    page = environment.from_string(str(_asset("page.html"))).render(
         name=getattr(result, "network", None),
         summary=result.summary(),
         figures=figures_of(result),
         warnings=result.warnings,
         notes=getattr(result, "notes", ()),
-        pictures=[(picture.title, _svg(picture)) for picture in _pictures(result)],
+        map=story and map_data(story),
+        pictures=_pictures(result),
+        last_pictures=_solver_pictures(result),
+        svg=_svg,
+        asset=_asset,
+        csv_link=_csv_link,
         tables=tables_of(result),
         most_rows=_MOST_ROWS,
         cell_text=cell_text,
@@ -58,6 +71,16 @@ def write_report(result: Result, path: str | Path) -> None:
         version=__version__,
     )
     write_text(Path(path), page)
+
+
+def _asset(name: str) -> Markup:
+    return Markup((_WEB / name).read_text(encoding="utf-8"))
+
+
+def _csv_link(rows: list[Row]) -> str:
+    """The mark at its start tells a spreadsheet that it is UTF-8."""
+    text = csv_text([list(rows[0]), *(list(row.values()) for row in rows)])
+    return "data:text/csv;charset=utf-8," + quote(text.encode("utf-8-sig", "replace"))
 
 
 def _svg(picture: _Picture) -> Markup:
@@ -75,10 +98,8 @@ def _svg(picture: _Picture) -> Markup:
 def _pictures(result: Any) -> Iterator[_Picture]:
     if isinstance(result, Plan | Flow):
         yield from _grid_pictures(result)
-    elif isinstance(result, Verdict):
-        yield from _grid_pictures(
-            cast(Flow, detail_of(result).flow), "The configuration that was checked"
-        )
+    elif isinstance(result, Verdict) and (flow := detail_of(result).flow):
+        yield from _grid_pictures(flow)
     elif isinstance(result, Front):
         settings = Settings(gap=0.0, time_limit=_EXACT_FRONT_SECONDS)
         exact = (
@@ -111,18 +132,18 @@ def _pictures(result: Any) -> Iterator[_Picture]:
         )
 
 
-def _grid_pictures(result: Plan | Flow, title: str = "The network") -> Iterator[_Picture]:
-    size = network_size(result)
-    if isinstance(result, Plan):
-        yield _Picture("Before", partial(plots.network, result, before=True), size)
-        title = (
-            "After"
-            if result.status in ("optimal", "feasible")
-            else "The least violating configuration"
-        )
-    yield _Picture(title, partial(plots.network, result), size)
+def _grid_pictures(result: Plan | Flow) -> Iterator[_Picture]:
     if result.loss_kw:
-        yield _Picture("Voltage profile", partial(plots.voltages, result))
+        yield _Picture("Voltage along the feeders", partial(plots.voltages, result))
         yield _Picture("Branch loading", partial(plots.loading, result))
-    if isinstance(result, Plan) and result.status in ("optimal", "feasible") and result.loss_kw:
+    flow = result if isinstance(result, Flow) else result.flow
+    if len(circuit_of(flow).network.buses) <= _MOST_BUSES_DRAWN_TWICE:
+        size, draw = network_size(result), partial(plots.network, result)
+        if isinstance(result, Plan):
+            yield _Picture("Drawing: before", partial(draw, before=True), size, is_detail=True)
+        yield _Picture("Drawing" + ": after" * isinstance(result, Plan), draw, size, is_detail=True)
+
+
+def _solver_pictures(result: Result) -> Iterator[_Picture]:
+    if isinstance(result, Plan) and result.status in FEASIBLE and result.loss_kw:
         yield _Picture("The incumbent and the bound", partial(plots.progress, result), (10, 3))

@@ -188,25 +188,25 @@ def moved_switches(schedule: Schedule) -> list[str]:
 
 
 def timeline(schedule: Schedule, ax: Axes | None = None, path: Target = None) -> Axes:
-    """When each switch that moves is open."""
+    """When each switch that moves is open, beside its present state."""
     names = moved_switches(schedule)
     with canvas(ax, path, (8, 1.6 + 0.2 * len(names))) as ax:
         edges = _clock(ax, schedule)
+        now = -0.09 * edges[-1], 0.06 * edges[-1]  # The present state stands before the start.
         for place, name in enumerate(names):
             bars = [
                 (at, p.hours)
                 for at, p in zip(edges, schedule.periods, strict=False)
                 if name in p.open
             ]
-            ax.broken_barh(
-                [(0, edges[-1])], (place - 0.35, 0.7), color="#e4e7eb", label="closed" * (not place)
-            )
-            ax.broken_barh(bars, (place - 0.35, 0.7), color=BLUE, label="open" * (not place))
-        now = [
-            literal(name) + " (open now)" * (name in detail_of(schedule).initial_open)
-            for name in names
-        ]
-        ax.set_yticks(range(len(names)), now, fontsize=8)
+            bars += [now] * (name in detail_of(schedule).initial_open)
+            whole, height = [now, (0, edges[-1])], (place - 0.35, 0.7)
+            ax.broken_barh(whole, height, color="#e4e7eb", label="closed" * (not place))
+            ax.broken_barh(bars, height, color=BLUE, label="open" * (not place))
+        times = [label.get_text() for label in ax.get_xticklabels()]
+        ax.set_xticks([now[0] + now[1] / 2, *ax.get_xticks()], ["now", *times])
+        ax.set_xlim(now[0], edges[-1])
+        ax.set_yticks(range(len(names)), list(map(literal, names)), fontsize=8)
         ax.invert_yaxis()
         finish(ax, "time", "switch")
     return ax

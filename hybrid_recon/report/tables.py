@@ -1,8 +1,11 @@
 """The tables that the terminal and the page both show for each kind of result."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from hybrid_recon.results.flow import circuit_of
+from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import Result, Row, detail_of, plain
 
 _MOST_PERIODS_SHOWN = 200
@@ -66,9 +69,6 @@ _FIGURES = {
     ),
 }
 _MAIN_TABLES = {
-    "Plan": "Switching steps",
-    "Placement": "Switching steps",
-    "Restoration": "Switching steps",
     "Listing": "",
     "Verdicts": "Claims",
     "Front": "The front",
@@ -81,6 +81,7 @@ class Table(NamedTuple):
     title: str
     rows: list[Row]
     is_detail: bool = False  # left out of the terminal, and folded on the page
+    is_steps: bool = False  # first on the page, and tied to its map
 
 
 def figures_of(result: Result) -> list[tuple[str, str]]:
@@ -109,8 +110,10 @@ def tables_of(result: Any) -> list[Table]:
     tables = [Table("Violations", faults), Table("Units", plain(getattr(result, "placed", ())))]
     if kind in _MAIN_TABLES:
         tables.append(Table(_MAIN_TABLES[kind], result.to_table()))
-    if kind in ("Flow", "Plan", "Placement", "Restoration"):
-        flow = result if kind == "Flow" else result.flow
+    if isinstance(result, Plan):
+        tables.append(Table("Switching steps", _step_rows(result), is_steps=True))
+    if isinstance(result, Plan) or kind == "Flow":
+        flow = result.flow if isinstance(result, Plan) else result
         tables += [Table("Buses", flow.buses, True), Table("Branches", flow.branches, True)]
     elif kind == "Schedule":
         tables += _schedule_tables(result)
@@ -119,6 +122,43 @@ def tables_of(result: Any) -> list[Table]:
     elif kind == "Reproduction":
         tables += _paper_tables(result.rows)
     return [table._replace(rows=_titled(table.rows)) for table in tables if table.rows]
+
+
+def _step_rows(plan: Plan) -> list[Row]:
+    index = circuit_of(plan.flow).index
+    rows: list[Row] = []
+    for step, saved_kw in zip(plan.steps, _savings_kw(plan), strict=True):
+        branch = index.branches[index.switch[step.switch][0]]
+        ends = (index.buses[index.bus[end]] for end in (branch.from_bus, branch.to_bus))
+        notes = {"failed branch": step.is_failed, "loop closed": step.meshed}
+        notes |= {"breaks a limit": step.within_limits is False}
+        notes |= {"not checked": step.within_limits is None}
+        rows.append(
+            {"step": len(rows) + 1, "action": step.action, "switch": step.switch, "name": step.name}
+            | {"between": " – ".join(bus.name or bus.id for bus in ends)}
+            | {"loss_kw": _rounded(step.loss_kw, 3), "pair_saves_kw": _rounded(saved_kw, 3)}
+            | {"v_min_pu": _rounded(step.v_min_pu, 4)}
+            | {"max_loading_percent": _rounded(step.max_loading_percent, 1)}
+            | {"note": ", ".join(note for note, holds in notes.items() if holds) or None}
+        )
+    return rows
+
+
+def _rounded(value: float | None, decimals: int) -> float | None:
+    return None if value is None else round(value, decimals)
+
+
+def _savings_kw(plan: Plan) -> Iterator[float | None]:
+    """At each step that ends a pair. A restoration has none, as its load changes."""
+    last_kw, actions = (detail_of(plan).start or detail_of(plan).before).loss_kw, set()
+    for step in plan.steps:
+        actions.add(step.action)
+        ends_a_pair = (len(actions) == 2 and not step.meshed) or step is plan.steps[-1]
+        if not ends_a_pair or last_kw is None or step.loss_kw is None or hasattr(plan, "outage"):
+            yield None
+            continue
+        yield last_kw - step.loss_kw
+        last_kw, actions = step.loss_kw, set()
 
 
 def _comparison_tables(comparison: Any) -> list[Table]:
@@ -140,16 +180,24 @@ def _comparison_tables(comparison: Any) -> list[Table]:
 
 
 def _schedule_tables(schedule: Any) -> list[Table]:
-    rows = [
-        {name: getattr(period, name) for name in ("time", "hours", "loss_kw", "v_min_pu")}
-        | {"steps": [f"{step.action} {step.switch}" for step in period.steps]}
-        for period in schedule.periods
+    now, changes = detail_of(schedule).initial_open, []
+    for period, unswitched_kw in zip(
+        schedule.periods, detail_of(schedule).initial_kw, strict=False
+    ):
+        if period.operations:
+            changes.append(
+                {"time": period.time}
+                | {"steps": ", ".join(f"{s.action} {s.name or s.switch}" for s in period.steps)}
+                | {"closed_since_now": ", ".join(name for name in now if name not in period.open)}
+                | {"opened_since_now": ", ".join(name for name in period.open if name not in now)}
+                | {"loss_kw": period.loss_kw, "without_switching_kw": unswitched_kw}
+            )
+    periods = schedule.to_table()
+    return [
+        Table("Changes from the present state", changes, is_steps=True),
+        Table("Open now", [{"open": now}]),
+        Table("Periods", periods, len(periods) > _MOST_PERIODS_SHOWN),
     ]
-    changes = [row for row in rows if row["steps"]]
-    present = Table("Open now", [{"open": detail_of(schedule).initial_open}])
-    if len(rows) <= _MOST_PERIODS_SHOWN:
-        return [present, Table("Periods", rows), Table("Open switches", schedule.to_table(), True)]
-    return [present, Table("Changes", changes[:_MOST_PERIODS_SHOWN]), Table("Periods", rows, True)]
 
 
 def _paper_tables(rows: list[Row]) -> list[Table]:

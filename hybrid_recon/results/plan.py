@@ -23,6 +23,7 @@ class Step:
     v_min_pu: float | None = None
     max_loading_percent: float | None = None
     name: str | None = None  # the owner's, for the switch or else for its branch
+    is_failed: bool = False  # It opens a failed branch, and so counts as no operation.
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class PlanDetail:
     before: Flow
     after: Flow
     history: tuple[tuple[float, float, float], ...]  # seconds, best value, bound
-    isolated: Flow | None = None  # of a restoration: after the fault, before any load is moved
+    start: Flow | None = None  # of the steps, if a fault or new units make that differ from before
 
 
 @dataclass(frozen=True, repr=False)

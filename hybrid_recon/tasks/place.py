@@ -97,6 +97,6 @@ def place(
         "initial_loss_kw": before.loss_kw,
         "initial_load_kw": before.load_kw,
         "warnings": (*plan.warnings, *[f"{settings.label}: {NEVER_EVALUATED}"] * idle),
-        "_detail": replace(detail_of(plan), before=before),
+        "_detail": replace(detail_of(plan), before=before, start=detail_of(plan).before),
     }
     return Placement(**vars(plan) | changes, placed=progress.units, choice=choice)

@@ -200,16 +200,23 @@ def _since_outage(plan: Plan, network: Network, isolation: Isolation) -> Plan:
     before, index = flow_of(intact, intact.present), index_of(network)
     newly_open = [name for name in isolated.open if name not in set(before.open)]
     isolating = [name for name in newly_open if index.switch[name][0] in isolation.before]
+    failed = [name for name in newly_open if name not in isolating]
     # The fault has already tripped the supply, so each isolating step leaves the same state live.
     steps = [
         step_with(
-            Step("open", name, bool(isolated.loops), name=index.name_of(name)),
+            Step(
+                "open",
+                name,
+                bool(isolated.loops),
+                name=index.name_of(name),
+                is_failed=name in failed,
+            ),
             detail_of(isolated).reading,
         )
-        for name in isolating
+        for name in (*failed, *isolating)
     ]
     warnings = [*plan.warnings, *phase_shift_warnings(before, plan.flow)]
-    if steps and not steps[0].within_limits:
+    if isolating and not steps[0].within_limits:
         fault = isolated.violations[0]
         warnings.append(f"the steps that isolate the fault leave a limit broken: {fault}")
     return replace(
@@ -222,5 +229,5 @@ def _since_outage(plan: Plan, network: Network, isolation: Isolation) -> Plan:
         steps=(*steps, *plan.steps),
         warnings=tuple(dict.fromkeys(warnings)),
         held=held_ids(network),
-        _detail=replace(detail_of(plan), before=before, isolated=isolated),
+        _detail=replace(detail_of(plan), before=before, start=isolated),
     )

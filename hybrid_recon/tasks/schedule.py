@@ -51,6 +51,7 @@ class ScheduledPeriod:
 class ScheduleDetail:
     initial_open: tuple[str, ...]
     initial_kw: tuple[float | None, ...]  # by period, without switching
+    cases: LoadCases
 
 
 @dataclass(frozen=True, repr=False)
@@ -193,7 +194,9 @@ def _result(
         interrupted=clock.interrupted,
         warnings=(*warnings, *audit_warnings(clock, faults)),
         held=held_ids(circuit.network),
-        _detail=ScheduleDetail(circuit.network.open, tuple(map(known, initial_kw))),
+        _detail=ScheduleDetail(
+            circuit.network.open, tuple(map(known, initial_kw)), scheduler.cases
+        ),
     )
 
 

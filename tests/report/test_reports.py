@@ -1,7 +1,4 @@
 import html.parser
-import os
-import shutil
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -64,7 +61,8 @@ def test_each_report_is_offline_opens_with_the_answer_and_keeps_names_as_text(
     )
     hr.write_report(result, tmp_path / "report.html")
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert (page.tags.count("svg"), "script" in page.tags) == (pictures, False)
+    has_map = kind not in ("front", "operations", "each outage", "compare")
+    assert (page.tags.count("svg"), page.tags.count("script")) == (pictures, 3 * has_map)
     assert all(link.startswith(("#", "data:")) for link in page.links)
     assert TRAP in result.summary()
     assert result.summary() in page.text
@@ -73,7 +71,8 @@ def test_each_report_is_offline_opens_with_the_answer_and_keeps_names_as_text(
 def test_a_plot_draws_on_an_axis_and_saves_for_a_paper(hostile, tmp_path):
     plan, ax = hr.solve(hostile), Figure().add_subplot()
     assert hr.plots.voltages(plan, ax) is ax
-    assert min(ax.lines[1].get_ydata()) == pytest.approx(plan.v_min_pu)
+    after = [line.get_ydata() for line in ax.lines[1:] if line.get_linestyle() == "-"]
+    assert np.nanmin(np.concatenate(after)) == pytest.approx(plan.v_min_pu)
     for name, start in (("grid.pdf", b"%PDF"), ("grid.svg", b"<?xml")):
         hr.plots.network(plan, path=tmp_path / name)
         assert (tmp_path / name).read_bytes().startswith(start)
@@ -85,28 +84,19 @@ def test_the_feeder_layout_gives_every_bus_its_own_place(name):
     assert len(np.unique(points, axis=0)) == len(points)
 
 
-def test_a_browser_shows_the_report_and_runs_nothing(hostile, tmp_path):
-    browser = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or shutil.which("google-chrome")
-    )
-    if not browser:
-        pytest.skip("no Chromium on PATH")
-    hr.write_report(hr.solve(hostile), page := tmp_path / "report.html")
-    drawn = "[...document.querySelectorAll('svg')].filter(svg => svg.clientHeight > 100).length"
-    probe = f"document.title += ' drawn ' + {drawn}"
-    page.write_text(
-        page.read_text(encoding="utf-8") + f"<script>{probe}</script>", encoding="utf-8"
-    )
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-    flags += [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--window-size=1100,900",
+def test_voltage_is_drawn_against_distance():
+    buses = [hr.Bus("0", "source", 10), hr.Bus("a", "load", 10, 500), hr.Bus("b", "load", 10, 500)]
+    lines = [
+        hr.Branch("1", "0", "a", 1, 1, length_km=2),
+        hr.Branch("2", "a", "b", 1, 1, length_km=3),
     ]
-    flags += [f"--user-data-dir={tmp_path / 'profile'}", *["--no-sandbox"] * (os.geteuid() == 0)]
-    shown = subprocess.run(
-        [browser, *flags, "--dump-dom", page.as_uri()], capture_output=True, text=True, timeout=120
-    )
-    assert "hybrid-recon drawn 5</title>" in shown.stdout
+    ax = hr.plots.voltages(hr.power_flow(hr.Network(buses, lines)), Figure().add_subplot())
+    assert (np.nanmax(ax.lines[0].get_xdata()), ax.get_xlabel()[-2:]) == (5, "km")
+
+
+def test_no_tie_of_baran33_is_drawn_through_a_bus():
+    network = hr.read_network("baran33")
+    drawing = lay_out(network)
+    for path in drawing.paths[32:]:
+        distances = np.linalg.norm(path[:, None] - drawing.points, axis=2).min(axis=0)
+        assert np.sort(distances)[2] > 0.15

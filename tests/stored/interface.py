@@ -10,10 +10,14 @@ import hybrid_recon
 from hybrid_recon.cli.commands import app
 
 
+def is_required(parameter):
+    return parameter.default is parameter.empty and parameter.kind is not parameter.VAR_KEYWORD
+
+
 def parameters_of(function):
     parameters = inspect.signature(function).parameters.values()
     return [
-        [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, "required" if is_required(p) else repr(p.default)]
         for p in parameters
         if not p.name.startswith("_")
     ]

@@ -30,6 +30,7 @@ def test_load_is_shed_by_opening_before_the_tie_closes():
     plan = hr.restore(two_feeders(ct={"max_a": 30}), "sa")
     assert (plan.unserved_buses, plan.unserved_kw) == (("a",), 100)
     assert [(s.action, s.switch, s.within_limits) for s in plan.steps] == [
+        ("open", "sa", True),
         ("open", "ab", True),
         ("close", "ct", True),
     ]
@@ -42,7 +43,7 @@ def test_a_branch_without_switches_is_isolated_at_the_nearest_ones():
         {"sa", "bc"},
         ("ct",),
     )
-    assert plan.operations == len(plan.steps) == 3
+    assert plan.operations == sum(not step.is_failed for step in plan.steps) == 3
 
 
 def test_a_source_can_fail_and_generation_holds_up_no_island():

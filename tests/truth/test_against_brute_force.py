@@ -190,7 +190,9 @@ def test_restoration(seed, monkeypatch):
                 *min(cases)[:2],
                 close(min(cases)[2], 1.02e-4),
             )
-            assert plan.operations == len(plan.steps) == min(cases)[1]
+            assert (
+                plan.operations == sum(not step.is_failed for step in plan.steps) == min(cases)[1]
+            )
 
 
 @seeds(13, 8)

@@ -125,7 +125,7 @@ def test_restore(seed, monkeypatch):
                 operations,
                 close(loss_kw),
             )
-            assert len(plan.steps) == operations
+            assert sum(not step.is_failed for step in plan.steps) == operations
         monkeypatch.setattr("hybrid_recon.heuristics.local.forests._MOST_EDGES", -1)
 
 
