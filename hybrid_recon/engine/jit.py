@@ -16,6 +16,8 @@ import numpy as np
 from numba.core import caching, compiler, serialize
 from numpy.typing import NDArray
 
+from hybrid_recon.engine.lean import LeanCompiler
+
 Array = NDArray[Any]
 # numba compiles a function anew for every type and constant that it is called with.
 # Passing them through these keeps it to one version.
@@ -100,7 +102,8 @@ def kernel(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """Like `kernel`, for a function that only compiled code calls. It compiles faster."""
     register_source(function.__module__)
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    compile_lean = numba.njit(no_cpython_wrapper=True, pipeline_class=LeanCompiler, **_OPTIONS)
+    return cast(Function, compile_lean(function))
 
 
 register_source(__name__)
