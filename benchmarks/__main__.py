@@ -6,7 +6,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import methods, operations, placing, power_flow, proofs, scaling, three_phase
+from benchmarks import methods, operations, placing, power_flow, proofs, scaling, tails, three_phase
 from benchmarks.tools import Networks, print_table
 
 BENCHMARKS = {
@@ -25,6 +25,7 @@ BENCHMARKS = {
     "three-phase": three_phase.solves,
     "placing": placing.against_scip,
     "placing-large": placing.large,
+    "tails": tails.slow_cases,
 }
 
 
@@ -32,12 +33,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
     parser.add_argument("--data", type=Path, help="a folder with tpc84, ramirez415 and so on")
+    parser.add_argument(
+        "--against", metavar="PYTHON", help="one with an earlier release, for tails"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
     for name in arguments.names or BENCHMARKS:
         print(f"\n## {name}\n")
-        print_table(BENCHMARKS[name](Networks(arguments.data)))
+        print_table(BENCHMARKS[name](Networks(arguments.data, arguments.against)))
 
 
 main()

@@ -18,6 +18,7 @@ Rows = Iterator[dict[str, Any]]
 @dataclass(frozen=True)
 class Networks:
     data: Path | None
+    against: str | None = None  # a Python with an earlier release
 
     def each(self, *names: str) -> Iterator[tuple[str, str]]:
         """Each name that is bundled or in the data folder, with what to pass to `solve`."""

@@ -1,5 +1,6 @@
 """The command line: arguments in, one call, output out."""
 
+import gc
 import io
 import os
 import sys
@@ -22,4 +23,5 @@ def main() -> None:
             sys.stdout.flush()
             sys.stderr.flush()
             os._exit(int(leaving.code or 0))
+        gc.freeze()  # The last collection would free what the exit frees anyway.
         raise

@@ -15,6 +15,7 @@ import typer
 
 import hybrid_recon
 from hybrid_recon.cli.options import Output, Placing, Reading
+from hybrid_recon.cli.startup import hasten
 from hybrid_recon.errors import HybridReconError, InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
@@ -67,6 +68,7 @@ def _take(group: type, arguments: dict[str, Any]) -> Any:
 
 
 def _run(function: Callable[..., Any], arguments: dict[str, Any], groups: dict[str, type]) -> int:
+    hasten()
     from hybrid_recon.report import terminal
     from hybrid_recon.results.result import answer_is_no
 
