@@ -14,7 +14,7 @@ from hybrid_recon import InputError, place
 from tests.truth.oracle import brute_force, judge, operations
 from tests.truth.random_networks import random_network
 
-EFFORT = int(os.environ.get("EFFORT", "1"))
+EFFORT = int(os.environ.get("HYBRID_RECON_TEST_EFFORT", "1"))
 CHOICES = [
     {"generators": 2, "max_kw": 1500},
     {"generators": 2, "max_kw": 400, "max_total_kw": 600},
