@@ -44,7 +44,8 @@ def _outages(source: Any) -> str:
     plans = [hr.restore(network, line, time_limit=2) for line in lines]
     proven = sum(plan.status == "optimal" for plan in plans)
     found = sum(plan.status in ("optimal", "feasible") for plan in plans)
-    return f"of {len(plans)}: {found} plans, {proven} proven; {max(p.seconds for p in plans):.1f} s at most"
+    longest = max(plan.seconds for plan in plans)
+    return f"of {len(plans)}: {found} plans, {proven} proven; {longest:.1f} s at most"
 
 
 def _year(source: Any, rows: int) -> str:

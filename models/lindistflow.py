@@ -11,7 +11,6 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.unbalanced.equivalent import balanced_equivalent
 from hybrid_recon.models.formulation.pieces import Physics
 from hybrid_recon.models.highs import Outcome
-from hybrid_recon.models.proof.branching import Splits
 from hybrid_recon.models.proof.relaxation import Model, Relaxation, Stopped
 from hybrid_recon.models.proof.tree import objective_size
 
@@ -31,7 +30,7 @@ def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
     except Stopped:
         return []
     lp = Relaxation(model, objective_size(evaluator), progress)
-    states, splits = np.arange(len(model.chains.states)), Splits(model.chains)
+    states = np.arange(len(model.chains.states))
     for _ in range(30):
         if lp.solve(np.inf) is not Outcome.SOLVED:
             return []
@@ -45,7 +44,7 @@ def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
         if progress.stopped or (x := lp.program.solve_integer(states, start, *limits)) is None:
             break
         found.append(radial_state(circuit, -model.chains.openness(x[states])))
-        detached = lp.cut_detached_loop(splits.chosen(x[states]))
+        detached = lp.cut_detached_loops(x)
         if lp.add_cuts(_GAP / len(model.groups), x) < _GAP * lp.size and not detached:
             break
     return found

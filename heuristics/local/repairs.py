@@ -128,13 +128,27 @@ def _list_moves(engine: Engine, tree: Tree, end: int, most: int) -> int:
         if is_inside or len(engine.feeders) == 1:
             for number in range(node.first_link, node.end_link):
                 edge = as_int(engine.links[number].edge)
-                end = _offer(engine, tree, end, most, edge, as_int(_ANY_STATE))
+                if most - books.operations != 1 or not _needs_a_second(engine, tree, edge):
+                    end = _offer(engine, tree, end, most, edge, as_int(_ANY_STATE))
     return end
 
 
 @inner
 def _is_fed(engine: Engine, tree: Tree, node: int) -> bool:
     return tree.up[node] >= 0 or engine.nodes[node].is_source
+
+
+@inner
+def _needs_a_second(engine: Engine, tree: Tree, index: int) -> bool:
+    """Whether one operation on this edge must leave a loop, or more load dark than may be."""
+    edge = engine.edges[index]
+    if engine.state[index]:
+        can_only_close = edge.allowed[1] + edge.allowed[2] + edge.allowed[3] == 1
+        return (
+            can_only_close and _is_fed(engine, tree, edge.tail) and _is_fed(engine, tree, edge.head)
+        )
+    below = edge.head if tree.up[edge.head] == index else edge.tail
+    return engine.nodes[below].worth_kw > engine.books[0].max_shed_kw * SHED_SLACK
 
 
 @inner

@@ -1,5 +1,6 @@
 """The MILP and the search, together: warm start, refinement, and proof."""
 
+import math
 import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -28,6 +29,7 @@ from hybrid_recon.solving.threads import supervise, threads_for
 _COLONY = IoacoParameters(iterations=2)
 # With fewer loops, a second thread costs more to set up than it saves.
 _LOOPS_FOR_TWO_THREADS = 14
+_SECONDS_ALONE = 1.0  # after which it pays all the same
 # A colony's tour scores every switch of every loop: beyond this, exchanges alone do better.
 _MOST_LOOPS_FOR_A_COLONY = 100
 _MOST_LOOPS_TO_ENUMERATE = 20
@@ -78,12 +80,10 @@ class Hybrid:
         self._proof_ready = threading.Event()
         self._warm = self.memory is not None and self.memory.state is not None
         self._loops = count_loops(self.circuit)
-        self._alone = (
-            threads_for(self.threads, self.budget) < 2
-            or self.warm_start != "milp"
-            or self._loops < _LOOPS_FOR_TWO_THREADS
-        )
-        supervise(self.progress, *([self._lead] if self._alone else [self._lead, self._assist]))
+        has_helper = threads_for(self.threads, self.budget) > 1 and self.warm_start == "milp"
+        self._alone = not has_helper or self._loops < _LOOPS_FOR_TWO_THREADS
+        self._lead_ended = threading.Event()
+        supervise(self.progress, self._lead, *[self._assist] * has_helper)
         if self.memory is not None and self.progress.state is not None:
             self.memory.state = self.progress.state
             self.memory.lessons = self._proof.lessons if self._proof else self.memory.lessons
@@ -110,6 +110,7 @@ class Hybrid:
                 self._proof_ready.set()
                 self._prove(search, self._proof, refines=self._alone and not self._warm)
         self.progress.stop()
+        self._lead_ended.set()
 
     def _first_states(self) -> list[Array]:
         remembered = [] if self.memory is None or self.memory.state is None else [self.memory.state]
@@ -165,7 +166,9 @@ class Hybrid:
             run_ioaco(colony, _COLONY, colony_system=True, bounded=False)
 
     def _assist(self) -> None:
-        """Search until that stalls, then help with the tree."""
+        """Search until that stalls, then help with the tree. A small network gets help late."""
+        if self._alone and self._lead_ended.wait(_SECONDS_ALONE):
+            return
         search = self._search(self.seed + 1)
         if self.searching and not self._warm and not self.goal.may_shed:
             self._search_until_stalled(search)
@@ -174,11 +177,16 @@ class Hybrid:
         if self._proof and not self.progress.stopped:
             self._prove(search, self._proof, refines=False)
 
+    def _patience(self) -> float:
+        """In rounds. Once the tree has work for a second thread, that pays better."""
+        has_work = self._proof is not None and self._proof.frontier.nodes > 1
+        return min((self._loops / 10) ** 3, self._loops / 2 if has_work else math.inf)
+
     def _search_until_stalled(self, search: Search) -> None:
         """Stalled means no gain for several times as long as the last gain took to find."""
         progress, state = self.progress, self._incumbent()
         rounds = gained_at = 0
-        while not progress.stopped and rounds < 2 * gained_at + (self._loops / 10) ** 3:
+        while not progress.stopped and rounds < 2 * gained_at + self._patience():
             before, rounds = progress.score, rounds + 1
             state = search.iterate(state)
             if rounds % self._loops == 3:

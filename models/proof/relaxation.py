@@ -14,6 +14,7 @@ from hybrid_recon.models.formulation.milp import Formulation
 from hybrid_recon.models.formulation.pieces import MARGIN, Physics, cut_into_pieces, power_base
 from hybrid_recon.models.formulation.ranges import most_outputs
 from hybrid_recon.models.highs import Outcome, Program
+from hybrid_recon.models.proof.connection import new_connection, separate_detached
 from hybrid_recon.models.proof.cuts import (
     GROUP,
     RECIPE,
@@ -98,6 +99,8 @@ class Model:
         pieces["sag"] = np.where(own, pieces["junction_sag"], shares)
         pieces["p"] = [column(m.p, state) for _, state in places]
         pieces["q"] = [column(m.q, state) for _, state in places]
+        self.fed_columns = {junction: column(m.fed, junction) for junction in self.chains.junctions}
+        self.is_source = self.chains.circuit.nodes["is_source"]
         self.groups = np.zeros(len(self.layout.groups), GROUP)
         for index, group in enumerate(self.layout.groups):
             outputs = [column(variable, index) for variable in (m.loss, m.reactive, m.shunted)]
@@ -119,6 +122,8 @@ class Relaxation:
         self._recipes = np.zeros(0, RECIPE)
         self._solves = 0
         self._separator = _separator(model, size)
+        arcs = np.array([(arc, *ends) for arc, ends in model.arcs.items()], int).reshape(-1, 3)
+        self._connection = new_connection(arcs, model.fed_columns, model.is_source)
 
     def allow(self, allowed: Array) -> None:
         """Rule out every state that is not allowed. The states are the first columns."""
@@ -168,24 +173,13 @@ class Relaxation:
         if count:
             self._add(data.starts, data.columns, data.values, np.zeros(count), data.recipes[:count])
 
-    def cut_detached_loop(self, chosen: Array) -> bool:
-        """One arc into each junction still allows a loop that no source feeds: forbid it."""
-        arcs = self.model.arcs
-        sender = {arcs[s][1]: arcs[s][0] for s in chosen.tolist() if s in arcs}
-        while sender:
-            node, path = next(iter(sender)), []
-            while node in sender:
-                path.append(node)
-                node = sender.pop(node)
-            if node in path:
-                loop = set(path[path.index(node) :])
-                inside = np.array([arc for arc, ends in arcs.items() if loop.issuperset(ends)])
-                starts, ones = np.array([0, len(inside)]), np.ones(len(inside))
-                self._add(
-                    starts, inside, -ones, np.array([1.0 - len(loop)]), np.full(1, -1, RECIPE)
-                )
-                return True
-        return False
+    def cut_detached_loops(self, x: Array | None = None) -> bool:
+        """Forbid the loops that feed themselves in the solution. Returns whether it has any."""
+        graph = self._connection
+        if count := separate_detached(graph, self.x if x is None else x):
+            recipes = np.full(count, -1, RECIPE)
+            self._add(graph.starts, graph.columns, graph.values, np.zeros(count), recipes)
+        return count > 0
 
     def _add(
         self, starts: Array, columns: Array, values: Array, lower: Array, recipes: Array

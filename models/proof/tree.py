@@ -25,7 +25,7 @@ from hybrid_recon.models.proof.relaxation import Model, Relaxation
 Polish = Callable[[Array], object]
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
-_NODES_BETWEEN_JUMPS = 6
+_NODES_BETWEEN_JUMPS = 4
 _FRUITLESS_TRIALS = 4  # at a node, and four times as many at the root
 _RELIABLE_AFTER = 2  # trials of a split
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IN_TRIAL = 60, 8, 3
@@ -138,7 +138,8 @@ class _Worker:
                 lp.drop_idle_cuts()
             y = lp.x[: len(node.allowed)]
             is_whole = not ((y > WHOLE) & (y < 1 - WHOLE)).any()
-            if is_whole and lp.cut_detached_loop(self.splits.chosen(y)):
+            has_loops = lp.cut_detached_loops()
+            if is_whole and has_loops:
                 continue
             if is_whole:
                 self._judge(self.splits.chosen(y))
@@ -146,7 +147,8 @@ class _Worker:
             share = 0.0 if is_whole else 0.02 if is_root else 0.3
             rounds += 1
             most_rounds = _ROUNDS_AT_ROOT if is_root else _ROUNDS_AT_NODE
-            if not self._cut(self.value, share) or self.evaluator.spent or rounds > most_rounds:
+            goes_on = self._cut(self.value, share) or (has_loops and is_root)
+            if not goes_on or self.evaluator.spent or rounds > most_rounds:
                 break
         if outcome is Outcome.CUT_OFF:
             node.bound = max(node.bound, cutoff)

@@ -121,7 +121,7 @@ class Levels:
 
     def _search_nearby(self, goal: Goal) -> tuple[Progress, int]:
         """Settle the last two levels at once, if few operations will do. Else bound how many."""
-        stage, least_operations = self.clock.stage(0.25, _MOST_NEARBY_S), 0
+        stage, least_operations = self.clock.stage(0.6, _MOST_NEARBY_S), 0
 
         def search() -> None:
             nonlocal least_operations
