@@ -78,7 +78,7 @@ def _tasks(data: Path) -> dict[str, Callable[[], str]]:
         "lv_schutterwald, 0.85 pu": lambda: _solve(_pandapower("lv_schutterwald"), 60, v_min=0.85),
         "1-MV-rural--2-sw": lambda: _solve(_pandapower("1-MV-rural--2-sw"), 30),
         "ramirez415": lambda: _solve(data / "ramirez415", 150),
-        "reds10476": lambda: _solve(data / "reds10476", 120),
+        "reds10476": lambda: _solve(data / "reds10476", 60),
         "restore mantovani136": lambda: _outages("mantovani136"),
         "restore mv_oberrhein": lambda: _outages(_pandapower("mv_oberrhein")),
         "schedule tpc84, 8,760 rows": lambda: _year(data / "tpc84", 8760),

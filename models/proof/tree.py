@@ -25,7 +25,7 @@ from hybrid_recon.models.proof.relaxation import Model, Relaxation
 Polish = Callable[[Array], object]
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
-_NODES_BETWEEN_JUMPS = 4
+_NODES_BETWEEN_JUMPS = 6
 _FRUITLESS_TRIALS = 4  # at a node, and four times as many at the root
 _RELIABLE_AFTER = 2  # trials of a split
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IN_TRIAL = 60, 8, 3

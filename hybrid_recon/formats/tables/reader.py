@@ -1,6 +1,9 @@
 """A network from tables: two of them, or one with each load at its receiving bus."""
 
+import gc
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +22,19 @@ from hybrid_recon.network.network import Network
 from hybrid_recon.network.records import Branch, Bus
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """A large table is millions of objects without cycles, and searching them takes long."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+@_without_collecting()
 def read_tables(path: Path, options: ReadOptions) -> Network:
     return asking_once(partial(_read, path), path, options)
 

@@ -80,12 +80,9 @@ class Sheet:
         return "".join(mark for mark in ".," if self._uses(mark))
 
     def _uses(self, mark: str) -> bool:
-        has_commas = any(
-            "," in cell for _, cells in self.lines for cell in cells if type(cell) is str
-        )
         texts = (cell for _, cells in self.lines for cell in cells if type(cell) is str)
-        if mark == "," and not has_commas:
-            texts = (text for text in texts if text.count(".") > 1)
+        if mark == ",":  # Only a comma can show it, or points that group thousands.
+            texts = (text for text in texts if "," in text or text.count(".") > 1)
         return any(
             (_DECIMAL[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text))
             and not _EITHER.fullmatch(text)
