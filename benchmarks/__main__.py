@@ -20,7 +20,6 @@ BENCHMARKS = {
     "operations": operations.targets,
     "campaign": methods.campaign,
     "refinement": methods.refinement,
-    "hard-proofs": proofs.hard_proofs,
     "three-phase-flow": three_phase.against_the_engine,
     "three-phase": three_phase.solves,
     "placing": placing.against_scip,

@@ -1,4 +1,4 @@
-"""Restoration, schedules and warm solves."""
+"""Schedules and warm solves."""
 
 import math
 import statistics
@@ -6,34 +6,17 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import pandapower.networks
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows
 
 
 def targets(networks: Networks) -> Rows:
-    yield from _outages("mantovani136", hybrid_recon.read_network("mantovani136"))
-    yield from _outages(
-        "mv_oberrhein", hybrid_recon.read_network(pandapower.networks.mv_oberrhein())
-    )
     for name, source in networks.each("tpc84"):
         for periods, cost in ((24, 0), (24, 2), (96, 2)):
             yield from _schedule(name, hybrid_recon.read_network(source), periods, cost)
     for name, source in networks.each("baran33", "tpc84", "mantovani136"):
         yield from _warm(name, hybrid_recon.read_network(source))
-
-
-def _outages(name: str, network: hybrid_recon.Network) -> Rows:
-    lines = [b.id for b in network.branches if b.closed and b.kind == "line"][::8]
-    plans = [hybrid_recon.restore(network, line, time_limit=10) for line in lines]
-    seconds = [plan.seconds for plan in plans]
-    yield {
-        "task": f"`restore` {name}, every eighth line, limit 10 s",
-        "result": f"median {statistics.median(seconds):.2f} s, longest {max(seconds):.1f} s; "
-        f"{sum(s < 2 for s in seconds)} of {len(plans)} within 2 s; "
-        f"{sum(plan.status == 'optimal' for plan in plans)} proven on all levels",
-    }
 
 
 def _schedule(name: str, network: hybrid_recon.Network, periods: int, cost: float) -> Rows:

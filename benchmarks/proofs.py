@@ -11,7 +11,6 @@ from benchmarks.tools import Networks, Rows, run_python, solve_by_command
 QUICK = dict.fromkeys(("civanlar16", "baran33", "baran69", "das70", "tpc84"), 5)
 QUICK |= {"tpc84-dg": 10, "zhang118": 5, "mantovani136": 5, "reds202": 10, "reds880": 60}
 QUICK |= {"kraftringen533": 300}
-HARD = {"ramirez415": (10, 600), "kraftringen533-low": (300,), "reds10476": (60, 600)}
 
 
 def start_up(_: Networks) -> Rows:
@@ -42,12 +41,6 @@ def _row(name: str, source: str, time_limit: float) -> dict[str, object]:
 def quick_proofs(networks: Networks) -> Rows:
     for name, source in networks.each(*QUICK):
         yield _row(name, source, QUICK[name])
-
-
-def hard_proofs(networks: Networks) -> Rows:
-    for name, source in networks.each(*HARD):
-        for time_limit in HARD[name]:
-            yield _row(name, source, time_limit)
 
 
 def against_scip(networks: Networks) -> Rows:

@@ -98,9 +98,9 @@ def slow_cases(networks: "Networks") -> Iterator[dict[str, str]]:
 def _in_a_process(python: str, task: str, data: Path | None) -> str:
     command = [python, "-P", __file__, task, str(data)]
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=200, check=False)
     except subprocess.TimeoutExpired:
-        return "no answer in 300 s"
+        return "no answer in 200 s"
     return done.stdout.strip() or f"failed: {done.stderr.strip().splitlines()[-1]}"
 
 
