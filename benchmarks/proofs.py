@@ -23,6 +23,8 @@ def start_up(_: Networks) -> Rows:
         ):
             seconds = run_python(*program, *arguments, NUMBA_CACHE_DIR=empty)[1]
             yield {"command": what, "wall-clock s": f"{seconds:.2f}"}
+    imports = "import numba, pyomo.core, highspy"
+    yield {"command": f"`{imports}`", "wall-clock s": f"{run_python('-c', imports)[1]:.2f}"}
 
 
 def _row(name: str, source: str, time_limit: float) -> dict[str, object]:
