@@ -65,12 +65,6 @@ class Chains:
         state[self.edge_of_state[opening]] = self.code_of_state[opening]
         return state
 
-    def allowing_only(self, configuration: Array) -> Array:
-        """The states that open exactly its edges, or that feed through a chain that it closes."""
-        opens = self.edge_of_state >= 0
-        chosen = opens & (configuration[self.edge_of_state] == self.code_of_state)
-        return chosen | ~opens & ~np.isin(self.chain_of_state, self.chain_of_state[chosen])
-
     def openness(self, weights: Array) -> Array:
         """How open each edge is, from a weight for each state."""
         opens = self.edge_of_state >= 0

@@ -100,7 +100,6 @@ class Model:
         pieces["p"] = [column(m.p, state) for _, state in places]
         pieces["q"] = [column(m.q, state) for _, state in places]
         self.fed_columns = {junction: column(m.fed, junction) for junction in self.chains.junctions}
-        self.is_source = self.chains.circuit.nodes["is_source"]
         self.groups = np.zeros(len(self.layout.groups), GROUP)
         for index, group in enumerate(self.layout.groups):
             outputs = [column(variable, index) for variable in (m.loss, m.reactive, m.shunted)]
@@ -123,7 +122,8 @@ class Relaxation:
         self._solves = 0
         self._separator = _separator(model, size)
         arcs = np.array([(arc, *ends) for arc, ends in model.arcs.items()], int).reshape(-1, 3)
-        self._connection = new_connection(arcs, model.fed_columns, model.is_source)
+        is_source = model.chains.circuit.nodes["is_source"]
+        self._connection = new_connection(arcs, model.fed_columns, is_source)
 
     def allow(self, allowed: Array) -> None:
         """Rule out every state that is not allowed. The states are the first columns."""

@@ -17,6 +17,14 @@ def relaxation_of(network, size=100.0):
     return circuit, Relaxation(Model(circuit, Goal(), Progress()), size, Progress())
 
 
+def allowing_only(lp, state):
+    """The states that open exactly these edges, or that feed through a closed chain."""
+    chains = lp.model.chains
+    opens = chains.edge_of_state >= 0
+    chosen = opens & (state[chains.edge_of_state] == chains.code_of_state)
+    return chosen | ~opens & ~np.isin(chains.chain_of_state, chains.chain_of_state[chosen])
+
+
 @pytest.mark.parametrize("seed", range(500, 525))
 def test_no_cut_removes_or_overrates_any_feasible_configuration(seed):
     """Stronger than finding the optimum: all cuts made anywhere must hold everywhere."""
@@ -27,7 +35,7 @@ def test_no_cut_removes_or_overrates_any_feasible_configuration(seed):
         state = circuit.state_with_open(case.open)
         if not circuit.edges["allowed"][np.arange(len(state)), state].all():
             continue  # The same as another, but open at an end that makes no difference.
-        lp.allow(lp.model.chains.allowing_only(state))
+        lp.allow(allowing_only(lp, state))
         for _ in range(3):
             assert lp.solve(np.inf) is Outcome.SOLVED
             assert lp.program.bound <= case.loss_kw * (1 + 2e-6) + 2e-5
@@ -39,7 +47,7 @@ def exact_points(network, circuit, lp):
     for case in [c for c in brute_force(network) if c.feasible][:20]:
         state = circuit.state_with_open(case.open)
         if circuit.edges["allowed"][np.arange(len(state)), state].all():
-            lp.allow(lp.model.chains.allowing_only(state))
+            lp.allow(allowing_only(lp, state))
             while lp.solve(np.inf) is Outcome.SOLVED and lp.add_cuts(1e-8):
                 pass
             if lp.program.bound == pytest.approx(case.loss_kw, rel=1e-5):
@@ -60,7 +68,7 @@ def test_every_feasible_configuration_lies_in_the_certifiers_box():
 
 def test_with_its_cuts_the_model_gives_the_ac_loss():
     circuit, lp = relaxation_of(hr.read_network("baran33"))
-    lp.allow(lp.model.chains.allowing_only(circuit.present))
+    lp.allow(allowing_only(lp, circuit.present))
     while lp.solve(np.inf) is Outcome.SOLVED and lp.add_cuts(1e-8):
         pass
     assert lp.program.bound == pytest.approx(202.677, abs=2e-3)
@@ -78,7 +86,7 @@ def test_a_detached_loop_of_unloaded_buses_is_no_solution():
 def test_highs_takes_the_start_that_it_is_given():
     circuit, lp = relaxation_of(hr.read_network("mantovani136", v_min=0.9))
     everything = lp.allowed
-    lp.allow(lp.model.chains.allowing_only(circuit.present))
+    lp.allow(allowing_only(lp, circuit.present))
     for _ in range(5):
         lp.solve(np.inf)
         lp.add_cuts(1e-6)
