@@ -54,18 +54,26 @@ AFFINE = record(y="f8", w="f8", p="f8", q="f8")
 
 
 @inner
-def settle(parts: Array, piece: Any, work: Array, v: float, flow: complex) -> None:
-    """Run the piece's own power flow, to find where to take tangents. Any point is valid."""
+def gather_shunts(parts: Array, piece: Any, work: Array) -> None:
+    """Add up the admittances at each part."""
     for i in range(piece.count):
         part, row = parts[piece.first + i], work[i]
         shunt = part.far_shunt + (piece.open_shunt if i == piece.last else 0j)
         row.leak, row.g, row.b = shunt.real, shunt.real, shunt.imag + part.bus_shunt.imag
         row.g += part.bus_shunt.real
-        row.v = work[part.up].v * part.near_gain / part.far_gain if i else v
         if i:
             work[part.up].leak += part.near_shunt.real
             work[part.up].g += part.near_shunt.real
             work[part.up].b += part.near_shunt.imag
+
+
+@inner
+def settle(parts: Array, piece: Any, work: Array, v: float, flow: complex) -> None:
+    """Run the piece's own power flow, to find where to take tangents. Any point is valid."""
+    gather_shunts(parts, piece, work)
+    for i in range(piece.count):
+        part = parts[piece.first + i]
+        work[i].v = work[part.up].v * part.near_gain / part.far_gain if i else v
     for _ in range(20):
         for i in range(piece.count):
             load, row = parts[piece.first + i].load + (flow if i == piece.last else 0j), work[i]

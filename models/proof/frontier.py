@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
+from hybrid_recon.models.prices.dual import Prices
 
 
 @dataclass(eq=False, slots=True)
@@ -28,6 +29,12 @@ class Node:
     # How it was made, for the pseudo-costs: the split, the side kept, the weight cut away, and
     # the value of its parent's LP.
     origin: tuple[int, int, float, float] | None = None
+    prices: Prices | None = None  # its own, or its parent's
+    needs_cuts: bool = False  # whether prices failed on it, or on a node above it
+
+    def part(self, allowed: Array, fork: Fork | None = None) -> "Node":
+        """A node with some of this one's configurations."""
+        return Node(self.bound, allowed, fork or Fork(), None, self.prices, self.needs_cuts)
 
 
 class Frontier:
@@ -37,7 +44,7 @@ class Frontier:
         self._progress = progress
         self._ticket = itertools.count()
         self._waiting = [(root.bound, next(self._ticket), root)]
-        self._held: dict[object, float] = {}
+        self._held: dict[int, float] = {}  # by thread
         self._closed_bound = math.inf
         self._changed = threading.Condition()
         self.hungry = False  # whether a thread is waiting for work
@@ -48,14 +55,15 @@ class Frontier:
         with self._changed:
             self._closed_bound = min(self._closed_bound, bound)
 
-    def hold(self, worker: object, bound: float) -> None:
-        """Note the least bound of the nodes that a worker holds."""
+    def hold(self, bound: float) -> None:
+        """Note the least bound of the nodes that this thread holds."""
         with self._changed:
-            self._held[worker] = bound
+            self._held[threading.get_ident()] = bound
             self._publish()
 
-    def trade(self, worker: object, nodes: list[Node]) -> Node | None:
-        """Take back all that a worker holds and give it the best node, or None at the end."""
+    def trade(self, nodes: list[Node]) -> Node | None:
+        """Take back all that this thread holds and give it the best node, or None at the end."""
+        worker = threading.get_ident()
         with self._changed:
             for node in nodes:
                 heapq.heappush(self._waiting, (node.bound, next(self._ticket), node))

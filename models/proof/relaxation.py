@@ -14,7 +14,7 @@ from hybrid_recon.models.formulation.milp import Formulation
 from hybrid_recon.models.formulation.pieces import MARGIN, Physics, cut_into_pieces, power_base
 from hybrid_recon.models.formulation.ranges import most_outputs
 from hybrid_recon.models.highs import Outcome, Program
-from hybrid_recon.models.proof.connection import new_connection, separate_detached
+from hybrid_recon.models.proof.connection import Connection, new_connection, separate_detached
 from hybrid_recon.models.proof.cuts import (
     GROUP,
     RECIPE,
@@ -75,6 +75,11 @@ class Model:
         self.matrices = self._compiled.matrices()
         self.extents = self._extents()
 
+    def connection(self) -> Connection:
+        """The graph of the junctions, for one thread to find detached loops in."""
+        arcs = np.array([(arc, *ends) for arc, ends in self.arcs.items()], int).reshape(-1, 3)
+        return new_connection(arcs, self.fed_columns, self.chains.circuit.nodes["is_source"])
+
     def _extents(self) -> Array:
         """By column: the largest size that it has in any feasible configuration."""
         pieces, columns = self.layout.pieces, self.groups["column"]
@@ -121,9 +126,7 @@ class Relaxation:
         self._recipes = np.zeros(0, RECIPE)
         self._solves = 0
         self._separator = _separator(model, size)
-        arcs = np.array([(arc, *ends) for arc, ends in model.arcs.items()], int).reshape(-1, 3)
-        is_source = model.chains.circuit.nodes["is_source"]
-        self._connection = new_connection(arcs, model.fed_columns, is_source)
+        self._connection = model.connection()
 
     def allow(self, allowed: Array) -> None:
         """Rule out every state that is not allowed. The states are the first columns."""

@@ -1,13 +1,15 @@
-"""Branch and cut on the MILP, with HiGHS solving each LP.
+"""Branch and bound on the MILP. Each node is bounded by prices, or by an LP with cuts.
 
 HiGHS's own MIP solver takes no cuts once it has started, so each new tangent would restart
 its tree. Here one tree takes them as they are needed. A configuration leaves the search only
-because an LP bounds it or because the AC power flow has judged it.
+because a certified bound covers it or because the AC power flow has judged it.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -15,12 +17,16 @@ from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import apparent_loads
 from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import Progress, check_bound
+from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
+from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.highs import Outcome
+from hybrid_recon.models.prices.dual import Prices, can_price
 from hybrid_recon.models.proof.branching import WHOLE, Splits
+from hybrid_recon.models.proof.cutting import CutBounds
 from hybrid_recon.models.proof.frontier import Fork, Frontier, Node
-from hybrid_recon.models.proof.relaxation import Model, Relaxation
+from hybrid_recon.models.proof.pricing import PriceBounds
+from hybrid_recon.models.proof.relaxation import Model
 
 Polish = Callable[[Array], object]
 
@@ -28,7 +34,25 @@ Polish = Callable[[Array], object]
 _NODES_BETWEEN_JUMPS = 6
 _FRUITLESS_TRIALS = 4  # at a node, and four times as many at the root
 _RELIABLE_AFTER = 2  # trials of a split
-_ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IN_TRIAL = 60, 8, 3
+
+
+class Bounds(Protocol):
+    """A way to bound nodes. What it tells is about the node that it solved last."""
+
+    value: float  # the bound that it found
+
+    @property
+    def weights(self) -> Array:
+        """Of the states; a chain's add up to 1."""
+
+    def bound(self, node: Node) -> Outcome:
+        """Solve a node, and raise its bound."""
+
+    def reduced_costs(self) -> Array:
+        """Of the states: how much `value` rises at least, if one without weight is chosen."""
+
+    def trial(self, allowed: Array) -> tuple[float, float]:
+        """For a branch of the node: a bound, and an estimate of what solving it would give."""
 
 
 @dataclass
@@ -37,6 +61,9 @@ class Lessons:
 
     splits: Splits
     cuts: Array | None = None  # their recipes
+    prices: Prices | None = None  # of the root
+    # Sets of arcs that a detached loop would do without. Threads only add to them.
+    entrances: list[list[int]] = field(default_factory=list)
     tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
 
 
@@ -44,8 +71,15 @@ class Proof:
     """One tree. Any number of threads may `work` on it."""
 
     def __init__(
-        self, model: Model, progress: Progress, gap_percent: float, lessons: Lessons | None = None
+        self,
+        model: Model,
+        progress: Progress,
+        gap_percent: float,
+        lessons: Lessons | None = None,
+        *,
+        may_price: bool = False,
     ) -> None:
+        self.uses_prices = may_price and can_price(model)
         self.model, self.progress, self.gap_percent = model, progress, gap_percent
         self.lessons = lessons or Lessons(Splits(model.chains))
         self.splits = self.lessons.splits
@@ -75,14 +109,23 @@ class _Worker:
     def __init__(self, proof: Proof, evaluator: Evaluator, polish: Polish) -> None:
         self.proof, self.evaluator, self.polish = proof, evaluator, polish
         self.frontier, self.splits, self.chains = proof.frontier, proof.splits, proof.model.chains
-        self.lp = Relaxation(proof.model, objective_size(evaluator), proof.progress)
+        self.size = objective_size(evaluator)
         self.stack: list[Node] = []
-        self.value = -math.inf  # of the present node's LP
-        self.precision = max(proof.gap_percent / 100, 1e-6)
+
+    @cached_property
+    def by_cuts(self) -> CutBounds:
+        return CutBounds(self.proof, self.evaluator, self.size)
+
+    @cached_property
+    def by_prices(self) -> PriceBounds:
+        return PriceBounds(self.proof, self.evaluator, self.size, self.narrowing)
+
+    @cached_property
+    def narrowing(self) -> Narrowing:
+        return Narrowing(self.chains, self.proof.model.layout)
 
     def run(self) -> None:
-        while node := self.frontier.trade(self, self.stack):
-            self.lp.retire(self.proof.in_play)
+        while node := self.frontier.trade(self.stack):
             self.stack, dived = [node], 0
             # Neighbouring nodes solve fastest, and the best node raises the bound: alternate.
             while self.stack and dived < _NODES_BETWEEN_JUMPS:
@@ -100,89 +143,58 @@ class _Worker:
         if node.fork.sides:
             split = node.fork.split
             sides = enumerate(node.fork.sides)
-            return [Node(node.bound, self.splits.keep(node.allowed, split, s), f) for s, f in sides]
-        if self.proof.lessons.cuts is not None and not len(self.lp.recipes()):
-            self.lp.recut(self.proof.lessons.cuts)
-        self.lp.allow(node.allowed)
-        outcome = self._bound(node)
+            return [node.part(self.splits.keep(node.allowed, split, s), f) for s, f in sides]
+        if self.proof.uses_prices:
+            possible = self.narrowing.apply(node.allowed)
+            if possible is None:
+                return self._close(math.inf)
+            node.allowed = possible
+        bounds, outcome = self._bound(node)
         if self.evaluator.spent:
             return [node]
         if outcome is Outcome.CUT_OFF:
             return self._close(node.bound)
         if outcome is Outcome.UNFINISHED:
             return self._enumerate(node, self.splits.chosen(node.allowed * 1.0))
-        y = self.lp.x[: len(node.allowed)]
+        y = bounds.weights
         if may_round:
             self.polish(radial_state(self.evaluator.circuit, -self.chains.openness(y)))
-        self._fix_by_reduced_cost(node, y)
+        self._fix_by_reduced_cost(node, bounds)
         splits, before = self.splits.fractional(y)
         if not len(splits):
             return self._enumerate(node, self.splits.chosen(y))
-        return self._branch(node, splits, before)
+        return self._branch(node, bounds, splits, before)
 
     def _close(self, bound: float) -> list[Node]:
         whole = self.proof.model.goal.counts_operations and math.isfinite(bound)
         self.frontier.close(math.ceil(bound - 0.005) if whole else bound)
         return []
 
-    def _bound(self, node: Node) -> Outcome:
-        """Solve the node's LP, adding cuts for as long as they pay."""
-        lp, is_root, rounds = self.lp, node is self.proof.root, 0
-        while (outcome := lp.solve(cutoff := self.proof.cutoff())) is Outcome.SOLVED:
-            self.value = lp.program.bound
-            node.bound = max(node.bound, self.value)
-            if is_root:
-                self.frontier.hold(self, node.bound)
-                lp.drop_idle_cuts(lifetime=4)
-            else:
-                lp.drop_idle_cuts()
-            y = lp.x[: len(node.allowed)]
-            is_whole = not ((y > WHOLE) & (y < 1 - WHOLE)).any()
-            has_loops = lp.cut_detached_loops()
-            if is_whole and has_loops:
-                continue
-            if is_whole:
-                self._judge(self.splits.chosen(y))
-            # Branching settles a fractional solution anyway; only cuts can settle a whole one.
-            share = 0.0 if is_whole else 0.02 if is_root else 0.3
-            rounds += 1
-            most_rounds = _ROUNDS_AT_ROOT if is_root else _ROUNDS_AT_NODE
-            goes_on = self._cut(self.value, share) or (has_loops and is_root)
-            if not goes_on or self.evaluator.spent or rounds > most_rounds:
-                break
-        if outcome is Outcome.CUT_OFF:
-            node.bound = max(node.bound, cutoff)
+    def _bound(self, node: Node) -> tuple[Bounds, Outcome]:
+        """By prices where they serve. They need an incumbent to aim at."""
+        bounds: Bounds
+        outcome = Outcome.UNFINISHED
+        if self.proof.uses_prices and not node.needs_cuts and self.proof.cutoff() < math.inf:
+            bounds, outcome = self.by_prices, self.by_prices.bound(node)
+            node.needs_cuts = outcome is Outcome.UNFINISHED
+        if outcome is Outcome.UNFINISHED:
+            bounds, outcome = self.by_cuts, self.by_cuts.bound(node)
+        if node is self.proof.root:
+            self.frontier.hold(node.bound)
         if node.origin and math.isfinite(node.bound):
             split, side, weight, parents_value = node.origin
-            self.splits.learn(split, side, weight, node.bound - parents_value)
+            self.splits.learn(split, side, weight, min(node.bound, self.proof.cutoff()) - parents_value)
         node.origin = None
-        if is_root or self.frontier.nodes % 8 == 7:
-            self.proof.lessons.cuts = lp.recipes()
-        return outcome
+        return bounds, outcome
 
-    def _cut(self, value: float, share: float, at_least: float = 0.0) -> bool:
-        """Add cuts. Returns whether they may close this share of the way to the cutoff."""
-        lp = self.lp
-        room = min(self.proof.cutoff() - value, 0.05 * lp.size)
-        finest = self.precision / len(lp.model.groups)
-        worth = lp.add_cuts(max(finest, min(share / 20, 0.01) * room / lp.size))
-        return worth > max(share * room, at_least)
-
-    def _judge(self, chosen: Array) -> None:
-        """Evaluate the configuration of a whole LP solution, which the LP must not overrate."""
-        score = self.evaluator.evaluate(self.chains.configuration(chosen))
-        if score < INFEASIBLE:
-            check_bound(self.value - 1e-5 * self.lp.size, score)
-
-    def _fix_by_reduced_cost(self, node: Node, y: Array) -> None:
-        cutoff = self.proof.cutoff()
-        hopeless = node.allowed & (y < WHOLE) & (self.value + self.lp.reduced_costs() >= cutoff)
+    def _fix_by_reduced_cost(self, node: Node, bounds: Bounds) -> None:
+        cutoff, unused = self.proof.cutoff(), node.allowed & (bounds.weights < WHOLE)
+        hopeless = unused & (bounds.value + bounds.reduced_costs() >= cutoff)
         if hopeless.any():
             self._close(cutoff)
             node.allowed = node.allowed & ~hopeless
         if node is self.proof.root:
             self.proof.in_play = node.allowed
-            self.lp.retire(node.allowed)
 
     def _enumerate(self, node: Node, chosen: Array) -> list[Node]:
         """Where the LP cannot settle a configuration, split it off until it stands alone."""
@@ -195,11 +207,11 @@ class _Worker:
         state = int(chosen[undecided[0]])
         without = node.allowed.copy()
         without[state] = False
-        return [Node(node.bound, without), Node(node.bound, self.splits.only(node.allowed, state))]
+        return [node.part(without), node.part(self.splits.only(node.allowed, state))]
 
-    def _branch(self, node: Node, splits: Array, before: Array) -> list[Node]:
+    def _branch(self, node: Node, by: Bounds, splits: Array, before: Array) -> list[Node]:
         """Split where the bound should rise most, after trials of the little-known splits."""
-        scores, value = self.splits.scores(splits, before), self.value
+        scores, value = self.splits.scores(splits, before), by.value
         bounds = np.full((len(splits), 2), node.bound)
         order, fruitless = np.argsort(-scores), 0
         untried = order[self.splits.experience(splits[order]) < _RELIABLE_AFTER]
@@ -211,8 +223,9 @@ class _Worker:
                 break
             split, rises = int(splits[index]), np.zeros(2)
             for side, weight in enumerate((1 - before[index], before[index])):
-                bound = self._try(self.splits.keep(node.allowed, split, side))
-                rises[side] = min(max(bound - value, 0), 0.1 * self.lp.size)
+                bound, estimate = by.trial(self.splits.keep(node.allowed, split, side))
+                estimate = min(estimate, self.proof.cutoff())
+                rises[side] = min(max(estimate - value, 0), 0.1 * self.size)
                 self.splits.learn(split, side, weight, rises[side])
                 bounds[index, side] = max(node.bound, bound)
                 if bound >= self.proof.cutoff():
@@ -226,15 +239,11 @@ class _Worker:
         bounds[best] = np.maximum(bounds[best], bounds.min(axis=1).max())
         split, weights = int(splits[best]), (1 - before[best], before[best])
         forks = self._fork(node, split)
-        children = [
-            Node(
-                bounds[best, side],
-                self.splits.keep(node.allowed, split, side),
-                forks[side],
-                (split, side, weight, value),
-            )
-            for side, weight in enumerate(weights)
-        ]
+        children = []
+        for side, weight in enumerate(weights):
+            child = node.part(self.splits.keep(node.allowed, split, side), forks[side])
+            child.bound, child.origin = bounds[best, side], (split, side, weight, value)
+            children.append(child)
         return children if weights[1] < weights[0] else children[::-1]
 
     def _fork(self, node: Node, split: int) -> tuple[Fork, Fork]:
@@ -243,18 +252,6 @@ class _Worker:
             node.fork.split, node.fork.sides = split, sides
         return sides
 
-    def _try(self, allowed: Array) -> float:
-        """A bound for a branch. Without new cuts, the LP would miss most of its rise."""
-        lp, cutoff, bound = self.lp, self.proof.cutoff(), -math.inf
-        lp.allow(allowed)
-        for _ in range(_ROUNDS_IN_TRIAL):
-            outcome = lp.solve(cutoff)
-            if outcome is not Outcome.SOLVED:
-                return cutoff if outcome is Outcome.CUT_OFF else bound
-            bound = lp.program.bound
-            if not self._cut(bound, 0.1, at_least=0.5 * (bound - self.value)):
-                break
-        return bound
 
 
 def objective_size(evaluator: Evaluator) -> float:

@@ -1,0 +1,282 @@
+"""The search for the prices that give the highest bound: a primal-dual interior-point method.
+
+Each block mixes its columns. The method steers weight · slack towards the same small `ease` in
+every column, and shrinks that step by step. A block's unknowns are eliminated within it, so
+each step solves one sparse system in the multipliers alone. It may stop or fail anywhere:
+only the certificate turns its prices into a bound.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.layout import record
+from hybrid_recon.models.prices.blocks import PER_END, SLOTS, VOLTAGE, Blocks
+from hybrid_recon.models.prices.certificate import Market, set_prices
+from hybrid_recon.models.prices.cholesky import Factor, analyse, entries_at, factorise, substitute
+from hybrid_recon.models.prices.columns import COLUMN, CORNERS, add_columns, run_arc
+
+# What a block's columns come to.
+_MIX = record(
+    first="u8",
+    end="u8",
+    floor="f8",  # no column should cost less
+    floor_step="f8",
+    mean=("f8", SLOTS),  # of `uses`, by weight ÷ slack
+    pull=("f8", SLOTS),  # its share of the right-hand side, and then the step in its prices
+    curvature=("f8", SLOTS * SLOTS),  # the lower triangle
+)
+# One term of the system's matrix.
+_PAIR = record(block="u4", place="u4", entry="u4", sign="f4")
+
+_MOST_STEPS = 40
+_EASE_SHRINKS_TO = 0.25
+# A step goes this many times as far as the first weight or slack allows. Those that would
+# pass zero keep a share of their value instead, which saves a third of the steps.
+_OVERSHOOT, _KEPT_SHARE = 4.0, 0.2
+
+
+class Ascent(NamedTuple):
+    """One thread's working memory. Unknowns are in the factor's order."""
+
+    sketches: Array
+    columns: Array
+    mixes: Array
+    pairs: Array
+    places: Array  # of each multiplier
+    direction: Array
+    factor: Factor
+
+
+def new_ascent(blocks: Blocks, sketches: Array) -> Ascent:
+    taps, count = blocks.taps, len(blocks.taps)
+    of_block = sparse.csr_array((np.ones(count), (np.arange(count), taps["block"])))
+    one, other = (taps[index] for index in (of_block @ of_block.T).nonzero())
+    places, factor = analyse(blocks.multipliers, one["multiplier"], other["multiplier"])
+    lower = places[one["multiplier"]] >= places[other["multiplier"]]
+    one, other = one[lower], other[lower]
+    pairs = np.zeros(len(one), _PAIR)
+    pairs["block"], pairs["sign"] = one["block"], one["sign"] * other["sign"]
+    slots = np.sort([one["slot"], other["slot"]], axis=0)
+    pairs["place"] = slots[1] * SLOTS + slots[0]
+    pairs["entry"] = entries_at(factor, places[one["multiplier"]], places[other["multiplier"]])
+    return Ascent(
+        sketches=sketches,
+        columns=np.zeros(CORNERS * len(blocks.options), COLUMN),
+        mixes=np.zeros(len(blocks.blocks), _MIX),
+        pairs=pairs,
+        places=places,
+        direction=np.zeros(blocks.multipliers),
+        factor=factor,
+    )
+
+
+@kernel
+def ascend(
+    market: Market, ascent: Ascent, multipliers: Array, spread: float, goal: float, share: float
+) -> float:
+    """Improve the multipliers, and return their bound as the sketches have it.
+
+    `spread` is about how much better they may get. The search ends at the `goal`, or when it
+    can close no more than this `share` of the way there.
+    """
+    count = _list_columns(market, ascent)
+    value = _price_columns(market, ascent, multipliers)
+    for mix in ascent.mixes:
+        _centre(mix, ascent.columns, spread / count)
+    for _ in range(_MOST_STEPS):
+        if not value < goal:
+            break
+        unsettled = 0.0
+        for index in range(as_unsigned(count)):
+            unsettled += ascent.columns[index].weight * ascent.columns[index].slack
+        _solve_for_direction(market, ascent, _EASE_SHRINKS_TO * unsettled / count)
+        foreseen, weight_reach, slack_reach = _follow_direction(market, ascent)
+        if max(abs(foreseen - value), unsettled / 4) < share * (goal - value):
+            break
+        _step(ascent, multipliers, weight_reach, slack_reach)
+        value = _price_columns(market, ascent, multipliers)
+    return value
+
+
+@inner
+def _list_columns(market: Market, ascent: Ascent) -> int:
+    count = as_int(0)
+    for index in range(len(market.blocks)):
+        block, mix = market.blocks[index], ascent.mixes[index]
+        mix.first = count
+        for option in range(block.first_option, block.end_option):
+            if market.allowed[market.options[option].state]:
+                count = add_columns(market, ascent.sketches, option, ascent.columns, count)
+        mix.end = count
+    return count
+
+
+@inner
+def _price_columns(market: Market, ascent: Ascent, multipliers: Array) -> float:
+    """Work out each column's cost, and return the sum of each block's least."""
+    set_prices(market, multipliers)
+    total = 0.0
+    for number in range(len(market.blocks)):
+        block, mix, least = market.blocks[number], ascent.mixes[number], np.inf
+        for index in range(mix.first, mix.end):
+            column = ascent.columns[index]
+            if column.is_arc:
+                run_arc(market, ascent.sketches, block, column)
+            cost = column.unpriced
+            for slot in range(SLOTS):
+                cost += block.price[slot] * column.uses[slot]
+            column.cost, column.slack = cost, max(column.slack, cost - mix.floor)
+            least = min(least, cost)
+        total += least if mix.first < mix.end else 0.0
+    return total
+
+
+@inner
+def _centre(mix: Any, columns: Array, ease: float) -> None:
+    """Find the floor at which the weights, each ease ÷ slack, add up to 1."""
+    mix.floor = np.inf
+    for index in range(mix.first, mix.end):
+        mix.floor = min(mix.floor, columns[index].cost - ease)
+    for _ in range(4):
+        total = slope = 0.0
+        for index in range(mix.first, mix.end):
+            weight = ease / (columns[index].cost - mix.floor)
+            total, slope = total + weight, slope + weight * weight / ease
+        mix.floor -= total * (total - 1) / slope
+    for index in range(mix.first, mix.end):
+        columns[index].slack = columns[index].cost - mix.floor
+        columns[index].weight = ease / columns[index].slack
+    _normalise(mix, columns)
+
+
+@inner
+def _normalise(mix: Any, columns: Array) -> None:
+    total = 0.0
+    for index in range(mix.first, mix.end):
+        total += columns[index].weight
+    scale = 1 / total
+    for index in range(mix.first, mix.end):
+        columns[index].weight *= scale
+
+
+@inner
+def _solve_for_direction(market: Market, ascent: Ascent, ease: float) -> None:
+    values, direction = ascent.factor.values, ascent.direction
+    for number in range(len(market.blocks)):
+        _eliminate(ascent.mixes[number], ascent.columns, market.blocks[number].width, ease)
+    for entry in range(len(values)):
+        values[entry] = 0.0
+    for pair in ascent.pairs:
+        values[pair.entry] += pair.sign * ascent.mixes[pair.block].curvature[pair.place]
+    for place in range(len(direction)):
+        direction[place] = 0.0
+    for tap in market.taps:
+        direction[ascent.places[tap.multiplier]] += tap.sign * ascent.mixes[tap.block].pull[tap.slot]
+    factorise(ascent.factor)
+    substitute(ascent.factor, direction)
+
+
+@inner
+def _eliminate(mix: Any, columns: Array, width: int, ease: float) -> None:
+    """A block's share of Newton's equations. Its steps start as those for unchanged prices."""
+    for slot in range(width):
+        mix.mean[slot] = 0.0
+        for other in range(slot + 1):
+            mix.curvature[slot * SLOTS + other] = 0.0
+    total = wanted = 0.0
+    for index in range(mix.first, mix.end):
+        column = columns[index]
+        stiffness = column.weight / column.slack
+        column.slack_step = column.cost - mix.floor - column.slack
+        column.weight_step = ease / column.slack - stiffness * column.slack_step
+        total, wanted = total + stiffness, wanted + column.weight_step
+        for slot in range(width):
+            mix.mean[slot] += stiffness * column.uses[slot]
+    scale = 1 / total if total else 0.0
+    mix.floor_step = (1 - wanted) * scale
+    for slot in range(width):
+        mix.mean[slot] *= scale
+        mix.pull[slot] = mix.mean[slot]
+    for index in range(mix.first, mix.end):
+        _add_column(mix, columns[index], width)
+
+
+@inner
+def _add_column(mix: Any, column: Any, width: int) -> None:
+    """Uses are taken from their mean first, since the stiffnesses span many powers of ten."""
+    stiffness, give = column.weight / column.slack, column.weight * column.give
+    for slot in range(width):
+        apart = column.uses[slot] - mix.mean[slot]
+        mix.pull[slot] += column.weight_step * apart
+        for other in range(slot + 1):
+            term = stiffness * apart * (column.uses[other] - mix.mean[other])
+            mix.curvature[slot * SLOTS + other] += term
+    for slot in range(SLOTS if column.is_arc else 0):
+        by_p, by_q = give * column.per_p[slot], give * column.per_q[slot]
+        for other in range(slot + 1):
+            term = by_p * column.per_p[other] + by_q * column.per_q[other]
+            mix.curvature[slot * SLOTS + other] += term
+
+
+@inner
+def _follow_direction(market: Market, ascent: Ascent) -> tuple[float, float, float]:
+    """Finish the columns' steps. Returns the bound to expect in the end, and the share of
+    its step that the first weight, and the first slack, can take before it is zero."""
+    for mix in ascent.mixes:
+        for slot in range(SLOTS):
+            mix.pull[slot] = 0.0
+    for tap in market.taps:
+        step = ascent.direction[ascent.places[tap.multiplier]]
+        ascent.mixes[tap.block].pull[tap.slot] += tap.sign * step
+    mixed_cost = gain = 0.0
+    weight_fall = slack_fall = 1e-9
+    for mix in ascent.mixes:
+        for slot in range(SLOTS):
+            mix.floor_step += mix.mean[slot] * mix.pull[slot]
+        for index in range(mix.first, mix.end):
+            column, rise = ascent.columns[index], 0.0
+            for slot in range(SLOTS):
+                rise += column.uses[slot] * mix.pull[slot]
+            mixed_cost, gain = mixed_cost + column.weight * column.cost, gain + column.weight * rise
+            above = (rise - mix.floor_step) / column.slack
+            column.weight_step -= column.weight * (1 + above)
+            column.slack_step += rise - mix.floor_step
+            weight_fall = max(weight_fall, -column.weight_step / column.weight)
+            slack_fall = max(slack_fall, -column.slack_step / column.slack)
+    return mixed_cost + abs(gain) / 2, 1 / weight_fall, 1 / slack_fall
+
+
+@inner
+def _step(ascent: Ascent, multipliers: Array, weight_reach: float, slack_reach: float) -> None:
+    for_weights = min(1.0, _OVERSHOOT * weight_reach)
+    for_prices = min(1.0, _OVERSHOOT * slack_reach)
+    for index in range(len(multipliers)):
+        multipliers[index] += for_prices * ascent.direction[ascent.places[index]]
+    for mix in ascent.mixes:
+        mix.floor += for_prices * mix.floor_step
+        for index in range(mix.first, mix.end):
+            column = ascent.columns[index]
+            weight = column.weight + for_weights * column.weight_step
+            slack = column.slack + for_prices * column.slack_step
+            column.weight = max(weight, _KEPT_SHARE * column.weight)
+            column.slack = max(slack, _KEPT_SHARE * column.slack)
+        _normalise(mix, ascent.columns)
+
+
+@kernel
+def read_mix(market: Market, ascent: Ascent, weights: Array, voltages: Array) -> None:
+    """After `ascend`: each option's weight, and each junction's squared voltage."""
+    for index in range(len(weights)):
+        weights[index] = 0.0
+    for number in range(len(market.blocks)):
+        mix, v = ascent.mixes[number], 0.0
+        for index in range(mix.first, mix.end):
+            column = ascent.columns[index]
+            weights[column.option] += column.weight
+            v += column.weight * column.uses[VOLTAGE]
+        option = market.options[market.blocks[number].first_option]
+        if market.blocks[number].width == PER_END:  # The junctions' own pieces come first.
+            voltages[option.piece[0]] = v

@@ -1,0 +1,154 @@
+"""The model taken apart into blocks, which only prices tie together.
+
+Each equation that joins chains gets a price, and moves into the objective. A chain then
+chooses its cheapest state by itself. It sees five prices at each of its ends:
+
+    SURPLUS   on the active power that it delivers there, above the least that it can
+    ACTIVE    on the active power that it draws from the junction
+    REACTIVE  on the reactive power
+    FEEDING   what it earns by being the one chain that feeds the junction
+    VOLTAGE   on the squared voltage that it assumes there; a junction's add up to zero
+
+A junction's own load is a block with one end. An inequality's slack is a block with one slot:
+the surplus of each arc, and the number of arcs that enter a set of junctions, which is at least 1.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from hybrid_recon.engine.jit import Array, register_source
+from hybrid_recon.engine.layout import record
+from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chains
+from hybrid_recon.models.formulation.pieces import Pieces
+
+register_source(__name__)  # Compiled code holds copies of these constants.
+
+SURPLUS, ACTIVE, REACTIVE, FEEDING, VOLTAGE = range(5)
+PER_END = 5
+SLOTS = 2 * PER_END
+
+BLOCK = record(
+    first_option="i8",
+    end_option="i8",
+    width="i8",  # how many slots it uses
+    price=("f8", SLOTS),
+)
+# One choice of a block.
+OPTION = record(
+    state="i8",  # it may be chosen only if this state is allowed; -1 if it always may
+    piece=("i8", 2),  # at each end, or -1
+    sender="i8",  # the end from which it feeds through, or -1
+    cost="f8",  # other than loss, in units of loss
+    uses=("f8", SLOTS),  # beside what its pieces use
+)
+# A slot's price is the sum of sign · multiplier over its taps.
+TAP = record(block="i8", slot="i8", multiplier="i8", sign="f8")
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The chains come first, so that an option of theirs has the index of its state."""
+
+    blocks: Array
+    options: Array
+    taps: Array
+    multipliers: int
+
+
+def split_into_blocks(
+    chains: Chains, layout: Pieces, state_costs: Array, entrances: Sequence[Sequence[int]]
+) -> Blocks:
+    """Of each set of arcs in `entrances`, one at least is chosen. Their multipliers come last."""
+    builder = _Builder(chains, layout)
+    for index in range(len(chains.chains)):
+        builder.add_chain(index)
+    for piece in np.flatnonzero(layout.pieces["state"] < 0).tolist():
+        builder.add_junction(piece)
+    for arc in (group.arc for group in layout.groups if group.arc is not None):
+        builder.add_surplus(arc)
+    builder.link_voltages()
+    for arcs in entrances:
+        builder.add_entrance(arcs)
+    options = np.array(builder.options, OPTION)
+    options["cost"][: len(state_costs)] = state_costs
+    return Blocks(
+        blocks=np.array(builder.blocks, BLOCK),
+        options=options,
+        taps=np.array(builder.taps, TAP),
+        multipliers=builder.multipliers,
+    )
+
+
+class _Builder:
+    def __init__(self, chains: Chains, layout: Pieces) -> None:
+        self.chains, self.pieces = chains, layout.pieces
+        self.blocks: list[tuple] = []
+        self.options: list[tuple] = []
+        self.taps: list[tuple[int, int, int, float]] = []
+        loaded = [junction for junction in chains.junctions if chains.circuit.to_feed[junction]]
+        self.first_multiplier = {junction: 3 * index for index, junction in enumerate(loaded)}
+        self.multipliers = 3 * len(loaded)
+        self.ends_at: dict[int, list[tuple[int, int]]] = {junction: [] for junction in loaded}
+        self.pieces_of_state = np.full((len(chains.states) + 1, 2), -1)
+        for group in layout.groups:
+            self.pieces_of_state[self.pieces["state"][group.pieces], group.side] = group.pieces
+        self.all_load = 2 * abs(layout.parts["load"]).sum() + 10
+
+    def add_chain(self, index: int) -> None:
+        chain, first = self.chains.chains[index], len(self.options)
+        for state in chain.states:
+            sender, uses = self.chains.states[state].fed_from, np.zeros(SLOTS)
+            if sender is not None:
+                uses[PER_END * (1 - sender) + FEEDING] = -1
+            pieces = self.pieces_of_state[state]
+            self.options.append((state, pieces, -1 if sender is None else sender, 0.0, uses))
+        for side in (LEFT, RIGHT):
+            self._tap_junction(side, chain.end(side))
+        self._end_block(first, SLOTS)
+
+    def add_junction(self, piece: int) -> None:
+        self.options.append((-1, (piece, -1), -1, 0.0, np.eye(SLOTS)[FEEDING]))
+        self._tap_junction(LEFT, int(self.pieces["junction"][piece]))
+        self._end_block(len(self.options) - 1, PER_END)
+
+    def add_surplus(self, arc: int) -> None:
+        self._add_slack([self._arrival(arc, SURPLUS)], 0.0, self.all_load, arc)
+
+    def add_entrance(self, arcs: Sequence[int]) -> None:
+        self._add_slack([self._arrival(arc, FEEDING) for arc in arcs], 1.0, len(arcs), -1)
+
+    def _arrival(self, arc: int, slot: int) -> tuple[int, int]:
+        """The block and the slot of a price at the end that an arc feeds."""
+        state = self.chains.states[arc]
+        return state.chain, (PER_END if state.fed_from == LEFT else 0) + slot
+
+    def _add_slack(
+        self, slots: list[tuple[int, int]], least: float, most: float, state: int
+    ) -> None:
+        """What these slots yield together lies between two amounts, which are the options."""
+        for amount in (least, most):
+            self.options.append((state, (-1, -1), -1, 0.0, amount * np.eye(SLOTS)[0]))
+        self.taps += [(*slot, self.multipliers, 1.0) for slot in [*slots, (len(self.blocks), 0)]]
+        self.multipliers += 1
+        self._end_block(len(self.options) - 2, 1)
+
+    def link_voltages(self) -> None:
+        """All that meet at a junction see one voltage, if each sees the same as the next."""
+        for ends in self.ends_at.values():
+            for one, other in pairwise(ends):
+                self.taps += [(*one, self.multipliers, 1.0), (*other, self.multipliers, -1.0)]
+                self.multipliers += 1
+
+    def _tap_junction(self, side: int, junction: int) -> None:
+        """A source's power is free and its voltage is fixed, so it has no prices."""
+        if junction in self.ends_at:
+            block, first = len(self.blocks), self.first_multiplier[junction]
+            for offset, slot in enumerate((ACTIVE, REACTIVE, FEEDING)):
+                self.taps.append((block, PER_END * side + slot, first + offset, 1.0))
+            self.ends_at[junction].append((block, PER_END * side + VOLTAGE))
+
+    def _end_block(self, first_option: int, width: int) -> None:
+        self.blocks.append((first_option, len(self.options), width, np.zeros(SLOTS)))

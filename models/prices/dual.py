@@ -1,0 +1,114 @@
+"""The model's Lagrangian dual, as one thread holds it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.models.formulation.linearise import AFFINE, WORK
+from hybrid_recon.models.prices.ascent import ascend, new_ascent, read_mix
+from hybrid_recon.models.prices.blocks import split_into_blocks
+from hybrid_recon.models.prices.certificate import POINT, Market, certify
+from hybrid_recon.models.prices.sketch import SKETCH, aim, redraw
+from hybrid_recon.models.proof.relaxation import Model
+
+
+def can_price(model: Model) -> bool:
+    """Whether the dual covers the model: all buses fed, no caps, and a cost that is mostly loss."""
+    goal = model.goal
+    plain = Goal(goal.per_kw_loss, per_km=goal.per_km, per_operation=goal.per_operation)
+    return goal == plain and goal.per_kw_loss > 0 and not model.chains.optional.any()
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """Where a search for prices stands. Any thread's dual of the same model can go on from it."""
+
+    multipliers: Array
+    voltages: Array  # squared, by junction
+
+
+class Dual:
+    """Values are in the objective's unit, and `size` is about the objective's value.
+
+    `pieces` are the model's, or a copy whose ranges hold for the states that are allowed.
+    """
+
+    def __init__(self, model: Model, pieces: Array, size: float) -> None:
+        layout, cost = model.layout, model.matrices.cost
+        self._model, self._pieces, self._size = model, pieces, size
+        self._unit = model.goal.per_kw_loss * KW_PER_UNIT * layout.base
+        self._constant = model.matrices.offset + cost[list(model.fed_columns.values())].sum()
+        self._states = len(model.chains.states)
+        self._allowed = np.ones(self._states + 1, dtype=bool)
+        self._junction_of_piece = np.searchsorted(model.chains.junctions, pieces["junction"])
+        self._points, least = np.zeros(len(pieces), POINT), pieces["least_flow"]
+        self._points["flow"] = np.maximum(least.real, 0) + 1j * np.maximum(least.imag, 0)
+        self._sketches = np.zeros(len(pieces), SKETCH)
+        self._sketches["v"] = np.nan
+        self.require([])
+        redraw(self._market, self._sketches, np.ones(len(pieces)), 0.0, 0.0)
+
+    def require(self, entrances: Sequence[Sequence[int]]) -> None:
+        """Price these too: of each set of arcs, one at least is chosen. Sets are only ever added."""
+        model, layout = self._model, self._model.layout
+        state_costs = model.matrices.cost[: self._states] / self._unit
+        blocks = split_into_blocks(model.chains, layout, state_costs, entrances)
+        self.entrances = len(entrances)
+        self._market = Market(
+            parts=layout.parts,
+            pieces=self._pieces,
+            blocks=blocks.blocks,
+            options=blocks.options,
+            taps=blocks.taps,
+            allowed=self._allowed,
+            points=self._points,
+            work=np.zeros(layout.pieces["count"].max(), WORK),
+            affine=np.zeros(1, AFFINE),
+        )
+        self._ascent = new_ascent(blocks, self._sketches)
+        self._weights, self._excess = np.zeros((2, len(blocks.options)))
+
+    def start_from(self, prices: Prices | None) -> Prices:
+        """A copy to improve, with a multiplier for each entrance that this dual has."""
+        multipliers = np.zeros(len(self._ascent.places))
+        if prices is None:
+            return Prices(multipliers, np.ones(len(self._model.chains.junctions)))
+        multipliers[: len(prices.multipliers)] = prices.multipliers[: len(multipliers)]
+        return Prices(multipliers, prices.voltages.copy())
+
+    def allow(self, allowed: Array) -> None:
+        self._allowed[:-1] = allowed
+
+    def refresh(self, prices: Prices, tolerance: float) -> None:
+        """Sketch the pieces again where, at these prices, they may be out by the tolerance."""
+        aim(self._market, self._sketches, prices.multipliers)
+        voltages = prices.voltages[self._junction_of_piece]
+        most_moves = math.sqrt(tolerance / self._size), 0.1 * tolerance / self._unit
+        redraw(self._market, self._sketches, voltages, *most_moves)
+
+    def improve(self, prices: Prices, spread: float, goal: float, share: float) -> float:
+        """Change the multipliers in place, as `ascend` does. Returns an estimate of their bound."""
+        in_loss = spread / self._unit, (goal - self._constant) / self._unit
+        value = ascend(self._market, self._ascent, prices.multipliers, *in_loss, share)
+        return value * self._unit + self._constant
+
+    def weights(self, prices: Prices) -> Array:
+        """Of the states, in the mix that `improve` ended with. Its voltages go into `prices`."""
+        read_mix(self._market, self._ascent, self._weights, prices.voltages)
+        return self._weights[: self._states].copy()
+
+    def bound(self, prices: Prices, tolerance: float) -> float:
+        """No feasible configuration of the allowed states is better."""
+        aim(self._market, self._sketches, prices.multipliers)
+        per_arc = tolerance / self._unit / len(self._market.blocks)
+        value = certify(self._market, prices.multipliers, per_arc, self._excess)
+        return value * self._unit + self._constant
+
+    def reduced_costs(self) -> Array:
+        """Of the states: how much the latest bound rises at least, if one is chosen."""
+        return self._excess[: self._states] * self._unit
