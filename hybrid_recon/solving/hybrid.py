@@ -23,6 +23,7 @@ from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.models.proof.relaxation import Model, Stopped
 from hybrid_recon.models.proof.tree import Lessons, Proof
+from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.solving.phases.unbalanced import UnbalancedHybrid
 from hybrid_recon.solving.threads import supervise, threads_for
 
@@ -33,7 +34,13 @@ _SECONDS_ALONE = 1.0  # after which it pays all the same
 # A colony's tour scores every switch of every loop: beyond this, exchanges alone do better.
 _MOST_LOOPS_FOR_A_COLONY = 100
 _MOST_LOOPS_TO_ENUMERATE = 20
+# On a smaller network the LP is quick, and a first run is spared compiling the prices' code.
+_LEAST_BRANCHES_TO_PRICE = 80
 _EVALUATIONS_PER_NODE = 500  # that take about as long as one node of the tree
+
+
+def prices_pay(network: Network) -> bool:
+    return len(network.branches) >= _LEAST_BRANCHES_TO_PRICE and phases_of(network) is None
 
 
 @dataclass
@@ -106,7 +113,13 @@ class Hybrid:
         with memory.in_use, suppress(Stopped):
             if not self.progress.proven_within(self.gap_percent) and not self.progress.stopped:
                 model = self._model(memory)
-                self._proof = Proof(model, self.progress, self.gap_percent, memory.lessons)
+                self._proof = Proof(
+                    model,
+                    self.progress,
+                    self.gap_percent,
+                    memory.lessons,
+                    may_price=self.searching and prices_pay(self.circuit.network),
+                )
                 self._proof_ready.set()
                 self._prove(search, self._proof, refines=self._alone and not self._warm)
         self.progress.stop()

@@ -32,10 +32,12 @@ from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.registry import HEURISTICS, PLACING_METHODS, Heuristic, run_heuristic
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.lindistflow import lindistflow_states
+from hybrid_recon.models.proof.relaxation import Model
+from hybrid_recon.models.proof.tree import Proof
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.placing import Choice, Unit, choice_of
 from hybrid_recon.network.records import Branch, Bus
-from hybrid_recon.solving.hybrid import Hybrid, Memory
+from hybrid_recon.solving.hybrid import Hybrid, Memory, prices_pay
 from hybrid_recon.solving.placing.hybrid import PlacingHybrid
 from hybrid_recon.solving.steps import switching_steps
 from hybrid_recon.solving.threads import supervise, watching
@@ -282,11 +284,19 @@ def toy_circuit(three_phase: bool = False) -> Circuit:
     return build_circuit(on_one_phase(network) if three_phase else network)
 
 
+def _prove_by_prices(toy: Circuit) -> None:
+    evaluator = Evaluator(toy, cache_size=1)
+    evaluator.evaluate(toy.present)
+    model = Model(toy, evaluator.goal, evaluator.progress)
+    Proof(model, evaluator.progress, 0.01, may_price=True).work(evaluator)
+
+
 def prepare(settings: Settings, network: Network) -> None:
     """Compile or load what a method needs, by running it on a toy, so that no timing counts it."""
     name = settings.name if settings.method in METHODS else "random"
     three_phase = phases_of(network) is not None
-    key = (name, settings.refine, settings.warm_start, three_phase, settings.places)
+    prices = name == "hybrid" and prices_pay(network)
+    key = (name, settings.refine, settings.warm_start, three_phase, settings.places, prices)
     if key in _prepared:
         return
     toy = toy_circuit(three_phase)
@@ -310,5 +320,7 @@ def prepare(settings: Settings, network: Network) -> None:
             run_method(
                 toy, Goal(), Settings("ioacs", "milp", True, time_limit=None, evaluations=500)
             )
+    if prices:
+        _prove_by_prices(toy)
     switching_steps(toy, toy.state_with_open("01,12"), deadline=0.0)
     _prepared.add(key)

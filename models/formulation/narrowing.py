@@ -5,47 +5,41 @@ arc can pass on. Each range narrows its neighbours', and a state that no longer 
 is ruled out. Every junction must be fed.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.graph.topology import survey
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
-from hybrid_recon.engine.layout import record
 from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.linearise import WORK
+from hybrid_recon.models.formulation.meetings import find_meetings
 from hybrid_recon.models.formulation.pieces import Pieces
 from hybrid_recon.models.formulation.spans import (
     HIGH,
     LOW,
     PART_SPANS,
     PIECE_SPANS,
-    SPAN,
+    greater,
+    lesser,
     narrow,
+    narrow_power,
     span_piece,
-)
-
-_JUNCTION = record(first="i8", end="i8", is_source="?", v=SPAN)
-# The end of a chain at a junction, or the junction's own piece.
-_END = record(
-    first="i8",  # the pieces that may hang here
-    end="i8",
-    arc="i8",  # the piece that may feed the junction through it instead, or -1
-    can_hang="?",
-    drawn_p=SPAN,  # by any of the allowed pieces
-    drawn_q=SPAN,
 )
 
 _MOST_SWEEPS = 8
 _WORTH_A_PASS = 0.8  # A piece is worked out again once a span has shrunk to this share.
 _THIN = 1e-6
+_ANY = complex(np.inf, np.inf)
 
 
 class _Spans(NamedTuple):
     parts: Array
     pieces: Array
+    junctions: Array
     ends: Array
-    junctions: Array  # those near the sources first
+    guarded_chains: Array
+    pieces_of_state: Array
     of_pieces: Array
     of_parts: Array
     work: Array
@@ -55,81 +49,56 @@ class Narrowing:
     """One thread's ranges. `pieces` is a copy of the model's, with those of the latest node."""
 
     def __init__(self, chains: Chains, layout: Pieces) -> None:
-        self.pieces = layout.pieces.copy()
-        arriving = _arriving_arcs(chains, layout)
-        junctions, ends = _junctions_and_ends(chains, layout, arriving)
-        longest = layout.pieces["count"].max()
+        self.pieces, self._chain_of_state = layout.pieces.copy(), chains.chain_of_state
+        meetings, longest = find_meetings(chains, layout), layout.pieces["count"].max()
         self._root = _Spans(
             parts=layout.parts,
             pieces=self.pieces,
-            ends=ends,
-            junctions=junctions,
-            of_pieces=_widest_spans(layout, arriving),
+            **meetings._asdict(),
+            of_pieces=_widest_spans(self.pieces, meetings.junctions, meetings.ends),
             of_parts=np.zeros(longest, PART_SPANS),
             work=np.zeros(longest, WORK),
         )
+        # The last entry is for the junctions' own pieces, which have no state.
         self._possible = np.ones(len(chains.states) + 1, dtype=bool)
-        self._possible &= _narrow(self._root, self._possible)
+        backwards = meetings.ends["arc"][meetings.ends["is_guarded"] & (meetings.ends["arc"] >= 0)]
+        self._possible[self.pieces["state"][backwards]] = False
+        self._is_empty = not _narrow(self._root, self._possible)
 
     def apply(self, allowed: Array) -> Array | None:
         """The allowed states that are still possible, or None if no configuration is."""
         root, possible = self._root, self._possible.copy()
         possible[:-1] &= allowed
         spans = root._replace(junctions=root.junctions.copy(), of_pieces=root.of_pieces.copy())
-        return possible[:-1] if _narrow(spans, possible) else None
+        return None if self._is_empty or not _narrow(spans, possible) else possible[:-1]
+
+    def probe(self, allowed: Array, stopped: Callable[[], bool]) -> Array | None:
+        """Like `apply`, and rule out each state that leaves no configuration if it is chosen."""
+        possible, before = self.apply(allowed), len(allowed) + 1
+        while possible is not None and possible.sum() < before:
+            before = possible.sum()
+            for state in np.flatnonzero(possible).tolist():
+                alone = possible & (self._chain_of_state != self._chain_of_state[state])
+                alone[state] = True
+                possible[state] = stopped() or self.apply(alone) is not None
+            possible = self.apply(possible)
+        return possible
 
 
-def _arriving_arcs(chains: Chains, layout: Pieces) -> dict[tuple[int, int], tuple[int, int]]:
-    """By (chain, the side at which it arrives): the piece, and the junction's own piece."""
-    own = {junction: piece for piece, junction in enumerate(chains.junctions)}
-    arcs = {}
-    for group in layout.groups:
-        if group.arc is not None:
-            receiver = own[chains.arc_ends(group.arc)[1]]
-            arcs[chains.states[group.arc].chain, 1 - group.side] = group.pieces[0], receiver
-    return arcs
-
-
-def _widest_spans(layout: Pieces, arriving: dict[tuple[int, int], tuple[int, int]]) -> Array:
-    pieces, spans = layout.pieces, np.zeros(len(layout.pieces), PIECE_SPANS)
-    spans["drawn_p"] = spans["drawn_q"] = spans["last_v"] = -np.inf, np.inf
-    spans["widths"] = np.inf
-    spans["passed_p"] = np.column_stack([pieces["least_flow"].real, pieces["most_flow"]])
-    spans["passed_q"] = np.column_stack([pieces["least_flow"].imag, pieces["most_flow"]])
-    for arc, own in arriving.values():
-        spans["last_v"][arc] = pieces["bottom"][own], pieces["top"][own]
+def _widest_spans(pieces: Array, junctions: Array, ends: Array) -> Array:
+    spans = np.zeros(len(pieces), PIECE_SPANS)
+    spans["passed"] = np.column_stack([pieces["least_flow"], pieces["most_flow"] * (1 + 1j)])
+    spans["used"], spans["last_v"], spans["widths"] = (-_ANY, _ANY), (-np.inf, np.inf), np.inf
+    receivers = np.repeat(junctions["v"], junctions["end"] - junctions["first"], axis=0)
+    spans["last_v"][ends["arc"][ends["arc"] >= 0]] = receivers[ends["arc"] >= 0]
     return spans
-
-
-def _junctions_and_ends(
-    chains: Chains, layout: Pieces, arriving: dict[tuple[int, int], tuple[int, int]]
-) -> tuple[Array, Array]:
-    hanging: dict[tuple[int, int], list[int]] = {}
-    for group in layout.groups[len(chains.junctions) :]:
-        chain = chains.states[layout.pieces["state"][group.pieces[0]]].chain
-        hanging.setdefault((chain, group.side), []).extend(group.pieces)
-    ends_at = {node: [(own, own + 1, -1)] for own, node in enumerate(chains.junctions)}
-    for key in sorted(hanging.keys() | arriving.keys()):
-        pieces = hanging.get(key, [0])
-        arc = arriving[key][0] if key in arriving else -1
-        end = (pieces[0], pieces[0] + len(hanging.get(key, [])), arc)
-        ends_at[chains.chains[key[0]].end(key[1])].append(end)
-
-    circuit, found = chains.circuit, survey(chains.circuit, chains.closed)
-    distance = dict(zip(found.order.tolist(), range(len(found.order)), strict=True))
-    junctions, ends = [], []
-    for node in sorted(ends_at, key=lambda node: distance.get(node, -1)):
-        own, first = layout.pieces[ends_at[node][0][0]], len(ends)
-        ends += [(*end, False, (0, 0), (0, 0)) for end in ends_at[node]]
-        junctions.append((first, len(ends), circuit.nodes["is_source"][node], (own["bottom"], own["top"])))
-    return np.array(junctions, _JUNCTION), np.array(ends, _END)
 
 
 @kernel
 def _narrow(spans: _Spans, allowed: Array) -> bool:
-    """`allowed` has a last entry for the junctions' own pieces, which have no state."""
     count = len(spans.junctions)
     for sweep in range(_MOST_SWEEPS):
+        _add_up_guarded(spans, allowed)
         changes = 0
         for step in range(count):  # Flows settle towards the sources, and voltages away from them.
             junction = spans.junctions[step if sweep % 2 else count - 1 - step]
@@ -144,6 +113,31 @@ def _narrow(spans: _Spans, allowed: Array) -> bool:
             break
     _write_ranges(spans)
     return True
+
+
+@inner
+def _add_up_guarded(spans: _Spans, allowed: Array) -> None:
+    """However it is switched, what a junction guards draws from it all that it uses."""
+    for junction in spans.junctions:
+        junction.guarded[LOW] = junction.guarded[HIGH] = 0j
+    for chain in spans.guarded_chains:
+        least, most = _ANY, -_ANY
+        for state in range(chain.first, chain.end):
+            low = high = 0j
+            for side in range(2):
+                piece = spans.pieces_of_state[state, side]
+                if piece >= 0:
+                    low += spans.of_pieces[piece].used[LOW]
+                    high += spans.of_pieces[piece].used[HIGH]
+            if allowed[state]:
+                least, most = lesser(least, low), greater(most, high)
+        spans.junctions[chain.guard].guarded[LOW] += least
+        spans.junctions[chain.guard].guarded[HIGH] += most
+    for index in range(len(spans.junctions) - 1, -1, -1):
+        junction = spans.junctions[index]
+        own = spans.of_pieces[spans.ends[junction.first].first]
+        for end in range(2 if junction.guard >= 0 else 0):
+            spans.junctions[junction.guard].guarded[end] += own.used[end] + junction.guarded[end]
 
 
 @inner
@@ -170,8 +164,7 @@ def _take_voltage(spans: _Spans, junction: Any, allowed: Array) -> bool:
 def _span_end(spans: _Spans, junction: Any, end: Any, allowed: Array) -> int:
     """Find what can be drawn at an end. Returns how many pieces were worked out again."""
     end.can_hang, changes = False, 0
-    end.drawn_p[LOW] = end.drawn_q[LOW] = np.inf
-    end.drawn_p[HIGH] = end.drawn_q[HIGH] = -np.inf
+    end.drawn[LOW], end.drawn[HIGH] = _ANY, -_ANY
     for number in range(end.first, end.end):
         piece, own = spans.pieces[number], spans.of_pieces[number]
         if allowed[piece.state] and _has_shrunk(own, junction.v):
@@ -180,20 +173,15 @@ def _span_end(spans: _Spans, junction: Any, end: Any, allowed: Array) -> int:
             allowed[piece.state] = fits
         if allowed[piece.state]:
             end.can_hang = True
-            _widen(end.drawn_p, own.drawn_p)
-            _widen(end.drawn_q, own.drawn_q)
+            end.drawn[LOW] = lesser(end.drawn[LOW], own.used[LOW] + own.passed[LOW])
+            end.drawn[HIGH] = greater(end.drawn[HIGH], own.used[HIGH] + own.passed[HIGH])
     return changes
 
 
 @inner
-def _widen(span: Array, other: Array) -> None:
-    span[LOW], span[HIGH] = min(span[LOW], other[LOW]), max(span[HIGH], other[HIGH])
-
-
-@inner
 def _has_shrunk(own: Any, v: Array) -> bool:
-    now = (v[HIGH] - v[LOW], own.passed_p[HIGH] - own.passed_p[LOW], own.passed_q[HIGH] - own.passed_q[LOW])
-    shrunk = False
+    passed = own.passed[HIGH] - own.passed[LOW]
+    now, shrunk = (v[HIGH] - v[LOW], passed.real, passed.imag), False
     for index in range(3):
         shrunk |= now[index] < _WORTH_A_PASS * own.widths[index] - _THIN
     for index in range(3 if shrunk else 0):
@@ -204,21 +192,22 @@ def _has_shrunk(own: Any, v: Array) -> bool:
 @inner
 def _pass_flows_up(spans: _Spans, junction: Any, allowed: Array) -> None:
     """An arc that feeds the junction delivers what hangs on all its other ends."""
-    for index in range(junction.first, junction.end):
-        if not _may_feed(spans, spans.ends[index], allowed):
+    ends, low, high = spans.ends[junction.first : junction.end], 0j, 0j
+    for end in ends:
+        if end.is_guarded:
+            low, high = low + end.drawn[LOW], high + end.drawn[HIGH]
+    guarded = greater(low, junction.guarded[LOW]), lesser(high, junction.guarded[HIGH])
+    for index in range(len(ends)):
+        if not _may_feed(spans, ends[index], allowed):
             continue
-        low = high = 0j
-        for other in range(junction.first, junction.end):
-            if other != index:
-                low += complex(spans.ends[other].drawn_p[LOW], spans.ends[other].drawn_q[LOW])
-                high += complex(spans.ends[other].drawn_p[HIGH], spans.ends[other].drawn_q[HIGH])
-        arc = spans.ends[index].arc
-        own = spans.of_pieces[arc]
-        allowed[spans.pieces[arc].state] = (
-            low.real < np.inf  # Otherwise another chain must feed it.
-            and narrow(own.passed_p, low.real, high.real)
-            and narrow(own.passed_q, low.imag, high.imag)
-        )
+        low, high = guarded
+        for other in range(len(ends)):
+            if other != index and not ends[other].is_guarded:
+                low, high = low + ends[other].drawn[LOW], high + ends[other].drawn[HIGH]
+        arc = ends[index].arc
+        # If nothing can hang on some other end, its chain must feed the junction.
+        fits = low.real < np.inf and narrow_power(spans.of_pieces[arc].passed, low, high)
+        allowed[spans.pieces[arc].state] = fits
 
 
 @inner
@@ -226,6 +215,6 @@ def _write_ranges(spans: _Spans) -> None:
     for junction in spans.junctions:
         for end in spans.ends[junction.first : junction.end]:
             for number in range(end.first, end.end):
-                piece, own = spans.pieces[number], spans.of_pieces[number]
+                piece = spans.pieces[number]
                 piece.bottom, piece.top = junction.v[LOW], junction.v[HIGH]
-                piece.least_flow = complex(own.passed_p[LOW], own.passed_q[LOW])
+                piece.least_flow = spans.of_pieces[number].passed[LOW]

@@ -95,6 +95,13 @@ class Pieces:
         sums = np.concatenate([[0], np.cumsum(values)])
         return sums[self.pieces["first"] + self.pieces["count"]] - sums[self.pieces["first"]]
 
+    def by_state(self, states: int) -> Array:
+        """For each state: its piece at the chain's left end and at its right, or -1."""
+        table = np.full((states + 1, 2), -1)  # The last row takes the junctions' own.
+        for group in self.groups:
+            table[self.pieces["state"][group.pieces], group.side] = group.pieces
+        return table[:-1]
+
     def by_part(self, node_values: Array, elsewhere: float = 0) -> Array:
         return np.where(self.parts["node"] >= 0, node_values[self.parts["node"]], elsewhere)
 

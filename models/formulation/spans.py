@@ -15,16 +15,15 @@ from hybrid_recon.models.formulation.linearise import gather_shunts, highest_all
 
 LOW, HIGH = 0, 1
 SPAN = ("f8", 2)
+POWER_SPAN = ("c16", 2)  # the lowest P + jQ, and the highest
 
 # Voltages and currents are squared, as everywhere in the model.
-PART_SPANS = record(v=SPAN, p=SPAN, q=SPAN, current=SPAN)
+PART_SPANS = record(v=SPAN, power=POWER_SPAN, current=SPAN)
 PIECE_SPANS = record(
-    passed_p=SPAN,  # what it passes on: nothing, unless it feeds through
-    passed_q=SPAN,
-    drawn_p=SPAN,
-    drawn_q=SPAN,
+    passed=POWER_SPAN,  # what it passes on: nothing, unless it feeds through
+    used=POWER_SPAN,  # by its own loads, shunts and losses
     last_v=SPAN,
-    widths=("f8", 3),  # of the junction's voltage and the power passed on, when last worked out
+    widths=("f8", 3),  # of the junction's voltage and of P and Q passed on, when last worked out
 )
 
 _PASSES = 2  # The second knows the voltages inside the piece.
@@ -41,65 +40,83 @@ def span_piece(parts: Array, piece: Any, v: Array, own: Any, work: Array, spans:
         part = parts[piece.first + i]
         spans[i].v[LOW] = part.v_low
         spans[i].v[HIGH] = min(part.v_top, highest_allowed(parts, piece, i))
-    if not (narrow(spans[0].v, v[LOW], v[HIGH]) and _share(spans[piece.last].v, own.last_v)):
+    last = spans[piece.last]
+    if not (narrow(spans[0].v, v[LOW], v[HIGH]) and narrow(last.v, own.last_v[0], own.last_v[1])):
         return False
     for _ in range(_PASSES):
-        if not (_span_flows(parts, piece, own, work, spans) and _span_voltages(parts, piece, spans)):
+        if not _span_flows(parts, piece, own, work, spans):
             return False
-    drawn = _share(own.drawn_p, spans[0].p) and _share(own.drawn_q, spans[0].q)
-    return drawn and _share(own.last_v, spans[piece.last].v)
+        if not _span_voltages(parts, piece, spans):
+            return False
+    return narrow(own.last_v, last.v[LOW], last.v[HIGH])
 
 
 @inner
 def narrow(span: Array, low: float, high: float) -> bool:
     """Keep what also lies between these. Returns whether anything is left."""
-    span[LOW] = max(span[LOW], low - _ROUNDING * (1 + abs(low)))
-    span[HIGH] = min(span[HIGH], high + _ROUNDING * (1 + abs(high)))
+    span[LOW], span[HIGH] = max(span[LOW], _below(low)), min(span[HIGH], -_below(-high))
     return not span[LOW] > span[HIGH]
 
 
 @inner
-def _share(span: Array, other: Array) -> bool:
-    return narrow(span, other[LOW], other[HIGH])
+def narrow_power(span: Array, low: complex, high: complex) -> bool:
+    span[LOW] = greater(span[LOW], complex(_below(low.real), _below(low.imag)))
+    span[HIGH] = lesser(span[HIGH], -complex(_below(-high.real), _below(-high.imag)))
+    return not (span[LOW].real > span[HIGH].real or span[LOW].imag > span[HIGH].imag)
 
 
 @inner
-def _times(factor: float, span: Array, end: int) -> float:
+def _below(value: float) -> float:
+    return value - _ROUNDING * (1 + abs(value))
+
+
+@inner
+def lesser(one: complex, other: complex) -> complex:
+    return complex(min(one.real, other.real), min(one.imag, other.imag))
+
+
+@inner
+def greater(one: complex, other: complex) -> complex:
+    return complex(max(one.real, other.real), max(one.imag, other.imag))
+
+
+@inner
+def _times(factor: complex, span: Array, end: int) -> complex:
     """One end of the span of a product."""
-    return factor * span[end if factor >= 0 else 1 - end]
+    real = factor.real * span[end if factor.real >= 0 else 1 - end]
+    return complex(real, factor.imag * span[end if factor.imag >= 0 else 1 - end])
 
 
 @inner
 def _span_flows(parts: Array, piece: Any, own: Any, work: Array, spans: Array) -> bool:
     """From the far ends to the junction."""
+    own.used[LOW] = own.used[HIGH] = 0j
     for i in range(piece.count):
         part, span = parts[piece.first + i], spans[i]
         for end in range(2):
-            span.p[end] = part.load.real + _times(work[i].g, span.v, end)
-            span.q[end] = part.load.imag + _times(-work[i].b, span.v, end)
-        span.p[HIGH if part.unsure_load.real > 0 else LOW] += part.unsure_load.real
-        span.q[HIGH if part.unsure_load.imag > 0 else LOW] += part.unsure_load.imag
-    for end in range(2):
-        spans[piece.last].p[end] += own.passed_p[end]
-        spans[piece.last].q[end] += own.passed_q[end]
+            unsure = greater(part.unsure_load, 0j) if end == HIGH else lesser(part.unsure_load, 0j)
+            used = part.load + unsure + _times(complex(work[i].g, -work[i].b), span.v, end)
+            span.power[end] = used + (own.passed[end] if i == piece.last else 0j)
+            own.used[end] += used
     for i in range(piece.count - 1, 0, -1):
         part, span = parts[piece.first + i], spans[i]
         if not _span_current(part, span):
             return False
         for end in range(2):
-            spans[part.up].p[end] += span.p[end] + _times(part.z.real, span.current, end)
-            spans[part.up].q[end] += span.q[end] + _times(part.z.imag, span.current, end)
+            lost = _times(part.z, span.current, end)
+            spans[part.up].power[end] += span.power[end] + lost
+            own.used[end] += lost
     return True
 
 
 @inner
 def _span_current(part: Any, span: Any) -> bool:
-    nearest = complex(max(span.p[LOW], -span.p[HIGH], 0.0), max(span.q[LOW], -span.q[HIGH], 0.0))
-    farthest = complex(max(-span.p[LOW], span.p[HIGH]), max(-span.q[LOW], span.q[HIGH]))
-    span.current[LOW] = squared(nearest) / (part.far_gain * span.v[HIGH])
+    nearest = squared(greater(greater(span.power[LOW], -span.power[HIGH]), 0j))
+    farthest = squared(greater(-span.power[LOW], span.power[HIGH]))
+    span.current[LOW] = nearest / (part.far_gain * span.v[HIGH])
     span.current[HIGH] = part.most_current**2
-    if squared(farthest) < span.current[HIGH] * part.far_gain * span.v[LOW]:
-        span.current[HIGH] = squared(farthest) / (part.far_gain * span.v[LOW])
+    if farthest < span.current[HIGH] * part.far_gain * span.v[LOW]:
+        span.current[HIGH] = farthest / (part.far_gain * span.v[LOW])
     return not span.current[LOW] > part.most_current**2
 
 
@@ -108,9 +125,8 @@ def _span_voltages(parts: Array, piece: Any, spans: Array) -> bool:
     """From the junction to the far ends."""
     for i in range(1, piece.count):
         part, span = parts[piece.first + i], spans[i]
-        above = spans[part.up].v
-        low = part.near_gain * above[LOW] - _drop(part, span, as_int(HIGH))
-        high = part.near_gain * above[HIGH] - _drop(part, span, as_int(LOW))
+        low = part.near_gain * spans[part.up].v[LOW] - _drop(part, span, as_int(HIGH))
+        high = part.near_gain * spans[part.up].v[HIGH] - _drop(part, span, as_int(LOW))
         if not narrow(span.v, low / part.far_gain, high / part.far_gain):
             return False
     return True
@@ -118,5 +134,6 @@ def _span_voltages(parts: Array, piece: Any, spans: Array) -> bool:
 
 @inner
 def _drop(part: Any, span: Any, end: int) -> float:
-    by_flow = _times(part.z.real, span.p, end) + _times(part.z.imag, span.q, end)
-    return 2 * by_flow + squared(part.z) * span.current[end]
+    by_p = part.z.real * span.power[end if part.z.real >= 0 else 1 - end].real
+    by_q = part.z.imag * span.power[end if part.z.imag >= 0 else 1 - end].imag
+    return 2 * (by_p + by_q) + squared(part.z) * span.current[end]

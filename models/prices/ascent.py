@@ -125,7 +125,7 @@ def _price_columns(market: Market, ascent: Ascent, multipliers: Array) -> float:
             column = ascent.columns[index]
             if column.is_arc:
                 run_arc(market, ascent.sketches, block, column)
-            cost = column.unpriced
+            cost = block.loss_price * column.unpriced
             for slot in range(SLOTS):
                 cost += block.price[slot] * column.uses[slot]
             column.cost, column.slack = cost, max(column.slack, cost - mix.floor)
@@ -174,7 +174,9 @@ def _solve_for_direction(market: Market, ascent: Ascent, ease: float) -> None:
     for place in range(len(direction)):
         direction[place] = 0.0
     for tap in market.taps:
-        direction[ascent.places[tap.multiplier]] += tap.sign * ascent.mixes[tap.block].pull[tap.slot]
+        direction[ascent.places[tap.multiplier]] += (
+            tap.sign * ascent.mixes[tap.block].pull[tap.slot]
+        )
     factorise(ascent.factor)
     substitute(ascent.factor, direction)
 

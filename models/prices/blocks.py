@@ -34,6 +34,12 @@ BLOCK = record(
     first_option="i8",
     end_option="i8",
     width="i8",  # how many slots it uses
+    junction=(
+        "i8",
+        2,
+    ),  # at each end: its place in the list of junctions, or -1 if it has no prices
+    loss_price="f8",
+    base_price=("f8", SLOTS),  # before any multiplier
     price=("f8", SLOTS),
 )
 # One choice of a block.
@@ -44,7 +50,7 @@ OPTION = record(
     cost="f8",  # other than loss, in units of loss
     uses=("f8", SLOTS),  # beside what its pieces use
 )
-# A slot's price is the sum of sign · multiplier over its taps.
+# A slot's price is its base price, plus sign · multiplier for each of its taps.
 TAP = record(block="i8", slot="i8", multiplier="i8", sign="f8")
 
 
@@ -56,6 +62,23 @@ class Blocks:
     options: Array
     taps: Array
     multipliers: int
+
+    def part(self, shares: Array, multipliers: Array) -> "Blocks":
+        """A share of each block, at that share of the prices which these multipliers give.
+
+        A multiplier stays free if all the blocks that it prices have a share. Parts whose shares
+        add up to 1 have bounds that add up to a bound on the whole.
+        """
+        blocks, taps, kept = self.blocks.copy(), self.taps, shares > 0
+        prices = np.zeros((len(blocks), SLOTS))
+        np.add.at(
+            prices, (taps["block"], taps["slot"]), taps["sign"] * multipliers[taps["multiplier"]]
+        )
+        blocks["loss_price"], blocks["base_price"] = shares, shares[:, None] * prices
+        taps = taps[~np.isin(taps["multiplier"], taps["multiplier"][~kept[taps["block"]]])]
+        taps["block"] = (np.cumsum(kept) - 1)[taps["block"]]
+        free, taps["multiplier"] = np.unique(taps["multiplier"], return_inverse=True)
+        return Blocks(blocks[kept], self.options, taps, len(free))
 
 
 def split_into_blocks(
@@ -90,11 +113,12 @@ class _Builder:
         self.taps: list[tuple[int, int, int, float]] = []
         loaded = [junction for junction in chains.junctions if chains.circuit.to_feed[junction]]
         self.first_multiplier = {junction: 3 * index for index, junction in enumerate(loaded)}
+        self.place = {
+            node: i for i, node in enumerate(chains.junctions) if node in self.first_multiplier
+        }
         self.multipliers = 3 * len(loaded)
         self.ends_at: dict[int, list[tuple[int, int]]] = {junction: [] for junction in loaded}
-        self.pieces_of_state = np.full((len(chains.states) + 1, 2), -1)
-        for group in layout.groups:
-            self.pieces_of_state[self.pieces["state"][group.pieces], group.side] = group.pieces
+        self.pieces_of_state = layout.by_state(len(chains.states))
         self.all_load = 2 * abs(layout.parts["load"]).sum() + 10
 
     def add_chain(self, index: int) -> None:
@@ -107,18 +131,21 @@ class _Builder:
             self.options.append((state, pieces, -1 if sender is None else sender, 0.0, uses))
         for side in (LEFT, RIGHT):
             self._tap_junction(side, chain.end(side))
-        self._end_block(first, SLOTS)
+        self._end_block(first, SLOTS, (chain.end(LEFT), chain.end(RIGHT)))
 
     def add_junction(self, piece: int) -> None:
         self.options.append((-1, (piece, -1), -1, 0.0, np.eye(SLOTS)[FEEDING]))
-        self._tap_junction(LEFT, int(self.pieces["junction"][piece]))
-        self._end_block(len(self.options) - 1, PER_END)
+        junction = int(self.pieces["junction"][piece])
+        self._tap_junction(LEFT, junction)
+        self._end_block(len(self.options) - 1, PER_END, (junction, junction))
 
     def add_surplus(self, arc: int) -> None:
         self._add_slack([self._arrival(arc, SURPLUS)], 0.0, self.all_load, arc)
+        self._end_block(len(self.options) - 2, 1, self.chains.arc_ends(arc))
 
     def add_entrance(self, arcs: Sequence[int]) -> None:
         self._add_slack([self._arrival(arc, FEEDING) for arc in arcs], 1.0, len(arcs), -1)
+        self._end_block(len(self.options) - 2, 1, (-1, -1))
 
     def _arrival(self, arc: int, slot: int) -> tuple[int, int]:
         """The block and the slot of a price at the end that an arc feeds."""
@@ -133,7 +160,6 @@ class _Builder:
             self.options.append((state, (-1, -1), -1, 0.0, amount * np.eye(SLOTS)[0]))
         self.taps += [(*slot, self.multipliers, 1.0) for slot in [*slots, (len(self.blocks), 0)]]
         self.multipliers += 1
-        self._end_block(len(self.options) - 2, 1)
 
     def link_voltages(self) -> None:
         """All that meet at a junction see one voltage, if each sees the same as the next."""
@@ -150,5 +176,6 @@ class _Builder:
                 self.taps.append((block, PER_END * side + slot, first + offset, 1.0))
             self.ends_at[junction].append((block, PER_END * side + VOLTAGE))
 
-    def _end_block(self, first_option: int, width: int) -> None:
-        self.blocks.append((first_option, len(self.options), width, np.zeros(SLOTS)))
+    def _end_block(self, first_option: int, width: int, ends: tuple[int, int]) -> None:
+        places = [self.place.get(node, -1) for node in ends]
+        self.blocks.append((first_option, len(self.options), width, places, 1.0, 0.0, 0.0))

@@ -46,7 +46,7 @@ class Market(NamedTuple):
 def set_prices(market: Market, multipliers: Array) -> None:
     for block in market.blocks:
         for slot in range(block.width):
-            block.price[slot] = 0.0
+            block.price[slot] = block.base_price[slot]
     for tap in market.taps:
         market.blocks[tap.block].price[tap.slot] += tap.sign * multipliers[tap.multiplier]
 
@@ -78,7 +78,7 @@ def certify(market: Market, multipliers: Array, tolerance: float, excess: Array)
 
 @inner
 def _least_cost(market: Market, block: Any, option: Any, tolerance: float) -> float:
-    cost, size = option.cost, abs(option.cost)
+    cost, size = block.loss_price * option.cost, abs(option.cost)
     for slot in range(SLOTS):
         cost += block.price[slot] * option.uses[slot]
         size += abs(block.price[slot])
@@ -100,7 +100,7 @@ def _least_of_piece(market: Market, block: Any, option: Any, side: int, toleranc
     cost, per_flow = market.affine[0], 0j
     settle(market.parts, piece, market.work, point.v, point.flow)
     for turn in range(_MOST_TURNS):
-        if not price_piece(market, piece, 1.0, power, far_voltage):
+        if not price_piece(market, piece, block.loss_price, power, far_voltage):
             return -np.inf
         per_flow = complex(cost.p, cost.q) - earned if is_arc else 0j
         # A flow's range is wide, so the tangents should leave it no price but the surplus's.

@@ -5,10 +5,8 @@ A sketch is linear in the voltage, so a mix of these columns gives every voltage
 
 from typing import Any
 
-import numpy as np
-
 from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import Array, as_int, inner
+from hybrid_recon.engine.jit import Array, inner
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.prices.blocks import ACTIVE, PER_END, REACTIVE, SLOTS, SURPLUS, VOLTAGE
 from hybrid_recon.models.prices.certificate import Market

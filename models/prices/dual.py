@@ -11,7 +11,7 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK
 from hybrid_recon.models.prices.ascent import ascend, new_ascent, read_mix
-from hybrid_recon.models.prices.blocks import split_into_blocks
+from hybrid_recon.models.prices.blocks import Blocks, split_into_blocks
 from hybrid_recon.models.prices.certificate import POINT, Market, certify
 from hybrid_recon.models.prices.sketch import SKETCH, aim, redraw
 from hybrid_recon.models.proof.relaxation import Model
@@ -55,10 +55,13 @@ class Dual:
 
     def require(self, entrances: Sequence[Sequence[int]]) -> None:
         """Price these too: of each set of arcs, one at least is chosen. Sets are only ever added."""
-        model, layout = self._model, self._model.layout
-        state_costs = model.matrices.cost[: self._states] / self._unit
-        blocks = split_into_blocks(model.chains, layout, state_costs, entrances)
+        state_costs = self._model.matrices.cost[: self._states] / self._unit
         self.entrances = len(entrances)
+        self.use(split_into_blocks(self._model.chains, self._model.layout, state_costs, entrances))
+
+    def use(self, blocks: Blocks) -> None:
+        """Work on these blocks from now on."""
+        layout, self.blocks = self._model.layout, blocks
         self._market = Market(
             parts=layout.parts,
             pieces=self._pieces,

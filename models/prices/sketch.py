@@ -39,15 +39,16 @@ _LEAST_BEND = 1e-8  # A coupler has none, and would take any flow for the slight
 def best_change(sketch: Any, block: Any, sender: int) -> tuple[complex, float]:
     """For an arc at its block's prices: the cheapest d ÷ v, and the bend of its cost."""
     near, far = PER_END * sender, PER_END * (1 - sender)
-    per_p = sketch.per_p[LOSS] - block.price[far + ACTIVE] - block.price[far + SURPLUS]
-    per_q = sketch.per_q[LOSS] - block.price[far + REACTIVE]
-    bend = sketch.bend[LOSS]
+    per_p = block.loss_price * sketch.per_p[LOSS]
+    per_p -= block.price[far + ACTIVE] + block.price[far + SURPLUS]
+    per_q = block.loss_price * sketch.per_q[LOSS] - block.price[far + REACTIVE]
+    bend = block.loss_price * sketch.bend[LOSS]
     for output in range(1, _OUTPUTS):
         price = block.price[slot_of(output, near, far)]
         per_p += price * sketch.per_p[output]
         per_q += price * sketch.per_q[output]
         bend += price * sketch.bend[output]
-    bend = max(bend, 0.2 * sketch.bend[LOSS])
+    bend = max(bend, 0.2 * block.loss_price * sketch.bend[LOSS])
     return complex(per_p * (-0.5 / bend), per_q * (-0.5 / bend)), bend
 
 
@@ -71,11 +72,15 @@ def aim(market: Market, sketches: Array, multipliers: Array) -> None:
                 sketch, most = sketches[number], market.pieces[number].most_flow
                 flow = sketch.flow + best_change(sketch, block, option.sender)[0] * sketch.v
                 if abs(flow) < np.inf:
-                    market.points[number].flow = flow if abs(flow) <= most else flow * (most / abs(flow))
+                    market.points[number].flow = (
+                        flow if abs(flow) <= most else flow * (most / abs(flow))
+                    )
 
 
 @kernel
-def redraw(market: Market, sketches: Array, voltages: Array, most_dv: float, most_loss: float) -> None:
+def redraw(
+    market: Market, sketches: Array, voltages: Array, most_dv: float, most_loss: float
+) -> None:
     """Sketch a piece again if its junction's voltage has moved by more than `most_dv`, or its
     point by more than a bend of `most_loss`."""
     for number in range(len(sketches)):

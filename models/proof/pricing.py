@@ -9,7 +9,6 @@ from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import check_bound
 from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.proof.connection import separate_detached
@@ -23,23 +22,22 @@ _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE = 12, 3
 _SHARE_LEFT_OPEN = 0.04
 _SHARE_IN_TRIAL = 0.04
 _SHARE_FOR_SKETCHES = 0.02
-_SPREAD=1.0
-_SHORT=0.1
-_ENTRANCES=1.0
-_NARROW_TRIALS=True
+_SPREAD = 1.0
+_SHORT = 0.1
+_ENTRANCES = 1.0
 # An interior point gives every state some weight. Less than this counts as none.
 _FAINT = 0.01
 
 
 class PriceBounds:
-    """One thread's dual. A node that it cannot settle is `UNFINISHED`, and needs the LP."""
+    """One thread's dual. A node that it cannot settle is `UNFINISHED`, and needs the LP.
 
-    def __init__(
-        self, proof: "Proof", evaluator: Evaluator, size: float, narrowing: Narrowing
-    ) -> None:
+    Whenever it is asked for a bound, `pieces` must hold the ranges of the states in question.
+    """
+
+    def __init__(self, proof: "Proof", evaluator: Evaluator, size: float, pieces: Array) -> None:
         self._proof, self._evaluator, self._size = proof, evaluator, size
-        self._narrowing = narrowing
-        self._dual = Dual(proof.model, narrowing.pieces, size)
+        self._dual = Dual(proof.model, pieces, size)
         self._connection = proof.model.connection()
         self._prices = proof.lessons.prices  # the latest
         self.value = self._estimate = -math.inf
@@ -49,11 +47,10 @@ class PriceBounds:
         return self._dual.reduced_costs()
 
     def bound(self, node: Node) -> Outcome:
-        """The narrowing must hold this node's ranges."""
         self._prices = node.prices or self._prices
         is_cold = self._prices is None
         self._dual.allow(node.allowed)
-        spread = 10 * self._size if is_cold else _SPREAD*self._room(node.bound)
+        spread = 10 * self._size if is_cold else _SPREAD * self._room(node.bound)
         for done in range(_ROUNDS_AT_NODE if node.origin else _ROUNDS_AT_ROOT):
             cutoff = self._proof.cutoff()
             node.prices = self._solve(node, spread)
@@ -97,7 +94,7 @@ class PriceBounds:
         """Note the sets of junctions that the mix lets feed themselves. Returns if any is new."""
         model, known, graph = self._proof.model, self._proof.lessons.entrances, self._connection
         before = len(known)
-        if before < _ENTRANCES*len(model.chains.junctions):
+        if before < _ENTRANCES * len(model.chains.junctions):
             x = np.ones(len(model.matrices.cost))
             x[: len(self.weights)] = self.weights
             for row in range(separate_detached(graph, x)):
@@ -121,12 +118,9 @@ class PriceBounds:
 
     def trial(self, allowed: Array) -> tuple[float, float]:
         """Only an estimate that would close the branch is worth a certificate."""
-        possible = self._narrowing.apply(allowed) if _NARROW_TRIALS else allowed
-        if possible is None:
-            return math.inf, math.inf
         dual, prices = self._dual, self._dual.start_from(self._prices)
         cutoff, room = self._proof.cutoff(), self._room(self.value)
-        dual.allow(possible)
-        estimate = dual.improve(prices, _SPREAD*room, cutoff + 0.1 * room, _SHARE_IN_TRIAL)
+        dual.allow(allowed)
+        estimate = dual.improve(prices, _SPREAD * room, cutoff + 0.1 * room, _SHARE_IN_TRIAL)
         bound = dual.bound(prices, 0.002 * room) if estimate >= cutoff else -math.inf
         return bound, estimate if math.isfinite(estimate) else self.value

@@ -118,7 +118,7 @@ class _Worker:
 
     @cached_property
     def by_prices(self) -> PriceBounds:
-        return PriceBounds(self.proof, self.evaluator, self.size, self.narrowing)
+        return PriceBounds(self.proof, self.evaluator, self.size, self.narrowing.pieces)
 
     @cached_property
     def narrowing(self) -> Narrowing:
@@ -144,11 +144,11 @@ class _Worker:
             split = node.fork.split
             sides = enumerate(node.fork.sides)
             return [node.part(self.splits.keep(node.allowed, split, s), f) for s, f in sides]
-        if self.proof.uses_prices:
-            possible = self.narrowing.apply(node.allowed)
-            if possible is None:
-                return self._close(math.inf)
-            node.allowed = possible
+        possible = self._narrow(node.allowed, thoroughly=self._may_be_infeasible(node))
+        if possible is None:
+            self._learn(node, math.inf)
+            return self._close(math.inf)
+        node.allowed = possible
         bounds, outcome = self._bound(node)
         if self.evaluator.spent:
             return [node]
@@ -181,11 +181,29 @@ class _Worker:
             bounds, outcome = self.by_cuts, self.by_cuts.bound(node)
         if node is self.proof.root:
             self.frontier.hold(node.bound)
-        if node.origin and math.isfinite(node.bound):
-            split, side, weight, parents_value = node.origin
-            self.splits.learn(split, side, weight, min(node.bound, self.proof.cutoff()) - parents_value)
-        node.origin = None
+        self._learn(node, node.bound)
         return bounds, outcome
+
+    def _may_be_infeasible(self, node: Node) -> bool:
+        """Against an upper voltage limit the LP is weak, since it can invent loss."""
+        return node is self.proof.root and self.proof.cutoff() == math.inf
+
+    def _narrow(self, allowed: Array, *, thoroughly: bool = False) -> Array | None:
+        if not self.proof.uses_prices:
+            return allowed
+        if thoroughly:
+            return self.narrowing.probe(allowed, lambda: self.evaluator.spent)
+        return self.narrowing.apply(allowed)
+
+    def _learn(self, node: Node, bound: float) -> None:
+        if node.origin:
+            split, side, weight, parents_value = node.origin
+            self.splits.learn(split, side, weight, self._rise(parents_value, bound))
+        node.origin = None
+
+    def _rise(self, value: float, bound: float) -> float:
+        """How much a split gained. More than closing the branch is worth nothing."""
+        return min(max(min(bound, self.proof.cutoff()) - value, 0), 0.1 * self.size)
 
     def _fix_by_reduced_cost(self, node: Node, bounds: Bounds) -> None:
         cutoff, unused = self.proof.cutoff(), node.allowed & (bounds.weights < WHOLE)
@@ -223,9 +241,9 @@ class _Worker:
                 break
             split, rises = int(splits[index]), np.zeros(2)
             for side, weight in enumerate((1 - before[index], before[index])):
-                bound, estimate = by.trial(self.splits.keep(node.allowed, split, side))
-                estimate = min(estimate, self.proof.cutoff())
-                rises[side] = min(max(estimate - value, 0), 0.1 * self.size)
+                possible = self._narrow(self.splits.keep(node.allowed, split, side))
+                bound, estimate = (math.inf, math.inf) if possible is None else by.trial(possible)
+                rises[side] = self._rise(value, estimate)
                 self.splits.learn(split, side, weight, rises[side])
                 bounds[index, side] = max(node.bound, bound)
                 if bound >= self.proof.cutoff():
@@ -251,7 +269,6 @@ class _Worker:
         if self.proof.records:
             node.fork.split, node.fork.sides = split, sides
         return sides
-
 
 
 def objective_size(evaluator: Evaluator) -> float:
