@@ -34,6 +34,7 @@ _SECONDS_ALONE = 1.0  # after which it pays all the same
 # A colony's tour scores every switch of every loop: beyond this, exchanges alone do better.
 _MOST_LOOPS_FOR_A_COLONY = 100
 _MOST_LOOPS_TO_ENUMERATE = 20
+_LEAST_LOOPS_FOR_DISTRICTS = 100
 # On a smaller network the LP is quick, and a first run is spared compiling the prices' code.
 _LEAST_BRANCHES_TO_PRICE = 80
 _EVALUATIONS_PER_NODE = 500  # that take about as long as one node of the tree
@@ -187,6 +188,8 @@ class Hybrid:
             self._search_until_stalled(search)
         while not self.progress.stopped and not self._proof_ready.wait(0.02):
             pass
+        if self._proof and self._loops >= _LEAST_LOOPS_FOR_DISTRICTS and not self.progress.stopped:
+            self._proof.work_on_districts(search.evaluator, search.exchange.descend)
         if self._proof and not self.progress.stopped:
             self._prove(search, self._proof, refines=False)
 

@@ -30,6 +30,7 @@ from hybrid_recon.models.formulation.spans import (
 _MOST_SWEEPS = 8
 _WORTH_A_PASS = 0.8  # A piece is worked out again once a span has shrunk to this share.
 _THIN = 1e-6
+_PLAY_IN_VOLTAGE, _PLAY_IN_FLOW = 3e-4, 2e-3
 _ANY = complex(np.inf, np.inf)
 
 
@@ -212,9 +213,12 @@ def _pass_flows_up(spans: _Spans, junction: Any, allowed: Array) -> None:
 
 @inner
 def _write_ranges(spans: _Spans) -> None:
+    """With some play, or the small errors of the search for prices could leave it no solution."""
     for junction in spans.junctions:
+        play = 0.0 if junction.is_source else _PLAY_IN_VOLTAGE
         for end in spans.ends[junction.first : junction.end]:
             for number in range(end.first, end.end):
-                piece = spans.pieces[number]
-                piece.bottom, piece.top = junction.v[LOW], junction.v[HIGH]
-                piece.least_flow = spans.of_pieces[number].passed[LOW]
+                piece, passed = spans.pieces[number], spans.of_pieces[number].passed
+                piece.bottom, piece.top = junction.v[LOW] - play, junction.v[HIGH] + play
+                piece.least_flow = passed[LOW] - _PLAY_IN_FLOW * abs(passed[LOW]) * (1 + 1j)
+                piece.most_flow = abs(greater(-passed[LOW], passed[HIGH]))

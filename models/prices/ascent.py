@@ -13,8 +13,8 @@ from scipy import sparse
 
 from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
 from hybrid_recon.engine.layout import record
-from hybrid_recon.models.prices.blocks import PER_END, SLOTS, VOLTAGE, Blocks
-from hybrid_recon.models.prices.certificate import Market, set_prices
+from hybrid_recon.models.prices.blocks import PER_END, SLOTS, SURPLUS, VOLTAGE, Blocks
+from hybrid_recon.models.prices.certificate import Market, is_surplus, set_prices
 from hybrid_recon.models.prices.cholesky import Factor, analyse, entries_at, factorise, substitute
 from hybrid_recon.models.prices.columns import COLUMN, CORNERS, add_columns, run_arc
 
@@ -33,6 +33,7 @@ _PAIR = record(block="u4", place="u4", entry="u4", sign="f4")
 
 _MOST_STEPS = 40
 _EASE_SHRINKS_TO = 0.25
+_SHORTFALL_PER_EASE = 10.0
 # A step goes this many times as far as the first weight or slack allows. Those that would
 # pass zero keep a share of their value instead, which saves a third of the steps.
 _OVERSHOOT, _KEPT_SHARE = 4.0, 0.2
@@ -51,10 +52,10 @@ class Ascent(NamedTuple):
 
 
 def new_ascent(blocks: Blocks, sketches: Array) -> Ascent:
-    taps, count = blocks.taps, len(blocks.taps)
-    of_block = sparse.csr_array((np.ones(count), (np.arange(count), taps["block"])))
+    taps, size = blocks.taps, max(blocks.multipliers, 1)  # SciPy factorises no empty matrix.
+    of_block = sparse.eye_array(len(blocks.blocks), format="csr")[taps["block"]]
     one, other = (taps[index] for index in (of_block @ of_block.T).nonzero())
-    places, factor = analyse(blocks.multipliers, one["multiplier"], other["multiplier"])
+    places, factor = analyse(size, one["multiplier"], other["multiplier"])
     lower = places[one["multiplier"]] >= places[other["multiplier"]]
     one, other = one[lower], other[lower]
     pairs = np.zeros(len(one), _PAIR)
@@ -68,7 +69,7 @@ def new_ascent(blocks: Blocks, sketches: Array) -> Ascent:
         mixes=np.zeros(len(blocks.blocks), _MIX),
         pairs=pairs,
         places=places,
-        direction=np.zeros(blocks.multipliers),
+        direction=np.zeros(size),
         factor=factor,
     )
 
@@ -83,6 +84,7 @@ def ascend(
     can close no more than this `share` of the way there.
     """
     count = _list_columns(market, ascent)
+    _allow_shortfalls(market, ascent, _SHORTFALL_PER_EASE * spread / count)
     value = _price_columns(market, ascent, multipliers)
     for mix in ascent.mixes:
         _centre(mix, ascent.columns, spread / count)
@@ -92,11 +94,12 @@ def ascend(
         unsettled = 0.0
         for index in range(as_unsigned(count)):
             unsettled += ascent.columns[index].weight * ascent.columns[index].slack
-        _solve_for_direction(market, ascent, _EASE_SHRINKS_TO * unsettled / count)
+        # Damping keeps prices from chasing a small error in the sketches, where ranges are thin.
+        _solve_for_direction(market, ascent, _EASE_SHRINKS_TO * unsettled / count, spread)
         foreseen, weight_reach, slack_reach = _follow_direction(market, ascent)
         if max(abs(foreseen - value), unsettled / 4) < share * (goal - value):
             break
-        _step(ascent, multipliers, weight_reach, slack_reach)
+        _step(ascent, multipliers, weight_reach, slack_reach, 3 * (goal - value + spread))
         value = _price_columns(market, ascent, multipliers)
     return value
 
@@ -112,6 +115,15 @@ def _list_columns(market: Market, ascent: Ascent) -> int:
                 count = add_columns(market, ascent.sketches, option, ascent.columns, count)
         mix.end = count
     return count
+
+
+@inner
+def _allow_shortfalls(market: Market, ascent: Ascent, shortfall: float) -> None:
+    """An arc may have no surplus at all. Its price, ease ÷ surplus, would then run away."""
+    for number in range(len(market.blocks)):
+        mix = ascent.mixes[number]
+        if is_surplus(market, market.blocks[number]) and mix.first < mix.end:
+            ascent.columns[mix.first].uses[SURPLUS] = -shortfall
 
 
 @inner
@@ -163,7 +175,7 @@ def _normalise(mix: Any, columns: Array) -> None:
 
 
 @inner
-def _solve_for_direction(market: Market, ascent: Ascent, ease: float) -> None:
+def _solve_for_direction(market: Market, ascent: Ascent, ease: float, damping: float) -> None:
     values, direction = ascent.factor.values, ascent.direction
     for number in range(len(market.blocks)):
         _eliminate(ascent.mixes[number], ascent.columns, market.blocks[number].width, ease)
@@ -177,7 +189,7 @@ def _solve_for_direction(market: Market, ascent: Ascent, ease: float) -> None:
         direction[ascent.places[tap.multiplier]] += (
             tap.sign * ascent.mixes[tap.block].pull[tap.slot]
         )
-    factorise(ascent.factor)
+    factorise(ascent.factor, damping)
     substitute(ascent.factor, direction)
 
 
@@ -252,9 +264,15 @@ def _follow_direction(market: Market, ascent: Ascent) -> tuple[float, float, flo
 
 
 @inner
-def _step(ascent: Ascent, multipliers: Array, weight_reach: float, slack_reach: float) -> None:
+def _step(
+    ascent: Ascent, multipliers: Array, weight_reach: float, slack_reach: float, most_rise: float
+) -> None:
+    """Where no mix is feasible, prices could rise without end, and rounding would spoil them."""
+    rise = 0.0
+    for mix in ascent.mixes:
+        rise += mix.floor_step
     for_weights = min(1.0, _OVERSHOOT * weight_reach)
-    for_prices = min(1.0, _OVERSHOOT * slack_reach)
+    for_prices = min(1.0, _OVERSHOOT * slack_reach, most_rise / abs(rise))
     for index in range(len(multipliers)):
         multipliers[index] += for_prices * ascent.direction[ascent.places[index]]
     for mix in ascent.mixes:

@@ -82,9 +82,12 @@ class Blocks:
 
 
 def split_into_blocks(
-    chains: Chains, layout: Pieces, state_costs: Array, entrances: Sequence[Sequence[int]]
+    chains: Chains, layout: Pieces, costs: Array, entrances: Sequence[Sequence[int]]
 ) -> Blocks:
-    """Of each set of arcs in `entrances`, one at least is chosen. Their multipliers come last."""
+    """`costs` are the states', and then a constant, which goes to the first junction.
+
+    Of each set of arcs in `entrances`, one at least is chosen. Their multipliers come last.
+    """
     builder = _Builder(chains, layout)
     for index in range(len(chains.chains)):
         builder.add_chain(index)
@@ -96,7 +99,7 @@ def split_into_blocks(
     for arcs in entrances:
         builder.add_entrance(arcs)
     options = np.array(builder.options, OPTION)
-    options["cost"][: len(state_costs)] = state_costs
+    options["cost"][: len(costs)] = costs
     return Blocks(
         blocks=np.array(builder.blocks, BLOCK),
         options=options,

@@ -51,6 +51,11 @@ def set_prices(market: Market, multipliers: Array) -> None:
         market.blocks[tap.block].price[tap.slot] += tap.sign * multipliers[tap.multiplier]
 
 
+@inner
+def is_surplus(market: Market, block: Any) -> bool:
+    return block.width == 1 and market.options[block.first_option].state >= 0
+
+
 @kernel
 def certify(market: Market, multipliers: Array, tolerance: float, excess: Array) -> float:
     """The bound, in units of loss. Each allowed option adds its `excess` to that if chosen.
@@ -60,7 +65,7 @@ def certify(market: Market, multipliers: Array, tolerance: float, excess: Array)
     set_prices(market, multipliers)
     total = 0.0
     for block in market.blocks:
-        if block.width == 1 and market.options[block.first_option].state >= 0:
+        if is_surplus(market, block):
             continue  # A surplus only guides the search: the arcs' own ranges are used below.
         least = np.inf
         for index in range(block.first_option, block.end_option):

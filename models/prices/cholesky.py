@@ -11,8 +11,7 @@ from scipy.sparse.linalg import splu
 
 from hybrid_recon.engine.jit import Array, as_unsigned, inner
 
-# Added to the diagonal, since the multipliers need not be unique.
-_RELATIVE_SHIFT, _ABSOLUTE_SHIFT = 1e-12, 1e-8
+_ROUNDING = 1e-12  # This share is added to the diagonal, since the matrix may be singular.
 
 
 class Factor(NamedTuple):
@@ -54,18 +53,18 @@ def analyse(size: int, rows: Array, columns: Array) -> tuple[Array, Factor]:
 def entries_at(factor: Factor, rows: Array, columns: Array) -> Array:
     """Where in `values` these entries of the lower triangle belong."""
     size = len(factor.gathered)
-    column = np.repeat(np.arange(size), np.diff(factor.starts.astype(np.int64)))
+    column = np.searchsorted(factor.starts, np.arange(len(factor.rows)), side="right") - 1
     return np.searchsorted(column * size + factor.rows, columns * size + rows)
 
 
 @inner
-def factorise(factor: Factor) -> None:
-    """Replace the matrix in `values` by its factor."""
+def factorise(factor: Factor, damping: float) -> None:
+    """Replace the matrix in `values`, with `damping` added to its diagonal, by its factor."""
     starts, rows, values, gathered = factor.starts, factor.rows, factor.values, factor.gathered
     for column in range(len(gathered)):
         for entry in range(starts[column], starts[column + 1]):
             gathered[rows[entry]] = values[entry]
-        shift = _RELATIVE_SHIFT * gathered[column] + _ABSOLUTE_SHIFT
+        shift = _ROUNDING * gathered[column] + damping
         for place in range(factor.row_starts[column], factor.row_starts[column + 1]):
             first = factor.row_entries[place]
             scale = values[first]

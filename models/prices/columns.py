@@ -69,13 +69,13 @@ def run_arc(market: Market, sketches: Array, block: Any, column: Any) -> None:
     option = market.options[column.option]
     number, near = option.piece[option.sender], PER_END * option.sender
     sketch, far, v = sketches[number], PER_END - near, column.uses[near + VOLTAGE]
-    change, bend = best_change(sketch, block, option.sender)
+    change, bend, lent = best_change(sketch, block, option.sender)
     dp, dq, dv, bent = change.real * v, change.imag * v, v - sketch.v, squared(change) * v
     for output in range(FAR_V + 1):
         amount = sketch.at[output] + sketch.per_v[output] * dv + sketch.bend[output] * bent
         amount += sketch.per_p[output] * dp + sketch.per_q[output] * dq
         if output == LOSS:
-            column.unpriced = option.cost + amount
+            column.unpriced = option.cost + amount + lent * bent / block.loss_price
             continue
         slot = slot_of(output, near, far)
         column.uses[slot] = amount

@@ -39,10 +39,8 @@ class Dual:
     """
 
     def __init__(self, model: Model, pieces: Array, size: float) -> None:
-        layout, cost = model.layout, model.matrices.cost
         self._model, self._pieces, self._size = model, pieces, size
-        self._unit = model.goal.per_kw_loss * KW_PER_UNIT * layout.base
-        self._constant = model.matrices.offset + cost[list(model.fed_columns.values())].sum()
+        self.unit = model.goal.per_kw_loss * KW_PER_UNIT * model.layout.base  # of the blocks' costs
         self._states = len(model.chains.states)
         self._allowed = np.ones(self._states + 1, dtype=bool)
         self._junction_of_piece = np.searchsorted(model.chains.junctions, pieces["junction"])
@@ -54,10 +52,12 @@ class Dual:
         redraw(self._market, self._sketches, np.ones(len(pieces)), 0.0, 0.0)
 
     def require(self, entrances: Sequence[Sequence[int]]) -> None:
-        """Price these too: of each set of arcs, one at least is chosen. Sets are only ever added."""
-        state_costs = self._model.matrices.cost[: self._states] / self._unit
+        """Price these too: one arc at least of each set is chosen. Sets are only ever added."""
+        model, cost = self._model, self._model.matrices.cost
+        constant = model.matrices.offset + cost[list(model.fed_columns.values())].sum()
+        costs = np.append(cost[: self._states], constant) / self.unit
         self.entrances = len(entrances)
-        self.use(split_into_blocks(self._model.chains, self._model.layout, state_costs, entrances))
+        self.use(split_into_blocks(model.chains, model.layout, costs, entrances))
 
     def use(self, blocks: Blocks) -> None:
         """Work on these blocks from now on."""
@@ -91,14 +91,14 @@ class Dual:
         """Sketch the pieces again where, at these prices, they may be out by the tolerance."""
         aim(self._market, self._sketches, prices.multipliers)
         voltages = prices.voltages[self._junction_of_piece]
-        most_moves = math.sqrt(tolerance / self._size), 0.1 * tolerance / self._unit
+        most_moves = math.sqrt(tolerance / self._size), 0.1 * tolerance / self.unit
         redraw(self._market, self._sketches, voltages, *most_moves)
 
     def improve(self, prices: Prices, spread: float, goal: float, share: float) -> float:
         """Change the multipliers in place, as `ascend` does. Returns an estimate of their bound."""
-        in_loss = spread / self._unit, (goal - self._constant) / self._unit
+        in_loss = spread / self.unit, goal / self.unit
         value = ascend(self._market, self._ascent, prices.multipliers, *in_loss, share)
-        return value * self._unit + self._constant
+        return value * self.unit
 
     def weights(self, prices: Prices) -> Array:
         """Of the states, in the mix that `improve` ended with. Its voltages go into `prices`."""
@@ -108,10 +108,10 @@ class Dual:
     def bound(self, prices: Prices, tolerance: float) -> float:
         """No feasible configuration of the allowed states is better."""
         aim(self._market, self._sketches, prices.multipliers)
-        per_arc = tolerance / self._unit / len(self._market.blocks)
+        per_arc = tolerance / self.unit / len(self._market.blocks)
         value = certify(self._market, prices.multipliers, per_arc, self._excess)
-        return value * self._unit + self._constant
+        return value * self.unit
 
     def reduced_costs(self) -> Array:
         """Of the states: how much the latest bound rises at least, if one is chosen."""
-        return self._excess[: self._states] * self._unit
+        return self._excess[: self._states] * self.unit

@@ -32,12 +32,15 @@ SKETCH = record(
 
 # A flow that leaves no more than this share of the squared voltage is halved, to sketch it.
 _NEAR_COLLAPSE, _MOST_HALVINGS = 0.5, 12
-_LEAST_BEND = 1e-8  # A coupler has none, and would take any flow for the slightest gain.
+# Without resistance an arc would take any flow for the slightest gain. Lending it some only holds
+# it near its point, which moves with each new sketch.
+_LEAST_BEND, _LEAST_R_OVER_X = 1e-8, 0.05
 
 
 @inner
-def best_change(sketch: Any, block: Any, sender: int) -> tuple[complex, float]:
-    """For an arc at its block's prices: the cheapest d ÷ v, and the bend of its cost."""
+def best_change(sketch: Any, block: Any, sender: int) -> tuple[complex, float, float]:
+    """For an arc at its block's prices: the cheapest d ÷ v, the bend of its cost, and how much
+    of that bend is lent, because these prices would reward loss."""
     near, far = PER_END * sender, PER_END * (1 - sender)
     per_p = block.loss_price * sketch.per_p[LOSS]
     per_p -= block.price[far + ACTIVE] + block.price[far + SURPLUS]
@@ -48,8 +51,9 @@ def best_change(sketch: Any, block: Any, sender: int) -> tuple[complex, float]:
         per_p += price * sketch.per_p[output]
         per_q += price * sketch.per_q[output]
         bend += price * sketch.bend[output]
-    bend = max(bend, 0.2 * block.loss_price * sketch.bend[LOSS])
-    return complex(per_p * (-0.5 / bend), per_q * (-0.5 / bend)), bend
+    lent = max(0.2 * block.loss_price * sketch.bend[LOSS] - bend, 0.0)
+    scale = -0.5 / (bend + lent)
+    return complex(per_p * scale, per_q * scale), bend + lent, lent
 
 
 @inner
@@ -112,6 +116,7 @@ def _draw(market: Market, piece: Any, point: Any, sketch: Any) -> None:
         drifting = tangent.p * sketch.drift.real + tangent.q * sketch.drift.imag
         sketch.per_v[output] = tangent.w + drifting
         sketch.per_p[output], sketch.per_q[output] = tangent.p, tangent.q
+    sketch.bend[LOSS] = max(sketch.bend[LOSS], _LEAST_R_OVER_X * abs(sketch.bend[DRAWN_Q]))
 
 
 @inner

@@ -3,18 +3,21 @@
 import numpy as np
 
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.models.formulation.chains import Chains
 
 WHOLE = 1e-6  # a weight this near 0 or 1 counts as whole
+# An interior point gives every state some weight. Less than this share of the heaviest is none.
+_FAINT = 0.015
+# What a split gains changes as the tree grows, so only about this many gains are remembered.
+_MEMORY = 4
 
 
 class Splits:
     """Split s keeps a chain's states up to s (side 0), or those after s (side 1)."""
 
-    def __init__(self, chains: Chains) -> None:
-        self._chain = chains.chain_of_state
-        self._starts = np.array([chain.states.start for chain in chains.chains], dtype=np.int64)
-        self._ends = np.array([chain.states.stop for chain in chains.chains], dtype=np.int64)
+    def __init__(self, chain_of_state: Array) -> None:
+        self._chain, counts = chain_of_state, np.bincount(chain_of_state)
+        self._ends = np.cumsum(counts)
+        self._starts = self._ends - counts
         # The bound's rise for each unit of weight cut away, summed and counted by [side, split].
         self._rises = np.zeros((2, len(self._chain)))
         self._counts = np.zeros((2, len(self._chain)))
@@ -22,6 +25,17 @@ class Splits:
     def chosen(self, y: Array) -> Array:
         """The heaviest state of each chain."""
         return np.lexsort((y, self._chain))[self._ends - 1]
+
+    def clear(self, y: Array) -> Array:
+        """The weights without the faint ones. Weights that are not numbers become equal."""
+        y = np.where(y > 0, y, 1e-300)
+        y[y < _FAINT * np.maximum.reduceat(y, self._starts)[self._chain]] = 0
+        return y / np.add.reduceat(y, self._starts)[self._chain]
+
+    def running_totals(self, values: Array) -> Array:
+        """For each state: the sum of its own value and of those before it in its chain."""
+        totals = np.cumsum(values)
+        return totals - (totals - values)[self._starts][self._chain]
 
     def fractional(self, y: Array) -> tuple[Array, Array]:
         """The splits that cut the solution off on both sides, and the weight before each."""
@@ -49,6 +63,9 @@ class Splits:
         return self._counts[:, splits].min(axis=0)
 
     def learn(self, split: int, side: int, weight: float, rise: float) -> None:
+        if self._counts[side, split] >= _MEMORY:
+            self._rises[side, split] *= 1 - 1 / _MEMORY
+            self._counts[side, split] -= 1
         self._rises[side, split] += max(rise, 0) / max(weight, 0.1)
         self._counts[side, split] += 1
 

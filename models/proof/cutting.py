@@ -32,6 +32,10 @@ class CutBounds:
     def weights(self) -> Array:
         return self._lp.x[: len(self._in_play)]
 
+    @property
+    def estimate(self) -> float:
+        return self.value
+
     def reduced_costs(self) -> Array:
         return self._lp.reduced_costs()
 

@@ -10,6 +10,8 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.models.prices.dual import Prices
 
+PATIENCE = 4
+
 
 @dataclass(eq=False, slots=True)
 class Fork:
@@ -30,11 +32,11 @@ class Node:
     # the value of its parent's LP.
     origin: tuple[int, int, float, float] | None = None
     prices: Prices | None = None  # its own, or its parent's
-    needs_cuts: bool = False  # whether prices failed on it, or on a node above it
+    patience: int = PATIENCE  # how many more nodes in a row prices may fail on, before the LP
 
     def part(self, allowed: Array, fork: Fork | None = None) -> "Node":
         """A node with some of this one's configurations."""
-        return Node(self.bound, allowed, fork or Fork(), None, self.prices, self.needs_cuts)
+        return Node(self.bound, allowed, fork or Fork(), None, self.prices, self.patience)
 
 
 class Frontier:
@@ -49,6 +51,7 @@ class Frontier:
         self._changed = threading.Condition()
         self.hungry = False  # whether a thread is waiting for work
         self.nodes = 0
+        self.bound = root.bound
 
     def close(self, bound: float) -> None:
         """Note that some configurations were set aside, none of them better than `bound`."""
@@ -82,4 +85,5 @@ class Frontier:
 
     def _publish(self) -> None:
         waiting = self._waiting[0][0] if self._waiting else math.inf
-        self._progress.raise_bound(min(waiting, self._closed_bound, *self._held.values()))
+        self.bound = min(waiting, self._closed_bound, *self._held.values())
+        self._progress.raise_bound(self.bound)

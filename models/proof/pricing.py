@@ -12,7 +12,7 @@ from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.proof.connection import separate_detached
-from hybrid_recon.models.proof.frontier import Node
+from hybrid_recon.models.proof.frontier import PATIENCE, Node
 
 if TYPE_CHECKING:
     from hybrid_recon.models.proof.tree import Proof
@@ -20,13 +20,10 @@ if TYPE_CHECKING:
 # These steer effort only. Shares are of the room: the way from a node's bound to the cutoff.
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE = 12, 3
 _SHARE_LEFT_OPEN = 0.04
-_SHARE_IN_TRIAL = 0.04
-_SHARE_FOR_SKETCHES = 0.02
+_SHARE_FOR_SKETCHES, _SHARE_FOR_CERTIFICATE = 0.02, 0.002
 _SPREAD = 1.0
-_SHORT = 0.1
-_ENTRANCES = 1.0
-# An interior point gives every state some weight. Less than this counts as none.
-_FAINT = 0.01
+_ENTRANCES_PER_JUNCTION = 3
+_LEAST_SHORTFALL = 0.15  # of the arcs into a set of junctions, for it to get a price
 
 
 class PriceBounds:
@@ -39,44 +36,44 @@ class PriceBounds:
         self._proof, self._evaluator, self._size = proof, evaluator, size
         self._dual = Dual(proof.model, pieces, size)
         self._connection = proof.model.connection()
-        self._prices = proof.lessons.prices  # the latest
-        self.value = self._estimate = -math.inf
+        self._prices = proof.lessons.prices  # the latest that gave a sound bound
+        self.value = self.estimate = -math.inf
         self.weights = np.zeros(0)
 
     def reduced_costs(self) -> Array:
         return self._dual.reduced_costs()
 
     def bound(self, node: Node) -> Outcome:
-        self._prices = node.prices or self._prices
-        is_cold = self._prices is None
+        self._prices = prices = node.prices or self._prices
+        is_cold = prices is None
         self._dual.allow(node.allowed)
         spread = 10 * self._size if is_cold else _SPREAD * self._room(node.bound)
         for done in range(_ROUNDS_AT_NODE if node.origin else _ROUNDS_AT_ROOT):
             cutoff = self._proof.cutoff()
-            node.prices = self._solve(node, spread)
+            prices = self._solve(prices, self._room(node.bound), spread)
             node.bound = max(node.bound, self.value)
             if node.bound >= cutoff:
                 return Outcome.CUT_OFF
-            self.weights = self._dual.weights(node.prices)
+            if not math.isfinite(self.estimate):
+                return Outcome.UNFINISHED
+            self.weights = self._proof.splits.clear(self._dual.weights(prices))
             self._judge()
-            is_true = abs(self._estimate - self.value) < _SHARE_LEFT_OPEN * self._room(self.value)
+            is_true = abs(self.estimate - self.value) < _SHARE_LEFT_OPEN * self._room(self.value)
             is_settled = is_true and cutoff == self._proof.cutoff() and (done > 1 or not is_cold)
             if (not self._find_entrances() and is_settled) or self._evaluator.spent:
                 break
             spread = 0.3 * self._room(node.bound)
-        if node is self._proof.root:
-            self._proof.lessons.prices = node.prices
-        return self._outcome(node)
+        return self._conclude(node, prices)
 
-    def _solve(self, node: Node, spread: float) -> Prices:
-        dual, room, entrances = self._dual, self._room(node.bound), self._proof.lessons.entrances
+    def _solve(self, start: Prices | None, room: float, spread: float) -> Prices:
+        dual, entrances = self._dual, self._proof.lessons.entrances
         if dual.entrances < len(entrances):
             dual.require(entrances.copy())
-        self._prices = prices = dual.start_from(self._prices)
+        prices = dual.start_from(start)
         dual.refresh(prices, _SHARE_FOR_SKETCHES * room)
-        goal = self._proof.cutoff() + 0.02 * room
-        self._estimate = dual.improve(prices, spread, goal, _SHARE_LEFT_OPEN)
-        self.value = dual.bound(prices, 0.002 * room)
+        goal = self._proof.cutoff() + _SHARE_FOR_SKETCHES * room
+        self.estimate = dual.improve(prices, spread, goal, _SHARE_LEFT_OPEN)
+        self.value = dual.bound(prices, _SHARE_FOR_CERTIFICATE * room)
         return prices
 
     def _room(self, bound: float) -> float:
@@ -84,43 +81,46 @@ class PriceBounds:
 
     def _judge(self) -> None:
         """Evaluate a mix that is nearly one configuration, which the bound must not overrate."""
-        chosen = self._proof.splits.chosen(self.weights)
-        if self.weights[chosen].min() > 0.8:
-            score = self._evaluator.evaluate(self._proof.model.chains.configuration(chosen))
-            if score < INFEASIBLE:
+        chosen = self.weights > 0.8
+        if chosen.sum() == len(self._proof.model.chains.chains):
+            state = self._proof.model.chains.configuration(np.flatnonzero(chosen))
+            if (score := self._evaluator.evaluate(state)) < INFEASIBLE:
                 check_bound(self.value, score)
 
     def _find_entrances(self) -> bool:
         """Note the sets of junctions that the mix lets feed themselves. Returns if any is new."""
         model, known, graph = self._proof.model, self._proof.lessons.entrances, self._connection
         before = len(known)
-        if before < _ENTRANCES * len(model.chains.junctions):
-            x = np.ones(len(model.matrices.cost))
+        if before < _ENTRANCES_PER_JUNCTION * len(model.chains.junctions):
+            x = np.ones(len(model.matrices.cost))  # Every junction is fed.
             x[: len(self.weights)] = self.weights
             for row in range(separate_detached(graph, x)):
                 arcs = sorted(graph.columns[graph.starts[row] + 1 : graph.starts[row + 1]].tolist())
-                if arcs not in known and x[arcs].sum() < 1 - _SHORT:
+                if arcs not in known and x[arcs].sum() < 1 - _LEAST_SHORTFALL:
                     known.append(arcs)
         return len(known) > before
 
-    def _outcome(self, node: Node) -> Outcome:
+    def _conclude(self, node: Node, prices: Prices | None) -> Outcome:
+        """A whole mix that stays open breaks a limit. So may one whose certificate falls short."""
         if node.bound >= self._proof.cutoff():
             return Outcome.CUT_OFF
-        chain = self._proof.model.chains.chain_of_state
-        clear = np.where(self.weights > _FAINT, self.weights, 0.0)
-        totals = np.bincount(chain, clear)
-        doubt = max(0.3 * self._room(self._estimate), 1e-4 * self._size)
-        is_whole = np.count_nonzero(clear) == len(totals)
-        if is_whole or not totals.all() or not self.value > self._estimate - doubt:
-            return Outcome.UNFINISHED
-        self.weights = clear / totals[chain]
-        return Outcome.SOLVED
+        doubt = max(0.3 * self._room(self.estimate), 1e-4 * self._size)
+        if self.value > self.estimate - doubt:
+            node.patience, node.prices, self._prices = PATIENCE, prices, prices
+        else:
+            node.patience -= 1
+        if np.count_nonzero(self.weights) == len(self._proof.model.chains.chains):
+            node.patience = 0
+        if node is self._proof.root:
+            self._proof.lessons.prices = node.prices
+        return Outcome.SOLVED if node.patience else Outcome.UNFINISHED
 
     def trial(self, allowed: Array) -> tuple[float, float]:
         """Only an estimate that would close the branch is worth a certificate."""
         dual, prices = self._dual, self._dual.start_from(self._prices)
-        cutoff, room = self._proof.cutoff(), self._room(self.value)
+        cutoff, room = self._proof.cutoff(), self._room(self.estimate)
         dual.allow(allowed)
-        estimate = dual.improve(prices, _SPREAD * room, cutoff + 0.1 * room, _SHARE_IN_TRIAL)
-        bound = dual.bound(prices, 0.002 * room) if estimate >= cutoff else -math.inf
-        return bound, estimate if math.isfinite(estimate) else self.value
+        estimate = dual.improve(prices, _SPREAD * room, cutoff + 0.1 * room, _SHARE_LEFT_OPEN)
+        closes = estimate >= cutoff
+        bound = dual.bound(prices, _SHARE_FOR_CERTIFICATE * room) if closes else -math.inf
+        return bound, estimate if math.isfinite(estimate) else self.estimate

@@ -24,6 +24,7 @@ from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.prices.dual import Prices, can_price
 from hybrid_recon.models.proof.branching import WHOLE, Splits
 from hybrid_recon.models.proof.cutting import CutBounds
+from hybrid_recon.models.proof.districts import Districts
 from hybrid_recon.models.proof.frontier import Fork, Frontier, Node
 from hybrid_recon.models.proof.pricing import PriceBounds
 from hybrid_recon.models.proof.relaxation import Model
@@ -34,12 +35,17 @@ Polish = Callable[[Array], object]
 _NODES_BETWEEN_JUMPS = 6
 _FRUITLESS_TRIALS = 4  # at a node, and four times as many at the root
 _RELIABLE_AFTER = 2  # trials of a split
+_DISTRICTS_LEAD = 0.85  # the most of the tree's gap that they may leave, to be worth a thread
 
 
 class Bounds(Protocol):
     """A way to bound nodes. What it tells is about the node that it solved last."""
 
     value: float  # the bound that it found
+
+    @property
+    def estimate(self) -> float:
+        """What the bound should be, as `trial` measures it."""
 
     @property
     def weights(self) -> Array:
@@ -81,7 +87,7 @@ class Proof:
     ) -> None:
         self.uses_prices = may_price and can_price(model)
         self.model, self.progress, self.gap_percent = model, progress, gap_percent
-        self.lessons = lessons or Lessons(Splits(model.chains))
+        self.lessons = lessons or Lessons(Splits(model.chains.chain_of_state))
         self.splits = self.lessons.splits
         self.root = Node(progress.bound, np.ones(len(model.chains.states), dtype=bool))
         self.root.fork, self.records = self.lessons.tree, lessons is None
@@ -103,6 +109,22 @@ class Proof:
         `polish` gets configurations rounded from LP solutions, to improve and evaluate.
         """
         _Worker(self, evaluator, polish or evaluator.evaluate).run()
+
+    def work_on_districts(self, evaluator: Evaluator, polish: Polish) -> None:
+        """Raise the bound by districts, for as long as that does better than the tree."""
+        progress, best = self.progress, -math.inf
+        if not self.uses_prices or progress.value == math.inf:
+            return
+        for bound, weights in Districts(self.model, progress, objective_size(evaluator)).bounds():
+            polish(radial_state(evaluator.circuit, -self.model.chains.openness(weights)))
+            progress.raise_bound(best := max(best, bound))
+            if progress.proven_within(self.gap_percent):
+                progress.stop()
+            lead = (progress.value - best) < _DISTRICTS_LEAD * (
+                progress.value - self.frontier.bound
+            )
+            if progress.stopped or not lead:
+                return
 
 
 class _Worker:
@@ -146,7 +168,6 @@ class _Worker:
             return [node.part(self.splits.keep(node.allowed, split, s), f) for s, f in sides]
         possible = self._narrow(node.allowed, thoroughly=self._may_be_infeasible(node))
         if possible is None:
-            self._learn(node, math.inf)
             return self._close(math.inf)
         node.allowed = possible
         bounds, outcome = self._bound(node)
@@ -174,9 +195,8 @@ class _Worker:
         """By prices where they serve. They need an incumbent to aim at."""
         bounds: Bounds
         outcome = Outcome.UNFINISHED
-        if self.proof.uses_prices and not node.needs_cuts and self.proof.cutoff() < math.inf:
+        if self.proof.uses_prices and node.patience and self.proof.cutoff() < math.inf:
             bounds, outcome = self.by_prices, self.by_prices.bound(node)
-            node.needs_cuts = outcome is Outcome.UNFINISHED
         if outcome is Outcome.UNFINISHED:
             bounds, outcome = self.by_cuts, self.by_cuts.bound(node)
         if node is self.proof.root:
@@ -229,7 +249,7 @@ class _Worker:
 
     def _branch(self, node: Node, by: Bounds, splits: Array, before: Array) -> list[Node]:
         """Split where the bound should rise most, after trials of the little-known splits."""
-        scores, value = self.splits.scores(splits, before), by.value
+        scores, value = self.splits.scores(splits, before), by.estimate
         bounds = np.full((len(splits), 2), node.bound)
         order, fruitless = np.argsort(-scores), 0
         untried = order[self.splits.experience(splits[order]) < _RELIABLE_AFTER]

@@ -8,6 +8,7 @@ from hybrid_recon.engine.progress import Progress
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import Splits
 from hybrid_recon.models.proof.relaxation import Model, Relaxation
+from tests.models.cases import states_of
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network, with_binding_limits
 
@@ -15,14 +16,6 @@ from tests.truth.random_networks import random_network, with_binding_limits
 def relaxation_of(network, size=100.0):
     circuit = build_circuit(network)
     return circuit, Relaxation(Model(circuit, Goal(), Progress()), size, Progress())
-
-
-def allowing_only(lp, state):
-    """The states that open exactly these edges, or that feed through a closed chain."""
-    chains = lp.model.chains
-    opens = chains.edge_of_state >= 0
-    chosen = opens & (state[chains.edge_of_state] == chains.code_of_state)
-    return chosen | ~opens & ~np.isin(chains.chain_of_state, chains.chain_of_state[chosen])
 
 
 @pytest.mark.parametrize("seed", range(500, 525))
@@ -35,7 +28,7 @@ def test_no_cut_removes_or_overrates_any_feasible_configuration(seed):
         state = circuit.state_with_open(case.open)
         if not circuit.edges["allowed"][np.arange(len(state)), state].all():
             continue  # The same as another, but open at an end that makes no difference.
-        lp.allow(allowing_only(lp, state))
+        lp.allow(states_of(lp.model.chains, state))
         for _ in range(3):
             assert lp.solve(np.inf) is Outcome.SOLVED
             assert lp.program.bound <= case.loss_kw * (1 + 2e-6) + 2e-5
@@ -47,7 +40,7 @@ def exact_points(network, circuit, lp):
     for case in [c for c in brute_force(network) if c.feasible][:20]:
         state = circuit.state_with_open(case.open)
         if circuit.edges["allowed"][np.arange(len(state)), state].all():
-            lp.allow(allowing_only(lp, state))
+            lp.allow(states_of(lp.model.chains, state))
             while lp.solve(np.inf) is Outcome.SOLVED and lp.add_cuts(1e-8):
                 pass
             if lp.program.bound == pytest.approx(case.loss_kw, rel=1e-5):
@@ -68,7 +61,7 @@ def test_every_feasible_configuration_lies_in_the_certifiers_box():
 
 def test_with_its_cuts_the_model_gives_the_ac_loss():
     circuit, lp = relaxation_of(hr.read_network("baran33"))
-    lp.allow(allowing_only(lp, circuit.present))
+    lp.allow(states_of(lp.model.chains, circuit.present))
     while lp.solve(np.inf) is Outcome.SOLVED and lp.add_cuts(1e-8):
         pass
     assert lp.program.bound == pytest.approx(202.677, abs=2e-3)
@@ -86,7 +79,7 @@ def test_a_detached_loop_of_unloaded_buses_is_no_solution():
 def test_highs_takes_the_start_that_it_is_given():
     circuit, lp = relaxation_of(hr.read_network("mantovani136", v_min=0.9))
     everything = lp.allowed
-    lp.allow(allowing_only(lp, circuit.present))
+    lp.allow(states_of(lp.model.chains, circuit.present))
     for _ in range(5):
         lp.solve(np.inf)
         lp.add_cuts(1e-6)
@@ -94,4 +87,6 @@ def test_highs_takes_the_start_that_it_is_given():
     states, chains = np.arange(len(everything)), lp.model.chains
     # With no node to search and any gap accepted, the start is all that it can return.
     x = lp.program.solve_integer(states, lp.x[states].round(), 1e9, 0, 30, lambda: False)
-    assert (chains.configuration(Splits(chains).chosen(x[states])) == circuit.present).all()
+    assert (
+        chains.configuration(Splits(chains.chain_of_state).chosen(x[states])) == circuit.present
+    ).all()

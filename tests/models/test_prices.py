@@ -1,0 +1,130 @@
+"""Whatever prices the search finds, their bound is true."""
+
+import itertools
+import os
+
+import numpy as np
+import pytest
+
+import hybrid_recon as hr
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.progress import Progress
+from hybrid_recon.instances.synthetic import town
+from hybrid_recon.models.formulation.narrowing import Narrowing
+from hybrid_recon.models.prices.dual import Dual
+from hybrid_recon.models.proof import districts, pricing
+from hybrid_recon.models.proof.relaxation import Model
+from hybrid_recon.solving import hybrid
+from tests.models.cases import model_and_cases, nodes_around
+from tests.truth.oracle import brute_force
+from tests.truth.random_networks import random_network, with_binding_limits
+
+EFFORT = int(os.environ.get("HYBRID_RECON_TEST_EFFORT", "1"))
+
+
+def at_most(loss_kw):
+    return loss_kw * (1 + 2e-6) + 2e-5
+
+
+def best_prices(dual, size):
+    prices = dual.start_from(None)
+    for spread in (10, 0.1, 0.01):
+        dual.refresh(prices, 1e-6 * size)
+        dual.improve(prices, spread * size, 1.01 * size, 1e-3)
+        dual.weights(prices)
+    return prices
+
+
+def entrances_of(model):
+    """The arcs into each pair of junctions without a source."""
+    loaded = [node for node in model.chains.junctions if model.chains.circuit.to_feed[node]]
+    for inside in itertools.combinations(loaded, 2):
+        yield [
+            arc for arc, ends in model.arcs.items() if ends[1] in inside and ends[0] not in inside
+        ]
+
+
+@pytest.mark.parametrize("seed", range(8000, 8000 + 30 * EFFORT))
+def test_no_prices_overrate_a_feasible_configuration(seed):
+    model, cases = model_and_cases(seed)
+    rng, size = np.random.default_rng(seed), max([1e-3, *(case.loss_kw for case in cases)])
+    narrowing = Narrowing(model.chains, model.layout)
+    dual = Dual(model, narrowing.pieces, size)
+    dual.require(list(entrances_of(model)))
+    for allowed, inside in nodes_around(cases, seed):
+        dual.allow(narrowing.apply(allowed))
+        best = best_prices(dual, size)
+        for noise in (0, 1e-4, 1e-2, 1, 1e6):
+            prices = dual.start_from(best)
+            prices.multipliers[:] += noise * rng.normal(size=len(prices.multipliers))
+            if (bound := dual.bound(prices, 1e-7 * size)) > -np.inf:
+                for case in inside:
+                    assert bound + dual.reduced_costs()[case.states].sum() <= at_most(case.loss_kw)
+
+
+def test_for_one_configuration_the_bound_is_its_loss():
+    shares = []
+    for seed in range(8000, 8020):
+        model, cases = model_and_cases(seed)
+        narrowing = Narrowing(model.chains, model.layout)
+        for case in (case for case in cases[:3] if case.loss_kw > 0.1):
+            dual = Dual(model, narrowing.pieces, case.loss_kw)
+            dual.allow(narrowing.apply(case.states))
+            shares.append(dual.bound(best_prices(dual, case.loss_kw), 1e-7) / case.loss_kw)
+    assert len(shares) > 30
+    assert np.quantile(shares, 0.25) > 0.9995  # On a few networks the relaxation is inexact.
+
+
+@pytest.mark.parametrize("seed", range(8100, 8110))
+def test_a_search_for_prices_that_goes_astray_changes_no_answer(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+
+    class Unreliable(Dual):
+        def improve(self, prices, *limits):
+            estimate = super().improve(prices, *limits)
+            prices.multipliers[:] *= rng.choice([1, 1, -1, 30, np.nan])
+            return estimate * rng.choice([1, 1, 2, np.inf])
+
+    monkeypatch.setattr(pricing, "Dual", Unreliable)
+    monkeypatch.setattr(hybrid, "_LEAST_BRANCHES_TO_PRICE", 0)
+    network = with_binding_limits(random_network(seed), seed)
+    losses = [case.loss_kw for case in brute_force(network) if case.feasible]
+    plan = hr.solve(network, evaluations=10**6)
+    assert plan.status == ("optimal" if losses else "infeasible")
+    if losses:
+        assert plan.loss_kw == pytest.approx(min(losses), rel=1.02e-4, abs=2e-5)
+        assert plan.lower_bound_kw <= at_most(min(losses))
+
+
+def district_bounds(model, edges, rounds):
+    value = Evaluator(model.chains.circuit, progress=(progress := Progress())).evaluate(edges)
+    found = districts.Districts(model, progress, max(value, 1e-3)).bounds()
+    return [bound for bound, _ in itertools.islice(found, rounds)]
+
+
+@pytest.mark.parametrize("seed", range(8200, 8200 + 15 * EFFORT))
+def test_districts_never_add_up_to_more_than_the_optimum(seed, monkeypatch):
+    """The worst plan is the incumbent, so that the prices for agreement take long steps."""
+    monkeypatch.setattr(districts, "_FIRST_SIZE", 1)
+    models = (model_and_cases(seed + step * 10**6, most_loops=4) for step in itertools.count())
+    model, cases = next(pair for pair in models if pair[1] and len(pair[0].chains.junctions) > 3)
+    worst = max(cases, key=lambda case: case.loss_kw)
+    bounds = district_bounds(model, worst.edges, rounds=12)
+    assert max(bounds) <= at_most(min(case.loss_kw for case in cases))
+
+
+def test_districts_close_most_of_the_roots_gap():
+    """The root's bound is 3.4 % below the optimum of 869.730 kW."""
+    circuit = build_circuit(hr.read_network("zhang118"))
+    best = circuit.state_with_open("23,26,34,39,42,51,58,71,74,95,97,109,122,129,130")
+    assert 0.99 < max(district_bounds(Model(circuit, Goal(), Progress()), best, 5)) / 869.730 < 1
+
+
+@pytest.mark.parametrize("name", ["zhang118", town(400)])
+def test_prices_and_the_lp_prove_the_same_optimum(name):
+    by_prices, by_lp = hr.solve(name), hr.solve(name, "milp")
+    assert by_prices.status == by_lp.status == "optimal"
+    assert by_prices.lower_bound_kw <= by_lp.loss_kw
+    assert by_lp.lower_bound_kw <= by_prices.loss_kw
