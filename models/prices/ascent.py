@@ -34,6 +34,7 @@ _PAIR = record(block="u4", place="u4", entry="u4", sign="f4")
 _MOST_STEPS = 40
 _EASE_SHRINKS_TO = 0.25
 _SHORTFALL_PER_EASE = 10.0
+_DAMPING = 0.2
 # A step goes this many times as far as the first weight or slack allows. Those that would
 # pass zero keep a share of their value instead, which saves a third of the steps.
 _OVERSHOOT, _KEPT_SHARE = 4.0, 0.2
@@ -95,9 +96,10 @@ def ascend(
         for index in range(as_unsigned(count)):
             unsettled += ascent.columns[index].weight * ascent.columns[index].slack
         # Damping keeps prices from chasing a small error in the sketches, where ranges are thin.
-        _solve_for_direction(market, ascent, _EASE_SHRINKS_TO * unsettled / count, spread)
+        _solve_for_direction(market, ascent, _EASE_SHRINKS_TO * unsettled / count, _DAMPING * spread)
         foreseen, weight_reach, slack_reach = _follow_direction(market, ascent)
-        if max(abs(foreseen - value), unsettled / 4) < share * (goal - value):
+        is_near = max(abs(foreseen - value), unsettled / 4) < share * (goal - value)
+        if is_near and _OVERSHOOT * weight_reach >= 1:  # Otherwise the weights are far from right.
             break
         _step(ascent, multipliers, weight_reach, slack_reach, 3 * (goal - value + spread))
         value = _price_columns(market, ascent, multipliers)

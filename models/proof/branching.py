@@ -9,6 +9,7 @@ WHOLE = 1e-6  # a weight this near 0 or 1 counts as whole
 _FAINT = 0.015
 # What a split gains changes as the tree grows, so only about this many gains are remembered.
 _MEMORY = 4
+_STALE_AFTER = 1000  # gains of other splits
 
 
 class Splits:
@@ -21,6 +22,7 @@ class Splits:
         # The bound's rise for each unit of weight cut away, summed and counted by [side, split].
         self._rises = np.zeros((2, len(self._chain)))
         self._counts = np.zeros((2, len(self._chain)))
+        self._lessons, self._learnt_at = 0, np.zeros(len(self._chain), dtype=np.int64)
 
     def chosen(self, y: Array) -> Array:
         """The heaviest state of each chain."""
@@ -60,9 +62,13 @@ class Splits:
         return (self._rises.sum() + 1e-9) / (self._counts.sum() + 1)
 
     def experience(self, splits: Array) -> Array:
-        return self._counts[:, splits].min(axis=0)
+        """How often both sides were measured, or 0 if that was long ago."""
+        is_recent = self._lessons - self._learnt_at[splits] < _STALE_AFTER
+        return self._counts[:, splits].min(axis=0) * is_recent
 
     def learn(self, split: int, side: int, weight: float, rise: float) -> None:
+        self._lessons += 1
+        self._learnt_at[split] = self._lessons
         if self._counts[side, split] >= _MEMORY:
             self._rises[side, split] *= 1 - 1 / _MEMORY
             self._counts[side, split] -= 1

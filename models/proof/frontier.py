@@ -53,6 +53,10 @@ class Frontier:
         self.nodes = 0
         self.bound = root.bound
 
+    @property
+    def waiting(self) -> int:
+        return len(self._waiting)
+
     def close(self, bound: float) -> None:
         """Note that some configurations were set aside, none of them better than `bound`."""
         with self._changed:

@@ -9,6 +9,7 @@ from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import check_bound
 from hybrid_recon.engine.scoring import INFEASIBLE
+from hybrid_recon.models.formulation.ranges import only_consumes
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.proof.connection import separate_detached
@@ -19,11 +20,11 @@ if TYPE_CHECKING:
 
 # These steer effort only. Shares are of the room: the way from a node's bound to the cutoff.
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE = 12, 3
-_SHARE_LEFT_OPEN = 0.04
+_SHARE_LEFT_OPEN = 0.07
 _SHARE_FOR_SKETCHES, _SHARE_FOR_CERTIFICATE = 0.02, 0.002
 _SPREAD = 1.0
 _ENTRANCES_PER_JUNCTION = 3
-_LEAST_SHORTFALL = 0.15  # of the arcs into a set of junctions, for it to get a price
+_LEAST_SHORTFALL = 0.05  # of the arcs into a set of junctions, for it to get a price
 
 
 class PriceBounds:
@@ -35,7 +36,10 @@ class PriceBounds:
     def __init__(self, proof: "Proof", evaluator: Evaluator, size: float, pieces: Array) -> None:
         self._proof, self._evaluator, self._size = proof, evaluator, size
         self._dual = Dual(proof.model, pieces, size)
-        self._connection = proof.model.connection()
+        self._connection, chains = proof.model.connection(), proof.model.chains
+        # Where all buses consume, a detached loop gains next to nothing, and each price takes time.
+        gains = not only_consumes(chains.circuit)
+        self._most_entrances = gains * _ENTRANCES_PER_JUNCTION * len(chains.junctions)
         self._prices = proof.lessons.prices  # the latest that gave a sound bound
         self.value = self.estimate = -math.inf
         self.weights = np.zeros(0)
@@ -91,7 +95,7 @@ class PriceBounds:
         """Note the sets of junctions that the mix lets feed themselves. Returns if any is new."""
         model, known, graph = self._proof.model, self._proof.lessons.entrances, self._connection
         before = len(known)
-        if before < _ENTRANCES_PER_JUNCTION * len(model.chains.junctions):
+        if before < self._most_entrances:
             x = np.ones(len(model.matrices.cost))  # Every junction is fed.
             x[: len(self.weights)] = self.weights
             for row in range(separate_detached(graph, x)):

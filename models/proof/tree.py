@@ -35,6 +35,7 @@ Polish = Callable[[Array], object]
 _NODES_BETWEEN_JUMPS = 6
 _FRUITLESS_TRIALS = 4  # at a node, and four times as many at the root
 _RELIABLE_AFTER = 2  # trials of a split
+_MOST_WAITING = 100_000  # nodes; with more, the search goes depth first to bound its memory
 _DISTRICTS_LEAD = 0.85  # the most of the tree's gap that they may leave, to be worth a thread
 
 
@@ -133,6 +134,7 @@ class _Worker:
         self.frontier, self.splits, self.chains = proof.frontier, proof.splits, proof.model.chains
         self.size = objective_size(evaluator)
         self.stack: list[Node] = []
+        self.expanded = 0
 
     @cached_property
     def by_cuts(self) -> CutBounds:
@@ -149,14 +151,26 @@ class _Worker:
     def run(self) -> None:
         while node := self.frontier.trade(self.stack):
             self.stack, dived = [node], 0
-            # Neighbouring nodes solve fastest, and the best node raises the bound: alternate.
-            while self.stack and dived < _NODES_BETWEEN_JUMPS:
+            while self.stack and (not dived or self._dives_on(dived)):
                 if self.evaluator.spent:
                     self.proof.progress.stop()
                     break
-                self.stack += self._expand(self.stack.pop(), may_round=not dived)
+                may_round = self.expanded % _NODES_BETWEEN_JUMPS == 0
+                self.stack += self._expand(self.stack.pop(), may_round)
                 self.frontier.nodes += 1
-                dived += _NODES_BETWEEN_JUMPS if self.frontier.hungry and len(self.stack) > 1 else 1
+                self.expanded, dived = self.expanded + 1, dived + 1
+
+    def _dives_on(self, dived: int) -> bool:
+        """The best node raises the bound, but the LP solves a neighbouring one fastest."""
+        if self.frontier.hungry and len(self.stack) > 1:
+            return False
+        if self.frontier.waiting > _MOST_WAITING:
+            return True
+        return dived < _NODES_BETWEEN_JUMPS and not self._is_priced(self.stack[-1])
+
+    def _is_priced(self, node: Node) -> bool:
+        """Prices need an incumbent to aim at."""
+        return self.proof.uses_prices and node.patience > 0 and self.proof.cutoff() < math.inf
 
     def _expand(self, node: Node, may_round: bool) -> list[Node]:
         """The node's children. A node that is given back unchanged is still to be done."""
@@ -192,10 +206,9 @@ class _Worker:
         return []
 
     def _bound(self, node: Node) -> tuple[Bounds, Outcome]:
-        """By prices where they serve. They need an incumbent to aim at."""
         bounds: Bounds
         outcome = Outcome.UNFINISHED
-        if self.proof.uses_prices and node.patience and self.proof.cutoff() < math.inf:
+        if self._is_priced(node):
             bounds, outcome = self.by_prices, self.by_prices.bound(node)
         if outcome is Outcome.UNFINISHED:
             bounds, outcome = self.by_cuts, self.by_cuts.bound(node)
