@@ -89,7 +89,8 @@ class Narrowing:
 def _widest_spans(pieces: Array, junctions: Array, ends: Array) -> Array:
     spans = np.zeros(len(pieces), PIECE_SPANS)
     spans["passed"] = np.column_stack([pieces["least_flow"], pieces["most_flow"] * (1 + 1j)])
-    spans["used"], spans["last_v"], spans["widths"] = (-_ANY, _ANY), (-np.inf, np.inf), np.inf
+    spans["used"], spans["widths"] = (-_ANY, _ANY), np.inf
+    spans["first_v"] = spans["last_v"] = -np.inf, np.inf
     receivers = np.repeat(junctions["v"], junctions["end"] - junctions["first"], axis=0)
     spans["last_v"][ends["arc"][ends["arc"] >= 0]] = receivers[ends["arc"] >= 0]
     return spans
@@ -218,7 +219,9 @@ def _write_ranges(spans: _Spans) -> None:
         play = 0.0 if junction.is_source else _PLAY_IN_VOLTAGE
         for end in spans.ends[junction.first : junction.end]:
             for number in range(end.first, end.end):
-                piece, passed = spans.pieces[number], spans.of_pieces[number].passed
-                piece.bottom, piece.top = junction.v[LOW] - play, junction.v[HIGH] + play
+                piece, own = spans.pieces[number], spans.of_pieces[number]
+                piece.bottom = max(junction.v[LOW], own.first_v[LOW]) - play
+                piece.top = max(min(junction.v[HIGH], own.first_v[HIGH]) + play, piece.bottom)
+                passed = own.passed
                 piece.least_flow = passed[LOW] - _PLAY_IN_FLOW * abs(passed[LOW]) * (1 + 1j)
                 piece.most_flow = abs(greater(-passed[LOW], passed[HIGH]))

@@ -22,6 +22,7 @@ PART_SPANS = record(v=SPAN, power=POWER_SPAN, current=SPAN)
 PIECE_SPANS = record(
     passed=POWER_SPAN,  # what it passes on: nothing, unless it feeds through
     used=POWER_SPAN,  # by its own loads, shunts and losses
+    first_v=SPAN,  # of its junction, if the piece is chosen
     last_v=SPAN,
     widths=("f8", 3),  # of the junction's voltage and of P and Q passed on, when last worked out
 )
@@ -48,7 +49,8 @@ def span_piece(parts: Array, piece: Any, v: Array, own: Any, work: Array, spans:
             return False
         if not _span_voltages(parts, piece, spans):
             return False
-    return narrow(own.last_v, last.v[LOW], last.v[HIGH])
+    fits = _span_voltages_back(parts, piece, spans) and narrow(own.last_v, last.v[0], last.v[1])
+    return fits and narrow(own.first_v, spans[0].v[LOW], spans[0].v[HIGH])
 
 
 @inner
@@ -128,6 +130,18 @@ def _span_voltages(parts: Array, piece: Any, spans: Array) -> bool:
         low = part.near_gain * spans[part.up].v[LOW] - _drop(part, span, as_int(HIGH))
         high = part.near_gain * spans[part.up].v[HIGH] - _drop(part, span, as_int(LOW))
         if not narrow(span.v, low / part.far_gain, high / part.far_gain):
+            return False
+    return True
+
+
+@inner
+def _span_voltages_back(parts: Array, piece: Any, spans: Array) -> bool:
+    """What the limits inside the piece ask of its junction."""
+    for i in range(piece.count - 1, 0, -1):
+        part, span = parts[piece.first + i], spans[i]
+        low = part.far_gain * span.v[LOW] + _drop(part, span, as_int(LOW))
+        high = part.far_gain * span.v[HIGH] + _drop(part, span, as_int(HIGH))
+        if not narrow(spans[part.up].v, low / part.near_gain, high / part.near_gain):
             return False
     return True
 

@@ -96,7 +96,9 @@ def ascend(
         for index in range(as_unsigned(count)):
             unsettled += ascent.columns[index].weight * ascent.columns[index].slack
         # Damping keeps prices from chasing a small error in the sketches, where ranges are thin.
-        _solve_for_direction(market, ascent, _EASE_SHRINKS_TO * unsettled / count, _DAMPING * spread)
+        _solve_for_direction(
+            market, ascent, _EASE_SHRINKS_TO * unsettled / count, _DAMPING * spread
+        )
         foreseen, weight_reach, slack_reach = _follow_direction(market, ascent)
         is_near = max(abs(foreseen - value), unsettled / 4) < share * (goal - value)
         if is_near and _OVERSHOOT * weight_reach >= 1:  # Otherwise the weights are far from right.

@@ -47,6 +47,7 @@ class Frontier:
         self._ticket = itertools.count()
         self._waiting = [(root.bound, next(self._ticket), root)]
         self._held: dict[int, float] = {}  # by thread
+        self._outdated: set[int] = set()  # the threads that hold nodes from before a restart
         self._closed_bound = math.inf
         self._changed = threading.Condition()
         self.hungry = False  # whether a thread is waiting for work
@@ -68,13 +69,20 @@ class Frontier:
             self._held[threading.get_ident()] = bound
             self._publish()
 
+    def restart(self, root: Node) -> None:
+        """Drop all open nodes, waiting or held, for one that covers them."""
+        with self._changed:
+            self._waiting = [(root.bound, next(self._ticket), root)]
+            self._outdated = set(self._held)
+
     def trade(self, nodes: list[Node]) -> Node | None:
         """Take back all that this thread holds and give it the best node, or None at the end."""
         worker = threading.get_ident()
         with self._changed:
-            for node in nodes:
+            for node in [] if worker in self._outdated else nodes:
                 heapq.heappush(self._waiting, (node.bound, next(self._ticket), node))
             self._held.pop(worker, None)
+            self._outdated.discard(worker)
             self._publish()
             self._changed.notify_all()
             while not self._waiting and self._held and not self._progress.stopped:

@@ -5,6 +5,7 @@ its tree. Here one tree takes them as they are needed. A configuration leaves th
 because a certified bound covers it or because the AC power flow has judged it.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -36,6 +37,8 @@ _NODES_BETWEEN_JUMPS = 6
 _FRUITLESS_TRIALS = 4  # at a node, and four times as many at the root
 _RELIABLE_AFTER = 2  # trials of a split
 _MOST_WAITING = 100_000  # nodes; with more, the search goes depth first to bound its memory
+_HANDOVERS_BEFORE_RESTART = 8
+_LIMITS_MATTER = 0.15  # if this share of the root's gap is still open by then
 _DISTRICTS_LEAD = 0.85  # the most of the tree's gap that they may leave, to be worth a thread
 
 
@@ -94,6 +97,20 @@ class Proof:
         self.root.fork, self.records = self.lessons.tree, lessons is None
         self.frontier = Frontier(self.root, progress)
         self.in_play = self.root.allowed  # the states that the root has not ruled out
+        self._handovers = itertools.count(1)
+
+    def hand_over(self) -> None:
+        """Note a node that prices could not settle. If limits shape the answer, start again.
+
+        A tree that was grown without regard to the limits would make the LP's work many times over.
+        """
+        cutoff, bound = self.cutoff(), self.frontier.bound
+        is_far = cutoff - bound > _LIMITS_MATTER * (cutoff - self.root.bound)
+        if next(self._handovers) == _HANDOVERS_BEFORE_RESTART and is_far:
+            self.root = Node(bound, self.in_play, patience=0)
+            if self.records:
+                self.lessons.tree = self.root.fork
+            self.frontier.restart(self.root)
 
     def cutoff(self) -> float:
         """A node whose bound reaches this holds nothing that matters."""
@@ -210,6 +227,8 @@ class _Worker:
         outcome = Outcome.UNFINISHED
         if self._is_priced(node):
             bounds, outcome = self.by_prices, self.by_prices.bound(node)
+            if outcome is Outcome.UNFINISHED:
+                self.proof.hand_over()
         if outcome is Outcome.UNFINISHED:
             bounds, outcome = self.by_cuts, self.by_cuts.bound(node)
         if node is self.proof.root:
