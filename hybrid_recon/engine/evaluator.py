@@ -1,5 +1,6 @@
 """The one evaluator that serves every method."""
 
+import math
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple, cast
 
@@ -12,7 +13,16 @@ from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import Survey, survey
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.layout import BOOKS, FEEDER, OUTCOME, PLACE, ROW, Engine
+from hybrid_recon.engine.layout import (
+    BOOKS,
+    FEEDER,
+    FEEDERS_PER_SUM,
+    OUTCOME,
+    PLACE,
+    ROW,
+    SUM,
+    Engine,
+)
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.reading import Reading
 from hybrid_recon.engine.scoring import PhasedEngine
@@ -175,6 +185,7 @@ def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
         links=links,
         meters=circuit.meters,
         feeders=feeders,
+        sums=np.ones(math.ceil(len(feeders) / FEEDERS_PER_SUM), SUM),  # all stale
         places=places,
         up=np.full(len(nodes), -1, dtype=np.int64),
         rows=np.zeros(1 if circuit.is_three_phase else len(nodes) + 1, ROW),

@@ -88,6 +88,18 @@ FEEDER = record(
     bad_currents="i8",
 )
 
+# The sums over a run of feeders. With thousands, adding up all for each score would be most of it.
+FEEDERS_PER_SUM = 32
+SUM = record(
+    stale="?",
+    value="f8",
+    ens_mwh="f8",
+    violation="f8",
+    size="i8",
+    bad_voltages="i8",
+    bad_currents="i8",
+)
+
 # A node's place in its feeder. It holds only while its stamp equals the feeder's.
 PLACE = record(voltage="c16", current="c16", feeder="i4", stamp="i8")
 
@@ -119,6 +131,7 @@ OUTCOME = record(
     bad_currents="i8",
 )
 
+MOVES_NOTED = 256
 BOOKS = record(
     per_kw_loss="f8",
     per_amp_km="f8",
@@ -140,6 +153,8 @@ BOOKS = record(
     operations="i8",
     clock="i8",
     first_stale="i8",
+    moves="i8",  # since the best configuration was kept
+    moved=("i4", MOVES_NOTED),  # the edges of the first of them
     meshed="?",  # as last solved
 )
 
@@ -152,6 +167,7 @@ class Engine(NamedTuple):
     links: Array
     meters: Array
     feeders: Array
+    sums: Array
     places: Array
     up: Array  # each node's edge towards its source, as last solved
     rows: Array

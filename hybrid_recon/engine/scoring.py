@@ -12,8 +12,8 @@ import numpy as np
 from numba.extending import overload
 
 from hybrid_recon.engine.balanced.sweep import solve_feeder
-from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
-from hybrid_recon.engine.layout import KW_PER_UNIT, Engine
+from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.layout import FEEDERS_PER_SUM, KW_PER_UNIT, MOVES_NOTED, Engine
 from hybrid_recon.engine.unbalanced.judge import solve_phases
 
 INFEASIBLE = 1e30
@@ -66,6 +66,9 @@ def set_edge(engine: Engine, index: int, state: int) -> None:
     books.key ^= edge.key[old] ^ edge.key[state]
     books.operations += edge.operations[state] - edge.operations[old]
     engine.state[index] = state
+    if books.moves < MOVES_NOTED:
+        books.moved[books.moves] = index
+    books.moves += 1
     for end in (edge.tail, edge.head):
         node = engine.nodes[end]
         if not node.is_source:
@@ -97,6 +100,7 @@ def refresh(engine: Engine) -> None:
     while books.first_stale >= 0:
         feeder = feeders[books.first_stale]
         _solve(engine, books.first_stale)
+        engine.sums[books.first_stale // FEEDERS_PER_SUM].stale = True
         books.meshed |= feeder.meshed
         feeder.stale, books.first_stale = False, feeder.next_stale
 
@@ -141,9 +145,11 @@ def record_score(engine: Engine, score: float) -> None:
     books = engine.books[0]
     if score < books.best_score:
         books.best_score = score
-        best, state = engine.best, engine.state
-        for index in range(as_unsigned(len(state))):
-            best[index] = state[index]
+        is_noted = books.moves <= MOVES_NOTED  # On a large network, copying all would dominate.
+        for move in range(books.moves if is_noted else len(engine.state)):
+            index = books.moved[move] if is_noted else move
+            engine.best[index] = engine.state[index]
+        books.moves = 0
         books.improvements = min(books.improvements + 1, len(engine.trace))
         engine.trace[books.improvements - 1, 0] = books.evaluations
         engine.trace[books.improvements - 1, 1] = score
@@ -162,21 +168,39 @@ def _shed_kw(engine: Engine) -> float:
 
 
 @inner
+def _add_up(engine: Engine, run: Any, first: int) -> None:
+    """Afresh, not by differences, so that a score never depends on what came before."""
+    books, run.stale = engine.books[0], False
+    run.value = run.ens_mwh = run.violation = 0.0
+    run.size = run.bad_voltages = run.bad_currents = 0
+    for index in range(first, min(first + FEEDERS_PER_SUM, len(engine.feeders))):
+        feeder = engine.feeders[index]
+        run.value += books.per_kw_loss * KW_PER_UNIT * feeder.loss
+        run.value += books.per_amp_km * feeder.amp_km + books.per_km * feeder.km
+        run.ens_mwh += feeder.ens_mwh
+        run.violation += feeder.violation
+        run.size += feeder.size
+        run.bad_voltages += feeder.bad_voltages
+        run.bad_currents += feeder.bad_currents
+
+
+@inner
 def _judge(engine: Engine, outcome: Any) -> None:
     books = engine.books[0]
     value = books.per_operation * books.operations
     ens_mwh = violation = 0.0
     unfed = books.nodes_to_feed
     outcome.bad_voltages = outcome.bad_currents = 0
-    for index in range(len(engine.feeders)):
-        feeder = engine.feeders[index]
-        value += books.per_kw_loss * KW_PER_UNIT * feeder.loss
-        value += books.per_amp_km * feeder.amp_km + books.per_km * feeder.km
-        ens_mwh += feeder.ens_mwh
-        violation += feeder.violation
-        unfed -= feeder.size
-        outcome.bad_voltages += feeder.bad_voltages
-        outcome.bad_currents += feeder.bad_currents
+    for index in range(len(engine.sums)):
+        run = engine.sums[index]
+        if run.stale:
+            _add_up(engine, run, index * FEEDERS_PER_SUM)
+        value += run.value
+        ens_mwh += run.ens_mwh
+        violation += run.violation
+        unfed -= run.size
+        outcome.bad_voltages += run.bad_voltages
+        outcome.bad_currents += run.bad_currents
     shed_kw = _shed_kw(engine) if unfed and books.may_shed else 0.0
     violation += _PER_EXCESS_OPERATION * max(0.0, books.operations - books.max_operations)
     violation += max(0.0, ens_mwh - books.max_ens_mwh)
