@@ -19,6 +19,7 @@ def start_up(_: Networks) -> Rows:
         for what, arguments in (
             ("`solve baran33`, the first run ever", ("solve", "baran33")),
             ("`solve baran33` again", ("solve", "baran33")),
+            ("`solve zhang118` then, the first with prices", ("solve", "zhang118")),
             ("`--help`", ("--help",)),
         ):
             seconds = run_python(*program, *arguments, NUMBA_CACHE_DIR=empty)[1]
@@ -62,7 +63,8 @@ def against_scip(networks: Networks) -> Rows:
 def against_highs_mip(networks: Networks) -> Rows:
     for name, source in networks.each("baran33", "zhang118", "mantovani136"):
         network = hybrid_recon.read_network(source)
-        ours = hybrid_recon.solve(network, evaluations=10**9)  # A budget keeps it on one thread.
+        # A budget keeps it on one thread.
+        ours = hybrid_recon.solve(network, "milp", evaluations=10**9)
         seconds, rounds = prove_by_restarts(network, ours.open)
         yield {
             "network": name,

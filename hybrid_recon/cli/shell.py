@@ -14,6 +14,7 @@ from typing import Any
 import typer
 
 import hybrid_recon
+from hybrid_recon.cli.helper import compiling_aside
 from hybrid_recon.cli.options import Output, Placing, Reading
 from hybrid_recon.cli.startup import hasten
 from hybrid_recon.errors import HybridReconError, InputError
@@ -76,7 +77,7 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], groups: dict[s
     output: Output = _take(Output, arguments)
     for name, group in groups.items():
         arguments[name] = _take(group, arguments)
-    with terminal.announcing_compilation():
+    with compiling_aside() as start_helper, terminal.announcing_compilation(then=start_helper):
         # A user's own method may print, which must not end up in the JSON.
         with terminal.live_progress(), redirect_stdout(sys.stderr if output.json else sys.stdout):
             result = function(**arguments)

@@ -121,7 +121,8 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
 
 @contextmanager
-def announcing_compilation() -> Iterator[None]:
+def announcing_compilation(then: Callable[[], None]) -> Iterator[None]:
+    """Say so when the first function is compiled, and call `then`."""
     from numba.core import event
 
     class Announcer(event.Listener):
@@ -134,6 +135,7 @@ def announcing_compilation() -> Iterator[None]:
                     "Compiling inner loops that no earlier command needed. They are kept.",
                     stderr=True,
                 )
+                then()
 
         def on_end(self, _: Any) -> None:
             """Nothing to add."""

@@ -284,7 +284,8 @@ def toy_circuit(three_phase: bool = False) -> Circuit:
     return build_circuit(on_one_phase(network) if three_phase else network)
 
 
-def _prove_by_prices(toy: Circuit) -> None:
+def prove_by_prices(toy: Circuit) -> None:
+    """The hybrid would not use prices on a toy, so their code is compiled or loaded here."""
     evaluator = Evaluator(toy, cache_size=1)
     evaluator.evaluate(toy.present)
     model = Model(toy, evaluator.goal, evaluator.progress)
@@ -321,6 +322,6 @@ def prepare(settings: Settings, network: Network) -> None:
                 toy, Goal(), Settings("ioacs", "milp", True, time_limit=None, evaluations=500)
             )
     if prices:
-        _prove_by_prices(toy)
+        prove_by_prices(toy)
     switching_steps(toy, toy.state_with_open("01,12"), deadline=0.0)
     _prepared.add(key)

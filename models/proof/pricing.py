@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE = 12, 3
 _SHARE_LEFT_OPEN = 0.07
 _SHARE_FOR_SKETCHES, _SHARE_FOR_CERTIFICATE = 0.02, 0.002
-_SPREAD = 1.0
 _ENTRANCES_PER_JUNCTION = 3
 _LEAST_SHORTFALL = 0.05  # of the arcs into a set of junctions, for it to get a price
 
@@ -51,7 +50,7 @@ class PriceBounds:
         self._prices = prices = node.prices or self._prices
         is_cold = prices is None
         self._dual.allow(node.allowed)
-        spread = 10 * self._size if is_cold else _SPREAD * self._room(node.bound)
+        spread = 10 * self._size if is_cold else self._room(node.bound)
         for done in range(_ROUNDS_AT_NODE if node.origin else _ROUNDS_AT_ROOT):
             cutoff = self._proof.cutoff()
             prices = self._solve(prices, self._room(node.bound), spread)
@@ -85,11 +84,14 @@ class PriceBounds:
 
     def _judge(self) -> None:
         """Evaluate a mix that is nearly one configuration, which the bound must not overrate."""
-        chosen = self.weights > 0.8
-        if chosen.sum() == len(self._proof.model.chains.chains):
-            state = self._proof.model.chains.configuration(np.flatnonzero(chosen))
-            if (score := self._evaluator.evaluate(state)) < INFEASIBLE:
-                check_bound(self.value, score)
+        model, chosen = self._proof.model, np.flatnonzero(self.weights > 0.8)
+        if len(chosen) < len(model.chains.chains):
+            return
+        score = self._evaluator.evaluate(model.chains.configuration(chosen))
+        # If two arcs feed one junction, the configuration has other directions than these states.
+        fed = [model.arcs[state][1] for state in chosen.tolist() if state in model.arcs]
+        if score < INFEASIBLE and len(set(fed)) == len(fed):
+            check_bound(self.value, score)
 
     def _find_entrances(self) -> bool:
         """Note the sets of junctions that the mix lets feed themselves. Returns if any is new."""
@@ -124,7 +126,7 @@ class PriceBounds:
         dual, prices = self._dual, self._dual.start_from(self._prices)
         cutoff, room = self._proof.cutoff(), self._room(self.estimate)
         dual.allow(allowed)
-        estimate = dual.improve(prices, _SPREAD * room, cutoff + 0.1 * room, _SHARE_LEFT_OPEN)
+        estimate = dual.improve(prices, room, cutoff + 0.1 * room, _SHARE_LEFT_OPEN)
         closes = estimate >= cutoff
         bound = dual.bound(prices, _SHARE_FOR_CERTIFICATE * room) if closes else -math.inf
         return bound, estimate if math.isfinite(estimate) else self.estimate

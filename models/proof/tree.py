@@ -258,6 +258,8 @@ class _Worker:
         return min(max(min(bound, self.proof.cutoff()) - value, 0), 0.1 * self.size)
 
     def _fix_by_reduced_cost(self, node: Node, bounds: Bounds) -> None:
+        if bounds.value == -math.inf:
+            return  # A certificate that failed has no reduced costs.
         cutoff, unused = self.proof.cutoff(), node.allowed & (bounds.weights < WHOLE)
         hopeless = unused & (bounds.value + bounds.reduced_costs() >= cutoff)
         if hopeless.any():
