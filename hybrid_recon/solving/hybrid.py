@@ -113,18 +113,18 @@ class Hybrid:
         memory = self.memory or Memory()
         with memory.in_use, suppress(Stopped):
             if not self.progress.proven_within(self.gap_percent) and not self.progress.stopped:
-                model = self._model(memory)
-                self._proof = Proof(
-                    model,
-                    self.progress,
-                    self.gap_percent,
-                    memory.lessons,
-                    may_price=self.searching and prices_pay(self.circuit.network),
-                )
-                self._proof_ready.set()
-                self._prove(search, self._proof, refines=self._alone and not self._warm)
+                self._start_proof(search, memory)
         self.progress.stop()
         self._lead_ended.set()
+
+    def _start_proof(self, search: Search, memory: Memory) -> None:
+        model, may_price = self._model(memory), self.searching and prices_pay(self.circuit.network)
+        proof = Proof(model, self.progress, self.gap_percent, memory.lessons, may_price=may_price)
+        self._proof = proof
+        self._proof_ready.set()
+        if self._loops >= _LEAST_LOOPS_FOR_DISTRICTS and not self._alone:
+            proof.work_on_districts(search.evaluator, search.exchange.descend)
+        self._prove(search, proof, refines=self._alone and not self._warm)
 
     def _first_states(self) -> list[Array]:
         remembered = [] if self.memory is None or self.memory.state is None else [self.memory.state]
@@ -188,14 +188,14 @@ class Hybrid:
             self._search_until_stalled(search)
         while not self.progress.stopped and not self._proof_ready.wait(0.02):
             pass
-        if self._proof and self._loops >= _LEAST_LOOPS_FOR_DISTRICTS and not self.progress.stopped:
-            self._proof.work_on_districts(search.evaluator, search.exchange.descend)
         if self._proof and not self.progress.stopped:
             self._prove(search, self._proof, refines=False)
 
     def _patience(self) -> float:
         """In rounds. Once the tree has work for a second thread, that pays better."""
-        has_work = self._proof is not None and self._proof.frontier.nodes > 1
+        has_work = self._proof is not None and (
+            self._proof.frontier.nodes > 1 or self._loops >= _LEAST_LOOPS_FOR_DISTRICTS
+        )
         return min((self._loops / 10) ** 3, self._loops / 2 if has_work else math.inf)
 
     def _search_until_stalled(self, search: Search) -> None:

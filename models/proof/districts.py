@@ -60,7 +60,10 @@ class Districts:
             dual.refresh(root, 1e-5 * size)
             dual.improve(root, spread * size, self._progress.value, 0.01)
             self._weights = dual.weights(root)
+            if self._progress.stopped:
+                break
         self._best = dual.bound(root, 1e-6 * size)
+        self._progress.raise_bound(self._best)
 
     def _negotiate(self, largest: int) -> Iterator[tuple[float, Array]]:
         """A subgradient method, on the price of each step of a shared chain's open point."""

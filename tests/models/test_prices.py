@@ -11,11 +11,13 @@ from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.progress import Progress
+from hybrid_recon.heuristics.search import Search
 from hybrid_recon.instances.synthetic import town
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.prices.dual import Dual
-from hybrid_recon.models.proof import districts, pricing
+from hybrid_recon.models.proof import districts, pricing, tree
 from hybrid_recon.models.proof.relaxation import Model
+from hybrid_recon.models.proof.tree import Proof
 from hybrid_recon.solving import hybrid
 from tests.models.cases import model_and_cases, nodes_around
 from tests.truth.oracle import brute_force
@@ -112,7 +114,8 @@ def test_districts_never_add_up_to_more_than_the_optimum(seed, monkeypatch):
     model, cases = next(pair for pair in models if pair[1] and len(pair[0].chains.junctions) > 3)
     worst = max(cases, key=lambda case: case.loss_kw)
     bounds = district_bounds(model, worst.edges, rounds=12)
-    assert max(bounds) <= at_most(min(case.loss_kw for case in cases))
+    optimum = min(case.loss_kw for case in cases)
+    assert all(bound <= at_most(optimum) for bound in bounds)  # A rare root has no prices.
 
 
 def test_districts_close_most_of_the_roots_gap():
@@ -128,3 +131,31 @@ def test_prices_and_the_lp_prove_the_same_optimum(name):
     assert by_prices.status == by_lp.status == "optimal"
     assert by_prices.lower_bound_kw <= by_lp.loss_kw
     assert by_lp.lower_bound_kw <= by_prices.loss_kw
+
+
+def test_districts_alone_prove_a_town_of_many_substations():
+    circuit = build_circuit(town(2000))
+    search = Search(Evaluator(circuit), seed=0)
+    progress = search.evaluator.progress
+    search.exchange.descend(circuit.present)
+    proof = Proof(Model(circuit, Goal(), progress), progress, 0.01, may_price=True)
+    proof.work_on_districts(search.evaluator, search.exchange.descend)
+    assert progress.proven_within(0.01)
+    assert proof.frontier.nodes == 0
+    assert progress.bound <= hr.solve(circuit.network, "branch-exchange").loss_kw
+
+
+def test_a_tree_that_starts_again_on_the_lp_loses_no_configuration(monkeypatch):
+    monkeypatch.setattr(hybrid, "_LEAST_BRANCHES_TO_PRICE", 0)
+    monkeypatch.setattr(tree, "_HANDOVERS_BEFORE_RESTART", 1)
+    monkeypatch.setattr(tree, "_LIMITS_MATTER", 0)
+    restarts, restart = [], tree.Frontier.restart
+    monkeypatch.setattr(tree.Frontier, "restart", lambda *both: restarts.append(restart(*both)))
+    for seed in range(8300, 8330):
+        network = with_binding_limits(random_network(seed, most_loops=4), seed)
+        losses = [case.loss_kw for case in brute_force(network) if case.feasible]
+        if losses:
+            plan = hr.solve(network, evaluations=10**6)
+            assert plan.status == "optimal"
+            assert plan.lower_bound_kw <= at_most(min(losses))
+    assert len(restarts) >= 3
