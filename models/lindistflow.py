@@ -11,8 +11,8 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.unbalanced.equivalent import balanced_equivalent
 from hybrid_recon.models.formulation.pieces import Physics
 from hybrid_recon.models.highs import Outcome
+from hybrid_recon.models.proof.proof import objective_size
 from hybrid_recon.models.proof.relaxation import Model, Relaxation, Stopped
-from hybrid_recon.models.proof.tree import objective_size
 
 _GAP = 0.002
 _NODES = 20  # A limit in nodes, not seconds, gives the same start on every machine.

@@ -21,8 +21,10 @@ from hybrid_recon.heuristics.local.shedding import polish_restoration
 from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
+from hybrid_recon.models.proof.districts import work_on_districts
+from hybrid_recon.models.proof.proof import Lessons, Proof
 from hybrid_recon.models.proof.relaxation import Model, Stopped
-from hybrid_recon.models.proof.tree import Lessons, Proof
+from hybrid_recon.models.proof.tree import work_on_tree
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.solving.phases.unbalanced import UnbalancedHybrid
 from hybrid_recon.solving.threads import supervise, threads_for
@@ -123,7 +125,7 @@ class Hybrid:
         self._proof = proof
         self._proof_ready.set()
         if self._loops >= _LEAST_LOOPS_FOR_DISTRICTS and not self._alone:
-            proof.work_on_districts(search.evaluator, search.exchange.descend)
+            work_on_districts(proof, search.evaluator, search.exchange.descend)
         self._prove(search, proof, refines=self._alone and not self._warm)
 
     def _first_states(self) -> list[Array]:
@@ -158,7 +160,7 @@ class Hybrid:
                 self._colony(search, starts.get(self.warm_start))
                 search.iterate(self._incumbent())
 
-        proof.work(search.evaluator, polish if self.searching else None)
+        work_on_tree(proof, search.evaluator, polish if self.searching else None)
 
     def _enumerate_if_quicker(self, search: Search, proof: Proof) -> None:
         """Against an upper voltage limit the LP is weak, and a small network is soon listed."""

@@ -32,8 +32,9 @@ from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.registry import HEURISTICS, PLACING_METHODS, Heuristic, run_heuristic
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.lindistflow import lindistflow_states
+from hybrid_recon.models.proof.proof import Proof
 from hybrid_recon.models.proof.relaxation import Model
-from hybrid_recon.models.proof.tree import Proof
+from hybrid_recon.models.proof.tree import work_on_tree
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.placing import Choice, Unit, choice_of
 from hybrid_recon.network.records import Branch, Bus
@@ -289,7 +290,7 @@ def prove_by_prices(toy: Circuit) -> None:
     evaluator = Evaluator(toy, cache_size=1)
     evaluator.evaluate(toy.present)
     model = Model(toy, evaluator.goal, evaluator.progress)
-    Proof(model, evaluator.progress, 0.01, may_price=True).work(evaluator)
+    work_on_tree(Proof(model, evaluator.progress, 0.01, may_price=True), evaluator)
 
 
 def prepare(settings: Settings, network: Network) -> None:

@@ -1,7 +1,6 @@
 """A node's bound from its LP, with cuts added for as long as they pay."""
 
 import math
-from typing import TYPE_CHECKING
 
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
@@ -10,10 +9,8 @@ from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import WHOLE
 from hybrid_recon.models.proof.frontier import Node
+from hybrid_recon.models.proof.proof import Proof
 from hybrid_recon.models.proof.relaxation import Relaxation
-
-if TYPE_CHECKING:
-    from hybrid_recon.models.proof.tree import Proof
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IN_TRIAL = 60, 8, 3
@@ -22,7 +19,7 @@ _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IN_TRIAL = 60, 8, 3
 class CutBounds:
     """One thread's LP. It holds every limit and cap."""
 
-    def __init__(self, proof: "Proof", evaluator: Evaluator, size: float) -> None:
+    def __init__(self, proof: Proof, evaluator: Evaluator, size: float) -> None:
         self._proof, self._evaluator = proof, evaluator
         self._lp = Relaxation(proof.model, size, proof.progress)
         self._in_play = proof.root.allowed

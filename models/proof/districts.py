@@ -12,6 +12,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.models.formulation.narrowing import Narrowing
@@ -19,6 +21,7 @@ from hybrid_recon.models.prices.blocks import Blocks
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.prices.partition import partition
 from hybrid_recon.models.proof.branching import Splits
+from hybrid_recon.models.proof.proof import Polish, Proof, objective_size
 from hybrid_recon.models.proof.relaxation import Model
 
 # These steer effort only. They were tuned on reds10476.
@@ -27,6 +30,23 @@ _ROUNDS_WITHOUT_GAIN = 8  # before the districts double in size
 _STEP, _MOMENTUM = 0.08, 0.7  # of the prices for agreement; a step aims at this share of the gap
 _TOLERANCE = 0.03  # as a share of the gap
 _TRIALS = 8
+_LEAD = 0.85  # the most of the tree's gap that they may leave, to be worth a thread
+
+
+def work_on_districts(proof: Proof, evaluator: Evaluator, polish: Polish) -> None:
+    """Raise the bound by districts, for as long as that does better than the tree."""
+    progress, best = proof.progress, -math.inf
+    if not proof.uses_prices or progress.value == math.inf:
+        return
+    for bound, weights in Districts(proof.model, progress, objective_size(evaluator)).bounds():
+        polish(radial_state(evaluator.circuit, -proof.model.chains.openness(weights)))
+        best = max(best, bound)
+        progress.raise_bound(best)
+        if progress.proven_within(proof.gap_percent):
+            progress.stop()
+        trees_gap = progress.value - proof.frontier.bound
+        if progress.stopped or not progress.value - best < _LEAD * trees_gap:
+            return
 
 
 class Districts:

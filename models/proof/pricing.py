@@ -1,7 +1,6 @@
 """A node's bound from prices. They hold fewer limits than the LP, but take a tenth of its time."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.proof.connection import separate_detached
 from hybrid_recon.models.proof.frontier import PATIENCE, Node
-
-if TYPE_CHECKING:
-    from hybrid_recon.models.proof.tree import Proof
+from hybrid_recon.models.proof.proof import Proof
 
 # These steer effort only. Shares are of the room: the way from a node's bound to the cutoff.
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE = 12, 3
@@ -32,7 +29,7 @@ class PriceBounds:
     Whenever it is asked for a bound, `pieces` must hold the ranges of the states in question.
     """
 
-    def __init__(self, proof: "Proof", evaluator: Evaluator, size: float, pieces: Array) -> None:
+    def __init__(self, proof: Proof, evaluator: Evaluator, size: float, pieces: Array) -> None:
         self._proof, self._evaluator, self._size = proof, evaluator, size
         self._dual = Dual(proof.model, pieces, size)
         self._connection, chains = proof.model.connection(), proof.model.chains

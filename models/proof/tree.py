@@ -5,41 +5,29 @@ its tree. Here one tree takes them as they are needed. A configuration leaves th
 because a certified bound covers it or because the AC power flow has judged it.
 """
 
-import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import apparent_loads
 from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.highs import Outcome
-from hybrid_recon.models.prices.dual import Prices, can_price
-from hybrid_recon.models.proof.branching import WHOLE, Splits
+from hybrid_recon.models.proof.branching import WHOLE
 from hybrid_recon.models.proof.cutting import CutBounds
-from hybrid_recon.models.proof.districts import Districts
-from hybrid_recon.models.proof.frontier import Fork, Frontier, Node
+from hybrid_recon.models.proof.frontier import Fork, Node
 from hybrid_recon.models.proof.pricing import PriceBounds
-from hybrid_recon.models.proof.relaxation import Model
-
-Polish = Callable[[Array], object]
+from hybrid_recon.models.proof.proof import Polish, Proof, objective_size
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
 _NODES_BETWEEN_JUMPS = 6
 _FRUITLESS_TRIALS = 4  # at a node, and four times as many at the root
 _RELIABLE_AFTER = 2  # trials of a split
 _MOST_WAITING = 100_000  # nodes; with more, the search goes depth first to bound its memory
-_HANDOVERS_BEFORE_RESTART = 8
-_LIMITS_MATTER = 0.15  # if this share of the root's gap is still open by then
-_DISTRICTS_LEAD = 0.85  # the most of the tree's gap that they may leave, to be worth a thread
 
 
 class Bounds(Protocol):
@@ -65,84 +53,9 @@ class Bounds(Protocol):
         """For a branch of the node: a bound, and an estimate of what solving it would give."""
 
 
-@dataclass
-class Lessons:
-    """What one proof can pass to the next on the same model. None of it is a claim."""
-
-    splits: Splits
-    cuts: Array | None = None  # their recipes
-    prices: Prices | None = None  # of the root
-    # Sets of arcs that a detached loop would do without. Threads only add to them.
-    entrances: list[list[int]] = field(default_factory=list)
-    tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
-
-
-class Proof:
-    """One tree. Any number of threads may `work` on it."""
-
-    def __init__(
-        self,
-        model: Model,
-        progress: Progress,
-        gap_percent: float,
-        lessons: Lessons | None = None,
-        *,
-        may_price: bool = False,
-    ) -> None:
-        self.uses_prices = may_price and can_price(model)
-        self.model, self.progress, self.gap_percent = model, progress, gap_percent
-        self.lessons = lessons or Lessons(Splits(model.chains.chain_of_state))
-        self.splits = self.lessons.splits
-        self.root = Node(progress.bound, np.ones(len(model.chains.states), dtype=bool))
-        self.root.fork, self.records = self.lessons.tree, lessons is None
-        self.frontier = Frontier(self.root, progress)
-        self.in_play = self.root.allowed  # the states that the root has not ruled out
-        self._handovers = itertools.count(1)
-
-    def hand_over(self) -> None:
-        """Note a node that prices could not settle. If limits shape the answer, start again.
-
-        A tree that was grown without regard to the limits would make the LP's work many times over.
-        """
-        cutoff, bound = self.cutoff(), self.frontier.bound
-        is_far = cutoff - bound > _LIMITS_MATTER * (cutoff - self.root.bound)
-        if next(self._handovers) == _HANDOVERS_BEFORE_RESTART and is_far:
-            self.root = Node(bound, self.in_play, patience=0)
-            if self.records:
-                self.lessons.tree = self.root.fork
-            self.frontier.restart(self.root)
-
-    def cutoff(self) -> float:
-        """A node whose bound reaches this holds nothing that matters."""
-        value = self.progress.value
-        if value == math.inf:
-            return value
-        if self.model.goal.counts_operations:
-            return value - 0.99
-        return value - 0.98 * self.progress.allowance(self.gap_percent)
-
-    def work(self, evaluator: Evaluator, polish: Polish | None = None) -> None:
-        """Search until the tree is closed or the solve is stopped.
-
-        `polish` gets configurations rounded from LP solutions, to improve and evaluate.
-        """
-        _Worker(self, evaluator, polish or evaluator.evaluate).run()
-
-    def work_on_districts(self, evaluator: Evaluator, polish: Polish) -> None:
-        """Raise the bound by districts, for as long as that does better than the tree."""
-        progress, best = self.progress, -math.inf
-        if not self.uses_prices or progress.value == math.inf:
-            return
-        for bound, weights in Districts(self.model, progress, objective_size(evaluator)).bounds():
-            polish(radial_state(evaluator.circuit, -self.model.chains.openness(weights)))
-            progress.raise_bound(best := max(best, bound))
-            if progress.proven_within(self.gap_percent):
-                progress.stop()
-            lead = (progress.value - best) < _DISTRICTS_LEAD * (
-                progress.value - self.frontier.bound
-            )
-            if progress.stopped or not lead:
-                return
+def work_on_tree(proof: Proof, evaluator: Evaluator, polish: Polish | None = None) -> None:
+    """Search until the tree is closed or the solve is stopped. Several threads may do so."""
+    _Worker(proof, evaluator, polish or evaluator.evaluate).run()
 
 
 class _Worker:
@@ -323,16 +236,3 @@ class _Worker:
         if self.proof.records:
             node.fork.split, node.fork.sides = split, sides
         return sides
-
-
-def objective_size(evaluator: Evaluator) -> float:
-    """About how large the objective is, to scale the LP by."""
-    value, goal, nodes = evaluator.progress.value, evaluator.goal, evaluator.circuit.nodes
-    load_kw = 1000 * apparent_loads(evaluator.circuit).sum()
-    if goal.per_shed_kw:
-        return float(nodes["worth_kw"][nodes["worth_kw"] <= value].sum()) or 1.0
-    if math.isfinite(value):
-        return max(abs(value), goal.per_operation, 1e-6 * goal.per_kw_loss * load_kw) or 1.0
-    kilometres = evaluator.circuit.edges["length_km"].sum()
-    size = 0.03 * load_kw * goal.per_kw_loss + (goal.per_km + 50 * goal.per_amp_km) * kilometres
-    return float(size + 5 * goal.per_operation) or 1.0

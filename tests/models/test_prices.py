@@ -15,9 +15,10 @@ from hybrid_recon.heuristics.search import Search
 from hybrid_recon.instances.synthetic import town
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.prices.dual import Dual
-from hybrid_recon.models.proof import districts, pricing, tree
+from hybrid_recon.models.proof import districts, pricing
+from hybrid_recon.models.proof.frontier import Frontier
+from hybrid_recon.models.proof.proof import Proof
 from hybrid_recon.models.proof.relaxation import Model
-from hybrid_recon.models.proof.tree import Proof
 from hybrid_recon.solving import hybrid
 from tests.models.cases import model_and_cases, nodes_around
 from tests.truth.oracle import brute_force
@@ -139,7 +140,7 @@ def test_districts_alone_prove_a_town_of_many_substations():
     progress = search.evaluator.progress
     search.exchange.descend(circuit.present)
     proof = Proof(Model(circuit, Goal(), progress), progress, 0.01, may_price=True)
-    proof.work_on_districts(search.evaluator, search.exchange.descend)
+    districts.work_on_districts(proof, search.evaluator, search.exchange.descend)
     assert progress.proven_within(0.01)
     assert proof.frontier.nodes == 0
     assert progress.bound <= hr.solve(circuit.network, "branch-exchange").loss_kw
@@ -147,10 +148,10 @@ def test_districts_alone_prove_a_town_of_many_substations():
 
 def test_a_tree_that_starts_again_on_the_lp_loses_no_configuration(monkeypatch):
     monkeypatch.setattr(hybrid, "_LEAST_BRANCHES_TO_PRICE", 0)
-    monkeypatch.setattr(tree, "_HANDOVERS_BEFORE_RESTART", 1)
-    monkeypatch.setattr(tree, "_LIMITS_MATTER", 0)
-    restarts, restart = [], tree.Frontier.restart
-    monkeypatch.setattr(tree.Frontier, "restart", lambda *both: restarts.append(restart(*both)))
+    monkeypatch.setattr("hybrid_recon.models.proof.proof._HANDOVERS_BEFORE_RESTART", 1)
+    monkeypatch.setattr("hybrid_recon.models.proof.proof._LIMITS_MATTER", 0)
+    restarts, restart = [], Frontier.restart
+    monkeypatch.setattr(Frontier, "restart", lambda *both: restarts.append(restart(*both)))
     for seed in range(8300, 8330):
         network = with_binding_limits(random_network(seed, most_loops=4), seed)
         losses = [case.loss_kw for case in brute_force(network) if case.feasible]

@@ -1,0 +1,93 @@
+"""What the threads of one proof share."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import apparent_loads
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.progress import Progress
+from hybrid_recon.models.prices.dual import Prices, can_price
+from hybrid_recon.models.proof.branching import Splits
+from hybrid_recon.models.proof.frontier import Fork, Frontier, Node
+from hybrid_recon.models.proof.relaxation import Model
+
+# Gets configurations rounded from fractional solutions, to improve and evaluate.
+Polish = Callable[[Array], object]
+
+_HANDOVERS_BEFORE_RESTART = 8
+_LIMITS_MATTER = 0.15  # if this share of the root's gap is still open by then
+
+
+@dataclass
+class Lessons:
+    """What one proof can pass to the next on the same model. None of it is a claim."""
+
+    splits: Splits
+    cuts: Array | None = None  # their recipes
+    prices: Prices | None = None  # of the root
+    # Sets of arcs that a detached loop would do without. Threads only add to them.
+    entrances: list[list[int]] = field(default_factory=list)
+    tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
+
+
+class Proof:
+    """One tree, with its open nodes and what it has learnt."""
+
+    def __init__(
+        self,
+        model: Model,
+        progress: Progress,
+        gap_percent: float,
+        lessons: Lessons | None = None,
+        *,
+        may_price: bool = False,
+    ) -> None:
+        self.uses_prices = may_price and can_price(model)
+        self.model, self.progress, self.gap_percent = model, progress, gap_percent
+        self.lessons = lessons or Lessons(Splits(model.chains.chain_of_state))
+        self.splits = self.lessons.splits
+        self.root = Node(progress.bound, np.ones(len(model.chains.states), dtype=bool))
+        self.root.fork, self.records = self.lessons.tree, lessons is None
+        self.frontier = Frontier(self.root, progress)
+        self.in_play = self.root.allowed  # the states that the root has not ruled out
+        self._handovers = itertools.count(1)
+
+    def hand_over(self) -> None:
+        """Note a node that prices could not settle. If limits shape the answer, start again.
+
+        A tree that was grown without regard to the limits would make the LP's work many times over.
+        """
+        cutoff, bound = self.cutoff(), self.frontier.bound
+        is_far = cutoff - bound > _LIMITS_MATTER * (cutoff - self.root.bound)
+        if next(self._handovers) == _HANDOVERS_BEFORE_RESTART and is_far:
+            self.root = Node(bound, self.in_play, patience=0)
+            if self.records:
+                self.lessons.tree = self.root.fork
+            self.frontier.restart(self.root)
+
+    def cutoff(self) -> float:
+        """A node whose bound reaches this holds nothing that matters."""
+        value = self.progress.value
+        if value == math.inf:
+            return value
+        if self.model.goal.counts_operations:
+            return value - 0.99
+        return value - 0.98 * self.progress.allowance(self.gap_percent)
+
+
+def objective_size(evaluator: Evaluator) -> float:
+    """About how large the objective is, to scale the LP by."""
+    value, goal, nodes = evaluator.progress.value, evaluator.goal, evaluator.circuit.nodes
+    load_kw = 1000 * apparent_loads(evaluator.circuit).sum()
+    if goal.per_shed_kw:
+        return float(nodes["worth_kw"][nodes["worth_kw"] <= value].sum()) or 1.0
+    if math.isfinite(value):
+        return max(abs(value), goal.per_operation, 1e-6 * goal.per_kw_loss * load_kw) or 1.0
+    kilometres = evaluator.circuit.edges["length_km"].sum()
+    size = 0.03 * load_kw * goal.per_kw_loss + (goal.per_km + 50 * goal.per_amp_km) * kilometres
+    return float(size + 5 * goal.per_operation) or 1.0
