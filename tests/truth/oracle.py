@@ -56,7 +56,7 @@ def judge(network, opened, fed):
     index = {bus.id: i for i, bus in enumerate(buses)}
     kv = {bus.id: bus.base_kv for bus in network.buses}
     lines = np.zeros((len(buses), len(buses)), complex)
-    closed = []
+    closed, idle = [], []
     for branch in network.branches:
         y, ends = two_port(branch, kv[branch.to_bus]), (branch.from_bus, branch.to_bus)
         live = [k for k in (0, 1) if not open_ends(branch, opened)[k] and ends[k] in fed]
@@ -66,7 +66,9 @@ def judge(network, opened, fed):
             closed.append((branch, y, both))
         elif live:
             k = live[0]
-            lines[index[ends[k]], index[ends[k]]] += y[k, k] - y[0, 1] * y[1, 0] / y[1 - k, 1 - k]
+            charging = y[k, k] - y[0, 1] * y[1, 0] / y[1 - k, 1 - k]
+            lines[index[ends[k]], index[ends[k]]] += charging
+            idle.append((branch, charging * 1000 / 3**0.5 / kv[ends[k]], index[ends[k]]))
     v = voltages(buses, lines)
     if v is None:
         return None
@@ -79,6 +81,7 @@ def judge(network, opened, fed):
         amp_km += abs(series) * base_a * (branch.length_km or 0)
     feasible = all(b.v_min_pu <= v_pu[b.id] <= b.v_max_pu for b in buses if b.id in v_pu)
     feasible &= all(amperes[b.id] <= (b.max_a or np.inf) for b, _, _ in closed)
+    feasible &= all(abs(per_volt * v[at]) <= (b.max_a or np.inf) for b, per_volt, at in idle)
     loss_kw = 1000 * (v * (lines @ v).conj()).real.sum()
     km = sum(branch.length_km or 0 for branch, _, _ in closed)
     return Judged(frozenset(opened), fed, loss_kw, v_pu, amperes, amp_km, km, feasible)
