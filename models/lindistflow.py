@@ -6,7 +6,6 @@ It is an approximation, not a relaxation: its optimum is a warm start, and never
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.unbalanced.equivalent import balanced_equivalent
 from hybrid_recon.models.formulation.pieces import Physics
@@ -36,14 +35,14 @@ def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
             return []
         if lp.add_cuts(_GAP / len(model.groups)) < _GAP * lp.size:
             break
-    found = [radial_state(circuit, -model.chains.openness(lp.x[states]))]
+    found = [model.chains.rounded(lp.x[states])]
     x = None
     for _ in range(_ROUNDS):
         start = None if x is None else x[states].round()
         limits = _GAP, _NODES, progress.seconds_left, lambda: progress.stopped
         if progress.stopped or (x := lp.program.solve_integer(states, start, *limits)) is None:
             break
-        found.append(radial_state(circuit, -model.chains.openness(x[states])))
+        found.append(model.chains.rounded(x[states]))
         detached = lp.cut_detached_loops(x)
         if lp.add_cuts(_GAP / len(model.groups), x) < _GAP * lp.size and not detached:
             break

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import can_close, has_several_ways
+from hybrid_recon.engine.graph.topology import can_close, has_several_ways, radial_state
 from hybrid_recon.engine.jit import Array
 
 # An edge this reactive gets a chain of its own: inside a longer one, its current could lower
@@ -65,10 +65,11 @@ class Chains:
         state[self.edge_of_state[opening]] = self.code_of_state[opening]
         return state
 
-    def openness(self, weights: Array) -> Array:
-        """How open each edge is, from a weight for each state."""
+    def rounded(self, weights: Array) -> Array:
+        """From a weight for each state: the radial configuration of the least open edges."""
         opens = self.edge_of_state >= 0
-        return np.bincount(self.edge_of_state[opens], weights[opens], len(self.closed))
+        openness = np.bincount(self.edge_of_state[opens], weights[opens], len(self.closed))
+        return radial_state(self.circuit, -openness)
 
     def arc_ends(self, state: int) -> tuple[int, int]:
         """The sending and the receiving junction of a state that feeds through."""

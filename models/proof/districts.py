@@ -13,7 +13,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.models.formulation.narrowing import Narrowing
@@ -39,7 +38,7 @@ def work_on_districts(proof: Proof, evaluator: Evaluator, polish: Polish) -> Non
     if not proof.uses_prices or progress.value == math.inf:
         return
     for bound, weights in Districts(proof.model, progress, objective_size(evaluator)).bounds():
-        polish(radial_state(evaluator.circuit, -proof.model.chains.openness(weights)))
+        polish(proof.model.chains.rounded(weights))
         best = max(best, bound)
         progress.raise_bound(best)
         if progress.proven_within(proof.gap_percent):

@@ -2,7 +2,7 @@
 
 HiGHS's own MIP solver takes no cuts once it has started, so each new tangent would restart
 its tree. Here one tree takes them as they are needed. A configuration leaves the search only
-because a certified bound covers it or because the AC power flow has judged it.
+because a certified bound covers it, its ranges break a limit, or the AC power flow has judged it.
 """
 
 import math
@@ -12,7 +12,6 @@ from typing import Protocol
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.formulation.narrowing import Narrowing
@@ -123,7 +122,7 @@ class _Worker:
             return self._enumerate(node, self.splits.chosen(node.allowed * 1.0))
         y = bounds.weights
         if may_round:
-            self.polish(radial_state(self.evaluator.circuit, -self.chains.openness(y)))
+            self.polish(self.chains.rounded(y))
         self._fix_by_reduced_cost(node, bounds)
         splits, before = self.splits.fractional(y)
         if not len(splits):
