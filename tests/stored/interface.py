@@ -1,4 +1,4 @@
-"""The public interface as plain data. `v1/interface.json` is its output for the first release."""
+"""The public interface as plain data. Each `interface.json` is its output for a release."""
 
 import dataclasses
 import inspect

@@ -1,4 +1,4 @@
-"""Files written by format version 1. They must open, unchanged, in every later release."""
+"""Files that releases wrote. They must open, unchanged, in every later release."""
 
 import json
 import shutil
@@ -10,7 +10,9 @@ from typer.testing import CliRunner
 import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
 
-V1 = Path(__file__).parent / "v1"
+V1 = Path(__file__).parent / "v1"  # by the first release, 476d7c4
+SECOND = Path(__file__).parent / "e7d75bf"
+RESULTS = sorted(Path(__file__).parent.glob("*/results/*.json"))
 
 
 def test_network_tables():
@@ -37,9 +39,32 @@ def test_a_campaign_of_ants_grows_and_says_that_its_runs_are_of_two_versions(tmp
 
 
 @pytest.mark.parametrize("name", ["network.csv", "network.xlsx", "network.m", "network.mat"])
-def test_single_files(name):
-    expected = json.loads((V1 / "losses.json").read_text())[name]
-    assert hr.power_flow(V1 / name).loss_kw == pytest.approx(expected, rel=1e-9)
+@pytest.mark.parametrize("release", [V1, SECOND], ids=lambda folder: folder.name)
+def test_single_files(release, name):
+    expected = json.loads((release / "losses.json").read_text())[name]
+    assert hr.power_flow(release / name).loss_kw == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("campaign", {"networks": ["civanlar16", "village"], "methods": "abc,ioacs+bx"}),
+        ("placing", {"networks": "civanlar16", "methods": "abc", "generators": 1}),
+        (
+            "cost",
+            {
+                "networks": "synthetic30",
+                "methods": "random",
+                "objective": "cost",
+                "max_operations": 6,
+            },
+        ),
+    ],
+)
+def test_campaigns_of_the_second_release_resume_with_nothing_to_redo(name, options, tmp_path):
+    folder = shutil.copytree(SECOND / name, tmp_path / name)
+    assert hr.compare(**options, runs=1, evaluations=20, jobs=1, out=folder).runs
+    assert (folder / "journal.jsonl").read_text() == (SECOND / name / "journal.jsonl").read_text()
 
 
 def keys_in(value, path=""):
@@ -52,7 +77,7 @@ def keys_in(value, path=""):
     )
 
 
-@pytest.mark.parametrize("file", sorted((V1 / "results").iterdir()), ids=lambda file: file.stem)
+@pytest.mark.parametrize("file", RESULTS, ids=lambda file: f"{file.parts[-3]}-{file.stem}")
 def test_json_results_keep_every_key(file, tmp_path, monkeypatch, write):
     monkeypatch.chdir(tmp_path)
     write("day.csv", "time,load\n0,1\n1,0.5\n")
