@@ -14,6 +14,7 @@ from hybrid_recon.heuristics.encoding import find_loops
 
 _BATCH_BYTES = 2**20
 _MOST_KEPT_BYTES = 2**27
+_STATES_BY_CONDUCTOR = 50  # in a batch, since each takes long to find
 
 
 def configurations(circuit: Circuit, most_exchanges: float = math.inf) -> Iterator[Array]:
@@ -22,6 +23,11 @@ def configurations(circuit: Circuit, most_exchanges: float = math.inf) -> Iterat
     Write each switch as the set of loops that it lies on. Opening switches leaves a spanning
     tree exactly when their sets are a basis under symmetric difference.
     """
+    if circuit.phase_graph and not circuit.follows_buses:
+        states = circuit.phase_graph.radial_states(circuit.edges, 2 * most_exchanges + 1)
+        while some := list(islice(states, _STATES_BY_CONDUCTOR)):
+            yield np.array(some)
+        return
     loops = find_loops(circuit, nearest_radial_state(circuit))
     on_loops: dict[int, int] = {}
     for index, edges in enumerate(np.split(loops.members, loops.starts[1:-1])):
@@ -71,7 +77,7 @@ def configurations_near(circuit: Circuit, cap: float, most: int) -> list[Array] 
     From a radial present state, each exchange takes two operations or more.
     """
     is_radial = not circuit.operations(nearest_radial_state(circuit))
-    if not is_radial or cap / 2 >= count_loops(circuit):
+    if not is_radial or not circuit.follows_buses or cap / 2 >= count_loops(circuit):
         return None
     batches, count = [], 0
     for batch in configurations(circuit, cap // 2):

@@ -1,10 +1,13 @@
 import json
+import shlex
+from functools import cache
 from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
 from hybrid_recon.cli.commands import app
+from tests.cases.build import build
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -17,15 +20,27 @@ def shared():
     return SHARED
 
 
-@pytest.fixture
-def run_case(shared, monkeypatch):
-    """Run a command in a folder of small inputs, and return its JSON."""
+@pytest.fixture(scope="session")
+def cases(tmp_path_factory):
+    """The folder with one group of the small inputs in tests/cases."""
 
-    def run(folder, line):
-        monkeypatch.chdir(shared / "cases" / folder)
-        result = CliRunner().invoke(app, [*line.split(), "--json"], catch_exceptions=False)
-        assert result.exit_code < 2, result.stderr
-        return json.loads(result.stdout)
+    @cache
+    def folder_of(name):
+        build(name, folder := tmp_path_factory.mktemp(name))
+        return folder
+
+    return folder_of
+
+
+@pytest.fixture
+def run_case(cases, monkeypatch):
+    """Run a command in a folder of small inputs, and return its JSON, or else its error."""
+
+    def run(folder, line, *, fails=False):
+        monkeypatch.chdir(cases(folder))
+        result = CliRunner().invoke(app, [*shlex.split(line), "--json"], catch_exceptions=False)
+        assert (result.exit_code == 2) == fails, result.stderr
+        return result.stderr if fails else json.loads(result.stdout)
 
     return run
 

@@ -44,12 +44,12 @@ class Tree(NamedTuple):
     free: Array  # the edges with a change that takes no operation: isolating at the other end
 
 
-def search_fewest_operations(evaluator: Evaluator) -> tuple[int, bool]:
+def search_fewest_operations(evaluator: Evaluator, first: int = 0) -> tuple[int, bool]:
     """Allow one more operation at a time, until some state is feasible or the time is up.
 
     Returns how many operations a feasible state needs at least, and whether the evaluator has
     seen all that need no more. It is then left with the best of them. Its goal may cap the
-    load shed and the operations, but nothing else.
+    load shed and the operations, but nothing else. None may need fewer than `first`.
     """
     circuit, engine = evaluator.circuit, evaluator.engine
     deepest = int(min(_MOST_OPERATIONS, evaluator.goal.max_operations))
@@ -62,7 +62,7 @@ def search_fewest_operations(evaluator: Evaluator) -> tuple[int, bool]:
     up, order = np.empty((2, len(circuit.nodes)), dtype=np.int64)
     tree = Tree(levels, moves, tried, up, order, free)
     set_state(engine, circuit.present)
-    for operations in range(deepest + 1):
+    for operations in range(first, deepest + 1):
         finished = _explore(engine, tree, operations)
         evaluator.publish()
         if not finished or evaluator.best_score < INFEASIBLE:

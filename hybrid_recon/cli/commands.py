@@ -374,6 +374,8 @@ def compare(
             proof_time_limit=proof_time_limit,
             on_progress=on_progress,
             import_runs=import_runs,
+            encoding=reading.encoding,
+            decimal=reading.decimal,
             **asdict(placing),
         )
     api.write_report(comparison, out / "report.html")

@@ -108,7 +108,7 @@ def _show(result: Any, *, as_json: bool) -> None:
 
 def _check_outputs(arguments: dict[str, Any]) -> None:
     """Before any work is done, so that none is lost to a wrong path."""
-    from hybrid_recon.formats.files import check_target
+    from hybrid_recon.formats.files import check_report, check_target
     from hybrid_recon.formats.networks import format_to_write
 
     given = [arguments.get(name) for name in _INPUTS]
@@ -118,10 +118,13 @@ def _check_outputs(arguments: dict[str, Any]) -> None:
     for name in _OUTPUTS:
         if arguments.get(name):
             check_target(Path(arguments[name]), inputs)
+    outputs = [os.path.realpath(arguments[name]) for name in _OUTPUTS if arguments.get(name)]
+    if len(set(outputs)) < len(outputs):
+        raise InputError(f"--write and --report both name {arguments['report']}; give each its own")
     if arguments.get("write"):
         format_to_write(Path(arguments["write"]))
-    if arguments.get("report") and Path(arguments["report"]).is_dir():
-        raise InputError(f"--report: {arguments['report']} is a folder; give a file name")
+    if arguments.get("report"):
+        check_report(Path(arguments["report"]))
 
 
 def warn(*warnings: str) -> None:

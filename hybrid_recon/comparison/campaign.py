@@ -54,6 +54,8 @@ def compare(
     on_progress: Callable[[int, int], None] | None = None,
     limits: str = "stated",
     import_runs: str | Path | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
     **placing: Unpack[Placing],
 ) -> Comparison:
     """Run each method on each network with the seeds `seed` to `seed + runs - 1`.
@@ -61,8 +63,9 @@ def compare(
     The budget of a run is `evaluations` (10,000 by default) or `time_limit` seconds. A method's
     name may end in "+bx" for refinement. A parameter is "ants", for every method that has it, or
     "ioacs.ants". With `out`, finished runs are kept there: the same call resumes, and one with
-    more methods, runs or networks adds to them. `import_runs` is a table of runs made elsewhere.
-    With the options of `place`, the methods choose units too, and are judged within that choice.
+    more methods, runs or networks adds to them. `import_runs` is a table of runs made elsewhere,
+    read with `encoding` and `decimal`. With the options of `place`, the methods choose units too,
+    and are judged within that choice.
     """
     require_number("--runs", runs, least=1, most=MOST_RUNS, whole=True)
     require_number("--jobs", jobs, least=1, most=1024, whole=True)
@@ -94,7 +97,9 @@ def compare(
         identity = folder.identity if folder else identity
         campaign.resume(folder)
         if import_runs is not None:
-            campaign.bring_in(Path(import_runs), {*METHODS, *identity["methods"]})
+            campaign.bring_in(
+                Path(import_runs), {*METHODS, *identity["methods"]}, encoding, decimal
+            )
         with _pool(jobs, scheduler) as results:
             campaign.run(results, on_progress or (lambda *_: None))
         comparison = analyse(list(campaign.done.values()), identity, campaign.warnings)
@@ -119,9 +124,18 @@ class _Campaign:
         self.folder = folder
         self.done = {_key(record): record for record in (folder.finished() if folder else ())}
 
-    def bring_in(self, table: Path, own_labels: Collection[str]) -> None:
+    def bring_in(
+        self, table: Path, own_labels: Collection[str], encoding: str | None, decimal: str | None
+    ) -> None:
         records = imported_runs(
-            table, self.networks, self.goal, self.choices, own_labels, self.warnings
+            table,
+            self.networks,
+            self.goal,
+            self.choices,
+            own_labels,
+            self.warnings,
+            encoding,
+            decimal,
         )
         for record in records:
             kept = self.done.get(_key(record), record)

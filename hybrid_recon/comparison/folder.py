@@ -21,7 +21,15 @@ from hybrid_recon.results.result import Row, plain
 from hybrid_recon.version import __version__
 
 CAMPAIGN_FORMAT_VERSION = 1
-_OUTPUTS = ("journal.jsonl", "runs.csv", "summary.csv", "summary.tex", "report.html", "tests.csv")
+_OUTPUTS: tuple[str, ...] = (
+    "journal.jsonl",
+    "runs.csv",
+    "summary.csv",
+    "summary.tex",
+    "report.html",
+    "tests.csv",
+)
+_OUTPUTS += ("convergence.csv", "ranks.csv")
 _LIBRARIES = ("numpy", "scipy", "numba", "pyomo", "highspy", "joblib", "moocore")
 
 
@@ -76,6 +84,11 @@ class Folder:
                 f"{self.path} holds a campaign with other settings ({listed(differing)}); "
                 "repeat its command to resume it, or choose another --out"
             )
+        # Only a campaign on several networks has written ranks, so others are the user's own.
+        known = stored["settings"]["networks"].keys()
+        gains_ranks = len(known) == 1 and not self.identity["networks"].keys() <= known
+        if gains_ranks and (self.path / "ranks.csv").exists():
+            raise InputError(f"{self.path} holds a ranks.csv that is not the campaign's; move it")
         self._manifest = stored | {"settings": extended(stored["settings"], self.identity)}
 
     def _write_manifest(self, **additions: Any) -> None:

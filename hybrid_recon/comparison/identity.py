@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.comparison.fingerprint import dependencies
 from hybrid_recon.engine.goal import Goal
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.placing import Choice
@@ -24,7 +25,8 @@ METHODS_REVISION = 2
 
 # A field that came after format version 1 counts only where it is used. Labels never do.
 _LAST_V1_FIELD = {Bus: "in_service", Branch: "locked_end"}
-_LABELS = ("name", "from_switch_name", "to_switch_name", "held")
+_LABELS: tuple[str, ...] = ("name", "from_switch_name", "to_switch_name", "held")
+_LABELS += ("storage_kw", "storage_kvar", "fixed_kvar")  # Only a profile reads these.
 _SHARED = ("evaluations", "time_limit", "seed", "warm_start", "gap")
 _V1_DEFAULTS = {"iterations": 30}  # of IOACO, which now goes by the network's size
 Identity = dict[str, Any]
@@ -56,6 +58,7 @@ def digest(network: Network) -> str:
     digest = hashlib.sha256(repr(rows).encode())
     if model := phases_of(network):
         digest.update(np.round(model.present_v / model.base_v, 5).tobytes())
+        digest.update("".join(sorted(model.freed)).encode())
     return digest.hexdigest()
 
 
@@ -71,11 +74,12 @@ def _rows(kind: type, records: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
 
 def _code_hash(settings: Settings) -> dict[str, str]:
     """So that runs of an edited method are not mixed with its earlier ones."""
-    if settings.method not in METHODS:
-        with suppress(OSError, TypeError):
-            source = inspect.getsource(settings.function)
-            return {"code": hashlib.sha256(source.encode()).hexdigest()}
-    return {}
+    if settings.method in METHODS:
+        return {}
+    hashes = {"depends_on": repr(list(dependencies(settings.function, {})))}
+    with suppress(OSError, TypeError):
+        hashes["code"] = inspect.getsource(settings.function)
+    return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in hashes.items()}
 
 
 def conflicts(stored: Identity, new: Identity) -> list[str]:
@@ -93,7 +97,9 @@ def conflicts(stored: Identity, new: Identity) -> list[str]:
             for k, v in _V1_DEFAULTS.items()
             if label.startswith("io") and own.get(k, v) is None
         }
-        if methods.get(label, own) not in (own, as_v1):
+        # The first two releases hashed a method's own source alone.
+        as_before = {name: value for name, value in own.items() if name != "depends_on"}
+        if methods.get(label, own) not in (own, as_v1, as_before):
             found.append(f"method {label}")
     return found
 

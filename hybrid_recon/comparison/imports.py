@@ -8,7 +8,12 @@ from hybrid_recon.comparison.runs import Record
 from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.formats.studies.claims import claimed_kw, is_loss, open_switches, placed_units
+from hybrid_recon.formats.studies.claims import (
+    claim_column,
+    claimed_kw,
+    open_switches,
+    placed_units,
+)
 from hybrid_recon.formats.studies.rows import NamedRow, read_rows
 from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.network.network import Network
@@ -19,9 +24,7 @@ from hybrid_recon.results.result import detail_of
 from hybrid_recon.results.verdict import agrees
 
 _TOLERANCE_PERCENT = 0.1  # as in `verify`
-_COLUMNS = {
-    name: name for name in ("method", "open", "network", "seed", "place", "evaluations", "seconds")
-}
+_COLUMNS = ("method", "network", "seed", "evaluations", "seconds")
 
 
 def imported_runs(
@@ -31,11 +34,13 @@ def imported_runs(
     choices: Mapping[str, Choice | None],
     own_labels: Collection[str],
     warnings: list[str],
+    encoding: str | None,
+    decimal: str | None,
 ) -> list[Record]:
     by_name = {network.name: network for network in networks}
     records: dict[tuple[str, str, int], Record] = {}
     counts: Counter[tuple[str, str]] = Counter()
-    for row in read_rows(path, _column_name, warnings):
+    for row in read_rows(path, _column_name, warnings, encoding, decimal):
         name = row.text("network") or (networks[0].name if len(networks) == 1 else "")
         if name not in by_name:
             raise row.error(
@@ -64,7 +69,9 @@ def imported_runs(
 
 
 def _column_name(header: str) -> str | None:
-    return _COLUMNS.get(squeezed(header)) or ("claimed_kw" if is_loss(header) else None)
+    """The switches, the units and the loss go by the same headers as in a table of claims."""
+    name = squeezed(header) if squeezed(header) in _COLUMNS else claim_column(header)
+    return None if name == "label" else name
 
 
 def _whole(row: NamedRow, name: str) -> int | None:

@@ -55,7 +55,7 @@ class Comparison(Result):
         outside = list(dict.fromkeys(row["method"] for row in self.methods if row["imported"]))
         parts = [*map(self._standing, self.references), self._overall()]
         if not all(row["imported"] for row in self.methods):
-            parts.append(f"Each {'of our runs' if outside else 'run'} had {self.budget}.")
+            parts.append(f"Each {'of our runs' if outside else 'run'} could use {self.budget}.")
         parts += [
             f"Judged within {choice}." for choice in dict.fromkeys(map(str, self.choices.values()))
         ]
@@ -155,7 +155,11 @@ def _grouped(records: list[Record], identity: Identity) -> dict[str, dict[str, l
 
 def _parameters(runs: list[Record], identity: Identity) -> str:
     used = runs[-1].get("parameters") or identity["methods"].get(runs[0]["method"], {})
-    return ", ".join(f"{k}={'auto' if v is None else v}" for k, v in used.items() if k != "code")
+    return ", ".join(
+        f"{k}={'auto' if v is None else v}"
+        for k, v in used.items()
+        if k not in ("code", "depends_on")
+    )
 
 
 def _budget(identity: Identity) -> str:
@@ -170,6 +174,7 @@ def _doubts(records: list[Record], methods: list[Row]) -> list[str]:
         f"runs of {run['method']} failed: {run['error']}" for run in runs if run.get("error")
     )
     notes = list(dict.fromkeys(failures))[:10]
+    notes += [f"{r['network']}: {note}" for r in records for note in r.get("warnings", ())]
     if len({run.get("revision", 1) for run in runs if not run.get("imported")}) > 1:
         older = dict.fromkeys(
             r["method"] for r in runs if "revision" not in r and not r.get("imported")
@@ -177,6 +182,12 @@ def _doubts(records: list[Record], methods: list[Row]) -> list[str]:
         notes.append(
             f"the runs come from different versions of the methods: those of {listed(older)} "
             "include older ones; use a new --out for a study that you publish"
+        )
+    if early := [r for r in runs if r.get("returned_early")]:
+        notes.append(
+            f"{listed(dict.fromkeys(run['method'] for run in early))} returned before the budget "
+            f"was spent in {len(early)} runs, after {min(r['evaluations'] for r in early):,} "
+            "evaluations in the shortest; it is not restarted"
         )
     refuted = [run for run in runs if run.get("claim_holds") is False or run.get("fault")]
     for run in refuted[:10]:

@@ -1,5 +1,6 @@
 """The work that a campaign hands to its workers: one run, or one network's reference."""
 
+import math
 import sys
 from contextlib import redirect_stdout
 from dataclasses import asdict, replace
@@ -14,7 +15,7 @@ from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import units_text
-from hybrid_recon.results.audit import audited_flow
+from hybrid_recon.results.audit import audited_flow, withheld_warnings
 from hybrid_recon.results.result import known, plain
 from hybrid_recon.solving.running import (
     METHODS,
@@ -53,13 +54,12 @@ def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
     progress, seconds = run.progress, run.progress.seconds
     if progress.interrupted:
         raise KeyboardInterrupt
-    if (
-        settings.method not in METHODS
-        and (count_loops(circuit) or settings.places)
-        and not progress.evaluations
-    ):
+    searches = count_loops(circuit) or settings.places
+    if settings.method not in METHODS and searches and not progress.evaluations:
         return {"status": "failed", "error": NEVER_EVALUATED}
     flow = audited_flow(circuit, progress)
+    if settings.method not in METHODS and searches and run.own_score == math.inf:
+        flow = None  # The present state is no credit to a method that never reached a radial one.
     genes = len(run.search.gene_sizes) if run.search and settings.places else count_loops(circuit)
     record: Record = {
         "status": "feasible" if flow else "unknown",
@@ -71,6 +71,8 @@ def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
         "warm_start_evaluations": run.warm_start_evaluations,
         "trace": progress.improvements(),
     }
+    if settings.method not in METHODS and searches and run.returned_early:
+        record["returned_early"] = True
     if flow:
         record |= {"value": progress.value, "loss_kw": flow.loss_kw, "open": list(flow.open)}
         record["meshed"] = not flow.radial
@@ -95,6 +97,7 @@ def find_reference(network: Network, goal: Goal, settings: Settings, with_front:
         front = find_front(circuit, goal, replace(settings, gap=0.0)) if with_front else None
     if progress.interrupted or (front and front.interrupted):
         raise KeyboardInterrupt
+    record["warnings"] = withheld_warnings(progress)
     record |= {"bound": known(min(progress.bound, progress.value)), "value": known(progress.value)}
     if audited_flow(circuit, progress) is None:
         record["value"] = None

@@ -11,6 +11,9 @@ register_source(__name__)  # Compiled code holds copies of these constants.
 KW_PER_UNIT = 1000.0
 # Below this voltage a power flow counts as collapsed, whatever the limits say.
 COLLAPSE_PU = 0.2
+# Below this limit on voltage, loads that depend on it could fade until a poor state loses least.
+FADING_PU = 0.9
+LEAST_SHARE_SERVED = 0.9  # There a configuration must serve this share of the present load.
 # How far past a limit a result may lie, since the power flow itself is no more exact.
 LIMIT_SLACK = 1e-8
 

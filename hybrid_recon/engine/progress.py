@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import time
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Progress:
         self.resolution = math.inf  # a proof must tell values apart that differ by this much
         self.history: list[tuple[float, float, float]] = []  # (seconds, value, bound)
         self.engines: list[Engine] = []  # of each evaluator that works on this solve
+        self.withheld: tuple[str, ...] = ()  # why no bound may be stated
         self._absorbed = 0
         self._lock = threading.Lock()
 
@@ -73,8 +75,9 @@ class Progress:
         return Progress(0.0 if self.interrupted else min(share * self.seconds_left, most_s))
 
     def absorb(self, stage: Progress) -> None:
-        """Take over a finished stage's count of evaluations, and a Ctrl-C that ended it."""
+        """Take over a finished stage's evaluations, its doubts, and a Ctrl-C that ended it."""
         self._absorbed += stage.evaluations
+        self.withhold(stage.withheld)
         if stage.interrupted:
             self.interrupted = True
             self.stop()
@@ -87,9 +90,17 @@ class Progress:
 
     def raise_bound(self, bound: float) -> None:
         with self._lock:
-            if bound > self.bound:
+            if bound > self.bound and not self.withheld:
                 self.bound = bound
                 self._note()
+
+    def withhold(self, reasons: Iterable[str]) -> None:
+        """Give up the bound for good, if there is any reason to."""
+        with self._lock:
+            self.withheld = tuple(dict.fromkeys((*self.withheld, *reasons)))
+            if self.withheld:
+                self.bound = -math.inf
+                self.history = [(seconds, value, -math.inf) for seconds, value, _ in self.history]
 
     def prefer(self, score: float, state: Array) -> None:
         """Like `offer`, for a feasible state that also wins where the two are as good."""

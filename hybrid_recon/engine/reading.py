@@ -34,6 +34,12 @@ class Reading:
     km: float = 0.0
     by_phase: ByPhase | None = None
     dead_phases: tuple[int, ...] = ()  # the fed buses on which a phase has lost its supply
+    least_load_kw: float = 0.0  # If the loads draw less, their voltage has collapsed.
+
+    @property
+    def load_lost(self) -> float:
+        """The share by which the load served falls short of its least."""
+        return max(1 - self.load_kw / self.least_load_kw, 0.0) if self.least_load_kw > 0 else 0.0
 
     @property
     def undervoltage(self) -> Array:
@@ -55,7 +61,7 @@ class Reading:
     def violation(self, max_transit_kw: float = np.inf) -> float:
         voltages = self.undervoltage.sum() + self.overvoltage.sum()
         currents = self.overload.sum() + self.excess_transit(max_transit_kw).sum()
-        return float(voltages + currents + len(self.dead_phases))
+        return float(voltages + currents + len(self.dead_phases) + self.load_lost)
 
     def value(self, goal: Goal) -> float:
         """The goal's electrical terms."""

@@ -23,6 +23,18 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OTHER_FORMATS: tuple[str, ...] = (
+    ".xlsx",
+    ".xls",
+    ".csv",
+    ".json",
+    ".geojson",
+    ".pdf",
+    ".png",
+    ".svg",
+    ".docx",
+)
+_OTHER_FORMATS += (".m", ".mat", ".dss", ".tex", ".md")
 # Text that a spreadsheet would run, after any apostrophes that already guard it.
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -46,14 +58,14 @@ def read_bytes(path: Path) -> bytes:
 def read_text(path: Path, encoding: str | None, warnings: list[str]) -> str:
     data = read_bytes(path)
     try:
-        return data.decode(encoding or _encoding_of(data, path, warnings)).lstrip("\ufeff")
+        return data.decode(encoding or encoding_of(data, path, warnings)).lstrip("\ufeff")
     except LookupError:
         raise InputError(f"--encoding: {encoding!r} is not a known encoding") from None
     except UnicodeError as error:
         raise InputError(f"{path} is not readable text ({error}); try --encoding") from None
 
 
-def _encoding_of(data: bytes, path: Path, warnings: list[str]) -> str:
+def encoding_of(data: bytes, path: Path, warnings: list[str]) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
@@ -76,6 +88,13 @@ def _encoding_of(data: bytes, path: Path, warnings: list[str]) -> str:
 
 def check_target(target: Path, inputs: Iterable[str | Path | None] = ()) -> None:
     """Refuse an output that has no folder to go to, or that would replace an input."""
+    try:
+        os.lstat(target)
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except (OSError, ValueError) as error:  # such as a name that is too long
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot write {str(target)[:300]}: {cause}") from None
     if not target.absolute().parent.is_dir():
         raise InputError(f"cannot write {target}: the folder {target.parent} does not exist")
     for source in (Path(name) for name in inputs if name):
@@ -83,6 +102,15 @@ def check_target(target: Path, inputs: Iterable[str | Path | None] = ()) -> None
             for written in (target, target / "buses.csv", target / "branches.csv"):
                 if path.exists() and written.exists() and written.samefile(path):
                     raise InputError(f"will not write {target}: it is an input; choose a new name")
+
+
+def check_report(target: Path) -> None:
+    """Refuse a name that promises another kind of file than the page that it would get."""
+    check_target(target)
+    if target.is_dir():
+        raise InputError(f"cannot write a report to {target}: it is a folder; give a file name")
+    if target.suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"cannot write {target}: a report is an HTML page, so name it .html")
 
 
 @contextmanager
@@ -95,7 +123,7 @@ def replacing(target: Path) -> Iterator[Path]:
     is_special = target.exists() and not (target.is_file() or target.is_dir())
     real = target if is_special else Path(os.path.realpath(target))
     folder = Path(tempfile.gettempdir()) if is_special else real.parent
-    draft = folder / f".{secrets.token_hex(4)}.{target.name}"
+    draft = folder / f".{secrets.token_hex(4)}{target.suffix[:20]}"
     try:
         yield draft
         if is_special:

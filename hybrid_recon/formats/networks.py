@@ -1,5 +1,6 @@
 """Reading and writing a network in whichever format a path names."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from hybrid_recon.formats.matpower.reader import read_matpower
 from hybrid_recon.formats.matpower.writer import write_matpower
 from hybrid_recon.formats.omissions import omissions
 from hybrid_recon.formats.opendss.reader import read_opendss
+from hybrid_recon.formats.opendss.running import is_script
 from hybrid_recon.formats.opendss.writer import write_opendss
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.pandapower.reader import read_pandapower_file
@@ -18,7 +20,7 @@ from hybrid_recon.formats.pandapower.writer import write_pandapower
 from hybrid_recon.formats.tables.opening import is_pandapower_workbook
 from hybrid_recon.formats.tables.reader import read_tables
 from hybrid_recon.formats.tables.writer import write_tables
-from hybrid_recon.network.holds import unlocked
+from hybrid_recon.network.holds import poles_named, unlocked
 from hybrid_recon.network.index import split_ids
 from hybrid_recon.network.network import Network, index_of, phases_of, unchecked_copy
 
@@ -28,12 +30,13 @@ _READ_AS_TABLES = ("", ".csv", ".txt", ".tsv", ".dat", ".xlsx", ".xlsm", ".xls",
 _CHOICES = "a folder, .csv, .xlsx, MATPOWER .m or .mat, pandapower .json or OpenDSS .dss"
 
 
-def read_path(path: Path, options: ReadOptions) -> Network:
+def read_path(path: Path, options: ReadOptions, check: Callable[[Network], Network]) -> Network:
+    """`check` gets what another program can solve too, before any option changes it."""
     suffix = "" if path.is_dir() else path.suffix.lower()
     if suffix == ".json" or (suffix == ".xlsx" and is_pandapower_workbook(path)):
-        return with_options(read_pandapower_file(path, options.unlock), options)
-    if suffix == ".dss":
-        return with_options(read_opendss(path, options.encoding), options)
+        return with_options(check(read_pandapower_file(path, options.unlock)), options)
+    if suffix == ".dss" or (suffix in (".txt", ".dat", "") and is_script(path)):
+        return with_options(check(read_opendss(path, options.encoding)), options)
     if suffix not in _READ_AS_TABLES:
         raise InputError(f"cannot read {path}: a network is {_CHOICES}")
     may_be_case = suffix in (".m", ".mat") and options.branches is None
@@ -45,7 +48,10 @@ def read_path(path: Path, options: ReadOptions) -> Network:
 def with_options(network: Network, options: ReadOptions) -> Network:
     """Apply the options that hold for every format."""
     if split_ids(options.unlock):
-        network = unchecked_copy(network, branches=unlocked(index_of(network), options.unlock))
+        index, model = index_of(network), phases_of(network)
+        if model and (poles := poles_named(index, model.gangs, options.unlock)):
+            model = model.with_poles_freed(poles)
+        network = unchecked_copy(network, branches=unlocked(index, options.unlock), phases=model)
     return network if options.ties is None else network.with_open(options.ties)
 
 
@@ -70,4 +76,6 @@ def write_network(network: Network, path: str | Path) -> list[str]:
         return []
     write = {"matpower": write_matpower, "pandapower": write_pandapower, "tables": write_tables}
     write[kind](network, target)
-    return [f"{target} cannot hold {what}" for what, lost in omissions(network, kind) if lost]
+    return [
+        f"{target} cannot hold {what}" for what, lost in omissions(network, kind, target) if lost
+    ]

@@ -1,6 +1,7 @@
 """What a format cannot hold of a network."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 from hybrid_recon.formats.matpower.case import Case
 from hybrid_recon.formats.matpower.writer import keeps_bus_ids
@@ -23,15 +24,18 @@ _RICHER_FORMATS: tuple[tuple[str, type, str], ...] = (
 )
 
 
-def omissions(network: Network, kind: str) -> Omissions:
+def omissions(network: Network, kind: str, target: Path) -> Omissions:
     for name, content, extras in _RICHER_FORMATS:
         own = own_net(network) if name == "pandapower" else original(network, content)
         if kind == name and own is not None:
             yield "new limits or locks: only switches change", has_new_limits_or_locks(network)
+            is_named = isinstance(own, Case) and bool(own.column_names)
+            yield "which branches are switches", is_named and target.suffix.lower() == ".mat"
             return
         yield extras, isinstance(getattr(origin_of(network), "content", None), content)
     if kind == "tables":
         return
+    yield "which load is storage", any(b.storage_kw or b.storage_kvar for b in network.buses)
     yield "priorities", any(bus.priority != 1 for bus in network.buses)
     yield "failure rates and repair times", any(b.failures_per_year for b in network.branches)
     yield "names", any(bus.name for bus in network.buses) or any(b.name for b in network.branches)

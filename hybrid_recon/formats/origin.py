@@ -10,6 +10,7 @@ from hybrid_recon.network.records import Branch, Bus
 
 Content = TypeVar("Content")
 _STUDY_FIELDS = {"v_min_pu", "v_max_pu", "closed", "open_end", "switchable", "locked_end", "held"}
+_STUDY_FIELDS |= {"fixed_kvar"}  # Placing a capacitor sets it.
 _BUS_DATA, _BRANCH_DATA = (
     attrgetter(*(item.name for item in fields(kind) if item.name not in _STUDY_FIELDS))
     for kind in (Bus, Branch)

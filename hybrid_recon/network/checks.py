@@ -75,6 +75,22 @@ def check_records(index: Index) -> None:
 
 def doubts(index: Index) -> list[str]:
     """Warnings of what is valid, but seldom meant."""
+    warnings = _mixed_voltages(index)
+    for what, power_kw in (("load", attrgetter("p_kw")), ("generation", attrgetter("gen_kw"))):
+        dead = [bus for bus in index.buses if not bus.in_service and power_kw(bus)]
+        dead_kw, all_kw = (sum(map(abs, map(power_kw, buses))) for buses in (dead, index.buses))
+        warnings += cut_off_warning(what, dead_kw, all_kw, [bus.id for bus in dead])
+    return warnings
+
+
+def cut_off_warning(what: str, cut_off_kw: float, all_kw: float, buses: list[str]) -> list[str]:
+    if not cut_off_kw:
+        return []
+    amount = f"{round(cut_off_kw, 3):,g} of {round(all_kw, 1):,.10g} kW of {what}"
+    return [f"{amount} has no supply and is left out, at bus {listed(buses)}"]
+
+
+def _mixed_voltages(index: Index) -> list[str]:
     base_kv = {bus.id: bus.base_kv for bus in index.buses}
     mixed = [
         (branch.id, base_kv[branch.from_bus], base_kv[branch.to_bus])

@@ -35,6 +35,12 @@ def unlocked(index: Index, ids: Ids) -> list[Branch]:
     return branches
 
 
+def poles_named(index: Index, gangs: Sequence[int], ids: Ids) -> dict[int, str]:
+    """By branch: those of the ids that name one pole of a ganged switch."""
+    sizes, named = Counter(gangs), filter(None, map(index.find_ends, split_ids(ids)))
+    return {branch: index.branches[branch].id for branch, _ in named if sizes[gangs[branch]] > 1}
+
+
 def on_loops(index: Index) -> list[bool]:
     """By branch: whether it lies on a loop, or on a path between sources, with all closed."""
     import networkx as nx

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,7 +14,7 @@ from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.checks import check_records, doubts
 from hybrid_recon.network.index import Ids, Index, split_ids
 from hybrid_recon.network.phases import PhaseModel
-from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.records import Branch, Bus, capacitor_kvar
 from hybrid_recon.network.switches import in_state, locked
 
 
@@ -29,6 +29,8 @@ class Network:
     # What a reader needs to write the owner's own file again with other switch states.
     _origin: Any = field(default=None, compare=False)
     _phases: PhaseModel | None = field(default=None, compare=False)
+    # How our power flow of the file differs from that of the program which it is written for.
+    _differences: tuple[str, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "buses", tuple(self.buses))
@@ -89,7 +91,10 @@ class Network:
     def with_loads(
         self, load: float | Mapping[str, float] = 1.0, generation: float = 1.0
     ) -> Network:
-        """The network with its loads scaled, by one factor or one for each bus id."""
+        """The network with its loads scaled, by one factor or one for each bus id.
+
+        Storage and capacitors stay as they are.
+        """
         require_number("the generation factor", generation, least=0)
         if isinstance(load, Mapping):
             factors, default = {str(name): factor for name, factor in load.items()}, 1.0
@@ -99,7 +104,8 @@ class Network:
             require_number("--load-scale", factor, least=0)
         if unknown := factors.keys() - self._index.bus.keys():
             raise InputError(f"{self.name} has no bus {listed(sorted(unknown))}")
-        buses = (_scaled(bus, factors.get(bus.id, default), generation) for bus in self.buses)
+        scaled = partial(_scaled, generation=generation, is_balanced=self._phases is None)
+        buses = (scaled(bus, factors.get(bus.id, default)) for bus in self.buses)
         return unchecked_copy(self, buses=buses)
 
 
@@ -114,6 +120,10 @@ def origin_of(network: Network) -> Any:
 def phases_of(network: Network) -> PhaseModel | None:
     """None for a balanced network."""
     return network._phases
+
+
+def differences_of(network: Network) -> tuple[str, ...]:
+    return network._differences
 
 
 def require_balanced(network: Network, what: str) -> None:
@@ -136,12 +146,16 @@ def unchecked_copy(
     buses: Iterable[Bus] | None = None,
     branches: Iterable[Branch] | None = None,
     warnings: Iterable[str] = (),
+    phases: PhaseModel | None = None,
+    differences: Iterable[str] = (),
 ) -> Network:
     """A copy that skips the checks, for changes that cannot make a record invalid."""
     copy = object.__new__(Network)
     values = vars(copy)
     values.update({item.name: getattr(network, item.name) for item in fields(network)})
     values["warnings"] = (*network.warnings, *warnings)
+    values["_phases"] = phases or network._phases
+    values["_differences"] = (*network._differences, *differences)
     if buses is not None:
         values["buses"] = tuple(buses)
     if branches is not None:
@@ -156,11 +170,13 @@ def without_origin(network: Network) -> Network:
     return copy
 
 
-def _scaled(bus: Bus, load: float, generation: float) -> Bus:
+def _scaled(bus: Bus, load: float, generation: float, *, is_balanced: bool) -> Bus:
+    # A three-phase feeder's capacitors are not in its records.
+    capacitor = capacitor_kvar(bus) if is_balanced else 0.0
     return replace(
         bus,
-        p_kw=bus.p_kw * load,
-        q_kvar=bus.q_kvar * load,
+        p_kw=bus.p_kw * load + bus.storage_kw * (1 - load),
+        q_kvar=bus.q_kvar * load + bus.storage_kvar * (1 - load),
         gen_kw=bus.gen_kw * generation,
-        gen_kvar=bus.gen_kvar * generation,
+        gen_kvar=bus.gen_kvar * generation + capacitor * (1 - generation),
     )

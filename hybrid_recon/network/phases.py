@@ -4,13 +4,19 @@ A node is one conductor of a bus. The network's `Bus` and `Branch` records still
 switches and limits, and their impedances and loads are a balanced equivalent.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hybrid_recon.network.groups import joined_groups
+
 GROUND = -1
+_HOT_PU = 0.25  # Below this a node is dead. One that floats above it is told by having no path.
+# OpenDSS leaves an open conductor in its element's matrix, with 1e-12 S to ground.
+_OPEN_SIEMENS = 1e-10
 
 # One phase of a load or generator, between two nodes. At v per unit it has `admittance` times
 # a sum of three laws: constant impedance, constant current, and v ** exponent in power.
@@ -49,6 +55,15 @@ class Part:
     # joins its two ends.
     windings: list[list[tuple[int, int]]] | None = None
 
+    def conductors(self) -> list[tuple[int, int]]:
+        """The pairs of nodes that it joins when closed. A blown fuse, or `Open`, may part some."""
+        if self.windings is not None:
+            return []
+        half = len(self.nodes) // 2
+        through = self.closed_y.diagonal(half).tolist()
+        pairs = zip(self.nodes, self.nodes[half:], through, strict=False)
+        return [(one, other) for one, other, y in pairs if abs(y) > _OPEN_SIEMENS]
+
 
 @dataclass(frozen=True, eq=False)
 class Shunt:
@@ -58,6 +73,12 @@ class Shunt:
     y: NDArray[np.complex128]
     injected: NDArray[np.complex128] | None = None  # a source's Norton current
     bus: int = -1  # a source's
+
+
+def connected_nodes(nodes: list[int], y: NDArray[np.complex128]) -> list[int]:
+    """An element's nodes, less those of its open conductors."""
+    own = y.diagonal().tolist()
+    return [node for node, value in zip(nodes, own, strict=True) if abs(value) > _OPEN_SIEMENS]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +91,35 @@ class PhaseModel:
     shunts: list[Shunt]
     loads: NDArray[np.void]
     bus_kva: NDArray[np.complex128]  # [bus, (load, generation)], as the records were read
-    gangs: list[int]  # by branch: equal for those in parallel, which are switched together
+    gangs: list[int]  # by branch: equal for the poles of one switch, which move together
     closed: NDArray[np.bool_]  # by branch, as it was read
+    copies: int = 1  # 3 where one phase stands for all, as in a positive-sequence model
+    freed: tuple[str, ...] = ()  # the poles that the user has taken out of their gangs
+    # The states of the owner's switches that it cannot take.
+    left_out: list[str] = field(default_factory=list)
     script: Any = None  # what its reader needs to run the owner's file again
+
+    @cached_property
+    def conductors(self) -> NDArray[np.int64]:
+        """[conductor, (branch, one node, the other)], of all that are no transformers."""
+        rows = [(part.branch, *pair) for part in self.parts for pair in part.conductors()]
+        return np.array(rows, dtype=np.int64).reshape(-1, 3)
+
+    @cached_property
+    def is_hot(self) -> NDArray[np.bool_]:
+        """By node: whether it is a phase, and has a voltage in the state that was read."""
+        return self.is_phase & (abs(self.present_v) > _HOT_PU * self.base_v)
+
+    @cached_property
+    def is_phase(self) -> NDArray[np.bool_]:
+        """By node. A neutral is told by its number, since a poor earth can give it any voltage."""
+        ends = self.conductors[(self.conductors[:, 1:] != GROUND).all(axis=1), 1:]
+        wire = joined_groups(len(self.base_v), *ends.T)
+        has_voltage = abs(self.present_v) > _HOT_PU * self.base_v
+        return np.isin(wire, wire[has_voltage & (self.phase_of_node <= 3)])
+
+    def with_poles_freed(self, poles: dict[int, str]) -> "PhaseModel":
+        """`poles` are ids by branch. The other poles of their gangs are freed with them."""
+        broken = {self.gangs[branch] for branch in poles}
+        gangs = [-1 - n if gang in broken else gang for n, gang in enumerate(self.gangs)]
+        return replace(self, gangs=gangs, freed=(*self.freed, *poles.values()))

@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, index_of, require_balanced, unchecked_copy
-from hybrid_recon.network.records import Bus
+from hybrid_recon.network.records import Bus, capacitor_kvar
 from hybrid_recon.network.switches import OPEN_BOTH, locked
 
 FREE = "free"
@@ -235,7 +235,10 @@ def with_units(network: Network, units: Sequence[Unit]) -> Network:
     for unit in units:
         bus = buses[number_of[unit.bus]]
         buses[number_of[unit.bus]] = replace(
-            bus, gen_kw=bus.gen_kw + unit.p_kw, gen_kvar=bus.gen_kvar + unit.q_kvar
+            bus,
+            gen_kw=bus.gen_kw + unit.p_kw,
+            gen_kvar=bus.gen_kvar + unit.q_kvar,
+            fixed_kvar=capacitor_kvar(bus) + unit.q_kvar * (not unit.p_kw),
         )
     return unchecked_copy(network, buses=buses)
 

@@ -14,6 +14,8 @@ class Bus:
     The `const_…` fields are the shares of `p_kw` and `q_kvar` that have a constant impedance (z)
     or a constant current (i). The rest has constant power. An `internal` bus, such as the star
     point of a three-winding transformer, keeps its own limits when all others get new ones.
+    The `storage_…` fields are the parts of `p_kw` and `q_kvar` that no factor on load scales.
+    Likewise `fixed_kvar` is the part of `gen_kvar` that comes from capacitors.
     """
 
     id: str
@@ -39,6 +41,14 @@ class Bus:
     const_i_q_percent: float = 0.0
     internal: bool = False
     name: str | None = None
+    storage_kw: float = 0.0
+    storage_kvar: float = 0.0
+    fixed_kvar: float = 0.0
+
+
+def capacitor_kvar(bus: Bus) -> float:
+    """What a factor on generation leaves alone. Without active power, all of it is a capacitor."""
+    return bus.fixed_kvar if bus.gen_kw else bus.gen_kvar
 
 
 @dataclass(frozen=True, slots=True)

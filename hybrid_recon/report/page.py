@@ -14,7 +14,7 @@ import matplotlib as mpl
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from hybrid_recon.formats.files import check_target, csv_text, write_text
+from hybrid_recon.formats.files import check_report, csv_text, write_text
 from hybrid_recon.report import plots
 from hybrid_recon.report.grid_plots import network_size
 from hybrid_recon.report.map_data import map_data
@@ -48,7 +48,7 @@ class _Picture(NamedTuple):
 
 def write_report(result: Result, path: str | Path) -> None:
     """Write any result as one HTML file that needs no network connection."""
-    check_target(Path(path))
+    check_report(Path(path))
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     story = story_of(result)

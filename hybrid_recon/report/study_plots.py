@@ -128,28 +128,21 @@ def critical_difference(
     comparison: Comparison, ax: Axes | None = None, path: Target = None
 ) -> Axes:
     """Mean ranks over networks. A bar joins methods that Nemenyi's test cannot tell apart."""
-    import pandas as pd
-    import scikit_posthocs
-
     if comparison.friedman is None:
         raise InputError("a critical difference needs two methods that ran on two networks")
-    labels = [
-        f"{literal(row['method'])}{' ' * place}" for place, row in enumerate(comparison.ranks)
-    ]
-    ranks = [
-        [row[f"rank_{name}"] for row in comparison.ranks] for name in comparison.friedman.networks
-    ]
-    table = pd.DataFrame(ranks, columns=labels)
-    with canvas(ax, path, (8, 1.4 + 0.2 * len(labels))) as ax:
-        p_values = scikit_posthocs.posthoc_nemenyi_friedman(table)
-        colours = {label: colour(index) for index, label in enumerate(labels)}
-        scikit_posthocs.critical_difference_diagram(
-            table.mean(), p_values, ax=ax, color_palette=colours
-        )
-        ax.set_title(
-            f"mean rank; the critical difference is {comparison.friedman.critical_difference:.2f}",
-            fontsize=10,
-        )
+    ranks = np.array([row["mean_rank"] for row in comparison.ranks])
+    difference, rows = comparison.friedman.critical_difference, np.arange(len(ranks))
+    # The ranks are in order, so each bar runs from one method to the last that is near enough.
+    ends = np.searchsorted(ranks, ranks + difference, side="right") - 1
+    bars = [(first, last) for last, first in zip(*np.unique(ends, return_index=True), strict=True)]
+    with canvas(ax, path, (8, 1.4 + 0.2 * len(ranks))) as ax:
+        ax.scatter(ranks, rows, 40, list(map(colour, rows)), zorder=3)
+        for number, (first, last) in enumerate(bar for bar in bars if bar[0] < bar[1]):
+            ax.plot(ranks[[first, last]], [-1 - 0.4 * number] * 2, "|-", color=INK, linewidth=2)
+            ax.vlines(ranks[[first, last]], -1 - 0.4 * number, [first, last], GREY, ":")
+        ax.set_yticks(rows, [literal(row["method"]) for row in comparison.ranks])
+        ax.invert_yaxis()
+        finish(ax, f"mean rank; the critical difference is {difference:.2f}", "")
     return ax
 
 
@@ -245,7 +238,11 @@ def outages(table: OutageTable, ax: Axes | None = None, path: Target = None) -> 
         (plan for plan in table.outages if plan.unserved_kw), key=lambda p: -p.unserved_kw
     )[:15]
     with canvas(ax, path) as ax:
-        ax.barh(range(len(worst)), [plan.unserved_kw for plan in worst], color=RED, alpha=0.75)
+        for is_proven, style in ((True, {"color": RED}), (False, {"color": GREY, "hatch": "//"})):
+            rows = [n for n, plan in enumerate(worst) if plan.proven["served_load"] == is_proven]
+            label = "proven" if is_proven else "at most: not proven"
+            if rows:
+                ax.barh(rows, [worst[n].unserved_kw for n in rows], label=label, **style)
         ax.set_yticks(range(len(worst)), [literal(plan.outage[0]) for plan in worst], fontsize=8)
         ax.set_ylim(max(len(worst), 8) - 0.5, -0.6)
         finish(ax, "unserved load, kW", "outage")

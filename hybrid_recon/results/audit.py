@@ -39,6 +39,11 @@ def audited_status(progress: Progress, gap: float, faults: list[str]) -> str:
 
 
 def audit_warnings(progress: Progress, faults: list[str]) -> list[str]:
-    if not faults or not math.isfinite(progress.value):
-        return []
-    return [f"the search's best configuration failed the final check: {faults[0]}"]
+    warnings = withheld_warnings(progress)
+    if faults and math.isfinite(progress.value):
+        warnings.append(f"the search's best configuration failed the final check: {faults[0]}")
+    return warnings
+
+
+def withheld_warnings(progress: Progress) -> list[str]:
+    return [f"nothing is proven: {reason}" for reason in progress.withheld]

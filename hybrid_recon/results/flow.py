@@ -20,7 +20,10 @@ from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known
 
 @dataclass(frozen=True)
 class Violation:
-    """A limit that fails: "v_min", "v_max", "current", "transit", "unfed", "phase", "diverged"."""
+    """A limit that fails.
+
+    Its kind is "v_min", "v_max", "current", "transit", "unfed", "phase", "collapse" or "diverged".
+    """
 
     kind: str
     id: str | None = None
@@ -28,15 +31,20 @@ class Violation:
     limit: float | None = None
 
     def __str__(self) -> str:
+        decimals = 4 if self.kind in ("v_min", "v_max") else 1
+        # As many as it takes to tell the value from its limit.
+        while decimals < 12 and abs((self.value or 0) - (self.limit or 1)) < 10**-decimals:
+            decimals += 1
         return {
-            "v_min": "bus {0}: {1:.4f} pu is below the lower voltage limit, {2:g} pu",
-            "v_max": "bus {0}: {1:.4f} pu is above the upper voltage limit, {2:g} pu",
-            "current": "branch {0}: the current is {1:.1f} % of its limit",
-            "transit": "branch {0}: {1:.1f} kW is above the transit limit, {2:g} kW",
+            "v_min": "bus {0}: {1:.{3}f} pu is below the lower voltage limit, {2:.{4}g} pu",
+            "v_max": "bus {0}: {1:.{3}f} pu is above the upper voltage limit, {2:.{4}g} pu",
+            "current": "branch {0}: the current is {1:.{3}f} % of its limit",
+            "transit": "branch {0}: {1:.{3}f} kW is above the transit limit, {2:g} kW",
+            "collapse": "the voltage collapses: the loads draw {1:.{3}f} kW, not {2:.1f} or more",
             "unfed": "bus {0} is not fed",
             "phase": "bus {0}: a phase that is live today has no supply",
             "diverged": "the power flow diverges: the load is more than the network can carry",
-        }[self.kind].format(self.id, self.value, self.limit)
+        }[self.kind].format(self.id, self.value, self.limit, decimals, decimals + 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,12 +161,16 @@ def flow_of(circuit: Circuit, state: Array, max_transit_kw: float = math.inf) ->
         violations_in(circuit, reading, max_transit_kw) if reading else [Violation("diverged")]
     )
     violations += [Violation("unfed", bus) for bus in unfed]
-    loops = (loop_of(circuit, found, edge) for edge in found.extra[:5])
+    loops = [
+        tuple(circuit.branch(edge).id for edge in loop_of(circuit, found, extra))
+        for extra in found.extra[:5]
+    ]
+    loops += circuit.fixed_loops[:5]
     return Flow(
         network=circuit.network.name,
         open=circuit.open_ids(state),
         converged=reading is not None,
-        radial=not unfed and not len(found.extra),
+        radial=not unfed and not loops,
         feasible=not violations,
         loss_kw=reading.loss_kw if reading else None,
         load_kw=reading.load_kw if reading else None,
@@ -167,7 +179,7 @@ def flow_of(circuit: Circuit, state: Array, max_transit_kw: float = math.inf) ->
         max_loading_percent=highest_loading_percent(reading) if reading else None,
         max_unbalance_percent=_worst_unbalance_percent(reading),
         violations=tuple(violations),
-        loops=tuple(tuple(circuit.branch(edge).id for edge in loop) for loop in loops),
+        loops=tuple(loops),
         unfed_buses=tuple(unfed),
         warnings=circuit.network.warnings + _unit_doubts(circuit, reading, found),
         _detail=FlowDetail(circuit, state.copy(), found, reading),
@@ -209,6 +221,8 @@ def violations_in(
     for edge in _worst_first(reading.excess_transit(max_transit_kw)):
         power_kw = float(reading.transit_kw[edge])
         violations.append(Violation("transit", circuit.branch(edge).id, power_kw, max_transit_kw))
+    if reading.load_lost:
+        violations.append(Violation("collapse", None, reading.load_kw, reading.least_load_kw))
     return violations
 
 

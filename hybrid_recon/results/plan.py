@@ -42,6 +42,7 @@ class PlanDetail:
     after: Flow
     history: tuple[tuple[float, float, float], ...]  # seconds, best value, bound
     start: Flow | None = None  # of the steps, if a fault or new units make that differ from before
+    withheld: tuple[str, ...] = ()  # why nothing is proven
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,7 +117,8 @@ class Plan(Result, Detailed[PlanDetail]):
 
     def _action(self) -> str:
         if not has_choice(circuit_of(self.flow)) and not self.operations:
-            loops = "no loops that a free switch can open" if self.held else "no loops"
+            is_held = self.held or self.flow.loops
+            loops = "no loops that a free switch can open" if is_held else "no loops"
             return f"there are {loops}, so there is nothing to switch"
         verbs = (("close", self.to_close), ("open", self.to_open))
         parts = [f"{verb} {listed(ids)}" for verb, ids in verbs if ids]
@@ -135,6 +137,8 @@ class Plan(Result, Detailed[PlanDetail]):
         return f"{cost}{loss}{served}."
 
     def _certainty(self) -> str:
+        if self._detail.withheld:
+            return f"Nothing is proven: {self._detail.withheld[0]}."
         if self.gap_percent is None:
             return "No bound is proven." if self.engine else "This method proves no bound."
         if self.status == "optimal":

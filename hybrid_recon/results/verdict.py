@@ -13,6 +13,7 @@ from hybrid_recon.results.result import Detailed, Result, Row, answer_is_no
 class VerdictDetail:
     flow: Flow | None  # None if the claim could not be read
     tolerance_percent: float
+    gap_percent: float  # within which it counts as optimal
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,21 +73,38 @@ class Verdict(Result, Detailed[VerdictDetail]):
         if self.verdict == "infeasible":
             moved = f"it moves the locked switch {listed(self.locked_switches_moved)}"
             return f"the configuration is radial but infeasible: {(*self.violations, moved)[0]}."
+        if self.loss_kw is None or not self.within_limits:
+            return "the configuration is radial, but cannot be judged; see the warnings."
         gap = (
             "" if self.gap_percent is None else f", {self.gap_percent:.3f} % above the lower bound"
         )
         standing = "not proven optimal" if self.verdict == "undecided" else self.verdict
         return (
             f"the configuration is radial, within limits and {standing}. "
-            f"It loses {self.loss_kw:.3f} kW{gap}."
+            f"It loses {self.loss_kw:.3f} kW{gap}.{self._closeness()}"
         )
+
+    def _closeness(self) -> str:
+        """A plan that `solve` calls optimal may be beaten by less than its gap."""
+        if self.verdict != "suboptimal" or not self.loss_kw or self.best_loss_kw is None:
+            return ""
+        above_percent = 100 * (1 - self.best_loss_kw / self.loss_kw)
+        return (
+            f" It is only {above_percent:.4f} % above the best, so `solve` could accept it "
+            f"within its gap of {self._detail.gap_percent:g} %."
+        ) * (above_percent <= self._detail.gap_percent)
 
     def _claim(self) -> str:
         if self.claim_holds is None or self.claimed_kw is None:
             return ""
+        tolerance = self._detail.tolerance_percent
+        if self.claim_holds and _is_under(self.claimed_kw, self.lower_bound_kw):
+            return (
+                f"The claim of {self.claimed_kw:g} kW holds only within the tolerance of "
+                f"{tolerance:g} %: it lies below the proven bound, {self.lower_bound_kw:.3f} kW."
+            )
         if self.claim_holds:
             return f"The claim of {self.claimed_kw:g} kW holds."
-        tolerance = self._detail.tolerance_percent
         impossible = is_below(self.claimed_kw, self.lower_bound_kw or 0.0, tolerance)
         reason = ": no configuration within the limits loses so little" if impossible else ""
         copy = f" It holds on {listed(self.holds_on)}, another copy of this system's data."
@@ -135,6 +153,9 @@ class Verdicts(Result):
         ]
         if first.best_open and all(claim.best_placed == first.best_placed for claim in claims):
             parts.append(f"The best known loss is {first.best_loss_kw:.3f} kW.")
+        held = [claim for claim in claims if claim.claim_holds]
+        if low := sum(_is_under(claim.claimed_kw, claim.lower_bound_kw) for claim in held):
+            parts.append(f"{low} hold within the tolerance, but lie below the proven bound.")
         if copies := [name for claim in claims for name in claim.holds_on]:
             parts.append(f"{len(copies)} of the refuted hold on {listed(dict.fromkeys(copies))}.")
         parts += [f"{unread} could not be read." * bool(unread), _scope(claims)]
@@ -143,6 +164,10 @@ class Verdicts(Result):
 
 def agrees(claimed_kw: float, true_kw: float, tolerance_percent: float) -> bool:
     return abs(claimed_kw - true_kw) <= tolerance_percent / 100 * true_kw
+
+
+def _is_under(claimed_kw: float | None, bound_kw: float | None) -> bool:
+    return claimed_kw is not None and bound_kw is not None and claimed_kw < bound_kw
 
 
 def is_below(claimed_kw: float, least_kw: float, tolerance_percent: float) -> bool:

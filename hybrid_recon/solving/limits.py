@@ -8,12 +8,13 @@ import numpy as np
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.reading import Reading
 from hybrid_recon.errors import require_choice
-from hybrid_recon.network.network import Network, unchecked_copy
+from hybrid_recon.network.network import Network, phases_of, unchecked_copy
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.results.flow import Flow, Violation, flow_of
 from hybrid_recon.results.result import detail_of
 
 LIMITS = ("stated", "no-worse", "none")
+_THREE_PHASE_NOISE = 1e-6  # of a loading
 NO_UPPER_LIMIT_PU = 2.0  # The proof needs some ceiling, and no grid runs near this one.
 
 
@@ -37,7 +38,9 @@ def with_limits_as(
     notes = []
     if None in readings:
         notes.append("--limits no-worse: the present state diverges, so it moves no limit")
-    moved = moved_to(network, [reading for reading in readings if reading])
+    # A three-phase current comes from a small difference of voltages, so it is less exact.
+    margin = _THREE_PHASE_NOISE if phases_of(network) else 0.0
+    moved = moved_to(network, [reading for reading in readings if reading], 0.0, margin)
     count = sum(
         old != new
         for pair in ((network.buses, moved.buses), (network.branches, moved.branches))

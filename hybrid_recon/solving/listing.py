@@ -29,44 +29,50 @@ class Listing:
     def __init__(self, circuit: Circuit, goal: Goal) -> None:
         self._circuit, self._cap = circuit, goal.max_operations
         self._near = configurations_near(circuit, self._cap, _MOST_NEAR)
-        self.count: float = math.inf  # of those that must be gone through
+        self.count: float = math.inf  # of those to go through; by conductor, an estimate
         if self._near is not None:
             self.count = sum(map(len, self._near))
         elif count_loops(circuit) <= _MOST_LOOPS_TO_COUNT:
             self.count = count_configurations(circuit)
+        if circuit.phase_graph and not circuit.follows_buses and self._cap < math.inf:
+            switches = len(circuit.phase_graph.pairs)
+            self.count = min(self.count, count_loops(circuit) * switches ** (self._cap // 2))
 
     def share_out(self, progress: Progress, workers: list[Worker], most_rows: int = 2**20) -> bool:
         """Whether the workers got through all. They give up once that cannot be done in time."""
         if self.count > MOST_CONFIGURATIONS:
             return False
         batches, lock, started = self._batches(most_rows), threading.Lock(), progress.seconds
-        taken = done = 0
+        taken, is_whole = 0, True
 
         def next_batch() -> Array | None:
-            nonlocal taken
+            nonlocal taken, is_whole
             with lock:
                 elapsed = progress.seconds - started
                 still_needed = elapsed * (self.count / max(taken, 1) - 1)
                 is_hopeless = elapsed > _TRIAL_S and still_needed > 1.5 * progress.seconds_left
-                batch = None if is_hopeless else next(batches, None)
+                is_whole &= not is_hopeless
+                batch = next(batches, None) if is_whole else None
                 taken += 0 if batch is None else len(batch)
                 return batch
 
         def work(worker: Worker) -> None:
-            nonlocal done
-            while (batch := next_batch()) is not None and worker(self._within_the_cap(batch)):
-                with lock:
-                    done += len(batch)
+            nonlocal is_whole
+            while (batch := next_batch()) is not None:
+                if not worker(self._within_the_cap(batch)):
+                    with lock:
+                        is_whole = False
 
         with ThreadPoolExecutor(len(workers)) as pool:
             helping = [pool.submit(work, worker) for worker in workers[1:]]
             work(workers[0])
         for helper in helping:
             helper.result()
-        return done == self.count
+        return is_whole
 
     def _batches(self, most_rows: int) -> Iterator[Array]:
-        for batch in configurations(self._circuit) if self._near is None else self._near:
+        exchanges = math.inf if self._circuit.follows_buses else self._cap / 2
+        for batch in self._near or configurations(self._circuit, exchanges):
             # Neighbours are alike, so rows from all over tell sooner how long the whole takes.
             parts = math.ceil(len(batch) / most_rows)
             yield from (np.ascontiguousarray(batch[first::parts]) for first in range(parts))

@@ -54,7 +54,8 @@ def make_plan(
         bound = min(bound, progress.value, reported)
         hurry = time.perf_counter() + _SECONDS_AFTER_CTRL_C if progress.interrupted else math.inf
         deadline = min(steps_deadline, hurry)
-        steps, notes = switching_steps(circuit, state, goal.max_transit_kw, deadline, start)
+        steps, of_steps = switching_steps(circuit, state, goal.max_transit_kw, deadline, start)
+        notes += of_steps
     was, now = set(before.open), set(after.open)
     return Plan(
         network=circuit.network.name,
@@ -86,6 +87,9 @@ def make_plan(
         max_unbalance_percent=after.max_unbalance_percent,
         engine=None,
         _detail=PlanDetail(
-            before, after, (*progress.history, (progress.seconds, progress.value, progress.bound))
+            before,
+            after,
+            (*progress.history, (progress.seconds, progress.value, progress.bound)),
+            withheld=progress.withheld,
         ),
     )

@@ -1,10 +1,14 @@
 """Running independent tasks in worker processes, which end when their parent does."""
 
 import os
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
+
+import psutil
 
 Value = TypeVar("Value")
 _CHECK_EVERY_S = 0.5
@@ -19,16 +23,38 @@ def in_processes(
     with joblib.parallel_config("loky", initializer=_end_with_parent, initargs=(os.getpid(),)):
         order = "generator" if ordered else "generator_unordered"
         parallel = joblib.Parallel(jobs or -1, return_as=order, batch_size=1)
-    return parallel(joblib.delayed(task)() for task in tasks)
+    with _deaf_children():
+        return parallel(joblib.delayed(task)() for task in tasks)
+
+
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Ctrl-C reaches every process, and one that is still starting would print a traceback.
+
+    Processes that start in this block inherit a mask that blocks it. Their parent stops them.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _end_with_parent(parent: int) -> None:
-    """A killed parent cannot stop its workers. They notice it by being handed to another."""
+    """A killed parent cannot stop its workers, so each watches for its end."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(_CHECK_EVERY_S)
+        try:
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_CHECK_EVERY_S)
+        except psutil.NoSuchProcess:
+            pass
         os._exit(1)
 
     if os.getpid() != parent:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
         threading.Thread(target=watch, daemon=True).start()

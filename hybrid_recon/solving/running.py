@@ -38,6 +38,7 @@ from hybrid_recon.models.proof.tree import work_on_tree
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.placing import Choice, Unit, choice_of
 from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.solving.coverage import reasons_to_withhold
 from hybrid_recon.solving.hybrid import Hybrid, Memory, prices_pay
 from hybrid_recon.solving.placing.hybrid import PlacingHybrid
 from hybrid_recon.solving.steps import switching_steps
@@ -141,6 +142,8 @@ class Run:
     search: Search | None = None
     warm_start_seconds: float = 0.0
     warm_start_evaluations: int = 0
+    own_score: float = math.inf  # the best that the method found itself
+    returned_early: bool = False  # with budget and time to spare
 
 
 def check_method_applies(circuit: Circuit, settings: Settings) -> None:
@@ -210,7 +213,9 @@ def run_method(
             circuit, goal, run.progress, budget=settings.evaluations, choice=choice
         )
         supervise(run.progress, lambda: _search(evaluator, settings, run))
+    run.own_score = run.progress.score
     _prefer_the_present_state(circuit, goal, run.progress)
+    run.progress.withhold(reasons_to_withhold(circuit, goal, run.progress))
     return run
 
 
@@ -262,6 +267,7 @@ def _search(evaluator: Evaluator, settings: Settings, run: Run) -> None:
         run.search = Search(evaluator, settings.seed, start, refining=settings.refine)
         spend = settings.evaluations is not None or settings.spends_time
         run_heuristic(heuristic, run.search, settings.checked_parameters(), spend)
+        run.returned_early = not evaluator.spent
 
 
 def _warm_start(evaluator: Evaluator, kind: str, time_share: float = 0.5) -> Array | None:

@@ -11,6 +11,7 @@ from hybrid_recon.engine.progress import Progress
 
 Watcher = Callable[[Progress], None]
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_started: ContextVar[list[threading.Thread] | None] = ContextVar("started", default=None)
 _TICK_S = 0.1
 # A worker deep in one long library call is left to end by itself: its results are already shared.
 _GRACE_S = 0.4
@@ -24,6 +25,18 @@ def watching(watcher: Watcher | None) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+@contextmanager
+def leaving_no_thread() -> Iterator[None]:
+    """Wait at the end of the block for every worker that it started, even past the time limit."""
+    token = _started.set(threads := [])
+    try:
+        yield
+    finally:
+        _started.reset(token)
+        for thread in threads:
+            thread.join()
 
 
 def threads_for(wanted: int, budget: int | None) -> int:
@@ -45,9 +58,13 @@ def supervise(progress: Progress, *workers: Callable[[], object]) -> None:
             ended.set()
 
     endings = [threading.Event() for _ in workers]
+    threads = _started.get()
     try:
         for worker, ended in zip(workers, endings, strict=True):
-            threading.Thread(target=guarded, args=(worker, ended), name="hybrid-recon").start()
+            thread = threading.Thread(target=guarded, args=(worker, ended), name="hybrid-recon")
+            thread.start()
+            if threads is not None:
+                threads.append(thread)
         _wait(progress, endings)
     except KeyboardInterrupt:
         progress.interrupted = True

@@ -10,7 +10,7 @@ from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import has_several_ways, nearest_radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress, gap_percent
-from hybrid_recon.results.audit import FEASIBLE, audited_status, objections
+from hybrid_recon.results.audit import FEASIBLE, audited_status, objections, withheld_warnings
 from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.result import Result, Row, plain
 from hybrid_recon.solving.goals import goal_of
@@ -87,19 +87,25 @@ def operations_curve(
     most = circuit.operations(np.asarray(free.state)) if free.value < math.inf else least
     caps = range(least, int(min(most, goal.max_operations)) + 1, _stride(circuit))
     curve: list[CappedPlan] = []
-    starts: tuple[Array, ...] = ()
+    last = Progress()
     for done, cap in enumerate(caps):
         if clock.interrupted:
             break
+        if cap < most and clock.stopped and curve:  # A plan within one cap is within the next.
+            curve.append(_carried_over(curve[-1], cap, free.bound))
+            continue
         progress = free
         if cap < most:
             progress = clock.stage(min(1, 2 / (len(caps) - done)))
             progress.raise_bound(free.bound)
+            starts: tuple[Array, ...] = () if last.state is None else (last.state,)
+            for state in starts:
+                progress.offer(last.score, state)
             capped = replace(goal, max_operations=cap)
             run_method(circuit, capped, settings, progress=progress, starts=starts)
             clock.absorb(progress)
         curve.append(_capped_plan(circuit, cap, progress, gap))
-        starts = () if progress.state is None else (progress.state,)
+        last = progress
     before = flow_of(circuit, circuit.present)
     return OperationsCurve(
         network=before.network,
@@ -109,15 +115,21 @@ def operations_curve(
         held=held_ids(circuit.network),
         seconds=clock.seconds,
         interrupted=clock.interrupted,
-        warnings=(*before.warnings, *held_warnings(circuit.network)),
+        warnings=(*before.warnings, *withheld_warnings(clock), *held_warnings(circuit.network)),
     )
+
+
+def _carried_over(plan: CappedPlan, cap: int, bound_kw: float) -> CappedPlan:
+    status = "feasible" if plan.status in FEASIBLE else "unknown"
+    gap = gap_percent(plan.loss_kw, bound_kw)
+    return replace(plan, max_operations=cap, status=status, gap_percent=gap)
 
 
 def _stride(circuit: Circuit) -> int:
     """Two, if every change of a switch takes one operation and so every exchange two."""
     edges = circuit.edges
     single = (edges["operations"] * edges["allowed"]).max(initial=0) <= 1
-    return 2 if single and not has_several_ways(circuit).any() else 1
+    return 2 if single and circuit.follows_buses and not has_several_ways(circuit).any() else 1
 
 
 def _capped_plan(circuit: Circuit, cap: int, progress: Progress, gap: float) -> CappedPlan:

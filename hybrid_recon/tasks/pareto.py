@@ -17,7 +17,7 @@ from hybrid_recon.errors import InputError, listed, require_choice
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import require_balanced
-from hybrid_recon.results.audit import objections
+from hybrid_recon.results.audit import objections, withheld_warnings
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
 from hybrid_recon.solving.goals import goal_of
@@ -25,6 +25,10 @@ from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.running import Run, Settings, check_method_applies, prepare, run_method
 from hybrid_recon.tasks.read import Source, read_network
 
+_CUT_SHORT = (
+    "the exact search was cut short: the front may lack points, and its last may be dominated; "
+    "raise --time-limit or --evaluations"
+)
 _ENS_STEP = 1e-6  # relative: the exact front tells points apart that differ by this much
 
 
@@ -140,6 +144,8 @@ def find_front(circuit: Circuit, goal: Goal, settings: Settings) -> Front:
         warnings=(
             *circuit.network.warnings,
             *["a missing repair_hours counts as 1 h"] * unrepaired,
+            *withheld_warnings(clock),
+            *[_CUT_SHORT] * (settings.name == "hybrid" and not proven and not clock.withheld),
             *held_warnings(circuit.network),
         ),
         held=held_ids(circuit.network),

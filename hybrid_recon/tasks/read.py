@@ -2,6 +2,7 @@
 
 import difflib
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from hybrid_recon.instances.catalogue import DATA, catalogue
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, unchecked_copy
 from hybrid_recon.solving.limits import with_limits_as
+from hybrid_recon.solving.witness import witnessed
 
 # A Network, a bundled name, a path, or a pandapower net.
 Source = Network | str | os.PathLike[str] | Any
@@ -71,16 +73,17 @@ def _read(source: Source, options: ReadOptions) -> Network:
     if isinstance(source, Network):
         return with_options(source, options)
     if isinstance(source, dict) and "bus" in source:
-        return with_options(read_pandapower(source, options.unlock), options)
+        return with_options(witnessed(read_pandapower(source, options.unlock)), options)
     if not isinstance(source, str | os.PathLike):
         kind = type(source).__name__
         raise InputError(f"a network is a Network, a name, a path or a pandapower net, not {kind}")
     if isinstance(source, str) and source in catalogue():
         entry = catalogue()[source]
-        network = read_path(DATA / source / entry.get("file", ""), options)
+        options = replace(options, encoding=None, decimal=None)  # Those are for the user's files.
+        network = read_path(DATA / source / entry.get("file", ""), options, witnessed)
         return unchecked_copy(network, warnings=[entry["warning"]] if "warning" in entry else [])
     if not str(source) or not os.path.exists(source):
         similar = difflib.get_close_matches(str(source), catalogue(), 1)
         hint = f"did you mean {similar[0]}?" if similar else "`hybrid-recon list` shows the latter"
         raise InputError(f"{str(source)!r} is neither a file nor a bundled network; {hint}")
-    return read_path(Path(source), options)
+    return read_path(Path(source), options, witnessed)

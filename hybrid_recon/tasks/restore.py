@@ -19,6 +19,7 @@ from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Plan, Step
 from hybrid_recon.results.result import Result, Row, detail_of
+from hybrid_recon.solving.coverage import reasons_to_withhold
 from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.phases.confirming import confirmed
 from hybrid_recon.solving.planning import held_ids, make_plan
@@ -55,9 +56,11 @@ class Restoration(Plan):
         action = (
             self._action()
             if self.operations
-            else "no switching helps"
-            if self.unserved_kw
             else "no switching is needed"
+            if not self.unserved_kw
+            else "no switching helps"
+            if self.proven["served_load"]
+            else "no switching was found that helps"
         )
         return (
             f"{self.network} without {listed(self.outage)}: {action}. {served} "
@@ -79,15 +82,31 @@ class OutageTable(Result):
     def to_table(self) -> list[Row]:
         names = ["outage", "status", "unserved_kw", "operations", "loss_kw", "v_min_pu"]
         names += ["to_close", "to_open"]
-        return [{name: getattr(plan, name) for name in names} for plan in self.outages]
+        return [
+            {name: getattr(plan, name) for name in names} | {"unproven": _unproven(plan)}
+            for plan in self.outages
+        ]
 
     def summary(self) -> str:
         whole = sum(not p.unserved_kw and p.status in ("optimal", "feasible") for p in self.outages)
         text = f"{self.network}: {whole} of {len(self.outages)} outages can be restored in full."
         worst = max(self.outages, key=lambda plan: plan.unserved_kw, default=None)
-        if worst is None or not worst.unserved_kw:
-            return text
-        return f"{text} The worst, {worst.outage[0]}, leaves {worst.unserved_kw:.1f} kW unserved."
+        if worst and worst.unserved_kw:
+            at_most = "" if worst.proven["served_load"] else "at most "
+            unserved = f"{at_most}{worst.unserved_kw:.1f} kW"
+            text += f" The worst, {worst.outage[0]}, leaves {unserved} unserved."
+        if doubtful := [plan.outage[0] for plan in self.outages if not plan.proven["served_load"]]:
+            text += (
+                f" For {listed(doubtful, 5)} the unserved load is not proven: a better plan may "
+                "exist, which a longer --time-limit may find."
+            )
+        return text
+
+
+def _unproven(plan: Restoration) -> str | None:
+    """The figures of a plan that may not be the best."""
+    names = {"served_load": "unserved load", "operations": "operations", "loss": "loss"}
+    return ", ".join(name for level, name in names.items() if not plan.proven[level]) or None
 
 
 def restore(
@@ -149,18 +168,19 @@ def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings
     isolation = isolate(network, outage)
     if isolation.operations > goal.max_operations:
         raise InputError(f"isolating {listed(outage)} takes more than --max-operations allows")
-    circuit = build_circuit(isolation.network, Rules(isolating=isolation.before))
+    circuit = build_circuit(isolation.network, Rules(isolating=isolation.before, may_shed=True))
     goal = replace(goal, may_shed=True, max_operations=goal.max_operations - isolation.operations)
     last, proven = Levels(circuit, settings, clock).solve(goal)
+    last.withhold([*clock.withheld, *reasons_to_withhold(circuit, goal, last)])
     steps_deadline = clock.started + 1.07 * (clock.deadline - clock.started) + 0.7
     start = _isolated_state(circuit, isolation, last.state)
-    plan = make_plan(circuit, goal, settings, last, steps_deadline, start)
-    if plan.status not in FEASIBLE:
+    plan = confirmed(make_plan(circuit, goal, settings, last, steps_deadline, start))
+    if plan.status not in FEASIBLE or detail_of(plan).withheld:
         proven = Proven(False, False, False)
     elif not all(proven):
         plan = replace(plan, status="feasible")
     plan = replace(
-        _since_outage(confirmed(plan), network, isolation),
+        _since_outage(plan, network, isolation),
         evaluations=clock.evaluations,
         seconds=clock.seconds,
         interrupted=clock.interrupted,
@@ -171,7 +191,7 @@ def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings
         outage=tuple(outage),
         unserved_kw=float(sum(max(bus.p_kw, 0) for bus in dark)),
         unserved_buses=tuple(bus.id for bus in dark),
-        proven=proven._asdict(),
+        proven={level: bool(holds) for level, holds in proven._asdict().items()},
     )
 
 

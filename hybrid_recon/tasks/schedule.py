@@ -11,19 +11,20 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import without_limits
 from hybrid_recon.engine.graph.switching import Rules
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profiles import Period, read_profile
-from hybrid_recon.network.network import Network, require_balanced
+from hybrid_recon.network.network import Network, differences_of, require_balanced
 from hybrid_recon.results.audit import audit_warnings, audited_status, objections
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Step
 from hybrid_recon.results.result import Detailed, Result, Row, known, plain
 from hybrid_recon.solving.goals import goal_of
-from hybrid_recon.solving.limits import with_limits_as, with_only
+from hybrid_recon.solving.limits import with_limits_as
 from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.running import Settings, check_method_applies, prepare, toy_circuit
 from hybrid_recon.solving.schedules.load_cases import LoadCases
@@ -33,7 +34,8 @@ from hybrid_recon.solving.steps import phase_shift_warnings, switching_steps
 from hybrid_recon.tasks.read import Source, read_network
 
 _MOST_WARNINGS_OF_STEPS = 20
-_AUDIT_S_PER_PERIOD = 1e-3
+_NO_LOSS_KWH = 1e-9
+_AUDIT_S_PER_PERIOD, _AUDIT_S_PER_BUS = 1e-3, 1e-6
 
 
 @dataclass(frozen=True)
@@ -89,10 +91,14 @@ class Schedule(Result, Detailed[ScheduleDetail]):
         unswitched = self.initial_energy_loss_kwh
         against = "" if unswitched is None else f", against {unswitched:.1f} kWh without switching"
         certainty = "This is optimal, proven within" if self.status == "optimal" else "The gap is"
+        gap = (
+            "Nothing is proven"
+            if self.gap_percent is None
+            else f"{certainty} {self.gap_percent:.3f} %"
+        )
         return (
             f"{self.network}: {self.operations} operations over {len(self.periods)} periods give "
-            f"a loss of {self.energy_loss_kwh:.1f} kWh{against}. "
-            f"{certainty} {self.gap_percent:.3f} %."
+            f"a loss of {self.energy_loss_kwh:.1f} kWh{against}. {gap}."
         )
 
 
@@ -133,13 +139,17 @@ def schedule(
     _compile()
     clock = Progress(time_limit or math.inf)
     deadline = clock.deadline + 0.03 * (time_limit or 0) + 0.5
-    clock.deadline -= min(_AUDIT_S_PER_PERIOD * len(periods), 0.2 * (time_limit or 0))
+    audit_s = (_AUDIT_S_PER_PERIOD + _AUDIT_S_PER_BUS * len(grid.buses)) * len(periods)
+    clock.deadline -= min(audit_s, 0.2 * (time_limit or 0))
     hours = np.array([period.hours for period in periods])
     scheduler = Scheduler(LoadCases(circuit, periods), hours, terms, gap, clock)
     try:
         scheduler.run()
     except KeyboardInterrupt:
         clock.interrupted, deadline = True, time.perf_counter() + 1
+    clock.withhold(differences_of(grid))
+    if abs(clock.value) < _NO_LOSS_KWH and (clock.state == circuit.present).all():
+        clock.withhold(["no period has any loss. Were the loads and the resistances read?"])
     return _result(scheduler, periods, deadline, [*grid.warnings, *notes, *held_warnings(grid)])
 
 
@@ -179,6 +189,7 @@ def _result(
     operations = sum(row.operations for row in rows)
     total = None if energy is None else energy + scheduler.terms.switch_cost_kwh * operations
     bound = known(min(max(clock.bound, 0), math.inf if total is None else total))
+    bound = None if clock.withheld else bound
     return Schedule(
         network=circuit.network.name,
         status=audited_status(clock, scheduler.gap, faults),
@@ -204,7 +215,7 @@ def _initial_losses(scheduler: Scheduler, deadline: float) -> Array:
     """By case. A state that is meshed or breaks a limit has no score that tells its loss."""
     cases = scheduler.cases
     unlimited = copy.copy(cases)
-    unlimited.circuit = build_circuit(with_only(cases.circuit.network, None))
+    unlimited.circuit = without_limits(cases.circuit)
     scores = np.asarray(unlimited.scores(unlimited.circuit.present[None], Progress()))[:, 0, 0]
     for case in np.flatnonzero(scores >= INFEASIBLE).tolist():
         in_time = case < 100 or time.perf_counter() < deadline

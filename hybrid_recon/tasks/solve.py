@@ -24,6 +24,7 @@ from hybrid_recon.solving.running import (
     prepare,
     run_method,
 )
+from hybrid_recon.solving.threads import leaving_no_thread
 from hybrid_recon.solving.violations import find_next_best
 from hybrid_recon.tasks.read import Source, read_network
 
@@ -94,7 +95,8 @@ class Solver:
         progress = Progress(self._settings.time_limit or math.inf)
         grid = self._circuit.network.with_loads(load, generation)
         circuit = replace(with_buses(self._circuit, bus_table(grid.buses)), network=grid)
-        return solve_circuit(circuit, self._goal, self._settings, progress, self._memory)
+        with leaving_no_thread():  # The next solve changes the model that they work on.
+            return solve_circuit(circuit, self._goal, self._settings, progress, self._memory)
 
 
 def solve_circuit(

@@ -14,7 +14,7 @@ from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.claims import Claim, read_claims
 from hybrid_recon.instances.catalogue import copies_of
 from hybrid_recon.network.index import Ids, split_ids
-from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.network.network import Network, differences_of, index_of
 from hybrid_recon.network.placing import (
     Choice,
     Placing,
@@ -27,8 +27,8 @@ from hybrid_recon.network.placing import (
     read_units,
     with_units,
 )
-from hybrid_recon.results.audit import audited_flow
-from hybrid_recon.results.flow import Flow
+from hybrid_recon.results.audit import audited_flow, withheld_warnings
+from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.result import known
 from hybrid_recon.results.verdict import Verdict, VerdictDetail, Verdicts, agrees
 from hybrid_recon.solving.planning import held_ids, held_warnings
@@ -78,8 +78,9 @@ def verify_claims(
     warnings = [*grid.warnings, *held_warnings(grid)]
     rows = read_claims(Path(claims), grid, warnings, encoding=encoding, decimal=decimal)
     verdicts = judge(grid, rows, tolerance, gap, time_limit, choice_of(grid, placing))
+    warnings += [note for verdict in verdicts for note in verdict.warnings]
     interrupted = any(verdict.interrupted for verdict in verdicts)
-    return Verdicts(grid.name, tuple(verdicts), interrupted, tuple(warnings))
+    return Verdicts(grid.name, tuple(verdicts), interrupted, tuple(dict.fromkeys(warnings)))
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ class _Standard:
     choice: Choice | None
     bound_kw: float | None
     interrupted: bool
+    warnings: list[str]
 
 
 def judge(
@@ -153,6 +155,7 @@ def _best(
         choice=settings.choice,
         bound_kw=known(min(progress.bound, progress.value)),
         interrupted=progress.interrupted,
+        warnings=withheld_warnings(progress),
     )
 
 
@@ -170,6 +173,8 @@ def _standing(flow: Flow, faults: list[str], standard: _Standard, gap: float) ->
     loss_kw, bound_kw = flow.loss_kw, standard.bound_kw
     if not flow.radial:
         return "not_radial"
+    if differences_of(circuit_of(flow).network) or (loss_kw is None and standard.warnings):
+        return "undecided"
     if loss_kw is None or not flow.feasible or faults:
         return "infeasible"
     if bound_kw is not None and loss_kw - bound_kw <= allowance(loss_kw, gap):
@@ -214,14 +219,14 @@ def _verdict(
         choice=standard.choice,
         outside_choice=tuple(outside(standard.choice, claim.placed)) if standard.choice else (),
         holds_on=(),
-        _detail=VerdictDetail(flow, tolerance),
+        _detail=VerdictDetail(flow, tolerance, gap),
     )
     if flow is None:
         return unjudged
     moved, loss_kw = index_of(network).moved_locks(claim.open), flow.loss_kw
     verdict = _standing(flow, _objections(network, claim, standard.choice), standard, gap)
     holds, copies = None, []
-    if claim.claimed_kw is not None:
+    if claim.claimed_kw is not None and not differences_of(network):
         holds = flow.radial and loss_kw is not None and agrees(claim.claimed_kw, loss_kw, tolerance)
         if not holds:
             copies = _copies_that_agree(network.name, claim, claim.claimed_kw, tolerance)
@@ -240,5 +245,5 @@ def _verdict(
         unfed_buses=flow.unfed_buses,
         violations=flow.violations,
         locked_switches_moved=tuple(moved),
-        warnings=(*flow.warnings, *held_warnings(network)),
+        warnings=(*flow.warnings, *standard.warnings, *held_warnings(network)),
     )

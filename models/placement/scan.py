@@ -19,7 +19,6 @@ from hybrid_recon.models.placement.sizing import is_spent, size_units
 from hybrid_recon.models.placement.steps import screen_gain, take_sites
 from hybrid_recon.models.placement.tree import lay_out, list_limits
 
-_MOST_BOXES = 3000
 _ROUNDING = 1e-9  # of the screen's own arithmetic, as a share of its value without units
 
 # One unit's turn in the scan. Pairs hold a value for each axis.
@@ -216,7 +215,7 @@ def _examine(sizer: Sizer, state: Array, without_units: float) -> None:
     if not _screen_holds_within_caps(sizer):
         bound = -np.inf
     if not bound >= notes.cutoff:
-        unproven = size_units(sizer, state, as_int(_MOST_BOXES))
+        unproven = size_units(sizer, state, sizer.notes[0].most_boxes)
         notes.unproven = min(notes.unproven, max(unproven, bound))
 
 

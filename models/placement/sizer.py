@@ -41,6 +41,7 @@ NOTES = record(
     most_total="f8",
     is_solved="?",  # whether the last power flow converged
     watched="i8",
+    most_boxes="i8",  # of sizes, that a scan may search for one tree and one set of sites
     cut="f8",  # with the rows' prices, a bound on the tree's loss for any sites
     cut_has_loss="?",  # or else it bounds only the limits' excess
     score="f8",  # of `found`

@@ -120,6 +120,8 @@ def _descend(sizer: Sizer) -> float:
         if np.isnan(constant):
             break
         bound = max(bound, _certify(sizer, constant))
+        if bound < notes.cutoff and notes.is_solved and not is_convex(sizer):
+            bound = max(bound, _certify_by_active_power(sizer))
         if bound >= notes.cutoff:
             break
         for size in sizer.sizes:
@@ -138,6 +140,19 @@ def _descend(sizer: Sizer) -> float:
 def _certify(sizer: Sizer, constant: float) -> float:
     bound = constant + least_over_sizes(sizer) - most_shortfall(sizer)
     return -np.inf if np.isnan(bound) else bound
+
+
+@inner
+def _certify_by_active_power(sizer: Sizer) -> float:
+    """Reverse reactive flow is what makes the loss concave. Tangents at Q = 0 leave it out."""
+    for i in range(1, sizer.tree.facts[0].count):
+        sizer.work[i].slope_q = 0.0
+    constant = weigh_loss(sizer, 1.0) + linearise(sizer)
+    bound = _certify(sizer, constant) if is_convex(sizer) else -np.inf
+    for i in range(1, sizer.tree.facts[0].count):
+        sizer.work[i].slope_q = sizer.work[i].q / sizer.work[i].v
+    linearise(sizer)
+    return bound
 
 
 @inner

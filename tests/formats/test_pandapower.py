@@ -121,8 +121,6 @@ def test_moving_load_across_a_phase_shift_is_warned_of():
 @pytest.mark.parametrize(
     ("add", "message"),
     [
-        (lambda net: pp.create_asymmetric_load(net, 4, 0.1), "asymmetric_load 0"),
-        (lambda net: pp.create_xward(net, 4, 1, 1, 1, 1, 1, 1, 1), "xward 0"),
         (lambda net: pp.create_impedance(net, 4, 5, 0.1, 0.1, 1, rtf_pu=0.2), "impedance 0"),
         (lambda net: pp.set_user_pf_options(net, distributed_slack=True), "distributed_slack"),
     ],

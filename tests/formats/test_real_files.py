@@ -112,8 +112,15 @@ def test_one_error_names_all_that_is_open_with_a_command_that_works(write):
         hr.InputError, match=r"lines \(6 × 5\), loads \(5 × 3\).*--base-kv.*--ties"
     ) as error:
         hr.read_network(path)
-    command = shlex.split(str(error.value).split("try: hybrid-recon ")[1].replace(" KV", " 11"))
-    assert "51.286 kW" in CliRunner().invoke(app, command).stdout
+    advice = str(error.value).split("try: hybrid-recon ")[1]
+    answers = {"KV": "11", "IDS": "6", "--branches NAME": "--branches lines"}
+    answers |= {
+        "--buses NAME": "--buses loads",
+        "--bus-columns NAMES": "--bus-columns bus,p_kw,q_kvar",
+    }
+    for capitals, answer in (answers | {"NAMES": PICKED["columns"]}).items():
+        advice = advice.replace(capitals, answer)
+    assert "51.286 kW" in CliRunner().invoke(app, shlex.split(advice)).stdout
 
 
 @pytest.mark.parametrize(

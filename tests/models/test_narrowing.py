@@ -1,14 +1,11 @@
-import os
-
 import numpy as np
 import pytest
 
 import hybrid_recon as hr
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.solving import hybrid
+from tests.effort import EFFORT
 from tests.models.cases import model_and_cases, nodes_around
-
-EFFORT = int(os.environ.get("HYBRID_RECON_TEST_EFFORT", "1"))
 
 
 def junction_ranges(model, narrowing):

@@ -1,7 +1,6 @@
 """Whatever prices the search finds, their bound is true."""
 
 import itertools
-import os
 
 import numpy as np
 import pytest
@@ -20,11 +19,10 @@ from hybrid_recon.models.proof.frontier import Frontier
 from hybrid_recon.models.proof.proof import Proof
 from hybrid_recon.models.proof.relaxation import Model
 from hybrid_recon.solving import hybrid
+from tests.effort import EFFORT
 from tests.models.cases import model_and_cases, nodes_around
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network, with_binding_limits
-
-EFFORT = int(os.environ.get("HYBRID_RECON_TEST_EFFORT", "1"))
 
 
 def at_most(loss_kw):

@@ -70,9 +70,10 @@ def test_with_its_cuts_the_model_gives_the_ac_loss():
 def test_a_detached_loop_of_unloaded_buses_is_no_solution():
     """Each line from the source leaks 10 kW. A ring left to itself would lose nothing."""
     buses = [hr.Bus("s", "source", 10), *(hr.Bus(name, "load", 10) for name in "abc")]
+    buses.append(hr.Bus("d", "load", 10, p_kw=1))
     pairs = ("sa", "sb", "sc", "ab", "bc", "ca")
     lines = [hr.Branch(p, *p, 1, 1, p[0] == "s", g_us=100.0 * (p[0] == "s")) for p in pairs]
-    plan = hr.solve(hr.Network(buses, lines), "milp")
+    plan = hr.solve(hr.Network(buses, [*lines, hr.Branch("sd", "s", "d", 1, 1)]), "milp")
     assert (plan.status, plan.loss_kw) == ("optimal", pytest.approx(10, rel=1e-3))
 
 

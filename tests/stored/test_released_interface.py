@@ -31,7 +31,7 @@ def test_parameters_keep_their_places_and_defaults(release, name):
     defaults = {parameter: default for parameter, _, default in new}
     for place, (parameter, kind, default) in enumerate(old):
         assert default in ("required", defaults.pop(parameter))
-        assert kind == "KEYWORD_ONLY" or new[place][:2] == [parameter, kind]
+        assert kind in ("KEYWORD_ONLY", "VAR_KEYWORD") or new[place][:2] == [parameter, kind]
     assert "required" not in defaults.values()
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -16,11 +15,11 @@ from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.network.switches import is_own_switch
 from hybrid_recon.solving import hybrid
 from hybrid_recon.solving.schedules import scheduling
+from tests.effort import EFFORT
 from tests.truth.oracle import brute_force, operations
 from tests.truth.random_networks import random_network, with_binding_limits
 
 # Set this to 20 or more after a change to the model.
-EFFORT = int(os.environ.get("HYBRID_RECON_TEST_EFFORT", "1"))
 
 
 def seeds(first, count):

@@ -2,16 +2,14 @@
 
 import itertools
 import math
-import os
 
 import numpy as np
 import pytest
 
 import hybrid_recon as hr
+from tests.effort import EFFORT
 from tests.truth.cable_grids import cable_grid
 from tests.truth.every_switch import after_outage, every_state, open_now
-
-EFFORT = int(os.environ.get("HYBRID_RECON_TEST_EFFORT", "1"))
 
 
 def seeds(first, count):
@@ -27,9 +25,13 @@ def feasible_states(network):
 
 
 def usable_grid(seed):
-    """The first grid from this seed on whose locks leave a radial configuration."""
+    """The first grid from this seed on that has load, and a radial configuration."""
     grids = (cable_grid(seed + step * 10**8) for step in itertools.count())
-    return next(grid for grid in grids if every_state(grid))
+    return next(
+        grid
+        for grid in grids
+        if any(b.p_kw for b in grid.buses if b.kind == "load") and every_state(grid)
+    )
 
 
 @seeds(0, 40)

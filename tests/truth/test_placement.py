@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from dataclasses import replace
 from functools import lru_cache
 
@@ -11,10 +10,10 @@ import pytest
 from scipy.optimize import minimize
 
 from hybrid_recon import InputError, place
+from tests.effort import EFFORT
 from tests.truth.oracle import brute_force, judge, operations
 from tests.truth.random_networks import random_network
 
-EFFORT = int(os.environ.get("HYBRID_RECON_TEST_EFFORT", "1"))
 CHOICES = [
     {"generators": 2, "max_kw": 1500},
     {"generators": 2, "max_kw": 400, "max_total_kw": 600},
@@ -141,6 +140,9 @@ def test_bound_and_optimum(seed):
     )
     if found.status == "infeasible":
         assert true_kw == math.inf
+        return
+    if "the network has no lo" in str(found.warnings):  # no load, or no loss
+        assert (found.status, true_kw) == ("feasible", pytest.approx(0, abs=1e-6))
         return
     assert found.status == "optimal"
     assert found.lower_bound_kw <= true_kw + 1e-6

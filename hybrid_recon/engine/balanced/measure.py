@@ -35,6 +35,7 @@ def measure(circuit: Circuit, solution: Solution, shift_by_node: Array | float =
     current, power = _branch_ends(circuit, solution, ends)
     _fill_rated_couplers(circuit, np.nan_to_num(magnitude), np.nan_to_num(load), current, power)
     rated = np.isfinite(sections.limit).any(axis=1)
+    is_own = ~circuit.buses["is_equivalent"][sections.to_bus]
     amperes = np.column_stack([sections.from_amperes, sections.to_amperes])
     return Reading(
         buses=circuit.buses,
@@ -45,7 +46,7 @@ def measure(circuit: Circuit, solution: Solution, shift_by_node: Array | float =
         amperes=(current * amperes).max(axis=1),
         loading=np.where(rated, (current / sections.limit).max(axis=1), np.nan),
         transit_kw=_transit(edges, ends, solution.current) * KW_PER_UNIT,
-        loss_kw=float(np.nansum(power.real)) * KW_PER_UNIT,
+        loss_kw=float(np.nansum(power.real[is_own])) * KW_PER_UNIT,
         load_kw=float(np.nansum(load.real)) * KW_PER_UNIT,
         amp_km=float(np.sum(abs(solution.current) * edges["amperes"] * edges["length_km"])),
         km=float(edges["length_km"][(solution.state == 0) & (ends[:, 1] != 0)].sum()),

@@ -68,6 +68,7 @@ def _score_cases(
         for index in range(len(buses)):
             bus, node, factor = buses[index], engine.nodes[node_of_bus[index]], factors[case, index]
             node.load += factor * bus.power_load - generation[case] * bus.generation
+            node.load += (1 - factor) * bus.storage - (1 - generation[case]) * bus.capacitor
             node.current_load += factor * bus.current_load
             node.shunt += bus.shunt + factor * bus.impedance_load.conjugate()
         forget(engine)

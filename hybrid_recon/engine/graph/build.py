@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.gangs import Gangs
 from hybrid_recon.engine.graph.merging import (
     check_parallel,
     couplers_to_merge,
     edge_groups,
-    gang_groups,
 )
 from hybrid_recon.engine.graph.sections import Sections, column, merge_parallel, sections_of
 from hybrid_recon.engine.graph.switching import Rules, fill_switching
@@ -21,7 +21,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.placing import Unit, with_units
-from hybrid_recon.network.records import Bus
+from hybrid_recon.network.records import Bus, capacitor_kvar
 from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
 
 # A bus in per unit. Its load has three parts, each given as the power that it draws at 1 pu.
@@ -30,6 +30,8 @@ BUS = record(
     current_load="c16",
     impedance_load="c16",
     generation="c16",
+    storage="c16",  # the part of the load that no factor scales
+    capacitor="c16",  # and of the generation
     shunt="c16",  # admittance
     priority="f8",
     v_min="f8",
@@ -37,6 +39,7 @@ BUS = record(
     v_set="f8",
     is_source="?",
     in_service="?",
+    is_equivalent="?",  # a voltage that stands for an outside grid, whose loss is not the owner's
 )
 LOAD_PARTS = ("power_load", "current_load", "impedance_load")
 
@@ -49,8 +52,11 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
     tail, head = node_of_bus[sections.from_bus], node_of_bus[sections.to_bus]
     dead = ~buses["in_service"]
     forced = (OPEN_FROM * dead[sections.from_bus] + OPEN_TO * dead[sections.to_bus]).astype(np.int8)
+    rules, branches, phase_graph = rules or Rules(), network.branches, None
     if phases := phases_of(network):
-        groups = gang_groups(network, phases.gangs, tail, head, forced)
+        gangs = Gangs(phases, branches, tail, head, forced, buses["is_source"])
+        gangs = gangs if rules.may_shed else gangs.with_vital_switches_held()
+        groups, branches, phase_graph = gangs.groups, gangs.branches, gangs.graph()
     else:
         groups = edge_groups(network, tail, head, forced, merged)
     first = np.array([members[0] for members in groups], dtype=np.int64)
@@ -63,7 +69,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
     nodes = _nodes(network.buses, buses, node_of_bus)
     edges, shunts = _edges(network, sections, groups, first)
     edges["tail"], edges["head"] = tail[first], head[first]
-    fill_switching(edges, network.branches, first, forced[first], shunts, rules or Rules())
+    fill_switching(edges, branches, first, forced[first], shunts, rules)
     links = _links(nodes, edges, shunts)
     if phases:
         edges["operations"] *= np.array([len(group) for group in groups], dtype=np.int32).reshape(
@@ -84,6 +90,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
         branch_of_edge=first,
         forced_open=forced,
         merged_couplers=np.flatnonzero(merged),
+        phase_graph=phase_graph,
     )
 
 
@@ -92,7 +99,8 @@ def with_scaled_loads(circuit: Circuit, load: float | Array, generation: float) 
     buses = circuit.buses.copy()
     for part in LOAD_PARTS:
         buses[part] *= load
-    buses["generation"] *= generation
+    buses["power_load"] += buses["storage"] * (1 - load)
+    buses["generation"] = buses["generation"] * generation + buses["capacitor"] * (1 - generation)
     return with_buses(circuit, buses)
 
 
@@ -123,10 +131,13 @@ def bus_table(records: Sequence[Bus]) -> Array:
     buses["current_load"], buses["impedance_load"] = share(load, "i"), share(load, "z")
     buses["power_load"] = load - buses["current_load"] - buses["impedance_load"]
     buses["generation"] = per_unit("gen_kw", "gen_kvar")
+    buses["storage"] = per_unit("storage_kw", "storage_kvar")
+    buses["capacitor"] = 1j * np.array(list(map(capacitor_kvar, records))) / KW_PER_UNIT
     buses["shunt"] = per_unit("shunt_kw", "shunt_kvar").conj()
     buses["priority"] = column(records, "priority")
     for name in ("v_min", "v_max", "v_set"):
         buses[name] = column(records, f"{name}_pu")
+    buses["is_equivalent"] = [bus.internal and bus.kind == "generator" for bus in records]
     buses["in_service"] = [bus.in_service for bus in records]
     buses["is_source"] = [bus.in_service and bus.kind == "source" for bus in records]
     return buses

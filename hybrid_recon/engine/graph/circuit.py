@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from hybrid_recon.engine.graph.conductors import PhaseGraph
 from hybrid_recon.engine.graph.sections import Sections
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import COLLAPSE_PU
 from hybrid_recon.network.index import Ids, Index
 from hybrid_recon.network.network import Network, index_of, phases_of
 from hybrid_recon.network.records import Branch
@@ -30,6 +32,7 @@ class Circuit:
     branch_of_edge: Array  # the first of its branches
     forced_open: Array  # of each branch: the ends at buses out of service
     merged_couplers: Array  # the branches that join the buses of a node
+    phase_graph: PhaseGraph | None  # of a three-phase feeder
 
     @property
     def index(self) -> Index:
@@ -38,6 +41,16 @@ class Circuit:
     @property
     def is_three_phase(self) -> bool:
         return phases_of(self.network) is not None
+
+    @property
+    def follows_buses(self) -> bool:
+        """Whether every radial configuration is a spanning tree of the nodes."""
+        return self.phase_graph is None or self.phase_graph.follows_buses
+
+    @property
+    def fixed_loops(self) -> tuple[tuple[str, ...], ...]:
+        """The loops that no switch can open. Only a three-phase feeder is solved with any."""
+        return self.phase_graph.fixed_loops if self.phase_graph else ()
 
     @property
     def present(self) -> Array:
@@ -76,6 +89,14 @@ class Circuit:
 
     def operations(self, state: Array) -> int:
         return int(self.edges["operations"][np.arange(len(state)), state].sum())
+
+
+def without_limits(circuit: Circuit) -> Circuit:
+    """For a balanced circuit's scores. Its records, and so its reports, keep their limits."""
+    nodes, edges = circuit.nodes.copy(), circuit.edges.copy()
+    nodes["v_min"], nodes["v_max"] = COLLAPSE_PU, np.inf
+    edges["end_meter"], edges["idle_loading"] = edges["first_meter"], 0
+    return replace(circuit, nodes=nodes, edges=edges)
 
 
 def apparent_loads(circuit: Circuit) -> Array:

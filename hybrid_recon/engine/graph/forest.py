@@ -35,13 +35,13 @@ def grow(nodes: Array, links: Array, state: Array, up: Array, order: Array) -> i
 def span(tail: Array, head: Array, order: Array, groups: Array, state: Array) -> None:
     """Close each edge in `order` that makes no loop. `groups` starts as each node's own number."""
     for edge in order:
-        one, other = _group_of(groups, tail[edge]), _group_of(groups, head[edge])
+        one, other = group_of(groups, tail[edge]), group_of(groups, head[edge])
         if one != other:
             groups[one], state[edge] = other, 0
 
 
 @inner
-def _group_of(groups: Array, node: int) -> int:
+def group_of(groups: Array, node: int) -> int:
     while groups[node] != node:
         groups[node] = groups[groups[node]]
         node = groups[node]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from hybrid_recon.engine.graph.forest import span
 from hybrid_recon.engine.graph.sections import Sections, column
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.errors import InputError, listed
@@ -77,32 +76,6 @@ def edge_groups(
             key = frozenset((tail[number], head[number]))
         groups.setdefault(key, []).append(number)
     return list(groups.values())
-
-
-def gang_groups(
-    network: Network, gangs: list[int], tail: Array, head: Array, forced: Array
-) -> list[list[int]]:
-    """The branches of each edge of a three-phase network: those in parallel that are alike.
-
-    Its power flow takes any graph. So a fixed branch that closes a fixed loop, as in a meshed
-    secondary, needs no edge, and the rest can still be a tree.
-    """
-    groups: dict[tuple[int, bool], list[int]] = {}
-    for number in np.flatnonzero(forced != OPEN_BOTH).tolist():
-        groups.setdefault((gangs[number], network.branches[number].closed), []).append(number)
-    # An edge takes its first member's locks, so one that cannot move goes first.
-    ordered = [
-        sorted(group, key=lambda n: network.branches[n].switchable) for group in groups.values()
-    ]
-    first = np.array([group[0] for group in ordered], dtype=np.int64)
-    is_fixed_edge = np.array([is_fixed(network.branches[n]) for n in first], dtype=bool) & (
-        forced[first] == 0
-    )
-    is_source = np.array([bus.kind == "source" and bus.in_service for bus in network.buses])
-    label = np.where(is_source, np.argmax(is_source), np.arange(len(is_source)))
-    left_out = is_fixed_edge.astype(np.int8)
-    span(tail[first], head[first], np.flatnonzero(is_fixed_edge), label, left_out)
-    return [group for group, is_left_out in zip(ordered, left_out, strict=True) if not is_left_out]
 
 
 def check_parallel(network: Network, sections: Sections, group: list[int]) -> None:

@@ -27,6 +27,7 @@ class Rules:
     isolating: Mapping[int, int] = field(default_factory=dict)
     # Whether a switch may move more than once, as in a schedule.
     may_return: bool = False
+    may_shed: bool = False  # whether buses may be left unfed
 
 
 def fill_switching(

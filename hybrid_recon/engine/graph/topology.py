@@ -39,7 +39,11 @@ def survey(circuit: Circuit, state: Array) -> Survey:
     forest.inherit(nodes, edges, up, order, angle, feeder, hours)
     extra = (state == 0) & fed[edges["tail"]]
     extra[up[up >= 0]] = False
-    return Survey(up, order, fed, angle, feeder, hours, np.flatnonzero(extra))
+    closing = np.flatnonzero(extra)
+    if len(closing) and circuit.phase_graph and not circuit.follows_buses:
+        on_conductors = circuit.phase_graph.closing_loops(up.tolist(), closing.tolist())
+        closing = np.array(on_conductors, dtype=np.int64)
+    return Survey(up, order, fed, angle, feeder, hours, closing)
 
 
 def loop_of(circuit: Circuit, found: Survey, tie: int) -> Array:
@@ -132,6 +136,10 @@ def radial_state(circuit: Circuit, preference: Array) -> Array:
 def nearest_radial_state(circuit: Circuit) -> Array:
     """The present state if it is radial, and otherwise the one the fewest operations away."""
     edges = circuit.edges
+    if not circuit.follows_buses:
+        found = survey(circuit, circuit.present)
+        if found.fed[circuit.to_feed].all() and not len(found.extra):
+            return circuit.present
     to_open = edges["operations"][np.arange(len(edges)), edges["usual_open"]]
     return radial_state(circuit, (to_open - edges["operations"][:, 0]).astype(float))
 

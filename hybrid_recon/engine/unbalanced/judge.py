@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.balanced.sweep import DIVERGED, squared
-from hybrid_recon.engine.graph.forest import across, grow
+from hybrid_recon.engine.graph.forest import across, group_of, grow
 from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
 from hybrid_recon.engine.layout import LIMIT_SLACK, record
-from hybrid_recon.engine.unbalanced.nodal import Nodal, set_closed, solve_nodal
+from hybrid_recon.engine.unbalanced.nodal import Nodal, served_w, set_closed, solve_nodal
 from hybrid_recon.engine.unbalanced.supply import Supply, spread
 
 # A dead phase violates more than any broken limit, and less than a collapse.
@@ -20,6 +20,12 @@ GUARD = record(low="f8", high="f8", per_volt="f8", node="u4", group="u4", bus="u
 # A rated conductor: its loading is the size of the sum of its terms, up to `end`.
 GAUGE = record(end="u4", owner="u4")
 TERM = record(weight="c16", node="u4")
+# A phase conductor of a switch, between two sections. Those of one edge stand together.
+POLE = record(edge="i8", node="i8", one="i8", other="i8")
+TOTALS = record(
+    least_load_w="f8",  # A configuration that serves less has collapsed.
+    failures="i8",  # how often the power flow has not settled
+)
 
 
 class Phases(NamedTuple):
@@ -30,7 +36,12 @@ class Phases(NamedTuple):
     witnesses: Array  # one guard for each group
     gauges: Array
     terms: Array
-    order: Array  # working memory for `grow`
+    poles: Array  # none where every loop of buses is one of conductors
+    # Working memory.
+    order: Array  # for `grow`
+    sections: Array  # the union-find forest of the poles' ends
+    totals: Array  # one record
+    failed: Array  # [failure, switch]: the states of those failures, while they fit
 
 
 @kernel
@@ -49,6 +60,8 @@ def solve_phases(engine: Any, index: int) -> None:
     feeder.loss = feeder.violation = 0.0
     feeder.bad_voltages = feeder.bad_currents = 0
     feeder.diverged = False
+    if feeder.meshed and len(phases.poles):
+        feeder.meshed = _has_conductor_loop(engine)
     if feeder.meshed:
         return
     set_switches(phases, engine.edges, engine.state)
@@ -61,13 +74,45 @@ def solve_phases(engine: Any, index: int) -> None:
         feeder.loss, feeder.bad_voltages = 1.0, len(phases.guards)
         return
     loss_w = solve_nodal(phases.nodal)
+    if not phases.nodal.is_settled[0]:
+        _note_failure(phases, engine.state)
     if np.isnan(loss_w):
         feeder.diverged, feeder.violation = True, DIVERGED
         feeder.loss, feeder.bad_voltages = 1.0, len(phases.guards)
     else:
-        feeder.loss = loss_w / 1e6
+        feeder.loss, least_w = loss_w / 1e6, phases.totals[0].least_load_w
+        if least_w > 0 and not engine.books[0].may_shed:
+            feeder.violation += max(1 - served_w(phases.nodal) / least_w, 0.0)
         _check_voltages(engine, feeder)
         _check_currents(phases, feeder)
+
+
+@inner
+def _has_conductor_loop(engine: Any) -> bool:
+    """As `conductors.Sets.join` has it, an edge's poles are all tested before any is joined."""
+    poles, sections, first = engine.phases.poles, engine.phases.sections, 0
+    for section in range(len(sections)):
+        sections[section] = section
+    for index in range(len(poles)):
+        pole = poles[index]
+        if engine.state[pole.edge] or not _is_fed(engine, pole.node):
+            first = index + 1
+            continue
+        if group_of(sections, pole.one) == group_of(sections, pole.other):
+            return True
+        if index + 1 == len(poles) or poles[index + 1].edge != pole.edge:
+            for own in range(first, index + 1):
+                sections[group_of(sections, poles[own].one)] = group_of(sections, poles[own].other)
+            first = index + 1
+    return False
+
+
+@inner
+def _note_failure(phases: Phases, state: Array) -> None:
+    totals = phases.totals[0]
+    for index in range(len(phases.switches) if totals.failures < len(phases.failed) else 0):
+        phases.failed[totals.failures, index] = state[phases.switches[index].edge]
+    totals.failures += 1
 
 
 @inner

@@ -8,7 +8,7 @@ from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.reading import ByPhase, Reading
 from hybrid_recon.engine.unbalanced.judge import Phases, set_switches
-from hybrid_recon.engine.unbalanced.nodal import solve_nodal
+from hybrid_recon.engine.unbalanced.nodal import served_w, solve_nodal
 from hybrid_recon.engine.unbalanced.wiring import Wiring, wiring_of
 
 _TURN = np.exp(2j * np.pi / 3 * np.arange(3))
@@ -20,15 +20,14 @@ def read_phases(circuit: Circuit, phases: Phases, state: Array, fed: Array) -> R
     set_switches(phases, circuit.edges, state)
     if np.isnan(loss_w := solve_nodal(nodal)):
         return None
-    draws = nodal.draws[~nodal.loads["generates"]]
-    load_w = (draws["v"] * (draws["y"] * draws["v"] + draws["extra"]).conj()).real.sum()
     reading = measure_phases(circuit, nodal.voltage[wiring.pattern.place], nodal.closed, fed)
     on_fed_bus = wiring.needed & fed[circuit.node_of_bus[wiring.model.bus_of_node]]
     dead = np.flatnonzero(on_fed_bus & ~phases.supply.has_supply[wiring.group])
     return replace(
         reading,
         loss_kw=loss_w / 1000,
-        load_kw=float(load_w) / 1000,
+        load_kw=served_w(nodal) / 1000,
+        least_load_kw=float(phases.totals["least_load_w"][0]) / 1000 * fed[circuit.to_feed].all(),
         dead_phases=tuple(np.unique(wiring.model.bus_of_node[dead]).tolist()),
     )
 
@@ -49,7 +48,7 @@ def measure_phases(circuit: Circuit, voltage: Array, closed: Array, fed: Array) 
     np.add.at(
         end_kva,
         (conductors.branch, conductors.end),
-        voltage[conductors.node] * current.conj() / 1000,
+        model.copies * voltage[conductors.node] * current.conj() / 1000,
     )
     rated = np.isfinite(wiring.limit_a)
     loading = (abs(current) * closed[conductors.branch] / wiring.limit_a)[rated]

@@ -15,6 +15,8 @@ from hybrid_recon.engine.layout import record
 
 TOLERANCE_PU = 1e-7
 MOST_ITERATIONS = 150
+# The neutral point of an unearthed winding can drift for ever, with little effect on the loss.
+_ROUGH_TOLERANCE_PU = 1e-3
 # A pivot this much smaller than its entries is rounding: the last node of a floating island.
 _SINGULAR = 1e-14
 _RUNAWAY_PU = 20.0
@@ -37,6 +39,7 @@ class Nodal(NamedTuple):
     loads: Array
     shunts: Array
     injections: Array
+    copies: int  # of the model, that make up the feeder
     # Working memory.
     closed: Array  # by owner
     stale: Array  # by pivot
@@ -46,6 +49,7 @@ class Nodal(NamedTuple):
     work: Array  # [node, (lower, upper)]
     voltage: Array
     draws: Array
+    is_settled: Array  # one flag: whether the last solve met the full tolerance
 
 
 @inner
@@ -181,19 +185,35 @@ def _loss_w(nodal: Nodal) -> float:
         loss -= (x[entry.row] * (entry.y * x[entry.column]).conjugate()).real
     for draw in nodal.draws:
         loss -= (draw.v * (draw.y * draw.v + draw.used).conjugate()).real
-    return loss
+    return nodal.copies * loss
+
+
+@kernel
+def served_w(nodal: Nodal) -> float:
+    """What the loads draw at the voltages in hand."""
+    total = 0.0
+    for index in range(len(nodal.loads)):
+        draw = nodal.draws[index]
+        if not nodal.loads[index].generates:
+            total += (draw.v * (draw.y * draw.v + draw.extra).conjugate()).real
+    return nodal.copies * total
+
+
+@inner
+def _converge(nodal: Nodal, tolerance_pu: float) -> bool:
+    for draw in nodal.draws:
+        draw.v = draw.extra = 0j
+    for _ in range(MOST_ITERATIONS):
+        change = _iterate_once(nodal)
+        if change < tolerance_pu**2 or change > _RUNAWAY_PU**2:
+            break
+    return change < tolerance_pu**2
 
 
 @kernel
 def solve_nodal(nodal: Nodal) -> float:
     """The loss in watts, or NaN if it diverges. The result never depends on earlier solves."""
     _factorise(nodal)
-    for draw in nodal.draws:
-        draw.v = draw.extra = 0j
-    for _ in range(MOST_ITERATIONS):
-        change = _iterate_once(nodal)
-        if change < TOLERANCE_PU**2:
-            return _loss_w(nodal)
-        if change > _RUNAWAY_PU**2:
-            break
-    return np.nan
+    nodal.is_settled[0] = _converge(nodal, TOLERANCE_PU)
+    is_solved = nodal.is_settled[0] or _converge(nodal, _ROUGH_TOLERANCE_PU)
+    return _loss_w(nodal) if is_solved else np.nan

@@ -13,11 +13,9 @@ import numpy as np
 from hybrid_recon.engine.jit import Array, kernel
 from hybrid_recon.engine.layout import record
 from hybrid_recon.network.groups import joined_groups
-from hybrid_recon.network.phases import PhaseModel, Shunt
+from hybrid_recon.network.phases import PhaseModel, Shunt, connected_nodes
 
 RULE = record(need="i4", also_need="i4", gives="i4", owner="i4")
-# Below this a node is a neutral, or dead. One that floats above it is told by having no path.
-_HOT_PU = 0.25
 
 
 class Supply(NamedTuple):
@@ -28,29 +26,22 @@ class Supply(NamedTuple):
 
 def supply_of(model: PhaseModel, movable: Array, sources: list[Shunt]) -> tuple[Supply, Array]:
     """The rules for these movable branches and live sources, and each node's group."""
-    hot = np.append(abs(model.present_v) > _HOT_PU * model.base_v, False).tolist()
-    always = len(model.gangs) + len(model.shunts)
-    joined, rules = [], []
-    for part in model.parts:
-        if part.windings is not None:
-            rules += [(*rule, always) for rule in _across_windings(part.windings, hot)]
-            continue
-        half = len(part.nodes) // 2
-        pairs = [
-            pair
-            for pair in zip(part.nodes[:half], part.nodes[half:], strict=True)
-            if min(pair) >= 0
-        ]
-        if not movable[part.branch]:
-            joined += pairs
-            continue
-        rules += [(a, a, b, part.branch) for pair in pairs for a, b in (pair, pair[::-1])]
-    ends = np.array(joined, dtype=int).reshape(-1, 2).T
+    hot = np.append(model.is_hot, False).tolist()
+    rules = [
+        (*rule, part.branch)
+        for part in model.parts
+        for rule in _across_windings(part.windings or [], hot)
+    ]
+    conductors = model.conductors[(model.conductors[:, 1:] >= 0).all(axis=1)]
+    for branch, one, other in conductors[movable[conductors[:, 0]]].tolist():
+        rules += [(one, one, other, branch), (other, other, one, branch)]
+    ends = conductors[~movable[conductors[:, 0]], 1:].T
     group = np.unique(joined_groups(len(model.base_v), *ends), return_inverse=True)[1]
     table = np.array(rules, dtype=int).reshape(-1, 4)
     table[:, :3] = group[table[:, :3]]
     at_source = np.zeros(group.max() + 1, dtype=bool)
-    at_source[[group[node] for source in sources for node in source.nodes if hot[node]]] = True
+    supplied = [node for source in sources for node in connected_nodes(source.nodes, source.y)]
+    at_source[[group[node] for node in supplied if hot[node]]] = True
     records = np.array(list(map(tuple, table.tolist())), dtype=RULE)
     return Supply(records, at_source, at_source.copy()), group
 
@@ -68,7 +59,7 @@ def live_nodes(model: PhaseModel, closed: Array) -> Array:
     """Those that are live in the state that was read, whose closed branches are given."""
     supply, group = supply_of(model, ~closed, [s for s in model.shunts if s.injected is not None])
     spread(supply, np.append(closed, np.ones(len(model.shunts) + 1, dtype=bool)))
-    return supply.has_supply[group] & (abs(model.present_v) > _HOT_PU * model.base_v)
+    return supply.has_supply[group] & model.is_hot
 
 
 @kernel

@@ -1,6 +1,6 @@
 """A three-phase circuit's switches, loads and limits, as the compiled code needs them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
@@ -8,15 +8,25 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.conductors import PhaseGraph
 from hybrid_recon.engine.graph.sections import column
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.unbalanced.judge import GAUGE, GUARD, SWITCH, TERM, Phases
-from hybrid_recon.engine.unbalanced.nodal import DRAW, INJECTION, SHUNT_ENTRY, Nodal
+from hybrid_recon.engine.layout import FADING_PU, LEAST_SHARE_SERVED
+from hybrid_recon.engine.unbalanced.judge import GAUGE, GUARD, POLE, SWITCH, TERM, TOTALS, Phases
+from hybrid_recon.engine.unbalanced.nodal import (
+    DRAW,
+    INJECTION,
+    SHUNT_ENTRY,
+    Nodal,
+    served_w,
+    solve_nodal,
+)
 from hybrid_recon.engine.unbalanced.pattern import Pattern, pattern_of
 from hybrid_recon.engine.unbalanced.supply import live_nodes, supply_of
 from hybrid_recon.network.network import load_factors, phases_of
 from hybrid_recon.network.phases import PhaseModel, Shunt
 
+_FAILURES_NOTED = 500
 _wirings: "WeakKeyDictionary[Circuit, Wiring]" = WeakKeyDictionary()
 
 
@@ -38,16 +48,42 @@ class Wiring:
     group: Array  # by node, as `supply` has them
     limit_a: Array  # by conductor
     template: Phases
+    in_use: list[tuple[Array, Array]] = field(default_factory=list)  # `totals` and `failed`
 
     def fresh(self) -> Phases:
         """With working memory of its own, for one thread."""
         phases, nodal = self.template, self.template.nodal
-        memory = ("closed", "stale", "lower", "upper", "inverse", "work", "voltage", "draws")
+        memory: tuple[str, ...] = (
+            "closed",
+            "stale",
+            "lower",
+            "upper",
+            "inverse",
+            "work",
+            "voltage",
+            "draws",
+        )
+        memory += ("is_settled",)
+        self.in_use.append((phases.totals.copy(), np.zeros_like(phases.failed)))
         return phases._replace(
             nodal=nodal._replace(**{name: getattr(nodal, name).copy() for name in memory}),
             supply=phases.supply._replace(has_supply=phases.supply.has_supply.copy()),
             order=phases.order.copy(),
+            sections=phases.sections.copy(),
+            totals=self.in_use[-1][0],
+            failed=self.in_use[-1][1],
         )
+
+    def diverged_states(self, present: Array) -> list[Array] | None:
+        """All on which the power flow has not settled, or None if they were too many to note."""
+        states = {}
+        for totals, failed in self.in_use:
+            if totals["failures"][0] > len(failed):
+                return None
+            for row in failed[: totals["failures"][0]]:
+                states[row.tobytes()] = present.copy()
+                states[row.tobytes()][self.template.switches["edge"]] = row
+        return list(states.values())
 
 
 def wiring_of(circuit: Circuit) -> Wiring:
@@ -83,6 +119,7 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
     guards = _guards(circuit, model, pattern, np.flatnonzero(needed), group)
     limit_a = _limits_a(circuit, conductors)
     gauges, terms = _gauges(pattern, conductors, limit_a)
+    poles = _poles(circuit)
     template = Phases(
         nodal=_nodal(circuit, model, pattern, np.concatenate([closed, is_on, [True]]), sources),
         supply=supply,
@@ -91,9 +128,32 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
         witnesses=guards[np.unique(guards["group"], return_index=True)[1]],
         gauges=gauges,
         terms=terms,
+        poles=poles,
         order=np.zeros(len(circuit.nodes), dtype=np.int64),
+        sections=np.zeros(2 * len(poles), dtype=np.int64),
+        totals=np.zeros(1, TOTALS),
+        failed=np.zeros((_FAILURES_NOTED, len(moving)), dtype=np.int8),
     )
-    return Wiring(model, pattern, conductors, needed, group, limit_a, template)
+    wiring = Wiring(model, pattern, conductors, needed, group, limit_a, template)
+    if (circuit.nodes["v_min"][circuit.to_feed] < FADING_PU).any():
+        template.totals["least_load_w"] = LEAST_SHARE_SERVED * _served_as_read_w(wiring)
+    return wiring
+
+
+def _served_as_read_w(wiring: Wiring) -> float:
+    nodal = wiring.fresh().nodal
+    nodal.closed[: len(wiring.model.closed)] = wiring.model.closed
+    return 0.0 if np.isnan(solve_nodal(nodal)) else served_w(nodal)
+
+
+def _poles(circuit: Circuit) -> Array:
+    graph = cast(PhaseGraph, circuit.phase_graph)
+    # A switch in a neutral has no pole. The last row keeps the list from being empty even so.
+    rows = [(edge, *pair) for edge, pairs in graph.pairs.items() for pair in pairs] + [(0, -1, -2)]
+    table = np.array([] if graph.follows_buses else rows, dtype=np.int64).reshape(-1, 3)
+    ends = np.unique(table[:, 1:].ravel(), return_inverse=True)[1].reshape(-1, 2)
+    node = circuit.edges["tail"][table[:, 0]]
+    return _records(POLE, edge=table[:, 0], node=node, one=ends[:, 0], other=ends[:, 1])
 
 
 def _records(kind: np.dtype[Any], **columns: Any) -> Array:
@@ -129,6 +189,7 @@ def _nodal(
             current=[current for source in sources for current in cast(Array, source.injected)],
             node=[place[node] for source in sources for node in source.nodes],
         ),
+        copies=model.copies,
         closed=closed,
         stale=np.ones(count + 1, dtype=bool),
         lower=np.zeros(len(pattern.rows), dtype=complex),
@@ -137,6 +198,7 @@ def _nodal(
         work=np.zeros((count, 2), dtype=complex),
         voltage=np.zeros(count + 1, dtype=complex),
         draws=_records(DRAW, y=pattern.load_y),
+        is_settled=np.zeros(1, dtype=bool),
     )
 
 

@@ -24,6 +24,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 _LONGEST_EXPRESSION = 1000
+_MOST_ELEMENTS = 12_000_000
 
 
 class NotUnderstood(Exception):
@@ -42,7 +43,7 @@ class Calculator:
             return None  # Labels and the version play no part in a power flow.
         if literal := re.fullmatch(r"\[([^\]]*)\]('?)", source):
             matrix = self._matrix(literal[1], name)
-            return matrix.T if literal[2] else matrix
+            return matrix.conj().T if literal[2] else matrix
         result = self._evaluate(_parse(source), elementwise=bool(re.search(r"\.[*/^]", source)))
         return np.array(result) if np.ndim(result) else result
 
@@ -60,14 +61,15 @@ class Calculator:
                 raise InputError(
                     f"row {number} of {name} has {len(row)} columns, not {len(rows[0])}"
                 )
-        return np.array([[self._element(text, name) for text in row] for row in rows], dtype=float)
+        return np.array([[self._element(text, name) for text in row] for row in rows])
 
-    def _element(self, text: str, name: str) -> float:
+    def _element(self, text: str, name: str) -> float | complex:
         try:
             return float(text)
         except ValueError:
             try:
-                return float(self._evaluate(_parse(text)))
+                value = complex(self._evaluate(_parse(text)))
+                return value if value.imag else value.real
             except (NotUnderstood, SyntaxError, LookupError):
                 raise InputError(f"{text!r} in {name} is not a number") from None
 
@@ -75,10 +77,14 @@ class Calculator:
         match node:
             case ast.Constant(value=int() | float() as number):
                 return np.float64(number)
+            case ast.Constant(value=complex() as number):
+                return np.complex128(number)
             case ast.Name() | ast.Attribute():
                 return self._values[ast.unparse(node)]
             case ast.List(elts=items):
-                return np.hstack([self._evaluate(item) for item in items])
+                values = [self._evaluate(item) for item in items]
+                _check_size(sum(map(np.size, values)))
+                return np.hstack(values)
             case ast.UnaryOp(op=op, operand=operand):
                 return _OPERATORS[type(op)](self._evaluate(operand, elementwise))
             case ast.BinOp(op=ast.Pow(), right=ast.BinOp(op=ast.Pow())):
@@ -87,6 +93,7 @@ class Calculator:
                 one, other = self._evaluate(left, elementwise), self._evaluate(right, elementwise)
                 if not elementwise and _is_matrix_algebra(op, one, other):
                     raise NotUnderstood
+                _check_size(np.broadcast(one, other).size)
                 return _OPERATORS[type(op)](one, other)
             case ast.Call(func=ast.Name(id=name), args=[argument]) if name not in self._values:
                 return _FUNCTIONS[name](self._evaluate(argument, elementwise))
@@ -98,7 +105,9 @@ class Calculator:
             case ast.Call(func=name, args=[_, _] as axes):
                 matrix = self._evaluate(name)
                 picked = zip(axes, np.shape(matrix), strict=True)
-                return matrix, np.ix_(*(self._positions(axis, size) for axis, size in picked))
+                positions = [self._positions(axis, size) for axis, size in picked]
+                _check_size(len(positions[0]) * len(positions[1]))
+                return matrix, np.ix_(*positions)
         raise NotUnderstood
 
     def _positions(self, axis: ast.expr, size: int) -> Any:
@@ -117,6 +126,11 @@ class Calculator:
         return numbers.astype(int) - 1
 
 
+def _check_size(elements: int) -> None:
+    if elements > _MOST_ELEMENTS:
+        raise InputError(f"the result is too large: the limit is {_MOST_ELEMENTS:,} elements")
+
+
 def _is_matrix_algebra(op: ast.operator, one: Any, other: Any) -> bool:
     if isinstance(op, ast.Mult):
         return np.ndim(one) > 0 and np.ndim(other) > 0
@@ -129,6 +143,7 @@ def _parse(source: str) -> ast.expr:
     """Respell the expression so that Python's parser reads it as MATLAB would."""
     if len(source) > _LONGEST_EXPRESSION:
         raise NotUnderstood
+    source = re.sub(r"(?<![\w.])([\d.]+(?:[eE][+-]?\d+)?)i\b", r"\1j", source)
     source = re.sub(r"\s*:\s*", ":", source)
     source = re.sub(
         r"\[([\w\s,:]*)\]", lambda m: f"[{','.join(m[1].replace(',', ' ').split())}]", source

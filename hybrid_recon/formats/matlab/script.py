@@ -35,13 +35,18 @@ _STATEMENT = re.compile(rf"(?:{_BRACKETED}|[^;,\n])++")
 _ASSIGNMENT = re.compile(rf"((?:{_BRACKETED}|[^=])++)=(?!=)(.*)", re.S)
 _CONTINUED = "\v"  # stands for a continued line, so that line numbers stay right
 _NAME = r"[A-Za-z][\w.]*"
+_CAPTION = re.compile(rf"(?m)^[ \t]*({_NAME})[ \t]*=[ \t]*\[[ \t]*%+([^\n]*)")
+_COLUMN_NAMES = re.compile(rf"%column_names%([^\n]*)\n\s*({_NAME})")
 _OPENS_BLOCK = ("if", "for", "parfor", "while", "switch", "try")
 _CLOSES_BLOCK = re.compile(r"end(if|for|while|switch|function|_try_catch)?")
 # Commands that change no variable that is defined before them and used after them.
 _HARMLESS = re.compile(
     r"(clc|close|format|tic|toc|figure|hold|grid|warning|disp|display|fprintf|s?printf|plot|bar|stem"
     r"|subplot|[xy]label|[xy]lim|title|legend|axis|set|save|xlswrite|pause|global|error"
-    r"|else|elseif|case|otherwise|catch|break|continue)\b"
+    r"|else|elseif|case|otherwise|catch|break|continue|box|drawnow|shg|colorbar|colormap)\b"
+    # A script takes no arguments, and only these functions reach their caller's variables.
+    r"|(?!(eval|evalc|evalin|feval|assignin|load|run|source|clear|clearvars|uiimport|system|dos|unix)\b)"
+    r"[A-Za-z]\w*[ \t]*\(\s*[^\s)]"
 )
 
 
@@ -52,6 +57,8 @@ class Script:
     values: dict[str, Any] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)  # by variable: what may have changed it
     changes: dict[str, int] = field(default_factory=dict)  # by variable: the last line that did
+    captions: dict[str, str] = field(default_factory=dict)  # by matrix: the comment after its [
+    column_names: dict[str, list[str]] = field(default_factory=dict)  # as PowerModels gives them
 
     def check(self, name: str) -> None:
         """Refuse a variable, or a struct, that code which is not understood may have changed."""
@@ -61,7 +68,9 @@ class Script:
 
 
 def read_script(text: str, file: str) -> Script:
-    reader = _Reader(Script(file))
+    text = re.sub(r"[ \t]{20,}", " ", text.replace("\r\n", "\n").replace("\r", "\n"))
+    reader = _Reader(Script(file, captions=dict(_CAPTION.findall(text))))
+    reader.script.column_names = {name: row.split() for row, name in _COLUMN_NAMES.findall(text)}
     for line, statement in _statements(text):
         if reader.is_over(statement):
             break
@@ -80,7 +89,7 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
             return "'text'"
         return _CONTINUED if match[0].startswith("...") else "\n" * match[0].count("\n")
 
-    code = _NOISE.sub(silenced, text.replace("\r\n", "\n").replace("\r", "\n"))
+    code = _NOISE.sub(silenced, text)
     line, position = 1, 0
     for match in _STATEMENT.finditer(code):
         line += sum(code.count(mark, position, match.start()) for mark in ("\n", _CONTINUED))
@@ -93,6 +102,7 @@ class _Reader:
     def __init__(self, script: Script) -> None:
         self.script, self.depth, self.may_have_returned = script, 0, False
         self.trusted: dict[str, Any] = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan}
+        self.trusted |= {"i": 1j, "j": 1j}
         self.calculator = Calculator(self.trusted)
 
     def is_over(self, statement: str) -> bool:
@@ -124,7 +134,7 @@ class _Reader:
                 self.trusted.update(zip(names.split(), _INDICES[function], strict=False))
         elif assignment and not re.search(r"\b_|\b(eval|evalc|assignin)\b", statement):
             self._assign(line, statement, assignment[1].strip(), assignment[2].strip())
-        elif not _HARMLESS.match(statement) and statement not in self.script.values:
+        elif (assignment or not _HARMLESS.match(statement)) and statement not in self.script.values:
             self._doubt(list(self.script.values), line, statement)
 
     def _assign(self, line: int, statement: str, target: str, source: str) -> None:
@@ -139,6 +149,8 @@ class _Reader:
             else:
                 matrix, index = self.calculator.selection(target)
                 value = self.calculator.value(source, names[0])
+                if np.iscomplexobj(value) and not np.iscomplexobj(matrix):
+                    raise NotUnderstood
                 matrix[index] = value
                 self.script.changes[names[0]] = line
         except InputError as error:

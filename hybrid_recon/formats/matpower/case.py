@@ -1,7 +1,7 @@
 """The fields of a MATPOWER case that decide its power flow, checked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from hybrid_recon.formats.matlab.script import Script
 from hybrid_recon.network.checks import check_size
 
 LOAD_BUS, GENERATOR_BUS, REFERENCE_BUS, ISOLATED_BUS = 1, 2, 3, 4
+IS_SWITCH = ("is_switch", "switchable", "has_switch")
+IS_CLOSED = ("z_branch_start", "closed", "is_closed")
+_PLAY_NO_PART = ("areas", "bus_name", "gentype", "genfuel", "dclinecost", "version", "internal")
 _REQUIRED = {"bus": 13, "gen": 8, "branch": 11}
 _LEAST_COLUMNS = _REQUIRED | {"switch": 7}
 # Fields that MATPOWER, pandapower or PowerModels would put into a power flow.
@@ -26,6 +29,16 @@ _NOT_MODELLED = (
 class Case:
     base_mva: float
     matrices: dict[str, NDArray[np.float64]]
+    # Of the matrices that extend the branches, row by row, as PowerModels names their columns.
+    column_names: dict[str, list[str]] = field(default_factory=dict)
+    unread: tuple[str, ...] = ()  # the other fields and columns
+
+    def branch_column(self, meanings: tuple[str, ...]) -> NDArray[np.float64] | None:
+        """A view of the first extra column that has one of these names."""
+        for matrix, names in self.column_names.items():
+            for name in (name for name in names if name in meanings):
+                return self.matrices[matrix][:, names.index(name)]
+        return None
 
 
 def case_in(script: Script) -> Case | None:
@@ -41,10 +54,32 @@ def case_in(script: Script) -> Case | None:
     if f"{prefix}gencost" not in script.doubts:
         fields["gencost"] = script.values.get(f"{prefix}gencost")
     given = {name: value for name, value in fields.items() if value is not None and np.size(value)}
-    return _checked(given, script.file)
+    named = _named_columns(script, prefix)
+    given |= {name: script.values[prefix + name] for name in named}
+    case = checked_case(given, script.file)
+    for name, columns in named.items():
+        if case.matrices[name].shape != (len(case.matrices["branch"]), len(columns)):
+            cause = "needs a row for each branch, and a column for each name"
+            raise InputError(f"{script.file}: {prefix}{name} {cause}")
+    known = {prefix + name for name in (*fields, *named, *_PLAY_NO_PART)}
+    unread = [name for own in named.values() for name in own if name not in IS_SWITCH + IS_CLOSED]
+    unread += [n for n, v in script.values.items() if "." in n and n not in known and np.ndim(v)]
+    return replace(case, column_names=named, unread=tuple(unread))
 
 
-def _checked(fields: dict[str, Any], file: str) -> Case:
+def _named_columns(script: Script, prefix: str) -> dict[str, list[str]]:
+    """Of the matrices that say which branches are switches, or which are closed."""
+    named = {}
+    for name, columns in script.column_names.items():
+        if name.startswith(f"{prefix}branch_") and set(columns) & {*IS_SWITCH, *IS_CLOSED}:
+            script.check(name)
+            if script.values.get(name) is None:
+                raise InputError(f"{script.file}: {name} must be a matrix of numbers")
+            named[name.removeprefix(prefix)] = columns
+    return named
+
+
+def checked_case(fields: dict[str, Any], file: str) -> Case:
     for name in _NOT_MODELLED:
         if np.any(fields.pop(name, 0)):
             raise InputError(f"{file} has mpc.{name}, which is not modelled")

@@ -11,7 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.formats.matpower.case import GENERATOR_BUS, ISOLATED_BUS, REFERENCE_BUS, Case
+from hybrid_recon.formats.matpower.case import (
+    GENERATOR_BUS,
+    IS_CLOSED,
+    IS_SWITCH,
+    ISOLATED_BUS,
+    REFERENCE_BUS,
+    Case,
+)
 from hybrid_recon.formats.origin import read_from
 from hybrid_recon.network.checks import RecordError
 from hybrid_recon.network.network import Network
@@ -21,7 +28,7 @@ Numbers = list[float]  # one row of a matrix
 
 
 def read_matpower(case: Case, path: Path, base_kv: float | None) -> Network:
-    warnings = []
+    warnings = [f"{path}: ignored {listed(case.unread)}"] if case.unread else []
     if not base_kv and not case.matrices["bus"][:, 9].all():
         warnings.append("baseKV is 0, so currents in amperes are those at 1 kV; or give --base-kv")
     generators: dict[str, list[Numbers]] = {}
@@ -98,6 +105,12 @@ def _branches(case: Case, buses: dict[str, Bus]) -> list[Branch]:
         _branch(str(number), row, g, buses, case.base_mva)
         for number, (row, g) in enumerate(zip(rows, conductances, strict=True), start=1)
     ]
+    if (is_switch := case.branch_column(IS_SWITCH)) is not None:
+        pairs = zip(branches, is_switch.tolist(), strict=True)
+        branches = [replace(branch, switchable=bool(flag)) for branch, flag in pairs]
+    if (is_closed := case.branch_column(IS_CLOSED)) is not None:
+        pairs = zip(branches, is_closed.tolist(), strict=True)
+        branches = [replace(b, closed=b.closed and bool(flag)) for b, flag in pairs]
     for row in case.matrices.get("switch", np.zeros(0)).tolist():
         tail, head, _, _, state, rating_mva, status = row[:7]
         as_branch = [tail, head, 0, 0, 0, rating_mva, 0, 0, 0, 0, state and status]

@@ -1,6 +1,7 @@
 """A network as a MATPOWER case: its own case with new switch states, or a newly built one."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from hybrid_recon.formats.files import replacing, write_text
 from hybrid_recon.formats.matpower.case import (
     GENERATOR_BUS,
+    IS_CLOSED,
     ISOLATED_BUS,
     LOAD_BUS,
     REFERENCE_BUS,
@@ -27,6 +29,8 @@ def write_matpower(network: Network, path: Path) -> None:
     matrices = {name: matrix.copy() for name, matrix in case.matrices.items()}
     closed, rows_of_branches = [b.closed for b in network.branches], len(matrices["branch"])
     matrices["branch"][:, _BRANCH_STATUS] = closed[:rows_of_branches]
+    if (is_closed := replace(case, matrices=matrices).branch_column(IS_CLOSED)) is not None:
+        is_closed[:] = closed[:rows_of_branches]
     if "switch" in matrices:
         matrices["switch"][:, _SWITCH_STATE] = closed[rows_of_branches:]
         matrices["switch"][closed[rows_of_branches:], _SWITCH_STATUS] = 1
@@ -44,6 +48,8 @@ def write_matpower(network: Network, path: Path) -> None:
     ]
     for name, matrix in matrices.items():
         rows = ("\t" + "\t".join(f"{value:.15g}" for value in row) + ";" for row in matrix.tolist())
+        if name in case.column_names:
+            lines.append(f"%column_names% {' '.join(case.column_names[name])}")
         lines += [f"mpc.{name} = [", *rows, "];"]
     write_text(path, "\n".join(lines) + "\n")
 

@@ -1,6 +1,7 @@
 """Loads, generators, PV and storage, phase by phase."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,7 @@ class LoadReader:
     rows: list[tuple[Any, ...]] = field(default_factory=list)
     shunts: list[Shunt] = field(default_factory=list)
     held: list[str] = field(default_factory=list)
+    generators: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by bus
 
     def read_loads(self) -> None:
         element, all_linear = (
@@ -32,6 +34,7 @@ class LoadReader:
             self.circuit.Solution.LoadModel == _AS_ADMITTANCES,
         )
         for load in self.circuit.Loads:
+            _refuse_if_open(element)
             nodes, y, phases = self.nodes.of(element), admittances(element), element.NumPhases
             pairs = _pairs(phases, len(nodes), load.IsDelta)
             law = _law(load, 2 if all_linear else int(load.Model))
@@ -49,6 +52,9 @@ class LoadReader:
     def read_generation(self, name: str) -> None:
         """The active element, at the output that it has now."""
         element, nodes = self.circuit.ActiveCktElement, self.nodes.of(self.circuit.ActiveCktElement)
+
+        _refuse_if_open(element)
+        self.generators[element.BusNames[0].partition(".")[0].lower()].append(name)
 
         def setting(key: str) -> str:
             return str(element.Properties(key).Val).lower()
@@ -71,11 +77,8 @@ class LoadReader:
             law |= {"v_min": 1.0, "v_max": 1.0}
         elif model == _CURRENT_LIMITED or (not is_generator and setting("limitcurrent") == "yes"):
             law["v_max"] = 2.0
-        voltage, total_va = complexes(element.Voltages), 1000 * complexes(element.Powers).sum()
-        current, pairs = (
-            complexes(element.Currents),
-            _pairs(element.NumPhases, len(nodes), is_delta),
-        )
+        voltage, current = complexes(element.Voltages), complexes(element.Currents)
+        total_va, pairs = voltage @ current.conj(), _pairs(element.NumPhases, len(nodes), is_delta)
         across = np.array([voltage[one] - voltage[other] for one, other in pairs])
         squared_pu = (abs(across) / law["base_v"]) ** 2
         drawn = squared_pu / np.clip(squared_pu, max(law["v_min"], 1e-3) ** 2, law["v_max"] ** 2)
@@ -98,6 +101,14 @@ class LoadReader:
 
     def table(self) -> NDArray[np.void]:
         return np.array(self.rows, dtype=LOAD)
+
+
+def _refuse_if_open(element: Any) -> None:
+    if element.IsOpen(1, 0):
+        raise InputError(
+            f"{element.Name.lower()} has an open conductor, which the OpenDSS engine goes on "
+            "passing current through. Use `Disable`, on one-phase elements if need be"
+        )
 
 
 def _pairs(phases: int, conductors: int, is_delta: bool) -> list[tuple[int, int]]:

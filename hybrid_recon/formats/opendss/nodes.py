@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from hybrid_recon.formats.opendss.state import complexes, voltages_by_node
 from hybrid_recon.network.phases import GROUND
 
+_STIFFEST_VA = 1e15
+
 
 class Nodes:
     def __init__(self, circuit: Any) -> None:
@@ -65,3 +67,13 @@ def admittances(element: Any) -> NDArray[np.complex128]:
     """The active element's matrix. The engine gives it column by column."""
     values = complexes(element.Yprim)
     return values.reshape(math.isqrt(len(values)), -1).T
+
+
+def softening(y: NDArray[np.complex128], line_kv: float) -> float:
+    """The factor that makes an element's admittance no larger than rounding can bear.
+
+    A busbar of 1e-11 Ω would cost the power flow a kilowatt of precision. Softened, it adds a
+    few watts of loss at most.
+    """
+    short_circuit_va = abs(y.item(0)) * (1000 * line_kv) ** 2
+    return min(1.0, _STIFFEST_VA / short_circuit_va) if short_circuit_va else 1.0

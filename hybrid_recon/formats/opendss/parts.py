@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.opendss.nodes import Nodes, admittances
+from hybrid_recon.formats.opendss.nodes import Nodes, admittances, softening
 from hybrid_recon.formats.opendss.state import Opening, quoted
-from hybrid_recon.network.phases import Part
+from hybrid_recon.network.phases import GROUND, Part, connected_nodes
 from hybrid_recon.network.records import Branch
 
 _DEFAULT_A = 400.0  # what the engine reports for a line without a rating
@@ -27,17 +27,28 @@ def stated_properties(engine: Any, kind: str) -> dict[str, dict[str, Any]]:
 
 
 def openings_of(engine: Any, nodes: Nodes) -> dict[str, Opening]:
-    """The lines that are open, in any of the ways in which scripts say so."""
+    """The branches that are open, in any of the ways in which scripts say so."""
     circuit, openings = engine.ActiveCircuit, {}
     element = circuit.ActiveCktElement
-    for name in circuit.Lines.AllNames if circuit.Lines.Count else ():
-        circuit.SetActiveElement(f"line.{name}")
-        phases = range(1, element.NumPhases + 1)
+    for name in map(str.lower, circuit.AllElementNames):
+        kind = name.partition(".")[0]
+        if kind not in ("line", "transformer", "reactor", "capacitor"):
+            continue
+        circuit.SetActiveElement(name)
+        buses, phases = element.BusNames, range(1, element.NumPhases + 1)
         ends = tuple(end for end in (1, 2) if all(element.IsOpen(end, phase) for phase in phases))
-        opening = Opening(ends, not element.Enabled, _rewiring(element.BusNames, nodes))
-        if opening != Opening():
-            openings[name] = opening
+        if kind == "line":
+            opening = Opening(ends, not element.Enabled, _rewiring(buses, nodes))
+            openings |= {name.removeprefix("line."): opening} if opening != Opening() else {}
+        elif ends and element.Enabled and _joins_two_buses(buses, ends):
+            openings[name] = Opening(ends, open_y=admittances(element))
     return openings
+
+
+def _joins_two_buses(connections: list[str], open_ends: tuple[int, ...]) -> bool:
+    """With a third winding in service, a transformer that is open at one still carries power."""
+    buses = [connection.partition(".")[0].lower() for connection in connections]
+    return len(set(buses)) == 2 and (len(buses) == 2 or 1 in open_ends)
 
 
 def _rewiring(connections: list[str], nodes: Nodes) -> str:
@@ -50,35 +61,38 @@ def _rewiring(connections: list[str], nodes: Nodes) -> str:
 
 @dataclass
 class PartReader:
-    """Reads the active element of an engine in which every line is closed."""
+    """Reads the active element of an engine in which every branch is closed."""
 
     engine: Any
     nodes: Nodes
+    openings: dict[str, Opening]
     parts: list[Part] = field(default_factory=list)
     branches: list[Branch] = field(default_factory=list)
 
-    def read_lines(self, openings: dict[str, Opening], controlled: Collection[str]) -> None:
+    def read_lines(self, controlled: Collection[str], locked: Collection[str]) -> None:
+        """`controlled` lines have a SwtControl, and `locked` ones a locked one."""
         circuit = self.engine.ActiveCircuit
         stated = {kind: stated_properties(self.engine, kind) for kind in ("Line", "LineCode")}
         for line in circuit.Lines:
             name, km_per_unit = line.Name, _KM_PER_UNIT.get(line.Units)
+            is_switch = line.IsSwitch or name in self.openings or name in controlled
             self.read_series(
                 name,
-                openings.get(name),
-                closed=name not in openings,
-                switchable=line.IsSwitch or name in openings or name in controlled,
+                switchable=is_switch and name not in locked,
+                held=not is_switch,
                 max_a=_rating_a(line.NormAmps, stated["Line"][name], stated["LineCode"]),
                 length_km=km_per_unit and km_per_unit * line.Length,
             )
 
-    def read_series(self, name: str, opening: Opening | None = None, **fields: Any) -> None:
+    def read_series(self, name: str, **fields: Any) -> None:
         element = self.engine.ActiveCircuit.ActiveCktElement
         nodes, y = self.nodes.of(element), admittances(element)
-        half = len(nodes) // 2
-        self.parts.append(
-            Part(len(self.branches), nodes, y, _dangling(y, opening), 2, element.NumPhases)
-        )
-        self._add_branch(name, element.BusNames, _equivalent_ohm(-y[:half, half:]), **fields)
+        half, buses = len(nodes) // 2, element.BusNames
+        z_ohm = _equivalent_ohm(-y[:half, half:])
+        y = y * softening(y, self.nodes.line_kv(self.nodes.bus(buses[0])))
+        open_y = _dangling(y, self.openings.get(name))
+        self.parts.append(Part(len(self.branches), nodes, y, open_y, 2, element.NumPhases))
+        self._add_branch(name, buses, z_ohm, **fields)
 
     def read_transformers(self) -> None:
         circuit, stated = self.engine.ActiveCircuit, stated_properties(self.engine, "Transformer")
@@ -89,19 +103,22 @@ class PartReader:
                 len(nodes) // len(buses),
                 [list[tuple[int, int]]() for _ in range(phases)],
             )
-            r_percent = 0.0
+            r_percent, y = 0.0, admittances(element)
+            name, connected = f"transformer.{transformer.Name}", connected_nodes(nodes, y)
             for winding in reversed(range(len(buses))):
                 transformer.Wdg, own = winding + 1, nodes[winding * size : (winding + 1) * size]
                 r_percent += transformer.R * (winding < 2)
                 for phase in range(phases):
                     other = (phase + 1) % phases if transformer.IsDelta and phases > 1 else size - 1
-                    windings[phase].append((own[phase], own[other]))
+                    ends = own[phase], own[other]
+                    is_open = not {*ends} <= {*connected, GROUND}
+                    windings[phase].append((GROUND, GROUND) if is_open else ends)
             self.parts.append(
                 Part(
                     len(self.branches),
                     nodes,
-                    admittances(element),
-                    None,
+                    y,
+                    _dangling(y, self.openings.get(name)),
                     len(buses),
                     phases,
                     windings,
@@ -112,16 +129,18 @@ class PartReader:
                 fields |= {"max_from_a": element.NormalAmps, "max_a": _UNRATED_A}
             z_per_mva = complex(r_percent, transformer.Xhl) * 10 / transformer.kVA
             for number, far in enumerate(dict.fromkeys(map(self.nodes.bus, buses[1:]))):
-                name = f"transformer.{transformer.Name}" + f":{number + 2}" * bool(number)
-                ends = [buses[0], self.nodes.name_of(far)]
-                self._add_branch(name, ends, z_per_mva * self.nodes.line_kv(far) ** 2, **fields)
+                self._add_branch(
+                    name + f":{number + 2}" * bool(number),
+                    [buses[0], self.nodes.name_of(far)],
+                    z_per_mva * self.nodes.line_kv(far) ** 2,
+                    **fields,
+                )
 
     def _add_branch(self, name: str, connections: list[str], z_ohm: complex, **fields: Any) -> None:
         one, other = (self.nodes.name_of(self.nodes.bus(end)) for end in connections)
         if one == other:
             raise InputError(f"{name} joins bus {one} to itself, which is not modelled")
-        if not fields.get("switchable"):
-            fields |= {"switchable": False, "held": True}
+        fields = {"switchable": False, "held": True, "closed": name not in self.openings} | fields
         self.branches.append(Branch(name, one, other, max(z_ohm.real, 0.0), z_ohm.imag, **fields))
 
 
@@ -140,6 +159,8 @@ def _dangling(y: NDArray[np.complex128], opening: Opening | None) -> NDArray[np.
     """The admittances of a line that is open at one terminal only."""
     if opening is None or opening.is_disabled:
         return None
+    if opening.open_y is not None:
+        return opening.open_y
     terminals = {*opening.terminals, *map(int, opening.rewiring[3:4])}
     if len(terminals) == 2:
         return None

@@ -10,17 +10,18 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import read_bytes, read_text
+from hybrid_recon.formats.files import encoding_of, read_bytes, read_text
 
 _LEFT_OUT = {
     *("save", "show", "plot", "dump", "help", "?", "panel", "about", "export", "fileedit"),
     *("formedit", "alignfile", "top", "di_plot", "comparecases", "yearlycurves", "visualize"),
     *("closedi", "cvrtloadshapes", "exportoverloads", "exportvviolations", "comhelp", "//"),
-    *("_showcontrolqueue", "summary", "vdiff", "wait"),
+    *("_showcontrolqueue", "summary", "vdiff", "wait", "uuids", "guids"),
 }
 _WARNED_OF = (
     "doscmd",
@@ -28,13 +29,24 @@ _WARNED_OF = (
     "rephase",
 )  # They write files that the script may go on to read.
 _REFUSED = ("connect", "disconnect", "newactor", "solveall", "clone", "estimate")
-_READS_A_FILE = ("buscoords", "latlongcoords", "uuids")
-_VALUE = r"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,)\]}"'!]+)"""
+_READS_A_FILE = ("buscoords", "latlongcoords")
+_QUOTED = r""""[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}"""
+_VALUE = rf"""({_QUOTED}|(?:\([^)\s]*\)|\[[^\]\s]*\]|[^\s,)\]}}"'!])++)"""
+_BEFORE_COMMENT = re.compile(rf"(?:(?<![^\s,=])(?:{_QUOTED})|[^!/]|/(?!/))*+")
 _FIRST_WORD = re.compile(r"""[\s,]*["'(\[{]?\s*([^\s,="')\]}!]*)["')\]}]?\s*(=?)""")
 _ARGUMENT = re.compile(rf"[\s,]*(?:\w+\s*=\s*)?{_VALUE}")
-_FILE_PROPERTY = re.compile(rf"(?i)\b(\w*file\s*=\s*){_VALUE}")
+_FILE_PROPERTY = re.compile(rf"(?i)\b((?:\w*file|(?:pq)?csv\w*|sng\w*|dbl\w*)\s*=\s*){_VALUE}")
+# With thousands of conductors, the engine runs out of memory and ends the process.
+_HUGE_COUNT = re.compile(
+    r"""(?:ph(?:as?e?s?)?|ncond?s?|windings?)\s*=\s*["'(\[]?\s*0*[1-9](?:\d\d+|[\d.]*e\+?0*[2-9]\d*)"""
+)
+_STARTS_A_CIRCUIT = re.compile(
+    r"""(?im)^\s*+(new\s++(object\s*=\s*)?["']?circuit\.|(redirect|compile)\s++\S++\s*$)"""
+)
 _PLACE_OPTION = re.compile(rf"(?i)\b(da\w*|cas\w*|ed\w*)\s*=\s*{_VALUE}")  # where output would go
 _LIBRARY = re.compile(r"(?i)\b(userm\w*|shaftm\w*|dynad(?!ata)\w*)\s*=\s*(?!none\b|\"\"|\(\))")
+_NAMES_A_FILE = re.compile(r"file|csv|sng|dbl")
+_NAME = r"""[^\s.,=()\[\]"']+"""
 _TOO_MANY_CONTROL_ITERATIONS = 485
 _DEEPEST_REDIRECT = 50
 _one_at_a_time = threading.Lock()  # Some of the engine's settings are global.
@@ -50,11 +62,38 @@ def import_dss() -> Any:
     return dss
 
 
+def is_script(path: Path) -> bool:
+    """Scripts are often saved as .txt, as tables are."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(2**16).replace(b"\0", b"")
+    return bool(_STARTS_A_CIRCUIT.search(re.sub(r"\n\s+", "\n", start.decode("latin-1"))))
+
+
+@dataclass
+class Spelling:
+    """How the script writes its names beyond ASCII. The engine may match only those very bytes."""
+
+    names: dict[str, str] = field(default_factory=dict)  # by their lower case
+    encoding: str = "utf-8"
+
+    def learn(self, text: str, encoding: str) -> None:
+        for name in () if text.isascii() else re.findall(_NAME, text):
+            if not name.isascii():
+                self.names.setdefault(name.lower(), name)
+                self.encoding = "utf-8" if encoding.lower().startswith("utf") else encoding
+
+    def encoded(self, commands: str) -> bytes:
+        spelled = re.sub(_NAME, lambda name: self.names.get(name[0], name[0]), commands)
+        return spelled.encode(self.encoding, "replace")
+
+
 @contextmanager
 def engine_after(
     path: Path, warnings: list[str], encoding: str | None = None
-) -> Iterator[tuple[Any, list[Path]]]:
-    """An engine that has run the script, and the files that it read."""
+) -> Iterator[tuple[Any, list[Path], Spelling]]:
+    """An engine that has run the script, the files that it read, and how those spell names."""
     dss = import_dss()
     with _one_at_a_time, tempfile.TemporaryDirectory() as scratch, _confined(dss.DSS):
         engine = dss.DSS.NewContext()
@@ -64,7 +103,7 @@ def engine_after(
             runner.run(path.absolute(), depth=0)
             if not engine.NumCircuits:
                 raise InputError(f"{path} defines no circuit")
-            yield engine, [*runner.scripts, *runner.copies]
+            yield engine, [*runner.scripts, *runner.copies], runner.spelling
         except dss.DSSException as error:
             raise InputError(f"{path}: {_message(error)}") from None
         finally:
@@ -99,6 +138,11 @@ def find_file(folder: Path, name: str) -> Path:
     return found
 
 
+def _without_comment(line: str) -> str:
+    has_none = "!" not in line and "//" not in line
+    return line if has_none else cast(re.Match[str], _BEFORE_COMMENT.match(line))[0]
+
+
 class _Located(InputError):
     """An error that already names its file and line."""
 
@@ -115,15 +159,15 @@ class _Runner:
         )
         self.folder, self.has_quit, self.copies = scratch, False, dict[Path, str]()
         self.scripts: list[Path] = []
+        self.spelling = Spelling()
         executive = engine.Executive
         self.commands = [executive.Command(n + 1).lower() for n in range(executive.NumCommands)]
 
     def run(self, path: Path, depth: int) -> None:
         self.folder, in_comment = path.parent, False
         self.scripts.append(path)
-        for number, line in enumerate(
-            re.split(r"\r\n?|\n", read_text(path, self.encoding, [])), start=1
-        ):
+        encoding = self.encoding or encoding_of(read_bytes(path), path, [])
+        for number, line in enumerate(re.split(r"\r\n?|\n", read_text(path, encoding, [])), 1):
             line = line.strip(" \t\x1a")
             in_comment |= line.startswith("/*")
             try:
@@ -133,7 +177,8 @@ class _Runner:
                     and not line.startswith(("!", "//"))
                     and not self.has_quit
                 ):
-                    self._run_line(line, depth)
+                    self.spelling.learn(code := _without_comment(line), encoding)
+                    self._run_line(code, depth)
             except _Located:
                 raise
             except (InputError, OSError, import_dss().DSSException) as error:
@@ -155,19 +200,23 @@ class _Runner:
             self.has_quit = True
         elif command in _WARNED_OF:
             self.warnings.append(f"the script's command {command} was not run")
-        elif command in _REFUSED or _LIBRARY.search(line.partition("!")[0]):
+        elif command in _REFUSED or _LIBRARY.search(line):
             raise InputError(
                 "it needs a user-written model, another process or another engine, which is not run"
             )
         elif command in _READS_A_FILE:
             self._read_extras(command, self._argument(rest))
         elif command in ("set", "solve"):
-            self.engine.Text.Command = _PLACE_OPTION.sub(self._without_place, line)
+            self._send(_PLACE_OPTION.sub(self._without_place, line))
         elif command not in _LEFT_OUT:
-            has_file = "file" in line.lower()
-            self.engine.Text.Command = (
-                _FILE_PROPERTY.sub(self._with_copy, line) if has_file else line
-            )
+            self._send(line)
+
+    def _send(self, line: str) -> None:
+        if found := _HUGE_COUNT.search(line.lower()):
+            raise InputError(f"{found[0]} is too many: the limit is 99")
+        if _NAMES_A_FILE.search(line.lower()):
+            line = _FILE_PROPERTY.sub(self._with_copy, line)
+        self.engine.Text.Command = line
 
     def _command(self, word: str) -> str:
         """The engine takes any beginning of a command's name for the first that has it."""
@@ -214,14 +263,12 @@ class _Runner:
             self.warnings.append(f"{path} is missing, so the script's {command} was not run")
 
     def _with_copy(self, found: re.Match[str]) -> str:
-        if "!" in found.string[: found.start()] or "//" in found.string[: found.start()]:
-            return found[0]
         return found[1] + self._copy(find_file(self.folder, self._resolved(found[2])))
 
     def _copy(self, path: Path) -> str:
         """The engine looks for files where it writes them, so they are brought there."""
         if path not in self.copies:
-            name = f"input{len(self.copies)}{path.suffix}".replace(" ", "_")
+            name = f"input{len(self.copies)}" + re.sub(r"[^\w.]", "_", path.suffix)
             (self.scratch / name).write_bytes(read_bytes(path))
             self.copies[path] = name
         return self.copies[path]

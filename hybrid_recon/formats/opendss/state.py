@@ -2,28 +2,31 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hybrid_recon.errors import InputError
-from hybrid_recon.formats.opendss.running import import_dss
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.formats.opendss.running import Spelling, import_dss
 
 _TOLERANCES = (1e-7, 1e-4)  # ours, and then the engine's usual one
 _MOST_ITERATIONS = 500
 CONTROLS_OFF = -1
+_NO_VOLTAGE_PU = 1e-3
+_WRONG_BASE = 1.3  # A voltage this many times above or below its base casts doubt on the base.
 
 
 @dataclass(frozen=True)
 class Opening:
-    """How a script leaves a line open."""
+    """How a script leaves a line, transformer or reactor open."""
 
     terminals: tuple[int, ...] = ()
     is_disabled: bool = False
     rewiring: str = ""  # for a line to a bus named *_open: the property that joins it for real
+    open_y: NDArray[np.complex128] | None = field(default=None, compare=False)  # if it is no line
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,14 @@ class Rerun:
     encoding: str | None
     seconds: float  # that it takes
     node_names: list[str]
-    openings: dict[str, Opening]  # by line
+    openings: dict[str, Opening]  # by branch
     controls: dict[str, list[str]]  # by line: its SwtControls
     sources: dict[str, list[str]]  # by bus
     held: list[str]  # commands that keep voltage-controlled generators at their output
+    generators: dict[str, list[str]]  # by bus: these, PV and storage
+    spelling: Spelling
+    loss_kw: float  # in the engine, in the present state
+    load_kw: float
 
 
 def solve_engine(circuit: Any) -> float | None:
@@ -66,9 +73,16 @@ def solve_as_given(engine: Any, warnings: list[str]) -> None:
         engine.Text.Command = f"set voltagebases={_rated_kv(circuit)}"
         warnings.append("the script sets no voltage bases, so the rated voltages serve as them")
     if not all(bases):
-        _fill_bases(engine, bases)
-    if (tolerance := solve_engine(circuit)) is None:
+        _set_bases(engine, dict(zip(circuit.AllBusNames, bases, strict=True)))
+    if (tolerance := solve_engine(circuit)) is not None and _correct_bases(engine, warnings):
+        tolerance = solve_engine(circuit)
+    if tolerance is None:
         raise InputError("the OpenDSS engine does not converge on the present state")
+    if max(circuit.AllBusVmagPu) < _NO_VOLTAGE_PU:
+        raise InputError(
+            "no bus has a voltage in the OpenDSS engine. Is the source open, or is "
+            "DefaultBaseFrequency set after `New Circuit`, so that the source has another?"
+        )
     if tolerance > _TOLERANCES[0]:
         warnings.append(f"the OpenDSS engine solves the present state only to {tolerance:g} pu")
 
@@ -83,12 +97,38 @@ def _rated_kv(circuit: Any) -> list[float]:
     return sorted(map(float, rated))
 
 
-def _fill_bases(engine: Any, bases: list[float]) -> None:
-    names = list(engine.ActiveCircuit.AllBusNames)
+def _set_bases(engine: Any, stated_kv: dict[str, float]) -> None:
+    """Let the engine choose each bus's base, unless one above 0 is stated."""
     engine.Text.Command = "calcvoltagebases"
-    for name, base_kv in zip(names, bases, strict=True):
+    for name, base_kv in stated_kv.items():
         if base_kv:
             engine.Text.Command = f"setkvbase bus={quoted(name)} kvln={base_kv}"
+
+
+def _correct_bases(engine: Any, warnings: list[str]) -> bool:
+    """A level that `VoltageBases` forgets gets another's base. Returns whether to solve again."""
+    circuit = engine.ActiveCircuit
+    v_pu = np.array(circuit.AllBusVmagPu)
+    is_odd = (v_pu > _WRONG_BASE) | ((v_pu > _NO_VOLTAGE_PU) & (v_pu < 1 / _WRONG_BASE))
+    names = circuit.AllNodeNames
+    if not any(names[node].endswith((".1", ".2", ".3")) for node in np.flatnonzero(is_odd)):
+        return False
+    stated = {bus.Name: bus.kVBase for bus in circuit.ActiveBus}
+    engine.Text.Command = f"set voltagebases={_rated_kv(circuit)}"
+    engine.Text.Command = "calcvoltagebases"
+    wrong = [
+        bus.Name
+        for bus in circuit.ActiveBus
+        if max(bus.puVmagAngle[::2]) > 1 / _WRONG_BASE  # The choice means nothing for a dead bus.
+        and not 1 / _WRONG_BASE < bus.kVBase / stated[bus.Name] < _WRONG_BASE
+    ]
+    _set_bases(engine, stated | dict.fromkeys(wrong, 0.0))
+    if wrong:
+        warnings.append(
+            f"the script has no voltage base that suits bus {listed(wrong)}, so the rated "
+            "voltage serves as one; add it to VoltageBases"
+        )
+    return True
 
 
 def voltages_by_node(circuit: Any) -> dict[str, complex]:
@@ -103,8 +143,14 @@ def quoted(name: str) -> str:
     return name if re.fullmatch(r"[\w.\-]+", name) else f"'{name}'" if '"' in name else f'"{name}"'
 
 
-def closing_commands(line: str, opening: Opening) -> Iterator[str]:
-    name = quoted(f"line.{line}")
+def element_name(branch: str) -> str:
+    """Only a line goes without its class in our ids."""
+    has_class = branch.startswith(("transformer.", "reactor.", "capacitor."))
+    return quoted(branch if has_class else f"line.{branch}")
+
+
+def closing_commands(branch: str, opening: Opening) -> Iterator[str]:
+    name = element_name(branch)
     if opening.is_disabled:
         yield f"enable {name}"
     if opening.rewiring:

@@ -8,17 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import check_target, write_text
+from hybrid_recon.formats.files import check_target, replacing
 from hybrid_recon.formats.opendss.running import engine_after
 from hybrid_recon.formats.opendss.state import (
     CONTROLS_OFF,
     Rerun,
     closing_commands,
+    element_name,
     quoted,
     solve_as_given,
     solve_engine,
     voltages_by_node,
 )
+from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network, index_of, load_factors, phases_of
 from hybrid_recon.network.phases import PhaseModel
 
@@ -42,27 +44,40 @@ def switching_commands(network: Network) -> Iterator[str]:
     script: Rerun = model.script
     moved = [b for b, was in zip(network.branches, model.closed, strict=True) if b.closed != was]
     for branch in sorted(moved, key=lambda branch: not branch.closed):
-        if branch.kind != "line":
-            raise InputError(f"{branch.id} is no line, so it cannot be switched")
+        if ":" in branch.id and branch.kind != "line":
+            raise InputError(f"{branch.id} is a third winding, so it cannot be switched")
         # Its control would put the switch back.
         yield from (f"disable {quoted(name)}" for name in script.controls.get(branch.id, ()))
         if branch.closed:
             yield from closing_commands(branch.id, script.openings[branch.id])
         else:
-            yield from (f"open {quoted(f'line.{branch.id}')} {terminal}" for terminal in (1, 2))
+            yield from (f"open {element_name(branch.id)} {terminal}" for terminal in (1, 2))
+    # They would trip in an island, and the engine finds no solution while they run.
+    for bus in _islanded(network):
+        yield from (f"disable {quoted(name)}" for name in script.generators.get(bus, ()))
+
+
+def _islanded(network: Network) -> list[str]:
+    number = index_of(network).bus
+    ends = [(number[b.from_bus], number[b.to_bus]) for b in network.branches if b.closed]
+    island = joined_groups(len(number), *np.array(ends, dtype=np.int64).reshape(-1, 2).T)
+    live = {island[number[bus.id]] for bus in network.buses if bus.kind == "source"}
+    return [bus.id for bus, own in zip(network.buses, island, strict=True) if own not in live]
 
 
 def write_opendss(network: Network, path: Path) -> None:
     own = _model_of(network).script.path
     check_target(path, _model_of(network).script.files)
     heading = f"! Run this after {' '.join(own.name.split())}, and solve again."
-    write_text(path, "\n".join([heading, *switching_commands(network), ""]))
+    commands = "\n".join([heading, *switching_commands(network), ""])
+    with replacing(path) as draft:
+        draft.write_bytes(_model_of(network).script.spelling.encoded(commands))
 
 
 def rerun(network: Network) -> tuple[Solved | None, Solved | None]:
     """The engine's own solution of the network: with the controls held, and then running."""
     script: Rerun = _model_of(network).script
-    with engine_after(script.path, [], script.encoding) as (engine, _):
+    with engine_after(script.path, [], script.encoding) as (engine, *_):
         circuit = engine.ActiveCircuit
         solve_as_given(engine, [])
         mode, circuit.Solution.ControlMode = circuit.Solution.ControlMode, CONTROLS_OFF
@@ -88,7 +103,7 @@ def _scale_loads(circuit: Any, network: Network) -> None:
 
 
 def _solved(circuit: Any, script: Rerun) -> Solved | None:
-    if solve_engine(circuit) is None:
+    if solve_engine(circuit) is None or not np.isfinite(circuit.Losses[0]):
         return None
     voltages = voltages_by_node(circuit)
     return Solved(

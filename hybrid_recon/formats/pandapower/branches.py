@@ -15,7 +15,7 @@ _UNRATED_A = 1000 * NO_RATING_KA
 
 
 def read_branches(net: Any, buses: dict[str, Bus], options: dict[str, Any]) -> Iterator[Branch]:
-    """The star points of three-winding transformers are added to `buses`."""
+    """The buses inside three-winding transformers and extended wards are added to `buses`."""
     switches: dict[tuple[str, int], list[Element]] = defaultdict(list)
     for switch in elements(net, "switch"):
         if switch.get("et") == "b":
@@ -41,6 +41,12 @@ def read_branches(net: Any, buses: dict[str, Bus], options: dict[str, Any]) -> I
             )
     for impedance in elements(net, "impedance"):
         yield _impedance(impedance, buses)
+    for ward in elements(net, "xward"):  # Beside its load, it has a voltage behind an impedance.
+        at, v_pu = buses[ward.bus()], ward.number("vm_pu")
+        if at.in_service:
+            buses[ward.id] = Bus(ward.id, "generator", at.base_kv, v_set_pu=v_pu, internal=True)
+            ohms = ward.number("r_ohm"), ward.number("x_ohm")
+            yield Branch(ward.id, at.id, ward.id, *ohms, switchable=False, held=True)
 
 
 def _base_kv(element: Element, column: str, buses: dict[str, Bus]) -> float:

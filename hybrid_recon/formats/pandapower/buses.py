@@ -67,6 +67,20 @@ def _load(bus: Fields, load: Element) -> None:
     bus["q_kvar"] += _kilo(load, "q_mvar")
 
 
+def _storage(bus: Fields, storage: Element) -> None:
+    _load(bus, storage)
+    bus["storage_kw"] += _kilo(storage, "p_mw")
+    bus["storage_kvar"] += _kilo(storage, "q_mvar")
+
+
+def _by_phase(bus: Fields, element: Element) -> None:
+    """`runpp` adds up the phases."""
+    names = ("p_kw", "q_kvar") if element.table == "asymmetric_load" else ("gen_kw", "gen_kvar")
+    for phase in "abc":
+        bus[names[0]] += _kilo(element, f"p_{phase}_mw")
+        bus[names[1]] += _kilo(element, f"q_{phase}_mvar")
+
+
 def _static_generator(bus: Fields, generator: Element) -> None:
     bus["gen_kw"] += _kilo(generator, "p_mw")
     bus["gen_kvar"] += _kilo(generator, "q_mvar")
@@ -109,9 +123,12 @@ def _voltage_source(bus: Fields, source: Element) -> None:
 _ATTACH = {
     "load": _load,
     "sgen": _static_generator,
-    "storage": _load,
+    "storage": _storage,
+    "asymmetric_load": _by_phase,
+    "asymmetric_sgen": _by_phase,
     "motor": _motor,
     "ward": _ward,
+    "xward": _ward,
     "shunt": _shunt,
     "gen": _voltage_source,
     "ext_grid": _voltage_source,

@@ -9,7 +9,7 @@ import logging
 import warnings as python_warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from hybrid_recon.network.checks import check_size
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.holds import unlocked
 from hybrid_recon.network.index import Ids, Index
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, origin_of
 from hybrid_recon.network.records import Branch, Bus
 
 _PLAYS_NO_PART = ("controller", "protection")  # in `runpp`, unless it is told otherwise
@@ -89,6 +89,29 @@ def _network_of(net: Any, name: str, unlock: Ids) -> Network:
     if len(net.get("controller", ())):
         warnings.append("controllers are not run: taps and set points stay as they are")
     return read_from(Original(net), list(buses.values()), branches, name, warnings)
+
+
+class Solved(NamedTuple):
+    loss_kw: float
+    v_pu: dict[str, float]  # by bus; NaN without supply
+
+
+def solved_by_pandapower(network: Network) -> Solved | None:
+    """What `runpp` finds for the net that the network was read from, if it finds anything."""
+    net = copy.copy(origin_of(network).content.net)
+    for table in [table for table in net if table.startswith("res_")]:
+        net[table] = net[table].copy()
+    try:
+        with python_warnings.catch_warnings(action="ignore"):
+            # Compiling would take it seconds, and a flat start fails across phase shifts.
+            import_pandapower().runpp(net, numba=False, init="dc")
+    except Exception:  # It raises many kinds on a net that it cannot solve.
+        return None
+    loss_mw = sum(net[f"res_{table}"]["pl_mw"].sum() for table in BRANCH_TABLES)
+    couplers = net["res_switch"].reindex(columns=["p_from_mw", "p_to_mw"])
+    loss_mw += couplers[(net["switch"]["et"] == "b").reindex(couplers.index)].sum().sum()
+    v_pu = net["res_bus"]["vm_pu"]
+    return Solved(1000 * loss_mw, dict(zip(map(str, v_pu.index), v_pu, strict=True)))
 
 
 def _refuse_unmodelled(net: Any) -> None:

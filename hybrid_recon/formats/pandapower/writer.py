@@ -58,6 +58,8 @@ def own_net(network: Network) -> Original | None:
 
 def _set_in_service(net: Any, branch: Branch) -> None:
     table, index = branch.id.split(":")[:2] if ":" in branch.id else ("line", branch.id)
+    if table == "xward":
+        return
     if table == "trafo3w":
         if not branch.closed:
             raise InputError(f"pandapower cannot open {branch.id}, a winding without a switch")

@@ -37,7 +37,7 @@ def read_claims(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> list[Claim]:
-    rows = read_rows(path, _column_name, warnings, encoding, decimal)
+    rows = read_rows(path, claim_column, warnings, encoding, decimal)
     claims = [_claim(row, network) for row in rows]
     if all(claim.error for claim in claims):
         raise InputError(claims[0].error)
@@ -45,12 +45,12 @@ def read_claims(
     return claims
 
 
-def _column_name(header: str) -> str | None:
+def claim_column(header: str) -> str | None:
     word = squeezed(header)
-    return _COLUMNS.get(word) or ("claimed_kw" if is_loss(header) else None)
+    return _COLUMNS.get(word) or ("claimed_kw" if _is_loss(header) else None)
 
 
-def is_loss(header: str) -> bool:
+def _is_loss(header: str) -> bool:
     found = _LOSS.fullmatch(squeezed(header))
     return bool(found and (found[1] or "loss" in found[0]))
 

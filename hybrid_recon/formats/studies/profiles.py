@@ -46,13 +46,21 @@ def read_profile(
 ) -> list[Period]:
     sheet, start = _find_header(path, read_sheets(path, warnings, encoding, decimal))
     header = [text_of(cell) for cell in sheet.lines[start][1]]
-    clock = [index for index, text in enumerate(header) if squeezed(text) in _TIME][:2]
+    clock = [index for index, text in enumerate(header) if squeezed(text) in _TIME][:2] or [0]
+    header[clock[0]] = header[clock[0]] or "1"
     if len(sheet.lines) > MOST_PERIODS or len(sheet.lines) * len(header) > _MOST_FACTORS:
         raise InputError(
             f"{sheet.name} is too large: a profile may have {MOST_PERIODS:,} rows "
             f"and {_MOST_FACTORS:,} cells"
         )
     columns = _factor_columns(sheet, sheet.lines[start][0], header, clock, index_of(network))
+    if ("generation", "") in columns and not any(bus.gen_kw for bus in network.buses):
+        warnings.append(
+            f"{sheet.name}: column {header[columns['generation', '']]} changes nothing, since "
+            f"nothing generates in {network.name}; capacitors do not follow it"
+        )
+    if any(bus.storage_kw or bus.storage_kvar for bus in network.buses):
+        warnings.append("storage keeps its present power throughout the profile")
     if remarks := [
         text for i, text in enumerate(header) if text and i not in (*clock, *columns.values())
     ]:
@@ -75,7 +83,15 @@ def _find_header(path: Path, sheets: Sequence[Sheet]) -> tuple[Sheet, int]:
             words = [squeezed(text_of(cell)) for cell in cells if cell != ""]
             if len(words) > 1 and _TIME.intersection(words) and not re.search(r"\d{8}", words[1]):
                 return sheet, index
+            # pandas writes its index first, and by default without a name.
+            if cells[0] == "" and _FACTORS.keys() & words and _has_dates(sheet.lines[index + 1 :]):
+                return sheet, index
     raise InputError(f"{path} has no header with the columns time and load")
+
+
+def _has_dates(lines: list[Line]) -> bool:
+    """Whether the first column does. Numbers there could count rows, not hours."""
+    return bool(lines) and bool(re.match(r"\d+[-/:]\d", str(lines[0][1][0])))
 
 
 def _factor_columns(

@@ -10,6 +10,8 @@ from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.formats.tables.opening import read_sheets
 from hybrid_recon.formats.tables.sheets import Sheet, text_of
 
+_NOT_GIVEN = ("", "n/a", "na", "n.a.", "#n/a", "nan", "none", "null", "-", "–", "—")
+
 
 @dataclass(frozen=True)
 class NamedRow:
@@ -23,7 +25,7 @@ class NamedRow:
         return text_of(self.cells.get(name, ""))
 
     def value(self, name: str) -> float | None:
-        if not self.text(name):
+        if self.text(name).lower() in _NOT_GIVEN:
             return None
         return self.sheet.number(self.cells[name], self.number, self.headers[name])
 

@@ -17,6 +17,7 @@ _CLOCK = re.compile(r"(\d{1,2})(?::([0-5]\d))?(?::([0-5]\d))? ?(?:([ap])\.?m\.?)
 _SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})\b(.*)")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
 
+_SUNDAY, _CHANGE_MONTHS = 6, (3, 4, 9, 10, 11)
 _EPOCH = dt.datetime(2000, 1, 1)
 
 
@@ -35,6 +36,12 @@ def durations_hours(
     else:
         hours = _dated_hours(sheet, rows, texts, column, date_order, warnings)
     spans = [later - earlier for earlier, later in pairwise(hours)]
+    for index in _clocks_going_back(texts, spans):
+        spans[index] += 1
+        warnings.append(
+            f"{sheet.name}, row {rows[index + 1]}: the clocks went back an hour at "
+            f"{texts[index + 1]}, so the times from there on are the second of their kind"
+        )
     for row, text, span in zip(rows[1:], texts[1:], spans, strict=True):
         if span <= 0:
             cause = "is repeated" if span == 0 else "is earlier than the row before it"
@@ -46,6 +53,26 @@ def durations_hours(
             "if that is a gap in the profile, add the missing rows"
         )
     return texts, [*spans, spans[-1]]
+
+
+def _clocks_going_back(texts: list[str], spans: list[float]) -> list[int]:
+    """Where summer time ends: a dated step of the usual length less an hour, in the small hours."""
+    usual = median(spans)
+    return [
+        index
+        for index, span in enumerate(spans)
+        if 0 < usual <= 1 and abs(span + 1 - usual) < 1e-6 and _may_change_clocks(texts[index + 1])
+    ]
+
+
+def _may_change_clocks(text: str) -> bool:
+    """Clocks go back early on a Sunday, in spring or in autumn by the hemisphere."""
+    for day_first in (True, False) if re.search(r"\d{4}.*\d:\d\d", text) else ():
+        with suppress(ValueError, OverflowError):
+            moment = parser.parse(text, dayfirst=day_first and not _ISO.match(text))
+            if moment.weekday() == _SUNDAY and moment.hour < 4 and moment.month in _CHANGE_MONTHS:
+                return True
+    return False
 
 
 def _text(cells: list[Any]) -> str:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.tables.finding import Table
-from hybrid_recon.formats.tables.headers import PER_UNIT, squeezed
+from hybrid_recon.formats.tables.headers import PER_UNIT, POWER, bracketed_unit, squeezed
 from hybrid_recon.formats.tables.questions import Question
 from hybrid_recon.formats.tables.sheets import text_of
 from hybrid_recon.network.records import Branch, Bus
@@ -45,6 +45,13 @@ class Cells:
             for h in self.table.headers
             if h.text and not h.field and squeezed(h.text) not in taken
         ]
+        if by_period := [text for text in spare if name in "pq" and _unit_in(text, name)]:
+            own = f"{name}_{_unit_in(by_period[0], name)}"
+            cause = (
+                f"{self.table.sheet.name} has {name.upper()} under {listed(by_period)}; "
+                f'say which period or column is the load, with --columns "THAT={own}"'
+            )
+            raise Question(cause, "columns", f"{by_period[0]}={own}", f"THAT={own}")
         if not spare or not self.table.header_row:
             raise InputError(cause)
         raise Question(cause, "columns", f"{spare[0]}={usual}", f"THAT={usual}")
@@ -95,7 +102,7 @@ class Cells:
 
         if unit is None:
             cause = f"the header gives no unit; give --units with one of {listed(choices, 6)}"
-            raise Question(error(cause), "units", usual)
+            raise Question(error(cause), "units", usual, "UNITS")
         if unit not in choices:
             raise error(f"{unit} is not a unit for this column, which takes {listed(choices)}")
         if unit in PER_UNIT and self.options.base_mva is None:
@@ -112,6 +119,12 @@ class Cells:
             cause = f"{texts[row]!r} is neither 1 nor 0 (nor yes, no, true, false)"
             raise self.table.error(row, name, cause)
         return [bool(meanings[text]) for text in texts]
+
+
+def _unit_in(header: str, name: str) -> str | None:
+    """The unit in brackets, if it is one of active ("p") or reactive ("q") power."""
+    unit = bracketed_unit(header)
+    return unit if unit in POWER and ("var" in unit) == (name == "q") else None
 
 
 def _meaning(text: str, column: str) -> bool | None:

@@ -30,6 +30,7 @@ _BRANCH_WORDS = (
     "to_switch_name",
 )
 _POWERS = {"gen_p": "gen_kw", "gen_q": "gen_kvar", "shunt_p": "shunt_kw", "shunt_q": "shunt_kvar"}
+_POWERS |= {"storage_p": "storage_kw", "storage_q": "storage_kvar", "fixed_q": "fixed_kvar"}
 Columns = dict[str, Sequence[Any]]
 
 
@@ -68,7 +69,7 @@ def _kinds(cells: Cells, warnings: list[str]) -> list[str]:
         if text not in known:
             skip = f"{cells.table.header('kind').text}=-"
             cause = f'{text!r} is not source or load; or give --columns "{skip}" and --sources IDS'
-            raise Question(cells.table.error(row, "kind", cause), "columns", skip)
+            raise Question(cells.table.error(row, "kind", cause), "columns", skip, skip)
     return [known[text] for text in texts]
 
 
@@ -96,6 +97,7 @@ def _powers(cells: Cells, warnings: list[str]) -> Columns:
     if any(capacitors := cells.quantities("capacitor", reactive)):
         pairs = zip(values["gen_kvar"], capacitors, strict=True)
         values["gen_kvar"] = [(kvar or 0.0) + (capacitor or 0.0) for kvar, capacitor in pairs]
+        values["fixed_kvar"] = capacitors
         warnings.append("capacitors were read as a constant injection of reactive power")
     return values
 

@@ -8,8 +8,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from hybrid_recon.errors import InputError
-from hybrid_recon.formats.tables.headers import PER_UNIT, UNITS, Header, parse_header, squeezed
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.formats.tables.headers import (
+    PER_UNIT,
+    POWER,
+    UNITS,
+    Header,
+    bracketed_unit,
+    parse_header,
+    squeezed,
+)
 from hybrid_recon.formats.tables.questions import Question
 from hybrid_recon.formats.tables.sheets import Line, Sheet, is_numeric, text_of
 
@@ -31,9 +39,9 @@ class Table:
         for position, header in enumerate(self.headers):
             if header.field in positions and header.field != "row_id":
                 first = self.headers[positions[header.field]].text
-                cause = f"it means the same as column {first}; drop one, or rename it by --columns"
+                cause = f'it means the same as column {first}; skip one by --columns "THAT=-"'
                 error = self.sheet.error(self.header_row, header.text, cause)
-                raise Question(error, "columns", f"{header.text}=-")
+                raise Question(error, "columns", f"{header.text}=-", "THAT=-")
             if header.field:
                 positions.setdefault(header.field, position)
         return positions
@@ -103,6 +111,8 @@ def _as_header(words: list[str], renames: dict[str, str]) -> list[Header] | None
     headers = [replace(parse_header(renames.get(squeezed(w), w)), text=w) for w in words]
     found = {header.field for header in headers} - {None}
     enough = len(found) > 2 or (len(found) == 2 and found & {"bus", "from_bus"})
+    # A bus, and powers under headers that we do not know, as by period or by phase.
+    enough = enough or ("bus" in found and any(bracketed_unit(word) in POWER for word in words))
     return headers if enough else None
 
 
@@ -164,9 +174,9 @@ def _without_twins(headers: list[Header]) -> list[Header]:
             return 2
         return int(header.unit in PER_UNIT or word.endswith("name") or word.startswith("rate"))
 
-    kept = []
+    kept, best = [], {h.field: rank(h) for h in sorted(headers, key=rank, reverse=True)}
     for header in headers:
-        if any(other.field == header.field and rank(other) < rank(header) for other in headers):
+        if header.field and rank(header) > best[header.field]:
             header = replace(header, field="name" if header.field == "bus" else None)
         kept.append(header)
     return kept
@@ -174,20 +184,37 @@ def _without_twins(headers: list[Header]) -> list[Header]:
 
 def _cleaned(table: Table, warnings: list[str]) -> Table:
     """Without blank rows, totals and notes."""
-    lines = []
+    lines, fillers = list[Line](), []
     for line in table.lines:
+        if line[1][0] in (0, "0") and _is_filler(table, line, lines):
+            fillers.append(line[0])
+            continue
         if _is_plain_number(line[1][0]):
             lines.append(line)
             continue
         filled = [cell for cell in line[1] if cell != ""]
         if not filled or (_TOTAL.fullmatch(str(filled[0])) and not _is_complete(table, line)):
             continue
-        if not is_numeric(filled[0]) and (len(filled) == 1 or _is_comment(table, line, filled)):
+        is_note = len(filled) == 1 or _is_comment(table, line, filled)
+        if not is_numeric(filled[0]) and (is_note or (not lines and _is_legend(table, line))):
             warnings.append(f"{table.sheet.name}, row {line[0]} was skipped as a note")
         else:
             lines.append(line)
+    if fillers:
+        warnings.append(f"{table.sheet.name}, row {listed(fillers)} is all zeros and was skipped")
     table.lines = lines[:-1] if _is_sum_of_the_rest(table, lines) else lines
     return table
+
+
+def _is_filler(table: Table, line: Line, before: list[Line]) -> bool:
+    """MATLAB fills unused row numbers with zeros. The first such row of buses may be bus 0."""
+    is_zeros = all(cell in (0, "0", "") for cell in line[1])
+    return is_zeros and (table.has("from_bus") or any(cells == line[1] for _, cells in before))
+
+
+def _is_legend(table: Table, line: Line) -> bool:
+    """A first row that names no bus and has no quantity, such as "1 = in service"."""
+    return all(table.cell(line, name) == "" for name in ("bus", "from_bus", "p", "q", "r", "x"))
 
 
 def _is_sum_of_the_rest(table: Table, lines: list[Line]) -> bool:

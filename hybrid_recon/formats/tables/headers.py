@@ -21,6 +21,8 @@ _SPELLINGS = {
     "gen_q": "qg qgen genq qdg",
     "capacitor": "c qc qcap qsh cap capacitor capacitors",
     "shunt_p": "shunt",
+    "storage_p": "storage",
+    "fixed_q": "fixed",
     "v_set_pu": "vset setpoint",
     "v_min_pu": "vmin minvm minvoltage",
     "v_max_pu": "vmax maxvm maxvoltage",
@@ -51,8 +53,8 @@ _SPELLINGS = {
     "from_switch_name": "fromswitchname",
     "to_switch_name": "toswitchname",
     "length": "length len distance linelength",
-    "failures_per_year": "failuresperyear",
-    "repair_hours": "repairhours",
+    "failures_per_year": "failuresperyear failurerate failurerateperyear failurerateperyr",
+    "repair_hours": "repairhours repairtimeh repairtimehours repairtimehr repairh mttrh mttrhours",
     "ratio": "ratio",
     "shift_deg": "shiftdeg",
     "from_switch": "fromswitch",
@@ -76,7 +78,8 @@ UNITS = {*POWER, *VOLTAGE, *IMPEDANCE, *CURRENT, *LENGTH, *ADMITTANCE, *PER_LENG
 UNITS |= {*PER_UNIT, *APPARENT_POWER}
 # These are ours only with a unit: alone, they are as likely to mean something else.
 _WITH_A_UNIT = {"ratea": "max", "rate": "max", "s": "apparent", "": "apparent"}
-_REACTIVE_TWIN = {"p": "q", "gen_p": "gen_q", "shunt_p": "shunt_q"}
+_IDS = ("bus", "branch", "from_bus", "to_bus", "row_id", "from_switch", "to_switch", "kind")
+_REACTIVE_TWIN = {"p": "q", "gen_p": "gen_q", "shunt_p": "shunt_q", "storage_p": "storage_q"}
 
 
 @dataclass(frozen=True)
@@ -125,4 +128,11 @@ def _field_with(stem: str, unit: str) -> str | None:
 
 
 def _field(word: str) -> str | None:
-    return _FIELDS.get(word) or _FIELDS.get(re.sub(r"(?<=.)(no|number|num|nr|id)$", "", word))
+    """A header such as "Bus No." is the bus, but "Load ID" is no load."""
+    numbered = _FIELDS.get(re.sub(r"(?<=.)(no|number|num|nr|id)$", "", word))
+    return _FIELDS.get(word) or (numbered if numbered in _IDS else None)
+
+
+def bracketed_unit(text: str) -> str:
+    found = re.search(r"[(\[]([^()\[\]]+)[)\]]$", text)
+    return squeezed(found[1]) if found else ""

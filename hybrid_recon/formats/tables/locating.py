@@ -10,6 +10,7 @@ from hybrid_recon.formats.matlab.script import Script
 from hybrid_recon.formats.matlab.variables import read_variables
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.tables.finding import Table, find_tables
+from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.formats.tables.opening import matrices_of, read_sheets
 from hybrid_recon.formats.tables.questions import Question
 from hybrid_recon.formats.tables.sheets import Sheet, text_of
@@ -17,6 +18,7 @@ from hybrid_recon.formats.tables.sheets import Sheet, text_of
 _BRANCH_COLUMNS = ("branch", "from_bus", "to_bus", "r_ohm", "x_ohm", "p_kw", "q_kvar")
 _BUS_COLUMNS = ("bus", "p_kw", "q_kvar")
 _USUAL_TITLES = {"branches": r"line|branch|^br|^ld?$", "buses": r"bus|load|node|^bd$"}
+_BY_PHASE = re.compile(r"(?:[pq](?:ph|phase)?[abc]|ph(?:ase)?[123abc])(?:[km](?:w|var))?")
 _TIE_TITLE = re.compile(r"(?i)(\b|_)(tie|open|nop)|tie(s|line|switch)")
 
 
@@ -34,6 +36,7 @@ def locate(path: Path, options: ReadOptions, warnings: list[str]) -> tuple[Table
         tables += main.tables("buses", str(options.buses))
     elif options.branches and not tables[0].has("p"):
         tables += main.other_bus_tables(tables[0].sheet)
+    _refuse_what_is_by_phase(tables)
     of_branches = [table for table in tables if _is_of_branches(table)]
     if not of_branches:
         raise InputError(
@@ -42,6 +45,18 @@ def locate(path: Path, options: ReadOptions, warnings: list[str]) -> tuple[Table
         )
     of_buses = [table for table in tables if not _is_of_branches(table)]
     return _joined(of_buses) if of_buses else None, _with_ties(of_branches)
+
+
+def _refuse_what_is_by_phase(tables: list[Table]) -> None:
+    for table in tables:
+        by_phase = [h.text for h in table.headers if _BY_PHASE.fullmatch(squeezed(h.text))]
+        if len(by_phase) > 2 and not table.has("p") and not table.has("r"):
+            raise table.sheet.error(
+                table.header_row,
+                by_phase[0],
+                "tables with loads by phase, and their line codes, are not read. Give the feeder "
+                "as an OpenDSS script, or give totals as p_kw and q_kvar with r_ohm and x_ohm",
+            )
 
 
 def _is_of_branches(table: Table) -> bool:
@@ -94,7 +109,9 @@ class _File:
             )
         if not self.script:
             return sheets
-        if len(sheets) > 1:
+        if len(sheets) > 1 and not all(find_tables(sheet, {}, [], []) for sheet in sheets):
+            raise self._which(role, sheets)
+        if len(sheets) > 1 and self.options.column_names(of_buses=role == "buses"):
             raise self._which(role, sheets)
         for name in [sheet.title for sheet in sheets] or list(self.script.doubts):
             self.script.check(name)
@@ -112,7 +129,7 @@ class _File:
             ) * _width(sheet)
 
         cause = f"{self.path} holds {_shapes(sheets)}; say which has the {role}, with --{role} NAME"
-        return Question(cause, role, max(sheets, key=likelihood).title)
+        return Question(cause, role, max(sheets, key=likelihood).title, "NAME")
 
 
 def _width(sheet: Sheet) -> int:
@@ -132,9 +149,10 @@ def _no_header(role: str, sheet: Sheet) -> Question:
         usual = usual[not is_numbered : 7 if width - is_numbered >= 6 else 5]
     cause = (
         f"{sheet.name} has no header that we know; name its {width} columns in order, with their "
-        f"units, by --{option.replace('_', '-')} (- skips one)"
+        f"units, by --{option.replace('_', '-')}, using such names as "
+        f"{', '.join(_BUS_COLUMNS if role == 'buses' else _BRANCH_COLUMNS)} (- skips one)"
     )
-    return Question(cause, option, ",".join([*usual, *"-" * (width - len(usual))]))
+    return Question(cause, option, ",".join([*usual, *"-" * (width - len(usual))]), "NAMES")
 
 
 def _more_than_one(role: str, tables: list[Table]) -> InputError:
@@ -142,7 +160,7 @@ def _more_than_one(role: str, tables: list[Table]) -> InputError:
     cause = f"there is more than one table of {role} ({places})"
     titles = [table.sheet.title for table in tables]
     if all(titles) and len(set(titles)) == len(titles):
-        return Question(f"{cause}; pick one with --{role} NAME", role, titles[0])
+        return Question(f"{cause}; pick one with --{role} NAME", role, titles[0], "NAME")
     return InputError(f"{cause}; keep one")
 
 
@@ -152,6 +170,7 @@ def _joined(tables: list[Table]) -> Table:
     for other in others:
         if first.positions.keys() & other.positions.keys() - {"name"} != {"bus"}:
             raise _more_than_one("buses", tables)
+        unread = [header for header in other.headers if header.text and not header.field]
         added = [name for name in other.positions if name not in first.positions]
         rows = _rows_by_bus(
             other, {text_of(first.cell(line, "bus")) for line in first.lines}, added
@@ -160,9 +179,9 @@ def _joined(tables: list[Table]) -> Table:
             (line[0], line[1] + rows.get(text_of(first.cell(line, "bus")), [""] * len(added)))
             for line in first.lines
         ]
-        first = Table(
-            first.sheet, first.header_row, first.headers + list(map(other.header, added)), lines
-        )
+        headers = [*first.headers, *map(other.header, added), *unread]
+        lines = [(row, cells + [""] * len(unread)) for row, cells in lines]
+        first = Table(first.sheet, first.header_row, headers, lines)
     return first
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import FORMULA, check_bytes, read_bytes, read_text
 from hybrid_recon.formats.matlab.script import Script
+from hybrid_recon.formats.tables.headers import bracketed_unit, squeezed
 from hybrid_recon.formats.tables.sheets import (
     Line,
     Sheet,
@@ -25,7 +26,10 @@ from hybrid_recon.formats.tables.sheets import (
 )
 
 _LONGEST_LINE = 2**22  # characters: room for a profile with a column for each bus
+_MANY_COLUMNS = 100
 _MOST_CELLS = 12_000_000
+_COMPLEX_PARTS = {"ohm": ("r_ohm", "x_ohm"), "kva": ("p_kw", "q_kvar"), "mva": ("p_mw", "q_mvar")}
+_RULED_LINE = re.compile(r"[-=_+]{10,}\s*")
 _SAMPLE = 50_000  # characters that decide the separator
 
 
@@ -50,14 +54,31 @@ def is_pandapower_workbook(path: Path) -> bool:
 
 
 def matrices_of(script: Script) -> list[Sheet]:
-    """A sheet for each matrix of real numbers that could be a table."""
+    """A sheet for each matrix that could be a table. A complex column becomes two."""
     sheets = []
     for name, value in script.values.items():
-        if np.ndim(value) == 2 and value.shape[1] > 1 and value.dtype.kind in "fiu":
+        if np.ndim(value) == 2 and value.shape[1] > 1 and value.dtype.kind in "fiuc":
             check_rows(script.file, len(value))
-            lines = list(enumerate(value.astype(float).tolist(), start=1))
+            is_complex = value.imag.any(axis=0)
+            parts = np.stack([value.real, value.imag], axis=2).astype(float)
+            cells = parts[:, np.column_stack([np.ones_like(is_complex), is_complex])]
+            lines: list[Line] = list(enumerate(cells.tolist(), start=1))
+            if header := _commented_header(script.captions.get(name, ""), is_complex.tolist()):
+                lines.insert(0, (0, header))
             sheets.append(Sheet(f"{script.file}, matrix {name}", lines, title=name))
     return sheets
+
+
+def _commented_header(caption: str, is_complex: list[bool]) -> list[str]:
+    """The comment after a matrix's opening bracket, if it has one word for each column."""
+    words = re.findall(r"[^\s,;|(]+(?: ?\([^)]*\))?", caption)
+    if len(words) != len(is_complex):
+        return []
+    header = []
+    for word, has_two_parts in zip(words, is_complex, strict=True):
+        unit = bracketed_unit(word) or squeezed(word)
+        header += _COMPLEX_PARTS.get(unit, (word, word)) if has_two_parts else [word]
+    return header
 
 
 def _read_text_table(path: Path, text: str, decimal: str | None) -> Sheet:
@@ -65,6 +86,7 @@ def _read_text_table(path: Path, text: str, decimal: str | None) -> Sheet:
     if "\0" in text or text.startswith("PK\x03\x04"):
         raise InputError(f"{path} is not a text file; save it as CSV or xlsx")
     _check_size(path, text)
+    text = re.sub(r" {200,}", " ", text)
     if declared := re.match(r'"?sep=(.)"?\n', text):
         separator, text = declared[1], "\n" + text[declared.end() :]
     else:
@@ -76,7 +98,17 @@ def _read_text_table(path: Path, text: str, decimal: str | None) -> Sheet:
         lines = without_blank_rows(str(path), _split(text, separator))
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table: {error}") from None
+    _drop_empty_tails(lines)
     return Sheet(str(path), _unaligned(lines) if separator == "\t" else lines, separator, decimal)
+
+
+def _drop_empty_tails(lines: list[Line]) -> None:
+    """A spreadsheet can save thousands of empty columns after the last one in use."""
+    if not lines or len(lines[0][1]) < _MANY_COLUMNS or lines[0][1][-1] != "":
+        return
+    width = max(max(i for i, cell in enumerate(cells) if cell != "") for _, cells in lines) + 1
+    for _, cells in lines:
+        del cells[width:]
 
 
 def _check_size(path: Path, text: str) -> None:
@@ -91,12 +123,19 @@ def _check_size(path: Path, text: str) -> None:
 
 def _split(text: str, separator: str) -> Iterator[Line]:
     if separator == " ":
-        text = "\n".join(line.strip(" ") for line in text.replace("\t", " ").split("\n"))
+        text = "\n".join(map(_with_spaces, text.split("\n")))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     may_be_guarded = "'" in text
     for cells in reader:
         trimmed = list(map(str.strip, cells))
         yield reader.line_num, list(map(_unguarded, trimmed)) if may_be_guarded else trimmed
+
+
+def _with_spaces(line: str) -> str:
+    """A header over aligned columns may part its names, which hold spaces, by bars."""
+    if line.count("|") > 1:
+        return " ".join(f'"{name.strip()}"' for name in line.split("|") if name.strip())
+    return "" if _RULED_LINE.fullmatch(line) else line.replace("\t", " ").strip(" ")
 
 
 def _unguarded(cell: str) -> str:
@@ -188,4 +227,5 @@ def _sheet(path: Path, title: str, rows: Iterable[Iterable[Any]], decimal: str |
         (number, ["" if c is None else c.strip() if isinstance(c, str) else c for c in cells])
         for number, cells in enumerate(rows, start=1)
     )
-    return Sheet(name, without_blank_rows(name, lines), decimal=decimal, title=title)
+    _drop_empty_tails(filled := without_blank_rows(name, lines))
+    return Sheet(name, filled, decimal=decimal, title=title)

@@ -18,7 +18,8 @@ class Question(InputError):
     """Something that only an option can settle.
 
     `trial` is an answer with which reading can go on, to find the next question. No result
-    is ever made from it. `shown` stands for it in the command, where only the owner can know.
+    is ever made from it, and it is never suggested: a wrong guess would give a wrong loss.
+    `shown` stands in the command for what only the owner can know, and is no valid answer.
     """
 
     def __init__(self, cause: object, option: str = "", trial: Any = None, shown: str = "") -> None:
@@ -38,7 +39,7 @@ def asking_once(read: Callable[[ReadOptions], Value], path: Path, options: ReadO
                 break
             causes.append(str(question))
             name = question.option
-            shown[name] = _answered(name, shown[name], question.shown or question.trial)
+            shown[name] = _answered(name, shown[name], question.shown)
             options = replace(
                 options, **{name: _answered(name, getattr(options, name), question.trial)}
             )
@@ -53,11 +54,15 @@ def asking_once(read: Callable[[ReadOptions], Value], path: Path, options: ReadO
     numbered = (
         causes if len(causes) == 1 else [f"({n}) {cause}" for n, cause in enumerate(causes, 1)]
     )
-    raise InputError(f"{'. '.join(numbered)}. Check each value, and try: {_command(path, shown)}")
+    raise InputError(
+        f"{'. '.join(numbered)}. Fill in the capitals, and try: {_command(path, shown)}"
+    )
 
 
 def _answered(option: str, before: Any, answer: Any) -> Any:
-    return f"{before},{answer}" if before and option in _ADDED_TO else answer
+    if not before or option not in _ADDED_TO:
+        return answer
+    return before if answer in before.split(",") else f"{before},{answer}"
 
 
 def _command(path: Path, options: dict[str, Any]) -> str:

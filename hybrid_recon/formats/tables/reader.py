@@ -1,5 +1,6 @@
 """A network from tables: two of them, or one with each load at its receiving bus."""
 
+import cmath
 import gc
 import re
 from collections.abc import Iterator
@@ -9,12 +10,14 @@ from functools import partial
 from pathlib import Path
 
 from hybrid_recon.errors import InputError, listed
+from hybrid_recon.formats.matpower.reader import read_matpower
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.tables import headers
 from hybrid_recon.formats.tables.cells import Cells
 from hybrid_recon.formats.tables.columns import branches_in, buses_in
 from hybrid_recon.formats.tables.finding import Table
 from hybrid_recon.formats.tables.locating import locate
+from hybrid_recon.formats.tables.matpower import case_in_tables
 from hybrid_recon.formats.tables.questions import Question, asking_once
 from hybrid_recon.network.checks import RecordError, check_size
 from hybrid_recon.network.index import Index, split_ids
@@ -42,9 +45,18 @@ def read_tables(path: Path, options: ReadOptions) -> Network:
 def _read(path: Path, options: ReadOptions) -> Network:
     warnings: list[str] = []
     bus_table, branch_table = locate(path, options, warnings)
+    if bus_table and (case := case_in_tables(bus_table, branch_table, options)):
+        network = read_matpower(case, path, options.base_kv)
+        return network if options.ties is None else network.with_open(options.ties)
     check_size(str(path), len(bus_table.lines) if bus_table else 0, len(branch_table.lines))
     reader = _Reader(bus_table, branch_table, options, warnings)
     return reader.network(path.resolve().name if path.is_dir() else path.stem)
+
+
+def _is_total(last: Bus, others: list[Bus]) -> bool:
+    total_kva = sum(complex(bus.p_kw, bus.q_kvar) for bus in others)
+    is_sum = cmath.isclose(total_kva, complex(last.p_kw, last.q_kvar), rel_tol=1e-3)
+    return is_sum and sum(bool(bus.p_kw) for bus in others) > 1
 
 
 class _Reader:
@@ -74,7 +86,8 @@ class _Reader:
             self.buses.require("bus", "bus")
         elif not (self.buses.has("p") or self.buses.has("apparent")):
             raise InputError(
-                f"{self.buses.table.sheet.name} has no loads: add p_kw and q_kvar columns, "
+                f"{self.buses.table.sheet.name} has no loads, and the loads were not found "
+                "beside it: add p_kw and q_kvar columns, "
                 "give the bus table with --buses FILE, or give the folder that holds both"
             )
 
@@ -104,7 +117,7 @@ class _Reader:
         if name == "branch" and table.has(name) and not self.strict:
             skip = f"{table.header(name).text}=-"
             cause = f'{error.cause}; to number the rows instead, give --columns "{skip}"'
-            return Question(table.error(rows[error.index], name, cause), "columns", skip)
+            return Question(table.error(rows[error.index], name, cause), "columns", skip, skip)
         return table.error(rows[error.index], name or error.column, error.cause)
 
     def _ids(self, cells: Cells, name: str) -> list[str]:
@@ -135,7 +148,14 @@ class _Reader:
 
     def _listed_buses(self) -> list[Bus]:
         used, buses, idle = {*self.ends[0], *self.ends[1]}, [], []
-        for row, bus in enumerate(self._buses_by_row(self.bus_ids)):
+        rows = self._buses_by_row(self.bus_ids)
+        if rows and rows[-1].id not in used and _is_total(rows[-1], rows[:-1]):
+            table, total = self.buses.table, rows.pop()
+            self.warnings.append(
+                f"{table.sheet.name}, row {table.lines[-1][0]} has the totals of the rows above "
+                f"it, and no branch, so it was not read as bus {total.id}"
+            )
+        for row, bus in enumerate(rows):
             if self.strict or bus.id in used or bus.p_kw or bus.q_kvar or bus.gen_kw:
                 buses.append(bus)
                 self.bus_rows.append(row)
@@ -194,7 +214,7 @@ class _Reader:
                 cause = (
                     f"{self.buses.table.sheet.name} marks no source bus{hint}; give --sources IDS"
                 )
-                raise Question(cause, "sources", names or self.ends[0][:1], "" if names else "IDS")
+                raise Question(cause, "sources", names or self.ends[0][:1], "IDS")
             self.warnings.append(f"bus {names[0]}, at which no branch ends, is taken as the source")
         return [replace(bus, kind="source") if bus.id in names else bus for bus in buses]
 
@@ -215,7 +235,7 @@ class _Reader:
                     f"{table.sheet.name} has {loops} loops but no column `closed` to say which "
                     "branches are open; give --ties IDS (often they are the last rows)"
                 )
-                raise Question(cause, "ties", [branch.id for branch in branches[-loops:]])
+                raise Question(cause, "ties", [branch.id for branch in branches[-loops:]], "IDS")
         ideal = [b.id for b in branches if not (b.closed or b.r_ohm or b.x_ohm or self.strict)]
         if ideal:
             self.warnings.append(

@@ -50,7 +50,7 @@ class Sheet:
             if mark not in _GROUPED:
                 cause = f"{text} may hold a decimal mark or a thousands mark"
                 error = self.error(row, column, f"{cause}; give --decimal point or --decimal comma")
-                raise Question(error, "decimal", "point", "point|comma")
+                raise Question(error, "decimal", "point", "MARK")
             text = text.replace(mark, "!").replace(",", "").replace(".", "").replace("!", ".")
         elif _GROUPED["."].fullmatch(text):
             text = text.replace(",", "")
@@ -75,9 +75,11 @@ class Sheet:
     @cached_property
     def _decimal_mark(self) -> str:
         """The marks that the sheet's unambiguous numbers use: none, one or both."""
-        if self.decimal:
-            return {"point": ".", "comma": ","}[self.decimal]
-        return "".join(mark for mark in ".," if self._uses(mark))
+        used = "".join(mark for mark in ".," if self._uses(mark))
+        # The option may be meant for another file of the same command.
+        return (
+            {"point": ".", "comma": ","}[self.decimal] if self.decimal and len(used) != 1 else used
+        )
 
     def _uses(self, mark: str) -> bool:
         texts = (cell for _, cells in self.lines for cell in cells if type(cell) is str)

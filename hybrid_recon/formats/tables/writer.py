@@ -1,5 +1,6 @@
 """A network as our own tables: a folder of two CSV files, one CSV file, or a workbook."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import MISSING, fields
 from itertools import zip_longest
@@ -73,4 +74,6 @@ def _write_workbook(path: Path, tables: dict[str, Rows]) -> None:
             if isinstance(cell.value, str):
                 cell.data_type = "s"  # openpyxl would store "=1+1" as a formula.
     with replacing(path) as draft:
-        workbook.save(draft)
+        # In memory, since a zip file that fails halfway complains again when it is collected.
+        workbook.save(packed := io.BytesIO())
+        draft.write_bytes(packed.getvalue())

@@ -6,17 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.reading import Reading
 from hybrid_recon.engine.unbalanced.measure import measure_phases
-from hybrid_recon.errors import InputError
+from hybrid_recon.engine.unbalanced.wiring import wiring_of
+from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.opendss.writer import Solved, rerun
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.results.audit import FEASIBLE
-from hybrid_recon.results.flow import Flow, circuit_of, lowest_voltage, violations_in
+from hybrid_recon.results.flow import Flow, circuit_of, flow_of, lowest_voltage, violations_in
 from hybrid_recon.results.plan import Confirmation, Plan
 from hybrid_recon.results.result import detail_of
 
 _AGREEMENT = 1e-3  # of the two losses; they are usually a hundred times closer
+_TOO_CLOSE = 1e-4  # a share of the loss, which the engine cannot tell at its usual tolerance
 
 
 def seconds_to_confirm(network: Network) -> float:
@@ -45,18 +50,47 @@ def confirmed(plan: Plan) -> Plan:
         controlled_violations=tuple(faults),
     )
     plan = replace(plan, engine=confirmation, warnings=(*plan.warnings, *_warnings(confirmation)))
-    if held and not math.isclose(held.loss_kw, plan.loss_kw or 0, rel_tol=_AGREEMENT, abs_tol=1e-3):
-        doubt = (
-            f"the engine finds a loss of {held.loss_kw:.3f} kW for this plan, so nothing is proven"
-        )
-        return replace(
-            plan,
-            status="feasible",
-            lower_bound_kw=None,
-            gap_percent=None,
-            warnings=(*plan.warnings, doubt),
-        )
-    return plan
+    if held and _agree(held.loss_kw, plan.loss_kw or 0):
+        return plan
+    doubt = "the OpenDSS engine finds no solution for this plan"
+    if held:
+        doubt = f"the OpenDSS engine finds a loss of {held.loss_kw:.3f} kW for this plan"
+    return replace(
+        plan,
+        status="feasible",
+        lower_bound_kw=None,
+        gap_percent=None,
+        warnings=(*plan.warnings, f"nothing is proven: {doubt}"),
+        _detail=replace(detail_of(plan), withheld=(*detail_of(plan).withheld, doubt)),
+    )
+
+
+def _agree(one_kw: float, other_kw: float) -> bool:
+    return math.isclose(one_kw, other_kw, rel_tol=_AGREEMENT, abs_tol=1e-3)
+
+
+def doubts_of_divergence(circuit: Circuit, goal: Goal, progress: Progress) -> Iterator[str]:
+    """A state on which our power flow fails is ruled out only if the engine rules it out."""
+    states = wiring_of(circuit).diverged_states(circuit.present)
+    if states == [] or not (seconds_each := seconds_to_confirm(circuit.network)):
+        return
+    if states is None or len(states) * seconds_each > max(progress.seconds_left, 1.0):
+        yield "our power flow fails on more states than the OpenDSS engine had time to try"
+        return
+    for state in states:
+        flow = flow_of(circuit, state)
+        try:
+            held = rerun(circuit.network.with_open(flow.open))[0]
+        except InputError as error:
+            yield f"our power flow fails on some states, which the engine cannot try: {error}"
+            return
+        may_win = held and (goal.may_shed or held.loss_kw < progress.value * (1 - _TOO_CLOSE))
+        if held and may_win and not violations_in(circuit, _reading(flow, held)):
+            yield (
+                f"our power flow does not settle with {listed(flow.open) or 'nothing'} open, "
+                f"where the OpenDSS engine finds a loss of {held.loss_kw:.3f} kW within the limits"
+            )
+            return
 
 
 def _reading(flow: Flow, solved: Solved) -> Reading:
@@ -66,9 +100,7 @@ def _reading(flow: Flow, solved: Solved) -> Reading:
 
 
 def _warnings(confirmation: Confirmation) -> Iterator[str]:
-    if confirmation.loss_kw is None:
-        yield "the engine does not converge on this plan, so it cannot confirm it"
-    elif confirmation.controlled_loss_kw is None:
+    if confirmation.loss_kw is not None and confirmation.controlled_loss_kw is None:
         yield "with the controls running, the engine does not converge on this plan"
     if faults := confirmation.controlled_violations:
         yield f"with the controls running, the plan breaks {len(faults)} limits: {faults[0]}"

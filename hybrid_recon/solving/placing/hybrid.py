@@ -33,6 +33,8 @@ _SECONDS_PER_SITE_SET = 1e-9  # The scan is never quicker than this.
 _SITE_SETS_PER_BATCH = 5e6
 _SHARE_OF_THE_GAP = 0.9  # The rest is for rounding between the power flows.
 _POLISHED = 1e-9
+_FEW_SITE_SETS = 10**6
+_FIRST_BOXES, _MOST_BOXES = 3000, 3_000_000
 _MOST_TREES_FOR_A_FLOOR = 10**6
 
 
@@ -116,13 +118,29 @@ class PlacingHybrid:
         steps = _FIRST_STEPS_PER_CHOICE
         self._anneal(steps)
         listing = Listing(self.circuit, self.goal)
-        if self._is_settled() or self._scan(listing, with_sites=True):
+        # The quick bound comes first, so that more time never ends with a weaker one.
+        if listing.count <= _MOST_TREES_FOR_A_FLOOR and self._site_sets > _FEW_SITE_SETS:
+            self._scan(listing, with_sites=False)
+        boxes = _FIRST_BOXES
+        while not self._is_settled() and boxes <= _MOST_BOXES:
+            for placer in self._placers:
+                placer.notes["most_boxes"] = boxes
+            if not self._scan(listing, with_sites=True):
+                break
+            boxes *= 10
+        if boxes > _MOST_BOXES:
             return
-        if listing.count <= _MOST_TREES_FOR_A_FLOOR:
+        if listing.count <= _MOST_TREES_FOR_A_FLOOR and not self._is_settled():
             self._scan(listing, with_sites=False)
         while not self._is_settled():
             steps = min(2 * steps, _MOST_STEPS_PER_CHOICE)
             self._anneal(steps)
+
+    @property
+    def _site_sets(self) -> int:
+        sites, choice = len(self._placers[0].sizer.site_nodes), self.choice
+        of_capacitors = math.comb(sites - choice.generators, choice.capacitors)
+        return math.comb(sites, choice.generators) * of_capacitors
 
     def _is_settled(self) -> bool:
         is_spent = self._placers[0].search.evaluator.spent
@@ -134,9 +152,7 @@ class PlacingHybrid:
 
     def _scan(self, listing: Listing, *, with_sites: bool) -> bool:
         """Whether it got through. The bound is then the least that any thread had to leave."""
-        sites, choice = len(self._placers[0].sizer.site_nodes), self.choice
-        site_sets = math.comb(sites, choice.generators)
-        site_sets *= math.comb(sites - choice.generators, choice.capacitors)
+        site_sets = self._site_sets
         if with_sites and site_sets > self.progress.seconds_left / _SECONDS_PER_SITE_SET:
             return False
         for placer in self._placers:

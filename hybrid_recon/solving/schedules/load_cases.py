@@ -19,7 +19,7 @@ class LoadCases:
     def __init__(self, circuit: Circuit, periods: list[Period]) -> None:
         self.circuit = circuit
         self._own_buses = [circuit.index.bus[name] for name in periods[0].by_bus]
-        generates = circuit.buses["generation"].any()
+        generates = circuit.buses["generation"].real.any()
         rows = [[p.load, p.generation if generates else 1, *p.by_bus.values()] for p in periods]
         self._rows, of_period = np.unique(np.array(rows, dtype=float), axis=0, return_inverse=True)
         self.of_period = of_period.ravel()
@@ -59,7 +59,8 @@ class LoadCases:
         See docs/bound.md.
         """
         circuit, nodes = self.circuit, self.circuit.nodes
-        varies = circuit.buses["generation"].any() or nodes["current_load"].any()
+        varies = circuit.buses["generation"].any() or circuit.buses["storage"].any()
+        varies = varies or nodes["current_load"].any()
         has_shunts = (
             nodes["shunt"].any() or circuit.buses["impedance_load"].any() or circuit.shunts.any()
         )
