@@ -48,7 +48,7 @@ def _engine_seconds(script: Path, better: hybrid_recon.Network) -> float:
     there = list(switching_commands(better))
     opposite = {"open": "close", "close": "open", "enable": "disable", "disable": "enable"}
     back = [f"{opposite[verb]} {rest}" for verb, rest in (line.split(" ", 1) for line in there)]
-    with engine_after(script, []) as (engine, _):
+    with engine_after(script, []) as (engine, *_):
         solve_as_given(engine, [])
         engine.ActiveCircuit.Solution.ControlMode = CONTROLS_OFF
         started = time.perf_counter()

@@ -24,8 +24,8 @@ def configurations(circuit: Circuit, most_exchanges: float = math.inf) -> Iterat
     tree exactly when their sets are a basis under symmetric difference.
     """
     if circuit.phase_graph and not circuit.follows_buses:
-        states = circuit.phase_graph.radial_states(circuit.edges, 2 * most_exchanges + 1)
-        while some := list(islice(states, _STATES_BY_CONDUCTOR)):
+        radial = circuit.phase_graph.radial_states(circuit.edges, 2 * most_exchanges + 1)
+        while some := list(islice(radial, _STATES_BY_CONDUCTOR)):
             yield np.array(some)
         return
     loops = find_loops(circuit, nearest_radial_state(circuit))

@@ -136,7 +136,7 @@ def critical_difference(
     ends = np.searchsorted(ranks, ranks + difference, side="right") - 1
     bars = [(first, last) for last, first in zip(*np.unique(ends, return_index=True), strict=True)]
     with canvas(ax, path, (8, 1.4 + 0.2 * len(ranks))) as ax:
-        ax.scatter(ranks, rows, 40, list(map(colour, rows)), zorder=3)
+        ax.scatter(ranks, rows, 40, list(map(colour, range(len(rows)))), zorder=3)
         for number, (first, last) in enumerate(bar for bar in bars if bar[0] < bar[1]):
             ax.plot(ranks[[first, last]], [-1 - 0.4 * number] * 2, "|-", color=INK, linewidth=2)
             ax.vlines(ranks[[first, last]], -1 - 0.4 * number, [first, last], GREY, ":")

@@ -59,7 +59,8 @@ def _load_lost(circuit: Circuit, progress: Progress) -> Iterator[str]:
     if not varies or progress.units:
         return
     evaluator = Evaluator(circuit, cache_size=1)
-    now, best = (evaluator.read(s, survey(circuit, s)) for s in (circuit.present, progress.state))
+    states = circuit.present, np.asarray(progress.state)
+    now, best = (evaluator.read(s, survey(circuit, s)) for s in states)
     if now and best and best.load_kw < LEAST_SHARE_SERVED * now.load_kw:
         yield (
             f"the least loss comes with {best.load_kw:.1f} of {now.load_kw:.1f} kW served; "

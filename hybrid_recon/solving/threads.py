@@ -30,7 +30,8 @@ def watching(watcher: Watcher | None) -> Iterator[None]:
 @contextmanager
 def leaving_no_thread() -> Iterator[None]:
     """Wait at the end of the block for every worker that it started, even past the time limit."""
-    token = _started.set(threads := [])
+    threads: list[threading.Thread] = []
+    token = _started.set(threads)
     try:
         yield
     finally:

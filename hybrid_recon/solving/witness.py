@@ -90,6 +90,6 @@ def _largest(
     if excess.max(initial=0) > 1:
         worst = np.unravel_index(excess.argmax(), excess.shape)
         yield (
-            f"the largest difference is at {kind} {ids[worst[0]]}, "
+            f"the largest difference is at {kind} {ids[int(worst[0])]}, "
             f"{ours[worst]:.4f} {unit} against its {theirs[worst]:.4f}"
         )

@@ -148,7 +148,7 @@ def schedule(
     except KeyboardInterrupt:
         clock.interrupted, deadline = True, time.perf_counter() + 1
     clock.withhold(differences_of(grid))
-    if abs(clock.value) < _NO_LOSS_KWH and (clock.state == circuit.present).all():
+    if abs(clock.value) < _NO_LOSS_KWH and np.all(clock.state == circuit.present):
         clock.withhold(["no period has any loss. Were the loads and the resistances read?"])
     return _result(scheduler, periods, deadline, [*grid.warnings, *notes, *held_warnings(grid)])
 

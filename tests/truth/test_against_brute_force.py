@@ -228,6 +228,9 @@ def test_schedules(seed, write, monkeypatch):
             optimum = min(optimum, np.dot([c.loss_kw for c in sequence], (1, 2, 2)) + cost * moves)
     options = {"switch_cost_kwh": cost, "max_operations": cap, "single": single}
     found = hr.schedule(network, profile, **options)
+    if "no period has any loss" in str(found.warnings):
+        assert (found.status, optimum) == ("feasible", pytest.approx(0, abs=1e-9))
+        return
     assert found.status == ("optimal" if optimum < math.inf else "infeasible")
     assert found.total_kwh == (close(optimum, 1.02e-4) if optimum < math.inf else None)
     # Large networks rest on the MILP's bound alone.

@@ -50,7 +50,7 @@ class Gangs:
         for edge, group in enumerate(self.groups):
             if self._movable[group[0]]:
                 owner[group] = edge
-        pairs = {edge: [] for edge in np.unique(owner[owner >= 0]).tolist()}
+        pairs: dict[int, Pairs] = {edge: [] for edge in np.unique(owner[owner >= 0]).tolist()}
         pairs |= pairs_by_owner(model, section, owner)
         needed = frozenset(section[self._is_needed].tolist())
         return PhaseGraph(pairs, needed, self._follows_buses, self._fixed_loops())

@@ -28,7 +28,7 @@ def stated_properties(engine: Any, kind: str) -> dict[str, dict[str, Any]]:
 
 def openings_of(engine: Any, nodes: Nodes) -> dict[str, Opening]:
     """The branches that are open, in any of the ways in which scripts say so."""
-    circuit, openings = engine.ActiveCircuit, {}
+    circuit, openings = engine.ActiveCircuit, dict[str, Opening]()
     element = circuit.ActiveCktElement
     for name in map(str.lower, circuit.AllElementNames):
         kind = name.partition(".")[0]

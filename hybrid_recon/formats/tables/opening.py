@@ -74,7 +74,7 @@ def _commented_header(caption: str, is_complex: list[bool]) -> list[str]:
     words = re.findall(r"[^\s,;|(]+(?: ?\([^)]*\))?", caption)
     if len(words) != len(is_complex):
         return []
-    header = []
+    header: list[str] = []
     for word, has_two_parts in zip(words, is_complex, strict=True):
         unit = bracketed_unit(word) or squeezed(word)
         header += _COMPLEX_PARTS.get(unit, (word, word)) if has_two_parts else [word]
