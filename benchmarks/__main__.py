@@ -20,6 +20,7 @@ BENCHMARKS = {
     "operations": operations.targets,
     "campaign": methods.campaign,
     "refinement": methods.refinement,
+    "colony": methods.colony,
     "three-phase-flow": three_phase.against_the_engine,
     "three-phase": three_phase.solves,
     "placing": placing.against_scip,

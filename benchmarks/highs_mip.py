@@ -5,9 +5,12 @@ import time
 import numpy as np
 
 from hybrid_recon import Network
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.models.proof.relaxation import Model, Relaxation
+from hybrid_recon.engine.study import Study
+from hybrid_recon.models.formulation.model import Model
+from hybrid_recon.models.proof.relaxation import Relaxation
 
 
 def prove_by_restarts(network: Network, best_open: tuple[str, ...]) -> tuple[float, int]:
@@ -15,11 +18,11 @@ def prove_by_restarts(network: Network, best_open: tuple[str, ...]) -> tuple[flo
 
     It is handed the best configuration for free, with its cuts, as the first start.
     """
-    evaluator = Evaluator(circuit := build_circuit(network))
+    evaluator = Evaluator(study := Study(circuit := build_circuit(network)))
     state = circuit.state_with_open(best_open)
     best_kw, started = evaluator.evaluate(state), time.perf_counter()
-    model = Model(circuit, evaluator.goal, evaluator.progress)
-    lp, chains = Relaxation(model, best_kw, evaluator.progress), model.chains
+    model = Model(study, Clock())
+    lp, chains = Relaxation(model, best_kw, Clock()), model.chains
     opens, states = chains.edge_of_state >= 0, np.arange(len(chains.states))
     chosen = opens & (state[chains.edge_of_state] != 0)
     at_best = chosen | ~opens & ~np.isin(chains.chain_of_state, chains.chain_of_state[chosen])

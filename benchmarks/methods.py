@@ -1,9 +1,14 @@
 """How good the heuristics are, and how long a campaign takes."""
 
 import time
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows
+from hybrid_recon.solving.strategies.hybrid import Hybrid
 
 TEN = "ioas,ioacs,iommas,iommacs,abc,constructive-aco,annealing,genetic,branch-exchange,random"
 UP_TO_136 = (
@@ -33,10 +38,29 @@ def campaign(networks: Networks) -> Rows:
 
 
 def refinement(networks: Networks) -> Rows:
+    """`random+bx` is the control: it shows what a colony adds to branch exchange."""
     for name, source in networks.each(*UP_TO_136):
-        result = hybrid_recon.compare(
-            source, "ioacs+bx,abc+bx", runs=20, evaluations=10_000, jobs=2
-        )
+        methods = "random+bx,ioacs+bx,abc+bx"
+        result = hybrid_recon.compare(source, methods, runs=20, evaluations=10_000, jobs=2)
         yield {"network": name} | {
-            r["method"]: round(20 * r["success_rate"]) for r in result.methods
+            row["method"]: f"{row['expected_evaluations']:.0f} ({20 * row['success_rate']:.0f})"
+            for row in result.methods
+        }
+
+
+def colony(networks: Networks) -> Rows:
+    """`hybrid` as it is, and with its ant colony left out. A budget keeps it to one thread."""
+    for name, source in networks.each(*UP_TO_136):
+        solve = partial(hybrid_recon.solve, source, evaluations=10**7)
+        with_ants = [solve(seed=seed) for seed in range(10)]
+        with patch.object(Hybrid, "_colony", lambda *_: None):
+            without = [solve(seed=seed) for seed in range(10)]
+        changes = [
+            one.loss_kw != other.loss_kw for one, other in zip(with_ants, without, strict=True)
+        ]
+        yield {
+            "network": name,
+            "seeds with another loss": sum(changes),
+            "median s with": f"{np.median([plan.seconds for plan in with_ants]):.2f}",
+            "without": f"{np.median([plan.seconds for plan in without]):.2f}",
         }

@@ -16,6 +16,7 @@ from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import Engine
+from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.network.network import index_of
 
@@ -30,7 +31,10 @@ def against_peers(networks: Networks) -> Rows:
 def _row(name: str, network: hybrid_recon.Network) -> dict[str, Any]:
     circuit = build_circuit(network)
     states, losses_kw = _topologies(circuit), np.empty(_TOPOLOGIES)
-    engine, run = Evaluator(circuit, cache_size=1).engine, numba.njit(_nrt=False)(_evaluate_in_full)
+    engine, run = (
+        Evaluator(Study(circuit), cache_size=1).engine,
+        numba.njit(_nrt=False)(_evaluate_in_full),
+    )
 
     model, update = _peer_model(network, states)
     options = {"error_tolerance": TOLERANCE_PU, "calculation_method": "iterative_current"}
@@ -68,7 +72,7 @@ def _evaluate_in_full(engine: Engine, states: Array, scores: Array) -> None:
 
 def _topologies(circuit: Circuit) -> Array:
     """Different feasible configurations, a few random exchanges from the present one."""
-    search = Search(Evaluator(circuit), seed=0)
+    search = Search(Evaluator(Study(circuit)), seed=0)
     found: dict[bytes, Array] = {}
     while len(found) < _TOPOLOGIES:
         genes = search.random_genes(1)[0]

@@ -24,6 +24,10 @@ def start_up(_: Networks) -> Rows:
         ):
             seconds = run_python(*program, *arguments, NUMBA_CACHE_DIR=empty)[1]
             yield {"command": what, "wall-clock s": f"{seconds:.2f}"}
+    for line in ("place baran33 --generators 1", "warmup"):
+        with tempfile.TemporaryDirectory() as empty:
+            seconds = run_python(*program, *line.split(), NUMBA_CACHE_DIR=empty)[1]
+        yield {"command": f"`{line}`, the first run ever", "wall-clock s": f"{seconds:.2f}"}
     imports = "import numba, pyomo.core, highspy"
     yield {"command": f"`{imports}`", "wall-clock s": f"{run_python('-c', imports)[1]:.2f}"}
 

@@ -10,7 +10,8 @@ import hybrid_recon
 from benchmarks.tools import Networks, Rows, run_python, seconds_of, solve_by_command
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.heuristics.local.exchange import BranchExchange
+from hybrid_recon.engine.study import Study
+from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.instances.synthetic import town
 
 
@@ -42,7 +43,9 @@ def time_limits(_: Networks) -> Rows:
 def _measure(folder: Path) -> dict[str, str]:
     def descend(network: hybrid_recon.Network) -> float:
         circuit = build_circuit(network)
-        return seconds_of(lambda: BranchExchange(Evaluator(circuit)).descend(circuit.present), 3)
+        return seconds_of(
+            lambda: BranchExchange(Evaluator(Study(circuit))).descend(circuit.present), 3
+        )
 
     descend(hybrid_recon.read_network("baran33"))
     hybrid_recon.power_flow("baran33")

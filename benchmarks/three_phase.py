@@ -8,6 +8,7 @@ import hybrid_recon
 from benchmarks.tools import Networks, Rows, seconds_of, solve_by_command
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.study import Study
 from hybrid_recon.formats.opendss.running import engine_after
 from hybrid_recon.formats.opendss.state import CONTROLS_OFF, solve_as_given, solve_engine
 from hybrid_recon.formats.opendss.writer import switching_commands
@@ -39,7 +40,7 @@ def against_the_engine(networks: Networks) -> Rows:
 
 def _our_seconds(network: hybrid_recon.Network, better: hybrid_recon.Network) -> float:
     circuit = build_circuit(network)
-    evaluator = Evaluator(circuit, cache_size=1)
+    evaluator = Evaluator(Study(circuit), cache_size=1)
     states = [circuit.state_with_open(better.open), circuit.present] * _REPEATS
     return seconds_of(lambda: list(map(evaluator.evaluate, states)), 3) / len(states)
 

@@ -35,7 +35,7 @@ class Problem:
         self.loops = [tuple(circuit.branch(edge).id for edge in group) for group in groups]
         self.loops = self.loops[: len(search.loop_sizes)]
         #: The `Choice` of units that may be placed, or None if only switching is asked for.
-        self.choice = search.evaluator.choice
+        self.choice = search.evaluator.study.choice if search.evaluator.study.places else None
         siting = search.evaluator.siting
         buses = [] if siting is None else siting.site_buses[siting.site_buses != NOWHERE]
         #: The ids of the buses that may take a unit.

@@ -13,7 +13,8 @@ from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.forest import find_loop, loop_buffer, rehang
 from hybrid_recon.engine.graph.topology import can_close, can_open, survey
 from hybrid_recon.engine.jit import Array, inner, kernel
-from hybrid_recon.engine.layout import Engine
+from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine
+from hybrid_recon.engine.measures import ENS_SLOT
 from hybrid_recon.engine.scoring import evaluate_state, outcome_in_hand, spent
 from hybrid_recon.engine.siting import Siting
 from hybrid_recon.heuristics.units import decode_units
@@ -133,7 +134,7 @@ def decode(edges: Array, loops: Loops, genes: Array, max_operations: float) -> N
 
 @inner
 def score_genes(engine: Engine, loops: Loops, siting: Siting | None, genes: Array) -> float:
-    decode(engine.edges, loops, genes, engine.books[0].max_operations)
+    decode(engine.edges, loops, genes, engine.books[0].caps[OPERATIONS_SLOT])
     if siting is not None:
         decode_units(engine, siting, genes[len(loops.ties) :])
     return evaluate_state(engine, loops.state)
@@ -148,4 +149,4 @@ def evaluate_genes(
         results[row, 0] = results[row, 1] = np.inf
         if not spent(engine):
             results[row, 0] = score_genes(engine, loops, siting, population[row])
-            results[row, 1] = outcome_in_hand(engine).ens_mwh
+            results[row, 1] = outcome_in_hand(engine).totals[ENS_SLOT]

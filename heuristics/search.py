@@ -9,7 +9,7 @@ from hybrid_recon.engine.graph.topology import nearest_radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.heuristics.archive import Archive
 from hybrid_recon.heuristics.encoding import Loops, decode, evaluate_genes, find_loops
-from hybrid_recon.heuristics.local.exchange import BranchExchange
+from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.heuristics.units import decode_units, unit_gene_sizes
 
 _KICKS_PER_LOOP = 10
@@ -50,7 +50,7 @@ class Search:
         """Uniform choices. Under an operations cap, most loops keep their tie."""
         genes = self.rng.integers(self.gene_sizes, size=(rows, len(self.gene_sizes)))
         of_loops = genes[:, : len(self.loop_sizes)]
-        odds = self.evaluator.goal.max_operations / 2 / max(len(self.loop_sizes), 1)
+        odds = self.evaluator.study.max_operations / 2 / max(len(self.loop_sizes), 1)
         if odds < 1:
             np.copyto(of_loops, self.loops.tie_genes, where=self.rng.random(of_loops.shape) >= odds)
         return genes
@@ -65,7 +65,7 @@ class Search:
     def decode(self, genes: Array) -> Array:
         """The genes' configuration. If they have units too, the evaluator takes those in hand."""
         evaluator, genes = self.evaluator, np.ascontiguousarray(genes, dtype=np.int64)
-        decode(self.circuit.edges, self.loops, genes, float(evaluator.goal.max_operations))
+        decode(self.circuit.edges, self.loops, genes, float(evaluator.study.max_operations))
         if evaluator.siting is not None and len(genes) > len(self.loop_sizes):
             decode_units(evaluator.engine, evaluator.siting, genes[len(self.loop_sizes) :])
         return self.loops.state.copy()

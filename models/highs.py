@@ -14,7 +14,7 @@ import numpy as np
 
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.formulation.matrix import Matrices
-from hybrid_recon.models.proof.certificate import Certifier
+from hybrid_recon.models.lp_certificate import Certifier
 
 _Status = highspy.HighsModelStatus
 _DEVEX = 1

@@ -3,15 +3,18 @@
 It is an approximation, not a relaxation: its optimum is a warm start, and never a bound.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.unbalanced.equivalent import balanced_equivalent
+from hybrid_recon.models.formulation.model import Model, Stopped
 from hybrid_recon.models.formulation.pieces import Physics
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.proof import objective_size
-from hybrid_recon.models.proof.relaxation import Model, Relaxation, Stopped
+from hybrid_recon.models.proof.relaxation import Relaxation
 
 _GAP = 0.002
 _NODES = 20  # A limit in nodes, not seconds, gives the same start on every machine.
@@ -20,15 +23,14 @@ _ROUNDS = 3
 
 def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
     """Radial configurations that LinDistFlow rates well, the best last. They may break limits."""
-    circuit, progress = evaluator.circuit, evaluator.progress.stage(time_share)
-    progress.stop_flag = evaluator.progress.stop_flag
-    if circuit.is_three_phase:
-        circuit = balanced_equivalent(circuit)
+    study, clock = evaluator.study, evaluator.progress.clock.share(time_share)
+    if study.circuit.is_three_phase:
+        study = replace(study, circuit=balanced_equivalent(study.circuit))
     try:
-        model = Model(circuit, evaluator.goal, progress, physics=Physics.LINDISTFLOW)
+        model = Model(study, clock, Physics.LINDISTFLOW)
     except Stopped:
         return []
-    lp = Relaxation(model, objective_size(evaluator), progress)
+    lp = Relaxation(model, objective_size(evaluator), clock)
     states = np.arange(len(model.chains.states))
     for _ in range(30):
         if lp.solve(np.inf) is not Outcome.SOLVED:
@@ -39,8 +41,8 @@ def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
     x = None
     for _ in range(_ROUNDS):
         start = None if x is None else x[states].round()
-        limits = _GAP, _NODES, progress.seconds_left, lambda: progress.stopped
-        if progress.stopped or (x := lp.program.solve_integer(states, start, *limits)) is None:
+        limits = _GAP, _NODES, clock.seconds_left, lambda: clock.stopped
+        if clock.stopped or (x := lp.program.solve_integer(states, start, *limits)) is None:
             break
         found.append(model.chains.rounded(x[states]))
         detached = lp.cut_detached_loops(x)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybrid_recon.engine.graph.topology import nearest_radial_state
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
-from hybrid_recon.engine.layout import Engine
+from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine
 from hybrid_recon.engine.scoring import evaluate_state, outcome_in_hand, spent
 from hybrid_recon.heuristics.papers.pheromone import deposit, roulette, same_tour
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
@@ -107,7 +107,7 @@ def _next_link(engine: Engine, growth: Growth, size: int, may_close_tie: bool, d
 @kernel
 def _grow_trees(engine: Engine, growth: Growth, draws: Array) -> None:
     for ant in range(len(draws)):
-        state, size, spare = growth.states[ant], as_int(0), engine.books[0].max_operations
+        state, size, spare = growth.states[ant], as_int(0), engine.books[0].caps[OPERATIONS_SLOT]
         for edge in range(len(state)):
             state[edge] = engine.edges[edge].usual_open
             spare -= engine.edges[edge].operations[growth.home[edge]]

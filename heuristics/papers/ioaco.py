@@ -12,7 +12,7 @@ import numpy as np
 from hybrid_recon.engine.graph.forest import find_loop
 from hybrid_recon.engine.graph.topology import can_close, nearest_radial_state, survey
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
-from hybrid_recon.engine.layout import Engine, record
+from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine, record
 from hybrid_recon.engine.scoring import evaluate, outcome_in_hand, set_edge, set_state, spent
 from hybrid_recon.errors import InputError
 from hybrid_recon.heuristics.encoding import exchange, extra_operations
@@ -166,7 +166,7 @@ def _score_loop(engine: Engine, colony: Colony, ant: int, size: int, middle: int
     rules, books = colony.rules[0], engine.books[0]
     state, tie = colony.states[ant], colony.loop[middle]
     set_state(engine, state)
-    spare, least = max(books.max_operations - books.operations, 0.0), np.inf
+    spare, least = max(books.caps[OPERATIONS_SLOT] - books.operations, 0.0), np.inf
     set_edge(engine, tie, as_int(0))
     for i in range(size):
         edge = colony.loop[i]

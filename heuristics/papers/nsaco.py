@@ -95,7 +95,7 @@ def run_nsaco(search: Search, parameters: NsacoParameters) -> None:
     )
     pheromone, weights = np.ones(len(loops.members)), np.empty(sizes.max())
     genes = np.empty((int(p["ants"]), len(sizes)), dtype=np.int64)
-    cap = float(search.evaluator.goal.max_operations)
+    cap = float(search.evaluator.study.max_operations)
     for _ in range(int(p["iterations"])):
         attraction = np.clip(pheromone ** p["alpha"] / (1 + distance) ** p["beta"], 1e-200, 1e200)
         draws = search.rng.random(genes.shape)

@@ -102,7 +102,7 @@ class _Relief:
         for extra in found.extra:
             for edge in loop_of(circuit, found, extra).tolist():
                 state = _with(closings[chosen], [edge], circuit.edges["usual_open"][edge])
-                fits = circuit.operations(state) <= self.search.evaluator.goal.max_operations
+                fits = circuit.operations(state) <= self.search.evaluator.study.max_operations
                 if can_open(circuit)[edge] and fits and state.tobytes() not in self.visited:
                     options[edge] = state
         if not options:

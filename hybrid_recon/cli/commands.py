@@ -407,6 +407,14 @@ def convert(
     return convert_network(read(network, reading), write)
 
 
+@command(app)
+def warmup() -> "object":
+    """Compile all inner loops now, so that no later command waits for that."""
+    from hybrid_recon.tasks.warmup import warm_up
+
+    return warm_up()
+
+
 @command(app, "list")
 def list_(
     methods: Annotated[

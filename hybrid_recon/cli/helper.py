@@ -4,6 +4,7 @@ numba compiles one function at a time. The two processes meet only in the cache 
 so the command never waits for this one, and compiles by itself whatever is not there yet.
 """
 
+import math
 import os
 import subprocess
 import sys
@@ -12,12 +13,12 @@ from contextlib import contextmanager, suppress
 
 
 @contextmanager
-def compiling_aside() -> Iterator[Callable[[], None]]:
+def compiling_aside(task: str) -> Iterator[Callable[[], None]]:
     """Gives a function that starts the helper. It is ended with the block."""
     started: list[subprocess.Popen[bytes]] = []
 
     def start() -> None:
-        command, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+        command, quiet = [sys.executable, "-P", "-m", __name__, task], subprocess.DEVNULL
         if (os.cpu_count() or 1) > 1:
             with suppress(OSError):
                 started.append(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet))
@@ -30,25 +31,36 @@ def compiling_aside() -> Iterator[Callable[[], None]]:
             process.wait()
 
 
-def _compile() -> None:
+def _compile_proof() -> None:
     """In the order in which a solve needs them, after the power flow that the command does."""
-    import numpy as np
-
-    from hybrid_recon.engine.evaluator import Evaluator
-    from hybrid_recon.engine.goal import Goal
+    from hybrid_recon.engine.clock import Clock
     from hybrid_recon.engine.progress import Progress
-    from hybrid_recon.heuristics.search import Search
-    from hybrid_recon.models.proof.relaxation import Model, Relaxation
-    from hybrid_recon.solving.running import prove_by_prices, toy_circuit
+    from hybrid_recon.models.formulation.model import Model
+    from hybrid_recon.models.proof.relaxation import Relaxation
+    from hybrid_recon.solving.optimise import toy_study
+    from hybrid_recon.solving.settings import Settings
+    from hybrid_recon.solving.strategies.hybrid import Hybrid
 
-    toy = toy_circuit()
-    lp = Relaxation(Model(toy, Goal(), Progress()), 1.0, Progress())
-    lp.solve(np.inf)
+    toy = toy_study()
+    lp = Relaxation(Model(toy, Clock()), 1.0, Clock())
+    lp.solve(math.inf)
     lp.cut_detached_loops()
     lp.add_cuts(0.0)
     lp.recut(lp.recipes())
-    Search(Evaluator(toy), seed=0).iterate(toy.present)
-    prove_by_prices(toy)
+    run = Hybrid(toy, Settings(), Progress())
+    run.search().iterate(toy.circuit.present)
+    run.rehearse_prices()
+
+
+def _compile_scan() -> None:
+    """The command is busy with the annealing meanwhile."""
+    from hybrid_recon.engine.progress import Progress
+    from hybrid_recon.solving.optimise import toy_study
+    from hybrid_recon.solving.settings import Settings
+    from hybrid_recon.solving.strategies.placing import Placer, Placing
+
+    toy = toy_study(places=True)
+    Placer(Placing(toy, Settings(), Progress()), thread=0).scan(toy.circuit.present[None])
 
 
 if __name__ == "__main__":
@@ -57,4 +69,7 @@ if __name__ == "__main__":
     if hasattr(os, "nice"):
         os.nice(10)  # A solve that has begun comes first.
     hasten()
-    _compile()
+    if sys.argv[1] == "place":
+        _compile_scan()
+    else:
+        _compile_proof()

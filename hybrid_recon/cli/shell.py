@@ -77,7 +77,8 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], groups: dict[s
     output: Output = _take(Output, arguments)
     for name, group in groups.items():
         arguments[name] = _take(group, arguments)
-    with compiling_aside() as start_helper, terminal.announcing_compilation(then=start_helper):
+    aside = compiling_aside(function.__name__)
+    with aside as start_helper, terminal.announcing_compilation(then=start_helper):
         # A user's own method may print, which must not end up in the JSON.
         with terminal.live_progress(), redirect_stdout(sys.stderr if output.json else sys.stdout):
             result = function(**arguments)

@@ -2,26 +2,27 @@
 
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Unpack
 
 from hybrid_recon.comparison.folder import Folder, opened_folder
-from hybrid_recon.comparison.identity import identity_of
+from hybrid_recon.comparison.identity import Question, identity_of
 from hybrid_recon.comparison.imports import imported_runs
 from hybrid_recon.comparison.results import Comparison, analyse
 from hybrid_recon.comparison.runs import Record, find_reference, run_once
-from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.measures import TRANSIT
+from hybrid_recon.engine.objective import Objective
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.network.network import Network, require_balanced, without_origin
-from hybrid_recon.network.placing import Choice, Placing, choice_of, narrowed
-from hybrid_recon.solving.goals import goal_of
+from hybrid_recon.network.network import without_origin
+from hybrid_recon.network.placing import Placing, choice_of, narrowed
+from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.optimise import choose, prepare
 from hybrid_recon.solving.processes import in_processes
-from hybrid_recon.solving.running import METHODS, Method, Settings, check_method_applies, prepare
+from hybrid_recon.solving.settings import METHODS, Method, Settings
 from hybrid_recon.tasks.read import Source, read_network
 
 Key = tuple[str, str | None, int | None]  # network, method, seed; a reference has only the first
@@ -83,16 +84,15 @@ def compare(
     entrants = _entrants(methods, common, parameters or {})
     if not entrants and import_runs is None:
         raise InputError("there is no method to compare: give --methods or --import")
-    grids, choices = _networks(networks, entrants, limits, placing)
-    if any(choices.values()) and (objective != "loss" or transit_limit_kw):
-        raise InputError("units are placed for the least loss, without --transit-limit-kw")
-    if len(grids) * len(entrants) * runs > MOST_RUNS:
+    aim = objective_of(objective, price_per_amp_km, price_per_km, transit_limit_kw, max_operations)
+    questions = _questions(networks, aim, limits, placing)
+    if len(questions) * len(entrants) * runs > MOST_RUNS:
         raise InputError(f"networks × methods × runs may be at most {MOST_RUNS:,} in one command")
-    pricing = objective, price_per_amp_km, price_per_km, transit_limit_kw, max_operations
-    (goal,) = {goal_of(grid, *pricing) for grid in grids}  # the same, but checked against each
+    for question, settings in itertools.product(questions, entrants):
+        choose(question.study(settings), settings)
     proof = Settings(gap=gap / 10, time_limit=proof_time_limit, threads=1)
-    campaign = _Campaign(grids, choices, goal, entrants, proof, runs)
-    identity = identity_of(grids, goal, entrants, common, runs, choices)
+    campaign = _Campaign(questions, entrants, proof, runs)
+    identity = identity_of(questions, entrants, common, runs)
     with nullcontext() if out is None else opened_folder(Path(out), identity) as folder:
         identity = folder.identity if folder else identity
         campaign.resume(folder)
@@ -110,9 +110,7 @@ def compare(
 
 @dataclass
 class _Campaign:
-    networks: list[Network]
-    choices: dict[str, Choice | None]  # by network
-    goal: Goal
+    questions: list[Question]  # one for each network
     entrants: list[Settings]
     proof: Settings
     runs: int
@@ -127,16 +125,7 @@ class _Campaign:
     def bring_in(
         self, table: Path, own_labels: Collection[str], encoding: str | None, decimal: str | None
     ) -> None:
-        records = imported_runs(
-            table,
-            self.networks,
-            self.goal,
-            self.choices,
-            own_labels,
-            self.warnings,
-            encoding,
-            decimal,
-        )
+        records = imported_runs(table, self.questions, own_labels, self.warnings, encoding, decimal)
         for record in records:
             kept = self.done.get(_key(record), record)
             differs = any(kept.get(name) != record.get(name) for name in ("open", "place"))
@@ -153,19 +142,16 @@ class _Campaign:
         self, results: Callable[[list[Task]], Iterator[Record]], report: Callable[[int, int], None]
     ) -> None:
         waiting = list(self._waiting())
-        for network, settings in itertools.product(
-            self.networks if waiting else (), (self.proof, *self.entrants)
-        ):
-            # Here first, so that the workers find the compiled code.
-            prepare(self._on(network, settings), network)
+        # Here first, so that the workers find the compiled code.
+        methods = (self.proof, *self.entrants) if waiting else ()
+        for question, settings in itertools.product(self.questions, methods):
+            with suppress(InputError):  # A network that only relief-aco takes has no proof.
+                prepare(question.study(settings), settings)
         before = len(self.done)
         report(before, before + len(waiting))
         for count, record in enumerate(results(waiting), start=1):
             self._keep(record)
             report(before + count, before + len(waiting))
-
-    def _on(self, network: Network, settings: Settings) -> Settings:
-        return replace(settings, choice=self.choices[network.name])
 
     def _keep(self, record: Record) -> None:
         self.done[_key(record)] = record
@@ -173,20 +159,18 @@ class _Campaign:
             self.folder.append(record)
 
     def _waiting(self) -> Iterator[Task]:
-        fronts = self.goal.per_kw_loss and any(s.name in FRONT_METHODS for s in self.entrants)
-        for network in self.networks:
-            with_front = bool(fronts) and any(b.failures_per_year for b in network.branches)
-            reference = self.done.get((network.name, None, None))
+        has_fronts = any(settings.name in FRONT_METHODS for settings in self.entrants)
+        for question in self.questions:
+            name, branches = question.network.name, question.network.branches
+            with_front = has_fronts and question.objective.name == "loss"
+            with_front &= any(branch.failures_per_year for branch in branches)
+            reference = self.done.get((name, None, None))
             if reference is None or (with_front and "front" not in reference):
-                yield partial(
-                    find_reference, network, self.goal, self._on(network, self.proof), with_front
-                )
+                yield partial(find_reference, question, self.proof, with_front)
             for settings in self.entrants:
                 for seed in range(settings.seed, settings.seed + self.runs):
-                    if (network.name, settings.label, seed) not in self.done:
-                        yield partial(
-                            run_once, network, self.goal, self._on(network, settings), seed
-                        )
+                    if (name, settings.label, seed) not in self.done:
+                        yield partial(run_once, question, settings, seed)
 
 
 def _entrants(
@@ -214,22 +198,19 @@ def _entrants(
     return entrants
 
 
-def _networks(
-    sources: Source | Sequence[Source], entrants: list[Settings], limits: str, placing: Placing
-) -> tuple[list[Network], dict[str, Choice | None]]:
+def _questions(
+    sources: Source | Sequence[Source], objective: Objective, limits: str, placing: Placing
+) -> list[Question]:
     many = sources if isinstance(sources, list | tuple) else [sources]
     networks = [without_origin(read_network(source, limits=limits)) for source in many]
     if not networks:
         raise InputError("there is no network to compare")
     _check_distinct("network", [network.name for network in networks])
-    choices = {network.name: choice_of(network, placing) for network in networks}
-    networks = [narrowed(network, choices[network.name]) for network in networks]
-    for circuit in map(build_circuit, networks):
-        for settings in entrants:
-            check_method_applies(circuit, replace(settings, choice=choices[circuit.network.name]))
-            if settings.name in FRONT_METHODS:
-                require_balanced(circuit.network, settings.name)
-    return networks, choices
+    choices = [choice_of(network, placing) for network in networks]
+    if any(choices) and (objective.name != "loss" or TRANSIT in objective.caps):
+        raise InputError("units are placed for the least loss, without --transit-limit-kw")
+    pairs = zip(networks, choices, strict=True)
+    return [Question(narrowed(network, choice), objective, choice) for network, choice in pairs]
 
 
 def _check_distinct(what: str, names: list[str]) -> None:

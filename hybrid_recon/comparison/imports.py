@@ -1,12 +1,14 @@
 """Runs that were made elsewhere. Their switches are scored again, and their claims checked."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 
+from hybrid_recon.comparison.identity import Question
 from hybrid_recon.comparison.runs import Record
-from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.measures import OPERATIONS, TRANSIT
+from hybrid_recon.engine.objective import Objective
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.studies.claims import (
     claim_column,
@@ -19,8 +21,7 @@ from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import Choice, exactly, outside, units_text, with_units
 from hybrid_recon.results.audit import objections
-from hybrid_recon.results.flow import flow_of
-from hybrid_recon.results.result import detail_of
+from hybrid_recon.results.flow import flow_of, value_of
 from hybrid_recon.results.verdict import agrees
 
 _TOLERANCE_PERCENT = 0.1  # as in `verify`
@@ -29,19 +30,17 @@ _COLUMNS = ("method", "network", "seed", "evaluations", "seconds")
 
 def imported_runs(
     path: Path,
-    networks: list[Network],
-    goal: Goal,
-    choices: Mapping[str, Choice | None],
+    questions: list[Question],
     own_labels: Collection[str],
     warnings: list[str],
     encoding: str | None,
     decimal: str | None,
 ) -> list[Record]:
-    by_name = {network.name: network for network in networks}
+    by_name = {question.network.name: question for question in questions}
     records: dict[tuple[str, str, int], Record] = {}
     counts: Counter[tuple[str, str]] = Counter()
     for row in read_rows(path, _column_name, warnings, encoding, decimal):
-        name = row.text("network") or (networks[0].name if len(networks) == 1 else "")
+        name = row.text("network") or (next(iter(by_name)) if len(by_name) == 1 else "")
         if name not in by_name:
             raise row.error(
                 "network", f"it must be one of this command's networks: {listed(by_name)}"
@@ -62,7 +61,7 @@ def imported_runs(
             "imported": True,
         }
         try:
-            records[key] |= _scored(row, by_name[name], goal, choices[name])
+            records[key] |= _scored(row, *by_name[name])
         except InputError as error:
             records[key] |= {"status": "failed", "error": str(error)}
     return list(records.values())
@@ -81,7 +80,7 @@ def _whole(row: NamedRow, name: str) -> int | None:
     return None if value is None else int(value)
 
 
-def _scored(row: NamedRow, network: Network, goal: Goal, choice: Choice | None) -> Record:
+def _scored(row: NamedRow, network: Network, objective: Objective, choice: Choice | None) -> Record:
     opened, claimed, units = (
         open_switches(row, network),
         claimed_kw(row),
@@ -91,13 +90,13 @@ def _scored(row: NamedRow, network: Network, goal: Goal, choice: Choice | None) 
         raise row.error("place", "this campaign only switches; give --generators or --capacitors")
     units = exactly(choice, units) if choice else ()
     circuit = build_circuit(with_units(network, units))
-    flow = flow_of(circuit, circuit.state_with_open(opened), goal.max_transit_kw)
-    reading, faults = detail_of(flow).reading, objections(flow)
+    flow = flow_of(circuit, circuit.state_with_open(opened), objective.cap(TRANSIT))
+    faults = objections(flow)
     faults += [f"it moves the locked switch {name}" for name in circuit.index.moved_locks(opened)]
     faults += outside(choice, units) if choice else []
     faults += ["it is not radial"] * (not flow.radial)
     faults += ["it needs too many operations"] * (
-        len({*opened} ^ {*network.open}) > goal.max_operations
+        len({*opened} ^ {*network.open}) > objective.cap(OPERATIONS)
     )
     record: Record = {
         "status": "infeasible" if faults else "feasible",
@@ -113,6 +112,6 @@ def _scored(row: NamedRow, network: Network, goal: Goal, choice: Choice | None) 
         record["claim_holds"] = not faults and agrees(
             claimed, flow.loss_kw or 0, _TOLERANCE_PERCENT
         )
-    if reading and not faults:
-        record |= {"value": reading.value(goal), "loss_kw": flow.loss_kw}
+    if not faults:
+        record |= {"value": value_of(flow, objective), "loss_kw": flow.loss_kw}
     return record

@@ -6,24 +6,19 @@ from contextlib import redirect_stdout
 from dataclasses import asdict, replace
 from typing import Any
 
-from hybrid_recon.comparison.identity import METHODS_REVISION
-from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.comparison.identity import METHODS_REVISION, Question
 from hybrid_recon.engine.graph.topology import count_loops
+from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import units_text
 from hybrid_recon.results.audit import audited_flow, withheld_warnings
 from hybrid_recon.results.result import known, plain
-from hybrid_recon.solving.running import (
-    METHODS,
-    Settings,
-    check_method_applies,
-    prepare,
-    run_method,
-)
+from hybrid_recon.solving.optimise import choose, optimise
+from hybrid_recon.solving.planning import never_evaluated
+from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.strategies.heuristic import HeuristicRun
 from hybrid_recon.solving.threads import watching
 from hybrid_recon.tasks.pareto import archived_states, find_front, front_of
 
@@ -31,47 +26,47 @@ from hybrid_recon.tasks.pareto import archived_states, find_front, front_of
 Record = dict[str, Any]
 
 
-def run_once(network: Network, goal: Goal, settings: Settings, seed: int) -> Record:
+def run_once(question: Question, settings: Settings, seed: int) -> Record:
     """A method that raises gives a failed run, so that the campaign goes on."""
     record = {
         "kind": "run",
-        "network": network.name,
+        "network": question.network.name,
         "method": settings.label,
         "seed": seed,
         "revision": METHODS_REVISION,
     }
     try:
         with watching(None), redirect_stdout(sys.stderr):  # Standard output is the campaign's.
-            return record | _measured(network, goal, replace(settings, seed=seed))
+            return record | _measured(question.study(settings), replace(settings, seed=seed))
     except (Exception, SystemExit) as error:
         return record | {"status": "failed", "error": f"{type(error).__name__}: {error}"}
 
 
-def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
-    prepare(settings, network)
-    circuit = build_circuit(network)
-    run = run_method(circuit, goal, settings)
-    progress, seconds = run.progress, run.progress.seconds
-    if progress.interrupted:
+def _measured(study: Study, settings: Settings) -> Record:
+    circuit, clock = study.circuit, settings.start_clock()
+    run = optimise(study, settings, clock)
+    progress, seconds = run.progress, clock.seconds
+    if clock.interrupted:
         raise KeyboardInterrupt
-    searches = count_loops(circuit) or settings.places
-    if settings.method not in METHODS and searches and not progress.evaluations:
+    if never_evaluated(run):
         return {"status": "failed", "error": NEVER_EVALUATED}
-    flow = audited_flow(circuit, progress)
-    if settings.method not in METHODS and searches and run.own_score == math.inf:
-        flow = None  # The present state is no credit to a method that never reached a radial one.
-    genes = len(run.search.gene_sizes) if run.search and settings.places else count_loops(circuit)
+    # The present state is no credit to a method that never reached a radial one.
+    flow = (
+        None if settings.is_own and run.own_score == math.inf else audited_flow(circuit, progress)
+    )
+    search = run.finished if isinstance(run, HeuristicRun) else None
+    genes = len(search.gene_sizes) if search and study.places else count_loops(circuit)
     record: Record = {
         "status": "feasible" if flow else "unknown",
         "parameters": asdict(settings.checked_parameters().for_loops(genes)),
-        "evaluations": progress.evaluations,
-        "cache_hits": progress.cache_hits,
+        "evaluations": clock.evaluations,
+        "cache_hits": clock.cache_hits,
         "seconds": seconds,
-        "warm_start_seconds": run.warm_start_seconds,
-        "warm_start_evaluations": run.warm_start_evaluations,
-        "trace": progress.improvements(),
+        "warm_start_seconds": getattr(run, "warm_start_seconds", 0.0),
+        "warm_start_evaluations": getattr(run, "warm_start_evaluations", 0),
+        "trace": run.evaluators[0].improvements() if run.evaluators else [],
     }
-    if settings.method not in METHODS and searches and run.returned_early:
+    if settings.is_own and getattr(run, "returned_early", False):
         record["returned_early"] = True
     if flow:
         record |= {"value": progress.value, "loss_kw": flow.loss_kw, "open": list(flow.open)}
@@ -83,23 +78,22 @@ def _measured(network: Network, goal: Goal, settings: Settings) -> Record:
     return record
 
 
-def find_reference(network: Network, goal: Goal, settings: Settings, with_front: bool) -> Record:
+def find_reference(question: Question, settings: Settings, with_front: bool) -> Record:
     """The proven bound, and the exact front, that runs are measured against. No run sees them."""
-    record: Record = {"kind": "reference", "network": network.name}
-    circuit = build_circuit(network)
+    record: Record = {"kind": "reference", "network": question.network.name}
+    study, clock = question.study(settings), settings.start_clock()
     try:
-        check_method_applies(circuit, settings)
+        choose(study, settings)
     except InputError:  # Only relief-aco runs on this network, and nothing bounds it.
         return record
-    prepare(settings, network)
     with watching(None):
-        progress = run_method(circuit, goal, settings).progress
-        front = find_front(circuit, goal, replace(settings, gap=0.0)) if with_front else None
-    if progress.interrupted or (front and front.interrupted):
+        progress = optimise(study, settings, clock).progress
+        front = find_front(study, replace(settings, gap=0.0)) if with_front else None
+    if clock.interrupted or (front and front.interrupted):
         raise KeyboardInterrupt
     record["warnings"] = withheld_warnings(progress)
     record |= {"bound": known(min(progress.bound, progress.value)), "value": known(progress.value)}
-    if audited_flow(circuit, progress) is None:
+    if audited_flow(study.circuit, progress) is None:
         record["value"] = None
     if front:
         points = [[point.loss_kw, point.ens_mwh] for point in front.front]

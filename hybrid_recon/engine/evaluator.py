@@ -1,7 +1,7 @@
 """The one evaluator that serves every method."""
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from hybrid_recon.engine import scoring
 from hybrid_recon.engine.balanced.measure import Solution, measure
 from hybrid_recon.engine.balanced.newton import newton
-from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import Survey, survey
 from hybrid_recon.engine.jit import Array
@@ -23,13 +22,15 @@ from hybrid_recon.engine.layout import (
     SUM,
     Engine,
 )
+from hybrid_recon.engine.measures import MEASURES
 from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.reading import Reading
+from hybrid_recon.engine.reading import Reading, Solved
 from hybrid_recon.engine.scoring import PhasedEngine
 from hybrid_recon.engine.siting import keep_best_units, owners_units, siting_of
+from hybrid_recon.engine.study import Study
 from hybrid_recon.engine.unbalanced.measure import read_phases
 from hybrid_recon.engine.unbalanced.wiring import wiring_of
-from hybrid_recon.network.placing import Choice, Unit
+from hybrid_recon.network.placing import Unit
 
 NO_BUDGET = 2**62
 _MOST_IMPROVEMENTS = 4096
@@ -51,28 +52,25 @@ class Evaluator:
     """
 
     def __init__(
-        self,
-        circuit: Circuit,
-        goal: Goal | None = None,
-        progress: Progress | None = None,
-        *,
-        budget: int | None = None,
-        cache_size: int = 2**16,
-        choice: Choice | None = None,
+        self, study: Study, progress: Progress | None = None, *, cache_size: int = 2**16
     ) -> None:
-        self.circuit, self.goal = circuit, goal or Goal()
-        self.progress = progress or Progress()
-        self.choice, self.siting = choice, None if choice is None else siting_of(circuit, choice)
+        self.study, self.circuit, self.progress = study, study.circuit, progress or Progress()
+        circuit, objective, clock = study.circuit, study.objective, self.progress.clock
+        self.siting = siting_of(circuit, study.choice) if study.choice and study.places else None
         # Units change an engine's loads, so it then needs nodes of its own.
-        own = circuit if choice is None else replace(circuit, nodes=circuit.nodes.copy())
-        self.engine = _engine(own, self.progress.stop_flag, cache_size)
-        self._books = self.engine.books[0]
-        for name, value in asdict(self.goal).items():
-            self._books[name] = value
-        self.budget = self._books["budget"] = (
-            NO_BUDGET if budget is None else min(budget, NO_BUDGET)
+        own = replace(circuit, nodes=circuit.nodes.copy()) if study.places else circuit
+        self.engine = _engine(own, clock.stop_flag, cache_size)
+        self._books = books = self.engine.books[0]
+        books["caps"], books["may_shed"] = np.inf, study.may_shed
+        for wanted in objective.measures:
+            slot = MEASURES.index(wanted)
+            books["weights"][slot] = objective.weight(wanted)
+            books["caps"][slot] = objective.cap(wanted)
+            books["is_wanted"][slot] = True
+        self.budget = books["budget"] = min(
+            NO_BUDGET if clock.budget is None else clock.budget, NO_BUDGET
         )
-        self.progress.engines.append(self.engine)
+        clock.count(self.engine.books)
 
     @property
     def evaluations(self) -> int:
@@ -80,7 +78,7 @@ class Evaluator:
 
     @property
     def spent(self) -> bool:
-        return self.progress.stopped or self.evaluations >= self.budget
+        return self.progress.clock.stopped or self.evaluations >= self.budget
 
     @property
     def best_score(self) -> float:
@@ -90,6 +88,11 @@ class Evaluator:
     def outcome(self) -> np.void:
         """The record of the configuration that was evaluated last."""
         return self.engine.cache[self._books["key"] % np.uint64(len(self.engine.cache))]
+
+    def improvements(self) -> list[tuple[int, float]]:
+        """(evaluations, value) each time that it found a better feasible configuration."""
+        trace = self.engine.trace[: self._books["improvements"]]
+        return [(int(count), float(score)) for count, score in trace if score < scoring.INFEASIBLE]
 
     def evaluate(self, state: Array) -> float:
         """The score of a radial configuration, as `scoring` defines it."""
@@ -115,12 +118,13 @@ class Evaluator:
         if self.spent:
             return _UNUSABLE
         self._books["evaluations"] += 1
-        found, goal = survey(self.circuit, state), self.goal
+        found, study = survey(self.circuit, state), self.study
         reading = self.read(state, found)
         if reading is None or (self.circuit.to_feed & ~found.fed).any():
             return _UNUSABLE
-        value, violation = reading.value(goal), reading.violation(goal.max_transit_kw)
-        if keep and self.circuit.operations(state) <= goal.max_operations:
+        value = study.objective.value(Solved(self.circuit, state, found, reading))
+        violation = reading.violation(study.max_transit_kw)
+        if keep and self.circuit.operations(state) <= study.max_operations:
             scoring.set_state(self.engine, state)
             score = scoring.INFEASIBLE * (1 + violation) if violation else value
             scoring.record_score(self.engine, score)
@@ -183,7 +187,7 @@ def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
         nodes=nodes,
         edges=edges,
         links=links,
-        meters=circuit.meters,
+        current_limits=circuit.current_limits,
         feeders=feeders,
         sums=np.ones(math.ceil(len(feeders) / FEEDERS_PER_SUM), SUM),  # all stale
         places=places,

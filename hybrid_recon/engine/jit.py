@@ -34,6 +34,7 @@ _OPTIONS = {
     "fastmath": {"contract"},
 }
 _IMPORT = re.compile(rb"^from (hybrid_recon[\w.]*) import \(?([\w\s,]*?)\)?\n(?=\S|\n)", re.M)
+_HOOKS = ("_rebuild", "_reduce")
 _digests: dict[str, str] = {}  # by module
 
 
@@ -95,7 +96,10 @@ class _MachineCode(caching.NullCache):
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing. It runs without the GIL."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    compiled._cache = _MachineCode(function)
+    machine_code = _MachineCode(function)
+    # With a numba that lacks these, every process compiles anew, which is slow but right.
+    if all(hasattr(compiler.CompileResult, hook) for hook in _HOOKS):
+        compiled._cache = machine_code
     return cast(Function, compiled)
 
 

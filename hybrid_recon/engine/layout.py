@@ -49,8 +49,8 @@ EDGE = record(
     outage_hours="f8",  # a year
     length_km="f8",
     amperes="f8",  # of one per-unit current
-    first_meter="i4",
-    end_meter="i4",
+    first_limit="i4",
+    end_limit="i4",
     present="i1",
     usual_open="i1",  # the state in which a search opens it; 0 if it cannot open
     allowed=("u1", 4),  # by state
@@ -70,7 +70,18 @@ LINK = record(
 )
 
 # A rated end of a branch: loading = |series · J + tail · V_tail + head · V_head|.
-METER = record(series="c16", tail="c16", head="c16")
+CURRENT_LIMIT = record(series="c16", tail="c16", head="c16")
+
+# Of each measure: its place in the arrays below. `measures.MEASURES` has the others.
+LOSS_SLOT, OPERATIONS_SLOT, SHED_SLOT, TRANSIT_SLOT = range(4)
+MEASURE_SLOTS = 8
+# What adds up over feeders.
+_TALLY = {
+    "totals": ("f8", MEASURE_SLOTS),
+    "violation": "f8",
+    "bad_voltages": "i8",
+    "bad_currents": "i8",
+}
 
 # What hangs on one link of a source, as last solved.
 FEEDER = record(
@@ -82,26 +93,12 @@ FEEDER = record(
     diverged="?",
     stamp="i8",
     size="i8",
-    loss="f8",
-    amp_km="f8",
-    km="f8",
-    ens_mwh="f8",
-    violation="f8",
-    bad_voltages="i8",
-    bad_currents="i8",
+    **_TALLY,
 )
 
 # The sums over a run of feeders. With thousands, adding up all for each score would be most of it.
 FEEDERS_PER_SUM = 32
-SUM = record(
-    stale="?",
-    value="f8",
-    ens_mwh="f8",
-    violation="f8",
-    size="i8",
-    bad_voltages="i8",
-    bad_currents="i8",
-)
+SUM = record(stale="?", size="i8", **_TALLY)
 
 # A node's place in its feeder. It holds only while its stamp equals the feeder's.
 PLACE = record(voltage="c16", current="c16", feeder="i4", stamp="i8")
@@ -124,27 +121,13 @@ ROW = record(
     idle_loading="f8",  # the highest of the open edges that are live from this node
 )
 
-OUTCOME = record(
-    key="u8",
-    score="f8",
-    value="f8",
-    ens_mwh="f8",
-    violation="f8",
-    bad_voltages="i8",
-    bad_currents="i8",
-)
+OUTCOME = record(key="u8", score="f8", value="f8", **_TALLY)
 
 MOVES_NOTED = 256
 BOOKS = record(
-    per_kw_loss="f8",
-    per_amp_km="f8",
-    per_km="f8",
-    per_operation="f8",
-    per_shed_kw="f8",
-    max_operations="f8",
-    max_ens_mwh="f8",
-    max_shed_kw="f8",
-    max_transit_kw="f8",
+    weights=("f8", MEASURE_SLOTS),
+    caps=("f8", MEASURE_SLOTS),
+    is_wanted=(np.uint8, MEASURE_SLOTS),
     may_shed="?",
     nodes_to_feed="i8",
     budget="i8",
@@ -168,7 +151,7 @@ class Engine(NamedTuple):
     nodes: Array
     edges: Array
     links: Array
-    meters: Array
+    current_limits: Array
     feeders: Array
     sums: Array
     places: Array

@@ -1,16 +1,11 @@
-"""What the threads of one solve share: the incumbent, the bound, the clock and the stop flag."""
-
-from __future__ import annotations
+"""What the threads of one solve share: the incumbent, the bound and the clock."""
 
 import math
 import threading
-import time
 from collections.abc import Iterable
 
-import numpy as np
-
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.layout import Engine
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import BoundError
 from hybrid_recon.network.placing import Unit
@@ -21,66 +16,21 @@ ABSOLUTE_NOISE = 1e-7
 
 
 class Progress:
-    def __init__(self, time_limit_s: float = math.inf) -> None:
-        self.started = time.perf_counter()
-        self.deadline = self.started + time_limit_s
-        self.stop_flag = np.zeros(1, dtype=bool)  # an array, so that compiled loops can read it
-        self.interrupted = False
+    def __init__(self, clock: Clock | None = None) -> None:
+        self.clock = clock or Clock()
         self.score = math.inf
         self.state: Array | None = None
         self.units: tuple[Unit, ...] = ()  # that the incumbent places
         self.bound = -math.inf  # infinite once nothing is proven to be feasible
         self.resolution = math.inf  # a proof must tell values apart that differ by this much
         self.history: list[tuple[float, float, float]] = []  # (seconds, value, bound)
-        self.engines: list[Engine] = []  # of each evaluator that works on this solve
         self.withheld: tuple[str, ...] = ()  # why no bound may be stated
-        self._absorbed = 0
         self._lock = threading.Lock()
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self.started
-
-    @property
-    def seconds_left(self) -> float:
-        return max(0.0, self.deadline - time.perf_counter())
-
-    @property
-    def stopped(self) -> bool:
-        return bool(self.stop_flag[0]) or time.perf_counter() >= self.deadline
 
     @property
     def value(self) -> float:
         """The incumbent's objective value, or infinity while nothing feasible is known."""
         return self.score if self.score < INFEASIBLE else math.inf
-
-    @property
-    def evaluations(self) -> int:
-        return self._absorbed + sum(int(engine.books["evaluations"][0]) for engine in self.engines)
-
-    @property
-    def cache_hits(self) -> int:
-        return sum(int(engine.books["cache_hits"][0]) for engine in self.engines)
-
-    def improvements(self) -> list[tuple[int, float]]:
-        """(evaluations, value) each time that the first evaluator found a better feasible one."""
-        trace = [engine.trace[: engine.books["improvements"][0]] for engine in self.engines[:1]]
-        return [(int(n), float(score)) for rows in trace for n, score in rows if score < INFEASIBLE]
-
-    def stop(self) -> None:
-        self.stop_flag[0] = True
-
-    def stage(self, share: float = 1.0, most_s: float = math.inf) -> Progress:
-        """A fresh solve within this one, with a share of the time that is left."""
-        return Progress(0.0 if self.interrupted else min(share * self.seconds_left, most_s))
-
-    def absorb(self, stage: Progress) -> None:
-        """Take over a finished stage's evaluations, its doubts, and a Ctrl-C that ended it."""
-        self._absorbed += stage.evaluations
-        self.withhold(stage.withheld)
-        if stage.interrupted:
-            self.interrupted = True
-            self.stop()
 
     def offer(self, score: float, state: Array, units: tuple[Unit, ...] = ()) -> None:
         with self._lock:
@@ -121,7 +71,7 @@ class Progress:
 
     def _note(self) -> None:
         check_bound(self.bound, self.value)
-        point = (self.seconds, self.value, self.bound)
+        point = (self.clock.seconds, self.value, self.bound)
         # A tree search raises the bound thousands of times; a plot needs far fewer points.
         if len(self.history) > 200 and point[0] < 1.01 * self.history[-2][0]:
             self.history.pop()

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.topology import Survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import LIMIT_SLACK
 
@@ -28,10 +29,9 @@ class Reading:
     amperes: Array  # by branch, at the end that carries more
     loading: Array  # by branch, as a share of its rating
     transit_kw: Array  # by edge, at its receiving end
+    edge_amperes: Array  # by edge, through its series impedance
     loss_kw: float
     load_kw: float  # what the loads draw at their voltages
-    amp_km: float = 0.0
-    km: float = 0.0
     by_phase: ByPhase | None = None
     dead_phases: tuple[int, ...] = ()  # the fed buses on which a phase has lost its supply
     least_load_kw: float = 0.0  # If the loads draw less, their voltage has collapsed.
@@ -63,11 +63,18 @@ class Reading:
         currents = self.overload.sum() + self.excess_transit(max_transit_kw).sum()
         return float(voltages + currents + len(self.dead_phases) + self.load_lost)
 
-    def value(self, goal: Goal) -> float:
-        """The goal's electrical terms."""
-        return (
-            goal.per_kw_loss * self.loss_kw + goal.per_amp_km * self.amp_km + goal.per_km * self.km
-        )
+
+class Solved(NamedTuple):
+    """A state whose power flow has converged."""
+
+    circuit: Circuit
+    state: Array
+    survey: Survey
+    reading: Reading
+
+    @property
+    def live_edges(self) -> Array:
+        return (self.state == 0) & self.survey.fed[self.circuit.edges["head"]]
 
 
 def _beyond(excess: Array) -> Array:

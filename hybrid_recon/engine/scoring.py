@@ -13,14 +13,22 @@ from numba.extending import overload
 
 from hybrid_recon.engine.balanced.sweep import solve_feeder
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
-from hybrid_recon.engine.layout import FEEDERS_PER_SUM, KW_PER_UNIT, MOVES_NOTED, Engine
+from hybrid_recon.engine.layout import (
+    FEEDERS_PER_SUM,
+    MEASURE_SLOTS,
+    MOVES_NOTED,
+    OPERATIONS_SLOT,
+    SHED_SLOT,
+    Engine,
+)
+from hybrid_recon.engine.measures import total_measures
 from hybrid_recon.engine.unbalanced.judge import solve_phases
 
 INFEASIBLE = 1e30
 # Too many operations rank below any broken limit, so that the cap holds even without a plan.
 _PER_EXCESS_OPERATION = 1e9
 # Equal loads at other buses may add up differently in their last digits.
-SHED_SLACK = 1 + 1e-14
+CAP_SLACK = 1 + 1e-14
 
 
 # A three-phase network's engine has one more field, so it gets machine code of its own.
@@ -32,14 +40,21 @@ def _solve(engine: Engine, index: int) -> None:
     raise NotImplementedError
 
 
+@inner
+def _solve_balanced(engine: Engine, index: int) -> None:
+    solve_feeder(engine, index)
+    total_measures(engine, engine.feeders[index], engine.feeders[index].size + 1)
+
+
 @overload(_solve, inline="always", strict=False)
 def _solver_for(engine: Any, index: Any) -> Callable[..., None]:
-    solver = solve_phases if "phases" in engine.fields else solve_feeder
+    solver = solve_phases if "phases" in engine.fields else _solve_balanced
     return lambda engine, index: solver(engine, index)
 
 
 @inner
-def spent(engine: Engine) -> bool:
+def spent(engine: Any) -> bool:
+    """Of anything that has an engine's `books` and `stop`."""
     return engine.stop[0] or engine.books[0].evaluations >= engine.books[0].budget
 
 
@@ -168,46 +183,41 @@ def _shed_kw(engine: Engine) -> float:
 
 
 @inner
-def _add_up(engine: Engine, run: Any, first: int) -> None:
+def _add_up(total: Any, parts: Array) -> int:
     """Afresh, not by differences, so that a score never depends on what came before."""
-    books, run.stale = engine.books[0], False
-    run.value = run.ens_mwh = run.violation = 0.0
-    run.size = run.bad_voltages = run.bad_currents = 0
-    for index in range(first, min(first + FEEDERS_PER_SUM, len(engine.feeders))):
-        feeder = engine.feeders[index]
-        run.value += books.per_kw_loss * KW_PER_UNIT * feeder.loss
-        run.value += books.per_amp_km * feeder.amp_km + books.per_km * feeder.km
-        run.ens_mwh += feeder.ens_mwh
-        run.violation += feeder.violation
-        run.size += feeder.size
-        run.bad_voltages += feeder.bad_voltages
-        run.bad_currents += feeder.bad_currents
+    for slot in range(MEASURE_SLOTS):
+        total.totals[slot] = 0.0
+    total.violation = 0.0
+    size = total.bad_voltages = total.bad_currents = 0
+    for part in parts:
+        for slot in range(MEASURE_SLOTS):
+            total.totals[slot] += part.totals[slot]
+        total.violation += part.violation
+        total.bad_voltages += part.bad_voltages
+        total.bad_currents += part.bad_currents
+        size += part.size
+    return size
 
 
 @inner
 def _judge(engine: Engine, outcome: Any) -> None:
     books = engine.books[0]
-    value = books.per_operation * books.operations
-    ens_mwh = violation = 0.0
-    unfed = books.nodes_to_feed
-    outcome.bad_voltages = outcome.bad_currents = 0
     for index in range(len(engine.sums)):
-        run = engine.sums[index]
+        run, first = engine.sums[index], index * FEEDERS_PER_SUM
         if run.stale:
-            _add_up(engine, run, index * FEEDERS_PER_SUM)
-        value += run.value
-        ens_mwh += run.ens_mwh
-        violation += run.violation
-        unfed -= run.size
-        outcome.bad_voltages += run.bad_voltages
-        outcome.bad_currents += run.bad_currents
-    shed_kw = _shed_kw(engine) if unfed and books.may_shed else 0.0
-    violation += _PER_EXCESS_OPERATION * max(0.0, books.operations - books.max_operations)
-    violation += max(0.0, ens_mwh - books.max_ens_mwh)
-    violation += max(0.0, shed_kw - books.max_shed_kw * SHED_SLACK)
-    outcome.key, outcome.ens_mwh, outcome.violation = books.key, ens_mwh, violation
-    outcome.value = value + books.per_shed_kw * shed_kw
+            run.stale, run.size = (
+                False,
+                _add_up(run, engine.feeders[first : first + FEEDERS_PER_SUM]),
+            )
+    unfed = books.nodes_to_feed - _add_up(outcome, engine.sums)
+    outcome.totals[OPERATIONS_SLOT] = books.operations
+    outcome.totals[SHED_SLOT] = _shed_kw(engine) if unfed and books.may_shed else 0.0
+    outcome.key, outcome.value = books.key, 0.0
+    for slot in range(MEASURE_SLOTS):
+        outcome.value += books.weights[slot] * outcome.totals[slot]
+        excess = max(outcome.totals[slot] - books.caps[slot] * CAP_SLACK, 0.0)
+        outcome.violation += excess * (_PER_EXCESS_OPERATION if slot == OPERATIONS_SLOT else 1.0)
     if books.meshed or (unfed and not books.may_shed):
         outcome.score = np.inf
     else:
-        outcome.score = INFEASIBLE * (1 + violation) if violation else outcome.value
+        outcome.score = INFEASIBLE * (1 + outcome.violation) if outcome.violation else outcome.value

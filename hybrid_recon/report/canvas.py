@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_target, replacing
+from hybrid_recon.results.plan import Plan
 
 Target = str | Path | None
 INK, GREY, BLUE, GREEN, RED = "#1f2933", "#9aa5b1", "#2563eb", "#15803d", "#dc2626"
@@ -75,3 +76,12 @@ def finish(ax: Axes, x_label: str, y_label: str, *, beside: bool = False) -> Non
         ax.legend(
             named, [str(one.get_label()) for one in named], frameon=False, fontsize=9, **place
         )
+
+
+def moved_by(plan: Plan) -> dict[tuple[str, str], tuple[str, ...]]:
+    """The switches of a plan, by the label and the colour of their marks."""
+    return {
+        ("to close", GREEN): plan.to_close,
+        ("to open", RED): plan.to_open,
+        ("failed", INK): tuple(step.switch for step in plan.steps if step.is_failed),
+    }

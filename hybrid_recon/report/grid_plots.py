@@ -23,6 +23,7 @@ from hybrid_recon.report.canvas import (
     colour,
     finish,
     literal,
+    moved_by,
 )
 from hybrid_recon.report.drawing import Drawing, distances, feeder_numbers, feeders, lay_out, middle
 from hybrid_recon.results.flow import Flow, circuit_of
@@ -138,12 +139,8 @@ def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scal
 
 def _mark_switches(ax: Axes, plan: Plan, drawing: Drawing, scale: float) -> None:
     index = circuit_of(plan.flow).index.switch
-    failed = [step.switch for step in plan.steps if step.is_failed]
-    for label, names, shade, marker, rise in (
-        ("to close", plan.to_close, GREEN, "P", 11),
-        ("to open", plan.to_open, RED, "X", -12),
-        ("failed", failed, INK, "D", -12),
-    ):
+    styles = ("P", 11), ("X", -12), ("D", -12)
+    for ((label, shade), names), (marker, rise) in zip(moved_by(plan).items(), styles, strict=True):
         middles = [middle(drawing.paths[index[name][0]]) for name in names]
         if middles:
             style = {"marker": marker, "edgecolors": "white", "linewidths": 0.6, "zorder": 5}

@@ -26,7 +26,7 @@ from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import Result, Row, cell_text, detail_of
 from hybrid_recon.results.verdict import Verdict
-from hybrid_recon.solving.running import Settings
+from hybrid_recon.solving.settings import Settings
 from hybrid_recon.tasks.operations import OperationsCurve
 from hybrid_recon.tasks.pareto import Front, find_front
 from hybrid_recon.tasks.restore import OutageTable
@@ -102,11 +102,7 @@ def _pictures(result: Any) -> Iterator[_Picture]:
         yield from _grid_pictures(flow)
     elif isinstance(result, Front):
         settings = Settings(gap=0.0, time_limit=_EXACT_FRONT_SECONDS)
-        exact = (
-            None
-            if result.method == "exact"
-            else find_front(detail_of(result).circuit, detail_of(result).goal, settings)
-        )
+        exact = None if result.method == "exact" else find_front(detail_of(result), settings)
         yield _Picture(
             "Loss against reliability", partial(plots.front, result, exact=exact), (10, 4.6)
         )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.network.placing import Unit
-from hybrid_recon.report.canvas import BLUE, GREEN, INK, RED
+from hybrid_recon.report.canvas import BLUE, moved_by
 from hybrid_recon.report.study_plots import moved_switches
 from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, circuit_of, flow_of
@@ -34,7 +34,7 @@ class Story(NamedTuple):
 def story_of(result: Any) -> Story | None:
     """None for a result that is about no state of one network."""
     if isinstance(result, Plan):
-        return Story(_plan_scenes(result), _moved_by(result), getattr(result, "placed", ()))
+        return Story(_plan_scenes(result), moved_by(result), getattr(result, "placed", ()))
     if isinstance(result, Schedule) and result.periods:
         return _schedule_story(result)
     flow = detail_of(result).flow if isinstance(result, Verdict) else result
@@ -43,14 +43,6 @@ def story_of(result: Any) -> Story | None:
     return Story(
         [Scene("The network", lambda: flow, "As given")], {}, getattr(result, "placed", ())
     )
-
-
-def _moved_by(plan: Plan) -> dict[tuple[str, str], tuple[str, ...]]:
-    return {
-        ("to close", GREEN): plan.to_close,
-        ("to open", RED): plan.to_open,
-        ("failed", INK): tuple(step.switch for step in plan.steps if step.is_failed),
-    }
 
 
 def _flow_with(circuit: Circuit, opened: Iterable[str]) -> Flow:

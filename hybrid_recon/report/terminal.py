@@ -83,7 +83,7 @@ def live_progress() -> Iterator[None]:
     live = Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False)
 
     def show(progress: Progress) -> None:
-        if progress.seconds > 1:
+        if progress.clock.seconds > 1:
             live.start()
             live.update(progress_line(progress), refresh=True)
 
@@ -98,7 +98,7 @@ def progress_line(progress: Progress) -> str:
     best = f"best {progress.value:.3f}" if math.isfinite(progress.value) else "nothing feasible yet"
     gap = gap_percent(progress.value, progress.bound)
     bound = "" if gap is None else f"  bound {progress.bound:.3f}  gap {gap:.3f} %"
-    return f"{progress.seconds:5.0f} s  {best}{bound}  (Ctrl-C keeps it)"
+    return f"{progress.clock.seconds:5.0f} s  {best}{bound}  (Ctrl-C keeps it)"
 
 
 @contextmanager

@@ -14,7 +14,9 @@ from hybrid_recon.engine.graph.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.graph.topology import Survey, loop_of, survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
-from hybrid_recon.engine.reading import Reading
+from hybrid_recon.engine.objective import Objective
+from hybrid_recon.engine.reading import Reading, Solved
+from hybrid_recon.engine.study import Study
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known
 
 
@@ -153,9 +155,17 @@ def circuit_of(flow: Flow) -> Circuit:
     return detail_of(flow).circuit
 
 
+def value_of(flow: Flow, objective: Objective) -> float | None:
+    """None if the flow diverges."""
+    own = detail_of(flow)
+    if own.reading is None:
+        return None
+    return objective.value(Solved(own.circuit, own.state, own.survey, own.reading))
+
+
 def flow_of(circuit: Circuit, state: Array, max_transit_kw: float = math.inf) -> Flow:
     found = survey(circuit, state)
-    reading = Evaluator(circuit, cache_size=1).read(state, found)
+    reading = Evaluator(Study(circuit), cache_size=1).read(state, found)
     unfed = circuit.bus_ids(circuit.nodes["in_service"] & ~found.fed)
     violations = (
         violations_in(circuit, reading, max_transit_kw) if reading else [Violation("diverged")]

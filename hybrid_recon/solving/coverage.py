@@ -9,47 +9,48 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import survey
 from hybrid_recon.engine.layout import LEAST_SHARE_SERVED
+from hybrid_recon.engine.measures import LOSS
 from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.network.holds import on_loops
 from hybrid_recon.network.network import differences_of, phases_of, unchecked_copy
 from hybrid_recon.network.phases import PhaseModel
-from hybrid_recon.solving.phases.confirming import doubts_of_divergence
+from hybrid_recon.results.flow import flow_of
+from hybrid_recon.solving.confirming import doubts_of_divergence
 
 _NO_LOSS_KW, _ROUNDING = 1e-7, 1e-12
 _MOST_STATES_OF_POLES = 2000
 
 
-def reasons_to_withhold(circuit: Circuit, goal: Goal, progress: Progress) -> Iterator[str]:
+def reasons_to_withhold(study: Study, progress: Progress) -> Iterator[str]:
+    circuit = study.circuit
     yield from differences_of(circuit.network)
-    if not goal.may_shed:
-        yield from _nothing_at_stake(circuit, goal, progress)
+    if not study.may_shed:
+        yield from _nothing_at_stake(study, progress)
     if model := phases_of(circuit.network):
         yield from model.left_out
         for loop in circuit.fixed_loops[:1]:
             yield f"no state is radial, since no switch can open the loop {listed(loop)}"
         yield from _ganged_poles(circuit, model)
         if progress.bound > -np.inf:
-            yield from doubts_of_divergence(circuit, goal, progress)
-    elif not goal.may_shed and progress.state is not None:
+            yield from doubts_of_divergence(study, progress)
+    elif not study.may_shed and not study.cases and progress.state is not None:
         yield from _load_lost(circuit, progress)
 
 
-def _nothing_at_stake(circuit: Circuit, goal: Goal, progress: Progress) -> Iterator[str]:
+def _nothing_at_stake(study: Study, progress: Progress) -> Iterator[str]:
+    circuit = study.circuit
     buses = [bus for bus in circuit.network.buses if bus.in_service and bus.kind != "source"]
     if not any(b.p_kw or b.q_kvar or b.gen_kw or b.gen_kvar or b.shunt_kw for b in buses):
         yield "the network has no load. Were the loads read?"
-    elif goal.per_kw_loss and abs(progress.value) < _NO_LOSS_KW:
-        now = Evaluator(circuit, cache_size=1).read(
-            circuit.present, survey(circuit, circuit.present)
-        )
-        if now and abs(now.loss_kw) <= _ROUNDING * abs(now.load_kw):
+    elif study.objective.weight(LOSS) and abs(progress.value) < _NO_LOSS_KW:
+        now = flow_of(circuit, circuit.present)
+        loses_nothing = now.converged and abs(now.loss_kw or 0) <= _ROUNDING * abs(now.load_kw or 0)
+        if loses_nothing or (study.cases and np.all(progress.state == circuit.present)):
             yield "the network has no loss. Were the resistances read?"
 
 
@@ -58,12 +59,12 @@ def _load_lost(circuit: Circuit, progress: Progress) -> Iterator[str]:
     varies = circuit.buses["current_load"].any() or circuit.buses["impedance_load"].any()
     if not varies or progress.units:
         return
-    evaluator = Evaluator(circuit, cache_size=1)
-    states = circuit.present, np.asarray(progress.state)
-    now, best = (evaluator.read(s, survey(circuit, s)) for s in states)
-    if now and best and best.load_kw < LEAST_SHARE_SERVED * now.load_kw:
+    now_kw, best_kw = (
+        flow_of(circuit, np.asarray(s)).load_kw for s in (circuit.present, progress.state)
+    )
+    if now_kw and best_kw and best_kw < LEAST_SHARE_SERVED * now_kw:
         yield (
-            f"the least loss comes with {best.load_kw:.1f} of {now.load_kw:.1f} kW served; "
+            f"the least loss comes with {best_kw:.1f} of {now_kw:.1f} kW served; "
             "give --v-min to keep the load"
         )
 

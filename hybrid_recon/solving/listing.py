@@ -4,15 +4,15 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 
 import numpy as np
 
-from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.topology import count_configurations, count_loops
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.heuristics.enumeration import configurations, configurations_near
+from hybrid_recon.engine.study import Study
+from hybrid_recon.models.exact.enumeration import configurations, configurations_near
 
 # It takes configurations, one in each row, and says whether it got through them all.
 Worker = Callable[[Array], bool]
@@ -20,37 +20,50 @@ Worker = Callable[[Array], bool]
 MOST_CONFIGURATIONS = 10**9
 _MOST_LOOPS_TO_COUNT = 40
 _MOST_NEAR = 300_000
-_TRIAL_S = 3.0  # of listing, to see how long all of it would take
+_QUICK_FLOWS = 100_000  # under a second
+_SAMPLING_S = 3.0  # of listing, to see how long all of it would take
 
 
 class Listing:
     """The configurations that keep the operations cap."""
 
-    def __init__(self, circuit: Circuit, goal: Goal) -> None:
-        self._circuit, self._cap = circuit, goal.max_operations
-        self._near = configurations_near(circuit, self._cap, _MOST_NEAR)
-        self.count: float = math.inf  # of those to go through; by conductor, an estimate
-        if self._near is not None:
-            self.count = sum(map(len, self._near))
-        elif count_loops(circuit) <= _MOST_LOOPS_TO_COUNT:
-            self.count = count_configurations(circuit)
-        if circuit.phase_graph and not circuit.follows_buses and self._cap < math.inf:
-            switches = len(circuit.phase_graph.pairs)
-            self.count = min(self.count, count_loops(circuit) * switches ** (self._cap // 2))
+    def __init__(self, study: Study) -> None:
+        self._circuit, self._cap = study.circuit, study.max_operations
 
-    def share_out(self, progress: Progress, workers: list[Worker], most_rows: int = 2**20) -> bool:
+    @cached_property
+    def _all(self) -> float:
+        is_countable = count_loops(self._circuit) <= _MOST_LOOPS_TO_COUNT
+        return count_configurations(self._circuit) if is_countable else math.inf
+
+    @cached_property
+    def _near(self) -> list[Array] | None:
+        return configurations_near(self._circuit, self._cap, _MOST_NEAR)
+
+    @cached_property
+    def count(self) -> float:
+        """Of those to go through. Where they are told by conductor, it is an estimate."""
+        graph = self._circuit.phase_graph
+        if graph and not graph.follows_buses and self._cap < math.inf:
+            return min(self._all, count_loops(self._circuit) * len(graph.pairs) ** (self._cap // 2))
+        return self._all if self._near is None else sum(map(len, self._near))
+
+    def is_quick(self, most_flows: float = _QUICK_FLOWS) -> bool:
+        """The one rule for when to enumerate: all configurations take no more power flows."""
+        return self._all <= most_flows
+
+    def share_out(self, clock: Clock, workers: list[Worker], most_rows: int = 2**20) -> bool:
         """Whether the workers got through all. They give up once that cannot be done in time."""
         if self.count > MOST_CONFIGURATIONS:
             return False
-        batches, lock, started = self._batches(most_rows), threading.Lock(), progress.seconds
+        batches, lock, started = self._batches(most_rows), threading.Lock(), clock.seconds
         taken, is_whole = 0, True
 
         def next_batch() -> Array | None:
             nonlocal taken, is_whole
             with lock:
-                elapsed = progress.seconds - started
+                elapsed = clock.seconds - started
                 still_needed = elapsed * (self.count / max(taken, 1) - 1)
-                is_hopeless = elapsed > _TRIAL_S and still_needed > 1.5 * progress.seconds_left
+                is_hopeless = elapsed > _SAMPLING_S and still_needed > 1.5 * clock.seconds_left
                 is_whole &= not is_hopeless
                 batch = next(batches, None) if is_whole else None
                 taken += 0 if batch is None else len(batch)

@@ -1,23 +1,27 @@
 """From a finished search to the plan that its user gets."""
 
 import math
-import time
+from dataclasses import replace
 
-from hybrid_recon.engine.goal import Goal
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import nearest_radial_state
+from hybrid_recon.engine.clock import Clock
+from hybrid_recon.engine.graph.build import with_placed
+from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.engine.progress import gap_percent
+from hybrid_recon.engine.study import Study
+from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.network.holds import held_on_loops, unlock_advice
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.results.audit import FEASIBLE, audit_warnings, audited_status, objections
-from hybrid_recon.results.flow import flow_of
+from hybrid_recon.results.flow import flow_of, value_of
 from hybrid_recon.results.plan import Plan, PlanDetail, Step
-from hybrid_recon.results.result import detail_of, known
-from hybrid_recon.solving.running import Settings
+from hybrid_recon.results.result import known
+from hybrid_recon.solving.confirming import confirmed, seconds_to_confirm
+from hybrid_recon.solving.optimise import optimise
+from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.steps import phase_shift_warnings, switching_steps
-
-_SECONDS_AFTER_CTRL_C = 2.0
+from hybrid_recon.solving.strategy import Memory, Strategy
+from hybrid_recon.solving.violations import find_next_best
 
 
 def held_ids(network: Network) -> tuple[str, ...]:
@@ -30,55 +34,68 @@ def held_warnings(network: Network) -> list[str]:
     return [advice] if advice else []
 
 
-def make_plan(
-    circuit: Circuit,
-    goal: Goal,
-    settings: Settings,
-    progress: Progress,
-    steps_deadline: float,
-    start: Array | None = None,
-) -> Plan:
+def find_plan(
+    study: Study, settings: Settings, clock: Clock, memory: Memory | None = None
+) -> tuple[Plan, Strategy]:
+    """Search, and leave time for what follows: the steps, the last flows and the engine's word."""
+    circuit = study.circuit
+    steps_s = count_loops(circuit) * (0.005 + 1.5e-6 * len(circuit.nodes))
+    clock.reserve(max(steps_s - 0.5, 0), 0.1)
+    clock.reserve(max(1.5e-5 * len(circuit.nodes) - 0.3, 0), 1.0)
+    clock.reserve(seconds_to_confirm(circuit.network), 0.3)
+    run = optimise(study, settings, clock, memory=memory)
+    has_no_plan = run.progress.bound == math.inf and clock.budget is None and not study.places
+    incurable = find_next_best(run) if has_no_plan else ()
+    return replace(make_plan(run), incurable=incurable), run
+
+
+def never_evaluated(run: Strategy) -> bool:
+    has_work = count_loops(run.circuit) or run.study.places
+    return bool(run.settings.is_own and has_work and not run.clock.evaluations)
+
+
+def make_plan(run: Strategy, start: Array | None = None) -> Plan:
     """The plan from `start`, or the present state. Its figures come from a fresh power flow."""
-    start = circuit.present if start is None else start
-    state = nearest_radial_state(circuit) if progress.state is None else progress.state
-    before = flow_of(circuit, start, goal.max_transit_kw)
-    after = flow_of(circuit, state, goal.max_transit_kw)
-    faults = objections(after, may_shed=goal.may_shed)
-    status = audited_status(progress, settings.gap, faults)
-    by_cost, reading = not goal.per_kw_loss, detail_of(after).reading
-    cost = reading.value(goal) if by_cost and reading else None
-    reported = cost if by_cost else after.loss_kw
+    study, settings, progress, clock = run.study, run.settings, run.progress, run.clock.root
+    circuit, state = with_placed(run.circuit, progress.units), run.incumbent()
+    start, objective = circuit.present if start is None else start, study.objective
+    before, after = (flow_of(circuit, one, study.max_transit_kw) for one in (start, state))
+    faults = objections(after, may_shed=study.may_shed)
+    status, value = audited_status(progress, settings.gap, faults), value_of(after, objective)
     bound, steps, notes = progress.bound, tuple[Step, ...](), audit_warnings(progress, faults)
-    if status in FEASIBLE and reported is not None:
+    if status in FEASIBLE and value is not None:
         # The evaluator and this flow agree to rounding, which must not put the bound above it.
-        bound = min(bound, progress.value, reported)
-        hurry = time.perf_counter() + _SECONDS_AFTER_CTRL_C if progress.interrupted else math.inf
-        deadline = min(steps_deadline, hurry)
-        steps, of_steps = switching_steps(circuit, state, goal.max_transit_kw, deadline, start)
+        bound = min(bound, progress.value, value)
+        steps, of_steps = switching_steps(
+            circuit, state, study.max_transit_kw, clock.last_moment, start
+        )
         notes += of_steps
+    if never_evaluated(run):
+        notes.append(f"{settings.label}: {NEVER_EVALUATED}")
+    by_cost = objective.name == "cost"
     was, now = set(before.open), set(after.open)
-    return Plan(
+    plan = Plan(
         network=circuit.network.name,
         status=status,
         method=settings.label,
-        objective="cost" if by_cost else "loss",
+        objective=objective.name,
         open=after.open,
         to_close=tuple(name for name in before.open if name not in now),
         to_open=tuple(name for name in after.open if name not in was),
         operations=len(was ^ now),
         loss_kw=after.loss_kw,
         initial_loss_kw=before.loss_kw,
-        lower_bound_kw=None if by_cost else known(bound),
-        cost=cost,
+        lower_bound_kw=known(bound) if objective.name == "loss" else None,
+        cost=value if by_cost else None,
         lower_bound_cost=known(bound) if by_cost else None,
-        gap_percent=gap_percent(reported, bound) if status in FEASIBLE else None,
+        gap_percent=gap_percent(value, bound) if status in FEASIBLE else None,
         v_min_pu=after.v_min_pu,
         max_loading_percent=after.max_loading_percent,
         violations=after.violations,
         steps=steps,
-        evaluations=progress.evaluations,
-        seconds=progress.seconds,
-        interrupted=progress.interrupted,
+        evaluations=clock.evaluations,
+        seconds=clock.seconds,
+        interrupted=clock.interrupted,
         warnings=(*after.warnings, *phase_shift_warnings(before, after), *notes),
         held=held_ids(circuit.network),
         incurable=(),
@@ -89,7 +106,8 @@ def make_plan(
         _detail=PlanDetail(
             before,
             after,
-            (*progress.history, (progress.seconds, progress.value, progress.bound)),
+            (*progress.history, (progress.clock.seconds, progress.value, progress.bound)),
             withheld=progress.withheld,
         ),
     )
+    return confirmed(plan)

@@ -16,6 +16,7 @@ from hybrid_recon.engine.graph.forest import find_loop, loop_buffer, rehang
 from hybrid_recon.engine.graph.topology import Survey, can_close, loop_of, survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.reading import Reading
+from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.results.flow import Flow, highest_loading_percent, lowest_voltage
 from hybrid_recon.results.plan import Step
@@ -120,7 +121,7 @@ class _Planner:
         self.circuit, self.max_transit_kw, self.deadline = circuit, max_transit_kw, deadline
         self.forced = circuit.forced_open[circuit.branch_of_edge]
         self.target, self.needed = circuit.switch_bits(target), survey(circuit, target).fed
-        self.evaluator = Evaluator(circuit, cache_size=1)
+        self.evaluator = Evaluator(Study(circuit), cache_size=1)
         self.has_shifts = bool(circuit.edges["shift"].any() or circuit.nodes["angle"].any())
         bits = circuit.switch_bits(start)
         changing = np.flatnonzero(bits != self.target).tolist()

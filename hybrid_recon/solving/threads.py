@@ -1,6 +1,5 @@
 """Running a solve's workers while the calling thread minds the clock and Ctrl-C."""
 
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -40,11 +39,6 @@ def leaving_no_thread() -> Iterator[None]:
             thread.join()
 
 
-def threads_for(wanted: int, budget: int | None) -> int:
-    """Two threads race, so a run under a budget, which must repeat exactly, has one."""
-    return 1 if budget is not None else min(wanted, os.cpu_count() or 1)
-
-
 def supervise(progress: Progress, *workers: Callable[[], object]) -> None:
     """Run the workers side by side until all have ended. A worker's exception is raised here."""
     errors: list[BaseException] = []
@@ -54,7 +48,7 @@ def supervise(progress: Progress, *workers: Callable[[], object]) -> None:
             worker()
         except BaseException as error:
             errors.append(error)
-            progress.stop()
+            progress.clock.stop()
         finally:
             ended.set()
 
@@ -68,9 +62,9 @@ def supervise(progress: Progress, *workers: Callable[[], object]) -> None:
                 threads.append(thread)
         _wait(progress, endings)
     except KeyboardInterrupt:
-        progress.interrupted = True
+        progress.clock.interrupt()
     finally:
-        progress.stop()
+        progress.clock.stop()
     give_up = time.perf_counter() + _GRACE_S
     for ended in endings:
         ended.wait(max(0.0, give_up - time.perf_counter()))
@@ -81,6 +75,8 @@ def supervise(progress: Progress, *workers: Callable[[], object]) -> None:
 def _wait(progress: Progress, endings: list[threading.Event]) -> None:
     watcher = _watcher.get()
     for ended in endings:
-        while not progress.stopped and not ended.wait(min(_TICK_S, progress.seconds_left)):
+        while not progress.clock.stopped and not ended.wait(
+            min(_TICK_S, progress.clock.seconds_left)
+        ):
             if watcher:
                 watcher(progress)

@@ -10,6 +10,7 @@ from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.reading import Reading
+from hybrid_recon.engine.study import Study
 from hybrid_recon.engine.unbalanced.measure import measure_phases
 from hybrid_recon.formats.pandapower.reader import solved_by_pandapower
 from hybrid_recon.network.network import Network, phases_of, unchecked_copy
@@ -36,7 +37,7 @@ def witnessed(network: Network) -> Network:
 def _from_opendss(network: Network, model: PhaseModel) -> Iterator[str]:
     circuit = build_circuit(network)
     found = survey(circuit, circuit.present)
-    if (ours := Evaluator(circuit, cache_size=1).read(circuit.present, found)) is None:
+    if (ours := Evaluator(Study(circuit), cache_size=1).read(circuit.present, found)) is None:
         yield "ours diverges"
         return
     theirs = measure_phases(circuit, np.append(model.present_v, 0), model.closed, found.fed)
@@ -64,7 +65,9 @@ def _from_pandapower(network: Network) -> Iterator[str]:
     if (theirs := solved_by_pandapower(network)) is None:
         return
     circuit = build_circuit(network)
-    ours = Evaluator(circuit, cache_size=1).read(circuit.present, survey(circuit, circuit.present))
+    ours = Evaluator(Study(circuit), cache_size=1).read(
+        circuit.present, survey(circuit, circuit.present)
+    )
     if ours is None:
         yield "ours diverges"
         return

@@ -8,14 +8,17 @@ import numpy as np
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import has_several_ways, nearest_radial_state
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.engine.study import Study
 from hybrid_recon.results.audit import FEASIBLE, audited_status, objections, withheld_warnings
 from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.result import Result, Row, plain
-from hybrid_recon.solving.goals import goal_of
+from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
-from hybrid_recon.solving.running import Settings, check_method_applies, prepare, run_method
+from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.strategy import Start
 from hybrid_recon.tasks.read import Source, read_network
 
 
@@ -75,19 +78,15 @@ def operations_curve(
 ) -> OperationsCurve:
     """The least loss for each number of operations, up to what the free optimum needs."""
     circuit = build_circuit(read_network(network, limits=limits))
-    goal = goal_of(circuit.network, max_operations=max_operations)
+    study = Study(circuit, objective_of(max_operations=max_operations))
     settings = Settings(gap=gap, time_limit=time_limit)
-    check_method_applies(circuit, settings)
-    prepare(settings, circuit.network)
-    clock = Progress(time_limit)
-    free = clock.stage(1 / 3)
-    run_method(circuit, replace(goal, max_operations=math.inf), settings, progress=free)
-    clock.absorb(free)
+    clock = settings.start_clock()
+    free = optimise(study.capped(OPERATIONS, math.inf), settings, clock.share(1 / 3)).progress
     least = circuit.operations(nearest_radial_state(circuit))
     most = circuit.operations(np.asarray(free.state)) if free.value < math.inf else least
-    caps = range(least, int(min(most, goal.max_operations)) + 1, _stride(circuit))
+    caps = range(least, int(min(most, study.max_operations)) + 1, _stride(circuit))
     curve: list[CappedPlan] = []
-    last = Progress()
+    starts: tuple[Start, ...] = ()
     for done, cap in enumerate(caps):
         if clock.interrupted:
             break
@@ -96,16 +95,15 @@ def operations_curve(
             continue
         progress = free
         if cap < most:
-            progress = clock.stage(min(1, 2 / (len(caps) - done)))
-            progress.raise_bound(free.bound)
-            starts: tuple[Array, ...] = () if last.state is None else (last.state,)
-            for state in starts:
-                progress.offer(last.score, state)
-            capped = replace(goal, max_operations=cap)
-            run_method(circuit, capped, settings, progress=progress, starts=starts)
-            clock.absorb(progress)
+            capped, share = (
+                study.capped(OPERATIONS, cap),
+                clock.share(min(1, 2 / (len(caps) - done))),
+            )
+            progress = optimise(
+                capped, settings, share, starts=starts, known_bound=free.bound
+            ).progress
         curve.append(_capped_plan(circuit, cap, progress, gap))
-        last = progress
+        starts = () if progress.state is None else (Start(progress.state),)
     before = flow_of(circuit, circuit.present)
     return OperationsCurve(
         network=before.network,
@@ -115,7 +113,7 @@ def operations_curve(
         held=held_ids(circuit.network),
         seconds=clock.seconds,
         interrupted=clock.interrupted,
-        warnings=(*before.warnings, *withheld_warnings(clock), *held_warnings(circuit.network)),
+        warnings=(*before.warnings, *withheld_warnings(free), *held_warnings(circuit.network)),
     )
 
 

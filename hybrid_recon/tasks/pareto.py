@@ -6,23 +6,28 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.measures import ENS
+from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.errors import InputError, listed, require_choice
+from hybrid_recon.engine.study import Study
+from hybrid_recon.errors import listed, require_choice
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.network.network import require_balanced
 from hybrid_recon.results.audit import objections, withheld_warnings
-from hybrid_recon.results.flow import Flow, flow_of
-from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
-from hybrid_recon.solving.goals import goal_of
+from hybrid_recon.results.flow import Flow, flow_of, value_of
+from hybrid_recon.results.result import Detailed, Result, Row, plain
+from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
-from hybrid_recon.solving.running import Run, Settings, check_method_applies, prepare, run_method
+from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.strategies.heuristic import HeuristicRun
+from hybrid_recon.solving.strategy import Strategy
 from hybrid_recon.tasks.read import Source, read_network
 
 _CUT_SHORT = (
@@ -40,14 +45,8 @@ class Point:
     voltage_index: float  # the standard deviation of the bus voltages, in pu
 
 
-@dataclass(frozen=True, eq=False)
-class FrontDetail:
-    circuit: Circuit
-    goal: Goal
-
-
 @dataclass(frozen=True, repr=False)
-class Front(Result, Detailed[FrontDetail]):
+class Front(Result, Detailed[Study]):
     """The result of `pareto`. `chosen` is the point with the lowest voltage index."""
 
     network: str
@@ -60,7 +59,7 @@ class Front(Result, Detailed[FrontDetail]):
     interrupted: bool
     warnings: tuple[str, ...]
     held: tuple[str, ...]
-    _detail: FrontDetail = field(compare=False)
+    _detail: Study = field(compare=False)
 
     @property
     def _answer_is_no(self) -> bool:
@@ -104,29 +103,19 @@ def pareto(
         name, warm_start, refine, 0.0, time_limit, evaluations, seed, parameters or {}
     )
     circuit = build_circuit(read_network(network, limits=limits))
-    return find_front(circuit, goal_of(circuit.network, max_operations=max_operations), settings)
+    return find_front(Study(circuit, objective_of(max_operations=max_operations)), settings)
 
 
-def check_failure_rates(circuit: Circuit) -> None:
-    require_balanced(circuit.network, "pareto")
-    if not circuit.edges["outage_hours"].any():
-        raise InputError(
-            f"{circuit.network.name} has no failures_per_year, which energy not supplied needs; "
-            "civanlar16 and baran33 have them"
-        )
-
-
-def find_front(circuit: Circuit, goal: Goal, settings: Settings) -> Front:
+def find_front(study: Study, settings: Settings) -> Front:
     """By the settings' heuristic, or exactly if their method is hybrid."""
-    check_method_applies(circuit, settings)
-    check_failure_rates(circuit)
-    prepare(settings, circuit.network)
-    clock = Progress(settings.time_limit or math.inf)
+    circuit, clock = study.circuit, settings.start_clock()
+    choose(watching_ens(study), settings)
     if settings.name == "hybrid":
-        states, proven = _exact_states(circuit, goal, settings, clock)
+        states, proven, progress = _exact_states(study, settings, clock)
     else:
-        states = archived_states(run_method(circuit, goal, settings, progress=clock))
-        proven = not count_loops(circuit) and clock.proven_within(0.0)
+        run = optimise(watching_ens(study), settings, clock)
+        states, progress = archived_states(run), run.progress
+        proven = not count_loops(circuit) and progress.proven_within(0.0)
     proven &= not any(objections(flow_of(circuit, state)) for state in states if proven)
     points = front_of(circuit, states)
     unrepaired = any(
@@ -144,28 +133,31 @@ def find_front(circuit: Circuit, goal: Goal, settings: Settings) -> Front:
         warnings=(
             *circuit.network.warnings,
             *["a missing repair_hours counts as 1 h"] * unrepaired,
-            *withheld_warnings(clock),
-            *[_CUT_SHORT] * (settings.name == "hybrid" and not proven and not clock.withheld),
+            *withheld_warnings(progress),
+            *[_CUT_SHORT] * (settings.name == "hybrid" and not proven and not progress.withheld),
             *held_warnings(circuit.network),
         ),
         held=held_ids(circuit.network),
-        _detail=FrontDetail(circuit, goal),
+        _detail=study,
     )
 
 
-def archived_states(run: Run) -> list[Array]:
+def watching_ens(study: Study) -> Study:
+    return replace(study, objective=replace(study.objective, watched=(ENS,)))
+
+
+def archived_states(run: Strategy) -> list[Array]:
     """A run's feasible archive, and its least loss, which refinement may have found."""
     states = [np.asarray(run.progress.state)] if run.progress.value < math.inf else []
-    if run.search is not None:
-        archive = run.search.archive
-        states += map(run.search.decode, archive.genes[archive.points[:, 0] < INFEASIBLE])
+    if isinstance(run, HeuristicRun) and run.finished is not None:
+        archive = run.finished.archive
+        states += map(run.finished.decode, archive.genes[archive.points[:, 0] < INFEASIBLE])
     return states
 
 
 def point_of(flow: Flow) -> Point:
-    detail = detail_of(flow)
     voltages = [bus["v_pu"] for bus in flow.buses if bus["v_pu"] is not None]
-    ens_mwh = float(detail.survey.outage_hours @ detail.circuit.nodes["demand_mw"])
+    ens_mwh = value_of(flow, Objective({ENS: 1.0})) or 0.0
     return Point(flow.open, flow.loss_kw or 0.0, ens_mwh, float(np.std(voltages)))
 
 
@@ -177,25 +169,19 @@ def front_of(circuit: Circuit, states: list[Array]) -> tuple[Point, ...]:
 
 
 def _exact_states(
-    circuit: Circuit, goal: Goal, settings: Settings, clock: Progress
-) -> tuple[list[Array], bool]:
+    study: Study, settings: Settings, clock: Clock
+) -> tuple[list[Array], bool, Progress]:
     """The ε-constraint method: the least loss again and again, each time with less ENS."""
     states: list[Array] = []
-    while not clock.stopped:
-        progress = clock.stage()
-        spent = clock.evaluations
-        budget = None if settings.evaluations is None else settings.evaluations - spent
-        if budget is not None and budget < 1:
-            break
-        run_method(circuit, goal, replace(settings, evaluations=budget), progress=progress)
-        clock.absorb(progress)
+    progress = Progress()
+    while not clock.stopped and clock.budget_left != 0:
+        progress = optimise(study, settings, clock).progress
         if progress.value < math.inf:
             states.append(np.asarray(progress.state))
         if not progress.proven_within(0.0):
             break
-        if progress.value == math.inf:
-            return states, True
-        if not (ens_mwh := point_of(flow_of(circuit, states[-1])).ens_mwh):
-            return states, True
-        goal = replace(goal, max_ens_mwh=ens_mwh * (1 - _ENS_STEP))
-    return states, False
+        is_last = progress.value == math.inf
+        if is_last or not (ens_mwh := point_of(flow_of(study.circuit, states[-1])).ens_mwh):
+            return states, True, progress
+        study = study.capped(ENS, ens_mwh * (1 - _ENS_STEP))
+    return states, False, progress

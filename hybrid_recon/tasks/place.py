@@ -1,29 +1,20 @@
 """`place`: choose the switches, and the sites and sizes of generators and capacitors."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
-from hybrid_recon.engine.graph.build import build_circuit, with_placed
-from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import NO_CHOICE, Choice, Placing, Unit, choice_of, narrowed
 from hybrid_recon.results.flow import circuit_of, flow_of
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import detail_of
-from hybrid_recon.solving.goals import goal_of
-from hybrid_recon.solving.planning import make_plan
-from hybrid_recon.solving.running import (
-    METHODS,
-    Method,
-    Settings,
-    check_method_applies,
-    prepare,
-    run_method,
-)
+from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.planning import find_plan
+from hybrid_recon.solving.settings import Method, Settings
 from hybrid_recon.tasks.read import Source, read_network
 
 
@@ -72,31 +63,14 @@ def place(
     grid = read_network(network, limits=limits)
     if (choice := choice_of(grid, placing)) is None:
         raise InputError(NO_CHOICE)
-    settings = Settings(
-        method,
-        gap=gap,
-        time_limit=time_limit,
-        evaluations=evaluations,
-        seed=seed,
-        parameters=parameters or {},
-        choice=choice,
-    )
-    goal = goal_of(grid, max_operations=max_operations)
+    settings = Settings(method, None, False, gap, time_limit, evaluations, seed, parameters or {})
     circuit = build_circuit(narrowed(grid, choice))
-    check_method_applies(circuit, settings)
-    prepare(settings, grid)
-    progress = Progress(time_limit or math.inf)
-    run_method(circuit, goal, settings, progress=progress)
-    equipped = with_placed(circuit, progress.units)
-    plan = make_plan(
-        equipped, goal, settings, progress, progress.deadline + 0.05 * time_limit + 0.4
-    )
+    study = Study(circuit, objective_of(max_operations=max_operations), choice)
+    plan, run = find_plan(study, settings, settings.start_clock())
     before = flow_of(circuit, circuit.present)
-    idle = settings.method not in METHODS and not progress.evaluations
     changes: dict[str, Any] = {
         "initial_loss_kw": before.loss_kw,
         "initial_load_kw": before.load_kw,
-        "warnings": (*plan.warnings, *[f"{settings.label}: {NEVER_EVALUATED}"] * idle),
         "_detail": replace(detail_of(plan), before=before, start=detail_of(plan).before),
     }
-    return Placement(**vars(plan) | changes, placed=progress.units, choice=choice)
+    return Placement(**vars(plan) | changes, placed=run.progress.units, choice=choice)

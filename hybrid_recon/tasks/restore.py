@@ -1,15 +1,18 @@
 """`restore`: serve the most load, then use the fewest operations, then lose the least."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
-from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.switching import Rules
+from hybrid_recon.engine.graph.topology import check_switchable
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.measures import OPERATIONS, SHED
+from hybrid_recon.engine.objective import Objective
+from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, index_of, phases_of, without_origin
@@ -19,15 +22,14 @@ from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Plan, Step
 from hybrid_recon.results.result import Result, Row, detail_of
-from hybrid_recon.solving.coverage import reasons_to_withhold
-from hybrid_recon.solving.goals import goal_of
-from hybrid_recon.solving.phases.confirming import confirmed
+from hybrid_recon.solving.isolation import Isolation, isolate
+from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.optimise import optimise, prepare
 from hybrid_recon.solving.planning import held_ids, make_plan
 from hybrid_recon.solving.processes import in_processes
-from hybrid_recon.solving.restoring.isolation import Isolation, isolate
-from hybrid_recon.solving.restoring.restoration import Levels, Proven, prepare_restoration
-from hybrid_recon.solving.running import Settings, check_method_applies
+from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.steps import phase_shift_warnings, step_with
+from hybrid_recon.solving.strategies.restoring import Proven, Restoring
 from hybrid_recon.solving.threads import watching
 from hybrid_recon.tasks.read import Source, read_network
 
@@ -119,8 +121,8 @@ def restore(
     limits: str = "stated",
 ) -> Restoration:
     """Plan the switching after these branches or sources fail."""
-    grid, settings = _checked(read_network(network, limits=limits), gap, time_limit)
-    return _restore(grid, split_ids(outage), goal_of(grid, max_operations=max_operations), settings)
+    grid, settings = read_network(network, limits=limits), Settings(gap=gap, time_limit=time_limit)
+    return _restore(grid, split_ids(outage), _objective(grid, max_operations, settings), settings)
 
 
 def restore_each(
@@ -134,14 +136,13 @@ def restore_each(
 ) -> OutageTable:
     """`restore` for each closed branch and each source in turn. The time limit is for each."""
     require_number("--jobs", jobs, least=1, whole=True)
-    grid, settings = _checked(read_network(network, limits=limits), gap, time_limit)
-    goal, clock = goal_of(grid, max_operations=max_operations), Progress()
+    grid, settings = read_network(network, limits=limits), Settings(gap=gap, time_limit=time_limit)
+    objective, clock = _objective(grid, max_operations, settings), Clock()
     # A three-phase feeder has thousands of service drops, so only its switches fail in turn.
     names = [b.id for b in grid.branches if b.closed and (b.switchable or not phases_of(grid))]
     names += [f"bus:{bus.id}" for bus in grid.buses if bus.kind == "source" and bus.in_service]
-    prepare_restoration(settings, grid)
     light, alone = without_origin(grid), replace(settings, threads=1)
-    tasks = (partial(_restore, light, [name], goal, alone) for name in names)
+    tasks = (partial(_restore, light, [name], objective, alone) for name in names)
     plans: list[Restoration] = []
     try:
         with watching(None):
@@ -150,41 +151,36 @@ def restore_each(
                 if plan.interrupted:
                     raise KeyboardInterrupt
     except KeyboardInterrupt:
-        clock.interrupted = True
+        clock.interrupt()
     return OutageTable(grid.name, tuple(plans), clock.seconds, clock.interrupted, grid.warnings)
 
 
-def _checked(grid: Network, gap: float, time_limit: float) -> tuple[Network, Settings]:
-    settings = Settings(gap=gap, time_limit=time_limit)
-    if any(bus.kind == "generator" for bus in grid.buses):
-        raise InputError(f"{grid.name} has voltage-controlled generators, which restore lacks")
-    check_method_applies(build_circuit(grid), settings)
-    return grid, settings
+def _objective(grid: Network, max_operations: int | None, settings: Settings) -> Objective:
+    """Checked against the intact network, with the code compiled before any worker needs it."""
+    objective = replace(objective_of(max_operations=max_operations), first=(SHED, OPERATIONS))
+    check_switchable(circuit := build_circuit(grid))
+    prepare(Study(circuit, objective, may_shed=True), settings)
+    return objective
 
 
-def _restore(network: Network, outage: list[str], goal: Goal, settings: Settings) -> Restoration:
-    prepare_restoration(settings, network)
-    clock = Progress(settings.time_limit or math.inf)
-    isolation = isolate(network, outage)
-    if isolation.operations > goal.max_operations:
+def _restore(
+    network: Network, outage: list[str], objective: Objective, settings: Settings
+) -> Restoration:
+    clock, isolation = settings.start_clock(), isolate(network, outage)
+    if (spare := objective.cap(OPERATIONS) - isolation.operations) < 0:
         raise InputError(f"isolating {listed(outage)} takes more than --max-operations allows")
     circuit = build_circuit(isolation.network, Rules(isolating=isolation.before, may_shed=True))
-    goal = replace(goal, may_shed=True, max_operations=goal.max_operations - isolation.operations)
-    last, proven = Levels(circuit, settings, clock).solve(goal)
-    last.withhold([*clock.withheld, *reasons_to_withhold(circuit, goal, last)])
-    steps_deadline = clock.started + 1.07 * (clock.deadline - clock.started) + 0.7
-    start = _isolated_state(circuit, isolation, last.state)
-    plan = confirmed(make_plan(circuit, goal, settings, last, steps_deadline, start))
+    study = Study(circuit, objective.capped(OPERATIONS, spare), may_shed=True)
+    run = cast(Restoring, optimise(study, settings, clock))
+    plan, proven = (
+        make_plan(run, _isolated_state(circuit, isolation, run.progress.state)),
+        run.proven,
+    )
     if plan.status not in FEASIBLE or detail_of(plan).withheld:
         proven = Proven(False, False, False)
     elif not all(proven):
         plan = replace(plan, status="feasible")
-    plan = replace(
-        _since_outage(plan, network, isolation),
-        evaluations=clock.evaluations,
-        seconds=clock.seconds,
-        interrupted=clock.interrupted,
-    )
+    plan = _since_outage(plan, network, isolation)
     dark = _dark_buses(network, plan.flow)
     return Restoration(
         **vars(plan),

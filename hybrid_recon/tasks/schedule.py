@@ -1,40 +1,42 @@
 """`schedule`: a configuration for each period of a profile, and a bound on the whole."""
 
-import copy
 import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
+from hybrid_recon.engine.balanced.profile import profile_scores
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import without_limits
 from hybrid_recon.engine.graph.switching import Rules
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.engine.load_cases import LoadCases
+from hybrid_recon.engine.measures import LOSS, OPERATIONS
+from hybrid_recon.engine.progress import gap_percent
 from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.errors import InputError, require_number
-from hybrid_recon.formats.studies.profiles import Period, read_profile
-from hybrid_recon.network.network import Network, differences_of, require_balanced
+from hybrid_recon.engine.study import Study
+from hybrid_recon.errors import require_number
+from hybrid_recon.formats.studies.profiles import read_profile
+from hybrid_recon.network.network import Network
 from hybrid_recon.results.audit import audit_warnings, audited_status, objections
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Step
 from hybrid_recon.results.result import Detailed, Result, Row, known, plain
-from hybrid_recon.solving.goals import goal_of
 from hybrid_recon.solving.limits import with_limits_as
+from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
-from hybrid_recon.solving.running import Settings, check_method_applies, prepare, toy_circuit
-from hybrid_recon.solving.schedules.load_cases import LoadCases
-from hybrid_recon.solving.schedules.scheduling import Scheduler
-from hybrid_recon.solving.schedules.sequencing import Terms, cheapest_sequence
+from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.steps import phase_shift_warnings, switching_steps
+from hybrid_recon.solving.strategies.scheduling import Scheduling
 from hybrid_recon.tasks.read import Source, read_network
 
 _MOST_WARNINGS_OF_STEPS = 20
-_NO_LOSS_KWH = 1e-9
 _AUDIT_S_PER_PERIOD, _AUDIT_S_PER_BUS = 1e-3, 1e-6
 
 
@@ -122,77 +124,54 @@ def schedule(
     """
     require_number("--switch-cost-kwh", switch_cost_kwh, least=0)
     settings, grid = Settings(gap=gap, time_limit=time_limit), read_network(network)
-    require_balanced(grid, "schedule")
-    terms = Terms(
-        switch_cost_kwh, goal_of(grid, max_operations=max_operations).max_operations, single
-    )
-    if any(bus.kind == "generator" for bus in grid.buses):
-        raise InputError(f"{grid.name} has voltage-controlled generators, which schedule lacks")
+    objective = objective_of(max_operations=max_operations)
+    objective = objective.minimising({LOSS: 1.0, OPERATIONS: switch_cost_kwh})
     notes: list[str] = []
     periods = read_profile(
         Path(profile), grid, notes, date_order=date_order, encoding=encoding, decimal=decimal
     )
-    grid = with_limits_as(grid, limits, partial(_flows_that_break_limits, periods))
-    circuit = build_circuit(grid, Rules(may_return=True))
-    check_method_applies(circuit, settings)
-    prepare(settings, circuit.network)
-    _compile()
-    clock = Progress(time_limit or math.inf)
-    deadline = clock.deadline + 0.03 * (time_limit or 0) + 0.5
-    audit_s = (_AUDIT_S_PER_PERIOD + _AUDIT_S_PER_BUS * len(grid.buses)) * len(periods)
-    clock.deadline -= min(audit_s, 0.2 * (time_limit or 0))
-    hours = np.array([period.hours for period in periods])
-    scheduler = Scheduler(LoadCases(circuit, periods), hours, terms, gap, clock)
-    try:
-        scheduler.run()
-    except KeyboardInterrupt:
-        clock.interrupted, deadline = True, time.perf_counter() + 1
-    clock.withhold(differences_of(grid))
-    if abs(clock.value) < _NO_LOSS_KWH and np.all(clock.state == circuit.present):
-        clock.withhold(["no period has any loss. Were the loads and the resistances read?"])
-    return _result(scheduler, periods, deadline, [*grid.warnings, *notes, *held_warnings(grid)])
+
+    def study_of(grid: Network) -> Study:
+        circuit = build_circuit(grid, Rules(may_return=True))
+        study = Study(circuit, objective, cases=LoadCases(circuit, periods), is_single=single)
+        choose(study, settings)
+        return study
+
+    grid = with_limits_as(grid, limits, lambda grid: _flows_that_break_limits(study_of(grid)))
+    clock = settings.start_clock()
+    clock.reserve((_AUDIT_S_PER_PERIOD + _AUDIT_S_PER_BUS * len(grid.buses)) * len(periods), 0.2)
+    run = cast(Scheduling, optimise(study_of(grid), settings, clock))
+    return _result(run, [*grid.warnings, *notes, *held_warnings(grid)])
 
 
-@cache
-def _compile() -> None:
-    cases = LoadCases(toy_circuit(), [Period("0", 1.0)])
-    cases.scores(cases.circuit.present[None], Progress())
-    cheapest_sequence(
-        np.ones((1, 1)), np.zeros((1, 1), dtype=bool), Terms(0.0, math.inf, False), 2.0, 1.0
-    )
-
-
-def _flows_that_break_limits(periods: list[Period], network: Network) -> Iterator[Flow]:
-    cases = LoadCases(build_circuit(network), periods)
-    present = cases.circuit.present
-    broken = np.flatnonzero(
-        np.asarray(cases.scores(present[None], Progress()))[:, 0, 0] >= INFEASIBLE
-    )
+def _flows_that_break_limits(study: Study) -> Iterator[Flow]:
+    cases, present = cast(LoadCases, study.cases), study.circuit.present
+    scores = np.asarray(profile_scores(study.circuit, cases, present[None]))
+    broken = np.flatnonzero(scores[:, 0, 0] >= INFEASIBLE)
     for case in broken[::-1].tolist():
         yield (flow := flow_of(cases.circuit_of(case), present))
         if cases.scale_alike and flow.converged:  # Lighter loads break nothing further.
             return
 
 
-def _result(
-    scheduler: Scheduler, periods: list[Period], deadline: float, warnings: list[str]
-) -> Schedule:
-    clock, circuit = scheduler.clock, scheduler.cases.circuit
+def _result(scheduler: Scheduling, warnings: list[str]) -> Schedule:
+    progress, circuit, periods = scheduler.progress, scheduler.circuit, scheduler.cases.periods
+    clock, deadline = scheduler.clock.root, scheduler.clock.last_moment
     initial_kw = _initial_losses(scheduler, deadline)[scheduler.cases.of_period]
     rows, faults = tuple[ScheduledPeriod, ...](), []
-    if clock.state is not None:
-        rows = tuple(_periods(scheduler, periods, clock.state, deadline, warnings))
-        faults = _objections(scheduler, clock.state, rows, deadline)
+    if progress.state is not None:
+        rows = tuple(_periods(scheduler, progress.state, deadline, warnings))
+        faults = _objections(scheduler, progress.state, rows, deadline)
     if faults:
         rows = ()
     energy = sum(row.hours * (row.loss_kw or 0) for row in rows) if rows else None
     operations = sum(row.operations for row in rows)
     total = None if energy is None else energy + scheduler.terms.switch_cost_kwh * operations
-    bound = known(min(max(clock.bound, 0), math.inf if total is None else total))
-    bound = None if clock.withheld else bound
+    bound = known(min(max(progress.bound, 0), math.inf if total is None else total))
+    bound = None if progress.withheld else bound
     return Schedule(
         network=circuit.network.name,
-        status=audited_status(clock, scheduler.gap, faults),
+        status=audited_status(progress, scheduler.settings.gap, faults),
         periods=rows,
         energy_loss_kwh=energy,
         initial_energy_loss_kwh=known(scheduler.hours @ initial_kw),
@@ -203,7 +182,7 @@ def _result(
         infeasible_times=tuple(periods[period].time for period in scheduler.hopeless),
         seconds=clock.seconds,
         interrupted=clock.interrupted,
-        warnings=(*warnings, *audit_warnings(clock, faults)),
+        warnings=(*warnings, *audit_warnings(progress, faults)),
         held=held_ids(circuit.network),
         _detail=ScheduleDetail(
             circuit.network.open, tuple(map(known, initial_kw)), scheduler.cases
@@ -211,12 +190,11 @@ def _result(
     )
 
 
-def _initial_losses(scheduler: Scheduler, deadline: float) -> Array:
+def _initial_losses(scheduler: Scheduling, deadline: float) -> Array:
     """By case. A state that is meshed or breaks a limit has no score that tells its loss."""
     cases = scheduler.cases
-    unlimited = copy.copy(cases)
-    unlimited.circuit = without_limits(cases.circuit)
-    scores = np.asarray(unlimited.scores(unlimited.circuit.present[None], Progress()))[:, 0, 0]
+    unlimited = without_limits(cases.circuit)
+    scores = np.asarray(profile_scores(unlimited, cases, unlimited.present[None]))[:, 0, 0]
     for case in np.flatnonzero(scores >= INFEASIBLE).tolist():
         in_time = case < 100 or time.perf_counter() < deadline
         loss_kw = (
@@ -227,13 +205,13 @@ def _initial_losses(scheduler: Scheduler, deadline: float) -> Array:
 
 
 def _periods(
-    scheduler: Scheduler, periods: list[Period], states: Array, deadline: float, warnings: list[str]
+    scheduler: Scheduling, states: Array, deadline: float, warnings: list[str]
 ) -> Iterator[ScheduledPeriod]:
     cases, notes = scheduler.cases, list[str]()
     open_ids = cache(lambda key: cases.circuit.open_ids(np.frombuffer(key, dtype=np.int8)))
     unchecked: dict[bytes, tuple[Step, ...]] = {}
     previous = cases.circuit.present
-    for period, case, state in zip(periods, cases.of_period.tolist(), states, strict=True):
+    for period, case, state in zip(cases.periods, cases.of_period.tolist(), states, strict=True):
         was, now, steps = previous.tobytes(), state.tobytes(), tuple[Step, ...]()
         if was != now and (steps := unchecked.get(was + now, ())) == ():
             circuit, is_late = cases.circuit_of(case), time.perf_counter() > deadline
@@ -253,7 +231,7 @@ def _periods(
 
 
 def _objections(
-    scheduler: Scheduler, states: Array, rows: Sequence[ScheduledPeriod], deadline: float
+    scheduler: Scheduling, states: Array, rows: Sequence[ScheduledPeriod], deadline: float
 ) -> list[str]:
     """Audit each configuration in its heaviest period, and then other periods while time lasts.
 

@@ -1,15 +1,14 @@
 """`verify`: is someone's configuration radial, within limits, as good as claimed, and optimal?"""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Unpack
 
-from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.progress import RELATIVE_NOISE, Progress, allowance, gap_percent
+from hybrid_recon.engine.progress import RELATIVE_NOISE, allowance, gap_percent
+from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.claims import Claim, read_claims
 from hybrid_recon.instances.catalogue import copies_of
@@ -31,8 +30,10 @@ from hybrid_recon.results.audit import audited_flow, withheld_warnings
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.result import known
 from hybrid_recon.results.verdict import Verdict, VerdictDetail, Verdicts, agrees
+from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
-from hybrid_recon.solving.running import Settings, check_method_applies, prepare, run_method
+from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.strategy import Start, Strategy
 from hybrid_recon.tasks.flow import power_flow
 from hybrid_recon.tasks.read import Source, read_network
 
@@ -106,25 +107,27 @@ def judge(
     require_number("--tolerance", tolerance, least=0)
     require_number("--gap", gap, least=0, most=100)
     # A tighter proof than asked for, so that a configuration near the best is also decided.
-    settings = Settings(gap=gap / 2, time_limit=time_limit, choice=choice)
+    settings = Settings(gap=gap / 2, time_limit=time_limit)
     network = narrowed(network, choice)
     if choice:
         claims = [replace(claim, placed=exactly(choice, claim.placed)) for claim in claims]
     flows = [None if c.error else power_flow(network, c.open, place=c.placed) for c in claims]
     # Within a choice one proof serves all claims. Otherwise each set of units needs its own.
     given = [() if choice else claim.placed for claim in claims]
-    prepare(settings, network)
     standards: dict[tuple[Unit, ...], _Standard] = {}
-    clock = Progress(time_limit or math.inf)
+    clock = settings.start_clock()
     for units in dict.fromkeys(given):
         rivals = [
             claim
             for claim, flow, own in zip(claims, flows, given, strict=True)
             if own == units and flow and flow.radial and not _objections(network, claim, choice)
         ]
-        stage = clock.stage(1 / (len(set(given)) - len(standards)))
-        standards[units] = _best(network, units, rivals, settings, stage)
-        clock.absorb(stage)
+        share = clock.share(1 / (len(set(given)) - len(standards)))
+        study = Study(build_circuit(with_units(network, units)), choice=choice)
+        starts = tuple(
+            Start(study.circuit.state_with_open(c.open), c.placed if choice else ()) for c in rivals
+        )
+        standards[units] = _standard(optimise(study, settings, share, starts=starts), units)
     return [
         _verdict(network, claim, flow, standards[units], tolerance, gap)
         for claim, flow, units in zip(claims, flows, given, strict=True)
@@ -137,24 +140,14 @@ def _objections(network: Network, claim: Claim, choice: Choice | None) -> list[s
     )
 
 
-def _best(
-    network: Network,
-    given: tuple[Unit, ...],
-    rivals: list[Claim],
-    settings: Settings,
-    progress: Progress,
-) -> _Standard:
-    circuit = build_circuit(with_units(network, given))
-    check_method_applies(circuit, settings)
-    starts = tuple(circuit.state_with_open(claim.open) for claim in rivals)
-    units = tuple(claim.placed for claim in rivals)
-    run_method(circuit, Goal(), settings, progress=progress, starts=starts, start_units=units)
+def _standard(run: Strategy, given: tuple[Unit, ...]) -> _Standard:
+    circuit, progress = run.circuit, run.progress
     return _Standard(
         best=audited_flow(circuit, progress),
         units=given + progress.units,
-        choice=settings.choice,
+        choice=run.study.choice,
         bound_kw=known(min(progress.bound, progress.value)),
-        interrupted=progress.interrupted,
+        interrupted=run.clock.root.interrupted,
         warnings=withheld_warnings(progress),
     )
 

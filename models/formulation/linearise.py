@@ -20,7 +20,7 @@ from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import record
 
 # What a piece puts out, in the order of a group's columns, and then what it must keep ≤ 0.
-LOSS, REACTIVE, SHUNTED, SAG, AMP_KM, TOO_LOW, TOO_HIGH, CURRENT, TRANSIT, BACKFLOW = range(10)
+LOSS, REACTIVE, SHUNTED, DROP, AMP_KM, TOO_LOW, TOO_HIGH, CURRENT, TRANSIT, BACKFLOW = range(10)
 OUTPUTS = 5
 NOTHING = -1
 
@@ -50,6 +50,8 @@ WORK = record(
     pull="f8",
 )
 
+# Pieces that share their outputs, and the column of each output.
+GROUP = record(first="i4", end="i4", column=("i4", OUTPUTS))
 AFFINE = record(y="f8", w="f8", p="f8", q="f8")
 
 
@@ -124,7 +126,7 @@ def weigh(parts: Array, piece: Any, work: Array, what: int, where: int, transit:
             weight = part.amp_km / (size * np.sqrt(part.far_gain * part.v_top))
             row.on_p, row.on_q = weight * row.p, weight * row.q
     part, row = parts[piece.first + where], work[where]
-    if what == SAG:
+    if what == DROP:
         work[piece.last].on_v = -1.0
         return piece.far_top
     if what == TOO_LOW or what == TOO_HIGH:
@@ -202,17 +204,17 @@ def per_unsure_load(part: Any, row: Any, what: int) -> float:
 
 
 @kernel
-def lossless_sags(parts: Array, pieces: Array, work: Array, out: Array) -> None:
+def lossless_drops(parts: Array, pieces: Array, work: Array, out: Array) -> None:
     """For each piece, an affine lower bound on minus its last squared voltage, or NaN."""
     for index in range(len(pieces)):
         piece = pieces[index]
         settle(parts, piece, work, 1.0, 0j)
         for i in range(piece.count):
             work[i].slope_p = work[i].slope_q = 0.0
-        weigh(parts, piece, work, as_int(SAG), as_int(0), 1.0)
+        weigh(parts, piece, work, as_int(DROP), as_int(0), 1.0)
         if not sensitivities(parts, piece, work, out[index]):
             out[index].y = np.nan
         for i in range(1, piece.count):
             part, row = parts[piece.first + i], work[i]
             out[index].y += min(row.per_slack, 0.0) * most_slack(part, row)
-            out[index].y += min(per_unsure_load(part, row, as_int(SAG)), 0.0)
+            out[index].y += min(per_unsure_load(part, row, as_int(DROP)), 0.0)

@@ -2,17 +2,16 @@
 
     y[s]         1 if its chain is in state s
     fed[j]       1 if junction j is fed
-    sag[j]       its squared voltage is top[j] · fed[j] − sag[j]
-    share[k]     sag[j] · y[s], for piece k of state s at junction j
+    drop[j]      its squared voltage is top[j] · fed[j] − drop[j]
+    share[k]     drop[j] · y[s], for piece k of state s at junction j
     arriving[s]  the same at the junction that the through state s feeds
     p[s], q[s]   the flow into that junction, above its least possible value
     loss[g], reactive[g], shunted[g], amp_km[g]   what a group of pieces uses itself
 
-The cuts of `separation` tie the last row, and `arriving`, to the rest. Every feasible AC
+The cuts of `proof/cuts.py` tie the last row, and `arriving`, to the rest. Every feasible AC
 configuration is a point of this model with the same objective value.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -20,10 +19,11 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.engine.measures import AMP_KM, ENS, OPERATIONS
+from hybrid_recon.engine.objective import Objective
 from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.pieces import Physics, Pieces
 from hybrid_recon.models.formulation.ranges import fill_ranges
@@ -35,9 +35,9 @@ class Formulation:
     """Builds the model. Whatever depends on the loads is a mutable parameter."""
 
     def __init__(
-        self, chains: Chains, layout: Pieces, goal: Goal, pulse: Callable[[], None]
+        self, chains: Chains, layout: Pieces, objective: Objective, pulse: Callable[[], None]
     ) -> None:
-        self.chains, self.layout, self.goal = chains, layout, goal
+        self.chains, self.layout, self.objective = chains, layout, objective
         self.supplies_losses = layout.physics is Physics.DISTFLOW
         self.model = pyo.ConcreteModel()
         is_source = chains.circuit.nodes["is_source"]
@@ -61,15 +61,15 @@ class Formulation:
             self.shares_follow_states,
             self.flows_follow_states,
             self.dead_chains,
+            self.demand_beyond_arcs,
             self.caps,
-            self.energy_not_supplied,
         ):
             rows = pyo.ConstraintList()
             self.model.add_component(family.__name__, rows)
             for row in family():
                 pulse()
                 rows.add(row)
-        self.model.objective = pyo.Objective(expr=self.objective())
+        self.model.objective = pyo.Objective(expr=self.weighted_sum())
 
     def _declare_parameters(self) -> None:
         self.model.per_operation = pyo.Param(mutable=True, initialize=0.0)
@@ -85,7 +85,7 @@ class Formulation:
         """Take the loads of a circuit that is otherwise the same."""
         m, layout = self.model, self.layout
         bottom, top = fill_ranges(self.chains, circuit, layout)
-        m.per_operation.set_value(self.goal.per_operation)
+        m.per_operation.set_value(self.objective.weight(OPERATIONS))
         loads = layout.totals(layout.parts["load"])
         arcs = layout.pieces[list(self.piece_of_arc.values())]
         least = arcs["least_flow"]
@@ -108,7 +108,7 @@ class Formulation:
         m.fed = pyo.Var(self.chains.junctions, bounds=lambda _, j: (int(not optional[j]), 1))
         shared = np.isin(pieces["junction"], self.loaded) & (pieces["state"] >= 0)
         for name, index in (
-            ("sag", self.loaded),
+            ("drop", self.loaded),
             ("share", np.flatnonzero(shared).tolist()),
             *((name, list(self.piece_of_arc)) for name in ("arriving", "p", "q")),
         ):
@@ -121,7 +121,9 @@ class Formulation:
         # Where losses are not supplied, the branches' conductance still draws power.
         shunted = bus if self.supplies_losses else [*bus, *branch]
         self._declare_output("shunted", [np.zeros(len(parts))], shunted, np.real)
-        self._declare_output("amp_km", [parts["amp_km"] * self.goal.per_amp_km], [], np.zeros_like)
+        self._declare_output(
+            "amp_km", [parts["amp_km"] * (AMP_KM in self.objective.measures)], [], np.zeros_like
+        )
 
     def _declare_output(
         self, name: str, weights: list[Array], shunts: list[Array], of: Callable[[Array], Array]
@@ -179,7 +181,7 @@ class Formulation:
         return sum(taken) - sum(map(flow, self.arcs_into[junction])) == 0
 
     def voltage_balance(self) -> Rows:
-        """A junction's sag is that of the arc that feeds it, and each of its chains sees it."""
+        """A junction's drop is that of the arc that feeds it, and each of its chains sees it."""
         m, chains = self.model, self.chains
         shares: dict[tuple[int, int, int], list[Any]] = defaultdict(list)
         for group in self.layout.groups:
@@ -190,12 +192,12 @@ class Formulation:
                 key = chains.arc_ends(group.arc)[1], chains.states[group.arc].chain, 1 - group.side
                 shares[key].append(m.arriving[group.arc])
         for junction in self.loaded:
-            yield m.sag[junction] == sum(m.arriving[arc] for arc in self.arcs_into[junction])
+            yield m.drop[junction] == sum(m.arriving[arc] for arc in self.arcs_into[junction])
         for (junction, chain, _), terms in shares.items():
-            if chains.optional[junction]:  # Without supply, the whole of `top` is sag.
+            if chains.optional[junction]:  # Without supply, the drop is the whole of `top`.
                 idle = [m.y[s] for s in chains.chains[chain].states if chains.states[s].is_idle]
                 terms.append(m.top[junction] * (sum(idle) + m.fed[junction] - 1))
-            yield sum(terms) == m.sag[junction]
+            yield sum(terms) == m.drop[junction]
 
     def shares_follow_states(self) -> Rows:
         m, chains = self.model, self.chains
@@ -242,16 +244,15 @@ class Formulation:
         return self.model.fed[int(np.argmax(self.chains.circuit.nodes["is_source"]))]
 
     def caps(self) -> Rows:
-        goal = self.goal
-        if math.isfinite(goal.max_operations):
-            yield self.operations() + self._one <= goal.max_operations + 1
-        if math.isfinite(goal.max_shed_kw):
-            unit_kw = goal.max_shed_kw or 1.0
-            yield self.shed_kw() / unit_kw + self._one <= goal.max_shed_kw / unit_kw + 1e-8 + 1
+        """A cap without terms is left to the power flow, which can only lower the bound."""
+        for measure, cap in self.objective.caps.items():
+            if measure.in_milp is not None:
+                unit, slack = (1.0, 0.0) if measure.is_whole else (cap or 1.0, 1e-8)
+                yield measure.in_milp(self) / unit + self._one <= cap / unit + slack + 1
 
-    def energy_not_supplied(self) -> Rows:
-        """Each edge's outage hours times the demand beyond it, which flows without loss."""
-        if math.isinf(self.goal.max_ens_mwh):
+    def demand_beyond_arcs(self) -> Rows:
+        """For the energy not supplied: the demand flows to the junctions without loss."""
+        if ENS not in self.objective.measures:
             return
         m, layout, nodes = self.model, self.layout, self.chains.circuit.nodes
         demand = layout.by_part(nodes["demand_mw"] * ~nodes["is_source"])
@@ -262,25 +263,32 @@ class Formulation:
             )
         for arc in self.piece_of_arc:
             yield m.beyond_mw[arc] <= float(nodes["demand_mw"].sum()) * m.y[arc]
+
+    def ens_mwh(self) -> Any:
+        """Each edge's outage hours times the demand beyond it."""
+        layout, nodes = self.layout, self.chains.circuit.nodes
+        demand = layout.by_part(nodes["demand_mw"] * ~nodes["is_source"])
         arcs, hours = layout.pieces[list(self.piece_of_arc.values())], layout.parts["outage_hours"]
-        passing = _weighted(hours[arcs["first"] + arcs["last"]], m.beyond_mw.values())
-        yield self._over_pieces(hours * demand) + passing + self._one <= self.goal.max_ens_mwh + 1
+        passing = _weighted(hours[arcs["first"] + arcs["last"]], self.model.beyond_mw.values())
+        return self._over_pieces(hours * demand) + passing
 
     def _over_pieces(self, by_part: Array) -> Any:
         totals = self.layout.totals(by_part)
         return _weighted(totals, map(self.indicator, range(len(totals))))
 
-    def objective(self) -> Any:
-        m, goal = self.model, self.goal
-        total = goal.per_kw_loss * KW_PER_UNIT * self.layout.base * sum(m.loss.values())
-        total += goal.per_amp_km * sum(m.amp_km.values())
-        if goal.per_km:
-            total += goal.per_km * self._over_pieces(self.layout.parts["km"])
-        if goal.per_operation:
-            total += m.per_operation * self.operations()
-        if goal.per_shed_kw:
-            total += goal.per_shed_kw * self.shed_kw()
-        return total
+    def loss_kw(self) -> Any:
+        return KW_PER_UNIT * self.layout.base * sum(self.model.loss.values())
+
+    def amp_km(self) -> Any:
+        return sum(self.model.amp_km.values())
+
+    def km(self) -> Any:
+        return self._over_pieces(self.layout.parts["km"])
+
+    def weighted_sum(self) -> Any:
+        """The price of an operation is a parameter, since a schedule changes it for each period."""
+        weights = {**self.objective.weights, OPERATIONS: self.model.per_operation}
+        return sum(weights[m] * m.in_milp(self) for m in self.objective.weighted if m.in_milp)
 
 
 def _weighted(weights: Array, terms: Iterable[Any]) -> Any:

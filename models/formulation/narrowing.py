@@ -12,8 +12,8 @@ import numpy as np
 
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.models.formulation.chains import Chains
+from hybrid_recon.models.formulation.incidence import find_incidence
 from hybrid_recon.models.formulation.linearise import WORK
-from hybrid_recon.models.formulation.meetings import find_meetings
 from hybrid_recon.models.formulation.pieces import Pieces
 from hybrid_recon.models.formulation.spans import (
     HIGH,
@@ -39,7 +39,7 @@ class _Spans(NamedTuple):
     pieces: Array
     junctions: Array
     ends: Array
-    guarded_chains: Array
+    dominated_chains: Array
     pieces_of_state: Array
     of_pieces: Array
     of_parts: Array
@@ -51,18 +51,20 @@ class Narrowing:
 
     def __init__(self, chains: Chains, layout: Pieces) -> None:
         self.pieces, self._chain_of_state = layout.pieces.copy(), chains.chain_of_state
-        meetings, longest = find_meetings(chains, layout), layout.pieces["count"].max()
+        incidence, longest = find_incidence(chains, layout), layout.pieces["count"].max()
         self._root = _Spans(
             parts=layout.parts,
             pieces=self.pieces,
-            **meetings._asdict(),
-            of_pieces=_widest_spans(self.pieces, meetings.junctions, meetings.ends),
+            **incidence._asdict(),
+            of_pieces=_widest_spans(self.pieces, incidence.junctions, incidence.ends),
             of_parts=np.zeros(longest, PART_SPANS),
             work=np.zeros(longest, WORK),
         )
         # The last entry is for the junctions' own pieces, which have no state.
         self._possible = np.ones(len(chains.states) + 1, dtype=bool)
-        backwards = meetings.ends["arc"][meetings.ends["is_guarded"] & (meetings.ends["arc"] >= 0)]
+        backwards = incidence.ends["arc"][
+            incidence.ends["is_dominated"] & (incidence.ends["arc"] >= 0)
+        ]
         self._possible[self.pieces["state"][backwards]] = False
         self._is_empty = not _narrow(self._root, self._possible)
 
@@ -100,7 +102,7 @@ def _widest_spans(pieces: Array, junctions: Array, ends: Array) -> Array:
 def _narrow(spans: _Spans, allowed: Array) -> bool:
     count = len(spans.junctions)
     for sweep in range(_MOST_SWEEPS):
-        _add_up_guarded(spans, allowed)
+        _add_up_dominated(spans, allowed)
         changes = 0
         for step in range(count):  # Flows settle towards the sources, and voltages away from them.
             junction = spans.junctions[step if sweep % 2 else count - 1 - step]
@@ -118,11 +120,11 @@ def _narrow(spans: _Spans, allowed: Array) -> bool:
 
 
 @inner
-def _add_up_guarded(spans: _Spans, allowed: Array) -> None:
-    """However it is switched, what a junction guards draws from it all that it uses."""
+def _add_up_dominated(spans: _Spans, allowed: Array) -> None:
+    """However it is switched, what a junction dominates draws from it all that it uses."""
     for junction in spans.junctions:
-        junction.guarded[LOW] = junction.guarded[HIGH] = 0j
-    for chain in spans.guarded_chains:
+        junction.dominated[LOW] = junction.dominated[HIGH] = 0j
+    for chain in spans.dominated_chains:
         least, most = _ANY, -_ANY
         for state in range(chain.first, chain.end):
             low = high = 0j
@@ -133,13 +135,15 @@ def _add_up_guarded(spans: _Spans, allowed: Array) -> None:
                     high += spans.of_pieces[piece].used[HIGH]
             if allowed[state]:
                 least, most = lesser(least, low), greater(most, high)
-        spans.junctions[chain.guard].guarded[LOW] += least
-        spans.junctions[chain.guard].guarded[HIGH] += most
+        spans.junctions[chain.dominator].dominated[LOW] += least
+        spans.junctions[chain.dominator].dominated[HIGH] += most
     for index in range(len(spans.junctions) - 1, -1, -1):
         junction = spans.junctions[index]
         own = spans.of_pieces[spans.ends[junction.first].first]
-        for end in range(2 if junction.guard >= 0 else 0):
-            spans.junctions[junction.guard].guarded[end] += own.used[end] + junction.guarded[end]
+        for end in range(2 if junction.dominator >= 0 else 0):
+            spans.junctions[junction.dominator].dominated[end] += (
+                own.used[end] + junction.dominated[end]
+            )
 
 
 @inner
@@ -196,15 +200,15 @@ def _pass_flows_up(spans: _Spans, junction: Any, allowed: Array) -> None:
     """An arc that feeds the junction delivers what hangs on all its other ends."""
     ends, low, high = spans.ends[junction.first : junction.end], 0j, 0j
     for end in ends:
-        if end.is_guarded:
+        if end.is_dominated:
             low, high = low + end.drawn[LOW], high + end.drawn[HIGH]
-    guarded = greater(low, junction.guarded[LOW]), lesser(high, junction.guarded[HIGH])
+    dominated = greater(low, junction.dominated[LOW]), lesser(high, junction.dominated[HIGH])
     for index in range(len(ends)):
         if not _may_feed(spans, ends[index], allowed):
             continue
-        low, high = guarded
+        low, high = dominated
         for other in range(len(ends)):
-            if other != index and not ends[other].is_guarded:
+            if other != index and not ends[other].is_dominated:
                 low, high = low + ends[other].drawn[LOW], high + ends[other].drawn[HIGH]
         arc = ends[index].arc
         # If nothing can hang on some other end, its chain must feed the junction.

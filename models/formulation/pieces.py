@@ -57,12 +57,12 @@ PIECE = record(
     lossless="?",  # whether its physics is LinDistFlow
     junction="i4",
     state="i4",  # -1 for a junction's own piece
-    # The model's columns, or -1: the indicator, the share of the junction's sag, the flow out.
+    # The model's columns, or -1: the indicator, the share of the junction's drop, the flow out.
     y="i4",
-    sag="i4",
+    drop="i4",
     p="i4",
     q="i4",
-    junction_sag="i4",
+    junction_drop="i4",
     top="f8",  # the highest squared voltage of the junction
     bottom="f8",
     far_top="f8",  # of the junction that it feeds

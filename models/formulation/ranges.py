@@ -5,19 +5,19 @@ Each is derived from the data. None assumes that power flows away from the sourc
 
 import numpy as np
 
-from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.circuit import Circuit, only_consumes
 from hybrid_recon.engine.graph.topology import can_close
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.linearise import (
     AFFINE,
     AMP_KM,
+    DROP,
     LOSS,
     REACTIVE,
-    SAG,
     SHUNTED,
     WORK,
-    lossless_sags,
+    lossless_drops,
 )
 from hybrid_recon.models.formulation.pieces import MARGIN, Pieces
 
@@ -27,20 +27,6 @@ def voltage_limits(circuit: Circuit) -> tuple[Array, Array]:
     nodes = circuit.nodes
     low = np.where(nodes["is_source"], nodes["v_set"], nodes["v_min"] - MARGIN)
     return low, np.where(nodes["is_source"], nodes["v_set"], nodes["v_max"] + MARGIN)
-
-
-def only_consumes(circuit: Circuit) -> bool:
-    """Whether nothing injects active or reactive power, and no ratio raises a voltage."""
-    fed, edges = circuit.nodes[~circuit.nodes["is_source"]], circuit.edges
-    drawn = (
-        fed["load"],
-        fed["current_load"],
-        fed["shunt"].conj(),
-        circuit.shunts.conj(),
-        edges["z"],
-    )
-    passive = all((v.real >= 0).all() and (v.imag >= 0).all() for v in drawn)
-    return passive and bool((edges["ratio"] == 1).all())
 
 
 def highest_voltages(circuit: Circuit) -> Array:
@@ -139,7 +125,7 @@ def most_outputs(layout: Pieces) -> dict[int, Array]:
         )
     )
     power += top * abs(pieces["open_shunt"])
-    return {LOSS: power, REACTIVE: power, SHUNTED: power, SAG: pieces["far_top"], AMP_KM: amp_km}
+    return {LOSS: power, REACTIVE: power, SHUNTED: power, DROP: pieces["far_top"], AMP_KM: amp_km}
 
 
 def _least_draws(layout: Pieces, top: float) -> list[Array]:
@@ -178,15 +164,15 @@ def _highest_junctions(
 ) -> Array:
     """The highest squared voltage that any walk from a source can give each junction."""
     pieces = layout.pieces[arcs]
-    sag = np.zeros(len(arcs), AFFINE)
-    lossless_sags(layout.parts, pieces, np.zeros(layout.pieces["count"].max(), WORK), sag)
-    offset = -sag["y"]
+    drop = np.zeros(len(arcs), AFFINE)
+    lossless_drops(layout.parts, pieces, np.zeros(layout.pieces["count"].max(), WORK), drop)
+    offset = -drop["y"]
     for slope, least in (
-        (sag["p"], pieces["least_flow"].real),
-        (sag["q"], pieces["least_flow"].imag),
+        (drop["p"], pieces["least_flow"].real),
+        (drop["q"], pieces["least_flow"].imag),
     ):
         offset -= np.minimum(slope * least, slope * pieces["most_flow"])
-    offset = np.where(np.isnan(offset) | (sag["w"] > 0), np.inf, offset + MARGIN)
+    offset = np.where(np.isnan(offset) | (drop["w"] > 0), np.inf, offset + MARGIN)
     sender, receiver = ends.T
     is_source = circuit.nodes["is_source"]
     start = np.where(is_source, top, -np.inf)
@@ -196,7 +182,7 @@ def _highest_junctions(
         before = np.where(best_from[sender] == receiver, second[sender], best[sender])
         reached = np.isfinite(before)
         after = np.full(len(arcs), -np.inf)
-        after[reached] = offset[reached] - sag["w"][reached] * before[reached]
+        after[reached] = offset[reached] - drop["w"][reached] * before[reached]
         after = np.minimum(after, top[receiver])
         new_best, new_second = start.copy(), start.copy()
         np.maximum.at(new_best, receiver, after)

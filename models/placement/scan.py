@@ -1,6 +1,6 @@
 """Every set of sites on every tree, through ever finer sieves: each is a valid bound.
 
-On one axis the screen falls by at most πᵀR⁻¹π, with π the sites' potentials and R the weight
+On one axis the pruning bound falls by at most πᵀR⁻¹π, with π the sites' potentials and R the weight
 that their paths share. Sites are chosen one after another, and each choice is one step of
 Gaussian elimination, so the last site of a set costs a few operations.
 """
@@ -11,15 +11,16 @@ import numpy as np
 
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.scoring import spent
 from hybrid_recon.engine.siting import Siting
 from hybrid_recon.models.placement.certificate import least_over_sizes
-from hybrid_recon.models.placement.screen import allowance, lower_ceilings, weigh_flows
+from hybrid_recon.models.placement.pruning import allowance, lower_ceilings, weigh_flows
 from hybrid_recon.models.placement.sizer import Sizer
-from hybrid_recon.models.placement.sizing import is_spent, size_units
-from hybrid_recon.models.placement.steps import screen_gain, take_sites
+from hybrid_recon.models.placement.sizing import size_units
+from hybrid_recon.models.placement.steps import pruning_gain, take_sites
 from hybrid_recon.models.placement.tree import lay_out, list_limits
 
-_ROUNDING = 1e-9  # of the screen's own arithmetic, as a share of its value without units
+_ROUNDING = 1e-9  # of the pruning bound's own arithmetic, as a share of its value without units
 
 # One unit's turn in the scan. Pairs hold a value for each axis.
 _TURN = record(
@@ -68,7 +69,7 @@ def scan_trees(sizer: Sizer, scan: Scan, states: Array, with_sites: bool) -> boo
     """Whether all were covered. Without sites, a tree counts as unproven at its floor."""
     notes, reach, tree = sizer.notes[0], sizer.reach[0], sizer.tree
     for state in states:
-        if is_spent(sizer):
+        if spent(sizer):
             return False
         if not lay_out(tree, state) or not lower_ceilings(tree, reach, notes.cutoff):
             continue
@@ -81,7 +82,7 @@ def scan_trees(sizer: Sizer, scan: Scan, states: Array, with_sites: bool) -> boo
         elif floor < notes.cutoff:
             list_limits(tree)
             _scan_sites(sizer, scan, state, extra + squares.real + squares.imag)
-    return not is_spent(sizer)
+    return not spent(sizer)
 
 
 @inner
@@ -128,11 +129,11 @@ def _own_gain(scan: Scan, turn: Any, site: int, real_level: int, imag_level: int
 
 @inner
 def _scan_sites(sizer: Sizer, scan: Scan, state: Array, without_units: float) -> None:
-    """Depth first through the sets of sites. `without_units` is the screen's value at no size."""
+    """Depth first through the sets of sites. `without_units` is the pruning bound's L₀."""
     notes, sites, last = sizer.notes[0], sizer.sites, len(scan.turns) - 1
     _begin(sizer, scan)
     notes.cut, unit, site = -np.inf, as_int(0), as_int(0)
-    while unit >= 0 and not is_spent(sizer):
+    while unit >= 0 and not spent(sizer):
         site = _next_site(scan, unit, site, without_units - notes.cutoff)
         if site < 0:
             unit -= 1
@@ -211,8 +212,8 @@ def _examine(sizer: Sizer, state: Array, without_units: float) -> None:
             size.slope = -(sizer.tree.spots[size.row].price * size.direction.conjugate()).real
         if notes.cut + least_over_sizes(sizer) > (notes.cutoff if notes.cut_has_loss else 0.0):
             return
-    bound = without_units - screen_gain(sizer)
-    if not _screen_holds_within_caps(sizer):
+    bound = without_units - pruning_gain(sizer)
+    if not _pruning_holds_within_caps(sizer):
         bound = -np.inf
     if not bound >= notes.cutoff:
         unproven = size_units(sizer, state, sizer.notes[0].most_boxes)
@@ -220,7 +221,7 @@ def _examine(sizer: Sizer, state: Array, without_units: float) -> None:
 
 
 @inner
-def _screen_holds_within_caps(sizer: Sizer) -> bool:
+def _pruning_holds_within_caps(sizer: Sizer) -> bool:
     """The maximum principle needs sizes that act on one axis each, and are not made to absorb."""
     holds = not sizer.reach[0].is_coupled
     for size in sizer.sizes:

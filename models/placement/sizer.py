@@ -10,8 +10,8 @@ from hybrid_recon.engine.layout import record
 from hybrid_recon.engine.siting import UNIT, Siting
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK
 from hybrid_recon.models.formulation.pieces import PART, PIECE
+from hybrid_recon.models.placement.pruning import REACH
 from hybrid_recon.models.placement.quadratic import Quadratic, new_quadratic
-from hybrid_recon.models.placement.screen import REACH
 from hybrid_recon.models.placement.tree import Tree, new_tree
 
 _SPARE_WATCHED = 4

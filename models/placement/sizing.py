@@ -5,7 +5,7 @@ import numpy as np
 from hybrid_recon.engine.balanced.sweep import DIVERGED
 from hybrid_recon.engine.jit import Array, as_bool, as_int, inner
 from hybrid_recon.engine.layout import LIMIT_SLACK
-from hybrid_recon.engine.scoring import INFEASIBLE
+from hybrid_recon.engine.scoring import INFEASIBLE, spent
 from hybrid_recon.engine.siting import copy_units
 from hybrid_recon.models.placement.certificate import (
     add_limit,
@@ -30,11 +30,6 @@ _NARROWEST = 1e-6
 
 
 @inner
-def is_spent(sizer: Sizer) -> bool:
-    return sizer.stop[0] or sizer.books[0].evaluations >= sizer.books[0].budget
-
-
-@inner
 def size_units(sizer: Sizer, state: Array, most_boxes: int) -> float:
     """Search the sizes from those in hand. Returns the least bound that stays below the cutoff.
 
@@ -56,7 +51,7 @@ def size_units(sizer: Sizer, state: Array, most_boxes: int) -> float:
         if bound >= notes.cutoff:
             continue
         split, is_fractional = _size_to_split(sizer)
-        has_room = depth + 2 <= len(sizer.boxes) and not is_spent(sizer)
+        has_room = depth + 2 <= len(sizer.boxes) and not spent(sizer)
         # Rounding goes on past the allowance, until some sizes are on their steps.
         may_go_on = searched < most_boxes or (is_fractional and notes.score == np.inf)
         if split >= 0 and has_room and may_go_on:
@@ -113,7 +108,7 @@ def _descend(sizer: Sizer) -> float:
     """Step towards the best sizes within their ranges, until a bound cuts them off."""
     notes, bound, hopeless = sizer.notes[0], -np.inf, 0
     for step in range(_MOST_STEPS):
-        if is_spent(sizer):
+        if spent(sizer):
             break
         _offer(sizer, run_flow(sizer))
         constant = weigh_loss(sizer, 1.0) + linearise(sizer)

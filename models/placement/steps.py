@@ -4,7 +4,7 @@ from hybrid_recon.engine.jit import as_bool, inner
 from hybrid_recon.models.placement.certificate import least_over_sizes
 from hybrid_recon.models.placement.quadratic import solve
 from hybrid_recon.models.placement.sizer import Sizer
-from hybrid_recon.models.placement.tree import meeting_row
+from hybrid_recon.models.placement.tree import common_ancestor
 
 _HARD = 1e-12
 # Sites without resistance between them would make the Hessian singular.
@@ -21,21 +21,21 @@ def take_sites(sizer: Sizer) -> None:
 
 
 @inner
-def _coupling(sizer: Sizer, one: int, other: int, from_screen: bool) -> float:
+def _coupling(sizer: Sizer, one: int, other: int, for_pruning: bool) -> float:
     first, second = sizer.sizes[one], sizer.sizes[other]
-    spot = sizer.tree.spots[meeting_row(sizer.tree.rows, first.row, second.row)]
+    spot = sizer.tree.spots[common_ancestor(sizer.tree.rows, first.row, second.row)]
     alignment = (first.direction * second.direction.conjugate()).real
-    return 2 * alignment * (spot.path_weight if from_screen else spot.path_curvature)
+    return 2 * alignment * (spot.path_weight if for_pruning else spot.path_curvature)
 
 
 @inner
-def pose(sizer: Sizer, from_screen: bool) -> int:
+def pose(sizer: Sizer, for_pruning: bool) -> int:
     """Set the objective from the sizes' loss slopes, and their ranges. Returns the rows used."""
     problem, sizes, count = sizer.quadratic, sizer.sizes, len(sizer.sizes)
     largest = 1e-9
     for i in range(count):
         for j in range(i + 1):
-            problem.hessian[i, j] = _coupling(sizer, i, j, from_screen)
+            problem.hessian[i, j] = _coupling(sizer, i, j, for_pruning)
         largest = max(largest, problem.hessian[i, i])
     total_room = min(sizer.notes[0].most_total, 1e9)
     for i in range(count):
@@ -84,19 +84,19 @@ def keep_total(sizer: Sizer) -> bool:
 
 
 @inner
-def screen_gain(sizer: Sizer) -> float:
-    """Move the sizes from 0 to the screen's minimum. Returns the most that the screen can fall."""
-    sizes, turn, from_screen = sizer.sizes, sizer.reach[0].turn, as_bool(True)
+def pruning_gain(sizer: Sizer) -> float:
+    """Move the sizes from 0 to the pruning bound's minimum. Returns the most that it can fall."""
+    sizes, turn, for_pruning = sizer.sizes, sizer.reach[0].turn, as_bool(True)
     for size in sizes:
         potential = sizer.tree.spots[size.row].potential
         size.loss_slope = -2 * (potential * (size.direction * turn).conjugate()).real
-    solve(sizer.quadratic, pose(sizer, from_screen))
+    solve(sizer.quadratic, pose(sizer, for_pruning))
     advance(sizer)
     tangent_at_zero = 0.0
     for i in range(len(sizes)):
         size = sizes[i]
         size.slope = size.loss_slope
         for j in range(len(sizes)):
-            size.slope += _coupling(sizer, i, j, from_screen) * sizes[j].value
+            size.slope += _coupling(sizer, i, j, for_pruning) * sizes[j].value
         tangent_at_zero += (size.loss_slope - size.slope) / 2 * size.value
     return -tangent_at_zero - least_over_sizes(sizer)

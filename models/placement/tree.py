@@ -18,7 +18,7 @@ SPOT = record(
     load="c16",  # without units
     v_low="f8",
     v_high="f8",
-    # Of the screen. A complex number holds one value for each of two axes.
+    # Of the pruning bound. A complex number holds one value for each of two axes.
     ceiling="f8",
     weight="f8",
     path_weight="f8",
@@ -49,7 +49,7 @@ class Tree(NamedTuple):
     nodes: Array
     edges: Array
     links: Array
-    meters: Array
+    current_limits: Array
     rows: Array  # row 0 stands for all sources
     spots: Array
     limits: Array
@@ -65,10 +65,10 @@ def new_tree(circuit: Circuit) -> Tree:
         circuit.nodes,
         circuit.edges,
         circuit.links,
-        circuit.meters,
+        circuit.current_limits,
         np.zeros(size + 1, ROW),
         np.zeros(size + 1, SPOT),
-        np.zeros(2 * size + len(circuit.meters), LIMIT),
+        np.zeros(2 * size + len(circuit.current_limits), LIMIT),
         np.zeros(size, dtype=np.int64),
         np.zeros(size, dtype=np.int64),
         np.zeros(size, dtype=np.int64),
@@ -138,12 +138,12 @@ def list_limits(tree: Tree) -> None:
         _add_limit(tree, i, 0j, square, 0.0, spot.v_high * square)
         edge = tree.edges[row.edge]
         above = _gain(tree, across(tree.edges, as_int(row.edge), as_int(row.node)))
-        for number in range(edge.first_meter, edge.end_meter):
-            meter = tree.meters[number]
+        for number in range(edge.first_limit, edge.end_limit):
+            rated_end = tree.current_limits[number]
             if edge.head == row.node:
-                series, near, far = meter.series / row.gain, meter.tail, meter.head
+                series, near, far = rated_end.series / row.gain, rated_end.tail, rated_end.head
             else:
-                series, near, far = -meter.series / above, meter.head, meter.tail
+                series, near, far = -rated_end.series / above, rated_end.head, rated_end.tail
             # The loading is |per_j · j + per_v · v|, as the near end's voltage is v + z · j.
             per_j, per_v = series + near * above * row.z, near * above + far * row.gain
             _add_limit(tree, i, 2 * per_j * per_v.conjugate(), squared(per_v), squared(per_j), 1.0)
@@ -160,7 +160,7 @@ def _add_limit(
 
 
 @inner
-def meeting_row(rows: Array, one: int, other: int) -> int:
+def common_ancestor(rows: Array, one: int, other: int) -> int:
     """Where two rows' paths from the root part. A parent always comes before its children."""
     while one != other:
         if one > other:

@@ -1,9 +1,16 @@
 """The search for the prices that give the highest bound: a primal-dual interior-point method.
 
-Each block mixes its columns. The method steers weight · slack towards the same small `ease` in
-every column, and shrinks that step by step. A block's unknowns are eliminated within it, so
-each step solves one sparse system in the multipliers alone. It may stop or fail anywhere:
-only the certificate turns its prices into a bound.
+Each block b mixes its columns k, with weights w_k, costs c_k and uses u_k. This solves
+
+    min Σ w_k c_k   with   Σ w_k u_k = 0,   Σ_{k in b} w_k = 1,   w ≥ 0,
+
+whose dual is max Σ floor_b with slack_k = c_k + λᵀu_k − floor_b ≥ 0. Newton's method steers each
+w_k · slack_k towards the barrier parameter μ, which shrinks step by step. A block's unknowns are
+eliminated within it. With d_k = w_k ÷ slack_k, and ū_b the mean of its uses by d, that leaves
+
+    (Σ_k d_k (u_k − ū_b)(u_k − ū_b)ᵀ) Δλ = the imbalance,
+
+one sparse system. It may stop or fail anywhere: only the certificate turns λ into a bound.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +21,7 @@ from scipy import sparse
 from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.prices.blocks import PER_END, SLOTS, SURPLUS, VOLTAGE, Blocks
-from hybrid_recon.models.prices.certificate import Market, is_surplus, set_prices
+from hybrid_recon.models.prices.certificate import Subproblem, is_surplus, set_prices
 from hybrid_recon.models.prices.cholesky import Factor, analyse, entries_at, factorise, substitute
 from hybrid_recon.models.prices.columns import COLUMN, CORNERS, add_columns, run_arc
 
@@ -32,8 +39,8 @@ _MIX = record(
 _PAIR = record(block="u4", place="u4", entry="u4", sign="f4")
 
 _MOST_STEPS = 40
-_EASE_SHRINKS_TO = 0.25
-_SHORTFALL_PER_EASE = 10.0
+_BARRIER_SHRINKS_TO = 0.25
+_SHORTFALL_PER_BARRIER = 10.0
 _DAMPING = 0.2
 # A step goes this many times as far as the first weight or slack allows. Those that would
 # pass zero keep a share of their value instead, which saves a third of the steps.
@@ -43,7 +50,7 @@ _OVERSHOOT, _KEPT_SHARE = 4.0, 0.2
 class Ascent(NamedTuple):
     """One thread's working memory. Unknowns are in the factor's order."""
 
-    sketches: Array
+    quadratics: Array
     columns: Array
     mixes: Array
     pairs: Array
@@ -52,10 +59,10 @@ class Ascent(NamedTuple):
     factor: Factor
 
 
-def new_ascent(blocks: Blocks, sketches: Array) -> Ascent:
-    taps, size = blocks.taps, max(blocks.multipliers, 1)  # SciPy factorises no empty matrix.
-    of_block = sparse.eye_array(len(blocks.blocks), format="csr")[taps["block"]]
-    one, other = (taps[index] for index in (of_block @ of_block.T).nonzero())
+def new_ascent(blocks: Blocks, quadratics: Array) -> Ascent:
+    terms, size = blocks.terms, max(blocks.multipliers, 1)  # SciPy factorises no empty matrix.
+    of_block = sparse.eye_array(len(blocks.blocks), format="csr")[terms["block"]]
+    one, other = (terms[index] for index in (of_block @ of_block.T).nonzero())
     places, factor = analyse(size, one["multiplier"], other["multiplier"])
     lower = places[one["multiplier"]] >= places[other["multiplier"]]
     one, other = one[lower], other[lower]
@@ -65,7 +72,7 @@ def new_ascent(blocks: Blocks, sketches: Array) -> Ascent:
     pairs["place"] = slots[1] * SLOTS + slots[0]
     pairs["entry"] = entries_at(factor, places[one["multiplier"]], places[other["multiplier"]])
     return Ascent(
-        sketches=sketches,
+        quadratics=quadratics,
         columns=np.zeros(CORNERS * len(blocks.options), COLUMN),
         mixes=np.zeros(len(blocks.blocks), _MIX),
         pairs=pairs,
@@ -77,16 +84,21 @@ def new_ascent(blocks: Blocks, sketches: Array) -> Ascent:
 
 @kernel
 def ascend(
-    market: Market, ascent: Ascent, multipliers: Array, spread: float, goal: float, share: float
+    subproblem: Subproblem,
+    ascent: Ascent,
+    multipliers: Array,
+    spread: float,
+    goal: float,
+    share: float,
 ) -> float:
-    """Improve the multipliers, and return their bound as the sketches have it.
+    """Improve the multipliers, and return their bound as the approximations have it.
 
     `spread` is about how much better they may get. The search ends at the `goal`, or when it
     can close no more than this `share` of the way there.
     """
-    count = _list_columns(market, ascent)
-    _allow_shortfalls(market, ascent, _SHORTFALL_PER_EASE * spread / count)
-    value = _price_columns(market, ascent, multipliers)
+    count = _list_columns(subproblem, ascent)
+    _allow_shortfalls(subproblem, ascent, _SHORTFALL_PER_BARRIER * spread / count)
+    value = _price_columns(subproblem, ascent, multipliers)
     for mix in ascent.mixes:
         _centre(mix, ascent.columns, spread / count)
     for _ in range(_MOST_STEPS):
@@ -95,52 +107,52 @@ def ascend(
         unsettled = 0.0
         for index in range(as_unsigned(count)):
             unsettled += ascent.columns[index].weight * ascent.columns[index].slack
-        # Damping keeps prices from chasing a small error in the sketches, where ranges are thin.
+        # Damping keeps prices from chasing an error of approximation, where ranges are thin.
         _solve_for_direction(
-            market, ascent, _EASE_SHRINKS_TO * unsettled / count, _DAMPING * spread
+            subproblem, ascent, _BARRIER_SHRINKS_TO * unsettled / count, _DAMPING * spread
         )
-        foreseen, weight_reach, slack_reach = _follow_direction(market, ascent)
+        foreseen, weight_reach, slack_reach = _follow_direction(subproblem, ascent)
         is_near = max(abs(foreseen - value), unsettled / 4) < share * (goal - value)
         if is_near and _OVERSHOOT * weight_reach >= 1:  # Otherwise the weights are far from right.
             break
         _step(ascent, multipliers, weight_reach, slack_reach, 3 * (goal - value + spread))
-        value = _price_columns(market, ascent, multipliers)
+        value = _price_columns(subproblem, ascent, multipliers)
     return value
 
 
 @inner
-def _list_columns(market: Market, ascent: Ascent) -> int:
+def _list_columns(subproblem: Subproblem, ascent: Ascent) -> int:
     count = as_int(0)
-    for index in range(len(market.blocks)):
-        block, mix = market.blocks[index], ascent.mixes[index]
+    for index in range(len(subproblem.blocks)):
+        block, mix = subproblem.blocks[index], ascent.mixes[index]
         mix.first = count
         for option in range(block.first_option, block.end_option):
-            if market.allowed[market.options[option].state]:
-                count = add_columns(market, ascent.sketches, option, ascent.columns, count)
+            if subproblem.allowed[subproblem.options[option].state]:
+                count = add_columns(subproblem, ascent.quadratics, option, ascent.columns, count)
         mix.end = count
     return count
 
 
 @inner
-def _allow_shortfalls(market: Market, ascent: Ascent, shortfall: float) -> None:
-    """An arc may have no surplus at all. Its price, ease ÷ surplus, would then run away."""
-    for number in range(len(market.blocks)):
+def _allow_shortfalls(subproblem: Subproblem, ascent: Ascent, shortfall: float) -> None:
+    """An arc may have no surplus at all. Its price, barrier ÷ surplus, would then run away."""
+    for number in range(len(subproblem.blocks)):
         mix = ascent.mixes[number]
-        if is_surplus(market, market.blocks[number]) and mix.first < mix.end:
+        if is_surplus(subproblem, subproblem.blocks[number]) and mix.first < mix.end:
             ascent.columns[mix.first].uses[SURPLUS] = -shortfall
 
 
 @inner
-def _price_columns(market: Market, ascent: Ascent, multipliers: Array) -> float:
+def _price_columns(subproblem: Subproblem, ascent: Ascent, multipliers: Array) -> float:
     """Work out each column's cost, and return the sum of each block's least."""
-    set_prices(market, multipliers)
+    set_prices(subproblem, multipliers)
     total = 0.0
-    for number in range(len(market.blocks)):
-        block, mix, least = market.blocks[number], ascent.mixes[number], np.inf
+    for number in range(len(subproblem.blocks)):
+        block, mix, least = subproblem.blocks[number], ascent.mixes[number], np.inf
         for index in range(mix.first, mix.end):
             column = ascent.columns[index]
             if column.is_arc:
-                run_arc(market, ascent.sketches, block, column)
+                run_arc(subproblem, ascent.quadratics, block, column)
             cost = block.loss_price * column.unpriced
             for slot in range(SLOTS):
                 cost += block.price[slot] * column.uses[slot]
@@ -151,20 +163,20 @@ def _price_columns(market: Market, ascent: Ascent, multipliers: Array) -> float:
 
 
 @inner
-def _centre(mix: Any, columns: Array, ease: float) -> None:
-    """Find the floor at which the weights, each ease ÷ slack, add up to 1."""
+def _centre(mix: Any, columns: Array, barrier: float) -> None:
+    """Find the floor at which the weights, each barrier ÷ slack, add up to 1."""
     mix.floor = np.inf
     for index in range(mix.first, mix.end):
-        mix.floor = min(mix.floor, columns[index].cost - ease)
+        mix.floor = min(mix.floor, columns[index].cost - barrier)
     for _ in range(4):
         total = slope = 0.0
         for index in range(mix.first, mix.end):
-            weight = ease / (columns[index].cost - mix.floor)
-            total, slope = total + weight, slope + weight * weight / ease
+            weight = barrier / (columns[index].cost - mix.floor)
+            total, slope = total + weight, slope + weight * weight / barrier
         mix.floor -= total * (total - 1) / slope
     for index in range(mix.first, mix.end):
         columns[index].slack = columns[index].cost - mix.floor
-        columns[index].weight = ease / columns[index].slack
+        columns[index].weight = barrier / columns[index].slack
     _normalise(mix, columns)
 
 
@@ -179,26 +191,28 @@ def _normalise(mix: Any, columns: Array) -> None:
 
 
 @inner
-def _solve_for_direction(market: Market, ascent: Ascent, ease: float, damping: float) -> None:
+def _solve_for_direction(
+    subproblem: Subproblem, ascent: Ascent, barrier: float, damping: float
+) -> None:
     values, direction = ascent.factor.values, ascent.direction
-    for number in range(len(market.blocks)):
-        _eliminate(ascent.mixes[number], ascent.columns, market.blocks[number].width, ease)
+    for number in range(len(subproblem.blocks)):
+        _eliminate(ascent.mixes[number], ascent.columns, subproblem.blocks[number].width, barrier)
     for entry in range(len(values)):
         values[entry] = 0.0
     for pair in ascent.pairs:
         values[pair.entry] += pair.sign * ascent.mixes[pair.block].curvature[pair.place]
     for place in range(len(direction)):
         direction[place] = 0.0
-    for tap in market.taps:
-        direction[ascent.places[tap.multiplier]] += (
-            tap.sign * ascent.mixes[tap.block].pull[tap.slot]
+    for term in subproblem.terms:
+        direction[ascent.places[term.multiplier]] += (
+            term.sign * ascent.mixes[term.block].pull[term.slot]
         )
     factorise(ascent.factor, damping)
     substitute(ascent.factor, direction)
 
 
 @inner
-def _eliminate(mix: Any, columns: Array, width: int, ease: float) -> None:
+def _eliminate(mix: Any, columns: Array, width: int, barrier: float) -> None:
     """A block's share of Newton's equations. Its steps start as those for unchanged prices."""
     for slot in range(width):
         mix.mean[slot] = 0.0
@@ -209,7 +223,7 @@ def _eliminate(mix: Any, columns: Array, width: int, ease: float) -> None:
         column = columns[index]
         stiffness = column.weight / column.slack
         column.slack_step = column.cost - mix.floor - column.slack
-        column.weight_step = ease / column.slack - stiffness * column.slack_step
+        column.weight_step = barrier / column.slack - stiffness * column.slack_step
         total, wanted = total + stiffness, wanted + column.weight_step
         for slot in range(width):
             mix.mean[slot] += stiffness * column.uses[slot]
@@ -240,15 +254,15 @@ def _add_column(mix: Any, column: Any, width: int) -> None:
 
 
 @inner
-def _follow_direction(market: Market, ascent: Ascent) -> tuple[float, float, float]:
+def _follow_direction(subproblem: Subproblem, ascent: Ascent) -> tuple[float, float, float]:
     """Finish the columns' steps. Returns the bound to expect in the end, and the share of
     its step that the first weight, and the first slack, can take before it is zero."""
     for mix in ascent.mixes:
         for slot in range(SLOTS):
             mix.pull[slot] = 0.0
-    for tap in market.taps:
-        step = ascent.direction[ascent.places[tap.multiplier]]
-        ascent.mixes[tap.block].pull[tap.slot] += tap.sign * step
+    for term in subproblem.terms:
+        step = ascent.direction[ascent.places[term.multiplier]]
+        ascent.mixes[term.block].pull[term.slot] += term.sign * step
     mixed_cost = gain = 0.0
     weight_fall = slack_fall = 1e-9
     for mix in ascent.mixes:
@@ -291,16 +305,16 @@ def _step(
 
 
 @kernel
-def read_mix(market: Market, ascent: Ascent, weights: Array, voltages: Array) -> None:
+def read_mix(subproblem: Subproblem, ascent: Ascent, weights: Array, voltages: Array) -> None:
     """After `ascend`: each option's weight, and each junction's squared voltage."""
     for index in range(len(weights)):
         weights[index] = 0.0
-    for number in range(len(market.blocks)):
+    for number in range(len(subproblem.blocks)):
         mix, v = ascent.mixes[number], 0.0
         for index in range(mix.first, mix.end):
             column = ascent.columns[index]
             weights[column.option] += column.weight
             v += column.weight * column.uses[VOLTAGE]
-        option = market.options[market.blocks[number].first_option]
-        if market.blocks[number].width == PER_END:  # The junctions' own pieces come first.
+        option = subproblem.options[subproblem.blocks[number].first_option]
+        if subproblem.blocks[number].width == PER_END:  # The junctions' own pieces come first.
             voltages[option.piece[0]] = v

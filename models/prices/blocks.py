@@ -34,10 +34,7 @@ BLOCK = record(
     first_option="i8",
     end_option="i8",
     width="i8",  # how many slots it uses
-    junction=(
-        "i8",
-        2,
-    ),  # at each end: its place in the list of junctions, or -1 if it has no prices
+    junction=("i8", 2),  # at each end, or -1 if that has no prices
     loss_price="f8",
     base_price=("f8", SLOTS),  # before any multiplier
     price=("f8", SLOTS),
@@ -50,8 +47,8 @@ OPTION = record(
     cost="f8",  # other than loss, in units of loss
     uses=("f8", SLOTS),  # beside what its pieces use
 )
-# A slot's price is its base price, plus sign · multiplier for each of its taps.
-TAP = record(block="i8", slot="i8", multiplier="i8", sign="f8")
+# A slot's price is its base price, plus sign · multiplier for each of its terms.
+MULTIPLIER_TERM = record(block="i8", slot="i8", multiplier="i8", sign="f8")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +57,7 @@ class Blocks:
 
     blocks: Array
     options: Array
-    taps: Array
+    terms: Array
     multipliers: int
 
     def part(self, shares: Array, multipliers: Array) -> "Blocks":
@@ -69,24 +66,26 @@ class Blocks:
         A multiplier stays free if all the blocks that it prices have a share. Parts whose shares
         add up to 1 have bounds that add up to a bound on the whole.
         """
-        blocks, taps, kept = self.blocks.copy(), self.taps, shares > 0
+        blocks, terms, kept = self.blocks.copy(), self.terms, shares > 0
         prices = np.zeros((len(blocks), SLOTS))
         np.add.at(
-            prices, (taps["block"], taps["slot"]), taps["sign"] * multipliers[taps["multiplier"]]
+            prices,
+            (terms["block"], terms["slot"]),
+            terms["sign"] * multipliers[terms["multiplier"]],
         )
         blocks["loss_price"], blocks["base_price"] = shares, shares[:, None] * prices
-        taps = taps[~np.isin(taps["multiplier"], taps["multiplier"][~kept[taps["block"]]])]
-        taps["block"] = (np.cumsum(kept) - 1)[taps["block"]]
-        free, taps["multiplier"] = np.unique(taps["multiplier"], return_inverse=True)
-        return Blocks(blocks[kept], self.options, taps, len(free))
+        terms = terms[~np.isin(terms["multiplier"], terms["multiplier"][~kept[terms["block"]]])]
+        terms["block"] = (np.cumsum(kept) - 1)[terms["block"]]
+        free, terms["multiplier"] = np.unique(terms["multiplier"], return_inverse=True)
+        return Blocks(blocks[kept], self.options, terms, len(free))
 
 
 def split_into_blocks(
-    chains: Chains, layout: Pieces, costs: Array, entrances: Sequence[Sequence[int]]
+    chains: Chains, layout: Pieces, costs: Array, cut_sets: Sequence[Sequence[int]]
 ) -> Blocks:
     """`costs` are the states', and then a constant, which goes to the first junction.
 
-    Of each set of arcs in `entrances`, one at least is chosen. Their multipliers come last.
+    Of each set of arcs in `cut_sets`, one at least is chosen. Their multipliers come last.
     """
     builder = _Builder(chains, layout)
     for index in range(len(chains.chains)):
@@ -96,14 +95,14 @@ def split_into_blocks(
     for arc in (group.arc for group in layout.groups if group.arc is not None):
         builder.add_surplus(arc)
     builder.link_voltages()
-    for arcs in entrances:
-        builder.add_entrance(arcs)
+    for arcs in cut_sets:
+        builder.add_cut_set(arcs)
     options = np.array(builder.options, OPTION)
     options["cost"][: len(costs)] = costs
     return Blocks(
         blocks=np.array(builder.blocks, BLOCK),
         options=options,
-        taps=np.array(builder.taps, TAP),
+        terms=np.array(builder.terms, MULTIPLIER_TERM),
         multipliers=builder.multipliers,
     )
 
@@ -113,7 +112,7 @@ class _Builder:
         self.chains, self.pieces = chains, layout.pieces
         self.blocks: list[tuple] = []
         self.options: list[tuple] = []
-        self.taps: list[tuple[int, int, int, float]] = []
+        self.terms: list[tuple[int, int, int, float]] = []
         loaded = [junction for junction in chains.junctions if chains.circuit.to_feed[junction]]
         self.first_multiplier = {junction: 3 * index for index, junction in enumerate(loaded)}
         self.place = {
@@ -133,20 +132,20 @@ class _Builder:
             pieces = self.pieces_of_state[state]
             self.options.append((state, pieces, -1 if sender is None else sender, 0.0, uses))
         for side in (LEFT, RIGHT):
-            self._tap_junction(side, chain.end(side))
+            self._price_junction(side, chain.end(side))
         self._end_block(first, SLOTS, (chain.end(LEFT), chain.end(RIGHT)))
 
     def add_junction(self, piece: int) -> None:
         self.options.append((-1, (piece, -1), -1, 0.0, np.eye(SLOTS)[FEEDING]))
         junction = int(self.pieces["junction"][piece])
-        self._tap_junction(LEFT, junction)
+        self._price_junction(LEFT, junction)
         self._end_block(len(self.options) - 1, PER_END, (junction, junction))
 
     def add_surplus(self, arc: int) -> None:
         self._add_slack([self._arrival(arc, SURPLUS)], 0.0, self.all_load, arc)
         self._end_block(len(self.options) - 2, 1, self.chains.arc_ends(arc))
 
-    def add_entrance(self, arcs: Sequence[int]) -> None:
+    def add_cut_set(self, arcs: Sequence[int]) -> None:
         self._add_slack([self._arrival(arc, FEEDING) for arc in arcs], 1.0, len(arcs), -1)
         self._end_block(len(self.options) - 2, 1, (-1, -1))
 
@@ -161,22 +160,22 @@ class _Builder:
         """What these slots yield together lies between two amounts, which are the options."""
         for amount in (least, most):
             self.options.append((state, (-1, -1), -1, 0.0, amount * np.eye(SLOTS)[0]))
-        self.taps += [(*slot, self.multipliers, 1.0) for slot in [*slots, (len(self.blocks), 0)]]
+        self.terms += [(*slot, self.multipliers, 1.0) for slot in [*slots, (len(self.blocks), 0)]]
         self.multipliers += 1
 
     def link_voltages(self) -> None:
         """All that meet at a junction see one voltage, if each sees the same as the next."""
         for ends in self.ends_at.values():
             for one, other in pairwise(ends):
-                self.taps += [(*one, self.multipliers, 1.0), (*other, self.multipliers, -1.0)]
+                self.terms += [(*one, self.multipliers, 1.0), (*other, self.multipliers, -1.0)]
                 self.multipliers += 1
 
-    def _tap_junction(self, side: int, junction: int) -> None:
+    def _price_junction(self, side: int, junction: int) -> None:
         """A source's power is free and its voltage is fixed, so it has no prices."""
         if junction in self.ends_at:
             block, first = len(self.blocks), self.first_multiplier[junction]
             for offset, slot in enumerate((ACTIVE, REACTIVE, FEEDING)):
-                self.taps.append((block, PER_END * side + slot, first + offset, 1.0))
+                self.terms.append((block, PER_END * side + slot, first + offset, 1.0))
             self.ends_at[junction].append((block, PER_END * side + VOLTAGE))
 
     def _end_block(self, first_option: int, width: int, ends: tuple[int, int]) -> None:

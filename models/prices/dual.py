@@ -6,22 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.engine.measures import KM, LOSS, OPERATIONS
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK
+from hybrid_recon.models.formulation.model import Model
+from hybrid_recon.models.prices.approximation import QUADRATIC, aim, refit
 from hybrid_recon.models.prices.ascent import ascend, new_ascent, read_mix
 from hybrid_recon.models.prices.blocks import Blocks, split_into_blocks
-from hybrid_recon.models.prices.certificate import POINT, Market, certify
-from hybrid_recon.models.prices.sketch import SKETCH, aim, redraw
-from hybrid_recon.models.proof.relaxation import Model
+from hybrid_recon.models.prices.certificate import POINT, Subproblem, certify
 
 
 def can_price(model: Model) -> bool:
     """Whether the dual covers the model: all buses fed, no caps, and a cost that is mostly loss."""
-    goal = model.goal
-    plain = Goal(goal.per_kw_loss, per_km=goal.per_km, per_operation=goal.per_operation)
-    return goal == plain and goal.per_kw_loss > 0 and not model.chains.optional.any()
+    objective = model.objective
+    is_plain = not objective.caps and {*objective.weighted} <= {LOSS, KM, OPERATIONS}
+    return is_plain and objective.weight(LOSS) > 0 and not model.chains.optional.any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,44 +40,44 @@ class Dual:
 
     def __init__(self, model: Model, pieces: Array, size: float) -> None:
         self._model, self._pieces, self._size = model, pieces, size
-        self.unit = model.goal.per_kw_loss * KW_PER_UNIT * model.layout.base  # of the blocks' costs
+        self.unit = model.objective.weight(LOSS) * KW_PER_UNIT * model.layout.base  # of a cost
         self._states = len(model.chains.states)
         self._allowed = np.ones(self._states + 1, dtype=bool)
         self._junction_of_piece = np.searchsorted(model.chains.junctions, pieces["junction"])
         self._points, least = np.zeros(len(pieces), POINT), pieces["least_flow"]
         self._points["flow"] = np.maximum(least.real, 0) + 1j * np.maximum(least.imag, 0)
-        self._sketches = np.zeros(len(pieces), SKETCH)
-        self._sketches["v"] = np.nan
+        self._quadratics = np.zeros(len(pieces), QUADRATIC)
+        self._quadratics["v"] = np.nan
         self.require([])
-        redraw(self._market, self._sketches, np.ones(len(pieces)), 0.0, 0.0)
+        refit(self._subproblem, self._quadratics, np.ones(len(pieces)), 0.0, 0.0)
 
-    def require(self, entrances: Sequence[Sequence[int]]) -> None:
+    def require(self, cut_sets: Sequence[Sequence[int]]) -> None:
         """Price these too: one arc at least of each set is chosen. Sets are only ever added."""
         model, cost = self._model, self._model.matrices.cost
         constant = model.matrices.offset + cost[list(model.fed_columns.values())].sum()
         costs = np.append(cost[: self._states], constant) / self.unit
-        self.entrances = len(entrances)
-        self.use(split_into_blocks(model.chains, model.layout, costs, entrances))
+        self.cut_sets = len(cut_sets)
+        self.use(split_into_blocks(model.chains, model.layout, costs, cut_sets))
 
     def use(self, blocks: Blocks) -> None:
         """Work on these blocks from now on."""
         layout, self.blocks = self._model.layout, blocks
-        self._market = Market(
+        self._subproblem = Subproblem(
             parts=layout.parts,
             pieces=self._pieces,
             blocks=blocks.blocks,
             options=blocks.options,
-            taps=blocks.taps,
+            terms=blocks.terms,
             allowed=self._allowed,
             points=self._points,
             work=np.zeros(layout.pieces["count"].max(), WORK),
             affine=np.zeros(1, AFFINE),
         )
-        self._ascent = new_ascent(blocks, self._sketches)
+        self._ascent = new_ascent(blocks, self._quadratics)
         self._weights, self._excess = np.zeros((2, len(blocks.options)))
 
     def start_from(self, prices: Prices | None) -> Prices:
-        """A copy to improve, with a multiplier for each entrance that this dual has."""
+        """A copy to improve, with a multiplier for each cut_set that this dual has."""
         multipliers = np.zeros(len(self._ascent.places))
         if prices is None:
             return Prices(multipliers, np.ones(len(self._model.chains.junctions)))
@@ -88,28 +88,28 @@ class Dual:
         self._allowed[:-1] = allowed
 
     def refresh(self, prices: Prices, tolerance: float) -> None:
-        """Sketch the pieces again where, at these prices, they may be out by the tolerance."""
-        aim(self._market, self._sketches, prices.multipliers)
+        """Approximate the pieces again where, at these prices, they may be out by the tolerance."""
+        aim(self._subproblem, self._quadratics, prices.multipliers)
         voltages = prices.voltages[self._junction_of_piece]
         most_moves = math.sqrt(tolerance / self._size), 0.1 * tolerance / self.unit
-        redraw(self._market, self._sketches, voltages, *most_moves)
+        refit(self._subproblem, self._quadratics, voltages, *most_moves)
 
     def improve(self, prices: Prices, spread: float, goal: float, share: float) -> float:
         """Change the multipliers in place, as `ascend` does. Returns an estimate of their bound."""
         in_loss = spread / self.unit, goal / self.unit
-        value = ascend(self._market, self._ascent, prices.multipliers, *in_loss, share)
+        value = ascend(self._subproblem, self._ascent, prices.multipliers, *in_loss, share)
         return value * self.unit
 
     def weights(self, prices: Prices) -> Array:
         """Of the states, in the mix that `improve` ended with. Its voltages go into `prices`."""
-        read_mix(self._market, self._ascent, self._weights, prices.voltages)
+        read_mix(self._subproblem, self._ascent, self._weights, prices.voltages)
         return self._weights[: self._states].copy()
 
     def bound(self, prices: Prices, tolerance: float) -> float:
         """No feasible configuration of the allowed states is better."""
-        aim(self._market, self._sketches, prices.multipliers)
-        per_arc = tolerance / self.unit / len(self._market.blocks)
-        value = certify(self._market, prices.multipliers, per_arc, self._excess)
+        aim(self._subproblem, self._quadratics, prices.multipliers)
+        per_arc = tolerance / self.unit / len(self._subproblem.blocks)
+        value = certify(self._subproblem, prices.multipliers, per_arc, self._excess)
         return value * self.unit
 
     def reduced_costs(self) -> Array:

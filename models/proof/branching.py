@@ -1,5 +1,7 @@
 """Where to split a node: between two neighbouring states of a chain, chosen by pseudo-costs."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hybrid_recon.engine.jit import Array
@@ -41,27 +43,51 @@ class Splits:
 
     def fractional(self, y: Array) -> tuple[Array, Array]:
         """The splits that cut the solution off on both sides, and the weight before each."""
-        before = np.cumsum(y) - self._chain
+        before = self.running_totals(y)
         splits = np.flatnonzero((y > WHOLE) & (before > 10 * WHOLE) & (before < 1 - 10 * WHOLE))
         # Two splits with the same weights nearly always decide the same loop: one will do.
         smaller = np.minimum(before[splits], 1 - before[splits])
         splits = splits[np.unique(smaller.round(9), return_index=True)[1]]
         return splits, before[splits]
 
-    def scores(self, splits: Array, before: Array) -> Array:
+    def choose(
+        self,
+        splits: Array,
+        before: Array,
+        rises_of: Callable[[int], Array | None],
+        reliable_after: int,
+        patience: int,
+    ) -> int:
+        """Reliability branching: the index of the split that should raise the bound most.
+
+        Little-known splits are measured by `rises_of`, until `patience` of them in a row have
+        not been the best, or it gives None.
+        """
+        scores, fruitless = self._scores(splits, before), 0
+        order = np.argsort(-scores)
+        for index in order[self._experience(splits[order]) < reliable_after].tolist():
+            if fruitless >= patience or (rises := rises_of(index)) is None:
+                break
+            for side, weight in enumerate((1 - before[index], before[index])):
+                self.learn(splits[index], side, weight, rises[side])
+            scores[index] = self._score(*rises)
+            fruitless = 0 if scores[index] >= scores.max() else fruitless + 1
+        return int(np.argmax(scores))
+
+    def _scores(self, splits: Array, before: Array) -> Array:
         """The product of the rises to expect on the two sides."""
         counts = self._counts[:, splits]
         rises = np.where(counts > 0, self._rises[:, splits] / np.maximum(counts, 1), self._usual())
-        return self.score(rises[0] * (1 - before), rises[1] * before)
+        return self._score(rises[0] * (1 - before), rises[1] * before)
 
-    def score(self, one: Array, other: Array) -> Array:
+    def _score(self, one: Array, other: Array) -> Array:
         floor = 1e-3 * self._usual()
         return np.maximum(one, floor) * np.maximum(other, floor)
 
     def _usual(self) -> float:
         return (self._rises.sum() + 1e-9) / (self._counts.sum() + 1)
 
-    def experience(self, splits: Array) -> Array:
+    def _experience(self, splits: Array) -> Array:
         """How often both sides were measured, or 0 if that was long ago."""
         is_recent = self._lessons - self._learnt_at[splits] < _STALE_AFTER
         return self._counts[:, splits].min(axis=0) * is_recent

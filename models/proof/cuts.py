@@ -29,9 +29,8 @@ from hybrid_recon.models.formulation.linearise import (
     weigh,
 )
 
-GROUP = record(first="i4", end="i4", column=("i4", OUTPUTS))
 # All that is needed to make a cut: which function, and the point at which to linearise it.
-RECIPE = record(group="i8", what="i8", piece="i8", part="i8", sign="f8", sag="f8", flow="c16")
+RECIPE = record(group="i8", what="i8", piece="i8", part="i8", sign="f8", drop="f8", flow="c16")
 SETTINGS = record(
     transit="f8",
     price=("f8", OUTPUTS + 1),  # what a unit of error may be worth; the last is for limits
@@ -91,7 +90,7 @@ def separate(data: Separator, x: Array) -> int:
                 recipe.what, recipe.part = what, 0
                 if what == OUTPUTS:
                     recipe.what, recipe.piece, recipe.part = limit, piece, part
-                recipe.sag, recipe.flow = _share_of(data.pieces[recipe.piece], x)
+                recipe.drop, recipe.flow = _share_of(data.pieces[recipe.piece], x)
                 _keep_if_violated(data, x, _cut(data, recipe), settings.price[what])
     return settings.rows
 
@@ -115,18 +114,18 @@ def recut(data: Separator, recipes: Array) -> int:
 
 @inner
 def _share_of(piece: Any, x: Array) -> tuple[float, complex]:
-    """A piece's sag and flow in x, for each unit of its state's weight."""
+    """A piece's drop and flow in x, for each unit of its state's weight."""
     y = x[piece.y]
     if y <= _ACTIVE:
         flow = complex(max(piece.least_flow.real, 0.0), max(piece.least_flow.imag, 0.0))
-        return (x[piece.junction_sag] if piece.junction_sag >= 0 else 0.0), flow
+        return (x[piece.junction_drop] if piece.junction_drop >= 0 else 0.0), flow
     flow = piece.least_flow + complex(x[piece.p] / y, x[piece.q] / y) if piece.p >= 0 else 0j
-    return (x[piece.sag] / y if piece.sag >= 0 else 0.0), flow
+    return (x[piece.drop] / y if piece.drop >= 0 else 0.0), flow
 
 
 @inner
-def _settle_at(data: Separator, piece: Any, sag: float, flow: complex) -> None:
-    v = min(max(piece.top - sag, piece.bottom), piece.top)
+def _settle_at(data: Separator, piece: Any, drop: float, flow: complex) -> None:
+    v = min(max(piece.top - drop, piece.bottom), piece.top)
     settle(data.parts, piece, data.work, v, flow)
 
 
@@ -142,8 +141,8 @@ def _measure(data: Separator, group: Any, x: Array) -> tuple[float, int, int, in
         y = x[piece.y]
         if y <= _ACTIVE:
             continue
-        sag, flow = _share_of(piece, x)
-        _settle_at(data, piece, sag, flow)
+        drop, flow = _share_of(piece, x)
+        _settle_at(data, piece, drop, flow)
         for what in range(OUTPUTS):
             if group.column[what] >= 0:
                 constant = weigh(data.parts, piece, work, what, as_int(0), 1.0)
@@ -211,7 +210,7 @@ def _cut(data: Separator, recipe: Any) -> int:
     for index in range(group.first, group.end):
         piece = data.pieces[index]
         if not piece.retired:
-            _settle_at(data, piece, recipe.sag, recipe.flow)
+            _settle_at(data, piece, recipe.drop, recipe.flow)
             applies = recipe.what < OUTPUTS or index == recipe.piece  # A limit is one piece's.
             what, part = (recipe.what, recipe.part) if applies else (NOTHING, 0)
             largest = _share(data, piece, what, recipe.sign, part, index - group.first)
@@ -248,10 +247,10 @@ def _put_share(data: Separator, end: int, piece: Any, slot: int, rho: float) -> 
     own, loss, spare = data.shares[slot, 0], data.shares[slot, 1], data.shares[slot, 2]
     w, p, q = own.w - rho * loss.w, own.p - rho * loss.p, own.q - rho * loss.q
     y = own.y - rho * (loss.y + (spare.p if rho > 0 else spare.q))
-    # The model's columns are w = top · y − sag, and flow = least_flow · y + (p, q).
+    # The model's columns are w = top · y − drop, and flow = least_flow · y + (p, q).
     y += w * piece.top + p * piece.least_flow.real + q * piece.least_flow.imag
     end = _put(data, end, piece.y, -y)
-    end = _put(data, end, piece.sag, w)
+    end = _put(data, end, piece.drop, w)
     end = _put(data, end, piece.p, -p)
     return _put(data, end, piece.q, -q)
 

@@ -4,8 +4,6 @@ import math
 
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import check_bound
-from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import WHOLE
 from hybrid_recon.models.proof.frontier import Node
@@ -13,7 +11,7 @@ from hybrid_recon.models.proof.proof import Proof
 from hybrid_recon.models.proof.relaxation import Relaxation
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
-_ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IN_TRIAL = 60, 8, 3
+_ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IN_STRONG_BRANCHING = 60, 8, 3
 
 
 class CutBounds:
@@ -21,7 +19,7 @@ class CutBounds:
 
     def __init__(self, proof: Proof, evaluator: Evaluator, size: float) -> None:
         self._proof, self._evaluator = proof, evaluator
-        self._lp = Relaxation(proof.model, size, proof.progress)
+        self._lp = Relaxation(proof.model, size, proof.progress.clock)
         self._in_play = proof.root.allowed
         self.value = -math.inf
 
@@ -68,7 +66,7 @@ class CutBounds:
             if is_whole and has_loops:
                 continue
             if is_whole:
-                self._judge(self._proof.splits.chosen(y))
+                self._proof.judge(self._evaluator, y, self.value - 1e-5 * lp.size)
             # Branching settles a fractional solution anyway; only cuts can settle a whole one.
             share = 0.0 if is_whole else 0.02 if is_root else 0.3
             rounds += 1
@@ -88,17 +86,11 @@ class CutBounds:
         worth = lp.add_cuts(max(finest, min(share / 20, 0.01) * room / lp.size))
         return worth > max(share * room, at_least)
 
-    def _judge(self, chosen: Array) -> None:
-        """Evaluate the configuration of a whole LP solution, which the LP must not overrate."""
-        score = self._evaluator.evaluate(self._lp.model.chains.configuration(chosen))
-        if score < INFEASIBLE:
-            check_bound(self.value - 1e-5 * self._lp.size, score)
-
-    def trial(self, allowed: Array) -> tuple[float, float]:
+    def strong_branch(self, allowed: Array) -> tuple[float, float]:
         """Without new cuts, the LP would miss most of a branch's rise."""
         lp, cutoff, bound = self._lp, self._proof.cutoff(), -math.inf
         self._allow(allowed)
-        for _ in range(_ROUNDS_IN_TRIAL):
+        for _ in range(_ROUNDS_IN_STRONG_BRANCHING):
             outcome = lp.solve(cutoff)
             if outcome is not Outcome.SOLVED:
                 bound = cutoff if outcome is Outcome.CUT_OFF else bound

@@ -15,20 +15,20 @@ import numpy as np
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
+from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.prices.blocks import Blocks
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.prices.partition import partition
 from hybrid_recon.models.proof.branching import Splits
 from hybrid_recon.models.proof.proof import Polish, Proof, objective_size
-from hybrid_recon.models.proof.relaxation import Model
 
 # These steer effort only. They were tuned on reds10476.
 _FIRST_SIZE = 12  # junctions in a district
 _ROUNDS_WITHOUT_GAIN = 8  # before the districts double in size
 _STEP, _MOMENTUM = 0.08, 0.7  # of the prices for agreement; a step aims at this share of the gap
 _TOLERANCE = 0.03  # as a share of the gap
-_TRIALS = 8
+_PATIENCE = 6  # of strong branching
 _LEAD = 0.85  # the most of the tree's gap that they may leave, to be worth a thread
 
 
@@ -42,9 +42,9 @@ def work_on_districts(proof: Proof, evaluator: Evaluator, polish: Polish) -> Non
         best = max(best, bound)
         progress.raise_bound(best)
         if progress.proven_within(proof.gap_percent):
-            progress.stop()
+            progress.clock.stop()
         trees_gap = progress.value - proof.frontier.bound
-        if progress.stopped or not progress.value - best < _LEAD * trees_gap:
+        if progress.clock.stopped or not progress.value - best < _LEAD * trees_gap:
             return
 
 
@@ -59,9 +59,7 @@ class Districts:
         self._allowed, self._dual = allowed, Dual(model, narrowing.pieces, size)
         self._whole, self._splits = self._dual.blocks, Splits(model.chains.chain_of_state)
         self._root = self._dual.start_from(None)
-        self._agreement = np.zeros(
-            len(allowed)
-        )  # the left district pays it, the right one earns it
+        self._agreement = np.zeros(len(allowed))  # The left district pays it to the right one.
         self._best, self._weights = -math.inf, np.zeros(len(allowed))
 
     def bounds(self) -> Iterator[tuple[float, Array]]:
@@ -79,7 +77,7 @@ class Districts:
             dual.refresh(root, 1e-5 * size)
             dual.improve(root, spread * size, self._progress.value, 0.01)
             self._weights = dual.weights(root)
-            if self._progress.stopped:
+            if self._progress.clock.stopped:
                 break
         self._best = dual.bound(root, 1e-6 * size)
         self._progress.raise_bound(self._best)
@@ -87,7 +85,7 @@ class Districts:
     def _negotiate(self, largest: int) -> Iterator[tuple[float, Array]]:
         """A subgradient method, on the price of each step of a shared chain's open point."""
         districts, direction, fruitless = self._districts(largest), 0.0 * self._agreement, 0
-        while fruitless < _ROUNDS_WITHOUT_GAIN and not self._progress.stopped:
+        while fruitless < _ROUNDS_WITHOUT_GAIN and not self._progress.clock.stopped:
             gap = max(self._progress.value - self._best, 1e-7 * self._size)
             bound, (weights, disagreement) = 0.0, np.zeros((2, len(self._allowed)))
             for district in districts:
@@ -126,7 +124,7 @@ class Districts:
             allowed=self._allowed,
             voltages=self._root.voltages,
             splits=Splits(np.unique(chain[states], return_inverse=True)[1]),
-            stopped=lambda: self._progress.stopped,
+            stopped=lambda: self._progress.clock.stopped,
         )
 
 
@@ -177,22 +175,19 @@ class _District:
         bound = self.dual.bound(prices, 0.05 * self._tolerance)
         return self._solved(_Leaf(bound, allowed, prices, allowed), allowed)
 
-    def _branch(self, leaf: _Leaf, splits: Array, before: Array) -> tuple[_Leaf, _Leaf]:
-        """At the split that gains most, of the best known one and some that are not known yet."""
-        scores = self.splits.scores(splits, before)
-        order = np.argsort(-scores)
-        untried = order[self.splits.experience(splits[order]) == 0][:_TRIALS].tolist()
-        tried = [self._split(leaf, splits[i], before[i]) for i in {*untried, int(order[0])}]
-        rises = np.array([[child.bound - leaf.bound for child in two] for two in tried])
-        return tried[np.argmax(self.splits.score(rises[:, 0], rises[:, 1]))]
+    def _branch(self, leaf: _Leaf, splits: Array, before: Array) -> list[_Leaf]:
+        children: dict[int, list[_Leaf]] = {}
 
-    def _split(self, leaf: _Leaf, split: int, before: float) -> tuple[_Leaf, _Leaf]:
-        children = [self._solved(leaf, self.splits.keep(leaf.allowed, split, s)) for s in (0, 1)]
-        for side, weight in enumerate((1 - before, before)):
-            self.splits.learn(
-                split, side, weight, min(children[side].bound - leaf.bound, self._gap)
-            )
-        return children[0], children[1]
+        def rises_of(index: int) -> Array:
+            sides = (self.splits.keep(leaf.allowed, splits[index], side) for side in range(2))
+            children[index] = [self._solved(leaf, allowed) for allowed in sides]
+            return np.array([min(child.bound - leaf.bound, self._gap) for child in children[index]])
+
+        best = self.splits.choose(splits, before, rises_of, reliable_after=1, patience=_PATIENCE)
+        if best not in children:
+            for side, rise in enumerate(rises_of(best)):
+                self.splits.learn(splits[best], side, (1 - before[best], before[best])[side], rise)
+        return children[best]
 
     def _solved(self, parent: _Leaf, allowed: Array) -> _Leaf:
         dual, tolerance, prices = self.dual, self._tolerance, self.dual.start_from(parent.prices)

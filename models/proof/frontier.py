@@ -85,11 +85,11 @@ class Frontier:
             self._outdated.discard(worker)
             self._publish()
             self._changed.notify_all()
-            while not self._waiting and self._held and not self._progress.stopped:
+            while not self._waiting and self._held and not self._progress.clock.stopped:
                 self.hungry = True
                 self._changed.wait(0.05)
             self.hungry = False
-            if not self._waiting or self._progress.stopped:
+            if not self._waiting or self._progress.clock.stopped:
                 return None
             node = heapq.heappop(self._waiting)[2]
             self._held[worker] = node.bound

@@ -5,21 +5,19 @@ import math
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import only_consumes
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import check_bound
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.models.formulation.ranges import only_consumes
+from hybrid_recon.models.formulation.connection import separate_detached
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.prices.dual import Dual, Prices
-from hybrid_recon.models.proof.connection import separate_detached
 from hybrid_recon.models.proof.frontier import PATIENCE, Node
 from hybrid_recon.models.proof.proof import Proof
 
 # These steer effort only. Shares are of the room: the way from a node's bound to the cutoff.
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE = 12, 3
 _SHARE_LEFT_OPEN = 0.07
-_SHARE_FOR_SKETCHES, _SHARE_FOR_CERTIFICATE = 0.02, 0.002
-_ENTRANCES_PER_JUNCTION = 3
+_SHARE_FOR_APPROXIMATION, _SHARE_FOR_CERTIFICATE = 0.02, 0.002
+_CUT_SETS_PER_JUNCTION = 3
 _LEAST_SHORTFALL = 0.05  # of the arcs into a set of junctions, for it to get a price
 
 
@@ -35,7 +33,7 @@ class PriceBounds:
         self._connection, chains = proof.model.connection(), proof.model.chains
         # Where all buses consume, a detached loop gains next to nothing, and each price takes time.
         gains = not only_consumes(chains.circuit)
-        self._most_entrances = gains * _ENTRANCES_PER_JUNCTION * len(chains.junctions)
+        self._most_cut_sets = gains * _CUT_SETS_PER_JUNCTION * len(chains.junctions)
         self._prices = proof.lessons.prices  # the latest that gave a sound bound
         self.value = self.estimate = -math.inf
         self.weights = np.zeros(0)
@@ -57,21 +55,21 @@ class PriceBounds:
             if not math.isfinite(self.estimate):
                 return Outcome.UNFINISHED
             self.weights = self._proof.splits.clear(self._dual.weights(prices))
-            self._judge()
+            self._proof.judge(self._evaluator, self.weights, self.value)
             is_true = abs(self.estimate - self.value) < _SHARE_LEFT_OPEN * self._room(self.value)
             is_settled = is_true and cutoff == self._proof.cutoff() and (done > 1 or not is_cold)
-            if (not self._find_entrances() and is_settled) or self._evaluator.spent:
+            if (not self._find_cut_sets() and is_settled) or self._evaluator.spent:
                 break
             spread = 0.3 * self._room(node.bound)
         return self._conclude(node, prices)
 
     def _solve(self, start: Prices | None, room: float, spread: float) -> Prices:
-        dual, entrances = self._dual, self._proof.lessons.entrances
-        if dual.entrances < len(entrances):
-            dual.require(entrances.copy())
+        dual, cut_sets = self._dual, self._proof.lessons.cut_sets
+        if dual.cut_sets < len(cut_sets):
+            dual.require(cut_sets.copy())
         prices = dual.start_from(start)
-        dual.refresh(prices, _SHARE_FOR_SKETCHES * room)
-        goal = self._proof.cutoff() + _SHARE_FOR_SKETCHES * room
+        dual.refresh(prices, _SHARE_FOR_APPROXIMATION * room)
+        goal = self._proof.cutoff() + _SHARE_FOR_APPROXIMATION * room
         self.estimate = dual.improve(prices, spread, goal, _SHARE_LEFT_OPEN)
         self.value = dual.bound(prices, _SHARE_FOR_CERTIFICATE * room)
         return prices
@@ -79,22 +77,11 @@ class PriceBounds:
     def _room(self, bound: float) -> float:
         return min(max(self._proof.cutoff() - bound, 1e-7 * self._size), self._size)
 
-    def _judge(self) -> None:
-        """Evaluate a mix that is nearly one configuration, which the bound must not overrate."""
-        model, chosen = self._proof.model, np.flatnonzero(self.weights > 0.8)
-        if len(chosen) < len(model.chains.chains):
-            return
-        score = self._evaluator.evaluate(model.chains.configuration(chosen))
-        # If two arcs feed one junction, the configuration has other directions than these states.
-        fed = [model.arcs[state][1] for state in chosen.tolist() if state in model.arcs]
-        if score < INFEASIBLE and len(set(fed)) == len(fed):
-            check_bound(self.value, score)
-
-    def _find_entrances(self) -> bool:
+    def _find_cut_sets(self) -> bool:
         """Note the sets of junctions that the mix lets feed themselves. Returns if any is new."""
-        model, known, graph = self._proof.model, self._proof.lessons.entrances, self._connection
+        model, known, graph = self._proof.model, self._proof.lessons.cut_sets, self._connection
         before = len(known)
-        if before < self._most_entrances:
+        if before < self._most_cut_sets:
             x = np.ones(len(model.matrices.cost))  # Every junction is fed.
             x[: len(self.weights)] = self.weights
             for row in range(separate_detached(graph, x)):
@@ -118,7 +105,7 @@ class PriceBounds:
             self._proof.lessons.prices = node.prices
         return Outcome.SOLVED if node.patience else Outcome.UNFINISHED
 
-    def trial(self, allowed: Array) -> tuple[float, float]:
+    def strong_branch(self, allowed: Array) -> tuple[float, float]:
         """Only an estimate that would close the branch is worth a certificate."""
         dual, prices = self._dual, self._dual.start_from(self._prices)
         cutoff, room = self._proof.cutoff(), self._room(self.estimate)

@@ -10,11 +10,13 @@ import numpy as np
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import apparent_loads
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.measures import AMP_KM, KM, LOSS, OPERATIONS, SHED
+from hybrid_recon.engine.progress import Progress, check_bound
+from hybrid_recon.engine.scoring import INFEASIBLE
+from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.dual import Prices, can_price
 from hybrid_recon.models.proof.branching import Splits
 from hybrid_recon.models.proof.frontier import Fork, Frontier, Node
-from hybrid_recon.models.proof.relaxation import Model
 
 # Gets configurations rounded from fractional solutions, to improve and evaluate.
 Polish = Callable[[Array], object]
@@ -31,7 +33,7 @@ class Lessons:
     cuts: Array | None = None  # their recipes
     prices: Prices | None = None  # of the root
     # Sets of arcs that a detached loop would do without. Threads only add to them.
-    entrances: list[list[int]] = field(default_factory=list)
+    cut_sets: list[list[int]] = field(default_factory=list)
     tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
 
 
@@ -70,24 +72,35 @@ class Proof:
                 self.lessons.tree = self.root.fork
             self.frontier.restart(self.root)
 
+    def judge(self, evaluator: Evaluator, weights: Array, bound: float) -> None:
+        """Evaluate a solution that is nearly one configuration, which no bound may overrate."""
+        model, chosen = self.model, np.flatnonzero(weights > 0.8)
+        if len(chosen) < len(model.chains.chains):
+            return
+        score = evaluator.evaluate(model.chains.configuration(chosen))
+        # If two arcs feed one junction, the configuration has other directions than these states.
+        fed = [model.arcs[state][1] for state in chosen.tolist() if state in model.arcs]
+        if score < INFEASIBLE and len(set(fed)) == len(fed):
+            check_bound(bound, score)
+
     def cutoff(self) -> float:
         """A node whose bound reaches this holds nothing that matters."""
         value = self.progress.value
         if value == math.inf:
             return value
-        if self.model.goal.counts_operations:
+        if self.model.objective.is_whole:
             return value - 0.99
         return value - 0.98 * self.progress.allowance(self.gap_percent)
 
 
 def objective_size(evaluator: Evaluator) -> float:
     """About how large the objective is, to scale the LP by."""
-    value, goal, nodes = evaluator.progress.value, evaluator.goal, evaluator.circuit.nodes
-    load_kw = 1000 * apparent_loads(evaluator.circuit).sum()
-    if goal.per_shed_kw:
-        return float(nodes["worth_kw"][nodes["worth_kw"] <= value].sum()) or 1.0
+    value, circuit = evaluator.progress.value, evaluator.circuit
+    weight, worth_kw = evaluator.study.objective.weight, circuit.nodes["worth_kw"]
+    load_kw = 1000 * apparent_loads(circuit).sum()
+    if weight(SHED):
+        return float(worth_kw[worth_kw <= value].sum()) or 1.0
     if math.isfinite(value):
-        return max(abs(value), goal.per_operation, 1e-6 * goal.per_kw_loss * load_kw) or 1.0
-    kilometres = evaluator.circuit.edges["length_km"].sum()
-    size = 0.03 * load_kw * goal.per_kw_loss + (goal.per_km + 50 * goal.per_amp_km) * kilometres
-    return float(size + 5 * goal.per_operation) or 1.0
+        return max(abs(value), weight(OPERATIONS), 1e-6 * weight(LOSS) * load_kw) or 1.0
+    by_length = (weight(KM) + 50 * weight(AMP_KM)) * circuit.edges["length_km"].sum()
+    return float(0.03 * load_kw * weight(LOSS) + by_length + 5 * weight(OPERATIONS)) or 1.0

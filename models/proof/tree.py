@@ -24,8 +24,8 @@ from hybrid_recon.models.proof.proof import Polish, Proof, objective_size
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
 _NODES_BETWEEN_JUMPS = 6
-_FRUITLESS_TRIALS = 4  # at a node, and four times as many at the root
-_RELIABLE_AFTER = 2  # trials of a split
+_PATIENCE = 4  # of strong branching at a node, and four times as many at the root
+_RELIABLE_AFTER = 2  # measurements of a split
 _MOST_WAITING = 100_000  # nodes; with more, the search goes depth first to bound its memory
 
 
@@ -36,7 +36,7 @@ class Bounds(Protocol):
 
     @property
     def estimate(self) -> float:
-        """What the bound should be, as `trial` measures it."""
+        """What the bound should be, as `strong_branch` measures it."""
 
     @property
     def weights(self) -> Array:
@@ -48,7 +48,7 @@ class Bounds(Protocol):
     def reduced_costs(self) -> Array:
         """Of the states: how much `value` rises at least, if one without weight is chosen."""
 
-    def trial(self, allowed: Array) -> tuple[float, float]:
+    def strong_branch(self, allowed: Array) -> tuple[float, float]:
         """For a branch of the node: a bound, and an estimate of what solving it would give."""
 
 
@@ -82,7 +82,7 @@ class _Worker:
             self.stack, dived = [node], 0
             while self.stack and (not dived or self._dives_on(dived)):
                 if self.evaluator.spent:
-                    self.proof.progress.stop()
+                    self.proof.progress.clock.stop()
                     break
                 may_round = self.expanded % _NODES_BETWEEN_JUMPS == 0
                 self.stack += self._expand(self.stack.pop(), may_round)
@@ -130,7 +130,7 @@ class _Worker:
         return self._branch(node, bounds, splits, before)
 
     def _close(self, bound: float) -> list[Node]:
-        whole = self.proof.model.goal.counts_operations and math.isfinite(bound)
+        whole = self.proof.model.objective.is_whole and math.isfinite(bound)
         self.frontier.close(math.ceil(bound - 0.005) if whole else bound)
         return []
 
@@ -194,32 +194,31 @@ class _Worker:
         return [node.part(without), node.part(self.splits.only(node.allowed, state))]
 
     def _branch(self, node: Node, by: Bounds, splits: Array, before: Array) -> list[Node]:
-        """Split where the bound should rise most, after trials of the little-known splits."""
-        scores, value = self.splits.scores(splits, before), by.estimate
-        bounds = np.full((len(splits), 2), node.bound)
-        order, fruitless = np.argsort(-scores), 0
-        untried = order[self.splits.experience(splits[order]) < _RELIABLE_AFTER]
-        for index in untried.tolist():
-            if (
-                fruitless >= _FRUITLESS_TRIALS * (4 if node is self.proof.root else 1)
-                or self.evaluator.spent
-            ):
-                break
+        """Strong branching may cut a side off at once. The node is then given back, smaller."""
+        bounds, value, whole = np.full((len(splits), 2), node.bound), by.estimate, node.allowed
+
+        def rises_of(index: int) -> Array | None:
             split, rises = int(splits[index]), np.zeros(2)
-            for side, weight in enumerate((1 - before[index], before[index])):
-                possible = self._narrow(self.splits.keep(node.allowed, split, side))
-                bound, estimate = (math.inf, math.inf) if possible is None else by.trial(possible)
+            for side in range(2):
+                if self.evaluator.spent:
+                    return None
+                kept = self._narrow(self.splits.keep(whole, split, side))
+                bound, estimate = (math.inf, math.inf) if kept is None else by.strong_branch(kept)
                 rises[side] = self._rise(value, estimate)
-                self.splits.learn(split, side, weight, rises[side])
                 bounds[index, side] = max(node.bound, bound)
                 if bound >= self.proof.cutoff():
                     self._close(bound)
-                    node.allowed = self.splits.keep(node.allowed, split, 1 - side)
+                    node.allowed = self.splits.keep(whole, split, 1 - side)
                     node.fork = self._fork(node, split)[1 - side]
-                    return [node]
-            scores[index] = self.splits.score(*rises)
-            fruitless = 0 if scores[index] >= scores.max() else fruitless + 1
-        best = int(np.argmax(scores))
+                    for own, weight in enumerate((1 - before[index], before[index])[: side + 1]):
+                        self.splits.learn(split, own, weight, rises[own])
+                    return None
+            return rises
+
+        patience = _PATIENCE * (4 if node is self.proof.root else 1)
+        best = self.splits.choose(splits, before, rises_of, _RELIABLE_AFTER, patience)
+        if node.allowed is not whole:
+            return [node]
         bounds[best] = np.maximum(bounds[best], bounds.min(axis=1).max())
         split, weights = int(splits[best]), (1 - before[best], before[best])
         forks = self._fork(node, split)

@@ -1,9 +1,12 @@
 import subprocess
 
+import pytest
+
 from hybrid_recon.cli import helper
 
 
-def test_the_helper_runs_to_its_end(monkeypatch):
+@pytest.mark.parametrize("task", ["solve", "place"])
+def test_the_helper_runs_to_its_end(task, monkeypatch):
     """It is silent, so a fault in it would only show as a slower first run."""
     processes, popen = [], subprocess.Popen
     monkeypatch.setattr(helper.os, "cpu_count", lambda: 2)
@@ -13,7 +16,7 @@ def test_the_helper_runs_to_its_end(monkeypatch):
         return processes[-1]
 
     monkeypatch.setattr(subprocess, "Popen", noting)
-    with helper.compiling_aside() as start:
+    with helper.compiling_aside(task) as start:
         start()
         assert processes[0].wait() == 0
         start()

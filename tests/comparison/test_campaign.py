@@ -115,4 +115,7 @@ def test_the_papers_tables():
     assert rows["ABC", "119-bus", "ABC"]["verdict"] == "printed below the optimum; switches optimal"
     assert rows["NSACO", "Table VIII", "point 1"]["verdict"] == "reproduced; switches optimal"
     assert rows["IOACO", "Table III", "IOACS"]["verdict"] == "needs --data"
+    assert rows["NSACO", "Table VI, 33-bus", "case 3"]["verdict"] == "reproduced"
+    assert rows["NSACO", "Table VI, 16-bus", "case 3"]["verdict"] == "not reproduced"
+    assert rows["NSACO", "Table IX, 16-bus", "NSACO"]["true_points_found"].endswith(" of 7")
     assert "--data DIR" in result.warnings[0]

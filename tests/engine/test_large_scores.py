@@ -7,16 +7,17 @@ from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.layout import FEEDERS_PER_SUM
-from hybrid_recon.heuristics.local.exchange import BranchExchange
+from hybrid_recon.engine.study import Study
+from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.instances.synthetic import town
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_after_a_long_search_the_best_state_scores_the_same_afresh(seed):
     circuit = build_circuit(town(8000))
-    evaluator = Evaluator(circuit)
+    evaluator = Evaluator(Study(circuit))
     assert len(evaluator.engine.feeders) > 2 * FEEDERS_PER_SUM
     start = radial_state(circuit, np.random.default_rng(seed).random(len(circuit.edges)))
     for state in (start, circuit.present):
         BranchExchange(evaluator).descend(state)
-        assert Evaluator(circuit).evaluate(evaluator.engine.best) == evaluator.best_score
+        assert Evaluator(Study(circuit)).evaluate(evaluator.engine.best) == evaluator.best_score

@@ -5,8 +5,11 @@ import pandapower as pp
 import pytest
 
 import hybrid_recon as hr
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.search import Search
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network
@@ -79,7 +82,7 @@ def test_the_evaluator_scores_alike_in_any_order(seed):
     """It recomputes only the feeders that changed, also after meshed and partly unfed states."""
     network, rng = random_network(seed), np.random.default_rng(seed)
     circuit, cases = build_circuit(network), [c for c in brute_force(network) if c.feasible]
-    evaluator = Evaluator(circuit, cache_size=1)
+    evaluator = Evaluator(Study(circuit), cache_size=1)
     for index in rng.permutation(len(cases))[:40]:
         evaluator.evaluate(3 * (rng.random(len(circuit.edges)) < 0.15).astype(np.int8))
         score = evaluator.evaluate(circuit.state_with_open(cases[index].open))
@@ -87,8 +90,9 @@ def test_the_evaluator_scores_alike_in_any_order(seed):
 
 
 def test_the_evaluator_keeps_its_budget_and_counts_cache_hits():
-    evaluator = Evaluator(build_circuit(hr.read_network("civanlar16")), budget=1000)
+    clock = Clock(budget=1000)
+    evaluator = Evaluator(Study(build_circuit(hr.read_network("civanlar16"))), Progress(clock))
     search = Search(evaluator, seed=0)
     scores, _ = search.evaluate_genes(search.random_genes(1200))
     assert (evaluator.evaluations, np.isfinite(scores).sum()) == (1000, 1000)
-    assert 1000 - 190 <= evaluator.progress.cache_hits < 1000
+    assert 1000 - 190 <= clock.cache_hits < 1000

@@ -8,8 +8,9 @@ import pytest
 import hybrid_recon as hr
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.search import Search
-from hybrid_recon.solving.running import METHODS
+from hybrid_recon.solving.settings import METHODS
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network
 
@@ -21,7 +22,7 @@ PAPERS = ("ioas", "ioacs", "iommas", "iommacs", "abc", "constructive-aco")
 def test_the_encoding_reaches_every_configuration_and_nothing_else(seed):
     network = hr.read_network("civanlar16") if seed is None else random_network(seed, plant=False)
     circuit = build_circuit(network.with_loads(0.1, 0.1))
-    search = Search(Evaluator(circuit), seed=0)
+    search = Search(Evaluator(Study(circuit)), seed=0)
     genes = itertools.product(*map(range, search.loop_sizes))
     reached = {frozenset(circuit.open_ids(search.decode(np.array(row)))) for row in genes}
     assert reached == {case.open for case in brute_force(circuit.network)}

@@ -1,13 +1,14 @@
 """Small random models, with the brute force's feasible configurations as sets of their states."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.models.proof.relaxation import Model
+from hybrid_recon.engine.study import Study
+from hybrid_recon.models.formulation.model import Model
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network, with_binding_limits
 
@@ -38,9 +39,15 @@ def directed(chains, states):
 
 
 def model_and_cases(seed, most_loops=3):
+    """The first model from this seed on that has a feasible configuration."""
+    tried = (_model_and_cases(seed + step * 10**7, most_loops) for step in itertools.count())
+    return next((model, cases) for model, cases in tried if cases)
+
+
+def _model_and_cases(seed, most_loops):
     network = random_network(seed, most_buses=14, most_loops=most_loops)
     circuit = build_circuit(network := with_binding_limits(network, seed))
-    model, cases = Model(circuit, Goal(), Progress()), []
+    model, cases = Model(Study(circuit), Clock()), []
     for case in (case for case in brute_force(network) if case.feasible):
         edges = circuit.state_with_open(case.open)
         # Otherwise it is the same as another, but open at an end that makes no difference.
@@ -53,7 +60,7 @@ def model_and_cases(seed, most_loops=3):
 def nodes_around(cases, seed, count=8):
     """Sets of allowed states, from one configuration alone to all, with the cases in each."""
     rng = np.random.default_rng(seed)
-    for share in np.linspace(0, 1, count if cases else 0):
+    for share in np.linspace(0, 1, count):
         states = cases[rng.integers(len(cases))].states
         allowed = states | (rng.random(len(states)) < share)
         yield allowed, [case for case in cases if allowed[case.states].all()]

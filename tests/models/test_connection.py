@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from hybrid_recon.models.proof.connection import new_connection, separate_detached
+from hybrid_recon.models.formulation.connection import new_connection, separate_detached
 
 JUNCTIONS = 6
 

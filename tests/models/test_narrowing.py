@@ -3,7 +3,7 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon.models.formulation.narrowing import Narrowing
-from hybrid_recon.solving import hybrid
+from hybrid_recon.solving.strategies import hybrid
 from tests.effort import EFFORT
 from tests.models.cases import model_and_cases, nodes_around
 
@@ -19,7 +19,7 @@ def junction_ranges(model, narrowing):
 @pytest.mark.parametrize("seed", range(7000, 7000 + 30 * EFFORT))
 def test_narrowing_and_probing_keep_every_feasible_configuration(seed):
     model, cases = model_and_cases(seed)
-    narrowing = Narrowing(model.chains, model.layout)
+    narrowing, checked = Narrowing(model.chains, model.layout), 0
     for allowed, inside in nodes_around(cases, seed):
         probed, possible = narrowing.probe(allowed, lambda: False), narrowing.apply(allowed)
         for case in inside:
@@ -27,6 +27,8 @@ def test_narrowing_and_probing_keep_every_feasible_configuration(seed):
             assert probed[case.states].all()
             for bus, low, high in junction_ranges(model, narrowing):
                 assert low - 1e-7 <= case.v_pu[bus] <= high + 1e-7
+        checked += len(inside)
+    assert checked >= 8
 
 
 def test_one_configuration_alone_leaves_thin_ranges():
@@ -56,6 +58,6 @@ def busbar_with_rings(gen_kw):
 
 def test_a_grid_whose_generator_must_raise_the_voltage_too_far_is_proven_infeasible():
     """It has 8¹² configurations. At best 1,000 kW less 140 flow back through 4 Ω: 0.034 pu."""
-    assert hybrid.prices_pay(busbar_with_rings(1000))
+    assert len(busbar_with_rings(1000).branches) >= hybrid._LEAST_BRANCHES_TO_PRICE
     assert hr.solve(busbar_with_rings(1000), time_limit=30).status == "infeasible"
     assert hr.solve(busbar_with_rings(900), time_limit=30).status == "optimal"

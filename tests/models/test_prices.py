@@ -6,19 +6,20 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.goal import Goal
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.instances.synthetic import town
+from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.prices.dual import Dual
 from hybrid_recon.models.proof import districts, pricing
 from hybrid_recon.models.proof.frontier import Frontier
 from hybrid_recon.models.proof.proof import Proof
-from hybrid_recon.models.proof.relaxation import Model
-from hybrid_recon.solving import hybrid
+from hybrid_recon.solving.strategies import hybrid
 from tests.effort import EFFORT
 from tests.models.cases import model_and_cases, nodes_around
 from tests.truth.oracle import brute_force
@@ -38,7 +39,7 @@ def best_prices(dual, size):
     return prices
 
 
-def entrances_of(model):
+def cut_sets_of(model):
     """The arcs into each pair of junctions without a source."""
     loaded = [node for node in model.chains.junctions if model.chains.circuit.to_feed[node]]
     for inside in itertools.combinations(loaded, 2):
@@ -53,7 +54,8 @@ def test_no_prices_overrate_a_feasible_configuration(seed):
     rng, size = np.random.default_rng(seed), max([1e-3, *(case.loss_kw for case in cases)])
     narrowing = Narrowing(model.chains, model.layout)
     dual = Dual(model, narrowing.pieces, size)
-    dual.require(list(entrances_of(model)))
+    dual.require(list(cut_sets_of(model)))
+    checked = 0
     for allowed, inside in nodes_around(cases, seed):
         dual.allow(narrowing.apply(allowed))
         best = best_prices(dual, size)
@@ -63,6 +65,8 @@ def test_no_prices_overrate_a_feasible_configuration(seed):
             if (bound := dual.bound(prices, 1e-7 * size)) > -np.inf:
                 for case in inside:
                     assert bound + dual.reduced_costs()[case.states].sum() <= at_most(case.loss_kw)
+                checked += len(inside)
+    assert checked
 
 
 def test_for_one_configuration_the_bound_is_its_loss():
@@ -100,7 +104,7 @@ def test_a_search_for_prices_that_goes_astray_changes_no_answer(seed, monkeypatc
 
 
 def district_bounds(model, edges, rounds):
-    value = Evaluator(model.chains.circuit, progress=(progress := Progress())).evaluate(edges)
+    value = Evaluator(Study(model.chains.circuit), progress := Progress()).evaluate(edges)
     found = districts.Districts(model, progress, max(value, 1e-3)).bounds()
     return [bound for bound, _ in itertools.islice(found, rounds)]
 
@@ -109,19 +113,19 @@ def district_bounds(model, edges, rounds):
 def test_districts_never_add_up_to_more_than_the_optimum(seed, monkeypatch):
     """The worst plan is the incumbent, so that the prices for agreement take long steps."""
     monkeypatch.setattr(districts, "_FIRST_SIZE", 1)
-    models = (model_and_cases(seed + step * 10**6, most_loops=4) for step in itertools.count())
-    model, cases = next(pair for pair in models if pair[1] and len(pair[0].chains.junctions) > 3)
-    worst = max(cases, key=lambda case: case.loss_kw)
-    bounds = district_bounds(model, worst.edges, rounds=12)
-    optimum = min(case.loss_kw for case in cases)
-    assert all(bound <= at_most(optimum) for bound in bounds)  # A rare root has no prices.
+    for step in itertools.count():  # A rare root has no prices, and so gives no bound.
+        model, cases = model_and_cases(seed + step * 10**6, most_loops=4)
+        worst = max(cases, key=lambda case: case.loss_kw)
+        if len(model.chains.junctions) > 3 and (bounds := district_bounds(model, worst.edges, 12)):
+            break
+    assert max(bounds) <= at_most(min(case.loss_kw for case in cases))
 
 
 def test_districts_close_most_of_the_roots_gap():
     """The root's bound is 3.4 % below the optimum of 869.730 kW."""
     circuit = build_circuit(hr.read_network("zhang118"))
     best = circuit.state_with_open("23,26,34,39,42,51,58,71,74,95,97,109,122,129,130")
-    assert 0.99 < max(district_bounds(Model(circuit, Goal(), Progress()), best, 5)) / 869.730 < 1
+    assert 0.99 < max(district_bounds(Model(Study(circuit), Clock()), best, 5)) / 869.730 < 1
 
 
 @pytest.mark.parametrize("name", ["zhang118", town(400)])
@@ -134,10 +138,10 @@ def test_prices_and_the_lp_prove_the_same_optimum(name):
 
 def test_districts_alone_prove_a_town_of_many_substations():
     circuit = build_circuit(town(2000))
-    search = Search(Evaluator(circuit), seed=0)
+    search = Search(Evaluator(Study(circuit)), seed=0)
     progress = search.evaluator.progress
     search.exchange.descend(circuit.present)
-    proof = Proof(Model(circuit, Goal(), progress), progress, 0.01, may_price=True)
+    proof = Proof(Model(Study(circuit), progress.clock), progress, 0.01, may_price=True)
     districts.work_on_districts(proof, search.evaluator, search.exchange.descend)
     assert progress.proven_within(0.01)
     assert proof.frontier.nodes == 0

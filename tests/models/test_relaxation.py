@@ -2,33 +2,31 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.goal import Goal
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.study import Study
+from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import Splits
-from hybrid_recon.models.proof.relaxation import Model, Relaxation
-from tests.models.cases import states_of
+from hybrid_recon.models.proof.relaxation import Relaxation
+from tests.models.cases import model_and_cases, states_of
 from tests.truth.oracle import brute_force
-from tests.truth.random_networks import random_network, with_binding_limits
+from tests.truth.random_networks import random_network
 
 
 def relaxation_of(network, size=100.0):
     circuit = build_circuit(network)
-    return circuit, Relaxation(Model(circuit, Goal(), Progress()), size, Progress())
+    return circuit, Relaxation(Model(Study(circuit), Clock()), size, Clock())
 
 
 @pytest.mark.parametrize("seed", range(500, 525))
 def test_no_cut_removes_or_overrates_any_feasible_configuration(seed):
     """Stronger than finding the optimum: all cuts made anywhere must hold everywhere."""
-    network = with_binding_limits(random_network(seed, most_buses=14), seed)
-    circuit, lp = relaxation_of(network)
-    cases = [c for c in brute_force(network) if c.feasible][:60]
-    for case in cases + cases:
-        state = circuit.state_with_open(case.open)
-        if not circuit.edges["allowed"][np.arange(len(state)), state].all():
-            continue  # The same as another, but open at an end that makes no difference.
-        lp.allow(states_of(lp.model.chains, state))
+    model, cases = model_and_cases(seed)
+    lp = Relaxation(model, 100.0, Clock())
+    assert cases
+    for case in 2 * cases[:60]:
+        lp.allow(states_of(model.chains, case.edges))
         for _ in range(3):
             assert lp.solve(np.inf) is Outcome.SOLVED
             assert lp.program.bound <= case.loss_kw * (1 + 2e-6) + 2e-5

@@ -66,7 +66,7 @@ def test_exhaustive_refuses_a_large_network_with_its_exact_count():
 
 def test_ctrl_c_returns_the_best_so_far():
     def press_once_there_is_a_bound(progress):
-        if progress.bound > 0 and progress.value < 90 and not progress.interrupted:
+        if progress.bound > 0 and progress.value < 90 and not progress.clock.interrupted:
             threading.Thread(target=_thread.interrupt_main).start()
 
     with watching(press_once_there_is_a_bound):

@@ -1,6 +1,6 @@
 import pytest
 
-from hybrid_recon.solving import hybrid
+from hybrid_recon.solving.strategies import hybrid
 
 
 @pytest.fixture(autouse=True)

@@ -10,16 +10,21 @@ import pytest
 import hybrid_recon as hr
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import count_configurations
-from hybrid_recon.heuristics.local import repairs
+from hybrid_recon.models.exact import repairs
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.network.switches import is_own_switch
-from hybrid_recon.solving import hybrid
-from hybrid_recon.solving.schedules import scheduling
+from hybrid_recon.solving.listing import Listing
+from hybrid_recon.solving.strategies import hybrid
 from tests.effort import EFFORT
-from tests.truth.oracle import brute_force, operations
+from tests.truth.oracle import brute_force, open_ends, operations
 from tests.truth.random_networks import random_network, with_binding_limits
 
-# Set this to 20 or more after a change to the model.
+PROVING = ("milp", "hybrid", "exhaustive")
+SEARCHING = ("ioacs", "abc", "annealing", "genetic", "branch-exchange")
+
+
+def budget_of(method):
+    return {} if method in PROVING else {"evaluations": 300}
 
 
 def seeds(first, count):
@@ -129,17 +134,20 @@ def test_the_count_of_configurations(seed):
 def test_a_cap_on_operations(seed):
     network, cap = with_binding_limits(random_network(seed), seed), seed % 5
     cases = [case for case in brute_force(network) if operations(case.open, network.open) <= cap]
-    plan = hr.solve(network, "milp", max_operations=cap)
-    assert_proven(plan, least_loss(cases))
-    assert plan.operations <= cap
+    for method in PROVING + SEARCHING:
+        plan = hr.solve(network, method, max_operations=cap, **budget_of(method))
+        (assert_proven if method in PROVING else assert_sound)(plan, least_loss(cases))
+        assert plan.status in ("infeasible", "unknown") or plan.operations <= cap
 
 
 @seeds(5, 20)
 def test_the_cost_objective(seed):
     network = with_binding_limits(random_network(seed), seed)
     costs = [case.amp_km + 100 * case.km for case in brute_force(network) if case.feasible]
-    plan = hr.solve(network, "milp", objective="cost")
-    assert_proven(plan, min(costs, default=math.inf), plan.cost, plan.lower_bound_cost)
+    for method in PROVING + SEARCHING:
+        plan = hr.solve(network, method, objective="cost", **budget_of(method))
+        check = assert_proven if method in PROVING else assert_sound
+        check(plan, min(costs, default=math.inf), plan.cost, plan.lower_bound_cost)
 
 
 @seeds(6, 10)
@@ -148,7 +156,8 @@ def test_a_transit_limit_gives_what_enumeration_gives(seed):
     limit = 0.9 * max(abs(row["p_kw"] or 0) for row in hr.solve(network).flow.branches)
     truth = hr.solve(network, "exhaustive", transit_limit_kw=limit)
     optimum = truth.loss_kw if truth.status == "optimal" else math.inf
-    assert_proven(hr.solve(network, "milp", transit_limit_kw=limit), optimum)
+    for method in ("milp", "hybrid"):
+        assert_proven(hr.solve(network, method, transit_limit_kw=limit), optimum)
 
 
 @seeds(7, 12)
@@ -178,7 +187,7 @@ def test_restoration(seed, monkeypatch):
     cases = [
         levels(c.fed, c.open, c.loss_kw) for c in brute_force(after, may_shed=True) if c.feasible
     ]
-    monkeypatch.setattr("hybrid_recon.heuristics.local.forests._MOST_EDGES", -1)
+    monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
     for searched in (16, 1, 0):  # The MILP takes over from the search for few operations.
         monkeypatch.setattr(repairs, "_MOST_OPERATIONS", searched)
         plan = hr.restore(network, failed)
@@ -201,7 +210,7 @@ def test_the_search_for_few_operations_agrees_with_the_milp(seed, monkeypatch):
         (hr.solve(network, "branch-exchange").v_min_pu or 0.9) - 0.01, 1.1
     )
     failed = next(branch.id for branch in network.branches if branch.closed)
-    monkeypatch.setattr("hybrid_recon.heuristics.local.forests._MOST_EDGES", -1)
+    monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
     searched = hr.restore(network, failed, time_limit=3)
     monkeypatch.setattr(repairs, "_MOST_OPERATIONS", 0)
     alone = hr.restore(network, failed, time_limit=3)
@@ -228,13 +237,13 @@ def test_schedules(seed, write, monkeypatch):
             optimum = min(optimum, np.dot([c.loss_kw for c in sequence], (1, 2, 2)) + cost * moves)
     options = {"switch_cost_kwh": cost, "max_operations": cap, "single": single}
     found = hr.schedule(network, profile, **options)
-    if "no period has any loss" in str(found.warnings):
+    if "the network has no lo" in str(found.warnings):
         assert (found.status, optimum) == ("feasible", pytest.approx(0, abs=1e-9))
         return
     assert found.status == ("optimal" if optimum < math.inf else "infeasible")
     assert found.total_kwh == (close(optimum, 1.02e-4) if optimum < math.inf else None)
     # Large networks rest on the MILP's bound alone.
-    monkeypatch.setattr(scheduling, "count_configurations", lambda _: math.inf)
+    monkeypatch.setattr(Listing, "is_quick", lambda *_: False)
     bounded = hr.schedule(network, profile, **options)
     assert optimum == math.inf or bounded.lower_bound_kwh <= optimum * (1 + 2e-6) + 2e-5
 
@@ -259,9 +268,12 @@ def test_the_exact_front(seed):
 
 def series_ens(network, opened):
     hours = {bus.id: 0.0 for bus in network.buses if bus.kind == "source"}
+    closed = [b for b in network.branches if not any(open_ends(b, opened))]
     while len(hours) < len(network.buses):
-        for b in (b for b in network.branches if b.id not in opened):
+        for b in closed:
+            has_twin = sum({c.from_bus, c.to_bus} == {b.from_bus, b.to_bus} for c in closed) > 1
+            own = 0.0 if has_twin else b.failures_per_year * b.repair_hours
             for near, far in ((b.from_bus, b.to_bus), (b.to_bus, b.from_bus)):
                 if near in hours:
-                    hours.setdefault(far, hours[near] + b.failures_per_year * b.repair_hours)
+                    hours.setdefault(far, hours[near] + own)
     return sum(hours[bus.id] * bus.p_kw / 1000 for bus in network.buses)

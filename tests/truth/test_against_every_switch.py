@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import pytest
 import hybrid_recon as hr
 from tests.effort import EFFORT
 from tests.truth.cable_grids import cable_grid
-from tests.truth.every_switch import after_outage, every_state, open_now
+from tests.truth.every_switch import Records, after_outage, every_state, open_now
 
 
 def seeds(first, count):
@@ -128,7 +129,7 @@ def test_restore(seed, monkeypatch):
                 close(loss_kw),
             )
             assert sum(not step.is_failed for step in plan.steps) == operations
-        monkeypatch.setattr("hybrid_recon.heuristics.local.forests._MOST_EDGES", -1)
+        monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
 
 
 @seeds(5, 15)
@@ -154,3 +155,28 @@ def test_schedule(seed, write):
     found = hr.schedule(network, profile, switch_cost_kwh=cost, max_operations=cap)
     assert found.status == ("optimal" if reached else "infeasible")
     assert found.total_kwh == (close(min(reached.values())) if reached else None)
+
+
+@seeds(6, 12)
+def test_place(seed):
+    """Capacitors come in steps, so every size at every site can be tried in every state."""
+    network = usable_grid(seed)
+    sites = [bus.id for bus in network.buses if bus.kind == "load" and bus.in_service][:2]
+
+    def losses_with(site, kvar):
+        buses = [replace(b, gen_kvar=b.gen_kvar + kvar * (b.id == site)) for b in network.buses]
+        states = feasible_states(Records(buses, network.branches))
+        return {state.open: state.loss_kw for state in states}
+
+    losses = {(site, kvar): losses_with(site, kvar) for site in sites for kvar in (0, 200, 400)}
+    least_kw = min((kw for own in losses.values() for kw in own.values()), default=None)
+    found = hr.place(network, capacitors=1, max_kvar=400, step_kvar=200, sites=sites)
+    if "the network has no loss" in str(found.warnings):
+        assert (found.status, least_kw) == ("feasible", close(0))
+        return
+    assert found.status == ("infeasible" if least_kw is None else "optimal")
+    if least_kw is not None:
+        unit = next(((one.bus, round(one.q_kvar)) for one in found.placed), (sites[0], 0))
+        assert found.loss_kw == close(losses[unit][frozenset(found.open)], 1e-6)
+        assert found.loss_kw == close(least_kw)
+        assert found.lower_bound_kw <= least_kw + 2e-5

@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import minimize
 
 from hybrid_recon import InputError, place
+from hybrid_recon.solving.strategies.placing import Placing
 from tests.effort import EFFORT
 from tests.truth.oracle import brute_force, judge, operations
 from tests.truth.random_networks import random_network
@@ -157,15 +158,13 @@ def test_bound_and_optimum(seed):
 @pytest.mark.parametrize("seed", range(24 * EFFORT))
 def test_the_sieves_alone_lose_nothing(seed, monkeypatch):
     """Without the search, whatever the sieves cut off in error would stay lost."""
-    from hybrid_recon.solving.placing.hybrid import PlacingHybrid
-
     choice = CHOICES[seed % len(CHOICES)]
     network = random_network(1000 + seed, most_buses=16)
     try:
         searched = place(network, **choice, seed=seed)
     except InputError:
         pytest.skip("the locks leave no radial configuration")
-    monkeypatch.setattr(PlacingHybrid, "_anneal", lambda *_: None)
+    monkeypatch.setattr(Placing, "_anneal", lambda *_: None)
     scanned = place(network, **choice)
     assert scanned.status == searched.status
     if searched.status == "optimal":

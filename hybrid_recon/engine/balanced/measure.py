@@ -48,8 +48,7 @@ def measure(circuit: Circuit, solution: Solution, shift_by_node: Array | float =
         transit_kw=_transit(edges, ends, solution.current) * KW_PER_UNIT,
         loss_kw=float(np.nansum(power.real[is_own])) * KW_PER_UNIT,
         load_kw=float(np.nansum(load.real)) * KW_PER_UNIT,
-        amp_km=float(np.sum(abs(solution.current) * edges["amperes"] * edges["length_km"])),
-        km=float(edges["length_km"][(solution.state == 0) & (ends[:, 1] != 0)].sum()),
+        edge_amperes=abs(solution.current) * edges["amperes"],
     )
 
 

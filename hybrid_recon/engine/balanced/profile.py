@@ -1,53 +1,41 @@
 """Scoring the same configurations under many sets of loads, in one compiled pass."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from hybrid_recon.engine.balanced.sweep import squared
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array, inner, kernel
 from hybrid_recon.engine.layout import Engine
-from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.load_cases import LoadCases
 from hybrid_recon.engine.scoring import evaluate_state, forget
+from hybrid_recon.engine.study import Study
 
 _VALUES_PER_BATCH = 200_000
 
 
 def profile_scores(
-    circuit: Circuit,
-    factors: Callable[[slice], Array],
-    generation: Array,
-    states: Array,
-    progress: Progress,
+    circuit: Circuit, cases: LoadCases, states: Array, clock: Clock | None = None
 ) -> Array | None:
-    """[case, state, (score, lowest voltage)], or None if the time runs out.
-
-    `factors` gives the [case, bus] load factors of some cases.
-    """
-    nodes, buses = circuit.nodes.copy(), circuit.buses
-    engine = Evaluator(replace(circuit, nodes=nodes), cache_size=1).engine
+    """[case, state, (score, lowest voltage)], or None if the time runs out."""
+    buses, generation = circuit.buses, cases.generation
+    own = replace(circuit, nodes=circuit.nodes.copy())
+    engine = Evaluator(Study(own), cache_size=1).engine
     results = np.empty((len(generation), len(states), 2))
     size = max(1, _VALUES_PER_BATCH // (len(buses) * len(states)))
     for first in range(0, len(generation), size):
-        cases = slice(first, first + size)
+        some = slice(first, first + size)
+        loads = buses, circuit.node_of_bus, cases.factors(some), generation[some]
         for state in range(0, len(states), _VALUES_PER_BATCH):
-            if progress.stopped:
+            if clock and clock.stopped:
                 return None
-            some = slice(state, state + _VALUES_PER_BATCH)
-            scores = np.empty(results[cases, some].shape)
-            _score_cases(
-                engine,
-                buses,
-                circuit.node_of_bus,
-                factors(cases),
-                generation[cases],
-                states[some],
-                scores,
-            )
-            results[cases, some] = scores
+            rows = slice(state, state + _VALUES_PER_BATCH)
+            scores = np.empty(results[some, rows].shape)
+            _score_cases(engine, *loads, states[rows], scores)
+            results[some, rows] = scores
     return results
 
 

@@ -1,11 +1,26 @@
-"""The exact AC power flow of one radial feeder: a backward/forward sweep."""
+"""The exact AC power flow of one radial feeder: a backward/forward sweep.
+
+With S the load, Y the shunt and V the voltage of a bus, and z the branch that feeds it:
+
+    backward   I = conj(S / V) + Y·V + the I of the branches that it feeds
+    forward    V = V_up − z·I
+
+until no V moves by more than the tolerance.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from hybrid_recon.engine.jit import Array, as_unsigned, inner
-from hybrid_recon.engine.layout import COLLAPSE_PU, KW_PER_UNIT, LIMIT_SLACK, Engine
+from hybrid_recon.engine.layout import (
+    COLLAPSE_PU,
+    KW_PER_UNIT,
+    LIMIT_SLACK,
+    LOSS_SLOT,
+    TRANSIT_SLOT,
+    Engine,
+)
 
 TOLERANCE_PU = 1e-8
 MOST_SWEEPS = 500
@@ -138,10 +153,9 @@ def _idle_overload(row: Any, voltage: complex) -> float:
 
 @inner
 def _measure(engine: Engine, feeder: Any, count: int) -> None:
-    """Total the feeder's objectives and violations, and keep its voltages and currents."""
-    rows, books = engine.rows, engine.books[0]
+    """Total the feeder's loss and violations, and keep its voltages and currents."""
+    rows, most_kw = engine.rows, engine.books[0].caps[TRANSIT_SLOT]
     loss = rows[0].leak * squared(rows[0].v)
-    amp_km = km = ens_mwh = 0.0
     violation = _idle_overload(rows[0], rows[0].v)
     bad_voltages, bad_currents = 0, int(violation > 0)
     for i in range(1, count):
@@ -152,10 +166,6 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
         current = _scaled(row.j, 1.0 / (row.gain if downhill else parent.gain))
         place.voltage, place.current = voltage, current
         loss += row.z.real * squared(row.j) + row.leak * squared(voltage)
-        km += edge.length_km
-        ens_mwh += row.outage_hours * node.demand_mw
-        if books.per_amp_km:
-            amp_km += np.sqrt(squared(current)) * edge.amperes * edge.length_km
         if not node.v_min * node.v_min <= squared(voltage) <= node.v_max * node.v_max:
             magnitude = np.sqrt(squared(voltage))
             excess = max(node.v_min - magnitude, magnitude - node.v_max)
@@ -163,16 +173,16 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
                 violation, bad_voltages = violation + excess, bad_voltages + 1
         arriving = (row.v * row.j.conjugate()).real
         transit_kw = max(arriving, -arriving - row.z.real * squared(row.j)) * KW_PER_UNIT
-        excess = transit_kw / books.max_transit_kw - 1 if transit_kw > books.max_transit_kw else 0.0
-        for number in range(edge.first_meter, edge.end_meter):
-            meter, above = engine.meters[number], _scaled(parent.v, parent.gain)
+        excess = transit_kw / most_kw - 1 if transit_kw > most_kw else 0.0
+        for number in range(edge.first_limit, edge.end_limit):
+            rated_end, above = engine.current_limits[number], _scaled(parent.v, parent.gain)
             if downhill:
                 loading = squared(
-                    meter.series * current + meter.tail * above + meter.head * voltage
+                    rated_end.series * current + rated_end.tail * above + rated_end.head * voltage
                 )
             else:
                 loading = squared(
-                    meter.tail * voltage + meter.head * above - meter.series * current
+                    rated_end.tail * voltage + rated_end.head * above - rated_end.series * current
                 )
             if loading > 1:
                 excess = max(excess, np.sqrt(loading) - 1)
@@ -182,6 +192,5 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
             violation, bad_currents = violation + excess, bad_currents + 1
     if feeder.diverged:
         violation, bad_voltages = DIVERGED + np.log1p(abs(loss)), count
-    feeder.loss, feeder.amp_km, feeder.km = loss, amp_km, km
-    feeder.ens_mwh, feeder.violation = ens_mwh, violation
+    feeder.totals[LOSS_SLOT], feeder.violation = KW_PER_UNIT * loss, violation
     feeder.bad_voltages, feeder.bad_currents = bad_voltages, bad_currents

@@ -16,7 +16,15 @@ from hybrid_recon.engine.graph.merging import (
 from hybrid_recon.engine.graph.sections import Sections, column, merge_parallel, sections_of
 from hybrid_recon.engine.graph.switching import Rules, fill_switching
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.layout import COLLAPSE_PU, EDGE, KW_PER_UNIT, LINK, METER, NODE, record
+from hybrid_recon.engine.layout import (
+    COLLAPSE_PU,
+    CURRENT_LIMIT,
+    EDGE,
+    KW_PER_UNIT,
+    LINK,
+    NODE,
+    record,
+)
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network, phases_of
@@ -82,7 +90,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
         nodes=nodes,
         edges=edges,
         links=links,
-        meters=_meters(edges, sections, edge_of_branch),
+        current_limits=_current_limits(edges, sections, edge_of_branch),
         shunts=shunts,
         sections=sections,
         node_of_bus=node_of_bus,
@@ -196,20 +204,20 @@ def _edges(
     return edges, shunts
 
 
-def _meters(edges: Array, sections: Sections, edge_of_branch: Array) -> Array:
+def _current_limits(edges: Array, sections: Sections, edge_of_branch: Array) -> Array:
     rated = np.flatnonzero((edge_of_branch >= 0) & np.isfinite(sections.limit).any(axis=1))
     rated = rated[np.argsort(edge_of_branch[rated], kind="stable")]
     edge = edge_of_branch[rated]
     weights = sections.end_current_weights(rated, edges[edge]) / sections.limit[rated, :, None]
-    # Both ends of a plain line carry the same current, so one meter will do.
+    # Both ends of a plain line carry the same current, so one limit will do.
     needed = np.ones((len(rated), 2), dtype=bool)
     needed[:, 0] = (weights[:, 0] != weights[:, 1]).any(axis=1)
-    meters = np.zeros(needed.sum(), METER)
-    meters["series"], meters["tail"], meters["head"] = weights[needed].T
+    current_limits = np.zeros(needed.sum(), CURRENT_LIMIT)
+    current_limits["series"], current_limits["tail"], current_limits["head"] = weights[needed].T
     counts = np.bincount(edge, needed.sum(axis=1), len(edges)).astype(int)
-    edges["end_meter"] = np.cumsum(counts)
-    edges["first_meter"] = edges["end_meter"] - counts
-    return meters
+    edges["end_limit"] = np.cumsum(counts)
+    edges["first_limit"] = edges["end_limit"] - counts
+    return current_limits
 
 
 def _links(nodes: Array, edges: Array, shunts: Array) -> Array:

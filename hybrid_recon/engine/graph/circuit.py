@@ -24,7 +24,7 @@ class Circuit:
     nodes: Array
     edges: Array
     links: Array
-    meters: Array
+    current_limits: Array
     shunts: Array  # [edge, end, state]: the admittance that an edge puts on its tail and head
     sections: Sections
     node_of_bus: Array
@@ -95,7 +95,7 @@ def without_limits(circuit: Circuit) -> Circuit:
     """For a balanced circuit's scores. Its records, and so its reports, keep their limits."""
     nodes, edges = circuit.nodes.copy(), circuit.edges.copy()
     nodes["v_min"], nodes["v_max"] = COLLAPSE_PU, np.inf
-    edges["end_meter"], edges["idle_loading"] = edges["first_meter"], 0
+    edges["end_limit"], edges["idle_loading"] = edges["first_limit"], 0
     return replace(circuit, nodes=nodes, edges=edges)
 
 
@@ -103,3 +103,12 @@ def apparent_loads(circuit: Circuit) -> Array:
     """By node: about how much it draws or injects at 1 pu. A source's own load flows nowhere."""
     nodes = circuit.nodes
     return abs(nodes["load"] + nodes["current_load"] + nodes["shunt"].conj()) * circuit.to_feed
+
+
+def only_consumes(circuit: Circuit) -> bool:
+    """Whether nothing injects active or reactive power, and no ratio raises a voltage."""
+    fed, edges = circuit.nodes[~circuit.nodes["is_source"]], circuit.edges
+    loads = fed["load"], fed["current_load"], fed["shunt"].conj()
+    drawn = *loads, circuit.shunts.conj(), edges["z"]
+    passive = all((v.real >= 0).all() and (v.imag >= 0).all() for v in drawn)
+    return passive and bool((edges["ratio"] == 1).all())

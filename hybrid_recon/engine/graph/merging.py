@@ -65,7 +65,7 @@ def edge_groups(
 ) -> list[list[int]]:
     """The branches of each edge: one, or fixed transformers in parallel, either way round.
 
-    Those act exactly like one section, and each keeps its own meters.
+    Those act exactly like one section, and each keeps its own current limits.
     """
     groups: dict[object, list[int]] = {}
     for number in np.flatnonzero(~merged & (forced != OPEN_BOTH)).tolist():

@@ -7,7 +7,7 @@ import numpy as np
 from hybrid_recon.engine.balanced.sweep import DIVERGED, squared
 from hybrid_recon.engine.graph.forest import across, group_of, grow
 from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
-from hybrid_recon.engine.layout import LIMIT_SLACK, record
+from hybrid_recon.engine.layout import LIMIT_SLACK, LOSS_SLOT, record
 from hybrid_recon.engine.unbalanced.nodal import Nodal, served_w, set_closed, solve_nodal
 from hybrid_recon.engine.unbalanced.supply import Supply, spread
 
@@ -16,7 +16,7 @@ DEAD_PHASE = DIVERGED / 2
 
 SWITCH = record(edge="i4", owner="i4")
 # A node that must be live while its bus is fed, with its limits in squared volts.
-GUARD = record(low="f8", high="f8", per_volt="f8", node="u4", group="u4", bus="u4")
+VOLTAGE_BAND = record(low="f8", high="f8", per_volt="f8", node="u4", group="u4", bus="u4")
 # A rated conductor: its loading is the size of the sum of its terms, up to `end`.
 GAUGE = record(end="u4", owner="u4")
 TERM = record(weight="c16", node="u4")
@@ -32,8 +32,8 @@ class Phases(NamedTuple):
     nodal: Nodal
     supply: Supply
     switches: Array
-    guards: Array
-    witnesses: Array  # one guard for each group
+    bands: Array
+    witnesses: Array  # one voltage band for each group
     gauges: Array
     terms: Array
     poles: Array  # none where every loop of buses is one of conductors
@@ -57,7 +57,7 @@ def set_switches(phases: Phases, edges: Array, state: Array) -> None:
 def solve_phases(engine: Any, index: int) -> None:
     feeder, phases = engine.feeders[index], engine.phases
     _trace(engine, feeder)
-    feeder.loss = feeder.violation = 0.0
+    feeder.totals[LOSS_SLOT] = feeder.violation = 0.0
     feeder.bad_voltages = feeder.bad_currents = 0
     feeder.diverged = False
     if feeder.meshed and len(phases.poles):
@@ -65,22 +65,22 @@ def solve_phases(engine: Any, index: int) -> None:
     if feeder.meshed:
         return
     set_switches(phases, engine.edges, engine.state)
-    for guard in phases.witnesses:
+    for band in phases.witnesses:
         feeder.bad_voltages += (
-            _is_fed(engine, guard.bus) and not phases.supply.has_supply[guard.group]
+            _is_fed(engine, band.bus) and not phases.supply.has_supply[band.group]
         )
     if feeder.bad_voltages:
         feeder.violation = DEAD_PHASE + np.log1p(feeder.bad_voltages)
-        feeder.loss, feeder.bad_voltages = 1.0, len(phases.guards)
+        feeder.totals[LOSS_SLOT], feeder.bad_voltages = 1000.0, len(phases.bands)
         return
     loss_w = solve_nodal(phases.nodal)
     if not phases.nodal.is_settled[0]:
         _note_failure(phases, engine.state)
     if np.isnan(loss_w):
         feeder.diverged, feeder.violation = True, DIVERGED
-        feeder.loss, feeder.bad_voltages = 1.0, len(phases.guards)
+        feeder.totals[LOSS_SLOT], feeder.bad_voltages = 1000.0, len(phases.bands)
     else:
-        feeder.loss, least_w = loss_w / 1e6, phases.totals[0].least_load_w
+        feeder.totals[LOSS_SLOT], least_w = loss_w / 1000, phases.totals[0].least_load_w
         if least_w > 0 and not engine.books[0].may_shed:
             feeder.violation += max(1 - served_w(phases.nodal) / least_w, 0.0)
         _check_voltages(engine, feeder)
@@ -142,12 +142,12 @@ def _trace(engine: Any, feeder: Any) -> None:
 @inner
 def _check_voltages(engine: Any, feeder: Any) -> None:
     voltage = engine.phases.nodal.voltage
-    for guard in engine.phases.guards:
-        v = squared(voltage[guard.node])
-        if not guard.low <= v <= guard.high and _is_fed(engine, guard.bus):
-            excess = max(np.sqrt(guard.low) - np.sqrt(v), np.sqrt(v) - np.sqrt(guard.high))
-            if excess * guard.per_volt > LIMIT_SLACK:
-                feeder.violation += excess * guard.per_volt
+    for band in engine.phases.bands:
+        v = squared(voltage[band.node])
+        if not band.low <= v <= band.high and _is_fed(engine, band.bus):
+            excess = max(np.sqrt(band.low) - np.sqrt(v), np.sqrt(v) - np.sqrt(band.high))
+            if excess * band.per_volt > LIMIT_SLACK:
+                feeder.violation += excess * band.per_volt
                 feeder.bad_voltages += 1
 
 

@@ -63,6 +63,7 @@ def measure_phases(circuit: Circuit, voltage: Array, closed: Array, fed: Array) 
         ),
         loading=_largest(count, conductors.branch[rated], loading),
         transit_kw=np.zeros(len(circuit.edges)),
+        edge_amperes=np.zeros(len(circuit.edges)),
         loss_kw=float(end_kva.real.sum()),
         load_kw=0.0,
         by_phase=ByPhase(

@@ -12,7 +12,15 @@ from hybrid_recon.engine.graph.conductors import PhaseGraph
 from hybrid_recon.engine.graph.sections import column
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import FADING_PU, LEAST_SHARE_SERVED
-from hybrid_recon.engine.unbalanced.judge import GAUGE, GUARD, POLE, SWITCH, TERM, TOTALS, Phases
+from hybrid_recon.engine.unbalanced.judge import (
+    GAUGE,
+    POLE,
+    SWITCH,
+    TERM,
+    TOTALS,
+    VOLTAGE_BAND,
+    Phases,
+)
 from hybrid_recon.engine.unbalanced.nodal import (
     DRAW,
     INJECTION,
@@ -116,7 +124,7 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
     ]
     supply, group = supply_of(model, movable, sources)
     moving = np.flatnonzero(movable & (circuit.edge_of_branch >= 0))
-    guards = _guards(circuit, model, pattern, np.flatnonzero(needed), group)
+    bands = _bands(circuit, model, pattern, np.flatnonzero(needed), group)
     limit_a = _limits_a(circuit, conductors)
     gauges, terms = _gauges(pattern, conductors, limit_a)
     poles = _poles(circuit)
@@ -124,8 +132,8 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
         nodal=_nodal(circuit, model, pattern, np.concatenate([closed, is_on, [True]]), sources),
         supply=supply,
         switches=_records(SWITCH, edge=circuit.edge_of_branch[moving], owner=moving),
-        guards=guards,
-        witnesses=guards[np.unique(guards["group"], return_index=True)[1]],
+        bands=bands,
+        witnesses=bands[np.unique(bands["group"], return_index=True)[1]],
         gauges=gauges,
         terms=terms,
         poles=poles,
@@ -202,13 +210,13 @@ def _nodal(
     )
 
 
-def _guards(
+def _bands(
     circuit: Circuit, model: PhaseModel, pattern: Pattern, nodes: Array, group: Array
 ) -> Array:
     nodes = nodes[np.argsort(pattern.place[nodes])]
     buses, base_v = circuit.buses[model.bus_of_node[nodes]], model.base_v[nodes]
     return _records(
-        GUARD,
+        VOLTAGE_BAND,
         low=np.where(buses["is_source"], 0, buses["v_min"] * base_v) ** 2,
         high=np.where(buses["is_source"], np.inf, buses["v_max"] * base_v) ** 2,
         per_volt=1 / base_v,

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from hybrid_recon.errors import InputError, listed
@@ -12,6 +11,7 @@ from hybrid_recon.formats.tables.opening import read_sheets
 from hybrid_recon.formats.tables.sheets import Line, Sheet, text_of
 from hybrid_recon.network.index import Index
 from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.network.records import Period
 
 _TIME = {"time", "timestamp", "datetime", "date", "hour", "hours", "timeh", "timehours", "start"}
 _FACTORS = {"load": "load", "loadfactor": "load", "loadpu": "load", "demand": "load"}
@@ -22,17 +22,6 @@ _GENERATION = ("pv", "solar", "wind", "dg", "sgen", "pvpu")  # unless a bus has 
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description", "label")
 MOST_PERIODS = 110_000  # a year in steps of five minutes
 _MOST_FACTORS = 5_000_000
-
-
-@dataclass(frozen=True)
-class Period:
-    """One row of a profile. `by_bus` has the factors that replace `load` for some buses."""
-
-    time: str
-    hours: float
-    load: float = 1.0
-    generation: float = 1.0
-    by_bus: dict[str, float] = field(default_factory=dict)
 
 
 def read_profile(

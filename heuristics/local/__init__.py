@@ -1,1 +1,0 @@
-"""Searches that move a few switches at a time."""

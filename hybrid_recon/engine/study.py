@@ -1,0 +1,61 @@
+"""One question about one network: what to minimise, under which loads, and what may change."""
+
+from dataclasses import dataclass, field, replace
+from enum import Enum
+
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.load_cases import LoadCases
+from hybrid_recon.engine.measures import OPERATIONS, TRANSIT, Measure
+from hybrid_recon.engine.objective import Objective
+from hybrid_recon.network.placing import Choice
+
+
+class Feature(Enum):
+    """What a study may ask beyond switching a balanced network, by the name of its command."""
+
+    LOAD_CASES = "schedule"
+    LEVELS = "restore"
+    UNITS = "place"
+    THREE_PHASES = "three phases"
+    VOLTAGE_CONTROL = "voltage-controlled generators"
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Operations count from the circuit's present state."""
+
+    circuit: Circuit
+    objective: Objective = field(default_factory=Objective)
+    choice: Choice | None = None  # of units to place
+    may_shed: bool = False  # whether buses may be left unfed
+    cases: LoadCases | None = None  # in place of the circuit's own loads
+    is_single: bool = False  # whether one configuration must serve all cases
+
+    @property
+    def places(self) -> bool:
+        return self.choice is not None and self.choice.generators + self.choice.capacitors > 0
+
+    @property
+    def features(self) -> list[Feature]:
+        is_asked = {
+            Feature.LOAD_CASES: self.cases is not None,
+            Feature.LEVELS: bool(self.objective.first),
+            Feature.UNITS: self.places,
+            Feature.THREE_PHASES: self.circuit.is_three_phase,
+            Feature.VOLTAGE_CONTROL: self.circuit.nodes["holds_voltage"].any(),
+        }
+        return [feature for feature in Feature if is_asked[feature]]
+
+    @property
+    def max_operations(self) -> float:
+        return self.objective.cap(OPERATIONS)
+
+    @property
+    def max_transit_kw(self) -> float:
+        return self.objective.cap(TRANSIT)
+
+    def minimising(self, weights: dict[Measure, float]) -> "Study":
+        return replace(self, objective=self.objective.minimising(weights))
+
+    def capped(self, measure: Measure, cap: float) -> "Study":
+        return replace(self, objective=self.objective.capped(measure, cap))

@@ -1,1 +1,0 @@
-"""The hybrid for switches, sites and sizes together."""

@@ -1,1 +1,0 @@
-"""Isolating a fault, and bringing supply back."""

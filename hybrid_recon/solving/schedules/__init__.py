@@ -1,1 +1,0 @@
-"""Choosing a configuration for each period of a load profile."""

@@ -1,0 +1,192 @@
+"""The MILP and the search, together: warm start, refinement, and proof."""
+
+import math
+import threading
+from contextlib import suppress
+
+from hybrid_recon.engine.graph.topology import (
+    count_loops,
+    has_choice,
+    nearest_radial_state,
+)
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.measures import LOSS
+from hybrid_recon.engine.study import Study
+from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
+from hybrid_recon.heuristics.search import Search
+from hybrid_recon.heuristics.shedding import polish_restoration
+from hybrid_recon.models.exact.enumeration import enumerate_all
+from hybrid_recon.models.formulation.model import Model, Stopped
+from hybrid_recon.models.mesh_bound import mesh_bound_kw
+from hybrid_recon.models.proof.districts import work_on_districts
+from hybrid_recon.models.proof.proof import Proof
+from hybrid_recon.models.proof.tree import work_on_tree
+from hybrid_recon.solving.listing import Listing
+from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.strategy import Memory, Strategy
+from hybrid_recon.solving.threads import supervise
+
+_COLONY = IoacoParameters(iterations=2)
+# With fewer loops, a second thread costs more to set up than it saves.
+_LOOPS_FOR_TWO_THREADS = 14
+_SECONDS_ALONE = 1.0  # after which it pays all the same
+# A colony's tour scores every switch of every loop: beyond this, exchanges alone do better.
+_MOST_LOOPS_FOR_A_COLONY = 100
+_LEAST_LOOPS_FOR_DISTRICTS = 100
+# On a smaller network the LP is quick, and a first run is spared compiling the prices' code.
+_LEAST_BRANCHES_TO_PRICE = 80
+_EVALUATIONS_PER_NODE = 500  # that take about as long as one node of the tree
+
+
+class Hybrid(Strategy):
+    """As the method `milp`, it is the MILP alone."""
+
+    methods = ("hybrid", "milp")
+
+    @classmethod
+    def is_meant_for(cls, study: Study, settings: Settings) -> bool:
+        circuit = study.circuit
+        has_work = has_choice(circuit) or study.places
+        return has_work and not circuit.is_three_phase and super().is_meant_for(study, settings)
+
+    @classmethod
+    def variant(cls, study: Study, settings: Settings) -> bool:
+        """Whether it may bound by prices."""
+        is_large = len(study.circuit.network.branches) >= _LEAST_BRANCHES_TO_PRICE
+        return is_large and settings.method == "hybrid"
+
+    def rehearse(self, variant: object) -> None:
+        memory = Memory()
+        for _ in range(2):  # The second is a warm solve.
+            Hybrid(self.study, self.settings, self.stage(), memory=memory).run()
+        if variant:
+            self.rehearse_prices()
+
+    def rehearse_prices(self) -> None:
+        """Left to itself, it would not use prices on a toy."""
+        evaluator, model = self.search().evaluator, Model(self.study, self.clock)
+        evaluator.evaluate(self.circuit.present)
+        work_on_tree(Proof(model, self.progress, 0.01, may_price=True), evaluator)
+
+    def run(self) -> None:
+        self._searches = self.settings.method == "hybrid"
+        self._warm_start, self._listing = self.settings.warm_start or "milp", Listing(self.study)
+        self._proof: Proof | None = None
+        self._proof_ready = threading.Event()
+        self._warm = self.memory is not None and self.memory.state is not None
+        self._loops = count_loops(self.circuit)
+        self._has_districts = self._loops >= _LEAST_LOOPS_FOR_DISTRICTS
+        has_helper = self.threads > 1 and self._warm_start == "milp"
+        self._alone = not has_helper or self._loops < _LOOPS_FOR_TWO_THREADS
+        self._lead_ended = threading.Event()
+        supervise(self.progress, self._lead, *[self._assist] * has_helper)
+        if self.memory is not None and self.progress.state is not None:
+            self.memory.state = self.progress.state
+            self.memory.lessons = self._proof.lessons if self._proof else self.memory.lessons
+
+    def _lead(self) -> None:
+        search = self.search()
+        for state in self._first_states():
+            search.evaluator.evaluate(state)
+        self.progress.raise_bound(self._first_bound())
+        if self._searches and not self.study.may_shed:
+            search.exchange.descend(self.incumbent())
+        memory = self.memory or Memory()
+        with memory.in_use, suppress(Stopped):
+            if not self.progress.proven_within(self.settings.gap) and not self.clock.stopped:
+                self._start_proof(search, memory)
+        self.clock.stop()
+        self._lead_ended.set()
+
+    def _first_bound(self) -> float:
+        """No measure but the loss can be negative."""
+        if not (per_kw := self.study.objective.weight(LOSS)):
+            return 0.0
+        return -math.inf if self.study.may_shed else per_kw * mesh_bound_kw(self.circuit)
+
+    def _start_proof(self, search: Search, memory: Memory) -> None:
+        model, may_price = self._model(memory), self.variant(self.study, self.settings)
+        proof = Proof(model, self.progress, self.settings.gap, memory.lessons, may_price=may_price)
+        self._proof = proof
+        self._proof_ready.set()
+        if self._has_districts and not self._alone:
+            work_on_districts(proof, search.evaluator, search.exchange.descend)
+        self._prove(search, proof, refines=self._alone and not self._warm)
+
+    def _first_states(self) -> list[Array]:
+        remembered = [] if self.memory is None or self.memory.state is None else [self.memory.state]
+        return [nearest_radial_state(self.circuit), *(s.state for s in self.starts), *remembered]
+
+    def _model(self, memory: Memory) -> Model:
+        if memory.model is None or not memory.model.suits(self.circuit):
+            memory.lessons = None
+            memory.model = Model(self.study, self.clock)
+        else:
+            memory.model.set_loads(self.study)
+        return memory.model
+
+    def _prove(self, search: Search, proof: Proof, *, refines: bool) -> None:
+        def polish(state: Array) -> None:
+            """The first configuration that the MILP suggests is the colony's warm start."""
+            nonlocal refines
+            if self.study.may_shed:
+                polish_restoration(search, state)
+                return
+            state = search.exchange.descend(state)[1]
+            self._enumerate_if_quicker(search, proof)
+            if refines:
+                refines = False
+                starts = {"milp": state, "current": nearest_radial_state(self.circuit)}
+                self._colony(search, starts.get(self._warm_start))
+                search.iterate(self.incumbent())
+
+        work_on_tree(proof, search.evaluator, polish if self._searches else None)
+
+    def _enumerate_if_quicker(self, search: Search, proof: Proof) -> None:
+        """Against an upper voltage limit the LP is weak, and a small network is soon listed."""
+        nodes = proof.frontier.nodes
+        if nodes < 50 or self.clock.budget is not None:
+            return
+        if self._listing.is_quick(_EVALUATIONS_PER_NODE * nodes) and enumerate_all(
+            search.evaluator
+        ):
+            self.clock.stop()
+
+    def _colony(self, search: Search, start: Array | None) -> None:
+        if 0 < self._loops <= _MOST_LOOPS_FOR_A_COLONY:
+            seed = int(search.rng.integers(2**62))
+            colony = Search(search.evaluator, seed, start, refining=True)
+            run_ioaco(colony, _COLONY, colony_system=True, bounded=False)
+
+    def _assist(self) -> None:
+        """Search until that stalls, then help with the tree. A small network gets help late."""
+        if self._alone and self._lead_ended.wait(_SECONDS_ALONE):
+            return
+        search = self.search(thread=1)
+        if self._searches and not self._warm and not self.study.may_shed:
+            self._search_until_stalled(search)
+        while not self.clock.stopped and not self._proof_ready.wait(0.02):
+            pass
+        if self._proof and not self.clock.stopped:
+            self._prove(search, self._proof, refines=False)
+
+    def _patience(self) -> float:
+        """In rounds. Once the tree has work for a second thread, that pays better."""
+        has_work = self._proof is not None and (
+            self._proof.frontier.nodes > 1 or self._has_districts
+        )
+        return min((self._loops / 10) ** 3, self._loops / 2 if has_work else math.inf)
+
+    def _search_until_stalled(self, search: Search) -> None:
+        """Stalled means no gain for several times as long as the last gain took to find."""
+        progress, state = self.progress, self.incumbent()
+        rounds = gained_at = 0
+        while not self.clock.stopped and rounds < 2 * gained_at + self._patience():
+            before, rounds = progress.score, rounds + 1
+            state = search.iterate(state)
+            if rounds % self._loops == 3:
+                self._colony(search, self.incumbent())
+            if rounds % 10 == 0:
+                state = self.incumbent()
+            if progress.score < before:
+                gained_at = rounds

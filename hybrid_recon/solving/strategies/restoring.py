@@ -1,0 +1,162 @@
+"""The three levels of a restoration: the most load, the fewest operations, the least loss."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.measures import LOSS, OPERATIONS, SHED
+from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.heuristics.shedding import first_restorations, without_idle_operations
+from hybrid_recon.models.exact.forests import best_of_all_forests, best_of_all_states
+from hybrid_recon.models.exact.repairs import search_fewest_operations
+from hybrid_recon.solving.strategies.hybrid import Hybrid
+from hybrid_recon.solving.strategies.three_phase import ThreePhase
+from hybrid_recon.solving.strategy import Strategy
+from hybrid_recon.solving.threads import supervise
+
+_SERVED_GAP_PERCENT = 1e-4
+# However large the priorities, a proof must notice this share of the smallest load.
+_SERVED_RESOLUTION = 1e-3
+_MOST_NEARBY_S = 5.0  # before the MILP takes over
+
+_BY_CONDUCTOR = "states that feed the phases of one bus by different paths were left out"
+
+
+class Proven(NamedTuple):
+    served_load: bool
+    operations: bool
+    loss: bool
+
+
+class Restoring(Strategy):
+    """Each level keeps what the one before it reached. `progress` ends as the last level's."""
+
+    needs, takes = (Feature.LEVELS,), (Feature.THREE_PHASES,)
+    proven = Proven(False, False, False)
+
+    def rehearse(self, variant: object) -> None:
+        least_loss = self.study.minimising({LOSS: 1.0})
+        self._prover(least_loss, self.settings, self.stage()).rehearse(False)
+        search_fewest_operations(Evaluator(self.study, cache_size=1))
+        best_of_all_forests(Evaluator(self.study, cache_size=1))
+
+    def run(self) -> None:
+        self._known = [self.circuit.present]
+        doubts = self.progress
+        self.progress, self.proven = self._levels(self.study.minimising({LOSS: 1.0}))
+        self.progress.withhold(doubts.withheld)
+
+    def _levels(self, study: Study) -> tuple[Progress, Proven]:
+        if self.circuit.to_feed.any():
+            stage = self.stage(0.25)
+            supervise(stage, lambda: first_restorations(study, stage, self._known))
+        serving = study.minimising({SHED: 1.0})
+        served = self._begin(serving, 0.0)
+        if (served.value > 0 or not self.circuit.follows_buses) and (
+            listed := self._list_all(study)
+        ):
+            return listed, Proven(*[listed.value < math.inf] * 3)
+        served = self._climb(serving) if served.value > 0 else served
+        if not served.proven_within(_SERVED_GAP_PERCENT):
+            served = self._serve(serving, self._begin(serving, 0.0).value, 0.8)
+        if served.value == math.inf and served.bound < math.inf:
+            served = self._serve(serving, math.inf, 0.95)
+        if served.state is None or served.value == math.inf:
+            return served, Proven(False, False, False)
+        self._known.append(served.state)
+        last, has_fewest = self._switch_least(study.capped(SHED, served.value))
+        serves_most = served.proven_within(_SERVED_GAP_PERCENT)
+        return last, Proven(serves_most, has_fewest, last.proven_within(self.settings.gap))
+
+    def _list_all(self, study: Study) -> Progress | None:
+        """Settle all three levels at once, if the network is small enough to list."""
+        stage = self.stage(0.25)
+        answers: list[tuple[bool, Array | None]] = [(False, None)]
+        evaluator = Evaluator(study, stage, cache_size=1)
+        search = best_of_all_forests if self.circuit.follows_buses else best_of_all_states
+        supervise(stage, lambda: answers.append(search(evaluator)))
+        complete, state = answers[-1]
+        self._known += [] if state is None else [state]
+        if not complete:
+            self.progress.withhold([] if self.circuit.follows_buses else [_BY_CONDUCTOR])
+            return None
+        result = self.stage()
+        for one in self._known if state is None else [state]:
+            result.offer(Evaluator(study, cache_size=1).evaluate(one), one)
+        result.raise_bound(result.value)
+        return result
+
+    def _climb(self, serving: Study) -> Progress:
+        """The most load that one operation can serve, then two, and so on while time lasts.
+
+        It takes the same steps under any cap, so a higher cap never ends with less served.
+        """
+        stage = self.stage(0.4, _MOST_NEARBY_S)
+
+        def climb() -> None:
+            operations, most_shed_kw, is_whole = 0, math.inf, True
+            while is_whole and most_shed_kw >= 0:
+                evaluator = Evaluator(serving.capped(SHED, most_shed_kw), stage)
+                operations, is_whole = search_fewest_operations(evaluator, operations)
+                most_shed_kw = stage.value * (1 - _SERVED_GAP_PERCENT / 1e6) - 1e-9
+            if most_shed_kw < 0 or operations > serving.max_operations:
+                stage.raise_bound(stage.value)
+
+        supervise(stage, climb)
+        self._known += [] if stage.state is None else [stage.state]
+        return stage
+
+    def _serve(self, serving: Study, most_shed_kw: float, share: float) -> Progress:
+        stage, worth = self._begin(serving, share), self.circuit.nodes["worth_kw"]
+        stage.resolution = _SERVED_RESOLUTION * worth[worth > 0].min(initial=math.inf)
+        return self._prove(serving.capped(SHED, most_shed_kw), _SERVED_GAP_PERCENT, stage)
+
+    def _switch_least(self, study: Study) -> tuple[Progress, bool]:
+        """The last two levels, and whether the first of them is proven."""
+        nearby, least_operations = self._search_nearby(study)
+        if nearby.proven_within(0.0):
+            return nearby, True
+        if nearby.value < math.inf:
+            self._known.append(np.asarray(nearby.state))
+        counting = study.minimising({OPERATIONS: 1.0})
+        fewest = self._begin(counting, 0.6)
+        fewest.raise_bound(least_operations)
+        self._known.append(np.asarray(self._prove(counting, 0.0, fewest).state))
+        study = study.capped(OPERATIONS, fewest.value)
+        least = self._prove(study, self.settings.gap, self._begin(study, 1.0))
+        return least, fewest.proven_within(0.0)
+
+    def _search_nearby(self, study: Study) -> tuple[Progress, int]:
+        """Settle the last two levels at once, if few operations will do. Else bound how many."""
+        stage, least_operations = self.stage(0.6, _MOST_NEARBY_S), 0
+
+        def search() -> None:
+            nonlocal least_operations
+            evaluator = Evaluator(study, stage, cache_size=1)
+            least_operations, complete = search_fewest_operations(evaluator)
+            if complete:
+                stage.raise_bound(stage.value)
+
+        supervise(stage, search)
+        return stage, least_operations
+
+    def _begin(self, study: Study, share: float) -> Progress:
+        """A stage that starts from the best known plan, even if no time is left."""
+        stage, evaluator = self.stage(share or 1.0), Evaluator(study, cache_size=1)
+        for state in self._known:
+            tidy = without_idle_operations(self.circuit, state)
+            stage.offer(evaluator.evaluate(tidy), tidy)
+        return stage
+
+    @property
+    def _prover(self) -> type[Strategy]:
+        return ThreePhase if self.circuit.is_three_phase else Hybrid
+
+    def _prove(self, study: Study, gap: float, stage: Progress) -> Progress:
+        self._prover(study, replace(self.settings, gap=gap), stage).run()
+        return stage

@@ -1,0 +1,67 @@
+"""The hybrid for three-phase feeders. Its MILP only guides, so only enumeration proves."""
+
+from functools import partial
+
+from hybrid_recon.engine.graph.topology import (
+    count_loops,
+    nearest_radial_state,
+)
+from hybrid_recon.engine.study import Feature
+from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
+from hybrid_recon.heuristics.search import Search
+from hybrid_recon.heuristics.shedding import polish_restoration
+from hybrid_recon.models.exact.enumeration import evaluate_every
+from hybrid_recon.models.lindistflow import lindistflow_states
+from hybrid_recon.solving.listing import Listing, Worker
+from hybrid_recon.solving.strategy import Strategy
+from hybrid_recon.solving.threads import supervise
+
+_FEW_CONFIGURATIONS = 1000  # too few for a search to save any time
+_COLONY = IoacoParameters(iterations=2)
+_FRUITLESS_ROUNDS = 3
+
+
+class ThreePhase(Strategy):
+    needs, bounds_by_milp = (Feature.THREE_PHASES,), False
+
+    def rehearse(self, variant: object) -> None:
+        search = self.search()  # The toy is too small for `run` to search.
+        lindistflow_states(search.evaluator, time_share=1)
+        self._refine(search)
+        self.run()
+
+    def run(self) -> None:
+        supervise(self.progress, self._work)
+
+    def _work(self) -> None:
+        search, nearest = self.search(), nearest_radial_state(self.circuit)
+        for state in (nearest, *(start.state for start in self.starts)):
+            search.evaluator.evaluate(state)
+        if self.study.may_shed:  # Restoration has exact searches of its own.
+            if self.progress.value == 0:
+                self.progress.raise_bound(0.0)
+            polish_restoration(search, nearest)
+            return
+        listing = Listing(self.study)
+        if listing.count > _FEW_CONFIGURATIONS:
+            search.exchange.descend(nearest)
+            for state in lindistflow_states(search.evaluator, time_share=0.1)[-1:]:
+                search.exchange.descend(state)
+            search.exchange.descend(self.incumbent(), thorough=True)
+        helpers = [self.search().evaluator for _ in range(self.threads - 1)]
+        workers: list[Worker] = [
+            partial(evaluate_every, own) for own in (search.evaluator, *helpers)
+        ]
+        if listing.share_out(self.clock, workers):
+            self.progress.raise_bound(self.progress.value)
+        elif count_loops(self.circuit):
+            self._refine(search)
+
+    def _refine(self, search: Search) -> None:
+        colony = Search(search.evaluator, self.settings.seed, self.incumbent())
+        run_ioaco(colony, _COLONY, colony_system=True, bounded=False)
+        fruitless = 0
+        while fruitless < _FRUITLESS_ROUNDS and not search.evaluator.spent:
+            before = self.progress.score
+            search.iterate(self.incumbent())
+            fruitless = 0 if self.progress.score < before else fruitless + 1

@@ -1,0 +1,43 @@
+"""`warmup`: compile now what any later command may need."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from hybrid_recon.engine.jit import cache_folder
+from hybrid_recon.engine.load_cases import LoadCases
+from hybrid_recon.heuristics.registry import FRONT_METHODS, PLACING_METHODS
+from hybrid_recon.network.records import Period
+from hybrid_recon.solving.optimise import prepare, toy_network, toy_study
+from hybrid_recon.solving.settings import METHODS, Settings
+from hybrid_recon.tasks.catalogue import Listing
+from hybrid_recon.tasks.pareto import pareto
+from hybrid_recon.tasks.place import place
+from hybrid_recon.tasks.restore import restore
+from hybrid_recon.tasks.solve import solve
+
+_FEW = 200  # evaluations
+
+
+def warm_up() -> Listing:
+    """The proof's own code comes late, since a second process may be compiling it meanwhile."""
+    toy, feeder = toy_network(), toy_network(three_phase=True)
+    study = toy_study()
+    one_hour = LoadCases(study.circuit, [Period("0", 1.0)])
+    tasks: dict[str, Callable[[], object]] = {
+        "place": lambda: [
+            place(toy, generators=1, method=method, evaluations=_FEW)
+            for method in ("hybrid", *PLACING_METHODS)
+        ],
+        "solve": lambda: [solve("zhang118"), *(solve(toy, m, evaluations=_FEW) for m in METHODS)],
+        "pareto": lambda: [pareto("civanlar16", m, evaluations=_FEW) for m in FRONT_METHODS],
+        "restore": lambda: restore(toy, "01"),
+        "schedule": lambda: prepare(replace(study, cases=one_hour), Settings()),
+        "three phases": lambda: [restore(feeder, "01"), solve(feeder)],
+    }
+    rows = []
+    for name, task in tasks.items():
+        started = time.perf_counter()
+        task()
+        rows.append({"for": name, "seconds": round(time.perf_counter() - started, 1)})
+    return Listing(f"The compiled code is ready, in {cache_folder()}.", rows)

@@ -1,0 +1,39 @@
+import time
+
+from hybrid_recon.engine.clock import Clock
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.progress import Progress
+from hybrid_recon.solving.optimise import toy_study
+
+
+def test_a_share_stops_with_its_parent_but_not_the_other_way_round():
+    whole = Clock(1000)
+    first, second = whole.share(0.25), whole.share(most_s=7)
+    assert (round(first.seconds_left, -1), round(second.seconds_left)) == (250, 7)
+    first.stop()
+    assert (first.stopped, second.stopped, whole.stopped) == (True, False, False)
+    whole.stop()
+    assert second.stopped
+
+
+def test_ctrl_c_in_a_share_ends_the_whole_task():
+    whole = Clock(1000)
+    whole.share().interrupt()
+    assert whole.interrupted
+    assert whole.share().seconds_left == 0
+
+
+def test_shares_draw_on_one_budget():
+    study, whole = toy_study(), Clock(budget=10)
+    for _ in range(3):
+        Evaluator(study, Progress(whole.share())).evaluate(study.circuit.present)
+    assert (whole.evaluations, whole.share().budget) == (3, 7)
+
+
+def test_a_pause_costs_no_time(monkeypatch):
+    monkeypatch.setattr(time, "perf_counter", lambda: now)
+    now = 0.0
+    clock = Clock(5)
+    with clock.paused():
+        now = 60.0
+    assert (clock.seconds, clock.seconds_left, clock.stopped) == (0, 5, False)

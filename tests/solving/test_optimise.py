@@ -1,0 +1,70 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+import hybrid_recon as hr
+from hybrid_recon.engine.clock import Clock
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.measures import AMP_KM, ENS, KM, LOSS, OPERATIONS
+from hybrid_recon.engine.objective import Objective
+from hybrid_recon.engine.study import Study
+from hybrid_recon.solving.optimise import choose, optimise, toy_study
+from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.strategies import hybrid
+from tests.effort import seeds
+from tests.truth.oracle import brute_force, operations
+from tests.truth.random_networks import random_network, with_binding_limits
+from tests.truth.test_against_brute_force import series_ens
+
+WEIGHTS = [
+    {LOSS: 0.01},
+    {LOSS: 40.0, OPERATIONS: 30.0},
+    {LOSS: 0.2, ENS: 5.0},
+    {LOSS: 0.5, AMP_KM: 0.1, KM: 3.0, OPERATIONS: 1.0},
+    {OPERATIONS: 0.3, ENS: 1.0},
+]
+
+
+@pytest.mark.parametrize("seed", seeds(20))
+def test_any_weighted_sum_is_proven_as_brute_force_has_it(seed, monkeypatch):
+    monkeypatch.setattr(hybrid, "_LEAST_BRANCHES_TO_PRICE", 0)
+    network, weights = with_binding_limits(random_network(seed), seed), WEIGHTS[seed % len(WEIGHTS)]
+
+    def value_of(case):
+        own = {LOSS: case.loss_kw, AMP_KM: case.amp_km, KM: case.km}
+        own |= {OPERATIONS: operations(case.open, network.open)}
+        own |= {ENS: series_ens(network, case.open)}
+        return sum(weight * own[measure] for measure, weight in weights.items())
+
+    least = min((value_of(c) for c in brute_force(network) if c.feasible), default=math.inf)
+    study = Study(build_circuit(network)).minimising(weights)
+    for method in ("hybrid", "milp", "exhaustive"):
+        progress = optimise(study, Settings(method), Clock(30)).progress
+        assert progress.value == pytest.approx(least, rel=1.02e-4, abs=2e-5)
+        assert progress.bound <= least * (1 + 2e-6) + 2e-5
+        assert progress.proven_within(0.01) or progress.withheld
+
+
+@pytest.mark.parametrize(
+    ("study", "method", "strategy"),
+    [
+        ({}, "hybrid", "Hybrid"),
+        ({}, "milp", "Hybrid"),
+        ({}, "exhaustive", "Exhaustive"),
+        ({}, "abc", "HeuristicRun"),
+        ({"three_phase": True}, "hybrid", "ThreePhase"),
+        ({"three_phase": True}, "milp", "LinDistFlow"),
+        ({"places": True}, "hybrid", "Placing"),
+        ({"places": True}, "abc", "HeuristicRun"),
+    ],
+)
+def test_which_strategy_answers(study, method, strategy):
+    assert choose(toy_study(**study), Settings(method)).__name__ == strategy
+
+
+def test_a_strategy_says_what_it_refuses():
+    with pytest.raises(hr.InputError, match="ioacs only switches"):
+        choose(toy_study(places=True), Settings("ioacs"))
+    with pytest.raises(hr.InputError, match="takes only balanced"):
+        choose(replace(toy_study(three_phase=True), objective=Objective({KM: 1.0})), Settings())
