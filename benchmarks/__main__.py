@@ -6,7 +6,17 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import methods, operations, placing, power_flow, proofs, scaling, tails, three_phase
+from benchmarks import (
+    limits,
+    methods,
+    operations,
+    placing,
+    power_flow,
+    proofs,
+    scaling,
+    tails,
+    three_phase,
+)
 from benchmarks.tools import Networks, print_table
 
 BENCHMARKS = {
@@ -25,6 +35,8 @@ BENCHMARKS = {
     "three-phase": three_phase.solves,
     "placing": placing.against_scip,
     "placing-large": placing.large,
+    "limits": limits.binding,
+    "parts": limits.parts,
     "tails": tails.slow_cases,
 }
 

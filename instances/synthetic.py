@@ -1,6 +1,9 @@
 """Generated networks. They describe no real grid."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
@@ -83,3 +86,19 @@ def _line(number: int, one: Bus, other: Bus, closed: bool) -> Branch:
     z = _OHM_PER_KM * km
     ohms = round(z.real, 4), round(z.imag, 4)
     return Branch(str(number), one.id, other.id, *ohms, closed, max_a=400.0, length_km=km)
+
+
+def side_by_side(networks: Sequence[Network]) -> Network:
+    """One grid in which sources of the same id are one bus. All other ids get a prefix."""
+    sources = {bus.id: bus for net in networks for bus in net.buses if bus.kind == "source"}
+    buses, branches = list(sources.values()), []
+    for number, network in enumerate(networks):
+        own = [bus for bus in network.buses if bus.kind != "source"]
+        name = {bus.id: bus.id for bus in network.buses} | {b.id: f"{number}/{b.id}" for b in own}
+        buses += [replace(bus, id=name[bus.id]) for bus in own]
+        for branch in network.branches:
+            ids = {key: getattr(branch, key) for key in ("id", "from_switch", "to_switch")}
+            prefixed: dict[str, Any] = {key: old and f"{number}/{old}" for key, old in ids.items()}
+            ends = name[branch.from_bus], name[branch.to_bus]
+            branches.append(replace(branch, from_bus=ends[0], to_bus=ends[1], **prefixed))
+    return Network(tuple(buses), tuple(branches))

@@ -32,6 +32,11 @@ class Progress:
         """The incumbent's objective value, or infinity while nothing feasible is known."""
         return self.score if self.score < INFEASIBLE else math.inf
 
+    def incumbent(self) -> tuple[float, Array | None, tuple[Unit, ...]]:
+        """Its score, state and units, which belong together even while other threads offer more."""
+        with self._lock:
+            return self.score, self.state, self.units
+
     def offer(self, score: float, state: Array, units: tuple[Unit, ...] = ()) -> None:
         with self._lock:
             if score < self.score:

@@ -37,10 +37,11 @@ class Siting(NamedTuple):
 
 def siting_of(circuit: Circuit, choice: Choice) -> Siting:
     kinds, allowed = _kinds(choice), set(choice.sites or ())
+    is_there = circuit.nodes["in_service"][circuit.node_of_bus]  # not in another part
     buses = [
         number
         for number, bus in enumerate(circuit.network.buses)
-        if is_site(bus) and (choice.sites is None or bus.id in allowed)
+        if is_site(bus) and is_there[number] and (choice.sites is None or bus.id in allowed)
     ]
     site_buses = np.array(buses + [NOWHERE] * (len(kinds) - len(buses)), dtype=np.int64)
     a_source = np.argmax(circuit.nodes["is_source"])

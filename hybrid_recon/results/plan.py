@@ -45,6 +45,30 @@ class PlanDetail:
     withheld: tuple[str, ...] = ()  # why nothing is proven
 
 
+@dataclass(frozen=True)
+class Conflict:
+    """Why no configuration keeps the limits. Each best value is for that kind of limit alone."""
+
+    buses: tuple[str, ...]  # that stay too low, and then those that the search found no path for
+    branches: tuple[str, ...]  # that stay overloaded
+    best_v_min_pu: float | None  # None if the lower voltage limits alone can be kept
+    best_loading_percent: float | None
+    proven: bool  # whether no configuration does better than those
+
+    def __str__(self) -> str:
+        named = (("bus", self.buses), ("branch", self.branches))
+        places = " and ".join(f"{kind} {listed(ids, 5)}" for kind, ids in named if ids)
+        bests = []
+        if self.best_v_min_pu is not None:
+            bests.append(f"a lowest voltage of {self.best_v_min_pu:.4f} pu")
+        if self.best_loading_percent is not None:
+            bests.append(f"a highest loading of {self.best_loading_percent:.1f} %")
+        if not bests:
+            return f"The limits conflict at {places}, though each kind alone can be kept."
+        best = "The best that can be reached" if self.proven else "The best that was found"
+        return f"The limits conflict at {places}. {best} is {', or '.join(bests)}."
+
+
 @dataclass(frozen=True, repr=False)
 class Plan(Result, Detailed[PlanDetail]):
     """The result of `solve`. Without a feasible configuration, it shows the least violating one."""
@@ -78,6 +102,7 @@ class Plan(Result, Detailed[PlanDetail]):
     max_unbalance_percent: float | None  # of a three-phase feeder
     engine: Confirmation | None  # of a three-phase feeder
     _detail: PlanDetail = field(compare=False)
+    conflict: Conflict | None = field(default=None, kw_only=True)  # if it is infeasible
 
     @property
     def flow(self) -> Flow:
@@ -107,6 +132,7 @@ class Plan(Result, Detailed[PlanDetail]):
             reason = f"No switching can cure this: {'; '.join(map(str, self.incurable[:3]))}."
         else:
             reason = f"In the least violating one, {self.violations[0]}."
+        reason += f" {self.conflict}" if self.conflict else ""
         breaks_now = any(fault.limit is not None for fault in self._detail.before.violations)
         way_out = " --limits no-worse finds the best plan that makes no violation worse."
         return f"{answer} {reason}{way_out * breaks_now}"

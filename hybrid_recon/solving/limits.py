@@ -81,8 +81,7 @@ def moved_to(
     loading_margin: float | np.ndarray = 0.0,
 ) -> Network:
     """The network with each limit that a reading breaks moved to its value, and a margin beyond."""
-    buses, branches = list(network.buses), list(network.branches)
-    factors = np.ones(len(branches))
+    buses, factors = list(network.buses), np.ones(len(network.branches))
     for reading in readings:
         for index in np.flatnonzero(reading.undervoltage):
             v_pu = max(float(reading.v_low[index]) - voltage_margin_pu, 0.0)
@@ -92,11 +91,15 @@ def moved_to(
             buses[index] = replace(buses[index], v_max_pu=max(v_pu, buses[index].v_max_pu))
         needed = np.where(reading.overload > 0, reading.loading + loading_margin, 1)
         factors = np.maximum(factors, needed)
-    for index in np.flatnonzero(factors > 1):
-        branch, factor = branches[index], float(factors[index])
-        branches[index] = replace(
-            branch,
-            max_a=branch.max_a and branch.max_a * factor,
-            max_from_a=branch.max_from_a and branch.max_from_a * factor,
-        )
-    return unchecked_copy(network, buses=buses, branches=branches)
+    return with_ratings_times(unchecked_copy(network, buses=buses), factors)
+
+
+def with_ratings_times(network: Network, factors: float | np.ndarray) -> Network:
+    def rerated(branch: Branch, factor: float) -> Branch:
+        if factor == 1:
+            return branch
+        max_a, max_from_a = (own and own * factor for own in (branch.max_a, branch.max_from_a))
+        return replace(branch, max_a=max_a, max_from_a=max_from_a)
+
+    by_branch = np.broadcast_to(factors, len(network.branches)).tolist()
+    return unchecked_copy(network, branches=map(rerated, network.branches, by_branch))

@@ -19,7 +19,6 @@ Worker = Callable[[Array], bool]
 
 MOST_CONFIGURATIONS = 10**9
 _MOST_LOOPS_TO_COUNT = 40
-_MOST_NEAR = 300_000
 _QUICK_FLOWS = 100_000  # under a second
 _SAMPLING_S = 3.0  # of listing, to see how long all of it would take
 
@@ -27,8 +26,8 @@ _SAMPLING_S = 3.0  # of listing, to see how long all of it would take
 class Listing:
     """The configurations that keep the operations cap."""
 
-    def __init__(self, study: Study) -> None:
-        self._circuit, self._cap = study.circuit, study.max_operations
+    def __init__(self, study: Study, most_near: int = 300_000) -> None:
+        self._circuit, self._cap, self._most_near = study.circuit, study.max_operations, most_near
 
     @cached_property
     def _all(self) -> float:
@@ -37,7 +36,7 @@ class Listing:
 
     @cached_property
     def _near(self) -> list[Array] | None:
-        return configurations_near(self._circuit, self._cap, _MOST_NEAR)
+        return configurations_near(self._circuit, self._cap, self._most_near)
 
     @cached_property
     def count(self) -> float:

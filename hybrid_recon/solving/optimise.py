@@ -17,6 +17,7 @@ from hybrid_recon.network.records import Branch, Bus, Period
 from hybrid_recon.solving.coverage import reasons_to_withhold
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.steps import switching_steps
+from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.enumerating import Exhaustive, WithoutLoops
 from hybrid_recon.solving.strategies.heuristic import HeuristicRun, LinDistFlow
 from hybrid_recon.solving.strategies.hybrid import Hybrid
@@ -29,7 +30,7 @@ from hybrid_recon.solving.threads import watching
 
 # The first that is meant for a study, and does not refuse it, answers it.
 STRATEGIES: tuple[type[Strategy], ...] = (
-    *(Scheduling, Restoring, Placing, ThreePhase, Hybrid),
+    *(Scheduling, Restoring, ByParts, Placing, ThreePhase, Hybrid),
     *(WithoutLoops, Exhaustive, LinDistFlow, HeuristicRun),
 )
 _prepared: set[tuple[object, ...]] = set()

@@ -45,8 +45,8 @@ def find_plan(
     clock.reserve(seconds_to_confirm(circuit.network), 0.3)
     run = optimise(study, settings, clock, memory=memory)
     has_no_plan = run.progress.bound == math.inf and clock.budget is None and not study.places
-    incurable = find_next_best(run) if has_no_plan else ()
-    return replace(make_plan(run), incurable=incurable), run
+    incurable, conflict = find_next_best(run) if has_no_plan else ((), None)
+    return replace(make_plan(run), incurable=incurable, conflict=conflict), run
 
 
 def never_evaluated(run: Strategy) -> bool:

@@ -9,9 +9,12 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import nearest_radial_state
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.siting import set_units, want
 from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import PLACING_METHODS
@@ -19,6 +22,7 @@ from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.proof.proof import Lessons
 from hybrid_recon.network.placing import Unit
+from hybrid_recon.solving.curves import Curve
 from hybrid_recon.solving.settings import Settings
 
 
@@ -36,6 +40,9 @@ class Memory:
     model: Model | None = None
     lessons: Lessons | None = None
     state: Array | None = None
+    of_parts: dict[int, "Memory"] = field(default_factory=dict)  # by the part's first edge
+    curves: list[Curve] = field(default_factory=list)
+    curves_of: tuple[Circuit, Objective] | None = None  # They hold for these loads alone.
     # A worker that outlives its time limit must be done with the model before the next has it.
     in_use: threading.Lock = field(default_factory=threading.Lock)
 
@@ -116,9 +123,13 @@ class Strategy(ABC):
         """For a solve within this one."""
         return Progress(self.clock.share(fraction, most_s))
 
-    def score_of(self, state: Array) -> float:
+    def score_of(self, state: Array, units: tuple[Unit, ...] = ()) -> float:
         """Off the clock, and at no cost to the budget."""
-        return Evaluator(replace(self.study, choice=None), cache_size=1).evaluate(state)
+        judge = Evaluator(self.study if units else replace(self.study, choice=None), cache_size=1)
+        if judge.siting is not None:
+            want(self.circuit, judge.siting, units)
+            set_units(judge.engine, judge.siting)
+        return judge.evaluate(state)
 
     def incumbent(self) -> Array:
         state = self.progress.state

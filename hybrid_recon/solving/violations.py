@@ -16,7 +16,9 @@ from hybrid_recon.models.exact.enumeration import enumerate_all
 from hybrid_recon.network.holds import on_loops
 from hybrid_recon.network.network import Network
 from hybrid_recon.results.flow import Flow, Violation, circuit_of, flow_of
+from hybrid_recon.results.plan import Conflict
 from hybrid_recon.results.result import detail_of
+from hybrid_recon.solving.conflict import find_conflict
 from hybrid_recon.solving.limits import moved_to, with_only
 from hybrid_recon.solving.listing import Listing
 from hybrid_recon.solving.optimise import optimise
@@ -24,25 +26,30 @@ from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategy import Start, Strategy
 from hybrid_recon.solving.threads import supervise, watching
 
-_MOST_SECONDS = 6.0
+_LEAST_SECONDS, _TIMES_THE_PROOF, _MOST_SECONDS = 1.2, 2.0, 6.0  # The verdict should not wait long.
 _MOST_EXAMINED = 10  # violations, the worst first
 # Violations that differ by less than this are equal, and the lower loss decides.
 _EQUAL_VOLTAGE_PU, _EQUAL_LOADING = 0.002, 0.05
 _ANY_LOADING = 1e3
 
 
-def find_next_best(run: Strategy) -> tuple[Violation, ...]:
-    """Put the least violating state into the run's progress. Returns what no switching can cure."""
-    clock = run.clock.root.share(most_s=_MOST_SECONDS)
+def find_next_best(run: Strategy) -> tuple[tuple[Violation, ...], Conflict | None]:
+    """Put the least violating state into the run's progress.
+
+    Returns what no switching can cure, and where the limits conflict.
+    """
+    most_s = min(_MOST_SECONDS, _LEAST_SECONDS + _TIMES_THE_PROOF * run.clock.seconds)
+    clock, conflict = run.clock.root.share(most_s=most_s), None
     with watching(None):
         if has_choice(run.circuit):
             _lessen_violation(run.study, run.progress, clock)
+            conflict = find_conflict(run.study, run.progress, clock.share(0.6))
             _lessen_loss(run.study, run.progress, clock)
-        return _incurable(flow_of(run.circuit, run.incumbent()), clock)
+        return _incurable(flow_of(run.circuit, run.incumbent()), clock), conflict
 
 
 def _lessen_violation(study: Study, progress: Progress, clock: Clock) -> None:
-    stage, start = Progress(clock.share(0.4)), np.asarray(progress.state)
+    stage, start = Progress(clock.share(0.25)), np.asarray(progress.state)
     search, is_small = Search(Evaluator(study, stage), seed=0), Listing(study).is_quick()
     supervise(stage, lambda: enumerate_all(search.evaluator) if is_small else search.iterate(start))
     if stage.state is not None:

@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import has_several_ways, nearest_radial_state
+from hybrid_recon.engine.graph.topology import (
+    nearest_radial_state,
+    operations_stride,
+)
 from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.study import Study
@@ -15,10 +19,11 @@ from hybrid_recon.results.audit import FEASIBLE, audited_status, objections, wit
 from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.result import Result, Row, plain
 from hybrid_recon.solving.objectives import objective_of
-from hybrid_recon.solving.optimise import optimise
+from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategy import Start
+from hybrid_recon.solving.strategies.by_parts import ByParts
+from hybrid_recon.solving.strategy import Memory, Start
 from hybrid_recon.tasks.read import Source, read_network
 
 
@@ -81,10 +86,12 @@ def operations_curve(
     study = Study(circuit, objective_of(max_operations=max_operations))
     settings = Settings(gap=gap, time_limit=time_limit)
     clock = settings.start_clock()
-    free = optimise(study.capped(OPERATIONS, math.inf), settings, clock.share(1 / 3)).progress
+    # What is known of each part serves every cap.
+    solve = partial(optimise, memory=Memory() if choose(study, settings) is ByParts else None)
+    free = solve(study.capped(OPERATIONS, math.inf), settings, clock.share(1 / 3)).progress
     least = circuit.operations(nearest_radial_state(circuit))
     most = circuit.operations(np.asarray(free.state)) if free.value < math.inf else least
-    caps = range(least, int(min(most, study.max_operations)) + 1, _stride(circuit))
+    caps = range(least, int(min(most, study.max_operations)) + 1, operations_stride(circuit))
     curve: list[CappedPlan] = []
     starts: tuple[Start, ...] = ()
     for done, cap in enumerate(caps):
@@ -95,13 +102,10 @@ def operations_curve(
             continue
         progress = free
         if cap < most:
-            capped, share = (
-                study.capped(OPERATIONS, cap),
-                clock.share(min(1, 2 / (len(caps) - done))),
-            )
-            progress = optimise(
-                capped, settings, share, starts=starts, known_bound=free.bound
-            ).progress
+            capped = study.capped(OPERATIONS, cap)
+            share = clock.share(min(1, 2 / (len(caps) - done)))
+            run = solve(capped, settings, share, starts=starts, known_bound=free.bound)
+            progress = run.progress
         curve.append(_capped_plan(circuit, cap, progress, gap))
         starts = () if progress.state is None else (Start(progress.state),)
     before = flow_of(circuit, circuit.present)
@@ -121,13 +125,6 @@ def _carried_over(plan: CappedPlan, cap: int, bound_kw: float) -> CappedPlan:
     status = "feasible" if plan.status in FEASIBLE else "unknown"
     gap = gap_percent(plan.loss_kw, bound_kw)
     return replace(plan, max_operations=cap, status=status, gap_percent=gap)
-
-
-def _stride(circuit: Circuit) -> int:
-    """Two, if every change of a switch takes one operation and so every exchange two."""
-    edges = circuit.edges
-    single = (edges["operations"] * edges["allowed"]).max(initial=0) <= 1
-    return 2 if single and circuit.follows_buses and not has_several_ways(circuit).any() else 1
 
 
 def _capped_plan(circuit: Circuit, cap: int, progress: Progress, gap: float) -> CappedPlan:

@@ -37,7 +37,7 @@ def highest_voltages(circuit: Circuit) -> Array:
 
 def most_currents(circuit: Circuit, hanging: dict[int, list[tuple[int, int]]]) -> Array:
     """By edge: its rating, or else all the current that the buses can draw (Kirchhoff's law)."""
-    nodes, edges, sections = circuit.nodes, circuit.edges, circuit.sections
+    nodes, edges = circuit.nodes, circuit.edges
     low, high = voltage_limits(circuit)
     drawn = abs(nodes["load"]) / low + abs(nodes["current_load"]) + abs(nodes["shunt"]) * high
     for end, name in enumerate(("tail", "head")):
@@ -51,8 +51,14 @@ def most_currents(circuit: Circuit, hanging: dict[int, list[tuple[int, int]]]) -
         for edge, child in hanging.get(node, ()):
             drawn[node] += drawn[child] * gain[edge]
             drawn[child], gain[edge] = 0, 1
-    most = np.full(len(edges), drawn.sum() * np.exp(min(np.log(gain).sum(), 200)))
+    most = drawn.sum() * np.exp(min(np.log(gain).sum(), 200))
+    return np.minimum(most * (1 + MARGIN) + 1e-12, rated_currents(circuit))
 
+
+def rated_currents(circuit: Circuit) -> Array:
+    """By edge: the most current in its series impedance that its ratings allow."""
+    edges, sections, high = circuit.edges, circuit.sections, voltage_limits(circuit)[1]
+    most = np.full(len(edges), np.inf)
     known = np.flatnonzero(circuit.edge_of_branch >= 0)
     own = edges[circuit.edge_of_branch[known]]
     weights = abs(sections.end_current_weights(known, own))

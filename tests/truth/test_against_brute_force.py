@@ -14,7 +14,7 @@ from hybrid_recon.models.exact import repairs
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.network.switches import is_own_switch
 from hybrid_recon.solving.listing import Listing
-from hybrid_recon.solving.strategies import hybrid
+from hybrid_recon.solving.strategies import hybrid, restoring
 from tests.effort import EFFORT
 from tests.truth.oracle import brute_force, open_ends, operations
 from tests.truth.random_networks import random_network, with_binding_limits
@@ -188,9 +188,10 @@ def test_restoration(seed, monkeypatch):
         levels(c.fed, c.open, c.loss_kw) for c in brute_force(after, may_shed=True) if c.feasible
     ]
     monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
-    for searched in (16, 1, 0):  # The MILP takes over from the search for few operations.
+    for searched in (0, 16, 1, 0):  # The MILP takes over from the search for few operations.
         monkeypatch.setattr(repairs, "_MOST_OPERATIONS", searched)
         plan = hr.restore(network, failed)
+        monkeypatch.setattr(restoring, "can_search_paths", lambda _: False)  # after the first
         assert plan.status == ("optimal" if cases else "infeasible")
         if cases:
             fed = {bus.id for bus in network.buses} - set(plan.unserved_buses)
@@ -213,6 +214,7 @@ def test_the_search_for_few_operations_agrees_with_the_milp(seed, monkeypatch):
     monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
     searched = hr.restore(network, failed, time_limit=3)
     monkeypatch.setattr(repairs, "_MOST_OPERATIONS", 0)
+    monkeypatch.setattr(restoring, "can_search_paths", lambda _: False)
     alone = hr.restore(network, failed, time_limit=3)
     if alone.status in ("optimal", "infeasible"):
         assert (searched.status, searched.operations) == (alone.status, alone.operations)

@@ -78,7 +78,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
     edges, shunts = _edges(network, sections, groups, first)
     edges["tail"], edges["head"] = tail[first], head[first]
     fill_switching(edges, branches, first, forced[first], shunts, rules)
-    links = _links(nodes, edges, shunts)
+    links = links_of(nodes, edges, shunts)
     if phases:
         edges["operations"] *= np.array([len(group) for group in groups], dtype=np.int32).reshape(
             -1, 1
@@ -220,7 +220,7 @@ def _current_limits(edges: Array, sections: Sections, edge_of_branch: Array) -> 
     return current_limits
 
 
-def _links(nodes: Array, edges: Array, shunts: Array) -> Array:
+def links_of(nodes: Array, edges: Array, shunts: Array) -> Array:
     owner = np.concatenate([edges["tail"], edges["head"]])
     links = np.zeros(len(owner), LINK)
     links["edge"] = np.tile(np.arange(len(edges)), 2)

@@ -89,6 +89,13 @@ def has_choice(circuit: Circuit) -> bool:
     return count_loops(circuit) > 0 or len(stubs(circuit)) > 0
 
 
+def operations_stride(circuit: Circuit) -> int:
+    """Two, if every change of a switch takes one operation and so every exchange two."""
+    edges = circuit.edges
+    single = (edges["operations"] * edges["allowed"]).max(initial=0) <= 1
+    return 2 if single and circuit.follows_buses and not has_several_ways(circuit).any() else 1
+
+
 def reachable(circuit: Circuit) -> Array:
     """The nodes that some configuration feeds."""
     return survey(circuit, (~can_close(circuit)).astype(np.int8)).fed

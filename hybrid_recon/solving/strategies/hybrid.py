@@ -3,7 +3,11 @@
 import math
 import threading
 from contextlib import suppress
+from typing import NamedTuple, cast
 
+import numpy as np
+
+from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.topology import (
     count_loops,
     has_choice,
@@ -11,11 +15,13 @@ from hybrid_recon.engine.graph.topology import (
 )
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import LOSS
+from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
 from hybrid_recon.models.exact.enumeration import enumerate_all
+from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
 from hybrid_recon.models.formulation.model import Model, Stopped
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.models.proof.districts import work_on_districts
@@ -36,6 +42,26 @@ _LEAST_LOOPS_FOR_DISTRICTS = 100
 # On a smaller network the LP is quick, and a first run is spared compiling the prices' code.
 _LEAST_BRANCHES_TO_PRICE = 80
 _EVALUATIONS_PER_NODE = 500  # that take about as long as one node of the tree
+_MOST_PATHS, _PATHS_PER_S = 3e6, 2e5  # about 2 s, and a fifth of the time at most
+
+
+class Aids(NamedTuple):
+    """Those that a study may need, and that must so be compiled."""
+
+    prices: bool
+    supply_paths: bool
+
+
+def first_bound(study: Study) -> float:
+    """No measure but the loss can be negative."""
+    if not (per_kw := study.objective.weight(LOSS)):
+        return 0.0
+    return -math.inf if study.may_shed else per_kw * mesh_bound_kw(study.circuit)
+
+
+def _may_price(study: Study, settings: Settings) -> bool:
+    branches = np.count_nonzero(study.circuit.edge_of_branch >= 0)
+    return settings.method == "hybrid" and bool(branches >= _LEAST_BRANCHES_TO_PRICE)
 
 
 class Hybrid(Strategy):
@@ -50,16 +76,19 @@ class Hybrid(Strategy):
         return has_work and not circuit.is_three_phase and super().is_meant_for(study, settings)
 
     @classmethod
-    def variant(cls, study: Study, settings: Settings) -> bool:
-        """Whether it may bound by prices."""
-        is_large = len(study.circuit.network.branches) >= _LEAST_BRANCHES_TO_PRICE
-        return is_large and settings.method == "hybrid"
+    def variant(cls, study: Study, settings: Settings) -> Aids:
+        circuit, searches = study.circuit, settings.method == "hybrid"
+        as_it_is = Evaluator(Study(circuit), cache_size=1).evaluate(circuit.present)
+        by_paths = searches and as_it_is >= INFEASIBLE and can_search_paths(circuit)
+        return Aids(_may_price(study, settings), by_paths)
 
     def rehearse(self, variant: object) -> None:
-        memory = Memory()
+        memory, aids = Memory(), cast(Aids, variant or Aids(False, False))
         for _ in range(2):  # The second is a warm solve.
             Hybrid(self.study, self.settings, self.stage(), memory=memory).run()
-        if variant:
+        if aids.supply_paths:
+            SupplySearch(self.circuit).find_any(Evaluator(self.study, cache_size=1))
+        if aids.prices:
             self.rehearse_prices()
 
     def rehearse_prices(self) -> None:
@@ -88,9 +117,11 @@ class Hybrid(Strategy):
         search = self.search()
         for state in self._first_states():
             search.evaluator.evaluate(state)
-        self.progress.raise_bound(self._first_bound())
+        self.progress.raise_bound(first_bound(self.study))
         if self._searches and not self.study.may_shed:
             search.exchange.descend(self.incumbent())
+            if self.progress.value == math.inf:
+                self._seek_supply_paths(search)
         memory = self.memory or Memory()
         with memory.in_use, suppress(Stopped):
             if not self.progress.proven_within(self.settings.gap) and not self.clock.stopped:
@@ -98,14 +129,20 @@ class Hybrid(Strategy):
         self.clock.stop()
         self._lead_ended.set()
 
-    def _first_bound(self) -> float:
-        """No measure but the loss can be negative."""
-        if not (per_kw := self.study.objective.weight(LOSS)):
-            return 0.0
-        return -math.inf if self.study.may_shed else per_kw * mesh_bound_kw(self.circuit)
+    def _seek_supply_paths(self, search: Search) -> None:
+        """No plan keeps the limits yet. This finds one, or shows that there is none, far sooner."""
+        evaluator = search.evaluator
+        if not can_search_paths(self.circuit):
+            return
+        most_work = min(_MOST_PATHS, _PATHS_PER_S * self.clock.seconds_left)
+        is_settled = SupplySearch(self.circuit).find_any(evaluator, most_work)
+        if evaluator.best_score < INFEASIBLE:
+            search.exchange.descend(self.incumbent())
+        elif is_settled:
+            self.progress.raise_bound(math.inf)
 
     def _start_proof(self, search: Search, memory: Memory) -> None:
-        model, may_price = self._model(memory), self.variant(self.study, self.settings)
+        model, may_price = self._model(memory), _may_price(self.study, self.settings)
         proof = Proof(model, self.progress, self.settings.gap, memory.lessons, may_price=may_price)
         self._proof = proof
         self._proof_ready.set()

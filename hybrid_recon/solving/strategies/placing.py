@@ -7,12 +7,11 @@ from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.topology import count_loops, nearest_radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.progress import RELATIVE_NOISE
-from hybrid_recon.engine.siting import Siting, owners_units, set_units, want
+from hybrid_recon.engine.siting import owners_units, siting_of
 from hybrid_recon.engine.study import Feature
 from hybrid_recon.models.formulation.ranges import voltage_limits
 from hybrid_recon.models.placement.scan import new_scan, scan_trees
@@ -41,18 +40,15 @@ class Placer:
 
     def __init__(self, run: Strategy, thread: int) -> None:
         self.progress, self.search = run.progress, run.search(thread)
-        # It has a clock of its own, so that what was found before the time limit still counts.
-        self._judge = Evaluator(run.study, cache_size=1)
-        self.siting = cast(Siting, self._judge.siting)
+        self._score_of = run.score_of
+        self.siting = siting_of(run.circuit, cast(Choice, run.study.choice))
         self.sizer = new_sizer(self.search.evaluator, self.siting)
         self.notes, self._scan = self.sizer.notes[0], new_scan(self.siting, self.sizer.reach)
         self._tolerance = max(_SHARE_OF_THE_GAP * run.settings.gap / 100, RELATIVE_NOISE / 20)
         self.bound = math.inf  # of all that it has scanned
 
     def offer(self, state: Array, units: tuple[Unit, ...]) -> None:
-        want(self.search.circuit, self.siting, units)
-        set_units(self._judge.engine, self.siting)
-        self.progress.offer(self._judge.evaluate(state), state, units)
+        self.progress.offer(self._score_of(state, units), state, units)
 
     def _offer_best(self) -> None:
         if self.notes["best_score"] < math.inf:
