@@ -1,32 +1,34 @@
-"""The non-dominated configurations that a two-objective search has seen."""
+"""The non-dominated configurations that a search for a front has seen."""
 
 import numpy as np
 
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.scoring import INFEASIBLE
+
+_BITS = 31  # Sums in another order differ in the last digits, which must not make a new point.
 
 
 def non_dominated(points: Array) -> Array:
-    """The indices of the front of (loss, ENS) points, by rising loss, without repeats."""
-    # Sums in another order differ in the last digits, which must not make a new point.
-    loss = np.round(np.log(np.maximum(points[:, 0], 1e-300)), 10)
-    order = np.lexsort((points[:, 1], loss))
-    ens = points[order, 1]
-    return order[ens < np.minimum.accumulate(np.append(np.inf, ens[:-1])) * (1 - 1e-9)]
+    """The indices of the front, by rising first objective, without repeats."""
+    import moocore
+
+    mantissas, exponents = np.frexp(np.clip(points, -1e300, 1e300))
+    rounded = np.ldexp(np.round(np.ldexp(mantissas, _BITS)), exponents - _BITS)
+    distinct, first = np.unique(rounded, axis=0, return_index=True)
+    return first[moocore.is_nondominated(distinct)] if len(first) > 1 else first
 
 
 class Archive:
-    """While nothing is feasible, it holds the least violating configuration."""
+    """Its members are genes or states. While none is feasible, it holds the least violating."""
 
-    def __init__(self, loops: int) -> None:
-        self.genes = np.empty((0, loops), dtype=np.int64)
-        self.points = np.empty((0, 2))
+    def __init__(self) -> None:
+        self.members, self.points = np.empty((2, 0, 0))
 
-    def add(self, genes: Array, scores: Array, ens_mwh: Array) -> None:
-        new = np.column_stack([scores, np.where(scores < INFEASIBLE, ens_mwh, scores)])
-        genes, points = np.vstack([self.genes, genes]), np.vstack([self.points, new])
+    def add(self, members: Array, points: Array) -> None:
+        if len(self.points):
+            members, points = np.vstack([self.members, members]), np.vstack([self.points, points])
         kept = non_dominated(points)
-        self.genes, self.points = genes[kept], points[kept]
+        self.members, self.points = members[kept], points[kept]
 
     def drop(self, index: int) -> None:
-        self.genes, self.points = np.delete(self.genes, index, 0), np.delete(self.points, index, 0)
+        self.members = np.delete(self.members, index, 0)
+        self.points = np.delete(self.points, index, 0)

@@ -120,7 +120,7 @@ def _anneal(
         if spent(engine):
             break
         slot = int(draws[step, 0] * (len(walk.ties) + len(walk.unit_genes)))
-        acceptable = score * (1 + draws[step, 2])
+        acceptable = score + abs(score) * draws[step, 2]
         new = np.inf
         if slot < len(walk.ties):
             new = _try_exchange(engine, walk, slot, draws[step, 1], acceptable)

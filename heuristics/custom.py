@@ -1,11 +1,19 @@
 """What a user's own method sees."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, cast
 
 import numpy as np
 
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.objective import as_front
+from hybrid_recon.engine.parsing import measures_of
+from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.siting import NOWHERE, set_units, want
 from hybrid_recon.errors import InputError
+from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.placing import Unit, Units, exactly, outside, read_units
@@ -17,15 +25,29 @@ class _BudgetSpent(BaseException):
     """Ends a user's method. It is no Exception, so that their own handlers let it through."""
 
 
+@dataclass
+class _Seen:
+    states: set[bytes] = field(default_factory=set)
+    points: list[tuple[Array, tuple[float, ...]]] = field(default_factory=list)
+
+
 class Problem:
     """One run of your method: a function that takes a `Problem` and calls `evaluate`.
 
     The best configuration that it evaluates is the run's result.
     """
 
-    def __init__(self, search: Search) -> None:
+    def __init__(
+        self,
+        search: Search,
+        parameters: Mapping[str, float] | None = None,
+        seen: _Seen | None = None,
+    ) -> None:
+        self._seen = seen or _Seen()
         self._search, circuit = search, search.circuit
         self.network = circuit.network
+        #: What --param gave.
+        self.parameters = dict(parameters or {})
         #: Draw all random numbers from this, so that runs repeat.
         self.rng = search.rng
         #: The warm start's open switches, or None.
@@ -63,9 +85,26 @@ class Problem:
         self._take_in_hand(read_units(self.network, place))
         best = evaluator.best_score
         score = evaluator.evaluate(state)
+        self._seen.states.add(state.tobytes())
         if score < best:
             self._search.end_iteration(state)
         return score
+
+    def measures(self, open: Ids, place: Units | None = None) -> dict[str, float]:
+        """Every measure that the network has, for one evaluation. Empty if the flow diverges."""
+        self.evaluate(open, place)
+        solved = self._search.evaluator.solved(self._search.circuit.state_with_open(open))
+        return measures_of(solved) if solved else {}
+
+    def objectives(self, open: Ids) -> tuple[float, ...]:
+        """The objectives of a front, for one evaluation. If a limit breaks, each is the score."""
+        search, score = self._search, self.evaluate(open)
+        objective = as_front(search.evaluator.study.objective, search.circuit)
+        state = search.circuit.state_with_open(open)
+        solved = search.evaluator.solved(state) if score < INFEASIBLE else None
+        values = objective.values(solved) if solved else (score,) * (1 + len(objective.watched))
+        self._seen.points.append((state, values))
+        return values
 
     def _take_in_hand(self, units: tuple[Unit, ...]) -> None:
         evaluator = self._search.evaluator
@@ -80,8 +119,23 @@ class Problem:
         set_units(evaluator.engine, evaluator.siting)
 
 
-def run_custom(method: Callable[[Problem], object], search: Search) -> None:
-    try:
-        method(Problem(search))
-    except _BudgetSpent:
-        return
+def _is_a_front(returned: object) -> bool:
+    def is_open_set(own: object) -> bool:
+        return isinstance(own, list | tuple) and all(isinstance(name, str) for name in own)
+
+    return isinstance(returned, list | tuple) and bool(returned) and all(map(is_open_set, returned))
+
+
+def run_custom(
+    method: Callable[[Problem], object], search: Search, parameters: Mapping[str, float]
+) -> None:
+    """Its front is the lists of open switches that it returns, or else the best that it saw."""
+    seen, returned = _Seen(), None
+    with suppress(_BudgetSpent):
+        returned = method(Problem(search, parameters, seen))
+    if _is_a_front(returned):
+        states = map(search.circuit.state_with_open, cast(Any, returned))
+        search.own_front = [state for state in states if state.tobytes() in seen.states]
+    elif seen.points:
+        front = non_dominated(np.array([values for _, values in seen.points]))
+        search.own_front = [seen.points[index][0] for index in front]

@@ -14,8 +14,7 @@ from hybrid_recon.engine.graph.forest import find_loop, loop_buffer, rehang
 from hybrid_recon.engine.graph.topology import can_close, can_open, survey
 from hybrid_recon.engine.jit import Array, inner, kernel
 from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine
-from hybrid_recon.engine.measures import ENS_SLOT
-from hybrid_recon.engine.scoring import evaluate_state, outcome_in_hand, spent
+from hybrid_recon.engine.scoring import evaluate_state, note_point, spent
 from hybrid_recon.engine.siting import Siting
 from hybrid_recon.heuristics.units import decode_units
 
@@ -144,9 +143,7 @@ def score_genes(engine: Engine, loops: Loops, siting: Siting | None, genes: Arra
 def evaluate_genes(
     engine: Engine, loops: Loops, siting: Siting | None, population: Array, results: Array
 ) -> None:
-    """Write each row's score and energy not supplied. Rows beyond the budget score infinity."""
+    """Write each row's objectives, as `note_point` does. Rows beyond the budget score infinity."""
     for row in range(len(population)):
-        results[row, 0] = results[row, 1] = np.inf
-        if not spent(engine):
-            results[row, 0] = score_genes(engine, loops, siting, population[row])
-            results[row, 1] = outcome_in_hand(engine).totals[ENS_SLOT]
+        score = np.inf if spent(engine) else score_genes(engine, loops, siting, population[row])
+        note_point(engine, score, results[row])

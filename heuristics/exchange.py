@@ -12,12 +12,12 @@ from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.forest import find_loop, loop_buffer
 from hybrid_recon.engine.graph.topology import can_close, has_several_ways
-from hybrid_recon.engine.jit import Array, as_bool, as_int, inner, kernel
+from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import Engine, record
 from hybrid_recon.engine.scoring import INFEASIBLE, evaluate, refresh, set_edge, set_state, spent
 
 TIE = record(edge="i8", seen="i8", kept_edge="i8", kept_state="i8", kept_seen="i8")
-_BETTER = 1 - 1e-10
+_BETTER_BY = 1e-10  # as a share
 _TRIALS_PER_LOOP = 2
 _DRAWS_PER_KICK = 16
 
@@ -36,13 +36,15 @@ class BranchExchange:
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator = evaluator
         self._movable = can_close(evaluator.circuit) | has_several_ways(evaluator.circuit)
+        # The estimate is of the loss, and may say nothing of another objective.
+        self._is_blind = not evaluator.study.objective.follows_loss
         self._loop = loop_buffer(len(evaluator.circuit.nodes))
 
     def descend(self, state: Array, *, thorough: bool = False) -> tuple[float, Array]:
         """Exchange until none helps. `thorough` evaluates every one, not just the promising."""
         engine, walk = self.evaluator.engine, self._start(state)
         score = _descend(engine, walk, evaluate(engine), False)
-        if thorough or score >= INFEASIBLE:
+        if thorough or self._is_blind or score >= INFEASIBLE:
             walk.ties["seen"] = -1
             score = _descend(engine, walk, score, True)
         self.evaluator.publish()
@@ -59,7 +61,7 @@ class BranchExchange:
         engine, walk = self.evaluator.engine, self._start(state, seen=0)
         if len(walk.ties):
             draws = rng.random((kicks, _DRAWS_PER_KICK))
-            score = _iterate(engine, walk, score, draws, temperature)
+            score = _iterate(engine, walk, score, draws, temperature, self._is_blind)
         self.evaluator.publish()
         return score, engine.state.copy()
 
@@ -154,7 +156,7 @@ def _improve_loop(engine: Engine, walk: Walk, slot: int, score: float, thorough:
             if engine.edges[loop[best]].allowed[state] and (best != middle or state != before):
                 _move(engine, tie, loop[best], state)
                 new = evaluate(engine)
-                if new < score * _BETTER:
+                if new + _BETTER_BY * abs(new) < score:
                     _keep(engine, walk, slot, loop[best])
                     return new
                 _move(engine, loop[best], tie, before)
@@ -210,7 +212,9 @@ def _kick(engine: Engine, walk: Walk, draws: Array) -> None:
 
 
 @kernel
-def _iterate(engine: Engine, walk: Walk, score: float, draws: Array, temperature: float) -> float:
+def _iterate(
+    engine: Engine, walk: Walk, score: float, draws: Array, temperature: float, thorough: bool
+) -> float:
     ties = walk.ties
     for kick in range(len(draws)):
         if spent(engine):
@@ -224,8 +228,8 @@ def _iterate(engine: Engine, walk: Walk, score: float, draws: Array, temperature
             )
         refresh(engine)
         _kick(engine, walk, draws[kick])
-        new = _descend(engine, walk, evaluate(engine), as_bool(False))
-        if new <= score * (1 - temperature * np.log(1 - draws[kick, 1])):
+        new = _descend(engine, walk, evaluate(engine), thorough)
+        if new <= score - abs(score) * temperature * np.log(1 - draws[kick, 1]):
             score = new
             continue
         for slot in range(len(ties)):

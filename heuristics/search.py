@@ -25,6 +25,7 @@ class Search:
         self.rng = np.random.default_rng(seed)
         self.start, self.refining = start, refining
         self.exchange = BranchExchange(evaluator)
+        self.own_front: list[Array] | None = None  # the states that a user's method puts forward
 
     @cached_property
     def loops(self) -> Loops:
@@ -44,7 +45,7 @@ class Search:
 
     @cached_property
     def archive(self) -> Archive:
-        return Archive(len(self.loop_sizes))
+        return Archive()
 
     def random_genes(self, rows: int) -> Array:
         """Uniform choices. Under an operations cap, most loops keep their tie."""
@@ -71,12 +72,13 @@ class Search:
         return self.loops.state.copy()
 
     def evaluate_genes(self, population: Array) -> tuple[Array, Array]:
-        """Each row's score and energy not supplied."""
-        results = np.empty((len(population), 2))
+        """Each row's score, and all its objectives. Without a front, the score counts twice."""
+        watched = len(self.evaluator.study.objective.watched)
+        results = np.empty((len(population), 1 + watched))
         engine, siting = self.evaluator.engine, self.evaluator.siting
         evaluate_genes(engine, self.loops, siting, np.ascontiguousarray(population), results)
         self.evaluator.publish()
-        return results[:, 0].copy(), results[:, 1].copy()
+        return results[:, 0].copy(), results if watched else results.repeat(2, axis=1)
 
     def iterate(self, state: Array, most_kicks: int = _MOST_KICKS) -> Array:
         """Iterated branch exchange from a configuration. Returns where the walk ended."""

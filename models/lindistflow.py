@@ -9,6 +9,8 @@ import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.measures import OPERATIONS
+from hybrid_recon.engine.study import Study
 from hybrid_recon.engine.unbalanced.equivalent import balanced_equivalent
 from hybrid_recon.models.formulation.model import Model, Stopped
 from hybrid_recon.models.formulation.pieces import Physics
@@ -24,13 +26,17 @@ _ROUNDS = 3
 def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
     """Radial configurations that LinDistFlow rates well, the best last. They may break limits."""
     study, clock = evaluator.study, evaluator.progress.clock.share(time_share)
+    size = objective_size(evaluator)
+    if not study.objective.follows_loss or study.objective.unbounded:  # The loss is its guide.
+        study = Study(study.circuit).capped(OPERATIONS, study.max_operations)
+        size = objective_size(Evaluator(study, cache_size=1))
     if study.circuit.is_three_phase:
         study = replace(study, circuit=balanced_equivalent(study.circuit))
     try:
         model = Model(study, clock, Physics.LINDISTFLOW)
     except Stopped:
         return []
-    lp = Relaxation(model, objective_size(evaluator), clock)
+    lp = Relaxation(model, size, clock)
     states = np.arange(len(model.chains.states))
     for _ in range(30):
         if lp.solve(np.inf) is not Outcome.SOLVED:

@@ -60,7 +60,7 @@ def run_bees(search: Search, parameters: BeeParameters) -> None:
 
 def onlooker_odds(scores: Array) -> Array:
     """Equation 12: in proportion to the fitness, 1 / (1 + loss)."""
-    fitness = 1 / (1 + abs(scores))
+    fitness = np.where(scores < 0, 1 - scores, 1 / (1 + abs(scores)))
     return fitness / fitness.sum()
 
 

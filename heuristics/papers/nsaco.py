@@ -1,4 +1,4 @@
-"""Two-objective search for loss and energy not supplied: NSACO, and PESA-II as its baseline.
+"""The search for a front: NSACO, and PESA-II as its baseline.
 
 NSACO is by Mirhoseini, Hosseini, Ghanbari and Gandomkar 2014; equation numbers are theirs.
 PESA-II is by Corne, Jerram, Knowles and Oates 2001.
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from hybrid_recon.engine.jit import Array, kernel
-from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.heuristics.baselines import breed
 from hybrid_recon.heuristics.encoding import (
     Loops,
@@ -70,11 +69,10 @@ class PesaParameters(Parameters):
     mutations: float = positive(1.0)
 
 
-def ranks(scores: Array, ens_mwh: Array) -> Array:
+def ranks(points: Array) -> Array:
     """Non-dominated rank from 1. Infeasible ants come last, in order of violation."""
     import moocore
 
-    points = np.column_stack([scores, np.where(scores < INFEASIBLE, ens_mwh, scores)])
     found = moocore.pareto_rank(np.nan_to_num(points))
     return found - found.min() + 1
 
@@ -100,14 +98,12 @@ def run_nsaco(search: Search, parameters: NsacoParameters) -> None:
         attraction = np.clip(pheromone ** p["alpha"] / (1 + distance) ** p["beta"], 1e-200, 1e200)
         draws = search.rng.random(genes.shape)
         _walk_layers(search.circuit.edges, loops, attraction, weights, draws, cap, genes)
-        scores, ens_mwh = search.evaluate_genes(genes)
-        search.archive.add(genes, scores, ens_mwh)
+        scores, points = search.evaluate_genes(genes)
+        search.archive.add(genes, points)
         search.end_generation(genes, scores)
         if search.evaluator.spent:
             return
-        rank_update(
-            pheromone, genes + loops.starts[:-1], ranks(scores, ens_mwh), p["q"], p["k"], p["rho"]
-        )
+        rank_update(pheromone, genes + loops.starts[:-1], ranks(points), p["q"], p["k"], p["rho"])
 
 
 @kernel
@@ -139,19 +135,19 @@ def run_pesa2(search: Search, parameters: PesaParameters) -> None:
     """Parents come from the archive's least crowded boxes of the objective space."""
     archive, genes = search.archive, search.first_genes(parameters.population)
     for _ in range(parameters.iterations):
-        scores, ens_mwh = search.evaluate_genes(genes)
-        archive.add(genes, scores, ens_mwh)
+        scores, points = search.evaluate_genes(genes)
+        archive.add(genes, points)
         search.end_generation(genes, scores)
         if search.evaluator.spent:
             return
-        while len(archive.genes) > parameters.archive:
+        while len(archive.members) > parameters.archive:
             box, crowd = boxes(archive.points, parameters.divisions)
             archive.drop(int(search.rng.choice(np.flatnonzero(box == np.argmax(crowd)))))
         box, crowd = boxes(archive.points, parameters.divisions)
         one, other = search.rng.integers(len(crowd), size=(2, 2, parameters.population))
         won = np.where(crowd[one] <= crowd[other], one, other)
         member = (np.cumsum(crowd) - crowd)[won] + search.rng.integers(crowd[won])
-        parents = archive.genes[np.argsort(box, kind="stable")[member]]
+        parents = archive.members[np.argsort(box, kind="stable")[member]]
         genes = breed(search, parents, parameters.crossover, parameters.mutations)
 
 
@@ -159,4 +155,4 @@ def boxes(points: Array, divisions: int) -> tuple[Array, Array]:
     """Each point's box in a grid over the front, and each occupied box's number of points."""
     scaled = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-12)
     cells = np.minimum(scaled * divisions, divisions - 1).astype(int)
-    return np.unique(cells @ [divisions, 1], return_inverse=True, return_counts=True)[1:]
+    return np.unique(np.polyval(cells.T, divisions), return_inverse=True, return_counts=True)[1:]

@@ -93,6 +93,7 @@ def solve(
     price_per_amp_km: o.PricePerAmpKm = 1,
     price_per_km: o.PricePerKm = 100,
     transit_limit_kw: o.TransitLimit = None,
+    cap: o.Cap = None,
 ) -> "api.Plan":
     """Find the best switches to open, with a proof."""
     stored, studied = _read_for_writing(network, reading, write)
@@ -103,6 +104,7 @@ def solve(
         refine=refine,
         parameters=o.parsed_parameters(parameters),
         objective=objective,
+        cap=cap or (),
         price_per_amp_km=price_per_amp_km,
         price_per_km=price_per_km,
         transit_limit_kw=transit_limit_kw,
@@ -134,6 +136,8 @@ def place(
     parameters: o.Parameters = None,
     evaluations: o.Evaluations = None,
     seed: o.Seed = 0,
+    objective: o.Objective = "loss",
+    cap: o.Cap = None,
 ) -> "api.Placement":
     """Place generators and capacitors with the switching, with a proof."""
     stored, studied = _read_for_writing(network, reading, write)
@@ -146,6 +150,8 @@ def place(
         time_limit=time_limit,
         evaluations=evaluations,
         seed=seed,
+        objective=objective,
+        cap=cap or (),
         **asdict(placing),
     )
     _write(stored, plan, write)
@@ -163,19 +169,27 @@ def verify(
         float | None, Option(metavar="X", help="The loss claimed for them.")
     ] = None,
     claims: Annotated[
-        Path | None, Option(metavar="TABLE", help="Columns: open, place, claimed_kw, label.")
+        Path | None,
+        Option(metavar="TABLE", help="Columns: open, place, claimed_kw, claimed, label."),
     ] = None,
     tolerance: Annotated[float, Option(metavar="PERCENT", help="A claim holds within this.")] = 0.1,
     gap: o.Gap = 0.01,
     time_limit: o.TimeLimit = 60,
+    objective: o.Objective = "loss",
+    cap: o.Cap = None,
+    claimed: Annotated[
+        float | None, Option(metavar="X", help="The objective's value claimed for them.")
+    ] = None,
+    objectives: o.Objectives = None,
 ) -> "api.Verdict | api.Verdicts":
     """Check someone's configuration and claimed loss."""
     effort: dict[str, Any] = {"tolerance": tolerance, "gap": gap, "time_limit": time_limit}
-    effort |= asdict(placing)
+    effort |= asdict(placing) | {"objective": objective, "cap": cap or (), "objectives": objectives}
     is_one_claim = open is not None or place is not None
     if is_one_claim and claims is None:
-        return api.verify(read(network, reading), open, claimed_kw, place=place, **effort)
-    if claims is None or is_one_claim or claimed_kw is not None:
+        grid = read(network, reading)
+        return api.verify(grid, open, claimed_kw, place=place, claimed=claimed, **effort)
+    if claims is None or is_one_claim or (claimed_kw, claimed) != (None, None):
         raise InputError(
             "give either --open IDS or --place, with or without --claimed-kw, or --claims TABLE"
         )
@@ -205,10 +219,19 @@ def operations(
     max_operations: o.MaxOperations = None,
     gap: o.Gap = 0.01,
     time_limit: o.TimeLimit = 60,
+    objective: o.Objective = "loss",
+    cap: o.Cap = None,
 ) -> "api.OperationsCurve":
     """Show loss against the number of switch operations."""
     grid = read(network, reading)
-    return api.operations_curve(grid, max_operations=max_operations, gap=gap, time_limit=time_limit)
+    return api.operations_curve(
+        grid,
+        max_operations=max_operations,
+        gap=gap,
+        time_limit=time_limit,
+        objective=objective,
+        cap=cap or (),
+    )
 
 
 @command(app)
@@ -284,7 +307,7 @@ def pareto(
     network: o.NetworkName,
     reading: o.Reading,
     method: Annotated[
-        str, Option(metavar="nsaco|pesa2|exact", help="exact proves the front.")
+        str, Option(metavar="nsaco|pesa2|exact", help="exact proves the front. Or your own.")
     ] = "nsaco",
     warm_start: o.WarmStart = None,
     refine: o.Refine = False,
@@ -293,8 +316,10 @@ def pareto(
     time_limit: o.TimeLimit = 60,
     evaluations: o.Evaluations = None,
     seed: o.Seed = 0,
+    objectives: o.Objectives = "loss,ens",
+    cap: o.Cap = None,
 ) -> "api.Front":
-    """Trade loss against energy not supplied."""
+    """Trade loss against energy not supplied, or any objectives against each other."""
     return api.pareto(
         read(network, reading),
         method,
@@ -305,6 +330,8 @@ def pareto(
         time_limit=time_limit,
         evaluations=evaluations,
         seed=seed,
+        objectives=objectives or "",
+        cap=cap or (),
     )
 
 
@@ -347,6 +374,8 @@ def compare(
         float, Option(metavar="PERCENT", help="A run succeeds within this of the best.")
     ] = 0.01,
     proof_time_limit: Annotated[float, Option(metavar="S", help="For each network's bound.")] = 60,
+    cap: o.Cap = None,
+    objectives: o.Objectives = None,
 ) -> "api.Comparison":
     """Compare methods against the proven optimum."""
     from hybrid_recon.report.terminal import progress_bar
@@ -366,6 +395,8 @@ def compare(
             refine=refine,
             parameters=o.parsed_parameters(parameters),
             objective=objective,
+            cap=cap or (),
+            objectives=objectives,
             price_per_amp_km=price_per_amp_km,
             price_per_km=price_per_km,
             transit_limit_kw=transit_limit_kw,

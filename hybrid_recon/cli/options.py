@@ -39,7 +39,19 @@ Parameters = Annotated[
     ),
 ]
 Objective = Annotated[
-    str, Option(metavar="loss|cost", help="Cost prices current × length, and length.")
+    str,
+    Option(
+        metavar="FORMULA",
+        help="To minimise: a formula of loss, cost, operations, max_deviation, sum_deviation, "
+        "squared_deviation, voltage_index, inverse_vsi, max_loading, load_balance, ens, saifi, "
+        "saidi and unbalance, where loss0 is the present loss; or file.py:function.",
+    ),
+]
+Cap = Annotated[
+    list[str] | None, Option(metavar="M<=X", help='A limit on a measure, as in "ens<=9.5".')
+]
+Objectives = Annotated[
+    str | None, Option(metavar="A,B[,C]", help="The measures or formulas of a front.")
 ]
 PricePerAmpKm = Annotated[float, Option(metavar="X", help="For --objective cost.")]
 PricePerKm = Annotated[float, Option(metavar="X", help="For --objective cost.")]

@@ -13,13 +13,14 @@ from hybrid_recon.comparison.identity import Question, identity_of
 from hybrid_recon.comparison.imports import imported_runs
 from hybrid_recon.comparison.results import Comparison, analyse
 from hybrid_recon.comparison.runs import Record, find_reference, run_once
-from hybrid_recon.engine.measures import TRANSIT
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import without_origin
 from hybrid_recon.network.placing import Placing, choice_of, narrowed
-from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose, prepare
 from hybrid_recon.solving.processes import in_processes
 from hybrid_recon.solving.settings import METHODS, Method, Settings
@@ -45,7 +46,7 @@ def compare(
     warm_start: str = "none",
     refine: bool = False,
     parameters: Mapping[str, float] | None = None,
-    objective: str = "loss",
+    objective: Aim = "loss",
     price_per_amp_km: float = 1.0,
     price_per_km: float = 100.0,
     transit_limit_kw: float | None = None,
@@ -57,6 +58,8 @@ def compare(
     import_runs: str | Path | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    cap: Texts = (),
+    objectives: Texts | None = None,
     **placing: Unpack[Placing],
 ) -> Comparison:
     """Run each method on each network with the seeds `seed` to `seed + runs - 1`.
@@ -66,7 +69,7 @@ def compare(
     "ioacs.ants". With `out`, finished runs are kept there: the same call resumes, and one with
     more methods, runs or networks adds to them. `import_runs` is a table of runs made elsewhere,
     read with `encoding` and `decimal`. With the options of `place`, the methods choose units too,
-    and are judged within that choice.
+    and are judged within that choice. Fronts are of the `objectives`.
     """
     require_number("--runs", runs, least=1, most=MOST_RUNS, whole=True)
     require_number("--jobs", jobs, least=1, most=1024, whole=True)
@@ -84,7 +87,15 @@ def compare(
     entrants = _entrants(methods, common, parameters or {})
     if not entrants and import_runs is None:
         raise InputError("there is no method to compare: give --methods or --import")
-    aim = objective_of(objective, price_per_amp_km, price_per_km, transit_limit_kw, max_operations)
+    aim = partial(
+        objective_of,
+        aim=objective,
+        cap=cap,
+        objectives=objectives,
+        prices=(price_per_amp_km, price_per_km),
+        transit_limit_kw=transit_limit_kw,
+        max_operations=max_operations,
+    )
     questions = _questions(networks, aim, limits, placing)
     if len(questions) * len(entrants) * runs > MOST_RUNS:
         raise InputError(f"networks × methods × runs may be at most {MOST_RUNS:,} in one command")
@@ -92,7 +103,7 @@ def compare(
         choose(question.study(settings), settings)
     proof = Settings(gap=gap / 10, time_limit=proof_time_limit, threads=1)
     campaign = _Campaign(questions, entrants, proof, runs)
-    identity = identity_of(questions, entrants, common, runs)
+    identity = identity_of(questions, entrants, common, runs, cap or ())
     with nullcontext() if out is None else opened_folder(Path(out), identity) as folder:
         identity = folder.identity if folder else identity
         campaign.resume(folder)
@@ -102,6 +113,7 @@ def compare(
             )
         with _pool(jobs, scheduler) as results:
             campaign.run(results, on_progress or (lambda *_: None))
+            campaign.run(results, lambda *_: None)  # An own method may have given a front.
         comparison = analyse(list(campaign.done.values()), identity, campaign.warnings)
         if folder:
             folder.write_results(comparison)
@@ -160,10 +172,11 @@ class _Campaign:
 
     def _waiting(self) -> Iterator[Task]:
         has_fronts = any(settings.name in FRONT_METHODS for settings in self.entrants)
+        has_fronts |= any("front" in own for own in self.done.values() if own["kind"] == "run")
         for question in self.questions:
-            name, branches = question.network.name, question.network.branches
-            with_front = has_fronts and question.objective.name == "loss"
-            with_front &= any(branch.failures_per_year for branch in branches)
+            name, objective = question.network.name, question.objective
+            has_rates = any(branch.failures_per_year for branch in question.network.branches)
+            with_front = has_fronts and bool(objective.watched or has_rates) and not question.choice
             reference = self.done.get((name, None, None))
             if reference is None or (with_front and "front" not in reference):
                 yield partial(find_reference, question, self.proof, with_front)
@@ -178,16 +191,21 @@ def _entrants(
 ) -> list[Settings]:
     if isinstance(methods, str):
         methods = [name.strip() for name in methods.split(",") if name.strip()]
-    entrants, unused = [], set(parameters)
+    entrants: list[Settings] = []
+    unused = set(parameters)
     for method in [methods] if callable(methods) else methods:
         settings = common
         if isinstance(method, str) and method.endswith("+bx"):
             method, settings = method.removesuffix("+bx"), replace(common, refine=True)
         settings = replace(settings, method=method)
+        if callable(method) and any(own.label == settings.label for own in entrants):
+            settings = replace(settings, alias=f"{settings.name}-{len(entrants) + 1}")
+        # A user's own method takes any, and a function in a file goes by its own name too.
+        any_name = [key.rpartition(".")[2] for key in parameters]
         keys = {
             key: name
-            for prefix in ("", f"{settings.name}.")
-            for name in settings.checked_parameters().names()
+            for prefix in ("", f"{settings.name.rpartition(':')[2]}.", f"{settings.name}.")
+            for name in (any_name if settings.is_own else settings.checked_parameters().names())
             if (key := prefix + name) in parameters
         }
         unused -= keys.keys()
@@ -199,7 +217,10 @@ def _entrants(
 
 
 def _questions(
-    sources: Source | Sequence[Source], objective: Objective, limits: str, placing: Placing
+    sources: Source | Sequence[Source],
+    objective_for: Callable[[Circuit], Objective],
+    limits: str,
+    placing: Placing,
 ) -> list[Question]:
     many = sources if isinstance(sources, list | tuple) else [sources]
     networks = [without_origin(read_network(source, limits=limits)) for source in many]
@@ -207,10 +228,10 @@ def _questions(
         raise InputError("there is no network to compare")
     _check_distinct("network", [network.name for network in networks])
     choices = [choice_of(network, placing) for network in networks]
-    if any(choices) and (objective.name != "loss" or TRANSIT in objective.caps):
-        raise InputError("units are placed for the least loss, without --transit-limit-kw")
-    pairs = zip(networks, choices, strict=True)
-    return [Question(narrowed(network, choice), objective, choice) for network, choice in pairs]
+    return [
+        Question(narrowed(network, choice), objective_for(build_circuit(network)), choice)
+        for network, choice in zip(networks, choices, strict=True)
+    ]
 
 
 def _check_distinct(what: str, names: list[str]) -> None:

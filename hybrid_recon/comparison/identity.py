@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, fields
 from operator import attrgetter
@@ -14,7 +14,7 @@ import numpy as np
 
 from hybrid_recon.comparison.fingerprint import dependencies
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.measures import ENS
+from hybrid_recon.engine.measures import AMP_KM, ENS, KM, OPERATIONS, TRANSIT
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.registry import FRONT_METHODS
@@ -23,8 +23,9 @@ from hybrid_recon.network.placing import Choice
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
 from hybrid_recon.results.result import plain
+from hybrid_recon.solving.objectives import OfFlow, Texts
 from hybrid_recon.solving.settings import Settings
-from hybrid_recon.tasks.pareto import watching_ens
+from hybrid_recon.tasks.pareto import of_a_front
 
 # Raised whenever a method comes to give other runs for the same settings.
 METHODS_REVISION = 2
@@ -35,10 +36,6 @@ _LABELS: tuple[str, ...] = ("name", "from_switch_name", "to_switch_name", "held"
 _LABELS += ("storage_kw", "storage_kvar", "fixed_kvar")  # Only a profile reads these.
 _SHARED = ("evaluations", "time_limit", "seed", "warm_start", "gap")
 _V1_DEFAULTS = {"iterations": 30}  # of IOACO, which now goes by the network's size
-_V1_WEIGHTS = {"per_loss": "per_kw_loss", "per_amp_km": "per_amp_km", "per_km": "per_km"}
-_V1_WEIGHTS |= {"per_operations": "per_operation", "per_shed": "per_shed_kw"}
-_V1_CAPS = {"max_operations": "max_operations", "max_ens": "max_ens_mwh"}
-_V1_CAPS |= {"max_shed": "max_shed_kw", "max_transit": "max_transit_kw"}
 Identity = dict[str, Any]
 
 
@@ -52,30 +49,47 @@ class Question(NamedTuple):
     def study(self, settings: Settings) -> Study:
         study = Study(build_circuit(self.network), self.objective, self.choice)
         has_rates = study.circuit.is_three_phase or not ENS.lacks(study.circuit)
-        return watching_ens(study) if settings.name in FRONT_METHODS and has_rates else study
+        return of_a_front(study) if settings.name in FRONT_METHODS and has_rates else study
 
 
 def identity_of(
-    questions: list[Question], entrants: list[Settings], common: Settings, runs: int
+    questions: list[Question], entrants: list[Settings], common: Settings, runs: int, caps: Texts
 ) -> Identity:
     identity = {
         "networks": {own.network.name: digest(own.network) for own in questions},
-        "methods": {s.label: asdict(s.checked_parameters()) | _code_hash(s) for s in entrants},
+        "methods": {
+            s.label: asdict(s.checked_parameters()) | s.own_parameters | _code_hash(s)
+            for s in entrants
+        },
         "runs": runs,
-        "goal": _goal(questions[0].objective),
+        "goal": _goal(questions[0].objective, caps),
     } | {name: getattr(common, name) for name in _SHARED}
     if any(own.choice for own in questions):
         identity["choices"] = {own.network.name: own.choice for own in questions}
     return json.loads(json.dumps(plain(identity)))
 
 
-def _goal(objective: Objective) -> dict[str, Any]:
-    """As format version 1 has it. A later measure counts only where it is used."""
-    weights = {f"per_{m.name}": weight for m, weight in objective.weights.items()}
-    caps = {f"max_{m.name}": cap for m, cap in objective.caps.items()}
-    goal = dict.fromkeys(_V1_WEIGHTS.values(), 0.0) | dict.fromkeys(_V1_CAPS.values(), math.inf)
-    goal |= {(_V1_WEIGHTS | _V1_CAPS).get(key, key): own for key, own in (weights | caps).items()}
-    return goal | {"may_shed": False}
+def _goal(objective: Objective, caps: Texts) -> dict[str, Any]:
+    """As format version 1 has it. What came later counts by its text, and only where it is used."""
+    goal: dict[str, Any] = {
+        "per_kw_loss": float(objective.name == "loss"),
+        "per_amp_km": objective.weight(AMP_KM),
+        "per_km": objective.weight(KM),
+        "per_operation": 0.0,
+        "per_shed_kw": 0.0,
+        "max_operations": objective.cap(OPERATIONS),
+        "max_ens_mwh": math.inf,
+        "max_shed_kw": math.inf,
+        "max_transit_kw": objective.cap(TRANSIT),
+        "may_shed": False,
+    }
+    later = {
+        "objective": None if objective.name in ("loss", "cost") else objective.name,
+        "watched": [own.text for own in objective.watched],
+        "caps": sorted("".join(own.split()) for own in ([caps] if isinstance(caps, str) else caps)),
+        "code": isinstance(objective.function, OfFlow) and _hashes(objective.function.function),
+    }
+    return goal | {name: value for name, value in later.items() if value}
 
 
 def digest(network: Network) -> str:
@@ -101,11 +115,13 @@ def _rows(kind: type, records: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
 
 def _code_hash(settings: Settings) -> dict[str, str]:
     """So that runs of an edited method are not mixed with its earlier ones."""
-    if not settings.is_own:
-        return {}
-    hashes = {"depends_on": repr(list(dependencies(settings.function, {})))}
+    return _hashes(settings.function) if settings.is_own else {}
+
+
+def _hashes(function: Callable[..., object]) -> dict[str, str]:
+    hashes = {"depends_on": repr(list(dependencies(function, {})))}
     with suppress(OSError, TypeError):
-        hashes["code"] = inspect.getsource(settings.function)
+        hashes["code"] = inspect.getsource(function)
     return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in hashes.items()}
 
 

@@ -21,7 +21,7 @@ from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import Choice, exactly, outside, units_text, with_units
 from hybrid_recon.results.audit import objections
-from hybrid_recon.results.flow import flow_of, value_of
+from hybrid_recon.results.flow import broken_caps, flow_of, value_of
 from hybrid_recon.results.verdict import agrees
 
 _TOLERANCE_PERCENT = 0.1  # as in `verify`
@@ -91,7 +91,7 @@ def _scored(row: NamedRow, network: Network, objective: Objective, choice: Choic
     units = exactly(choice, units) if choice else ()
     circuit = build_circuit(with_units(network, units))
     flow = flow_of(circuit, circuit.state_with_open(opened), objective.cap(TRANSIT))
-    faults = objections(flow)
+    faults = objections(flow) + list(map(str, broken_caps(flow, objective)))
     faults += [f"it moves the locked switch {name}" for name in circuit.index.moved_locks(opened)]
     faults += outside(choice, units) if choice else []
     faults += ["it is not radial"] * (not flow.radial)
@@ -112,6 +112,9 @@ def _scored(row: NamedRow, network: Network, objective: Objective, choice: Choic
         record["claim_holds"] = not faults and agrees(
             claimed, flow.loss_kw or 0, _TOLERANCE_PERCENT
         )
+    if (stated := row.value("claimed")) is not None:
+        holds = not faults and agrees(stated, value_of(flow, objective) or 0, _TOLERANCE_PERCENT)
+        record |= {"claimed": stated, "claim_holds": holds and record.get("claim_holds", True)}
     if not faults:
         record |= {"value": value_of(flow, objective), "loss_kw": flow.loss_kw}
     return record

@@ -3,6 +3,7 @@
 from typing import Any
 
 from hybrid_recon.comparison.results import Comparison
+from hybrid_recon.comparison.statistics import unit_of
 from hybrid_recon.results.result import Row, cell_text
 
 _LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
@@ -54,11 +55,13 @@ def _figure(value: float | None, decimals: int) -> Figure | None:
 
 
 def _result_row(row: Row, comparison: Comparison) -> Row:
-    key, unit = ("cost", "cost") if comparison.objective == "cost" else ("kw", "kW")
+    key = unit_of(comparison.objective)
+    unit, decimals = key.replace("kw", "kW"), 6 if key == "value" else 3
     shown = {"network": row["network"], "method": row["method"], "runs": row["runs"]}
     shown["feasible"] = round(row["feasible_share"] * row["runs"])
     shown |= {
-        f"{title} {unit}": _figure(row[f"{name}_{key}"], 3) for title, name in _FIGURES.items()
+        f"{title} {unit}": _figure(row[f"{name}_{key}"], decimals)
+        for title, name in _FIGURES.items()
     }
     shown["gap %"] = _figure(row["median_gap_percent"], 3)
     shown["success %"] = _figure(100 * row["success_rate"], 0)

@@ -11,7 +11,8 @@ from hybrid_recon.comparison.statistics import Reference
 from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.placing import Choice
-from hybrid_recon.results.result import Result, Row, cell_text
+from hybrid_recon.results.result import Result, Row, amount, cell_text
+from hybrid_recon.results.verdict import agrees
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,7 +36,7 @@ class Comparison(Result):
 
     def brief_table(self) -> list[Row]:
         """The columns that say most about success and effort."""
-        unit = "cost" if self.objective == "cost" else "kw"
+        unit = statistics.unit_of(self.objective)
         columns = {"network": "network", "method": "method"}
         columns |= {name: f"{name}_{unit}" for name in ("best", "median", "worst")}
         columns |= {"feasible": "feasible_share", "gap %": "median_gap_percent"}
@@ -77,20 +78,30 @@ class Comparison(Result):
         return f"Over {count} networks, {leaders} {verb} the best mean rank, {rank}.{test}"
 
     def _standing(self, reference: Reference) -> str:
-        unit, name = ("", "cost") if self.objective == "cost" else (" kW", "kw")
+        name = statistics.unit_of(self.objective)
         rows = [
             r for r in self.methods if r["network"] == reference.network and r["feasible_share"]
         ]
         if not rows:
             return f"{reference.network}: no run found a feasible configuration."
-        order = [(-row["feasible_share"], round(row[f"median_{name}"], 6)) for row in rows]
+        if all(row["median_hypervolume"] is not None for row in rows):
+            best = max(rows, key=lambda row: row["median_hypervolume"])
+            share = f"{best['median_hypervolume']:.4f} of the true front's"
+            return (
+                f"{reference.network}: {best['method']} has the best median hypervolume, {share}."
+            )
+        order = [(-row["feasible_share"], float(f"{row[f'median_{name}']:.9g}")) for row in rows]
         leaders = [row for row, key in zip(rows, order, strict=True) if key == min(order)]
         shares = ", ".join(f"{row['success_rate']:.0%}" for row in leaders)
+        median, best_found = (
+            amount(self.objective, one)
+            for one in (leaders[0][f"median_{name}"], reference.best_found)
+        )
         target = "the proven optimum" if reference.proven else "the best found (not proven optimal)"
         return (
-            f"{reference.network}: {target} is {reference.best_found:.3f}{unit}. Best in median: "
+            f"{reference.network}: {target} is {best_found}. Best in median: "
             f"{'a tie of ' * (len(leaders) > 1)}{cell_text([row['method'] for row in leaders])}, "
-            f"with {leaders[0][f'median_{name}']:.3f}{unit} "
+            f"with {median} "
             f"and the target reached in {shares} of runs."
         )
 
@@ -105,7 +116,9 @@ def _rounded(row: Row) -> Row:
 
 
 def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> Comparison:
-    by_cost, grouped = not identity["goal"]["per_kw_loss"], _grouped(records, identity)
+    goal, grouped = identity["goal"], _grouped(records, identity)
+    objective = goal.get("objective", "loss" if goal["per_kw_loss"] else "cost")
+    unit = statistics.unit_of(objective)
     proofs = {record["network"]: record for record in records if record["kind"] == "reference"}
     references, methods, tests, rows, curves = [], [], [], [], []
     for network, by_method in grouped.items():
@@ -114,11 +127,10 @@ def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> C
         reference = statistics.reference_of(proof, runs, identity["gap"])
         most = max(run.get("evaluations", 1) if "trace" in run else 1 for run in runs)
         for own in by_method.values():
-            own_rows = [statistics.run_row(run, reference, by_cost) for run in own]
+            own_rows = [statistics.run_row(run, reference, unit) for run in own]
             rows += own_rows
             methods.append(
-                statistics.summary_row(own_rows, by_cost)
-                | {"parameters": _parameters(own, identity)}
+                statistics.summary_row(own_rows, unit) | {"parameters": _parameters(own, identity)}
             )
             curves += [] if own[0].get("imported") else statistics.curve_rows(own, reference, most)
         references.append(reference)
@@ -126,7 +138,7 @@ def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> C
     ranks, friedman = rank_methods(grouped)
     notes = [*warnings, *_doubts(records, methods), *_doubts_of_ranks(friedman, list(grouped))]
     return Comparison(
-        objective="cost" if by_cost else "loss",
+        objective=objective,
         budget=_budget(identity),
         references=tuple(references),
         methods=methods,
@@ -191,9 +203,7 @@ def _doubts(records: list[Record], methods: list[Row]) -> list[str]:
         )
     refuted = [run for run in runs if run.get("claim_holds") is False or run.get("fault")]
     for run in refuted[:10]:
-        cause = (
-            run["fault"] or f"its switches lose {run['loss_kw']:.3f} kW, not {run['claimed_kw']:g}"
-        )
+        cause = run["fault"] or _difference(run)
         notes.append(
             f"the claim of {run['method']}, seed {run['seed']}, on {run['network']} "
             f"does not hold: {cause}"
@@ -206,6 +216,12 @@ def _doubts(records: list[Record], methods: list[Row]) -> list[str]:
         and row["median_hypervolume"] is None
         and not row["imported"]
     ]
+
+
+def _difference(run: Record) -> str:
+    if "claimed" in run and not agrees(run["claimed"], run["value"], 0.1):
+        return f"its switches give {run['value']:.6g}, not {run['claimed']:g}"
+    return f"its switches lose {run['loss_kw']:.3f} kW, not {run['claimed_kw']:g}"
 
 
 def _doubts_of_ranks(friedman: Friedman | None, networks: list[str]) -> Iterator[str]:

@@ -14,13 +14,14 @@ from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.placing import units_text
 from hybrid_recon.results.audit import audited_flow, withheld_warnings
+from hybrid_recon.results.flow import value_of
 from hybrid_recon.results.result import known, plain
 from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.planning import never_evaluated
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategies.heuristic import HeuristicRun
 from hybrid_recon.solving.threads import watching
-from hybrid_recon.tasks.pareto import archived_states, find_front, front_of
+from hybrid_recon.tasks.pareto import archived_states, find_front, front_of, of_a_front
 
 # Plain data, as the journal stores it.
 Record = dict[str, Any]
@@ -58,7 +59,8 @@ def _measured(study: Study, settings: Settings) -> Record:
     genes = len(search.gene_sizes) if search and study.places else count_loops(circuit)
     record: Record = {
         "status": "feasible" if flow else "unknown",
-        "parameters": asdict(settings.checked_parameters().for_loops(genes)),
+        "parameters": asdict(settings.checked_parameters().for_loops(genes))
+        | settings.own_parameters,
         "evaluations": clock.evaluations,
         "cache_hits": clock.cache_hits,
         "seconds": seconds,
@@ -69,12 +71,16 @@ def _measured(study: Study, settings: Settings) -> Record:
     if settings.is_own and getattr(run, "returned_early", False):
         record["returned_early"] = True
     if flow:
-        record |= {"value": progress.value, "loss_kw": flow.loss_kw, "open": list(flow.open)}
+        value = value_of(flow, study.objective) if study.objective.has_maximum else progress.value
+        record |= {"value": value, "loss_kw": flow.loss_kw, "open": list(flow.open)}
         record["meshed"] = not flow.radial
     if flow and progress.units:
         record["place"] = units_text(progress.units)
-    if settings.name in FRONT_METHODS:
-        record["front"] = [[p.loss_kw, p.ens_mwh] for p in front_of(circuit, archived_states(run))]
+    if (settings.name in FRONT_METHODS and study.objective.watched) or (
+        search and search.own_front
+    ):
+        points = front_of(of_a_front(study), archived_states(run))
+        record["front"] = [list(point.objective_values) for point in points]
     return record
 
 
@@ -96,6 +102,6 @@ def find_reference(question: Question, settings: Settings, with_front: bool) -> 
     if audited_flow(study.circuit, progress) is None:
         record["value"] = None
     if front:
-        points = [[point.loss_kw, point.ens_mwh] for point in front.front]
+        points = [point.objective_values for point in front.front]
         record["front"] = plain(points) if front.proven and points else None
     return record

@@ -28,7 +28,12 @@ class Reference:
     proven: bool  # whether the best found is within the gap of the bound
     target: float | None  # a run succeeds when it reaches this
     front: list[list[float]] | None  # the exact one
-    reference_point: list[float] | None  # for the hypervolume, in kW and MWh
+    reference_point: list[float] | None  # for the hypervolume
+
+
+def unit_of(objective: str) -> str:
+    """What the names of the columns with its values end in."""
+    return {"loss": "kw", "cost": "cost"}.get(objective, "value")
 
 
 def reference_of(record: Record, runs: list[Record], gap: float) -> Reference:
@@ -43,17 +48,17 @@ def reference_of(record: Record, runs: list[Record], gap: float) -> Reference:
 
 def _extent(front: list[list[float]]) -> Array:
     extent = np.ptp(front, axis=0)
-    return np.where(extent > 0, extent, np.maximum(front[0], 1e-9))
+    return np.where(extent > 0, extent, np.maximum(np.abs(front[0]), 1e-9))
 
 
-def run_row(run: Record, reference: Reference, by_cost: bool) -> Row:
+def run_row(run: Record, reference: Reference, unit: str) -> Row:
     value, target = run.get("value"), reference.target or 0
     reached = (count for count, so_far in run.get("trace", ()) if so_far <= target)
     at_target = reference.target is not None and value is not None and value <= target
     effort = ("cache_hits", "warm_start_evaluations", "warm_start_seconds")
     return {
         **{name: run.get(name) for name in ("network", "method", "seed", "status", "loss_kw")},
-        **({"cost": value} if by_cost else {}),
+        **({} if unit == "kw" else {unit: value}),
         "gap_percent": None if run.get("meshed") else gap_percent(value, reference.lower_bound),
         "gap_to_best_percent": gap_percent(value, reference.best_found),
         **{name: run.get(name) for name in ("evaluations", "seconds", "open", *effort)},
@@ -68,7 +73,7 @@ def run_row(run: Record, reference: Reference, by_cost: bool) -> Row:
 
 
 def front_indicators(found: list[list[float]] | None, reference: Reference) -> Row:
-    """Both objectives are scaled by the exact front's extent. Its hypervolume counts as 1."""
+    """The objectives are scaled by the exact front's extent. Its hypervolume counts as 1."""
     if found is None or not reference.front:
         return {"hypervolume": None, "igd_plus": None}
     if not found:
@@ -80,7 +85,7 @@ def front_indicators(found: list[list[float]] | None, reference: Reference) -> R
     return {"hypervolume": float(volume), "igd_plus": float(moocore.igd_plus(points, ref=exact))}
 
 
-def summary_row(rows: list[Row], by_cost: bool) -> Row:
+def summary_row(rows: list[Row], unit: str) -> Row:
     """One method on one network. Quartiles are over its feasible runs; shares over all."""
 
     def present(name: str) -> list[float]:
@@ -89,7 +94,7 @@ def summary_row(rows: list[Row], by_cost: bool) -> Row:
     def median(name: str) -> float | None:
         return float(np.median(present(name))) if present(name) else None
 
-    values, unit = (present("cost"), "cost") if by_cost else (present("loss_kw"), "kw")
+    values = present("loss_kw" if unit == "kw" else unit)
     successes = sum(row["at_target"] for row in rows)
     interval = stats.binomtest(successes, len(rows)).proportion_ci(method="wilson")
     spent = sum(row["evaluations_to_target"] or row["evaluations"] or 0 for row in rows)
@@ -181,7 +186,7 @@ def curve_rows(runs: list[Record], reference: Reference, most: int) -> list[Row]
         for count, value in run.get("trace", ()):
             row[counts >= count] = value
     quartiles = np.percentile(best, (25, 50, 75), axis=0, method="inverted_cdf")
-    shares = (best <= (reference.target or -math.inf)).mean(axis=0)
+    shares = (best <= (-math.inf if reference.target is None else reference.target)).mean(axis=0)
     return [
         {"network": runs[0]["network"], "method": runs[0]["method"], "evaluations": int(count)}
         | {

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -9,23 +10,27 @@ import numpy as np
 from hybrid_recon.engine import scoring
 from hybrid_recon.engine.balanced.measure import Solution, measure
 from hybrid_recon.engine.balanced.newton import newton
-from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.callback import Callback
+from hybrid_recon.engine.graph.build import with_placed
+from hybrid_recon.engine.graph.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.graph.topology import Survey, survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import (
     BOOKS,
     FEEDER,
     FEEDERS_PER_SUM,
+    KW_PER_UNIT,
     OUTCOME,
     PLACE,
     ROW,
     SUM,
     Engine,
 )
-from hybrid_recon.engine.measures import MEASURES
+from hybrid_recon.engine.measures import PLAIN, SLOT
+from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.reading import Reading, Solved
-from hybrid_recon.engine.scoring import PhasedEngine
+from hybrid_recon.engine.scoring import MeasuringEngine, PhasedEngine
 from hybrid_recon.engine.siting import keep_best_units, owners_units, siting_of
 from hybrid_recon.engine.study import Study
 from hybrid_recon.engine.unbalanced.measure import read_phases
@@ -34,6 +39,7 @@ from hybrid_recon.network.placing import Unit
 
 NO_BUDGET = 2**62
 _MOST_IMPROVEMENTS = 4096
+_USUAL_LOSS_SHARE = 0.03
 
 
 class Assessment(NamedTuple):
@@ -59,14 +65,14 @@ class Evaluator:
         self.siting = siting_of(circuit, study.choice) if study.choice and study.places else None
         # Units change an engine's loads, so it then needs nodes of its own.
         own = replace(circuit, nodes=circuit.nodes.copy()) if study.places else circuit
-        self.engine = _engine(own, clock.stop_flag, cache_size)
+        self.engine = _engine(own, objective, clock.stop_flag, cache_size)
         self._books = books = self.engine.books[0]
-        books["caps"], books["may_shed"] = np.inf, study.may_shed
-        for wanted in objective.measures:
-            slot = MEASURES.index(wanted)
-            books["weights"][slot] = objective.weight(wanted)
-            books["caps"][slot] = objective.cap(wanted)
-            books["is_wanted"][slot] = True
+        books["may_shed"] = study.may_shed
+        _enter_objective(books, objective, circuit)
+        self._callback = None
+        if objective.function:
+            self._callback = Callback(self._value_by_function, clock.stop_flag)
+            books["function"] = self._callback.address
         self.budget = books["budget"] = min(
             NO_BUDGET if clock.budget is None else clock.budget, NO_BUDGET
         )
@@ -102,10 +108,32 @@ class Evaluator:
 
     def evaluate_all(self, states: Array) -> Array:
         """The score of each row."""
-        scores = np.empty(len(states))
-        scoring.evaluate_states(self.engine, states, scores)
+        return self.evaluate_points(states)[:, 0]
+
+    def evaluate_points(self, states: Array) -> Array:
+        """For each row: its score, and the further objectives of a front."""
+        points = np.empty((len(states), 1 + len(self.study.objective.watched)))
+        scoring.evaluate_states(self.engine, states, points)
         self.publish()
-        return scores
+        return points
+
+    def solved(self, state: Array) -> Solved | None:
+        """A state's whole power flow, with the units in hand. It is not counted."""
+        units = owners_units(self.circuit, self.siting, self.siting.units) if self.siting else ()
+        circuit = with_placed(self.circuit, units)
+        reader = Evaluator(Study(circuit), cache_size=1) if units else self._reader
+        found = survey(circuit, state)
+        reading = reader.read(state, found)
+        return Solved(circuit, state.copy(), found, reading) if reading else None
+
+    def _value_by_function(self) -> float:
+        solved = self.solved(self.engine.state)
+        return self.study.objective.value(solved) if solved else math.nan
+
+    @cached_property
+    def _reader(self) -> "Evaluator":
+        """Another one, since this one may be in the middle of a search."""
+        return Evaluator(Study(self.circuit), cache_size=1)
 
     def assess(self, state: Array) -> Assessment:
         """Like `evaluate`, with the value and the violation kept apart."""
@@ -122,8 +150,9 @@ class Evaluator:
         reading = self.read(state, found)
         if reading is None or (self.circuit.to_feed & ~found.fed).any():
             return _UNUSABLE
-        value = study.objective.value(Solved(self.circuit, state, found, reading))
-        violation = reading.violation(study.max_transit_kw)
+        solved = Solved(self.circuit, state, found, reading)
+        value, violation = study.objective.value(solved), reading.violation(study.max_transit_kw)
+        violation += sum(now - cap for _, now, cap in study.objective.broken_caps(solved))
         if keep and self.circuit.operations(state) <= study.max_operations:
             scoring.set_state(self.engine, state)
             score = scoring.INFEASIBLE * (1 + violation) if violation else value
@@ -133,6 +162,8 @@ class Evaluator:
 
     def publish(self) -> None:
         """Share the best configuration with the other threads."""
+        if self._callback:
+            self._callback.raise_any_error()
         units: tuple[Unit, ...] = ()
         if self.siting is not None and self.best_score < self.progress.score:
             keep_best_units(self.engine, self.siting)
@@ -167,7 +198,21 @@ class Evaluator:
         return Solution(state.copy(), voltage, current, shifted=False)
 
 
-def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
+def _enter_objective(books: np.void, objective: Objective, circuit: Circuit) -> None:
+    books["caps"], books["slots"] = np.inf, len(PLAIN)
+    for wanted in objective.measures:
+        slot = SLOT[wanted]
+        books["weights"][slot], books["caps"][slot] = (
+            objective.weight(wanted),
+            objective.cap(wanted),
+        )
+        books["is_wanted"][slot], books["slots"] = True, max(books["slots"], slot + 1)
+        books["at_sources"][slot] = 0.0 if circuit.is_three_phase else wanted.at_sources(circuit)
+    if objective.has_maximum:
+        books["tie_loss_kw"] = _USUAL_LOSS_SHARE * KW_PER_UNIT * apparent_loads(circuit).sum()
+
+
+def _engine(circuit: Circuit, objective: Objective, stop: Array, cache_size: int) -> Engine:
     nodes, edges, links = circuit.nodes, circuit.edges, circuit.links
     heads = np.flatnonzero(links["feeder"] >= 0)[: 1 if circuit.is_three_phase else None]
     # Unclaimed nodes point at feeder 0, so there is always one. Without a link it is never solved.
@@ -189,7 +234,7 @@ def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
         links=links,
         current_limits=circuit.current_limits,
         feeders=feeders,
-        sums=np.ones(math.ceil(len(feeders) / FEEDERS_PER_SUM), SUM),  # all stale
+        sums=np.ones(math.ceil(len(feeders) / FEEDERS_PER_SUM) + 1, SUM),  # all stale
         places=places,
         up=np.full(len(nodes), -1, dtype=np.int64),
         rows=np.zeros(1 if circuit.is_three_phase else len(nodes) + 1, ROW),
@@ -200,8 +245,8 @@ def _engine(circuit: Circuit, stop: Array, cache_size: int) -> Engine:
         trace=np.zeros((_MOST_IMPROVEMENTS, 2)),
         stop=stop,
     )
+    if circuit.is_three_phase:
+        return cast(Any, PhasedEngine)(*engine, objective.program(), wiring_of(circuit).fresh())
     return (
-        cast(Engine, cast(Any, PhasedEngine)(*engine, wiring_of(circuit).fresh()))
-        if circuit.is_three_phase
-        else engine
+        engine if objective.is_plain else cast(Any, MeasuringEngine)(*engine, objective.program())
     )

@@ -31,6 +31,8 @@ NODE = record(
     v_max="f8",
     demand_mw="f8",  # what energy not supplied counts
     worth_kw="f8",  # demand × priority
+    customer_share="f8",  # of the whole network's
+    buses="i8",  # how many are merged in it
     first_link="i4",
     end_link="i4",
     is_source="?",
@@ -47,6 +49,7 @@ EDGE = record(
     ratio="f8",  # the series impedance sees the tail's voltage divided by this
     shift="f8",
     outage_hours="f8",  # a year
+    failures="f8",  # a year
     length_km="f8",
     amperes="f8",  # of one per-unit current
     first_limit="i4",
@@ -70,18 +73,15 @@ LINK = record(
 )
 
 # A rated end of a branch: loading = |series · J + tail · V_tail + head · V_head|.
-CURRENT_LIMIT = record(series="c16", tail="c16", head="c16")
+CURRENT_LIMIT = record(series="c16", tail="c16", head="c16", is_last="?")  # of its branch
 
 # Of each measure: its place in the arrays below. `measures.MEASURES` has the others.
 LOSS_SLOT, OPERATIONS_SLOT, SHED_SLOT, TRANSIT_SLOT = range(4)
-MEASURE_SLOTS = 8
+FIRST_MAXIMUM_SLOT, MEASURE_SLOTS = 16, 20  # From there on, feeders give a maximum, not a sum.
+MOST_WATCHED = 2  # objectives of a front, beside the first
 # What adds up over feeders.
-_TALLY = {
-    "totals": ("f8", MEASURE_SLOTS),
-    "violation": "f8",
-    "bad_voltages": "i8",
-    "bad_currents": "i8",
-}
+_FAULTS = {"violation": "f8", "bad_voltages": "i8", "bad_currents": "i8"}
+_TALLY = {**_FAULTS, "totals": ("f8", MEASURE_SLOTS)}
 
 # What hangs on one link of a source, as last solved.
 FEEDER = record(
@@ -118,16 +118,21 @@ ROW = record(
     gain="f8",
     leak="f8",  # the part of the shunt conductance that is branch loss
     outage_hours="f8",
+    failures="f8",
     idle_loading="f8",  # the highest of the open edges that are live from this node
 )
 
-OUTCOME = record(key="u8", score="f8", value="f8", **_TALLY)
+OUTCOME = record(key="u8", score="f8", value="f8", watched=("f8", MOST_WATCHED), **_FAULTS)
 
 MOVES_NOTED = 256
 BOOKS = record(
     weights=("f8", MEASURE_SLOTS),
     caps=("f8", MEASURE_SLOTS),
     is_wanted=(np.uint8, MEASURE_SLOTS),
+    slots="i8",  # up to the last that is wanted
+    at_sources=("f8", MEASURE_SLOTS),  # what no feeder holds
+    tie_loss_kw="f8",  # a usual loss, if the loss is to decide between equal values
+    function="u8",  # the address of a user's objective, or 0
     may_shed="?",
     nodes_to_feed="i8",
     budget="i8",
@@ -153,7 +158,7 @@ class Engine(NamedTuple):
     links: Array
     current_limits: Array
     feeders: Array
-    sums: Array
+    sums: Array  # The last is the whole network's.
     places: Array
     up: Array  # each node's edge towards its source, as last solved
     rows: Array

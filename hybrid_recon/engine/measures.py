@@ -5,60 +5,105 @@ A measure is one record here. See docs/architecture.md for how to add one.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from hybrid_recon.engine.balanced.sweep import squared
+from hybrid_recon.engine.balanced import totals
+from hybrid_recon.engine.balanced.totals import Total
 from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.forest import inherit
 from hybrid_recon.engine.jit import inner
-from hybrid_recon.engine.layout import Engine
+from hybrid_recon.engine.layout import FIRST_MAXIMUM_SLOT, MEASURE_SLOTS, Engine
 from hybrid_recon.engine.reading import Solved
-from hybrid_recon.errors import listed
+from hybrid_recon.engine.unbalanced import totals as phase_totals
+from hybrid_recon.engine.unbalanced.totals import over_phases
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.network.network import require_balanced
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Measure:
     name: str
     unit: str
     of_flow: Callable[[Solved], float]  # what reports show
     # Its terms in the MILP, from the `Formulation`. Without them it has no bound.
     in_milp: Callable[[Any], Any] | None = None
-    # Compiled: its sum over the first rows of the feeder in hand. The sweep and the scoring
-    # have those without one at hand already.
-    of_feeder: Callable[[Engine, int], float] | None = None
+    # Compiled: its total over the feeder in hand, and over a three-phase feeder. The sweeps and
+    # the scoring have the first four measures at hand already.
+    of_feeder: Total | None = None
+    of_phases: Total | None = None
     lacks: Callable[[Circuit], str | None] = lambda _: None  # why a network has no value of it
+    at_sources: Callable[[Circuit], float] = lambda _: 0.0  # its part that no feeder holds
     is_whole: bool = False
-    takes_three_phases: bool = False
+    is_maximum: bool = False  # over the feeders, and not a sum
+
+    @property
+    def takes_three_phases(self) -> bool:
+        return self.of_phases is not None or self.name in ("loss", "operations", "shed")
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Worker processes have the same records."""
         return measure_named, (self.name,)
 
 
-@inner
-def _amp_km(engine: Engine, count: int) -> float:
-    total = 0.0
-    for row in engine.rows[1:count]:
-        edge, current = engine.edges[row.edge], engine.places[row.node].current
-        total += np.sqrt(squared(current)) * edge.amperes * edge.length_km
-    return total
+def _of_voltages(
+    name: str, unit: str, term: Callable[[Any], Any], is_maximum: bool = False, **more: Any
+) -> Measure:
+    """The sum, or the maximum, of a function of each fed bus's voltage in pu."""
+
+    def at_sources(circuit: Circuit) -> float:
+        sources = circuit.nodes[circuit.nodes["is_source"]]
+        terms = term(sources["v_set"])
+        return float(terms.max() if is_maximum else terms @ sources["buses"])
+
+    return Measure(
+        name,
+        unit,
+        lambda flow: (np.max if is_maximum else np.sum)(term(flow.voltages)),
+        of_feeder=totals.over_buses(inner(term), is_maximum),
+        of_phases=over_phases(inner(term), is_maximum),
+        at_sources=at_sources,
+        is_maximum=is_maximum,
+        **more,
+    )
 
 
-@inner
-def _km(engine: Engine, count: int) -> float:
-    total = 0.0
-    for row in engine.rows[1:count]:
-        total += engine.edges[row.edge].length_km
-    return total
+def _saifi(flow: Solved) -> float:
+    circuit, up = flow.circuit, flow.survey.up
+    edges, failures = circuit.edges.copy(), np.zeros(len(up))
+    edges["outage_hours"] = edges["failures"]  # They are passed down in the same way.
+    inherit(circuit.nodes, edges, up, flow.survey.order, failures.copy(), up.copy(), failures)
+    return float(failures @ circuit.nodes["customer_share"])
 
 
-@inner
-def _ens_mwh(engine: Engine, count: int) -> float:
-    total = 0.0
-    for row in engine.rows[1:count]:
-        total += row.outage_hours * engine.nodes[row.node].demand_mw
-    return total
+def _inverse_vsi(flow: Solved) -> float:
+    circuit, nodes = flow.circuit, np.flatnonzero(flow.survey.up >= 0)
+    v_pu, feeding = np.zeros(len(circuit.nodes)), flow.survey.up[nodes]
+    v_pu[circuit.node_of_bus], edges = flow.reading.v_low, circuit.edges[feeding]
+    received = v_pu[nodes] / np.where(edges["tail"] == nodes, edges["ratio"], 1)
+    dropped = abs(edges["z"]) * flow.reading.edge_amperes[feeding] / edges["amperes"]
+    return float(((received**2 - dropped**2) ** -2).max(initial=0))
+
+
+def _lacks_ratings(circuit: Circuit) -> str | None:
+    network, is_rated = circuit.network, np.isfinite(circuit.sections.limit).max(axis=1)
+    if not is_rated.any():
+        return f"{network.name} has no max_a, which a loading needs"
+    if hidden := [network.branches[n].id for n in circuit.merged_couplers if is_rated[n]]:
+        return f"the loading of coupler {listed(hidden, 5)} on a fixed loop is not known"
+    return None
+
+
+def _lacks_customers(circuit: Circuit) -> str | None:
+    if circuit.nodes["customer_share"].any():
+        return _lacks_failure_rates(circuit)
+    return f"{circuit.network.name} has no customers, which saifi and saidi need"
+
+
+def _lacks_phases(circuit: Circuit) -> str | None:
+    is_balanced = not circuit.is_three_phase
+    return f"{circuit.network.name} is balanced, so it has no unbalance" if is_balanced else None
 
 
 def _lacks_lengths(circuit: Circuit) -> str | None:
@@ -80,8 +125,8 @@ def _lacks_failure_rates(circuit: Circuit) -> str | None:
     if circuit.edges["outage_hours"].any():
         return None
     return (
-        f"{circuit.network.name} has no failures_per_year, which energy not supplied needs; "
-        "civanlar16 and baran33 have them"
+        f"{circuit.network.name} has no failures_per_year, which energy not supplied, saifi and "
+        "saidi need; civanlar16 and baran33 have them"
     )
 
 
@@ -92,15 +137,13 @@ MEASURES = (
         "kW",
         lambda flow: flow.reading.loss_kw,
         lambda milp: milp.loss_kw(),
-        takes_three_phases=True,
     ),
     OPERATIONS := Measure(
         "operations",
         "",
-        lambda flow: flow.circuit.operations(flow.state),
+        lambda flow: flow.operations_before + flow.circuit.operations(flow.state),
         lambda milp: milp.operations(),
         is_whole=True,
-        takes_three_phases=True,
     ),
     # Each bus's load counts times its priority.
     SHED := Measure(
@@ -108,7 +151,6 @@ MEASURES = (
         "kW",
         lambda flow: flow.circuit.nodes["worth_kw"][flow.circuit.to_feed & ~flow.survey.fed].sum(),
         lambda milp: milp.shed_kw(),
-        takes_three_phases=True,
     ),
     # The most active power that any branch delivers. It can only be capped.
     TRANSIT := Measure("transit", "kW", lambda flow: flow.reading.transit_kw.max(initial=0)),
@@ -116,28 +158,103 @@ MEASURES = (
         "amp_km",
         "A km",
         lambda flow: flow.reading.edge_amperes @ flow.circuit.edges["length_km"],
-        lambda milp: milp.amp_km(),
-        _amp_km,
-        _lacks_lengths,
+        lambda milp: milp.of_groups("amp_km"),
+        totals.amp_km,
+        lacks=_lacks_lengths,
     ),
     KM := Measure(
         "km",
         "km",
         lambda flow: flow.circuit.edges["length_km"][flow.live_edges].sum(),
         lambda milp: milp.km(),
-        _km,
-        _lacks_lengths,
+        totals.km,
+        lacks=_lacks_lengths,
     ),
     ENS := Measure(
         "ens",
         "MWh a year",
         lambda flow: flow.survey.outage_hours @ flow.circuit.nodes["demand_mw"],
-        lambda milp: milp.ens_mwh(),
-        _ens_mwh,
-        _lacks_failure_rates,
+        lambda milp: milp.in_series("demand_mw", "outage_hours"),
+        totals.ens_mwh,
+        lacks=_lacks_failure_rates,
+    ),
+    SAIFI := Measure(
+        "saifi",
+        "a year",
+        _saifi,
+        lambda milp: milp.in_series("customer_share", "failures"),
+        totals.saifi,
+        lacks=_lacks_customers,
+    ),
+    SAIDI := Measure(
+        "saidi",
+        "hours a year",
+        lambda flow: flow.survey.outage_hours @ flow.circuit.nodes["customer_share"],
+        lambda milp: milp.in_series("customer_share", "outage_hours"),
+        totals.saidi,
+        lacks=_lacks_customers,
+    ),
+    SUM_DEVIATION := _of_voltages(
+        "sum_deviation",
+        "pu",
+        lambda v: abs(1 - v),
+        in_milp=lambda milp: milp.of_groups("sum_deviation"),
+    ),
+    SQUARED_DEVIATION := _of_voltages(
+        "squared_deviation",
+        "",
+        lambda v: (1 - v) ** 2,
+        in_milp=lambda milp: milp.of_groups("squared_deviation"),
+    ),
+    # For the standard deviation of the voltages.
+    _of_voltages("signed_deviation", "pu", lambda v: 1 - v),
+    _of_voltages("voltages", "", lambda v: 1 + 0 * v),
+    LOAD_BALANCE := Measure(
+        "load_balance",
+        "",
+        lambda flow: np.nansum(flow.reading.loading**2),
+        lambda milp: milp.of_groups("load_balance"),
+        totals.load_balance,
+        phase_totals.load_balance,
+        _lacks_ratings,
+    ),
+    MAX_DEVIATION := _of_voltages("max_deviation", "pu", lambda v: abs(1 - v), is_maximum=True),
+    MAX_LOADING := Measure(
+        "max_loading",
+        "%",
+        lambda flow: 100 * np.fmax.reduce(flow.reading.loading, initial=0),
+        of_feeder=totals.max_loading_percent,
+        of_phases=phase_totals.max_loading_percent,
+        lacks=_lacks_ratings,
+        is_maximum=True,
+    ),
+    Measure("inverse_vsi", "", _inverse_vsi, of_feeder=totals.inverse_vsi, is_maximum=True),
+    Measure(
+        "unbalance",
+        "%",
+        lambda flow: 100 * np.fmax.reduce(cast(Any, flow.reading.by_phase).unbalance, initial=0),
+        of_phases=phase_totals.unbalance_percent,
+        lacks=_lacks_phases,
+        is_maximum=True,
     ),
 )
-ENS_SLOT = MEASURES.index(ENS)
+PLAIN = frozenset(MEASURES[:4])
+SLOT = dict(
+    zip((own for own in MEASURES if not own.is_maximum), range(FIRST_MAXIMUM_SLOT), strict=False)
+)
+SLOT |= zip(
+    (own for own in MEASURES if own.is_maximum),
+    range(FIRST_MAXIMUM_SLOT, MEASURE_SLOTS),
+    strict=False,
+)
+assert len(SLOT) == len(MEASURES), "layout.py must give the measures more slots"
+
+
+def require_data(measure: Measure, circuit: Circuit) -> None:
+    if not measure.takes_three_phases:
+        require_balanced(circuit.network, f"the measure {measure.name}")
+    if reason := measure.lacks(circuit):
+        raise InputError(reason)
 
 
 def measure_named(name: str) -> Measure:
@@ -149,18 +266,23 @@ def _nothing(engine: Engine, feeder: Any, count: int) -> None:
     pass
 
 
-def _and_then(earlier: Callable[..., None], slot: int, of_feeder: Any) -> Callable[..., None]:
+def _and_then(earlier: Callable[..., None], slot: int, total: Total) -> Callable[..., None]:
     @inner
     def total_up(engine: Engine, feeder: Any, count: int) -> None:
         earlier(engine, feeder, count)
         if engine.books[0].is_wanted[slot]:
-            feeder.totals[slot] = of_feeder(engine, count)
+            feeder.totals[slot] = total(engine, feeder, count)
 
     return total_up
 
 
-# Compiled code cannot loop over functions, so each measure's calls those before it.
-total_measures: Callable[..., None] = _nothing
-for _slot, _measure in enumerate(MEASURES):
-    if _measure.of_feeder is not None:
-        total_measures = _and_then(total_measures, _slot, _measure.of_feeder)
+def _in_turn(kind: str) -> Callable[..., None]:
+    """Compiled code cannot loop over functions, so each measure's calls those before it."""
+    chained: Callable[..., None] = _nothing
+    for measure in MEASURES:
+        if (total := getattr(measure, kind)) is not None:
+            chained = _and_then(chained, SLOT[measure], total)
+    return chained
+
+
+total_feeder, total_phases = _in_turn("of_feeder"), _in_turn("of_phases")

@@ -1,22 +1,49 @@
 """What is minimised, and under which caps. The evaluator and the MILP read the same objective."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
-from hybrid_recon.engine.measures import LOSS, MEASURES, Measure
+import numpy as np
+
+from hybrid_recon.engine import formula as steps
+from hybrid_recon.engine.formula import Formula
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.measures import (
+    AMP_KM,
+    ENS,
+    KM,
+    LOSS,
+    MAX_DEVIATION,
+    MAX_LOADING,
+    MEASURES,
+    PLAIN,
+    Measure,
+    require_data,
+)
 from hybrid_recon.engine.reading import Solved
+
+# A cap on one of these is the same as tighter limits at each bus or branch.
+MOVING_LIMITS = frozenset((MAX_DEVIATION, MAX_LOADING))
+_CHECKED_APART, _SLACK = PLAIN - {LOSS}, 1e-7  # Two power flows agree no better.
 
 
 @dataclass(frozen=True)
 class Objective:
-    """A sum of measures with weights of 0 or more. Caps hold beside the network's own limits."""
+    """A sum of measures with weights of 0 or more, or else a formula or a function.
+
+    Caps hold beside the network's own limits.
+    """
 
     weights: Mapping[Measure, float] = field(default_factory=lambda: {LOSS: 1.0})
     caps: Mapping[Measure, float] = field(default_factory=dict)
     name: str = "loss"  # Only under this name is its bound one on the loss.
     first: tuple[Measure, ...] = ()  # minimised one after another, before the sum
-    watched: tuple[Measure, ...] = ()  # worked out with each score, for a front
+    formula: Formula | None = None
+    function: Callable[[Solved], float] | None = None
+    formula_caps: tuple[tuple[Formula, float], ...] = ()
+    watched: tuple[Formula, ...] = ()  # the further objectives of a front
 
     def weight(self, measure: Measure) -> float:
         return self.weights.get(measure, 0.0)
@@ -27,7 +54,7 @@ class Objective:
     def minimising(self, weights: Mapping[Measure, float]) -> "Objective":
         """Another sum under the same caps."""
         name = "loss" if weights == {LOSS: 1.0} else "sum"
-        return replace(self, weights=weights, name=name, first=())
+        return replace(self, weights=weights, name=name, first=(), formula=None, function=None)
 
     def capped(self, measure: Measure, cap: float) -> "Objective":
         caps = {**self.caps, measure: cap}
@@ -40,8 +67,35 @@ class Objective:
     @property
     def measures(self) -> list[Measure]:
         """All that it needs to know."""
-        used = *self.weights, *self.caps, *self.first, *self.watched
+        used = [*self.weights, *self.caps, *self.first]
+        used += [measure for own, _, _ in self._formulas for measure in own.measures]
         return [measure for measure in MEASURES if measure in used]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the sweep alone gives all that it needs."""
+        return {*self.measures} <= PLAIN and not self._formulas and not self.function
+
+    @property
+    def follows_loss(self) -> bool:
+        """Whether what lowers the loss is a fair guess at what lowers it."""
+        return not (self.formula or self.function) and {*self.weighted} <= {*PLAIN, AMP_KM, KM}
+
+    @property
+    def has_maximum(self) -> bool:
+        minimised = self.formula.measures if self.formula else self.weighted
+        return any(measure.is_maximum for measure in minimised)
+
+    @property
+    def unbounded(self) -> str | None:
+        """What the MILP cannot bound, if anything, even with one limit that moves."""
+        if self.formula or self.function:
+            return self.name
+        moving = [measure for measure in self.weighted if measure in MOVING_LIMITS]
+        others = [m for m in (*self.weighted, *self.caps) if m not in MOVING_LIMITS | PLAIN]
+        names = [measure.name for measure in others if measure.in_milp is None]
+        names += [f"a cap on {own.text}" for own, _ in self.formula_caps]
+        return next(iter(names), "a sum of two maxima" if len(moving) > 1 else None)
 
     @property
     def is_whole(self) -> bool:
@@ -50,4 +104,37 @@ class Objective:
         return bool(terms) and all(terms)
 
     def value(self, flow: Solved) -> float:
+        if self.function:
+            return self.function(flow)
+        if self.formula:
+            return self.formula.value(flow)
         return float(sum(self.weight(m) * m.of_flow(flow) for m in self.weighted))
+
+    def values(self, flow: Solved) -> tuple[float, ...]:
+        """Of all the objectives of a front."""
+        return self.value(flow), *(own.value(flow) for own in self.watched)
+
+    def broken_caps(self, flow: Solved) -> list[tuple[str, float, float]]:
+        """Each as (what is capped, its value, the cap). Operations are checked apart."""
+        caps = [(steps.alone(m), cap) for m, cap in self.caps.items() if m not in _CHECKED_APART]
+        held = ((own.text, own.value(flow), cap) for own, cap in (*caps, *self.formula_caps))
+        return [(text, now, cap) for text, now, cap in held if not now <= cap + _SLACK * abs(cap)]
+
+    @property
+    def _formulas(self) -> list[tuple[Formula, int, float]]:
+        """Each with the step that takes its result."""
+        found = [(self.formula, steps.VALUE, 0.0)] if self.formula else []
+        found += [(own, steps.WATCH, number) for number, own in enumerate(self.watched)]
+        return found + [(own, steps.CAP, cap) for own, cap in self.formula_caps]
+
+    def program(self) -> Array:
+        rows = (step for own, *last in self._formulas for step in (*own.steps, last))
+        return np.array([(*step, 0.0) for step in rows], steps.STEP)
+
+
+def as_front(objective: Objective, circuit: Circuit) -> Objective:
+    """Unless others were asked for, a front's second objective is the energy not supplied."""
+    if objective.watched:
+        return objective
+    require_data(ENS, circuit)
+    return replace(objective, watched=(steps.alone(ENS),))

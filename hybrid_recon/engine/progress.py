@@ -60,7 +60,7 @@ class Progress:
     def prefer(self, score: float, state: Array) -> None:
         """Like `offer`, for a feasible state that also wins where the two are as good."""
         with self._lock:
-            if score < INFEASIBLE and score <= self.score * (1 + 1e-10):
+            if score < INFEASIBLE and score <= self.score + 1e-10 * abs(self.score):
                 self.state, self.units, self.score = state.copy(), (), score
                 self._note()
 

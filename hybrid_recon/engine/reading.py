@@ -71,6 +71,14 @@ class Solved(NamedTuple):
     state: Array
     survey: Survey
     reading: Reading
+    operations_before: int = 0  # that made the circuit's present state
+
+    @property
+    def voltages(self) -> Array:
+        """In pu: of each fed bus, or on three phases of each of its phases."""
+        by_phase = self.reading.by_phase
+        v_pu = self.reading.v_low if by_phase is None else by_phase.v_pu
+        return v_pu[~np.isnan(v_pu)]
 
     @property
     def live_edges(self) -> Array:

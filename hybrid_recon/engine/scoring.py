@@ -12,16 +12,20 @@ import numpy as np
 from numba.extending import overload
 
 from hybrid_recon.engine.balanced.sweep import solve_feeder
+from hybrid_recon.engine.callback import call
+from hybrid_recon.engine.formula import run_steps
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import (
     FEEDERS_PER_SUM,
-    MEASURE_SLOTS,
+    FIRST_MAXIMUM_SLOT,
+    LOSS_SLOT,
     MOVES_NOTED,
     OPERATIONS_SLOT,
     SHED_SLOT,
+    TRANSIT_SLOT,
     Engine,
 )
-from hybrid_recon.engine.measures import total_measures
+from hybrid_recon.engine.measures import total_feeder, total_phases
 from hybrid_recon.engine.unbalanced.judge import solve_phases
 
 INFEASIBLE = 1e30
@@ -31,8 +35,12 @@ _PER_EXCESS_OPERATION = 1e9
 CAP_SLACK = 1 + 1e-14
 
 
-# A three-phase network's engine has one more field, so it gets machine code of its own.
-PhasedEngine = collections.namedtuple("PhasedEngine", (*Engine._fields, "phases"))  # type: ignore[misc]
+# These engines have more fields, so they get machine code of their own. The plain one, which most
+# commands use, compiles the sooner for it.
+MeasuringEngine = collections.namedtuple("MeasuringEngine", (*Engine._fields, "program"))  # type: ignore[misc]
+PhasedEngine = collections.namedtuple("PhasedEngine", (*MeasuringEngine._fields, "phases"))  # type: ignore[misc]
+# Between equal maxima the loss decides. It moves a score by less than a proof resolves.
+_TIE_SHARE = 5e-8
 
 
 def _solve(engine: Engine, index: int) -> None:
@@ -40,16 +48,47 @@ def _solve(engine: Engine, index: int) -> None:
     raise NotImplementedError
 
 
+def _finish(engine: Engine, outcome: Any) -> None:
+    """Likewise, for what is not a sum of the plain measures."""
+    raise NotImplementedError
+
+
 @inner
-def _solve_balanced(engine: Engine, index: int) -> None:
+def _solve_and_measure(engine: Engine, index: int) -> None:
     solve_feeder(engine, index)
-    total_measures(engine, engine.feeders[index], engine.feeders[index].size + 1)
+    total_feeder(engine, engine.feeders[index], engine.feeders[index].size + 1)
+
+
+@inner
+def _solve_phases(engine: Engine, index: int) -> None:
+    solve_phases(engine, index)
+    total_phases(engine, engine.feeders[index], as_int(0))
 
 
 @overload(_solve, inline="always", strict=False)
 def _solver_for(engine: Any, index: Any) -> Callable[..., None]:
-    solver = solve_phases if "phases" in engine.fields else _solve_balanced
+    balanced = _solve_and_measure if "program" in engine.fields else solve_feeder
+    solver = _solve_phases if "phases" in engine.fields else balanced
     return lambda engine, index: solver(engine, index)
+
+
+@inner
+def _run_formulas(engine: Any, outcome: Any) -> None:
+    books, totals = engine.books[0], engine.sums[-1].totals
+    run_steps(engine.program, totals, outcome)
+    if books.function and not outcome.violation:
+        outcome.value = call(books.function)
+        outcome.violation = 0.0 if abs(outcome.value) < INFEASIBLE else 1.0
+    if books.tie_loss_kw:
+        share = totals[LOSS_SLOT] / (abs(totals[LOSS_SLOT]) + books.tie_loss_kw)
+        outcome.value += _TIE_SHARE * abs(outcome.value) * share
+
+
+@overload(_finish, inline="always", strict=False)
+def _finish_for(engine: Any, outcome: Any) -> Callable[..., None]:
+    if "program" in engine.fields:
+        return lambda engine, outcome: _run_formulas(engine, outcome)
+    return lambda engine, outcome: None
 
 
 @inner
@@ -149,9 +188,17 @@ def evaluate_state(engine: Engine, state: Array) -> float:
 
 
 @kernel
-def evaluate_states(engine: Engine, states: Array, scores: Array) -> None:
+def evaluate_states(engine: Engine, states: Array, points: Array) -> None:
     for row in range(len(states)):
-        scores[row] = evaluate_state(engine, states[row])
+        note_point(engine, evaluate_state(engine, states[row]), points[row])
+
+
+@inner
+def note_point(engine: Engine, score: float, point: Array) -> None:
+    """The score, and the further objectives of a front. If a limit breaks, all are the score."""
+    point[0] = score
+    for index in range(1, len(point)):
+        point[index] = outcome_in_hand(engine).watched[index - 1] if score < INFEASIBLE else score
 
 
 @kernel
@@ -183,41 +230,48 @@ def _shed_kw(engine: Engine) -> float:
 
 
 @inner
-def _add_up(total: Any, parts: Array) -> int:
+def _add_up(total: Any, parts: Array, slots: int) -> None:
     """Afresh, not by differences, so that a score never depends on what came before."""
-    for slot in range(MEASURE_SLOTS):
-        total.totals[slot] = 0.0
     total.violation = 0.0
-    size = total.bad_voltages = total.bad_currents = 0
+    total.size = total.bad_voltages = total.bad_currents = 0
+    for slot in range(slots):
+        total.totals[slot] = 0.0
     for part in parts:
-        for slot in range(MEASURE_SLOTS):
-            total.totals[slot] += part.totals[slot]
+        for slot in range(slots):
+            total.totals[slot] = _joined(slot, total.totals[slot], part.totals[slot])
         total.violation += part.violation
         total.bad_voltages += part.bad_voltages
         total.bad_currents += part.bad_currents
-        size += part.size
-    return size
+        total.size += part.size
+
+
+@inner
+def _joined(slot: int, one: float, other: float) -> float:
+    return one + other if slot < FIRST_MAXIMUM_SLOT else max(one, other)
 
 
 @inner
 def _judge(engine: Engine, outcome: Any) -> None:
-    books = engine.books[0]
-    for index in range(len(engine.sums)):
-        run, first = engine.sums[index], index * FEEDERS_PER_SUM
-        if run.stale:
-            run.stale, run.size = (
-                False,
-                _add_up(run, engine.feeders[first : first + FEEDERS_PER_SUM]),
-            )
-    unfed = books.nodes_to_feed - _add_up(outcome, engine.sums)
-    outcome.totals[OPERATIONS_SLOT] = books.operations
-    outcome.totals[SHED_SLOT] = _shed_kw(engine) if unfed and books.may_shed else 0.0
-    outcome.key, outcome.value = books.key, 0.0
-    for slot in range(MEASURE_SLOTS):
-        outcome.value += books.weights[slot] * outcome.totals[slot]
-        excess = max(outcome.totals[slot] - books.caps[slot] * CAP_SLACK, 0.0)
-        outcome.violation += excess * (_PER_EXCESS_OPERATION if slot == OPERATIONS_SLOT else 1.0)
+    books, runs, whole = engine.books[0], engine.sums[:-1], engine.sums[-1]
+    for index in range(len(runs)):
+        if runs[index].stale:
+            runs[index].stale, first = False, index * FEEDERS_PER_SUM
+            _add_up(runs[index], engine.feeders[first : first + FEEDERS_PER_SUM], books.slots)
+    _add_up(whole, runs, books.slots)
+    unfed = books.nodes_to_feed - whole.size
+    whole.totals[OPERATIONS_SLOT] = books.operations
+    whole.totals[SHED_SLOT] = _shed_kw(engine) if unfed and books.may_shed else 0.0
+    outcome.key, outcome.value, outcome.violation = books.key, 0.0, whole.violation
+    outcome.bad_voltages, outcome.bad_currents = whole.bad_voltages, whole.bad_currents
+    for slot in range(books.slots):
+        total = whole.totals[slot] = _joined(slot, whole.totals[slot], books.at_sources[slot])
+        outcome.value += books.weights[slot] * total if books.weights[slot] else 0.0
+        if total > books.caps[slot] * CAP_SLACK:
+            per_unit = _PER_EXCESS_OPERATION if slot == OPERATIONS_SLOT else 1.0
+            outcome.violation += (total - books.caps[slot] * CAP_SLACK) * per_unit
+            outcome.bad_currents += slot > TRANSIT_SLOT
     if books.meshed or (unfed and not books.may_shed):
         outcome.score = np.inf
-    else:
-        outcome.score = INFEASIBLE * (1 + outcome.violation) if outcome.violation else outcome.value
+        return
+    _finish(engine, outcome)
+    outcome.score = INFEASIBLE * (1 + outcome.violation) if outcome.violation else outcome.value

@@ -1,11 +1,14 @@
 """One question about one network: what to minimise, under which loads, and what may change."""
 
+import math
 from dataclasses import dataclass, field, replace
 from enum import Enum
 
+import numpy as np
+
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.load_cases import LoadCases
-from hybrid_recon.engine.measures import OPERATIONS, TRANSIT, Measure
+from hybrid_recon.engine.measures import MAX_DEVIATION, MAX_LOADING, OPERATIONS, TRANSIT, Measure
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.network.placing import Choice
 
@@ -53,6 +56,22 @@ class Study:
     @property
     def max_transit_kw(self) -> float:
         return self.objective.cap(TRANSIT)
+
+    def within_caps(self) -> Circuit:
+        """The circuit with a cap on a maximum as tighter limits, for the searches that prove."""
+        deviation, loading = self.objective.cap(MAX_DEVIATION), self.objective.cap(MAX_LOADING)
+        circuit = self.circuit
+        if deviation < math.inf:
+            nodes = circuit.nodes.copy()
+            nodes["v_min"] = np.maximum(nodes["v_min"], 1 - deviation)
+            nodes["v_max"] = np.minimum(nodes["v_max"], 1 + deviation)
+            circuit = replace(circuit, nodes=nodes)
+        if loading < 100:
+            share, edges = max(loading / 100, 1e-9), circuit.edges.copy()
+            edges["idle_loading"] /= share
+            sections = replace(circuit.sections, limit=share * circuit.sections.limit)
+            circuit = replace(circuit, edges=edges, sections=sections)
+        return circuit
 
     def minimising(self, weights: dict[Measure, float]) -> "Study":
         return replace(self, objective=self.objective.minimising(weights))

@@ -37,6 +37,7 @@ def omissions(network: Network, kind: str, target: Path) -> Omissions:
         return
     yield "which load is storage", any(b.storage_kw or b.storage_kvar for b in network.buses)
     yield "priorities", any(bus.priority != 1 for bus in network.buses)
+    yield "customers", any(bus.customers is not None for bus in network.buses)
     yield "failure rates and repair times", any(b.failures_per_year for b in network.branches)
     yield "names", any(bus.name for bus in network.buses) or any(b.name for b in network.branches)
     yield from _in_pandapower(network) if kind == "pandapower" else _in_matpower(network)

@@ -22,10 +22,12 @@ _BUS_NUMBERS, _BRANCH_NUMBERS = (
     for kind in (Bus, Branch)
 )
 _OPTIONAL = {"x", "y", "max_a", "max_from_a", "length_km", "failures_per_year", "repair_hours"}
+_OPTIONAL |= {"customers"}
 _POSITIVE = {"base_kv", "v_set_pu", "v_max_pu", "max_a", "max_from_a", "ratio"}
 _NOT_NEGATIVE = {
     "v_min_pu",
     "priority",
+    "customers",
     "r_ohm",
     "g_us",
     "length_km",

@@ -44,6 +44,7 @@ class Bus:
     storage_kw: float = 0.0
     storage_kvar: float = 0.0
     fixed_kvar: float = 0.0
+    customers: float | None = None  # None counts 1 if the bus has load
 
 
 def capacitor_kvar(bus: Bus) -> float:

@@ -85,3 +85,8 @@ def moved_by(plan: Plan) -> dict[tuple[str, str], tuple[str, ...]]:
         ("to open", RED): plan.to_open,
         ("failed", INK): tuple(step.switch for step in plan.steps if step.is_failed),
     }
+
+
+def axis_label(objective: str) -> str:
+    usual = {"loss": "loss, kW", "ens": "energy not supplied, MWh a year"}
+    return usual.get(objective, objective[:70])

@@ -19,6 +19,7 @@ from hybrid_recon.report.canvas import (
     PURPLE,
     RED,
     Target,
+    axis_label,
     canvas,
     colour,
     finish,
@@ -245,5 +246,5 @@ def progress(plan: Plan, ax: Axes | None = None, path: Target = None) -> Axes:
             if shown.any():
                 ax.step(seconds[shown], series[shown], where="post", color=shade, label=label)
         ax.set_xlim(left=0)
-        finish(ax, "seconds", "cost" if plan.objective == "cost" else "loss, kW")
+        finish(ax, "seconds", axis_label(plan.objective))
     return ax

@@ -28,7 +28,7 @@ from hybrid_recon.results.result import Result, Row, cell_text, detail_of
 from hybrid_recon.results.verdict import Verdict
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.tasks.operations import OperationsCurve
-from hybrid_recon.tasks.pareto import Front, find_front
+from hybrid_recon.tasks.pareto import USUAL_OBJECTIVES, Front, find_front
 from hybrid_recon.tasks.restore import OutageTable
 from hybrid_recon.tasks.schedule import Schedule
 from hybrid_recon.version import __version__
@@ -104,7 +104,9 @@ def _pictures(result: Any) -> Iterator[_Picture]:
         settings = Settings(gap=0.0, time_limit=_EXACT_FRONT_SECONDS)
         exact = None if result.method == "exact" else find_front(detail_of(result), settings)
         yield _Picture(
-            "Loss against reliability", partial(plots.front, result, exact=exact), (10, 4.6)
+            "Loss against reliability" if result.objectives == USUAL_OBJECTIVES else "The front",
+            partial(plots.front, result, exact=exact),
+            (10, 4.6),
         )
     elif isinstance(result, Schedule) and result.periods:
         if moved := moved_switches(result):

@@ -9,7 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hybrid_recon.errors import InputError, require_choice
-from hybrid_recon.report.canvas import BLUE, GREY, INK, RED, Target, canvas, colour, finish, literal
+from hybrid_recon.report.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    Target,
+    axis_label,
+    canvas,
+    colour,
+    finish,
+    literal,
+)
 from hybrid_recon.report.grid_plots import name_ticks
 from hybrid_recon.results.result import Row, detail_of
 
@@ -152,15 +163,16 @@ def front(
     """A front's points, and the `exact` front behind them if it is given."""
     with canvas(ax, path, (8, 4.2)) as ax:
         if (truth := found if found.proven else exact) and truth.front:
-            line = np.array([(point.loss_kw, point.ens_mwh) for point in truth.front]).T
+            line = np.array([point.objective_values[:2] for point in truth.front]).T
             label = "true front" if truth.proven else "part of the true front"
-            ax.step(*line, "o-", where="post", color=GREY, markersize=9, mfc="white", label=label)
+            style = "o-" if len(found.objectives) == 2 else "o"  # A third is not shown.
+            ax.step(*line, style, where="post", color=GREY, markersize=9, mfc="white", label=label)
         if found.chosen:
-            points = np.array([(point.loss_kw, point.ens_mwh) for point in found.front]).T
+            points = np.array([point.objective_values[:2] for point in found.front]).T
             ax.scatter(*points, 18, BLUE, zorder=3, label=f"found by {found.method}")
             star = {"marker": "*", "zorder": 4, "label": "most even voltages"}
-            ax.scatter(found.chosen.loss_kw, found.chosen.ens_mwh, 170, colour(1), **star)
-        finish(ax, "loss, kW", "energy not supplied, MWh a year")
+            ax.scatter(*found.chosen.objective_values[:2], 170, colour(1), **star)
+        finish(ax, *map(axis_label, found.objectives[:2]))
     return ax
 
 
@@ -223,12 +235,14 @@ def period_losses(schedule: Schedule, ax: Axes | None = None, path: Target = Non
 def operations(curve: OperationsCurve, ax: Axes | None = None, path: Target = None) -> Axes:
     """The least loss against the number of operations allowed."""
     with canvas(ax, path) as ax:
-        points = [(plan.max_operations, plan.loss_kw) for plan in curve.curve]
-        ax.plot(*np.array(points, float).reshape(-1, 2).T, "o-", color=BLUE, label="least loss")
-        if curve.best_loss_kw is not None:
-            ax.axhline(curve.best_loss_kw, color=GREY, linestyle="--", label="without a cap")
+        points = [(plan.max_operations, plan.objective_value) for plan in curve.curve]
+        ax.plot(*np.array(points, float).reshape(-1, 2).T, "o-", color=BLUE, label="the least")
+        if curve.best_objective_value is not None:
+            ax.axhline(
+                curve.best_objective_value, color=GREY, linestyle="--", label="without a cap"
+            )
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        finish(ax, "operations allowed", "loss, kW")
+        finish(ax, "operations allowed", axis_label(curve.objective))
     return ax
 
 

@@ -26,6 +26,9 @@ _PLAN_FIGURES = (
     ("lower bound", "lower_bound_kw", "{:.3f} kW"),
     ("cost", "cost", "{:.3f}"),
     ("lower bound", "lower_bound_cost", "{:.3f}"),
+    ("objective before", "initial_objective_value", "{:.6g}"),
+    ("objective after", "objective_value", "{:.6g}"),
+    ("lower bound", "objective_bound", "{:.6g}"),
     ("gap", "gap_percent", "{:.4f} %"),
     ("load before", "initial_load_kw", "{:.1f} kW"),
     ("load after", "load_kw", "{:.1f} kW"),
@@ -55,6 +58,10 @@ _FIGURES = {
         ("claimed loss", "claimed_kw", "{:g} kW"),
         ("true loss", "loss_kw", "{:.3f} kW"),
         ("best known", "best_loss_kw", "{:.3f} kW"),
+        ("claimed value", "claimed", "{:g}"),
+        ("true objective", "objective_value", "{:.6g}"),
+        ("best objective", "best_objective_value", "{:.6g}"),
+        ("lower bound", "objective_bound", "{:.6g}"),
         ("lower bound", "lower_bound_kw", "{:.3f} kW"),
         ("gap", "gap_percent", "{:.4f} %"),
     ),
@@ -89,11 +96,16 @@ def figures_of(result: Result) -> list[tuple[str, str]]:
     same_load = math.isclose(
         getattr(result, "initial_load_kw", 0) or 0, getattr(result, "load_kw", 1) or 0
     )
+    # The loss, and a plan's cost, have figures of their own.
+    has_own = (
+        getattr(result, "objective", "") == "loss" or getattr(result, "cost", None) is not None
+    )
     return [
         (label, form.format(value))
         for label, name, form in _FIGURES.get(type(result).__name__, ())
         if (value := _figure(result, name)) is not None
         and not (same_load and name.endswith("load_kw"))
+        and not (has_own and "objective" in name)
     ]
 
 
@@ -114,6 +126,8 @@ def tables_of(result: Any) -> list[Table]:
         tables.append(Table("Switching steps", _step_rows(result), is_steps=True))
     if isinstance(result, Plan) or kind == "Flow":
         flow = result.flow if isinstance(result, Plan) else result
+        measures = [{"measure": name, "value": value} for name, value in flow.measures.items()]
+        tables.append(Table("Measures", measures, is_detail=True))
         tables += [Table("Buses", flow.buses, True), Table("Branches", flow.branches, True)]
     elif kind == "Schedule":
         tables += _schedule_tables(result)

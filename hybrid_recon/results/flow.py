@@ -15,16 +15,18 @@ from hybrid_recon.engine.graph.topology import Survey, loop_of, survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.objective import Objective
+from hybrid_recon.engine.parsing import measures_of
 from hybrid_recon.engine.reading import Reading, Solved
 from hybrid_recon.engine.study import Study
-from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known
+from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known, plain
 
 
 @dataclass(frozen=True)
 class Violation:
     """A limit that fails.
 
-    Its kind is "v_min", "v_max", "current", "transit", "unfed", "phase", "collapse" or "diverged".
+    Its kind is "v_min", "v_max", "current", "transit", "unfed", "phase", "collapse", "diverged"
+    or "cap".
     """
 
     kind: str
@@ -43,6 +45,7 @@ class Violation:
             "current": "branch {0}: the current is {1:.{3}f} % of its limit",
             "transit": "branch {0}: {1:.{3}f} kW is above the transit limit, {2:g} kW",
             "collapse": "the voltage collapses: the loads draw {1:.{3}f} kW, not {2:.1f} or more",
+            "cap": "{0} is {1:.8g}, above its cap of {2:.8g}",
             "unfed": "bus {0} is not fed",
             "phase": "bus {0}: a phase that is live today has no supply",
             "diverged": "the power flow diverges: the load is more than the network can carry",
@@ -55,6 +58,13 @@ class FlowDetail:
     state: Array
     survey: Survey
     reading: Reading | None  # None if the flow diverges
+    operations_before: int = 0
+
+    @property
+    def solved(self) -> Solved | None:
+        if self.reading is None:
+            return None
+        return Solved(self.circuit, self.state, self.survey, self.reading, self.operations_before)
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,6 +87,11 @@ class Flow(Result, Detailed[FlowDetail]):
     unfed_buses: tuple[str, ...]
     warnings: tuple[str, ...]
     _detail: FlowDetail = field(compare=False)
+
+    @cached_property
+    def measures(self) -> dict[str, float]:
+        """Each one that the network has the data for. Empty if the flow diverges."""
+        return measures_of(solved) if (solved := self._detail.solved) else {}
 
     @cached_property
     def buses(self) -> list[Row]:
@@ -126,7 +141,8 @@ class Flow(Result, Detailed[FlowDetail]):
         return not self.converged
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"buses": self.buses, "branches": self.branches}
+        rows = {"buses": self.buses, "branches": self.branches}
+        return super().to_dict() | {"measures": plain(self.measures)} | rows
 
     def to_table(self) -> list[Row]:
         return self.buses
@@ -156,16 +172,36 @@ def circuit_of(flow: Flow) -> Circuit:
 
 
 def value_of(flow: Flow, objective: Objective) -> float | None:
-    """None if the flow diverges."""
-    own = detail_of(flow)
-    if own.reading is None:
-        return None
-    return objective.value(Solved(own.circuit, own.state, own.survey, own.reading))
+    """None if the flow diverges, or the objective has no value for it."""
+    solved = detail_of(flow).solved
+    return known(objective.value(solved)) if solved else None
 
 
-def flow_of(circuit: Circuit, state: Array, max_transit_kw: float = math.inf) -> Flow:
+def broken_caps(flow: Flow, objective: Objective) -> tuple[Violation, ...]:
+    solved = detail_of(flow).solved
+    return tuple(Violation("cap", *own) for own in objective.broken_caps(solved)) if solved else ()
+
+
+def flow_of(
+    circuit: Circuit, state: Array, max_transit_kw: float = math.inf, operations_before: int = 0
+) -> Flow:
     found = survey(circuit, state)
     reading = Evaluator(Study(circuit), cache_size=1).read(state, found)
+    return _flow(circuit, state, found, reading, max_transit_kw, operations_before)
+
+
+def flow_from(solved: Solved) -> Flow:
+    return _flow(*solved[:4], math.inf, solved.operations_before)
+
+
+def _flow(
+    circuit: Circuit,
+    state: Array,
+    found: Survey,
+    reading: Reading | None,
+    max_transit_kw: float,
+    operations_before: int,
+) -> Flow:
     unfed = circuit.bus_ids(circuit.nodes["in_service"] & ~found.fed)
     violations = (
         violations_in(circuit, reading, max_transit_kw) if reading else [Violation("diverged")]
@@ -192,7 +228,7 @@ def flow_of(circuit: Circuit, state: Array, max_transit_kw: float = math.inf) ->
         loops=tuple(loops),
         unfed_buses=tuple(unfed),
         warnings=circuit.network.warnings + _unit_doubts(circuit, reading, found),
-        _detail=FlowDetail(circuit, state.copy(), found, reading),
+        _detail=FlowDetail(circuit, state.copy(), found, reading, operations_before),
     )
 
 

@@ -1,6 +1,6 @@
 """The result of a solve: a switching plan, and how good it is proven to be."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 from hybrid_recon.engine.graph.topology import has_choice
 from hybrid_recon.errors import listed
@@ -102,7 +102,12 @@ class Plan(Result, Detailed[PlanDetail]):
     max_unbalance_percent: float | None  # of a three-phase feeder
     engine: Confirmation | None  # of a three-phase feeder
     _detail: PlanDetail = field(compare=False)
-    conflict: Conflict | None = field(default=None, kw_only=True)  # if it is infeasible
+    _: KW_ONLY
+    conflict: Conflict | None = None  # if it is infeasible
+    objective_value: float | None = None
+    initial_objective_value: float | None = None
+    objective_bound: float | None = None
+    measures: dict[str, float] = field(default_factory=dict, compare=False)  # after switching
 
     @property
     def flow(self) -> Flow:
@@ -155,6 +160,10 @@ class Plan(Result, Detailed[PlanDetail]):
 
     def _effect(self) -> str:
         cost = f"The cost is {self.cost:.3f}. " if self.cost is not None else ""
+        if self.objective not in ("loss", "cost") and self.objective_value is not None:
+            was = self.initial_objective_value if self._changes_anything() else None
+            change = "is" if was is None else f"goes from {was:.6g} to"
+            cost = f"The objective {self.objective} {change} {self.objective_value:.6g}. "
         if self.initial_loss_kw is None or not self._changes_anything():
             return f"{cost}The loss is {self.loss_kw:.3f} kW."
         loss = f"The loss goes from {self.initial_loss_kw:.3f} to {self.loss_kw:.3f} kW"

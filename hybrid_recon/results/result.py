@@ -99,3 +99,13 @@ class Result(ABC):
         more = f"<p>The first 40 of {len(rows)} rows.</p>" if len(rows) > 40 else ""
         summary = html.escape(self.summary())
         return f"<p><b>{summary}</b></p><table><tr>{head}</tr>{body}</table>{more}"
+
+
+def title(objective: str) -> str:
+    return f"the {objective}" if objective in ("loss", "cost") else f"the objective {objective}"
+
+
+def amount(objective: str, value: float | None) -> str:
+    """A value of an objective, for a sentence."""
+    form = {"loss": "{:.3f} kW", "cost": "{:.3f}"}.get(objective, "{:.6g}")
+    return "unknown" if value is None else form.format(value)

@@ -1,12 +1,13 @@
 """What `verify` finds out about a claim."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
+from hybrid_recon.engine.progress import gap_percent
 from hybrid_recon.errors import listed
 from hybrid_recon.network.placing import Choice, Unit, units_text
 from hybrid_recon.results.flow import Flow, Violation
-from hybrid_recon.results.result import Detailed, Result, Row, answer_is_no
+from hybrid_recon.results.result import Detailed, Result, Row, amount, answer_is_no, detail_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +15,30 @@ class VerdictDetail:
     flow: Flow | None  # None if the claim could not be read
     tolerance_percent: float
     gap_percent: float  # within which it counts as optimal
+
+
+@dataclass(frozen=True)
+class Dominance:
+    """A point is dominated if another is as good in every objective, and better in one."""
+
+    objectives: tuple[str, ...]
+    values: tuple[float, ...]
+    dominated: bool | None  # None if the front that was found is not the whole true one
+    by_open: tuple[str, ...] | None = None
+    by_values: tuple[float, ...] | None = None
+
+    def __str__(self) -> str:
+        own, other = (
+            ", ".join(f"{v:.6g}" for v in one or ()) for one in (self.values, self.by_values)
+        )
+        point = f"Its point ({', '.join(self.objectives)}) = ({own})"
+        if self.dominated:
+            return (
+                f"{point} is dominated: opening {listed(self.by_open or (), 60)} gives ({other})."
+            )
+        if self.dominated is None:
+            return f"{point} is not dominated by any that was found, but the front is not proven."
+        return f"{point} is not dominated: it lies on the true front."
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +72,13 @@ class Verdict(Result, Detailed[VerdictDetail]):
     outside_choice: tuple[str, ...]  # why the units are not within it
     holds_on: tuple[str, ...]  # other bundled copies of the system, on which the claim does hold
     _detail: VerdictDetail = field(compare=False)
+    _: KW_ONLY
+    objective: str = "loss"  # that the verdict and the gap are about
+    claimed: float | None = None
+    objective_value: float | None = None
+    best_objective_value: float | None = None
+    objective_bound: float | None = None
+    dominance: Dominance | None = None  # if it was held against a front
 
     @property
     def _answer_is_no(self) -> bool:
@@ -55,10 +87,19 @@ class Verdict(Result, Detailed[VerdictDetail]):
     def to_table(self) -> list[Row]:
         names = ("label", "verdict", "claimed_kw", "loss_kw", "claim_holds", "gap_percent", "open")
         row = {name: getattr(self, name) for name in (*names, "error")}
+        if self.objective != "loss" or self.claimed is not None:
+            row |= {"claimed": self.claimed, "objective_value": self.objective_value}
+        if self.dominance:
+            row |= {"dominated": self.dominance.dominated, "dominated_by": self.dominance.by_open}
         return [row | {"place": units_text(self.placed) or None, "holds_on": self.holds_on or None}]
 
     def summary(self) -> str:
-        parts = self._finding(), self._claim(), self._better(), _scope([self])
+        parts = (
+            self._finding(),
+            self._claim(),
+            str(self.dominance or self._better()),
+            _scope([self]),
+        )
         return " ".join(filter(None, (f"{self.network}:", *parts)))
 
     def _finding(self) -> str:
@@ -79,37 +120,42 @@ class Verdict(Result, Detailed[VerdictDetail]):
             "" if self.gap_percent is None else f", {self.gap_percent:.3f} % above the lower bound"
         )
         standing = "not proven optimal" if self.verdict == "undecided" else self.verdict
+        if self.dominance:
+            return "the configuration is radial and within limits."
+        value = amount(self.objective, self.objective_value)
+        worth = "It loses" if self.objective == "loss" else f"Its {self.objective} is"
         return (
             f"the configuration is radial, within limits and {standing}. "
-            f"It loses {self.loss_kw:.3f} kW{gap}.{self._closeness()}"
+            f"{worth} {value}{gap}.{self._closeness()}"
         )
 
     def _closeness(self) -> str:
         """A plan that `solve` calls optimal may be beaten by less than its gap."""
-        if self.verdict != "suboptimal" or not self.loss_kw or self.best_loss_kw is None:
+        above_percent = gap_percent(self.objective_value, self.best_objective_value)
+        if self.verdict != "suboptimal" or not above_percent:
             return ""
-        above_percent = 100 * (1 - self.best_loss_kw / self.loss_kw)
         return (
             f" It is only {above_percent:.4f} % above the best, so `solve` could accept it "
             f"within its gap of {self._detail.gap_percent:g} %."
         ) * (above_percent <= self._detail.gap_percent)
 
     def _claim(self) -> str:
-        if self.claim_holds is None or self.claimed_kw is None:
+        (claimed, bound, of), tolerance = _claim_and_bound(self), self._detail.tolerance_percent
+        if self.claim_holds is None or claimed is None:
             return ""
-        tolerance = self._detail.tolerance_percent
-        if self.claim_holds and _is_under(self.claimed_kw, self.lower_bound_kw):
+        claim = f"The claim of {claimed:g}{' kW' * (of == 'loss')}"
+        if self.claim_holds and _is_under(claimed, bound):
             return (
-                f"The claim of {self.claimed_kw:g} kW holds only within the tolerance of "
-                f"{tolerance:g} %: it lies below the proven bound, {self.lower_bound_kw:.3f} kW."
+                f"{claim} holds only within the tolerance of {tolerance:g} %: "
+                f"it lies below the proven bound, {amount(of, bound)}."
             )
         if self.claim_holds:
-            return f"The claim of {self.claimed_kw:g} kW holds."
-        impossible = is_below(self.claimed_kw, self.lower_bound_kw or 0.0, tolerance)
-        reason = ": no configuration within the limits loses so little" if impossible else ""
+            return f"{claim} holds."
+        impossible = bound is not None and is_below(claimed, bound, tolerance)
+        verb = "loses" if of == "loss" else "gives"
+        reason = f": no configuration within the limits {verb} so little" * impossible
         copy = f" It holds on {listed(self.holds_on)}, another copy of this system's data."
-        verdict = f"The claim of {self.claimed_kw:g} kW does not hold{reason}."
-        return verdict + copy * bool(self.holds_on)
+        return f"{claim} does not hold{reason}.{copy * bool(self.holds_on)}"
 
     def _better(self) -> str:
         if self.best_open is None or self.verdict in ("optimal", "undecided"):
@@ -117,7 +163,19 @@ class Verdict(Result, Detailed[VerdictDetail]):
         units = (
             f", with {listed(self.best_placed, 25)}," if self.choice and self.best_placed else ""
         )
-        return f"Opening {listed(self.best_open, 60)}{units} gives {self.best_loss_kw:.3f} kW."
+        best = amount(self.objective, self.best_objective_value)
+        return f"Opening {listed(self.best_open, 60)}{units} gives {best}."
+
+
+def _claim_and_bound(verdict: Verdict) -> tuple[float | None, float | None, str]:
+    """With what they are of. Of two claims, it is the one that fails."""
+    if verdict.claimed_kw is not None:
+        tolerance = detail_of(verdict).tolerance_percent
+        if verdict.claimed is None or not agrees(
+            verdict.claimed_kw, verdict.loss_kw or 0, tolerance
+        ):
+            return verdict.claimed_kw, verdict.lower_bound_kw, "loss"
+    return verdict.claimed, verdict.objective_bound, verdict.objective
 
 
 def _scope(verdicts: Sequence[Verdict]) -> str:
@@ -152,9 +210,13 @@ class Verdicts(Result):
             f"and {optimal} with an optimal configuration."
         ]
         if first.best_open and all(claim.best_placed == first.best_placed for claim in claims):
-            parts.append(f"The best known loss is {first.best_loss_kw:.3f} kW.")
+            best = amount(first.objective, first.best_objective_value)
+            parts.append(f"The best known {first.objective} is {best}.")
+        if any(claim.dominance for claim in claims):
+            dominated = sum(bool(own.dominance and own.dominance.dominated) for own in claims)
+            parts.append(f"{dominated} are dominated.")
         held = [claim for claim in claims if claim.claim_holds]
-        if low := sum(_is_under(claim.claimed_kw, claim.lower_bound_kw) for claim in held):
+        if low := sum(_is_under(*_claim_and_bound(claim)[:2]) for claim in held):
             parts.append(f"{low} hold within the tolerance, but lie below the proven bound.")
         if copies := [name for claim in claims for name in claim.holds_on]:
             parts.append(f"{len(copies)} of the refuted hold on {listed(dict.fromkeys(copies))}.")
@@ -163,7 +225,7 @@ class Verdicts(Result):
 
 
 def agrees(claimed_kw: float, true_kw: float, tolerance_percent: float) -> bool:
-    return abs(claimed_kw - true_kw) <= tolerance_percent / 100 * true_kw
+    return abs(claimed_kw - true_kw) <= tolerance_percent / 100 * abs(true_kw)
 
 
 def _is_under(claimed_kw: float | None, bound_kw: float | None) -> bool:

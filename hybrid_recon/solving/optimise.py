@@ -3,15 +3,17 @@
 from dataclasses import replace
 
 from hybrid_recon.engine.clock import Clock
+from hybrid_recon.engine.formula import alone
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import check_switchable
 from hybrid_recon.engine.load_cases import LoadCases
+from hybrid_recon.engine.measures import SQUARED_DEVIATION, require_data
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.engine.unbalanced.equivalent import on_one_phase
 from hybrid_recon.errors import InputError
-from hybrid_recon.network.network import Network, require_balanced
+from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import choice_of
 from hybrid_recon.network.records import Branch, Bus, Period
 from hybrid_recon.solving.coverage import reasons_to_withhold
@@ -21,16 +23,19 @@ from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.enumerating import Exhaustive, WithoutLoops
 from hybrid_recon.solving.strategies.heuristic import HeuristicRun, LinDistFlow
 from hybrid_recon.solving.strategies.hybrid import Hybrid
+from hybrid_recon.solving.strategies.moving_limit import MovingLimit
 from hybrid_recon.solving.strategies.placing import Placing
+from hybrid_recon.solving.strategies.placing_by_search import PlacingBySearch
 from hybrid_recon.solving.strategies.restoring import Restoring
 from hybrid_recon.solving.strategies.scheduling import Scheduling
-from hybrid_recon.solving.strategies.three_phase import ThreePhase
+from hybrid_recon.solving.strategies.search_and_list import SearchAndList
 from hybrid_recon.solving.strategy import Memory, Start, Strategy
 from hybrid_recon.solving.threads import watching
 
 # The first that is meant for a study, and does not refuse it, answers it.
 STRATEGIES: tuple[type[Strategy], ...] = (
-    *(Scheduling, Restoring, ByParts, Placing, ThreePhase, Hybrid),
+    *(Scheduling, Restoring, ByParts, Placing, PlacingBySearch, SearchAndList),
+    *(MovingLimit, Hybrid),
     *(WithoutLoops, Exhaustive, LinDistFlow, HeuristicRun),
 )
 _prepared: set[tuple[object, ...]] = set()
@@ -42,10 +47,7 @@ def choose(study: Study, settings: Settings) -> type[Strategy]:
     if settings.name != "relief-aco" and not study.may_shed:
         check_switchable(circuit)
     for measure in study.objective.measures:
-        if not measure.takes_three_phases:
-            require_balanced(circuit.network, f"the measure {measure.name}")
-        if reason := measure.lacks(circuit):
-            raise InputError(reason)
+        require_data(measure, circuit)
     reasons = []
     for strategy in (own for own in STRATEGIES if own.is_meant_for(study, settings)):
         if (reason := strategy.refuses(study, settings)) is None:
@@ -83,7 +85,15 @@ def prepare(study: Study, settings: Settings) -> type[Strategy]:
     """Choose a strategy, and compile or load what it needs by running it on a toy."""
     strategy, name = choose(study, settings), "random" if settings.is_own else settings.name
     variant, features = strategy.variant(study, settings), tuple(study.features)
-    key = strategy, variant, features, name, settings.refine, settings.warm_start
+    key = (
+        strategy,
+        variant,
+        features,
+        study.objective.is_plain,
+        name,
+        settings.refine,
+        settings.warm_start,
+    )
     if key not in _prepared:
         toy = _toy_like(study)
         gap, budget = (1.0, 20_000) if study.places else (0.0, 2000)
@@ -113,5 +123,7 @@ def toy_study(*, three_phase: bool = False, places: bool = False) -> Study:
 def _toy_like(study: Study) -> Study:
     toy = toy_study(three_phase=study.circuit.is_three_phase, places=study.places)
     cases = LoadCases(toy.circuit, [Period("0", 1.0)]) if study.cases else None
-    objective = Objective(first=study.objective.first)
+    # Any measure beyond the plain ones will do, to compile the engine that has them all.
+    watched = () if study.objective.is_plain else (alone(SQUARED_DEVIATION),)
+    objective = Objective(first=study.objective.first, watched=watched)
     return replace(toy, objective=objective, may_shed=study.may_shed, cases=cases)

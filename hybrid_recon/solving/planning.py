@@ -13,7 +13,7 @@ from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.network.holds import held_on_loops, unlock_advice
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.results.audit import FEASIBLE, audit_warnings, audited_status, objections
-from hybrid_recon.results.flow import flow_of, value_of
+from hybrid_recon.results.flow import broken_caps, flow_of, value_of
 from hybrid_recon.results.plan import Plan, PlanDetail, Step
 from hybrid_recon.results.result import known
 from hybrid_recon.solving.confirming import confirmed, seconds_to_confirm
@@ -60,7 +60,8 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
     circuit, state = with_placed(run.circuit, progress.units), run.incumbent()
     start, objective = circuit.present if start is None else start, study.objective
     before, after = (flow_of(circuit, one, study.max_transit_kw) for one in (start, state))
-    faults = objections(after, may_shed=study.may_shed)
+    caps = broken_caps(after, objective)
+    faults = objections(after, may_shed=study.may_shed) + list(map(str, caps))
     status, value = audited_status(progress, settings.gap, faults), value_of(after, objective)
     bound, steps, notes = progress.bound, tuple[Step, ...](), audit_warnings(progress, faults)
     if status in FEASIBLE and value is not None:
@@ -91,7 +92,7 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         gap_percent=gap_percent(value, bound) if status in FEASIBLE else None,
         v_min_pu=after.v_min_pu,
         max_loading_percent=after.max_loading_percent,
-        violations=after.violations,
+        violations=after.violations + caps,
         steps=steps,
         evaluations=clock.evaluations,
         seconds=clock.seconds,
@@ -103,6 +104,10 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         initial_load_kw=before.load_kw,
         max_unbalance_percent=after.max_unbalance_percent,
         engine=None,
+        objective_value=value,
+        initial_objective_value=value_of(before, objective),
+        objective_bound=known(bound),
+        measures=after.measures | ({"cost": value} if by_cost and value is not None else {}),
         _detail=PlanDetail(
             before,
             after,

@@ -31,6 +31,7 @@ class Settings:
     parameters: Mapping[str, float] = field(default_factory=dict)
     threads: int = 2
     spends_time: bool = False  # whether a heuristic restarts until the time limit
+    alias: str | None = None  # for a user's function that shares its name with another
 
     def __post_init__(self) -> None:
         require_number("--gap", self.gap, least=0, most=100)
@@ -51,7 +52,9 @@ class Settings:
 
     @property
     def name(self) -> str:
-        return self.method if isinstance(self.method, str) else _name_of(self.method)
+        return self.alias or (
+            self.method if isinstance(self.method, str) else _name_of(self.method)
+        )
 
     @property
     def label(self) -> str:
@@ -64,19 +67,26 @@ class Settings:
             require_choice("method", method, METHODS)
             return HEURISTICS.get(method)
         function = self.function
-        return Heuristic(lambda search, _: run_custom(function, search), restarts=False)
+        return Heuristic(
+            lambda search, _: run_custom(function, search, self.parameters), restarts=False
+        )
 
     @property
     def function(self) -> Callable[[Problem], object]:
         """A user's own method."""
-        function = _imported(self.method) if isinstance(self.method, str) else self.method
+        function = imported(self.method) if isinstance(self.method, str) else self.method
         if not callable(function):
             raise InputError(f"a method is a name or a function, not {self.method!r}")
         return function
 
     def checked_parameters(self) -> Parameters:
         heuristic = self.heuristic
-        return (heuristic.parameters if heuristic else Parameters).given(self.name, self.parameters)
+        given = {} if self.is_own else self.parameters  # A user's own method takes any.
+        return (heuristic.parameters if heuristic else Parameters).given(self.name, given)
+
+    @property
+    def own_parameters(self) -> dict[str, float]:
+        return dict(self.parameters) if self.is_own else {}
 
 
 def _name_of(function: object) -> str:
@@ -84,17 +94,17 @@ def _name_of(function: object) -> str:
     return f"own-{name}" if name in METHODS else name
 
 
-def _imported(path: str) -> object:
+def imported(path: str, what: str = "the method") -> object:
     """The function that "module:name" or "file.py:name" names."""
     module, _, name = path.rpartition(":")
     folder = os.getcwd()  # Unlike `python`, an installed command leaves it out of the path.
     if module.endswith(".py"):
         if not os.path.isfile(module):
-            raise InputError(f"cannot load the method {path}: there is no file {module}")
+            raise InputError(f"cannot load {what} {path}: there is no file {module}")
         folder, module = os.path.split(os.path.abspath(module.removesuffix(".py")))
     if folder not in sys.path:
         sys.path.append(folder)
     try:
         return getattr(importlib.import_module(module), name)
     except Exception as error:  # Importing runs the user's module, which may raise anything.
-        raise InputError(f"cannot load the method {path}: {error!r}") from None
+        raise InputError(f"cannot load {what} {path}: {error!r}") from None

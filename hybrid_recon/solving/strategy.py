@@ -60,7 +60,6 @@ class Strategy(ABC):
     methods: ClassVar[tuple[str, ...] | None] = ("hybrid",)  # None is any
     needs: ClassVar[tuple[Feature, ...]] = ()  # It is for studies with all of these,
     takes: ClassVar[tuple[Feature, ...]] = ()  # which may have those too.
-    bounds_by_milp: ClassVar[bool] = True  # Then each measure needs its terms there.
 
     def __post_init__(self) -> None:
         self.circuit, self.clock = self.study.circuit, self.progress.clock
@@ -96,9 +95,6 @@ class Strategy(ABC):
                 "`flow` and `solve --method relief-aco` model"
             )
         yield from (f"{settings.name} cannot {feature.value}" for feature in lacking)
-        if cls.bounds_by_milp:
-            unbounded = (m.name for m in study.objective.weighted if m.in_milp is None)
-            yield from (f"{settings.name} has no bound on {name}" for name in unbounded)
 
     @classmethod
     def variant(cls, study: Study, settings: Settings) -> object:

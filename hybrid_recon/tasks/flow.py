@@ -16,5 +16,6 @@ def power_flow(
     """
     grid = read_network(network, limits=limits)
     grid = with_units(grid, read_units(grid, place))
-    circuit = build_circuit(grid if open is None else grid.with_open(open))
-    return flow_of(circuit, circuit.present)
+    switched = grid if open is None else grid.with_open(open)
+    circuit, operations = build_circuit(switched), len({*switched.open} ^ {*grid.open})
+    return flow_of(circuit, circuit.present, operations_before=operations)

@@ -1,13 +1,12 @@
 """`operations_curve`: what the first few switch operations buy."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import (
     nearest_radial_state,
     operations_stride,
@@ -16,9 +15,9 @@ from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.study import Study
 from hybrid_recon.results.audit import FEASIBLE, audited_status, objections, withheld_warnings
-from hybrid_recon.results.flow import flow_of
-from hybrid_recon.results.result import Result, Row, plain
-from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.results.flow import flow_of, value_of
+from hybrid_recon.results.result import Result, Row, amount, plain, title
+from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.settings import Settings
@@ -35,6 +34,7 @@ class CappedPlan:
     gap_percent: float | None = None
     operations: int | None = None
     open: tuple[str, ...] | None = None
+    objective_value: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,27 +49,29 @@ class OperationsCurve(Result):
     seconds: float
     interrupted: bool
     warnings: tuple[str, ...]
+    _: KW_ONLY
+    objective: str = "loss"
+    initial_objective_value: float | None = None
+    best_objective_value: float | None = None
 
     @property
     def _answer_is_no(self) -> bool:
         return all(plan.loss_kw is None for plan in self.curve)
 
     def to_table(self) -> list[Row]:
-        return plain(self.curve)
+        hidden = {"objective_value"} if self.objective == "loss" else set()
+        return [{k: v for k, v in row.items() if k not in hidden} for row in plain(self.curve)]
 
     def summary(self) -> str:
         useful = [plan for plan in self.curve if plan.loss_kw is not None]
         if not useful:
             return f"{self.network}: no feasible configuration was found within the operations."
         first = next((plan for plan in useful if plan.operations), useful[0])
-        now = (
-            ""
-            if self.initial_loss_kw is None
-            else f"the loss is {self.initial_loss_kw:.3f} kW now. "
-        )
-        shown = dict.fromkeys((first, useful[-1]))
+        text, was = partial(amount, self.objective), self.initial_objective_value
+        now = "" if was is None else f"{title(self.objective)} is {text(was)} now. "
         return f"{self.network}: {now}" + " ".join(
-            f"With {plan.operations} operations it is {plan.loss_kw:.3f} kW." for plan in shown
+            f"With {plan.operations} operations it is {text(plan.objective_value)}."
+            for plan in dict.fromkeys((first, useful[-1]))
         )
 
 
@@ -80,10 +82,12 @@ def operations_curve(
     gap: float = 0.01,
     time_limit: float = 60.0,
     limits: str = "stated",
+    objective: Aim = "loss",
+    cap: Texts = (),
 ) -> OperationsCurve:
-    """The least loss for each number of operations, up to what the free optimum needs."""
+    """The least `objective` for each number of operations, up to what the free optimum needs."""
     circuit = build_circuit(read_network(network, limits=limits))
-    study = Study(circuit, objective_of(max_operations=max_operations))
+    study = Study(circuit, objective_of(circuit, objective, cap, max_operations=max_operations))
     settings = Settings(gap=gap, time_limit=time_limit)
     clock = settings.start_clock()
     # What is known of each part serves every cap.
@@ -94,25 +98,28 @@ def operations_curve(
     caps = range(least, int(min(most, study.max_operations)) + 1, operations_stride(circuit))
     curve: list[CappedPlan] = []
     starts: tuple[Start, ...] = ()
-    for done, cap in enumerate(caps):
+    for done, allowed in enumerate(caps):
         if clock.interrupted:
             break
-        if cap < most and clock.stopped and curve:  # A plan within one cap is within the next.
-            curve.append(_carried_over(curve[-1], cap, free.bound))
+        if allowed < most and clock.stopped and curve:  # A plan within one cap is within the next.
+            curve.append(_carried_over(curve[-1], allowed, free.bound))
             continue
         progress = free
-        if cap < most:
-            capped = study.capped(OPERATIONS, cap)
+        if allowed < most:
+            capped = study.capped(OPERATIONS, allowed)
             share = clock.share(min(1, 2 / (len(caps) - done)))
             run = solve(capped, settings, share, starts=starts, known_bound=free.bound)
             progress = run.progress
-        curve.append(_capped_plan(circuit, cap, progress, gap))
+        curve.append(_capped_plan(study, allowed, progress, gap))
         starts = () if progress.state is None else (Start(progress.state),)
-    before = flow_of(circuit, circuit.present)
+    before, best = flow_of(circuit, circuit.present), _capped_plan(study, most, free, gap)
     return OperationsCurve(
         network=before.network,
         initial_loss_kw=before.loss_kw,
-        best_loss_kw=_capped_plan(circuit, most, free, gap).loss_kw,
+        best_loss_kw=best.loss_kw,
+        objective=study.objective.name,
+        initial_objective_value=value_of(before, study.objective),
+        best_objective_value=best.objective_value,
         curve=tuple(curve),
         held=held_ids(circuit.network),
         seconds=clock.seconds,
@@ -121,13 +128,14 @@ def operations_curve(
     )
 
 
-def _carried_over(plan: CappedPlan, cap: int, bound_kw: float) -> CappedPlan:
+def _carried_over(plan: CappedPlan, cap: int, bound: float) -> CappedPlan:
     status = "feasible" if plan.status in FEASIBLE else "unknown"
-    gap = gap_percent(plan.loss_kw, bound_kw)
+    gap = gap_percent(plan.objective_value, bound)
     return replace(plan, max_operations=cap, status=status, gap_percent=gap)
 
 
-def _capped_plan(circuit: Circuit, cap: int, progress: Progress, gap: float) -> CappedPlan:
+def _capped_plan(study: Study, cap: int, progress: Progress, gap: float) -> CappedPlan:
+    circuit = study.circuit
     if progress.state is None or progress.value == math.inf:
         return CappedPlan(cap, audited_status(progress, gap, []))
     flow = flow_of(circuit, progress.state)
@@ -141,4 +149,5 @@ def _capped_plan(circuit: Circuit, cap: int, progress: Progress, gap: float) -> 
         gap_percent=gap_percent(progress.value, progress.bound),
         operations=circuit.operations(progress.state),
         open=flow.open,
+        objective_value=value_of(flow, study.objective),
     )

@@ -9,10 +9,10 @@ from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import NO_CHOICE, Choice, Placing, Unit, choice_of, narrowed
-from hybrid_recon.results.flow import circuit_of, flow_of
+from hybrid_recon.results.flow import circuit_of, flow_of, value_of
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import detail_of
-from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.planning import find_plan
 from hybrid_recon.solving.settings import Method, Settings
 from hybrid_recon.tasks.read import Source, read_network
@@ -51,9 +51,11 @@ def place(
     evaluations: int | None = None,
     seed: int = 0,
     limits: str = "stated",
+    objective: Aim = "loss",
+    cap: Texts = (),
     **placing: Unpack[Placing],
 ) -> Placement:
-    """Find the switches, sites and sizes that lose least within the limits.
+    """Find the switches, sites and sizes with the least `objective` within the limits.
 
     Up to `generators` of `max_kw` each and `max_total_kw` in all inject at `power_factor`: 1, a
     lower number, or "free". Up to `capacitors` inject `max_kvar` each, in steps of `step_kvar`
@@ -65,11 +67,13 @@ def place(
         raise InputError(NO_CHOICE)
     settings = Settings(method, None, False, gap, time_limit, evaluations, seed, parameters or {})
     circuit = build_circuit(narrowed(grid, choice))
-    study = Study(circuit, objective_of(max_operations=max_operations), choice)
+    aim = objective_of(circuit, objective, cap, max_operations=max_operations)
+    study = Study(circuit, aim, choice)
     plan, run = find_plan(study, settings, settings.start_clock())
     before = flow_of(circuit, circuit.present)
     changes: dict[str, Any] = {
         "initial_loss_kw": before.loss_kw,
+        "initial_objective_value": value_of(before, aim),
         "initial_load_kw": before.load_kw,
         "_detail": replace(detail_of(plan), before=before, start=detail_of(plan).before),
     }

@@ -157,8 +157,9 @@ def restore_each(
 
 def _objective(grid: Network, max_operations: int | None, settings: Settings) -> Objective:
     """Checked against the intact network, with the code compiled before any worker needs it."""
-    objective = replace(objective_of(max_operations=max_operations), first=(SHED, OPERATIONS))
     check_switchable(circuit := build_circuit(grid))
+    objective = objective_of(circuit, max_operations=max_operations)
+    objective = replace(objective, first=(SHED, OPERATIONS))
     prepare(Study(circuit, objective, may_shed=True), settings)
     return objective
 

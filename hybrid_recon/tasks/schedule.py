@@ -124,8 +124,6 @@ def schedule(
     """
     require_number("--switch-cost-kwh", switch_cost_kwh, least=0)
     settings, grid = Settings(gap=gap, time_limit=time_limit), read_network(network)
-    objective = objective_of(max_operations=max_operations)
-    objective = objective.minimising({LOSS: 1.0, OPERATIONS: switch_cost_kwh})
     notes: list[str] = []
     periods = read_profile(
         Path(profile), grid, notes, date_order=date_order, encoding=encoding, decimal=decimal
@@ -133,6 +131,8 @@ def schedule(
 
     def study_of(grid: Network) -> Study:
         circuit = build_circuit(grid, Rules(may_return=True))
+        objective = objective_of(circuit, max_operations=max_operations)
+        objective = objective.minimising({LOSS: 1.0, OPERATIONS: switch_cost_kwh})
         study = Study(circuit, objective, cases=LoadCases(circuit, periods), is_single=single)
         choose(study, settings)
         return study

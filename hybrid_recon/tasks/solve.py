@@ -6,7 +6,7 @@ from dataclasses import replace
 from hybrid_recon.engine.graph.build import build_circuit, bus_table, with_buses
 from hybrid_recon.engine.study import Study
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose
 from hybrid_recon.solving.planning import find_plan
 from hybrid_recon.solving.settings import Method, Settings
@@ -22,7 +22,7 @@ def solve(
     warm_start: str | None = None,
     refine: bool = False,
     parameters: Mapping[str, float] | None = None,
-    objective: str = "loss",
+    objective: Aim = "loss",
     price_per_amp_km: float = 1.0,
     price_per_km: float = 100.0,
     transit_limit_kw: float | None = None,
@@ -32,8 +32,11 @@ def solve(
     evaluations: int | None = None,
     seed: int = 0,
     limits: str = "stated",
+    cap: Texts = (),
 ) -> Plan:
-    """Find the radial configuration with the least loss or cost that keeps the limits.
+    """Find the radial configuration that keeps the limits, and has the least `objective`.
+
+    That is a formula of measures, or a function of a `Flow`. Each `cap`, as "ens<=9.5", holds too.
 
     `method` is a name, "module:function", or a function that takes a `Problem`. A heuristic
     starts from `warm_start` ("milp", "current" or "none"), takes its `parameters` by name, and
@@ -43,10 +46,16 @@ def solve(
     settings = Settings(
         method, warm_start, refine, gap, time_limit, evaluations, seed, parameters or {}
     )
-    grid = read_network(network, limits=limits)
-    aim = objective_of(objective, price_per_amp_km, price_per_km, transit_limit_kw, max_operations)
-    clock = settings.start_clock()
-    return find_plan(Study(build_circuit(grid), aim), settings, clock)[0]
+    circuit = build_circuit(read_network(network, limits=limits))
+    aim = objective_of(
+        circuit,
+        objective,
+        cap,
+        prices=(price_per_amp_km, price_per_km),
+        transit_limit_kw=transit_limit_kw,
+        max_operations=max_operations,
+    )
+    return find_plan(Study(circuit, aim), settings, settings.start_clock())[0]
 
 
 class Solver:
@@ -67,7 +76,7 @@ class Solver:
     ) -> None:
         self._settings = Settings(gap=gap, time_limit=time_limit)
         circuit = build_circuit(read_network(network, limits=limits))
-        self._study = Study(circuit, objective_of(max_operations=max_operations))
+        self._study = Study(circuit, objective_of(circuit, max_operations=max_operations))
         self._memory = Memory()
         choose(self._study, self._settings)
 

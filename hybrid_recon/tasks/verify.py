@@ -3,10 +3,15 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
+
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.measures import OPERATIONS
+from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import RELATIVE_NOISE, allowance, gap_percent
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, require_number
@@ -27,14 +32,16 @@ from hybrid_recon.network.placing import (
     with_units,
 )
 from hybrid_recon.results.audit import audited_flow, withheld_warnings
-from hybrid_recon.results.flow import Flow, circuit_of
-from hybrid_recon.results.result import known
-from hybrid_recon.results.verdict import Verdict, VerdictDetail, Verdicts, agrees
+from hybrid_recon.results.flow import Flow, Violation, broken_caps, circuit_of, value_of
+from hybrid_recon.results.result import detail_of, known
+from hybrid_recon.results.verdict import Dominance, Verdict, VerdictDetail, Verdicts, agrees
+from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategy import Start, Strategy
 from hybrid_recon.tasks.flow import power_flow
+from hybrid_recon.tasks.pareto import Front, find_front, point_of
 from hybrid_recon.tasks.read import Source, read_network
 
 
@@ -48,18 +55,25 @@ def verify(
     time_limit: float = 60.0,
     limits: str = "stated",
     place: Units | None = None,
+    claimed: float | None = None,
+    objective: Aim = "loss",
+    cap: Texts = (),
+    objectives: Texts | None = None,
     **placing: Unpack[Placing],
 ) -> Verdict:
     """Check a configuration. A claimed loss holds within `tolerance` percent of the true one.
 
     `place` adds units. With the options of `place` too, their sites and sizes are judged within
     that choice; without them, only the switching is. No `open` means the present state.
+    `claimed` is a value of the `objective`. With `objectives`, it is held against their front.
     """
     require_number("--claimed-kw", claimed_kw, least=0)
+    require_number("--claimed", claimed)
     grid = read_network(network, limits=limits)
     opened = grid.open if open is None else tuple(split_ids(open))
-    claims = [Claim(opened, claimed_kw, placed=read_units(grid, place))]
-    return judge(grid, claims, tolerance, gap, time_limit, choice_of(grid, placing))[0]
+    claims = [Claim(opened, claimed_kw, placed=read_units(grid, place), claimed=claimed)]
+    aim = objective_of(build_circuit(grid), objective, cap, objectives=objectives)
+    return judge(grid, claims, tolerance, gap, time_limit, choice_of(grid, placing), aim)[0]
 
 
 def verify_claims(
@@ -72,13 +86,17 @@ def verify_claims(
     encoding: str | None = None,
     decimal: str | None = None,
     limits: str = "stated",
+    objective: Aim = "loss",
+    cap: Texts = (),
+    objectives: Texts | None = None,
     **placing: Unpack[Placing],
 ) -> Verdicts:
-    """Check a table with the columns `open`, `place`, `claimed_kw` and `label`, row by row."""
+    """Check a table with the columns `open`, `place`, `claimed_kw`, `claimed` and `label`."""
     grid = read_network(network, limits=limits)
     warnings = [*grid.warnings, *held_warnings(grid)]
     rows = read_claims(Path(claims), grid, warnings, encoding=encoding, decimal=decimal)
-    verdicts = judge(grid, rows, tolerance, gap, time_limit, choice_of(grid, placing))
+    aim = objective_of(build_circuit(grid), objective, cap, objectives=objectives)
+    verdicts = judge(grid, rows, tolerance, gap, time_limit, choice_of(grid, placing), aim)
     warnings += [note for verdict in verdicts for note in verdict.warnings]
     interrupted = any(verdict.interrupted for verdict in verdicts)
     return Verdicts(grid.name, tuple(verdicts), interrupted, tuple(dict.fromkeys(warnings)))
@@ -91,9 +109,15 @@ class _Standard:
     best: Flow | None
     units: tuple[Unit, ...]  # that go with the best
     choice: Choice | None
-    bound_kw: float | None
+    objective: Objective
+    bound: float | None
     interrupted: bool
     warnings: list[str]
+    front: Front | None = None
+
+    @cached_property
+    def best_value(self) -> float | None:
+        return value_of(self.best, self.objective) if self.best else None
 
 
 def judge(
@@ -102,12 +126,15 @@ def judge(
     tolerance: float,
     gap: float,
     time_limit: float,
-    choice: Choice | None = None,
+    choice: Choice | None,
+    objective: Objective,
 ) -> list[Verdict]:
     require_number("--tolerance", tolerance, least=0)
     require_number("--gap", gap, least=0, most=100)
     # A tighter proof than asked for, so that a configuration near the best is also decided.
     settings = Settings(gap=gap / 2, time_limit=time_limit)
+    if choice and objective.watched:
+        raise InputError("a front is of the switching alone; give the units with --place only")
     network = narrowed(network, choice)
     if choice:
         claims = [replace(claim, placed=exactly(choice, claim.placed)) for claim in claims]
@@ -123,11 +150,16 @@ def judge(
             if own == units and flow and flow.radial and not _objections(network, claim, choice)
         ]
         share = clock.share(1 / (len(set(given)) - len(standards)))
-        study = Study(build_circuit(with_units(network, units)), choice=choice)
+        study = Study(build_circuit(with_units(network, units)), objective, choice)
         starts = tuple(
             Start(study.circuit.state_with_open(c.open), c.placed if choice else ()) for c in rivals
         )
-        standards[units] = _standard(optimise(study, settings, share, starts=starts), units)
+        front = None
+        if objective.watched:
+            half_s = max(share.seconds_left / 2, 1e-3)
+            front = find_front(study, Settings(gap=0.0, time_limit=half_s))
+        run = optimise(study, settings, share, starts=starts)
+        standards[units] = replace(_standard(run, units), front=front)
     return [
         _verdict(network, claim, flow, standards[units], tolerance, gap)
         for claim, flow, units in zip(claims, flows, given, strict=True)
@@ -146,35 +178,65 @@ def _standard(run: Strategy, given: tuple[Unit, ...]) -> _Standard:
         best=audited_flow(circuit, progress),
         units=given + progress.units,
         choice=run.study.choice,
-        bound_kw=known(min(progress.bound, progress.value)),
+        objective=run.study.objective,
+        bound=known(min(progress.bound, progress.value)),
         interrupted=run.clock.root.interrupted,
         warnings=withheld_warnings(progress),
     )
 
 
-def _copies_that_agree(name: str, claim: Claim, claimed_kw: float, tolerance: float) -> list[str]:
+def _holds(claim: Claim, flow: Flow, objective: Objective, tolerance: float) -> bool:
+    pairs = (claim.claimed_kw, flow.loss_kw), (claim.claimed, value_of(flow, objective))
+    return flow.radial and all(
+        true is not None and agrees(claimed, true, tolerance)
+        for claimed, true in pairs
+        if claimed is not None
+    )
+
+
+def _copies_that_agree(
+    name: str, claim: Claim, objective: Objective, tolerance: float
+) -> list[str]:
     agreeing = []
     for copy in copies_of(name):
         with suppress(InputError):  # The claim may name what the copy lacks.
-            flow = power_flow(copy, claim.open, place=claim.placed)
-            if flow.radial and flow.loss_kw and agrees(claimed_kw, flow.loss_kw, tolerance):
+            flow, own = power_flow(copy, claim.open, place=claim.placed), objective
+            if not objective.function:  # Its present values are the copy's own.
+                own = objective_of(build_circuit(read_network(copy)), objective.name)
+            if _holds(claim, flow, own, tolerance):
                 agreeing.append(copy)
     return agreeing
 
 
 def _standing(flow: Flow, faults: list[str], standard: _Standard, gap: float) -> str:
-    loss_kw, bound_kw = flow.loss_kw, standard.bound_kw
+    value, bound, best = value_of(flow, standard.objective), standard.bound, standard.best_value
     if not flow.radial:
         return "not_radial"
-    if differences_of(circuit_of(flow).network) or (loss_kw is None and standard.warnings):
+    if differences_of(circuit_of(flow).network) or (value is None and standard.warnings):
         return "undecided"
-    if loss_kw is None or not flow.feasible or faults:
+    if value is None or not flow.feasible or faults:
         return "infeasible"
-    if bound_kw is not None and loss_kw - bound_kw <= allowance(loss_kw, gap):
+    if bound is not None and value - bound <= allowance(value, gap):
         return "optimal"
-    best_kw = standard.best.loss_kw if standard.best else None
-    is_beaten = best_kw is not None and best_kw < loss_kw * (1 - RELATIVE_NOISE)
+    is_beaten = best is not None and best < value - RELATIVE_NOISE * abs(value)
     return "suboptimal" if is_beaten else "undecided"
+
+
+def _dominance(flow: Flow, objective: Objective, front: Front) -> Dominance:
+    values = np.array(point_of(flow, objective).objective_values)
+    noise = RELATIVE_NOISE * abs(values)
+    for point in front.front:
+        own = np.array(point.objective_values)
+        if (own <= values + noise / 100).all() and (own < values - noise).any():
+            found = point.open, point.objective_values
+            return Dominance(front.objectives, tuple(values.tolist()), True, *found)
+    return Dominance(front.objectives, tuple(values.tolist()), False if front.proven else None)
+
+
+def _capped(flow: Flow, objective: Objective) -> tuple[Violation, ...]:
+    operations, most = detail_of(flow).operations_before, objective.cap(OPERATIONS)
+    too_many = (Violation("cap", "operations", operations, most),) * (operations > most)
+    return broken_caps(flow, objective) + too_many
 
 
 def _verdict(
@@ -185,6 +247,7 @@ def _verdict(
     tolerance: float,
     gap: float,
 ) -> Verdict:
+    objective = standard.objective
     unjudged = Verdict(
         network=network.name,
         label=claim.label,
@@ -196,7 +259,7 @@ def _verdict(
         loss_kw=None,
         claimed_kw=claim.claimed_kw,
         claim_holds=None,
-        lower_bound_kw=standard.bound_kw,
+        lower_bound_kw=standard.bound if objective.name == "loss" else None,
         gap_percent=None,
         best_open=standard.best.open if standard.best else None,
         best_loss_kw=standard.best.loss_kw if standard.best else None,
@@ -213,17 +276,22 @@ def _verdict(
         outside_choice=tuple(outside(standard.choice, claim.placed)) if standard.choice else (),
         holds_on=(),
         _detail=VerdictDetail(flow, tolerance, gap),
+        objective=objective.name,
+        claimed=claim.claimed,
+        best_objective_value=standard.best_value,
+        objective_bound=standard.bound,
     )
     if flow is None:
         return unjudged
     moved, loss_kw = index_of(network).moved_locks(claim.open), flow.loss_kw
-    verdict = _standing(flow, _objections(network, claim, standard.choice), standard, gap)
-    holds, copies = None, []
-    if claim.claimed_kw is not None and not differences_of(network):
-        holds = flow.radial and loss_kw is not None and agrees(claim.claimed_kw, loss_kw, tolerance)
-        if not holds:
-            copies = _copies_that_agree(network.name, claim, claim.claimed_kw, tolerance)
+    value, caps, front = value_of(flow, objective), _capped(flow, objective), standard.front
+    faults = _objections(network, claim, standard.choice) + list(map(str, caps))
+    verdict, holds, copies = _standing(flow, faults, standard, gap), None, []
+    if (claim.claimed_kw, claim.claimed) != (None, None) and not differences_of(network):
+        holds = _holds(claim, flow, objective, tolerance)
+        copies = [] if holds else _copies_that_agree(network.name, claim, objective, tolerance)
     is_feasible = verdict not in ("not_radial", "infeasible")
+    is_sound = is_feasible and flow.feasible
     return replace(
         unjudged,
         verdict=verdict,
@@ -233,10 +301,12 @@ def _verdict(
         loss_kw=loss_kw,
         claim_holds=holds,
         holds_on=tuple(copies),
-        gap_percent=gap_percent(loss_kw, standard.bound_kw) if is_feasible else None,
+        gap_percent=gap_percent(value, standard.bound) if is_feasible else None,
         loops=flow.loops,
         unfed_buses=flow.unfed_buses,
-        violations=flow.violations,
+        violations=flow.violations + caps,
+        objective_value=value,
+        dominance=_dominance(flow, objective, front) if front and is_sound else None,
         locked_switches_moved=tuple(moved),
         warnings=(*flow.warnings, *standard.warnings, *held_warnings(network)),
     )

@@ -31,6 +31,10 @@ def warm_up() -> Listing:
         ],
         "solve": lambda: [solve("zhang118"), *(solve(toy, m, evaluations=_FEW) for m in METHODS)],
         "pareto": lambda: [pareto("civanlar16", m, evaluations=_FEW) for m in FRONT_METHODS],
+        "objectives": lambda: [
+            *(solve(toy, m, objective="max_deviation", evaluations=_FEW) for m in METHODS),
+            place(toy, generators=1, objective="max_deviation", evaluations=_FEW),
+        ],
         "restore": lambda: restore(toy, "01"),
         "schedule": lambda: prepare(replace(study, cases=one_hour), Settings()),
         "three phases": lambda: [restore(feeder, "01"), solve(feeder)],

@@ -15,7 +15,6 @@ from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import can_close
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.layout import SHED_SLOT
 from hybrid_recon.engine.measures import OPERATIONS, SHED, Measure
 from hybrid_recon.engine.scoring import INFEASIBLE, refresh
 from hybrid_recon.models.exact import paths
@@ -95,8 +94,9 @@ class SupplySearch:
         return iter([self._root.copy()])
 
     def _begin(self, evaluator: Evaluator) -> None:
-        circuit, self._evaluator, self._work = evaluator.circuit, evaluator, 0.0
+        circuit, self._evaluator, self._work = evaluator.study.within_caps(), evaluator, 0.0
         records = self._records if circuit is self._circuit else group_records(circuit)
+        refresh(evaluator.engine)
         self._growth = Growth(
             *(circuit.nodes, circuit.edges, circuit.links, *records),
             rows=np.zeros(len(circuit.nodes) + 1, paths.ROW),
@@ -226,7 +226,7 @@ class SupplySearch:
         if evaluator.spent or self._work >= self._most_work:
             return False
         if self._minimised is SHED:
-            is_better = evaluator.outcome["totals"][SHED_SLOT] <= self._most_shed_kw
+            is_better = evaluator.outcome["value"] <= self._most_shed_kw
         else:
             is_better = self._minimised or evaluator.best_score >= INFEASIBLE
         return bool(is_better) and evaluator.circuit.operations(state) <= self._most_operations

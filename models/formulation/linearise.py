@@ -20,8 +20,10 @@ from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import record
 
 # What a piece puts out, in the order of a group's columns, and then what it must keep ≤ 0.
-LOSS, REACTIVE, SHUNTED, DROP, AMP_KM, TOO_LOW, TOO_HIGH, CURRENT, TRANSIT, BACKFLOW = range(10)
-OUTPUTS = 5
+# From AMP_KM on, the outputs are convex, and f is a tangent that bounds them from below only.
+LOSS, REACTIVE, SHUNTED, DROP, AMP_KM, SUM_DEVIATION, SQUARED_DEVIATION, LOAD_BALANCE = range(8)
+OUTPUTS = 8
+TOO_LOW, TOO_HIGH, CURRENT, TRANSIT, BACKFLOW = range(OUTPUTS, OUTPUTS + 5)
 NOTHING = -1
 
 _LOWEST_TANGENT_V = 0.1
@@ -111,6 +113,7 @@ def highest_allowed(parts: Array, piece: Any, where: int) -> float:
 @inner
 def weigh(parts: Array, piece: Any, work: Array, what: int, where: int, transit: float) -> float:
     """Set the weights of f to an output, or to a limit at one part. Returns f's constant."""
+    constant = 0.0
     for i in range(piece.count):
         part, row = parts[piece.first + i], work[i]
         row.on_p = row.on_q = row.on_v = row.on_current = 0.0
@@ -125,6 +128,11 @@ def weigh(parts: Array, piece: Any, work: Array, what: int, where: int, transit:
             size = np.sqrt(row.p * row.p + row.q * row.q) + 1e-12
             weight = part.amp_km / (size * np.sqrt(part.far_gain * part.v_top))
             row.on_p, row.on_q = weight * row.p, weight * row.q
+        elif what == LOAD_BALANCE:
+            row.on_current = part.load_balance
+        elif what == SUM_DEVIATION or what == SQUARED_DEVIATION:
+            at_zero, row.on_v = _deviation_tangent(part, max(row.v, _LOWEST_TANGENT_V), what)
+            constant += at_zero
     part, row = parts[piece.first + where], work[where]
     if what == DROP:
         work[piece.last].on_v = -1.0
@@ -139,7 +147,22 @@ def weigh(parts: Array, piece: Any, work: Array, what: int, where: int, transit:
         row.on_p = (1.0 if what == TRANSIT else -1.0) / transit
         row.on_current = 0.0 if what == TRANSIT else -part.z.real / transit
         return -1.0
-    return 0.0
+    return constant
+
+
+@inner
+def _deviation_tangent(part: Any, v: float, what: int) -> tuple[float, float]:
+    """A line in v below the deviation of a part's buses: its value at 0, and its slope.
+
+    (1 − √v)² and 1 − √v are convex. Above 1 pu, √v − 1 lies above its chord to the highest v.
+    """
+    root = np.sqrt(v)
+    if what == SQUARED_DEVIATION:
+        return part.buses * (1 - root), part.buses * (1 - 1 / root)
+    if v <= 1:
+        return part.buses * (1 - root / 2), -part.buses / (2 * root)
+    slope = part.buses / (1 + np.sqrt(max(part.v_top, 1.0)))
+    return -slope, slope
 
 
 @inner

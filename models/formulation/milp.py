@@ -6,7 +6,7 @@
     share[k]     drop[j] · y[s], for piece k of state s at junction j
     arriving[s]  the same at the junction that the through state s feeds
     p[s], q[s]   the flow into that junction, above its least possible value
-    loss[g], reactive[g], shunted[g], amp_km[g]   what a group of pieces uses itself
+    loss[g], reactive[g], shunted[g]   what a group of pieces uses itself, and so for `BY_GROUP`
 
 The cuts of `proof/cuts.py` tie the last row, and `arriving`, to the rest. Every feasible AC
 configuration is a point of this model with the same objective value.
@@ -22,13 +22,27 @@ import pyomo.core as pyo
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
-from hybrid_recon.engine.measures import AMP_KM, ENS, OPERATIONS
+from hybrid_recon.engine.measures import (
+    AMP_KM,
+    ENS,
+    LOAD_BALANCE,
+    OPERATIONS,
+    SAIDI,
+    SAIFI,
+    SQUARED_DEVIATION,
+    SUM_DEVIATION,
+    measure_named,
+)
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.pieces import Physics, Pieces
 from hybrid_recon.models.formulation.ranges import fill_ranges
 
 Rows = Iterator[Any]
+# The measures that cuts bound for each group, in their order there, with the parts that count.
+BY_GROUP = {AMP_KM: "amp_km", SUM_DEVIATION: "buses", SQUARED_DEVIATION: "buses"}
+BY_GROUP |= {LOAD_BALANCE: "load_balance"}
+_SUPPLIED = {ENS: "demand_mw", SAIFI: "customer_share", SAIDI: "customer_share"}
 
 
 class Formulation:
@@ -40,6 +54,7 @@ class Formulation:
         self.chains, self.layout, self.objective = chains, layout, objective
         self.supplies_losses = layout.physics is Physics.DISTFLOW
         self.model = pyo.ConcreteModel()
+        self.beyond: dict[str, Any] = {}
         is_source = chains.circuit.nodes["is_source"]
         self.loaded = [junction for junction in chains.junctions if not is_source[junction]]
         self.state_of_piece = layout.pieces["state"].tolist()
@@ -121,9 +136,9 @@ class Formulation:
         # Where losses are not supplied, the branches' conductance still draws power.
         shunted = bus if self.supplies_losses else [*bus, *branch]
         self._declare_output("shunted", [np.zeros(len(parts))], shunted, np.real)
-        self._declare_output(
-            "amp_km", [parts["amp_km"] * (AMP_KM in self.objective.measures)], [], np.zeros_like
-        )
+        for measure, name in BY_GROUP.items():
+            weights = parts[name] * (measure in self.objective.measures)
+            self._declare_output(measure.name, [weights], [], np.zeros_like)
 
     def _declare_output(
         self, name: str, weights: list[Array], shunts: list[Array], of: Callable[[Array], Array]
@@ -251,26 +266,32 @@ class Formulation:
                 yield measure.in_milp(self) / unit + self._one <= cap / unit + slack + 1
 
     def demand_beyond_arcs(self) -> Rows:
-        """For the energy not supplied: the demand flows to the junctions without loss."""
-        if ENS not in self.objective.measures:
-            return
-        m, layout, nodes = self.model, self.layout, self.chains.circuit.nodes
-        demand = layout.by_part(nodes["demand_mw"] * ~nodes["is_source"])
-        m.beyond_mw = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
-        for junction in self.loaded:
-            yield self._balance(
-                junction, m.beyond_mw.__getitem__, layout.totals(demand).tolist(), []
-            )
-        for arc in self.piece_of_arc:
-            yield m.beyond_mw[arc] <= float(nodes["demand_mw"].sum()) * m.y[arc]
+        """For reliability: the demand, or the customers, flow to the junctions without loss."""
+        measures = self.objective.measures
+        for name in dict.fromkeys(own for m, own in _SUPPLIED.items() if m in measures):
+            beyond = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
+            self.model.add_component(f"beyond_{name}", beyond)
+            self.beyond[name], by_piece = beyond, self.layout.totals(self._supplied(name)).tolist()
+            for junction in self.loaded:
+                yield self._balance(junction, beyond.__getitem__, by_piece, [])
+            for arc in self.piece_of_arc:
+                yield (
+                    beyond[arc] <= float(self.chains.circuit.nodes[name].sum()) * self.model.y[arc]
+                )
 
-    def ens_mwh(self) -> Any:
-        """Each edge's outage hours times the demand beyond it."""
-        layout, nodes = self.layout, self.chains.circuit.nodes
-        demand = layout.by_part(nodes["demand_mw"] * ~nodes["is_source"])
-        arcs, hours = layout.pieces[list(self.piece_of_arc.values())], layout.parts["outage_hours"]
-        passing = _weighted(hours[arcs["first"] + arcs["last"]], self.model.beyond_mw.values())
-        return self._over_pieces(hours * demand) + passing
+    def _supplied(self, name: str) -> Array:
+        nodes = self.chains.circuit.nodes
+        return self.layout.by_part(nodes[name] * ~nodes["is_source"])
+
+    def in_series(self, supplied: str, outages: str) -> Any:
+        """Each edge's outage hours or failures, times what is supplied beyond it."""
+        arcs, own = self.layout.pieces[list(self.piece_of_arc.values())], self.layout.parts[outages]
+        passing = _weighted(own[arcs["first"] + arcs["last"]], self.beyond[supplied].values())
+        return self._over_pieces(own * self._supplied(supplied)) + passing
+
+    def of_groups(self, name: str) -> Any:
+        at_sources = measure_named(name).at_sources(self.chains.circuit) * self._one
+        return at_sources + sum(self.model.component(name).values())
 
     def _over_pieces(self, by_part: Array) -> Any:
         totals = self.layout.totals(by_part)
@@ -278,9 +299,6 @@ class Formulation:
 
     def loss_kw(self) -> Any:
         return KW_PER_UNIT * self.layout.base * sum(self.model.loss.values())
-
-    def amp_km(self) -> Any:
-        return sum(self.model.amp_km.values())
 
     def km(self) -> Any:
         return self._over_pieces(self.layout.parts["km"])

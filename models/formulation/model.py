@@ -12,7 +12,7 @@ from hybrid_recon.models.formulation.chains import find_chains
 from hybrid_recon.models.formulation.connection import Connection, new_connection
 from hybrid_recon.models.formulation.linearise import GROUP
 from hybrid_recon.models.formulation.matrix import CompiledModel
-from hybrid_recon.models.formulation.milp import Formulation
+from hybrid_recon.models.formulation.milp import BY_GROUP, Formulation
 from hybrid_recon.models.formulation.pieces import Physics, cut_into_pieces, power_base
 from hybrid_recon.models.formulation.ranges import most_outputs
 
@@ -30,7 +30,7 @@ class Model:
                 raise Stopped
 
         self.objective = study.objective
-        self.chains = find_chains(study.circuit, _may_stay_dark(study))
+        self.chains = find_chains(study.within_caps(), _may_stay_dark(study))
         pulse()
         self.layout = cut_into_pieces(self.chains, physics)
         pulse()
@@ -52,7 +52,7 @@ class Model:
     def set_loads(self, study: Study) -> None:
         """Take new loads, and a new price for an operation. Nothing else may differ."""
         self.objective = self._formulation.objective = study.objective
-        self._formulation.set_loads(study.circuit)
+        self._formulation.set_loads(study.within_caps())
         self.matrices = self._compiled.matrices()
         self.extents = self._extents()
 
@@ -70,9 +70,9 @@ class Model:
         extents[pieces["p"]] = extents[pieces["q"]] = room
         for output, most in most_outputs(self.layout).items():
             extents[columns[:, output]] = np.maximum.reduceat(most, self.groups["first"])
-        if hasattr(model := self._formulation.model, "beyond_mw"):
-            beyond = [self._compiled.column(model.beyond_mw, arc) for arc in self.arcs]
-            extents[beyond] = self.chains.circuit.nodes["demand_mw"].sum()
+        for name, variable in self._formulation.beyond.items():
+            beyond = [self._compiled.column(variable, arc) for arc in self.arcs]
+            extents[beyond] = self.chains.circuit.nodes[name].sum()
         return extents[:-1]
 
     def _map_columns(self) -> None:
@@ -89,7 +89,8 @@ class Model:
         self.groups = np.zeros(len(self.layout.groups), GROUP)
         for index, group in enumerate(self.layout.groups):
             outputs = [column(variable, index) for variable in (m.loss, m.reactive, m.shunted)]
-            outputs += [column(m.arriving, group.arc), column(m.amp_km, index)]
+            outputs += [column(m.arriving, group.arc)]
+            outputs += [column(m.component(measure.name), index) for measure in BY_GROUP]
             self.groups[index] = (group.pieces.start, group.pieces.stop, outputs)
 
 

@@ -46,6 +46,9 @@ PART = record(
     amp_km="f8",
     km="f8",
     outage_hours="f8",  # on the way from the junction
+    failures="f8",  # likewise
+    buses="f8",  # that its node holds, unless that is a source
+    load_balance="f8",  # the least that a unit of squared current adds to that
 )
 
 PIECE = record(
@@ -110,8 +113,10 @@ class _Layout:
     def __init__(self, chains: Chains) -> None:
         self.chains = chains
         self.tails = chains.circuit.edges["tail"].tolist()
-        self.hours = chains.circuit.edges["outage_hours"].tolist()
-        self.parts: list[tuple[int, int, int, int, float]] = []  # up, node, edge, near end, hours
+        edges = chains.circuit.edges
+        # Hours and failures add up alike, as the two parts of one number.
+        self.hours = (edges["outage_hours"] + 1j * edges["failures"]).tolist()
+        self.parts: list[tuple[int, int, int, int, complex]] = []  # up, node, edge, near end, hours
         self.pieces: list[tuple[int, int, int, complex, int, int]] = []
         self.groups: list[Group] = []
 
@@ -199,6 +204,7 @@ def cut_into_pieces(chains: Chains, physics: Physics) -> Pieces:
     result = Pieces(_parts(circuit, layout, base), pieces, layout.groups, base, physics)
     nodes, parts = circuit.nodes, result.parts
     parts["far_shunt"] += result.by_part(_dangling_shunts(circuit)) / base
+    parts["buses"] = result.by_part(nodes["buses"] * circuit.to_feed)
     parts["burden"] = parts["z"] if physics is Physics.DISTFLOW else 0
     parts["v_low"] = result.by_part((nodes["v_min"] - MARGIN) ** 2)
     parts["v_high"] = result.by_part((nodes["v_max"] + MARGIN) ** 2, np.inf)
@@ -219,7 +225,8 @@ def _idle_voltage_limits(chains: Chains, pieces: Array) -> Array:
 def _parts(circuit: Circuit, layout: _Layout, base: float) -> Array:
     parts = np.zeros(len(layout.parts), PART)
     up, node, edge, near, hours = map(np.array, zip(*layout.parts, strict=True))
-    parts["up"], parts["node"], parts["edge"], parts["outage_hours"] = up, node, edge, hours
+    parts["up"], parts["node"], parts["edge"] = up, node, edge
+    parts["outage_hours"], parts["failures"] = hours.real, hours.imag
     fed = edge >= 0
     edges, near = circuit.edges[edge[fed]], near[fed]
     for name, values in (
@@ -230,9 +237,33 @@ def _parts(circuit: Circuit, layout: _Layout, base: float) -> Array:
         ("far_shunt", circuit.shunts[edge[fed], 1 - near, 0] / base),
         ("amp_km", edges["amperes"] * edges["length_km"] * base),
         ("km", edges["length_km"]),
+        ("load_balance", _least_load_balance(circuit)[edge[fed]] * base**2),
     ):
         parts[name][fed] = values
     return parts
+
+
+def _least_load_balance(circuit: Circuit) -> Array:
+    """By edge: its branches' squared loadings are at least this, times its squared current J.
+
+    A rated end's loading is |a·J + b·V|, with V the tail's voltage. Taking V out of a branch's two
+    ends leaves |b₂a₁ − b₁a₂|·|J| ≤ (|b₁| + |b₂|) × the larger loading.
+    """
+    limits, edges = circuit.current_limits, circuit.edges
+    rows = [
+        (edge, row)
+        for edge, own in enumerate(edges[["first_limit", "end_limit"]].tolist())
+        for row in range(*own)
+    ]
+    edge, row = np.array(rows, dtype=np.int64).reshape(-1, 2).T
+    a = limits["series"][row] - limits["head"][row] * edges["z"][edge]
+    b = limits["tail"][row] + limits["head"][row] / edges["ratio"][edge]
+    last = np.flatnonzero(limits["is_last"][row])
+    first = np.where(np.roll(limits["is_last"][row], 1)[last], last, last - 1)
+    spread = abs(b[first]) + abs(b[last])
+    mixed = abs(b[last] * a[first] - b[first] * a[last]) / np.maximum(spread, 1e-300)
+    least = np.where(spread > 0, mixed, np.maximum(abs(a[first]), abs(a[last])))
+    return np.bincount(edge[last], least**2, len(edges))
 
 
 def _dangling_shunts(circuit: Circuit) -> Array:

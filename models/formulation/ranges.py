@@ -13,9 +13,12 @@ from hybrid_recon.models.formulation.linearise import (
     AFFINE,
     AMP_KM,
     DROP,
+    LOAD_BALANCE,
     LOSS,
     REACTIVE,
     SHUNTED,
+    SQUARED_DEVIATION,
+    SUM_DEVIATION,
     WORK,
     lossless_drops,
 )
@@ -123,15 +126,18 @@ def most_outputs(layout: Pieces) -> dict[int, Array]:
     in_series = current * np.minimum(abs(parts["z"]) * current, ends)
     shunts = sum(abs(parts[name]) for name in ("near_shunt", "far_shunt", "bus_shunt"))
     # Totals are differences of running sums, so each may be out by a rounding of the whole.
-    power, amp_km = (
+    power, amp_km, deviation, balance = (
         layout.totals(by_part) + 1e-12 * by_part.sum()
         for by_part in (
             in_series + top * shunts + abs(parts["unsure_load"]),
             parts["amp_km"] * current,
+            parts["buses"] * (1 + top),
+            parts["load_balance"] * current**2,
         )
     )
     power += top * abs(pieces["open_shunt"])
-    return {LOSS: power, REACTIVE: power, SHUNTED: power, DROP: pieces["far_top"], AMP_KM: amp_km}
+    most = {LOSS: power, REACTIVE: power, SHUNTED: power, DROP: pieces["far_top"], AMP_KM: amp_km}
+    return most | {SUM_DEVIATION: deviation, SQUARED_DEVIATION: deviation, LOAD_BALANCE: balance}
 
 
 def _least_draws(layout: Pieces, top: float) -> list[Array]:

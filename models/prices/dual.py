@@ -9,6 +9,7 @@ import numpy as np
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.measures import KM, LOSS, OPERATIONS
+from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.approximation import QUADRATIC, aim, refit
@@ -18,9 +19,13 @@ from hybrid_recon.models.prices.certificate import POINT, Subproblem, certify
 
 
 def can_price(model: Model) -> bool:
-    """Whether the dual covers the model: all buses fed, no caps, and a cost that is mostly loss."""
+    """Whether the dual covers it: all buses fed, no cap on a sum, a cost that is mostly loss."""
     objective = model.objective
-    is_plain = not objective.caps and {*objective.weighted} <= {LOSS, KM, OPERATIONS}
+    is_plain = {*objective.caps} <= MOVING_LIMITS and {*objective.weighted} <= {
+        LOSS,
+        KM,
+        OPERATIONS,
+    }
     return is_plain and objective.weight(LOSS) > 0 and not model.chains.optional.any()
 
 
@@ -77,7 +82,7 @@ class Dual:
         self._weights, self._excess = np.zeros((2, len(blocks.options)))
 
     def start_from(self, prices: Prices | None) -> Prices:
-        """A copy to improve, with a multiplier for each cut_set that this dual has."""
+        """A copy to improve, with a multiplier for each cut set that this dual has."""
         multipliers = np.zeros(len(self._ascent.places))
         if prices is None:
             return Prices(multipliers, np.ones(len(self._model.chains.junctions)))

@@ -82,7 +82,7 @@ def separate(data: Separator, x: Array) -> int:
                 error = data.exact[what] - x[group.column[what]]
             else:
                 continue
-            if error < 0 and (what == LOSS or what == AMP_KM):
+            if error < 0 and (what == LOSS or AMP_KM <= what < OUTPUTS):
                 continue
             if abs(error) * settings.price[what] > settings.tolerance:
                 recipe = data.recipes[settings.rows]

@@ -5,9 +5,10 @@ import numpy as np
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
-from hybrid_recon.engine.measures import AMP_KM, LOSS, TRANSIT
+from hybrid_recon.engine.measures import LOSS, TRANSIT
 from hybrid_recon.models.formulation import linearise
 from hybrid_recon.models.formulation.connection import separate_detached
+from hybrid_recon.models.formulation.milp import BY_GROUP
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.formulation.pieces import MARGIN
 from hybrid_recon.models.highs import Outcome, Program
@@ -123,7 +124,10 @@ def _separator(model: Model, size: float) -> Separator:
     total_flow = abs(layout.parts["load"]).sum() / 2 + 1
     per_loss = objective.weight(LOSS) * KW_PER_UNIT * layout.base or 5 * size / total_flow
     of_power, of_voltage = (per_loss, 0.03 * per_loss, 0.03 * per_loss), 5 * size / total_flow
-    settings["price"] = *of_power, of_voltage, objective.weight(AMP_KM), size
+    by_group = [objective.weight(m) + size / max(objective.cap(m), 1e-9) for m in BY_GROUP]
+    if any(by_group[1:]):  # These follow the flows and the voltages more closely than the loss.
+        of_power, of_voltage = (max(per_loss, of_voltage),) * 3, 10 * size
+    settings["price"] = *of_power, of_voltage, *by_group, size
     most_rows = (linearise.OUTPUTS + 1) * len(groups)
     most_entries = (linearise.OUTPUTS + 1) * (4 * len(layout.pieces) + 2 * len(groups))
     return Separator(

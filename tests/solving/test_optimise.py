@@ -53,7 +53,7 @@ def test_any_weighted_sum_is_proven_as_brute_force_has_it(seed, monkeypatch):
         ({}, "milp", "Hybrid"),
         ({}, "exhaustive", "Exhaustive"),
         ({}, "abc", "HeuristicRun"),
-        ({"three_phase": True}, "hybrid", "ThreePhase"),
+        ({"three_phase": True}, "hybrid", "SearchAndList"),
         ({"three_phase": True}, "milp", "LinDistFlow"),
         ({"places": True}, "hybrid", "Placing"),
         ({"places": True}, "abc", "HeuristicRun"),

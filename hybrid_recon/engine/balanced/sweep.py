@@ -152,6 +152,15 @@ def _idle_overload(row: Any, voltage: complex) -> float:
 
 
 @inner
+def squared_loading(end: Any, parent: Any, place: Any, is_head: bool) -> float:
+    """Of a rated end of the edge that feeds a row, whose place is up to date."""
+    above = _scaled(parent.v, parent.gain)
+    if is_head:
+        return squared(end.series * place.current + end.tail * above + end.head * place.voltage)
+    return squared(end.tail * place.voltage + end.head * above - end.series * place.current)
+
+
+@inner
 def _measure(engine: Engine, feeder: Any, count: int) -> None:
     """Total the feeder's loss and violations, and keep its voltages and currents."""
     rows, most_kw = engine.rows, engine.books[0].caps[TRANSIT_SLOT]
@@ -175,15 +184,7 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
         transit_kw = max(arriving, -arriving - row.z.real * squared(row.j)) * KW_PER_UNIT
         excess = transit_kw / most_kw - 1 if transit_kw > most_kw else 0.0
         for number in range(edge.first_limit, edge.end_limit):
-            rated_end, above = engine.current_limits[number], _scaled(parent.v, parent.gain)
-            if downhill:
-                loading = squared(
-                    rated_end.series * current + rated_end.tail * above + rated_end.head * voltage
-                )
-            else:
-                loading = squared(
-                    rated_end.tail * voltage + rated_end.head * above - rated_end.series * current
-                )
+            loading = squared_loading(engine.current_limits[number], parent, place, downhill)
             if loading > 1:
                 excess = max(excess, np.sqrt(loading) - 1)
         if row.idle_loading:

@@ -158,6 +158,12 @@ def _nodes(records: Sequence[Bus], buses: Array, node_of_bus: Array) -> Array:
     np.maximum.at(nodes["v_min"], node_of_bus, buses["v_min"])
     np.minimum.at(nodes["v_max"], node_of_bus, buses["v_max"])
     nodes["in_service"][node_of_bus] = buses["in_service"]
+    nodes["buses"] = np.bincount(node_of_bus)
+    stated = column(records, "customers")
+    customers = (
+        np.where(np.isnan(stated), column(records, "p_kw") > 0, stated) * buses["in_service"]
+    )
+    nodes["customer_share"] = np.bincount(node_of_bus, customers) / (customers.sum() or 1)
     for bus, index in zip(records, node_of_bus.tolist(), strict=True):
         if bus.kind == "load" or not bus.in_service:
             continue
@@ -192,15 +198,16 @@ def _edges(
     edges["z"], edges["ratio"] = sections.z[first], sections.ratio[first]
     edges["shift"], edges["amperes"] = sections.shift[first], sections.to_amperes[first]
     edges["length_km"] = column(branches, "length_km", 0)
-    edges["outage_hours"] = column(branches, "failures_per_year", 0)
-    edges["outage_hours"] *= column(branches, "repair_hours", 1)
+    edges["failures"] = column(branches, "failures_per_year", 0)
+    edges["outage_hours"] = edges["failures"] * column(branches, "repair_hours", 1)
     edges["idle_loading"][:, OPEN_TO] = abs(shunts[:, 0, OPEN_TO]) / sections.limit[first, 0]
     edges["idle_loading"][:, OPEN_FROM] = abs(shunts[:, 1, OPEN_FROM]) / sections.limit[first, 1]
     for edge, group in enumerate(groups):
         if len(group) > 1:
             check_parallel(network, sections, group)
             edges["z"][edge], shunts[edge, :, CLOSED] = merge_parallel(sections, group)
-            edges["outage_hours"][edge] = 0  # While one is out, the others supply its load.
+            # While one is out, the others supply its load.
+            edges["outage_hours"][edge] = edges["failures"][edge] = 0
     return edges, shunts
 
 
@@ -214,6 +221,7 @@ def _current_limits(edges: Array, sections: Sections, edge_of_branch: Array) -> 
     needed[:, 0] = (weights[:, 0] != weights[:, 1]).any(axis=1)
     current_limits = np.zeros(needed.sum(), CURRENT_LIMIT)
     current_limits["series"], current_limits["tail"], current_limits["head"] = weights[needed].T
+    current_limits["is_last"] = np.nonzero(needed)[1] == 1
     counts = np.bincount(edge, needed.sum(axis=1), len(edges)).astype(int)
     edges["end_limit"] = np.cumsum(counts)
     edges["first_limit"] = edges["end_limit"] - counts

@@ -16,7 +16,10 @@ DEAD_PHASE = DIVERGED / 2
 
 SWITCH = record(edge="i4", owner="i4")
 # A node that must be live while its bus is fed, with its limits in squared volts.
-VOLTAGE_BAND = record(low="f8", high="f8", per_volt="f8", node="u4", group="u4", bus="u4")
+VOLTAGE_BAND = record(
+    low="f8", high="f8", per_volt="f8", node="u4", group="u4", bus="u4", is_phase="?"
+)
+THREE_PHASE_BUS = record(bus="i8", nodes=("i8", 3))
 # A rated conductor: its loading is the size of the sum of its terms, up to `end`.
 GAUGE = record(end="u4", owner="u4")
 TERM = record(weight="c16", node="u4")
@@ -37,7 +40,9 @@ class Phases(NamedTuple):
     gauges: Array
     terms: Array
     poles: Array  # none where every loop of buses is one of conductors
+    three_phase_buses: Array
     # Working memory.
+    loadings: Array  # by branch, squared
     order: Array  # for `grow`
     sections: Array  # the union-find forest of the poles' ends
     totals: Array  # one record
@@ -66,9 +71,7 @@ def solve_phases(engine: Any, index: int) -> None:
         return
     set_switches(phases, engine.edges, engine.state)
     for band in phases.witnesses:
-        feeder.bad_voltages += (
-            _is_fed(engine, band.bus) and not phases.supply.has_supply[band.group]
-        )
+        feeder.bad_voltages += is_fed(engine, band.bus) and not phases.supply.has_supply[band.group]
     if feeder.bad_voltages:
         feeder.violation = DEAD_PHASE + np.log1p(feeder.bad_voltages)
         feeder.totals[LOSS_SLOT], feeder.bad_voltages = 1000.0, len(phases.bands)
@@ -95,7 +98,7 @@ def _has_conductor_loop(engine: Any) -> bool:
         sections[section] = section
     for index in range(len(poles)):
         pole = poles[index]
-        if engine.state[pole.edge] or not _is_fed(engine, pole.node):
+        if engine.state[pole.edge] or not is_fed(engine, pole.node):
             first = index + 1
             continue
         if group_of(sections, pole.one) == group_of(sections, pole.other):
@@ -116,7 +119,7 @@ def _note_failure(phases: Phases, state: Array) -> None:
 
 
 @inner
-def _is_fed(engine: Any, node: int) -> bool:
+def is_fed(engine: Any, node: int) -> bool:
     return engine.up[node] >= 0 or engine.nodes[node].is_source
 
 
@@ -144,7 +147,7 @@ def _check_voltages(engine: Any, feeder: Any) -> None:
     voltage = engine.phases.nodal.voltage
     for band in engine.phases.bands:
         v = squared(voltage[band.node])
-        if not band.low <= v <= band.high and _is_fed(engine, band.bus):
+        if not band.low <= v <= band.high and is_fed(engine, band.bus):
             excess = max(np.sqrt(band.low) - np.sqrt(v), np.sqrt(v) - np.sqrt(band.high))
             if excess * band.per_volt > LIMIT_SLACK:
                 feeder.violation += excess * band.per_volt
@@ -154,11 +157,16 @@ def _check_voltages(engine: Any, feeder: Any) -> None:
 @inner
 def _check_currents(phases: Phases, feeder: Any) -> None:
     first = as_unsigned(0)
+    for branch in range(len(phases.loadings)):
+        phases.loadings[branch] = 0.0
     for gauge in phases.gauges:
         loading = 0j
         for number in range(first, as_unsigned(gauge.end)):
             loading += phases.terms[number].weight * phases.nodal.voltage[phases.terms[number].node]
         first = as_unsigned(gauge.end)
-        if squared(loading) > (1 + LIMIT_SLACK) ** 2 and phases.nodal.closed[gauge.owner]:
+        if not phases.nodal.closed[gauge.owner]:
+            continue
+        phases.loadings[gauge.owner] = max(phases.loadings[gauge.owner], squared(loading))
+        if squared(loading) > (1 + LIMIT_SLACK) ** 2:
             feeder.violation += np.sqrt(squared(loading)) - 1
             feeder.bad_currents += 1

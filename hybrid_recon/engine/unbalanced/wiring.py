@@ -17,6 +17,7 @@ from hybrid_recon.engine.unbalanced.judge import (
     POLE,
     SWITCH,
     TERM,
+    THREE_PHASE_BUS,
     TOTALS,
     VOLTAGE_BAND,
     Phases,
@@ -61,21 +62,13 @@ class Wiring:
     def fresh(self) -> Phases:
         """With working memory of its own, for one thread."""
         phases, nodal = self.template, self.template.nodal
-        memory: tuple[str, ...] = (
-            "closed",
-            "stale",
-            "lower",
-            "upper",
-            "inverse",
-            "work",
-            "voltage",
-            "draws",
-        )
-        memory += ("is_settled",)
+        memory: tuple[str, ...] = ("closed", "stale", "lower", "upper", "inverse", "work")
+        memory += ("voltage", "draws", "is_settled")
         self.in_use.append((phases.totals.copy(), np.zeros_like(phases.failed)))
         return phases._replace(
             nodal=nodal._replace(**{name: getattr(nodal, name).copy() for name in memory}),
             supply=phases.supply._replace(has_supply=phases.supply.has_supply.copy()),
+            loadings=phases.loadings.copy(),
             order=phases.order.copy(),
             sections=phases.sections.copy(),
             totals=self.in_use[-1][0],
@@ -137,6 +130,8 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
         gauges=gauges,
         terms=terms,
         poles=poles,
+        three_phase_buses=_three_phase_buses(circuit, model, pattern, needed),
+        loadings=np.zeros(len(branches)),
         order=np.zeros(len(circuit.nodes), dtype=np.int64),
         sections=np.zeros(2 * len(poles), dtype=np.int64),
         totals=np.zeros(1, TOTALS),
@@ -223,7 +218,20 @@ def _bands(
         node=pattern.place[nodes],
         group=group[nodes],
         bus=circuit.node_of_bus[model.bus_of_node[nodes]],
+        is_phase=model.phase_of_node[nodes] <= 3,
     )
+
+
+def _three_phase_buses(
+    circuit: Circuit, model: PhaseModel, pattern: Pattern, needed: Array
+) -> Array:
+    nodes, places = (
+        np.flatnonzero(needed & (model.phase_of_node <= 3)),
+        np.full((len(circuit.buses), 3), -1),
+    )
+    places[model.bus_of_node[nodes], model.phase_of_node[nodes] - 1] = pattern.place[nodes]
+    has_all = (places >= 0).all(axis=1)
+    return _records(THREE_PHASE_BUS, bus=circuit.node_of_bus[has_all], nodes=places[has_all])
 
 
 def _limits_a(circuit: Circuit, conductors: Conductors) -> Array:

@@ -15,6 +15,7 @@ _COLUMNS = {
     **dict.fromkeys(("open", "openswitches", "switches", "openbranches", "ties"), "open"),
     **dict.fromkeys(("label", "name", "method", "source", "paper", "claim", "id"), "label"),
     **dict.fromkeys(("place", "placed", "placement"), "place"),
+    **dict.fromkeys(("claimed", "claimedvalue", "objectivevalue"), "claimed"),
 }
 _LOSS = re.compile(r"(?:claim|claimed|total|active|real|power|p|loss|losses)*(kw|mw|w)?")
 _KW_PER = {"kw": 1.0, "mw": 1e3, "w": 1e-3}
@@ -27,6 +28,7 @@ class Claim:
     label: str | None = None
     error: str | None = None  # why the row cannot be judged
     placed: tuple[Unit, ...] = ()
+    claimed: float | None = None  # the objective's value
 
 
 def read_claims(
@@ -59,7 +61,8 @@ def _claim(row: NamedRow, network: Network) -> Claim:
     label = row.text("label") or f"row {row.number}"
     try:
         opened = open_switches(row, network)
-        return Claim(opened, claimed_kw(row), label, placed=placed_units(row, network))
+        placed, claimed = placed_units(row, network), row.value("claimed")
+        return Claim(opened, claimed_kw(row), label, placed=placed, claimed=claimed)
     except InputError as error:
         return Claim((), None, label, str(error))
 

@@ -18,7 +18,7 @@ _KINDS = {
     **dict.fromkeys(("generator", "pv"), "generator"),
 }
 _MATPOWER_KINDS = {"1": "load", "2": "generator", "3": "source"}
-_BUS_NUMBERS = ("v_set_pu", "v_min_pu", "v_max_pu", "priority", "x", "y", "angle_deg")
+_BUS_NUMBERS = ("v_set_pu", "v_min_pu", "v_max_pu", "priority", "customers", "x", "y", "angle_deg")
 _BRANCH_NUMBERS = ("failures_per_year", "repair_hours", "ratio", "shift_deg")
 _BRANCH_WORDS = (
     "from_switch",

@@ -27,6 +27,7 @@ _SPELLINGS = {
     "v_min_pu": "vmin minvm minvoltage",
     "v_max_pu": "vmax maxvm maxvoltage",
     "priority": "priority weight",
+    "customers": "customers",
     "longitude": "lon long longitude",
     "y": "y lat latitude",
     "angle_deg": "angledeg",

@@ -14,6 +14,7 @@ from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.parts import Part, joined, split
 from hybrid_recon.engine.graph.topology import nearest_radial_state, operations_stride
 from hybrid_recon.engine.measures import OPERATIONS, TRANSIT
+from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.progress import Progress, allowance
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Feature, Study
@@ -197,10 +198,12 @@ def _has_work(study: Study, part: Part) -> bool:
 
 
 def _can_split(study: Study) -> bool:
-    """The parts may share one count, and no part's loss may be negative."""
+    """The parts' values must add up, and none be negative. They may share one count."""
     circuit, choice = study.circuit, study.choice
-    shared = {*study.objective.caps} - {TRANSIT}
-    if study.may_shed or {*study.features} - {Feature.UNITS}:
+    objective, shared = study.objective, {*study.objective.caps} - {TRANSIT, *MOVING_LIMITS}
+    if study.may_shed or {*study.features} - {Feature.UNITS} or objective.unbounded:
+        return False
+    if any(own.is_maximum or own.at_sources(circuit) for own in objective.weighted):
         return False
     if (circuit.edges["z"].real < 0).any() or (circuit.shunts.real < 0).any():
         return False
@@ -208,4 +211,5 @@ def _can_split(study: Study) -> bool:
         return shared <= {OPERATIONS}
     total_kw = math.inf if choice.max_total_kw is None else choice.max_total_kw
     total_binds = total_kw < choice.generators * choice.max_kw
-    return not (shared or total_binds or (choice.generators and choice.capacitors))
+    is_usual = objective.name == "loss" and not objective.caps
+    return is_usual and not (total_binds or (choice.generators and choice.capacitors))

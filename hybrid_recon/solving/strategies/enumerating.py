@@ -15,7 +15,7 @@ MOST_CONFIGURATIONS = 2_000_000
 
 
 class Exhaustive(Strategy):
-    methods, takes, bounds_by_milp = ("exhaustive",), (Feature.THREE_PHASES,), False
+    methods, takes = ("exhaustive",), (Feature.THREE_PHASES,)
 
     @classmethod
     def _objections(cls, study: Study, settings: Settings) -> Iterator[str]:
@@ -33,7 +33,7 @@ class Exhaustive(Strategy):
 class WithoutLoops(Strategy):
     """The methods choose within loops. Without any, only cables with a locked end can change."""
 
-    methods, bounds_by_milp = None, False
+    methods = None
     takes = Feature.THREE_PHASES, Feature.VOLTAGE_CONTROL
 
     @classmethod

@@ -18,7 +18,7 @@ from hybrid_recon.solving.threads import supervise
 
 
 class LinDistFlow(Strategy):
-    """On three phases the MILP is no bound, so `milp` alone is this too."""
+    """Where the MILP is no bound, as on three phases, `milp` alone is this too."""
 
     methods, takes = ("lindistflow", "milp"), (Feature.THREE_PHASES,)
 
@@ -34,7 +34,7 @@ class LinDistFlow(Strategy):
 class HeuristicRun(Strategy):
     """A method of the registry, or the user's own."""
 
-    takes, bounds_by_milp = (Feature.THREE_PHASES,), False
+    takes = (Feature.THREE_PHASES,)
     finished: Search | None = None
     warm_start_seconds, warm_start_evaluations, returned_early = 0.0, 0, False
 

@@ -14,7 +14,8 @@ from hybrid_recon.engine.graph.topology import (
     nearest_radial_state,
 )
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.measures import LOSS
+from hybrid_recon.engine.measures import LOSS, OPERATIONS
+from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
@@ -54,6 +55,8 @@ class Aids(NamedTuple):
 
 def first_bound(study: Study) -> float:
     """No measure but the loss can be negative."""
+    if any(m.at_sources(study.circuit) > cap for m, cap in study.objective.caps.items()):
+        return math.inf
     if not (per_kw := study.objective.weight(LOSS)):
         return 0.0
     return -math.inf if study.may_shed else per_kw * mesh_bound_kw(study.circuit)
@@ -73,13 +76,15 @@ class Hybrid(Strategy):
     def is_meant_for(cls, study: Study, settings: Settings) -> bool:
         circuit = study.circuit
         has_work = has_choice(circuit) or study.places
-        return has_work and not circuit.is_three_phase and super().is_meant_for(study, settings)
+        has_bound = not (circuit.is_three_phase or study.objective.unbounded)
+        return has_work and has_bound and super().is_meant_for(study, settings)
 
     @classmethod
     def variant(cls, study: Study, settings: Settings) -> Aids:
         circuit, searches = study.circuit, settings.method == "hybrid"
         as_it_is = Evaluator(Study(circuit), cache_size=1).evaluate(circuit.present)
-        by_paths = searches and as_it_is >= INFEASIBLE and can_search_paths(circuit)
+        may_break = as_it_is >= INFEASIBLE or not study.objective.is_plain
+        by_paths = searches and may_break and can_search_paths(circuit)
         return Aids(_may_price(study, settings), by_paths)
 
     def rehearse(self, variant: object) -> None:
@@ -132,7 +137,9 @@ class Hybrid(Strategy):
     def _seek_supply_paths(self, search: Search) -> None:
         """No plan keeps the limits yet. This finds one, or shows that there is none, far sooner."""
         evaluator = search.evaluator
-        if not can_search_paths(self.circuit):
+        # It cannot see a cap on a sum before a forest is whole.
+        sees_caps = {*self.study.objective.caps} <= {OPERATIONS, *MOVING_LIMITS}
+        if not (sees_caps and can_search_paths(self.circuit)):
             return
         most_work = min(_MOST_PATHS, _PATHS_PER_S * self.clock.seconds_left)
         is_settled = SupplySearch(self.circuit).find_any(evaluator, most_work)

@@ -10,9 +10,10 @@ import numpy as np
 from hybrid_recon.engine.graph.topology import count_loops, nearest_radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.progress import RELATIVE_NOISE
 from hybrid_recon.engine.siting import owners_units, siting_of
-from hybrid_recon.engine.study import Feature
+from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.models.formulation.ranges import voltage_limits
 from hybrid_recon.models.placement.scan import new_scan, scan_trees
 from hybrid_recon.models.placement.sizer import new_sizer
@@ -20,6 +21,7 @@ from hybrid_recon.models.placement.spread import spread_bound_kw
 from hybrid_recon.network.placing import Choice, Unit
 from hybrid_recon.solving.annealing import anneal
 from hybrid_recon.solving.listing import Listing, Worker
+from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategy import Strategy
 from hybrid_recon.solving.threads import supervise
 
@@ -83,6 +85,12 @@ class Placer:
 
 class Placing(Strategy):
     needs = (Feature.UNITS,)
+
+    @classmethod
+    def is_meant_for(cls, study: Study, settings: Settings) -> bool:
+        objective = study.objective
+        is_usual = objective.name == "loss" and {*objective.caps} <= {OPERATIONS}
+        return is_usual and not objective.formula_caps and super().is_meant_for(study, settings)
 
     def run(self) -> None:
         self._placers = [Placer(self, thread) for thread in range(self.threads)]

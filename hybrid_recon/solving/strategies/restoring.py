@@ -19,7 +19,7 @@ from hybrid_recon.models.exact.forests import best_of_all_forests, best_of_all_s
 from hybrid_recon.models.exact.repairs import search_fewest_operations
 from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
 from hybrid_recon.solving.strategies.hybrid import Hybrid
-from hybrid_recon.solving.strategies.three_phase import ThreePhase
+from hybrid_recon.solving.strategies.search_and_list import SearchAndList
 from hybrid_recon.solving.strategy import Strategy
 from hybrid_recon.solving.threads import supervise
 
@@ -213,7 +213,7 @@ class Restoring(Strategy):
 
     @property
     def _prover(self) -> type[Strategy]:
-        return ThreePhase if self.circuit.is_three_phase else Hybrid
+        return SearchAndList if self.circuit.is_three_phase else Hybrid
 
     def _prove(self, study: Study, gap: float, stage: Progress) -> Progress:
         self._prover(study, replace(self.settings, gap=gap), stage).run()

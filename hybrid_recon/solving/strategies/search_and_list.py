@@ -1,28 +1,36 @@
-"""The hybrid for three-phase feeders. Its MILP only guides, so only enumeration proves."""
+"""The hybrid where the MILP is no bound: on three phases, or for a formula. Enumeration proves."""
 
+import math
 from functools import partial
 
 from hybrid_recon.engine.graph.topology import (
     count_loops,
     nearest_radial_state,
 )
-from hybrid_recon.engine.study import Feature
+from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
 from hybrid_recon.models.exact.enumeration import evaluate_every
 from hybrid_recon.models.lindistflow import lindistflow_states
 from hybrid_recon.solving.listing import Listing, Worker
+from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategy import Strategy
 from hybrid_recon.solving.threads import supervise
 
 _FEW_CONFIGURATIONS = 1000  # too few for a search to save any time
+_QUICKER_THAN_THE_MILP = 10**6
 _COLONY = IoacoParameters(iterations=2)
 _FRUITLESS_ROUNDS = 3
 
 
-class ThreePhase(Strategy):
-    needs, bounds_by_milp = (Feature.THREE_PHASES,), False
+class SearchAndList(Strategy):
+    takes = (Feature.THREE_PHASES,)
+
+    @classmethod
+    def is_meant_for(cls, study: Study, settings: Settings) -> bool:
+        has_no_bound = study.circuit.is_three_phase or bool(study.objective.unbounded)
+        return has_no_bound and super().is_meant_for(study, settings)
 
     def rehearse(self, variant: object) -> None:
         search = self.search()  # The toy is too small for `run` to search.
@@ -32,6 +40,9 @@ class ThreePhase(Strategy):
 
     def run(self) -> None:
         supervise(self.progress, self._work)
+        if (what := self.study.objective.unbounded) and self.progress.bound == -math.inf:
+            reason = f"there is no bound on {what}, and not every configuration could be tried"
+            self.progress.withhold([reason])
 
     def _work(self) -> None:
         search, nearest = self.search(), nearest_radial_state(self.circuit)
@@ -45,10 +56,12 @@ class ThreePhase(Strategy):
         listing = Listing(self.study)
         if listing.count > _FEW_CONFIGURATIONS:
             search.exchange.descend(nearest)
-            for state in lindistflow_states(search.evaluator, time_share=0.1)[-1:]:
+            guides = self.circuit.is_three_phase or not listing.is_quick(_QUICKER_THAN_THE_MILP)
+            for state in lindistflow_states(search.evaluator, 0.1)[-1:] if guides else ():
                 search.exchange.descend(state)
             search.exchange.descend(self.incumbent(), thorough=True)
-        helpers = [self.search().evaluator for _ in range(self.threads - 1)]
+        threads = 1 if self.study.objective.function else self.threads  # It may keep state.
+        helpers = [self.search().evaluator for _ in range(threads - 1)]
         workers: list[Worker] = [
             partial(evaluate_every, own) for own in (search.evaluator, *helpers)
         ]

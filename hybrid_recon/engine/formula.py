@@ -1,0 +1,117 @@
+"""A formula of measures, as steps of a stack machine that Python and compiled code both run."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hybrid_recon.engine.jit import Array, inner
+from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.measures import SLOT, Measure
+from hybrid_recon.engine.reading import Solved
+
+NUMBER, MEASURE, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LEAST, MOST = range(9)
+# These take the result off the stack: as the value, a watched objective, or what a cap holds.
+VALUE, WATCH, CAP = range(9, 12)
+STEP = record(action="i8", number="f8", stacked="f8")  # The stack is never longer than the steps.
+
+_OF_SLOT = {slot: measure for measure, slot in SLOT.items()}
+_UNDEFINED = 1e6  # as a violation: a state for which a formula has no value is no candidate
+_LARGEST = 1e25
+
+Steps = tuple[tuple[int, float], ...]
+Weights = dict[Measure | None, float]  # None has the constant
+
+
+def apply(action: int, one: float, other: float) -> float:
+    if action == ADD:
+        return one + other
+    if action == SUBTRACT:
+        return one - other
+    if action == MULTIPLY:
+        return one * other
+    if action == DIVIDE:
+        return one / other
+    if action == POWER:
+        return one**other
+    return np.minimum(one, other) if action == LEAST else np.maximum(one, other)
+
+
+_apply = inner(apply)
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    steps: Steps
+
+    @property
+    def measures(self) -> list[Measure]:
+        return [_OF_SLOT[int(number)] for action, number in self.steps if action == MEASURE]
+
+    def value(self, flow: Solved) -> float:
+        """NaN where it has none."""
+        with np.errstate(all="ignore"):
+            value = self._run(np.float64, lambda measure: np.float64(measure.of_flow(flow)), apply)
+        return float(value) if abs(value) < _LARGEST else math.nan
+
+    def weights(self) -> dict[Measure, float] | None:
+        """If it is a sum of measures with weights of 0 or more."""
+        found = self._run(lambda number: {None: number}, lambda own: {own: 1.0}, _combined)
+        if found is None or found.pop(None, 0) or not all(w >= 0 for w in found.values()):
+            return None
+        return {measure: weight for measure, weight in found.items() if weight} or None
+
+    def _run(self, of_number: Any, of_measure: Any, of_two: Callable[[int, Any, Any], Any]) -> Any:
+        stack: list[Any] = []
+        for action, number in self.steps:
+            if action == NUMBER:
+                stack.append(of_number(number))
+            elif action == MEASURE:
+                stack.append(of_measure(_OF_SLOT[int(number)]))
+            else:
+                stack[-2:] = [of_two(action, *stack[-2:])]
+        return stack[0]
+
+
+def alone(measure: Measure) -> Formula:
+    return Formula(measure.name, ((MEASURE, SLOT[measure]),))
+
+
+def _combined(action: int, one: Weights | None, other: Weights | None) -> Weights | None:
+    """Of two linear formulas, if the result is linear too."""
+    if one is None or other is None:
+        return None
+    if action in (ADD, SUBTRACT):
+        return {key: apply(action, one.get(key, 0), other.get(key, 0)) for key in one | other}
+    if action == MULTIPLY and one.keys() == {None}:
+        one, other = other, one
+    if action in (MULTIPLY, DIVIDE) and other.keys() == {None}:
+        return {key: apply(action, weight, other[None]) for key, weight in one.items()}
+    return None
+
+
+@inner
+def run_steps(program: Array, totals: Array, outcome: Any) -> None:
+    """Work the program's formulas out from the measures' totals, into the outcome."""
+    size = 0
+    for step in program:
+        if step.action <= MEASURE:
+            is_number = step.action == NUMBER
+            program[size].stacked = step.number if is_number else totals[int(step.number)]
+            size += 1
+            continue
+        size -= 1
+        last = program[size].stacked
+        if step.action < VALUE:
+            program[size - 1].stacked = _apply(step.action, program[size - 1].stacked, last)
+        elif not abs(last) < _LARGEST:
+            outcome.violation += _UNDEFINED
+        elif step.action == VALUE:
+            outcome.value = last
+        elif step.action == WATCH:
+            outcome.watched[int(step.number)] = last
+        else:
+            outcome.violation += max(last - step.number, 0.0)

@@ -1,0 +1,176 @@
+"""Every measure against a separate computation, and every kind of bound against all trees."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hybrid_recon as hr
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.study import Study
+from hybrid_recon.solving.listing import Listing
+from hybrid_recon.solving.objectives import objective_of
+from tests.effort import seeds
+from tests.truth.every_switch import open_now, outage_hours
+from tests.truth.test_against_every_switch import close, feasible_states, usable_grid
+
+SUMS = ("sum_deviation", "squared_deviation", "load_balance", "ens", "saifi", "saidi")
+OTHERS = ("max_deviation", "max_loading", "voltage_index", "loss", "operations")
+
+
+def grid_and_measures(seed):
+    """A cable grid with generation, ratings and customers, and each feasible state's measures."""
+    rng = np.random.default_rng(seed)
+    for step in itertools.count():
+        grid = usable_grid(7_000_000 + 100 * seed + step)
+        buses = [
+            replace(b, customers=rng.choice([None, 3, 40]) if b.p_kw else None) for b in grid.buses
+        ]
+        branches = [replace(b, max_a=b.max_a or rng.uniform(150, 400)) for b in grid.branches]
+        grid = replace(grid, buses=buses, branches=branches)
+        states, now = feasible_states(grid), hr.power_flow(grid)
+        if len(states) > 3 and {*SUMS, *OTHERS} <= now.measures.keys() and now.loss_kw > 0.1:
+            break
+    return grid, {state.open: measures_of(grid, state) for state in states}
+
+
+def measures_of(grid, state):
+    fed = [bus for bus in grid.buses if bus.id in state.fed]
+    v = np.array([state.v_pu.get(bus.id, bus.v_set_pu) for bus in fed])
+    loading = np.array([state.amperes.get(b.id, 0) / b.max_a for b in grid.branches])
+    customers = np.array([bus.customers or bus.p_kw > 0 for bus in fed], dtype=float)
+    quick = replace(grid, branches=[replace(b, repair_hours=1.0) for b in grid.branches])
+    hours, failures = (outage_hours(one, state.open) for one in (grid, quick))
+    return {
+        "loss": state.loss_kw,
+        "operations": len(state.open ^ open_now(grid)),
+        "max_deviation": abs(1 - v).max(),
+        "sum_deviation": abs(1 - v).sum(),
+        "squared_deviation": ((1 - v) ** 2).sum(),
+        "voltage_index": v.std(),
+        "max_loading": 100 * loading.max(),
+        "load_balance": (loading**2).sum(),
+        "ens": state.ens_mwh,
+        "saifi": np.average([failures[bus.id] for bus in fed], weights=customers),
+        "saidi": np.average([hours[bus.id] for bus in fed], weights=customers),
+    }
+
+
+def nearly(value, relative=1e-5):
+    return pytest.approx(value, rel=relative, abs=1e-7)
+
+
+def compiled(network, name, opened):
+    circuit = build_circuit(network)
+    evaluator = Evaluator(Study(circuit, objective_of(circuit, name)), cache_size=1)
+    return evaluator.assess(circuit.state_with_open(opened)).value
+
+
+@pytest.mark.parametrize("seed", seeds(10))
+def test_each_measure_in_the_flow_and_in_the_evaluator(seed):
+    grid, truth = grid_and_measures(seed)
+    for opened, measures in list(truth.items())[:3]:
+        flow = hr.power_flow(grid, sorted(opened))
+        assert {name: flow.measures[name] for name in measures} == nearly(measures)
+        # A search leaves out the operations that change nothing, as at a dead bus.
+        for name in {*measures, "inverse_vsi"} - {"operations"}:
+            assert compiled(grid, name, sorted(opened)) == nearly(flow.measures[name]), name
+
+
+def test_the_stability_index_by_its_printed_formula():
+    network = hr.read_network("baran33")
+    flow, indices = hr.power_flow(network), []
+    v_pu = {row["bus"]: row["v_pu"] for row in flow.buses}
+    for branch, row in zip(network.branches[:32], flow.branches, strict=False):
+        r, x, v = branch.r_ohm / 12.66**2, branch.x_ohm / 12.66**2, v_pu[branch.from_bus]
+        p, q = (
+            (row["p_kw"] - row["loss_kw"]) / 1000,
+            (row["q_kvar"] - row["loss_kw"] * x / r) / 1000,
+        )
+        indices.append(v**4 - 4 * (p * x - q * r) ** 2 - 4 * (p * r + q * x) * v**2)
+    assert flow.measures["inverse_vsi"] == nearly(1 / min(indices))
+
+
+def test_the_measures_of_three_phases():
+    network = hr.read_network("village")
+    flow = hr.power_flow(network)
+    v = np.array([row[f"v{n}_pu"] for row in flow.buses for n in "123" if row[f"v{n}_pu"]])
+    loading = np.array([row["loading_percent"] or 0 for row in flow.branches])
+    truth = {"max_deviation": abs(1 - v).max(), "sum_deviation": abs(1 - v).sum()}
+    truth |= {"squared_deviation": ((1 - v) ** 2).sum(), "voltage_index": v.std()}
+    truth |= {"max_loading": loading.max(), "load_balance": ((loading / 100) ** 2).sum()}
+    truth |= {"unbalance": flow.max_unbalance_percent}
+    for name, value in truth.items():
+        assert (flow.measures[name], compiled(network, name, flow.open)) == nearly((value, value))
+
+
+def assert_proven(plan, least):
+    assert plan.status == ("infeasible" if least is None else "optimal")
+    if least is not None:
+        assert plan.objective_value == nearly(least, 1.02e-4)
+        assert plan.objective_bound <= least + 1e-5 * abs(least) + 1e-7
+        assert plan.lower_bound_kw is None or plan.objective == "loss"
+
+
+@pytest.mark.parametrize("seed", seeds(30))
+def test_weighted_sums_and_caps_by_the_milp(seed, monkeypatch):
+    monkeypatch.setattr(Listing, "is_quick", lambda *_: False)
+    (grid, truth), rng = grid_and_measures(seed), np.random.default_rng(seed)
+    names = [*SUMS, "loss", "operations", ("max_deviation", "max_loading")[seed % 2]]
+    typical = {name: float(np.mean([own[name] for own in truth.values()])) or 1.0 for name in names}
+    for count in (1, 3):
+        chosen = [names[seed % len(names)]] if count == 1 else rng.choice(names, count, False)
+        weights = {name: rng.uniform(0.1, 1) / typical[name] for name in chosen}
+        capped = str(rng.choice(names))
+        cap = typical[capped] * 1.001 if count > 1 else 1e9
+        kept = [own for own in truth.values() if own[capped] <= cap]
+        least = min((sum(w * own[n] for n, w in weights.items()) for own in kept), default=None)
+        formula = " + ".join(f"{weight}*{name}" for name, weight in weights.items())
+        for method in ("hybrid", "milp"):
+            assert_proven(hr.solve(grid, method, objective=formula, cap=f"{capped}<={cap}"), least)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_formulas_and_functions_by_going_through_all(seed):
+    grid, truth = grid_and_measures(seed)
+    least = min(
+        max(m["loss"] * m["voltage_index"], m["ens"] ** 0.5) - m["saifi"] for m in truth.values()
+    )
+    assert_proven(hr.solve(grid, objective="max(loss*voltage_index, ens**0.5) - saifi"), least)
+    least = min(own["sum_deviation"] for own in truth.values())
+    plan = hr.solve(grid, objective=lambda flow: sum(abs(1 - (b["v_pu"] or 1)) for b in flow.buses))
+    assert_proven(plan, least)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_among_equal_maxima_the_lower_loss_decides(seed):
+    grid, truth = grid_and_measures(seed)
+    for method, name in itertools.product(
+        ("hybrid", "exhaustive"), ("max_deviation", "max_loading")
+    ):
+        plan = hr.solve(grid, method, objective=name, gap=0)
+        equal = (own for own in truth.values() if own[name] <= plan.objective_value * (1 + 1e-9))
+        assert plan.loss_kw <= min((own["loss"] for own in equal), default=math.inf) * 1.0002 + 1e-5
+
+
+@pytest.mark.parametrize("by_caps", [False, True])
+@pytest.mark.parametrize("seed", seeds(5))
+def test_fronts(seed, by_caps, monkeypatch):
+    grid, truth = grid_and_measures(seed)
+    names = ["max_deviation", "saidi", "operations"][: 2 if by_caps else 3]
+    if by_caps:
+        monkeypatch.setattr("hybrid_recon.solving.fronts._MOST_LISTED_FIRST", 0)
+    found = hr.pareto(grid, "exact", objectives=names)
+    points = np.array([point.objective_values for point in found.front])
+    assert found.proven
+    for point in found.front:
+        assert point.objective_values == close(
+            [truth[frozenset(point.open)][n] for n in names], 1e-5
+        )
+    for own in truth.values():
+        values = np.array([own[name] for name in names])
+        assert (points <= values * (1 + 1e-5) + 1e-7).all(axis=1).any()
+        assert not (values < points * (1 - 1e-5) - 1e-7).all(axis=1).any()
