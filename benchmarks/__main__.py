@@ -7,8 +7,10 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks import (
+    handing_over,
     limits,
     methods,
+    objectives,
     operations,
     placing,
     power_flow,
@@ -37,6 +39,10 @@ BENCHMARKS = {
     "placing-large": placing.large,
     "limits": limits.binding,
     "parts": limits.parts,
+    "objectives": objectives.proofs,
+    "formula": objectives.cost_of_a_formula,
+    "certificates": handing_over.certificates,
+    "model": handing_over.models,
     "tails": tails.slow_cases,
 }
 

@@ -19,7 +19,11 @@ from .results.flow import Flow as Flow
 from .results.plan import Plan as Plan
 from .results.verdict import Verdict as Verdict
 from .results.verdict import Verdicts as Verdicts
+from .tasks.check import Check as Check
+from .tasks.check import check as check
 from .tasks.flow import power_flow as power_flow
+from .tasks.model import build_model as build_model
+from .tasks.model import plan_from_model as plan_from_model
 from .tasks.operations import OperationsCurve as OperationsCurve
 from .tasks.operations import operations_curve as operations_curve
 from .tasks.pareto import Front as Front

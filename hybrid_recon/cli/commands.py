@@ -94,6 +94,7 @@ def solve(
     price_per_km: o.PricePerKm = 100,
     transit_limit_kw: o.TransitLimit = None,
     cap: o.Cap = None,
+    certificate: o.Certificate = None,
 ) -> "api.Plan":
     """Find the best switches to open, with a proof."""
     stored, studied = _read_for_writing(network, reading, write)
@@ -113,6 +114,7 @@ def solve(
         time_limit=time_limit,
         evaluations=evaluations,
         seed=seed,
+        certificate=certificate,
     )
     _write(stored, plan, write)
     return plan
@@ -181,10 +183,12 @@ def verify(
         float | None, Option(metavar="X", help="The objective's value claimed for them.")
     ] = None,
     objectives: o.Objectives = None,
+    certificate: o.Certificate = None,
 ) -> "api.Verdict | api.Verdicts":
     """Check someone's configuration and claimed loss."""
     effort: dict[str, Any] = {"tolerance": tolerance, "gap": gap, "time_limit": time_limit}
     effort |= asdict(placing) | {"objective": objective, "cap": cap or (), "objectives": objectives}
+    effort |= {"certificate": certificate}
     is_one_claim = open is not None or place is not None
     if is_one_claim and claims is None:
         grid = read(network, reading)
@@ -436,6 +440,36 @@ def convert(
     from hybrid_recon.tasks.catalogue import convert_network
 
     return convert_network(read(network, reading), write)
+
+
+@command(app)
+def export(
+    network: o.NetworkName,
+    file: Annotated[Path, Argument(metavar="FILE.lp|FILE.mps")],
+    reading: o.Reading,
+    form: Annotated[
+        str, Option(metavar="tangents|cone|lossless", help="lossless is no bound.")
+    ] = "tangents",
+    accuracy: Annotated[
+        float, Option(metavar="PERCENT", help="The most that tangents understate a loss.")
+    ] = 0.5,
+    max_operations: o.MaxOperations = None,
+) -> "object":
+    """Write the model for any MILP solver."""
+    from hybrid_recon.tasks.model import export as export_model
+
+    grid = read(network, reading)
+    return export_model(grid, file, form=form, accuracy=accuracy, max_operations=max_operations)
+
+
+@command(app)
+def check(
+    network: o.NetworkName,
+    proof: Annotated[Path, Argument(metavar="FILE.json", help="From --certificate.")],
+    reading: o.Reading,
+) -> "api.Check":
+    """Check a certificate in exact arithmetic."""
+    return api.check(read(network, reading), proof)
 
 
 @command(app)

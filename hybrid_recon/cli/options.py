@@ -47,6 +47,9 @@ Objective = Annotated[
         "saidi and unbalance, where loss0 is the present loss; or file.py:function.",
     ),
 ]
+Certificate = Annotated[
+    Path | None, Option(metavar="FILE.json", help="Write a proof that anyone can check.")
+]
 Cap = Annotated[
     list[str] | None, Option(metavar="M<=X", help='A limit on a measure, as in "ens<=9.5".')
 ]

@@ -20,8 +20,8 @@ from hybrid_recon.cli.startup import hasten
 from hybrid_recon.errors import HybridReconError, InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
-_INPUTS = ("network", "networks", "buses", "profile", "claims", "import_runs")
-_OUTPUTS = ("report", "write")
+_INPUTS = ("network", "networks", "buses", "profile", "claims", "import_runs", "proof")
+_OUTPUTS = ("report", "write", "certificate", "file")
 _GROUPS: dict[str, type] = {"placing": Placing, "reading": Reading}
 
 
@@ -121,7 +121,9 @@ def _check_outputs(arguments: dict[str, Any]) -> None:
             check_target(Path(arguments[name]), inputs)
     outputs = [os.path.realpath(arguments[name]) for name in _OUTPUTS if arguments.get(name)]
     if len(set(outputs)) < len(outputs):
-        raise InputError(f"--write and --report both name {arguments['report']}; give each its own")
+        raise InputError(
+            f"two options both name {max(outputs, key=outputs.count)}; give each its own"
+        )
     if arguments.get("write"):
         format_to_write(Path(arguments["write"]))
     if arguments.get("report"):

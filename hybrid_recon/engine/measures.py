@@ -60,7 +60,7 @@ def _of_voltages(
     return Measure(
         name,
         unit,
-        lambda flow: (np.max if is_maximum else np.sum)(term(flow.voltages)),
+        lambda flow: (np.max if is_maximum else np.sum)(term(flow.voltages), initial=0),
         of_feeder=totals.over_buses(inner(term), is_maximum),
         of_phases=over_phases(inner(term), is_maximum),
         at_sources=at_sources,

@@ -86,7 +86,7 @@ def encoding_of(data: bytes, path: Path, warnings: list[str]) -> str:
     return "cp1252"
 
 
-def check_target(target: Path, inputs: Iterable[str | Path | None] = ()) -> None:
+def check_target(target: Path, inputs: Iterable[object] = ()) -> None:
     """Refuse an output that has no folder to go to, or that would replace an input."""
     try:
         os.lstat(target)
@@ -97,7 +97,7 @@ def check_target(target: Path, inputs: Iterable[str | Path | None] = ()) -> None
         raise InputError(f"cannot write {str(target)[:300]}: {cause}") from None
     if not target.absolute().parent.is_dir():
         raise InputError(f"cannot write {target}: the folder {target.parent} does not exist")
-    for source in (Path(name) for name in inputs if name):
+    for source in (Path(name) for name in inputs if name and isinstance(name, str | os.PathLike)):
         for path in (source, source / "buses.csv", source / "branches.csv"):
             for written in (target, target / "buses.csv", target / "branches.csv"):
                 if path.exists() and written.exists() and written.samefile(path):

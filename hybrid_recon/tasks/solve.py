@@ -2,10 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import build_circuit, bus_table, with_buses
 from hybrid_recon.engine.study import Study
+from hybrid_recon.formats.files import check_target
+from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.plan import Plan
+from hybrid_recon.solving.certifying import certify
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose
 from hybrid_recon.solving.planning import find_plan
@@ -33,6 +38,7 @@ def solve(
     seed: int = 0,
     limits: str = "stated",
     cap: Texts = (),
+    certificate: str | Path | None = None,
 ) -> Plan:
     """Find the radial configuration that keeps the limits, and has the least `objective`.
 
@@ -42,6 +48,7 @@ def solve(
     starts from `warm_start` ("milp", "current" or "none"), takes its `parameters` by name, and
     with `refine` adds branch exchange. `gap` is in percent and `time_limit` in seconds. The
     best plan so far comes back at the time limit, at the budget of `evaluations`, or on Ctrl-C.
+    A `certificate` of the bound is written to that file, with a `time_limit` of its own.
     """
     settings = Settings(
         method, warm_start, refine, gap, time_limit, evaluations, seed, parameters or {}
@@ -55,7 +62,16 @@ def solve(
         transit_limit_kw=transit_limit_kw,
         max_operations=max_operations,
     )
-    return find_plan(Study(circuit, aim), settings, settings.start_clock())[0]
+    if certificate is not None:
+        check_target(Path(certificate), [network])
+    study = Study(circuit, aim)
+    plan = find_plan(study, settings, settings.start_clock())[0]
+    if certificate is None or plan.interrupted:
+        return plan
+    best, clock = plan.flow if plan.status in FEASIBLE else None, Clock(time_limit)
+    warning = certify(study, best, gap, clock, Path(certificate))
+    warnings = (*plan.warnings, warning) if warning else plan.warnings
+    return replace(plan, warnings=warnings, interrupted=clock.interrupted)
 
 
 class Solver:

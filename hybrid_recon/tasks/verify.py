@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Unpack
 
 import numpy as np
 
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import RELATIVE_NOISE, allowance, gap_percent
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, require_number
+from hybrid_recon.formats.files import check_target
 from hybrid_recon.formats.studies.claims import Claim, read_claims
 from hybrid_recon.instances.catalogue import copies_of
 from hybrid_recon.network.index import Ids, split_ids
@@ -35,6 +37,7 @@ from hybrid_recon.results.audit import audited_flow, withheld_warnings
 from hybrid_recon.results.flow import Flow, Violation, broken_caps, circuit_of, value_of
 from hybrid_recon.results.result import detail_of, known
 from hybrid_recon.results.verdict import Dominance, Verdict, VerdictDetail, Verdicts, agrees
+from hybrid_recon.solving.certifying import certify
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
@@ -59,6 +62,7 @@ def verify(
     objective: Aim = "loss",
     cap: Texts = (),
     objectives: Texts | None = None,
+    certificate: str | Path | None = None,
     **placing: Unpack[Placing],
 ) -> Verdict:
     """Check a configuration. A claimed loss holds within `tolerance` percent of the true one.
@@ -73,7 +77,8 @@ def verify(
     opened = grid.open if open is None else tuple(split_ids(open))
     claims = [Claim(opened, claimed_kw, placed=read_units(grid, place), claimed=claimed)]
     aim = objective_of(build_circuit(grid), objective, cap, objectives=objectives)
-    return judge(grid, claims, tolerance, gap, time_limit, choice_of(grid, placing), aim)[0]
+    choice, path = choice_of(grid, placing), _target(certificate, network)
+    return judge(grid, claims, tolerance, gap, time_limit, choice, aim, path)[0]
 
 
 def verify_claims(
@@ -89,6 +94,7 @@ def verify_claims(
     objective: Aim = "loss",
     cap: Texts = (),
     objectives: Texts | None = None,
+    certificate: str | Path | None = None,
     **placing: Unpack[Placing],
 ) -> Verdicts:
     """Check a table with the columns `open`, `place`, `claimed_kw`, `claimed` and `label`."""
@@ -96,10 +102,17 @@ def verify_claims(
     warnings = [*grid.warnings, *held_warnings(grid)]
     rows = read_claims(Path(claims), grid, warnings, encoding=encoding, decimal=decimal)
     aim = objective_of(build_circuit(grid), objective, cap, objectives=objectives)
-    verdicts = judge(grid, rows, tolerance, gap, time_limit, choice_of(grid, placing), aim)
+    choice, path = choice_of(grid, placing), _target(certificate, network, claims)
+    verdicts = judge(grid, rows, tolerance, gap, time_limit, choice, aim, path)
     warnings += [note for verdict in verdicts for note in verdict.warnings]
     interrupted = any(verdict.interrupted for verdict in verdicts)
     return Verdicts(grid.name, tuple(verdicts), interrupted, tuple(dict.fromkeys(warnings)))
+
+
+def _target(certificate: str | Path | None, *inputs: object) -> Path | None:
+    if certificate is not None:
+        check_target(Path(certificate), inputs)
+    return None if certificate is None else Path(certificate)
 
 
 @dataclass(frozen=True)
@@ -114,6 +127,7 @@ class _Standard:
     interrupted: bool
     warnings: list[str]
     front: Front | None = None
+    warnings_after: list[str] = field(default_factory=list)  # which cast no doubt on the bound
 
     @cached_property
     def best_value(self) -> float | None:
@@ -128,6 +142,7 @@ def judge(
     time_limit: float,
     choice: Choice | None,
     objective: Objective,
+    certificate: Path | None,
 ) -> list[Verdict]:
     require_number("--tolerance", tolerance, least=0)
     require_number("--gap", gap, least=0, most=100)
@@ -160,6 +175,12 @@ def judge(
             front = find_front(study, Settings(gap=0.0, time_limit=half_s))
         run = optimise(study, settings, share, starts=starts)
         standards[units] = replace(_standard(run, units), front=front)
+    if certificate is not None:
+        warning: str | None = "no certificate was written: it covers no placed units"
+        if not any(given):
+            warning = certify(study, standards[()].best, gap, Clock(time_limit), certificate)
+        for standard in standards.values():
+            standard.warnings_after.extend([warning] if warning else [])
     return [
         _verdict(network, claim, flow, standards[units], tolerance, gap)
         for claim, flow, units in zip(claims, flows, given, strict=True)
@@ -308,5 +329,10 @@ def _verdict(
         objective_value=value,
         dominance=_dominance(flow, objective, front) if front and is_sound else None,
         locked_switches_moved=tuple(moved),
-        warnings=(*flow.warnings, *standard.warnings, *held_warnings(network)),
+        warnings=(
+            *flow.warnings,
+            *standard.warnings,
+            *standard.warnings_after,
+            *held_warnings(network),
+        ),
     )

@@ -190,3 +190,25 @@ def _least_remainder(subproblem: Subproblem, piece: Any, power: complex) -> floa
         unsure = (row.per_p + power.real) * part.unsure_load.real
         total += min(unsure + (row.per_q + power.imag) * part.unsure_load.imag, 0.0)
     return total
+
+
+@kernel
+def bus_prices(subproblem: Subproblem, multipliers: Array, starts: Array, out: Array) -> None:
+    """The price of power at each part of each allowed piece, from that piece's start in `out`."""
+    set_prices(subproblem, multipliers)
+    for block in subproblem.blocks:
+        for index in range(block.first_option, block.end_option):
+            option = subproblem.options[index]
+            for side in range(2):
+                if subproblem.allowed[option.state] and option.piece[side] >= 0:
+                    _least_of_piece(subproblem, block, option, side, 1e-9)
+                    _copy_prices(subproblem, block, option, side, out[starts[option.piece[side]] :])
+
+
+@inner
+def _copy_prices(subproblem: Subproblem, block: Any, option: Any, side: int, out: Array) -> None:
+    """Of the piece that was priced last."""
+    near = PER_END * side
+    at_junction = complex(block.price[near + ACTIVE], block.price[near + REACTIVE])
+    for i in range(subproblem.pieces[option.piece[side]].count):
+        out[i] = at_junction + complex(subproblem.work[i].per_p, subproblem.work[i].per_q)

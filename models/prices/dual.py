@@ -15,7 +15,7 @@ from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.approximation import QUADRATIC, aim, refit
 from hybrid_recon.models.prices.ascent import ascend, new_ascent, read_mix
 from hybrid_recon.models.prices.blocks import Blocks, split_into_blocks
-from hybrid_recon.models.prices.certificate import POINT, Subproblem, certify
+from hybrid_recon.models.prices.certificate import POINT, Subproblem, bus_prices, certify
 
 
 def can_price(model: Model) -> bool:
@@ -116,6 +116,13 @@ class Dual:
         per_arc = tolerance / self.unit / len(self._subproblem.blocks)
         value = certify(self._subproblem, prices.multipliers, per_arc, self._excess)
         return value * self.unit
+
+    def bus_prices(self, prices: Prices) -> list[Array]:
+        """After `bound`: for each allowed piece, the price of power at its parts."""
+        ends = np.cumsum(self._pieces["count"])
+        out = np.zeros(ends[-1], dtype=complex)
+        bus_prices(self._subproblem, prices.multipliers, ends - self._pieces["count"], out)
+        return np.split(out, ends[:-1])
 
     def reduced_costs(self) -> Array:
         """Of the states: how much the latest bound rises at least, if one is chosen."""

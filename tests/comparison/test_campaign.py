@@ -103,7 +103,7 @@ def test_success_and_expected_evaluations_on_a_worked_example():
     reference = statistics.reference_of(
         {"network": "n", "bound": 99.995, "value": 100.0}, runs, 0.01
     )
-    row = statistics.summary_row([statistics.run_row(run, reference, False) for run in runs], False)
+    row = statistics.summary_row([statistics.run_row(run, reference, "kw") for run in runs], "kw")
     assert (reference.proven, row["success_rate"], row["expected_evaluations"]) == (True, 0.5, 140)
     assert (row["success_low"], row["median_kw"]) == (pytest.approx(0.0945, abs=1e-4), 110)
 

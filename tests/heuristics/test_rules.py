@@ -74,7 +74,7 @@ def test_constructive_ants_deposit_q_over_length():
 
 
 def test_nsaco_ranks_and_equations_10_11_13():
-    rank = fronts.ranks(np.array([1.0, 2.0, 3.0, 2e30]), np.array([5.0, 4.0, 4.5, 0.0]))
+    rank = fronts.ranks(np.array([(1.0, 5.0), (2.0, 4.0), (3.0, 4.5), (2e30, 2e30)]))
     assert rank.tolist() == [1, 1, 2, 3]
     tau = np.ones(3)
     fronts.rank_update(tau, np.array([[0], [0], [1], [1]]), rank, q=7, k=5, rho=0.04)

@@ -54,13 +54,13 @@ LOAD_PARTS = ("power_load", "current_load", "impedance_load")
 
 def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
     buses, sections = bus_table(network.buses), sections_of(network)
-    merged = couplers_to_merge(network, sections, buses)
+    rules, branches, phase_graph = rules or Rules(), network.branches, None
+    merged = couplers_to_merge(network, sections, buses) & rules.merges
     group = joined_groups(len(buses), sections.from_bus[merged], sections.to_bus[merged])
     node_of_bus = np.unique(group, return_inverse=True)[1]
     tail, head = node_of_bus[sections.from_bus], node_of_bus[sections.to_bus]
     dead = ~buses["in_service"]
     forced = (OPEN_FROM * dead[sections.from_bus] + OPEN_TO * dead[sections.to_bus]).astype(np.int8)
-    rules, branches, phase_graph = rules or Rules(), network.branches, None
     if phases := phases_of(network):
         gangs = Gangs(phases, branches, tail, head, forced, buses["is_source"])
         gangs = gangs if rules.may_shed else gangs.with_vital_switches_held()

@@ -28,6 +28,7 @@ class Rules:
     # Whether a switch may move more than once, as in a schedule.
     may_return: bool = False
     may_shed: bool = False  # whether buses may be left unfed
+    merges: bool = True  # whether the buses of a fixed coupler may become one node
 
 
 def fill_switching(

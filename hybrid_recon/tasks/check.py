@@ -1,0 +1,85 @@
+"""`check`: does a certificate prove its bound, and is it about this network?"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hybrid_recon import checker
+from hybrid_recon.errors import InputError
+from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.results.result import Result, Row
+from hybrid_recon.results.verdict import agrees
+from hybrid_recon.solving.certifying import records_of
+from hybrid_recon.tasks.flow import power_flow
+from hybrid_recon.tasks.read import Source, read_network
+
+_SAME_LOSS_PERCENT = 1e-4
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Result):
+    """The result of `check`. Unless it is `valid`, it has a `reason` and no figures."""
+
+    network: str
+    valid: bool
+    reason: str | None = None
+    lower_bound_kw: float | None = None
+    loss_kw: float | None = None  # of the certificate's own switches, by our power flow
+    open: tuple[str, ...] | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def _answer_is_no(self) -> bool:
+        return not self.valid
+
+    def to_table(self) -> list[Row]:
+        return [{name: getattr(self, name) for name in ("valid", "lower_bound_kw", "loss_kw")}]
+
+    def summary(self) -> str:
+        if self.lower_bound_kw is None:
+            return f"{self.network}: the certificate is not valid: {self.reason}."
+        return (
+            f"{self.network}: the certificate is valid: {checker.statement(self.lower_bound_kw)}. "
+            f"Its own switches lose {self.loss_kw:.3f} kW."
+        )
+
+
+def check(network: Source, certificate: str | Path) -> Check:
+    """Check a certificate in exact arithmetic, and its own switches by the AC power flow."""
+    grid = read_network(network)
+    if not Path(certificate).is_file():
+        raise InputError(f"there is no file {certificate}")
+    try:
+        content = checker.read(Path(certificate))
+        checker.require(isinstance(content, dict), "it is damaged")
+        _require_same(records_of(grid), content.get("network"))
+        checker.check(content)
+        opened, loss_kw = _switches(grid, content)
+    except checker.NotProven as reason:
+        return Check(grid.name, False, str(reason))
+    return Check(grid.name, True, None, content["lower_bound_kw"], loss_kw, opened, grid.warnings)
+
+
+def _require_same(own: dict[str, Any], stated: Any) -> None:
+    for table, what in (("buses", "bus"), ("branches", "branch")):
+        records = stated.get(table) if isinstance(stated, dict) else None
+        is_as_long = isinstance(records, list) and len(records) == len(own[table])
+        checker.require(is_as_long, f"it is about a network with other {table}")
+        for record, other in zip(own[table], records or (), strict=True):
+            fault = f"it is about another network, in which {what} {record['id']} differs"
+            checker.require(record == other, fault)
+
+
+def _switches(grid: Network, content: dict[str, Any]) -> tuple[tuple[str, ...], float]:
+    opened = content.get("open")
+    checker.require(
+        isinstance(opened, list) and all(type(n) is str for n in opened), "it is damaged"
+    )
+    try:
+        flow = power_flow(grid, opened or [])
+    except InputError as error:
+        raise checker.NotProven(str(error)) from None
+    is_sound = flow.radial and flow.feasible and not index_of(grid).moved_locks(flow.open)
+    holds = is_sound and agrees(content["loss_kw"], flow.loss_kw or 0, _SAME_LOSS_PERCENT)
+    checker.require(holds, "its own switches break a limit, or do not give its loss")
+    return flow.open, flow.loss_kw or 0.0
