@@ -1,8 +1,10 @@
 """`warmup`: compile now what any later command may need."""
 
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 from hybrid_recon.engine.jit import cache_folder
 from hybrid_recon.engine.load_cases import LoadCases
@@ -17,6 +19,11 @@ from hybrid_recon.tasks.restore import restore
 from hybrid_recon.tasks.solve import solve
 
 _FEW = 200  # evaluations
+
+
+def _certify() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        solve("civanlar16", certificate=Path(folder, "proof.json"))
 
 
 def warm_up() -> Listing:
@@ -35,6 +42,7 @@ def warm_up() -> Listing:
             *(solve(toy, m, objective="max_deviation", evaluations=_FEW) for m in METHODS),
             place(toy, generators=1, objective="max_deviation", evaluations=_FEW),
         ],
+        "certificate": _certify,
         "restore": lambda: restore(toy, "01"),
         "schedule": lambda: prepare(replace(study, cases=one_hour), Settings()),
         "three phases": lambda: [restore(feeder, "01"), solve(feeder)],

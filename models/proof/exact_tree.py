@@ -21,7 +21,7 @@ from hybrid_recon.models.proof.exact_steps import Translator
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IF_WHOLE = 12, 3, 8
 _SHARE_LEFT_OPEN, _SHARE_FOR_APPROXIMATION = 0.05, 0.02
 _RELIABLE_AFTER, _PATIENCE = 4, 8
-_UNSETTLED = "prices fail, as they do where a limit binds or a chain has next to no impedance"
+_UNSETTLED = "prices fail, as they do where a limit binds or a branch has next to no resistance"
 _STEPS_BACK = 4
 _WORTH_A_STEP = 0.3  # the share of a case's states that prices must rule out
 _MOST_BYTES = 0.95 * checker.MOST_BYTES

@@ -76,6 +76,15 @@ def test_the_lossless_form_says_that_it_is_no_bound():
     assert minimum_of(model) == pytest.approx(466.127, rel=0.07)
 
 
+@pytest.fixture
+def scip(monkeypatch):
+    """Its reader restores the locale by a name that not every system knows."""
+    monkeypatch.setattr("locale.getlocale", lambda *_, **__: "C")
+    solver = pyscipopt.Model()
+    solver.hideOutput()
+    return solver
+
+
 def oddly_named():
     network = hr.read_network("civanlar16")
     names = {"11": "a b", "12": "a_b", "13": "e1:+[Ω]\\", "14": "x" * 400, "15": "x" * 401}
@@ -85,14 +94,13 @@ def oddly_named():
 
 
 @pytest.mark.parametrize("suffix", ["lp", "mps"])
-def test_exported_files(suffix, tmp_path):
+def test_exported_files(suffix, scip, tmp_path):
     path = str(tmp_path / f"model.{suffix}")
     export(oddly_named(), path, accuracy=1)
-    highs, scip = highspy.Highs(), pyscipopt.Model()
+    highs = highspy.Highs()
     highs.silent()
     highs.readModel(path)
     highs.run()
-    scip.hideOutput()
     scip.readProblem(path)
     scip.optimize()
     assert highs.getObjectiveValue() == pytest.approx(scip.getObjVal(), rel=2e-4)
@@ -100,10 +108,8 @@ def test_exported_files(suffix, tmp_path):
     assert {"closed(17)", "closed(a#20#b)", "closed(a_b)"} <= set(highs.getLp().col_names_)
 
 
-def test_the_cone_form_is_exact_here(tmp_path):
+def test_the_cone_form_is_exact_here(scip, tmp_path):
     export("civanlar16", tmp_path / "cone.lp", form="cone")
-    scip = pyscipopt.Model()
-    scip.hideOutput()
     scip.readProblem(str(tmp_path / "cone.lp"))
     scip.optimize()
     assert scip.getObjVal() == pytest.approx(466.127, rel=1e-4)

@@ -29,7 +29,7 @@ def covered_network(seed):
         buses = [
             replace(b, gen_kw=rng.choice([0, 0, 500]) * (b.kind == "load")) for b in network.buses
         ]
-        branches = [replace(b, x_ohm=abs(b.x_ohm)) for b in network.branches]
+        branches = [replace(b, r_ohm=b.r_ohm + 0.05, x_ohm=abs(b.x_ohm)) for b in network.branches]
         network = replace(network, buses=buses, branches=branches).with_limits(0.6, 1.3)
         cases = [case for case in brute_force(network) if case.feasible]
         if len(cases) > 3 and min(case.loss_kw for case in cases) > 0.1:
