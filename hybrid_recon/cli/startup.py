@@ -3,13 +3,22 @@
 import gc
 import importlib
 import sys
+import threading
 
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
+
+
+def _report_thread_error(error: threading.ExceptHookArgs) -> None:
+    """When Ctrl-C ends joblib's workers, their manager may look for a task that it has dropped."""
+    is_manager = error.thread is not None and error.thread.name == "ExecutorManagerThread"
+    if not (is_manager and error.exc_type is KeyError):
+        threading.__excepthook__(error)
 
 
 def hasten() -> None:
     # Importing and compiling make millions of objects that live on, so collecting finds little.
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    threading.excepthook = _report_thread_error
     if "pyomo" in sys.modules:
         return
     # If Pyomo sees SciPy loaded, or being loaded, it imports scipy.stats: half a second. Loaded

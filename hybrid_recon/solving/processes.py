@@ -24,8 +24,26 @@ def in_processes(
     with joblib.parallel_config("loky", initializer=_end_with_parent, initargs=(os.getpid(),)):
         order = "generator" if ordered else "generator_unordered"
         parallel = joblib.Parallel(jobs or -1, return_as=order, batch_size=1)
-    with _deaf_children():
-        return parallel(joblib.delayed(task)() for task in tasks)
+    with _deaf_children(), _interrupts_put_off() as interrupts:
+        results = parallel(joblib.delayed(task)() for task in tasks)
+    if interrupts:
+        results.throw(KeyboardInterrupt())  # It then ends its workers.
+    return results
+
+
+@contextmanager
+def _interrupts_put_off() -> Iterator[list[object]]:
+    """A worker whose parent is interrupted while it starts would print a traceback too."""
+    interrupts: list[object] = []
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not is_usual or threading.current_thread() is not threading.main_thread():
+        yield interrupts
+        return
+    signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
+    try:
+        yield interrupts
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @contextmanager
