@@ -184,6 +184,11 @@ class ByParts(Strategy):
         return replace(study, choice=replace(choice, generators=counts[0], capacitors=counts[1]))
 
 
+def prover_for(study: Study, settings: Settings) -> type[Strategy]:
+    """For a solve within another strategy."""
+    return ByParts if ByParts.is_meant_for(study, settings) else Hybrid
+
+
 def _list(study: Study, listing: Listing, stage: Progress) -> None:
     def work() -> None:
         evaluator = Evaluator(study, stage, cache_size=1)

@@ -16,7 +16,7 @@ from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.study import Study
 from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategies.by_parts import ByParts
+from hybrid_recon.solving.strategies.by_parts import ByParts, prover_for
 from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategy import Start, Strategy
 from hybrid_recon.solving.threads import supervise
@@ -103,6 +103,6 @@ class MovingLimit(Strategy):
     ) -> Progress:
         study = self.study.minimising(weights).capped(self._maximum, cap)
         settings, stage = replace(self.settings, gap=gap), self.stage(most_s=most_s)
-        prover = ByParts if ByParts.is_meant_for(study, settings) else Hybrid
+        prover = prover_for(study, settings)
         prover(study, settings, stage, (Start(self.incumbent()),)).run()
         return stage

@@ -30,7 +30,7 @@ from hybrid_recon.models.exact.sequencing import Terms, cheapest_sequence, switc
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.solving.listing import Listing
 from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategies.by_parts import ByParts
+from hybrid_recon.solving.strategies.by_parts import prover_for
 from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategy import Memory, Start, Strategy
 
@@ -134,7 +134,7 @@ class Scheduling(Strategy):
             stage = Progress(clock.share(min(0.9, 2 / (min(len(cases) - done, 24) + 1))))
             starts = tuple(map(Start, self._states()[-100:]))
             study = self._study_of(case)
-            prover = ByParts if ByParts.is_meant_for(study, settings) else Hybrid
+            prover = prover_for(study, settings)
             prover(study, settings, stage, starts, memory).run()
             self._raise_bound(case, min(stage.bound, stage.value))
             if stage.state is not None:
