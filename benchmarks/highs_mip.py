@@ -34,7 +34,7 @@ def prove_by_restarts(network: Network, best_open: tuple[str, ...]) -> tuple[flo
     lp.allow(np.ones(len(states), dtype=bool))
     for rounds in range(1, 100):
         x = lp.program.solve_integer(states, start, 5e-5, 10**9, 600, lambda: False)
-        if x is None or x @ model.matrices.cost >= best_kw * (1 - 5e-5):
+        if x is None or x @ model.milp.matrices.cost >= best_kw * (1 - 5e-5):
             return time.perf_counter() - started, rounds
         lp.add_cuts(1e-7, x)
     return time.perf_counter() - started, 100

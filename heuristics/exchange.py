@@ -36,8 +36,9 @@ class BranchExchange:
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator = evaluator
         self._movable = can_close(evaluator.circuit) | has_several_ways(evaluator.circuit)
-        # The estimate is of the loss, and may say nothing of another objective.
-        self._is_blind = not evaluator.study.objective.follows_loss
+        # The estimate is of the loss in one load case, and may say nothing of another objective.
+        study = evaluator.study
+        self._is_blind = not study.objective.follows_loss or study.case_count > 1
         self._loop = loop_buffer(len(evaluator.circuit.nodes))
 
     def descend(self, state: Array, *, thorough: bool = False) -> tuple[float, Array]:

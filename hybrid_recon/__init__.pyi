@@ -22,6 +22,7 @@ from .results.verdict import Verdicts as Verdicts
 from .tasks.check import Check as Check
 from .tasks.check import check as check
 from .tasks.flow import power_flow as power_flow
+from .tasks.live import Solver as Solver
 from .tasks.model import build_model as build_model
 from .tasks.model import plan_from_model as plan_from_model
 from .tasks.operations import OperationsCurve as OperationsCurve
@@ -37,7 +38,6 @@ from .tasks.restore import restore as restore
 from .tasks.restore import restore_each as restore_each
 from .tasks.schedule import Schedule as Schedule
 from .tasks.schedule import schedule as schedule
-from .tasks.solve import Solver as Solver
 from .tasks.solve import solve as solve
 from .tasks.verify import verify as verify
 from .tasks.verify import verify_claims as verify_claims

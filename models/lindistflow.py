@@ -9,6 +9,7 @@ import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.load_cases import heaviest_circuit
 from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.study import Study
 from hybrid_recon.engine.unbalanced.equivalent import balanced_equivalent
@@ -27,21 +28,22 @@ def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
     """Radial configurations that LinDistFlow rates well, the best last. They may break limits."""
     study, clock = evaluator.study, evaluator.progress.clock.share(time_share)
     size = objective_size(evaluator)
-    if not study.objective.follows_loss or study.objective.unbounded:  # The loss is its guide.
-        study = Study(study.circuit).capped(OPERATIONS, study.max_operations)
+    if not study.objective.follows_loss or study.objective.unbounded or study.circuit.cases:
+        # The loss at one load is its guide.
+        study = Study(heaviest_circuit(study.circuit)).capped(OPERATIONS, study.max_operations)
         size = objective_size(Evaluator(study, cache_size=1))
     if study.circuit.is_three_phase:
         study = replace(study, circuit=balanced_equivalent(study.circuit))
     try:
         model = Model(study, clock, Physics.LINDISTFLOW)
+        lp = Relaxation(model, size, clock)
     except Stopped:
         return []
-    lp = Relaxation(model, size, clock)
     states = np.arange(len(model.chains.states))
     for _ in range(30):
         if lp.solve(np.inf) is not Outcome.SOLVED:
             return []
-        if lp.add_cuts(_GAP / len(model.groups)) < _GAP * lp.size:
+        if lp.add_cuts(_GAP / len(lp.milp.groups)) < _GAP * lp.size:
             break
     found = [model.chains.rounded(lp.x[states])]
     x = None
@@ -52,6 +54,6 @@ def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
             break
         found.append(model.chains.rounded(x[states]))
         detached = lp.cut_detached_loops(x)
-        if lp.add_cuts(_GAP / len(model.groups), x) < _GAP * lp.size and not detached:
+        if lp.add_cuts(_GAP / len(lp.milp.groups), x) < _GAP * lp.size and not detached:
             break
     return found

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import hybrid_recon as api
 from hybrid_recon.cli import options as o
-from hybrid_recon.cli.shell import command, read, warn
+from hybrid_recon.cli.shell import command, read, under, warn
 from hybrid_recon.errors import InputError
 
 app = typer.Typer(
@@ -79,6 +79,7 @@ def _write(stored: "api.Network", plan: "api.Plan", path: Path | None) -> None:
 def solve(
     network: o.NetworkName,
     reading: o.Reading,
+    loading: o.Loading,
     method: Annotated[str, Option(metavar="M", help=_METHOD_HELP)] = "hybrid",
     gap: o.Gap = 0.01,
     time_limit: o.TimeLimit = 60,
@@ -97,6 +98,7 @@ def solve(
     certificate: o.Certificate = None,
 ) -> "api.Plan":
     """Find the best switches to open, with a proof."""
+    reading, profile = under(loading, reading)
     stored, studied = _read_for_writing(network, reading, write)
     plan = api.solve(
         studied,
@@ -115,6 +117,7 @@ def solve(
         evaluations=evaluations,
         seed=seed,
         certificate=certificate,
+        **profile,
     )
     _write(stored, plan, write)
     return plan
@@ -165,6 +168,7 @@ def verify(
     network: o.NetworkName,
     reading: o.Reading,
     placing: o.Placing,
+    loading: o.Loading,
     open: Annotated[str | None, Option(metavar="IDS", help="All the open switches.")] = None,
     place: o.Place = None,
     claimed_kw: Annotated[
@@ -188,7 +192,8 @@ def verify(
     """Check someone's configuration and claimed loss."""
     effort: dict[str, Any] = {"tolerance": tolerance, "gap": gap, "time_limit": time_limit}
     effort |= asdict(placing) | {"objective": objective, "cap": cap or (), "objectives": objectives}
-    effort |= {"certificate": certificate}
+    reading, profile = under(loading, reading)
+    effort |= profile | {"certificate": certificate}
     is_one_claim = open is not None or place is not None
     if is_one_claim and claims is None:
         grid = read(network, reading)
@@ -197,29 +202,29 @@ def verify(
         raise InputError(
             "give either --open IDS or --place, with or without --claimed-kw, or --claims TABLE"
         )
-    grid = read(network, reading)
-    return api.verify_claims(
-        grid, claims, encoding=reading.encoding, decimal=reading.decimal, **effort
-    )
+    return api.verify_claims(read(network, reading), claims, **effort)
 
 
 @command(app)
 def flow(
     network: o.NetworkName,
     reading: o.Reading,
+    loading: o.Loading,
     open: Annotated[
         str | None, Option(metavar="IDS", help="All the open switches. [default: as now]")
     ] = None,
     place: o.Place = None,
 ) -> "api.Flow":
     """Run the AC power flow of any state, radial or meshed."""
-    return api.power_flow(read(network, reading), open, place=place)
+    reading, profile = under(loading, reading)
+    return api.power_flow(read(network, reading), open, place=place, **profile)
 
 
 @command(app)
 def operations(
     network: o.NetworkName,
     reading: o.Reading,
+    loading: o.Loading,
     max_operations: o.MaxOperations = None,
     gap: o.Gap = 0.01,
     time_limit: o.TimeLimit = 60,
@@ -227,14 +232,15 @@ def operations(
     cap: o.Cap = None,
 ) -> "api.OperationsCurve":
     """Show loss against the number of switch operations."""
-    grid = read(network, reading)
+    reading, profile = under(loading, reading)
     return api.operations_curve(
-        grid,
+        read(network, reading),
         max_operations=max_operations,
         gap=gap,
         time_limit=time_limit,
         objective=objective,
         cap=cap or (),
+        **profile,
     )
 
 
@@ -276,33 +282,25 @@ def restore(
 def schedule(
     network: o.NetworkName,
     reading: o.Reading,
-    profile: Annotated[
-        Path, Option(metavar="TABLE", help="Columns: time, load, and generation or bus ids.")
-    ],
+    loading: o.Loading,
     switch_cost_kwh: Annotated[float, Option(metavar="X", help="The cost of one operation.")] = 0,
     max_operations: o.MaxOperations = None,
     single: Annotated[
         bool, Option("--single", help="One configuration for the whole profile.")
     ] = False,
-    date_order: Annotated[
-        str | None, Option(metavar="dmy|mdy", help="For dates like 01/02/2026.")
-    ] = None,
     gap: o.Gap = 0.01,
     time_limit: o.TimeLimit = 60,
 ) -> "api.Schedule":
     """Schedule the switches over a load profile."""
+    reading, profile = under(loading, reading)
     return api.schedule(
-        read(network, replace(reading, limits="stated")),
-        profile,
-        limits=reading.limits,
+        read(network, reading),
         switch_cost_kwh=switch_cost_kwh,
         max_operations=max_operations,
         single=single,
         gap=gap,
         time_limit=time_limit,
-        date_order=date_order,
-        encoding=reading.encoding,
-        decimal=reading.decimal,
+        **profile,
     )
 
 
@@ -344,6 +342,7 @@ def compare(
     networks: Annotated[list[str], Argument(metavar="NETWORK...", help=o.NETWORK_HELP)],
     reading: o.Reading,
     placing: o.Placing,
+    loading: o.Loading,
     out: Annotated[
         Path, Option(metavar="DIR", help="For the results. Later commands add to them.")
     ],
@@ -384,6 +383,7 @@ def compare(
     """Compare methods against the proven optimum."""
     from hybrid_recon.report.terminal import progress_bar
 
+    reading, profile = under(loading, reading)
     with progress_bar() as on_progress:
         comparison = api.compare(
             [read(name, reading) for name in networks],
@@ -409,8 +409,7 @@ def compare(
             proof_time_limit=proof_time_limit,
             on_progress=on_progress,
             import_runs=import_runs,
-            encoding=reading.encoding,
-            decimal=reading.decimal,
+            **profile,
             **asdict(placing),
         )
     api.write_report(comparison, out / "report.html")

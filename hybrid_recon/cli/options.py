@@ -75,9 +75,13 @@ class Output:
     json: Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")] = (
         False
     )
-    report: Annotated[Path | None, Option(metavar="FILE.html", help="Write an offline report.")] = (
-        None
-    )
+    report: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Write a page (.html), a workbook (.xlsx) or a GIS layer (.geojson).",
+        ),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -134,6 +138,33 @@ class Reading:
     ] = None
     decimal: Annotated[
         str | None, Option(metavar="point|comma", help="Where 1,234 is ambiguous.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Loading:
+    """The keywords that state a profile."""
+
+    profile: Annotated[
+        str | None,
+        Option(
+            metavar="TABLE|own|own-cases",
+            help="Rows of loads. Columns: time, or case and hours; load, generation, BUS:p_kw, … "
+            "own: SimBench's year or OpenDSS's load shapes. own-cases: SimBench's study cases.",
+        ),
+    ] = None
+    profile_unit: Annotated[
+        str | None, Option(metavar="factor|kw|mw", help="Of columns named by a bus alone.")
+    ] = None
+    profile_by: Annotated[
+        str | None,
+        Option(metavar="bus|load", help="load: the names are pandapower's load indices."),
+    ] = None
+    profile_columns: Annotated[
+        str | None, Option(metavar="MAP", help='Pick and rename columns, as in "THAT=load".')
+    ] = None
+    date_order: Annotated[
+        str | None, Option(metavar="dmy|mdy", help="For dates like 01/02/2026.")
     ] = None
 
 

@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +15,21 @@ import typer
 
 import hybrid_recon
 from hybrid_recon.cli.helper import compiling_aside
-from hybrid_recon.cli.options import Output, Placing, Reading
+from hybrid_recon.cli.options import Loading, Output, Placing, Reading
 from hybrid_recon.cli.startup import hasten
 from hybrid_recon.errors import HybridReconError, InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
 _INPUTS = ("network", "networks", "buses", "profile", "claims", "import_runs", "proof")
 _OUTPUTS = ("report", "write", "certificate", "file")
-_GROUPS: dict[str, type] = {"placing": Placing, "reading": Reading}
+_GROUPS: dict[str, type] = {"loading": Loading, "placing": Placing, "reading": Reading}
 
 
 def command(app: typer.Typer, name: str | None = None) -> Callable[[Callable[..., Any]], None]:
     """Register a function as a command.
 
-    A parameter `reading` or `placing` becomes its group of options. Every command gets --json
-    and --report, and the result that it returns is shown.
+    A parameter `reading`, `loading` or `placing` becomes its group of options. Every command gets
+    --json and --report, and the result that it returns is shown.
     """
 
     def register(function: Callable[..., Any]) -> None:
@@ -139,3 +139,11 @@ def warn(*warnings: str) -> None:
 
 def read(name: str, reading: Reading) -> "hybrid_recon.Network":
     return hybrid_recon.read_network(name, **asdict(reading))
+
+
+def under(loading: Loading, reading: Reading) -> tuple[Reading, dict[str, Any]]:
+    """How to read the network, and a task's keywords. Under a profile the task moves the limits."""
+    keywords = asdict(loading) | {"encoding": reading.encoding, "decimal": reading.decimal}
+    if loading.profile is None:
+        return reading, keywords
+    return replace(reading, limits="stated"), keywords | {"limits": reading.limits}

@@ -13,7 +13,6 @@ from hybrid_recon.comparison.identity import Question, identity_of
 from hybrid_recon.comparison.imports import imported_runs
 from hybrid_recon.comparison.results import Comparison, analyse
 from hybrid_recon.comparison.runs import Record, find_reference, run_once
-from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.errors import InputError, listed, require_number
@@ -24,7 +23,7 @@ from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose, prepare
 from hybrid_recon.solving.processes import in_processes
 from hybrid_recon.solving.settings import METHODS, Method, Settings
-from hybrid_recon.tasks.read import Source, read_network
+from hybrid_recon.tasks.read import ONLY_SWITCHING, PlacingAndLoading, Source, apart, read_circuit
 
 Key = tuple[str, str | None, int | None]  # network, method, seed; a reference has only the first
 
@@ -60,7 +59,7 @@ def compare(
     decimal: str | None = None,
     cap: Texts = (),
     objectives: Texts | None = None,
-    **placing: Unpack[Placing],
+    **options: Unpack[PlacingAndLoading],
 ) -> Comparison:
     """Run each method on each network with the seeds `seed` to `seed + runs - 1`.
 
@@ -69,7 +68,8 @@ def compare(
     "ioacs.ants". With `out`, finished runs are kept there: the same call resumes, and one with
     more methods, runs or networks adds to them. `import_runs` is a table of runs made elsewhere,
     read with `encoding` and `decimal`. With the options of `place`, the methods choose units too,
-    and are judged within that choice. Fronts are of the `objectives`.
+    and are judged within that choice. Fronts are of the `objectives`. With a `profile`, each run
+    seeks one configuration for all its rows.
     """
     require_number("--runs", runs, least=1, most=MOST_RUNS, whole=True)
     require_number("--jobs", jobs, least=1, most=1024, whole=True)
@@ -96,10 +96,18 @@ def compare(
         transit_limit_kw=transit_limit_kw,
         max_operations=max_operations,
     )
-    questions = _questions(networks, aim, limits, placing)
+    placing, loading = apart(options)
+    loading |= {"encoding": encoding, "decimal": decimal}
+    questions = _questions(
+        networks, aim, partial(read_circuit, limits=limits, loading=loading), placing
+    )
     if len(questions) * len(entrants) * runs > MOST_RUNS:
         raise InputError(f"networks × methods × runs may be at most {MOST_RUNS:,} in one command")
     for question, settings in itertools.product(questions, entrants):
+        if question.cases and (
+            question.choice or question.objective.watched or settings.name in FRONT_METHODS
+        ):
+            raise InputError(ONLY_SWITCHING)
         choose(question.study(settings), settings)
     proof = Settings(gap=gap / 10, time_limit=proof_time_limit, threads=1)
     campaign = _Campaign(questions, entrants, proof, runs)
@@ -177,6 +185,7 @@ class _Campaign:
             name, objective = question.network.name, question.objective
             has_rates = any(branch.failures_per_year for branch in question.network.branches)
             with_front = has_fronts and bool(objective.watched or has_rates) and not question.choice
+            with_front &= question.cases is None
             reference = self.done.get((name, None, None))
             if reference is None or (with_front and "front" not in reference):
                 yield partial(find_reference, question, self.proof, with_front)
@@ -219,18 +228,19 @@ def _entrants(
 def _questions(
     sources: Source | Sequence[Source],
     objective_for: Callable[[Circuit], Objective],
-    limits: str,
+    read: Callable[[Source], Circuit],
     placing: Placing,
 ) -> list[Question]:
     many = sources if isinstance(sources, list | tuple) else [sources]
-    networks = [without_origin(read_network(source, limits=limits)) for source in many]
+    circuits = [read(source) for source in many]
+    networks = [without_origin(circuit.network) for circuit in circuits]
     if not networks:
         raise InputError("there is no network to compare")
     _check_distinct("network", [network.name for network in networks])
     choices = [choice_of(network, placing) for network in networks]
     return [
-        Question(narrowed(network, choice), objective_for(build_circuit(network)), choice)
-        for network, choice in zip(networks, choices, strict=True)
+        Question(narrowed(network, choice), objective_for(circuit), choice, circuit.cases)
+        for network, circuit, choice in zip(networks, circuits, choices, strict=True)
     ]
 
 

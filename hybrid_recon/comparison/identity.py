@@ -6,7 +6,7 @@ import json
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -14,12 +14,15 @@ import numpy as np
 
 from hybrid_recon.comparison.fingerprint import dependencies
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.measures import AMP_KM, ENS, KM, OPERATIONS, TRANSIT
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.load_cases import LoadCases
+from hybrid_recon.engine.measures import AMP_KM, ENS, KM, OPERATIONS, SAIDI, SAIFI, TRANSIT
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.network.network import Network, phases_of
-from hybrid_recon.network.placing import Choice
+from hybrid_recon.network.network import Network, phases_of, unchecked_copy
+from hybrid_recon.network.placing import Choice, Unit, with_units
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
 from hybrid_recon.results.result import plain
@@ -45,10 +48,14 @@ class Question(NamedTuple):
     network: Network
     objective: Objective
     choice: Choice | None
+    cases: LoadCases | None = None
+
+    def circuit(self, units: tuple[Unit, ...] = ()) -> Circuit:
+        return replace(build_circuit(with_units(self.network, units)), cases=self.cases)
 
     def study(self, settings: Settings) -> Study:
-        study = Study(build_circuit(self.network), self.objective, self.choice)
-        has_rates = study.circuit.is_three_phase or not ENS.lacks(study.circuit)
+        study = Study(self.circuit(), self.objective, self.choice)
+        has_rates = not ENS.lacks(study.circuit)
         return of_a_front(study) if settings.name in FRONT_METHODS and has_rates else study
 
 
@@ -56,7 +63,7 @@ def identity_of(
     questions: list[Question], entrants: list[Settings], common: Settings, runs: int, caps: Texts
 ) -> Identity:
     identity = {
-        "networks": {own.network.name: digest(own.network) for own in questions},
+        "networks": {own.network.name: digest(_as_used(own), own.cases) for own in questions},
         "methods": {
             s.label: asdict(s.checked_parameters()) | s.own_parameters | _code_hash(s)
             for s in entrants
@@ -92,7 +99,16 @@ def _goal(objective: Objective, caps: Texts) -> dict[str, Any]:
     return goal | {name: value for name, value in later.items() if value}
 
 
-def digest(network: Network) -> str:
+def _as_used(question: Question) -> Network:
+    """Earlier releases did not read a script's fault rates, so they count only where used."""
+    network, objective = question.network, question.objective
+    if not phases_of(network) or {ENS, SAIFI, SAIDI} & {*objective.measures}:
+        return network
+    blank = (replace(one, failures_per_year=None, repair_hours=None) for one in network.branches)
+    return unchecked_copy(network, branches=blank)
+
+
+def digest(network: Network, cases: LoadCases | None = None) -> str:
     """A hash of the data, whatever file it came from."""
     in_play = [branch for branch in network.branches if not is_parked(branch)]
     rows = [*_rows(Bus, network.buses), *_rows(Branch, in_play)]
@@ -100,7 +116,16 @@ def digest(network: Network) -> str:
     if model := phases_of(network):
         digest.update(np.round(model.present_v / model.base_v, 5).tobytes())
         digest.update("".join(sorted(model.freed)).encode())
+    for table in _tables_of(cases) if cases else ():
+        digest.update(np.ascontiguousarray(table).tobytes())
     return digest.hexdigest()
+
+
+def _tables_of(cases: LoadCases) -> Iterator[Array]:
+    yield from (cases.values, cases.hours)
+    for matrix in cases.profile.per_unit_value.values():
+        yield from (*matrix.nonzero(), matrix.data.round(9))
+    yield from (np.round(table, 7) for table in cases.limits or ())
 
 
 def _rows(kind: type, records: Sequence[Any]) -> Iterator[tuple[Any, ...]]:

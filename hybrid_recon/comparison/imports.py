@@ -6,9 +6,7 @@ from pathlib import Path
 
 from hybrid_recon.comparison.identity import Question
 from hybrid_recon.comparison.runs import Record
-from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.measures import OPERATIONS, TRANSIT
-from hybrid_recon.engine.objective import Objective
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.studies.claims import (
     claim_column,
@@ -18,8 +16,7 @@ from hybrid_recon.formats.studies.claims import (
 )
 from hybrid_recon.formats.studies.rows import NamedRow, read_rows
 from hybrid_recon.formats.tables.headers import squeezed
-from hybrid_recon.network.network import Network
-from hybrid_recon.network.placing import Choice, exactly, outside, units_text, with_units
+from hybrid_recon.network.placing import exactly, outside, units_text
 from hybrid_recon.results.audit import objections
 from hybrid_recon.results.flow import broken_caps, flow_of, value_of
 from hybrid_recon.results.verdict import agrees
@@ -61,7 +58,7 @@ def imported_runs(
             "imported": True,
         }
         try:
-            records[key] |= _scored(row, *by_name[name])
+            records[key] |= _scored(row, by_name[name])
         except InputError as error:
             records[key] |= {"status": "failed", "error": str(error)}
     return list(records.values())
@@ -80,7 +77,8 @@ def _whole(row: NamedRow, name: str) -> int | None:
     return None if value is None else int(value)
 
 
-def _scored(row: NamedRow, network: Network, objective: Objective, choice: Choice | None) -> Record:
+def _scored(row: NamedRow, question: Question) -> Record:
+    network, objective, choice, _ = question
     opened, claimed, units = (
         open_switches(row, network),
         claimed_kw(row),
@@ -89,7 +87,7 @@ def _scored(row: NamedRow, network: Network, objective: Objective, choice: Choic
     if units and choice is None:
         raise row.error("place", "this campaign only switches; give --generators or --capacitors")
     units = exactly(choice, units) if choice else ()
-    circuit = build_circuit(with_units(network, units))
+    circuit = question.circuit(units)
     flow = flow_of(circuit, circuit.state_with_open(opened), objective.cap(TRANSIT))
     faults = objections(flow) + list(map(str, broken_caps(flow, objective)))
     faults += [f"it moves the locked switch {name}" for name in circuit.index.moved_locks(opened)]

@@ -1,7 +1,8 @@
 """The one evaluator that serves every method."""
 
 import math
-from dataclasses import replace
+import time
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -11,6 +12,7 @@ from hybrid_recon.engine import scoring
 from hybrid_recon.engine.balanced.measure import Solution, measure
 from hybrid_recon.engine.balanced.newton import newton
 from hybrid_recon.engine.callback import Callback
+from hybrid_recon.engine.case_loop import case_tables
 from hybrid_recon.engine.graph.build import with_placed
 from hybrid_recon.engine.graph.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.graph.topology import Survey, survey
@@ -26,13 +28,15 @@ from hybrid_recon.engine.layout import (
     SUM,
     Engine,
 )
-from hybrid_recon.engine.measures import PLAIN, SLOT
+from hybrid_recon.engine.load_cases import circuit_in, heaviest_circuit
+from hybrid_recon.engine.measures import PLAIN, SLOT, Measure, measurable
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.reading import Reading, Solved
+from hybrid_recon.engine.reading import ByCase, Reading, Solved
 from hybrid_recon.engine.scoring import MeasuringEngine, PhasedEngine
 from hybrid_recon.engine.siting import keep_best_units, owners_units, siting_of
 from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.unbalanced.judge import DEAD_PHASE
 from hybrid_recon.engine.unbalanced.measure import read_phases
 from hybrid_recon.engine.unbalanced.wiring import wiring_of
 from hybrid_recon.network.placing import Unit
@@ -63,9 +67,7 @@ class Evaluator:
         self.study, self.circuit, self.progress = study, study.circuit, progress or Progress()
         circuit, objective, clock = study.circuit, study.objective, self.progress.clock
         self.siting = siting_of(circuit, study.choice) if study.choice and study.places else None
-        # Units change an engine's loads, so it then needs nodes of its own.
-        own = replace(circuit, nodes=circuit.nodes.copy()) if study.places else circuit
-        self.engine = _engine(own, objective, clock.stop_flag, cache_size)
+        self.engine = _engine(study, clock.stop_flag, cache_size)
         self._books = books = self.engine.books[0]
         books["may_shed"] = study.may_shed
         _enter_objective(books, objective, circuit)
@@ -120,11 +122,44 @@ class Evaluator:
     def solved(self, state: Array) -> Solved | None:
         """A state's whole power flow, with the units in hand. It is not counted."""
         units = owners_units(self.circuit, self.siting, self.siting.units) if self.siting else ()
-        circuit = with_placed(self.circuit, units)
-        reader = Evaluator(Study(circuit), cache_size=1) if units else self._reader
-        found = survey(circuit, state)
+        reader = self._reader
+        if units:
+            reader = Evaluator(Study(with_placed(self.circuit, units)), cache_size=1)
+        found = survey(reader.circuit, state)
         reading = reader.read(state, found)
-        return Solved(circuit, state.copy(), found, reading) if reading else None
+        by_case = self._scanner.by_case(state) if reading and self.circuit.cases else None
+        if reading is None or (by_case and np.isinf(by_case.violation).any()):
+            return None
+        return Solved(reader.circuit, state.copy(), found, reading, by_case=by_case)
+
+    def by_case(self, state: Array, deadline: float = math.inf) -> ByCase:
+        """The objective's measures in each load case, for any state. It is not counted.
+
+        What the sweep cannot solve takes far longer, and is given up at the deadline.
+        """
+        engine, circuit, measures = (
+            cast(Any, self.engine),
+            self.circuit,
+            self.study.objective.measures,
+        )
+        tallies = engine.cases.tallies[:-1]
+        tallies[:] = 0
+        scoring.set_state(engine, state)
+        scoring.forget(engine)
+        scoring.refresh(engine)
+        violation, totals = tallies["violation"].copy(), {}
+        for own in measures:
+            parts = tallies["totals"][:, SLOT[own]], own.at_sources_by_case(circuit)
+            totals[own.name] = np.maximum(*parts) if own.is_maximum else np.add(*parts)
+        is_unfit = engine.feeders["meshed"].any() or circuit.nodes["holds_voltage"].any()
+        for case in np.flatnonzero(is_unfit | (violation >= DEAD_PHASE)).tolist():
+            solved, violation[case] = None, math.nan
+            if time.perf_counter() < deadline:
+                solved = Evaluator(Study(circuit_in(circuit, case)), cache_size=1).solved(state)
+                violation[case] = solved.reading.violation() if solved else math.inf
+            for own in measures:
+                totals[own.name][case] = own.of_flow(solved) if solved else math.nan
+        return ByCase(circuit, totals, violation)
 
     def _value_by_function(self) -> float:
         solved = self.solved(self.engine.state)
@@ -133,7 +168,11 @@ class Evaluator:
     @cached_property
     def _reader(self) -> "Evaluator":
         """Another one, since this one may be in the middle of a search."""
-        return Evaluator(Study(self.circuit), cache_size=1)
+        return Evaluator(Study(heaviest_circuit(self.circuit)), cache_size=1)
+
+    @cached_property
+    def _scanner(self) -> "Evaluator":
+        return scanner(self.circuit, measurable(self.circuit))
 
     def assess(self, state: Array) -> Assessment:
         """Like `evaluate`, with the value and the violation kept apart."""
@@ -146,12 +185,12 @@ class Evaluator:
         if self.spent:
             return _UNUSABLE
         self._books["evaluations"] += 1
-        found, study = survey(self.circuit, state), self.study
-        reading = self.read(state, found)
-        if reading is None or (self.circuit.to_feed & ~found.fed).any():
+        solved, study = self.solved(state), self.study
+        if solved is None or (self.circuit.to_feed & ~solved.survey.fed).any():
             return _UNUSABLE
-        solved = Solved(self.circuit, state, found, reading)
-        value, violation = study.objective.value(solved), reading.violation(study.max_transit_kw)
+        value = study.objective.value(solved)
+        violation = solved.reading.violation(study.max_transit_kw)
+        violation += float(solved.by_case.violation.sum()) if solved.by_case else 0.0
         violation += sum(now - cap for _, now, cap in study.objective.broken_caps(solved))
         if keep and self.circuit.operations(state) <= study.max_operations:
             scoring.set_state(self.engine, state)
@@ -172,6 +211,7 @@ class Evaluator:
 
     def read(self, state: Array, found: Survey) -> Reading | None:
         """Everything about any state, for reports: it is not counted. None if it diverges."""
+        assert self.circuit.cases is None, "a reading is of one load case"
         if isinstance(engine := cast(Any, self.engine), PhasedEngine):
             return read_phases(self.circuit, cast(Any, engine).phases, state, found.fed)
         if len(found.extra) or self.circuit.nodes["holds_voltage"][found.fed].any():
@@ -198,6 +238,11 @@ class Evaluator:
         return Solution(state.copy(), voltage, current, shifted=False)
 
 
+def scanner(circuit: Circuit, measures: Iterable[Measure]) -> Evaluator:
+    """An evaluator whose `by_case` gives these measures."""
+    return Evaluator(Study(circuit, Objective(dict.fromkeys(measures, 1.0))), cache_size=1)
+
+
 def _enter_objective(books: np.void, objective: Objective, circuit: Circuit) -> None:
     books["caps"], books["slots"] = np.inf, len(PLAIN)
     for wanted in objective.measures:
@@ -207,13 +252,16 @@ def _enter_objective(books: np.void, objective: Objective, circuit: Circuit) -> 
             objective.cap(wanted),
         )
         books["is_wanted"][slot], books["slots"] = True, max(books["slots"], slot + 1)
-        books["at_sources"][slot] = 0.0 if circuit.is_three_phase else wanted.at_sources(circuit)
+        books["at_sources"][slot] = wanted.at_sources(circuit)
     if objective.has_maximum:
         books["tie_loss_kw"] = _USUAL_LOSS_SHARE * KW_PER_UNIT * apparent_loads(circuit).sum()
 
 
-def _engine(circuit: Circuit, objective: Objective, stop: Array, cache_size: int) -> Engine:
+def _engine(study: Study, stop: Array, cache_size: int) -> Engine:
+    circuit, objective = study.circuit, study.objective
     nodes, edges, links = circuit.nodes, circuit.edges, circuit.links
+    if study.places or circuit.cases:  # It then changes them.
+        nodes, edges = nodes.copy(), edges.copy()
     heads = np.flatnonzero(links["feeder"] >= 0)[: 1 if circuit.is_three_phase else None]
     # Unclaimed nodes point at feeder 0, so there is always one. Without a link it is never solved.
     feeders = np.zeros(max(len(heads), 1), FEEDER)
@@ -237,7 +285,7 @@ def _engine(circuit: Circuit, objective: Objective, stop: Array, cache_size: int
         sums=np.ones(math.ceil(len(feeders) / FEEDERS_PER_SUM) + 1, SUM),  # all stale
         places=places,
         up=np.full(len(nodes), -1, dtype=np.int64),
-        rows=np.zeros(1 if circuit.is_three_phase else len(nodes) + 1, ROW),
+        rows=np.zeros(len(nodes) + 1, ROW),
         state=state,
         best=state.copy(),
         books=books,
@@ -245,8 +293,9 @@ def _engine(circuit: Circuit, objective: Objective, stop: Array, cache_size: int
         trace=np.zeros((_MOST_IMPROVEMENTS, 2)),
         stop=stop,
     )
+    if objective.is_plain and not (circuit.is_three_phase or circuit.cases):
+        return engine
+    fields = (*engine, objective.program(), case_tables(circuit))
     if circuit.is_three_phase:
-        return cast(Any, PhasedEngine)(*engine, objective.program(), wiring_of(circuit).fresh())
-    return (
-        engine if objective.is_plain else cast(Any, MeasuringEngine)(*engine, objective.program())
-    )
+        return cast(Any, PhasedEngine)(*fields, wiring_of(circuit).fresh())
+    return cast(Any, MeasuringEngine)(*fields)

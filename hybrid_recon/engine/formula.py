@@ -54,7 +54,7 @@ class Formula:
     def value(self, flow: Solved) -> float:
         """NaN where it has none."""
         with np.errstate(all="ignore"):
-            value = self._run(np.float64, lambda measure: np.float64(measure.of_flow(flow)), apply)
+            value = self._run(np.float64, lambda measure: np.float64(measure.value(flow)), apply)
         return float(value) if abs(value) < _LARGEST else math.nan
 
     def weights(self) -> dict[Measure, float] | None:

@@ -52,6 +52,7 @@ EDGE = record(
     failures="f8",  # a year
     length_km="f8",
     amperes="f8",  # of one per-unit current
+    rating_factor="f8",  # on its ratings, by which each of its loadings is still to be divided
     first_limit="i4",
     end_limit="i4",
     present="i1",
@@ -77,7 +78,7 @@ CURRENT_LIMIT = record(series="c16", tail="c16", head="c16", is_last="?")  # of 
 
 # Of each measure: its place in the arrays below. `measures.MEASURES` has the others.
 LOSS_SLOT, OPERATIONS_SLOT, SHED_SLOT, TRANSIT_SLOT = range(4)
-FIRST_MAXIMUM_SLOT, MEASURE_SLOTS = 16, 20  # From there on, feeders give a maximum, not a sum.
+FIRST_MAXIMUM_SLOT, MEASURE_SLOTS = 16, 22  # From there on, feeders give a maximum, not a sum.
 MOST_WATCHED = 2  # objectives of a front, beside the first
 # What adds up over feeders.
 _FAULTS = {"violation": "f8", "bad_voltages": "i8", "bad_currents": "i8"}
@@ -98,6 +99,7 @@ FEEDER = record(
 
 # The sums over a run of feeders. With thousands, adding up all for each score would be most of it.
 FEEDERS_PER_SUM = 32
+TALLY = record(**_TALLY)
 SUM = record(stale="?", size="i8", **_TALLY)
 
 # A node's place in its feeder. It holds only while its stamp equals the feeder's.

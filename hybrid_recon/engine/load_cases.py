@@ -1,68 +1,199 @@
-"""The distinct sets of loads in a profile. Periods with equal loads are solved once."""
+"""The distinct rows of a profile, each as a circuit of its own. Equal rows are solved once."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
 
-from hybrid_recon.engine.graph.build import LOAD_PARTS, with_scaled_loads
+from hybrid_recon.engine.graph.build import LOAD_PARTS, load_shares, with_buses
 from hybrid_recon.engine.graph.circuit import Circuit, only_consumes
+from hybrid_recon.engine.graph.topology import nearest_radial_state, survey
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.network.records import Period
+from hybrid_recon.engine.layout import COLLAPSE_PU, KW_PER_UNIT
+from hybrid_recon.errors import InputError
+from hybrid_recon.network.profile import CONSTANT, GENERATION, LOAD, PHASE_LOADS, V_SET, Profile
+
+FEW_CASES = 24  # So many are searched and proven as they are. More are gathered in clusters.
+MEAN = -1  # in place of a row, for a case that is the mean of several
+_DIRECTIONS = 32  # onto which the branches' flows are projected, for P and again for Q
 
 
+class MovedLimits(NamedTuple):
+    """Sets of limits, each of which holds where it is wider than the stated ones."""
+
+    of_case: Array
+    v_min: Array  # [set, bus]
+    v_max: Array
+    rating_factors: Array  # [set, branch]
+
+
+@dataclass(frozen=True, eq=False)
 class LoadCases:
-    """In order of rising load factor."""
-
-    def __init__(self, circuit: Circuit, periods: list[Period]) -> None:
-        self.circuit, self.periods = circuit, periods
-        self._own_buses = [circuit.index.bus[name] for name in periods[0].by_bus]
-        generates = circuit.buses["generation"].real.any()
-        rows = [[p.load, p.generation if generates else 1, *p.by_bus.values()] for p in periods]
-        self._rows, of_period = np.unique(np.array(rows, dtype=float), axis=0, return_inverse=True)
-        self.of_period = of_period.ravel()
-        self.hours = np.bincount(self.of_period, [period.hours for period in periods])
-        self.load, self.generation = self._rows[:, 0].copy(), self._rows[:, 1].copy()
+    profile: Profile
+    per_unit_value: dict[str, sparse.csr_array]  # by field of a circuit's buses: [column, bus]
+    values: Array  # [case, column]
+    hours: Array
+    rows: Array  # the first row of each case
+    of_row: Array  # each row's case
+    points: Array  # [case, direction]: cases that lie close together have nearly the same flows
+    limits: MovedLimits | None = None
 
     def __len__(self) -> int:
-        return len(self._rows)
-
-    def factors(self, cases: slice) -> Array:
-        """[case, bus]"""
-        factors = np.repeat(self.load[cases, None], len(self.circuit.buses), axis=1)
-        factors[:, self._own_buses] = self._rows[cases, 2:]
-        return factors
-
-    def circuit_of(self, case: int) -> Circuit:
-        load = self.factors(slice(case, case + 1))[0]
-        return with_scaled_loads(self.circuit, load, self.generation[case])
-
-    def sizes(self) -> Array:
-        """By case: about how much power flows."""
-        buses = self.circuit.buses
-        load = abs(np.sum([buses[part] for part in LOAD_PARTS], axis=0))
-        own, generation = load[self._own_buses], abs(buses["generation"]).sum()
-        rest = self.load * (load.sum() - own.sum())
-        return rest + self._rows[:, 2:] @ own + self.generation * generation
+        return len(self.values)
 
     @cached_property
-    def scale_alike(self) -> bool:
-        """Whether k times the load gives at least k² times the loss, and breaks no fewer limits.
+    def shares(self) -> Array:
+        """Of the time."""
+        return self.hours / self.hours.sum()
 
-        That holds for one factor on constant loads in a network that only consumes.
-        See docs/bound.md.
-        """
-        circuit, nodes = self.circuit, self.circuit.nodes
-        varies = circuit.buses["generation"].any() or circuit.buses["storage"].any()
-        varies = varies or nodes["current_load"].any()
-        has_shunts = (
-            nodes["shunt"].any() or circuit.buses["impedance_load"].any() or circuit.shunts.any()
-        )
-        has_room = (nodes["v_max"][circuit.to_feed] >= nodes["v_set"].max()).all()
-        return bool(
-            only_consumes(circuit) and has_room and not (self._own_buses or varies or has_shunts)
-        )
+    @cached_property
+    def sizes(self) -> Array:
+        """About in proportion to each case's loss."""
+        return (self.points**2).sum(axis=1)
+
+    @cached_property
+    def heaviest(self) -> int:
+        return int(self.sizes.argmax())
+
+    @property
+    def has_means(self) -> bool:
+        """If so, a score is only a guess at the profile's, and nothing may be proven by it."""
+        return bool((self.rows == MEAN).any())
+
+    def label(self, case: int) -> str:
+        return self.profile.labels[self.rows[case]]
+
+    def varies(self, *fields: str) -> bool:
+        return any(self.per_unit_value[field][CONSTANT + 1 :].nnz for field in fields)
 
     def spread_out(self) -> list[int]:
         """All cases, so that each next one halves a gap between those before it."""
         numbers = np.arange(1, len(self))
         return [0, *numbers[np.argsort(-(numbers & -numbers), kind="stable")].tolist()]
+
+
+def cases_of(circuit: Circuit) -> LoadCases:
+    return cast(LoadCases, circuit.cases)
+
+
+def with_profile(circuit: Circuit, profile: Profile) -> Circuit:
+    """Its cases are in the order of their values, so that one factor on the load rises."""
+    given, shares = profile.per_unit_value, load_shares(circuit.network.buses)
+    load, fields = given[LOAD] / KW_PER_UNIT, {}
+    for part, share in shares.items():
+        fields[part] = sparse.csr_array(load.real * share.real + 1j * (load.imag * share.imag))
+        fields[part].eliminate_zeros()
+    fields |= {"generation": given[GENERATION] / KW_PER_UNIT, "v_set": given[V_SET].real}
+    values, rows, of_row = np.unique(profile.values, True, True, axis=0)
+    points = values @ _projected_flows(circuit, load - fields["generation"])
+    hours = np.bincount(of_row.ravel(), profile.hours)
+    cases = LoadCases(profile, fields, values, hours, rows, of_row.ravel(), points)
+    _check_coupled_sources(circuit, cases)
+    return replace(circuit, cases=cases)
+
+
+def _projected_flows(circuit: Circuit, net_loads: sparse.csr_array) -> Array:
+    """[column, direction]: flows times √r in a tree, whose squares add up to about its loss."""
+    found, edges = survey(circuit, nearest_radial_state(circuit)), circuit.edges
+    along = np.random.default_rng(0).standard_normal((len(circuit.nodes), _DIRECTIONS))
+    along *= np.sqrt(abs(np.append(edges["z"].real, 0)[found.up]))[:, None]
+    for node in found.order[found.up[found.order] >= 0].tolist():
+        edge = edges[found.up[node]]
+        along[node] += along[edge["tail"] + edge["head"] - node]
+    flows = net_loads @ along[circuit.node_of_bus]
+    return np.hstack([flows.real, flows.imag])
+
+
+def held_buses(circuit: Circuit) -> Array:
+    """One bus for each node whose voltage is set."""
+    held = np.unique(cases_of(circuit).per_unit_value["v_set"].indices)
+    held = held[circuit.nodes["in_service"][circuit.node_of_bus[held]]]
+    return held[np.unique(circuit.node_of_bus[held], return_index=True)[1]]
+
+
+def _check_coupled_sources(circuit: Circuit, cases: LoadCases) -> None:
+    v_set, of_node = cases.per_unit_value["v_set"], dict[int, Array]()
+    for bus in np.unique(v_set.indices).tolist():
+        own = cases.values @ v_set[:, [bus]].toarray()
+        if not np.allclose(of_node.setdefault(circuit.node_of_bus[bus], own), own):
+            name = circuit.network.buses[bus].id
+            raise InputError(f"the profile holds bus {name} and one coupled to it at two voltages")
+
+
+def circuit_in(circuit: Circuit, case: int) -> Circuit:
+    """The circuit with one case's loads and limits. Its network's records stay as they are."""
+    cases, buses = cases_of(circuit), circuit.buses.copy()
+    values, held = cases.values[case], held_buses(circuit)
+    for field, matrix in cases.per_unit_value.items():
+        buses[field] = matrix.T @ values
+    by_phase = cases.profile.per_unit_value.get(PHASE_LOADS)
+    own = replace(
+        with_buses(circuit, buses),
+        cases=None,
+        phase_loads=None if by_phase is None else by_phase.T @ values,
+        peak_loads=_peak_loads(circuit) if cases.rows[case] == MEAN else None,
+    )
+    own.nodes["v_set"][circuit.node_of_bus[held]] = buses["v_set"][held]
+    return _with_limits(own, cases.limits, case) if cases.limits else own
+
+
+def _peak_loads(circuit: Circuit) -> Array:
+    """By node: the most constant power that it draws or gives in any row, or more."""
+    fields, values = cases_of(circuit).per_unit_value, cases_of(circuit).profile.largest_values
+    by_bus = abs(fields["power_load"] - fields["generation"]).T @ values
+    return np.bincount(circuit.node_of_bus, by_bus, len(circuit.nodes))
+
+
+def _with_limits(circuit: Circuit, limits: MovedLimits, case: int) -> Circuit:
+    """Its buses and nodes must be its own."""
+    v_min, v_max, factors = (table[limits.of_case[case]] for table in limits[1:])
+    buses, nodes, edges = circuit.buses, circuit.nodes, circuit.edges.copy()
+    buses["v_min"], buses["v_max"] = np.fmin(buses["v_min"], v_min), np.fmax(buses["v_max"], v_max)
+    np.fmin.at(nodes["v_min"], circuit.node_of_bus, np.maximum(v_min, COLLAPSE_PU))
+    np.fmax.at(nodes["v_max"], circuit.node_of_bus, v_max)
+    edges["rating_factor"] = factors[circuit.branch_of_edge]
+    sections = replace(circuit.sections, limit=circuit.sections.limit * factors[:, None])
+    return replace(circuit, edges=edges, sections=sections, rating_factors=factors)
+
+
+def each_circuit(circuit: Circuit) -> list[tuple[float, Circuit]]:
+    """Each case's share of the time and its circuit, or else the circuit itself."""
+    if circuit.cases is None:
+        return [(1.0, circuit)]
+    shares = circuit.cases.shares.tolist()
+    return [(share, circuit_in(circuit, case)) for case, share in enumerate(shares)]
+
+
+def heaviest_circuit(circuit: Circuit) -> Circuit:
+    """For what can be done at one load only, such as the switching steps."""
+    return circuit if circuit.cases is None else circuit_in(circuit, circuit.cases.heaviest)
+
+
+def source_voltages(circuit: Circuit) -> tuple[Array, Array]:
+    """[case, source] in pu, and how many buses each source's node has."""
+    nodes = circuit.nodes
+    if circuit.cases is None:
+        return nodes["v_set"][None, nodes["is_source"]], nodes["buses"][nodes["is_source"]]
+    held = held_buses(circuit)
+    held = held[nodes["is_source"][circuit.node_of_bus[held]]]
+    v_set = circuit.cases.values @ circuit.cases.per_unit_value["v_set"][:, held].toarray()
+    return v_set, nodes["buses"][circuit.node_of_bus[held]]
+
+
+def scale_alike(circuit: Circuit) -> bool:
+    """Whether k times the one column gives at least k² times the loss, and breaks no fewer limits.
+
+    That holds for one factor on constant loads in a network that only consumes.
+    See docs/bound.md.
+    """
+    cases, heaviest = cases_of(circuit), heaviest_circuit(circuit)
+    fields, nodes = cases.per_unit_value, heaviest.nodes
+    has_others = fields["power_load"][[CONSTANT]].nnz or cases.varies("v_set") or cases.limits
+    has_others = has_others or any(fields[name].nnz for name in (*LOAD_PARTS[1:], "generation"))
+    has_shunts = nodes["shunt"].any() or circuit.shunts.any()
+    has_room = (nodes["v_max"][circuit.to_feed] >= nodes["v_set"].max()).all()
+    is_one_factor = cases.values.shape[1] == 2 and cases.values.min() >= 0
+    is_passive = only_consumes(heaviest) and not circuit.is_three_phase
+    return bool(is_one_factor and is_passive and has_room and not (has_others or has_shunts))

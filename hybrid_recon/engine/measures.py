@@ -13,13 +13,16 @@ from hybrid_recon.engine.balanced import totals
 from hybrid_recon.engine.balanced.totals import Total
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.forest import inherit
-from hybrid_recon.engine.jit import inner
+from hybrid_recon.engine.jit import Array, inner
 from hybrid_recon.engine.layout import FIRST_MAXIMUM_SLOT, MEASURE_SLOTS, Engine
+from hybrid_recon.engine.load_cases import source_voltages
 from hybrid_recon.engine.reading import Solved
 from hybrid_recon.engine.unbalanced import totals as phase_totals
 from hybrid_recon.engine.unbalanced.totals import over_phases
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.network import require_balanced
+
+_SWITCH_OHM = 0.01  # In OpenDSS a switch is a line with less than this, and without a length.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +37,33 @@ class Measure:
     of_feeder: Total | None = None
     of_phases: Total | None = None
     lacks: Callable[[Circuit], str | None] = lambda _: None  # why a network has no value of it
-    at_sources: Callable[[Circuit], float] = lambda _: 0.0  # its part that no feeder holds
+    of_voltage: Callable[[Any], Any] | None = None  # if it is made of a term for each bus
     is_whole: bool = False
     is_maximum: bool = False  # over the feeders, and not a sum
 
-    @property
-    def takes_three_phases(self) -> bool:
-        return self.of_phases is not None or self.name in ("loss", "operations", "shed")
+    def value(self, flow: Solved) -> float:
+        """Under a profile, its mean over time, or the worst row's if it is a maximum."""
+        if flow.by_case is None or self.name not in flow.by_case.totals:
+            return self.of_flow(flow)
+        return self._over_time(flow.by_case.circuit, flow.by_case.totals[self.name])
+
+    def at_sources_by_case(self, circuit: Circuit) -> Array:
+        """Its part that no feeder holds."""
+        v_pu, buses = source_voltages(circuit)
+        if self.of_voltage is None or circuit.is_three_phase:
+            return np.zeros(len(v_pu))
+        terms = self.of_voltage(v_pu)
+        return terms.max(axis=1) if self.is_maximum else terms @ buses
+
+    def at_sources(self, circuit: Circuit) -> float:
+        if self.of_voltage is None:
+            return 0.0
+        return self._over_time(circuit, self.at_sources_by_case(circuit))
+
+    def _over_time(self, circuit: Circuit, by_case: Array) -> float:
+        if self.is_maximum or circuit.cases is None:
+            return float(by_case.max())
+        return float(by_case @ circuit.cases.shares)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Worker processes have the same records."""
@@ -51,19 +74,13 @@ def _of_voltages(
     name: str, unit: str, term: Callable[[Any], Any], is_maximum: bool = False, **more: Any
 ) -> Measure:
     """The sum, or the maximum, of a function of each fed bus's voltage in pu."""
-
-    def at_sources(circuit: Circuit) -> float:
-        sources = circuit.nodes[circuit.nodes["is_source"]]
-        terms = term(sources["v_set"])
-        return float(terms.max() if is_maximum else terms @ sources["buses"])
-
     return Measure(
         name,
         unit,
         lambda flow: (np.max if is_maximum else np.sum)(term(flow.voltages), initial=0),
         of_feeder=totals.over_buses(inner(term), is_maximum),
         of_phases=over_phases(inner(term), is_maximum),
-        at_sources=at_sources,
+        of_voltage=term,
         is_maximum=is_maximum,
         **more,
     )
@@ -81,6 +98,9 @@ def _inverse_vsi(flow: Solved) -> float:
     circuit, nodes = flow.circuit, np.flatnonzero(flow.survey.up >= 0)
     v_pu, feeding = np.zeros(len(circuit.nodes)), flow.survey.up[nodes]
     v_pu[circuit.node_of_bus], edges = flow.reading.v_low, circuit.edges[feeding]
+    if by_phase := flow.reading.by_phase:
+        of_lines = by_phase.inverse_vsi[feeding, (edges["head"] == nodes).astype(int)]
+        return float(np.fmax.reduce(of_lines, initial=0))
     received = v_pu[nodes] / np.where(edges["tail"] == nodes, edges["ratio"], 1)
     dropped = abs(edges["z"]) * flow.reading.edge_amperes[feeding] / edges["amperes"]
     return float(((received**2 - dropped**2) ** -2).max(initial=0))
@@ -108,7 +128,11 @@ def _lacks_phases(circuit: Circuit) -> str | None:
 
 def _lacks_lengths(circuit: Circuit) -> str | None:
     branches, edge = circuit.network.branches, circuit.edge_of_branch
-    if unmeasured := [b.id for b in branches if b.kind == "line" and b.length_km is None]:
+    least_ohm = _SWITCH_OHM if circuit.is_three_phase else 0.0
+    lines = (
+        b for b in branches if b.kind == "line" and abs(complex(b.r_ohm, b.x_ohm)) >= least_ohm
+    )
+    if unmeasured := [line.id for line in lines if line.length_km is None]:
         name, ids = circuit.network.name, listed(unmeasured, 5)
         return f"--objective cost needs length_km, which {name} lacks for branch {ids}"
     merged = (edge >= 0) & (np.bincount(edge + 1)[edge + 1] > 1)
@@ -124,8 +148,9 @@ def _lacks_lengths(circuit: Circuit) -> str | None:
 def _lacks_failure_rates(circuit: Circuit) -> str | None:
     if circuit.edges["outage_hours"].any():
         return None
+    column = "FaultRate on any line" if circuit.is_three_phase else "failures_per_year"
     return (
-        f"{circuit.network.name} has no failures_per_year, which energy not supplied, saifi and "
+        f"{circuit.network.name} has no {column}, which energy not supplied, saifi and "
         "saidi need; civanlar16 and baran33 have them"
     )
 
@@ -160,6 +185,7 @@ MEASURES = (
         lambda flow: flow.reading.edge_amperes @ flow.circuit.edges["length_km"],
         lambda milp: milp.of_groups("amp_km"),
         totals.amp_km,
+        phase_totals.amp_km,
         lacks=_lacks_lengths,
     ),
     KM := Measure(
@@ -168,6 +194,7 @@ MEASURES = (
         lambda flow: flow.circuit.edges["length_km"][flow.live_edges].sum(),
         lambda milp: milp.km(),
         totals.km,
+        phase_totals.km,
         lacks=_lacks_lengths,
     ),
     ENS := Measure(
@@ -175,6 +202,7 @@ MEASURES = (
         "MWh a year",
         lambda flow: flow.survey.outage_hours @ flow.circuit.nodes["demand_mw"],
         lambda milp: milp.in_series("demand_mw", "outage_hours"),
+        totals.ens_mwh,
         totals.ens_mwh,
         lacks=_lacks_failure_rates,
     ),
@@ -184,6 +212,7 @@ MEASURES = (
         _saifi,
         lambda milp: milp.in_series("customer_share", "failures"),
         totals.saifi,
+        totals.saifi,
         lacks=_lacks_customers,
     ),
     SAIDI := Measure(
@@ -191,6 +220,7 @@ MEASURES = (
         "hours a year",
         lambda flow: flow.survey.outage_hours @ flow.circuit.nodes["customer_share"],
         lambda milp: milp.in_series("customer_share", "outage_hours"),
+        totals.saidi,
         totals.saidi,
         lacks=_lacks_customers,
     ),
@@ -228,8 +258,18 @@ MEASURES = (
         lacks=_lacks_ratings,
         is_maximum=True,
     ),
-    Measure("inverse_vsi", "", _inverse_vsi, of_feeder=totals.inverse_vsi, is_maximum=True),
     Measure(
+        "inverse_vsi",
+        "",
+        _inverse_vsi,
+        of_feeder=totals.inverse_vsi,
+        of_phases=phase_totals.inverse_vsi,
+        is_maximum=True,
+    ),
+    # For the extreme voltages of each row of a profile.
+    INVERSE_V_MIN := _of_voltages("inverse_v_min", "", lambda v: 1 / v, is_maximum=True),
+    V_MAX := _of_voltages("v_max", "pu", lambda v: v, is_maximum=True),
+    UNBALANCE := Measure(
         "unbalance",
         "%",
         lambda flow: 100 * np.fmax.reduce(cast(Any, flow.reading.by_phase).unbalance, initial=0),
@@ -251,10 +291,15 @@ assert len(SLOT) == len(MEASURES), "layout.py must give the measures more slots"
 
 
 def require_data(measure: Measure, circuit: Circuit) -> None:
-    if not measure.takes_three_phases:
+    if measure is TRANSIT:
         require_balanced(circuit.network, f"the measure {measure.name}")
     if reason := measure.lacks(circuit):
         raise InputError(reason)
+
+
+def measurable(circuit: Circuit) -> list[Measure]:
+    """Those that the loads can change, and that the network has the data for."""
+    return [own for own in (LOSS, *MEASURES[len(PLAIN) :]) if not own.lacks(circuit)]
 
 
 def measure_named(name: str) -> Measure:

@@ -53,6 +53,7 @@ class Objective:
 
     def minimising(self, weights: Mapping[Measure, float]) -> "Objective":
         """Another sum under the same caps."""
+        weights = {measure: weight for measure, weight in weights.items() if weight}
         name = "loss" if weights == {LOSS: 1.0} else "sum"
         return replace(self, weights=weights, name=name, first=(), formula=None, function=None)
 
@@ -108,7 +109,7 @@ class Objective:
             return self.function(flow)
         if self.formula:
             return self.formula.value(flow)
-        return float(sum(self.weight(m) * m.of_flow(flow) for m in self.weighted))
+        return float(sum(self.weight(m) * m.value(flow) for m in self.weighted))
 
     def values(self, flow: Solved) -> tuple[float, ...]:
         """Of all the objectives of a front."""

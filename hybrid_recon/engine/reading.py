@@ -15,6 +15,7 @@ class ByPhase(NamedTuple):
     v_pu: Array  # [bus, phase]
     amperes: Array  # [branch, phase], at its from end
     unbalance: Array  # by bus, if it has three phases
+    inverse_vsi: Array  # [edge, the end that it feeds], of its weakest phase
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +65,23 @@ class Reading:
         return float(voltages + currents + len(self.dead_phases) + self.load_lost)
 
 
+class ByCase(NamedTuple):
+    """A state's figures in each load case. They are NaN where it diverges, or was not solved."""
+
+    circuit: Circuit  # with the cases
+    totals: dict[str, Array]  # by measure
+    violation: Array  # infinite where it diverges
+
+
 class Solved(NamedTuple):
-    """A state whose power flow has converged."""
+    """A state whose power flow has converged. Under a profile, this is the heaviest case's."""
 
     circuit: Circuit
     state: Array
     survey: Survey
     reading: Reading
     operations_before: int = 0  # that made the circuit's present state
+    by_case: ByCase | None = None
 
     @property
     def voltages(self) -> Array:

@@ -13,11 +13,11 @@ from numba.extending import overload
 
 from hybrid_recon.engine.balanced.sweep import solve_feeder
 from hybrid_recon.engine.callback import call
+from hybrid_recon.engine.case_loop import in_each_case, joined, take_balanced_case, take_phased_case
 from hybrid_recon.engine.formula import run_steps
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import (
     FEEDERS_PER_SUM,
-    FIRST_MAXIMUM_SLOT,
     LOSS_SLOT,
     MOVES_NOTED,
     OPERATIONS_SLOT,
@@ -37,7 +37,7 @@ CAP_SLACK = 1 + 1e-14
 
 # These engines have more fields, so they get machine code of their own. The plain one, which most
 # commands use, compiles the sooner for it.
-MeasuringEngine = collections.namedtuple("MeasuringEngine", (*Engine._fields, "program"))  # type: ignore[misc]
+MeasuringEngine = collections.namedtuple("MeasuringEngine", (*Engine._fields, "program", "cases"))  # type: ignore[misc]
 PhasedEngine = collections.namedtuple("PhasedEngine", (*MeasuringEngine._fields, "phases"))  # type: ignore[misc]
 # Between equal maxima the loss decides. It moves a score by less than a proof resolves.
 _TIE_SHARE = 5e-8
@@ -62,13 +62,17 @@ def _solve_and_measure(engine: Engine, index: int) -> None:
 @inner
 def _solve_phases(engine: Engine, index: int) -> None:
     solve_phases(engine, index)
-    total_phases(engine, engine.feeders[index], as_int(0))
+    total_phases(engine, engine.feeders[index], engine.feeders[index].size + 1)
+
+
+_solve_balanced_cases = in_each_case(take_balanced_case, _solve_and_measure)
+_solve_phased_cases = in_each_case(take_phased_case, _solve_phases)
 
 
 @overload(_solve, inline="always", strict=False)
 def _solver_for(engine: Any, index: Any) -> Callable[..., None]:
-    balanced = _solve_and_measure if "program" in engine.fields else solve_feeder
-    solver = _solve_phases if "phases" in engine.fields else balanced
+    balanced = _solve_balanced_cases if "program" in engine.fields else solve_feeder
+    solver = _solve_phased_cases if "phases" in engine.fields else balanced
     return lambda engine, index: solver(engine, index)
 
 
@@ -104,7 +108,7 @@ def mark_stale(engine: Engine, index: int) -> None:
         feeder.stale, feeder.next_stale, books.first_stale = True, books.first_stale, index
 
 
-@inner
+@kernel
 def forget(engine: Engine) -> None:
     """After a change of loads, for an engine whose cache has one slot."""
     engine.cache[0].key = 0
@@ -238,16 +242,11 @@ def _add_up(total: Any, parts: Array, slots: int) -> None:
         total.totals[slot] = 0.0
     for part in parts:
         for slot in range(slots):
-            total.totals[slot] = _joined(slot, total.totals[slot], part.totals[slot])
+            total.totals[slot] = joined(slot, total.totals[slot], part.totals[slot])
         total.violation += part.violation
         total.bad_voltages += part.bad_voltages
         total.bad_currents += part.bad_currents
         total.size += part.size
-
-
-@inner
-def _joined(slot: int, one: float, other: float) -> float:
-    return one + other if slot < FIRST_MAXIMUM_SLOT else max(one, other)
 
 
 @inner
@@ -264,7 +263,7 @@ def _judge(engine: Engine, outcome: Any) -> None:
     outcome.key, outcome.value, outcome.violation = books.key, 0.0, whole.violation
     outcome.bad_voltages, outcome.bad_currents = whole.bad_voltages, whole.bad_currents
     for slot in range(books.slots):
-        total = whole.totals[slot] = _joined(slot, whole.totals[slot], books.at_sources[slot])
+        total = whole.totals[slot] = joined(slot, whole.totals[slot], books.at_sources[slot])
         outcome.value += books.weights[slot] * total if books.weights[slot] else 0.0
         if total > books.caps[slot] * CAP_SLACK:
             per_unit = _PER_EXCESS_OPERATION if slot == OPERATIONS_SLOT else 1.0

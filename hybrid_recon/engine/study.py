@@ -7,7 +7,7 @@ from enum import Enum
 import numpy as np
 
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.load_cases import LoadCases
+from hybrid_recon.engine.load_cases import FEW_CASES
 from hybrid_recon.engine.measures import MAX_DEVIATION, MAX_LOADING, OPERATIONS, TRANSIT, Measure
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.network.placing import Choice
@@ -16,7 +16,8 @@ from hybrid_recon.network.placing import Choice
 class Feature(Enum):
     """What a study may ask beyond switching a balanced network, by the name of its command."""
 
-    LOAD_CASES = "schedule"
+    SCHEDULE = "schedule"
+    LOAD_CASES = "take a profile"
     LEVELS = "restore"
     UNITS = "place"
     THREE_PHASES = "three phases"
@@ -31,17 +32,29 @@ class Study:
     objective: Objective = field(default_factory=Objective)
     choice: Choice | None = None  # of units to place
     may_shed: bool = False  # whether buses may be left unfed
-    cases: LoadCases | None = None  # in place of the circuit's own loads
-    is_single: bool = False  # whether one configuration must serve all cases
+    is_schedule: bool = False  # whether each row of the circuit's profile has its own configuration
 
     @property
     def places(self) -> bool:
         return self.choice is not None and self.choice.generators + self.choice.capacitors > 0
 
     @property
+    def case_count(self) -> int:
+        return len(self.circuit.cases or [None])
+
+    @property
+    def has_many_cases(self) -> bool:
+        return self.case_count > FEW_CASES
+
+    @property
+    def has_means(self) -> bool:
+        return self.circuit.cases is not None and self.circuit.cases.has_means
+
+    @property
     def features(self) -> list[Feature]:
         is_asked = {
-            Feature.LOAD_CASES: self.cases is not None,
+            Feature.SCHEDULE: self.is_schedule,
+            Feature.LOAD_CASES: self.circuit.cases is not None,
             Feature.LEVELS: bool(self.objective.first),
             Feature.UNITS: self.places,
             Feature.THREE_PHASES: self.circuit.is_three_phase,

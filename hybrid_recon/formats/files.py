@@ -97,7 +97,7 @@ def check_target(target: Path, inputs: Iterable[object] = ()) -> None:
         raise InputError(f"cannot write {str(target)[:300]}: {cause}") from None
     if not target.absolute().parent.is_dir():
         raise InputError(f"cannot write {target}: the folder {target.parent} does not exist")
-    for source in (Path(name) for name in inputs if name and isinstance(name, str | os.PathLike)):
+    for source in (Path(name) for name in inputs if isinstance(name, str | os.PathLike) and name):
         for path in (source, source / "buses.csv", source / "branches.csv"):
             for written in (target, target / "buses.csv", target / "branches.csv"):
                 if path.exists() and written.exists() and written.samefile(path):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -133,11 +133,11 @@ def require_balanced(network: Network, what: str) -> None:
         )
 
 
-def load_factors(network: Network) -> NDArray[np.float64]:
-    """[bus, (load, generation)]: how far a three-phase feeder's have been scaled since reading."""
-    rows = [(complex(b.p_kw, b.q_kvar), complex(b.gen_kw, b.gen_kvar)) for b in network.buses]
-    now, read = abs(np.array(rows)), abs(cast(PhaseModel, network._phases).bus_kva)
-    return np.divide(now, read, out=np.ones_like(now), where=read > 0)
+def bus_kva(network: Network) -> NDArray[np.complex128]:
+    """[bus, (load, generation)]"""
+    return np.array(
+        [(complex(b.p_kw, b.q_kvar), complex(b.gen_kw, b.gen_kvar)) for b in network.buses]
+    )
 
 
 def unchecked_copy(

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from hybrid_recon.network.groups import joined_groups
 
@@ -73,6 +74,7 @@ class Shunt:
     y: NDArray[np.complex128]
     injected: NDArray[np.complex128] | None = None  # a source's Norton current
     bus: int = -1  # a source's
+    set_pu: float = 1.0  # likewise
 
 
 def connected_nodes(nodes: list[int], y: NDArray[np.complex128]) -> list[int]:
@@ -117,6 +119,27 @@ class PhaseModel:
         wire = joined_groups(len(self.base_v), *ends.T)
         has_voltage = abs(self.present_v) > _HOT_PU * self.base_v
         return np.isin(wire, wire[has_voltage & (self.phase_of_node <= 3)])
+
+    @cached_property
+    def sharing(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The admittance that each load gains by a kW, and by a kvar, of a flattened `bus_kva`.
+
+        A bus's loads share a change as they share its power.
+        """
+        loads, generates = self.loads, self.loads["generates"].astype(int)
+        place = 2 * self.bus_of_node[np.maximum(loads["one"], loads["other"])] + generates
+        whole, own = self.bus_kva.ravel()[place], loads["admittance"]
+        has_p, has_q = (abs(part) > 1e-6 * abs(whole) for part in (whole.real, whole.imag))
+        per_kw = own.real / np.where(has_p, whole.real, np.inf)
+        per_kvar = -own.imag / np.where(has_q, whole.imag, np.inf)
+        shares = np.where(has_p, per_kw, per_kvar), -1j * np.where(has_q, per_kvar, per_kw)
+        where, shape = (place, np.arange(len(loads))), (self.bus_kva.size, len(loads))
+        by_p, by_q = (sparse.csr_array((share, where), shape=shape) for share in shares)
+        return by_p, by_q
+
+    def admittances_for(self, kva: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """Of the loads, for powers that are laid out like `bus_kva`."""
+        return kva.real.ravel() @ self.sharing[0] + kva.imag.ravel() @ self.sharing[1]
 
     def with_poles_freed(self, poles: dict[int, str]) -> "PhaseModel":
         """`poles` are ids by branch. The other poles of their gangs are freed with them."""

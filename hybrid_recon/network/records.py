@@ -1,6 +1,6 @@
 """A bus and a branch as their owner describes them: text ids, and ohms, kW and amperes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 VOLTAGE_DEPENDENCE = tuple(f"const_{law}_{part}_percent" for part in "pq" for law in "zi")
 
@@ -87,14 +87,3 @@ class Branch:
     name: str | None = None
     from_switch_name: str | None = None
     to_switch_name: str | None = None
-
-
-@dataclass(frozen=True)
-class Period:
-    """One row of a profile. `by_bus` has the factors that replace `load` for some buses."""
-
-    time: str
-    hours: float
-    load: float = 1.0
-    generation: float = 1.0
-    by_bus: dict[str, float] = field(default_factory=dict)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.report.canvas import BLUE, moved_by
 from hybrid_recon.report.study_plots import moved_switches
@@ -72,7 +73,9 @@ def _schedule_story(schedule: Schedule) -> Story:
     detail = detail_of(schedule)
 
     def flow_in(period: int, opened: tuple[str, ...]) -> Flow:
-        return _flow_with(detail.cases.circuit_of(detail.cases.of_period[period]), opened)
+        return _flow_with(
+            circuit_in(detail.study.circuit, cases_of(detail.study.circuit).of_row[period]), opened
+        )
 
     now = f"The present state, at the loads of {schedule.periods[0].time}"
     scenes = [Scene(now, partial(flow_in, 0, detail.initial_open), "Now")]

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.evaluator import Evaluator, scanner
 from hybrid_recon.engine.graph.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.graph.topology import Survey, loop_of, survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.engine.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.measures import LOSS, measurable
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.parsing import measures_of
-from hybrid_recon.engine.reading import Reading, Solved
+from hybrid_recon.engine.reading import ByCase, Reading, Solved
 from hybrid_recon.engine.study import Study
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known, plain
+
+_MOST_AUDITED = 12  # load cases
 
 
 @dataclass(frozen=True)
@@ -33,13 +38,14 @@ class Violation:
     id: str | None = None
     value: float | None = None
     limit: float | None = None
+    row: str | None = None  # of a profile: its time, or the name of its case
 
     def __str__(self) -> str:
         decimals = 4 if self.kind in ("v_min", "v_max") else 1
         # As many as it takes to tell the value from its limit.
         while decimals < 12 and abs((self.value or 0) - (self.limit or 1)) < 10**-decimals:
             decimals += 1
-        return {
+        fault = {
             "v_min": "bus {0}: {1:.{3}f} pu is below the lower voltage limit, {2:.{4}g} pu",
             "v_max": "bus {0}: {1:.{3}f} pu is above the upper voltage limit, {2:.{4}g} pu",
             "current": "branch {0}: the current is {1:.{3}f} % of its limit",
@@ -50,6 +56,20 @@ class Violation:
             "phase": "bus {0}: a phase that is live today has no supply",
             "diverged": "the power flow diverges: the load is more than the network can carry",
         }[self.kind].format(self.id, self.value, self.limit, decimals, decimals + 2)
+        return fault if self.row is None else f"in row {self.row}, {fault}"
+
+
+@dataclass(frozen=True)
+class ProfileRead:
+    """The profile that a result is about."""
+
+    rows: int
+    hours: float
+    reading: str  # how it was read
+    heaviest_row: str  # Buses, branches and switching steps are shown at its loads.
+
+    def __str__(self) -> str:
+        return f"{self.rows:,} rows and {self.hours:,.6g} h: {self.reading}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +79,24 @@ class FlowDetail:
     survey: Survey
     reading: Reading | None  # None if the flow diverges
     operations_before: int = 0
+    by_case: ByCase | None = None  # The rest is then of the heaviest case.
 
     @property
     def solved(self) -> Solved | None:
         if self.reading is None:
             return None
-        return Solved(self.circuit, self.state, self.survey, self.reading, self.operations_before)
+        if self.by_case and not np.isfinite(self.by_case.violation).all():
+            return None
+        flow = self.circuit, self.state, self.survey, self.reading
+        return Solved(*flow, self.operations_before, self.by_case)
 
 
 @dataclass(frozen=True, repr=False)
 class Flow(Result, Detailed[FlowDetail]):
-    """The result of `power_flow`. What a diverged flow cannot tell is None."""
+    """The result of `power_flow`. What a diverged flow cannot tell is None.
+
+    Under a profile, the loss and the load are means over time, and extremes are of all rows.
+    """
 
     network: str
     open: tuple[str, ...]
@@ -87,6 +114,9 @@ class Flow(Result, Detailed[FlowDetail]):
     unfed_buses: tuple[str, ...]
     warnings: tuple[str, ...]
     _detail: FlowDetail = field(compare=False)
+    _: KW_ONLY
+    energy_loss_kwh: float | None = None
+    profile: ProfileRead | None = None
 
     @cached_property
     def measures(self) -> dict[str, float]:
@@ -156,8 +186,10 @@ class Flow(Result, Detailed[FlowDetail]):
             if self.feasible
             else f"breaks {len(self.violations)} limit{'s' * (len(self.violations) > 1)}"
         )
+        loss = "mean loss" if self.profile else "loss"
+        energy = f", or {self.energy_loss_kwh:.1f} kWh," if self.energy_loss_kwh else ""
         return (
-            f"{self.network} is {shape} and {limits}. The loss is {self.loss_kw:.3f} kW "
+            f"{self.network} is {shape} and {limits}. The {loss} is {self.loss_kw:.3f} kW{energy} "
             f"and the lowest voltage {self.v_min_pu:.4f} pu."
         )
 
@@ -183,8 +215,20 @@ def broken_caps(flow: Flow, objective: Objective) -> tuple[Violation, ...]:
 
 
 def flow_of(
-    circuit: Circuit, state: Array, max_transit_kw: float = math.inf, operations_before: int = 0
+    circuit: Circuit,
+    state: Array,
+    max_transit_kw: float = math.inf,
+    operations_before: int = 0,
+    deadline: float = math.inf,
 ) -> Flow:
+    """Under a long profile, a meshed state's figures may be unknown for lack of time."""
+    if circuit.cases:
+        by_case = scanner(circuit, measurable(circuit)).by_case(state, deadline)
+        flows = {
+            case: flow_of(circuit_in(circuit, case), state, max_transit_kw, operations_before)
+            for case in _cases_to_audit(by_case)
+        }
+        return _over_cases(by_case, flows)
     found = survey(circuit, state)
     reading = Evaluator(Study(circuit), cache_size=1).read(state, found)
     return _flow(circuit, state, found, reading, max_transit_kw, operations_before)
@@ -232,6 +276,77 @@ def _flow(
     )
 
 
+def _cases_to_audit(by_case: ByCase) -> list[int]:
+    """All of a few, or else the extreme ones. The worst come first.
+
+    The evaluator misses only ratings inside a node, so where there are any, all cases count.
+    """
+    circuit, violation = by_case.circuit, np.nan_to_num(by_case.violation)
+    worst = np.argsort(-violation, kind="stable").tolist()
+    has_hidden_ratings = np.isfinite(circuit.sections.limit[circuit.merged_couplers]).any()
+    if len(worst) <= _MOST_AUDITED or has_hidden_ratings:
+        return worst
+    maxima = [own.name for own in measurable(circuit) if own.is_maximum]
+    extremes = [int(np.nan_to_num(by_case.totals[name]).argmax()) for name in maxima]
+    broken = [case for case in worst[:_MOST_AUDITED] if violation[case]]
+    return list(dict.fromkeys([*broken, *extremes, cases_of(circuit).heaviest]))
+
+
+def _over_cases(by_case: ByCase, flows: dict[int, Flow]) -> Flow:
+    cases, totals = cases_of(by_case.circuit), by_case.totals
+    shown, loss_kw = flows[cases.heaviest], known(totals[LOSS.name] @ cases.shares)
+    violations = [
+        replace(fault, row=cases.label(case))
+        for case, flow in flows.items()
+        for fault in flow.violations
+        if fault.kind != "unfed"
+    ]
+    violations.sort(key=lambda fault: fault.kind != "diverged")
+    converged, warnings = all(flow.converged for flow in flows.values()), shown.warnings
+    if (broken := by_case.violation > 0)[np.setdiff1d(np.arange(len(cases)), [*flows])].any():
+        rows = np.count_nonzero(broken[cases.of_row])
+        warnings += (f"limits are broken in {rows:,} rows, of which only the worst are listed",)
+
+    def worst(of: Callable[..., float], name: str) -> float | None:
+        values = [getattr(flow, name) for flow in flows.values()]
+        return None if None in values or loss_kw is None else of(values)
+
+    return replace(
+        shown,
+        converged=converged,
+        feasible=shown.feasible and not violations,
+        loss_kw=loss_kw,
+        energy_loss_kwh=None if loss_kw is None else loss_kw * float(cases.hours.sum()),
+        load_kw=_mean_load_kw(by_case.circuit, flows) if converged else None,
+        v_min_pu=worst(min, "v_min_pu"),
+        v_max_pu=worst(max, "v_max_pu"),
+        max_loading_percent=worst(max, "max_loading_percent"),
+        max_unbalance_percent=worst(max, "max_unbalance_percent"),
+        violations=(*violations, *(own for own in shown.violations if own.kind == "unfed")),
+        warnings=warnings,
+        profile=profile_read(by_case.circuit),
+        _detail=replace(detail_of(shown), by_case=by_case),
+    )
+
+
+def _mean_load_kw(circuit: Circuit, flows: dict[int, Flow]) -> float | None:
+    """Of a long profile, it is known only where the loads do not follow the voltage."""
+    cases, fields = cases_of(circuit), cases_of(circuit).per_unit_value
+    if len(flows) == len(cases):
+        return float(sum(cases.shares[case] * (flow.load_kw or 0) for case, flow in flows.items()))
+    if circuit.is_three_phase or fields["current_load"].nnz or fields["impedance_load"].nnz:
+        return None
+    fed = detail_of(flows[cases.heaviest]).survey.fed[circuit.node_of_bus]
+    return KW_PER_UNIT * float(cases.shares @ cases.values @ (fields["power_load"].real @ fed))
+
+
+def profile_read(circuit: Circuit) -> ProfileRead | None:
+    if (cases := circuit.cases) is None:
+        return None
+    rows, hours = len(cases.of_row), float(cases.hours.sum())
+    return ProfileRead(rows, hours, cases.profile.reading, cases.label(cases.heaviest))
+
+
 def lowest_voltage(reading: Reading) -> float:
     return known(np.fmin.reduce(reading.v_low)) or 0.0
 
@@ -254,12 +369,14 @@ def violations_in(
     violations = [Violation("phase", buses[index].id) for index in reading.dead_phases]
     under = reading.undervoltage
     for index in _worst_first(under + reading.overvoltage):
-        bus = buses[index]
+        bus, limits = buses[index], reading.buses[index]
         if under[index]:
-            violations.append(Violation("v_min", bus.id, float(reading.v_low[index]), bus.v_min_pu))
+            violations.append(
+                Violation("v_min", bus.id, float(reading.v_low[index]), float(limits["v_min"]))
+            )
         else:
             violations.append(
-                Violation("v_max", bus.id, float(reading.v_high[index]), bus.v_max_pu)
+                Violation("v_max", bus.id, float(reading.v_high[index]), float(limits["v_max"]))
             )
     for index in _worst_first(reading.overload):
         percent = 100 * float(reading.loading[index])

@@ -3,11 +3,12 @@
 from dataclasses import KW_ONLY, dataclass, field
 
 from hybrid_recon.engine.graph.topology import has_choice
+from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.network.holds import unlock_advice
 from hybrid_recon.network.network import Network
 from hybrid_recon.results.audit import FEASIBLE
-from hybrid_recon.results.flow import Flow, Violation, circuit_of
+from hybrid_recon.results.flow import Flow, ProfileRead, Violation, circuit_of
 from hybrid_recon.results.result import Detailed, Result, Row, plain
 
 
@@ -43,6 +44,7 @@ class PlanDetail:
     history: tuple[tuple[float, float, float], ...]  # seconds, best value, bound
     start: Flow | None = None  # of the steps, if a fault or new units make that differ from before
     withheld: tuple[str, ...] = ()  # why nothing is proven
+    study: Study | None = None
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,11 @@ class Plan(Result, Detailed[PlanDetail]):
     initial_objective_value: float | None = None
     objective_bound: float | None = None
     measures: dict[str, float] = field(default_factory=dict, compare=False)  # after switching
+    profile: ProfileRead | None = None
+    energy_loss_kwh: float | None = None  # over the profile
+    initial_energy_loss_kwh: float | None = None
+    # What a configuration for each row would save at least, beside this one for all of them.
+    switching_every_row_saves_kwh: float | None = None
 
     @property
     def flow(self) -> Flow:
@@ -124,6 +131,7 @@ class Plan(Result, Detailed[PlanDetail]):
     def summary(self) -> str:
         if self.status in FEASIBLE:
             answer = f"{self._action()}. {self._effect()} {self._certainty()}"
+            answer += price_of_one_setting(self.switching_every_row_saves_kwh, self.energy_loss_kwh)
         else:
             answer = self._refusal()
         return f"{self.network}: {answer} {self._advice()}".strip()
@@ -164,10 +172,11 @@ class Plan(Result, Detailed[PlanDetail]):
             was = self.initial_objective_value if self._changes_anything() else None
             change = "is" if was is None else f"goes from {was:.6g} to"
             cost = f"The objective {self.objective} {change} {self.objective_value:.6g}. "
+        name = f"Over {self.profile.rows:,} rows, the mean loss" if self.profile else "The loss"
         if self.initial_loss_kw is None or not self._changes_anything():
-            return f"{cost}The loss is {self.loss_kw:.3f} kW."
-        loss = f"The loss goes from {self.initial_loss_kw:.3f} to {self.loss_kw:.3f} kW"
-        before, after = f"{self.initial_load_kw:.1f}", f"{self.load_kw:.1f}"
+            return f"{cost}{name} is {self.loss_kw:.3f} kW."
+        loss = f"{name} goes from {self.initial_loss_kw:.3f} to {self.loss_kw:.3f} kW"
+        before, after = (f"{kw or 0:.1f}" for kw in (self.initial_load_kw, self.load_kw))
         served = f", and the load served from {before} to {after} kW" * (before != after)
         return f"{cost}{loss}{served}."
 
@@ -179,3 +188,15 @@ class Plan(Result, Detailed[PlanDetail]):
         if self.status == "optimal":
             return f"This is optimal, proven within {self.gap_percent:.3f} %."
         return f"The best possible is at most {self.gap_percent:.3f} % lower."
+
+
+def price_of_one_setting(saving_kwh: float | None, energy_kwh: float | None) -> str:
+    """A sentence to append, or nothing."""
+    if saving_kwh is None or not energy_kwh:
+        return ""
+    if saving_kwh < 1e-6 * energy_kwh:
+        return " No saving was found in switching from row to row."
+    percent = 100 * saving_kwh / energy_kwh
+    return (
+        f" Switching every row would save at least {saving_kwh:.1f} kWh more, or {percent:.2f} %."
+    )

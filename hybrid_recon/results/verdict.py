@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 from hybrid_recon.engine.progress import gap_percent
+from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.network.placing import Choice, Unit, units_text
-from hybrid_recon.results.flow import Flow, Violation
+from hybrid_recon.results.flow import Flow, ProfileRead, Violation
 from hybrid_recon.results.result import Detailed, Result, Row, amount, answer_is_no, detail_of
 
 
@@ -15,6 +16,8 @@ class VerdictDetail:
     flow: Flow | None  # None if the claim could not be read
     tolerance_percent: float
     gap_percent: float  # within which it counts as optimal
+    best: Flow | None = None
+    study: Study | None = None
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,8 @@ class Verdict(Result, Detailed[VerdictDetail]):
     best_objective_value: float | None = None
     objective_bound: float | None = None
     dominance: Dominance | None = None  # if it was held against a front
+    profile: ProfileRead | None = None  # The losses are then means over its time.
+    energy_loss_kwh: float | None = None
 
     @property
     def _answer_is_no(self) -> bool:

@@ -52,6 +52,7 @@ def certify(study: Study, best: Flow | None, gap: float, clock: Clock, path: Pat
 def _certificate(study: Study, best: Flow | None, gap: float, clock: Clock) -> dict[str, Any]:
     circuit, objective, require = study.circuit, study.objective, checker.require
     require(not circuit.is_three_phase, "it covers balanced networks only")
+    require(circuit.cases is None, "it covers one load case, and no profile")
     is_plain = objective.name == "loss" and not (objective.caps or objective.formula_caps)
     require(is_plain and not study.features, "it covers the least loss by switching, without caps")
     require(not differences_of(circuit.network), "our model differs from the file's own")

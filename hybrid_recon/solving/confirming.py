@@ -29,16 +29,20 @@ def seconds_to_confirm(network: Network) -> float:
 
 
 def confirmed(plan: Plan) -> Plan:
-    circuit = circuit_of(plan.flow)
+    """Under a profile, the engine solves the plan at the script's own loads."""
+    circuit, flow = circuit_of(plan.flow), plan.flow
     if not seconds_to_confirm(circuit.network) or plan.status not in FEASIBLE:
         return plan
+    if by_case := detail_of(flow).by_case:
+        circuit = replace(by_case.circuit, cases=None)
+        flow = flow_of(circuit, detail_of(flow).state)
     try:
         held, controlled = rerun(circuit.network.with_open(plan.open))
     except InputError as error:
         return replace(
             plan, warnings=(*plan.warnings, f"the engine could not confirm the plan: {error}")
         )
-    reading = _reading(plan.flow, controlled) if controlled else None
+    reading = _reading(flow, controlled) if controlled else None
     # A regulator's current is not known here, since its admittances move with its taps.
     plant = {branch.id for branch in circuit.network.branches if branch.kind == "transformer"}
     faults = [f for f in (violations_in(circuit, reading) if reading else ()) if f.id not in plant]
@@ -48,8 +52,10 @@ def confirmed(plan: Plan) -> Plan:
         controlled_v_min_pu=lowest_voltage(reading) if reading else None,
         controlled_violations=tuple(faults),
     )
-    plan = replace(plan, engine=confirmation, warnings=(*plan.warnings, *_warnings(confirmation)))
-    if held and _agree(held.loss_kw, plan.loss_kw or 0):
+    if not plan.profile:
+        warnings = *plan.warnings, *_warnings(confirmation)
+        plan = replace(plan, engine=confirmation, warnings=warnings)
+    if (held and _agree(held.loss_kw, flow.loss_kw or 0)) or not (held or flow.converged):
         return plan
     doubt = "the OpenDSS engine finds no solution for this plan"
     if held:
@@ -58,6 +64,7 @@ def confirmed(plan: Plan) -> Plan:
         plan,
         status="feasible",
         lower_bound_kw=None,
+        objective_bound=None,
         gap_percent=None,
         warnings=(*plan.warnings, f"nothing is proven: {doubt}"),
         _detail=replace(detail_of(plan), withheld=(*detail_of(plan).withheld, doubt)),
@@ -73,6 +80,9 @@ def doubts_of_divergence(study: Study, progress: Progress) -> Iterator[str]:
     circuit = study.circuit
     states = wiring_of(circuit).diverged_states(circuit.present)
     if states == [] or not (seconds_each := seconds_to_confirm(circuit.network)):
+        return
+    if circuit.cases:
+        yield "our power flow fails on some states, which the engine cannot try under a profile"
         return
     if states is None or len(states) * seconds_each > max(progress.clock.seconds_left, 1.0):
         yield "our power flow fails on more states than the OpenDSS engine had time to try"

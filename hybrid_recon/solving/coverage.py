@@ -9,9 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.build import LOAD_PARTS, build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.layout import LEAST_SHARE_SERVED
+from hybrid_recon.engine.load_cases import heaviest_circuit
 from hybrid_recon.engine.measures import LOSS
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.study import Study
@@ -38,26 +39,31 @@ def reasons_to_withhold(study: Study, progress: Progress) -> Iterator[str]:
         yield from _ganged_poles(circuit, model)
         if progress.bound > -np.inf:
             yield from doubts_of_divergence(study, progress)
-    elif not study.may_shed and not study.cases and progress.state is not None:
-        yield from _load_lost(circuit, progress)
+    # Without a profile, a three-phase feeder has the load that it serves as a limit.
+    is_guarded = circuit.is_three_phase and not circuit.cases
+    if not (is_guarded or study.may_shed or study.is_schedule) and progress.state is not None:
+        yield from _load_lost(heaviest_circuit(circuit), progress)
 
 
 def _nothing_at_stake(study: Study, progress: Progress) -> Iterator[str]:
-    circuit = study.circuit
-    buses = [bus for bus in circuit.network.buses if bus.in_service and bus.kind != "source"]
-    if not any(b.p_kw or b.q_kvar or b.gen_kw or b.gen_kvar or b.shunt_kw for b in buses):
+    circuit = heaviest_circuit(study.circuit)
+    buses = circuit.buses[circuit.buses["in_service"] & ~circuit.buses["is_source"]]
+    if (
+        not any(buses[name].any() for name in (*LOAD_PARTS, "generation"))
+        and not buses["shunt"].real.any()
+    ):
         yield "the network has no load. Were the loads read?"
     elif study.objective.weight(LOSS) and abs(progress.value) < _NO_LOSS_KW:
         now = flow_of(circuit, circuit.present)
         loses_nothing = now.converged and abs(now.loss_kw or 0) <= _ROUNDING * abs(now.load_kw or 0)
-        if loses_nothing or (study.cases and np.all(progress.state == circuit.present)):
+        if loses_nothing or (study.is_schedule and np.all(progress.state == circuit.present)):
             yield "the network has no loss. Were the resistances read?"
 
 
 def _load_lost(circuit: Circuit, progress: Progress) -> Iterator[str]:
     """Where loads depend on voltage, the least loss may come from letting that collapse."""
     varies = circuit.buses["current_load"].any() or circuit.buses["impedance_load"].any()
-    if not varies or progress.units:
+    if not (varies or circuit.is_three_phase) or progress.units:
         return
     now_kw, best_kw = (
         flow_of(circuit, np.asarray(s)).load_kw for s in (circuit.present, progress.state)

@@ -20,6 +20,7 @@ Worker = Callable[[Array], bool]
 MOST_CONFIGURATIONS = 10**9
 _MOST_LOOPS_TO_COUNT = 40
 _QUICK_FLOWS = 100_000  # under a second
+_MOST_FLOWS_IN_A_BATCH = 2**16
 _SAMPLING_S = 3.0  # of listing, to see how long all of it would take
 
 
@@ -28,6 +29,8 @@ class Listing:
 
     def __init__(self, study: Study, most_near: int = 300_000) -> None:
         self._circuit, self._cap, self._most_near = study.circuit, study.max_operations, most_near
+        # Means of load cases prove nothing, so to list under them is never worth it.
+        self._flows_each = math.inf if study.has_means else study.case_count
 
     @cached_property
     def _all(self) -> float:
@@ -46,14 +49,20 @@ class Listing:
             return min(self._all, count_loops(self._circuit) * len(graph.pairs) ** (self._cap // 2))
         return self._all if self._near is None else sum(map(len, self._near))
 
+    @property
+    def flows(self) -> float:
+        """How many power flows they take."""
+        return self.count * self._flows_each
+
     def is_quick(self, most_flows: float = _QUICK_FLOWS) -> bool:
         """The one rule for when to enumerate: all configurations take no more power flows."""
-        return self._all <= most_flows
+        return self._all * self._flows_each <= most_flows
 
     def share_out(self, clock: Clock, workers: list[Worker], most_rows: int = 2**20) -> bool:
         """Whether the workers got through all. They give up once that cannot be done in time."""
-        if self.count > MOST_CONFIGURATIONS:
+        if self.flows > MOST_CONFIGURATIONS:
             return False
+        most_rows = math.ceil(min(most_rows, _MOST_FLOWS_IN_A_BATCH / self._flows_each))
         batches, lock, started = self._batches(most_rows), threading.Lock(), clock.seconds
         taken, is_whole = 0, True
 

@@ -10,13 +10,14 @@ from functools import cache
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.formula import Formula
 from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.measures import AMP_KM, KM, LOSS, OPERATIONS, TRANSIT
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.parsing import USUAL_PRICES, Parser
 from hybrid_recon.engine.reading import Solved
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, require_number
-from hybrid_recon.results.flow import Flow, flow_from
+from hybrid_recon.results.flow import Flow, flow_from, flow_of
 from hybrid_recon.solving.settings import imported
 
 Aim = str | Callable[[Flow], float]  # a formula, "file.py:function", or a function
@@ -46,8 +47,19 @@ class OfFlow:
         return f"{name or 'objective'}()"
 
     def __call__(self, solved: Solved) -> float:
+        """Under a profile, its mean over time."""
+        if solved.by_case is None:
+            return self._of(flow_from(solved))
+        circuit, operations = solved.by_case.circuit, solved.operations_before
+        return sum(
+            share * self._of(flow_of(circuit_in(circuit, case), solved.state, math.inf, operations))
+            for case, share in enumerate(cases_of(circuit).shares.tolist())
+            if share
+        )
+
+    def _of(self, flow: Flow) -> float:
         try:
-            value = self.function(flow_from(solved))
+            value = self.function(flow)
         except Exception as error:  # The user's code may raise anything.
             raise InputError(f"the objective {self.name} raised {error!r}") from error
         if not isinstance(value, numbers.Real):

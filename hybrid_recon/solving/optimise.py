@@ -6,7 +6,7 @@ from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.formula import alone
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import check_switchable
-from hybrid_recon.engine.load_cases import LoadCases
+from hybrid_recon.engine.load_cases import heaviest_circuit, with_profile
 from hybrid_recon.engine.measures import SQUARED_DEVIATION, require_data
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import Progress
@@ -15,10 +15,13 @@ from hybrid_recon.engine.unbalanced.equivalent import on_one_phase
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import choice_of
-from hybrid_recon.network.records import Branch, Bus, Period
+from hybrid_recon.network.profile import Profile
+from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.targets import Target, profile_from
 from hybrid_recon.solving.coverage import reasons_to_withhold
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.steps import switching_steps
+from hybrid_recon.solving.strategies.by_clusters import ByClusters
 from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.enumerating import Exhaustive, WithoutLoops
 from hybrid_recon.solving.strategies.heuristic import HeuristicRun, LinDistFlow
@@ -34,7 +37,7 @@ from hybrid_recon.solving.threads import watching
 
 # The first that is meant for a study, and does not refuse it, answers it.
 STRATEGIES: tuple[type[Strategy], ...] = (
-    *(Scheduling, Restoring, ByParts, Placing, PlacingBySearch, SearchAndList),
+    *(Scheduling, Restoring, ByClusters, ByParts, Placing, PlacingBySearch, SearchAndList),
     *(MovingLimit, Hybrid),
     *(WithoutLoops, Exhaustive, LinDistFlow, HeuristicRun),
 )
@@ -73,7 +76,7 @@ def optimise(
     run.run()
     run.own_score = run.progress.score
     # Doing nothing is always a plan, so no method's result is worse. It costs no evaluation.
-    if not {Feature.LOAD_CASES, Feature.LEVELS, Feature.VOLTAGE_CONTROL} & {*study.features}:
+    if not {Feature.SCHEDULE, Feature.LEVELS, Feature.VOLTAGE_CONTROL} & {*study.features}:
         for start in (start for start in starts if not start.units):
             run.progress.offer(run.score_of(start.state), start.state)
         run.progress.prefer(run.score_of(study.circuit.present), study.circuit.present)
@@ -102,7 +105,8 @@ def prepare(study: Study, settings: Settings) -> type[Strategy]:
             strategy(toy, brief, Progress((clock := Clock(None, budget)).share())).rehearse(variant)
         if clock.interrupted:
             raise KeyboardInterrupt
-        switching_steps(toy.circuit, toy.circuit.state_with_open("01,12"), deadline=0.0)
+        circuit = heaviest_circuit(toy.circuit)
+        switching_steps(circuit, circuit.state_with_open("01,12"), deadline=0.0)
         _prepared.add(key)
     return strategy
 
@@ -115,6 +119,10 @@ def toy_network(three_phase: bool = False) -> Network:
     return on_one_phase(network) if three_phase else network
 
 
+def toy_profile(network: Network) -> Profile:
+    return profile_from(network, ("0", "1"), [1.0, 1.0], {Target(None, "load"): [1.0, 0.5]})
+
+
 def toy_study(*, three_phase: bool = False, places: bool = False) -> Study:
     circuit = build_circuit(toy_network(three_phase))
     return Study(circuit, choice=choice_of(circuit.network, {"generators": 1}) if places else None)
@@ -122,8 +130,9 @@ def toy_study(*, three_phase: bool = False, places: bool = False) -> Study:
 
 def _toy_like(study: Study) -> Study:
     toy = toy_study(three_phase=study.circuit.is_three_phase, places=study.places)
-    cases = LoadCases(toy.circuit, [Period("0", 1.0)]) if study.cases else None
+    if study.circuit.cases:
+        toy = replace(toy, circuit=with_profile(toy.circuit, toy_profile(toy.circuit.network)))
     # Any measure beyond the plain ones will do, to compile the engine that has them all.
     watched = () if study.objective.is_plain else (alone(SQUARED_DEVIATION),)
     objective = Objective(first=study.objective.first, watched=watched)
-    return replace(toy, objective=objective, may_shed=study.may_shed, cases=cases)
+    return replace(toy, objective=objective, may_shed=study.may_shed, is_schedule=study.is_schedule)

@@ -1,6 +1,7 @@
 """From a finished search to the plan that its user gets."""
 
 import math
+import time
 from dataclasses import replace
 
 from hybrid_recon.engine.clock import Clock
@@ -13,15 +14,18 @@ from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.network.holds import held_on_loops, unlock_advice
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.results.audit import FEASIBLE, audit_warnings, audited_status, objections
-from hybrid_recon.results.flow import broken_caps, flow_of, value_of
+from hybrid_recon.results.flow import broken_caps, circuit_of, flow_of, value_of
 from hybrid_recon.results.plan import Plan, PlanDetail, Step
-from hybrid_recon.results.result import known
+from hybrid_recon.results.result import detail_of, known
 from hybrid_recon.solving.confirming import confirmed, seconds_to_confirm
+from hybrid_recon.solving.every_row import saving_by_every_row_kwh
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.steps import phase_shift_warnings, switching_steps
 from hybrid_recon.solving.strategy import Memory, Strategy
 from hybrid_recon.solving.violations import find_next_best
+
+_SCANS_AFTER, _SCAN_S_PER_NODE = 6, 1.2e-7  # of all rows of a profile, to make a plan of a search
 
 
 def held_ids(network: Network) -> tuple[str, ...]:
@@ -43,10 +47,21 @@ def find_plan(
     clock.reserve(max(steps_s - 0.5, 0), 0.1)
     clock.reserve(max(1.5e-5 * len(circuit.nodes) - 0.3, 0), 1.0)
     clock.reserve(seconds_to_confirm(circuit.network), 0.3)
+    if circuit.cases:
+        clock.reserve(
+            _SCANS_AFTER * _SCAN_S_PER_NODE * len(circuit.nodes) * len(circuit.cases), 0.3
+        )
     run = optimise(study, settings, clock, memory=memory)
     has_no_plan = run.progress.bound == math.inf and clock.budget is None and not study.places
     incurable, conflict = find_next_best(run) if has_no_plan else ((), None)
-    return replace(make_plan(run), incurable=incurable, conflict=conflict), run
+    plan = replace(make_plan(run), incurable=incurable, conflict=conflict)
+    if (by_case := detail_of(plan.flow).by_case) and plan.status in FEASIBLE:
+        seconds = min(clock.last_moment - time.perf_counter(), max(clock.seconds / 4, 1.0))
+        rest = Clock(0.0 if clock.interrupted else seconds)
+        saving_kwh = saving_by_every_row_kwh(study, run.incumbent(), by_case, rest)
+        plan = replace(plan, switching_every_row_saves_kwh=saving_kwh, seconds=clock.seconds)
+        plan = replace(plan, interrupted=plan.interrupted or rest.interrupted)
+    return plan, run
 
 
 def never_evaluated(run: Strategy) -> bool:
@@ -59,7 +74,8 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
     study, settings, progress, clock = run.study, run.settings, run.progress, run.clock.root
     circuit, state = with_placed(run.circuit, progress.units), run.incumbent()
     start, objective = circuit.present if start is None else start, study.objective
-    before, after = (flow_of(circuit, one, study.max_transit_kw) for one in (start, state))
+    after = flow_of(circuit, state, study.max_transit_kw)
+    before = flow_of(circuit, start, study.max_transit_kw, deadline=clock.last_moment - 0.3)
     caps = broken_caps(after, objective)
     faults = objections(after, may_shed=study.may_shed) + list(map(str, caps))
     status, value = audited_status(progress, settings.gap, faults), value_of(after, objective)
@@ -68,7 +84,7 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         # The evaluator and this flow agree to rounding, which must not put the bound above it.
         bound = min(bound, progress.value, value)
         steps, of_steps = switching_steps(
-            circuit, state, study.max_transit_kw, clock.last_moment, start
+            circuit_of(after), state, study.max_transit_kw, clock.last_moment, start
         )
         notes += of_steps
     if never_evaluated(run):
@@ -108,11 +124,15 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         initial_objective_value=value_of(before, objective),
         objective_bound=known(bound),
         measures=after.measures | ({"cost": value} if by_cost and value is not None else {}),
+        profile=after.profile,
+        energy_loss_kwh=after.energy_loss_kwh,
+        initial_energy_loss_kwh=before.energy_loss_kwh,
         _detail=PlanDetail(
             before,
             after,
             (*progress.history, (progress.clock.seconds, progress.value, progress.bound)),
             withheld=progress.withheld,
+            study=study,
         ),
     )
     return confirmed(plan)

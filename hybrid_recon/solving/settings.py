@@ -31,6 +31,7 @@ class Settings:
     parameters: Mapping[str, float] = field(default_factory=dict)
     threads: int = 2
     spends_time: bool = False  # whether a heuristic restarts until the time limit
+    solves_again: bool = False  # whether the same network is solved many times, at other loads
     alias: str | None = None  # for a user's function that shares its name with another
 
     def __post_init__(self) -> None:

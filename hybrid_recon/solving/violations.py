@@ -41,6 +41,10 @@ def find_next_best(run: Strategy) -> tuple[tuple[Violation, ...], Conflict | Non
     most_s = min(_MOST_SECONDS, _LEAST_SECONDS + _TIMES_THE_PROOF * run.clock.seconds)
     clock, conflict = run.clock.root.share(most_s=most_s), None
     with watching(None):
+        if run.circuit.cases:  # Its violations name their rows, which says where limits conflict.
+            if has_choice(run.circuit) and not run.study.has_many_cases:
+                _lessen_violation(run.study, run.progress, clock)
+            return (), None
         if has_choice(run.circuit):
             _lessen_violation(run.study, run.progress, clock)
             conflict = find_conflict(run.study, run.progress, clock.share(0.6))

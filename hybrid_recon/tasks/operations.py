@@ -1,12 +1,12 @@
 """`operations_curve`: what the first few switch operations buy."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
+from typing import Unpack
 
 import numpy as np
 
-from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import (
     nearest_radial_state,
     operations_stride,
@@ -15,15 +15,15 @@ from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.study import Study
 from hybrid_recon.results.audit import FEASIBLE, audited_status, objections, withheld_warnings
-from hybrid_recon.results.flow import flow_of, value_of
-from hybrid_recon.results.result import Result, Row, amount, plain, title
+from hybrid_recon.results.flow import ProfileRead, flow_of, value_of
+from hybrid_recon.results.result import Detailed, Result, Row, amount, plain, title
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategy import Memory, Start
-from hybrid_recon.tasks.read import Source, read_network
+from hybrid_recon.tasks.read import Loading, Source, read_circuit
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class CappedPlan:
 
 
 @dataclass(frozen=True, repr=False)
-class OperationsCurve(Result):
+class OperationsCurve(Result, Detailed[Study | None]):
     """The result of `operations_curve`: the least loss under each cap on operations."""
 
     network: str
@@ -53,6 +53,8 @@ class OperationsCurve(Result):
     objective: str = "loss"
     initial_objective_value: float | None = None
     best_objective_value: float | None = None
+    profile: ProfileRead | None = None
+    _detail: Study | None = field(default=None, compare=False)
 
     @property
     def _answer_is_no(self) -> bool:
@@ -84,9 +86,10 @@ def operations_curve(
     limits: str = "stated",
     objective: Aim = "loss",
     cap: Texts = (),
+    **loading: Unpack[Loading],
 ) -> OperationsCurve:
     """The least `objective` for each number of operations, up to what the free optimum needs."""
-    circuit = build_circuit(read_network(network, limits=limits))
+    circuit = read_circuit(network, limits, loading)
     study = Study(circuit, objective_of(circuit, objective, cap, max_operations=max_operations))
     settings = Settings(gap=gap, time_limit=time_limit)
     clock = settings.start_clock()
@@ -120,6 +123,8 @@ def operations_curve(
         objective=study.objective.name,
         initial_objective_value=value_of(before, study.objective),
         best_objective_value=best.objective_value,
+        profile=before.profile,
+        _detail=study,
         curve=tuple(curve),
         held=held_ids(circuit.network),
         seconds=clock.seconds,

@@ -2,22 +2,30 @@
 
 import difflib
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, cast
 
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.switching import Rules
+from hybrid_recon.engine.load_cases import with_profile
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.networks import read_path, with_options
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.pandapower.reader import read_pandapower
+from hybrid_recon.formats.studies.profiles import ProfileOptions, ProfileSource, read_profile
 from hybrid_recon.instances.catalogue import DATA, catalogue
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, unchecked_copy
-from hybrid_recon.solving.limits import with_limits_as
+from hybrid_recon.network.placing import Placing
+from hybrid_recon.solving.limits import no_worse_in_each_case, with_limits_as
 from hybrid_recon.solving.witness import witnessed
 
 # A Network, a bundled name, a path, or a pandapower net.
 Source = Network | str | os.PathLike[str] | Any
+ONLY_SWITCHING = "--profile is for one objective of the switching, without units or a front"
 
 
 def read_network(
@@ -67,6 +75,53 @@ def read_network(
     if names := split_ids(lock):
         network = network.with_locked(names)
     return with_limits_as(network, limits)
+
+
+class ProfileKeywords(TypedDict, total=False):
+    """The keywords that state a profile. Each is the command line's option of that name."""
+
+    profile: ProfileSource | None
+    profile_unit: str | None
+    profile_by: str | None
+    profile_columns: str | Mapping[str, str] | None
+    date_order: str | None
+
+
+class Loading(ProfileKeywords, total=False):
+    encoding: str | None
+    decimal: str | None
+
+
+class PlacingAndLoading(Placing, ProfileKeywords, total=False):
+    pass
+
+
+def apart(options: PlacingAndLoading) -> tuple[Placing, Loading]:
+    loading = {name: value for name, value in options.items() if name in Loading.__annotations__}
+    placing = {name: value for name, value in options.items() if name not in loading}
+    return cast(Placing, placing), cast(Loading, loading)
+
+
+def read_circuit(
+    source: Source, limits: str, loading: Loading, rules: Rules | None = None
+) -> Circuit:
+    """With the load cases of any profile. The limits are then judged in each of them."""
+    options = dict(loading)
+    profile, how = options.pop("profile", None), ProfileOptions(**cast(Any, options))
+    if profile is None:
+        if how.profile_unit or how.profile_by or how.profile_columns:
+            raise InputError("--profile-unit, --profile-by and --profile-columns need --profile")
+        return build_circuit(read_network(source, limits=limits), rules)
+    network, notes = (
+        read_network(source, limits="stated" if limits == "no-worse" else limits),
+        list[str](),
+    )
+    read = read_profile(profile, network, notes, how)
+    circuit = with_profile(build_circuit(network, rules), read)
+    if limits == "no-worse":
+        circuit, moved = no_worse_in_each_case(circuit)
+        notes += moved
+    return replace(circuit, network=unchecked_copy(network, warnings=notes))
 
 
 def _read(source: Source, options: ReadOptions) -> Network:

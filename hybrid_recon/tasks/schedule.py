@@ -2,39 +2,34 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache
-from pathlib import Path
 from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine.balanced.profile import profile_scores
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import without_limits
 from hybrid_recon.engine.graph.switching import Rules
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.load_cases import LoadCases
-from hybrid_recon.engine.measures import LOSS, OPERATIONS
+from hybrid_recon.engine.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.measures import INVERSE_V_MIN, LOSS, OPERATIONS
 from hybrid_recon.engine.progress import gap_percent
-from hybrid_recon.engine.scoring import INFEASIBLE
+from hybrid_recon.engine.reading import ByCase
 from hybrid_recon.engine.study import Study
-from hybrid_recon.errors import require_number
-from hybrid_recon.formats.studies.profiles import read_profile
-from hybrid_recon.network.network import Network
-from hybrid_recon.results.audit import audit_warnings, audited_status, objections
-from hybrid_recon.results.flow import Flow, flow_of
-from hybrid_recon.results.plan import Step
-from hybrid_recon.results.result import Detailed, Result, Row, known, plain
-from hybrid_recon.solving.limits import with_limits_as
+from hybrid_recon.errors import InputError, require_number
+from hybrid_recon.formats.studies.profiles import ProfileSource
+from hybrid_recon.results.audit import FEASIBLE, audit_warnings, audited_status, objections
+from hybrid_recon.results.flow import ProfileRead, Violation, flow_of, profile_read
+from hybrid_recon.results.plan import Plan, Step, price_of_one_setting
+from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known, plain
 from hybrid_recon.solving.objectives import objective_of
-from hybrid_recon.solving.optimise import choose, optimise
-from hybrid_recon.solving.planning import held_ids, held_warnings
+from hybrid_recon.solving.optimise import optimise
+from hybrid_recon.solving.planning import find_plan, held_ids, held_warnings
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.steps import phase_shift_warnings, switching_steps
 from hybrid_recon.solving.strategies.scheduling import Scheduling
-from hybrid_recon.tasks.read import Source, read_network
+from hybrid_recon.solving.strategy import Strategy
+from hybrid_recon.tasks.read import Loading, Source, read_circuit
 
 _MOST_WARNINGS_OF_STEPS = 20
 _AUDIT_S_PER_PERIOD, _AUDIT_S_PER_BUS = 1e-3, 1e-6
@@ -55,7 +50,7 @@ class ScheduledPeriod:
 class ScheduleDetail:
     initial_open: tuple[str, ...]
     initial_kw: tuple[float | None, ...]  # by period, without switching
-    cases: LoadCases
+    study: Study
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,6 +72,11 @@ class Schedule(Result, Detailed[ScheduleDetail]):
     warnings: tuple[str, ...]
     held: tuple[str, ...]
     _detail: ScheduleDetail = field(compare=False)
+    _: KW_ONLY
+    profile: ProfileRead | None = None
+    # Of one configuration throughout:
+    switching_every_row_saves_kwh: float | None = None
+    violations: tuple[Violation, ...] = ()  # of the least violating one, if none keeps the limits
 
     def to_table(self) -> list[Row]:
         return [{k: v for k, v in row.items() if k != "steps"} for row in plain(self.periods)]
@@ -86,6 +86,8 @@ class Schedule(Result, Detailed[ScheduleDetail]):
             cause = (
                 f": nothing keeps the limits at {self.infeasible_times[0]}"
                 if self.infeasible_times
+                else f": in the least violating configuration, {self.violations[0]}"
+                if self.violations
                 else ""
             )
             outcome = "exists" if self.status == "infeasible" else "was found"
@@ -101,12 +103,13 @@ class Schedule(Result, Detailed[ScheduleDetail]):
         return (
             f"{self.network}: {self.operations} operations over {len(self.periods)} periods give "
             f"a loss of {self.energy_loss_kwh:.1f} kWh{against}. {gap}."
+            + price_of_one_setting(self.switching_every_row_saves_kwh, self.energy_loss_kwh)
         )
 
 
 def schedule(
     network: Source,
-    profile: str | Path,
+    profile: ProfileSource,
     *,
     switch_cost_kwh: float = 0.0,
     max_operations: int | None = None,
@@ -117,113 +120,128 @@ def schedule(
     encoding: str | None = None,
     decimal: str | None = None,
     limits: str = "stated",
+    profile_unit: str | None = None,
+    profile_by: str | None = None,
+    profile_columns: str | Mapping[str, str] | None = None,
 ) -> Schedule:
-    """Minimise the energy lost plus a cost for each operation, over a profile table.
+    """Minimise the energy lost plus a cost for each operation, over a profile.
 
-    `single` asks for the best one configuration for the whole profile.
+    `single` asks for the best one configuration for the whole profile, as `solve` finds it.
     """
     require_number("--switch-cost-kwh", switch_cost_kwh, least=0)
-    settings, grid = Settings(gap=gap, time_limit=time_limit), read_network(network)
-    notes: list[str] = []
-    periods = read_profile(
-        Path(profile), grid, notes, date_order=date_order, encoding=encoding, decimal=decimal
+    if profile is None:
+        raise InputError("a schedule needs --profile")
+    settings = Settings(gap=gap, time_limit=time_limit)
+    loading = Loading(profile=profile, date_order=date_order, encoding=encoding, decimal=decimal)
+    loading |= Loading(
+        profile_unit=profile_unit, profile_by=profile_by, profile_columns=profile_columns
+    )
+    circuit = read_circuit(network, limits, loading, Rules(may_return=not single))
+    rows, hours = len(cases_of(circuit).of_row), float(cases_of(circuit).hours.sum())
+    weights = {LOSS: 1.0, OPERATIONS: switch_cost_kwh / hours if single else switch_cost_kwh}
+    objective = objective_of(circuit, max_operations=max_operations).minimising(weights)
+    study, clock = Study(circuit, objective, is_schedule=not single), settings.start_clock()
+    if single:
+        return _of_one_plan(*find_plan(study, settings, clock), switch_cost_kwh)
+    clock.reserve((_AUDIT_S_PER_PERIOD + _AUDIT_S_PER_BUS * len(circuit.buses)) * rows, 0.2)
+    return _of_a_sequence(cast(Scheduling, optimise(study, settings, clock)))
+
+
+def _of_one_plan(plan: Plan, run: Strategy, switch_cost_kwh: float) -> Schedule:
+    cases, periods = cases_of(run.circuit), list[ScheduledPeriod]()
+    before, after = (
+        cast(ByCase, detail_of(flow).by_case) for flow in (detail_of(plan).before, plan.flow)
+    )
+    if plan.status in FEASIBLE:
+        figures = np.column_stack([after.totals[LOSS.name], 1 / after.totals[INVERSE_V_MIN.name]])
+        rows = cases.profile.labels, cases.profile.hours.tolist(), figures[cases.of_row].tolist()
+        for label, hours, (loss_kw, v_min_pu) in zip(*rows, strict=True):
+            periods.append(ScheduledPeriod(label, hours, plan.open, loss_kw, v_min_pu, 0, ()))
+        periods[0] = replace(periods[0], operations=plan.operations, steps=plan.steps)
+    bound_kwh = run.progress.bound * cases.hours.sum() if plan.objective_bound is not None else None
+    schedule = _schedule(run, plan.status, periods, before, bound_kwh, switch_cost_kwh)
+    return replace(
+        schedule,
+        interrupted=plan.interrupted,
+        warnings=(*plan.warnings, *held_warnings(run.circuit.network)),
+        switching_every_row_saves_kwh=plan.switching_every_row_saves_kwh,
+        violations=plan.violations,
     )
 
-    def study_of(grid: Network) -> Study:
-        circuit = build_circuit(grid, Rules(may_return=True))
-        objective = objective_of(circuit, max_operations=max_operations)
-        objective = objective.minimising({LOSS: 1.0, OPERATIONS: switch_cost_kwh})
-        study = Study(circuit, objective, cases=LoadCases(circuit, periods), is_single=single)
-        choose(study, settings)
-        return study
 
-    grid = with_limits_as(grid, limits, lambda grid: _flows_that_break_limits(study_of(grid)))
-    clock = settings.start_clock()
-    clock.reserve((_AUDIT_S_PER_PERIOD + _AUDIT_S_PER_BUS * len(grid.buses)) * len(periods), 0.2)
-    run = cast(Scheduling, optimise(study_of(grid), settings, clock))
-    return _result(run, [*grid.warnings, *notes, *held_warnings(grid)])
-
-
-def _flows_that_break_limits(study: Study) -> Iterator[Flow]:
-    cases, present = cast(LoadCases, study.cases), study.circuit.present
-    scores = np.asarray(profile_scores(study.circuit, cases, present[None]))
-    broken = np.flatnonzero(scores[:, 0, 0] >= INFEASIBLE)
-    for case in broken[::-1].tolist():
-        yield (flow := flow_of(cases.circuit_of(case), present))
-        if cases.scale_alike and flow.converged:  # Lighter loads break nothing further.
-            return
-
-
-def _result(scheduler: Scheduling, warnings: list[str]) -> Schedule:
-    progress, circuit, periods = scheduler.progress, scheduler.circuit, scheduler.cases.periods
-    clock, deadline = scheduler.clock.root, scheduler.clock.last_moment
-    initial_kw = _initial_losses(scheduler, deadline)[scheduler.cases.of_period]
-    rows, faults = tuple[ScheduledPeriod, ...](), []
+def _of_a_sequence(scheduler: Scheduling) -> Schedule:
+    progress, circuit, deadline = scheduler.progress, scheduler.circuit, scheduler.clock.last_moment
+    before = scheduler.scanner.by_case(circuit.present, deadline)
+    warnings = [*circuit.network.warnings, *held_warnings(circuit.network)]
+    periods, faults = list[ScheduledPeriod](), []
     if progress.state is not None:
-        rows = tuple(_periods(scheduler, progress.state, deadline, warnings))
-        faults = _objections(scheduler, progress.state, rows, deadline)
-    if faults:
-        rows = ()
-    energy = sum(row.hours * (row.loss_kw or 0) for row in rows) if rows else None
-    operations = sum(row.operations for row in rows)
-    total = None if energy is None else energy + scheduler.terms.switch_cost_kwh * operations
-    bound = known(min(max(progress.bound, 0), math.inf if total is None else total))
-    bound = None if progress.withheld else bound
+        periods = list(_periods(scheduler, progress.state, deadline, warnings))
+        faults = _objections(scheduler, progress.state, periods, deadline)
+    status = audited_status(progress, scheduler.settings.gap, faults)
+    bound_kwh, price = (
+        None if progress.withheld else progress.bound,
+        scheduler.terms.switch_cost_kwh,
+    )
+    return replace(
+        _schedule(scheduler, status, [] if faults else periods, before, bound_kwh, price),
+        infeasible_times=tuple(scheduler.cases.profile.labels[row] for row in scheduler.hopeless),
+        warnings=(*warnings, *audit_warnings(progress, faults)),
+    )
+
+
+def _schedule(
+    run: Strategy,
+    status: str,
+    periods: list[ScheduledPeriod],
+    before: ByCase,
+    bound_kwh: float | None,
+    switch_cost_kwh: float,
+) -> Schedule:
+    circuit, cases, clock = run.circuit, cases_of(run.circuit), run.clock.root
+    initial_kw = before.totals[LOSS.name][cases.of_row]
+    energy = sum(row.hours * (row.loss_kw or 0) for row in periods) if periods else None
+    operations = sum(row.operations for row in periods)
+    total = None if energy is None else energy + switch_cost_kwh * operations
+    if bound_kwh is not None:
+        bound_kwh = known(min(max(bound_kwh, 0), math.inf if total is None else total))
     return Schedule(
         network=circuit.network.name,
-        status=audited_status(progress, scheduler.settings.gap, faults),
-        periods=rows,
+        status=status,
+        periods=tuple(periods),
         energy_loss_kwh=energy,
-        initial_energy_loss_kwh=known(scheduler.hours @ initial_kw),
-        operations=operations if rows else None,
+        initial_energy_loss_kwh=known(cases.profile.hours @ initial_kw),
+        operations=operations if periods else None,
         total_kwh=total,
-        lower_bound_kwh=bound,
-        gap_percent=gap_percent(total, bound),
-        infeasible_times=tuple(periods[period].time for period in scheduler.hopeless),
+        lower_bound_kwh=bound_kwh,
+        gap_percent=gap_percent(total, bound_kwh),
+        infeasible_times=(),
         seconds=clock.seconds,
         interrupted=clock.interrupted,
-        warnings=(*warnings, *audit_warnings(progress, faults)),
+        warnings=(),
         held=held_ids(circuit.network),
-        _detail=ScheduleDetail(
-            circuit.network.open, tuple(map(known, initial_kw)), scheduler.cases
-        ),
+        profile=profile_read(circuit),
+        _detail=ScheduleDetail(circuit.network.open, tuple(map(known, initial_kw)), run.study),
     )
-
-
-def _initial_losses(scheduler: Scheduling, deadline: float) -> Array:
-    """By case. A state that is meshed or breaks a limit has no score that tells its loss."""
-    cases = scheduler.cases
-    unlimited = without_limits(cases.circuit)
-    scores = np.asarray(profile_scores(unlimited, cases, unlimited.present[None]))[:, 0, 0]
-    for case in np.flatnonzero(scores >= INFEASIBLE).tolist():
-        in_time = case < 100 or time.perf_counter() < deadline
-        loss_kw = (
-            flow_of(cases.circuit_of(case), cases.circuit.present).loss_kw if in_time else None
-        )
-        scores[case] = math.nan if loss_kw is None else loss_kw
-    return scores
 
 
 def _periods(
     scheduler: Scheduling, states: Array, deadline: float, warnings: list[str]
 ) -> Iterator[ScheduledPeriod]:
-    cases, notes = scheduler.cases, list[str]()
-    open_ids = cache(lambda key: cases.circuit.open_ids(np.frombuffer(key, dtype=np.int8)))
+    cases, whole, notes = scheduler.cases, scheduler.circuit, list[str]()
+    open_ids = cache(lambda key: whole.open_ids(np.frombuffer(key, dtype=np.int8)))
     unchecked: dict[bytes, tuple[Step, ...]] = {}
-    previous = cases.circuit.present
-    for period, case, state in zip(cases.periods, cases.of_period.tolist(), states, strict=True):
+    previous, rows = whole.present, (cases.profile.labels, cases.profile.hours.tolist())
+    for label, hours, case, state in zip(*rows, cases.of_row.tolist(), states, strict=True):
         was, now, steps = previous.tobytes(), state.tobytes(), tuple[Step, ...]()
         if was != now and (steps := unchecked.get(was + now, ())) == ():
-            circuit, is_late = cases.circuit_of(case), time.perf_counter() > deadline
+            circuit, is_late = circuit_in(whole, case), time.perf_counter() > deadline
             steps, found = switching_steps(circuit, state, deadline=deadline, start=previous)
             found += phase_shift_warnings(flow_of(circuit, previous), flow_of(circuit, state))
-            notes += [f"at {period.time}, {note}" for note in found]
+            notes += [f"at {label}, {note}" for note in found]
             unchecked |= {was + now: steps} if is_late else {}
         loss_kw, v_min_pu = scheduler.figures(state)[case].tolist()
         operations = len(set(open_ids(was)) ^ set(open_ids(now)))
-        yield ScheduledPeriod(
-            period.time, period.hours, open_ids(now), loss_kw, v_min_pu, operations, steps
-        )
+        yield ScheduledPeriod(label, hours, open_ids(now), loss_kw, v_min_pu, operations, steps)
         previous = state
     warnings += notes[:_MOST_WARNINGS_OF_STEPS]
     if more := notes[_MOST_WARNINGS_OF_STEPS:]:
@@ -238,17 +256,17 @@ def _objections(
     The evaluator has checked every period. It misses only ratings inside a node, so where
     there are any, time is no excuse.
     """
-    cases, circuit = scheduler.cases, scheduler.cases.circuit
+    cases, circuit = scheduler.cases, scheduler.circuit
     has_hidden_ratings = np.isfinite(circuit.sections.limit[circuit.merged_couplers]).any()
     seen: set[tuple[int, tuple[str, ...]]] = set()
     audited: set[tuple[str, ...]] = set()
     for period in sorted(range(len(rows)), key=lambda period: -(rows[period].loss_kw or 0)):
-        case, opened = int(cases.of_period[period]), rows[period].open
+        case, opened = int(cases.of_row[period]), rows[period].open
         may_skip = opened in audited and not has_hidden_ratings and time.perf_counter() > deadline
         if (case, opened) in seen or may_skip:
             continue
         seen.add((case, opened))
         audited.add(opened)
-        if faults := objections(flow_of(cases.circuit_of(case), states[period])):
+        if faults := objections(flow_of(circuit_in(circuit, case), states[period])):
             return [f"at {rows[period].time}, {fault}" for fault in faults]
     return []

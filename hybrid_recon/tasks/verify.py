@@ -11,6 +11,7 @@ import numpy as np
 
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import RELATIVE_NOISE, allowance, gap_percent
@@ -23,7 +24,6 @@ from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, differences_of, index_of
 from hybrid_recon.network.placing import (
     Choice,
-    Placing,
     Unit,
     Units,
     choice_of,
@@ -31,7 +31,6 @@ from hybrid_recon.network.placing import (
     narrowed,
     outside,
     read_units,
-    with_units,
 )
 from hybrid_recon.results.audit import audited_flow, withheld_warnings
 from hybrid_recon.results.flow import Flow, Violation, broken_caps, circuit_of, value_of
@@ -43,9 +42,16 @@ from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategy import Start, Strategy
-from hybrid_recon.tasks.flow import power_flow
+from hybrid_recon.tasks.flow import flow_with, power_flow, rebuilt
 from hybrid_recon.tasks.pareto import Front, find_front, point_of
-from hybrid_recon.tasks.read import Source, read_network
+from hybrid_recon.tasks.read import (
+    ONLY_SWITCHING,
+    PlacingAndLoading,
+    Source,
+    apart,
+    read_circuit,
+    read_network,
+)
 
 
 def verify(
@@ -63,7 +69,9 @@ def verify(
     cap: Texts = (),
     objectives: Texts | None = None,
     certificate: str | Path | None = None,
-    **placing: Unpack[Placing],
+    encoding: str | None = None,
+    decimal: str | None = None,
+    **options: Unpack[PlacingAndLoading],
 ) -> Verdict:
     """Check a configuration. A claimed loss holds within `tolerance` percent of the true one.
 
@@ -73,12 +81,14 @@ def verify(
     """
     require_number("--claimed-kw", claimed_kw, least=0)
     require_number("--claimed", claimed)
-    grid = read_network(network, limits=limits)
+    placing, loading = apart(options)
+    circuit = read_circuit(network, limits, loading | {"encoding": encoding, "decimal": decimal})
+    grid = circuit.network
     opened = grid.open if open is None else tuple(split_ids(open))
     claims = [Claim(opened, claimed_kw, placed=read_units(grid, place), claimed=claimed)]
-    aim = objective_of(build_circuit(grid), objective, cap, objectives=objectives)
+    aim = objective_of(circuit, objective, cap, objectives=objectives)
     choice, path = choice_of(grid, placing), _target(certificate, network)
-    return judge(grid, claims, tolerance, gap, time_limit, choice, aim, path)[0]
+    return judge(circuit, claims, tolerance, gap, time_limit, choice, aim, path)[0]
 
 
 def verify_claims(
@@ -95,15 +105,17 @@ def verify_claims(
     cap: Texts = (),
     objectives: Texts | None = None,
     certificate: str | Path | None = None,
-    **placing: Unpack[Placing],
+    **options: Unpack[PlacingAndLoading],
 ) -> Verdicts:
     """Check a table with the columns `open`, `place`, `claimed_kw`, `claimed` and `label`."""
-    grid = read_network(network, limits=limits)
+    placing, loading = apart(options)
+    circuit = read_circuit(network, limits, loading | {"encoding": encoding, "decimal": decimal})
+    grid = circuit.network
     warnings = [*grid.warnings, *held_warnings(grid)]
     rows = read_claims(Path(claims), grid, warnings, encoding=encoding, decimal=decimal)
-    aim = objective_of(build_circuit(grid), objective, cap, objectives=objectives)
+    aim = objective_of(circuit, objective, cap, objectives=objectives)
     choice, path = choice_of(grid, placing), _target(certificate, network, claims)
-    verdicts = judge(grid, rows, tolerance, gap, time_limit, choice, aim, path)
+    verdicts = judge(circuit, rows, tolerance, gap, time_limit, choice, aim, path)
     warnings += [note for verdict in verdicts for note in verdict.warnings]
     interrupted = any(verdict.interrupted for verdict in verdicts)
     return Verdicts(grid.name, tuple(verdicts), interrupted, tuple(dict.fromkeys(warnings)))
@@ -121,8 +133,7 @@ class _Standard:
 
     best: Flow | None
     units: tuple[Unit, ...]  # that go with the best
-    choice: Choice | None
-    objective: Objective
+    study: Study
     bound: float | None
     interrupted: bool
     warnings: list[str]
@@ -131,11 +142,11 @@ class _Standard:
 
     @cached_property
     def best_value(self) -> float | None:
-        return value_of(self.best, self.objective) if self.best else None
+        return value_of(self.best, self.study.objective) if self.best else None
 
 
 def judge(
-    network: Network,
+    circuit: Circuit,
     claims: Sequence[Claim],
     tolerance: float,
     gap: float,
@@ -150,10 +161,13 @@ def judge(
     settings = Settings(gap=gap / 2, time_limit=time_limit)
     if choice and objective.watched:
         raise InputError("a front is of the switching alone; give the units with --place only")
-    network = narrowed(network, choice)
+    if circuit.cases and (choice or objective.watched):
+        raise InputError(ONLY_SWITCHING)
+    network = narrowed(circuit.network, choice)
+    circuit = rebuilt(circuit, network) if choice else circuit
     if choice:
         claims = [replace(claim, placed=exactly(choice, claim.placed)) for claim in claims]
-    flows = [None if c.error else power_flow(network, c.open, place=c.placed) for c in claims]
+    flows = [None if c.error else flow_with(circuit, c.open, c.placed) for c in claims]
     # Within a choice one proof serves all claims. Otherwise each set of units needs its own.
     given = [() if choice else claim.placed for claim in claims]
     standards: dict[tuple[Unit, ...], _Standard] = {}
@@ -165,7 +179,7 @@ def judge(
             if own == units and flow and flow.radial and not _objections(network, claim, choice)
         ]
         share = clock.share(1 / (len(set(given)) - len(standards)))
-        study = Study(build_circuit(with_units(network, units)), objective, choice)
+        study = Study(rebuilt(circuit, network, units), objective, choice)
         starts = tuple(
             Start(study.circuit.state_with_open(c.open), c.placed if choice else ()) for c in rivals
         )
@@ -198,8 +212,7 @@ def _standard(run: Strategy, given: tuple[Unit, ...]) -> _Standard:
     return _Standard(
         best=audited_flow(circuit, progress),
         units=given + progress.units,
-        choice=run.study.choice,
-        objective=run.study.objective,
+        study=run.study,
         bound=known(min(progress.bound, progress.value)),
         interrupted=run.clock.root.interrupted,
         warnings=withheld_warnings(progress),
@@ -230,7 +243,11 @@ def _copies_that_agree(
 
 
 def _standing(flow: Flow, faults: list[str], standard: _Standard, gap: float) -> str:
-    value, bound, best = value_of(flow, standard.objective), standard.bound, standard.best_value
+    value, bound, best = (
+        value_of(flow, standard.study.objective),
+        standard.bound,
+        standard.best_value,
+    )
     if not flow.radial:
         return "not_radial"
     if differences_of(circuit_of(flow).network) or (value is None and standard.warnings):
@@ -268,7 +285,7 @@ def _verdict(
     tolerance: float,
     gap: float,
 ) -> Verdict:
-    objective = standard.objective
+    objective = standard.study.objective
     unjudged = Verdict(
         network=network.name,
         label=claim.label,
@@ -293,10 +310,12 @@ def _verdict(
         held=held_ids(network),
         placed=claim.placed,
         best_placed=standard.units if standard.best else None,
-        choice=standard.choice,
-        outside_choice=tuple(outside(standard.choice, claim.placed)) if standard.choice else (),
+        choice=standard.study.choice,
+        outside_choice=tuple(outside(standard.study.choice, claim.placed))
+        if standard.study.choice
+        else (),
         holds_on=(),
-        _detail=VerdictDetail(flow, tolerance, gap),
+        _detail=VerdictDetail(flow, tolerance, gap, standard.best, standard.study),
         objective=objective.name,
         claimed=claim.claimed,
         best_objective_value=standard.best_value,
@@ -306,11 +325,15 @@ def _verdict(
         return unjudged
     moved, loss_kw = index_of(network).moved_locks(claim.open), flow.loss_kw
     value, caps, front = value_of(flow, objective), _capped(flow, objective), standard.front
-    faults = _objections(network, claim, standard.choice) + list(map(str, caps))
+    faults = _objections(network, claim, standard.study.choice) + list(map(str, caps))
     verdict, holds, copies = _standing(flow, faults, standard, gap), None, []
     if (claim.claimed_kw, claim.claimed) != (None, None) and not differences_of(network):
         holds = _holds(claim, flow, objective, tolerance)
-        copies = [] if holds else _copies_that_agree(network.name, claim, objective, tolerance)
+        copies = (
+            []
+            if holds or flow.profile
+            else _copies_that_agree(network.name, claim, objective, tolerance)
+        )
     is_feasible = verdict not in ("not_radial", "infeasible")
     is_sound = is_feasible and flow.feasible
     return replace(
@@ -327,6 +350,8 @@ def _verdict(
         unfed_buses=flow.unfed_buses,
         violations=flow.violations + caps,
         objective_value=value,
+        energy_loss_kwh=flow.energy_loss_kwh,
+        profile=flow.profile,
         dominance=_dominance(flow, objective, front) if front and is_sound else None,
         locked_switches_moved=tuple(moved),
         warnings=(

@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from hybrid_recon.engine.jit import cache_folder
-from hybrid_recon.engine.load_cases import LoadCases
+from hybrid_recon.engine.load_cases import with_profile
+from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.registry import FRONT_METHODS, PLACING_METHODS
-from hybrid_recon.network.records import Period
-from hybrid_recon.solving.optimise import prepare, toy_network, toy_study
+from hybrid_recon.solving.optimise import prepare, toy_network, toy_profile, toy_study
 from hybrid_recon.solving.settings import METHODS, Settings
 from hybrid_recon.tasks.catalogue import Listing
 from hybrid_recon.tasks.pareto import pareto
@@ -30,7 +30,7 @@ def warm_up() -> Listing:
     """The proof's own code comes late, since a second process may be compiling it meanwhile."""
     toy, feeder = toy_network(), toy_network(three_phase=True)
     study = toy_study()
-    one_hour = LoadCases(study.circuit, [Period("0", 1.0)])
+    day = Study(with_profile(study.circuit, toy_profile(toy)))
     tasks: dict[str, Callable[[], object]] = {
         "place": lambda: [
             place(toy, generators=1, method=method, evaluations=_FEW)
@@ -44,7 +44,9 @@ def warm_up() -> Listing:
         ],
         "certificate": _certify,
         "restore": lambda: restore(toy, "01"),
-        "schedule": lambda: prepare(replace(study, cases=one_hour), Settings()),
+        "profiles": lambda: [
+            prepare(replace(day, is_schedule=own), Settings()) for own in (True, False)
+        ],
         "three phases": lambda: [restore(feeder, "01"), solve(feeder)],
     }
     rows = []

@@ -21,7 +21,6 @@ class Terms:
 
     switch_cost_kwh: float
     max_operations: float
-    single: bool  # one configuration throughout
 
 
 class Trellis(NamedTuple):
@@ -53,10 +52,6 @@ def cheapest_sequence(
     """
     reach, cap = vectors.sum(axis=1), terms.max_operations
     energy_kwh = np.where(reach <= cap, energy_kwh, np.inf)
-    if terms.single:
-        totals = energy_kwh.sum(axis=0) + terms.switch_cost_kwh * reach
-        best = int(np.argmin(totals))
-        return float(totals[best]), [best] * len(energy_kwh) if totals[best] < math.inf else []
     floor = energy_kwh.min(axis=1)
     if np.isinf(floor).any():
         return math.inf, []

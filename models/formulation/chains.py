@@ -71,6 +71,12 @@ class Chains:
         openness = np.bincount(self.edge_of_state[opens], weights[opens], len(self.closed))
         return radial_state(self.circuit, -openness)
 
+    def operations(self) -> tuple[int, Array]:
+        """Those with every chain closed, and what each state adds to them."""
+        table, edge = self.circuit.edges["operations"], self.edge_of_state
+        extra = table[edge, self.code_of_state] - table[edge, self.closed[edge]]
+        return self.circuit.operations(self.closed), extra * (edge >= 0)
+
     def arc_ends(self, state: int) -> tuple[int, int]:
         """The sending and the receiving junction of a state that feeds through."""
         chain, side = self.chains[self.states[state].chain], self.states[state].fed_from or LEFT

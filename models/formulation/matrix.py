@@ -1,4 +1,4 @@
-"""A Pyomo model as matrices, which can be refreshed cheaply when its parameters change."""
+"""A Pyomo model as matrices."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,8 +31,8 @@ class CompiledModel:
         self._column = {id(variable): index for index, variable in enumerate(self._variables)}
         self._starts = [0]
         self._columns: list[int] = []
-        self._numbers: list[Any] = []  # coefficients, some of them expressions in parameters
-        self._limits: list[Any] = []
+        self._numbers: list[float] = []
+        self._limits: list[float] = []
         for constraint in model.component_data_objects(pyo.Constraint):
             pulse()
             lower, body, upper = constraint.to_bounded_expression()
@@ -43,7 +43,7 @@ class CompiledModel:
         self._bounds = np.array([variable.bounds for variable in self._variables], dtype=float)
 
     def _append(self, expression: Any) -> Any:
-        linear = generate_standard_repn(expression, compute_values=False, quadratic=False)
+        linear = generate_standard_repn(expression, quadratic=False)
         self._columns += [self._column[id(variable)] for variable in linear.linear_vars]
         self._numbers += linear.linear_coefs
         self._starts.append(len(self._columns))
@@ -54,9 +54,8 @@ class CompiledModel:
         return self._column[id(variables[index])] if index in variables else -1
 
     def matrices(self) -> Matrices:
-        """At the parameters' present values."""
         shape = len(self._starts) - 1, len(self._variables)
-        rows = sparse.csr_array((_values(self._numbers), self._columns, self._starts), shape=shape)
+        rows = sparse.csr_array((self._numbers, self._columns, self._starts), shape, float)
         rows.eliminate_zeros()
         lower, upper = self._bounds.T
         return Matrices(
@@ -65,9 +64,5 @@ class CompiledModel:
             np.where(np.isnan(lower), -np.inf, lower),
             np.where(np.isnan(upper), np.inf, upper),
             rows[:-1],
-            *_values(self._limits).reshape(-1, 2).T,
+            *np.array(self._limits, dtype=float).reshape(-1, 2).T,
         )
-
-
-def _values(numbers: list[Any]) -> Array:
-    return np.array([n if isinstance(n, int | float) else n() for n in numbers], dtype=float)

@@ -19,14 +19,12 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.measures import (
     AMP_KM,
     ENS,
     LOAD_BALANCE,
-    OPERATIONS,
     SAIDI,
     SAIFI,
     SQUARED_DEVIATION,
@@ -36,7 +34,6 @@ from hybrid_recon.engine.measures import (
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.pieces import Physics, Pieces
-from hybrid_recon.models.formulation.ranges import fill_ranges
 
 Rows = Iterator[Any]
 # The measures that cuts bound for each group, in their order there, with the parts that count.
@@ -46,7 +43,7 @@ _SUPPLIED = {ENS: "demand_mw", SAIFI: "customer_share", SAIDI: "customer_share"}
 
 
 class Formulation:
-    """Builds the model. Whatever depends on the loads is a mutable parameter."""
+    """Builds the model of one load case, whose loads and ranges are in the pieces."""
 
     def __init__(
         self, chains: Chains, layout: Pieces, objective: Objective, pulse: Callable[[], None]
@@ -65,8 +62,7 @@ class Formulation:
             self.arcs_into[chains.arc_ends(arc)[1]].append(arc)
         for index, group in enumerate(layout.groups):
             self.groups_at[group.junction].append(index)
-        self._declare_parameters()
-        self.set_loads(chains.circuit)
+        self._take_loads()
         self._declare_variables()
         for family in (
             self.one_state_for_each_chain,
@@ -86,35 +82,20 @@ class Formulation:
                 rows.add(row)
         self.model.objective = pyo.Objective(expr=self.weighted_sum())
 
-    def _declare_parameters(self) -> None:
-        self.model.per_operation = pyo.Param(mutable=True, initialize=0.0)
-        for names, index in (
-            (("top", "span"), self.loaded),
-            (("load_p", "load_q"), range(len(self.layout.pieces))),
-            (("least_p", "least_q", "room_p", "room_q"), list(self.piece_of_arc)),
-        ):
-            for name in names:
-                self.model.add_component(name, pyo.Param(index, mutable=True, initialize=0.0))
-
-    def set_loads(self, circuit: Circuit) -> None:
-        """Take the loads of a circuit that is otherwise the same."""
-        m, layout = self.model, self.layout
-        bottom, top = fill_ranges(self.chains, circuit, layout)
-        m.per_operation.set_value(self.objective.weight(OPERATIONS))
-        loads = layout.totals(layout.parts["load"])
-        arcs = layout.pieces[list(self.piece_of_arc.values())]
+    def _take_loads(self) -> None:
+        pieces = self.layout.pieces
+        junctions, loads = (
+            pieces["junction"].tolist(),
+            self.layout.totals(self.layout.parts["load"]),
+        )
+        self.top = dict(zip(junctions, pieces["top"].tolist(), strict=True))
+        self.span = dict(zip(junctions, (pieces["top"] - pieces["bottom"]).tolist(), strict=True))
+        self.load_p, self.load_q = loads.real.tolist(), loads.imag.tolist()
+        arcs = pieces[list(self.piece_of_arc.values())]
         least = arcs["least_flow"]
-        for parameter, values in (
-            (m.top, top[self.loaded]),
-            (m.span, (top - bottom)[self.loaded]),
-            (m.load_p, loads.real),
-            (m.load_q, loads.imag),
-            (m.least_p, least.real),
-            (m.least_q, least.imag),
-            (m.room_p, arcs["most_flow"] - least.real),
-            (m.room_q, arcs["most_flow"] - least.imag),
-        ):
-            parameter.store_values(dict(zip(parameter, values.tolist(), strict=True)), check=False)
+        self.least = dict(zip(self.piece_of_arc, least.tolist(), strict=True))
+        room = 2 * arcs["most_flow"] - least.real - least.imag  # of P and Q together
+        self.room = dict(zip(self.piece_of_arc, room.tolist(), strict=True))
 
     def _declare_variables(self) -> None:
         m, parts = self.model, self.layout.parts
@@ -180,9 +161,11 @@ class Formulation:
         m = self.model
         own_p = [m.loss, m.shunted] if self.supplies_losses else [m.shunted]
         for junction in self.loaded:
-            yield self._balance(junction, lambda s: m.least_p[s] * m.y[s] + m.p[s], m.load_p, own_p)
             yield self._balance(
-                junction, lambda s: m.least_q[s] * m.y[s] + m.q[s], m.load_q, [m.reactive]
+                junction, lambda s: self.least[s].real * m.y[s] + m.p[s], self.load_p, own_p
+            )
+            yield self._balance(
+                junction, lambda s: self.least[s].imag * m.y[s] + m.q[s], self.load_q, [m.reactive]
             )
 
     def _balance(self, junction: int, flow: Callable[[int], Any], load: Any, uses: list) -> Any:
@@ -211,7 +194,7 @@ class Formulation:
         for (junction, chain, _), terms in shares.items():
             if chains.optional[junction]:  # Without supply, the drop is the whole of `top`.
                 idle = [m.y[s] for s in chains.chains[chain].states if chains.states[s].is_idle]
-                terms.append(m.top[junction] * (sum(idle) + m.fed[junction] - 1))
+                terms.append(self.top[junction] * (sum(idle) + m.fed[junction] - 1))
             yield sum(terms) == m.drop[junction]
 
     def shares_follow_states(self) -> Rows:
@@ -219,16 +202,16 @@ class Formulation:
         for group in self.layout.groups:
             may_be_dead = chains.optional[group.junction] and group.arc is None
             for piece in (piece for piece in group.pieces if piece in m.share):
-                most = (m.top if may_be_dead else m.span)[group.junction]
+                most = (self.top if may_be_dead else self.span)[group.junction]
                 yield m.share[piece] <= most * self.indicator(piece)
         for junction in self.loaded:
             for arc in self.arcs_into[junction]:
-                yield m.arriving[arc] <= m.span[junction] * m.y[arc]
+                yield m.arriving[arc] <= self.span[junction] * m.y[arc]
 
     def flows_follow_states(self) -> Rows:
         m = self.model
         for arc in self.piece_of_arc:
-            yield m.p[arc] + m.q[arc] <= (m.room_p[arc] + m.room_q[arc]) * m.y[arc]
+            yield m.p[arc] + m.q[arc] <= self.room[arc] * m.y[arc]
 
     def dead_chains(self) -> Rows:
         """A closed chain is live at both ends or at neither."""
@@ -241,12 +224,8 @@ class Formulation:
                     yield m.y[chain.states[-1]] + m.fed[end] <= 1
 
     def operations(self) -> Any:
-        chains, table = self.chains, self.chains.circuit.edges["operations"]
-        opening = np.flatnonzero(chains.edge_of_state >= 0)
-        edge = chains.edge_of_state[opening]
-        extra = table[edge, chains.code_of_state[opening]] - table[edge, chains.closed[edge]]
-        terms = _weighted(extra, (self.model.y[state] for state in opening.tolist()))
-        return chains.circuit.operations(chains.closed) * self._one + terms
+        fewest, extra = self.chains.operations()
+        return fewest * self._one + _weighted(extra, self.model.y.values())
 
     def shed_kw(self) -> Any:
         optional = np.flatnonzero(self.chains.optional)
@@ -304,8 +283,7 @@ class Formulation:
         return self._over_pieces(self.layout.parts["km"])
 
     def weighted_sum(self) -> Any:
-        """The price of an operation is a parameter, since a schedule changes it for each period."""
-        weights = {**self.objective.weights, OPERATIONS: self.model.per_operation}
+        weights = self.objective.weights
         return sum(weights[m] * m.in_milp(self) for m in self.objective.weighted if m.in_milp)
 
 

@@ -1,20 +1,22 @@
-"""The MILP of one study, as matrices."""
+"""One study as chains and pieces, which is all that prices need, and its MILP on demand."""
+
+import threading
+from dataclasses import replace
 
 import numpy as np
 
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.measures import SHED
+from hybrid_recon.engine.load_cases import each_circuit, heaviest_circuit
+from hybrid_recon.engine.measures import KM, OPERATIONS, SHED
 from hybrid_recon.engine.scoring import CAP_SLACK
 from hybrid_recon.engine.study import Study
 from hybrid_recon.models.formulation.chains import find_chains
+from hybrid_recon.models.formulation.compiled import Milp, milp_of, stacked
 from hybrid_recon.models.formulation.connection import Connection, new_connection
-from hybrid_recon.models.formulation.linearise import GROUP
-from hybrid_recon.models.formulation.matrix import CompiledModel
-from hybrid_recon.models.formulation.milp import BY_GROUP, Formulation
-from hybrid_recon.models.formulation.pieces import Physics, cut_into_pieces, power_base
-from hybrid_recon.models.formulation.ranges import most_outputs
+from hybrid_recon.models.formulation.pieces import Physics, Pieces, cut_into_pieces, power_base
+from hybrid_recon.models.formulation.ranges import with_loads_of
 
 
 class Stopped(Exception):
@@ -22,76 +24,73 @@ class Stopped(Exception):
 
 
 class Model:
-    """The Pyomo model, with the maps from its columns to states and pieces."""
+    """The load cases share the chains and their states. Each has pieces of its own."""
 
     def __init__(self, study: Study, clock: Clock, physics: Physics = Physics.DISTFLOW) -> None:
-        def pulse() -> None:
-            if clock.stopped:
-                raise Stopped
+        self._clock, self._building = clock, threading.Lock()
+        circuit = replace(study, circuit=heaviest_circuit(study.circuit)).within_caps()
+        self.chains = find_chains(circuit, _may_stay_dark(study))
+        self.pulse()
+        self._bare = cut_into_pieces(self.chains, physics)
+        arcs = (group.arc for group in self._bare.groups if group.arc is not None)
+        self.arcs = {arc: self.chains.arc_ends(arc) for arc in arcs}
+        self.set_loads(study, clock)
 
-        self.objective = study.objective
-        self.chains = find_chains(study.within_caps(), _may_stay_dark(study))
-        pulse()
-        self.layout = cut_into_pieces(self.chains, physics)
-        pulse()
-        self._formulation = Formulation(self.chains, self.layout, self.objective, pulse)
-        self._compiled = CompiledModel(self._formulation.model, pulse)
-        self.matrices = self._compiled.matrices()
-        self.arcs = {arc: self.chains.arc_ends(arc) for arc in self._formulation.piece_of_arc}
-        self._map_columns()
-        self.extents = self._extents()
+    def pulse(self) -> None:
+        """For long work on it to call now and then."""
+        if self._clock.stopped:
+            raise Stopped
 
     def suits(self, circuit: Circuit) -> bool:
-        """Whether the model is scaled for these loads. Its variables depend on the shunts."""
-        own = self.chains.circuit.nodes
-        if circuit.nodes["current_load"].any() or own["current_load"].any():
+        """Whether its switches can take the same states, and it is scaled for these loads."""
+        if not np.array_equal(circuit.edges["allowed"], self.chains.circuit.edges["allowed"]):
             return False
-        same_shunts = (circuit.nodes["shunt"] == own["shunt"]).all()
-        return same_shunts and 0.1 < power_base(circuit) / self.layout.base < 10
+        return 0.1 < power_base(circuit) / self._bare.base < 10
 
-    def set_loads(self, study: Study) -> None:
-        """Take new loads, and a new price for an operation. Nothing else may differ."""
-        self.objective = self._formulation.objective = study.objective
-        self._formulation.set_loads(study.within_caps())
-        self.matrices = self._compiled.matrices()
-        self.extents = self._extents()
+    def set_loads(self, study: Study, clock: Clock) -> None:
+        """Take new loads, a new present state and new weights, for a circuit that it suits."""
+        self.study, self.objective, self._clock = study, study.objective, clock
+        self.chains = replace(self.chains, circuit=self._capped(heaviest_circuit(study.circuit)))
+        self.shares: list[float] = []  # of the time
+        self.layouts: list[Pieces] = []
+        self._milp: Milp | None = None
+        for share, circuit in each_circuit(study.circuit):
+            self.pulse()
+            self.shares.append(share)
+            self.layouts.append(with_loads_of(self._capped(circuit), self.chains, self._bare))
 
-    def connection(self) -> Connection:
+    def _capped(self, circuit: Circuit) -> Circuit:
+        return replace(self.study, circuit=circuit).within_caps()
+
+    @property
+    def layout(self) -> Pieces:
+        """Of the only case, or for what all have in common."""
+        return self.layouts[0]
+
+    @property
+    def milp(self) -> Milp:
+        with self._building:
+            if self._milp is None:
+                circuits = (self._capped(own) for _, own in each_circuit(self.study.circuit))
+                cases = [
+                    milp_of(replace(self.chains, circuit=own), layout, self.objective, self.pulse)
+                    for own, layout in zip(circuits, self.layouts, strict=True)
+                ]
+                self._milp = stacked(cases, self.shares) if len(cases) > 1 else cases[0]
+            return self._milp
+
+    def fixed_costs(self) -> Array:
+        """What no load changes in the objective: of each state, and last of every configuration."""
+        layout, weight, count = self.layout, self.objective.weight, len(self.chains.states)
+        fewest, extra = self.chains.operations()
+        owners = layout.pieces["state"] % (count + 1)
+        km = np.bincount(owners, layout.totals(layout.parts["km"]), count + 1)
+        return weight(OPERATIONS) * np.append(extra, fewest) + weight(KM) * km
+
+    def connection(self, fed_columns: dict[int, int]) -> Connection:
         """The graph of the junctions, for one thread to find detached loops in."""
         arcs = np.array([(arc, *ends) for arc, ends in self.arcs.items()], int).reshape(-1, 3)
-        return new_connection(arcs, self.fed_columns, self.chains.circuit.nodes["is_source"])
-
-    def _extents(self) -> Array:
-        """By column: the largest size that it has in any feasible configuration."""
-        pieces, columns = self.layout.pieces, self.groups["column"]
-        extents = np.append(self.matrices.upper, 0)  # The last takes what has no column.
-        extents[pieces["drop"]] = extents[pieces["junction_drop"]] = pieces["top"]
-        room = 2 * pieces["most_flow"] - pieces["least_flow"].real - pieces["least_flow"].imag
-        extents[pieces["p"]] = extents[pieces["q"]] = room
-        for output, most in most_outputs(self.layout).items():
-            extents[columns[:, output]] = np.maximum.reduceat(most, self.groups["first"])
-        for name, variable in self._formulation.beyond.items():
-            beyond = [self._compiled.column(variable, arc) for arc in self.arcs]
-            extents[beyond] = self.chains.circuit.nodes[name].sum()
-        return extents[:-1]
-
-    def _map_columns(self) -> None:
-        m, column, pieces = self._formulation.model, self._compiled.column, self.layout.pieces
-        places = list(zip(pieces["junction"].tolist(), pieces["state"].tolist(), strict=True))
-        own = pieces["state"] < 0
-        pieces["junction_drop"] = [column(m.drop, junction) for junction, _ in places]
-        pieces["y"] = [column(m.fed, j) if s < 0 else column(m.y, s) for j, s in places]
-        shares = [column(m.share, piece) for piece in range(len(pieces))]
-        pieces["drop"] = np.where(own, pieces["junction_drop"], shares)
-        pieces["p"] = [column(m.p, state) for _, state in places]
-        pieces["q"] = [column(m.q, state) for _, state in places]
-        self.fed_columns = {junction: column(m.fed, junction) for junction in self.chains.junctions}
-        self.groups = np.zeros(len(self.layout.groups), GROUP)
-        for index, group in enumerate(self.layout.groups):
-            outputs = [column(variable, index) for variable in (m.loss, m.reactive, m.shunted)]
-            outputs += [column(m.arriving, group.arc)]
-            outputs += [column(m.component(measure.name), index) for measure in BY_GROUP]
-            self.groups[index] = (group.pieces.start, group.pieces.stop, outputs)
+        return new_connection(arcs, fed_columns, self.chains.circuit.nodes["is_source"])
 
 
 def _may_stay_dark(study: Study) -> Array:

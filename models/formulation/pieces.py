@@ -5,7 +5,7 @@ open edge, or the junction's own load and dead ends. Each side of a chain is lai
 that its pieces are prefixes of the same run of parts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -58,6 +58,7 @@ PIECE = record(
     open_shunt="c16",  # what the open edge puts on that part
     open_v_high="f8",  # the squared voltage of that part at which the open edge is overloaded
     lossless="?",  # whether its physics is LinDistFlow
+    is_mean="?",  # of several rows; its squared currents may then be above |S|² ÷ v
     junction="i4",
     state="i4",  # -1 for a junction's own piece
     # The model's columns, or -1: the indicator, the share of the junction's drop, the flow out.
@@ -186,7 +187,7 @@ def power_base(circuit: Circuit) -> float:
 
 
 def cut_into_pieces(chains: Chains, physics: Physics) -> Pieces:
-    """The pieces' structure. `ranges.fill_ranges` adds what depends on the loads."""
+    """The pieces' structure. `ranges.with_loads_of` adds what depends on the load case."""
     layout, circuit = _Layout(chains), chains.circuit
     for junction in chains.junctions:
         layout.add_junction(junction)
@@ -199,25 +200,35 @@ def cut_into_pieces(chains: Chains, physics: Physics) -> Pieces:
     for name, values in zip(names, zip(*layout.pieces, strict=True), strict=True):
         pieces[name] = values
     pieces["open_shunt"] /= base
-    pieces["open_v_high"] = _idle_voltage_limits(chains, pieces)
     pieces["lossless"] = physics is Physics.LINDISTFLOW
     result = Pieces(_parts(circuit, layout, base), pieces, layout.groups, base, physics)
     nodes, parts = circuit.nodes, result.parts
     parts["far_shunt"] += result.by_part(_dangling_shunts(circuit)) / base
     parts["buses"] = result.by_part(nodes["buses"] * circuit.to_feed)
     parts["burden"] = parts["z"] if physics is Physics.DISTFLOW else 0
-    parts["v_low"] = result.by_part((nodes["v_min"] - MARGIN) ** 2)
-    parts["v_high"] = result.by_part((nodes["v_max"] + MARGIN) ** 2, np.inf)
     return result
 
 
-def _idle_voltage_limits(chains: Chains, pieces: Array) -> Array:
+def with_limits_of(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
+    """A copy of the pieces, under the limits of a circuit that has the chains' graph."""
+    parts, pieces, nodes = layout.parts.copy(), layout.pieces.copy(), circuit.nodes
+    parts["v_low"] = layout.by_part((nodes["v_min"] - MARGIN) ** 2)
+    parts["v_high"] = layout.by_part((nodes["v_max"] + MARGIN) ** 2, np.inf)
+    parts["load_balance"] /= np.append(circuit.edges["rating_factor"], 1)[parts["edge"]] ** 2
+    pieces["open_v_high"] = _idle_voltage_limits(chains, circuit.edges, pieces)
+    pieces["is_mean"] = circuit.peak_loads is not None
+    return replace(layout, parts=parts, pieces=pieces)
+
+
+def _idle_voltage_limits(chains: Chains, edges: Array, pieces: Array) -> Array:
     """The charging current of a cable that is live from one end grows with the voltage there."""
     limits = np.full(len(pieces), np.inf)
     live = np.flatnonzero(pieces["open_shunt"])
     state = pieces["state"][live]
-    table = chains.circuit.edges["idle_loading"]
-    loading = table[chains.edge_of_state[state], chains.code_of_state[state]]
+    edge = chains.edge_of_state[state]
+    loading = (
+        edges["idle_loading"][edge, chains.code_of_state[state]] / edges["rating_factor"][edge]
+    )
     limits[live[loading > 0]] = ((1 + MARGIN) / loading[loading > 0]) ** 2
     return limits
 

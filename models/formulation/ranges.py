@@ -22,7 +22,7 @@ from hybrid_recon.models.formulation.linearise import (
     WORK,
     lossless_drops,
 )
-from hybrid_recon.models.formulation.pieces import MARGIN, Pieces
+from hybrid_recon.models.formulation.pieces import MARGIN, Pieces, with_limits_of
 
 
 def voltage_limits(circuit: Circuit) -> tuple[Array, Array]:
@@ -42,7 +42,8 @@ def most_currents(circuit: Circuit, hanging: dict[int, list[tuple[int, int]]]) -
     """By edge: its rating, or else all the current that the buses can draw (Kirchhoff's law)."""
     nodes, edges = circuit.nodes, circuit.edges
     low, high = voltage_limits(circuit)
-    drawn = abs(nodes["load"]) / low + abs(nodes["current_load"]) + abs(nodes["shunt"]) * high
+    power = abs(nodes["load"]) if circuit.peak_loads is None else circuit.peak_loads
+    drawn = power / low + abs(nodes["current_load"]) + abs(nodes["shunt"]) * high
     for end, name in enumerate(("tail", "head")):
         np.add.at(drawn, edges[name], abs(circuit.shunts[:, end]).max(axis=1) * high[edges[name]])
     gain = np.where(can_close(circuit), np.maximum(edges["ratio"], 1 / edges["ratio"]), 1)
@@ -86,8 +87,9 @@ def linear_loads(circuit: Circuit) -> tuple[Array, Array, Array]:
     return load * fed, shunt * fed, per_volt * (high - low) ** 2 / 4 * fed
 
 
-def fill_ranges(chains: Chains, circuit: Circuit, layout: Pieces) -> tuple[Array, Array]:
-    """Put the circuit's loads and ranges into the pieces. Returns the nodes' squared voltages."""
+def with_loads_of(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
+    """A copy of the pieces, with the loads and ranges of a circuit that has the chains' graph."""
+    layout = with_limits_of(circuit, chains, layout)
     parts, pieces, nodes = layout.parts, layout.pieces, circuit.nodes
     fed = parts["edge"] >= 0
     for name, values in zip(
@@ -114,7 +116,7 @@ def fill_ranges(chains: Chains, circuit: Circuit, layout: Pieces) -> tuple[Array
     top = np.maximum(top, bottom)
     pieces["top"], pieces["bottom"] = top[pieces["junction"]], bottom[pieces["junction"]]
     pieces["far_top"][arcs] = top[ends[:, 1]]
-    return bottom, top
+    return layout
 
 
 def most_outputs(layout: Pieces) -> dict[int, Array]:

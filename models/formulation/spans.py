@@ -102,7 +102,7 @@ def _span_flows(parts: Array, piece: Any, own: Any, work: Array, spans: Array) -
             own.used[end] += used
     for i in range(piece.count - 1, 0, -1):
         part, span = parts[piece.first + i], spans[i]
-        if not _span_current(part, span):
+        if not _span_current(part, span, piece.is_mean):
             return False
         for end in range(2):
             lost = _times(part.z, span.current, end)
@@ -112,12 +112,12 @@ def _span_flows(parts: Array, piece: Any, own: Any, work: Array, spans: Array) -
 
 
 @inner
-def _span_current(part: Any, span: Any) -> bool:
+def _span_current(part: Any, span: Any, is_mean: bool) -> bool:
     nearest = squared(greater(greater(span.power[LOW], -span.power[HIGH]), 0j))
     farthest = squared(greater(-span.power[LOW], span.power[HIGH]))
     span.current[LOW] = nearest / (part.far_gain * span.v[HIGH])
     span.current[HIGH] = part.most_current**2
-    if farthest < span.current[HIGH] * part.far_gain * span.v[LOW]:
+    if not is_mean and farthest < span.current[HIGH] * part.far_gain * span.v[LOW]:
         span.current[HIGH] = farthest / (part.far_gain * span.v[LOW])
     return not span.current[LOW] > part.most_current**2
 

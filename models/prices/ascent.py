@@ -305,15 +305,18 @@ def _step(
 
 
 @kernel
-def read_mix(subproblem: Subproblem, ascent: Ascent, weights: Array, voltages: Array) -> None:
-    """After `ascend`: each option's weight, and each junction's squared voltage."""
+def read_mix(
+    subproblem: Subproblem, ascent: Ascent, weights: Array, costs: Array, voltages: Array
+) -> None:
+    """After `ascend`: each option's weight and priced cost, and each junction's squared voltage."""
     for index in range(len(weights)):
-        weights[index] = 0.0
+        weights[index], costs[index] = 0.0, np.inf
     for number in range(len(subproblem.blocks)):
         mix, v = ascent.mixes[number], 0.0
         for index in range(mix.first, mix.end):
             column = ascent.columns[index]
             weights[column.option] += column.weight
+            costs[column.option] = min(costs[column.option], column.cost)
             v += column.weight * column.uses[VOLTAGE]
         option = subproblem.options[subproblem.blocks[number].first_option]
         if subproblem.blocks[number].width == PER_END:  # The junctions' own pieces come first.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,23 +11,24 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.measures import KM, LOSS, OPERATIONS
 from hybrid_recon.engine.objective import MOVING_LIMITS
+from hybrid_recon.engine.study import Study
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.approximation import QUADRATIC, aim, refit
-from hybrid_recon.models.prices.ascent import ascend, new_ascent, read_mix
+from hybrid_recon.models.prices.ascent import Ascent, ascend, new_ascent, read_mix
 from hybrid_recon.models.prices.blocks import Blocks, split_into_blocks
 from hybrid_recon.models.prices.certificate import POINT, Subproblem, bus_prices, certify
 
 
-def can_price(model: Model) -> bool:
+def can_price(study: Study) -> bool:
     """Whether the dual covers it: all buses fed, no cap on a sum, a cost that is mostly loss."""
-    objective = model.objective
+    objective = study.objective
     is_plain = {*objective.caps} <= MOVING_LIMITS and {*objective.weighted} <= {
         LOSS,
         KM,
         OPERATIONS,
     }
-    return is_plain and objective.weight(LOSS) > 0 and not model.chains.optional.any()
+    return is_plain and objective.weight(LOSS) > 0 and not study.may_shed
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,23 @@ class Prices:
     voltages: Array  # squared, by junction
 
 
+class Case(NamedTuple):
+    """What a dual keeps for one load case."""
+
+    parts: Array
+    pieces: Array
+    points: Array
+    quadratics: Array
+
+
+def _new_case(parts: Array, pieces: Array) -> Case:
+    points, least = np.zeros(len(pieces), POINT), pieces["least_flow"]
+    points["flow"] = np.maximum(least.real, 0) + 1j * np.maximum(least.imag, 0)
+    quadratics = np.zeros(len(pieces), QUADRATIC)
+    quadratics["v"] = np.nan
+    return Case(parts, pieces, points, quadratics)
+
+
 class Dual:
     """Values are in the objective's unit, and `size` is about the objective's value.
 
@@ -44,41 +63,52 @@ class Dual:
     """
 
     def __init__(self, model: Model, pieces: Array, size: float) -> None:
-        self._model, self._pieces, self._size = model, pieces, size
+        self._model, self._size = model, size
         self.unit = model.objective.weight(LOSS) * KW_PER_UNIT * model.layout.base  # of a cost
         self._states = len(model.chains.states)
         self._allowed = np.ones(self._states + 1, dtype=bool)
         self._junction_of_piece = np.searchsorted(model.chains.junctions, pieces["junction"])
-        self._points, least = np.zeros(len(pieces), POINT), pieces["least_flow"]
-        self._points["flow"] = np.maximum(least.real, 0) + 1j * np.maximum(least.imag, 0)
-        self._quadratics = np.zeros(len(pieces), QUADRATIC)
-        self._quadratics["v"] = np.nan
+        self._subproblem: Subproblem
+        self._ascent: Ascent
+        self._case = _new_case(model.layout.parts, pieces)
         self.require([])
-        refit(self._subproblem, self._quadratics, np.ones(len(pieces)), 0.0, 0.0)
+        self._fit_all()
+
+    def add_case(self, parts: Array, pieces: Array) -> Case:
+        self.take(_new_case(parts, pieces))
+        self._fit_all()
+        return self._case
+
+    def take(self, case: Case) -> None:
+        """Work on this load case from now on, with the same blocks and working memory."""
+        self._case, own = case, {"parts": case.parts, "pieces": case.pieces, "points": case.points}
+        self._subproblem = self._subproblem._replace(**own)
+        self._ascent = self._ascent._replace(quadratics=case.quadratics)
+
+    def _fit_all(self) -> None:
+        refit(self._subproblem, self._case.quadratics, np.ones(len(self._case.pieces)), 0.0, 0.0)
 
     def require(self, cut_sets: Sequence[Sequence[int]]) -> None:
         """Price these too: one arc at least of each set is chosen. Sets are only ever added."""
-        model, cost = self._model, self._model.matrices.cost
-        constant = model.matrices.offset + cost[list(model.fed_columns.values())].sum()
-        costs = np.append(cost[: self._states], constant) / self.unit
-        self.cut_sets = len(cut_sets)
+        model, self.cut_sets = self._model, len(cut_sets)
+        costs = model.fixed_costs() / self.unit
         self.use(split_into_blocks(model.chains, model.layout, costs, cut_sets))
 
     def use(self, blocks: Blocks) -> None:
         """Work on these blocks from now on."""
         layout, self.blocks = self._model.layout, blocks
         self._subproblem = Subproblem(
-            parts=layout.parts,
-            pieces=self._pieces,
+            parts=self._case.parts,
+            pieces=self._case.pieces,
             blocks=blocks.blocks,
             options=blocks.options,
             terms=blocks.terms,
             allowed=self._allowed,
-            points=self._points,
+            points=self._case.points,
             work=np.zeros(layout.pieces["count"].max(), WORK),
             affine=np.zeros(1, AFFINE),
         )
-        self._ascent = new_ascent(blocks, self._quadratics)
+        self._ascent = new_ascent(blocks, self._case.quadratics)
         self._weights, self._excess = np.zeros((2, len(blocks.options)))
 
     def start_from(self, prices: Prices | None) -> Prices:
@@ -94,10 +124,10 @@ class Dual:
 
     def refresh(self, prices: Prices, tolerance: float) -> None:
         """Approximate the pieces again where, at these prices, they may be out by the tolerance."""
-        aim(self._subproblem, self._quadratics, prices.multipliers)
+        aim(self._subproblem, self._case.quadratics, prices.multipliers)
         voltages = prices.voltages[self._junction_of_piece]
         most_moves = math.sqrt(tolerance / self._size), 0.1 * tolerance / self.unit
-        refit(self._subproblem, self._quadratics, voltages, *most_moves)
+        refit(self._subproblem, self._case.quadratics, voltages, *most_moves)
 
     def improve(self, prices: Prices, spread: float, goal: float, share: float) -> float:
         """Change the multipliers in place, as `ascend` does. Returns an estimate of their bound."""
@@ -107,23 +137,26 @@ class Dual:
 
     def weights(self, prices: Prices) -> Array:
         """Of the states, in the mix that `improve` ended with. Its voltages go into `prices`."""
-        read_mix(self._subproblem, self._ascent, self._weights, prices.voltages)
+        read_mix(self._subproblem, self._ascent, self._weights, self._excess, prices.voltages)
         return self._weights[: self._states].copy()
 
     def bound(self, prices: Prices, tolerance: float) -> float:
         """No feasible configuration of the allowed states is better."""
-        aim(self._subproblem, self._quadratics, prices.multipliers)
+        aim(self._subproblem, self._case.quadratics, prices.multipliers)
         per_arc = tolerance / self.unit / len(self._subproblem.blocks)
         value = certify(self._subproblem, prices.multipliers, per_arc, self._excess)
         return value * self.unit
 
     def bus_prices(self, prices: Prices) -> list[Array]:
         """After `bound`: for each allowed piece, the price of power at its parts."""
-        ends = np.cumsum(self._pieces["count"])
+        ends = np.cumsum(self._case.pieces["count"])
         out = np.zeros(ends[-1], dtype=complex)
-        bus_prices(self._subproblem, prices.multipliers, ends - self._pieces["count"], out)
+        bus_prices(self._subproblem, prices.multipliers, ends - self._case.pieces["count"], out)
         return np.split(out, ends[:-1])
 
     def reduced_costs(self) -> Array:
-        """Of the states: how much the latest bound rises at least, if one is chosen."""
+        """Of the states: how much the latest bound rises at least, if one is chosen.
+
+        After `weights`, it is their whole priced cost instead, as the approximations have it.
+        """
         return self._excess[: self._states] * self.unit

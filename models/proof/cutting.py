@@ -82,7 +82,7 @@ class CutBounds:
         """Add cuts. Returns whether they may close this share of the way to the cutoff."""
         lp = self._lp
         room = min(self._proof.cutoff() - value, 0.05 * lp.size)
-        finest = max(self._proof.gap_percent / 100, 1e-6) / len(lp.model.groups)
+        finest = max(self._proof.gap_percent / 100, 1e-6) / len(lp.milp.groups)
         worth = lp.add_cuts(max(finest, min(share / 20, 0.01) * room / lp.size))
         return worth > max(share * room, at_least)
 

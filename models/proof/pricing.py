@@ -10,6 +10,7 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.formulation.connection import separate_detached
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.prices.dual import Dual, Prices
+from hybrid_recon.models.prices.joint import JointDual
 from hybrid_recon.models.proof.frontier import PATIENCE, Node
 from hybrid_recon.models.proof.proof import Proof
 
@@ -24,13 +25,17 @@ _LEAST_SHORTFALL = 0.05  # of the arcs into a set of junctions, for it to get a 
 class PriceBounds:
     """One thread's dual. A node that it cannot settle is `UNFINISHED`, and needs the LP.
 
-    Whenever it is asked for a bound, `pieces` must hold the ranges of the states in question.
+    Whenever it is asked for a bound, `pieces` must hold each load case's ranges for those states.
     """
 
-    def __init__(self, proof: Proof, evaluator: Evaluator, size: float, pieces: Array) -> None:
+    def __init__(
+        self, proof: Proof, evaluator: Evaluator, size: float, pieces: list[Array]
+    ) -> None:
         self._proof, self._evaluator, self._size = proof, evaluator, size
-        self._dual = Dual(proof.model, pieces, size)
-        self._connection, chains = proof.model.connection(), proof.model.chains
+        model, chains = proof.model, proof.model.chains
+        self._dual = JointDual(model, pieces, size) if pieces[1:] else Dual(model, pieces[0], size)
+        # Every junction is fed, as one more weight of 1 after the states' says.
+        self._connection = model.connection(dict.fromkeys(chains.junctions, len(chains.states)))
         # Where all buses consume, a detached loop gains next to nothing, and each price takes time.
         gains = not only_consumes(chains.circuit)
         self._most_cut_sets = gains * _CUT_SETS_PER_JUNCTION * len(chains.junctions)
@@ -79,11 +84,10 @@ class PriceBounds:
 
     def _find_cut_sets(self) -> bool:
         """Note the sets of junctions that the mix lets feed themselves. Returns if any is new."""
-        model, known, graph = self._proof.model, self._proof.lessons.cut_sets, self._connection
+        known, graph = self._proof.lessons.cut_sets, self._connection
         before = len(known)
         if before < self._most_cut_sets:
-            x = np.ones(len(model.matrices.cost))  # Every junction is fed.
-            x[: len(self.weights)] = self.weights
+            x = np.append(self.weights, 1.0)
             for row in range(separate_detached(graph, x)):
                 arcs = sorted(graph.columns[graph.starts[row] + 1 : graph.starts[row + 1]].tolist())
                 if arcs not in known and x[arcs].sum() < 1 - _LEAST_SHORTFALL:

@@ -49,7 +49,8 @@ class Proof:
         *,
         may_price: bool = False,
     ) -> None:
-        self.uses_prices = may_price and can_price(model)
+        self.uses_prices = may_price and can_price(model.study)
+        self.uses_lp = not model.study.has_many_cases  # It would be far too large.
         self.model, self.progress, self.gap_percent = model, progress, gap_percent
         self.lessons = lessons or Lessons(Splits(model.chains.chain_of_state))
         self.splits = self.lessons.splits

@@ -30,15 +30,16 @@ class Relaxation:
     def __init__(self, model: Model, size: float, clock: Clock) -> None:
         """`size` is about the objective's value: tolerances are shares of it."""
         self.model, self.size, self._clock = model, size, clock
-        self.program = Program(model.matrices, model.extents, 1000 / size)
+        self.milp = milp = model.milp
+        self.program = Program(milp.matrices, milp.extents, 1000 / size)
         self.allowed = np.ones(len(model.chains.states), dtype=bool)
-        self.x = np.zeros(len(model.matrices.cost))
-        self._static_rows = len(model.matrices.row_lower)
+        self.x = np.zeros(len(milp.matrices.cost))
+        self._static_rows = len(milp.matrices.row_lower)
         self._last_bound = np.zeros(0, dtype=np.int64)  # for each cut, the solve at which it did
         self._recipes = np.zeros(0, RECIPE)
         self._solves = 0
         self._separator = _separator(model, size)
-        self._connection = model.connection()
+        self._connection = model.connection(milp.fed_columns)
 
     def allow(self, allowed: Array) -> None:
         """Rule out every state that is not allowed. The states are the first columns."""
@@ -116,13 +117,14 @@ class Relaxation:
 
 
 def _separator(model: Model, size: float) -> Separator:
-    layout, objective, groups = model.layout, model.objective, model.groups
+    layout, objective, groups = model.milp.layout, model.objective, model.milp.groups
     settings = np.zeros(1, SETTINGS)
     settings["transit"] = objective.cap(TRANSIT) / KW_PER_UNIT / layout.base * (1 + MARGIN)
     # Rough marginal values: a watt or var lost here must be carried from the source, and loss
     # goes inversely with the squared voltage. They decide which cuts are made, never if one holds.
     total_flow = abs(layout.parts["load"]).sum() / 2 + 1
     per_loss = objective.weight(LOSS) * KW_PER_UNIT * layout.base or 5 * size / total_flow
+    per_loss *= max(model.shares)
     of_power, of_voltage = (per_loss, 0.03 * per_loss, 0.03 * per_loss), 5 * size / total_flow
     by_group = [objective.weight(m) + size / max(objective.cap(m), 1e-9) for m in BY_GROUP]
     if any(by_group[1:]):  # These follow the flows and the voltages more closely than the loss.

@@ -6,6 +6,7 @@ because a certified bound covers it, its ranges break a limit, or the AC power f
 """
 
 import math
+from contextlib import suppress
 from functools import cached_property
 from typing import Protocol
 
@@ -14,6 +15,7 @@ import numpy as np
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.scoring import INFEASIBLE
+from hybrid_recon.models.formulation.model import Stopped
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import WHOLE
@@ -54,7 +56,8 @@ class Bounds(Protocol):
 
 def work_on_tree(proof: Proof, evaluator: Evaluator, polish: Polish | None = None) -> None:
     """Search until the tree is closed or the solve is stopped. Several threads may do so."""
-    _Worker(proof, evaluator, polish or evaluator.evaluate).run()
+    with suppress(Stopped):  # The nodes that it holds then keep their bounds.
+        _Worker(proof, evaluator, polish or evaluator.evaluate).run()
 
 
 class _Worker:
@@ -71,11 +74,18 @@ class _Worker:
 
     @cached_property
     def by_prices(self) -> PriceBounds:
-        return PriceBounds(self.proof, self.evaluator, self.size, self.narrowing.pieces)
+        return PriceBounds(
+            self.proof, self.evaluator, self.size, [own.pieces for own in self.narrowings]
+        )
 
     @cached_property
-    def narrowing(self) -> Narrowing:
-        return Narrowing(self.chains, self.proof.model.layout)
+    def narrowings(self) -> list[Narrowing]:
+        """One for each load case."""
+        model, narrowings = self.proof.model, []
+        for layout in model.layouts:
+            model.pulse()
+            narrowings.append(Narrowing(self.chains, layout))
+        return narrowings
 
     def run(self) -> None:
         while node := self.frontier.trade(self.stack):
@@ -99,7 +109,8 @@ class _Worker:
 
     def _is_priced(self, node: Node) -> bool:
         """Prices need an incumbent to aim at."""
-        return self.proof.uses_prices and node.patience > 0 and self.proof.cutoff() < math.inf
+        is_promising = node.patience > 0 and self.proof.cutoff() < math.inf
+        return self.proof.uses_prices and (is_promising or not self.proof.uses_lp)
 
     def _expand(self, node: Node, may_round: bool) -> list[Node]:
         """The node's children. A node that is given back unchanged is still to be done."""
@@ -119,7 +130,8 @@ class _Worker:
         if outcome is Outcome.CUT_OFF:
             return self._close(node.bound)
         if outcome is Outcome.UNFINISHED:
-            return self._enumerate(node, self.splits.chosen(node.allowed * 1.0))
+            guide = 0.0 if self.proof.uses_lp or not len(bounds.weights) else bounds.weights
+            return self._enumerate(node, self.splits.chosen(node.allowed * (1.0 + guide)))
         y = bounds.weights
         if may_round:
             self.polish(self.chains.rounded(y))
@@ -139,9 +151,9 @@ class _Worker:
         outcome = Outcome.UNFINISHED
         if self._is_priced(node):
             bounds, outcome = self.by_prices, self.by_prices.bound(node)
-            if outcome is Outcome.UNFINISHED:
+            if outcome is Outcome.UNFINISHED and self.proof.uses_lp:
                 self.proof.hand_over()
-        if outcome is Outcome.UNFINISHED:
+        if outcome is Outcome.UNFINISHED and self.proof.uses_lp:
             bounds, outcome = self.by_cuts, self.by_cuts.bound(node)
         if node is self.proof.root:
             self.frontier.hold(node.bound)
@@ -155,9 +167,15 @@ class _Worker:
     def _narrow(self, allowed: Array, *, thoroughly: bool = False) -> Array | None:
         if not self.proof.uses_prices:
             return allowed
-        if thoroughly:
-            return self.narrowing.probe(allowed, lambda: self.evaluator.spent)
-        return self.narrowing.apply(allowed)
+        for narrowing in self.narrowings:
+            if thoroughly:
+                possible = narrowing.probe(allowed, lambda: self.evaluator.spent)
+            else:
+                possible = narrowing.apply(allowed)
+            if possible is None:
+                return None
+            allowed = possible
+        return allowed
 
     def _learn(self, node: Node, bound: float) -> None:
         if node.origin:
@@ -187,6 +205,8 @@ class _Worker:
             score = self.evaluator.evaluate(self.chains.configuration(chosen))
             if self.evaluator.spent:
                 return [node]
+            if self.proof.model.study.has_means:
+                return self._close(node.bound)
             return self._close(score if score < INFEASIBLE else math.inf)
         state = int(chosen[undecided[0]])
         without = node.allowed.copy()

@@ -50,9 +50,9 @@ def test_every_feasible_configuration_lies_in_the_certifiers_box():
     for seed in range(530, 545):
         network = random_network(seed, most_buses=14)
         circuit, lp = relaxation_of(network)
-        assert np.isfinite(lp.model.extents).all(), seed
+        assert np.isfinite(lp.milp.extents).all(), seed
         for point in exact_points(network, circuit, lp):
-            assert (abs(point) <= lp.model.extents + 1e-6).all(), seed
+            assert (abs(point) <= lp.milp.extents + 1e-6).all(), seed
             compared += 1
     assert compared >= 80  # On a few networks the relaxation is inexact and gives no point.
 

@@ -37,7 +37,7 @@ def squared(value: complex) -> float:
 def solve_feeder(engine: Engine, index: int) -> None:
     """Solve a feeder from a flat start, so that its result never depends on what came before."""
     feeder = engine.feeders[index]
-    count = _trace(engine, index)
+    count = trace(engine, index)
     feeder.size = count - 1
     feeder.diverged = not feeder.meshed and not converge(engine.rows, count, MOST_SWEEPS)
     if feeder.diverged:
@@ -46,7 +46,7 @@ def solve_feeder(engine: Engine, index: int) -> None:
 
 
 @inner
-def _trace(engine: Engine, index: int) -> int:
+def trace(engine: Engine, index: int) -> int:
     """List the feeder's nodes in `rows`, breadth first, after its source. Returns their number."""
     nodes, links, rows, places = engine.nodes, engine.links, engine.rows, engine.places
     feeder = engine.feeders[index]
@@ -67,9 +67,7 @@ def _trace(engine: Engine, index: int) -> int:
             state = engine.state[link.edge]
             branch_shunt += link.shunt[state]
             if state and link.shunt[state] != 0:
-                row.idle_loading = max(
-                    row.idle_loading, engine.edges[link.edge].idle_loading[state]
-                )
+                row.idle_loading = max(row.idle_loading, idle_loading(engine, link.edge))
             if state or link.edge == row.edge:
                 continue
             place = places[link.other]
@@ -85,6 +83,12 @@ def _trace(engine: Engine, index: int) -> int:
         row.shunt = _scaled(node.shunt + branch_shunt, row.gain * row.gain)
         position += 1
     return count
+
+
+@inner
+def idle_loading(engine: Engine, index: int) -> float:
+    """Of an edge that is live from one end, at 1 pu."""
+    return engine.edges[index].idle_loading[engine.state[index]] / engine.edges[index].rating_factor
 
 
 @inner
@@ -186,7 +190,7 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
         for number in range(edge.first_limit, edge.end_limit):
             loading = squared_loading(engine.current_limits[number], parent, place, downhill)
             if loading > 1:
-                excess = max(excess, np.sqrt(loading) - 1)
+                excess = max(excess, np.sqrt(loading) / edge.rating_factor - 1)
         if row.idle_loading:
             excess = max(excess, 0.0) + _idle_overload(row, voltage)
         if excess > LIMIT_SLACK:

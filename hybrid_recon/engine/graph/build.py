@@ -29,7 +29,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.placing import Unit, with_units
-from hybrid_recon.network.records import Bus, capacitor_kvar
+from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
 
 # A bus in per unit. Its load has three parts, each given as the power that it draws at 1 pu.
@@ -38,8 +38,6 @@ BUS = record(
     current_load="c16",
     impedance_load="c16",
     generation="c16",
-    storage="c16",  # the part of the load that no factor scales
-    capacitor="c16",  # and of the generation
     shunt="c16",  # admittance
     priority="f8",
     v_min="f8",
@@ -102,16 +100,6 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
     )
 
 
-def with_scaled_loads(circuit: Circuit, load: float | Array, generation: float) -> Circuit:
-    """The circuit with a factor on each bus's load. Its network's records stay as they are."""
-    buses = circuit.buses.copy()
-    for part in LOAD_PARTS:
-        buses[part] *= load
-    buses["power_load"] += buses["storage"] * (1 - load)
-    buses["generation"] = buses["generation"] * generation + buses["capacitor"] * (1 - generation)
-    return with_buses(circuit, buses)
-
-
 def with_buses(circuit: Circuit, buses: Array) -> Circuit:
     """The circuit for a table of buses that differs from its own in loads and generation alone."""
     nodes = circuit.nodes.copy()
@@ -127,20 +115,24 @@ def with_placed(circuit: Circuit, units: Sequence[Unit]) -> Circuit:
     return replace(with_buses(circuit, bus_table(network.buses)), network=network)
 
 
+def load_shares(records: Sequence[Bus]) -> dict[str, Array]:
+    """For each of `LOAD_PARTS`: its share of each bus's P, plus j times its share of the Q."""
+    current, impedance = (
+        (column(records, f"const_{law}_p_percent") + 1j * column(records, f"const_{law}_q_percent"))
+        / 100
+        for law in "iz"
+    )
+    return dict(zip(LOAD_PARTS, (1 + 1j - current - impedance, current, impedance), strict=True))
+
+
 def bus_table(records: Sequence[Bus]) -> Array:
     def per_unit(active: str, reactive: str) -> Array:
         return (column(records, active) + 1j * column(records, reactive)) / KW_PER_UNIT
 
-    def share(load: Array, law: str) -> Array:
-        p_percent, q_percent = (column(records, f"const_{law}_{part}_percent") for part in "pq")
-        return (load.real * p_percent + 1j * load.imag * q_percent) / 100
-
     buses, load = np.zeros(len(records), BUS), per_unit("p_kw", "q_kvar")
-    buses["current_load"], buses["impedance_load"] = share(load, "i"), share(load, "z")
-    buses["power_load"] = load - buses["current_load"] - buses["impedance_load"]
+    for part, share in load_shares(records).items():
+        buses[part] = load.real * share.real + 1j * load.imag * share.imag
     buses["generation"] = per_unit("gen_kw", "gen_kvar")
-    buses["storage"] = per_unit("storage_kw", "storage_kvar")
-    buses["capacitor"] = 1j * np.array(list(map(capacitor_kvar, records))) / KW_PER_UNIT
     buses["shunt"] = per_unit("shunt_kw", "shunt_kvar").conj()
     buses["priority"] = column(records, "priority")
     for name in ("v_min", "v_max", "v_set"):
@@ -197,6 +189,7 @@ def _edges(
     edges, shunts = np.zeros(len(groups), EDGE), sections.end_shunts(first)
     edges["z"], edges["ratio"] = sections.z[first], sections.ratio[first]
     edges["shift"], edges["amperes"] = sections.shift[first], sections.to_amperes[first]
+    edges["rating_factor"] = 1.0
     edges["length_km"] = column(branches, "length_km", 0)
     edges["failures"] = column(branches, "failures_per_year", 0)
     edges["outage_hours"] = edges["failures"] * column(branches, "repair_hours", 1)

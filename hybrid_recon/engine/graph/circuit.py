@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hybrid_recon.engine.graph.conductors import PhaseGraph
 from hybrid_recon.engine.graph.sections import Sections
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.layout import COLLAPSE_PU
 from hybrid_recon.network.index import Ids, Index
 from hybrid_recon.network.network import Network, index_of, phases_of
 from hybrid_recon.network.records import Branch
 from hybrid_recon.network.switches import switches_of
+
+if TYPE_CHECKING:
+    from hybrid_recon.engine.load_cases import LoadCases
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,11 @@ class Circuit:
     forced_open: Array  # of each branch: the ends at buses out of service
     merged_couplers: Array  # the branches that join the buses of a node
     phase_graph: PhaseGraph | None  # of a three-phase feeder
+    cases: LoadCases | None = None  # in place of its own loads
+    # Of one load case:
+    phase_loads: Array | None = None  # the admittances of a three-phase feeder's loads
+    rating_factors: Array | None = None  # by branch, if its limits were moved
+    peak_loads: Array | None = None  # by node, if the case is the mean of several rows
 
     @property
     def index(self) -> Index:
@@ -91,14 +99,6 @@ class Circuit:
         return int(self.edges["operations"][np.arange(len(state)), state].sum())
 
 
-def without_limits(circuit: Circuit) -> Circuit:
-    """For a balanced circuit's scores. Its records, and so its reports, keep their limits."""
-    nodes, edges = circuit.nodes.copy(), circuit.edges.copy()
-    nodes["v_min"], nodes["v_max"] = COLLAPSE_PU, np.inf
-    edges["end_limit"], edges["idle_loading"] = edges["first_limit"], 0
-    return replace(circuit, nodes=nodes, edges=edges)
-
-
 def apparent_loads(circuit: Circuit) -> Array:
     """By node: about how much it draws or injects at 1 pu. A source's own load flows nowhere."""
     nodes = circuit.nodes
@@ -107,6 +107,8 @@ def apparent_loads(circuit: Circuit) -> Array:
 
 def only_consumes(circuit: Circuit) -> bool:
     """Whether nothing injects active or reactive power, and no ratio raises a voltage."""
+    if circuit.peak_loads is not None:  # A mean says nothing of its rows.
+        return False
     fed, edges = circuit.nodes[~circuit.nodes["is_source"]], circuit.edges
     loads = fed["load"], fed["current_load"], fed["shunt"].conj()
     drawn = *loads, circuit.shunts.conj(), edges["z"]

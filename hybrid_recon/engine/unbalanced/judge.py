@@ -7,7 +7,7 @@ import numpy as np
 from hybrid_recon.engine.balanced.sweep import DIVERGED, squared
 from hybrid_recon.engine.graph.forest import across, group_of, grow
 from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
-from hybrid_recon.engine.layout import LIMIT_SLACK, LOSS_SLOT, record
+from hybrid_recon.engine.layout import LIMIT_SLACK, LOSS_SLOT, TRANSIT_SLOT, record
 from hybrid_recon.engine.unbalanced.nodal import Nodal, served_w, set_closed, solve_nodal
 from hybrid_recon.engine.unbalanced.supply import Supply, spread
 
@@ -17,14 +17,16 @@ DEAD_PHASE = DIVERGED / 2
 SWITCH = record(edge="i4", owner="i4")
 # A node that must be live while its bus is fed, with its limits in squared volts.
 VOLTAGE_BAND = record(
-    low="f8", high="f8", per_volt="f8", node="u4", group="u4", bus="u4", is_phase="?"
+    low="f8", high="f8", per_volt="f8", node="u4", group="u4", bus="u4", own_bus="u4", is_phase="?"
 )
 THREE_PHASE_BUS = record(bus="i8", nodes=("i8", 3))
-# A rated conductor: its loading is the size of the sum of its terms, up to `end`.
-GAUGE = record(end="u4", owner="u4")
+# A rated conductor: its loading is the size of the sum of its terms.
+GAUGE = record(first="u4", end="u4", owner="u4")
 TERM = record(weight="c16", node="u4")
 # A phase conductor of a switch, between two sections. Those of one edge stand together.
 POLE = record(edge="i8", node="i8", one="i8", other="i8")
+# A phase conductor of a line, with its nodes at its edge's tail and head.
+SPAN = record(edge="i8", nodes=("i8", 2), per_volt="f8")
 TOTALS = record(
     least_load_w="f8",  # A configuration that serves less has collapsed.
     failures="i8",  # how often the power flow has not settled
@@ -41,9 +43,14 @@ class Phases(NamedTuple):
     terms: Array
     poles: Array  # none where every loop of buses is one of conductors
     three_phase_buses: Array
+    spans: Array
+    km_gauges: Array  # Their terms give a current times its line's length.
+    km_terms: Array
     # Working memory.
+    rating_factors: Array  # by branch, in the load case in hand
     loadings: Array  # by branch, squared
     order: Array  # for `grow`
+    row_of_node: Array
     sections: Array  # the union-find forest of the poles' ends
     totals: Array  # one record
     failed: Array  # [failure, switch]: the states of those failures, while they fit
@@ -140,6 +147,19 @@ def _trace(engine: Any, feeder: Any) -> None:
     for position in range(count - 1, count - 1 - feeder.size, -1):
         node = order[position]
         places[across(engine.edges, up[node], node)].current += places[node].current
+    if engine.books[0].slots > TRANSIT_SLOT + 1:
+        _list_rows(engine, order[count - feeder.size : count])
+
+
+@inner
+def _list_rows(engine: Any, nodes: Array) -> None:
+    """As the sweep lists a feeder, for the measures that need only the tree. Sources are row 0."""
+    for position in range(len(nodes)):
+        node, row = nodes[position], engine.rows[position + 1]
+        engine.phases.row_of_node[node] = position + 1
+        row.node, row.edge = node, engine.up[node]
+        row.up = engine.phases.row_of_node[across(engine.edges, engine.up[node], node)]
+        row.outage_hours = engine.rows[row.up].outage_hours + engine.edges[row.edge].outage_hours
 
 
 @inner
@@ -155,18 +175,21 @@ def _check_voltages(engine: Any, feeder: Any) -> None:
 
 
 @inner
+def squared_reading(nodal: Nodal, gauge: Any, terms: Array) -> float:
+    reading = 0j
+    for number in range(as_unsigned(gauge.first), as_unsigned(gauge.end)):
+        reading += terms[number].weight * nodal.voltage[terms[number].node]
+    return squared(reading) if nodal.closed[gauge.owner] else 0.0
+
+
+@inner
 def _check_currents(phases: Phases, feeder: Any) -> None:
-    first = as_unsigned(0)
     for branch in range(len(phases.loadings)):
         phases.loadings[branch] = 0.0
     for gauge in phases.gauges:
-        loading = 0j
-        for number in range(first, as_unsigned(gauge.end)):
-            loading += phases.terms[number].weight * phases.nodal.voltage[phases.terms[number].node]
-        first = as_unsigned(gauge.end)
-        if not phases.nodal.closed[gauge.owner]:
-            continue
-        phases.loadings[gauge.owner] = max(phases.loadings[gauge.owner], squared(loading))
-        if squared(loading) > (1 + LIMIT_SLACK) ** 2:
-            feeder.violation += np.sqrt(squared(loading)) - 1
+        loading = squared_reading(phases.nodal, gauge, phases.terms)
+        loading /= phases.rating_factors[gauge.owner] ** 2
+        phases.loadings[gauge.owner] = max(phases.loadings[gauge.owner], loading)
+        if loading > (1 + LIMIT_SLACK) ** 2:
+            feeder.violation += np.sqrt(loading) - 1
             feeder.bad_currents += 1

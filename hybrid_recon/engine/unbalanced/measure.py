@@ -52,22 +52,26 @@ def measure_phases(circuit: Circuit, voltage: Array, closed: Array, fed: Array) 
     )
     rated = np.isfinite(wiring.limit_a)
     loading = (abs(current) * closed[conductors.branch] / wiring.limit_a)[rated]
+    amperes = _largest(
+        count, conductors.branch[conductors.is_phase], abs(current[conductors.is_phase])
+    )
     return Reading(
         buses=circuit.buses,
         v_low=-_largest(buses, bus, -abs(v_pu)),
         v_high=_largest(buses, bus, abs(v_pu)),
         angle_deg=angle_deg,
         end_kva=end_kva,
-        amperes=_largest(
-            count, conductors.branch[conductors.is_phase], abs(current[conductors.is_phase])
-        ),
+        amperes=amperes,
         loading=_largest(count, conductors.branch[rated], loading),
         transit_kw=np.zeros(len(circuit.edges)),
-        edge_amperes=np.zeros(len(circuit.edges)),
+        edge_amperes=np.nan_to_num(amperes)[circuit.branch_of_edge],
         loss_kw=float(end_kva.real.sum()),
         load_kw=0.0,
         by_phase=ByPhase(
-            abs(by_phase), _phase_amperes(wiring, current, count), _unbalance(by_phase)
+            abs(by_phase),
+            _phase_amperes(wiring, current, count),
+            _unbalance(by_phase),
+            _inverse_vsi(wiring, voltage, len(circuit.edges)),
         ),
     )
 
@@ -96,6 +100,15 @@ def _phase_amperes(wiring: Wiring, current: Array, count: int) -> Array:
     shown = (conductors.node >= 0) & (conductors.end == 0) & (phase <= 3)
     amperes[conductors.branch[shown], phase[shown] - 1] = abs(current[shown])
     return amperes
+
+
+def _inverse_vsi(wiring: Wiring, voltage: Array, edges: int) -> Array:
+    spans, by_pivot = wiring.template.spans, np.empty_like(voltage)
+    by_pivot[wiring.pattern.place] = voltage
+    ends = by_pivot[spans["nodes"]] * spans["per_volt"][:, None]
+    index = (abs(ends) ** 2 - abs(np.diff(ends)) ** 2) ** 2
+    inverse = 1 / np.maximum(index, 1e-300)
+    return np.column_stack([_largest(edges, spans["edge"], own) for own in inverse.T])
 
 
 def _unbalance(by_phase: Array) -> Array:

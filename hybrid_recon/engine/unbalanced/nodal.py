@@ -22,7 +22,7 @@ _SINGULAR = 1e-14
 _RUNAWAY_PU = 20.0
 
 SHUNT_ENTRY = record(y="c16", row="u4", column="u4")
-INJECTION = record(current="c16", node="u4")
+INJECTION = record(current="c16", node="u4", bus="u4")
 # A load's voltage, the admittance that the matrix holds of it, and the current that it draws
 # beyond that: at this voltage, and as `used` to find this voltage.
 DRAW = record(v="c16", y="c16", extra="c16", used="c16")

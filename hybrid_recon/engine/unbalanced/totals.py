@@ -7,8 +7,8 @@ import numpy as np
 
 from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.balanced.totals import Total
-from hybrid_recon.engine.jit import inner
-from hybrid_recon.engine.unbalanced.judge import is_fed
+from hybrid_recon.engine.jit import as_int, inner
+from hybrid_recon.engine.unbalanced.judge import is_fed, squared_reading
 
 _TURN = complex(-0.5, 3**0.5 / 2)
 
@@ -26,6 +26,38 @@ def over_phases(term: Callable[[float], float], is_maximum: bool) -> Total:
         return total
 
     return total_of
+
+
+@inner
+def km(engine: Any, feeder: Any, count: int) -> float:
+    total = 0.0
+    for index in range(len(engine.edges)):
+        if not engine.state[index] and is_fed(engine, engine.edges[index].head):
+            total += engine.edges[index].length_km
+    return total
+
+
+@inner
+def amp_km(engine: Any, feeder: Any, count: int) -> float:
+    """Each line counts with the phase that carries most."""
+    phases, total, most, line = engine.phases, 0.0, 0.0, -1
+    for gauge in phases.km_gauges:
+        if gauge.owner != line:
+            total, most, line = total + np.sqrt(most), 0.0, as_int(gauge.owner)
+        most = max(most, squared_reading(phases.nodal, gauge, phases.km_terms))
+    return total + np.sqrt(most)
+
+
+@inner
+def inverse_vsi(engine: Any, feeder: Any, count: int) -> float:
+    """As on a balanced network, for each phase of each line."""
+    most, voltage = 0.0, engine.phases.nodal.voltage
+    for span in engine.phases.spans:
+        edge, dropped = engine.edges[span.edge], voltage[span.nodes[0]] - voltage[span.nodes[1]]
+        if span.edge == engine.up[edge.head] or span.edge == engine.up[edge.tail]:
+            received = voltage[span.nodes[int(span.edge == engine.up[edge.head])]]
+            most = max(most, ((squared(received) - squared(dropped)) * span.per_volt**2) ** -2)
+    return most
 
 
 @inner

@@ -15,6 +15,7 @@ from hybrid_recon.engine.layout import FADING_PU, LEAST_SHARE_SERVED
 from hybrid_recon.engine.unbalanced.judge import (
     GAUGE,
     POLE,
+    SPAN,
     SWITCH,
     TERM,
     THREE_PHASE_BUS,
@@ -32,7 +33,7 @@ from hybrid_recon.engine.unbalanced.nodal import (
 )
 from hybrid_recon.engine.unbalanced.pattern import Pattern, pattern_of
 from hybrid_recon.engine.unbalanced.supply import live_nodes, supply_of
-from hybrid_recon.network.network import load_factors, phases_of
+from hybrid_recon.network.network import bus_kva, phases_of
 from hybrid_recon.network.phases import PhaseModel, Shunt
 
 _FAILURES_NOTED = 500
@@ -64,13 +65,13 @@ class Wiring:
         phases, nodal = self.template, self.template.nodal
         memory: tuple[str, ...] = ("closed", "stale", "lower", "upper", "inverse", "work")
         memory += ("voltage", "draws", "is_settled")
+        memory += ("loads", "injections")  # A load case changes these, and the next two.
+        own = "bands", "rating_factors", "loadings", "order", "row_of_node", "sections"
         self.in_use.append((phases.totals.copy(), np.zeros_like(phases.failed)))
         return phases._replace(
             nodal=nodal._replace(**{name: getattr(nodal, name).copy() for name in memory}),
             supply=phases.supply._replace(has_supply=phases.supply.has_supply.copy()),
-            loadings=phases.loadings.copy(),
-            order=phases.order.copy(),
-            sections=phases.sections.copy(),
+            **{name: getattr(phases, name).copy() for name in own},
             totals=self.in_use[-1][0],
             failed=self.in_use[-1][1],
         )
@@ -120,7 +121,10 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
     bands = _bands(circuit, model, pattern, np.flatnonzero(needed), group)
     limit_a = _limits_a(circuit, conductors)
     gauges, terms = _gauges(pattern, conductors, limit_a)
-    poles = _poles(circuit)
+    length_km = column(branches, "length_km", 0)[conductors.branch] * conductors.is_phase
+    with np.errstate(divide="ignore"):
+        km_gauges, km_terms = _gauges(pattern, conductors, 1 / length_km)
+    poles, factors = _poles(circuit), circuit.rating_factors
     template = Phases(
         nodal=_nodal(circuit, model, pattern, np.concatenate([closed, is_on, [True]]), sources),
         supply=supply,
@@ -131,14 +135,21 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
         terms=terms,
         poles=poles,
         three_phase_buses=_three_phase_buses(circuit, model, pattern, needed),
+        spans=_spans(circuit, model, pattern, needed),
+        km_gauges=km_gauges,
+        km_terms=km_terms,
+        rating_factors=np.ones(len(branches)) if factors is None else factors,
         loadings=np.zeros(len(branches)),
+        row_of_node=np.zeros(len(circuit.nodes), dtype=np.int64),
         order=np.zeros(len(circuit.nodes), dtype=np.int64),
         sections=np.zeros(2 * len(poles), dtype=np.int64),
         totals=np.zeros(1, TOTALS),
         failed=np.zeros((_FAILURES_NOTED, len(moving)), dtype=np.int8),
     )
+    limit_a = limit_a * template.rating_factors[conductors.branch]
     wiring = Wiring(model, pattern, conductors, needed, group, limit_a, template)
-    if (circuit.nodes["v_min"][circuit.to_feed] < FADING_PU).any():
+    is_as_read = circuit.cases is None and circuit.phase_loads is None
+    if is_as_read and (circuit.nodes["v_min"][circuit.to_feed] < FADING_PU).any():
         template.totals["least_load_w"] = LEAST_SHARE_SERVED * _served_as_read_w(wiring)
     return wiring
 
@@ -170,8 +181,10 @@ def _nodal(
     circuit: Circuit, model: PhaseModel, pattern: Pattern, closed: Array, sources: list[Shunt]
 ) -> Nodal:
     place, count, loads = pattern.place, len(model.base_v), model.loads.copy()
-    bus = model.bus_of_node[np.maximum(loads["one"], loads["other"])]
-    loads["admittance"] *= load_factors(circuit.network)[bus, loads["generates"].astype(int)]
+    if circuit.phase_loads is None:
+        loads["admittance"] += model.admittances_for(bus_kva(circuit.network) - model.bus_kva)
+    else:
+        loads["admittance"] = circuit.phase_loads
     loads["one"], loads["other"] = place[loads["one"]], place[loads["other"]]
     live = closed[pattern.shunts.owner]
     return Nodal(
@@ -189,8 +202,9 @@ def _nodal(
         ),
         injections=_records(
             INJECTION,
-            current=[current for source in sources for current in cast(Array, source.injected)],
+            current=[current for source in sources for current in _injected(circuit, source)],
             node=[place[node] for source in sources for node in source.nodes],
+            bus=[source.bus for source in sources for _ in source.nodes],
         ),
         copies=model.copies,
         closed=closed,
@@ -203,6 +217,12 @@ def _nodal(
         draws=_records(DRAW, y=pattern.load_y),
         is_settled=np.zeros(1, dtype=bool),
     )
+
+
+def _injected(circuit: Circuit, source: Shunt) -> Array:
+    """A three-phase source's `v_set` is a factor on its own setting, which a load case may give."""
+    factor = 1.0 if circuit.phase_loads is None else circuit.buses["v_set"][source.bus]
+    return factor * cast(Array, source.injected)
 
 
 def _bands(
@@ -218,6 +238,7 @@ def _bands(
         node=pattern.place[nodes],
         group=group[nodes],
         bus=circuit.node_of_bus[model.bus_of_node[nodes]],
+        own_bus=model.bus_of_node[nodes],
         is_phase=model.phase_of_node[nodes] <= 3,
     )
 
@@ -232,6 +253,21 @@ def _three_phase_buses(
     places[model.bus_of_node[nodes], model.phase_of_node[nodes] - 1] = pattern.place[nodes]
     has_all = (places >= 0).all(axis=1)
     return _records(THREE_PHASE_BUS, bus=circuit.node_of_bus[has_all], nodes=places[has_all])
+
+
+def _spans(circuit: Circuit, model: PhaseModel, pattern: Pattern, needed: Array) -> Array:
+    branch, nodes = model.conductors[:, 0], model.conductors[:, 1:]
+    is_phase = np.append(needed & (model.phase_of_node <= 3), False)  # Ground comes last.
+    kept = is_phase[nodes].all(axis=1) & (circuit.edge_of_branch[branch] >= 0)
+    branch, nodes = branch[kept], nodes[kept]
+    return _records(
+        SPAN,
+        edge=circuit.edge_of_branch[branch],
+        nodes=pattern.place[
+            np.where(circuit.sections.flipped[branch, None], nodes[:, ::-1], nodes)
+        ],
+        per_volt=1 / model.base_v[nodes[:, 0]],
+    )
 
 
 def _limits_a(circuit: Circuit, conductors: Conductors) -> Array:
@@ -249,6 +285,6 @@ def _gauges(pattern: Pattern, conductors: Conductors, limit_a: Array) -> tuple[A
     ends = np.searchsorted(entries.conductor[kept], rated, side="right")
     weights = entries.value[kept, 1] / limit_a[entries.conductor[kept]]
     return (
-        _records(GAUGE, end=ends, owner=conductors.branch[rated]),
+        _records(GAUGE, first=np.append(0, ends)[:-1], end=ends, owner=conductors.branch[rated]),
         _records(TERM, weight=weights, node=pattern.place[entries.column[kept]]),
     )

@@ -28,26 +28,23 @@ class LoadReader:
     held: list[str] = field(default_factory=list)
     generators: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by bus
 
-    def read_loads(self) -> None:
-        element, all_linear = (
-            self.circuit.ActiveCktElement,
-            self.circuit.Solution.LoadModel == _AS_ADMITTANCES,
-        )
-        for load in self.circuit.Loads:
-            _refuse_if_open(element)
-            nodes, y, phases = self.nodes.of(element), admittances(element), element.NumPhases
-            pairs = _pairs(phases, len(nodes), load.IsDelta)
-            law = _law(load, 2 if all_linear else int(load.Model))
-            law |= {
-                "v_min": load.Vminpu,
-                "v_max": load.Vmaxpu,
-                "v_low": float(element.Properties("vlowpu").Val),
-            }
-            law["base_v"] = _base_v(load.kV, phases, load.IsDelta)
-            for one, other in pairs:
-                self._add(law, admittance=-y[one, other], one=nodes[one], other=nodes[other])
-            if not load.IsDelta and nodes[-1] != GROUND:  # what grounds its neutral
-                self.shunts.append(Shunt(nodes[-1:], y[-1].sum().reshape(1, 1)))
+    def read_load(self, load: Any) -> None:
+        """The active one."""
+        element = self.circuit.ActiveCktElement
+        _refuse_if_open(element)
+        nodes, y, phases = self.nodes.of(element), admittances(element), element.NumPhases
+        is_linear = self.circuit.Solution.LoadModel == _AS_ADMITTANCES
+        law = _law(load, 2 if is_linear else int(load.Model))
+        law |= {
+            "v_min": load.Vminpu,
+            "v_max": load.Vmaxpu,
+            "v_low": float(element.Properties("vlowpu").Val),
+            "base_v": _base_v(load.kV, phases, load.IsDelta),
+        }
+        for one, other in _pairs(phases, len(nodes), load.IsDelta):
+            self._add(law, admittance=-y[one, other], one=nodes[one], other=nodes[other])
+        if not load.IsDelta and nodes[-1] != GROUND:  # what grounds its neutral
+            self.shunts.append(Shunt(nodes[-1:], y[-1].sum().reshape(1, 1)))
 
     def read_generation(self, name: str) -> None:
         """The active element, at the output that it has now."""

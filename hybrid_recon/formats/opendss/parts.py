@@ -16,6 +16,7 @@ from hybrid_recon.network.phases import GROUND, Part, connected_nodes
 from hybrid_recon.network.records import Branch
 
 _DEFAULT_A = 400.0  # what the engine reports for a line without a rating
+_USUAL_OUTAGES = {"pctPerm": 20.0, "Repair": 3.0}  # the engine's defaults
 _UNRATED_A = 1e9
 _KM_PER_UNIT = {1: 1.609344, 2: 0.3048, 3: 1.0, 4: 1e-3, 5: 3.048e-4, 6: 2.54e-5, 7: 1e-5, 8: 1e-6}
 
@@ -82,6 +83,7 @@ class PartReader:
                 held=not is_switch,
                 max_a=_rating_a(line.NormAmps, stated["Line"][name], stated["LineCode"]),
                 length_km=km_per_unit and km_per_unit * line.Length,
+                **_outages(line.Length, stated["Line"][name]),
             )
 
     def read_series(self, name: str, **fields: Any) -> None:
@@ -178,3 +180,12 @@ def _equivalent_ohm(series_y: NDArray[np.complex128]) -> complex:
     own, total = complex(series_y.trace()), complex(series_y.sum())
     y = (own - (total - own) / max(count - 1, 1)) / count
     return 3 / min(count, 3) / y if y else 1e6 + 0j
+
+
+def _outages(length: float, own: dict[str, Any]) -> dict[str, float]:
+    """Only where the line states a fault rate, which is for each unit of its length."""
+    if "FaultRate" not in own:
+        return {}
+    stated = _USUAL_OUTAGES | own
+    lasting = stated["FaultRate"] * stated["pctPerm"] / 100
+    return {"failures_per_year": lasting * length, "repair_hours": stated["Repair"]}

@@ -80,7 +80,8 @@ class _Reader:
         self._read_single_elements()
         # Only now do the loads' admittances belong to the present time of day.
         self.circuit.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
-        self.loads.read_loads()
+        for load in self.circuit.Loads:
+            self.loads.read_load(load)
         parts = self._read_branches()
         if held := self.loads.held:
             self.warnings.append(
@@ -169,7 +170,8 @@ class _Reader:
         if reported_va > 2 * abs(voltage * current).sum():  # as in a positive-sequence model
             self.copies = 3
         y = y * softening(y, self.nodes.line_kv(bus))
-        self.shunts.append(Shunt(nodes, y, y @ voltage - current, bus))
+        set_pu = float(element.Properties("pu").Val)
+        self.shunts.append(Shunt(nodes, y, y @ voltage - current, bus, set_pu))
         self.sources[self.nodes.name_of(bus)].append(name)
 
     def _model(self, parts: PartReader, rerun: Rerun) -> PhaseModel:

@@ -21,7 +21,7 @@ from hybrid_recon.formats.opendss.state import (
     voltages_by_node,
 )
 from hybrid_recon.network.groups import joined_groups
-from hybrid_recon.network.network import Network, index_of, load_factors, phases_of
+from hybrid_recon.network.network import Network, bus_kva, index_of, phases_of
 from hybrid_recon.network.phases import PhaseModel
 
 
@@ -94,12 +94,16 @@ def rerun(network: Network) -> tuple[Solved | None, Solved | None]:
 
 
 def _scale_loads(circuit: Any, network: Network) -> None:
-    factors, index = load_factors(network), index_of(network).bus
-    if not np.allclose(factors[:, 1], 1):
+    now, read, index = bus_kva(network), _model_of(network).bus_kva, index_of(network).bus
+    if not np.allclose(now[:, 1], read[:, 1]):
         raise InputError("its generation has been scaled")
-    for load in () if np.allclose(factors[:, 0], 1) else circuit.Loads:
-        factor = factors[index[circuit.ActiveCktElement.BusNames[0].partition(".")[0].lower()], 0]
-        load.kW, load.kvar = factor * load.kW, factor * load.kvar
+    if ((now[:, 0].imag != 0) & (read[:, 0].imag == 0)).any():
+        raise InputError("a load has been given reactive power")
+    for load in () if np.allclose(now, read) else circuit.Loads:
+        bus = index[circuit.ActiveCktElement.BusNames[0].partition(".")[0].lower()]
+        new, old = now[bus, 0], read[bus, 0]
+        kw, kvar = load.kW * new.real / (old.real or 1), load.kvar * new.imag / (old.imag or 1)
+        load.kW, load.kvar = kw, kvar
 
 
 def _solved(circuit: Any, script: Rerun) -> Solved | None:

@@ -152,3 +152,12 @@ def _moment(sheet: Sheet, row: int, column: str, text: str, order: str) -> float
         raise sheet.error(row, column, cause if text else "the cell is empty") from None
     offset = moment.utcoffset() or dt.timedelta()
     return (moment.replace(tzinfo=None) - offset - _EPOCH).total_seconds() / 3600 + 24 * next_day
+
+
+def usual_step_hours(times: list[str]) -> float:
+    """Of the first few of some dates with the day first, or of ISO dates."""
+    try:
+        moments = [parser.parse(text, dayfirst=not _ISO.match(text)) for text in times[:9]]
+    except (ValueError, OverflowError):
+        raise InputError(f"the profile's times, such as {times[0]!r}, are no dates") from None
+    return median((later - earlier).total_seconds() for earlier, later in pairwise(moments)) / 3600

@@ -34,7 +34,7 @@ _SECONDS_BETWEEN_SUMS = 0.3
 
 
 class ByParts(Strategy):
-    takes = (Feature.UNITS,)
+    takes = Feature.UNITS, Feature.LOAD_CASES
 
     @classmethod
     def is_meant_for(cls, study: Study, settings: Settings) -> bool:
@@ -65,7 +65,8 @@ class ByParts(Strategy):
         search, nearest = self.search(), nearest_radial_state(self.circuit)
         for state, units in (Start(nearest), *self.starts):
             self.progress.offer(self.score_of(state, units), state, units)
-        search.exchange.descend(nearest)
+        if not self.study.has_many_cases:
+            search.exchange.descend(nearest)
         self.progress.raise_bound(0.0 if self.study.places else first_bound(self.study))
         self._curves = self._first_curves()
         while not search.evaluator.spent and (tasks := self._add_up()):
@@ -150,7 +151,7 @@ class ByParts(Strategy):
         settings = replace(self.settings, gap=self._gap)
         if study.places:
             Placing(study, settings, stage, starts).run()
-        elif (listing := Listing(study, _MOST_LISTED)).count <= _MOST_LISTED:
+        elif (listing := Listing(study, _MOST_LISTED)).flows <= _MOST_LISTED:
             _list(study, listing, stage)
         else:
             memories = self.memory.of_parts if self.memory and amount == math.inf else {}
@@ -206,7 +207,7 @@ def _can_split(study: Study) -> bool:
     """The parts' values must add up, and none be negative. They may share one count."""
     circuit, choice = study.circuit, study.choice
     objective, shared = study.objective, {*study.objective.caps} - {TRANSIT, *MOVING_LIMITS}
-    if study.may_shed or {*study.features} - {Feature.UNITS} or objective.unbounded:
+    if study.may_shed or {*study.features} - {*ByParts.takes} or objective.unbounded:
         return False
     if any(own.is_maximum or own.at_sources(circuit) for own in objective.weighted):
         return False

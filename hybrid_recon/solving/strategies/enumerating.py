@@ -15,7 +15,7 @@ MOST_CONFIGURATIONS = 2_000_000
 
 
 class Exhaustive(Strategy):
-    methods, takes = ("exhaustive",), (Feature.THREE_PHASES,)
+    methods, takes = ("exhaustive",), (Feature.THREE_PHASES, Feature.LOAD_CASES)
 
     @classmethod
     def _objections(cls, study: Study, settings: Settings) -> Iterator[str]:
@@ -34,7 +34,7 @@ class WithoutLoops(Strategy):
     """The methods choose within loops. Without any, only cables with a locked end can change."""
 
     methods = None
-    takes = Feature.THREE_PHASES, Feature.VOLTAGE_CONTROL
+    takes = Feature.THREE_PHASES, Feature.VOLTAGE_CONTROL, Feature.LOAD_CASES
 
     @classmethod
     def is_meant_for(cls, study: Study, settings: Settings) -> bool:
@@ -49,7 +49,7 @@ class WithoutLoops(Strategy):
             search.evaluator.assess_meshed(only)
             if search.evaluator.evaluations and not has_choice(self.circuit):
                 self.progress.raise_bound(self.progress.value)
-        elif Listing(self.study).is_quick():
+        elif Listing(self.study).is_quick() or not has_choice(self.circuit):
             enumerate_all(search.evaluator)
         else:
             search.exchange.descend(only)

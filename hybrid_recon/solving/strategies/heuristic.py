@@ -20,7 +20,7 @@ from hybrid_recon.solving.threads import supervise
 class LinDistFlow(Strategy):
     """Where the MILP is no bound, as on three phases, `milp` alone is this too."""
 
-    methods, takes = ("lindistflow", "milp"), (Feature.THREE_PHASES,)
+    methods, takes = ("lindistflow", "milp"), (Feature.THREE_PHASES, Feature.LOAD_CASES)
 
     def run(self) -> None:
         supervise(self.progress, self._work)
@@ -34,7 +34,7 @@ class LinDistFlow(Strategy):
 class HeuristicRun(Strategy):
     """A method of the registry, or the user's own."""
 
-    takes = (Feature.THREE_PHASES,)
+    takes = Feature.THREE_PHASES, Feature.LOAD_CASES
     finished: Search | None = None
     warm_start_seconds, warm_start_evaluations, returned_early = 0.0, 0, False
 

@@ -3,6 +3,7 @@
 import math
 import threading
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,10 +15,11 @@ from hybrid_recon.engine.graph.topology import (
     nearest_radial_state,
 )
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.load_cases import circuit_in, each_circuit, heaviest_circuit
 from hybrid_recon.engine.measures import LOSS, OPERATIONS
 from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
@@ -25,6 +27,7 @@ from hybrid_recon.models.exact.enumeration import enumerate_all
 from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
 from hybrid_recon.models.formulation.model import Model, Stopped
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
+from hybrid_recon.models.prices.dual import can_price
 from hybrid_recon.models.proof.districts import work_on_districts
 from hybrid_recon.models.proof.proof import Proof
 from hybrid_recon.models.proof.tree import work_on_tree
@@ -59,18 +62,24 @@ def first_bound(study: Study) -> float:
         return math.inf
     if not (per_kw := study.objective.weight(LOSS)):
         return 0.0
-    return -math.inf if study.may_shed else per_kw * mesh_bound_kw(study.circuit)
+    if study.may_shed or study.has_many_cases:
+        return -math.inf
+    return per_kw * sum(
+        share * mesh_bound_kw(own) for share, own in each_circuit(study.circuit) if share
+    )
 
 
 def _may_price(study: Study, settings: Settings) -> bool:
+    """The LP grows with the load cases, and must be built anew when the loads change."""
     branches = np.count_nonzero(study.circuit.edge_of_branch >= 0)
-    return settings.method == "hybrid" and bool(branches >= _LEAST_BRANCHES_TO_PRICE)
+    pays = branches >= _LEAST_BRANCHES_TO_PRICE or study.circuit.cases or settings.solves_again
+    return settings.method == "hybrid" and bool(pays)
 
 
 class Hybrid(Strategy):
     """As the method `milp`, it is the MILP alone."""
 
-    methods = ("hybrid", "milp")
+    methods, takes = ("hybrid", "milp"), (Feature.LOAD_CASES,)
 
     @classmethod
     def is_meant_for(cls, study: Study, settings: Settings) -> bool:
@@ -82,8 +91,11 @@ class Hybrid(Strategy):
     @classmethod
     def variant(cls, study: Study, settings: Settings) -> Aids:
         circuit, searches = study.circuit, settings.method == "hybrid"
-        as_it_is = Evaluator(Study(circuit), cache_size=1).evaluate(circuit.present)
-        may_break = as_it_is >= INFEASIBLE or not study.objective.is_plain
+        may_break = bool(circuit.cases) or not study.objective.is_plain
+        may_break = (
+            may_break
+            or Evaluator(Study(circuit), cache_size=1).evaluate(circuit.present) >= INFEASIBLE
+        )
         by_paths = searches and may_break and can_search_paths(circuit)
         return Aids(_may_price(study, settings), by_paths)
 
@@ -92,7 +104,8 @@ class Hybrid(Strategy):
         for _ in range(2):  # The second is a warm solve.
             Hybrid(self.study, self.settings, self.stage(), memory=memory).run()
         if aids.supply_paths:
-            SupplySearch(self.circuit).find_any(Evaluator(self.study, cache_size=1))
+            one = replace(self.study, circuit=heaviest_circuit(self.circuit))
+            SupplySearch(one.circuit).find_any(Evaluator(one, cache_size=1))
         if aids.prices:
             self.rehearse_prices()
 
@@ -103,14 +116,15 @@ class Hybrid(Strategy):
         work_on_tree(Proof(model, self.progress, 0.01, may_price=True), evaluator)
 
     def run(self) -> None:
-        self._searches = self.settings.method == "hybrid"
+        self._searches = self.settings.method == "hybrid" and not self.study.has_many_cases
         self._warm_start, self._listing = self.settings.warm_start or "milp", Listing(self.study)
         self._proof: Proof | None = None
         self._proof_ready = threading.Event()
         self._warm = self.memory is not None and self.memory.state is not None
         self._loops = count_loops(self.circuit)
-        self._has_districts = self._loops >= _LEAST_LOOPS_FOR_DISTRICTS
+        self._has_districts = self._loops >= _LEAST_LOOPS_FOR_DISTRICTS and not self.circuit.cases
         has_helper = self.threads > 1 and self._warm_start == "milp"
+        has_helper &= not self.study.has_many_cases  # Each thread needs memory for all of them.
         self._alone = not has_helper or self._loops < _LOOPS_FOR_TWO_THREADS
         self._lead_ended = threading.Event()
         supervise(self.progress, self._lead, *[self._assist] * has_helper)
@@ -129,22 +143,34 @@ class Hybrid(Strategy):
                 self._seek_supply_paths(search)
         memory = self.memory or Memory()
         with memory.in_use, suppress(Stopped):
-            if not self.progress.proven_within(self.settings.gap) and not self.clock.stopped:
+            if self._has_work() and not self.clock.stopped:
                 self._start_proof(search, memory)
         self.clock.stop()
         self._lead_ended.set()
 
+    def _has_work(self) -> bool:
+        study, has_plan = self.study, self.progress.value < math.inf
+        if study.has_many_cases and not (
+            has_plan and can_price(study) and _may_price(study, self.settings)
+        ):
+            return False  # Only prices can bound so many, and they need a plan to aim at.
+        return not self.progress.proven_within(self.settings.gap)
+
     def _seek_supply_paths(self, search: Search) -> None:
         """No plan keeps the limits yet. This finds one, or shows that there is none, far sooner."""
-        evaluator = search.evaluator
-        # It cannot see a cap on a sum before a forest is whole.
+        evaluator, circuit = search.evaluator, self.circuit
+        if circuit.cases:  # What the worst case rules out is ruled out for all.
+            worst = int(evaluator.by_case(self.incumbent()).violation.argmax())
+            circuit = circuit_in(circuit, worst)
+            evaluator = Evaluator(replace(self.study, circuit=circuit), self.stage())
+        # It cannot see a cap on a sum before a forest is whole, nor prove anything by a mean.
         sees_caps = {*self.study.objective.caps} <= {OPERATIONS, *MOVING_LIMITS}
-        if not (sees_caps and can_search_paths(self.circuit)):
+        if not (sees_caps and can_search_paths(circuit)) or circuit.peak_loads is not None:
             return
         most_work = min(_MOST_PATHS, _PATHS_PER_S * self.clock.seconds_left)
-        is_settled = SupplySearch(self.circuit).find_any(evaluator, most_work)
+        is_settled = SupplySearch(circuit).find_any(evaluator, most_work)
         if evaluator.best_score < INFEASIBLE:
-            search.exchange.descend(self.incumbent())
+            search.exchange.descend(np.asarray(evaluator.progress.state))
         elif is_settled:
             self.progress.raise_bound(math.inf)
 
@@ -166,7 +192,7 @@ class Hybrid(Strategy):
             memory.lessons = None
             memory.model = Model(self.study, self.clock)
         else:
-            memory.model.set_loads(self.study)
+            memory.model.set_loads(self.study, self.clock)
         return memory.model
 
     def _prove(self, search: Search, proof: Proof, *, refines: bool) -> None:

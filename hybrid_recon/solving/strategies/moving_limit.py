@@ -14,7 +14,7 @@ from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import LOSS, Measure
 from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategies.by_parts import ByParts, prover_for
 from hybrid_recon.solving.strategies.hybrid import Hybrid
@@ -28,7 +28,7 @@ _LEAST_SECONDS_FOR_THE_LOSS = 5.0
 
 
 class MovingLimit(Strategy):
-    methods = ("hybrid", "milp")
+    methods, takes = ("hybrid", "milp"), (Feature.LOAD_CASES,)
 
     @classmethod
     def is_meant_for(cls, study: Study, settings: Settings) -> bool:
@@ -96,7 +96,7 @@ class MovingLimit(Strategy):
 
     def _maximum_of(self, state: Array) -> float:
         solved = self._search.evaluator.solved(state)
-        return float(self._maximum.of_flow(solved)) if solved else math.inf
+        return float(self._maximum.value(solved)) if solved else math.inf
 
     def _solve(
         self, weights: dict[Measure, float], cap: float, gap: float, most_s: float = math.inf

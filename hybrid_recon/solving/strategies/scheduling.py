@@ -8,19 +8,17 @@ period pays a share of the price for that distance and the shares add up to one.
 import itertools
 import math
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine.balanced.profile import profile_scores
 from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.evaluator import Evaluator, scanner
 from hybrid_recon.engine.graph.topology import (
     nearest_radial_state,
 )
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.load_cases import LoadCases
-from hybrid_recon.engine.measures import LOSS, OPERATIONS
+from hybrid_recon.engine.load_cases import cases_of, circuit_in, scale_alike
+from hybrid_recon.engine.measures import INVERSE_V_MIN, LOSS, OPERATIONS
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Feature, Study
@@ -44,33 +42,33 @@ _SOLVES_PER_S = 5  # about; with more cases than that, each first gets the quick
 class Scheduling(Strategy):
     """Its incumbent is a sequence of configurations, and its values are in kWh."""
 
-    needs = (Feature.LOAD_CASES,)
+    needs, takes = (Feature.SCHEDULE, Feature.LOAD_CASES), (Feature.THREE_PHASES,)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         study = self.study
-        self.cases = cases = cast(LoadCases, study.cases)
-        self.hours = np.array([period.hours for period in cases.periods])
-        terms = study.objective.weight(OPERATIONS), study.max_operations, study.is_single
-        self.terms = Terms(*terms)
+        self.cases = cases = cases_of(self.circuit)
+        self.hours, self.scale_alike = cases.profile.hours, scale_alike(self.circuit)
+        self.terms = Terms(study.objective.weight(OPERATIONS), study.max_operations)
+        self.scanner = scanner(self.circuit, [LOSS, INVERSE_V_MIN])
         # Shares that follow the loss give every period the same trade-off, which is tightest.
-        squares = cases.sizes() ** 2
-        self.prices = self.terms.switch_cost_kwh * squares / (squares @ cases.hours or 1.0)
+        self.prices = self.terms.switch_cost_kwh * cases.sizes / (cases.sizes @ cases.hours or 1.0)
         self.pool: dict[bytes, Array] = {}  # each configuration's [case, (score, lowest voltage)]
         self.bounds_kw = np.zeros(len(cases))
 
     @classmethod
     def variant(cls, study: Study, settings: Settings) -> object:
-        return Hybrid.variant(study, settings)
+        return None if study.circuit.is_three_phase else Hybrid.variant(study, settings)
 
     def rehearse(self, variant: object) -> None:
-        Hybrid(self._study_of(0), self.settings, self.stage()).rehearse(variant)
+        if variant:
+            Hybrid(self._study_of(0), self.settings, self.stage()).rehearse(variant)
         self.run()
 
     @property
     def hopeless(self) -> Array:
         """The periods in which nothing keeps the limits."""
-        return np.flatnonzero(self.bounds_kw[self.cases.of_period] == math.inf)
+        return np.flatnonzero(self.bounds_kw[self.cases.of_row] == math.inf)
 
     def run(self) -> None:
         try:
@@ -78,8 +76,9 @@ class Scheduling(Strategy):
             self._choose_from_pool()
             self._descend_each()
             listing = Listing(self.study)
-            can_list = listing.is_quick(_MOST_ENUMERATED_FLOWS / len(self.hours))
-            if not (can_list and listing.is_quick(_FEW_CONFIGURATIONS)):
+            can_list = listing.is_quick(_MOST_ENUMERATED_FLOWS * len(self.cases) / len(self.hours))
+            is_tiny = can_list and listing.is_quick(_FEW_CONFIGURATIONS * len(self.cases))
+            if not (is_tiny or self.circuit.is_three_phase):
                 self._bound_each()
             if can_list and not self.progress.proven_within(self.settings.gap):
                 self._enumerate()
@@ -93,16 +92,20 @@ class Scheduling(Strategy):
 
     def _add(self, state: Array, clock: Clock | None = None, *, always: bool = False) -> None:
         has_room = always or len(self.pool) * len(self.hours) < _MOST_SCORES
-        if has_room and state.tobytes() not in self.pool:
-            scores = profile_scores(self.circuit, self.cases, state[None], clock)
-            self.pool |= {} if scores is None else {state.tobytes(): scores[:, 0]}
+        if has_room and state.tobytes() not in self.pool and not (clock and clock.stopped):
+            self.pool[state.tobytes()] = self._scan(state)
+
+    def _scan(self, state: Array) -> Array:
+        found = self.scanner.by_case(state, deadline=0.0)
+        scores = np.where(found.violation == 0, found.totals[LOSS.name], INFEASIBLE)
+        return np.column_stack([scores, 1 / found.totals[INVERSE_V_MIN.name]])
 
     def _states(self) -> Array:
         return np.array([np.frombuffer(key, dtype=np.int8) for key in self.pool])
 
     def _study_of(self, case: int, *, pays: bool = True) -> Study:
         weights = {LOSS: 1.0, OPERATIONS: float(self.prices[case]) * pays}
-        return Study(self.cases.circuit_of(case), self.study.objective.minimising(weights))
+        return Study(circuit_in(self.circuit, case), self.study.objective.minimising(weights))
 
     def _descend_each(self) -> None:
         """Local optima of some cases, each from its neighbour's, going forwards and then back."""
@@ -119,10 +122,10 @@ class Scheduling(Strategy):
     def _bound_each(self) -> None:
         """Prove the optimum of as many cases as there is time for, reusing one model."""
         cases, memory, clock = self.cases, Memory(), self.clock.share(0.93)
-        if not cases.scale_alike and len(cases) > _SOLVES_PER_S * clock.seconds_left:
+        if not self.scale_alike and len(cases) > _SOLVES_PER_S * clock.seconds_left:
             quick = clock.share(0.7)
             for case in itertools.takewhile(lambda _: not quick.stopped, cases.spread_out()):
-                self._raise_bound(case, mesh_bound_kw(cases.circuit_of(case)))
+                self._raise_bound(case, mesh_bound_kw(circuit_in(self.circuit, case)))
         settings = replace(self.settings, gap=self.settings.gap / 2)
         for done, case in enumerate(cases.spread_out()):
             if (
@@ -142,21 +145,36 @@ class Scheduling(Strategy):
         self._choose_from_pool()
 
     def _raise_bound(self, case: int, bound_kw: float) -> None:
-        load, bounds_kw = self.cases.load, self.bounds_kw
+        load, bounds_kw = self.cases.values[:, -1], self.bounds_kw
         bounds_kw[case] = max(bounds_kw[case], bound_kw)
-        if self.cases.scale_alike and load[case] and bound_kw > 0:
+        if self.scale_alike and load[case] and bound_kw > 0:
             bounds_kw[case:] = np.maximum(
                 bounds_kw[case:], bound_kw * (load[case:] / load[case]) ** 2
             )
-        self.progress.raise_bound(float(bounds_kw @ self.cases.hours))
+        is_hopeless = math.inf in bounds_kw  # It may be a case without hours.
+        self.progress.raise_bound(math.inf if is_hopeless else float(bounds_kw @ self.cases.hours))
 
     def _enumerate(self) -> None:
         states = np.concatenate(list(configurations(self.circuit)))
-        if (scores := profile_scores(self.circuit, self.cases, states, self.clock)) is None:
+        if (scores := self._score_all(states)) is None:
             return
-        self.bounds_kw[(scores[:, :, 0] >= INFEASIBLE).all(axis=1)] = math.inf
-        if (total := self._choose(states, scores[:, :, 0])) is not None:
+        self.bounds_kw[(scores >= INFEASIBLE).all(axis=1)] = math.inf
+        if (total := self._choose(states, scores)) is not None:
             self.progress.raise_bound(min(total, self.progress.value))
+
+    def _score_all(self, states: Array) -> Array | None:
+        """[case, state], or None if the time runs out. Compiled code loops over the longer side."""
+        scores = np.empty((len(self.cases), len(states)))
+        by_state = len(states) <= len(self.cases) or self.circuit.is_three_phase
+        for index in range(len(states) if by_state else len(self.cases)):
+            if self.clock.stopped:
+                return None
+            if by_state:
+                scores[:, index] = self._scan(states[index])[:, 0]
+            else:
+                own = Evaluator(Study(circuit_in(self.circuit, index)), cache_size=1)
+                scores[index] = own.evaluate_all(states)
+        return scores
 
     def _choose_from_pool(self) -> None:
         states, scores = self._states(), np.stack([one[:, 0] for one in self.pool.values()], axis=1)
@@ -168,14 +186,16 @@ class Scheduling(Strategy):
 
     def _choose(self, states: Array, scores: Array) -> float | None:
         """Offer the best schedule of these configurations. Returns its total, if it finishes."""
-        loss_kw = np.where(scores < INFEASIBLE, scores, np.inf)[self.cases.of_period]
+        scores = scores[self.cases.of_row]
+        is_feasible = scores < INFEASIBLE
+        energy_kwh = np.where(
+            is_feasible, np.where(is_feasible, scores, 0) * self.hours[:, None], np.inf
+        )
         vectors, seconds = (
             switch_vectors(self.circuit, states),
             max(self.clock.seconds_left / 2, 0.3),
         )
-        found = cheapest_sequence(
-            loss_kw * self.hours[:, None], vectors, self.terms, self.progress.value, seconds
-        )
+        found = cheapest_sequence(energy_kwh, vectors, self.terms, self.progress.value, seconds)
         if found is None:
             return None
         self.progress.offer(found[0], states[found[1]])

@@ -25,7 +25,7 @@ _FRUITLESS_ROUNDS = 3
 
 
 class SearchAndList(Strategy):
-    takes = (Feature.THREE_PHASES,)
+    takes = Feature.THREE_PHASES, Feature.LOAD_CASES
 
     @classmethod
     def is_meant_for(cls, study: Study, settings: Settings) -> bool:
@@ -54,7 +54,7 @@ class SearchAndList(Strategy):
             polish_restoration(search, nearest)
             return
         listing = Listing(self.study)
-        if listing.count > _FEW_CONFIGURATIONS:
+        if listing.count > _FEW_CONFIGURATIONS and not self.study.has_many_cases:
             search.exchange.descend(nearest)
             guides = self.circuit.is_three_phase or not listing.is_quick(_QUICKER_THAN_THE_MILP)
             for state in lindistflow_states(search.evaluator, 0.1)[-1:] if guides else ():
@@ -67,7 +67,7 @@ class SearchAndList(Strategy):
         ]
         if listing.share_out(self.clock, workers):
             self.progress.raise_bound(self.progress.value)
-        elif count_loops(self.circuit):
+        elif count_loops(self.circuit) and not self.study.has_many_cases:
             self._refine(search)
 
     def _refine(self, search: Search) -> None:

@@ -1,0 +1,91 @@
+"""A profile: a network's loads, generation and source voltages, row by row.
+
+It is kept as a few columns of values, and what one unit of each adds at each bus. So a year of
+a grid takes little more room than its file.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.network.network import Network, phases_of
+from hybrid_recon.network.phases import PhaseModel
+
+CONSTANT = 0  # the column that is 1 in every row
+LOAD, GENERATION, V_SET, PHASE_LOADS = "load_kva", "generation_kva", "v_set_pu", "phase_loads"
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    labels: tuple[str, ...]  # each row's time, or the name of its case
+    hours: NDArray[np.float64]
+    values: NDArray[np.float64]  # [row, column]
+    # By quantity: [column, bus]. Those of a three-phase feeder's loads are [column, load].
+    per_unit_value: dict[str, sparse.csr_array]
+    reading: str  # how it was read, for its user
+
+    @cached_property
+    def largest_values(self) -> NDArray[np.float64]:
+        return abs(self.values).max(axis=0)
+
+
+class ProfileBuilder:
+    """Nothing is drawn or generated, and no source has a voltage, until it is added."""
+
+    def __init__(self, network: Network, labels: Sequence[str], hours: ArrayLike) -> None:
+        self.network, self.labels, self.hours = network, tuple(labels), np.array(hours, float)
+        self._columns: list[NDArray[np.float64]] = [np.ones(len(labels))]
+        self._entries: dict[str, list[tuple[int, int, complex]]] = defaultdict(list)
+
+    def column(self, values: ArrayLike) -> int:
+        self._columns.append(np.asarray(values, dtype=float))
+        return len(self._columns) - 1
+
+    def add(self, quantity: str, place: int, column: int, amount: complex) -> None:
+        """For each unit of the column's value."""
+        if amount:
+            self._entries[quantity].append((column, place, amount))
+
+    def finish(self, reading: str) -> Profile:
+        """Without the columns that change nothing."""
+        used = sorted({CONSTANT, *(entry[0] for own in self._entries.values() for entry in own)})
+        size, model = len(self.network.buses), phases_of(self.network)
+        matrices = {name: self._matrix(name, size)[used] for name in (LOAD, GENERATION, V_SET)}
+        if model and PHASE_LOADS in self._entries:
+            matrices[PHASE_LOADS] = self._matrix(PHASE_LOADS, len(model.loads))[used]
+        elif model:
+            matrices[PHASE_LOADS] = self._by_phase(model, matrices[LOAD], matrices[GENERATION])
+        values = np.column_stack([self._columns[column] for column in used])
+        return Profile(self.labels, self.hours, values, matrices, reading)
+
+    def _matrix(self, quantity: str, size: int) -> sparse.csr_array:
+        entries = np.array(self._entries.get(quantity, []), dtype=complex).reshape(-1, 3)
+        where = entries[:, :2].real.astype(int).T
+        matrix = sparse.csr_array((entries[:, 2], where), shape=(len(self._columns), size))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _by_phase(
+        self, model: PhaseModel, load: sparse.csr_array, generation: sparse.csr_array
+    ) -> sparse.csr_array:
+        order = np.arange(model.bus_kva.size).reshape(2, -1).T.ravel()
+        kva = sparse.hstack([load, generation], format="csr")[:, order]
+        require_phases(self.network, abs(kva).sum(axis=0).reshape(-1, 2))
+        return sparse.csr_array(kva.real @ model.sharing[0] + kva.imag @ model.sharing[1])
+
+
+def require_phases(network: Network, kva: NDArray[np.number]) -> None:
+    """Refuse power at a bus of a three-phase feeder that has no load, or generator, to take it."""
+    if model := phases_of(network):
+        buses = np.flatnonzero(((kva != 0) & (model.bus_kva == 0)).any(axis=1))
+        if len(buses):
+            raise InputError(
+                f"bus {listed(network.buses[bus].id for bus in buses)} has no such load or "
+                f"generator in {network.name}, so its phases are not known; add one to the script"
+            )

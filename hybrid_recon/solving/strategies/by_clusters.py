@@ -1,0 +1,145 @@
+"""One configuration for a long profile, from ever more clusters of its rows.
+
+Each plan is checked in all rows. A row in which it breaks a limit joins the clusters as a guard.
+The means understate the loss, so their bound holds, and it rises with their number.
+"""
+
+import math
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from hybrid_recon.engine.clusters import can_average, clustered, find_clusters
+from hybrid_recon.engine.evaluator import scanner
+from hybrid_recon.engine.graph.topology import has_choice, nearest_radial_state
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.load_cases import cases_of
+from hybrid_recon.engine.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX
+from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.models.prices.dual import can_price
+from hybrid_recon.solving.listing import Listing
+from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.strategies.by_parts import ByParts
+from hybrid_recon.solving.strategies.hybrid import Hybrid
+from hybrid_recon.solving.strategies.moving_limit import MovingLimit
+from hybrid_recon.solving.strategies.search_and_list import SearchAndList
+from hybrid_recon.solving.strategy import Start, Strategy
+from hybrid_recon.solving.threads import supervise, watching
+
+_FIRST_CLUSTERS, _GROWTH = 8, 4
+_MOST_CASE_NODES = 150_000  # clusters times nodes; they take about 800 MB
+_QUICK_FLOWS = 500_000  # with no more, every configuration is tried in every row
+_SHARE_FOR_THE_TREE = 0.1  # of the gap that the last clusters left
+
+
+class ByClusters(Strategy):
+    methods = "hybrid", "milp"
+    needs, takes = (Feature.LOAD_CASES,), (Feature.THREE_PHASES,)
+
+    @classmethod
+    def is_meant_for(cls, study: Study, settings: Settings) -> bool:
+        has_work = study.has_many_cases and has_choice(study.circuit)
+        return has_work and super().is_meant_for(study, settings)
+
+    @classmethod
+    def variant(cls, study: Study, settings: Settings) -> object:
+        inner = _strategy_for(study, settings)
+        return inner, inner.variant(study, settings)
+
+    def rehearse(self, variant: object) -> None:
+        inner, its_variant = cast(tuple[type[Strategy], object], variant)
+        inner(self.study, self.settings, self.stage()).rehearse(its_variant)
+        SearchAndList(self.study, self.settings, self.stage()).run()
+
+    def run(self) -> None:
+        self._cases, self._guards = cases_of(self.circuit), set[int]()
+        self._judge, self._judged = self.search().evaluator, set[bytes]()
+        self._starts = [Start(nearest_radial_state(self.circuit)), *self.starts]
+        self._tree_gap = max(self.settings.gap, 0.05)
+        supervise(self.progress, self._work)
+        if self.progress.bound == -math.inf and not self._has_bound and not self.clock.interrupted:
+            reason = "means of rows bound no such study, and not every configuration could be tried"
+            self.progress.withhold([reason])
+
+    @property
+    def _has_bound(self) -> bool:
+        """Whether a bound on the means is one on the rows."""
+        objective = self.study.objective
+        is_linear = objective.follows_loss or not self._cases.varies("v_set")
+        has_model = not (self.circuit.is_three_phase or objective.unbounded)
+        return has_model and is_linear and can_average(self._cases)
+
+    def _work(self) -> None:
+        for start in self._starts:
+            self._check(start.state)
+        if not Listing(self.study).is_quick(_QUICK_FLOWS):
+            self._solve_until_kept(_FIRST_CLUSTERS)
+            self._refine()
+        if not self._is_done:
+            self._solve(self.study, SearchAndList)
+
+    @property
+    def _is_done(self) -> bool:
+        return self._judge.spent or self.progress.proven_within(self.settings.gap)
+
+    def _refine(self) -> None:
+        """Only prices can take more than a few cases."""
+        study, count = self.study, _FIRST_CLUSTERS
+        most = min(
+            _MOST_CASE_NODES // len(self.circuit.nodes), int(np.count_nonzero(self._cases.hours))
+        )
+        has_model = _strategy_for(study, self.settings) is not SearchAndList
+        if not (has_model and can_price(study) and self.settings.method == "hybrid"):
+            return
+        while count < most and not self._is_done and self.progress.value < math.inf:
+            count = most if 2 * _GROWTH * count > most or not self._has_bound else _GROWTH * count
+            if self._has_bound or count == np.count_nonzero(self._cases.hours):
+                self._solve_until_kept(count)
+
+    def _solve_until_kept(self, count: int) -> None:
+        """Until no new guard is needed."""
+        clusters, guards = find_clusters(self._cases, count), -1
+        while guards < len(self._guards) and not self._is_done:
+            guards, cases = len(self._guards), clustered(self._cases, clusters, self._guards)
+            study = replace(self.study, circuit=replace(self.circuit, cases=cases))
+            stage = self._solve(study, _strategy_for(study, self.settings))
+            left = gap_percent(self.progress.value, stage.value) or 0.0
+            self._tree_gap = max(self.settings.gap / 2, _SHARE_FOR_THE_TREE * left)
+
+    def _solve(self, study: Study, strategy: type[Strategy]) -> Progress:
+        is_whole = not study.has_means
+        stage = self.stage(1.0 if is_whole else 0.8)
+        gap = self.settings.gap * 0.9 if is_whole else self._tree_gap
+        starts = (*self._starts[-3:], Start(self.incumbent()))
+        with watching(None):
+            strategy(study, replace(self.settings, gap=gap), stage, starts).run()
+        if stage.state is not None:
+            self._starts.append(Start(stage.state))
+            self._check(stage.state)
+        if is_whole or self._has_bound:
+            self.progress.raise_bound(stage.bound)
+        return stage
+
+    def _check(self, state: Array) -> None:
+        """Score it in all rows, and note the rows that set its limits or its maxima."""
+        if state.tobytes() in self._judged:
+            return
+        self._judged.add(state.tobytes())
+        objective = self.study.objective
+        maxima = [own for own in objective.measures if own.is_maximum]
+        breaks_limits = self._judge.assess(state).violation > 0
+        if (breaks_limits or maxima) and not self._judge.spent:
+            extremes = [INVERSE_V_MIN, V_MAX, MAX_LOADING] if breaks_limits else []
+            found = scanner(self.circuit, [*maxima, *extremes]).by_case(state, deadline=0.0)
+            for own in maxima:
+                self._guards.add(int(np.nan_to_num(found.totals[own.name]).argmax()))
+            broken = np.flatnonzero(found.violation != 0)
+            for by_case in (found.violation, *found.totals.values()) if len(broken) else ():
+                self._guards.add(int(broken[np.nan_to_num(by_case[broken], nan=np.inf).argmax()]))
+
+
+def _strategy_for(study: Study, settings: Settings) -> type[Strategy]:
+    provers = ByParts, MovingLimit, Hybrid
+    return next((own for own in provers if own.is_meant_for(study, settings)), SearchAndList)
