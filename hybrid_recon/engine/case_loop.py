@@ -1,8 +1,8 @@
 """Compiled: solving a feeder in each load case, and taking its totals over time."""
 
-from operator import add
 from collections.abc import Callable
 from functools import cache, reduce
+from operator import add
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 

@@ -1,7 +1,8 @@
 """The model's Lagrangian dual, as one thread holds it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -109,7 +110,7 @@ class Dual:
             affine=np.zeros(1, AFFINE),
         )
         self._ascent = new_ascent(blocks, self._case.quadratics)
-        self._weights, self._excess = np.zeros((2, len(blocks.options)))
+        self._weights, self._costs, self._excess = np.zeros((3, len(blocks.options)))
 
     def start_from(self, prices: Prices | None) -> Prices:
         """A copy to improve, with a multiplier for each cut set that this dual has."""
@@ -137,8 +138,21 @@ class Dual:
 
     def weights(self, prices: Prices) -> Array:
         """Of the states, in the mix that `improve` ended with. Its voltages go into `prices`."""
-        read_mix(self._subproblem, self._ascent, self._weights, self._excess, prices.voltages)
+        read_mix(self._subproblem, self._ascent, self._weights, self._costs, prices.voltages)
         return self._weights[: self._states].copy()
+
+    def priced_costs(self) -> Array:
+        """Of the states, after `weights`, as the approximations have them."""
+        return self._costs[: self._states] * self.unit
+
+    @contextmanager
+    def paying(self, payments: Array) -> Iterator[None]:
+        """Add to the states' costs for a search. No bound may be taken meanwhile."""
+        costs = self.blocks.options["cost"][: self._states]
+        before = costs.copy()
+        costs += payments / self.unit
+        yield
+        costs[:] = before
 
     def bound(self, prices: Prices, tolerance: float) -> float:
         """No feasible configuration of the allowed states is better."""
@@ -155,8 +169,5 @@ class Dual:
         return np.split(out, ends[:-1])
 
     def reduced_costs(self) -> Array:
-        """Of the states: how much the latest bound rises at least, if one is chosen.
-
-        After `weights`, it is their whole priced cost instead, as the approximations have it.
-        """
+        """Of the states: how much the latest bound rises at least, if one is chosen."""
         return self._excess[: self._states] * self.unit

@@ -7,8 +7,8 @@ states that make it see their mean cost instead of its own.
 """
 
 import math
-import os
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,113 +17,134 @@ from hybrid_recon.engine.load_cases import cases_of
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.dual import Dual, Prices
 
-_SWEEPS = int(os.environ.get("SW", 3))
-_MODE = os.environ.get("MODE", "j")
-_BOOST = float(os.environ.get("BOOST", 1))
+# These steer effort only.
+_MOST_SWEEPS = 3
+_LEAST_PORTION = 0.05
+
+
+class _Estimates(NamedTuple):
+    """A row for each case, as the approximations have it."""
+
+    rests: Array  # what the blocks other than the chains add to its bound
+    costs: Array  # of each state, at its prices and without side payments
+    mixes: Array
 
 
 class JointDual:
     """Like a `Dual`. Its prices have a row for each case that takes any time."""
 
     def __init__(self, model: Model, pieces: Sequence[Array], size: float) -> None:
-        cases, self._lead = cases_of(model.study.circuit), Dual(model, pieces[0], size)
+        cases, self._dual = cases_of(model.study.circuit), Dual(model, pieces[0], size)
         timed = np.flatnonzero(cases.shares).tolist()
-        self._duals = [self._lead.add_case(model.layouts[c].parts, pieces[c]) for c in timed]
+        self._model, self._cases = model, []
+        for case in timed:
+            model.pulse()
+            self._cases.append(self._dual.add_case(model.layouts[case].parts, pieces[case]))
         self._shares, sizes = cases.shares[timed], cases.sizes[timed]
-        # A case's part in the mean costs and in every tolerance goes with its loss.
-        sizes = sizes + 0.05 * (self._shares @ sizes or 1.0)
+        # A case's portion of the mean costs, and of every tolerance, goes with its loss.
+        sizes = sizes + _LEAST_PORTION * (self._shares @ sizes or 1.0)
         self._portions = sizes / (self._shares @ sizes)
         self._chain = model.chains.chain_of_state
         self._starts = np.flatnonzero(np.diff(self._chain, prepend=-1))
-        self._fixed = model.fixed_costs()[:-1] / self._lead.unit
         self._allowed = np.ones(len(self._chain), dtype=bool)
         self._weights, self._excess = np.zeros((2, len(self._chain)))
 
     @property
     def cut_sets(self) -> int:
-        return self._lead.cut_sets
+        return self._dual.cut_sets
 
     def require(self, cut_sets: Sequence[Sequence[int]]) -> None:
-        self._lead.require(cut_sets)
+        self._dual.require(cut_sets)
 
     def start_from(self, prices: Prices | None) -> Prices:
-        first = self._lead.start_from(None)
-        multipliers = np.zeros((len(self._duals), len(first.multipliers)))
+        first, count = self._dual.start_from(None), len(self._cases)
+        multipliers = np.zeros((count, len(first.multipliers)))
         if prices is None:
-            return Prices(multipliers, np.tile(first.voltages, (len(self._duals), 1)))
+            return Prices(multipliers, np.tile(first.voltages, (count, 1)))
         known = prices.multipliers[:, : multipliers.shape[1]]
         multipliers[:, : known.shape[1]] = known
         return Prices(multipliers, prices.voltages.copy())
 
     def allow(self, allowed: Array) -> None:
         self._allowed = allowed
-        self._lead.allow(allowed)
+        self._dual.allow(allowed)
 
-    def _each(self, prices: Prices) -> Iterator[tuple[Dual, Prices, float]]:
-        for case, memory in enumerate(self._duals):
-            self._lead.take(memory)
-            own = Prices(prices.multipliers[case], prices.voltages[case])
-            yield self._lead, own, float(self._portions[case])
+    def _each(self, prices: Prices) -> Iterator[tuple[int, Prices, float]]:
+        """Take each case in hand, and give its number, its prices and its portion."""
+        for number, case in enumerate(self._cases):
+            self._model.pulse()
+            self._dual.take(case)
+            own = Prices(prices.multipliers[number], prices.voltages[number])
+            yield number, own, float(self._portions[number])
 
     def refresh(self, prices: Prices, tolerance: float) -> None:
-        for dual, own, portion in self._each(prices):
-            dual.refresh(own, portion * tolerance)
+        for _, own, portion in self._each(prices):
+            self._dual.refresh(own, portion * tolerance)
+
+    def improve(self, prices: Prices, spread: float, goal: float, share: float) -> float:
+        count, is_cold = len(self._cases), not prices.multipliers.any()
+        found = _Estimates(np.zeros(count), *np.zeros((2, count, len(self._chain))))
+        for number, own, _ in self._each(Prices(prices.multipliers, prices.voltages.copy())):
+            self._note(found, number, own, self._dual.improve(own, spread, -math.inf, share))
+        value = self._value(found)
+        for sweep in range(_MOST_SWEEPS):
+            if not value < goal:
+                break
+            # Without any prices yet, the mean costs say nothing.
+            self._sweep(prices, found, spread, goal - value, share, pays=bool(sweep) or not is_cold)
+            before, value = value, self._value(found)
+            spread = min(spread, goal - value)
+            if value - before < share * (goal - value):
+                break
+        self._weights = (self._shares * self._portions) @ found.mixes
+        return value
+
+    def _sweep(
+        self,
+        prices: Prices,
+        found: _Estimates,
+        spread: float,
+        room: float,
+        share: float,
+        pays: bool,
+    ) -> None:
+        mean = self._shares @ found.costs
+        for number, own, portion in self._each(prices):
+            seen = portion * mean if pays else found.costs[number]
+            payments = seen - found.costs[number]
+            goal = (
+                found.rests[number] + self._least(seen).sum() + portion * room * (1 if pays else 4)
+            )
+            with self._dual.paying(payments):
+                self._note(
+                    found, number, own, self._dual.improve(own, portion * spread, goal, share)
+                )
+            found.costs[number] -= payments
+
+    def _note(self, found: _Estimates, number: int, prices: Prices, value: float) -> None:
+        """Where the search for one case's prices has ended."""
+        found.mixes[number] = self._dual.weights(prices)
+        found.costs[number] = np.where(self._allowed, self._dual.priced_costs(), 0.0)
+        found.rests[number] = value - self._least(found.costs[number]).sum()
+
+    def _value(self, found: _Estimates) -> float:
+        return float(self._shares @ found.rests + self._least(self._shares @ found.costs).sum())
 
     def _least(self, costs: Array) -> Array:
         """By chain."""
         return np.minimum.reduceat(np.where(self._allowed, costs, np.inf), self._starts)
 
-    def _estimate(self, dual: Dual, prices: Prices, *search: float) -> tuple[float, Array, Array]:
-        """What is not the chains' in a case's bound, each state's priced cost, and the mix."""
-        value, weights = dual.improve(prices, *search), dual.weights(prices)
-        costs = np.where(self._allowed, dual.reduced_costs(), 0.0)
-        return value - self._least(costs).sum(), costs, weights
-
-    def improve(self, prices: Prices, spread: float, goal: float, share: float) -> float:
-        rests, costs = np.zeros(len(self._duals)), np.zeros((len(self._duals), len(self._chain)))
-        is_cold = not prices.multipliers.any()
-        for case, (dual, own, _) in enumerate(self._each(prices)):
-            own = Prices(own.multipliers, own.voltages.copy())
-            rests[case], costs[case], _ = self._estimate(dual, own, spread, -math.inf, share)
-        mean = self._shares @ costs
-        value = self._shares @ rests + self._least(mean).sum()
-        option_costs = self._lead.blocks.options["cost"][: len(self._chain)]
-        mixes = np.zeros_like(costs)
-        for sweep in range(_SWEEPS):
-            if not value < goal:
-                break
-            before = value
-            for case, (dual, own, portion) in enumerate(self._each(prices)):
-                if _MODE != "j":
-                    mean = self._shares @ costs
-                    value = self._shares @ rests + self._least(mean).sum()
-                    portion = min(_BOOST * portion, 1 / self._shares[case])
-                payments = (portion * mean - costs[case]) * (not (is_cold and not sweep))
-                option_costs[:] = self._fixed + payments / dual.unit
-                now = rests[case] + self._least(costs[case] + payments).sum()
-                own_goal = now + portion * (goal - value) * (4 if is_cold and not sweep else 1)
-                found = self._estimate(dual, own, portion * spread, own_goal, share)
-                rests[case], costs[case], mixes[case] = found[0], found[1] - payments, found[2]
-            mean = self._shares @ costs
-            value = self._shares @ rests + self._least(mean).sum()
-            self._weights = (self._shares * self._portions) @ mixes
-            spread = min(spread, goal - value)
-            if value - before < share * (goal - value):
-                break
-        option_costs[:] = self._fixed
-        return float(value)
-
     def weights(self, prices: Prices) -> Array:
-        return self._weights.copy()
+        return self._weights
 
     def bound(self, prices: Prices, tolerance: float) -> float:
         """No configuration of the allowed states that keeps the limits in all cases is better."""
         total, excess = 0.0, np.zeros(len(self._chain))
-        for share, (dual, own, portion) in zip(self._shares, self._each(prices), strict=True):
-            value = dual.bound(own, portion * tolerance)
-            if not math.isfinite(value):
+        for number, own, portion in self._each(prices):
+            if not math.isfinite(value := self._dual.bound(own, portion * tolerance)):
                 return -math.inf
-            total, excess = total + share * value, excess + share * dual.reduced_costs()
+            total += self._shares[number] * value
+            excess += self._shares[number] * self._dual.reduced_costs()
         least = self._least(excess)
         self._excess = excess - least[self._chain]
         return float(total + least.sum())

@@ -19,6 +19,7 @@ class Fork:
 
     split: int = -1
     sides: "tuple[Fork, ...]" = ()
+    prices: Prices | None = None  # that closed it last, if it is a leaf
 
 
 @dataclass(eq=False, slots=True)

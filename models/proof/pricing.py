@@ -47,7 +47,7 @@ class PriceBounds:
         return self._dual.reduced_costs()
 
     def bound(self, node: Node) -> Outcome:
-        self._prices = prices = node.prices or self._prices
+        self._prices = prices = node.fork.prices or node.prices or self._prices
         is_cold = prices is None
         self._dual.allow(node.allowed)
         spread = 10 * self._size if is_cold else self._room(node.bound)
@@ -56,6 +56,7 @@ class PriceBounds:
             prices = self._solve(prices, self._room(node.bound), spread)
             node.bound = max(node.bound, self.value)
             if node.bound >= cutoff:
+                node.fork.prices = prices
                 return Outcome.CUT_OFF
             if not math.isfinite(self.estimate):
                 return Outcome.UNFINISHED

@@ -36,6 +36,13 @@ class Lessons:
     cut_sets: list[list[int]] = field(default_factory=list)
     tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
 
+    def for_cases(self, nearest: Array) -> "Lessons":
+        """For other load cases, each of which starts from the prices of the nearest one here."""
+        prices = self.prices
+        if prices is not None:
+            prices = Prices(prices.multipliers[nearest], prices.voltages[nearest])
+        return Lessons(self.splits, None, prices, self.cut_sets)
+
 
 class Proof:
     """One tree, with its open nodes and what it has learnt."""
@@ -55,7 +62,7 @@ class Proof:
         self.lessons = lessons or Lessons(Splits(model.chains.chain_of_state))
         self.splits = self.lessons.splits
         self.root = Node(progress.bound, np.ones(len(model.chains.states), dtype=bool))
-        self.root.fork, self.records = self.lessons.tree, lessons is None
+        self.root.fork, self.records = self.lessons.tree, not self.lessons.tree.sides
         self.frontier = Frontier(self.root, progress)
         self.in_play = self.root.allowed  # the states that the root has not ruled out
         self._handovers = itertools.count(1)

@@ -236,6 +236,8 @@ class _Worker:
             return rises
 
         patience = _PATIENCE * (4 if node is self.proof.root else 1)
+        if self.proof.model.study.has_many_cases:  # Fewer cases have taught it the splits.
+            patience = 1
         best = self.splits.choose(splits, before, rises_of, _RELIABLE_AFTER, patience)
         if node.allowed is not whole:
             return [node]

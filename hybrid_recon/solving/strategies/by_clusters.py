@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy.cluster.vq import vq
 
 from hybrid_recon.engine.clusters import can_average, clustered, find_clusters
 from hybrid_recon.engine.evaluator import scanner
@@ -19,19 +20,19 @@ from hybrid_recon.engine.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.models.prices.dual import can_price
-from hybrid_recon.solving.listing import Listing
+from hybrid_recon.solving.listing import MOST_CONFIGURATIONS, Listing
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategies.moving_limit import MovingLimit
 from hybrid_recon.solving.strategies.search_and_list import SearchAndList
-from hybrid_recon.solving.strategy import Start, Strategy
+from hybrid_recon.solving.strategy import Memory, Start, Strategy
 from hybrid_recon.solving.threads import supervise, watching
 
 _FIRST_CLUSTERS, _GROWTH = 8, 4
-_MOST_CASE_NODES = 150_000  # clusters times nodes; they take about 800 MB
+_MOST_CASE_NODES = 60_000  # clusters times nodes; two threads take about 1 GB for them
 _QUICK_FLOWS = 500_000  # with no more, every configuration is tried in every row
-_SHARE_FOR_THE_TREE = 0.1  # of the gap that the last clusters left
+_SHARE_FOR_THE_TREE = 0.3  # of the gap that the last clusters left
 
 
 class ByClusters(Strategy):
@@ -57,7 +58,8 @@ class ByClusters(Strategy):
         self._cases, self._guards = cases_of(self.circuit), set[int]()
         self._judge, self._judged = self.search().evaluator, set[bytes]()
         self._starts = [Start(nearest_radial_state(self.circuit)), *self.starts]
-        self._tree_gap = max(self.settings.gap, 0.05)
+        self._tree_gap = max(self.settings.gap, 0.4)
+        self._memory, self._points = Memory(), np.zeros((0, 0))
         supervise(self.progress, self._work)
         if self.progress.bound == -math.inf and not self._has_bound and not self.clock.interrupted:
             reason = "means of rows bound no such study, and not every configuration could be tried"
@@ -77,7 +79,7 @@ class ByClusters(Strategy):
         if not Listing(self.study).is_quick(_QUICK_FLOWS):
             self._solve_until_kept(_FIRST_CLUSTERS)
             self._refine()
-        if not self._is_done:
+        if not self._is_done and Listing(self.study).flows <= MOST_CONFIGURATIONS:
             self._solve(self.study, SearchAndList)
 
     @property
@@ -110,17 +112,28 @@ class ByClusters(Strategy):
 
     def _solve(self, study: Study, strategy: type[Strategy]) -> Progress:
         is_whole = not study.has_means
-        stage = self.stage(1.0 if is_whole else 0.8)
+        stage = self.stage(0.5 if not (is_whole or study.has_many_cases) else 1.0)
         gap = self.settings.gap * 0.9 if is_whole else self._tree_gap
         starts = (*self._starts[-3:], Start(self.incumbent()))
         with watching(None):
-            strategy(study, replace(self.settings, gap=gap), stage, starts).run()
+            strategy(
+                study, replace(self.settings, gap=gap), stage, starts, self._lessons_for(study)
+            ).run()
         if stage.state is not None:
             self._starts.append(Start(stage.state))
             self._check(stage.state)
         if is_whole or self._has_bound:
             self.progress.raise_bound(stage.bound)
         return stage
+
+    def _lessons_for(self, study: Study) -> Memory:
+        """What the last clusters' proof has learnt. Its model takes too much room to keep."""
+        cases, lessons = cases_of(study.circuit), self._memory.lessons
+        points, before = cases.points[cases.hours > 0], self._points
+        if lessons and len(before) > 1:
+            lessons = lessons.for_cases(vq(points, before)[0])
+        self._memory, self._points = Memory(lessons=lessons if len(before) > 1 else None), points
+        return self._memory
 
     def _check(self, state: Array) -> None:
         """Score it in all rows, and note the rows that set its limits or its maxima."""

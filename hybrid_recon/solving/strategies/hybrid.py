@@ -117,6 +117,7 @@ class Hybrid(Strategy):
 
     def run(self) -> None:
         self._searches = self.settings.method == "hybrid" and not self.study.has_many_cases
+        self._explores = self._searches and not self.circuit.cases  # An exchange is then dear.
         self._warm_start, self._listing = self.settings.warm_start or "milp", Listing(self.study)
         self._proof: Proof | None = None
         self._proof_ready = threading.Event()
@@ -124,7 +125,6 @@ class Hybrid(Strategy):
         self._loops = count_loops(self.circuit)
         self._has_districts = self._loops >= _LEAST_LOOPS_FOR_DISTRICTS and not self.circuit.cases
         has_helper = self.threads > 1 and self._warm_start == "milp"
-        has_helper &= not self.study.has_many_cases  # Each thread needs memory for all of them.
         self._alone = not has_helper or self._loops < _LOOPS_FOR_TWO_THREADS
         self._lead_ended = threading.Event()
         supervise(self.progress, self._lead, *[self._assist] * has_helper)
@@ -132,13 +132,19 @@ class Hybrid(Strategy):
             self.memory.state = self.progress.state
             self.memory.lessons = self._proof.lessons if self._proof else self.memory.lessons
 
+    @property
+    def _descends(self) -> bool:
+        """With load cases, rounding the prices' mix does as well, unless a limit binds."""
+        return not (self.circuit.cases and can_price(self.study))
+
     def _lead(self) -> None:
         search = self.search()
         for state in self._first_states():
             search.evaluator.evaluate(state)
         self.progress.raise_bound(first_bound(self.study))
         if self._searches and not self.study.may_shed:
-            search.exchange.descend(self.incumbent())
+            if self._descends or self.progress.value == math.inf:
+                search.exchange.descend(self.incumbent())
             if self.progress.value == math.inf:
                 self._seek_supply_paths(search)
         memory = self.memory or Memory()
@@ -181,7 +187,7 @@ class Hybrid(Strategy):
         self._proof_ready.set()
         if self._has_districts and not self._alone:
             work_on_districts(proof, search.evaluator, search.exchange.descend)
-        self._prove(search, proof, refines=self._alone and not self._warm)
+        self._prove(search, proof, refines=self._explores and self._alone and not self._warm)
 
     def _first_states(self) -> list[Array]:
         remembered = [] if self.memory is None or self.memory.state is None else [self.memory.state]
@@ -189,7 +195,7 @@ class Hybrid(Strategy):
 
     def _model(self, memory: Memory) -> Model:
         if memory.model is None or not memory.model.suits(self.circuit):
-            memory.lessons = None
+            memory.lessons = None if memory.model else memory.lessons
             memory.model = Model(self.study, self.clock)
         else:
             memory.model.set_loads(self.study, self.clock)
@@ -202,7 +208,8 @@ class Hybrid(Strategy):
             if self.study.may_shed:
                 polish_restoration(search, state)
                 return
-            state = search.exchange.descend(state)[1]
+            if self._descends or search.evaluator.evaluate(state) >= INFEASIBLE:
+                state = search.exchange.descend(state)[1]
             self._enumerate_if_quicker(search, proof)
             if refines:
                 refines = False
@@ -233,7 +240,7 @@ class Hybrid(Strategy):
         if self._alone and self._lead_ended.wait(_SECONDS_ALONE):
             return
         search = self.search(thread=1)
-        if self._searches and not self._warm and not self.study.may_shed:
+        if self._explores and not self._warm and not self.study.may_shed:
             self._search_until_stalled(search)
         while not self.clock.stopped and not self._proof_ready.wait(0.02):
             pass
