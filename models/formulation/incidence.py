@@ -41,6 +41,13 @@ class Incidence(NamedTuple):
     dominated_chains: Array
     pieces_of_state: Array
 
+    def for_loads(self, layout: Pieces) -> "Incidence":
+        """A copy to work in, with the junctions' voltages as wide as these pieces have them."""
+        junctions, ends = self.junctions.copy(), self.ends.copy()
+        own = layout.pieces[ends["first"][junctions["first"]]]
+        junctions["v"] = np.column_stack([own["bottom"], own["top"]])
+        return self._replace(junctions=junctions, ends=ends)
+
 
 def find_incidence(chains: Chains, layout: Pieces) -> Incidence:
     order, dominator_of = _order_and_dominators(chains)
@@ -65,8 +72,6 @@ def find_incidence(chains: Chains, layout: Pieces) -> Incidence:
     junctions["first"] = junctions["end"] - counts
     junctions["is_source"] = chains.circuit.nodes["is_source"][order]
     junctions["dominator"] = [place[dominator_of.get(node, _SUPPLY)] for node in order]
-    own = layout.pieces[ends["first"][junctions["first"]]]
-    junctions["v"] = np.column_stack([own["bottom"], own["top"]])
     return Incidence(junctions, ends, np.array(dominated, DOMINATED_CHAIN), pieces_of_state)
 
 

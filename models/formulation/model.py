@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from hybrid_recon.engine.study import Study
 from hybrid_recon.models.formulation.chains import find_chains
 from hybrid_recon.models.formulation.compiled import Milp, milp_of, stacked
 from hybrid_recon.models.formulation.connection import Connection, new_connection
+from hybrid_recon.models.formulation.incidence import Incidence, find_incidence
 from hybrid_recon.models.formulation.pieces import Physics, Pieces, cut_into_pieces, power_base
 from hybrid_recon.models.formulation.ranges import with_loads_of
 
@@ -66,6 +68,10 @@ class Model:
     def layout(self) -> Pieces:
         """Of the only case, or for what all have in common."""
         return self.layouts[0]
+
+    @cached_property
+    def incidence(self) -> Incidence:
+        return find_incidence(self.chains, self._bare)
 
     @property
     def milp(self) -> Milp:

@@ -11,10 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
-from hybrid_recon.models.formulation.chains import Chains
-from hybrid_recon.models.formulation.incidence import find_incidence
 from hybrid_recon.models.formulation.linearise import WORK
-from hybrid_recon.models.formulation.pieces import Pieces
+from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.formulation.spans import (
     HIGH,
     LOW,
@@ -49,9 +47,10 @@ class _Spans(NamedTuple):
 class Narrowing:
     """One thread's ranges. `pieces` is a copy of the model's, with those of the latest node."""
 
-    def __init__(self, chains: Chains, layout: Pieces) -> None:
+    def __init__(self, model: Model, case: int = 0) -> None:
+        chains, layout = model.chains, model.layouts[case]
         self.pieces, self._chain_of_state = layout.pieces.copy(), chains.chain_of_state
-        incidence, longest = find_incidence(chains, layout), layout.pieces["count"].max()
+        incidence, longest = model.incidence.for_loads(layout), layout.pieces["count"].max()
         self._root = _Spans(
             parts=layout.parts,
             pieces=self.pieces,

@@ -57,6 +57,11 @@ def _new_case(parts: Array, pieces: Array) -> Case:
     return Case(parts, pieces, points, quadratics)
 
 
+def _unit(model: Model) -> float:
+    """Of a cost."""
+    return model.objective.weight(LOSS) * KW_PER_UNIT * model.layout.base
+
+
 class Dual:
     """Values are in the objective's unit, and `size` is about the objective's value.
 
@@ -65,7 +70,7 @@ class Dual:
 
     def __init__(self, model: Model, pieces: Array, size: float) -> None:
         self._model, self._size = model, size
-        self.unit = model.objective.weight(LOSS) * KW_PER_UNIT * model.layout.base  # of a cost
+        self.unit = _unit(model)
         self._states = len(model.chains.states)
         self._allowed = np.ones(self._states + 1, dtype=bool)
         self._junction_of_piece = np.searchsorted(model.chains.junctions, pieces["junction"])
@@ -74,6 +79,15 @@ class Dual:
         self._case = _new_case(model.layout.parts, pieces)
         self.require([])
         self._fit_all()
+
+    def reload(self, pieces: Array, size: float) -> None:
+        """After the model has taken new loads. Tangents start at the flows that it found last."""
+        model, points = self._model, self._case.points
+        self._size, self.unit = size, _unit(model)
+        self.blocks.options["cost"][: self._states + 1] = model.fixed_costs() / self.unit
+        self.take(_new_case(model.layout.parts, pieces)._replace(points=points))
+        self._allowed[:] = True
+        refit(self._subproblem, self._case.quadratics, points["v"].copy(), 0.0, 0.0)
 
     def add_case(self, parts: Array, pieces: Array) -> Case:
         self.take(_new_case(parts, pieces))

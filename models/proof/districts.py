@@ -53,7 +53,7 @@ class Districts:
 
     def __init__(self, model: Model, progress: Progress, size: float) -> None:
         self._chains, self._progress, self._size = model.chains, progress, size
-        narrowing = Narrowing(model.chains, model.layout)
+        narrowing = Narrowing(model)
         allowed = narrowing.apply(np.ones(len(model.chains.states), dtype=bool))
         assert allowed is not None, "the incumbent is a configuration"
         self._allowed, self._dual = allowed, Dual(model, narrowing.pieces, size)

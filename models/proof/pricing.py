@@ -33,7 +33,7 @@ class PriceBounds:
     ) -> None:
         self._proof, self._evaluator, self._size = proof, evaluator, size
         model, chains = proof.model, proof.model.chains
-        self._dual = JointDual(model, pieces, size) if pieces[1:] else Dual(model, pieces[0], size)
+        self._dual = JointDual(model, pieces, size) if pieces[1:] else self._single_dual(pieces[0])
         # Every junction is fed, as one more weight of 1 after the states' says.
         self._connection = model.connection(dict.fromkeys(chains.junctions, len(chains.states)))
         # Where all buses consume, a detached loop gains next to nothing, and each price takes time.
@@ -42,6 +42,19 @@ class PriceBounds:
         self._prices = proof.lessons.prices  # the latest that gave a sound bound
         self.value = self.estimate = -math.inf
         self.weights = np.zeros(0)
+
+    def _single_dual(self, pieces: Array) -> Dual:
+        try:
+            dual = self._proof.lessons.duals.pop()
+        except IndexError:
+            return Dual(self._proof.model, pieces, self._size)
+        dual.reload(pieces, self._size)
+        return dual
+
+    def hand_on(self) -> None:
+        """Leave the dual to the model's next proof. Setting one up takes as long as many nodes."""
+        if isinstance(self._dual, Dual):
+            self._proof.lessons.duals.append(self._dual)
 
     def reduced_costs(self) -> Array:
         return self._dual.reduced_costs()

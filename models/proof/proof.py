@@ -14,7 +14,7 @@ from hybrid_recon.engine.measures import AMP_KM, KM, LOSS, OPERATIONS, SHED
 from hybrid_recon.engine.progress import Progress, check_bound
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.prices.dual import Prices, can_price
+from hybrid_recon.models.prices.dual import Dual, Prices, can_price
 from hybrid_recon.models.proof.branching import Splits
 from hybrid_recon.models.proof.frontier import Fork, Frontier, Node
 
@@ -35,6 +35,7 @@ class Lessons:
     # Sets of arcs that a detached loop would do without. Threads only add to them.
     cut_sets: list[list[int]] = field(default_factory=list)
     tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
+    duals: list[Dual] = field(default_factory=list)  # that no thread is using
 
     def for_cases(self, nearest: Array) -> "Lessons":
         """For other load cases, each of which starts from the prices of the nearest one here."""

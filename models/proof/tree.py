@@ -57,7 +57,10 @@ class Bounds(Protocol):
 def work_on_tree(proof: Proof, evaluator: Evaluator, polish: Polish | None = None) -> None:
     """Search until the tree is closed or the solve is stopped. Several threads may do so."""
     with suppress(Stopped):  # The nodes that it holds then keep their bounds.
-        _Worker(proof, evaluator, polish or evaluator.evaluate).run()
+        worker = _Worker(proof, evaluator, polish or evaluator.evaluate)
+        worker.run()
+        if "by_prices" in vars(worker):
+            worker.by_prices.hand_on()
 
 
 class _Worker:
@@ -82,9 +85,9 @@ class _Worker:
     def narrowings(self) -> list[Narrowing]:
         """One for each load case."""
         model, narrowings = self.proof.model, []
-        for layout in model.layouts:
+        for case in range(len(model.layouts)):
             model.pulse()
-            narrowings.append(Narrowing(self.chains, layout))
+            narrowings.append(Narrowing(model, case))
         return narrowings
 
     def run(self) -> None:

@@ -4,12 +4,17 @@ import openpyxl
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.formats.studies.profiles import read_profile
+from hybrid_recon.formats.studies.profiles import ProfileOptions, read_profile
 
 
 def read(path, **options):
     warnings = []
-    return read_profile(path, hr.read_network("civanlar16"), warnings, **options), warnings
+    network = hr.read_network("civanlar16")
+    return read_profile(path, network, warnings, ProfileOptions(**options)), warnings
+
+
+def loads_kva(profile):
+    return profile.values @ profile.per_unit_value["load_kva"]
 
 
 def table(times):
@@ -31,9 +36,9 @@ def table(times):
     ],
 )
 def test_times_as_people_write_them(times, write):
-    periods, warnings = read(write("day.csv", table(times)))
-    assert [period.hours for period in periods] == pytest.approx([0.5] * 3)
-    assert ([period.time for period in periods], warnings) == (list(times), [])
+    profile, warnings = read(write("day.csv", table(times)))
+    assert profile.hours == pytest.approx([0.5] * 3)
+    assert (profile.labels, warnings) == (times, [])
 
 
 def test_a_workbook_with_dates_and_a_column_for_a_bus(tmp_path):
@@ -45,8 +50,8 @@ def test_a_workbook_with_dates_and_a_column_for_a_bus(tmp_path):
     ):
         book.active.append(row)
     book.save(tmp_path / "days.xlsx")
-    last = read(tmp_path / "days.xlsx")[0][-1]
-    assert (last.hours, last.by_bus["4"], last.load) == (24, 0, 2)
+    profile = read(tmp_path / "days.xlsx")[0]
+    assert (profile.hours[-1], *loads_kva(profile)[-1, 3:5]) == (24, 0, 2 * (3000 + 1500j))
 
 
 @pytest.mark.parametrize(
@@ -68,5 +73,5 @@ def test_a_faulty_profile_is_refused(text, message, write):
 
 def test_the_date_order_option_and_a_missing_hour(write):
     days = write("days.csv", table(("01/02/2026", "02/02/2026")))
-    assert [read(days, date_order=order)[0][0].hours for order in ("dmy", "mdy")] == [24, 31 * 24]
+    assert [read(days, date_order=order)[0].hours[0] for order in ("dmy", "mdy")] == [24, 31 * 24]
     assert "row 3 lasts 2 h" in read(write("gap.csv", table((0, 1, 3, 4))))[1][0]

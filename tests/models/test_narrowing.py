@@ -19,7 +19,7 @@ def junction_ranges(model, narrowing):
 @pytest.mark.parametrize("seed", range(7000, 7000 + 30 * EFFORT))
 def test_narrowing_and_probing_keep_every_feasible_configuration(seed):
     model, cases = model_and_cases(seed)
-    narrowing, checked = Narrowing(model.chains, model.layout), 0
+    narrowing, checked = Narrowing(model), 0
     for allowed, inside in nodes_around(cases, seed):
         probed, possible = narrowing.probe(allowed, lambda: False), narrowing.apply(allowed)
         for case in inside:
@@ -35,7 +35,7 @@ def test_one_configuration_alone_leaves_thin_ranges():
     widths = []
     for seed in range(7000, 7010):
         model, cases = model_and_cases(seed)
-        narrowing = Narrowing(model.chains, model.layout)
+        narrowing = Narrowing(model)
         for case in cases[:3]:
             narrowing.apply(case.states)
             widths += [high - low for _, low, high in junction_ranges(model, narrowing)]

@@ -52,7 +52,7 @@ def cut_sets_of(model):
 def test_no_prices_overrate_a_feasible_configuration(seed):
     model, cases = model_and_cases(seed)
     rng, size = np.random.default_rng(seed), max([1e-3, *(case.loss_kw for case in cases)])
-    narrowing = Narrowing(model.chains, model.layout)
+    narrowing = Narrowing(model)
     dual = Dual(model, narrowing.pieces, size)
     dual.require(list(cut_sets_of(model)))
     checked = 0
@@ -73,7 +73,7 @@ def test_for_one_configuration_the_bound_is_its_loss():
     shares = []
     for seed in range(8000, 8020):
         model, cases = model_and_cases(seed)
-        narrowing = Narrowing(model.chains, model.layout)
+        narrowing = Narrowing(model)
         for case in (case for case in cases[:3] if case.loss_kw > 0.1):
             dual = Dual(model, narrowing.pieces, case.loss_kw)
             dual.allow(narrowing.apply(case.states))

@@ -18,6 +18,7 @@ from hybrid_recon.engine.layout import COLLAPSE_PU
 
 TOLERANCE_PU = 1e-9
 MOST_ITERATIONS = 30
+_MOST_INJECTIONS = 14
 _LARGEST_STEP = 0.7
 # Shares the current in a loop of ideal switches, which would otherwise be undetermined.
 _IDEAL_SWITCH_PU = 1e-13
@@ -54,7 +55,8 @@ def newton(circuit: Circuit, state: Array, only: Array | None = None) -> Solutio
     if count + len(closed):
         system = _system(circuit, state, unknown, closed, voltage)
         flat = np.concatenate([voltage[unknown], current[closed]])
-        result = _iterate(system, flat)
+        result = None if len(system.held) else _inject(system, flat)
+        result = _iterate(system, flat) if result is None else result
         if result is None and len(system.held):
             result = _ramp(system, flat)
         if result is None or (abs(result[:count]) < COLLAPSE_PU).any():
@@ -103,12 +105,33 @@ def _ramp(system: _System, x: Array) -> Array | None:
     return x
 
 
+def _mismatch(system: _System, x: Array, load: Array) -> Array:
+    mismatch, v = system.matrix @ x + system.constant, x[: len(load)]
+    mismatch[: len(load)] += ((load + system.current_load * abs(v)) / v).conj()
+    return mismatch
+
+
+def _inject(system: _System, x: Array) -> Array | None:
+    """Take the loads as currents, again and again. One factorisation does for usual loads."""
+    try:
+        factors = splu(system.matrix)
+    except RuntimeError:  # singular
+        return None
+    for _ in range(_MOST_INJECTIONS):
+        step = factors.solve(_mismatch(system, x, system.load))
+        x = x - step
+        if not (abs(x[: len(system.load)]) > COLLAPSE_PU).all():
+            return None
+        if abs(step[: len(system.load)]).max(initial=0) < TOLERANCE_PU / 10:
+            return x
+    return None
+
+
 def _iterate(system: _System, x: Array) -> Array | None:
     size, load, held = len(x), system.load.copy(), system.held
     count = len(load)
     for _ in range(MOST_ITERATIONS):
-        mismatch = system.matrix @ x + system.constant
-        mismatch[:count] += ((load + system.current_load * abs(x[:count])) / x[:count]).conj()
+        mismatch = _mismatch(system, x, load)
         residual = np.concatenate([mismatch.real, mismatch.imag, abs(x[held]) ** 2])
         residual[2 * size :] -= system.v_held**2
         if abs(residual).max() < TOLERANCE_PU * min(1.0, abs(x[count:]).max(initial=1e-3)):
