@@ -59,7 +59,7 @@ def compare(
     decimal: str | None = None,
     cap: Texts = (),
     objectives: Texts | None = None,
-    **options: Unpack[PlacingAndLoading],
+    **placing: Unpack[PlacingAndLoading],
 ) -> Comparison:
     """Run each method on each network with the seeds `seed` to `seed + runs - 1`.
 
@@ -96,10 +96,10 @@ def compare(
         transit_limit_kw=transit_limit_kw,
         max_operations=max_operations,
     )
-    placing, loading = apart(options)
+    units, loading = apart(placing)
     loading |= {"encoding": encoding, "decimal": decimal}
     questions = _questions(
-        networks, aim, partial(read_circuit, limits=limits, loading=loading), placing
+        networks, aim, partial(read_circuit, limits=limits, loading=loading), units
     )
     if len(questions) * len(entrants) * runs > MOST_RUNS:
         raise InputError(f"networks × methods × runs may be at most {MOST_RUNS:,} in one command")

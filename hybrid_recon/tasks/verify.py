@@ -71,7 +71,7 @@ def verify(
     certificate: str | Path | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    **options: Unpack[PlacingAndLoading],
+    **placing: Unpack[PlacingAndLoading],
 ) -> Verdict:
     """Check a configuration. A claimed loss holds within `tolerance` percent of the true one.
 
@@ -81,13 +81,13 @@ def verify(
     """
     require_number("--claimed-kw", claimed_kw, least=0)
     require_number("--claimed", claimed)
-    placing, loading = apart(options)
+    units, loading = apart(placing)
     circuit = read_circuit(network, limits, loading | {"encoding": encoding, "decimal": decimal})
     grid = circuit.network
     opened = grid.open if open is None else tuple(split_ids(open))
     claims = [Claim(opened, claimed_kw, placed=read_units(grid, place), claimed=claimed)]
     aim = objective_of(circuit, objective, cap, objectives=objectives)
-    choice, path = choice_of(grid, placing), _target(certificate, network)
+    choice, path = choice_of(grid, units), _target(certificate, network)
     return judge(circuit, claims, tolerance, gap, time_limit, choice, aim, path)[0]
 
 
@@ -105,16 +105,16 @@ def verify_claims(
     cap: Texts = (),
     objectives: Texts | None = None,
     certificate: str | Path | None = None,
-    **options: Unpack[PlacingAndLoading],
+    **placing: Unpack[PlacingAndLoading],
 ) -> Verdicts:
     """Check a table with the columns `open`, `place`, `claimed_kw`, `claimed` and `label`."""
-    placing, loading = apart(options)
+    units, loading = apart(placing)
     circuit = read_circuit(network, limits, loading | {"encoding": encoding, "decimal": decimal})
     grid = circuit.network
     warnings = [*grid.warnings, *held_warnings(grid)]
     rows = read_claims(Path(claims), grid, warnings, encoding=encoding, decimal=decimal)
     aim = objective_of(circuit, objective, cap, objectives=objectives)
-    choice, path = choice_of(grid, placing), _target(certificate, network, claims)
+    choice, path = choice_of(grid, units), _target(certificate, network, claims)
     verdicts = judge(circuit, rows, tolerance, gap, time_limit, choice, aim, path)
     warnings += [note for verdict in verdicts for note in verdict.warnings]
     interrupted = any(verdict.interrupted for verdict in verdicts)

@@ -131,9 +131,5 @@ def test_the_other_tasks(write):
     restored = hr.restore("village", "north2")
     assert (restored.status, restored.unserved_buses) == ("optimal", ("mill2", "school"))
     assert restored.engine.loss_kw == approx(restored.loss_kw, rel=1e-5)
-    for task in (
-        hr.pareto,
-        lambda name: hr.schedule(name, write("day.csv", "time,load\n0,1\n1,1\n")),
-    ):
-        with pytest.raises(hr.InputError, match="takes only balanced"):
-            task("village")
+    with pytest.raises(hr.InputError, match="has no FaultRate"):
+        hr.pareto("village")

@@ -6,7 +6,7 @@ import pytest
 import hybrid_recon as hr
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.measures import AMP_KM, ENS, KM, LOSS, OPERATIONS
+from hybrid_recon.engine.measures import AMP_KM, ENS, KM, LOSS, OPERATIONS, TRANSIT
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.study import Study
 from hybrid_recon.solving.optimise import choose, optimise, toy_study
@@ -67,4 +67,7 @@ def test_a_strategy_says_what_it_refuses():
     with pytest.raises(hr.InputError, match="ioacs only switches"):
         choose(toy_study(places=True), Settings("ioacs"))
     with pytest.raises(hr.InputError, match="takes only balanced"):
-        choose(replace(toy_study(three_phase=True), objective=Objective({KM: 1.0})), Settings())
+        choose(
+            replace(toy_study(three_phase=True), objective=Objective(caps={TRANSIT: 1.0})),
+            Settings(),
+        )

@@ -131,7 +131,7 @@ def test_a_long_profile_is_bounded_from_a_few_load_factors(write):
     profile = write(
         "days.csv", "time,load\n" + "".join(f"{h},{f:.5f}\n" for h, f in enumerate(factors))
     )
-    rough = hr.schedule("baran33", profile, gap=2, single=True)
+    rough = hr.schedule("baran33", profile, gap=2)
     best = hr.read_network("baran33").with_open("7,9,14,32,37")
     optimum = sum(hr.power_flow(best.with_loads(round(f, 5))).loss_kw for f in factors)
     assert 0.98 * optimum <= rough.lower_bound_kwh < 0.9998 * optimum

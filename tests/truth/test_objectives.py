@@ -107,6 +107,42 @@ def test_the_measures_of_three_phases():
         assert (flow.measures[name], compiled(network, name, flow.open)) == nearly((value, value))
 
 
+FORK = """New Circuit.fork bus1=s basekv=10 r1=0 x1=0.0001 r0=0 x0=0.0001
+New LineCode.c nphases=3 units=km r1=0.4 x1=0.3 r0=0.4 x0=0.3 c1=0 c0=0
+New Line.1 bus1=s bus2=a linecode=c length=2 units=km faultrate=0.1 pctperm=50 repair=4
+New Line.2 bus1=b bus2=a linecode=c length=3 units=km faultrate=0.2
+New Line.3 bus1=s bus2=b linecode=c length=4 units=km faultrate=0.3 pctperm=100 repair=1
+New Load.a bus1=a kv=10 kw=900 kvar=300 vminpu=0.5
+New Load.b bus1=b kv=10 kw=1500 kvar=400 vminpu=0.5
+Open Line.3 1
+Set voltagebases=[10]
+Calcvoltagebases
+"""
+
+
+@pytest.mark.parametrize("name", ["cost", "inverse_vsi", "ens", "saifi", "saidi"])
+def test_a_symmetric_feeder_measures_as_its_balanced_twin(name, write):
+    feeder = hr.read_network(write("fork.dss", FORK), unlock="all")
+    buses = [hr.Bus("s", "source", 10), hr.Bus("a", "load", 10, 900, 300)]
+    buses.append(hr.Bus("b", "load", 10, 1500, 400))
+    rows = ("1", "s", "a", 2, 0.1, 4), ("2", "b", "a", 3, 0.12, 3), ("3", "s", "b", 4, 1.2, 1)
+    lines = [
+        replace(
+            hr.Branch(line, one, other, 0.4 * km, 0.3 * km, line != "3"),
+            length_km=km,
+            failures_per_year=failures,
+            repair_hours=hours,
+        )
+        for line, one, other, km, failures, hours in rows
+    ]
+    twin = hr.Network(buses, lines)
+    for opened in "123":
+        value = hr.power_flow(twin, opened).measures[name]
+        found = hr.power_flow(feeder, opened).measures[name], compiled(feeder, name, opened)
+        assert found == nearly((value, value))
+    assert hr.solve(feeder, objective=name).open == hr.solve(twin, objective=name).open
+
+
 def assert_proven(plan, least):
     assert plan.status == ("infeasible" if least is None else "optimal")
     if least is not None:

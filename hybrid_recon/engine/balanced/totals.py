@@ -75,7 +75,7 @@ def inverse_vsi(engine: Engine, feeder: Any, count: int) -> float:
     most = 0.0
     for row in engine.rows[1:count]:
         gain = row.gain if engine.edges[row.edge].head == row.node else engine.rows[row.up].gain
-        most = max(most, ((squared(row.v) - squared(row.z * row.j)) * gain**2) ** -2)
+        most = max(most, 1 / ((squared(row.v) - squared(row.z * row.j)) * gain**2) ** 2)
     return most
 
 

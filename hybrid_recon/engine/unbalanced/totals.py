@@ -56,7 +56,7 @@ def inverse_vsi(engine: Any, feeder: Any, count: int) -> float:
         edge, dropped = engine.edges[span.edge], voltage[span.nodes[0]] - voltage[span.nodes[1]]
         if span.edge == engine.up[edge.head] or span.edge == engine.up[edge.tail]:
             received = voltage[span.nodes[int(span.edge == engine.up[edge.head])]]
-            most = max(most, ((squared(received) - squared(dropped)) * span.per_volt**2) ** -2)
+            most = max(most, 1 / ((squared(received) - squared(dropped)) * span.per_volt**2) ** 2)
     return most
 
 

@@ -34,9 +34,17 @@ class _Shape(NamedTuple):
     p: NDArray[np.float64]
     q: NDArray[np.float64] | None
     is_actual: bool  # whether it holds kW, and not factors
+    times_h: NDArray[np.float64] | None = None  # of its points, if they are not evenly spaced
+
+    @property
+    def length_h(self) -> float:
+        return self.interval_h * len(self.p) if self.times_h is None else float(self.times_h[-1])
 
     def at(self, hours: NDArray[np.float64], values: NDArray[np.float64]) -> NDArray[np.float64]:
         """The engine takes the nearest point, counting from 1, and starts again after the last."""
+        if self.times_h is not None:
+            rounds = np.where(hours > self.length_h, hours // self.length_h, 0)
+            return np.interp(hours - rounds * self.length_h, self.times_h, values)
         return values[(np.round(hours / self.interval_h).astype(int) - 1) % len(values)]
 
 
@@ -69,9 +77,7 @@ class _ShapeReader:
         if not self.shapes:
             raise InputError(f"--profile own: nothing in {self.network.name} has a load shape")
         self.step_h = min(shape.interval_h for shape in self.shapes.values())
-        count = round(
-            max(own.interval_h * len(own.p) for own in self.shapes.values()) / self.step_h
-        )
+        count = round(max(own.length_h for own in self.shapes.values()) / self.step_h)
         if count > _MOST_ROWS:
             raise InputError(
                 f"the load shapes of {self.network.name} have over {_MOST_ROWS:,} steps"
@@ -109,11 +115,13 @@ class _ShapeReader:
     def _shape(self, name: str) -> _Shape:
         shape = self.circuit.LoadShapes
         shape.Name = name
-        if not shape.HrInterval or not shape.Npts:
-            raise InputError(f"loadshape.{name} has no fixed interval, which is not modelled")
+        times_h = None if shape.HrInterval else np.array(shape.TimeArray)
+        interval_h = shape.HrInterval if times_h is None else np.diff(times_h).min(initial=np.inf)
+        if not (shape.Npts and 0 < interval_h < np.inf):
+            raise InputError(f"loadshape.{name} has no points, or its hours do not rise")
         p, q = np.array(shape.Pmult), np.array(shape.Qmult)
         has_q = len(q) == len(p) and (len(q) > 1 or q.any())
-        return _Shape(shape.HrInterval, p, q if has_q else None, shape.UseActual)
+        return _Shape(float(interval_h), p, q if has_q else None, shape.UseActual, times_h)
 
     def profile(self) -> Profile:
         number = int(self.model.loads["generates"].sum())  # Generation comes first.
@@ -144,7 +152,7 @@ class _ShapeReader:
         if not shape.is_actual:
             return [(p, factor * load.kW), (q, factor * 1j * load.kvar)]
         per_kw = math.copysign(math.sqrt(1 / load.PF**2 - 1), load.PF) if self._states_pf() else 0.0
-        return [(p, factor), (q, factor * 1j * (per_kw if shape.q is None else 1.0))]
+        return [(p, 1 + 0j), (q, 1j * (per_kw if shape.q is None else 1.0))]
 
     def _states_pf(self) -> bool:
         return '"PF"' in self.circuit.ActiveDSSElement.ToJSON(0)

@@ -104,7 +104,7 @@ class _TableReader:
     def profile(self) -> Profile:
         found = [(own, self._meaning(own)) for own in self.layout.columns]
         if remarks := dict.fromkeys(own.header for own, meaning in found if meaning is None):
-            self._warn(f"column {listed(remarks)} is unused")
+            self._warn(f"ignored column {listed(remarks)}, which is unused")
         meanings = [(own, meaning) for own, meaning in found if meaning]
         if not meanings:
             raise InputError(

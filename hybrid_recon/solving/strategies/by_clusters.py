@@ -12,13 +12,14 @@ import numpy as np
 from scipy.cluster.vq import vq
 
 from hybrid_recon.engine.clusters import can_average, clustered, find_clusters
-from hybrid_recon.engine.evaluator import scanner
+from hybrid_recon.engine.evaluator import Evaluator, scanner
 from hybrid_recon.engine.graph.topology import has_choice, nearest_radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of
 from hybrid_recon.engine.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.models.prices.dual import can_price
 from hybrid_recon.solving.listing import MOST_CONFIGURATIONS, Listing
 from hybrid_recon.solving.settings import Settings
@@ -31,6 +32,7 @@ from hybrid_recon.solving.threads import supervise, watching
 
 _FIRST_CLUSTERS, _GROWTH = 8, 4
 _MOST_CASE_NODES = 60_000  # clusters times nodes; two threads take about 1 GB for them
+_MOST_TO_POLISH = 64  # clusters
 _QUICK_FLOWS = 500_000  # with no more, every configuration is tried in every row
 _SHARE_FOR_THE_TREE = 0.3  # of the gap that the last clusters left
 
@@ -107,6 +109,9 @@ class ByClusters(Strategy):
             guards, cases = len(self._guards), clustered(self._cases, clusters, self._guards)
             study = replace(self.study, circuit=replace(self.circuit, cases=cases))
             stage = self._solve(study, _strategy_for(study, self.settings))
+            if count <= _MOST_TO_POLISH and stage.state is not None:  # The tree's gap is wide.
+                exchange = BranchExchange(Evaluator(study, self.stage()))
+                self._check(exchange.descend(stage.state)[1])
             left = gap_percent(self.progress.value, stage.value) or 0.0
             self._tree_gap = max(self.settings.gap / 2, _SHARE_FOR_THE_TREE * left)
 
