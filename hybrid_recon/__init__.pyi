@@ -14,7 +14,7 @@ from .network.placing import Unit as Unit
 from .network.records import Branch as Branch
 from .network.records import Bus as Bus
 from .report import plots as plots
-from .report.page import write_report as write_report
+from .report.files import write_report as write_report
 from .results.flow import Flow as Flow
 from .results.plan import Plan as Plan
 from .results.verdict import Verdict as Verdict

@@ -82,11 +82,13 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], groups: dict[s
         # A user's own method may print, which must not end up in the JSON.
         with terminal.live_progress(), redirect_stdout(sys.stderr if output.json else sys.stdout):
             result = function(**arguments)
+        about_the_report: list[str] = []
         try:
             if output.report:  # First, since whoever reads the output may not wait for its end.
-                hybrid_recon.write_report(result, output.report)
+                about_the_report = hybrid_recon.write_report(result, output.report)
         finally:
             _show(result, as_json=output.json)
+        warn(*about_the_report)
     if getattr(result, "interrupted", False):
         warn("interrupted: this is the best so far")
         return INTERRUPTED

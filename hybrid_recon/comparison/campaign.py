@@ -19,6 +19,7 @@ from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import without_origin
 from hybrid_recon.network.placing import Placing, choice_of, narrowed
+from hybrid_recon.results.question import question_of
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose, prepare
 from hybrid_recon.solving.processes import in_processes
@@ -125,7 +126,8 @@ def compare(
         comparison = analyse(list(campaign.done.values()), identity, campaign.warnings)
         if folder:
             folder.write_results(comparison)
-    return comparison
+    asked = {own.network.name: question_of(own.study(proof)) for own in questions}
+    return replace(comparison, _detail=asked)
 
 
 @dataclass

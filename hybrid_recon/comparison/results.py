@@ -1,7 +1,7 @@
 """A campaign's records, turned into tables."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hybrid_recon.comparison import statistics
 from hybrid_recon.comparison.identity import Identity
@@ -11,12 +11,13 @@ from hybrid_recon.comparison.statistics import Reference
 from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.placing import Choice
-from hybrid_recon.results.result import Result, Row, amount, cell_text
+from hybrid_recon.results.question import Question
+from hybrid_recon.results.result import Detailed, Result, Row, amount, cell_text
 from hybrid_recon.results.verdict import agrees
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison(Result):
+class Comparison(Result, Detailed[dict[str, Question]]):
     """The result of `compare`. Each list of rows is also a CSV file in the campaign's folder."""
 
     objective: str
@@ -30,6 +31,8 @@ class Comparison(Result):
     ranks: list[Row]  # over several networks
     friedman: Friedman | None
     choices: dict[str, Choice]  # of units, by network
+    # By network: what this command asked of it.
+    _detail: dict[str, Question] = field(default_factory=dict, compare=False)
 
     def to_table(self) -> list[Row]:
         return self.methods
@@ -85,13 +88,13 @@ class Comparison(Result):
         if not rows:
             return f"{reference.network}: no run found a feasible configuration."
         if all(row["median_hypervolume"] is not None for row in rows):
-            best = max(rows, key=lambda row: row["median_hypervolume"])
+            best = leaders_on(self, reference.network)[0]
             share = f"{best['median_hypervolume']:.4f} of the true front's"
             return (
                 f"{reference.network}: {best['method']} has the best median hypervolume, {share}."
+                f"{significance(self, reference.network)}"
             )
-        order = [(-row["feasible_share"], float(f"{row[f'median_{name}']:.9g}")) for row in rows]
-        leaders = [row for row, key in zip(rows, order, strict=True) if key == min(order)]
+        leaders = leaders_on(self, reference.network)
         shares = ", ".join(f"{row['success_rate']:.0%}" for row in leaders)
         median, best_found = (
             amount(self.objective, one)
@@ -102,8 +105,54 @@ class Comparison(Result):
             f"{reference.network}: {target} is {best_found}. Best in median: "
             f"{'a tie of ' * (len(leaders) > 1)}{cell_text([row['method'] for row in leaders])}, "
             f"with {median} "
-            f"and the target reached in {shares} of runs."
+            f"and the target reached in {shares} of runs.{significance(self, reference.network)}"
         )
+
+
+def leaders_on(comparison: Comparison, network: str) -> list[Row]:
+    """The methods that are feasible most often, and of those the best in median."""
+    rows = [r for r in comparison.methods if r["network"] == network and r["feasible_share"]]
+    if all(row["median_hypervolume"] is not None for row in rows):
+        order = [(0.0, -row["median_hypervolume"]) for row in rows]
+    else:
+        median = f"median_{statistics.unit_of(comparison.objective)}"
+        order = [(-row["feasible_share"], float(f"{row[median]:.9g}")) for row in rows]
+    return [row for row, key in zip(rows, order, strict=True) if key == min(order)]
+
+
+def significance(comparison: Comparison, network: str) -> str:
+    """A sentence to append: whom the first leader beats at 5 %, after Holm's correction."""
+    leader = leaders_on(comparison, network)[0]["method"]
+    beats = {
+        row["against"] if row["method"] == leader else row["method"]: row["better"] == leader
+        for row in comparison.tests
+        if row["network"] == network and leader in (row["method"], row["against"])
+    }
+    beaten, others = ([name for name in beats if beats[name] == own] for own in (True, False))
+    if not beaten:
+        return f" {leader} is not significantly better than {listed(others)}." * bool(others)
+    rest = f", but not than {listed(others)}" * bool(others)
+    return f" {leader} is significantly better than {listed(beaten)}{rest}."
+
+
+def who_is_better(comparison: Comparison) -> str:
+    """In a line or two, with whether that is significant."""
+    if friedman := comparison.friedman:
+        first, count = comparison.ranks[0], len(friedman.networks)
+        leaders = listed([first["method"], *first["tied_with"]])
+        is_significant = friedman.p is not None and friedman.p < 0.05
+        test = "" if friedman.p is None else f" (Friedman's test, p = {friedman.p:.3g})"
+        return (
+            f"Over {count} networks, {leaders} {'rank' if first['tied_with'] else 'ranks'} best. "
+            f"The methods {'differ' if is_significant else 'do not differ'} significantly{test}."
+        )
+    standings = (
+        f"{own.network}: the best in median is {listed(row['method'] for row in leading)}."
+        + significance(comparison, own.network)
+        for own in comparison.references
+        if (leading := leaders_on(comparison, own.network))
+    )
+    return " ".join(standings) or comparison.summary()
 
 
 def _rounded(row: Row) -> Row:

@@ -24,11 +24,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_FORMATS: tuple[str, ...] = (
-    ".xlsx",
     ".xls",
     ".csv",
     ".json",
-    ".geojson",
     ".pdf",
     ".png",
     ".svg",
@@ -105,12 +103,15 @@ def check_target(target: Path, inputs: Iterable[object] = ()) -> None:
 
 
 def check_report(target: Path) -> None:
-    """Refuse a name that promises another kind of file than the page that it would get."""
+    """Refuse a name that promises another kind of file than it would get."""
     check_target(target)
     if target.is_dir():
         raise InputError(f"cannot write a report to {target}: it is a folder; give a file name")
     if target.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(f"cannot write {target}: a report is an HTML page, so name it .html")
+        raise InputError(
+            f"cannot write {target}: a report is an HTML page, a workbook or GeoJSON, "
+            "so name it .html, .xlsx or .geojson"
+        )
 
 
 @contextmanager

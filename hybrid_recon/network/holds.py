@@ -68,4 +68,7 @@ def unlock_advice(held: Sequence[Branch]) -> str:
         return ""
     names = listed((branch.id for branch in sorted(held, key=lambda branch: branch.closed)), 4)
     option = "--unlock all" if any(map(frees_with_all, held)) else "--unlock IDS"
-    return f"The reader held {names} in place; {option} lets more switches move."
+    return (
+        f"Taken as fixed, though on a loop: {names}. "
+        f"If they can be switched, add {option}, which may find a better plan."
+    )

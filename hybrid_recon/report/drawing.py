@@ -1,24 +1,26 @@
 """Where a network's buses and branches go on the page, and which feeder each belongs to."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.network.switches import OPEN_BOTH, OPEN_FROM, OPEN_TO
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.result import detail_of
 
 _DEPTHS = (1, -1, 0.5, -0.5, 1.5, -1.5, 0.25, -0.25, 0.75, -0.75, 1.25, -1.25, 2, -2)
 _MOST_BUSES_AVOIDED = 200
+_SHARE_ALONG = {OPEN_FROM: 0.15, OPEN_TO: 0.85, OPEN_BOTH: 0.5}
 
 
 @dataclass(frozen=True, eq=False)
 class Drawing:
     points: Array  # by bus
-    paths: list[Array]  # by branch
+    paths: list[Array]  # by branch, from its from end
     geographic: bool
 
 
@@ -73,6 +75,10 @@ def lay_out(network: Network) -> Drawing:
         for bus, (parent, branch) in parents.items()
     }
     paths = [elbows[n] if n in elbows else _arc(points, *pair) for n, pair in enumerate(ends)]
+    paths = [
+        own[:: 1 if (own[0] == points[one]).all() else -1]
+        for own, (one, _) in zip(paths, ends, strict=True)
+    ]
     return Drawing(points, paths, False)
 
 
@@ -91,8 +97,13 @@ def _completed(
 
 def _true_to_shape(points: Array) -> Array:
     """Where coordinates look like degrees, one of longitude is shorter than one of latitude."""
-    are_degrees = (abs(points) <= (180, 80)).all() and (np.ptp(points, axis=0) < 2).all()
-    return points * (np.cos(np.radians(points[:, 1].mean())) if are_degrees else 1, 1)
+    return points * (np.cos(np.radians(points[:, 1].mean())) if are_degrees(points) else 1, 1)
+
+
+def are_degrees(points: Array) -> bool:
+    """A distribution grid spans less than two, and none lies in the sea at 0° N, 0° E."""
+    is_on_earth = (abs(points) <= (180, 80)).all() and abs(points).max() > 2
+    return bool(is_on_earth and (np.ptp(points, axis=0) < 2).all())
 
 
 def _tidy_points(order: list[int], parents: dict[int, tuple[int, int]]) -> Array:
@@ -131,10 +142,15 @@ def _arc(points: Array, one: int, other: int) -> Array:
     return max(arcs, key=lambda arc: min(np.linalg.norm(arc[:, None] - others, axis=2).min(), 0.3))
 
 
-def middle(path: Array) -> Array:
-    """The point halfway along a path."""
+def point_along(path: Array, share: float = 0.5) -> Array:
     along = np.cumsum([0, *np.hypot(*np.diff(path, axis=0).T)])
-    return np.array([np.interp(along[-1] / 2, along, axis) for axis in path.T])
+    return np.array([np.interp(along[-1] * share, along, axis) for axis in path.T])
+
+
+def place_of_switch(network: Network, paths: Sequence[Array], switch: str) -> Array:
+    """Near the end of its branch that it opens, or in the middle if it opens both."""
+    branch, ends = index_of(network).switch[switch]
+    return point_along(paths[branch], _SHARE_ALONG[ends])
 
 
 def closed_branches(flow: Flow) -> Array:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +10,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.load_cases import FEW_CASES, cases_of
+from hybrid_recon.engine.reading import ByCase
+from hybrid_recon.errors import InputError
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.report.canvas import (
     BLUE,
@@ -26,7 +29,14 @@ from hybrid_recon.report.canvas import (
     literal,
     moved_by,
 )
-from hybrid_recon.report.drawing import Drawing, distances, feeder_numbers, feeders, lay_out, middle
+from hybrid_recon.report.drawing import (
+    Drawing,
+    distances,
+    feeder_numbers,
+    feeders,
+    lay_out,
+    place_of_switch,
+)
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import detail_of
@@ -139,10 +149,10 @@ def _draw_buses(ax: Axes, flow: Flow, drawing: Drawing, colours: list[str], scal
 
 
 def _mark_switches(ax: Axes, plan: Plan, drawing: Drawing, scale: float) -> None:
-    index = circuit_of(plan.flow).index.switch
+    network = circuit_of(plan.flow).network
     styles = ("P", 11), ("X", -12), ("D", -12)
     for ((label, shade), names), (marker, rise) in zip(moved_by(plan).items(), styles, strict=True):
-        middles = [middle(drawing.paths[index[name][0]]) for name in names]
+        middles = [place_of_switch(network, drawing.paths, name) for name in names]
         if middles:
             style = {"marker": marker, "edgecolors": "white", "linewidths": 0.6, "zorder": 5}
             ax.scatter(*np.array(middles).T, 45 + 60 * scale, shade, label=label, **style)
@@ -231,6 +241,28 @@ def loading(result: Plan | Flow, ax: Axes | None = None, path: Target = None) ->
         slant = {"rotation": 35, "ha": "right"} if max(map(len, names), default=0) > 4 else {}
         ax.set_xticks(range(len(top)), names, fontsize=8, **slant)
         finish(ax, "branch", "loading, %" if rated else "current, A")
+    return ax
+
+
+def case_losses(result: Plan | Flow, ax: Axes | None = None, path: Target = None) -> Axes:
+    """Under a profile: the loss in each case, or of many rows the hours above each loss."""
+    by_case = {label: detail_of(flow).by_case for label, flow in _flows(result).items()}
+    if (last := [*by_case.values()][-1]) is None:
+        raise InputError("this plot needs a result with a profile")
+    cases = cases_of(last.circuit)
+    with canvas(ax, path) as ax:
+        for offset, (label, own) in enumerate(by_case.items()):
+            loss_kw, shade = cast(ByCase, own).totals["loss"], GREY if label == "before" else BLUE
+            if len(cases.of_row) <= FEW_CASES:
+                places = np.arange(len(cases.of_row)) + 0.4 * offset - 0.2 * (len(by_case) - 1)
+                ax.bar(places, loss_kw[cases.of_row], 0.4, color=shade, label=label)
+                name_ticks(ax, list(cases.profile.labels))
+            else:
+                order = np.argsort(-loss_kw)
+                ax.plot(np.cumsum(cases.hours[order]), loss_kw[order], color=shade, label=label)
+        finish(
+            ax, "" if len(cases.of_row) <= FEW_CASES else "hours with this loss or more", "loss, kW"
+        )
     return ax
 
 

@@ -4,7 +4,7 @@ Figures are whole numbers, with `_DECIMALS` implied, and -1 where they are not k
 """
 
 import time
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,53 +19,74 @@ from hybrid_recon.report.drawing import (
     feeder_numbers,
     feeders,
     lay_out,
-    middle,
+    place_of_switch,
 )
-from hybrid_recon.report.scenes import Story
+from hybrid_recon.report.scenes import Scene, Story
+from hybrid_recon.report.transfers import (
+    CHANGES,
+    DARK,
+    MOVED,
+    RESTORED,
+    Transfer,
+    changes,
+    loads_kw,
+    transfers,
+)
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.result import detail_of
 
-_DECIMALS = {"voltage": 4, "current": 1, "loading": 1, "loss": 3}
+_DECIMALS = {"voltage": 4, "current": 1, "loading": 1, "loss": 3, "load": 1}
+_OF_BUSES = ("voltage", "load")
 _WIDTH, _HEIGHT = 160_000, 100_000  # of the drawing, in the map's whole units
-# Steps beyond either budget are left out. A changed figure takes about 5 bytes.
-_MOST_CHANGES, _MOST_SECONDS = 1_400_000, 30.0
+# States beyond either budget are left out, the steps from half of it on.
+_MOST_CHANGES, _MOST_SECONDS = 1_400_000, 30.0  # A changed figure takes about 5 bytes.
+_MOST_TRANSFERS_LABELLED = 12
 _COOL_TO_HOT = ["#2563eb", "#0891b2", "#65a30d", "#eab308", "#ea580c", RED]
+_OF_CHANGES = ["#b8c2cc", "#d97706", "#0d9488", INK]  # as `CHANGES` lists them
 
 
-@dataclass(frozen=True)
-class MapData:
-    content: dict[str, Any]
-    state_of_row: dict[int, int]  # for the table of steps
-
-
-def map_data(story: Story) -> MapData:
-    network = circuit_of(story.scenes[0].flow()).network
+def map_data(stories: Iterable[Story]) -> dict[str, Any] | None:
+    """None without any story."""
+    first, *others = (*stories,) or (None,)
+    if first is None:
+        return None
+    network = circuit_of(first.scenes[0].flow()).network
     drawing = _scaled(lay_out(network))
-    compared = [scene.flow() for scene in story.scenes if scene.button][-2:]
-    states = _States(feeder_numbers(map(feeders, compared)))
-    state_of_row, deadline = {}, time.perf_counter() + _MOST_SECONDS
-    for scene in story.scenes:
-        if scene.row is not None:
-            if states.changes > _MOST_CHANGES or time.perf_counter() > deadline:
-                continue
-            state_of_row[scene.row] = len(states.listed)
-        rings = [_place_of(network, drawing, name) for name in scene.switches]
-        states.add(scene.flow(), title=scene.title, button=scene.button, rings=rings)
-    marks, legend = _marks(network, drawing, story)
-    content = {
-        "buses": _buses(network, drawing, story),
+    compared = [scene.flow() for scene in first.scenes if scene.button][-2:]
+    states, told = _States(drawing, feeder_numbers(map(feeders, compared))), {}
+    for story in (first, *others):
+        if story is first or states.share_spent < 1:
+            # With other stories to come, steps may take only half of the room.
+            told[story.key] = _told(network, drawing, story, states, 0.5 if others else 1.0)
+    return {
+        "buses": _buses(network, drawing),
         "branches": _branches(network, drawing),
+        "switches": _switches(network, drawing),
         "states": states.listed,
-        "first_shown": max(0, *(i * bool(one["button"]) for i, one in enumerate(states.listed))),
+        "stories": told,
+        "order": list(told),
         "sizes": {name: len(values) for name, values in states.last.items()},
         "decimals": _DECIMALS,
-        "scales": states.scales(),
-        "marks": marks,
-        "legend": [*legend, *[("no supply", GREY)] * states.has_dark, ("dashed: open", "white")],
+        "scales": states.scales() | {"change": {"labels": CHANGES, "colours": _OF_CHANGES}},
         "colours": {"feeders": PALETTE, "ink": INK, "dark": GREY, "open": "#7b8794"}
-        | {"unknown": "#cbd2d9", "found": PURPLE},
+        | {"unknown": "#cbd2d9", "found": PURPLE, "fault": RED},
     }
-    return MapData(content, state_of_row)
+
+
+def _told(
+    network: Network, drawing: Drawing, story: Story, states: "_States", share_for_steps: float
+) -> dict[str, Any]:
+    """A step that is left out has no state."""
+    scenes = []
+    for scene in story.scenes:
+        has_room = scene.button or states.share_spent < share_for_steps
+        state = states.add(scene, story.in_service) if has_room else None
+        rings = [_place_of(network, drawing, name) for name in scene.switches]
+        scenes.append(
+            {"title": scene.title, "button": scene.button, "state": state, "rings": rings}
+        )
+    marks, legend = _marks(network, drawing, story)
+    return {"title": story.title, "scenes": scenes, "marks": marks, "legend": legend}
 
 
 def _scaled(drawing: Drawing) -> Drawing:
@@ -79,21 +100,27 @@ def _scaled(drawing: Drawing) -> Drawing:
 
 
 def _place_of(network: Network, drawing: Drawing, switch: str) -> list[int]:
-    return middle(drawing.paths[index_of(network).switch[switch][0]]).astype(int).tolist()
+    return place_of_switch(network, drawing.paths, switch).astype(int).tolist()
 
 
-def _buses(network: Network, drawing: Drawing, story: Story) -> dict[str, Any]:
-    notes = {n: f"load {bus.p_kw:.4g} kW" for n, bus in enumerate(network.buses) if bus.p_kw}
-    for unit in story.units:
-        number = index_of(network).bus[unit.bus]
-        notes[number] = f"{notes.get(number, '')}\nplaced: {unit}".strip()
+def _buses(network: Network, drawing: Drawing) -> dict[str, Any]:
     return {
         "id": [bus.id for bus in network.buses],
         "name": {number: bus.name for number, bus in enumerate(network.buses) if bus.name},
-        "note": notes,
         "x": drawing.points[:, 0].tolist(),
         "y": drawing.points[:, 1].tolist(),
     }
+
+
+def _switches(network: Network, drawing: Drawing) -> list[dict[str, Any]]:
+    """Those with ids of their own. Any other branch is its own switch."""
+    return [
+        {"id": name, "name": name_of_switch(branch, name), "branch": number}
+        | {"at": _place_of(network, drawing, name)}
+        for number, branch in enumerate(network.branches)
+        if not is_own_switch(branch)
+        for name in switches_of(branch)
+    ]
 
 
 def _branches(network: Network, drawing: Drawing) -> dict[str, Any]:
@@ -107,11 +134,6 @@ def _branches(network: Network, drawing: Drawing) -> dict[str, Any]:
             number: path.tolist()
             for number, path in enumerate(drawing.paths)
             if len(path) > 2 and np.ptp(path, axis=0).all()
-        },
-        "switches": {
-            number: [(name, name_of_switch(branch, name)) for name in switches_of(branch)]
-            for number, branch in enumerate(branches)
-            if not is_own_switch(branch)
         },
     }
 
@@ -130,9 +152,9 @@ def _marks(
         ("placed unit", PURPLE): [(points[index.bus[u.bus]], u.size) for u in story.units],
     }
     for (label, colour), names in story.switches.items():
-        verb = label.removeprefix("to ")
+        verb = label.removeprefix("to ") if label.startswith(("to", "failed")) else ""
         groups[label, colour] = [
-            (_place_of(network, drawing, name), f"{verb} {index.name_of(name) or name}")
+            (_place_of(network, drawing, name), f"{verb} {index.name_of(name) or name}".strip())
             for name in names
         ]
     marks = [
@@ -144,42 +166,68 @@ def _marks(
 
 
 class _States:
-    def __init__(self, numbers_as_plotted: dict[int, int]) -> None:
+    def __init__(self, drawing: Drawing, numbers_as_plotted: dict[int, int]) -> None:
         self.listed: list[dict[str, Any]] = []
         self.last: dict[str, Array] = {}
-        self.changes = 0
-        self.has_dark = False
+        self._points, self._changes, self._started = drawing.points, 0, time.perf_counter()
         self._feeder_numbers = {-2: -2, -1: -1} | numbers_as_plotted
         self._ranges: dict[str, list[int]] = {name: [] for name in _DECIMALS}
 
-    def add(self, flow: Flow, **labels: Any) -> None:
-        values, changes = self._values(flow), {}
+    @property
+    def share_spent(self) -> float:
+        seconds = time.perf_counter() - self._started
+        return max(self._changes / _MOST_CHANGES, seconds / _MOST_SECONDS)
+
+    def add(self, scene: Scene, in_service: Array) -> int:
+        """Returns the state's number."""
+        flow = scene.flow()
+        base = scene.base() if scene.base else flow
+        values, steps = self._values(flow), {}
+        values["change"] = changes(base, flow, in_service)
         for name, new in values.items():
-            change = new - self.last.get(name, 0)
-            where = np.flatnonzero(change)
-            changes[name] = np.diff(where, prepend=0).tolist(), change[where].tolist()
-            self.changes += len(where)
+            step = new - self.last.get(name, 0)
+            where = np.flatnonzero(step)
+            steps[name] = np.diff(where, prepend=0).tolist(), step[where].tolist()
+            self._changes += len(where)
             if name in self._ranges and len(known := new[new >= 0]):
                 self._ranges[name] += [known.min(), known.max()]
-        self.last, self.has_dark = values, self.has_dark or bool((values["feeder"] == -2).any())
-        self.listed.append(labels | {"note": _note(flow), "changes": changes})
+        self.last, moved = values, transfers(base, flow, in_service)
+        v_pu = reading.v_low if (reading := detail_of(flow).reading) else np.zeros(0)
+        self.listed.append(
+            {"note": _note(flow, moved), "changes": steps, "transfers": self._labels(moved)}
+            | {"weakest": None if np.isnan(v_pu).all() else int(np.nanargmin(v_pu))}
+        )
+        return len(self.listed) - 1
+
+    def _labels(self, moved: list[Transfer]) -> list[dict[str, Any]]:
+        """Each at the bus nearest to the middle of its buses."""
+        labels = []
+        for change, buses, load_kw in moved[:_MOST_TRANSFERS_LABELLED]:
+            points = self._points[buses]
+            bus = int(buses[np.hypot(*(points - points.mean(axis=0)).T).argmin()])
+            labels.append(
+                {"bus": bus, "change": change, "label": f"{load_kw:,.0f} kW {CHANGES[change]}"}
+            )
+        return labels
 
     def _values(self, flow: Flow) -> dict[str, Array]:
         reading, numbers = detail_of(flow).reading, self._feeder_numbers
         closed = closed_branches(flow)
         heads = [numbers.setdefault(head, len(numbers) - 2) for head in feeders(flow).tolist()]
-        figures = dict.fromkeys(_DECIMALS, np.full(len(closed), np.nan))
-        figures["voltage"] = np.full(len(heads), np.nan)
+        figures = {
+            name: np.full(len(heads if name in _OF_BUSES else closed), np.nan) for name in _DECIMALS
+        }
+        figures["load"] = loads_kw(flow)
         if reading:
             figures["voltage"], figures["current"] = reading.v_low, reading.amperes
             figures["loading"] = 100 * reading.loading
             figures["loss"] = reading.end_kva.real.sum(axis=1)
-        return {"closed": closed.astype(int), "feeder": np.array(heads)} | {
-            name: np.nan_to_num(
-                np.clip(own * 10 ** _DECIMALS[name], 0, 1e9).round(), nan=-1
-            ).astype(int)
+        whole = {
+            name: np.nan_to_num(np.clip(own * 10 ** _DECIMALS[name], 0, 1e9).round(), nan=-1)
             for name, own in figures.items()
         }
+        values = {"closed": closed, "feeder": np.array(heads)} | whole | _faults(flow)
+        return {name: own.astype(int) for name, own in values.items()}
 
     def scales(self) -> dict[str, dict[str, Any]]:
         """One scale for all states, so that they can be compared. Without ratings, amperes."""
@@ -200,13 +248,30 @@ def _scale(edges: Array, form: str, unit: str, decimals: int) -> dict[str, Any]:
     return {"edges": (edges * 10**decimals).tolist(), "labels": labels}
 
 
-def _note(flow: Flow) -> str:
+def _faults(flow: Flow) -> dict[str, Array]:
+    """Whether each bus, and each branch, breaks a limit."""
+    index = circuit_of(flow).index
+    buses, branches = np.zeros(len(index.buses)), np.zeros(len(index.branches))
+    for fault in flow.violations:
+        if fault.kind in ("v_min", "v_max", "phase"):
+            buses[index.bus[str(fault.id)]] = 1
+        elif fault.kind in ("current", "transit"):
+            branches[index.branch[str(fault.id)]] = 1
+    return {"bus_fault": buses, "branch_fault": branches}
+
+
+def _note(flow: Flow, moved: list[Transfer]) -> str:
     if not flow.converged:
         return "The power flow diverges."
-    detail, buses = detail_of(flow), circuit_of(flow).network.buses
-    dark = np.flatnonzero(~detail.survey.fed[detail.circuit.node_of_bus])
     broken = sum(fault.kind != "unfed" for fault in flow.violations)
     note = f"The loss is {flow.loss_kw:.3f} kW and the lowest voltage {flow.v_min_pu:.4f} pu."
     note += " A loop is closed." * bool(flow.loops) + f" Broken limits: {broken}." * bool(broken)
-    dark_kw = sum(max(buses[bus].p_kw, 0) for bus in dark)
-    return note + f" Buses without supply: {len(dark)}, with {dark_kw:.1f} kW." * bool(len(dark))
+    for change, words in (
+        (MOVED, "fed another way"),
+        (RESTORED, "restored"),
+        (DARK, "without supply"),
+    ):
+        if own := [transfer for transfer in moved if transfer.change == change]:
+            buses, load_kw = sum(len(t.buses) for t in own), sum(t.load_kw for t in own)
+            note += f" Buses {words}: {buses:,}, with {load_kw:,.1f} kW."
+    return note

@@ -7,24 +7,28 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
 import jinja2
 import matplotlib as mpl
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from hybrid_recon.formats.files import check_report, csv_text, write_text
+from hybrid_recon.errors import listed
+from hybrid_recon.formats.files import write_text
 from hybrid_recon.report import plots
+from hybrid_recon.report.cells import is_numeric, text_rows
 from hybrid_recon.report.grid_plots import network_size
+from hybrid_recon.report.headline import advice_of, figures_of, link_of_figure, questions_of
+from hybrid_recon.report.links import MAIN, Link
 from hybrid_recon.report.map_data import map_data
-from hybrid_recon.report.scenes import story_of
+from hybrid_recon.report.scenes import Story, stories_of
 from hybrid_recon.report.study_plots import moved_switches
-from hybrid_recon.report.tables import figures_of, is_numeric, tables_of
+from hybrid_recon.report.tables import Place, Table, tables_of
+from hybrid_recon.report.transfers import CHANGES, transfers
 from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.results.result import Result, Row, cell_text, detail_of
+from hybrid_recon.results.result import Result, detail_of
 from hybrid_recon.results.verdict import Verdict
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.tasks.operations import OperationsCurve
@@ -34,7 +38,7 @@ from hybrid_recon.tasks.schedule import Schedule
 from hybrid_recon.version import __version__
 
 _WEB = Path(__file__).parent / "web"
-_MOST_ROWS = 1000
+_ROWS_AT_FIRST = 200
 _MOST_BUSES_DRAWN_TWICE = 1000  # on the map, and as a picture for a paper
 _EXACT_FRONT_SECONDS = 20.0
 
@@ -46,41 +50,94 @@ class _Picture(NamedTuple):
     is_detail: bool = False  # folded
 
 
-def write_report(result: Result, path: str | Path) -> None:
-    """Write any result as one HTML file that needs no network connection."""
-    check_report(Path(path))
+def write_page(result: Result, path: Path) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    story = story_of(result)
+    stories = list(stories_of(result))
+    grid, tables = map_data(stories), [*_transfer_tables(stories[:1]), *tables_of(result)]
+    linker = _Linker(stories, grid["stories"] if grid else {})
     page = environment.from_string(str(_asset("page.html"))).render(
         name=getattr(result, "network", None),
+        headline=_headline(result),
         summary=result.summary(),
-        figures=figures_of(result),
+        advice=advice_of(result),
+        figures=[
+            (own, linker.kept(link_of_figure(result, own.name))) for own in figures_of(result)
+        ],
+        questions=questions_of(result),
         warnings=result.warnings,
         notes=getattr(result, "notes", ()),
-        map=story and map_data(story),
+        grid=grid,
+        tables=[_table_data(table, linker.links_of(table)) for table in tables],
+        rows_at_first=_ROWS_AT_FIRST,
         pictures=_pictures(result),
         last_pictures=_solver_pictures(result),
         svg=_svg,
         asset=_asset,
-        csv_link=_csv_link,
-        tables=tables_of(result),
-        most_rows=_MOST_ROWS,
-        cell_text=cell_text,
-        is_numeric=is_numeric,
         version=__version__,
     )
-    write_text(Path(path), page)
+    write_text(path, page)
+
+
+def _headline(result: Any) -> str:
+    """A campaign's summary is long, so it gets a line above it on who is better."""
+    if type(result).__name__ != "Comparison":
+        return str(result.summary())
+    from hybrid_recon.comparison.results import who_is_better
+
+    return who_is_better(result)
+
+
+class _Linker:
+    """Links go only to what the map has room for."""
+
+    def __init__(self, stories: list[Story], told: dict[str, Any]) -> None:
+        self._first_steps, self._told = {s.key: s.first_step for s in stories}, told
+
+    def kept(self, link: Link | None) -> Link | None:
+        if link is None or link.story not in self._told:
+            return None
+        return None if self._told[link.story]["scenes"][link.scene]["state"] is None else link
+
+    def links_of(self, table: Table) -> list[Link | None]:
+        if table.story is None:
+            return [*map(self.kept, table.links)]
+        first = self._first_steps[table.story]
+        return [self.kept(Link(table.story, first + row)) for row in range(len(table.rows))]
+
+
+def _transfer_tables(stories: list[Story]) -> Iterator[Table]:
+    """Of a plan's one story."""
+    for story in (own for own in stories if own.key == MAIN):
+        if (last := story.scenes[-1]).base and (
+            found := transfers(last.base(), last.flow(), story.in_service)
+        ):
+            buses = circuit_of(last.flow()).network.buses
+            ids = [[buses[bus].id for bus in own.buses] for own in found]
+            rows = [
+                {"change": CHANGES[own.change], "load kW": round(own.load_kw, 1)}
+                | {"buses": len(names), "which": listed(names)}
+                for own, names in zip(found, ids, strict=True)
+            ]
+            links = [Link(find=f"bus {names[0]}") for names in ids]
+            yield Table("Load that changes its supply", rows, Place.ON_THE_PAGE, links)
+
+
+def _table_data(table: Table, links: list[Link | None]) -> dict[str, Any]:
+    """As page.html and tables.js take it."""
+    return {
+        "title": table.title,
+        "place": table.place.name.lower(),
+        "story": table.story,
+        "columns": list(table.rows[0]),
+        "numeric": [is_numeric(table.rows, name) for name in table.rows[0]],
+        "rows": text_rows(table.rows),
+        "links": links if any(links) else [],
+    }
 
 
 def _asset(name: str) -> Markup:
     return Markup((_WEB / name).read_text(encoding="utf-8"))
-
-
-def _csv_link(rows: list[Row]) -> str:
-    """The mark at its start tells a spreadsheet that it is UTF-8."""
-    text = csv_text([list(rows[0]), *(list(row.values()) for row in rows)])
-    return "data:text/csv;charset=utf-8," + quote(text.encode("utf-8-sig", "replace"))
 
 
 def _svg(picture: _Picture) -> Markup:
@@ -131,9 +188,12 @@ def _pictures(result: Any) -> Iterator[_Picture]:
 
 
 def _grid_pictures(result: Plan | Flow) -> Iterator[_Picture]:
+    if result.loss_kw and result.profile:
+        yield _Picture("The loss over the profile", partial(plots.case_losses, result))
     if result.loss_kw:
-        yield _Picture("Voltage along the feeders", partial(plots.voltages, result))
-        yield _Picture("Branch loading", partial(plots.loading, result))
+        row = f", in row {result.profile.heaviest_row}" if result.profile else ""
+        yield _Picture(f"Voltage along the feeders{row}", partial(plots.voltages, result))
+        yield _Picture(f"Branch loading{row}", partial(plots.loading, result))
     flow = result if isinstance(result, Flow) else result.flow
     if len(circuit_of(flow).network.buses) <= _MOST_BUSES_DRAWN_TWICE:
         size, draw = network_size(result), partial(plots.network, result)

@@ -4,7 +4,7 @@ Each takes a result, draws on `ax` or on a new figure, and returns the axis. Wit
 ending in .pdf, .svg or .png, it also saves the figure.
 """
 
-from hybrid_recon.report.grid_plots import loading, network, progress, voltages
+from hybrid_recon.report.grid_plots import case_losses, loading, network, progress, voltages
 from hybrid_recon.report.study_plots import (
     convergence,
     critical_difference,
@@ -18,6 +18,7 @@ from hybrid_recon.report.study_plots import (
 )
 
 __all__ = [
+    "case_losses",
     "convergence",
     "critical_difference",
     "ecdf",

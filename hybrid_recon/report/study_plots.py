@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,12 +23,12 @@ from hybrid_recon.report.canvas import (
 )
 from hybrid_recon.report.grid_plots import name_ticks
 from hybrid_recon.results.result import Row, detail_of
+from hybrid_recon.tasks.pareto import Front, present_point
 
 if TYPE_CHECKING:
     from hybrid_recon.comparison.results import Comparison
     from hybrid_recon.comparison.statistics import Reference
     from hybrid_recon.tasks.operations import OperationsCurve
-    from hybrid_recon.tasks.pareto import Front
     from hybrid_recon.tasks.restore import OutageTable
     from hybrid_recon.tasks.schedule import Schedule
 
@@ -47,6 +47,11 @@ def _by_method(
     return references[name], grouped
 
 
+def _colour_of(comparison: Comparison, method: str) -> str:
+    """The same in every plot, on every network."""
+    return colour([*dict.fromkeys(row["method"] for row in comparison.methods)].index(method))
+
+
 def _evaluations_shown(curves: dict[str, list[Row]]) -> tuple[float, float]:
     return 1, max([2, *(rows[-1]["evaluations"] for rows in curves.values())])
 
@@ -63,7 +68,7 @@ def gaps(
     bounded = reference.lower_bound is not None
     name = "gap_percent" if bounded else "gap_to_best_percent"
     with canvas(ax, path, (8, 1.4 + 0.35 * len(runs))) as ax:
-        for place, rows in enumerate(runs.values()):
+        for place, (method, rows) in enumerate(runs.items()):
             values = [row[name] for row in rows if row[name] is not None]
             style = {
                 "widths": 0.6,
@@ -72,7 +77,15 @@ def gaps(
             }
             ax.boxplot([values], positions=[place], orientation="horizontal", **style)
             spread = place + np.linspace(-0.2, 0.2, len(values))
-            ax.scatter(values, spread, 12, colour(place), alpha=0.7, linewidths=0, zorder=3)
+            ax.scatter(
+                values,
+                spread,
+                12,
+                _colour_of(comparison, method),
+                alpha=0.7,
+                linewidths=0,
+                zorder=3,
+            )
         ax.set_yticks(range(len(runs)), map(literal, runs))
         ax.invert_yaxis()
         ax.set_xscale("symlog", linthresh=_LINEAR_BELOW_PERCENT)
@@ -93,16 +106,15 @@ def convergence(
     reference, curves = _by_method(comparison, comparison.curves, network)
     best = reference.best_found or 1.0
     with canvas(ax, path) as ax:
-        for index, (method, rows) in enumerate(curves.items()):
+        for method, rows in curves.items():
+            shade = _colour_of(comparison, method)
             counts = [row["evaluations"] for row in rows]
             values = np.array(
                 [[row[name] for row in rows] for name in ("q1", "median", "q3")], float
             )
             q1, median, q3 = 100 * (values / best - 1)
-            ax.step(counts, median, where="post", color=colour(index), label=literal(method))
-            ax.fill_between(
-                counts, q1, q3, step="post", color=colour(index), alpha=0.15, linewidth=0
-            )
+            ax.step(counts, median, where="post", color=shade, label=literal(method))
+            ax.fill_between(counts, q1, q3, step="post", color=shade, alpha=0.15, linewidth=0)
         ax.set_yscale("symlog", linthresh=_LINEAR_BELOW_PERCENT)
         # Limits first: a logarithmic axis without any data cannot choose its own.
         ax.set(
@@ -125,11 +137,12 @@ def ecdf(
     """The share of runs that have reached the target, against evaluations."""
     curves = _by_method(comparison, comparison.curves, network)[1]
     with canvas(ax, path) as ax:
-        for index, (method, rows) in enumerate(curves.items()):
+        for method, rows in curves.items():
+            shade = _colour_of(comparison, method)
             counts, shares = (
                 [row[name] for row in rows] for name in ("evaluations", "share_at_target")
             )
-            ax.step(counts, shares, where="post", color=colour(index), label=literal(method))
+            ax.step(counts, shares, where="post", color=shade, label=literal(method))
         ax.set(xlim=_evaluations_shown(curves), xscale="log", ylim=(-0.03, 1.03))
         finish(ax, "evaluations", "share of runs at the target", beside=True)
     return ax
@@ -147,7 +160,8 @@ def critical_difference(
     ends = np.searchsorted(ranks, ranks + difference, side="right") - 1
     bars = [(first, last) for last, first in zip(*np.unique(ends, return_index=True), strict=True)]
     with canvas(ax, path, (8, 1.4 + 0.2 * len(ranks))) as ax:
-        ax.scatter(ranks, rows, 40, list(map(colour, range(len(rows)))), zorder=3)
+        shades = [_colour_of(comparison, row["method"]) for row in comparison.ranks]
+        ax.scatter(ranks, rows, 40, shades, zorder=3)
         for number, (first, last) in enumerate(bar for bar in bars if bar[0] < bar[1]):
             ax.plot(ranks[[first, last]], [-1 - 0.4 * number] * 2, "|-", color=INK, linewidth=2)
             ax.vlines(ranks[[first, last]], -1 - 0.4 * number, [first, last], GREY, ":")
@@ -160,19 +174,29 @@ def critical_difference(
 def front(
     found: Front, ax: Axes | None = None, path: Target = None, *, exact: Front | None = None
 ) -> Axes:
-    """A front's points, and the `exact` front behind them if it is given."""
+    """A front's points beside the present state, and the `exact` front if it is given.
+
+    A third objective is shown by colour.
+    """
     with canvas(ax, path, (8, 4.2)) as ax:
         if (truth := found if found.proven else exact) and truth.front:
             line = np.array([point.objective_values[:2] for point in truth.front]).T
             label = "true front" if truth.proven else "part of the true front"
-            style = "o-" if len(found.objectives) == 2 else "o"  # A third is not shown.
+            style = "o-" if len(found.objectives) == 2 else "o"
             ax.step(*line, style, where="post", color=GREY, markersize=9, mfc="white", label=label)
         if found.chosen:
-            points = np.array([point.objective_values[:2] for point in found.front]).T
-            ax.scatter(*points, 18, BLUE, zorder=3, label=f"found by {found.method}")
-            star = {"marker": "*", "zorder": 4, "label": "most even voltages"}
-            ax.scatter(*found.chosen.objective_values[:2], 170, colour(1), **star)
-        finish(ax, *map(axis_label, found.objectives[:2]))
+            x, y, *third = np.array([point.objective_values for point in found.front]).T
+            shade: Any = third[0] if third else BLUE
+            dots = ax.scatter(
+                x, y, 30 if third else 18, shade, zorder=3, label=f"found by {found.method}"
+            )
+            if third:
+                ax.figure.colorbar(dots, ax=ax, label=literal(axis_label(found.objectives[2]), 70))
+            ring = {"facecolors": "none", "edgecolors": colour(1), "linewidths": 2, "zorder": 4}
+            ax.scatter(*found.chosen.objective_values[:2], 220, label="most even voltages", **ring)
+        if now := present_point(found):
+            ax.scatter(*now.objective_values[:2], 60, INK, marker="s", label="present state")
+        finish(ax, *(literal(axis_label(name), 70) for name in found.objectives[:2]))
     return ax
 
 

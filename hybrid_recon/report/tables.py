@@ -1,155 +1,157 @@
 """The tables that the terminal and the page both show for each kind of result."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from enum import Enum
 from typing import Any, NamedTuple
 
-from hybrid_recon.results.flow import circuit_of
+from hybrid_recon.network.index import Index
+from hybrid_recon.report.cases import case_rows
+from hybrid_recon.report.headline import flow_in, link_of_violation
+from hybrid_recon.report.links import MAIN, Link, story_key
+from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.results.result import Result, Row, detail_of, plain
+from hybrid_recon.results.result import Row, detail_of, plain
 
 _MOST_PERIODS_SHOWN = 200
 
 _TITLES = {
     "loss_kw": "loss kW",
     "v_min_pu": "lowest pu",
+    "v_max_pu": "highest pu",
     "max_loading_percent": "highest loading %",
     "ens_mwh": "not supplied MWh/year",
+    "p": "p",
     "p_holm": "p (Holm)",
     "a12": "effect size A12",
-}
-_PLAN_FIGURES = (
-    ("status", "status", "{}"),
-    ("method", "method", "{}"),
-    ("loss before", "initial_loss_kw", "{:.3f} kW"),
-    ("loss after", "loss_kw", "{:.3f} kW"),
-    ("lower bound", "lower_bound_kw", "{:.3f} kW"),
-    ("cost", "cost", "{:.3f}"),
-    ("lower bound", "lower_bound_cost", "{:.3f}"),
-    ("objective before", "initial_objective_value", "{:.6g}"),
-    ("objective after", "objective_value", "{:.6g}"),
-    ("lower bound", "objective_bound", "{:.6g}"),
-    ("gap", "gap_percent", "{:.4f} %"),
-    ("load before", "initial_load_kw", "{:.1f} kW"),
-    ("load after", "load_kw", "{:.1f} kW"),
-    ("unserved load", "unserved_kw", "{:.1f} kW"),
-    ("lowest voltage", "v_min_pu", "{:.4f} pu"),
-    ("highest loading", "max_loading_percent", "{:.1f} %"),
-    ("worst unbalance", "max_unbalance_percent", "{:.2f} %"),
-    ("OpenDSS, held", "engine.loss_kw", "{:.3f} kW"),
-    ("with controls", "engine.controlled_loss_kw", "{:.3f} kW"),
-    ("operations", "operations", "{}"),
-    ("time", "seconds", "{:.2f} s"),
-)
-_FIGURES = {
-    "Plan": _PLAN_FIGURES,
-    "Placement": _PLAN_FIGURES,
-    "Restoration": _PLAN_FIGURES,
-    "Flow": (
-        ("loss", "loss_kw", "{:.3f} kW"),
-        ("load served", "load_kw", "{:.1f} kW"),
-        ("lowest voltage", "v_min_pu", "{:.4f} pu"),
-        ("highest voltage", "v_max_pu", "{:.4f} pu"),
-        ("worst unbalance", "max_unbalance_percent", "{:.2f} %"),
-        ("highest loading", "max_loading_percent", "{:.1f} %"),
-    ),
-    "Verdict": (
-        ("verdict", "verdict", "{}"),
-        ("claimed loss", "claimed_kw", "{:g} kW"),
-        ("true loss", "loss_kw", "{:.3f} kW"),
-        ("best known", "best_loss_kw", "{:.3f} kW"),
-        ("claimed value", "claimed", "{:g}"),
-        ("true objective", "objective_value", "{:.6g}"),
-        ("best objective", "best_objective_value", "{:.6g}"),
-        ("lower bound", "objective_bound", "{:.6g}"),
-        ("lower bound", "lower_bound_kw", "{:.3f} kW"),
-        ("gap", "gap_percent", "{:.4f} %"),
-    ),
-    "Schedule": (
-        ("status", "status", "{}"),
-        ("energy lost", "energy_loss_kwh", "{:.1f} kWh"),
-        ("operations", "operations", "{}"),
-        ("with their cost", "total_kwh", "{:.1f} kWh"),
-        ("lower bound", "lower_bound_kwh", "{:.1f} kWh"),
-        ("gap", "gap_percent", "{:.4f} %"),
-        ("time", "seconds", "{:.2f} s"),
-    ),
 }
 _MAIN_TABLES = {
     "Listing": "",
     "Verdicts": "Claims",
-    "Front": "The front",
     "OperationsCurve": "Loss under each cap",
-    "OutageTable": "Outages",
 }
+
+
+class Place(Enum):
+    """Where the page has a table. The terminal has only those above the map and below it."""
+
+    ABOVE = "above the map"
+    WITH_ITS_STORY = "above the map, while that shows the table's story"
+    BELOW = "below the map"
+    ON_THE_PAGE = "below the map, on the page alone"
+    FOLDED = "folded"
 
 
 class Table(NamedTuple):
     title: str
     rows: list[Row]
-    is_detail: bool = False  # left out of the terminal, and folded on the page
-    is_steps: bool = False  # first on the page, and tied to its map
-
-
-def figures_of(result: Result) -> list[tuple[str, str]]:
-    """The headline figures that are known, each with its label."""
-    same_load = math.isclose(
-        getattr(result, "initial_load_kw", 0) or 0, getattr(result, "load_kw", 1) or 0
-    )
-    # The loss, and a plan's cost, have figures of their own.
-    has_own = (
-        getattr(result, "objective", "") == "loss" or getattr(result, "cost", None) is not None
-    )
-    return [
-        (label, form.format(value))
-        for label, name, form in _FIGURES.get(type(result).__name__, ())
-        if (value := _figure(result, name)) is not None
-        and not (same_load and name.endswith("load_kw"))
-        and not (has_own and "objective" in name)
-    ]
-
-
-def _figure(result: Any, path: str) -> Any:
-    for name in path.split("."):
-        result = getattr(result, name, None)
-    return result
+    place: Place = Place.BELOW
+    links: Sequence[Link | None] = ()  # by row
+    story: str | None = None  # whose steps its rows are
 
 
 def tables_of(result: Any) -> list[Table]:
     """Results are told apart by name, so that a power flow need not import the statistics."""
-    kind = type(result).__name__
-    faults = [{"limit that fails": str(fault)} for fault in getattr(result, "violations", ())]
-    tables = [Table("Violations", faults), Table("Units", plain(getattr(result, "placed", ())))]
+    kind, violations = type(result).__name__, getattr(result, "violations", ())
+    faults = [{"limit that fails": str(fault)} for fault in violations]
+    tables = [Table("Violations", faults, links=[*map(link_of_violation, violations)])]
+    units = getattr(result, "placed", ())
+    tables.append(
+        Table("Units", plain(units), Place.ABOVE, [Link(find=f"bus {u.bus}") for u in units])
+    )
     if kind in _MAIN_TABLES:
-        tables.append(Table(_MAIN_TABLES[kind], result.to_table()))
+        tables.append(_choosing(_MAIN_TABLES[kind], result.to_table()))
+    if kind in _OWN_TABLES:
+        tables += _OWN_TABLES[kind](result)
     if isinstance(result, Plan):
-        tables.append(Table("Switching steps", _step_rows(result), is_steps=True))
-    if isinstance(result, Plan) or kind == "Flow":
-        flow = result.flow if isinstance(result, Plan) else result
-        measures = [{"measure": name, "value": value} for name, value in flow.measures.items()]
-        tables.append(Table("Measures", measures, is_detail=True))
-        tables += [Table("Buses", flow.buses, True), Table("Branches", flow.branches, True)]
-    elif kind == "Schedule":
-        tables += _schedule_tables(result)
-    elif kind == "Comparison":
-        tables += _comparison_tables(result)
-    elif kind == "Reproduction":
-        tables += _paper_tables(result.rows)
-    return [table._replace(rows=_titled(table.rows)) for table in tables if table.rows]
+        tables.append(Table("Switching steps", _step_rows(result), Place.ABOVE, story=MAIN))
+    if flow := flow_in(result):
+        before = detail_of(result).before if isinstance(result, Plan) else None
+        tables += _flow_tables(before, flow, getattr(result, "objective", "loss"))
+    return [table._replace(rows=titled(table.rows)) for table in tables if table.rows]
+
+
+def _choosing(title: str, rows: list[Row], place: Place = Place.ABOVE) -> Table:
+    """Each row has a story of its own."""
+    return Table(title, rows, place, [Link(story_key("row", n)) for n in range(len(rows))])
+
+
+def _flow_tables(before: Flow | None, after: Flow, objective: str) -> Iterator[Table]:
+    cases = case_rows(before, after)
+    title = (
+        "Load cases" if after.profile and len(cases) == after.profile.rows else "The extreme rows"
+    )
+    yield Table(title, cases, links=[Link(story_key("case", row["row"])) for row in cases])
+    was = before.measures if before else {}
+    measures = [
+        {"measure": name, "before": was.get(name), "after" if before else "value": value}
+        for name, value in after.measures.items()
+    ]
+    yield Table("Measures", measures, Place.FOLDED if objective == "loss" else Place.ON_THE_PAGE)
+    for title, kind, rows in (
+        ("Buses", "bus", after.buses),
+        ("Branches", "branch", after.branches),
+    ):
+        yield Table(title, rows, Place.FOLDED, [Link(find=f"{kind} {row[kind]}") for row in rows])
+
+
+def _verdict_tables(verdict: Any) -> list[Table]:
+    if (flow := detail_of(verdict).flow) is None:
+        return []
+    index, best = circuit_of(flow).index, verdict.best_open
+    names = sorted(
+        dict.fromkeys((*flow.open, *(best or ()))),
+        key=lambda n: (n in flow.open) == (n in (best or ())),
+    )
+    rows: list[Row] = [
+        {"switch": name, "name": index.name_of(name), "between": _between(index, name)}
+        | {"as_checked": "open" if name in flow.open else "closed"}
+        | {"in_the_best": None if best is None else "open" if name in best else "closed"}
+        for name in names
+    ]
+    links = [Link(find=f"switch {name}") for name in names]
+    return [Table("The switches that were checked", rows, Place.ON_THE_PAGE, links)]
+
+
+def _front_tables(front: Any) -> list[Table]:
+    from hybrid_recon.tasks.pareto import present_point
+
+    rows = [{"point": number} | row for number, row in enumerate(front.to_table(), start=1)]
+    now = replace(front, front=tuple(filter(None, [present_point(front)]))).to_table()
+    now = [row | {"chosen": None} for row in now]
+    return [_choosing("The front", rows), Table("The present state", now, Place.ABOVE)]
+
+
+def _outage_tables(table: Any) -> list[Table]:
+    from hybrid_recon.tasks.restore import by_harm
+
+    plans = by_harm(table)
+    steps = [
+        Table(f"Steps after the outage of {plan.outage[0]}", _step_rows(plan), Place.WITH_ITS_STORY)
+        for plan in plans
+    ]
+    return [
+        _choosing("Outages", replace(table, outages=plans).to_table()),
+        *(own._replace(story=story_key("row", number)) for number, own in enumerate(steps)),
+    ]
+
+
+def _between(index: Index, switch: str) -> str:
+    branch = index.branches[index.switch[switch][0]]
+    ends = (index.buses[index.bus[end]] for end in (branch.from_bus, branch.to_bus))
+    return " – ".join(bus.name or bus.id for bus in ends)
 
 
 def _step_rows(plan: Plan) -> list[Row]:
     index = circuit_of(plan.flow).index
     rows: list[Row] = []
     for step, saved_kw in zip(plan.steps, _savings_kw(plan), strict=True):
-        branch = index.branches[index.switch[step.switch][0]]
-        ends = (index.buses[index.bus[end]] for end in (branch.from_bus, branch.to_bus))
         notes = {"failed branch": step.is_failed, "loop closed": step.meshed}
         notes |= {"breaks a limit": step.within_limits is False}
         notes |= {"not checked": step.within_limits is None}
         rows.append(
             {"step": len(rows) + 1, "action": step.action, "switch": step.switch, "name": step.name}
-            | {"between": " – ".join(bus.name or bus.id for bus in ends)}
+            | {"between": _between(index, step.switch)}
             | {"loss_kw": _rounded(step.loss_kw, 3), "pair_saves_kw": _rounded(saved_kw, 3)}
             | {"v_min_pu": _rounded(step.v_min_pu, 4)}
             | {"max_loading_percent": _rounded(step.max_loading_percent, 1)}
@@ -185,44 +187,59 @@ def _comparison_tables(comparison: Any) -> list[Table]:
     ]
     return [
         *(
-            Table(title, rows, title == "Parameters")
+            Table(title, rows, Place.FOLDED if title == "Parameters" else Place.ABOVE)
             for title, rows in paper_tables(comparison).items()
         ),
-        Table("Success and effort", comparison.brief_table(), True),
-        Table("Mann–Whitney tests", tests, len(tests) > 15),
+        Table("Success and effort", comparison.brief_table(), Place.FOLDED),
+        Table("Mann–Whitney tests", tests, Place.FOLDED if len(tests) > 15 else Place.ABOVE),
     ]
 
 
 def _schedule_tables(schedule: Any) -> list[Table]:
-    now, changes = detail_of(schedule).initial_open, []
-    for period, unswitched_kw in zip(
-        schedule.periods, detail_of(schedule).initial_kw, strict=False
-    ):
-        if period.operations:
-            changes.append(
-                {"time": period.time}
-                | {"steps": ", ".join(f"{s.action} {s.name or s.switch}" for s in period.steps)}
-                | {"closed_since_now": ", ".join(name for name in now if name not in period.open)}
-                | {"opened_since_now": ", ".join(name for name in period.open if name not in now)}
-                | {"loss_kw": period.loss_kw, "without_switching_kw": unswitched_kw}
-            )
-    periods = schedule.to_table()
+    now, initial_kw = detail_of(schedule).initial_open, detail_of(schedule).initial_kw
+    switching = [number for number, period in enumerate(schedule.periods) if period.operations]
+    changes = [
+        {"time": period.time}
+        | {"steps": ", ".join(f"{s.action} {s.name or s.switch}" for s in period.steps)}
+        | {"closed_since_now": ", ".join(name for name in now if name not in period.open)}
+        | {"opened_since_now": ", ".join(name for name in period.open if name not in now)}
+        | {"loss_kw": period.loss_kw, "without_switching_kw": initial_kw[number]}
+        for number in switching
+        for period in [schedule.periods[number]]
+    ]
+    periods = [
+        row | {"without_switching_kw": own_kw}
+        for row, own_kw in zip(schedule.to_table(), initial_kw, strict=False)
+    ]
+    links = [Link(story_key("row", number)) for number in switching]
     return [
-        Table("Changes from the present state", changes, is_steps=True),
+        Table("Changes from the present state", changes, Place.ABOVE, links),
         Table("Open now", [{"open": now}]),
-        Table("Periods", periods, len(periods) > _MOST_PERIODS_SHOWN),
+        _choosing(
+            "Periods", periods, Place.FOLDED if len(periods) > _MOST_PERIODS_SHOWN else Place.BELOW
+        ),
     ]
 
 
-def _paper_tables(rows: list[Row]) -> list[Table]:
+def _paper_tables(reproduction: Any) -> list[Table]:
     tables: dict[str, list[Row]] = {}
-    for row in rows:
+    for row in reproduction.rows:
         shown = {k: v for k, v in row.items() if k not in ("paper", "table", "network", "open")}
         tables.setdefault("{paper}, {table} ({network})".format(**row), []).append(shown)
     return [Table(title, own) for title, own in tables.items()]
 
 
-def _titled(rows: list[Row]) -> list[Row]:
+_OWN_TABLES: dict[str, Callable[[Any], list[Table]]] = {
+    "Verdict": _verdict_tables,
+    "Front": _front_tables,
+    "OutageTable": _outage_tables,
+    "Schedule": _schedule_tables,
+    "Comparison": _comparison_tables,
+    "Reproduction": _paper_tables,
+}
+
+
+def titled(rows: list[Row]) -> list[Row]:
     """With headings for people, and without columns that are empty throughout."""
     names = [name for name in rows[0] if any(row[name] is not None for row in rows)]
     return [{_title(name): row[name] for name in names} for row in rows]
@@ -231,7 +248,3 @@ def _titled(rows: list[Row]) -> list[Row]:
 def _title(name: str) -> str:
     words = {"kw": "kW", "mwh": "MWh", "percent": "%", "ens": "ENS", "a": "A", "p": "P", "q": "Q"}
     return _TITLES.get(name) or " ".join(words.get(word, word) for word in name.split("_"))
-
-
-def is_numeric(rows: list[Row], name: str) -> bool:
-    return any(type(row[name]).__name__ in ("int", "float", "Figure") for row in rows)

@@ -15,7 +15,9 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from hybrid_recon.engine.progress import Progress, gap_percent
-from hybrid_recon.report.tables import Table, figures_of, is_numeric, tables_of
+from hybrid_recon.report.cells import is_numeric, text_rows
+from hybrid_recon.report.headline import advice_of, figures_of
+from hybrid_recon.report.tables import Place, Table, tables_of
 from hybrid_recon.results.result import Result, cell_text
 from hybrid_recon.solving.threads import watching
 
@@ -45,15 +47,19 @@ def say(message: str, style: str = "", *, stderr: bool = False) -> None:
 
 def print_result(result: Result) -> None:
     say(result.summary(), "bold")
-    figures = figures_of(result)
+    if advice := advice_of(result):
+        say(advice)
+    figures = [(figure.label, figure.text) for figure in figures_of(result)]
+    if profile := getattr(result, "profile", None):
+        figures.append(("profile", str(profile)))
     if opened := getattr(result, "open", None):
         figures.append(("open switches", cell_text(opened)))
     if figures:
         say("")
     for label, value in figures:
-        say(f"  {label:<16}{value}")
+        say(f"  {label:<{max(16, *(len(own) + 2 for own, _ in figures))}}{value}")
     for table in tables_of(result):
-        if not table.is_detail:
+        if table.place in (Place.ABOVE, Place.BELOW):
             print_table(table)
     for note in getattr(result, "notes", ()):
         say("")
@@ -66,8 +72,8 @@ def print_table(table: Table) -> None:
     for name in rows[0]:
         side = "right" if is_numeric(rows, name) else "left"
         shown.add_column(_text(name), justify=side, overflow="fold")  # type: ignore[arg-type]
-    for row in rows:
-        shown.add_row(*map(_text, row.values()))
+    for cells in text_rows(rows):
+        shown.add_row(*map(_text, cells))
     say("")
     if table.title:
         say(table.title, "bold")

@@ -9,7 +9,7 @@ from hybrid_recon.network.holds import unlock_advice
 from hybrid_recon.network.network import Network
 from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, ProfileRead, Violation, circuit_of
-from hybrid_recon.results.result import Detailed, Result, Row, plain
+from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Plan(Result, Detailed[PlanDetail]):
             answer += price_of_one_setting(self.switching_every_row_saves_kwh, self.energy_loss_kwh)
         else:
             answer = self._refusal()
-        return f"{self.network}: {answer} {self._advice()}".strip()
+        return f"{self.network}: {answer}"
 
     def _refusal(self) -> str:
         proven = self.status == "infeasible"
@@ -149,10 +149,6 @@ class Plan(Result, Detailed[PlanDetail]):
         breaks_now = any(fault.limit is not None for fault in self._detail.before.violations)
         way_out = " --limits no-worse finds the best plan that makes no violation worse."
         return f"{answer} {reason}{way_out * breaks_now}"
-
-    def _advice(self) -> str:
-        index = circuit_of(self._detail.before).index
-        return unlock_advice([index.branches[index.branch[name]] for name in self.held])
 
     def _action(self) -> str:
         if not has_choice(circuit_of(self.flow)) and not self.operations:
@@ -200,3 +196,9 @@ def price_of_one_setting(saving_kwh: float | None, energy_kwh: float | None) -> 
     return (
         f" Switching every row would save at least {saving_kwh:.1f} kWh more, or {percent:.2f} %."
     )
+
+
+def held_advice(plan: Plan) -> str:
+    """What to show below the answer, or nothing."""
+    index = circuit_of(detail_of(plan).before).index
+    return unlock_advice([index.branches[index.branch[name]] for name in plan.held])

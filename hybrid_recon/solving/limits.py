@@ -16,12 +16,12 @@ from hybrid_recon.errors import require_choice
 from hybrid_recon.network.network import Network, phases_of, unchecked_copy
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.results.flow import Violation, flow_of
+from hybrid_recon.results.question import NO_UPPER_LIMIT_PU, NO_WORSE
 from hybrid_recon.results.result import detail_of
 
 LIMITS = ("stated", "no-worse", "none")
 _THREE_PHASE_NOISE = 1e-6  # of a loading
-_DIVERGES = "--limits no-worse: the present state diverges"
-NO_UPPER_LIMIT_PU = 2.0  # The proof needs some ceiling, and no grid runs near this one.
+_DIVERGES = f"{NO_WORSE}: the present state diverges"
 
 
 def with_limits_as(network: Network, limits: str) -> Network:
@@ -46,7 +46,7 @@ def with_limits_as(network: Network, limits: str) -> Network:
     )
     if count:
         notes.append(
-            f"--limits no-worse: the present state breaks {count} of the stated limits, "
+            f"{NO_WORSE}: the present state breaks {count} of the stated limits, "
             "which were moved to its own values; loadings are shares of those"
         )
     return unchecked_copy(moved, warnings=notes)
@@ -74,7 +74,7 @@ def no_worse_in_each_case(circuit: Circuit) -> tuple[Circuit, list[str]]:
     if not of_case.any():
         return circuit, notes
     notes.append(
-        f"--limits no-worse: the present state breaks limits in "
+        f"{NO_WORSE}: the present state breaks limits in "
         f"{np.count_nonzero(of_case[cases.of_row]):,} rows. In each, they were moved to its own "
         "values, and loadings are shares of those"
     )

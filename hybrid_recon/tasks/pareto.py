@@ -181,6 +181,13 @@ def point_of(flow: Flow, objective: Objective | None = None) -> Point:
     return Point(flow.open, *usual, values, measures)
 
 
+def present_point(front: Front) -> Point | None:
+    """For comparison. It may be meshed, or break limits."""
+    study = detail_of(front)
+    flow = flow_of(study.circuit, study.circuit.present)
+    return point_of(flow, study.objective) if flow.converged else None
+
+
 def front_of(study: Study, states: list[Array]) -> tuple[Point, ...]:
     objective, circuit = study.objective, study.circuit
     flows = (flow_of(circuit, s) for s in states if circuit.operations(s) <= study.max_operations)

@@ -66,9 +66,8 @@ class Restoration(Plan):
         )
         return (
             f"{self.network} without {listed(self.outage)}: {action}. {served} "
-            f"The loss is {self.loss_kw:.3f} kW. Proven: {', '.join(proven) or 'nothing yet'}. "
-            f"{self._advice()}"
-        ).strip()
+            f"The loss is {self.loss_kw:.3f} kW. Proven: {', '.join(proven) or 'nothing yet'}."
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,6 +102,15 @@ class OutageTable(Result):
                 "exist, which a longer --time-limit may find."
             )
         return text
+
+
+def by_harm(table: OutageTable) -> list[Restoration]:
+    """Those without a plan come first, then by the load left dark, the operations and the loss."""
+
+    def harm(plan: Restoration) -> tuple[bool, float, int, float]:
+        return plan.status not in FEASIBLE, plan.unserved_kw, plan.operations, plan.loss_kw or 0
+
+    return sorted(table.outages, key=harm, reverse=True)
 
 
 def _unproven(plan: Restoration) -> str | None:
@@ -181,7 +189,7 @@ def _restore(
         proven = Proven(False, False, False)
     elif not all(proven):
         plan = replace(plan, status="feasible")
-    plan = _since_outage(plan, network, isolation)
+    plan = _since_outage(plan, network, isolation, objective)
     dark = _dark_buses(network, plan.flow)
     return Restoration(
         **vars(plan),
@@ -211,7 +219,7 @@ def _dark_buses(network: Network, flow: Flow) -> list[Bus]:
     return [bus for bus in dark if bus.kind != "source" or bus.p_kw]
 
 
-def _since_outage(plan: Plan, network: Network, isolation: Isolation) -> Plan:
+def _since_outage(plan: Plan, network: Network, isolation: Isolation, objective: Objective) -> Plan:
     """Count from before the outage, not from after the isolation."""
     intact, isolated = build_circuit(network), detail_of(plan).before
     before, index = flow_of(intact, intact.present), index_of(network)
@@ -246,5 +254,10 @@ def _since_outage(plan: Plan, network: Network, isolation: Isolation) -> Plan:
         steps=(*steps, *plan.steps),
         warnings=tuple(dict.fromkeys(warnings)),
         held=held_ids(network),
-        _detail=replace(detail_of(plan), before=before, start=isolated),
+        _detail=replace(
+            detail_of(plan),
+            before=before,
+            start=isolated,
+            study=Study(intact, objective, may_shed=True),
+        ),
     )

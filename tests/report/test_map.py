@@ -4,6 +4,8 @@ import csv
 import shutil
 from dataclasses import replace
 
+import pandapower.networks
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -24,7 +26,11 @@ def browser():
 @pytest.fixture
 def opened(browser, tmp_path):
     """Opens a result's report. The test fails on any error, dialog or request."""
-    page, faults, file = browser.new_page(), [], tmp_path / "report.html"
+    page, faults, file = (
+        browser.new_page(viewport={"width": 1100, "height": 800}),
+        [],
+        tmp_path / "report.html",
+    )
     page.on("console", lambda message: faults.append(message.text))
     page.on("pageerror", faults.append)
     page.on("dialog", faults.append)
@@ -32,8 +38,8 @@ def opened(browser, tmp_path):
 
     def open_report(result):
         hr.write_report(result, file)
+        page.goto("about:blank")
         page.goto(file.as_uri())
-        page.locator("#map").scroll_into_view_if_needed()
         return page
 
     yield open_report
@@ -42,6 +48,7 @@ def opened(browser, tmp_path):
 
 
 def hover(page, place):
+    page.locator("#map").scroll_into_view_if_needed()
     point = page.evaluate(f"map.latLngToContainerPoint({place})")
     page.locator("#map").hover(position=point)
     return page.inner_text("#tooltip")
@@ -63,11 +70,13 @@ def test_zoom_hover_search_and_step(opened):
     assert "loss 12.240 kW" in hover(page, "L.latLngBounds(paths[0]).getCenter()")
 
     zoom = page.evaluate("map.getZoom()")
+    page.keyboard.down("Control")
     page.mouse.wheel(0, -300)
+    page.keyboard.up("Control")
     page.wait_for_function(f"map.getZoom() > {zoom}")
 
     for number, step in enumerate(plan.steps):
-        page.locator(".steps tr[data-state]").nth(number).click()
+        page.locator(".steps tr.linked").nth(number).click()
         assert f"{step.loss_kw:.3f} kW" in page.inner_text("#status")
         assert ("A loop is closed" in page.inner_text("#status")) == step.meshed
 
@@ -84,7 +93,7 @@ def test_zoom_hover_search_and_step(opened):
     assert page.locator("img").count() == 0
 
     with page.expect_download() as download:
-        page.get_by_text("Download CSV").click()
+        page.locator(".steps .download").click()
     with download.value.path().open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     saved_kw = sum(float(row["pair saves kW"] or 0) for row in rows)
@@ -94,27 +103,167 @@ def test_zoom_hover_search_and_step(opened):
 
 def test_a_restoration_shows_what_is_dark_before_and_after(opened):
     page = opened(hr.restore("baran33", "13"))
-    assert "failed branch" in page.locator(".steps tr[data-state]").first.inner_text()
+    assert "failed branch" in page.locator(".steps tr.linked").first.inner_text()
     assert "without supply" not in page.inner_text("#status")
+    assert "Buses restored: 5, with 390.0 kW" in page.inner_text("#status")
+    assert "390 kW restored" in page.inner_text("#map")
     page.get_by_role("button", name="Before").click()
     assert "without supply: 5, with 390.0 kW" in page.inner_text("#status")
     assert "no supply" in hover(page, "points[17]")
 
 
-def test_a_schedule_shows_the_change_from_the_present_state(opened, write):
+def table(page, title):
+    return page.locator("[data-table]", has=page.get_by_text(title, exact=True))
+
+
+def column(box, number):
+    return box.locator(f"td:nth-child({number})").all_text_contents()
+
+
+def is_in_view(page, place):
+    return page.evaluate(f"map.getBounds().contains({place})")
+
+
+def test_figures_and_violations_lead_to_their_place_in_their_row(opened):
+    cases = pd.DataFrame({"case": ["peak", "sun"], "load": [1, 0.2], "18:gen_kw": [0, 3000]})
+    flow = hr.power_flow(hr.read_network("baran33", v_min=0.914), profile=cases)
+    page = opened(flow)
+    assert "2 rows and 2 h" in page.inner_text(".question")
+    for name, row in (("v_min_pu", "peak"), ("v_max_pu", "sun")):
+        page.get_by_role("button", name=f"{getattr(flow, name):.4f} pu").click()
+        assert page.inner_text("#tooltip").startswith(f"Bus 18\nvoltage {getattr(flow, name):.4f}")
+        assert page.inner_text("#status").startswith(f"Row {row}")
+    table(page, "Violations").locator("tr", has_text="in row peak, bus 17").click()
+    assert page.inner_text("#tooltip").startswith("Bus 17") and "breaks" in page.inner_text(
+        "#tooltip"
+    )
+    assert "lowest 0.9131 pu" in page.inner_text("#map")
+
+
+def test_a_switch_is_found_at_its_own_end_and_the_map_follows_the_steps(opened):
+    network = hr.read_network(pandapower.networks.mv_oberrhein())
+    plan, line = (
+        hr.solve(network),
+        next(b for b in network.branches if b.to_switch == "274" or b.from_switch == "274"),
+    )
+    page, number = opened(plan), {bus.id: n for n, bus in enumerate(network.buses)}
+    page.fill("#search", "switch 274")
+    page.press("#search", "Enter")
+    assert page.inner_text("#tooltip").startswith(f"Switch 274\nBranch {line.id}")
+    to_from, to_to = (
+        page.evaluate(f"distance(view.found, points[{number[end]}])")
+        for end in (line.from_bus, line.to_bus)
+    )
+    assert (to_from < to_to) == (line.from_switch == "274")
+    page.evaluate("void map.setZoom(map.getZoom() + 2, {animate: false})")
+    for _ in plan.steps:
+        page.click("#previous")
+        assert is_in_view(page, "pointAt(view.scene.rings[0])")
+    assert not is_in_view(page, "whole")
+
+    page.emulate_media(media="print")
+    page.wait_for_selector("#printed-map svg")
+    frame = page.locator("#printed-map svg").bounding_box()
+    for stroke in (own.bounding_box() for own in page.locator("#printed-map path").all()):
+        assert (
+            frame["x"]
+            <= stroke["x"]
+            <= stroke["x"] + stroke["width"]
+            <= frame["x"] + frame["width"]
+        )
+        assert (
+            frame["y"]
+            <= stroke["y"]
+            <= stroke["y"] + stroke["height"]
+            <= frame["y"] + frame["height"]
+        )
+
+
+def test_each_outage_opens_its_steps_and_its_map(opened):
+    result = hr.restore_each("civanlar16", jobs=1)
+    page = opened(result)
+    outages = table(page, "Outages")
+    harm = [float(text) for text in column(outages, 3)]
+    assert harm == sorted(harm, reverse=True) and harm[0] > 0
+    plan = next(plan for plan in result.outages if plan.outage == ("16",))
+    outages.locator("tbody tr").nth(column(outages, 1).index("16")).click()
+    steps = page.locator(".steps:visible")
+    assert column(steps, 3) == [step.switch for step in plan.steps]
+    assert f"Outage of 16. After. The loss is {plan.loss_kw:.3f} kW" in page.inner_text("#status")
+    steps.locator("tbody tr").first.click()
+    assert "without supply: 5, with 15,100.0 kW" in page.inner_text("#status")
+
+
+def test_a_period_and_a_point_stand_beside_the_present_state(opened, write):
     schedule = hr.schedule("baran33", write("day.csv", "time,load\n0,0.5\n1,1\n"))
     page = opened(schedule)
-    assert "33, 34, 35, 36" in page.locator(".steps tr[data-state]").first.inner_text()
-    assert "The present state" in page.inner_text("#status")
-    page.click("#next")
+    assert "33, 34, 35, 36" in table(page, "Changes from the present state").inner_text()
+    table(page, "Periods").locator("tbody tr").first.click()
     assert f"{schedule.periods[0].loss_kw:.3f} kW" in page.inner_text("#status")
+    page.get_by_role("button", name="Now", exact=True).click()
+    assert "From 0. Now. The loss is 47.071 kW" in page.inner_text("#status")
+
+    front = hr.pareto("civanlar16", "exact")
+    page = opened(front)
+    assert "511.436" in table(page, "The present state").inner_text()
+    table(page, "The front").locator("tbody tr").last.click()
+    assert f"{front.front[-1].loss_kw:.3f} kW" in page.inner_text("#status")
+
+
+def test_a_claim_stands_beside_the_best(opened):
+    page = opened(hr.verify("baran33", "33,14,8,32,28"))
+    rows = table(page, "The switches that were checked").locator("tbody tr").all_inner_texts()
+    assert rows[0].split() == ["8", "8", "–", "9", "open", "closed"] and len(rows) == 8
+    page.get_by_role("button", name="Best", exact=True).click()
+    assert "139.551 kW" in page.inner_text("#status")
+
+
+def test_units_are_added_before_any_switch_moves(opened):
+    plan = hr.place("baran33", generators=1)
+    page = opened(plan)
+    page.get_by_role("button", name="With units").click()
+    assert f"{hr.power_flow('baran33', place=plan.placed).loss_kw:.3f} kW" in page.inner_text(
+        "#status"
+    )
+
+
+def test_a_campaign_opens_with_who_is_better(opened):
+    page = opened(hr.compare("baran33", "random,branch-exchange", runs=8, evaluations=150, jobs=1))
+    assert "branch-exchange is significantly better than random" in page.inner_text("h1")
+
+
+def test_a_long_table_sorts_and_the_page_keeps_its_state_and_fits_a_phone(opened, tmp_path):
+    flow = hr.power_flow("kraftringen533")
+    page = opened(flow)
+    buses = table(page, "Buses")
+    buses.locator("summary").click()
+    buses.get_by_role("button", name="v pu").click()
+    buses.get_by_role("button", name="Show all").click()
+    voltages = column(buses, 2)
+    assert len(voltages) == len(flow.buses) and len({*map(len, voltages)}) == 1
+    assert voltages == sorted(voltages)
+
+    page.select_option("#colour", "voltage")
+    page.fill("#search", "bus 295")
+    page.press("#search", "Enter")
+    page.locator("#map").hover()
+    zoom, top = page.evaluate("[map.getZoom(), scrollY]")
+    page.mouse.wheel(0, 200)
+    page.wait_for_function(f"scrollY > {top}")
+    page.goto("about:blank")
+    page.go_back()
+    assert (page.evaluate("map.getZoom()"), page.input_value("#colour")) == (zoom, "voltage")
+    assert buses.locator("table").is_visible() and column(buses, 2) == voltages
+
+    page.set_viewport_size({"width": 340, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 340
 
 
 @pytest.mark.parametrize(
     "make",
     [
         lambda: hr.solve("village"),
-        lambda: hr.place("baran33", generators=1, keep_switches=True),
+        lambda: hr.operations_curve("civanlar16"),
         lambda: hr.power_flow(hr.read_network("baran33", load_scale=50)),
     ],
 )

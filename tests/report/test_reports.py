@@ -1,11 +1,19 @@
 import html.parser
+import json
 from dataclasses import replace
 
 import numpy as np
+import openpyxl
+import pandapower.networks
+import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from typer.testing import CliRunner
 
 import hybrid_recon as hr
+from hybrid_recon.cli.commands import app
+from hybrid_recon.report.cells import text_rows
 from hybrid_recon.report.drawing import lay_out
 
 TRAP = '<script>document.title="ran"</script>$\\bad{$[/b]'
@@ -28,7 +36,7 @@ class Page(html.parser.HTMLParser):
 @pytest.fixture
 def hostile():
     network = hr.read_network("civanlar16")
-    renamed = {"17": TRAP, "15": "$\\x$"}
+    renamed = {"17": TRAP, "15": "$\\x$", "21": "=1+1"}
     return replace(
         network,
         name=TRAP,
@@ -47,6 +55,8 @@ RESULTS = {
     "restore": (lambda n: hr.restore(n, "20"), 5),
     "each outage": (lambda n: hr.restore_each(n, jobs=1), 1),
     "compare": (lambda n: hr.compare(n, "abc,random", runs=3, evaluations=100, jobs=1), 3),
+    "load cases": (lambda n: hr.solve(n, profile=pd.Series([1, 0.5], [TRAP, "=A1"])), 6),
+    "front of three": (lambda n: hr.pareto(n, "exact", objectives="loss,ens,max_deviation"), 1),
     "schedule": (None, 2),
 }
 
@@ -61,11 +71,21 @@ def test_each_report_is_offline_opens_with_the_answer_and_keeps_names_as_text(
     )
     hr.write_report(result, tmp_path / "report.html")
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
-    has_map = kind not in ("front", "operations", "each outage", "compare")
-    assert (page.tags.count("svg"), page.tags.count("script")) == (pictures, 3 * has_map)
+    has_map = kind != "compare"
+    assert (page.tags.count("svg"), page.tags.count("script")) == (pictures, 2 + has_map)
     assert all(link.startswith(("#", "data:")) for link in page.links)
     assert TRAP in result.summary()
     assert result.summary() in page.text
+    assert "0.9 to 1.1 pu at every bus" in page.text or "0.999 to 1.1 pu" in page.text
+
+    hr.write_report(result, tmp_path / "report.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "report.xlsx")
+    assert book["Summary"]["B1"].value == result.summary()
+    assert ("Buses" in book) == ("Branches" in book) == has_map
+    assert not [c for sheet in book for row in sheet for c in row if c.data_type == "f"]
+    if has_map:
+        assert "has no coordinates" in hr.write_report(result, tmp_path / "report.geojson")[0]
+        assert TRAP in json.loads((tmp_path / "report.geojson").read_text())["description"]
 
 
 def test_a_plot_draws_on_an_axis_and_saves_for_a_paper(hostile, tmp_path):
@@ -100,3 +120,49 @@ def test_no_tie_of_baran33_is_drawn_through_a_bus():
     for path in drawing.paths[32:]:
         distances = np.linalg.norm(path[:, None] - drawing.points, axis=2).min(axis=0)
         assert np.sort(distances)[2] > 0.15
+
+
+def test_a_workbook_has_the_steps_and_both_states(tmp_path):
+    plan = hr.solve("baran33")
+    hr.write_report(plan, tmp_path / "plan.xlsx")
+    sheets = pd.read_excel(tmp_path / "plan.xlsx", None)
+    assert sheets["Steps"]["switch"].tolist() == [int(step.switch) for step in plan.steps]
+    losses = sheets["Branches"][["loss kW before", "loss kW after"]].sum().tolist()
+    assert losses == pytest.approx([plan.initial_loss_kw, plan.loss_kw])
+    moved = sheets["Buses"].query("change == 'moved'")
+    assert (moved["bus"].tolist(), moved["load kW"].sum()) == ([*range(8, 19), 33], 935)
+
+
+def test_geojson_has_the_owners_coordinates(tmp_path):
+    network, path = hr.read_network(pandapower.networks.mv_oberrhein()), tmp_path / "plan.geojson"
+    plan = hr.solve(network)
+    assert hr.write_report(plan, path) == []
+    features = json.loads(path.read_text())["features"]
+    buses = [own for own in features if own["properties"]["element"] == "bus"]
+    assert [own["geometry"]["coordinates"] for own in buses] == [[b.x, b.y] for b in network.buses]
+    assert min(own["properties"]["v_pu_after"] for own in buses) == plan.v_min_pu
+    assert len(features) == len(buses) + len(network.branches) + plan.operations
+
+    in_metres = [replace(bus, x=7e4 * bus.x, y=1e5 * bus.y) for bus in network.buses]
+    in_metres[0] = replace(in_metres[0], x=None)
+    missing, projected = hr.write_report(hr.power_flow(replace(network, buses=in_metres)), path)
+    assert "bus 0 has no coordinates" in missing and "not geographic" in projected
+
+
+def test_a_method_has_one_colour_in_every_plot():
+    campaign = hr.compare(["civanlar16", "baran33"], "random,abc", runs=2, evaluations=300, jobs=1)
+    ranks = hr.plots.critical_difference(campaign, Figure().add_subplot())
+    lines = hr.plots.convergence(campaign, Figure().add_subplot(), network="baran33").lines
+    names = [label.get_text() for label in ranks.get_yticklabels()]
+    shades = dict(zip(names, map(to_hex, ranks.collections[0].get_facecolors()), strict=True))
+    assert shades == {line.get_label(): line.get_color() for line in lines}
+
+
+def test_the_terminal_gives_the_answer_before_what_was_held():
+    answer, advice, *_ = CliRunner().invoke(app, ["solve", "village"]).stdout.splitlines()
+    assert "optimal" in answer and "--unlock" not in answer and "--unlock all" in advice
+
+
+def test_decimals_line_up():
+    rows = [{"kW": 158.16, "p": 0.5}, {"kW": 0.512, "p": 2e-9}, {"kW": None, "p": 1.0}]
+    assert text_rows(rows) == [["158.160", "0.5"], ["0.512", "2.0e-09"], ["–", "1.0"]]

@@ -10,6 +10,8 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon.engine import load_cases, study
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.solving.listing import Listing
 from hybrid_recon.solving.strategies import by_clusters
 from tests.effort import seeds
@@ -26,9 +28,19 @@ def no_listing(request, monkeypatch):
         monkeypatch.setattr(Listing, "is_quick", lambda *_: False)
 
 
+def grid_with_a_loop(seed):
+    grids = (usable_grid(9_000_000 + 1000 * seed + step) for step in itertools.count())
+    return next(filter(is_worth_switching, grids))
+
+
+def is_worth_switching(grid):
+    has_load = any(bus.p_kw for bus in grid.buses if bus.kind == "load" and bus.in_service)
+    return has_load and count_loops(build_circuit(grid)) and every_state(grid)[0].loss_kw > 0.01
+
+
 def grid_and_rows(seed, count, *, constant_power=False):
     """A cable grid, a table of cases, and the grid as each row has it."""
-    rng, grid = np.random.default_rng(seed), usable_grid(9_000_000 + seed)
+    rng, grid = np.random.default_rng(seed), grid_with_a_loop(seed)
     shares = {f"const_{law}_{part}_percent": 0.0 for law in "zi" for part in "pq"}
     grid = replace(
         grid, buses=[replace(b, **(shares if constant_power else {})) for b in grid.buses]
@@ -72,7 +84,7 @@ def assert_proven(plan, values):
 
 
 @pytest.mark.parametrize("seed", seeds(16))
-def test_a_few_cases(seed):
+def test_a_few_cases(seed, monkeypatch):
     grid, table, grids = grid_and_rows(seed, 2 + seed % 3)
     by_row = states_in(grids)
     losses = mean_losses(table, by_row)
@@ -86,6 +98,7 @@ def test_a_few_cases(seed):
     assert plan.v_min_pu <= min(min(state.v_pu.values()) for state in own) + 1e-6
     best_kw = [min(s.loss_kw for s in row.values() if s.feasible) for row in by_row]
     assert plan.switching_every_row_saves_kwh <= plan.energy_loss_kwh - table.hours @ best_kw + 1e-4
+    monkeypatch.undo()
     schedule = hr.schedule(grid, table)
     assert (schedule.status, schedule.energy_loss_kwh) == ("optimal", close(table.hours @ best_kw))
 

@@ -14,6 +14,7 @@ from hybrid_recon.network.network import Network
 from hybrid_recon.network.records import Branch, Bus
 
 Rows = list[list[Any]]
+_WIDEST_COLUMN = 60  # characters
 _ALWAYS = {"p_kw", "q_kvar", "closed"}
 
 
@@ -22,7 +23,7 @@ def write_tables(network: Network, path: Path) -> None:
     for row, version in zip_longest(buses, ["format_version", TABLE_FORMAT_VERSION]):
         row.append(version)
     if path.suffix.lower() == ".xlsx":
-        _write_workbook(path, {"buses": buses, "branches": branches})
+        write_workbook(path, {"buses": buses, "branches": branches})
     elif path.suffix.lower() == ".csv":
         blank = [None] * len(buses[0])
         write_csv(path, ((a or blank) + (b or []) for a, b in zip_longest(buses, branches)))
@@ -57,7 +58,7 @@ def _write_folder(folder: Path, buses: Rows, branches: Rows) -> None:
         fill_csv(other, branches)
 
 
-def _write_workbook(path: Path, tables: dict[str, Rows]) -> None:
+def write_workbook(path: Path, tables: dict[str, Rows]) -> None:
     import openpyxl
     from openpyxl.utils.exceptions import IllegalCharacterError
 
@@ -70,6 +71,10 @@ def _write_workbook(path: Path, tables: dict[str, Rows]) -> None:
                 sheet.append(row)
         except IllegalCharacterError:
             raise InputError(f"cannot write {path}: an id holds a control character") from None
+        sheet.freeze_panes = "A2"
+        for cells in sheet.iter_cols(max_row=min(len(rows), 50)):
+            width = max(len(str(cell.value or "")) for cell in cells)
+            sheet.column_dimensions[cells[0].column_letter].width = min(width + 2, _WIDEST_COLUMN)
         for cell in (cell for cells in sheet.iter_rows() for cell in cells):
             if isinstance(cell.value, str):
                 cell.data_type = "s"  # openpyxl would store "=1+1" as a formula.

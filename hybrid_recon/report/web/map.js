@@ -1,222 +1,165 @@
-// The report's map. `map_data.py` describes the data. Names only ever go in as text.
-"use strict";
-const element = (id) => document.getElementById(id);
-const grid = JSON.parse(element("grid").textContent);
-const { buses, branches, states, colours } = grid;
-const DARK = -2, UNKNOWN = -1;
-const MOST_DOTS = 1500, MOST_LABELS = 90, REACH_PX = 9;
+// The map and its controls.
 
-const points = buses.x.map((x, bus) => L.latLng(buses.y[bus], x));
-const paths = branches.from.map((from, branch) =>
-  branches.path[branch]?.map(([x, y]) => L.latLng(y, x)) ?? [points[from], points[branches.to[branch]]]);
-const whole = L.latLngBounds(paths.flat().concat(points)).pad(0.04);
+const REACH_PX = 9;
+const ZOOM_PER_WHEEL_PX = 0.004;
+
+// The wheel, and one finger, scroll the page as they do anywhere else on it.
 const map = L.map("map", {
   crs: L.CRS.Simple, preferCanvas: true, attributionControl: false, minZoom: -12, maxZoom: 6, zoomSnap: 0,
+  scrollWheelZoom: false, dragging: !L.Browser.mobile,
 });
 map.zoomControl.setPosition("topright");
-const lines = L.layerGroup().addTo(map), dots = L.layerGroup().addTo(map);
-let shown = 0, now = {}, found = null, labelBoxes = [];
+const strokeLayer = L.layerGroup().addTo(map);
+const dotLayer = L.layerGroup().addTo(map);
+const view = { key: null, number: 0, story: null, scene: null, values: null, mode: "feeder", found: null };
 
-function valuesOf(state) {
-  const values = {};
-  for (const [name, size] of Object.entries(grid.sizes)) values[name] = new Int32Array(size);
-  for (const { changes } of states.slice(0, state + 1)) {
-    for (const [name, [gaps, steps]] of Object.entries(changes)) {
-      let at = 0;
-      gaps.forEach((gap, i) => { at += gap; values[name][at] += steps[i]; });
-    }
-  }
-  return values;
+// Of the story in view. On a very large network, some steps are left out.
+const sceneNumbers = () => [...view.story.scenes.keys()].filter((number) => view.story.scenes[number].state !== null);
+
+function showStory(key) {
+  Object.assign(view, { key, story: stories[key] });
+  element("story").value = key;
+  const { scenes } = view.story;
+  element("scene").replaceChildren(...sceneNumbers().map((number) => new Option(scenes[number].title, number)));
+  element("views").replaceChildren(...sceneNumbers().filter((number) => scenes[number].button).map((number) =>
+    create("button", { value: number, onclick: () => show(key, number) }, scenes[number].button)));
+  element("views").hidden = scenes.length === 1;
+  element("stepping").hidden = scenes.every(({ button }) => button);
 }
 
-function onScale(scale, value) {
-  if (value === UNKNOWN) return colours.unknown;
-  return scale.colours[scale.edges.filter((edge) => value > edge).length];
-}
-
-function busColour(bus) {
-  const feeder = now.feeder[bus], mode = element("colour").value;
-  if (feeder === DARK) return colours.dark;
-  if (mode === "voltage") return onScale(grid.scales.voltage, now.voltage[bus]);
-  return mode === "loading" || feeder < 0 ? colours.ink : colours.feeders[feeder % colours.feeders.length];
-}
-
-function branchColour(branch) {
-  const ends = [branches.from[branch], branches.to[branch]], mode = element("colour").value;
-  if (now.feeder[ends[0]] === DARK) return colours.dark;
-  if (mode === "loading") return onScale(grid.scales.loading, now[grid.scales.loading.of][branch]);
-  const first = mode === "voltage" ? now.voltage[ends[0]] < now.voltage[ends[1]] : now.feeder[ends[0]] > now.feeder[ends[1]];
-  return busColour(ends[first ? 0 : 1]);
-}
-
-// One polyline for each colour, so that 20,000 branches are a dozen layers.
-function drawLines() {
-  const byColour = new Map([["open", []]]), weight = paths.length > 2000 ? 1.3 : 2.4;
-  paths.forEach((path, branch) => {
-    const colour = now.closed[branch] ? branchColour(branch) : "open";
-    if (!byColour.has(colour)) byColour.set(colour, []);
-    byColour.get(colour).push(path);
-  });
-  lines.clearLayers();
-  for (const [colour, own] of byColour) {
-    const style = colour === "open" ? { color: colours.open, weight: 1, dashArray: "4 5" } : { color: colour, weight };
-    if (own.length) L.polyline(own, { ...style, interactive: false }).addTo(lines);
-  }
-}
-
-function addDot(point, radius, fillColor, outline, label, labelColour) {
-  const style = { radius, fillColor, fillOpacity: fillColor ? 1 : 0, color: outline, stroke: !!outline, weight: 2, interactive: false };
-  const dot = L.circleMarker(point, style).addTo(dots);
-  if (!label) return;
-  const text = document.createElement("span");
-  text.textContent = label.length > 26 ? `${label.slice(0, 25)}…` : label;
-  const centre = map.latLngToContainerPoint(point).add([0, labelColour ? 13 : -13]);
-  const half = L.point(3.7 * text.textContent.length, 6), box = L.bounds(centre.subtract(half), centre.add(half));
-  if (labelBoxes.some((other) => other.intersects(box))) return;
-  labelBoxes.push(box);
-  if (labelColour) Object.assign(text.style, { color: labelColour, fontWeight: 700 });
-  dot.bindTooltip(text, { permanent: true, direction: labelColour ? "bottom" : "top", className: "label", opacity: 1 });
-}
-
-// Dots and labels appear once there is room for them.
-function drawDots() {
-  const view = map.getBounds(), inView = [...points.keys()].filter((bus) => view.contains(points[bus]));
-  dots.clearLayers();
-  labelBoxes = [];
-  for (const { x, y, colour, label } of grid.marks.filter((mark) => view.contains([mark.y, mark.x]))) {
-    addDot([y, x], 6, colour, "white", labelBoxes.length < MOST_LABELS && label, colour);
-  }
-  const marks = dots.getLayers();
-  for (const bus of inView.length <= MOST_DOTS ? inView : []) {
-    const isDark = now.feeder[bus] === DARK, label = inView.length <= MOST_LABELS && buses.id[bus];
-    addDot(points[bus], inView.length > 300 ? 2 : 3.5, isDark ? "white" : busColour(bus), isDark && colours.dark, label);
-  }
-  marks.forEach((mark) => mark.bringToFront());
-  for (const [x, y] of states[shown].rings) addDot([y, x], 13, null, colours.ink);
-  if (found) addDot(found, 16, null, colours.found);
-}
-
-function drawLegend() {
-  const scale = grid.scales[element("colour").value];
-  const entries = [...(scale ? scale.labels.map((label, i) => [label, scale.colours[i]]) : []), ...grid.legend];
-  element("legend").replaceChildren(...entries.map(([label, colour]) => {
-    const entry = document.createElement("span"), swatch = document.createElement("i");
-    swatch.style.background = colour;
-    entry.append(swatch, label);
-    return entry;
-  }));
-}
-
-function show(state) {
-  shown = element("state").value = state;
-  now = valuesOf(state);
-  element("status").textContent = `${states[state].title}. ${states[state].note}`;
-  element("previous").disabled = state === 0;
-  element("next").disabled = state === states.length - 1;
-  for (const chooser of document.querySelectorAll("[data-state]")) {
-    const isShown = Number(chooser.dataset.state) === state;
-    if (chooser.tagName === "TR") chooser.classList.toggle("chosen", isShown);
-    else chooser.setAttribute("aria-pressed", isShown);
-  }
+// A scene's number may count from the end.
+function show(key, sceneNumber) {
+  if (key !== view.key) showStory(key);
+  const number = (sceneNumber + view.story.scenes.length) % view.story.scenes.length;
+  const scene = view.story.scenes[number];
+  Object.assign(view, { number, scene, values: valuesOf(scene.state), mode: element("colour").value });
+  element("scene").value = number;
+  element("previous").disabled = number === sceneNumbers()[0];
+  element("next").disabled = number === sceneNumbers().at(-1);
+  for (const button of element("views").children) button.ariaPressed = Number(button.value) === number;
+  element("status").textContent = [view.story.title, scene.title, states[scene.state].note].filter(Boolean).join(". ");
   element("tooltip").hidden = true;
-  drawLines();
-  drawDots();
+  for (const table of tables) table.follow({ story: key, scene: number });
+  remember("shown", [key, number, view.mode]);
+  drawStrokes(view, strokeLayer);
+  drawDots(view, dotLayer, map);
   drawLegend();
 }
 
-function figure(label, name, index, unit) {
-  const value = now[name][index], decimals = grid.decimals[name];
-  return value === UNKNOWN ? null : `${label} ${(value / 10 ** decimals).toFixed(decimals)} ${unit}`;
+function showStep(number) {
+  show(view.key, number);
+  const [ring] = view.scene.rings.map(pointAt);
+  if (ring && !map.getBounds().pad(-0.05).contains(ring)) map.panTo(ring, { animate: false });
 }
 
-function describeBus(bus) {
-  const voltage = now.feeder[bus] === DARK ? "no supply" : figure("voltage", "voltage", bus, "pu");
-  return [`Bus ${buses.id[bus]}`, buses.name[bus], voltage, buses.note[bus]];
+function stepBy(direction) {
+  const numbers = sceneNumbers();
+  showStep(numbers[numbers.indexOf(view.number) + direction]);
 }
 
-function describeBranch(branch) {
-  const ends = `${buses.id[branches.from[branch]]} – ${buses.id[branches.to[branch]]}`;
-  return [
-    `Branch ${branches.id[branch]}`, branches.name[branch], `${ends}, ${now.closed[branch] ? "closed" : "open"}`,
-    ...(branches.switches[branch] ?? []).map(([id, name]) => `switch ${id} ${name ?? ""}`),
-    figure("current", "current", branch, "A"), figure("loading", "loading", branch, "%"), figure("loss", "loss", branch, "kW"),
-  ];
+function drawLegend() {
+  const { values, mode, story } = view;
+  const scale = grid.scales[mode];
+  const entries = (scale?.labels ?? []).map((label, i) => [label, scale.colours[i]])
+    .filter((_, i) => mode !== "change" || values.change.includes(i));
+  if (mode !== "change" && values.feeder.includes(DARK)) entries.push(["no supply", colours.dark]);
+  if (values.bus_fault.includes(1) || values.branch_fault.includes(1)) entries.push(["breaks a limit", `${colours.fault}60`]);
+  element("legend").replaceChildren(...[...entries, ...story.legend, ["dashed: open", "white"]].map(([label, colour]) => {
+    const swatch = create("i");
+    swatch.style.background = colour;
+    return create("span", {}, swatch, label);
+  }));
 }
 
 function tell(texts, point) {
-  const tooltip = element("tooltip"), at = map.latLngToContainerPoint(point), size = map.getSize();
+  const tooltip = element("tooltip");
   tooltip.hidden = !texts;
   if (!texts) return;
   tooltip.textContent = texts.filter(Boolean).join("\n");
-  tooltip.style.left = `${at.x + (at.x > size.x / 2 ? -18 - tooltip.offsetWidth : 18)}px`;
+  const at = map.latLngToContainerPoint(point);
+  const size = map.getSize();
+  const left = at.x + (at.x > size.x / 2 ? -18 - tooltip.offsetWidth : 18);
+  tooltip.style.left = `${Math.max(0, Math.min(left, size.x - tooltip.offsetWidth))}px`;
   tooltip.style.top = `${at.y + (at.y > size.y / 2 ? -12 - tooltip.offsetHeight : 12)}px`;
 }
 
-function describeAt(point) {
-  const flat = ({ lat, lng }) => L.point(lng, lat), here = flat(point), reach = REACH_PX / 2 ** map.getZoom();
-  let nearest = reach * 0.7, describe = () => null;
-  points.forEach((other, bus) => {
-    const distance = here.distanceTo(flat(other));
-    if (distance < nearest) [nearest, describe] = [distance, () => describeBus(bus)];
-  });
-  if (describe()) return describe();
-  nearest = reach;
-  paths.forEach((path, branch) => path.slice(1).forEach((end, i) => {
-    const distance = L.LineUtil.pointToSegmentDistance(here, flat(path[i]), flat(end));
-    if (distance < nearest) [nearest, describe] = [distance, () => describeBranch(branch)];
-  }));
-  return describe();
+function goTo(place) {
+  const closeZoom = map.getBoundsZoom(whole) + Math.max(0.5, Math.log2(points.length / 40) / 2);
+  view.found = place?.at() ?? null;
+  if (place) map.setView(view.found, Math.max(map.getZoom(), closeZoom), { animate: false });
+  drawDots(view, dotLayer, map);
+  tell(place?.describe(view.values), view.found);
 }
 
-// Whole matches come first. Enter again goes on to the next match.
-let lastQuery = "", turn = 0;
+// Enter again goes on to the next match.
+const lastSearch = { query: "", turn: 0 };
+
 function search() {
-  const query = element("search").value.trim().toLowerCase(), matches = [];
-  const consider = (names, path, describe) => {
-    const texts = names.filter(Boolean).map((name) => name.toLowerCase());
-    if (query && texts.some((text) => text.includes(query))) matches.push({ isWhole: texts.includes(query), path, describe });
-  };
-  points.forEach((point, bus) => consider([buses.id[bus], buses.name[bus]], [point], () => describeBus(bus)));
-  paths.forEach((path, branch) => consider(
-    [branches.id[branch], branches.name[branch], ...(branches.switches[branch] ?? []).flat()], path, () => describeBranch(branch)));
-  matches.sort((one, other) => other.isWhole - one.isWhole);
-  turn = query === lastQuery ? turn + 1 : 0;
-  lastQuery = query;
-  const match = matches[turn % matches.length];
-  found = match && match.path[match.path.length >> 1];
-  if (match?.path.length === 2) found = L.latLngBounds(match.path).getCenter();
-  element("status").textContent = match
-    ? `Match ${turn % matches.length + 1} of ${matches.length}: ${match.describe()[0]}.` : query && "Nothing has that id or name.";
-  if (match) map.setView(found, Math.max(map.getZoom(), closeZoom()), { animate: false });
-  drawDots();
-  tell(match?.describe(), found ?? whole.getCenter());
+  const query = element("search").value;
+  const matches = matchesOf(query);
+  Object.assign(lastSearch, { query, turn: query === lastSearch.query ? lastSearch.turn + 1 : 0 });
+  const number = lastSearch.turn % matches.length;
+  element("status").textContent = matches.length
+    ? `Match ${number + 1} of ${matches.length}: ${matches[number].describe(view.values)[0]}.`
+    : query && "Nothing has that id or name.";
+  goTo(matches[number]);
 }
 
-const closeZoom = () => map.getBoundsZoom(whole) + Math.max(0.5, Math.log2(points.length / 40) / 2);
-
-states.forEach(({ title, button }, state) => {
-  element("state").add(new Option(title, state));
-  if (!button) return;
-  const chooser = Object.assign(document.createElement("button"), { textContent: button });
-  chooser.dataset.state = state;
-  element("views").append(chooser, " ");
-});
-for (const chooser of document.querySelectorAll("[data-state]")) {
-  chooser.onclick = () => {
-    show(Number(chooser.dataset.state));
-    const [ring] = states[shown].rings;
-    if (ring && !map.getBounds().contains([ring[1], ring[0]])) map.panTo([ring[1], ring[0]]);
-    element("frame").scrollIntoView({ block: "nearest" });
-  };
+function followLink({ detail: [key, number, find] }) {
+  const isNewStory = key !== view.key;
+  view.found = null;
+  if (isNewStory) map.fitBounds(whole, { animate: false });
+  show(key, number);
+  showStep(view.number);
+  if (find) goTo(matchesOf(find)[0]);
+  const steps = tables.find((table) => table.place === "with_its_story" && table.story === key);
+  if (isNewStory && steps) steps.box.scrollIntoView({ block: "start" });
+  else element("frame").scrollIntoView({ block: "nearest" });
 }
-for (const id of ["views", "previous", "state", "next"]) element(id).hidden = states.length === 1;
-element("state").onchange = (event) => show(Number(event.target.value));
-element("previous").onclick = () => show(shown - 1);
-element("next").onclick = () => show(shown + 1);
-element("colour").onchange = () => show(shown);
-element("fit").onclick = () => map.fitBounds(whole, { animate: false });
-element("search").addEventListener("keydown", ({ key }) => key === "Enter" && search());
-map.fitBounds(whole);
-map.on("moveend", drawDots).on("mousemove click", ({ latlng }) => tell(describeAt(latlng), latlng));
-map.on("movestart mouseout", () => { element("tooltip").hidden = true; });
-show(grid.first_shown);
+
+function zoomByWheel(event) {
+  if (!event.ctrlKey && !event.metaKey) return;
+  event.preventDefault();
+  const change = Math.max(-1, Math.min(1, -event.deltaY * ZOOM_PER_WHEEL_PX));
+  map.setZoomAround(map.mouseEventToLatLng(event), map.getZoom() + change, { animate: false });
+}
+
+function drawForPrint() {
+  element("printed-map").replaceChildren(pictureOf(view));
+}
+
+function listen() {
+  element("story").onchange = ({ target }) => followLink({ detail: [target.value, -1, ""] });
+  element("scene").onchange = ({ target }) => showStep(Number(target.value));
+  element("previous").onclick = () => stepBy(-1);
+  element("next").onclick = () => stepBy(1);
+  element("colour").onchange = () => show(view.key, view.number);
+  element("fit").onclick = () => map.fitBounds(whole, { animate: false });
+  element("search").addEventListener("keydown", ({ key }) => key === "Enter" && search());
+  element("map").addEventListener("wheel", zoomByWheel, { passive: false });
+  document.addEventListener("follow", followLink);
+  addEventListener("beforeprint", drawForPrint);
+  matchMedia("print").addEventListener("change", drawForPrint);
+  map.on("moveend", () => {
+    drawDots(view, dotLayer, map);
+    remember("place", [map.getCenter().lat, map.getCenter().lng, map.getZoom()]);
+  });
+  map.on("mousemove click", ({ latlng }) => tell(describeAt(view.values, latlng, REACH_PX / 2 ** map.getZoom()), latlng));
+  map.on("movestart mouseout", () => tell(null));
+}
+
+function start() {
+  const keys = grid.order;
+  element("story").replaceChildren(...keys.map((key) => new Option(stories[key].title, key)));
+  element("story").hidden = keys.length === 1;
+  const hasChanges = states[stories[keys[0]].scenes.at(-1).state].transfers.length > 0;
+  const isKnown = remembered.shown && stories[remembered.shown[0]]?.scenes[remembered.shown[1]];
+  const [key, number, mode] = isKnown ? remembered.shown : [keys[0], -1, hasChanges ? "change" : "feeder"];
+  element("colour").value = mode;
+  if (remembered.place) map.setView(remembered.place.slice(0, 2), remembered.place[2]);
+  else map.fitBounds(whole);
+  show(key, number);
+  listen();
+}
+
+start();
