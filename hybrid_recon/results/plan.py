@@ -128,6 +128,10 @@ class Plan(Result, Detailed[PlanDetail]):
     def to_table(self) -> list[Row]:
         return [{"step": number} | plain(step) for number, step in enumerate(self.steps, 1)]
 
+    @property
+    def _advice(self) -> str:
+        return held_advice(self)
+
     def summary(self) -> str:
         if self.status in FEASIBLE:
             answer = f"{self._action()}. {self._effect()} {self._certainty()}"

@@ -84,8 +84,13 @@ class Result(ABC):
         """The same data that `--json` prints."""
         return {"format_version": RESULT_FORMAT_VERSION} | plain(self)
 
+    @property
+    def _advice(self) -> str:
+        """What belongs below the answer."""
+        return ""
+
     def __repr__(self) -> str:
-        return self.summary()
+        return f"{self.summary()}\n{self._advice}".rstrip()
 
     def _repr_html_(self) -> str:
         rows = self.to_table()
@@ -97,8 +102,8 @@ class Result(ABC):
             for row in rows[:40]
         )
         more = f"<p>The first 40 of {len(rows)} rows.</p>" if len(rows) > 40 else ""
-        summary = html.escape(self.summary())
-        return f"<p><b>{summary}</b></p><table><tr>{head}</tr>{body}</table>{more}"
+        summary, advice = html.escape(self.summary()), html.escape(self._advice)
+        return f"<p><b>{summary}</b> {advice}</p><table><tr>{head}</tr>{body}</table>{more}"
 
 
 def title(objective: str) -> str:

@@ -83,10 +83,13 @@ class Front(Result, Detailed[Study]):
             return f"{self.network}: no feasible configuration {outcome}."
         first, last = self._text(self.front[0]), self._text(self.front[-1])
         first += " a year not supplied" * (self.objectives == USUAL_OBJECTIVES)
+        opened = listed(self.chosen.open, 30)
         opening = "the true front has" if self.proven else f"{self.method} found a front of"
+        if len(self.front) == 1:
+            return f"{self.network}: {opening} one point, {first}, with {opened} open."
         return (
             f"{self.network}: {opening} {len(self.front)} points, from {first} "
-            f"to {last}. The most even voltages come with {listed(self.chosen.open, 30)} open."
+            f"to {last}. The most even voltages come with {opened} open."
         )
 
     def _text(self, point: Point) -> str:

@@ -77,7 +77,8 @@ def test_an_overloaded_spur_is_incurable_and_costs_no_loss(run_case):
 )
 def test_a_plan_says_what_was_held_and_unlock_all_frees_it(name, run_case):
     assert "line:2" in run_case("readers", f"solve {name}")["held"]
-    assert "--unlock all" in hr.solve(name).summary()
+    answer, advice = str(hr.solve(name)).splitlines()
+    assert "--unlock all" in advice and "--unlock" not in answer
     freed = run_case("readers", f"solve {name} --unlock all")
     assert (freed["loss_kw"], freed["held"]) == (approx(31.912, abs=1e-3), [])
     plan = hr.solve(hr.read_network(name, unlock="all"))

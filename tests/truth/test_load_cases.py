@@ -35,7 +35,8 @@ def grid_with_a_loop(seed):
 
 def is_worth_switching(grid):
     has_load = any(bus.p_kw for bus in grid.buses if bus.kind == "load" and bus.in_service)
-    return has_load and count_loops(build_circuit(grid)) and every_state(grid)[0].loss_kw > 0.01
+    has_loop = has_load and count_loops(build_circuit(grid))
+    return has_loop and min(state.loss_kw for state in every_state(grid)) > 0.01
 
 
 def grid_and_rows(seed, count, *, constant_power=False):
