@@ -57,16 +57,21 @@ class Progress:
                 self.bound = -math.inf
                 self.history = [(seconds, value, -math.inf) for seconds, value, _ in self.history]
 
-    def prefer(self, score: float, state: Array) -> None:
-        """Like `offer`, for a feasible state that also wins where the two are as good."""
+    def prefer(self, score: float, state: Array, tolerance: float) -> None:
+        """Like `offer`, for a feasible state that also wins where it is worse by this share."""
         with self._lock:
-            if score < INFEASIBLE and score <= self.score + 1e-10 * abs(self.score):
+            if score < INFEASIBLE and score <= self.score + tolerance * abs(self.score):
                 self.state, self.units, self.score = state.copy(), (), score
                 self._note()
 
     def allowance(self, gap_percent: float) -> float:
         """How far below the incumbent a bound may lie and still prove it."""
         return min(allowance(self.value, gap_percent), self.resolution)
+
+    def cutoff(self, gap_percent: float) -> float:
+        """What cannot go below this may be pruned. It lies just inside the gap."""
+        value = self.value
+        return value - 0.98 * self.allowance(gap_percent) if value < math.inf else value
 
     def proven_within(self, gap_percent: float) -> bool:
         """Whether the incumbent is within the gap of the bound, or nothing can be feasible."""

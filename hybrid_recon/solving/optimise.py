@@ -79,7 +79,9 @@ def optimise(
     if not {Feature.SCHEDULE, Feature.LEVELS, Feature.VOLTAGE_CONTROL} & {*study.features}:
         for start in (start for start in starts if not start.units):
             run.progress.offer(run.score_of(start.state), start.state)
-        run.progress.prefer(run.score_of(study.circuit.present), study.circuit.present)
+        # Between equal maxima, the loss shows only in the last digits of a score.
+        present, rounding = study.circuit.present, 1e-14 if study.objective.has_maximum else 1e-10
+        run.progress.prefer(run.score_of(present), present, rounding)
     run.progress.withhold(reasons_to_withhold(study, run.progress))
     return run
 

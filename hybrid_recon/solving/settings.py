@@ -15,6 +15,7 @@ from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic
 Method = str | Callable[[Problem], object]
 EXACT_METHODS = ("hybrid", "milp", "exhaustive")
 METHODS = (*EXACT_METHODS, "lindistflow", *HEURISTICS)
+ANY_PLAN = 100.0  # With this gap, the first plan that keeps the limits ends a solve.
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from hybrid_recon.solving.conflict import find_conflict
 from hybrid_recon.solving.limits import moved_to, with_only
 from hybrid_recon.solving.listing import Listing
 from hybrid_recon.solving.optimise import optimise
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.settings import ANY_PLAN, Settings
 from hybrid_recon.solving.strategy import Start, Strategy
 from hybrid_recon.solving.threads import supervise, watching
 
@@ -86,8 +86,7 @@ def _incurable(flow: Flow, clock: Clock) -> tuple[Violation, ...]:
     for index in np.argsort(excess)[::-1][:_MOST_EXAMINED]:
         if clock.stopped:
             break
-        # With a gap of 100 %, the first configuration that keeps the limit ends the search.
-        found, _ = _solved(with_only(network, limits[index]), Objective(), flow, 100, clock)
+        found, _ = _solved(with_only(network, limits[index]), Objective(), flow, ANY_PLAN, clock)
         if found.bound == math.inf:
             incurable.append(limits[index])
     return tuple(incurable)

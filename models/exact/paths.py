@@ -24,7 +24,7 @@ HOPELESS, TOO_MANY = -1, -2
 _MOST_SWEEPS = 20
 
 # The last step of a path. The path before it is another of these, or -1 at the forest.
-PATH = record(before="i4", group="i4", edge="i4", cost="i4", margin="f8")
+PATH = record(before="i4", group="i4", edge="i4", cost="i4", margin="f8", outages="f8")
 # A node of the feeder in hand, with ratios divided out.
 ROW = record(
     up="i8",
@@ -39,6 +39,8 @@ ROW = record(
     v_high="f8",
     most_current="f8",
     may_grow="?",  # whether an undecided group is next to it
+    outage_hours="f8",  # on the way from the source
+    failures="f8",
     # Of the sweep:
     v="f8",
     current="f8",
@@ -48,6 +50,8 @@ ROW = record(
 )
 # The rows that one step added, and the link that is to be tried next from them.
 STEP = record(first="i8", end="i8", row="i8", link="i8", path="i8", spare="i8", injected="c16")
+# What a node's outage hours and its failures add to the objective. `outages` are sums of that.
+OUTAGE_WEIGHTS = record(outage_hours="f8", failures="f8")
 
 
 class Growth(NamedTuple):
@@ -60,6 +64,8 @@ class Growth(NamedTuple):
     rows: Array
     steps: Array
     paths: Array
+    outage_weights: Array
+    forests_outages: Array  # one number
     stop: Array  # one flag, which another thread may raise
 
 
@@ -83,6 +89,7 @@ def list_paths(growth: Growth, entry: Array, most_shed_kw: float, spare: int) ->
             entry[index] = group.hangs_by
         spare -= growth.edge_bounds[entry[index]].cost if entry[index] >= 0 else 0
         injected += group.injected if entry[index] == UNDECIDED else 0j
+    growth.forests_outages[0] = 0.0
     count, first = as_int(0 if spare >= 0 else HOPELESS), growth.steps[0]
     for node in range(len(growth.nodes)):
         source = growth.nodes[node]
@@ -106,6 +113,7 @@ def _list_from(growth: Growth, entry: Array, spare_kw: float, count: int) -> int
         _add(growth, entry, steps[0], as_int(0), head, spare_kw)
         if _margin(growth, steps[0]) < 0:
             return HOPELESS
+        growth.forests_outages[0] += _outages(growth, steps[0].first + 1, steps[0].end)
     while depth >= 0:
         step, new = steps[depth], steps[depth + 1]
         if step.link == (growth.nodes[rows[step.row].node].end_link if step.row else head + 1):
@@ -133,6 +141,7 @@ def _list_from(growth: Growth, entry: Array, spare_kw: float, count: int) -> int
         path = growth.paths[count]
         path.before, path.group, path.edge = step.path, group, link.edge
         path.cost, path.margin = steps[0].spare - new.spare, margin
+        path.outages = _outages(growth, new.first, new.end)
         new.path, new.link = count, growth.nodes[link.other].first_link
         count, depth = count + 1, depth + 1
     return count
@@ -180,6 +189,19 @@ def _append(growth: Growth, entry: Array, step: Any, up: int, link: Any) -> None
     row.per_v_above = edge.closing[near] * above**2
     row.v_low, row.v_high = node.v_low / scale, node.v_high / scale
     row.most_current = edge.most_current * (scale if link.at_tail else above**2)
+
+
+@inner
+def _outages(growth: Growth, first: int, end: int) -> float:
+    """Of these rows. They depend on the path alone, whatever is added later."""
+    total = 0.0
+    for row in growth.rows[first:end]:
+        up, edge, weights = growth.rows[row.up], growth.edges[row.edge], growth.outage_weights
+        row.outage_hours = up.outage_hours + edge.outage_hours
+        row.failures = up.failures + edge.failures
+        total += weights[row.node].outage_hours * row.outage_hours
+        total += weights[row.node].failures * row.failures
+    return total
 
 
 @inner

@@ -102,8 +102,14 @@ class SupplySearch:
             rows=np.zeros(len(circuit.nodes) + 1, paths.ROW),
             steps=np.zeros(len(self._groups) + 2, paths.STEP),
             paths=np.empty(_MOST_PATHS, paths.PATH),
+            outage_weights=np.zeros(len(circuit.nodes), paths.OUTAGE_WEIGHTS),
+            forests_outages=np.zeros(1),
             stop=evaluator.engine.stop,
         )
+
+    def _worth_taking(self, found: Array) -> Array:
+        """Of the paths that were just listed, in memory of their own."""
+        return found.copy()
 
     @property
     def _most_shed_kw(self) -> float:
@@ -130,7 +136,7 @@ class SupplySearch:
         self._work += math.inf if count == paths.TOO_MANY else count + _WORK_OF_A_NODE
         if count < 0 or self._least_operations(entry) > self._most_operations:
             return
-        found = self._growth.paths[:count].copy()
+        found = self._worth_taking(self._growth.paths[:count])
         counts = np.bincount(found["group"], minlength=len(entry))
         is_offered = (groups["hangs_on"] < 0) | (entry[groups["hangs_on"]] != UNDECIDED)
         is_open = (entry == UNDECIDED) & is_offered

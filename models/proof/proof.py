@@ -94,12 +94,9 @@ class Proof:
 
     def cutoff(self) -> float:
         """A node whose bound reaches this holds nothing that matters."""
-        value = self.progress.value
-        if value == math.inf:
-            return value
         if self.model.objective.is_whole:
-            return value - 0.99
-        return value - 0.98 * self.progress.allowance(self.gap_percent)
+            return self.progress.value - 0.99
+        return self.progress.cutoff(self.gap_percent)
 
 
 def objective_size(evaluator: Evaluator) -> float:

@@ -11,6 +11,8 @@ import hybrid_recon as hr
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.study import Study
+from hybrid_recon.models.exact.reliability import ReliabilitySearch
+from hybrid_recon.models.exact.supply import can_search_paths
 from hybrid_recon.solving.listing import Listing
 from hybrid_recon.solving.objectives import objective_of
 from tests.effort import seeds
@@ -169,6 +171,23 @@ def test_weighted_sums_and_caps_by_the_milp(seed, monkeypatch):
             assert_proven(hr.solve(grid, method, objective=formula, cap=f"{capped}<={cap}"), least)
 
 
+@pytest.mark.parametrize("seed", seeds(12))
+def test_reliability_by_supply_paths_alone(seed):
+    grid, truth = grid_and_measures(500 + seed)
+    formula = ("ens", "saifi", "saidi", "ens + 3*saifi + 0.5*saidi")[seed % 4]
+    by_value = sorted(truth.values(), key=lambda own: eval(formula, dict(own)))
+    limit = ("max_deviation", "max_loading", "operations")[seed % 3]
+    cap = by_value[len(by_value) // 2][limit] * (1 + 1e-5)  # It often rules the free optimum out.
+    least = next(eval(formula, dict(own)) for own in by_value if own[limit] <= cap)
+    circuit = build_circuit(grid)
+    if can_search_paths(circuit):
+        evaluator = Evaluator(Study(circuit, objective_of(circuit, formula, f"{limit}<={cap}")))
+        bound = ReliabilitySearch(circuit).prove(evaluator, 0.01, math.inf)
+        assert evaluator.progress.value == nearly(least, 1.02e-4)
+        assert least * (1 - 1.02e-4) - 1e-7 <= bound <= least * (1 + 1e-9)
+    assert_proven(hr.solve(grid, objective=formula, cap=f"{limit}<={cap}"), least)
+
+
 @pytest.mark.parametrize("seed", seeds(6))
 def test_formulas_and_functions_by_going_through_all(seed):
     grid, truth = grid_and_measures(seed)
@@ -181,7 +200,9 @@ def test_formulas_and_functions_by_going_through_all(seed):
     assert_proven(plan, least)
 
 
-@pytest.mark.parametrize("seed", seeds(6))
+@pytest.mark.parametrize(
+    "seed", sorted({*seeds(4), 45, 47})
+)  # In those two, the present state ties.
 def test_among_equal_maxima_the_lower_loss_decides(seed):
     grid, truth = grid_and_measures(seed)
     for method, name in itertools.product(

@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import (
     count_loops,
     has_choice,
@@ -24,6 +25,7 @@ from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
 from hybrid_recon.models.exact.enumeration import enumerate_all
+from hybrid_recon.models.exact.reliability import RELIABILITY, ReliabilitySearch
 from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
 from hybrid_recon.models.formulation.model import Model, Stopped
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
@@ -32,7 +34,7 @@ from hybrid_recon.models.proof.districts import work_on_districts
 from hybrid_recon.models.proof.proof import Proof
 from hybrid_recon.models.proof.tree import work_on_tree
 from hybrid_recon.solving.listing import Listing
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.settings import ANY_PLAN, Settings
 from hybrid_recon.solving.strategy import Memory, Strategy
 from hybrid_recon.solving.threads import supervise
 
@@ -147,6 +149,8 @@ class Hybrid(Strategy):
                 search.exchange.descend(self.incumbent())
             if self.progress.value == math.inf:
                 self._seek_supply_paths(search)
+            if {*self.study.objective.weighted} <= RELIABILITY and not self.circuit.cases:
+                self._prove_reliability(search)
         memory = self.memory or Memory()
         with memory.in_use, suppress(Stopped):
             if self._has_work() and not self.clock.stopped:
@@ -169,16 +173,30 @@ class Hybrid(Strategy):
             worst = int(evaluator.by_case(self.incumbent()).violation.argmax())
             circuit = circuit_in(circuit, worst)
             evaluator = Evaluator(replace(self.study, circuit=circuit), self.stage())
-        # It cannot see a cap on a sum before a forest is whole, nor prove anything by a mean.
-        sees_caps = {*self.study.objective.caps} <= {OPERATIONS, *MOVING_LIMITS}
-        if not (sees_caps and can_search_paths(circuit)) or circuit.peak_loads is not None:
+        if not self._may_search_paths(circuit):
             return
         most_work = min(_MOST_PATHS, _PATHS_PER_S * self.clock.seconds_left)
+        if (
+            self.settings.gap == ANY_PLAN
+        ):  # This is then all that is asked, and the LP is poor at it.
+            evaluator, most_work = Evaluator(evaluator.study, self.stage(1 / 3)), math.inf
         is_settled = SupplySearch(circuit).find_any(evaluator, most_work)
         if evaluator.best_score < INFEASIBLE:
             search.exchange.descend(np.asarray(evaluator.progress.state))
         elif is_settled:
             self.progress.raise_bound(math.inf)
+
+    def _may_search_paths(self, circuit: Circuit) -> bool:
+        """It cannot see a cap on a sum before a forest is whole, nor prove anything by a mean."""
+        sees_caps = {*self.study.objective.caps} <= {OPERATIONS, *MOVING_LIMITS}
+        return sees_caps and can_search_paths(circuit) and circuit.peak_loads is None
+
+    def _prove_reliability(self, search: Search) -> None:
+        """The LP has no loss to guide it there, and is slow wherever a limit binds."""
+        if self._may_search_paths(self.circuit) and self._has_work():
+            most_work = min(4 * _MOST_PATHS, _PATHS_PER_S * self.clock.seconds_left)
+            paths = ReliabilitySearch(self.circuit)
+            self.progress.raise_bound(paths.prove(search.evaluator, self.settings.gap, most_work))
 
     def _start_proof(self, search: Search, memory: Memory) -> None:
         model, may_price = self._model(memory), _may_price(self.study, self.settings)

@@ -15,16 +15,16 @@ from hybrid_recon.engine.measures import LOSS, Measure
 from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.study import Feature, Study
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.settings import ANY_PLAN, Settings
 from hybrid_recon.solving.strategies.by_parts import ByParts, prover_for
 from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategy import Start, Strategy
 from hybrid_recon.solving.threads import supervise
 
 _SHARE_OF_THE_GAP = 0.9
-_ANY_PLAN = 100.0  # With this gap, the first plan that keeps the cap ends a solve.
 _JUST = 1e-9  # a share by which a cap is moved, to take a plan in or leave it out
 _LEAST_SECONDS_FOR_THE_LOSS = 5.0
+_MOST_SECONDS_TO_BISECT = 5.0  # for one step
 
 
 class MovingLimit(Strategy):
@@ -53,44 +53,59 @@ class MovingLimit(Strategy):
         for state in (nearest_radial_state(self.circuit), *(own.state for own in self.starts)):
             self._search.exchange.descend(state)
         self._search.iterate(self.incumbent())
+        self._floor = self._maximum.at_sources(self.circuit)  # M is never below it.
+        if not self._rest:
+            self._bisect()
         self._tighten()
         if not self._rest and self.progress.value < math.inf:  # The lower loss decides.
             most_s = max(_LEAST_SECONDS_FOR_THE_LOSS, self.clock.seconds)
             cap = self._maximum_of(self.incumbent()) * (1 + _JUST)
-            found = self._solve({LOSS: 1.0}, cap, self.settings.gap, most_s)
-            if found.state is not None:
-                self._search.evaluator.evaluate(found.state)
+            self._solve({LOSS: 1.0}, cap, self.settings.gap, most_s)
 
-    def _tighten(self) -> None:
-        """M is at least `floor`. Every plan whose M is above `cap` is worth at least `above`."""
-        progress, weight, gap = self.progress, self._weight, self.settings.gap
-        floor, cap = self._maximum.at_sources(self.circuit), self.study.objective.cap(self._maximum)
-        least_rest, above = (-math.inf if self._rest else 0.0), math.inf
-        while not self._search.evaluator.spent and self.clock.budget_left != 0:
-            target = progress.value - _SHARE_OF_THE_GAP * progress.allowance(gap)
-            if (needed := (target - least_rest) / weight) < cap:
-                cap, above = needed, min(above, target)
-            progress.raise_bound(above if cap < floor else min(above, least_rest + weight * floor))
-            if progress.proven_within(gap) or cap < floor:
+    @property
+    def _is_done(self) -> bool:
+        is_spent = self._search.evaluator.spent or self.clock.budget_left == 0
+        return is_spent or self.progress.proven_within(self.settings.gap)
+
+    @property
+    def _target(self) -> float:
+        """A plan must be below this to matter. It is NaN while none is known."""
+        return self.progress.value - _SHARE_OF_THE_GAP * self.progress.allowance(self.settings.gap)
+
+    def _bisect(self) -> None:
+        """For a maximum alone, since a cap far too low is soon refuted. It raises the floor."""
+        while not self._is_done and self.progress.value < math.inf:
+            ceiling = self._target / self._weight
+            if self._weight * (ceiling - self._floor) <= 4 * self.progress.allowance(
+                self.settings.gap
+            ):
                 return
-            # A maximum alone is found by bisection, since a cap far too low is soon refuted.
-            is_wide = not self._rest and 4 * progress.allowance(gap) < weight * (cap - floor)
-            tried = (floor + cap) / 2 if is_wide and cap < math.inf else cap
-            found = self._solve(
-                self._rest or {LOSS: 1.0}, tried, gap / 2 if self._rest else _ANY_PLAN
-            )
-            if found.state is not None:
-                self._search.exchange.descend(found.state)
+            cap = (self._floor + ceiling) / 2
+            found = self._solve({LOSS: 1.0}, cap, ANY_PLAN, _MOST_SECONDS_TO_BISECT)
             if found.bound == math.inf:
-                floor = tried
-                if tried == cap:
-                    progress.raise_bound(above)
-                    return
+                self._floor = cap
+                self.progress.raise_bound(self._weight * cap)
             elif found.value == math.inf:
                 return
-            elif self._rest:
+
+    def _tighten(self) -> None:
+        """Lower the cap on M until nothing keeps it. No plan over the cap is below `above`."""
+        weight, cap = self._weight, self.study.objective.cap(self._maximum)
+        least_rest, above = (-math.inf if self._rest else 0.0), math.inf
+        rest, gap = (self._rest, self.settings.gap / 2) if self._rest else ({LOSS: 1.0}, ANY_PLAN)
+        while True:
+            if (needed := (self._target - least_rest) / weight) < cap:
+                cap, above = needed, min(above, self._target)
+            below = math.inf if cap < self._floor else least_rest + weight * self._floor
+            self.progress.raise_bound(min(above, below))
+            if self._is_done or cap < self._floor:
+                return
+            found = self._solve(rest, cap, gap)
+            if found.value == math.inf:
+                self.progress.raise_bound(above if found.bound == math.inf else -math.inf)
+                return
+            if self._rest:
                 least_rest = max(least_rest, found.bound)
-                progress.raise_bound(min(above, least_rest + weight * floor))
                 cap = self._maximum_of(np.asarray(found.state)) * (1 - _JUST)
                 above = min(above, least_rest + weight * cap)
 
@@ -105,4 +120,6 @@ class MovingLimit(Strategy):
         settings, stage = replace(self.settings, gap=gap), self.stage(most_s=most_s)
         prover = prover_for(study, settings)
         prover(study, settings, stage, (Start(self.incumbent()),)).run()
+        if stage.state is not None:
+            self._search.exchange.descend(stage.state)
         return stage
