@@ -9,6 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from benchmarks import (
     handing_over,
     limits,
+    load_cases,
     methods,
     objectives,
     operations,
@@ -41,6 +42,8 @@ BENCHMARKS = {
     "parts": limits.parts,
     "objectives": objectives.proofs,
     "formula": objectives.cost_of_a_formula,
+    "cases": load_cases.few_cases,
+    "years": load_cases.years,
     "certificates": handing_over.certificates,
     "model": handing_over.models,
     "tails": tails.slow_cases,

@@ -1,27 +1,55 @@
 """Proofs under other objectives than the loss, and what a formula costs."""
 
+from dataclasses import replace
+
+import numpy as np
+import pandapower.networks
+
 import hybrid_recon as hr
 from benchmarks.tools import Networks, Rows
 
+_WITH_THE_LOSS = "loss/loss0 + 0.6*squared_deviation/squared_deviation0"
 _TASKS = {
     "baran69": ("voltage_index", "sum_deviation"),
-    "tpc84": ("max_deviation", "loss/loss0 + 0.6*squared_deviation/squared_deviation0"),
-    "zhang118": ("max_deviation", "sum_deviation"),
-    "mantovani136": ("max_deviation", "max_loading", "load_balance"),
+    "tpc84": ("max_deviation", _WITH_THE_LOSS),
+    "zhang118": ("max_deviation", "sum_deviation", _WITH_THE_LOSS),
+    "mantovani136": (
+        "max_deviation",
+        "max_loading",
+        "load_balance",
+        "ens",
+        "loss/loss0 + saidi/saidi0",
+        "sum_deviation",
+        _WITH_THE_LOSS,
+    ),
 }
+
+
+def _with_failures(network: hr.Network) -> hr.Network:
+    rng = np.random.default_rng(0)
+    branches = [
+        replace(b, failures_per_year=rng.uniform(0.05, 0.3), repair_hours=rng.uniform(1, 5))
+        for b in network.branches
+    ]
+    return replace(network, branches=tuple(branches))
 
 
 def proofs(networks: Networks) -> Rows:
     for name, source in networks.each(*_TASKS):
-        for objective in _TASKS[name]:
-            plan = hr.solve(source, objective=objective, time_limit=30)
-            yield {
-                "network": name,
-                "objective": f"`{objective}`",
-                "value": f"{plan.objective_value:.6g}",
-                "gap %": f"{plan.gap_percent:.2f}",
-                "s": f"{plan.seconds:.1f}",
-            }
+        network = _with_failures(hr.read_network(source))
+        yield from (_proof(name, network, objective) for objective in _TASKS[name])
+    yield _proof("mv_oberrhein", hr.read_network(pandapower.networks.mv_oberrhein()), "max_loading")
+
+
+def _proof(name: str, network: hr.Network, objective: str) -> dict[str, str]:
+    plan = hr.solve(network, objective=objective)
+    return {
+        "network": name,
+        "objective": f"`{objective}`",
+        "value": f"{plan.objective_value:.6g}",
+        "gap %": f"{plan.gap_percent:.2f}",
+        "s": f"{plan.seconds:.1f}",
+    }
 
 
 def cost_of_a_formula(_: Networks) -> Rows:

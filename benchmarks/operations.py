@@ -15,7 +15,7 @@ def targets(networks: Networks) -> Rows:
     for name, source in networks.each("tpc84"):
         for periods, cost in ((24, 0), (24, 2), (96, 2)):
             yield from _schedule(name, hybrid_recon.read_network(source), periods, cost)
-    for name, source in networks.each("baran33", "tpc84", "mantovani136"):
+    for name, source in networks.each("tpc84", "mantovani136", "kraftringen533"):
         yield from _warm(name, hybrid_recon.read_network(source))
 
 
@@ -41,11 +41,11 @@ def _warm(name: str, network: hybrid_recon.Network) -> Rows:
     solver.solve()
     cold, warm = [], []
     for _ in range(7):
-        load = {bus.id: rng.choice([0.95, 1.05]) for bus in network.buses}
+        load = {bus.id: rng.uniform(0.95, 1.05) for bus in network.buses}
         cold.append(hybrid_recon.solve(network.with_loads(load)).seconds)
         warm.append(solver.solve(load).seconds)
     cold_s, warm_s = statistics.median(cold), statistics.median(warm)
     yield {
-        "task": f"`Solver` {name}, each load moved by ±5 %",
+        "task": f"`Solver` {name}, each load moved by up to 5 %",
         "result": f"cold {cold_s:.3f} s, warm {warm_s:.3f} s, ratio {cold_s / warm_s:.1f}",
     }
