@@ -33,7 +33,7 @@ def _random_cases(network: hr.Network, count: int) -> pd.DataFrame:
     """Three areas vary apart. In every other case, four buses give up to a quarter of the load."""
     rng, loaded = np.random.default_rng(0), [bus for bus in network.buses if bus.p_kw > 0]
     areas, factors = np.sort(rng.integers(3, size=len(loaded))), rng.uniform(0.4, 1.05, (count, 3))
-    table = {"case": np.arange(count)}
+    table: dict[str, object] = {"case": np.arange(count)}
     for bus, area in zip(loaded, areas, strict=True):
         table[f"{bus.id}:p_kw"] = bus.p_kw * factors[:, area] * rng.uniform(0.9, 1.1, count)
     most_kw = 0.06 * sum(bus.p_kw for bus in loaded) * (np.arange(count) % 2)
