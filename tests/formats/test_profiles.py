@@ -147,6 +147,7 @@ def test_what_was_assumed_is_said(text, warning, write):
         ("case,load\na,1\na,2", "row 3.*a is repeated"),
         ("case,load\npeak,\nsun,2", "row 2.*empty"),
         ("case,hours,load\na,0,1", "every row has 0 hours"),
+        ("time,load\n,[kW]\n0,1\n1,1", "row 2, column load: the row holds units"),
         ("case,hours,load\na,-1,1", "0 hours or more"),
         ("time,load,\n0,1,2\n1,1,2", "column 3: the column has numbers, but no header"),
     ],
@@ -154,6 +155,17 @@ def test_what_was_assumed_is_said(text, warning, write):
 def test_nothing_is_guessed(text, message, write):
     with pytest.raises(hr.InputError, match=message):
         read(write("day.csv", text))
+
+
+def test_the_total_of_cases_is_no_case(write):
+    text = "case,hours,load\nmean,10,0.5\ntotal eclipse,1,1\nTotal,11,1.5"
+    profile, warnings = read(write("cases.csv", text))
+    assert profile.labels == ("mean", "total eclipse") and "row 4 is not a period" in warnings[0]
+
+
+def test_bus_ids_that_pandas_wrote_as_floats(write):
+    profile = read(write("long.csv", "time,bus,p_kw\n0,8.0,100\n1,8.0,200"))[0]
+    assert loads_kva(profile)[:, 7].real.tolist() == [100, 200]
 
 
 def test_data_frames():

@@ -56,7 +56,8 @@ def meaning_of(header: str, buses: Container[str]) -> Meaning | None:
 
 
 def bus_named(text: str, buses: Container[str]) -> str | None:
-    return next((name for name in (text, _BEFORE_A_BUS.sub("", text)) if name in buses), None)
+    names = text, _BEFORE_A_BUS.sub("", text), text.removesuffix(".0")  # pandas writes 8 as 8.0
+    return next((name for name in names if name in buses), None)
 
 
 def _quantity(text: str, bus: str | None) -> Meaning | None:

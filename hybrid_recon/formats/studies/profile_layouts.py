@@ -14,6 +14,10 @@ from hybrid_recon.formats.tables.sheets import Line, Sheet, is_numeric, text_of
 
 MOST_ROWS = 110_000  # a year in steps of five minutes
 _MOST_CELLS = 5_000_000
+_NOTE, _TOTAL = re.compile(r"[#%`]|[^\W\d]{4}"), re.compile(r"(?i)(totals?|sum|mean|average)\b")
+# A case may have nearly any name.
+_NOTE_AMONG_CASES, _TOTAL_OF_CASES = re.compile("[#%`]"), re.compile(r"(?i)(totals?|sum):?$")
+_UNIT = re.compile(r"(?i)[\[(]?(-|%|h|p\.?u\.?|[km]?(wh?|var))[\])]?")
 Picks = Mapping[str, str]  # the user's headers, and what each is to be read as
 
 
@@ -58,6 +62,10 @@ def find_layout(
     ]
     if not lines:
         raise InputError(f"{sheet.name} has no rows under its header")
+    values = [text_of(cell) for cell in lines[0][1][1:] if cell != ""]
+    if values and all(map(_UNIT.fullmatch, values)):
+        cause = "the row holds units; name them in the header, as in load_kw, and delete the row"
+        raise sheet.error(lines[0][0], header[-1], cause)
     if len(lines) * len(header) > _MOST_CELLS:
         raise InputError(f"{sheet.name} is too large: a profile may have {_MOST_CELLS:,} cells")
     rows = [number for number, _ in lines]
@@ -109,10 +117,8 @@ def _is_row(
 ) -> bool:
     row, cells = line
     filled = [text_of(cell) for cell in cells if cell != ""] or [""]
-    # A case may have any name.
-    is_note = len(filled) == 1 and re.match("[#%]" if has_cases else r"[#%]|[^\W\d]{4}", filled[0])
-    is_total = not has_cases and re.match(r"(?i)(totals?|sum|mean|average)\b", filled[0])
-    if is_note or is_total or filled == header:
+    note, total = (_NOTE_AMONG_CASES, _TOTAL_OF_CASES) if has_cases else (_NOTE, _TOTAL)
+    if (len(filled) == 1 and note.match(filled[0])) or total.match(filled[0]) or filled == header:
         warnings.append(f"{sheet.name}, row {row} is not a period and was skipped")
         return False
     if any(cell != "" for cell in cells[len(header) :]):
