@@ -55,7 +55,7 @@ def stories_of(result: Any) -> Iterator[Story]:
         yield from _case_stories(detail_of(result).before, result.flow, ("Before", "After"))
     elif isinstance(result, Flow):
         yield Story(
-            MAIN, _heaviest(result), [Scene("As given", _at_one_load(result), None, "As given")], {}
+            MAIN, _heaviest(result), [Scene("As given", at_one_load(result), None, "As given")], {}
         )
         yield from _case_stories(None, result, ("", "As given"))
     elif isinstance(result, Verdict) and (flow := detail_of(result).flow):
@@ -86,7 +86,7 @@ def _solving(circuit: Callable[[], Circuit], opened: Iterable[str]) -> Solve:
     return cache(lambda: flow_of(circuit(), circuit().state_with_open(list(opened))))
 
 
-def _at_one_load(flow: Flow) -> Solve:
+def at_one_load(flow: Flow) -> Solve:
     """Under a profile, that of its heaviest case."""
     return _solving(lambda: circuit_of(flow), flow.open) if flow.profile else lambda: flow
 
@@ -121,7 +121,7 @@ def _flow_like(other: Solve, opened: frozenset[str]) -> Flow:
 
 def _plan_story(plan: Plan, key: str, title: str) -> Story:
     detail, units = detail_of(plan), getattr(plan, "placed", ())
-    before, start = _at_one_load(detail.before), _at_one_load(detail.start or detail.before)
+    before, start = at_one_load(detail.before), at_one_load(detail.start or detail.before)
     scenes = [Scene("Before", before, None, "Before")]
     if isinstance(plan, Restoration):
         scenes = [
@@ -136,7 +136,7 @@ def _plan_story(plan: Plan, key: str, title: str) -> Story:
     scenes += _step_scenes(start, frozenset((detail.start or detail.before).open), plan.steps)
     last = "After" if plan.status in FEASIBLE else "The least violating configuration"
     base = start if isinstance(plan, Restoration) else before
-    scenes.append(Scene(last, _at_one_load(detail.after), base, "After"))
+    scenes.append(Scene(last, at_one_load(detail.after), base, "After"))
     return Story(key, title or _heaviest(plan.flow), scenes, moved_by(plan), units, first_step)
 
 
@@ -163,12 +163,12 @@ def _case_stories(before: Flow | None, after: Flow, names: tuple[str, str]) -> I
 
 
 def _verdict_story(verdict: Verdict, flow: Flow, key: str, title: str) -> Story:
-    checked, best = _at_one_load(flow), detail_of(verdict).best
+    checked, best = at_one_load(flow), detail_of(verdict).best
     scenes = [Scene("The configuration that was checked", checked, None, "Checked")]
     if best is None:
         return Story(key, title, scenes, {}, verdict.placed)
     # The claim comes last, since it is what the result is about.
-    scenes = [Scene("The best configuration known", _at_one_load(best), checked, "Best"), *scenes]
+    scenes = [Scene("The best configuration known", at_one_load(best), checked, "Best"), *scenes]
     only_best, only_claim = _moves(best.open, flow.open).values()
     switches = {("open in the best", GREEN): only_best, ("open as checked", RED): only_claim}
     return Story(key, title, scenes, switches, verdict.placed)

@@ -9,6 +9,7 @@ from hybrid_recon.network.index import Index
 from hybrid_recon.report.cases import case_rows
 from hybrid_recon.report.headline import flow_in, link_of_violation
 from hybrid_recon.report.links import MAIN, Link, story_key
+from hybrid_recon.report.scenes import at_one_load
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import Row, detail_of, plain
@@ -64,7 +65,8 @@ def tables_of(result: Any) -> list[Table]:
     if kind in _OWN_TABLES:
         tables += _OWN_TABLES[kind](result)
     if isinstance(result, Plan):
-        tables.append(Table("Switching steps", _step_rows(result), Place.ABOVE, story=MAIN))
+        row = f", at the load of row {result.profile.heaviest_row}" if result.profile else ""
+        tables.append(Table(f"Switching steps{row}", _step_rows(result), Place.ABOVE, story=MAIN))
     if flow := flow_in(result):
         before = detail_of(result).before if isinstance(result, Plan) else None
         tables += _flow_tables(before, flow, getattr(result, "objective", "loss"))
@@ -166,7 +168,8 @@ def _rounded(value: float | None, decimals: int) -> float | None:
 
 def _savings_kw(plan: Plan) -> Iterator[float | None]:
     """At each step that ends a pair. A restoration has none, as its load changes."""
-    last_kw, actions = (detail_of(plan).start or detail_of(plan).before).loss_kw, set()
+    start = detail_of(plan).start or detail_of(plan).before
+    last_kw, actions = at_one_load(start)().loss_kw, set()
     for step in plan.steps:
         actions.add(step.action)
         ends_a_pair = (len(actions) == 2 and not step.meshed) or step is plan.steps[-1]

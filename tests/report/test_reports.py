@@ -15,6 +15,7 @@ import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
 from hybrid_recon.report.cells import text_rows
 from hybrid_recon.report.drawing import lay_out
+from hybrid_recon.report.tables import tables_of
 
 TRAP = '<script>document.title="ran"</script>$\\bad{$[/b]'
 
@@ -166,3 +167,11 @@ def test_the_terminal_gives_the_answer_before_what_was_held():
 def test_decimals_line_up():
     rows = [{"kW": 158.16, "p": 0.5}, {"kW": 0.512, "p": 2e-9}, {"kW": None, "p": 1.0}]
     assert text_rows(rows) == [["158.160", "0.5"], ["0.512", "2.0e-09"], ["–", "1.0"]]
+
+
+def test_under_a_profile_the_steps_name_their_row_and_save_at_its_load(write):
+    plan = hr.solve("baran33", profile=write("two.csv", "case,load\nnight,0.3\npeak,1"))
+    (steps,) = (table for table in tables_of(plan) if table.story)
+    assert steps.title.endswith("row peak")
+    saved_kw = sum(row["pair saves kW"] or 0 for row in steps.rows)
+    assert saved_kw == pytest.approx(202.677 - 139.551, abs=0.01)
