@@ -19,7 +19,7 @@ from hybrid_recon.engine.load_cases import cases_of
 from hybrid_recon.engine.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.study import Feature, Study
-from hybrid_recon.heuristics.search import Search
+from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.models.prices.dual import can_price
 from hybrid_recon.solving.listing import MOST_CONFIGURATIONS, Listing
 from hybrid_recon.solving.settings import Settings
@@ -32,11 +32,11 @@ from hybrid_recon.solving.threads import supervise, watching
 
 _FIRST_CLUSTERS, _GROWTH = 8, 4
 _MOST_CASE_NODES = 60_000  # clusters times nodes; two threads take about 1 GB for them
-_MOST_TO_POLISH, _KICKS = 64, 30  # clusters, and rounds of local search
+_MOST_TO_POLISH = 64  # clusters
+_TIME_FOR_A_LEVEL = 0.1  # of what is left, if more clusters are to follow
 _QUICK_FLOWS = 500_000  # with no more, every configuration is tried in every row
 # The gap of a tree, as a share of that which the last clusters left.
 _SHARE_FOR_THE_TREE, _SHARE_AT_THE_END = 0.3, 0.1
-_FIRST_TREE_GAP = 1.0  # percent
 
 
 class ByClusters(Strategy):
@@ -62,7 +62,8 @@ class ByClusters(Strategy):
         self._cases, self._guards = cases_of(self.circuit), set[int]()
         self._judge, self._judged = self.search().evaluator, set[bytes]()
         self._starts = [Start(nearest_radial_state(self.circuit)), *self.starts]
-        self._gap_left, self._stage = _FIRST_TREE_GAP / _SHARE_FOR_THE_TREE, self.stage()
+        self._stage = self.stage()
+        self._gap_left = 100.0  # So the first trees end at nearly any plan, and guards come soon.
         self._memory, self._points = Memory(), np.zeros((0, 0))
         supervise(self.progress, self._work)
         if (last := self._stage.state) is not None and self._judge.spent:
@@ -94,38 +95,45 @@ class ByClusters(Strategy):
 
     def _refine(self) -> None:
         """Only prices can take more than a few cases."""
-        study, count = self.study, _FIRST_CLUSTERS
-        most = min(
-            _MOST_CASE_NODES // len(self.circuit.nodes), int(np.count_nonzero(self._cases.hours))
-        )
-        has_model = _strategy_for(study, self.settings) is not SearchAndList
-        if not (has_model and can_price(study) and self.settings.method == "hybrid"):
+        if _strategy_for(self.study, self.settings) is SearchAndList:
             return
-        while count < most and not self._is_done and self.progress.value < math.inf:
+        count, timed = _FIRST_CLUSTERS, int(np.count_nonzero(self._cases.hours))
+        most = min(_MOST_CASE_NODES // len(self.circuit.nodes), timed)
+        may_grow = can_price(self.study) and self.settings.method == "hybrid"
+        may_grow = may_grow and (self._has_bound or most == timed)
+        while may_grow and count < most and not self._is_done and self.progress.value < math.inf:
             count = most if 2 * _GROWTH * count > most or not self._has_bound else _GROWTH * count
-            if self._has_bound or count == np.count_nonzero(self._cases.hours):
-                self._solve_until_kept(count)
-        if self._has_bound and self._gap_left > self.settings.gap:  # Time is left, but no memory.
-            self._solve_until_kept(count, _SHARE_AT_THE_END)
+            self._solve_until_kept(count, of_time=1.0 if count == most else _TIME_FOR_A_LEVEL)
+        if self.progress.value < math.inf and count < timed:
+            self._solve_until_kept(count, of_gap=_SHARE_AT_THE_END)
 
-    def _solve_until_kept(self, count: int, share: float = _SHARE_FOR_THE_TREE) -> None:
+    def _solve_until_kept(
+        self, count: int, *, of_gap: float = _SHARE_FOR_THE_TREE, of_time: float = 1.0
+    ) -> None:
         """Until no new guard is needed."""
         clusters, guards = find_clusters(self._cases, count), -1
         while guards < len(self._guards) and not self._is_done:
             guards, cases = len(self._guards), clustered(self._cases, clusters, self._guards)
             study = replace(self.study, circuit=replace(self.circuit, cases=cases))
-            gap = max(self.settings.gap / 2, share * self._gap_left)
-            stage = self._solve(study, _strategy_for(study, self.settings), gap)
+            gap = max(self.settings.gap / 2, of_gap * self._gap_left)
+            stage = self._solve(study, _strategy_for(study, self.settings), gap, of_time)
             if count <= _MOST_TO_POLISH and stage.state is not None:  # The tree's gap is wide.
-                polish = Evaluator(study, self.stage(0.05))
-                Search(polish, self.settings.seed).iterate(stage.state, _KICKS)
-                self._check(stage.state if polish.progress.state is None else polish.progress.state)
+                self._polish(study, stage.state)
             if (left := gap_percent(self.progress.value, stage.value)) is not None:
                 self._gap_left = left
 
-    def _solve(self, study: Study, strategy: type[Strategy], gap: float = 0.0) -> Progress:
+    def _polish(self, study: Study, state: Array) -> None:
+        stage = self.stage(0.1)
+        with watching(None):
+            supervise(stage, lambda: BranchExchange(Evaluator(study, stage)).descend(state))
+        if stage.state is not None:
+            self._check(stage.state)
+
+    def _solve(
+        self, study: Study, strategy: type[Strategy], gap: float = 0.0, of_time: float = 1.0
+    ) -> Progress:
         is_whole = not study.has_means
-        self._stage = stage = self.stage(0.5 if not (is_whole or study.has_many_cases) else 1.0)
+        self._stage = stage = self.stage(0.5 if not (is_whole or study.has_many_cases) else of_time)
         gap = self.settings.gap * 0.9 if is_whole else gap
         starts = (*self._starts[-3:], Start(self.incumbent()))
         with watching(None):
