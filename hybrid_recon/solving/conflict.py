@@ -25,23 +25,26 @@ _VOLTAGE_STEP_PU, _LOADING_STEP = 2e-5, 2e-4  # below the last digit that is sho
 
 def find_conflict(study: Study, progress: Progress, clock: Clock) -> Conflict | None:
     """Starts from the least violating state. What it meets on its way may violate less."""
-    circuit, found = study.circuit, list[Conflict]()
+    circuit = study.circuit
     if not can_search_paths(circuit) or progress.state is None:
         return None
     flow = flow_of(circuit, progress.state)
-    if {"v_min", "current"} & {fault.kind for fault in flow.violations}:
-        stage = Progress(clock)
-        supervise(stage, lambda: _Approach(study, progress, clock, found).run(flow))
-    return found[-1] if found else None
+    if not {"v_min", "current"} & {fault.kind for fault in flow.violations}:
+        return None
+    approach = _Approach(study, progress, clock)
+    supervise(Progress(clock), lambda: approach.run(flow))
+    return approach.conflict
 
 
 class _Approach:
-    """Each kind of limit alone is moved by bisection, until it can only just be kept."""
+    """Each kind of limit alone is moved by bisection, until it can only just be kept.
 
-    def __init__(
-        self, study: Study, progress: Progress, clock: Clock, found: list[Conflict]
-    ) -> None:
-        self._study, self._clock, self._found = study, clock, found
+    Voltages are negated throughout, so that for both kinds less is better.
+    """
+
+    def __init__(self, study: Study, progress: Progress, clock: Clock) -> None:
+        self._study, self._clock = study, clock
+        self.conflict: Conflict | None = None  # until `run` has ended
         self._judge, self._paths = Evaluator(study, progress), SupplySearch(study.circuit)
 
     def run(self, start: Flow) -> None:
@@ -63,14 +66,12 @@ class _Approach:
         too_low = sorted((f for f in faults if f.kind == "v_min"), key=lambda f: f.value or 0)
         buses = [fault.id for fault in too_low] + self._paths.hardest_buses() * bool(too_low)
         branches = [fault.id for fault in faults if fault.kind == "current"]
-        self._found.append(
-            Conflict(
-                buses=tuple(map(str, dict.fromkeys(buses)))[:_MOST_NAMED],
-                branches=tuple(map(str, dict.fromkeys(branches)))[:_MOST_NAMED],
-                best_v_min_pu=-_worst(low, "v_min") if low else None,
-                best_loading_percent=100 * _worst(high, "current") if high else None,
-                proven=low_is_best and high_is_best,
-            )
+        self.conflict = Conflict(
+            buses=tuple(map(str, dict.fromkeys(buses)))[:_MOST_NAMED],
+            branches=tuple(map(str, dict.fromkeys(branches)))[:_MOST_NAMED],
+            best_v_min_pu=-_worst(low, "v_min") if low else None,
+            best_loading_percent=100 * _worst(high, "current") if high else None,
+            proven=low_is_best and high_is_best,
         )
 
     def _least(

@@ -37,6 +37,10 @@ _TIME_FOR_A_LEVEL = 0.1  # of what is left, if more clusters are to follow
 _QUICK_FLOWS = 500_000  # with no more, every configuration is tried in every row
 # The gap of a tree, as a share of that which the last clusters left.
 _SHARE_FOR_THE_TREE, _SHARE_AT_THE_END = 0.3, 0.1
+_NO_BOUND = (
+    "over so many rows, this objective on this network is proven only by trying every "
+    "configuration, which would take too long"
+)
 
 
 class ByClusters(Strategy):
@@ -69,8 +73,7 @@ class ByClusters(Strategy):
         if (last := self._stage.state) is not None and self._judge.spent:
             self.progress.offer(self.score_of(last), last)  # Its check may have been cut short.
         if self.progress.bound == -math.inf and not self._has_bound and not self.clock.interrupted:
-            reason = "means of rows bound no such study, and not every configuration could be tried"
-            self.progress.withhold([reason])
+            self.progress.withhold([_NO_BOUND])
 
     @property
     def _has_bound(self) -> bool:
