@@ -22,9 +22,11 @@ from hybrid_recon.engine.layout import record
 UNDECIDED, DARK, SOURCE = -1, -2, -3
 HOPELESS, TOO_MANY = -1, -2
 _MOST_SWEEPS = 20
+MOST_SUMS = 3  # that are followed: the objective, and caps
+_SWEEPS_FOR_SUMS = 3  # always as many, so that two feeders' sums can be compared
 
 # The last step of a path. The path before it is another of these, or -1 at the forest.
-PATH = record(before="i4", group="i4", edge="i4", cost="i4", margin="f8", outages="f8")
+PATH = record(before="i4", group="i4", edge="i4", cost="i4", margin="f8", adds=("f8", MOST_SUMS))
 # A node of the feeder in hand, with ratios divided out.
 ROW = record(
     up="i8",
@@ -49,9 +51,19 @@ ROW = record(
     grows_beyond="?",
 )
 # The rows that one step added, and the link that is to be tried next from them.
-STEP = record(first="i8", end="i8", row="i8", link="i8", path="i8", spare="i8", injected="c16")
-# What a node's outage hours and its failures add to the objective. `outages` are sums of that.
-OUTAGE_WEIGHTS = record(outage_hours="f8", failures="f8")
+STEP = record(
+    first="i8",
+    end="i8",
+    row="i8",
+    link="i8",
+    path="i8",
+    spare="i8",
+    injected="c16",
+    sums=("f8", MOST_SUMS),  # over the whole feeder, with these rows
+)
+# What a unit of each adds to a sum.
+NODE_WEIGHTS = record(outage_hours="f8", failures="f8", deviation="f8", squared_deviation="f8")
+EDGE_WEIGHTS = record(closed="f8", squared_current="f8")
 
 
 class Growth(NamedTuple):
@@ -64,8 +76,9 @@ class Growth(NamedTuple):
     rows: Array
     steps: Array
     paths: Array
-    outage_weights: Array
-    forests_outages: Array  # one number
+    node_weights: Array  # [sum, node], often for no sum at all
+    edge_weights: Array
+    forests_sums: Array
     stop: Array  # one flag, which another thread may raise
 
 
@@ -89,7 +102,8 @@ def list_paths(growth: Growth, entry: Array, most_shed_kw: float, spare: int) ->
             entry[index] = group.hangs_by
         spare -= growth.edge_bounds[entry[index]].cost if entry[index] >= 0 else 0
         injected += group.injected if entry[index] == UNDECIDED else 0j
-    growth.forests_outages[0] = 0.0
+    for which in range(MOST_SUMS):
+        growth.forests_sums[which] = 0.0
     count, first = as_int(0 if spare >= 0 else HOPELESS), growth.steps[0]
     for node in range(len(growth.nodes)):
         source = growth.nodes[node]
@@ -113,7 +127,9 @@ def _list_from(growth: Growth, entry: Array, spare_kw: float, count: int) -> int
         _add(growth, entry, steps[0], as_int(0), head, spare_kw)
         if _margin(growth, steps[0]) < 0:
             return HOPELESS
-        growth.forests_outages[0] += _outages(growth, steps[0].first + 1, steps[0].end)
+    for which in range(len(growth.node_weights)):
+        steps[0].sums[which] = _sum_over(growth, which, steps[0].end)
+        growth.forests_sums[which] += steps[0].sums[which]
     while depth >= 0:
         step, new = steps[depth], steps[depth + 1]
         if step.link == (growth.nodes[rows[step.row].node].end_link if step.row else head + 1):
@@ -141,7 +157,9 @@ def _list_from(growth: Growth, entry: Array, spare_kw: float, count: int) -> int
         path = growth.paths[count]
         path.before, path.group, path.edge = step.path, group, link.edge
         path.cost, path.margin = steps[0].spare - new.spare, margin
-        path.outages = _outages(growth, new.first, new.end)
+        for which in range(len(growth.node_weights)):
+            new.sums[which] = _sum_over(growth, which, new.end)
+            path.adds[which] = new.sums[which] - step.sums[which]
         new.path, new.link = count, growth.nodes[link.other].first_link
         count, depth = count + 1, depth + 1
     return count
@@ -192,15 +210,21 @@ def _append(growth: Growth, entry: Array, step: Any, up: int, link: Any) -> None
 
 
 @inner
-def _outages(growth: Growth, first: int, end: int) -> float:
-    """Of these rows. They depend on the path alone, whatever is added later."""
+def _sum_over(growth: Growth, which: int, end: int) -> float:
+    """Over the feeder in hand, at its optimistic flow."""
     total = 0.0
-    for row in growth.rows[first:end]:
-        up, edge, weights = growth.rows[row.up], growth.edges[row.edge], growth.outage_weights
+    for row in growth.rows[1:end]:
+        up, edge = growth.rows[row.up], growth.edges[row.edge]
         row.outage_hours = up.outage_hours + edge.outage_hours
         row.failures = up.failures + edge.failures
-        total += weights[row.node].outage_hours * row.outage_hours
-        total += weights[row.node].failures * row.failures
+        of_node, of_edge = (
+            growth.node_weights[which, row.node],
+            growth.edge_weights[which, row.edge],
+        )
+        deviation = 1 - np.sqrt(row.v)
+        total += of_node.outage_hours * row.outage_hours + of_node.failures * row.failures
+        total += (of_node.deviation + of_node.squared_deviation * deviation) * deviation
+        total += of_edge.closed + of_edge.squared_current * row.current
     return total
 
 
@@ -218,10 +242,12 @@ def _margin(growth: Growth, step: Any) -> float:
         row = rows[i]
         row.v, row.current = row.v_high, 0.0
         row.flow, row.all_per_v, row.grows_beyond = row.load, row.per_v, row.may_grow
-    for _ in range(_MOST_SWEEPS):
+    has_sums = len(growth.node_weights) > 0
+    for _ in range(_SWEEPS_FOR_SUMS if has_sums else _MOST_SWEEPS):
         _add_up_flows(rows, step.end)
         before, margin = margin, _drop_voltages(growth, step)
-        if margin < 0 or margin > 2 * (before - margin):  # The next sweeps would change less.
+        is_clear = margin > 2 * (before - margin)  # The next sweeps would change less.
+        if margin < 0 or (is_clear and not has_sums):
             break
     return margin
 

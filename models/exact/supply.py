@@ -23,7 +23,7 @@ from hybrid_recon.models.exact.paths import DARK, SOURCE, UNDECIDED, Growth, lis
 from hybrid_recon.network.groups import joined_groups
 
 _MOST_PATHS = 300_000
-_FIRST_NODES, _MORE_NODES = 100, 1.5  # before a restart
+_MORE_NODES = 1.5  # before each next restart
 _WORK_OF_A_NODE, _WORK_OF_A_FLOW = 100, 2000  # A forest that fails only in AC is a bad sign.
 _ANY = 2**30  # operations
 _ROUNDING = 1e-12  # of a sum of loads
@@ -40,6 +40,8 @@ class SupplySearch:
 
     What a search finds is in its evaluator. It returns whether it got to its end.
     """
+
+    _first_nodes = 100.0  # before a restart
 
     def __init__(self, circuit: Circuit) -> None:
         self._circuit, edges = circuit, circuit.edges
@@ -75,7 +77,7 @@ class SupplySearch:
     def _search(self, evaluator: Evaluator, until: float, most_work: float) -> bool:
         self._begin(evaluator)
         self._most_work = most_work
-        budget = float(_FIRST_NODES)
+        budget = self._first_nodes
         stack, restart_at = [self._from_the_root()], self.nodes + budget
         while stack and not evaluator.best_score < until:
             if evaluator.spent or self._work >= most_work:
@@ -102,8 +104,9 @@ class SupplySearch:
             rows=np.zeros(len(circuit.nodes) + 1, paths.ROW),
             steps=np.zeros(len(self._groups) + 2, paths.STEP),
             paths=np.empty(_MOST_PATHS, paths.PATH),
-            outage_weights=np.zeros(len(circuit.nodes), paths.OUTAGE_WEIGHTS),
-            forests_outages=np.zeros(1),
+            node_weights=np.zeros((0, 0), paths.NODE_WEIGHTS),
+            edge_weights=np.zeros((0, 0), paths.EDGE_WEIGHTS),
+            forests_sums=np.zeros(paths.MOST_SUMS),
             stop=evaluator.engine.stop,
         )
 
@@ -164,9 +167,7 @@ class SupplySearch:
         self, entry: Array, found: Array, choices: Array, counts: Array, is_needed: Array
     ) -> Iterator[Array]:
         """The cheapest path first, and among those the one with most room."""
-        has_worth = self._growth.groups["worth_beyond_kw"] > 0
-        ranks = (counts + ~is_needed) / self._weights + _MOST_PATHS * ~(has_worth | is_needed)
-        group = choices[np.argmin(ranks[choices])]
+        group = choices[np.argmin(self._ranks(found, counts, is_needed)[choices])]
         own = np.flatnonzero(found["group"] == group)
         for path in own[np.lexsort((-found["margin"][own], found["cost"][own]))].tolist():
             _take(child := entry.copy(), found, [path])
@@ -174,6 +175,11 @@ class SupplySearch:
         if not is_needed[group]:
             entry[group] = DARK
             yield entry
+
+    def _ranks(self, found: Array, counts: Array, is_needed: Array) -> Array:
+        """The group with the lowest is decided next."""
+        has_worth = self._growth.groups["worth_beyond_kw"] > 0
+        return (counts + ~is_needed) / self._weights + _MOST_PATHS * ~(has_worth | is_needed)
 
     def _closed(self, entry: Array) -> Array:
         closed = self._growth.edge_bounds["is_fixed"].copy()

@@ -248,13 +248,13 @@ def _parts(circuit: Circuit, layout: _Layout, base: float) -> Array:
         ("far_shunt", circuit.shunts[edge[fed], 1 - near, 0] / base),
         ("amp_km", edges["amperes"] * edges["length_km"] * base),
         ("km", edges["length_km"]),
-        ("load_balance", _least_load_balance(circuit)[edge[fed]] * base**2),
+        ("load_balance", least_load_balance(circuit)[edge[fed]] * base**2),
     ):
         parts[name][fed] = values
     return parts
 
 
-def _least_load_balance(circuit: Circuit) -> Array:
+def least_load_balance(circuit: Circuit) -> Array:
     """By edge: its branches' squared loadings are at least this, times its squared current J.
 
     A rated end's loading is |a·J + b·V|, with V the tail's voltage. Taking V out of a branch's two

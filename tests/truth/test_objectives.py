@@ -11,7 +11,7 @@ import hybrid_recon as hr
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.study import Study
-from hybrid_recon.models.exact.reliability import ReliabilitySearch
+from hybrid_recon.models.exact.sums import SumSearch, can_search_sums
 from hybrid_recon.models.exact.supply import can_search_paths
 from hybrid_recon.solving.listing import Listing
 from hybrid_recon.solving.objectives import objective_of
@@ -23,11 +23,11 @@ SUMS = ("sum_deviation", "squared_deviation", "load_balance", "ens", "saifi", "s
 OTHERS = ("max_deviation", "max_loading", "voltage_index", "loss", "operations")
 
 
-def grid_and_measures(seed):
+def grid_and_measures(seed, change=lambda grid: grid):
     """A cable grid with generation, ratings and customers, and each feasible state's measures."""
     rng = np.random.default_rng(seed)
     for step in itertools.count():
-        grid = usable_grid(7_000_000 + 100 * seed + step)
+        grid = change(usable_grid(7_000_000 + 100 * seed + step))
         buses = [
             replace(b, customers=rng.choice([None, 3, 40]) if b.p_kw else None) for b in grid.buses
         ]
@@ -171,6 +171,81 @@ def test_weighted_sums_and_caps_by_the_milp(seed, monkeypatch):
             assert_proven(hr.solve(grid, method, objective=formula, cap=f"{capped}<={cap}"), least)
 
 
+def assert_found_on_paths(grid, formula, caps, least):
+    """It starts with no plan, so a bound that is too high loses the optimum, or is reported."""
+    circuit = build_circuit(grid)
+    evaluator = Evaluator(study := Study(circuit, objective_of(circuit, formula, caps)))
+    assert can_search_sums(study)
+    SumSearch(circuit).prove(evaluator, 0.0, math.inf)
+    assert evaluator.progress.value == nearly(least) and evaluator.progress.proven_within(0.0)
+
+
+def only_consuming(grid):
+    laws = {f"const_{law}_{part}_percent": 0.0 for law in "zi" for part in "pq"}
+    nothing = laws | dict.fromkeys(("gen_kw", "gen_kvar", "shunt_kw", "shunt_kvar"), 0.0)
+    buses = [
+        replace(
+            b,
+            p_kw=abs(b.p_kw),
+            q_kvar=abs(b.q_kvar),
+            v_set_pu=min(b.v_set_pu, 2 - b.v_set_pu),
+            **nothing,
+        )
+        for b in grid.buses
+    ]
+    branches = [
+        replace(b, b_us=0.0, g_us=0.0, ratio=1.0, x_ohm=abs(b.x_ohm)) for b in grid.branches
+    ]
+    return replace(grid, buses=buses, branches=branches)
+
+
+def random_question(rng, typical):
+    """A weighted sum of one to three measures, and up to three caps near their typical values."""
+    names = [*SUMS, "loss", "operations"]
+    chosen = rng.choice(names, rng.integers(1, 4), replace=False)
+    weights = {name: rng.uniform(0.1, 1) / (typical[name] or 1.0) for name in chosen}
+    capped = rng.choice([*names, "max_deviation"], rng.integers(4), replace=False)
+    caps = {name: typical[name] * rng.uniform(1.001, 1.1) for name in capped}
+    formula = " + ".join(f"{weight}*{name}" for name, weight in weights.items())
+    return weights, caps, formula, [f"{name}<={cap}" for name, cap in caps.items()]
+
+
+@pytest.mark.parametrize("seed", seeds(16))
+def test_sums_and_caps_by_supply_paths_alone(seed):
+    (grid, truth), rng = grid_and_measures(900 + seed, only_consuming), np.random.default_rng(seed)
+    for typical in rng.choice(list(truth.values()), 4):
+        weights, caps, formula, texts = random_question(rng, typical)
+        kept = [own for own in truth.values() if all(own[n] <= cap for n, cap in caps.items())]
+        least = min(sum(w * own[n] for n, w in weights.items()) for own in kept)
+        assert_found_on_paths(grid, formula, texts, least)
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_supply_paths_lose_none_of_many_close_configurations(seed):
+    rng, grid = np.random.default_rng(seed), hr.read_network("baran33", v_min=0.85)
+    grid = grid.with_loads({bus.id: rng.uniform(0, 2.2) for bus in grid.buses})
+    branches = [
+        replace(b, max_a=rng.uniform(350, 600), failures_per_year=rng.random(), repair_hours=2)
+        for b in grid.branches
+    ]
+    grid = replace(grid, branches=branches)
+    typical = hr.power_flow(grid, "7,10,14,32,37").measures | {"operations": 8}
+    _, _, formula, caps = random_question(rng, typical)
+    least = hr.solve(grid, "exhaustive", objective=formula, cap=caps).objective_value
+    assert_found_on_paths(grid, formula, caps, least)
+
+
+@pytest.mark.parametrize(
+    "change", [{"gen_kw": 500}, {"q_kvar": -50}, {"shunt_kw": 5}, {"const_i_p_percent": 50}]
+)
+def test_supply_paths_bound_no_deviation_where_a_bus_may_add_less_later(change):
+    grid = hr.read_network("baran33")
+    circuit = build_circuit(
+        replace(grid, buses=[*grid.buses[:-1], replace(grid.buses[-1], **change)])
+    )
+    assert not can_search_sums(Study(circuit, objective_of(circuit, "sum_deviation")))
+
+
 @pytest.mark.parametrize("seed", seeds(12))
 def test_reliability_by_supply_paths_alone(seed):
     grid, truth = grid_and_measures(500 + seed)
@@ -179,12 +254,8 @@ def test_reliability_by_supply_paths_alone(seed):
     limit = ("max_deviation", "max_loading", "operations")[seed % 3]
     cap = by_value[len(by_value) // 2][limit] * (1 + 1e-5)  # It often rules the free optimum out.
     least = next(eval(formula, dict(own)) for own in by_value if own[limit] <= cap)
-    circuit = build_circuit(grid)
-    if can_search_paths(circuit):
-        evaluator = Evaluator(Study(circuit, objective_of(circuit, formula, f"{limit}<={cap}")))
-        bound = ReliabilitySearch(circuit).prove(evaluator, 0.01, math.inf)
-        assert evaluator.progress.value == nearly(least, 1.02e-4)
-        assert least * (1 - 1.02e-4) - 1e-7 <= bound <= least * (1 + 1e-9)
+    if can_search_paths(build_circuit(grid)):
+        assert_found_on_paths(grid, formula, [f"{limit}<={cap}"], least)
     assert_proven(hr.solve(grid, objective=formula, cap=f"{limit}<={cap}"), least)
 
 

@@ -9,7 +9,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import (
     count_loops,
     has_choice,
@@ -25,7 +24,7 @@ from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
 from hybrid_recon.models.exact.enumeration import enumerate_all
-from hybrid_recon.models.exact.reliability import RELIABILITY, ReliabilitySearch
+from hybrid_recon.models.exact.sums import DEVIATIONS, RELIABILITY, SumSearch, can_search_sums
 from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
 from hybrid_recon.models.formulation.model import Model, Stopped
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
@@ -49,6 +48,7 @@ _LEAST_LOOPS_FOR_DISTRICTS = 100
 _LEAST_BRANCHES_TO_PRICE = 80
 _EVALUATIONS_PER_NODE = 500  # that take about as long as one node of the tree
 _MOST_PATHS, _PATHS_PER_S = 3e6, 2e5  # about 2 s, and a fifth of the time at most
+_MOST_SECONDS_FOR_SUMS = 60.0  # of which that fifth is taken
 
 
 class Aids(NamedTuple):
@@ -126,9 +126,12 @@ class Hybrid(Strategy):
         self._warm = self.memory is not None and self.memory.state is not None
         self._loops = count_loops(self.circuit)
         self._has_districts = self._loops >= _LEAST_LOOPS_FOR_DISTRICTS and not self.circuit.cases
-        has_helper = self.threads > 1 and self._warm_start == "milp"
+        self._has_helper = has_helper = self.threads > 1 and self._warm_start == "milp"
         self._alone = not has_helper or self._loops < _LOOPS_FOR_TWO_THREADS
         self._lead_ended = threading.Event()
+        # The LP bounds deviations badly, and reliability slowly wherever a limit binds.
+        is_hard = (DEVIATIONS | RELIABILITY) & {*self.study.objective.measures}
+        self._wants_sums = bool(self._searches and is_hard and can_search_sums(self.study))
         supervise(self.progress, self._lead, *[self._assist] * has_helper)
         if self.memory is not None and self.progress.state is not None:
             self.memory.state = self.progress.state
@@ -149,8 +152,8 @@ class Hybrid(Strategy):
                 search.exchange.descend(self.incumbent())
             if self.progress.value == math.inf:
                 self._seek_supply_paths(search)
-            if {*self.study.objective.weighted} <= RELIABILITY and not self.circuit.cases:
-                self._prove_reliability(search)
+            if not self._has_helper:
+                self._search_sums(search)
         memory = self.memory or Memory()
         with memory.in_use, suppress(Stopped):
             if self._has_work() and not self.clock.stopped:
@@ -173,7 +176,9 @@ class Hybrid(Strategy):
             worst = int(evaluator.by_case(self.incumbent()).violation.argmax())
             circuit = circuit_in(circuit, worst)
             evaluator = Evaluator(replace(self.study, circuit=circuit), self.stage())
-        if not self._may_search_paths(circuit):
+        # It cannot see a cap on a sum before a forest is whole, nor prove anything by a mean.
+        sees_caps = {*self.study.objective.caps} <= {OPERATIONS, *MOVING_LIMITS}
+        if not (sees_caps and can_search_paths(circuit)) or circuit.peak_loads is not None:
             return
         most_work = min(_MOST_PATHS, _PATHS_PER_S * self.clock.seconds_left)
         if (
@@ -186,17 +191,17 @@ class Hybrid(Strategy):
         elif is_settled:
             self.progress.raise_bound(math.inf)
 
-    def _may_search_paths(self, circuit: Circuit) -> bool:
-        """It cannot see a cap on a sum before a forest is whole, nor prove anything by a mean."""
-        sees_caps = {*self.study.objective.caps} <= {OPERATIONS, *MOVING_LIMITS}
-        return sees_caps and can_search_paths(circuit) and circuit.peak_loads is None
-
-    def _prove_reliability(self, search: Search) -> None:
-        """The LP has no loss to guide it there, and is slow wherever a limit binds."""
-        if self._may_search_paths(self.circuit) and self._has_work():
-            most_work = min(4 * _MOST_PATHS, _PATHS_PER_S * self.clock.seconds_left)
-            paths = ReliabilitySearch(self.circuit)
-            self.progress.raise_bound(paths.prove(search.evaluator, self.settings.gap, most_work))
+    def _search_sums(self, search: Search) -> None:
+        if not (self._wants_sums and self._has_work()):
+            return
+        most_work = _PATHS_PER_S * min(self.clock.seconds_left, _MOST_SECONDS_FOR_SUMS)
+        if self._has_helper and DEVIATIONS & {
+            *self.study.objective.measures
+        }:  # The other thread has the LP.
+            most_work = math.inf
+        SumSearch(self.circuit).prove(search.evaluator, self.settings.gap, most_work)
+        if self.progress.proven_within(self.settings.gap):
+            self.clock.stop()
 
     def _start_proof(self, search: Search, memory: Memory) -> None:
         model, may_price = self._model(memory), _may_price(self.study, self.settings)
@@ -255,11 +260,12 @@ class Hybrid(Strategy):
 
     def _assist(self) -> None:
         """Search until that stalls, then help with the tree. A small network gets help late."""
-        if self._alone and self._lead_ended.wait(_SECONDS_ALONE):
+        if self._alone and not self._wants_sums and self._lead_ended.wait(_SECONDS_ALONE):
             return
         search = self.search(thread=1)
         if self._explores and not self._warm and not self.study.may_shed:
             self._search_until_stalled(search)
+        self._search_sums(search)
         while not self.clock.stopped and not self._proof_ready.wait(0.02):
             pass
         if self._proof and not self.clock.stopped:

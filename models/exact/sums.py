@@ -1,0 +1,146 @@
+"""The least sum of deviations, outages and losses, by branch and bound on supply paths.
+
+Where buses only draw constant power, a bus adds more to such a sum the more there is on its feeder
+already. So a forest's sum, plus the least that each unfed bus would add on any path that it has
+left, bounds every configuration that contains the forest. See docs/bound.md.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.circuit import Circuit, only_consumes
+from hybrid_recon.engine.graph.topology import has_several_ways
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.engine.measures import (
+    ENS,
+    LOAD_BALANCE,
+    LOSS,
+    OPERATIONS,
+    SAIDI,
+    SAIFI,
+    SQUARED_DEVIATION,
+    SUM_DEVIATION,
+    Measure,
+)
+from hybrid_recon.engine.objective import MOVING_LIMITS
+from hybrid_recon.engine.study import Study
+from hybrid_recon.models.exact.paths import EDGE_WEIGHTS, MOST_SUMS, NODE_WEIGHTS
+from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
+from hybrid_recon.models.formulation.pieces import MARGIN, least_load_balance
+
+DEVIATIONS, RELIABILITY = {SUM_DEVIATION, SQUARED_DEVIATION}, {ENS, SAIDI, SAIFI}
+_SUMS = {LOSS, OPERATIONS, LOAD_BALANCE, *DEVIATIONS, *RELIABILITY}
+
+
+def can_search_sums(study: Study) -> bool:
+    """A bus's outages depend on its own path alone, so those need nothing of the loads."""
+    circuit, objective = study.circuit, study.objective
+    if study.may_shed or circuit.cases or objective.unbounded or not can_search_paths(circuit):
+        return False
+    sums = {*objective.weighted, *_capped_sums(study)}
+    return circuit.peak_loads is None and sums <= (_SUMS if _only_adds(circuit) else RELIABILITY)
+
+
+def _capped_sums(study: Study) -> list[Measure]:
+    """The search on supply paths keeps the other caps by itself."""
+    return [own for own in study.objective.caps if own not in {OPERATIONS, *MOVING_LIMITS}]
+
+
+def _only_adds(circuit: Circuit) -> bool:
+    """Whether more load raises every current, and takes every voltage further below 1 pu."""
+    nodes = circuit.nodes
+    follows_voltage = nodes["current_load"].any() or nodes["shunt"].any() or circuit.shunts.any()
+    is_plain = not (follows_voltage or has_several_ways(circuit).any())
+    return is_plain and only_consumes(circuit) and nodes["v_set"].max() <= 1
+
+
+class SumSearch(SupplySearch):
+    """It follows the objective, and after it the first caps on sums."""
+
+    _first_nodes = math.inf  # It learns nothing that a restart could use.
+
+    def prove(self, evaluator: Evaluator, gap_percent: float, most_work: float) -> None:
+        """Raise the evaluator's bound. That closes the gap if the search gets to its end."""
+        self._minimised, self._wants_all, self._gap_percent = LOSS, False, gap_percent
+        if self._search(evaluator, -math.inf, most_work):
+            evaluator.progress.raise_bound(evaluator.progress.cutoff(gap_percent))
+
+    def _begin(self, evaluator: Evaluator) -> None:
+        super()._begin(evaluator)
+        objective, capped = (
+            evaluator.study.objective,
+            _capped_sums(evaluator.study)[: MOST_SUMS - 1],
+        )
+        self._caps = [objective.cap(own) * (1 + MARGIN) + MARGIN**2 for own in capped]
+        sums = [objective, *(objective.minimising({own: 1.0}) for own in capped)]
+        self._growth = self._growth._replace(
+            node_weights=np.array([self._node_weights(own.weight) for own in sums]),
+            edge_weights=np.array([self._edge_weights(own.weight) for own in sums]),
+        )
+        # A tie that feeds a dead area needs no opening.
+        self._constants = [
+            sum(own.weight(m) * m.at_sources(self._circuit) for m in DEVIATIONS)
+            - own.weight(OPERATIONS) * self._dead_areas
+            for own in sums
+        ]
+
+    def _node_weights(self, weight: Callable[[Measure], float]) -> Array:
+        nodes = self._circuit.nodes
+        weights, customers = np.zeros(len(nodes), NODE_WEIGHTS), nodes["customer_share"]
+        weights["outage_hours"] = weight(ENS) * nodes["demand_mw"] + weight(SAIDI) * customers
+        weights["failures"] = weight(SAIFI) * customers
+        weights["deviation"] = weight(SUM_DEVIATION) * nodes["buses"]
+        weights["squared_deviation"] = weight(SQUARED_DEVIATION) * nodes["buses"]
+        return weights
+
+    def _edge_weights(self, weight: Callable[[Measure], float]) -> Array:
+        edges = self._circuit.edges
+        weights = np.zeros(len(edges), EDGE_WEIGHTS)
+        weights["closed"] = weight(OPERATIONS) * self._growth.edge_bounds["cost"]
+        weights["squared_current"] = weight(LOSS) * KW_PER_UNIT * edges["z"].real
+        balance = least_load_balance(self._circuit) / edges["rating_factor"] ** 2
+        weights["squared_current"] += weight(LOAD_BALANCE) * balance
+        return weights
+
+    def _worth_taking(self, found: Array) -> Array:
+        """Those that leave each bound below its limit. The best for the objective comes first."""
+        progress = self._evaluator.progress
+        cutoff, (bound, rises) = progress.cutoff(self._gap_percent), self._bound(found, 0)
+        if self.nodes == 1:  # The root's holds for all.
+            progress.raise_bound(bound)
+        is_kept = bound + rises < cutoff
+        for which, cap in enumerate(self._caps, start=1):
+            is_kept &= np.add(*self._bound(found, which)) <= cap
+        kept, new_index = found[is_kept], np.append(np.cumsum(is_kept) - 1, -1)
+        kept["before"] = new_index[kept["before"]]
+        kept["cost"], kept["margin"] = 0, -rises[is_kept]
+        return kept
+
+    def _bound(self, found: Array, which: int) -> tuple[float, Array]:
+        """On one of the sums, and how much that rises if each path is taken."""
+        adds = found["adds"][:, which]
+        least = self._least_by_group(found, adds)
+        bound = self._constants[which] + self._growth.forests_sums[which]
+        rises = _along_paths(adds - least[found["group"]], found["before"])
+        return float(bound + least[least < np.inf].sum()), rises
+
+    def _least_by_group(self, found: Array, values: Array) -> Array:
+        least = np.full(len(self._groups), np.inf)
+        np.minimum.at(least, found["group"], values)
+        return least
+
+    def _ranks(self, found: Array, counts: Array, is_needed: Array) -> Array:
+        """The dearest path first: it brings in most load, which all other paths then feel."""
+        return -self._least_by_group(found, _along_paths(found["adds"][:, 0], found["before"]))
+
+
+def _along_paths(values: Array, before: Array) -> Array:
+    """For each path, the sum over its steps. Each round doubles the steps that a sum covers."""
+    sums, before = np.append(values, 0), np.append(before, -1)
+    while (before >= 0).any():
+        sums, before = sums + sums[before], before[before]
+    return sums[:-1]
