@@ -194,6 +194,7 @@ class Hybrid(Strategy):
     def _search_sums(self, search: Search) -> None:
         if not (self._wants_sums and self._has_work()):
             return
+        search.iterate(self.incumbent())  # The better the plan, the more paths it rules out.
         most_work = _PATHS_PER_S * min(self.clock.seconds_left, _MOST_SECONDS_FOR_SUMS)
         if self._has_helper and DEVIATIONS & {
             *self.study.objective.measures
@@ -263,9 +264,9 @@ class Hybrid(Strategy):
         if self._alone and not self._wants_sums and self._lead_ended.wait(_SECONDS_ALONE):
             return
         search = self.search(thread=1)
+        self._search_sums(search)
         if self._explores and not self._warm and not self.study.may_shed:
             self._search_until_stalled(search)
-        self._search_sums(search)
         while not self.clock.stopped and not self._proof_ready.wait(0.02):
             pass
         if self._proof and not self.clock.stopped:
