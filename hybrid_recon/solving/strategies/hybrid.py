@@ -48,7 +48,7 @@ _LEAST_LOOPS_FOR_DISTRICTS = 100
 _LEAST_BRANCHES_TO_PRICE = 80
 _EVALUATIONS_PER_NODE = 500  # that take about as long as one node of the tree
 _MOST_PATHS, _PATHS_PER_S = 3e6, 2e5  # about 2 s, and a fifth of the time at most
-_MOST_SECONDS_FOR_SUMS = 60.0  # of which that fifth is taken
+_MOST_PATHS_FOR_SUMS = 12e6
 
 
 class Aids(NamedTuple):
@@ -181,9 +181,7 @@ class Hybrid(Strategy):
         if not (sees_caps and can_search_paths(circuit)) or circuit.peak_loads is not None:
             return
         most_work = min(_MOST_PATHS, _PATHS_PER_S * self.clock.seconds_left)
-        if (
-            self.settings.gap == ANY_PLAN
-        ):  # This is then all that is asked, and the LP is poor at it.
+        if self.settings.gap == ANY_PLAN:  # That is then all the work, and the LP is poor at it.
             evaluator, most_work = Evaluator(evaluator.study, self.stage(1 / 3)), math.inf
         is_settled = SupplySearch(circuit).find_any(evaluator, most_work)
         if evaluator.best_score < INFEASIBLE:
@@ -195,11 +193,9 @@ class Hybrid(Strategy):
         if not (self._wants_sums and self._has_work()):
             return
         search.iterate(self.incumbent())  # The better the plan, the more paths it rules out.
-        most_work = _PATHS_PER_S * min(self.clock.seconds_left, _MOST_SECONDS_FOR_SUMS)
-        if self._has_helper and DEVIATIONS & {
-            *self.study.objective.measures
-        }:  # The other thread has the LP.
-            most_work = math.inf
+        most_work = min(_MOST_PATHS_FOR_SUMS, _PATHS_PER_S * self.clock.seconds_left)
+        if self._has_helper and DEVIATIONS & {*self.study.objective.measures}:
+            most_work = math.inf  # A second thread would do the LP no good.
         SumSearch(self.circuit).prove(search.evaluator, self.settings.gap, most_work)
         if self.progress.proven_within(self.settings.gap):
             self.clock.stop()
