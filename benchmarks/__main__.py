@@ -31,6 +31,7 @@ BENCHMARKS = {
     "scaling": scaling.growth,
     "time-limits": scaling.time_limits,
     "operations": operations.targets,
+    "warm": operations.warm_solves,
     "campaign": methods.campaign,
     "refinement": methods.refinement,
     "colony": methods.colony,

@@ -15,8 +15,12 @@ def targets(networks: Networks) -> Rows:
     for name, source in networks.each("tpc84"):
         for periods, cost in ((24, 0), (24, 2), (96, 2)):
             yield from _schedule(name, hybrid_recon.read_network(source), periods, cost)
+
+
+def warm_solves(networks: Networks) -> Rows:
     for name, source in networks.each("tpc84", "mantovani136", "kraftringen533"):
-        yield from _warm(name, hybrid_recon.read_network(source))
+        for follows in (False, True):
+            yield from _warm(name, hybrid_recon.read_network(source), follows=follows)
 
 
 def _schedule(name: str, network: hybrid_recon.Network, periods: int, cost: float) -> Rows:
@@ -36,16 +40,17 @@ def _schedule(name: str, network: hybrid_recon.Network, periods: int, cost: floa
     }
 
 
-def _warm(name: str, network: hybrid_recon.Network) -> Rows:
+def _warm(name: str, network: hybrid_recon.Network, *, follows: bool) -> Rows:
+    """If the grid `follows`, each plan is carried out. Otherwise every solve orders all steps."""
     solver, rng = hybrid_recon.Solver(network), np.random.default_rng(0)
-    solver.solve()
-    cold, warm = [], []
-    for _ in range(7):
+    plan, cold, warm = solver.solve(), [], []
+    for _ in range(15):
         load = {bus.id: rng.uniform(0.95, 1.05) for bus in network.buses}
-        cold.append(hybrid_recon.solve(network.with_loads(load)).seconds)
-        warm.append(solver.solve(load).seconds)
+        present = plan.open if follows else network.open
+        cold.append(hybrid_recon.solve(network.with_loads(load).with_open(present)).seconds)
+        warm.append((plan := solver.solve(load, present=present)).seconds)
     cold_s, warm_s = statistics.median(cold), statistics.median(warm)
     yield {
-        "task": f"`Solver` {name}, each load moved by up to 5 %",
+        "task": f"`Solver` {name}, from {'its last plan' if follows else 'the state as built'}",
         "result": f"cold {cold_s:.3f} s, warm {warm_s:.3f} s, ratio {cold_s / warm_s:.1f}",
     }

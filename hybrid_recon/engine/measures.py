@@ -107,7 +107,7 @@ def _inverse_vsi(flow: Solved) -> float:
 
 
 def _lacks_ratings(circuit: Circuit) -> str | None:
-    network, is_rated = circuit.network, np.isfinite(circuit.sections.limit).max(axis=1)
+    network, is_rated = circuit.network, circuit.sections.is_rated
     if not is_rated.any():
         return f"{network.name} has no max_a, which a loading needs"
     if hidden := [network.branches[n].id for n in circuit.merged_couplers if is_rated[n]]:

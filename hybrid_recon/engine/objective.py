@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class Objective:
         caps = {**self.caps, measure: cap}
         return replace(self, caps={own: most for own, most in caps.items() if most < math.inf})
 
-    @property
+    @cached_property
     def weighted(self) -> list[Measure]:
         return [measure for measure in MEASURES if self.weight(measure)]
 
@@ -98,7 +99,7 @@ class Objective:
         names += [f"a cap on {own.text}" for own, _ in self.formula_caps]
         return next(iter(names), "a sum of two maxima" if len(moving) > 1 else None)
 
-    @property
+    @cached_property
     def is_whole(self) -> bool:
         """Whether all its values are whole numbers."""
         terms = [m.is_whole and self.weight(m) % 1 == 0 for m in self.weighted]

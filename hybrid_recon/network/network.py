@@ -171,6 +171,8 @@ def without_origin(network: Network) -> Network:
 
 
 def _scaled(bus: Bus, load: float, generation: float, *, is_balanced: bool) -> Bus:
+    if load == generation == 1:
+        return bus
     # A three-phase feeder's capacitors are not in its records.
     capacitor = capacitor_kvar(bus) if is_balanced else 0.0
     return replace(

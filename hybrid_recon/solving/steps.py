@@ -4,12 +4,13 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.balanced.measure import Solution, measure
-from hybrid_recon.engine.balanced.newton import newton
+from hybrid_recon.engine.balanced.measure import measure
+from hybrid_recon.engine.balanced.one_loop import solve_one_loop
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.forest import find_loop, loop_buffer, rehang
@@ -25,7 +26,6 @@ from hybrid_recon.results.result import detail_of
 _SPARE_CHECKS = 300  # for backtracking, beyond the steps themselves
 _SLACK = 1 + 1e-6
 _LEAST_SHIFT_DEG = 0.01
-_FLOWS_KEPT = 50
 
 
 class _Move(NamedTuple):
@@ -37,7 +37,6 @@ class _Move(NamedTuple):
 class _Stage:
     bits: Array  # by edge: the ends at which the owner's switches are open
     found: Survey
-    solution: Solution | None
     violation: float
     steps: tuple[Step, ...]  # of the move that led here: several, if switches move together
 
@@ -80,13 +79,13 @@ def switching_steps(
     return steps, warnings
 
 
-def step_with(step: Step, reading: Reading | None, max_transit_kw: float = math.inf) -> Step:
+def step_with(step: Step, reading: Reading | None, violation: float) -> Step:
     """The step, with the figures of the power flow after it."""
     if reading is None:
         return replace(step, within_limits=False)
     return replace(
         step,
-        within_limits=not reading.violation(max_transit_kw),
+        within_limits=not violation,
         loss_kw=reading.loss_kw,
         v_min_pu=lowest_voltage(reading),
         max_loading_percent=highest_loading_percent(reading),
@@ -121,12 +120,11 @@ class _Planner:
         self.circuit, self.max_transit_kw, self.deadline = circuit, max_transit_kw, deadline
         self.forced = circuit.forced_open[circuit.branch_of_edge]
         self.target, self.needed = circuit.switch_bits(target), survey(circuit, target).fed
-        self.evaluator = Evaluator(Study(circuit), cache_size=1)
         self.has_shifts = bool(circuit.edges["shift"].any() or circuit.nodes["angle"].any())
         bits = circuit.switch_bits(start)
         changing = np.flatnonzero(bits != self.target).tolist()
         self.switches = {edge: circuit.switches(edge) for edge in changing}
-        self.first = self._stage(bits, self._survey(bits), None, ())
+        self.first = self._stage(bits, self._survey(bits), ())
 
     def search(self, most_violation: float) -> list[_Stage] | None:
         """Depth first, through states that violate no more than this, while time lasts."""
@@ -148,12 +146,10 @@ class _Planner:
                 continue
             seen.add(key)
             steps = self._steps(move, bool(bits[move.edge] & move.bits), len(found.extra) > 0)
-            stage, spare = self._stage(bits, found, last, steps), spare - 1
+            stage, spare = self._stage(bits, found, steps), spare - 1
             if stage.violation <= most_violation * _SLACK:
                 path.append(stage)
                 options.append(self._moves(stage))
-                if len(path) > _FLOWS_KEPT:
-                    path[-_FLOWS_KEPT] = replace(path[-_FLOWS_KEPT], solution=None)
         return path or None
 
     def is_radial(self, stage: _Stage) -> bool:
@@ -167,22 +163,24 @@ class _Planner:
         closing, opening = stage.bits & ~self.target, self.target & ~stage.bits
         # An edge that must never close, as at a fault, opens at one end before the other closes.
         closing[~can_close(self.circuit) & (opening != 0)] = 0
-        openings, closings = np.flatnonzero(opening), np.flatnonzero(closing)
-        found, edges = stage.found, self.circuit.edges
-        free = openings[self._harmless(stage)[openings] & (closing[openings] == 0)]
-        on_loop = [loop_of(self.circuit, found, extra) for extra in found.extra[:3]]
-        in_loop = np.intersect1d(openings, np.concatenate([free[:0], *on_loop]))
-        feeds = found.fed[edges["tail"][closings]] != found.fed[edges["head"][closings]]
-        for chosen, pending in (
-            (free, opening),
-            (in_loop, opening),
-            (closings[feeds], closing),
-            (closings[~feeds], closing),
-            (openings, opening),
-        ):
-            for edge in chosen.tolist():
-                own = dict.fromkeys(bits for _, bits in self.switches[edge] if pending[edge] & bits)
-                yield from (_Move(edge, bits) for bits in own)
+        openings, closings, found = opening.nonzero()[0], closing.nonzero()[0], stage.found
+        is_free = self._harmless(stage)[openings] & (closing[openings] == 0)
+        yield from self._moves_of(openings[is_free], opening)
+        if len(found.extra):
+            is_on_loop = np.zeros(len(opening), dtype=bool)
+            for extra in found.extra[:3]:
+                is_on_loop[loop_of(self.circuit, found, extra)] = True
+            yield from self._moves_of(openings[is_on_loop[openings]], opening)
+        tail, head = self.circuit.edges["tail"][closings], self.circuit.edges["head"][closings]
+        feeds = found.fed[tail] != found.fed[head]
+        yield from self._moves_of(closings[feeds], closing)
+        yield from self._moves_of(closings[~feeds], closing)
+        yield from self._moves_of(openings, opening)
+
+    def _moves_of(self, edges: Array, pending: Array) -> Iterator[_Move]:
+        for edge in edges.tolist():
+            own = dict.fromkeys(bits for _, bits in self.switches[edge] if pending[edge] & bits)
+            yield from (_Move(edge, bits) for bits in own)
 
     def _harmless(self, stage: _Stage) -> Array:
         """The edges that are open already, dead, or feed only what the target leaves unfed."""
@@ -200,9 +198,8 @@ class _Planner:
         """No loop is closed across a phase shift, and only to avoid that is a supply cut off."""
         closes = last.bits[move.edge] & move.bits
         if closes:
-            return len(self._across_shifts(found, found.extra)) <= len(
-                self._across_shifts(last.found, last.found.extra)
-            )
+            before = self._across_shifts(last.found, last.found.extra)
+            return len(self._across_shifts(found, found.extra)) <= len(before)
         darkened = last.found.fed & ~found.fed
         if not (darkened & self.needed).any():
             return True
@@ -212,6 +209,8 @@ class _Planner:
 
     def _across_shifts(self, found: Survey, ties: Array) -> Array:
         """Those of the ties whose two live ends are out of phase."""
+        if not self.has_shifts:
+            return ties[:0]
         own = self.circuit.edges[ties]
         tail, head = own["tail"], own["head"]
         apart = _degrees_apart(found.angle[tail] - own["shift"] - found.angle[head])
@@ -224,33 +223,21 @@ class _Planner:
             if bits & move.bits
         )
 
-    def _stage(
-        self, bits: Array, found: Survey, last: _Stage | None, steps: tuple[Step, ...]
-    ) -> _Stage:
-        if self.circuit.is_three_phase:
-            solution, reading = None, self.evaluator.read(bits | self.forced, found)
-        else:
-            solution = self._solve(bits | self.forced, found, last)
-            reading = measure(self.circuit, solution) if solution else None
+    def _stage(self, bits: Array, found: Survey, steps: tuple[Step, ...]) -> _Stage:
+        reading = self._read(bits | self.forced, found)
         violation = reading.violation(self.max_transit_kw) if reading else math.inf
-        steps = tuple(step_with(step, reading, self.max_transit_kw) for step in steps)
-        return _Stage(bits, found, solution, violation, steps)
+        steps = tuple(step_with(step, reading, violation) for step in steps)
+        return _Stage(bits, found, violation, steps)
 
-    def _solve(self, state: Array, found: Survey, last: _Stage | None) -> Solution | None:
-        circuit, edges = self.circuit, self.circuit.edges
-        if not len(found.extra) and not circuit.nodes["holds_voltage"].any():
-            return self.evaluator.sweep(state)
-        old = last.solution if last else None
-        if old is None or old.shifted or found.angle.any():
-            return newton(circuit, state)
-        # A closing changes only the feeders that it joins.
-        ends = np.concatenate([edges["tail"][found.extra], edges["head"][found.extra]])
-        joined = np.isin(found.feeder, found.feeder[ends]) & (found.feeder >= 0)
-        if (part := newton(circuit, state, joined)) is None:
-            return None
-        inside = joined[edges["tail"]] | joined[edges["head"]] | (part.current != 0)
-        voltage = np.where(joined, part.voltage, old.voltage)
-        return Solution(state, voltage, np.where(inside, part.current, old.current), shifted=True)
+    def _read(self, state: Array, found: Survey) -> Reading | None:
+        circuit = self.circuit
+        if not circuit.is_three_phase and (solution := solve_one_loop(circuit, state, found)):
+            return measure(circuit, solution)
+        return self._evaluator.read(state, found)
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(Study(self.circuit), cache_size=1)
 
     def exchanges(self, stage: _Stage) -> Iterator[Step]:
         """From a radial stage to the target in any order that stays radial, with no power flow."""

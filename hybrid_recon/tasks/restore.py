@@ -1,5 +1,6 @@
 """`restore`: serve the most load, then use the fewest operations, then lose the least."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -227,16 +228,12 @@ def _since_outage(plan: Plan, network: Network, isolation: Isolation, objective:
     isolating = [name for name in newly_open if index.switch[name][0] in isolation.before]
     failed = [name for name in newly_open if name not in isolating]
     # The fault has already tripped the supply, so each isolating step leaves the same state live.
+    reading, is_meshed = detail_of(isolated).reading, bool(isolated.loops)
     steps = [
         step_with(
-            Step(
-                "open",
-                name,
-                bool(isolated.loops),
-                name=index.name_of(name),
-                is_failed=name in failed,
-            ),
-            detail_of(isolated).reading,
+            Step("open", name, is_meshed, name=index.name_of(name), is_failed=name in failed),
+            reading,
+            reading.violation() if reading else math.inf,
         )
         for name in (*failed, *isolating)
     ]

@@ -257,7 +257,7 @@ def _objections(
     there are any, time is no excuse.
     """
     cases, circuit = scheduler.cases, scheduler.circuit
-    has_hidden_ratings = np.isfinite(circuit.sections.limit[circuit.merged_couplers]).any()
+    has_hidden_ratings = circuit.sections.is_rated[circuit.merged_couplers].any()
     seen: set[tuple[int, tuple[str, ...]]] = set()
     audited: set[tuple[str, ...]] = set()
     for period in sorted(range(len(rows)), key=lambda period: -(rows[period].loss_kw or 0)):

@@ -65,7 +65,7 @@ def rated_currents(circuit: Circuit) -> Array:
     most = np.full(len(edges), np.inf)
     known = np.flatnonzero(circuit.edge_of_branch >= 0)
     own = edges[circuit.edge_of_branch[known]]
-    weights = abs(sections.end_current_weights(known, own))
+    weights = abs(circuit.end_current_weights[known])
     others = weights[..., 1] * high[own["tail"], None] + weights[..., 2] * high[own["head"], None]
     rated = ((sections.limit[known] + others) / weights[..., 0]).min(axis=1)
     np.minimum.at(most, circuit.edge_of_branch[known], rated)

@@ -108,6 +108,11 @@ class Splits:
         ] = False
         return kept
 
+    def has_state(self, allowed: Array, split: int) -> bool:
+        """Whether the split's chain has any."""
+        chain = self._chain[split]
+        return bool(allowed[self._starts[chain] : self._ends[chain]].any())
+
     def undecided(self, allowed: Array) -> Array:
         """The chains that still have a choice."""
         return np.flatnonzero(np.bincount(self._chain[allowed], minlength=len(self._starts)) > 1)

@@ -16,7 +16,7 @@ from hybrid_recon.models.proof.proof import Proof
 
 # These steer effort only. Shares are of the room: the way from a node's bound to the cutoff.
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE = 12, 3
-_SHARE_LEFT_OPEN = 0.07
+_SHARE_LEFT_OPEN, _SHARE_FOR_A_LEAF = 0.07, 0.1
 _SHARE_FOR_APPROXIMATION, _SHARE_FOR_CERTIFICATE = 0.02, 0.002
 _CUT_SETS_PER_JUNCTION = 3
 _LEAST_SHORTFALL = 0.05  # of the arcs into a set of junctions, for it to get a price
@@ -63,10 +63,12 @@ class PriceBounds:
         self._prices = prices = node.fork.prices or node.prices or self._prices
         is_cold = prices is None
         self._dual.allow(node.allowed)
-        spread = 10 * self._size if is_cold else self._room(node.bound)
-        for done in range(_ROUNDS_AT_NODE if node.origin else _ROUNDS_AT_ROOT):
+        # A leaf of the last proof is far nearer to the cutoff than the root's bound says.
+        share = _SHARE_FOR_A_LEAF if node.fork.prices else 1.0
+        spread = 10 * self._size if is_cold else share * self._room(node.bound)
+        for done in range(_ROUNDS_AT_NODE if node.origin or node.fork.prices else _ROUNDS_AT_ROOT):
             cutoff = self._proof.cutoff()
-            prices = self._solve(prices, self._room(node.bound), spread)
+            prices = self._solve(prices, (1.0 if done else share) * self._room(node.bound), spread)
             node.bound = max(node.bound, self.value)
             if node.bound >= cutoff:
                 node.fork.prices = prices
@@ -94,6 +96,8 @@ class PriceBounds:
         return prices
 
     def _room(self, bound: float) -> float:
+        if bound == -math.inf and self._proof.lessons.room:
+            return self._proof.lessons.room * self._size
         return min(max(self._proof.cutoff() - bound, 1e-7 * self._size), self._size)
 
     def _find_cut_sets(self) -> bool:
@@ -115,12 +119,15 @@ class PriceBounds:
         doubt = max(0.3 * self._room(self.estimate), 1e-4 * self._size)
         if self.value > self.estimate - doubt:
             node.patience, node.prices, self._prices = PATIENCE, prices, prices
+            if node.fork.prices:
+                node.fork.prices = prices
         else:
             node.patience -= 1
         if np.count_nonzero(self.weights) == len(self._proof.model.chains.chains):
             node.patience = 0
         if node is self._proof.root:
             self._proof.lessons.prices = node.prices
+            self._proof.lessons.room = self._room(node.bound) / self._size
         return Outcome.SOLVED if node.patience else Outcome.UNFINISHED
 
     def strong_branch(self, allowed: Array) -> tuple[float, float]:

@@ -32,6 +32,7 @@ class Lessons:
     splits: Splits
     cuts: Array | None = None  # their recipes
     prices: Prices | None = None  # of the root
+    room: float = 0.0  # from the root's bound to the cutoff, as a share of the objective
     # Sets of arcs that a detached loop would do without. Threads only add to them.
     cut_sets: list[list[int]] = field(default_factory=list)
     tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
@@ -42,7 +43,7 @@ class Lessons:
         prices = self.prices
         if prices is not None:
             prices = Prices(prices.multipliers[nearest], prices.voltages[nearest])
-        return Lessons(self.splits, None, prices, self.cut_sets)
+        return Lessons(self.splits, prices=prices, cut_sets=self.cut_sets)
 
 
 class Proof:

@@ -119,10 +119,9 @@ class _Worker:
         """The node's children. A node that is given back unchanged is still to be done."""
         if node.bound >= self.proof.cutoff():
             return self._close(node.bound)
-        if node.fork.sides:
-            split = node.fork.split
-            sides = enumerate(node.fork.sides)
-            return [node.part(self.splits.keep(node.allowed, split, s), f) for s, f in sides]
+        # The root's prices rule out most states, which makes every leaf cheaper.
+        if node.fork.sides and not (node is self.proof.root and self._is_priced(node)):
+            return self._split_as_before(node)
         possible = self._narrow(node.allowed, thoroughly=self._may_be_infeasible(node))
         if possible is None:
             return self._close(math.inf)
@@ -132,6 +131,10 @@ class _Worker:
             return [node]
         if outcome is Outcome.CUT_OFF:
             return self._close(node.bound)
+        if node.fork.sides:
+            if outcome is Outcome.SOLVED:
+                self._fix_by_reduced_cost(node, bounds)
+            return self._split_as_before(node)
         if outcome is Outcome.UNFINISHED:
             guide = 0.0 if self.proof.uses_lp or not len(bounds.weights) else bounds.weights
             return self._enumerate(node, self.splits.chosen(node.allowed * (1.0 + guide)))
@@ -143,6 +146,12 @@ class _Worker:
         if not len(splits):
             return self._enumerate(node, self.splits.chosen(y))
         return self._branch(node, bounds, splits, before)
+
+    def _split_as_before(self, node: Node) -> list[Node]:
+        """A side may have lost all its states to the root's prices."""
+        split, sides = node.fork.split, enumerate(node.fork.sides)
+        kept = ((self.splits.keep(node.allowed, split, side), fork) for side, fork in sides)
+        return [node.part(own, fork) for own, fork in kept if self.splits.has_state(own, split)]
 
     def _close(self, bound: float) -> list[Node]:
         whole = self.proof.model.objective.is_whole and math.isfinite(bound)

@@ -1,13 +1,18 @@
 """Both power flows against pandapower."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pytest
 
 import hybrid_recon as hr
+from hybrid_recon.engine.balanced.newton import newton
+from hybrid_recon.engine.balanced.one_loop import solve_one_loop
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.topology import survey
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.search import Search
@@ -96,3 +101,23 @@ def test_the_evaluator_keeps_its_budget_and_counts_cache_hits():
     scores, _ = search.evaluate_genes(search.random_genes(1200))
     assert (evaluator.evaluations, np.isfinite(scores).sum()) == (1000, 1000)
     assert 1000 - 190 <= clock.cache_hits < 1000
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_a_state_with_one_loop_is_solved_as_by_newton(seed):
+    """With taps, shifts, charging, dark buses, and loops between two sources."""
+    network, rng = random_network(seed), np.random.default_rng(seed)
+    branches = [
+        replace(b, shift_deg=rng.uniform(-1, 1)) if b.ratio != 1 and b.switchable else b
+        for b in network.branches
+    ]
+    buses = [replace(b, const_i_p_percent=30, const_z_q_percent=40) for b in network.buses]
+    circuit, solved = build_circuit(replace(network, buses=buses, branches=branches)), 0
+    for _ in range(30):
+        state = circuit.edges["usual_open"] * (rng.random(len(circuit.edges)) < 0.25)
+        found = survey(circuit, state)
+        if ours := solve_one_loop(circuit, state, found):
+            expected, solved = newton(circuit, state), solved + len(found.extra)
+            assert ours.voltage == pytest.approx(expected.voltage, abs=1e-8)
+            assert ours.current == pytest.approx(expected.current, abs=1e-6)
+    assert solved

@@ -9,6 +9,8 @@ import pytest
 from pytest import approx
 
 import hybrid_recon as hr
+from tests.effort import seeds
+from tests.truth.random_networks import random_network
 
 BEST = ("7", "9", "14", "32", "37")
 
@@ -43,6 +45,20 @@ def test_each_answer_is_that_of_a_cold_solve(name):
         assert plan.objective_bound <= cold.objective_value * (1 + 1e-9)
         assert plan.operations == len(plan.steps) == len({*now} ^ {*plan.open})
         now = plan.open
+
+
+@pytest.mark.parametrize("seed", seeds(6))
+def test_the_first_proofs_tree_loses_no_configuration_at_other_loads(seed):
+    """The loads move so far that the root's prices rule out other states each time."""
+    network = random_network(seed, most_buses=30, most_loops=6, plant=False)
+    solver, rng = hr.Solver(network), np.random.default_rng(seed)
+    for _ in range(5):
+        load = {bus.id: rng.uniform(0.2, 1.2) for bus in network.buses}
+        plan, best = solver.solve(load), hr.solve(network.with_loads(load), "exhaustive")
+        assert plan.status == best.status
+        if best.status == "optimal":
+            assert plan.lower_bound_kw <= best.loss_kw * (1 + 1e-7)
+            assert plan.loss_kw == approx(best.loss_kw, 1.1e-4)
 
 
 def test_no_switch_moves_for_a_trifle():

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.jit import Array, kernel
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.reading import Reading
 
@@ -26,25 +27,28 @@ def measure(circuit: Circuit, solution: Solution, shift_by_node: Array | float =
     """`shift_by_node` is the phase shift, in radians, that a sweep has left out."""
     edges, sections = circuit.edges, circuit.sections
     ends = np.stack([solution.voltage[edges["tail"]], solution.voltage[edges["head"]]], axis=1)
-    if solution.shifted:
+    turned = solution.voltage
+    if not solution.shifted:
+        turned = turned * np.exp(1j * shift_by_node)
+    elif edges["shift"].any():
         ends[:, 0] *= np.exp(-1j * edges["shift"])
-    turned = solution.voltage * np.exp(1j * shift_by_node * (not solution.shifted))
     voltage = np.where(solution.fed, turned, np.nan)[circuit.node_of_bus]
     magnitude = abs(voltage)
     load = _load_at(circuit.buses, magnitude)
     current, power = _branch_ends(circuit, solution, ends)
-    _fill_rated_couplers(circuit, np.nan_to_num(magnitude), np.nan_to_num(load), current, power)
-    rated = np.isfinite(sections.limit).any(axis=1)
+    _fill_rated_couplers(circuit, magnitude, load, current, power)
     is_own = ~circuit.buses["is_equivalent"][sections.to_bus]
-    amperes = np.column_stack([sections.from_amperes, sections.to_amperes])
+    loading = np.maximum(*(current / sections.limit).T)
     return Reading(
         buses=circuit.buses,
         v_low=magnitude,
         v_high=magnitude,
         angle_deg=np.degrees(np.angle(voltage)),
         end_kva=KW_PER_UNIT * np.where(sections.flipped[:, None], power[:, ::-1], power),
-        amperes=(current * amperes).max(axis=1),
-        loading=np.where(rated, (current / sections.limit).max(axis=1), np.nan),
+        amperes=np.maximum(
+            current[:, 0] * sections.from_amperes, current[:, 1] * sections.to_amperes
+        ),
+        loading=np.where(sections.is_rated, loading, np.nan),
         transit_kw=_transit(edges, ends, solution.current) * KW_PER_UNIT,
         loss_kw=float(np.nansum(power.real[is_own])) * KW_PER_UNIT,
         load_kw=float(np.nansum(load.real)) * KW_PER_UNIT,
@@ -59,18 +63,35 @@ def _load_at(buses: Array, magnitude: Array) -> Array:
 
 def _branch_ends(circuit: Circuit, solution: Solution, ends: Array) -> tuple[Array, Array]:
     """[branch, end]: the size of the current, and the power that flows into the branch."""
-    known = np.flatnonzero(circuit.edge_of_branch >= 0)
-    edge = circuit.edge_of_branch[known]
-    state = solution.state[edge]
-    weights = circuit.sections.end_current_weights(known, circuit.edges[edge])
-    inputs = np.column_stack([solution.current, ends])[edge]
-    through = np.einsum("bek,bk->be", weights, inputs) * [1, -1]
-    dangling = circuit.shunts[edge, :, state] * ends[edge]
-    current = np.full((len(circuit.edge_of_branch), 2), np.nan, dtype=complex)
-    current[known] = np.where((state == 0)[:, None], through, dangling)
-    power = current.copy()
-    power[known] = ends[edge] * current[known].conj()
-    return abs(current), power
+    edge = circuit.edge_of_branch
+    current, power = np.full((len(edge), 2), np.nan), np.full((len(edge), 2), np.nan, complex)
+    solved = solution.state, solution.current, ends
+    _fill_branch_ends(edge, circuit.end_current_weights, circuit.shunts, *solved, current, power)
+    return current, power
+
+
+@kernel
+def _fill_branch_ends(
+    edge_of_branch: Array,
+    weights: Array,
+    shunts: Array,
+    state: Array,
+    series: Array,
+    ends: Array,
+    current: Array,
+    power: Array,
+) -> None:
+    for branch in range(len(edge_of_branch)):
+        edge = edge_of_branch[branch]
+        for end in range(2 if edge >= 0 else 0):
+            inflow = shunts[edge, end, state[edge]] * ends[edge, end]
+            if not state[edge]:
+                through = weights[branch, end, 0] * series[edge]
+                through += weights[branch, end, 1] * ends[edge, 0]
+                through += weights[branch, end, 2] * ends[edge, 1]
+                inflow = -through if end else through
+            current[branch, end] = np.sqrt(squared(inflow))
+            power[branch, end] = ends[edge, end] * inflow.conjugate()
 
 
 def _fill_rated_couplers(
@@ -78,14 +99,14 @@ def _fill_rated_couplers(
 ) -> None:
     """Inside a node, Kirchhoff's law gives each coupler's flow. Equal paths share it equally."""
     sections, merged, buses = circuit.sections, circuit.merged_couplers, circuit.buses
-    node_of_coupler = circuit.node_of_bus[sections.from_bus[merged]]
-    rated_nodes = np.unique(node_of_coupler[np.isfinite(sections.limit[merged]).any(axis=1)])
-    if not len(rated_nodes):
+    if not (is_rated := sections.is_rated[merged]).any():
         return
+    node_of_coupler = circuit.node_of_bus[sections.from_bus[merged]]
+    magnitude, load = np.nan_to_num(magnitude), np.nan_to_num(load)
     drawn = load - buses["generation"] * (magnitude > 0) + buses["shunt"].conj() * magnitude**2
     for end, at_bus in enumerate((sections.from_bus, sections.to_bus)):
         np.add.at(drawn, at_bus, np.nan_to_num(power[:, end]))
-    for node in rated_nodes:
+    for node in np.unique(node_of_coupler[is_rated]):
         couplers = merged[node_of_coupler == node]
         balanced = np.flatnonzero((circuit.node_of_bus == node) & ~buses["is_source"])[:, None]
         arrives = 1.0 * (sections.to_bus[couplers] == balanced)

@@ -38,15 +38,11 @@ class _System:
     v_held: Array
 
 
-def newton(circuit: Circuit, state: Array, only: Array | None = None) -> Solution | None:
-    """Solve a state, or return None if it diverges.
-
-    `only` masks whole feeders, to solve those alone and leave the other nodes unfed.
-    """
+def newton(circuit: Circuit, state: Array) -> Solution | None:
+    """Solve a state, or return None if it diverges."""
     nodes, edges = circuit.nodes, circuit.edges
     found = survey(circuit, state)
-    unknown = found.fed & ~nodes["is_source"] & (True if only is None else only)
-    live = unknown | nodes["is_source"]
+    live, unknown = found.fed, found.fed & ~nodes["is_source"]
     closed = np.flatnonzero((state == 0) & live[edges["tail"]] & live[edges["head"]])
     magnitude = np.where(nodes["v_set"] > 0, nodes["v_set"], 1.0)
     voltage = np.where(live, magnitude * np.exp(1j * found.angle), 0)

@@ -205,7 +205,7 @@ def _edges(
 
 
 def _current_limits(edges: Array, sections: Sections, edge_of_branch: Array) -> Array:
-    rated = np.flatnonzero((edge_of_branch >= 0) & np.isfinite(sections.limit).any(axis=1))
+    rated = np.flatnonzero((edge_of_branch >= 0) & sections.is_rated)
     rated = rated[np.argsort(edge_of_branch[rated], kind="stable")]
     edge = edge_of_branch[rated]
     weights = sections.end_current_weights(rated, edges[edge]) / sections.limit[rated, :, None]

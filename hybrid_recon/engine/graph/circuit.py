@@ -69,6 +69,15 @@ class Circuit:
         """The nodes that a configuration must supply."""
         return self.nodes["in_service"] & ~self.nodes["is_source"]
 
+    @cached_property
+    def end_current_weights(self) -> Array:
+        """By branch, as `Sections` gives them. They are 0 for a branch that is in no edge."""
+        known = np.flatnonzero(self.edge_of_branch >= 0)
+        weights = np.zeros((len(self.edge_of_branch), 2, 3), dtype=complex)
+        edges = self.edges[self.edge_of_branch[known]]
+        weights[known] = self.sections.end_current_weights(known, edges)
+        return weights
+
     def state_with_open(self, ids: Ids) -> Array:
         """The configuration with these switches open. Fixed branches must be named as they are."""
         states = np.array(self.index.states_with_open(ids), dtype=np.int8)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from operator import attrgetter
 
 import numpy as np
@@ -31,6 +32,10 @@ class Sections:
     to_amperes: Array
     limit: Array  # [branch, end], infinite without a rating
     flipped: Array
+
+    @cached_property
+    def is_rated(self) -> Array:
+        return np.isfinite(self.limit).any(axis=1)
 
     def flipping(self, branches: Array) -> "Sections":
         """With the masked branches turned round, each into the section that acts the same."""

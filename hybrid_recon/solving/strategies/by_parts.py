@@ -13,6 +13,7 @@ from typing import cast
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.parts import Part, joined, split
 from hybrid_recon.engine.graph.topology import nearest_radial_state, operations_stride
+from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import OPERATIONS, TRANSIT
 from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.progress import Progress, allowance
@@ -29,6 +30,7 @@ from hybrid_recon.solving.strategy import Memory, Start, Strategy
 from hybrid_recon.solving.threads import supervise, watching
 
 _MOST_LISTED = 20_000  # configurations of a part; building a model takes longer
+_MOST_LISTED_AGAIN = 500  # and a warm solve longer than these
 _SHARE_OF_THE_GAP = 0.99  # The rest is for rounding in the sums.
 _SECONDS_BETWEEN_SUMS = 0.3
 
@@ -62,17 +64,26 @@ class ByParts(Strategy):
             self._add_up()
 
     def _work(self) -> None:
-        search, nearest = self.search(), nearest_radial_state(self.circuit)
+        nearest = nearest_radial_state(self.circuit)
         for state, units in (Start(nearest), *self.starts):
             self.progress.offer(self.score_of(state, units), state, units)
-        if not self.study.has_many_cases:
-            search.exchange.descend(nearest)
-        self.progress.raise_bound(0.0 if self.study.places else first_bound(self.study))
+        if not (self.memory and self.memory.of_parts):  # Warm parts have their answers at once.
+            self._first_answer(nearest)
         self._curves = self._first_curves()
-        while not search.evaluator.spent and (tasks := self._add_up()):
-            if self.progress.proven_within(self.settings.gap) or self.clock.budget_left == 0:
+        while not self._is_spent and (tasks := self._add_up()):
+            if self.progress.proven_within(self.settings.gap):
                 break
             self._solve_each(tasks)
+
+    @property
+    def _is_spent(self) -> bool:
+        return self.clock.stopped or self.clock.budget_left == 0
+
+    def _first_answer(self, start: Array) -> None:
+        """For the whole, in case the time ends before each part has had its turn."""
+        if not self.study.has_many_cases:
+            self.search().exchange.descend(start)
+        self.progress.raise_bound(0.0 if self.study.places else first_bound(self.study))
 
     def _first_curves(self) -> list[Curve]:
         memory, uncapped = self.memory or Memory(), self.study.capped(OPERATIONS, math.inf)
@@ -142,8 +153,7 @@ class ByParts(Strategy):
             if stage.clock.seconds_left or stage.clock.seconds > self.clock.seconds_left:
                 curve.finished.add(amount)
             edges_left -= len(curve.part.edges)
-            is_spent = self.clock.stopped or self.clock.budget_left == 0
-            if is_spent or curve.bound(self._total) == math.inf:
+            if self._is_spent or curve.bound(self._total) == math.inf:
                 return
 
     def _solve(self, curve: Curve, amount: float, study: Study, stage: Progress) -> None:
@@ -151,12 +161,15 @@ class ByParts(Strategy):
         settings = replace(self.settings, gap=self._gap)
         if study.places:
             Placing(study, settings, stage, starts).run()
-        elif (listing := Listing(study, _MOST_LISTED)).flows <= _MOST_LISTED:
+            return
+        memories = self.memory.of_parts if self.memory and amount == math.inf else {}
+        key, most = int(curve.part.edges[0]), _MOST_LISTED
+        if settings.solves_again and amount == math.inf:
+            most = _MOST_LISTED_AGAIN
+        if key not in memories and (listing := Listing(study, most)).flows <= most:
             _list(study, listing, stage)
         else:
-            memories = self.memory.of_parts if self.memory and amount == math.inf else {}
-            memory = memories.setdefault(int(curve.part.edges[0]), Memory())
-            Hybrid(study, settings, stage, starts, memory).run()
+            Hybrid(study, settings, stage, starts, memories.setdefault(key, Memory())).run()
 
     def _note(self, curve: Curve, amount: float, study: Study, stage: Progress) -> None:
         """Take in where a part's solve stands, and now and then show it in the whole."""

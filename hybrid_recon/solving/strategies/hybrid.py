@@ -133,6 +133,8 @@ class Hybrid(Strategy):
         is_hard = (DEVIATIONS | RELIABILITY) & {*self.study.objective.measures}
         self._wants_sums = bool(self._searches and is_hard and can_search_sums(self.study))
         supervise(self.progress, self._lead, *[self._assist] * has_helper)
+        if self._warm and self.progress.bound == -math.inf:
+            self.progress.raise_bound(first_bound(self.study))
         if self.memory is not None and self.progress.state is not None:
             self.memory.state = self.progress.state
             self.memory.lessons = self._proof.lessons if self._proof else self.memory.lessons
@@ -146,7 +148,8 @@ class Hybrid(Strategy):
         search = self.search()
         for state in self._first_states():
             search.evaluator.evaluate(state)
-        self.progress.raise_bound(first_bound(self.study))
+        if not self._warm:  # A warm proof has a better bound in hardly more time.
+            self.progress.raise_bound(first_bound(self.study))
         if self._searches and not self.study.may_shed:
             if self._descends or self.progress.value == math.inf:
                 search.exchange.descend(self.incumbent())
