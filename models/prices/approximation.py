@@ -1,7 +1,8 @@
 """A quadratic approximation of each piece, on which prices are sought. No bound rests on it.
 
 It is fitted at a squared voltage v₀ of the piece's junction and a power S₀ passed on. With
-S = S₀ + drift · (v − v₀) + d, each output (loss, P and Q drawn, far voltage) is taken as
+S = S₀ + drift · (v − v₀) + d, each output (loss, P and Q drawn, far voltage, and the squared
+loading less 1) is taken as
 
     at + per_v · (v − v₀) + per_p · Re d + per_q · Im d + bend · |d|² / v.
 
@@ -16,21 +17,21 @@ from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.formulation.linearise import settle
-from hybrid_recon.models.prices.blocks import ACTIVE, PER_END, REACTIVE, SURPLUS, VOLTAGE
+from hybrid_recon.models.prices.blocks import ACTIVE, PER_END, RATING, REACTIVE, SURPLUS, VOLTAGE
 from hybrid_recon.models.prices.certificate import Subproblem, bend_of, price_piece, set_prices
 
-LOSS, DRAWN_P, DRAWN_Q, FAR_V = range(4)
-_OUTPUTS = 4
+LOSS, DRAWN_P, DRAWN_Q, FAR_V, LOADING = range(5)
+OUTPUTS = 5
 
 QUADRATIC = record(
     v="f8",  # v₀, or NaN before it is fitted
     flow="c16",
     drift="c16",
-    at=("f8", _OUTPUTS),
-    per_v=("f8", _OUTPUTS),
-    per_p=("f8", _OUTPUTS),
-    per_q=("f8", _OUTPUTS),
-    bend=("f8", _OUTPUTS),
+    at=("f8", OUTPUTS),
+    per_v=("f8", OUTPUTS),
+    per_p=("f8", OUTPUTS),
+    per_q=("f8", OUTPUTS),
+    bend=("f8", OUTPUTS),
 )
 
 # A flow that leaves no more than this share of the squared voltage is halved first.
@@ -49,7 +50,7 @@ def best_change(quadratic: Any, block: Any, sender: int) -> tuple[complex, float
     per_p -= block.price[far + ACTIVE] + block.price[far + SURPLUS]
     per_q = block.loss_price * quadratic.per_q[LOSS] - block.price[far + REACTIVE]
     bend = block.loss_price * quadratic.bend[LOSS]
-    for output in range(1, _OUTPUTS):
+    for output in range(1, OUTPUTS):
         price = block.price[slot_of(output, near, far)]
         per_p += price * quadratic.per_p[output]
         per_q += price * quadratic.per_q[output]
@@ -62,6 +63,8 @@ def best_change(quadratic: Any, block: Any, sender: int) -> tuple[complex, float
 @inner
 def slot_of(output: int, near: int, far: int) -> int:
     """The slot that prices an output other than the loss."""
+    if output == LOADING:
+        return RATING
     if output == FAR_V:
         return far + VOLTAGE
     return near + (ACTIVE if output == DRAWN_P else REACTIVE)
@@ -113,9 +116,11 @@ def _fit(subproblem: Subproblem, piece: Any, point: Any, quadratic: Any) -> None
             break
         point.flow *= 0.5
     quadratic.v, quadratic.flow, tangent = point.v, point.flow, subproblem.affine[0]
-    for output in range(_OUTPUTS):
+    point.most_loaded = _most_loaded(subproblem, piece)
+    for output in range(OUTPUTS if point.most_loaded else LOADING):
         power = complex(1.0 * (output == DRAWN_P), 1.0 * (output == DRAWN_Q))
-        price_piece(subproblem, piece, 1.0 * (output == LOSS), power, 1.0 * (output == FAR_V))
+        loss, far_v = 1.0 * (output == LOSS), 1.0 * (output == FAR_V)
+        price_piece(subproblem, piece, point, loss, power, far_v, 1.0 * (output == LOADING))
         quadratic.bend[output] = bend_of(subproblem, piece)
         if output == LOSS:
             quadratic.bend[LOSS] = max(quadratic.bend[LOSS], _LEAST_BEND)
@@ -126,6 +131,20 @@ def _fit(subproblem: Subproblem, piece: Any, point: Any, quadratic: Any) -> None
         quadratic.per_v[output] = tangent.w + drifting
         quadratic.per_p[output], quadratic.per_q[output] = tangent.p, tangent.q
     quadratic.bend[LOSS] = max(quadratic.bend[LOSS], _LEAST_R_OVER_X * abs(quadratic.bend[DRAWN_Q]))
+
+
+@inner
+def _most_loaded(subproblem: Subproblem, piece: Any) -> int:
+    """The part of a settled arc that is nearest to its highest current. Other pieces have 0."""
+    i = found = as_int(piece.last if piece.most_flow > 0 else 0)
+    highest = 0.0
+    while i > 0:
+        part = subproblem.parts[piece.first + i]
+        loading = subproblem.work[i].current / part.most_current**2
+        if loading > highest:
+            found, highest = i, loading
+        i = as_int(part.up)
+    return found
 
 
 @inner

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
 from hybrid_recon.engine.layout import record
-from hybrid_recon.models.prices.blocks import PER_END, SLOTS, SURPLUS, VOLTAGE, Blocks
+from hybrid_recon.models.prices.blocks import PER_END, RATING, SLOTS, SURPLUS, VOLTAGE, Blocks
 from hybrid_recon.models.prices.certificate import Subproblem, is_surplus, set_prices
 from hybrid_recon.models.prices.cholesky import Factor, analyse, entries_at, factorise, substitute
 from hybrid_recon.models.prices.columns import COLUMN, CORNERS, add_columns, run_arc
@@ -35,6 +35,8 @@ _MIX = record(
     pull=("f8", SLOTS),  # its share of the right-hand side, and then the step in its prices
     curvature=("f8", SLOTS * SLOTS),  # the lower triangle
 )
+# An option in the mix. Its overload is its squared loading less 1, times its weight.
+MIXED = record(weight="f8", cost="f8", overload="f8")
 # One term of the system's matrix.
 _PAIR = record(block="u4", place="u4", entry="u4", sign="f4")
 
@@ -246,7 +248,7 @@ def _add_column(mix: Any, column: Any, width: int) -> None:
         for other in range(slot + 1):
             term = stiffness * apart * (column.uses[other] - mix.mean[other])
             mix.curvature[slot * SLOTS + other] += term
-    for slot in range(SLOTS if column.is_arc else 0):
+    for slot in range(width if column.is_arc else 0):
         by_p, by_q = give * column.per_p[slot], give * column.per_q[slot]
         for other in range(slot + 1):
             term = by_p * column.per_p[other] + by_q * column.per_q[other]
@@ -305,18 +307,18 @@ def _step(
 
 
 @kernel
-def read_mix(
-    subproblem: Subproblem, ascent: Ascent, weights: Array, costs: Array, voltages: Array
-) -> None:
-    """After `ascend`: each option's weight and priced cost, and each junction's squared voltage."""
-    for index in range(len(weights)):
-        weights[index], costs[index] = 0.0, np.inf
+def read_mix(subproblem: Subproblem, ascent: Ascent, options: Array, voltages: Array) -> None:
+    """After `ascend`: a `MIXED` for each option, and each junction's squared voltage."""
+    for mixed in options:
+        mixed.weight, mixed.cost, mixed.overload = 0.0, np.inf, 0.0
     for number in range(len(subproblem.blocks)):
         mix, v = ascent.mixes[number], 0.0
         for index in range(mix.first, mix.end):
             column = ascent.columns[index]
-            weights[column.option] += column.weight
-            costs[column.option] = min(costs[column.option], column.cost)
+            mixed = options[column.option]
+            mixed.weight += column.weight
+            mixed.cost = min(mixed.cost, column.cost)
+            mixed.overload += column.weight * column.uses[RATING]
             v += column.weight * column.uses[VOLTAGE]
         option = subproblem.options[subproblem.blocks[number].first_option]
         if subproblem.blocks[number].width == PER_END:  # The junctions' own pieces come first.

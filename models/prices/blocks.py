@@ -9,13 +9,18 @@ chooses its cheapest state by itself. It sees five prices at each of its ends:
     FEEDING   what it earns by being the one chain that feeds the junction
     VOLTAGE   on the squared voltage that it assumes there; a junction's add up to zero
 
+A chain whose rating binds sees one price more: RATING, on its squared loading less 1, where it
+feeds through.
+
 A junction's own load is a block with one end. An inequality's slack is a block with one slot:
-the surplus of each arc, and the number of arcs that enter a set of junctions, which is at least 1.
+the surplus of each arc, the room under a rating, and the number of arcs that enter a set of
+junctions, which is at least 1.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +33,10 @@ register_source(__name__)  # Compiled code holds copies of these constants.
 
 SURPLUS, ACTIVE, REACTIVE, FEEDING, VOLTAGE = range(5)
 PER_END = 5
-SLOTS = 2 * PER_END
+RATING = 2 * PER_END
+SLOTS = RATING + 1
+# Any room from 0 to 1 is valid. With none, the price of an open chain's rating would run away.
+_ROOM_WHILE_OPEN = 0.01
 
 BLOCK = record(
     first_option="i8",
@@ -49,6 +57,21 @@ OPTION = record(
 )
 # A slot's price is its base price, plus sign · multiplier for each of its terms.
 MULTIPLIER_TERM = record(block="i8", slot="i8", multiplier="i8", sign="f8")
+
+
+class CutSet(NamedTuple):
+    """One of these arcs at least is chosen."""
+
+    arcs: list[int]
+
+
+class Rating(NamedTuple):
+    """If the chain feeds through, it keeps its ratings."""
+
+    chain: int
+
+
+Inequality = CutSet | Rating  # These get a price only once a solution has broken them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,22 +104,25 @@ class Blocks:
 
 
 def split_into_blocks(
-    chains: Chains, layout: Pieces, costs: Array, cut_sets: Sequence[Sequence[int]]
+    chains: Chains, layout: Pieces, costs: Array, inequalities: Sequence[Inequality]
 ) -> Blocks:
     """`costs` are the states', and then a constant, which goes to the first junction.
 
-    Of each set of arcs in `cut_sets`, one at least is chosen. Their multipliers come last.
+    The multipliers of the `inequalities` come last.
     """
     builder = _Builder(chains, layout)
     for index in range(len(chains.chains)):
-        builder.add_chain(index)
+        builder.add_chain(index, is_rated=Rating(index) in inequalities)
     for piece in np.flatnonzero(layout.pieces["state"] < 0).tolist():
         builder.add_junction(piece)
     for arc in (group.arc for group in layout.groups if group.arc is not None):
         builder.add_surplus(arc)
     builder.link_voltages()
-    for arcs in cut_sets:
-        builder.add_cut_set(arcs)
+    for own in inequalities:
+        if isinstance(own, Rating):
+            builder.add_rating(own.chain)
+        else:
+            builder.add_cut_set(own.arcs)
     options = np.array(builder.options, OPTION)
     options["cost"][: len(costs)] = costs
     return Blocks(
@@ -123,17 +149,19 @@ class _Builder:
         self.pieces_of_state = layout.by_state(len(chains.states))
         self.all_load = 2 * abs(layout.parts["load"]).sum() + 10
 
-    def add_chain(self, index: int) -> None:
+    def add_chain(self, index: int, *, is_rated: bool) -> None:
         chain, first = self.chains.chains[index], len(self.options)
         for state in chain.states:
             sender, uses = self.chains.states[state].fed_from, np.zeros(SLOTS)
-            if sender is not None:
+            if sender is None:
+                uses[RATING] = -_ROOM_WHILE_OPEN
+            else:
                 uses[PER_END * (1 - sender) + FEEDING] = -1
             pieces = self.pieces_of_state[state]
             self.options.append((state, pieces, -1 if sender is None else sender, 0.0, uses))
         for side in (LEFT, RIGHT):
             self._price_junction(side, chain.end(side))
-        self._end_block(first, SLOTS, (chain.end(LEFT), chain.end(RIGHT)))
+        self._end_block(first, RATING + is_rated, (chain.end(LEFT), chain.end(RIGHT)))
 
     def add_junction(self, piece: int) -> None:
         self.options.append((-1, (piece, -1), -1, 0.0, np.eye(SLOTS)[FEEDING]))
@@ -147,6 +175,10 @@ class _Builder:
 
     def add_cut_set(self, arcs: Sequence[int]) -> None:
         self._add_slack([self._arrival(arc, FEEDING) for arc in arcs], 1.0, len(arcs), -1)
+        self._end_block(len(self.options) - 2, 1, (-1, -1))
+
+    def add_rating(self, chain: int) -> None:
+        self._add_slack([(chain, RATING)], 0.0, 1.0, -1)
         self._end_block(len(self.options) - 2, 1, (-1, -1))
 
     def _arrival(self, arc: int, slot: int) -> tuple[int, int]:

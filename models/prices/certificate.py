@@ -23,6 +23,7 @@ from hybrid_recon.models.formulation.linearise import most_slack, sensitivities,
 from hybrid_recon.models.prices.blocks import (
     ACTIVE,
     PER_END,
+    RATING,
     REACTIVE,
     SLOTS,
     SURPLUS,
@@ -30,7 +31,8 @@ from hybrid_recon.models.prices.blocks import (
 )
 
 # Where to take a piece's tangents: its junction's squared voltage, and the power passed on.
-POINT = record(v="f8", flow="c16")
+# Of an arc, `most_loaded` is the part whose rating has the price. Any part's would be valid.
+POINT = record(v="f8", flow="c16", most_loaded="i8")
 
 # The error allowed for in the adjoint sweeps and the sums, as a share of the sizes of the terms.
 _ROUNDING = 1e-11
@@ -113,10 +115,11 @@ def _least_of_piece(
     power = complex(block.price[near + ACTIVE], block.price[near + REACTIVE])
     earned = complex(block.price[far + ACTIVE], block.price[far + REACTIVE])
     far_voltage = block.price[far + VOLTAGE] if is_arc else 0.0
+    rating = block.price[RATING] if is_arc else 0.0
     cost, per_flow = subproblem.affine[0], 0j
     settle(subproblem.parts, piece, subproblem.work, point.v, point.flow)
     for turn in range(_MOST_TURNS):
-        if not price_piece(subproblem, piece, block.loss_price, power, far_voltage):
+        if not price_piece(subproblem, piece, point, block.loss_price, power, far_voltage, rating):
             return -np.inf
         per_flow = complex(cost.p, cost.q) - earned if is_arc else 0j
         # A flow's range is wide, so the tangents should leave it no price but the surplus's.
@@ -136,11 +139,18 @@ def _least_of_piece(
 
 @inner
 def price_piece(
-    subproblem: Subproblem, piece: Any, loss: float, power: complex, far_v: float
+    subproblem: Subproblem,
+    piece: Any,
+    point: Any,
+    loss: float,
+    power: complex,
+    far_v: float,
+    rating: float,
 ) -> bool:
     """Put into `affine` the tangent of a settled piece's cost, at these prices.
 
-    They are those of its loss, of the power that it draws, and of its last squared voltage.
+    They are those of its loss, of the power that it draws, of its last squared voltage, and of
+    its squared loading less 1.
     """
     loads = 0j
     for i in range(piece.count):
@@ -150,9 +160,12 @@ def price_piece(
         row.on_v = loss * row.leak + power.real * row.g - power.imag * row.b
         row.on_current = (loss + power.real) * part.z.real + power.imag * part.z.imag
     subproblem.work[piece.last].on_v += far_v
+    if point.most_loaded:
+        most = subproblem.parts[piece.first + point.most_loaded].most_current
+        subproblem.work[point.most_loaded].on_current += rating / (most * most)
     cost = subproblem.affine[0]
     converged = sensitivities(subproblem.parts, piece, subproblem.work, cost)
-    cost.y += power.real * loads.real + power.imag * loads.imag
+    cost.y += power.real * loads.real + power.imag * loads.imag - rating
     cost.p, cost.q = cost.p + power.real, cost.q + power.imag
     return converged
 

@@ -11,8 +11,8 @@ from hybrid_recon.engine.layout import record
 from hybrid_recon.models.prices.approximation import (
     DRAWN_P,
     DRAWN_Q,
-    FAR_V,
     LOSS,
+    OUTPUTS,
     best_change,
     slot_of,
 )
@@ -84,7 +84,7 @@ def run_arc(subproblem: Subproblem, quadratics: Array, block: Any, column: Any) 
     quadratic, far, v = quadratics[number], PER_END - near, column.uses[near + VOLTAGE]
     change, bend, lent = best_change(quadratic, block, option.sender)
     dp, dq, dv, bent = change.real * v, change.imag * v, v - quadratic.v, squared(change) * v
-    for output in range(FAR_V + 1):
+    for output in range(OUTPUTS):
         amount = quadratic.at[output] + quadratic.per_v[output] * dv + quadratic.bend[output] * bent
         amount += quadratic.per_p[output] * dp + quadratic.per_q[output] * dq
         if output == LOSS:

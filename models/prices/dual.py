@@ -16,8 +16,8 @@ from hybrid_recon.engine.study import Study
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.approximation import QUADRATIC, aim, refit
-from hybrid_recon.models.prices.ascent import Ascent, ascend, new_ascent, read_mix
-from hybrid_recon.models.prices.blocks import Blocks, split_into_blocks
+from hybrid_recon.models.prices.ascent import MIXED, Ascent, ascend, new_ascent, read_mix
+from hybrid_recon.models.prices.blocks import Blocks, Inequality, split_into_blocks
 from hybrid_recon.models.prices.certificate import POINT, Subproblem, bus_prices, certify
 
 
@@ -103,11 +103,11 @@ class Dual:
     def _fit_all(self) -> None:
         refit(self._subproblem, self._case.quadratics, np.ones(len(self._case.pieces)), 0.0, 0.0)
 
-    def require(self, cut_sets: Sequence[Sequence[int]]) -> None:
-        """Price these too: one arc at least of each set is chosen. Sets are only ever added."""
-        model, self.cut_sets = self._model, len(cut_sets)
+    def require(self, inequalities: Sequence[Inequality]) -> None:
+        """Price these too. They are only ever added to."""
+        model, self.inequalities = self._model, len(inequalities)
         costs = model.fixed_costs() / self.unit
-        self.use(split_into_blocks(model.chains, model.layout, costs, cut_sets))
+        self.use(split_into_blocks(model.chains, model.layout, costs, inequalities))
 
     def use(self, blocks: Blocks) -> None:
         """Work on these blocks from now on."""
@@ -124,10 +124,11 @@ class Dual:
             affine=np.zeros(1, AFFINE),
         )
         self._ascent = new_ascent(blocks, self._case.quadratics)
-        self._weights, self._costs, self._excess = np.zeros((3, len(blocks.options)))
+        self._mixed = np.zeros(len(blocks.options), MIXED)
+        self._excess = np.zeros(len(blocks.options))
 
     def start_from(self, prices: Prices | None) -> Prices:
-        """A copy to improve, with a multiplier for each cut set that this dual has."""
+        """A copy to improve, with a multiplier for each inequality that this dual has."""
         multipliers = np.zeros(len(self._ascent.places))
         if prices is None:
             return Prices(multipliers, np.ones(len(self._model.chains.junctions)))
@@ -152,12 +153,16 @@ class Dual:
 
     def weights(self, prices: Prices) -> Array:
         """Of the states, in the mix that `improve` ended with. Its voltages go into `prices`."""
-        read_mix(self._subproblem, self._ascent, self._weights, self._costs, prices.voltages)
-        return self._weights[: self._states].copy()
+        read_mix(self._subproblem, self._ascent, self._mixed, prices.voltages)
+        return self._mixed["weight"][: self._states].copy()
 
     def priced_costs(self) -> Array:
         """Of the states, after `weights`, as the approximations have them."""
-        return self._costs[: self._states] * self.unit
+        return self._mixed["cost"][: self._states] * self.unit
+
+    def overloads(self) -> Array:
+        """Of the states, after `weights`. It is above 0 for an arc that breaks a rating."""
+        return self._mixed["overload"][: self._states]
 
     @contextmanager
     def paying(self, payments: Array) -> Iterator[None]:

@@ -15,6 +15,7 @@ import numpy as np
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of
 from hybrid_recon.models.formulation.model import Model
+from hybrid_recon.models.prices.blocks import Inequality
 from hybrid_recon.models.prices.dual import Dual, Prices
 
 # These steer effort only.
@@ -28,6 +29,7 @@ class _Estimates(NamedTuple):
     rests: Array  # what the blocks other than the chains add to its bound
     costs: Array  # of each state, at its prices and without side payments
     mixes: Array
+    overloads: Array
 
 
 class JointDual:
@@ -47,14 +49,14 @@ class JointDual:
         self._chain = model.chains.chain_of_state
         self._starts = np.flatnonzero(np.diff(self._chain, prepend=-1))
         self._allowed = np.ones(len(self._chain), dtype=bool)
-        self._weights, self._excess = np.zeros((2, len(self._chain)))
+        self._weights, self._excess, self._overloads = np.zeros((3, len(self._chain)))
 
     @property
-    def cut_sets(self) -> int:
-        return self._dual.cut_sets
+    def inequalities(self) -> int:
+        return self._dual.inequalities
 
-    def require(self, cut_sets: Sequence[Sequence[int]]) -> None:
-        self._dual.require(cut_sets)
+    def require(self, inequalities: Sequence[Inequality]) -> None:
+        self._dual.require(inequalities)
 
     def start_from(self, prices: Prices | None) -> Prices:
         first, count = self._dual.start_from(None), len(self._cases)
@@ -81,9 +83,10 @@ class JointDual:
         for _, own, portion in self._each(prices):
             self._dual.refresh(own, portion * tolerance)
 
+    @np.errstate(invalid="ignore")  # A search that goes astray ends at NaN, which callers expect.
     def improve(self, prices: Prices, spread: float, goal: float, share: float) -> float:
         count, is_cold = len(self._cases), not prices.multipliers.any()
-        found = _Estimates(np.zeros(count), *np.zeros((2, count, len(self._chain))))
+        found = _Estimates(np.zeros(count), *np.zeros((3, count, len(self._chain))))
         for number, own, _ in self._each(Prices(prices.multipliers, prices.voltages.copy())):
             self._note(found, number, own, self._dual.improve(own, spread, -math.inf, share))
         value = self._value(found)
@@ -97,6 +100,7 @@ class JointDual:
             if value - before < share * (goal - value):
                 break
         self._weights = (self._shares * self._portions) @ found.mixes
+        self._overloads = found.overloads.max(axis=0)
         return value
 
     def _sweep(
@@ -124,6 +128,7 @@ class JointDual:
     def _note(self, found: _Estimates, number: int, prices: Prices, value: float) -> None:
         """Where the search for one case's prices has ended."""
         found.mixes[number] = self._dual.weights(prices)
+        found.overloads[number] = self._dual.overloads()
         found.costs[number] = np.where(self._allowed, self._dual.priced_costs(), 0.0)
         found.rests[number] = value - self._least(found.costs[number]).sum()
 
@@ -136,6 +141,9 @@ class JointDual:
 
     def weights(self, prices: Prices) -> Array:
         return self._weights
+
+    def overloads(self) -> Array:
+        return self._overloads
 
     def bound(self, prices: Prices, tolerance: float) -> float:
         """No configuration of the allowed states that keeps the limits in all cases is better."""

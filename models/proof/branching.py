@@ -117,6 +117,16 @@ class Splits:
         """The chains that still have a choice."""
         return np.flatnonzero(np.bincount(self._chain[allowed], minlength=len(self._starts)) > 1)
 
+    def halves(self, allowed: Array) -> Array:
+        """For each chain that still has a choice, the split in the middle of its states."""
+        counts = np.bincount(self._chain[allowed], minlength=len(self._starts))
+        middle = np.cumsum(counts) - counts + counts // 2 - 1
+        return np.flatnonzero(allowed)[middle[counts > 1]]
+
+    def effort(self, allowed: Array) -> float:
+        """A guess at the size of a tree over these states: the root of their combinations."""
+        return float(np.sqrt(np.bincount(self._chain[allowed])).prod())
+
     def only(self, allowed: Array, state: int) -> Array:
         chain, kept = self._chain[state], allowed.copy()
         kept[self._starts[chain] : self._ends[chain]] = False

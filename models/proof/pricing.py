@@ -1,6 +1,7 @@
 """A node's bound from prices. They hold fewer limits than the LP, but take a tenth of its time."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from hybrid_recon.engine.graph.circuit import only_consumes
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.formulation.connection import separate_detached
 from hybrid_recon.models.highs import Outcome
+from hybrid_recon.models.prices.blocks import CutSet, Rating
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.prices.joint import JointDual
 from hybrid_recon.models.proof.frontier import PATIENCE, Node
@@ -20,6 +22,7 @@ _SHARE_LEFT_OPEN, _SHARE_FOR_A_LEAF = 0.07, 0.1
 _SHARE_FOR_APPROXIMATION, _SHARE_FOR_CERTIFICATE = 0.02, 0.002
 _CUT_SETS_PER_JUNCTION = 3
 _LEAST_SHORTFALL = 0.05  # of the arcs into a set of junctions, for it to get a price
+_LEAST_OVERLOAD, _LEAST_WEIGHT = 0.002, 0.3  # of an arc, for its rating to get one
 
 
 class PriceBounds:
@@ -39,6 +42,9 @@ class PriceBounds:
         # Where all buses consume, a detached loop gains next to nothing, and each price takes time.
         gains = not only_consumes(chains.circuit)
         self._most_cut_sets = gains * _CUT_SETS_PER_JUNCTION * len(chains.junctions)
+        edges = chains.circuit.edges
+        is_rated = edges["end_limit"] > edges["first_limit"]
+        self._is_rated = np.array([is_rated[chain.edges].any() for chain in chains.chains])
         self._prices = proof.lessons.prices  # the latest that gave a sound bound
         self.value = self.estimate = -math.inf
         self.weights = np.zeros(0)
@@ -79,15 +85,15 @@ class PriceBounds:
             self._proof.judge(self._evaluator, self.weights, self.value)
             is_true = abs(self.estimate - self.value) < _SHARE_LEFT_OPEN * self._room(self.value)
             is_settled = is_true and cutoff == self._proof.cutoff() and (done > 1 or not is_cold)
-            if (not self._find_cut_sets() and is_settled) or self._evaluator.spent:
+            if (not self._find_inequalities() and is_settled) or self._evaluator.spent:
                 break
             spread = 0.3 * self._room(node.bound)
         return self._conclude(node, prices)
 
     def _solve(self, start: Prices | None, room: float, spread: float) -> Prices:
-        dual, cut_sets = self._dual, self._proof.lessons.cut_sets
-        if dual.cut_sets < len(cut_sets):
-            dual.require(cut_sets.copy())
+        dual, inequalities = self._dual, self._proof.lessons.inequalities
+        if dual.inequalities < len(inequalities):
+            dual.require(inequalities.copy())
         prices = dual.start_from(start)
         dual.refresh(prices, _SHARE_FOR_APPROXIMATION * room)
         goal = self._proof.cutoff() + _SHARE_FOR_APPROXIMATION * room
@@ -100,17 +106,27 @@ class PriceBounds:
             return self._proof.lessons.room * self._size
         return min(max(self._proof.cutoff() - bound, 1e-7 * self._size), self._size)
 
-    def _find_cut_sets(self) -> bool:
-        """Note the sets of junctions that the mix lets feed themselves. Returns if any is new."""
-        known, graph = self._proof.lessons.cut_sets, self._connection
-        before = len(known)
-        if before < self._most_cut_sets:
-            x = np.append(self.weights, 1.0)
-            for row in range(separate_detached(graph, x)):
-                arcs = sorted(graph.columns[graph.starts[row] + 1 : graph.starts[row + 1]].tolist())
-                if arcs not in known and x[arcs].sum() < 1 - _LEAST_SHORTFALL:
-                    known.append(arcs)
-        return len(known) > before
+    def _find_inequalities(self) -> bool:
+        """Note those that the mix breaks. Returns whether any is new."""
+        known = self._proof.lessons.inequalities
+        new = [own for own in (*self._cut_sets(), *self._ratings()) if own not in known]
+        known += new
+        return bool(new)
+
+    def _cut_sets(self) -> Iterator[CutSet]:
+        """Into the sets of junctions that the mix lets feed themselves."""
+        if len(self._proof.lessons.inequalities) >= self._most_cut_sets:
+            return
+        graph, x = self._connection, np.append(self.weights, 1.0)
+        for row in range(separate_detached(graph, x)):
+            arcs = sorted(graph.columns[graph.starts[row] + 1 : graph.starts[row + 1]].tolist())
+            if x[arcs].sum() < 1 - _LEAST_SHORTFALL:
+                yield CutSet(arcs)
+
+    def _ratings(self) -> Iterator[Rating]:
+        is_broken = (self._dual.overloads() > _LEAST_OVERLOAD) & (self.weights > _LEAST_WEIGHT)
+        chains = self._proof.model.chains.chain_of_state[is_broken]
+        return map(Rating, {*chains[self._is_rated[chains]].tolist()})
 
     def _conclude(self, node: Node, prices: Prices | None) -> Outcome:
         """A whole mix that stays open breaks a limit. So may one whose certificate falls short."""

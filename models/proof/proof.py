@@ -14,6 +14,7 @@ from hybrid_recon.engine.measures import AMP_KM, KM, LOSS, OPERATIONS, SHED
 from hybrid_recon.engine.progress import Progress, check_bound
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.formulation.model import Model
+from hybrid_recon.models.prices.blocks import Inequality
 from hybrid_recon.models.prices.dual import Dual, Prices, can_price
 from hybrid_recon.models.proof.branching import Splits
 from hybrid_recon.models.proof.frontier import Fork, Frontier, Node
@@ -33,8 +34,7 @@ class Lessons:
     cuts: Array | None = None  # their recipes
     prices: Prices | None = None  # of the root
     room: float = 0.0  # from the root's bound to the cutoff, as a share of the objective
-    # Sets of arcs that a detached loop would do without. Threads only add to them.
-    cut_sets: list[list[int]] = field(default_factory=list)
+    inequalities: list[Inequality] = field(default_factory=list)  # Threads only add to them.
     tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
     duals: list[Dual] = field(default_factory=list)  # that no thread is using
 
@@ -43,7 +43,7 @@ class Lessons:
         prices = self.prices
         if prices is not None:
             prices = Prices(prices.multipliers[nearest], prices.voltages[nearest])
-        return Lessons(self.splits, prices=prices, cut_sets=self.cut_sets)
+        return Lessons(self.splits, prices=prices, inequalities=self.inequalities)
 
 
 class Proof:

@@ -69,7 +69,7 @@ class _Worker:
         self.frontier, self.splits, self.chains = proof.frontier, proof.splits, proof.model.chains
         self.size = objective_size(evaluator)
         self.stack: list[Node] = []
-        self.expanded = 0
+        self.expanded, self._has_cases = 0, proof.model.study.circuit.cases is not None
 
     @cached_property
     def by_cuts(self) -> CutBounds:
@@ -106,7 +106,7 @@ class _Worker:
         """The best node raises the bound, but the LP solves a neighbouring one fastest."""
         if self.frontier.hungry and len(self.stack) > 1:
             return False
-        if self.frontier.waiting > _MOST_WAITING:
+        if self.frontier.waiting > _MOST_WAITING or self._has_only_ranges():
             return True
         return dived < _NODES_BETWEEN_JUMPS and not self._is_priced(self.stack[-1])
 
@@ -122,10 +122,12 @@ class _Worker:
         # The root's prices rule out most states, which makes every leaf cheaper.
         if node.fork.sides and not (node is self.proof.root and self._is_priced(node)):
             return self._split_as_before(node)
-        possible = self._narrow(node.allowed, thoroughly=self._may_be_infeasible(node))
+        possible = self._narrow(node.allowed, thoroughly=self._is_worth_probing(node))
         if possible is None:
             return self._close(math.inf)
         node.allowed = possible
+        if self._has_only_ranges():
+            return self._branch_by_ranges(node, may_round)
         bounds, outcome = self._bound(node)
         if self.evaluator.spent:
             return [node]
@@ -172,9 +174,31 @@ class _Worker:
         self._learn(node, node.bound)
         return bounds, outcome
 
-    def _may_be_infeasible(self, node: Node) -> bool:
+    def _is_worth_probing(self, node: Node) -> bool:
         """Against an upper voltage limit the LP is weak, since it can invent loss."""
-        return node is self.proof.root and self.proof.cutoff() == math.inf
+        is_left_to_a_large_lp = not node.patience and self._has_cases
+        return node is self.proof.root and (
+            self.proof.cutoff() == math.inf or is_left_to_a_large_lp
+        )
+
+    def _has_only_ranges(self) -> bool:
+        """Prices need an incumbent, and the LP of several load cases is too slow to find one."""
+        return self._has_cases and self.proof.uses_prices and self.proof.cutoff() == math.inf
+
+    def _branch_by_ranges(self, node: Node, may_round: bool) -> list[Node]:
+        """Halve the chain for which the ranges then leave the fewest configurations."""
+        if not len(halves := self.splits.halves(node.allowed)):
+            return self._enumerate(node, np.flatnonzero(node.allowed))
+        if may_round:
+            self.polish(self.chains.rounded(self.splits.clear(1.0 * node.allowed)))
+        choices = []
+        for split in halves.tolist():
+            sides = (self._narrow(self.splits.keep(node.allowed, split, side)) for side in (0, 1))
+            choices.append([kept for kept in sides if kept is not None])
+            if len(choices[-1]) < 2 or self.evaluator.spent:
+                return [node.part(kept) for kept in choices[-1]]
+        best = min(choices, key=lambda sides: sum(map(self.splits.effort, sides)))
+        return [node.part(kept) for kept in best]
 
     def _narrow(self, allowed: Array, *, thoroughly: bool = False) -> Array | None:
         if not self.proof.uses_prices:

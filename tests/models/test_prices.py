@@ -1,6 +1,7 @@
 """Whatever prices the search finds, their bound is true."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from hybrid_recon.heuristics.search import Search
 from hybrid_recon.instances.synthetic import town
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.formulation.narrowing import Narrowing
+from hybrid_recon.models.prices.blocks import CutSet, Rating
 from hybrid_recon.models.prices.dual import Dual
 from hybrid_recon.models.proof import districts, pricing
 from hybrid_recon.models.proof.frontier import Frontier
@@ -43,9 +45,8 @@ def cut_sets_of(model):
     """The arcs into each pair of junctions without a source."""
     loaded = [node for node in model.chains.junctions if model.chains.circuit.to_feed[node]]
     for inside in itertools.combinations(loaded, 2):
-        yield [
-            arc for arc, ends in model.arcs.items() if ends[1] in inside and ends[0] not in inside
-        ]
+        arcs = model.arcs.items()
+        yield CutSet([arc for arc, ends in arcs if ends[1] in inside and ends[0] not in inside])
 
 
 @pytest.mark.parametrize("seed", range(8000, 8000 + 30 * EFFORT))
@@ -54,7 +55,7 @@ def test_no_prices_overrate_a_feasible_configuration(seed):
     rng, size = np.random.default_rng(seed), max([1e-3, *(case.loss_kw for case in cases)])
     narrowing = Narrowing(model)
     dual = Dual(model, narrowing.pieces, size)
-    dual.require(list(cut_sets_of(model)))
+    dual.require([*cut_sets_of(model), *map(Rating, range(len(model.chains.chains)))])
     checked = 0
     for allowed, inside in nodes_around(cases, seed):
         dual.allow(narrowing.apply(allowed))
@@ -80,6 +81,19 @@ def test_for_one_configuration_the_bound_is_its_loss():
             shares.append(dual.bound(best_prices(dual, case.loss_kw), 1e-7) / case.loss_kw)
     assert len(shares) > 30
     assert np.quantile(shares, 0.25) > 0.9995  # On a few networks the relaxation is inexact.
+
+
+def test_a_rating_that_binds_raises_the_bound_once_it_has_a_price():
+    network = hr.read_network("baran33")
+    branches = [replace(b, max_a=110.0) if b.id == "2" else b for b in network.branches]
+    network = replace(network, branches=branches)
+    best_kw, bounds = hr.solve(network, "exhaustive").loss_kw, []
+    model = Model(Study(build_circuit(network)), Clock())
+    for inequalities in ([], [*map(Rating, range(len(model.chains.chains)))]):
+        dual = Dual(model, model.layout.pieces.copy(), best_kw)
+        dual.require(inequalities)
+        bounds.append(dual.bound(best_prices(dual, best_kw), 1e-5))
+    assert bounds[0] < 139.551 < bounds[1] <= best_kw  # That is the optimum without the rating.
 
 
 @pytest.mark.parametrize("seed", range(8100, 8110))

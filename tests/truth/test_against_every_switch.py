@@ -26,12 +26,13 @@ def feasible_states(network):
 
 
 def usable_grid(seed):
-    """The first grid from this seed on that has load, and a radial configuration."""
+    """The first grid from this seed on that has load, and a radial configuration with a loss."""
     grids = (cable_grid(seed + step * 10**8) for step in itertools.count())
     return next(
         grid
         for grid in grids
-        if any(b.p_kw for b in grid.buses if b.kind == "load") and every_state(grid)
+        if any(b.p_kw for b in grid.buses if b.kind == "load")
+        and any(state.loss_kw for state in every_state(grid))
     )
 
 
