@@ -42,7 +42,7 @@ _WIDTH, _HEIGHT = 160_000, 100_000  # of the drawing, in the map's whole units
 _MOST_CHANGES, _MOST_SECONDS = 1_400_000, 30.0  # A changed figure takes about 5 bytes.
 _MOST_TRANSFERS_LABELLED = 12
 _COOL_TO_HOT = ["#2563eb", "#0891b2", "#65a30d", "#eab308", "#ea580c", RED]
-_OF_CHANGES = ["#b8c2cc", "#d97706", "#0d9488", INK]  # as `CHANGES` lists them
+_OF_CHANGES = ["#b8c2cc", "#d97706", "#0d9488", "#3730a3"]  # as `CHANGES` lists them
 
 
 def map_data(stories: Iterable[Story]) -> dict[str, Any] | None:

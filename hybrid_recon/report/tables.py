@@ -5,6 +5,7 @@ from dataclasses import replace
 from enum import Enum
 from typing import Any, NamedTuple
 
+from hybrid_recon.engine.measures import MEASURES
 from hybrid_recon.network.index import Index
 from hybrid_recon.report.cases import case_rows
 from hybrid_recon.report.headline import flow_in, link_of_violation
@@ -26,6 +27,7 @@ _TITLES = {
     "p_holm": "p (Holm)",
     "a12": "effect size A12",
 }
+_UNITS = {measure.name: measure.unit for measure in MEASURES}
 _MAIN_TABLES = {
     "Listing": "",
     "Verdicts": "Claims",
@@ -55,7 +57,7 @@ def tables_of(result: Any) -> list[Table]:
     """Results are told apart by name, so that a power flow need not import the statistics."""
     kind, violations = type(result).__name__, getattr(result, "violations", ())
     faults = [{"limit that fails": str(fault)} for fault in violations]
-    tables = [Table("Violations", faults, links=[*map(link_of_violation, violations)])]
+    tables = [Table("Violations", faults, Place.ABOVE, [*map(link_of_violation, violations)])]
     units = getattr(result, "placed", ())
     tables.append(
         Table("Units", plain(units), Place.ABOVE, [Link(find=f"bus {u.bus}") for u in units])
@@ -87,6 +89,7 @@ def _flow_tables(before: Flow | None, after: Flow, objective: str) -> Iterator[T
     was = before.measures if before else {}
     measures = [
         {"measure": name, "before": was.get(name), "after" if before else "value": value}
+        | {"unit": _UNITS.get(name, "")}
         for name, value in after.measures.items()
     ]
     yield Table("Measures", measures, Place.FOLDED if objective == "loss" else Place.ON_THE_PAGE)

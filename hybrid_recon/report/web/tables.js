@@ -1,6 +1,7 @@
 // Tables that sort, filter, reach all their rows and lead to the map. page.py gives their data.
 
 const ROWS_WORTH_A_FILTER = 15;
+const ROWS_IN_VIEW = 8;
 const NOT_KNOWN = "–";
 const inNaturalOrder = new Intl.Collator(undefined, { numeric: true }).compare;
 
@@ -87,11 +88,13 @@ class Table {
   }
 
   offerMore(shown, total) {
-    const showing = (count, label) => create("button", { onclick: () => this.change({ count }) }, label);
-    this.more.hidden = shown === total;
-    this.more.replaceChildren(
-      `${shown.toLocaleString("en")} of ${total.toLocaleString("en")} rows. `,
-      showing(5 * shown, "Show more"), " ", showing(total, "Show all"));
+    const showing = (rows, label) => create("button", { onclick: () => this.change({ count: rows }) }, label);
+    const count = `${total.toLocaleString("en")} rows. `;
+    // Some browsers hide the scroll bar, so nothing else may tell that the table goes on.
+    this.more.hidden = total <= ROWS_IN_VIEW;
+    if (shown === total) this.more.replaceChildren(count);
+    else this.more.replaceChildren(
+      `${shown.toLocaleString("en")} of ${count}`, showing(5 * shown, "Show more"), " ", showing(total, "Show all"));
   }
 
   // A table of steps follows the map's scene, and a table of choices its story.
