@@ -12,6 +12,7 @@ from hybrid_recon.models.proof.relaxation import Relaxation
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
 _ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IN_STRONG_BRANCHING = 60, 8, 3
+_GAP_WITHOUT_A_PLAN = 0.01  # in percent
 
 
 class CutBounds:
@@ -82,7 +83,12 @@ class CutBounds:
         """Add cuts. Returns whether they may close this share of the way to the cutoff."""
         lp = self._lp
         room = min(self._proof.cutoff() - value, 0.05 * lp.size)
-        finest = max(self._proof.gap_percent / 100, 1e-6) / len(lp.milp.groups)
+        gap_percent = self._proof.gap_percent
+        if (
+            self._proof.cutoff() == math.inf
+        ):  # Only the limits can close a node, so cut them finely.
+            gap_percent = min(gap_percent, _GAP_WITHOUT_A_PLAN)
+        finest = max(gap_percent / 100, 1e-6) / len(lp.milp.groups)
         worth = lp.add_cuts(max(finest, min(share / 20, 0.01) * room / lp.size))
         return worth > max(share * room, at_least)
 

@@ -24,7 +24,7 @@ from hybrid_recon.solving.threads import supervise
 _SHARE_OF_THE_GAP = 0.9
 _JUST = 1e-9  # a share by which a cap is moved, to take a plan in or leave it out
 _LEAST_SECONDS_FOR_THE_LOSS = 5.0
-_MOST_SECONDS_TO_BISECT = 5.0  # for one step
+_SECONDS_OF_A_SLOW_STEP, _MOST_SECONDS_TO_BISECT = 0.7, 5.0  # for one step
 
 
 class MovingLimit(Strategy):
@@ -73,7 +73,10 @@ class MovingLimit(Strategy):
         return self.progress.value - _SHARE_OF_THE_GAP * self.progress.allowance(self.settings.gap)
 
     def _bisect(self) -> None:
-        """For a maximum alone, since a cap far too low is soon refuted. It raises the floor."""
+        """For a maximum alone, since a cap far too low is soon refuted. It raises the floor.
+
+        Near the optimum a step costs as much as the last proof, so it ends once steps get slow.
+        """
         while not self._is_done and self.progress.value < math.inf:
             ceiling = self._target / self._weight
             if self._weight * (ceiling - self._floor) <= 4 * self.progress.allowance(
@@ -86,6 +89,8 @@ class MovingLimit(Strategy):
                 self._floor = cap
                 self.progress.raise_bound(self._weight * cap)
             elif found.value == math.inf:
+                return
+            if found.clock.seconds > _SECONDS_OF_A_SLOW_STEP:
                 return
 
     def _tighten(self) -> None:
