@@ -124,6 +124,10 @@ def test_layouts_and_units(text, options, energy_kwh, write):
         ("time,4\n0,1.4\n1,2", "read as factors, which gives a total load of 29,500 to 30,700"),
         ("hour,multiplier,price\n0,1,2\n1,1,2", "column price, which is unused"),
         ("0.5\n1\n", "rows were taken as hours"),
+        (
+            "hours,load\n1000,1\n3000,0.5\n4760,0.3",
+            "if it is how long each lasts, add a column case",
+        ),
         ("time,load,pv\n0,1,1\n1,1,0", "nothing generates"),
     ],
 )

@@ -200,7 +200,13 @@ def _labels_and_hours(
     if hours is None and squeezed(keys[0].name) not in CASE:
         if len(stamps) < 2:
             raise InputError(f"{sheet.name} needs two rows or more, so that a row has a duration")
-        return durations_hours(sheet, stamps, keys[-1].header, date_order, warnings)
+        times, spans = durations_hours(sheet, stamps, keys[-1].header, date_order, warnings)
+        if squeezed(keys[-1].name) in HOURS and max(spans) > 1.01 * min(spans):
+            warnings.append(
+                f"{sheet.name}: the column {keys[-1].header} was read as the time at which each "
+                "row starts; if it is how long each lasts, add a column case that names the rows"
+            )
+        return times, spans
     labels: dict[str, int] = {}
     for row, cells in stamps:
         label = " ".join(map(text_of, cells))
