@@ -42,6 +42,7 @@ BENCHMARKS = {
     "limits": limits.binding,
     "parts": limits.parts,
     "objectives": objectives.proofs,
+    "objectives-hard": objectives.hard_cases,
     "formula": objectives.cost_of_a_formula,
     "cases": load_cases.few_cases,
     "years": load_cases.years,

@@ -23,10 +23,10 @@ def few_cases(networks: Networks) -> Rows:
     for name, source in networks.each("baran33", "das70", "tpc84", "zhang118", "mantovani136"):
         network = hr.read_network(source)
         for count in (2, 12):
-            yield _against_each_alone(name, network, _random_cases(network, count), "stated")
-    for code in _SIMBENCH:
+            yield _against_each_alone(name, network, _random_cases(network, count))
+    for code in (*_SIMBENCH, *(code.replace("--0", "--1") for code in _SIMBENCH)):
         network = hr.read_network(simbench.get_simbench_net(code))
-        yield _against_each_alone(code, network, "own-cases", "no-worse")
+        yield _against_each_alone(code, network, "own-cases")
 
 
 def _random_cases(network: hr.Network, count: int) -> pd.DataFrame:
@@ -42,8 +42,8 @@ def _random_cases(network: hr.Network, count: int) -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
-def _against_each_alone(name: str, network: hr.Network, profile: object, limits: str) -> dict:
-    circuit, settings = read_circuit(network, limits, {"profile": profile}), Settings()
+def _against_each_alone(name: str, network: hr.Network, profile: object) -> dict:
+    circuit, settings = read_circuit(network, "stated", {"profile": profile}), Settings()
     together, *alone = (
         find_plan(Study(own), settings, settings.start_clock())[0]
         for own in (circuit, *(case for _, case in each_circuit(circuit)))
@@ -52,7 +52,7 @@ def _against_each_alone(name: str, network: hr.Network, profile: object, limits:
     return {
         "network": name,
         "cases": len(alone),
-        "gap %": f"{together.gap_percent:.2f}",
+        "status": together.status,
         "s": f"{together.seconds:.2f}",
         "each alone, s": f"{alone_s:.2f}",
         "ratio": f"{together.seconds / alone_s:.1f}",

@@ -41,6 +41,26 @@ def proofs(networks: Networks) -> Rows:
     yield _proof("mv_oberrhein", hr.read_network(pandapower.networks.mv_oberrhein()), "max_loading")
 
 
+def hard_cases(_: Networks) -> Rows:
+    """Where supply paths cannot bound a sum, and a packing of three feeders."""
+    for name in ("das70", "zhang118"):
+        network = _with_generators(hr.read_network(name))
+        for objective in (_WITH_THE_LOSS, "sum_deviation"):
+            yield _proof(f"{name} with generators", network, objective)
+    network = hr.read_network("zhang118")
+    rated = replace(network, branches=tuple(replace(b, max_a=900.0) for b in network.branches))
+    yield _proof("zhang118, all lines rated 900 A", rated, "max_loading")
+
+
+def _with_generators(network: hr.Network) -> hr.Network:
+    """Four, which give 15 % of the load."""
+    loaded = [bus.id for bus in network.buses if bus.p_kw > 0]
+    sites = {*np.random.default_rng(0).choice(loaded, 4, replace=False)}
+    gen_kw = 0.15 * sum(bus.p_kw for bus in network.buses) / len(sites)
+    buses = (replace(bus, gen_kw=gen_kw) if bus.id in sites else bus for bus in network.buses)
+    return replace(network, buses=tuple(buses))
+
+
 def _proof(name: str, network: hr.Network, objective: str) -> dict[str, str]:
     plan = hr.solve(network, objective=objective)
     return {
