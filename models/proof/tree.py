@@ -165,7 +165,7 @@ class _Worker:
         outcome = Outcome.UNFINISHED
         if self._is_priced(node):
             bounds, outcome = self.by_prices, self.by_prices.bound(node)
-            if outcome is Outcome.UNFINISHED and self.proof.uses_lp:
+            if outcome is Outcome.UNFINISHED and self.proof.uses_lp and self._may_be_a_limit():
                 self.proof.hand_over()
         if outcome is Outcome.UNFINISHED and self.proof.uses_lp:
             bounds, outcome = self.by_cuts, self.by_cuts.bound(node)
@@ -173,6 +173,13 @@ class _Worker:
             self.frontier.hold(node.bound)
         self._learn(node, node.bound)
         return bounds, outcome
+
+    def _may_be_a_limit(self) -> bool:
+        """Whether that is why prices have failed. Under reverse flow they also do without one."""
+        prices = self.by_prices
+        if not (math.isfinite(prices.value) and len(prices.weights)):
+            return True
+        return self.evaluator.evaluate(self.chains.rounded(prices.weights)) >= INFEASIBLE
 
     def _is_worth_probing(self, node: Node) -> bool:
         """Against an upper voltage limit the LP is weak, since it can invent loss."""
