@@ -24,6 +24,10 @@ def few_cases(networks: Networks) -> Rows:
         network = hr.read_network(source)
         for count in (2, 12):
             yield _against_each_alone(name, network, _random_cases(network, count))
+    tight = hr.read_network("mantovani136").with_limits(0.965)
+    for hours in (200, 0):
+        table = pd.DataFrame({"case": ["usual", "peak"], "hours": [8560, hours], "load": [0.5, 1]})
+        yield _against_each_alone(f"mantovani136, a peak of {hours} h at 0.965 pu", tight, table)
     for code in (*_SIMBENCH, *(code.replace("--0", "--1") for code in _SIMBENCH)):
         network = hr.read_network(simbench.get_simbench_net(code))
         yield _against_each_alone(code, network, "own-cases")

@@ -92,11 +92,13 @@ def ascend(
     spread: float,
     goal: float,
     share: float,
+    scale: float,
 ) -> float:
     """Improve the multipliers, and return their bound as the approximations have it.
 
     `spread` is about how much better they may get. The search ends at the `goal`, or when it
-    can close no more than this `share` of the way there.
+    can close no more than this `share` of the way there. The prices may have to be `scale` times
+    as high as the loss alone would make them.
     """
     count = _list_columns(subproblem, ascent)
     _allow_shortfalls(subproblem, ascent, _SHORTFALL_PER_BARRIER * spread / count)
@@ -111,7 +113,10 @@ def ascend(
             unsettled += ascent.columns[index].weight * ascent.columns[index].slack
         # Damping keeps prices from chasing an error of approximation, where ranges are thin.
         _solve_for_direction(
-            subproblem, ascent, _BARRIER_SHRINKS_TO * unsettled / count, _DAMPING * spread
+            subproblem,
+            ascent,
+            _BARRIER_SHRINKS_TO * unsettled / count,
+            _DAMPING * spread / scale**2,
         )
         foreseen, weight_reach, slack_reach = _follow_direction(subproblem, ascent)
         is_near = max(abs(foreseen - value), unsettled / 4) < share * (goal - value)

@@ -145,10 +145,12 @@ class Dual:
         most_moves = math.sqrt(tolerance / self._size), 0.1 * tolerance / self.unit
         refit(self._subproblem, self._case.quadratics, voltages, *most_moves)
 
-    def improve(self, prices: Prices, spread: float, goal: float, share: float) -> float:
+    def improve(
+        self, prices: Prices, spread: float, goal: float, share: float, scale: float = 1.0
+    ) -> float:
         """Change the multipliers in place, as `ascend` does. Returns an estimate of their bound."""
         in_loss = spread / self.unit, goal / self.unit
-        value = ascend(self._subproblem, self._ascent, prices.multipliers, *in_loss, share)
+        value = ascend(self._subproblem, self._ascent, prices.multipliers, *in_loss, share, scale)
         return value * self.unit
 
     def weights(self, prices: Prices) -> Array:

@@ -20,7 +20,7 @@ from hybrid_recon.models.prices.dual import Dual, Prices
 
 # These steer effort only.
 _MOST_SWEEPS = 3
-_LEAST_PORTION = 0.05
+_LEAST_PORTION, _LEAST_SHARE = 0.05, 0.003
 
 
 class _Estimates(NamedTuple):
@@ -45,6 +45,9 @@ class JointDual:
         self._shares, sizes = cases.shares[timed], cases.sizes[timed]
         # A case's portion of the mean costs, and of every tolerance, goes with its loss.
         sizes = sizes + _LEAST_PORTION * (self._shares @ sizes or 1.0)
+        if not model.study.has_many_cases:
+            # However short a peak is, its limits may decide. Its prices are then that much higher.
+            sizes = sizes / np.maximum(self._shares, _LEAST_SHARE)
         self._portions = sizes / (self._shares @ sizes)
         self._chain = model.chains.chain_of_state
         self._starts = np.flatnonzero(np.diff(self._chain, prepend=-1))
@@ -120,9 +123,8 @@ class JointDual:
                 found.rests[number] + self._least(seen).sum() + portion * room * (1 if pays else 4)
             )
             with self._dual.paying(payments):
-                self._note(
-                    found, number, own, self._dual.improve(own, portion * spread, goal, share)
-                )
+                value = self._dual.improve(own, portion * spread, goal, share, max(portion, 1.0))
+                self._note(found, number, own, value)
             found.costs[number] -= payments
 
     def _note(self, found: _Estimates, number: int, prices: Prices, value: float) -> None:
