@@ -39,6 +39,7 @@ def _compile_proof() -> None:
     from hybrid_recon.models.proof.relaxation import Relaxation
     from hybrid_recon.solving.optimise import toy_study
     from hybrid_recon.solving.settings import Settings
+    from hybrid_recon.solving.steps import switching_steps
     from hybrid_recon.solving.strategies.hybrid import Hybrid
 
     toy = toy_study()
@@ -49,6 +50,7 @@ def _compile_proof() -> None:
     lp.recut(lp.recipes())
     run = Hybrid(toy, Settings(), Progress())
     run.search().iterate(toy.circuit.present)
+    switching_steps(toy.circuit, toy.circuit.state_with_open("01,12"))
     run.rehearse_prices()
 
 

@@ -1,4 +1,4 @@
-"""A node's bound from prices. They hold fewer limits than the LP, but take a tenth of its time."""
+"""A node's bound from prices. They see fewer limits than the LP, but take a tenth of its time."""
 
 import math
 from collections.abc import Iterator
@@ -102,6 +102,7 @@ class PriceBounds:
         return prices
 
     def _room(self, bound: float) -> float:
+        """A warm root has no bound yet, and takes the last one's room."""
         if bound == -math.inf and self._proof.lessons.room:
             return self._proof.lessons.room * self._size
         return min(max(self._proof.cutoff() - bound, 1e-7 * self._size), self._size)

@@ -16,13 +16,13 @@ from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.formulation.model import Stopped
-from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import WHOLE
 from hybrid_recon.models.proof.cutting import CutBounds
 from hybrid_recon.models.proof.frontier import Fork, Node
 from hybrid_recon.models.proof.pricing import PriceBounds
 from hybrid_recon.models.proof.proof import Polish, Proof, objective_size
+from hybrid_recon.models.proof.ranging import Ranges
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
 _NODES_BETWEEN_JUMPS = 6
@@ -67,9 +67,10 @@ class _Worker:
     def __init__(self, proof: Proof, evaluator: Evaluator, polish: Polish) -> None:
         self.proof, self.evaluator, self.polish = proof, evaluator, polish
         self.frontier, self.splits, self.chains = proof.frontier, proof.splits, proof.model.chains
-        self.size = objective_size(evaluator)
+        self.size, self.ranges = objective_size(evaluator), Ranges(proof, evaluator)
+        self._has_cases = proof.model.study.circuit.cases is not None
         self.stack: list[Node] = []
-        self.expanded, self._has_cases = 0, proof.model.study.circuit.cases is not None
+        self.expanded = 0
 
     @cached_property
     def by_cuts(self) -> CutBounds:
@@ -77,18 +78,8 @@ class _Worker:
 
     @cached_property
     def by_prices(self) -> PriceBounds:
-        return PriceBounds(
-            self.proof, self.evaluator, self.size, [own.pieces for own in self.narrowings]
-        )
-
-    @cached_property
-    def narrowings(self) -> list[Narrowing]:
-        """One for each load case."""
-        model, narrowings = self.proof.model, []
-        for case in range(len(model.layouts)):
-            model.pulse()
-            narrowings.append(Narrowing(model, case))
-        return narrowings
+        pieces = [own.pieces for own in self.ranges.by_case]
+        return PriceBounds(self.proof, self.evaluator, self.size, pieces)
 
     def run(self) -> None:
         while node := self.frontier.trade(self.stack):
@@ -122,12 +113,15 @@ class _Worker:
         # The root's prices rule out most states, which makes every leaf cheaper.
         if node.fork.sides and not (node is self.proof.root and self._is_priced(node)):
             return self._split_as_before(node)
-        possible = self._narrow(node.allowed, thoroughly=self._is_worth_probing(node))
+        possible = self.ranges.narrow(node.allowed, thoroughly=self._is_worth_probing(node))
         if possible is None:
             return self._close(math.inf)
         node.allowed = possible
         if self._has_only_ranges():
             return self._branch_by_ranges(node, may_round)
+        return self._bound_and_branch(node, may_round)
+
+    def _bound_and_branch(self, node: Node, may_round: bool) -> list[Node]:
         bounds, outcome = self._bound(node)
         if self.evaluator.spent:
             return [node]
@@ -183,42 +177,21 @@ class _Worker:
 
     def _is_worth_probing(self, node: Node) -> bool:
         """Against an upper voltage limit the LP is weak, since it can invent loss."""
-        is_left_to_a_large_lp = not node.patience and self._has_cases
-        return node is self.proof.root and (
-            self.proof.cutoff() == math.inf or is_left_to_a_large_lp
-        )
+        if node is not self.proof.root:
+            return False
+        is_left_to_a_large_lp = self._has_cases and not node.patience
+        return is_left_to_a_large_lp or self.proof.cutoff() == math.inf
 
     def _has_only_ranges(self) -> bool:
         """Prices need an incumbent, and the LP of several load cases is too slow to find one."""
         return self._has_cases and self.proof.uses_prices and self.proof.cutoff() == math.inf
 
     def _branch_by_ranges(self, node: Node, may_round: bool) -> list[Node]:
-        """Halve the chain for which the ranges then leave the fewest configurations."""
-        if not len(halves := self.splits.halves(node.allowed)):
+        if not len(self.splits.undecided(node.allowed)):
             return self._enumerate(node, np.flatnonzero(node.allowed))
         if may_round:
             self.polish(self.chains.rounded(self.splits.clear(1.0 * node.allowed)))
-        choices = []
-        for split in halves.tolist():
-            sides = (self._narrow(self.splits.keep(node.allowed, split, side)) for side in (0, 1))
-            choices.append([kept for kept in sides if kept is not None])
-            if len(choices[-1]) < 2 or self.evaluator.spent:
-                return [node.part(kept) for kept in choices[-1]]
-        best = min(choices, key=lambda sides: sum(map(self.splits.effort, sides)))
-        return [node.part(kept) for kept in best]
-
-    def _narrow(self, allowed: Array, *, thoroughly: bool = False) -> Array | None:
-        if not self.proof.uses_prices:
-            return allowed
-        for narrowing in self.narrowings:
-            if thoroughly:
-                possible = narrowing.probe(allowed, lambda: self.evaluator.spent)
-            else:
-                possible = narrowing.apply(allowed)
-            if possible is None:
-                return None
-            allowed = possible
-        return allowed
+        return [node.part(kept) for kept in self.ranges.halve(node.allowed)]
 
     def _learn(self, node: Node, bound: float) -> None:
         if node.origin:
@@ -265,7 +238,7 @@ class _Worker:
             for side in range(2):
                 if self.evaluator.spent:
                     return None
-                kept = self._narrow(self.splits.keep(whole, split, side))
+                kept = self.ranges.narrow(self.splits.keep(whole, split, side))
                 bound, estimate = (math.inf, math.inf) if kept is None else by.strong_branch(kept)
                 rises[side] = self._rise(value, estimate)
                 bounds[index, side] = max(node.bound, bound)

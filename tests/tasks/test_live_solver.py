@@ -61,6 +61,12 @@ def test_the_first_proofs_tree_loses_no_configuration_at_other_loads(seed):
             assert plan.loss_kw == approx(best.loss_kw, 1.1e-4)
 
 
+def test_a_reading_at_the_source_that_breaks_a_cap():
+    solver = hr.Solver("mantovani136", cap="max_deviation<=0.045", time_limit=10)
+    assert solver.solve().status == "optimal"
+    assert solver.solve(readings={"1": {"v_set_pu": 1.048}}).status == "infeasible"
+
+
 def test_no_switch_moves_for_a_trifle():
     nearly_best = ("7", "9", "14", "28", "32")  # It loses 0.43 kW more.
     assert hr.Solver("baran33").solve(present=nearly_best).open == BEST

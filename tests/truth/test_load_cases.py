@@ -190,6 +190,16 @@ def test_cases_whose_optima_differ():
     assert hr.schedule(ring(), table, single=True).energy_loss_kwh == close(both.energy_loss_kwh)
 
 
+def test_limits_that_each_case_can_keep_but_not_both(monkeypatch):
+    monkeypatch.setattr(Listing, "is_quick", lambda *_: False)
+    table, grid = (
+        pd.DataFrame({"case": ["left", "right"], "a": [6, 1], "d": [1, 6]}),
+        ring(Sa=190, dS=190),
+    )
+    assert [hr.solve(grid, profile=table[n : n + 1]).status for n in range(2)] == ["optimal"] * 2
+    assert hr.solve(grid, profile=table).status == "infeasible"
+
+
 @pytest.mark.parametrize("rows", [1, 2 * load_cases.FEW_CASES])
 def test_a_case_that_only_binds(rows):
     usual = [(f"day {n}", 1, 1 + n / 1000, 0) for n in range(rows)]

@@ -148,7 +148,8 @@ class Hybrid(Strategy):
         search = self.search()
         for state in self._first_states():
             search.evaluator.evaluate(state)
-        if not self._warm:  # A warm proof has a better bound in hardly more time.
+        # A warm proof has a better bound in hardly more time, but misses a cap that sources break.
+        if not self._warm or self.study.objective.caps:
             self.progress.raise_bound(first_bound(self.study))
         if self._searches and not self.study.may_shed:
             if self._descends or self.progress.value == math.inf:
