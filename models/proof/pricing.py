@@ -10,7 +10,7 @@ from hybrid_recon.engine.graph.circuit import only_consumes
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.formulation.connection import separate_detached
 from hybrid_recon.models.highs import Outcome
-from hybrid_recon.models.prices.blocks import CutSet, Rating
+from hybrid_recon.models.prices.blocks import CutSet, Inequality, Rating
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.prices.joint import JointDual
 from hybrid_recon.models.proof.frontier import PATIENCE, Node
@@ -110,7 +110,8 @@ class PriceBounds:
     def _find_inequalities(self) -> bool:
         """Note those that the mix breaks. Returns whether any is new."""
         known = self._proof.lessons.inequalities
-        new = [own for own in (*self._cut_sets(), *self._ratings()) if own not in known]
+        broken: list[Inequality] = [*self._cut_sets(), *self._ratings()]
+        new = [own for own in broken if own not in known]
         known += new
         return bool(new)
 

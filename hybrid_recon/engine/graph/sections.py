@@ -35,7 +35,7 @@ class Sections:
 
     @cached_property
     def is_rated(self) -> Array:
-        return np.isfinite(self.limit).any(axis=1)
+        return np.isfinite(self.limit.min(axis=1))
 
     def flipping(self, branches: Array) -> "Sections":
         """With the masked branches turned round, each into the section that acts the same."""
