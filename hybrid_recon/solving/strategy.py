@@ -19,7 +19,7 @@ from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import PLACING_METHODS
 from hybrid_recon.heuristics.search import Search
-from hybrid_recon.models.formulation.model import Model
+from hybrid_recon.models.formulation.model import Model, structure_of
 from hybrid_recon.models.proof.proof import Lessons
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.solving.curves import Curve
@@ -45,6 +45,14 @@ class Memory:
     curves_of: tuple[Circuit, Objective] | None = None  # They hold for these loads alone.
     # A worker that outlives its time limit must be done with the model before the next has it.
     in_use: threading.Lock = field(default_factory=threading.Lock)
+    structure: tuple[bytes, ...] | None = None  # that the model, lessons and state are about
+
+    def forget_unless_about(self, study: Study) -> None:
+        """A lock can take states away, or make a part of other feeders."""
+        structure = structure_of(study)
+        if self.structure not in (None, structure):
+            self.model = self.lessons = self.state = None
+        self.structure = structure
 
 
 @dataclass

@@ -10,14 +10,20 @@ from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import each_circuit, heaviest_circuit
-from hybrid_recon.engine.measures import KM, OPERATIONS, SHED
+from hybrid_recon.engine.measures import KM, LOAD_BALANCE, OPERATIONS, SHED
 from hybrid_recon.engine.scoring import CAP_SLACK
 from hybrid_recon.engine.study import Study
-from hybrid_recon.models.formulation.chains import find_chains
+from hybrid_recon.models.formulation.chains import dangling_chains, find_chains
 from hybrid_recon.models.formulation.compiled import Milp, milp_of, stacked
 from hybrid_recon.models.formulation.connection import Connection, new_connection
 from hybrid_recon.models.formulation.incidence import Incidence, find_incidence
-from hybrid_recon.models.formulation.pieces import Physics, Pieces, cut_into_pieces, power_base
+from hybrid_recon.models.formulation.pieces import (
+    Physics,
+    Pieces,
+    cut_into_pieces,
+    least_load_balance,
+    power_base,
+)
 from hybrid_recon.models.formulation.ranges import with_loads_of
 
 
@@ -44,13 +50,11 @@ class Model:
             raise Stopped
 
     def suits(self, circuit: Circuit) -> bool:
-        """Whether its switches can take the same states, and it is scaled for these loads."""
-        if not np.array_equal(circuit.edges["allowed"], self.chains.circuit.edges["allowed"]):
-            return False
+        """Whether it is scaled for these loads."""
         return 0.1 < power_base(circuit) / self._bare.base < 10
 
     def set_loads(self, study: Study, clock: Clock) -> None:
-        """Take new loads, a new present state and new weights, for a circuit that it suits."""
+        """Take new loads, limits, weights and a new present state, for the same `structure_of`."""
         self.study, self.objective, self._clock = study, study.objective, clock
         self.chains = replace(self.chains, circuit=self._capped(heaviest_circuit(study.circuit)))
         self.shares: list[float] = []  # of the time
@@ -97,6 +101,16 @@ class Model:
         """The graph of the junctions, for one thread to find detached loops in."""
         arcs = np.array([(arc, *ends) for arc, ends in self.arcs.items()], int).reshape(-1, 3)
         return new_connection(arcs, fed_columns, self.chains.circuit.nodes["is_source"])
+
+
+def structure_of(study: Study) -> tuple[bytes, ...]:
+    """All that a model takes from its study once, and not again in `set_loads`."""
+    circuit = study.circuit
+    arrays = [circuit.branch_of_edge, circuit.node_of_bus, circuit.shunts, dangling_chains(circuit)]
+    arrays += [circuit.edges[name] for name in ("tail", "head", "z", "ratio", "allowed")]
+    if LOAD_BALANCE in study.objective.measures:
+        arrays.append(least_load_balance(circuit))
+    return tuple(array.tobytes() for array in arrays)
 
 
 def _may_stay_dark(study: Study) -> Array:

@@ -44,7 +44,7 @@ class PriceBounds:
         self._most_cut_sets = gains * _CUT_SETS_PER_JUNCTION * len(chains.junctions)
         edges = chains.circuit.edges
         is_rated = edges["end_limit"] > edges["first_limit"]
-        self._is_rated = np.array([is_rated[chain.edges].any() for chain in chains.chains])
+        self._is_rated = np.array([is_rated[chain.edges].any() for chain in chains.chains], bool)
         self._prices = proof.lessons.prices  # the latest that gave a sound bound
         self.value = self.estimate = -math.inf
         self.weights = np.zeros(0)

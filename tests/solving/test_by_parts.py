@@ -117,3 +117,21 @@ def test_a_solver_and_a_schedule_on_parts(write):
     for load in (1.0, 0.5):
         assert solver.solve(load).loss_kw == close(2 * hr.solve(one.with_loads(load)).loss_kw)
     assert hr.schedule(both, day).total_kwh == close(2 * hr.schedule(one, day).total_kwh)
+
+
+def test_a_lock_that_joins_other_feeders_gets_a_model_of_its_own(monkeypatch):
+    """Feeder a is tied to b and to c. With either tie locked, its part has the same shape."""
+    monkeypatch.setattr(by_parts, "_MOST_LISTED_AGAIN", 0)
+    buses, lines = [hr.Bus("S", "source", 10)], []
+    for name, ohm, load_kw in (("a", 1.0, 900), ("b", 2.0, 100), ("c", 0.2, 100)):
+        buses += [hr.Bus(f"{name}{n}", "load", 10, load_kw, 50) for n in range(3)]
+        path = ["S", f"{name}0", f"{name}1", f"{name}2"]
+        lines += [hr.Branch(to, at, to, ohm, ohm) for at, to in itertools.pairwise(path)]
+        lines += [hr.Branch(f"{name} ring", f"{name}2", "S", 3 * ohm, ohm, closed=False)]
+    lines += [hr.Branch(f"a-{other}", f"{other}2", "a2", 0.1, 0.1, False) for other in "bc"]
+    network = hr.Network(buses, lines)
+    solver = hr.Solver(network)
+    for lock in ("a-c", "a-b", "a-c"):
+        plan, best = solver.solve(lock=lock), hr.solve(network.with_locked(lock), "exhaustive")
+        assert (plan.status, plan.loss_kw) == ("optimal", pytest.approx(best.loss_kw, 1.1e-4))
+        assert plan.lower_bound_kw <= best.loss_kw * (1 + 1e-7)

@@ -61,6 +61,25 @@ def test_the_first_proofs_tree_loses_no_configuration_at_other_loads(seed):
             assert plan.loss_kw == approx(best.loss_kw, 1.1e-4)
 
 
+@pytest.mark.parametrize("lock", ["33", "7"])
+def test_a_lock_holds_against_the_last_answer(lock):
+    solver = hr.Solver("baran33")
+    assert solver.solve().open == BEST
+    plan = solver.solve(lock=lock)
+    best = hr.solve(hr.read_network("baran33").with_locked(lock), "exhaustive")
+    assert (plan.status, plan.open) == ("optimal", best.open)
+
+
+def test_ratings_that_move_with_the_load_weigh_the_load_balance_anew():
+    network = hr.read_network("baran33")
+    network = replace(network, branches=[replace(b, max_a=60.0) for b in network.branches])
+    solver, weights = hr.Solver(network, objective="load_balance", limits="no-worse"), []
+    for load in (0.4, 1.0):
+        assert solver.solve(load, present=network.open).status == "optimal"
+        weights.append(solver._memory.model.layout.parts["load_balance"])
+    assert weights[1].sum() / weights[1].max() < 0.99 * weights[0].sum() / weights[0].max()
+
+
 def test_a_reading_at_the_source_that_breaks_a_cap():
     solver = hr.Solver("mantovani136", cap="max_deviation<=0.045", time_limit=10)
     assert solver.solve().status == "optimal"

@@ -123,6 +123,8 @@ class Hybrid(Strategy):
         self._warm_start, self._listing = self.settings.warm_start or "milp", Listing(self.study)
         self._proof: Proof | None = None
         self._proof_ready = threading.Event()
+        if self.memory is not None:
+            self.memory.forget_unless_about(self.study)
         self._warm = self.memory is not None and self.memory.state is not None
         self._loops = count_loops(self.circuit)
         self._has_districts = self._loops >= _LEAST_LOOPS_FOR_DISTRICTS and not self.circuit.cases
