@@ -283,8 +283,7 @@ def _cases_to_audit(by_case: ByCase) -> list[int]:
     """
     circuit, violation = by_case.circuit, np.nan_to_num(by_case.violation)
     worst = np.argsort(-violation, kind="stable").tolist()
-    has_hidden_ratings = circuit.sections.is_rated[circuit.merged_couplers].any()
-    if len(worst) <= _MOST_AUDITED or has_hidden_ratings:
+    if len(worst) <= _MOST_AUDITED or circuit.has_hidden_ratings:
         return worst
     maxima = [own.name for own in measurable(circuit) if own.is_maximum]
     extremes = [int(np.nan_to_num(by_case.totals[name]).argmax()) for name in maxima]

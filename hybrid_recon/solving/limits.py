@@ -56,7 +56,7 @@ def no_worse_in_each_case(circuit: Circuit) -> tuple[Circuit, list[str]]:
     """With each limit that the present state breaks in a case moved there alone, and warnings."""
     cases, margin = cases_of(circuit), _THREE_PHASE_NOISE * circuit.is_three_phase
     broken = scanner(circuit, [LOSS]).by_case(circuit.present, deadline=0.0).violation != 0
-    broken |= circuit.sections.is_rated[circuit.merged_couplers].any()
+    broken |= circuit.has_hidden_ratings
     unmoved, found = np.full(len(circuit.buses), np.nan), survey(circuit, circuit.present)
     sets = [(unmoved, unmoved, np.ones(len(circuit.edge_of_branch)))]
     of_case, notes = np.zeros(len(cases), dtype=np.int64), []

@@ -257,12 +257,13 @@ def _objections(
     there are any, time is no excuse.
     """
     cases, circuit = scheduler.cases, scheduler.circuit
-    has_hidden_ratings = circuit.sections.is_rated[circuit.merged_couplers].any()
     seen: set[tuple[int, tuple[str, ...]]] = set()
     audited: set[tuple[str, ...]] = set()
     for period in sorted(range(len(rows)), key=lambda period: -(rows[period].loss_kw or 0)):
         case, opened = int(cases.of_row[period]), rows[period].open
-        may_skip = opened in audited and not has_hidden_ratings and time.perf_counter() > deadline
+        may_skip = (
+            opened in audited and not circuit.has_hidden_ratings and time.perf_counter() > deadline
+        )
         if (case, opened) in seen or may_skip:
             continue
         seen.add((case, opened))

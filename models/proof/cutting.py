@@ -84,9 +84,8 @@ class CutBounds:
         lp = self._lp
         room = min(self._proof.cutoff() - value, 0.05 * lp.size)
         gap_percent = self._proof.gap_percent
-        if (
-            self._proof.cutoff() == math.inf
-        ):  # Only the limits can close a node, so cut them finely.
+        # Without a plan only the limits can close a node, so they are cut finely.
+        if self._proof.cutoff() == math.inf:
             gap_percent = min(gap_percent, _GAP_WITHOUT_A_PLAN)
         finest = max(gap_percent / 100, 1e-6) / len(lp.milp.groups)
         worth = lp.add_cuts(max(finest, min(share / 20, 0.01) * room / lp.size))

@@ -169,7 +169,10 @@ class _Worker:
         return bounds, outcome
 
     def _may_be_a_limit(self) -> bool:
-        """Whether that is why prices have failed. Under reverse flow they also do without one."""
+        """Whether a limit may be why the prices could not settle the last node.
+
+        Under reverse flow they can fall short with no limit near, and the LP alone would do worse.
+        """
         prices = self.by_prices
         if not (math.isfinite(prices.value) and len(prices.weights)):
             return True

@@ -60,6 +60,11 @@ class Circuit:
         """The loops that no switch can open. Only a three-phase feeder is solved with any."""
         return self.phase_graph.fixed_loops if self.phase_graph else ()
 
+    @cached_property
+    def has_hidden_ratings(self) -> bool:
+        """Whether a coupler inside a node is rated. The evaluator misses such a rating."""
+        return bool(self.sections.is_rated[self.merged_couplers].any())
+
     @property
     def present(self) -> Array:
         return np.array(self.edges["present"])

@@ -128,13 +128,13 @@ class Hybrid(Strategy):
         self._warm = self.memory is not None and self.memory.state is not None
         self._loops = count_loops(self.circuit)
         self._has_districts = self._loops >= _LEAST_LOOPS_FOR_DISTRICTS and not self.circuit.cases
-        self._has_helper = has_helper = self.threads > 1 and self._warm_start == "milp"
-        self._alone = not has_helper or self._loops < _LOOPS_FOR_TWO_THREADS
+        self._has_helper = self.threads > 1 and self._warm_start == "milp"
+        self._alone = not self._has_helper or self._loops < _LOOPS_FOR_TWO_THREADS
         self._lead_ended = threading.Event()
         # The LP bounds deviations badly, and reliability slowly wherever a limit binds.
         is_hard = (DEVIATIONS | RELIABILITY) & {*self.study.objective.measures}
         self._wants_sums = bool(self._searches and is_hard and can_search_sums(self.study))
-        supervise(self.progress, self._lead, *[self._assist] * has_helper)
+        supervise(self.progress, self._lead, *[self._assist] * self._has_helper)
         if self._warm and self.progress.bound == -math.inf:
             self.progress.raise_bound(first_bound(self.study))
         if self.memory is not None and self.progress.state is not None:
