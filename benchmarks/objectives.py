@@ -42,8 +42,8 @@ def proofs(networks: Networks) -> Rows:
 
 
 def hard_cases(_: Networks) -> Rows:
-    """Where supply paths cannot bound a sum, and a packing of three feeders."""
-    for name in ("das70", "zhang118"):
+    """Sums with generation, and a packing of three feeders."""
+    for name in ("das70", "zhang118", "mantovani136"):
         network = _with_generators(hr.read_network(name))
         for objective in (_WITH_THE_LOSS, "sum_deviation"):
             yield _proof(f"{name} with generators", network, objective)

@@ -29,7 +29,7 @@ NODE_BOUNDS = record(
     per_v="c16",  # times the squared voltage, in any state of its edges
     v_low="f8",  # squared
     v_high="f8",
-    injected="c16",
+    least_drawn="c16",  # at any voltage
 )
 EDGE_BOUNDS = record(
     can_close="?",
@@ -53,7 +53,7 @@ def group_records(circuit: Circuit) -> tuple[Array, Array, Array]:
     groups["hangs_on"] = [-1] * len(core) + [number[parent] for _, parent, _ in hanging]
     groups["hangs_by"] = [-1] * len(core) + [edge for _, _, edge in hanging]
     np.add.at(groups["worth_kw"], nodes["group"], circuit.nodes["worth_kw"] * circuit.to_feed)
-    np.add.at(groups["injected"], nodes["group"], nodes["injected"])
+    np.add.at(groups["injected"], nodes["group"], -_least(nodes["least_drawn"], 0.0, 1.0))
     beyond = groups["worth_kw"].tolist()
     for group in reversed(range(len(core), len(groups))):
         beyond[groups["hangs_on"][group]] += beyond[group]
@@ -97,7 +97,7 @@ def _bounds(circuit: Circuit) -> tuple[Array, Array]:
     for end, name in enumerate(("tail", "head")):
         np.add.at(nodes["per_v"], of_edges[name], least[:, end])
     draws = nodes["load"] + _least(nodes["per_v"], low**2, high**2)
-    nodes["injected"] = -_least(draws, 0.0, 1.0) * circuit.to_feed
+    nodes["least_drawn"] = draws * circuit.to_feed
     edges["closing"] = drawn[:, :, 0] - least
     edges["can_close"] = can_close(circuit)
     edges["is_fixed"] = can_close(circuit) & ~can_open(circuit)

@@ -35,6 +35,7 @@ ROW = record(
     gain="f8",
     z="c16",
     load="c16",
+    load_above="c16",  # the backfeed that the row which feeds it had allowed for
     per_v="c16",
     per_v_above="c16",  # what its edge adds to the row that feeds it
     v_low="f8",
@@ -79,6 +80,7 @@ class Growth(NamedTuple):
     node_weights: Array  # [sum, node], often for no sum at all
     edge_weights: Array
     forests_sums: Array
+    backfeed: Array  # by link; where it is not known, 0, and the groups' `injected` count instead
     stop: Array  # one flag, which another thread may raise
 
 
@@ -180,6 +182,7 @@ def _add(growth: Growth, entry: Array, step: Any, up: int, link: int, spare_kw: 
     """Add the node beyond a link to the step's rows, and all that must come with it."""
     position = step.end
     _append(growth, entry, step, up, growth.links[link])
+    growth.rows[position].load_above = growth.backfeed[link]
     while position < step.end:
         row = growth.rows[position]
         for number in range(growth.nodes[row.node].first_link, growth.nodes[row.node].end_link):
@@ -188,6 +191,7 @@ def _add(growth: Growth, entry: Array, step: Any, up: int, link: int, spare_kw: 
                 _append(growth, entry, step, position, other)
             elif entry[growth.node_bounds[other.other].group] == UNDECIDED:
                 row.may_grow |= growth.edge_bounds[other.edge].can_close
+                row.load -= growth.backfeed[number]
         position += 1
 
 
@@ -204,7 +208,7 @@ def _append(growth: Growth, entry: Array, step: Any, up: int, link: Any) -> None
     refer(row, above, link.at_tail, growth.edges[link.edge])
     near, scale = 0 if link.at_tail else 1, row.gain**2
     row.load, row.per_v = node.load, (node.per_v + edge.closing[1 - near]) * scale
-    row.per_v_above = edge.closing[near] * above**2
+    row.load_above, row.per_v_above = 0j, edge.closing[near] * above**2
     row.v_low, row.v_high = node.v_low / scale, node.v_high / scale
     row.most_current = edge.most_current * (scale if link.at_tail else above**2)
 
@@ -221,7 +225,7 @@ def _sum_over(growth: Growth, which: int, end: int) -> float:
             growth.node_weights[which, row.node],
             growth.edge_weights[which, row.edge],
         )
-        deviation = 1 - np.sqrt(row.v)
+        deviation = max(0.0, 1 - np.sqrt(row.v))
         total += of_node.outage_hours * row.outage_hours + of_node.failures * row.failures
         total += (of_node.deviation + of_node.squared_deviation * deviation) * deviation
         total += of_edge.closed + of_edge.squared_current * row.current
@@ -259,6 +263,7 @@ def _add_up_flows(rows: Array, count: int) -> None:
         p, q = row.all_per_v.real, row.all_per_v.imag
         row.flow += complex(min(p * row.v_low, p * row.v), min(q * row.v_low, q * row.v))
         parent.flow += row.flow + complex(row.z.real * row.current, row.z.imag * row.current)
+        parent.flow += row.load_above
         parent.all_per_v += row.per_v_above
         parent.grows_beyond |= row.grows_beyond
 

@@ -1,17 +1,17 @@
 """The least sum of deviations, outages and losses, by branch and bound on supply paths.
 
-Where buses only draw constant power, a bus adds more to such a sum the more there is on its feeder
-already. So a forest's sum, plus the least that each unfed bus would add on any path that it has
-left, bounds every configuration that contains the forest. See docs/bound.md.
+In the optimistic flow, a bus adds more to such a sum the more there is on its feeder already. So a
+forest's sum, plus the least that each unfed bus would add on any path that it has left, bounds
+every configuration that contains the forest. See docs/bound.md.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit, only_consumes
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import has_several_ways
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
@@ -28,12 +28,14 @@ from hybrid_recon.engine.measures import (
 )
 from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.study import Study
-from hybrid_recon.models.exact.paths import EDGE_WEIGHTS, MOST_SUMS, NODE_WEIGHTS
+from hybrid_recon.models.exact.backfeed import bound_backfeed
+from hybrid_recon.models.exact.paths import EDGE_WEIGHTS, MOST_SUMS, NODE_WEIGHTS, Growth
 from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
 from hybrid_recon.models.formulation.pieces import MARGIN, least_load_balance
 
 DEVIATIONS, RELIABILITY = {SUM_DEVIATION, SQUARED_DEVIATION}, {ENS, SAIDI, SAIFI}
 _SUMS = {LOSS, OPERATIONS, LOAD_BALANCE, *DEVIATIONS, *RELIABILITY}
+_LARGE_INJECTION = 1.5  # times the mean load
 
 
 def can_search_sums(study: Study) -> bool:
@@ -42,7 +44,9 @@ def can_search_sums(study: Study) -> bool:
     if study.may_shed or circuit.cases or objective.unbounded or not can_search_paths(circuit):
         return False
     sums = {*objective.weighted, *_capped_sums(study)}
-    return circuit.peak_loads is None and sums <= (_SUMS if _only_adds(circuit) else RELIABILITY)
+    return circuit.peak_loads is None and sums <= (
+        _SUMS if _has_plain_lines(circuit) else RELIABILITY
+    )
 
 
 def _capped_sums(study: Study) -> list[Measure]:
@@ -50,12 +54,20 @@ def _capped_sums(study: Study) -> list[Measure]:
     return [own for own in study.objective.caps if own not in {OPERATIONS, *MOVING_LIMITS}]
 
 
-def _only_adds(circuit: Circuit) -> bool:
-    """Whether more load raises every current, and takes every voltage further below 1 pu."""
-    nodes = circuit.nodes
-    follows_voltage = nodes["current_load"].any() or nodes["shunt"].any() or circuit.shunts.any()
-    is_plain = not (follows_voltage or has_several_ways(circuit).any())
-    return is_plain and only_consumes(circuit) and nodes["v_set"].max() <= 1
+def _has_plain_lines(circuit: Circuit) -> bool:
+    """Whether each is a series impedance, and draws nothing however it is opened."""
+    has_ratios = (circuit.edges["ratio"] != 1).any()
+    return not (has_ratios or circuit.shunts.any() or has_several_ways(circuit).any())
+
+
+def _large_injections(groups: Array, nodes: Array) -> Array:
+    """By group, what it gives back with all that hangs on it. 0 unless that is large."""
+    drawn = np.zeros(len(groups), complex)
+    np.add.at(drawn, nodes["group"], nodes["least_drawn"])
+    for group in np.flatnonzero(groups["hangs_on"] >= 0)[::-1]:
+        drawn[groups["hangs_on"][group]] += drawn[group]
+    given = np.hypot(np.minimum(drawn.real, 0), np.minimum(drawn.imag, 0))
+    return np.where(given > _LARGE_INJECTION * np.abs(nodes["least_drawn"]).mean(), given, 0)
 
 
 class SumSearch(SupplySearch):
@@ -81,12 +93,21 @@ class SumSearch(SupplySearch):
             node_weights=np.array([self._node_weights(own.weight) for own in sums]),
             edge_weights=np.array([self._edge_weights(own.weight) for own in sums]),
         )
+        self._allow_for_injections(objective.measures)
         # A tie that feeds a dead area needs no opening.
         self._constants = [
             sum(own.weight(m) * m.at_sources(self._circuit) for m in DEVIATIONS)
             - own.weight(OPERATIONS) * self._dead_areas
             for own in sums
         ]
+
+    def _allow_for_injections(self, measures: Collection[Measure]) -> None:
+        groups, nodes = self._growth.groups.copy(), self._growth.node_bounds
+        self._has_injections = bool(groups["injected"].any())
+        groups["injected"] = 0
+        self._by_link = self._growth._replace(groups=groups, backfeed=self._growth.backfeed.copy())
+        follows_flow = bool({*measures} - {OPERATIONS, *RELIABILITY})
+        self._injections = _large_injections(groups, nodes) * follows_flow
 
     def _node_weights(self, weight: Callable[[Measure], float]) -> Array:
         nodes = self._circuit.nodes
@@ -105,6 +126,12 @@ class SumSearch(SupplySearch):
         balance = least_load_balance(self._circuit) / edges["rating_factor"] ** 2
         weights["squared_current"] += weight(LOAD_BALANCE) * balance
         return weights
+
+    def _growth_from(self, entry: Array) -> Growth:
+        """Where it can, it counts generation only at the links that its power could reach."""
+        if self._has_injections and bound_backfeed(self._by_link, entry):
+            return self._by_link
+        return self._growth
 
     def _worth_taking(self, found: Array) -> Array:
         """Those that leave each bound below its limit. The best for the objective comes first."""
@@ -134,7 +161,12 @@ class SumSearch(SupplySearch):
         return least
 
     def _ranks(self, found: Array, counts: Array, is_needed: Array) -> Array:
-        """The dearest path first: it brings in most load, which all other paths then feel."""
+        """Large generators first, since the flow allows for one on every feeder until it is fed.
+
+        Then the dearest path: it brings in most load, which all other paths then feel.
+        """
+        if (injections := self._injections * (counts > 0)).any():
+            return -injections
         return -self._least_by_group(found, _along_paths(found["adds"][:, 0], found["before"]))
 
 

@@ -107,8 +107,12 @@ class SupplySearch:
             node_weights=np.zeros((0, 0), paths.NODE_WEIGHTS),
             edge_weights=np.zeros((0, 0), paths.EDGE_WEIGHTS),
             forests_sums=np.zeros(paths.MOST_SUMS),
+            backfeed=np.zeros(len(circuit.links), complex),
             stop=evaluator.engine.stop,
         )
+
+    def _growth_from(self, entry: Array) -> Growth:
+        return self._growth
 
     def _worth_taking(self, found: Array) -> Array:
         """Of the paths that were just listed, in memory of their own."""
@@ -134,7 +138,7 @@ class SupplySearch:
         # Each tie that closes needs an opening, unless it feeds an area that was dead.
         leaves_one_dead = (entry != self._root)[entry == DARK].any()
         spare = self._most_operations + self._dead_areas - int(leaves_one_dead)
-        count = list_paths(self._growth, entry, most_kw, spare)
+        count = list_paths(self._growth_from(entry), entry, most_kw, spare)
         self.nodes += 1
         self._work += math.inf if count == paths.TOO_MANY else count + _WORK_OF_A_NODE
         if count < 0 or self._least_operations(entry) > self._most_operations:

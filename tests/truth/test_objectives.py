@@ -10,7 +10,10 @@ import pytest
 import hybrid_recon as hr
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.topology import radial_state
+from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study
+from hybrid_recon.models.exact.paths import list_paths
 from hybrid_recon.models.exact.sums import SumSearch, can_search_sums
 from hybrid_recon.models.exact.supply import can_search_paths
 from hybrid_recon.solving.listing import Listing
@@ -180,23 +183,11 @@ def assert_found_on_paths(grid, formula, caps, least):
     assert evaluator.progress.value == nearly(least) and evaluator.progress.proven_within(0.0)
 
 
-def only_consuming(grid):
-    laws = {f"const_{law}_{part}_percent": 0.0 for law in "zi" for part in "pq"}
-    nothing = laws | dict.fromkeys(("gen_kw", "gen_kvar", "shunt_kw", "shunt_kvar"), 0.0)
-    buses = [
-        replace(
-            b,
-            p_kw=abs(b.p_kw),
-            q_kvar=abs(b.q_kvar),
-            v_set_pu=min(b.v_set_pu, 2 - b.v_set_pu),
-            **nothing,
-        )
-        for b in grid.buses
-    ]
+def with_plain_lines(grid):
     branches = [
         replace(b, b_us=0.0, g_us=0.0, ratio=1.0, x_ohm=abs(b.x_ohm)) for b in grid.branches
     ]
-    return replace(grid, buses=buses, branches=branches)
+    return replace(grid, branches=branches)
 
 
 def random_question(rng, typical):
@@ -210,9 +201,10 @@ def random_question(rng, typical):
     return weights, caps, formula, [f"{name}<={cap}" for name, cap in caps.items()]
 
 
-@pytest.mark.parametrize("seed", seeds(16))
+@pytest.mark.parametrize("seed", seeds(24))
 def test_sums_and_caps_by_supply_paths_alone(seed):
-    (grid, truth), rng = grid_and_measures(900 + seed, only_consuming), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
+    grid, truth = grid_and_measures(900 + seed, with_plain_lines)
     for typical in rng.choice(list(truth.values()), 4):
         weights, caps, formula, texts = random_question(rng, typical)
         kept = [own for own in truth.values() if all(own[n] <= cap for n, cap in caps.items())]
@@ -220,7 +212,24 @@ def test_sums_and_caps_by_supply_paths_alone(seed):
         assert_found_on_paths(grid, formula, texts, least)
 
 
-@pytest.mark.parametrize("seed", seeds(6))
+def with_injections(grid, rng, kind):
+    """A few large ones, many small ones, or capacitors beside loads that follow the voltage."""
+
+    def changed(bus):
+        if kind == "large" and rng.random() < 0.1:
+            return replace(bus, gen_kw=rng.uniform(300, 1500), gen_kvar=rng.uniform(-100, 500))
+        if kind == "small" and rng.random() < 0.3:
+            return replace(bus, gen_kw=bus.p_kw * rng.uniform(0.5, 2.5))
+        if kind == "capacitors" and rng.random() < 0.15:
+            return replace(bus, shunt_kvar=-rng.uniform(100, 600))
+        if kind == "capacitors":
+            return replace(bus, const_z_p_percent=30.0, const_i_q_percent=20.0)
+        return bus
+
+    return replace(grid, buses=[changed(bus) if bus.p_kw else bus for bus in grid.buses])
+
+
+@pytest.mark.parametrize("seed", seeds(12))
 def test_supply_paths_lose_none_of_many_close_configurations(seed):
     rng, grid = np.random.default_rng(seed), hr.read_network("baran33", v_min=0.85)
     grid = grid.with_loads({bus.id: rng.uniform(0, 2.2) for bus in grid.buses})
@@ -228,21 +237,50 @@ def test_supply_paths_lose_none_of_many_close_configurations(seed):
         replace(b, max_a=rng.uniform(350, 600), failures_per_year=rng.random(), repair_hours=2)
         for b in grid.branches
     ]
-    grid = replace(grid, branches=branches)
+    kind = ("none", "large", "small", "capacitors")[seed % 4]
+    grid = with_injections(replace(grid, branches=branches), rng, kind)
     typical = hr.power_flow(grid, "7,10,14,32,37").measures | {"operations": 8}
     _, _, formula, caps = random_question(rng, typical)
     least = hr.solve(grid, "exhaustive", objective=formula, cap=caps).objective_value
     assert_found_on_paths(grid, formula, caps, least)
 
 
-@pytest.mark.parametrize(
-    "change", [{"gen_kw": 500}, {"q_kvar": -50}, {"shunt_kw": 5}, {"const_i_p_percent": 50}]
-)
+class AlongOneTree(SumSearch):
+    def bounds(self, evaluator, state, rng):
+        """Of each forest, as a configuration is built up from its paths in a random order."""
+        self._begin(evaluator)
+        entry = self._root.copy()
+        while count := list_paths(self._growth_from(entry), entry, -1e-12, 1000):
+            found = self._growth.paths[:count]
+            is_own = state[found["edge"]] == 0
+            for path, before in enumerate(found["before"]):
+                is_own[path] &= before < 0 or is_own[before]
+            bound, rises = self._bound(found, 0)
+            yield bound + rises[is_own].max()
+            path = rng.choice(np.flatnonzero(is_own))
+            while path >= 0:
+                entry[found["group"][path]], path = found["edge"][path], found["before"][path]
+        yield self._bound(self._growth.paths[:0], 0)[0]
+
+
+@pytest.mark.parametrize("seed", seeds(9))
+def test_no_forest_has_a_bound_above_a_configuration_that_contains_it(seed):
+    rng, grid = np.random.default_rng(seed), hr.read_network("baran33", v_min=0.7, v_max=1.2)
+    circuit = build_circuit(with_injections(grid, rng, ("large", "small", "capacitors")[seed % 3]))
+    shares = []
+    for formula in ("loss", "sum_deviation", "squared_deviation") * 10:
+        evaluator = Evaluator(Study(circuit, objective_of(circuit, formula)))
+        state = radial_state(circuit, rng.random(len(circuit.edges)))
+        if (value := evaluator.evaluate(state)) < INFEASIBLE:
+            shares.append(max(AlongOneTree(circuit).bounds(evaluator, state, rng)) / value)
+    assert 0 < max(shares) <= 1 + 1e-7
+
+
+@pytest.mark.parametrize("change", [{"b_us": 50}, {"ratio": 0.98}])
 def test_supply_paths_bound_no_deviation_where_a_bus_may_add_less_later(change):
     grid = hr.read_network("baran33")
-    circuit = build_circuit(
-        replace(grid, buses=[*grid.buses[:-1], replace(grid.buses[-1], **change)])
-    )
+    first, *others = grid.branches
+    circuit = build_circuit(replace(grid, branches=[replace(first, **change), *others]))
     assert not can_search_sums(Study(circuit, objective_of(circuit, "sum_deviation")))
 
 
