@@ -47,6 +47,7 @@ ROW = record(
     # Of the sweep:
     v="f8",
     current="f8",
+    forward="c16",  # the parts of its flow that run away from the source
     flow="c16",
     all_per_v="c16",
     grows_beyond="?",
@@ -64,7 +65,8 @@ STEP = record(
 )
 # What a unit of each adds to a sum.
 NODE_WEIGHTS = record(outage_hours="f8", failures="f8", deviation="f8", squared_deviation="f8")
-EDGE_WEIGHTS = record(closed="f8", squared_current="f8")
+# The weight of `current` has a direction, and counts the current along it.
+EDGE_WEIGHTS = record(closed="f8", squared_current="f8", current="c16")
 
 
 class Growth(NamedTuple):
@@ -229,6 +231,8 @@ def _sum_over(growth: Growth, which: int, end: int) -> float:
         total += of_node.outage_hours * row.outage_hours + of_node.failures * row.failures
         total += (of_node.deviation + of_node.squared_deviation * deviation) * deviation
         total += of_edge.closed + of_edge.squared_current * row.current
+        if of_edge.current != 0:
+            total += (of_edge.current.conjugate() * row.forward).real / np.sqrt(row.v)
     return total
 
 
@@ -274,12 +278,12 @@ def _drop_voltages(growth: Growth, step: Any) -> float:
     for i in range(1, step.end):
         row = growth.rows[i]
         flow = row.flow - step.injected if row.grows_beyond else row.flow
-        forward = squared(complex(max(flow.real, 0.0), max(flow.imag, 0.0)))
+        row.forward = complex(max(flow.real, 0.0), max(flow.imag, 0.0))
         drop = 2 * (row.z.real * flow.real + row.z.imag * flow.imag) + squared(row.z) * row.current
         row.v = min(row.v, growth.rows[row.up].v - drop)
         if row.v < row.v_low:
             return -1.0
-        row.current = forward / row.v
+        row.current = squared(row.forward) / row.v
         if row.current > row.most_current:
             return -1.0
         margin = min(margin, row.v - row.v_low, 1 - row.current / row.most_current)

@@ -6,7 +6,7 @@ every configuration that contains the forest. See docs/bound.md.
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def can_search_sums(study: Study) -> bool:
         return False
     sums = {*objective.weighted, *_capped_sums(study)}
     return circuit.peak_loads is None and sums <= (
-        _SUMS if _has_plain_lines(circuit) else RELIABILITY
+        _SUMS if has_plain_lines(circuit) else RELIABILITY
     )
 
 
@@ -54,7 +54,7 @@ def _capped_sums(study: Study) -> list[Measure]:
     return [own for own in study.objective.caps if own not in {OPERATIONS, *MOVING_LIMITS}]
 
 
-def _has_plain_lines(circuit: Circuit) -> bool:
+def has_plain_lines(circuit: Circuit) -> bool:
     """Whether each is a series impedance, and draws nothing however it is opened."""
     has_ratios = (circuit.edges["ratio"] != 1).any()
     return not (has_ratios or circuit.shunts.any() or has_several_ways(circuit).any())
@@ -70,7 +70,59 @@ def _large_injections(groups: Array, nodes: Array) -> Array:
     return np.where(given > _LARGE_INJECTION * np.abs(nodes["least_drawn"]).mean(), given, 0)
 
 
-class SumSearch(SupplySearch):
+class SearchWithSums(SupplySearch):
+    """It bounds a few sums over each forest, and what each path would add to them."""
+
+    _caps: dict[int, float]  # by sum
+
+    def _follow(self, node_weights: Array, edge_weights: Array, constants: list[float]) -> None:
+        self._constants = constants
+        self._growth = self._growth._replace(node_weights=node_weights, edge_weights=edge_weights)
+        groups = self._growth.groups.copy()
+        self._injections = _large_injections(groups, self._growth.node_bounds)
+        groups["injected"] = 0
+        self._by_link = self._growth._replace(groups=groups, backfeed=self._growth.backfeed.copy())
+
+    def _growth_from(self, entry: Array) -> Growth:
+        """Where it can, it counts generation only at the links that its power could reach."""
+        return self._by_link if bound_backfeed(self._by_link, entry) else self._growth
+
+    def _branch(
+        self, entry: Array, found: Array, choices: Array, counts: Array, is_needed: Array
+    ) -> Iterator[Array]:
+        """The largest generator first, since every feeder allows for it until it is fed."""
+        if (injections := self._injections[choices]).any():
+            choices = choices[[injections.argmax()]]
+        return super()._branch(entry, found, choices, counts, is_needed)
+
+    def _bound(self, found: Array, which: int) -> tuple[float, Array]:
+        """On one of the sums, and how much that rises if each path is taken."""
+        adds = found["adds"][:, which]
+        least = self._least_by_group(found, adds)
+        bound = self._constants[which] + self._growth.forests_sums[which]
+        rises = _along_paths(adds - least[found["group"]], found["before"])
+        return float(bound + least[least < np.inf].sum()), rises
+
+    def _least_by_group(self, found: Array, values: Array) -> Array:
+        least = np.full(len(self._groups), np.inf)
+        np.minimum.at(least, found["group"], values)
+        return least
+
+    def _keeps_caps(self, found: Array) -> Array:
+        keeps = np.ones(len(found), dtype=bool)
+        for which, cap in self._caps.items():
+            keeps &= np.add(*self._bound(found, which)) <= cap
+        return keeps
+
+    @staticmethod
+    def _only(found: Array, is_kept: Array) -> Array:
+        """A bound never falls along a path, so the start of a path that is kept is kept too."""
+        kept, new_index = found[is_kept], np.append(np.cumsum(is_kept) - 1, -1)
+        kept["before"] = new_index[kept["before"]]
+        return kept
+
+
+class SumSearch(SearchWithSums):
     """It follows the objective, and after it the first caps on sums."""
 
     _first_nodes = math.inf  # It learns nothing that a restart could use.
@@ -83,31 +135,23 @@ class SumSearch(SupplySearch):
 
     def _begin(self, evaluator: Evaluator) -> None:
         super()._begin(evaluator)
-        objective, capped = (
-            evaluator.study.objective,
-            _capped_sums(evaluator.study)[: MOST_SUMS - 1],
-        )
-        self._caps = [objective.cap(own) * (1 + MARGIN) + MARGIN**2 for own in capped]
+        objective, capped = evaluator.study.objective, _capped_sums(evaluator.study)
+        capped = capped[: MOST_SUMS - 1]
+        caps = (objective.cap(own) * (1 + MARGIN) + MARGIN**2 for own in capped)
+        self._caps = dict(enumerate(caps, start=1))
         sums = [objective, *(objective.minimising({own: 1.0}) for own in capped)]
-        self._growth = self._growth._replace(
-            node_weights=np.array([self._node_weights(own.weight) for own in sums]),
-            edge_weights=np.array([self._edge_weights(own.weight) for own in sums]),
+        self._follow(
+            np.array([self._node_weights(own.weight) for own in sums]),
+            np.array([self._edge_weights(own.weight) for own in sums]),
+            [self._constant(own.weight) for own in sums],
         )
-        self._allow_for_injections(objective.measures)
-        # A tie that feeds a dead area needs no opening.
-        self._constants = [
-            sum(own.weight(m) * m.at_sources(self._circuit) for m in DEVIATIONS)
-            - own.weight(OPERATIONS) * self._dead_areas
-            for own in sums
-        ]
+        if {*objective.measures} <= {OPERATIONS, *RELIABILITY}:  # No flow matters to those.
+            self._injections[:] = 0
 
-    def _allow_for_injections(self, measures: Collection[Measure]) -> None:
-        groups, nodes = self._growth.groups.copy(), self._growth.node_bounds
-        self._has_injections = bool(groups["injected"].any())
-        groups["injected"] = 0
-        self._by_link = self._growth._replace(groups=groups, backfeed=self._growth.backfeed.copy())
-        follows_flow = bool({*measures} - {OPERATIONS, *RELIABILITY})
-        self._injections = _large_injections(groups, nodes) * follows_flow
+    def _constant(self, weight: Callable[[Measure], float]) -> float:
+        """A tie that feeds a dead area needs no opening."""
+        at_sources = sum(weight(own) * own.at_sources(self._circuit) for own in DEVIATIONS)
+        return at_sources - weight(OPERATIONS) * self._dead_areas
 
     def _node_weights(self, weight: Callable[[Measure], float]) -> Array:
         nodes = self._circuit.nodes
@@ -127,46 +171,19 @@ class SumSearch(SupplySearch):
         weights["squared_current"] += weight(LOAD_BALANCE) * balance
         return weights
 
-    def _growth_from(self, entry: Array) -> Growth:
-        """Where it can, it counts generation only at the links that its power could reach."""
-        if self._has_injections and bound_backfeed(self._by_link, entry):
-            return self._by_link
-        return self._growth
-
     def _worth_taking(self, found: Array) -> Array:
         """Those that leave each bound below its limit. The best for the objective comes first."""
         progress = self._evaluator.progress
         cutoff, (bound, rises) = progress.cutoff(self._gap_percent), self._bound(found, 0)
         if self.nodes == 1:  # The root's holds for all.
             progress.raise_bound(bound)
-        is_kept = bound + rises < cutoff
-        for which, cap in enumerate(self._caps, start=1):
-            is_kept &= np.add(*self._bound(found, which)) <= cap
-        kept, new_index = found[is_kept], np.append(np.cumsum(is_kept) - 1, -1)
-        kept["before"] = new_index[kept["before"]]
+        is_kept = (bound + rises < cutoff) & self._keeps_caps(found)
+        kept = self._only(found, is_kept)
         kept["cost"], kept["margin"] = 0, -rises[is_kept]
         return kept
 
-    def _bound(self, found: Array, which: int) -> tuple[float, Array]:
-        """On one of the sums, and how much that rises if each path is taken."""
-        adds = found["adds"][:, which]
-        least = self._least_by_group(found, adds)
-        bound = self._constants[which] + self._growth.forests_sums[which]
-        rises = _along_paths(adds - least[found["group"]], found["before"])
-        return float(bound + least[least < np.inf].sum()), rises
-
-    def _least_by_group(self, found: Array, values: Array) -> Array:
-        least = np.full(len(self._groups), np.inf)
-        np.minimum.at(least, found["group"], values)
-        return least
-
     def _ranks(self, found: Array, counts: Array, is_needed: Array) -> Array:
-        """Large generators first, since the flow allows for one on every feeder until it is fed.
-
-        Then the dearest path: it brings in most load, which all other paths then feel.
-        """
-        if (injections := self._injections * (counts > 0)).any():
-            return -injections
+        """The dearest path first: it brings in most load, which all other paths then feel."""
         return -self._least_by_group(found, _along_paths(found["adds"][:, 0], found["before"]))
 
 

@@ -14,6 +14,7 @@ from hybrid_recon.engine.graph.topology import radial_state
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study
 from hybrid_recon.models.exact.paths import list_paths
+from hybrid_recon.models.exact.ratings import RatingSearch
 from hybrid_recon.models.exact.sums import SumSearch, can_search_sums
 from hybrid_recon.models.exact.supply import can_search_paths
 from hybrid_recon.solving.listing import Listing
@@ -243,6 +244,39 @@ def test_supply_paths_lose_none_of_many_close_configurations(seed):
     _, _, formula, caps = random_question(rng, typical)
     least = hr.solve(grid, "exhaustive", objective=formula, cap=caps).objective_value
     assert_found_on_paths(grid, formula, caps, least)
+
+
+def assert_least_loading_is_just_within_reach(grid, least, rng, followed):
+    circuit, ids = build_circuit(grid), [branch.id for branch in grid.branches]
+    edges = list({int(circuit.edge_of_branch[ids.index(name)]) for name in followed} - {-1})
+    for share in (1 + 1e-5, 1 - 1e-4):
+        objective = objective_of(circuit, "loss", [f"max_loading<={least * share}"])
+        evaluator = Evaluator(Study(circuit, objective))
+        along = np.exp(1j * rng.uniform(0.2, 0.7, len(edges)))
+        assert RatingSearch(circuit, edges, along).find_any(evaluator)
+        assert (evaluator.best_score < INFEASIBLE) == (share > 1)
+
+
+@pytest.mark.parametrize("seed", seeds(12))
+def test_currents_of_unfed_buses_count_against_a_rating_and_lose_no_plan(seed):
+    grid, truth = grid_and_measures(900 + seed, with_plain_lines)
+    least = min(own["max_loading"] for own in truth.values())
+    flow = hr.power_flow(grid)
+    fullest = sorted(flow.branches, key=lambda branch: -(branch["loading_percent"] or 0))[:2]
+    followed = [branch["branch"] for branch in fullest]
+    assert_least_loading_is_just_within_reach(grid, least, np.random.default_rng(seed), followed)
+
+
+@pytest.mark.parametrize("seed", seeds(4))
+def test_the_least_loading_of_many_close_configurations_is_not_lost(seed):
+    rng, grid = np.random.default_rng(seed), hr.read_network("baran33", v_min=0.85)
+    grid = with_injections(grid, rng, ("none", "large", "small", "capacitors")[seed % 4])
+    rated = [
+        replace(b, max_a=2000 if b.id == "1" else rng.uniform(300, 400)) for b in grid.branches
+    ]
+    grid = replace(grid, branches=rated)
+    least = hr.solve(grid, "exhaustive", objective="max_loading").objective_value
+    assert_least_loading_is_just_within_reach(grid, least, rng, ["2", "18"])
 
 
 class AlongOneTree(SumSearch):

@@ -24,8 +24,9 @@ from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
 from hybrid_recon.models.exact.enumeration import enumerate_all
+from hybrid_recon.models.exact.ratings import RatingSearch, search_to_relieve
 from hybrid_recon.models.exact.sums import DEVIATIONS, RELIABILITY, SumSearch, can_search_sums
-from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
+from hybrid_recon.models.exact.supply import can_search_paths
 from hybrid_recon.models.formulation.model import Model, Stopped
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.models.prices.dual import can_price
@@ -107,7 +108,7 @@ class Hybrid(Strategy):
             Hybrid(self.study, self.settings, self.stage(), memory=memory).run()
         if aids.supply_paths:
             one = replace(self.study, circuit=heaviest_circuit(self.circuit))
-            SupplySearch(one.circuit).find_any(Evaluator(one, cache_size=1))
+            RatingSearch(one.circuit, [0], np.ones(1)).find_any(Evaluator(one, cache_size=1))
         if aids.prices:
             self.rehearse_prices()
 
@@ -189,7 +190,7 @@ class Hybrid(Strategy):
         most_work = min(_MOST_PATHS, _PATHS_PER_S * self.clock.seconds_left)
         if self.settings.gap == ANY_PLAN:  # That is then all the work, and the LP is poor at it.
             evaluator, most_work = Evaluator(evaluator.study, self.stage(1 / 3)), math.inf
-        is_settled = SupplySearch(circuit).find_any(evaluator, most_work)
+        is_settled = search_to_relieve(evaluator, self.incumbent()).find_any(evaluator, most_work)
         if evaluator.best_score < INFEASIBLE:
             search.exchange.descend(np.asarray(evaluator.progress.state))
         elif is_settled:
