@@ -49,6 +49,11 @@ class Progress:
                 self.bound = bound
                 self._note()
 
+    def take_over(self, first: "Progress") -> None:
+        """Go on from a solve of the same study that began when this one did."""
+        self.bound, self.history = first.bound, [*first.history]
+        self.score, self.state, self.units = first.incumbent()
+
     def withhold(self, reasons: Iterable[str]) -> None:
         """Give up the bound for good, if there is any reason to."""
         with self._lock:

@@ -29,6 +29,7 @@ from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategies.moving_limit import MovingLimit
 from hybrid_recon.solving.strategies.placing import Placing
 from hybrid_recon.solving.strategies.placing_by_search import PlacingBySearch
+from hybrid_recon.solving.strategies.prove_or_list import ProveOrList
 from hybrid_recon.solving.strategies.restoring import Restoring
 from hybrid_recon.solving.strategies.scheduling import Scheduling
 from hybrid_recon.solving.strategies.search_and_list import SearchAndList
@@ -38,7 +39,7 @@ from hybrid_recon.solving.threads import watching
 # The first that is meant for a study, and does not refuse it, answers it.
 STRATEGIES: tuple[type[Strategy], ...] = (
     *(Scheduling, Restoring, ByClusters, ByParts, Placing, PlacingBySearch, SearchAndList),
-    *(MovingLimit, Hybrid),
+    *(ProveOrList, MovingLimit, Hybrid),
     *(WithoutLoops, Exhaustive, LinDistFlow, HeuristicRun),
 )
 _prepared: set[tuple[object, ...]] = set()

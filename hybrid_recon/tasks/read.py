@@ -106,6 +106,8 @@ def read_circuit(
     source: Source, limits: str, loading: Loading, rules: Rules | None = None
 ) -> Circuit:
     """With the load cases of any profile. The limits are then judged in each of them."""
+    if unknown := loading.keys() - Loading.__annotations__.keys():
+        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
     options = dict(loading)
     profile, how = options.pop("profile", None), ProfileOptions(**cast(Any, options))
     if profile is None:

@@ -19,6 +19,7 @@ from hybrid_recon.models.exact.sums import SumSearch, can_search_sums
 from hybrid_recon.models.exact.supply import can_search_paths
 from hybrid_recon.solving.listing import Listing
 from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.strategies import prove_or_list
 from tests.effort import seeds
 from tests.truth.every_switch import open_now, outage_hours
 from tests.truth.test_against_every_switch import close, feasible_states, usable_grid
@@ -173,6 +174,18 @@ def test_weighted_sums_and_caps_by_the_milp(seed, monkeypatch):
         formula = " + ".join(f"{weight}*{name}" for name, weight in weights.items())
         for method in ("hybrid", "milp"):
             assert_proven(hr.solve(grid, method, objective=formula, cap=f"{capped}<={cap}"), least)
+
+
+@pytest.mark.parametrize(
+    "objective", ["sum_deviation", "max_loading", "max_deviation + 0.001*loss"]
+)
+def test_a_bound_that_runs_out_of_its_time_is_followed_by_the_listing(objective, monkeypatch):
+    monkeypatch.setattr(prove_or_list, "_LEAST_SECONDS", 0.0)
+    monkeypatch.setattr(prove_or_list, "_SECONDS_PER_NODE", 0.0)
+    grid, truth = grid_and_measures(7)
+    plan = hr.solve(grid, objective=objective)
+    assert_proven(plan, min(eval(objective, dict(own)) for own in truth.values()))
+    assert plan.gap_percent == pytest.approx(0, abs=1e-6)
 
 
 def assert_found_on_paths(grid, formula, caps, least):
