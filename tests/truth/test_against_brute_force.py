@@ -120,7 +120,8 @@ def test_impedances_and_loads_over_many_orders_of_magnitude(seed):
     solver = hr.Solver(network, time_limit=2)
     for factor in (1e-5, 1.0):
         truth = hr.solve(network.with_loads(factor, factor), "exhaustive")
-        optimum = truth.loss_kw if truth.status == "optimal" else math.inf
+        # With next to no loss, even going through all claims no more than `feasible`.
+        optimum = math.inf if truth.status == "infeasible" else truth.loss_kw
         assert_sound(solver.solve(factor, factor), optimum)
 
 
