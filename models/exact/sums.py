@@ -44,9 +44,8 @@ def can_search_sums(study: Study) -> bool:
     if study.may_shed or circuit.cases or objective.unbounded or not can_search_paths(circuit):
         return False
     sums = {*objective.weighted, *_capped_sums(study)}
-    return circuit.peak_loads is None and sums <= (
-        _SUMS if has_plain_lines(circuit) else RELIABILITY
-    )
+    covered = _SUMS if has_plain_lines(circuit) else RELIABILITY
+    return circuit.peak_loads is None and sums <= covered
 
 
 def _capped_sums(study: Study) -> list[Measure]:
