@@ -32,7 +32,7 @@ def binding(_: Networks) -> Rows:
             ("rated at 90 %", _rated(network, 0.9)),
             ("rated at 75 %", _rated(network, 0.75)),
         ):
-            yield _row(f"{name}, {task}", hr.solve(own, time_limit=30))
+            yield _row(f"{name}, {task}", hr.solve(own, time_limit=15))
 
 
 def _ring(rng: np.random.Generator) -> hr.Network:

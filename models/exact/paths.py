@@ -181,7 +181,10 @@ def _follows(growth: Growth, entry: Array, link: Any, spare_kw: float) -> bool:
 
 @inner
 def _add(growth: Growth, entry: Array, step: Any, up: int, link: int, spare_kw: float) -> None:
-    """Add the node beyond a link to the step's rows, and all that must come with it."""
+    """Add the node beyond a link to the step's rows, and all that must come with it.
+
+    A row allows for the backfeed of each link to an unfed bus, until that bus is added by it.
+    """
     position = step.end
     _append(growth, entry, step, up, growth.links[link])
     growth.rows[position].load_above = growth.backfeed[link]

@@ -18,7 +18,10 @@ _NEARLY_FULL = 0.95  # A search may have relieved a branch at the cost of a volt
 
 
 def search_to_relieve(evaluator: Evaluator, state: Array) -> SupplySearch:
-    """For `find_any`. It follows the fullest edge of each of the state's two fullest feeders."""
+    """The search for a plan within the limits, given a state that breaks them.
+
+    If a branch is nearly full there, it follows the fullest of each of the two fullest feeders.
+    """
     circuit = evaluator.circuit
     solution = evaluator.sweep(state) if has_plain_lines(circuit) else None
     if solution is None:
@@ -63,5 +66,6 @@ class RatingSearch(SearchWithSums):
         """First the groups that may or may not load the fullest edge."""
         adds = found["adds"][:, 0]
         least, most = self._least_by_group(found, adds), -self._least_by_group(found, -adds)
-        is_torn, ranks = (least == 0) & (most > 0), super()._ranks(found, counts, is_needed)
-        return np.where(is_torn, ranks, np.inf) if is_torn.any() else ranks
+        has_both_ways = (least == 0) & (most > 0)
+        ranks = super()._ranks(found, counts, is_needed)
+        return np.where(has_both_ways, ranks, np.inf) if has_both_ways.any() else ranks

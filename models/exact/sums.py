@@ -95,7 +95,7 @@ class SearchWithSums(SupplySearch):
         return super()._branch(entry, found, choices, counts, is_needed)
 
     def _bound(self, found: Array, which: int) -> tuple[float, Array]:
-        """On one of the sums, and how much that rises if each path is taken."""
+        """A lower bound on one of the sums, and how much it rises if each path is taken."""
         adds = found["adds"][:, which]
         least = self._least_by_group(found, adds)
         bound = self._constants[which] + self._growth.forests_sums[which]

@@ -140,3 +140,8 @@ def test_an_upper_voltage_limit_under_reverse_flow_is_settled():
     buses = [replace(b, gen_kw=1500) if int(b.id) % 8 == 0 else b for b in network.buses]
     plan, truth = (hr.solve(replace(network, buses=buses), m) for m in ("hybrid", "exhaustive"))
     assert (plan.status, plan.loss_kw) == ("optimal", pytest.approx(truth.loss_kw, rel=1e-4))
+
+
+def test_an_unknown_keyword_is_named_without_blaming_the_profile():
+    with pytest.raises(TypeError, match=r"^got an unexpected keyword argument 'threads'$"):
+        hr.solve("baran33", threads=1)
