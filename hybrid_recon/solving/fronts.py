@@ -16,7 +16,7 @@ from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.archive import Archive
 from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.result import detail_of
-from hybrid_recon.solving.coverage import reasons_to_withhold
+from hybrid_recon.solving.checking.coverage import reasons_to_withhold
 from hybrid_recon.solving.listing import Listing
 from hybrid_recon.solving.objectives import with_cap
 from hybrid_recon.solving.optimise import choose, optimise

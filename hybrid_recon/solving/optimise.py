@@ -18,7 +18,7 @@ from hybrid_recon.network.placing import choice_of
 from hybrid_recon.network.profile import Profile
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.targets import Target, profile_from
-from hybrid_recon.solving.coverage import reasons_to_withhold
+from hybrid_recon.solving.checking.coverage import reasons_to_withhold
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.steps import switching_steps
 from hybrid_recon.solving.strategies.by_clusters import ByClusters

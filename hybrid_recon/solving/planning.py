@@ -17,7 +17,7 @@ from hybrid_recon.results.audit import FEASIBLE, audit_warnings, audited_status,
 from hybrid_recon.results.flow import broken_caps, circuit_of, flow_of, value_of
 from hybrid_recon.results.plan import Plan, PlanDetail, Step
 from hybrid_recon.results.result import detail_of, known
-from hybrid_recon.solving.confirming import confirmed, seconds_to_confirm
+from hybrid_recon.solving.checking.confirming import confirmed, seconds_to_confirm
 from hybrid_recon.solving.every_row import saving_by_every_row_kwh
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.settings import Settings

@@ -9,7 +9,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.results.result import Result, Row
 from hybrid_recon.results.verdict import agrees
-from hybrid_recon.solving.certifying import records_of
+from hybrid_recon.solving.checking.certifying import records_of
 from hybrid_recon.tasks.flow import power_flow
 from hybrid_recon.tasks.read import Source, read_network
 

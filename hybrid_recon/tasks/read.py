@@ -20,8 +20,8 @@ from hybrid_recon.instances.catalogue import DATA, catalogue
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, unchecked_copy
 from hybrid_recon.network.placing import Placing
+from hybrid_recon.solving.checking.witness import witnessed
 from hybrid_recon.solving.limits import no_worse_in_each_case, with_limits_as
-from hybrid_recon.solving.witness import witnessed
 
 # A Network, a bundled name, a path, or a pandapower net.
 Source = Network | str | os.PathLike[str] | Any

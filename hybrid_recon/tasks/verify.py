@@ -36,7 +36,7 @@ from hybrid_recon.results.audit import audited_flow, withheld_warnings
 from hybrid_recon.results.flow import Flow, Violation, broken_caps, circuit_of, value_of
 from hybrid_recon.results.result import detail_of, known
 from hybrid_recon.results.verdict import Dominance, Verdict, VerdictDetail, Verdicts, agrees
-from hybrid_recon.solving.certifying import certify
+from hybrid_recon.solving.checking.certifying import certify
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings

@@ -1,0 +1,1 @@
+"""What stands between a search and its verdict: other programs, coverage and certificates."""
