@@ -12,6 +12,8 @@ from hybrid_recon.cli.commands import app
 
 V1 = Path(__file__).parent / "v1"  # by the first release, 476d7c4
 SECOND = Path(__file__).parent / "e7d75bf"
+THIRD = Path(__file__).parent / "b286173"
+CERTIFICATE = THIRD / "certificates" / "civanlar16.json"
 RESULTS = sorted(Path(__file__).parent.glob("*/results/*.json"))
 
 
@@ -39,7 +41,7 @@ def test_a_campaign_of_ants_grows_and_says_that_its_runs_are_of_two_versions(tmp
 
 
 @pytest.mark.parametrize("name", ["network.csv", "network.xlsx", "network.m", "network.mat"])
-@pytest.mark.parametrize("release", [V1, SECOND], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("release", [V1, SECOND, THIRD], ids=lambda folder: folder.name)
 def test_single_files(release, name):
     expected = json.loads((release / "losses.json").read_text())[name]
     assert hr.power_flow(release / name).loss_kw == pytest.approx(expected, rel=1e-9)
@@ -67,6 +69,31 @@ def test_campaigns_of_the_second_release_resume_with_nothing_to_redo(name, optio
     assert (folder / "journal.jsonl").read_text() == (SECOND / name / "journal.jsonl").read_text()
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("campaign", {"networks": ["civanlar16", "village"], "methods": "abc,ioacs+bx"}),
+        ("capped", {"objective": "max_deviation", "cap": "loss<=loss0"}),
+        ("load_cases", {"profile": "day.csv"}),
+    ],
+)
+def test_campaigns_of_the_third_release_resume_with_nothing_to_redo(
+    name, options, tmp_path, monkeypatch, write
+):
+    monkeypatch.chdir(tmp_path)
+    write("day.csv", "time,load\n0,1\n1,0.5\n")
+    folder = shutil.copytree(THIRD / name, tmp_path / name)
+    options = {"networks": "civanlar16", "methods": "random"} | options
+    assert hr.compare(**options, runs=1, evaluations=20, jobs=1, out=folder).runs
+    assert (folder / "journal.jsonl").read_text() == (THIRD / name / "journal.jsonl").read_text()
+
+
+def test_a_certificate_stays_valid():
+    check = hr.check("civanlar16", CERTIFICATE)
+    assert check.valid
+    assert check.lower_bound_kw == pytest.approx(466.038, abs=1e-3)
+
+
 def keys_in(value, path=""):
     if isinstance(value, dict):
         return {path}.union(*(keys_in(item, f"{path}.{key}") for key, item in value.items()))
@@ -82,6 +109,7 @@ def test_json_results_keep_every_key(file, tmp_path, monkeypatch, write):
     monkeypatch.chdir(tmp_path)
     write("day.csv", "time,load\n0,1\n1,0.5\n")
     write("claims.csv", "open,claimed_kw\n17 19 26,466.1\n")
+    shutil.copy(CERTIFICATE, "proof.json")
     stored = json.loads(file.read_text())
     now = json.loads(CliRunner().invoke(app, [*stored["command"].split(), "--json"]).stdout)
     assert keys_in(stored["result"]) - keys_in(now) == set()
