@@ -88,7 +88,7 @@ class Problem:
         self._seen.states.add(state.tobytes())
         if score < best:
             self._search.end_iteration(state)
-        return score
+        return score * evaluator.study.objective.scale if score < INFEASIBLE else score
 
     def measures(self, open: Ids, place: Units | None = None) -> dict[str, float]:
         """Every measure that the network has, for one evaluation. Empty if the flow diverges."""
@@ -101,7 +101,11 @@ class Problem:
         search, score = self._search, self.evaluate(open)
         objective = as_front(search.evaluator.study.objective, search.circuit)
         state = search.circuit.state_with_open(open)
-        solved = search.evaluator.solved(state) if score < INFEASIBLE else None
+        solved = (
+            search.evaluator.solved(state)
+            if search.evaluator.outcome["score"] < INFEASIBLE
+            else None
+        )
         values = objective.values(solved) if solved else (score,) * (1 + len(objective.watched))
         self._seen.points.append((state, values))
         return values

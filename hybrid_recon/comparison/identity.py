@@ -80,8 +80,8 @@ def _goal(objective: Objective, caps: Texts) -> dict[str, Any]:
     """As format version 1 has it. What came later counts by its text, and only where it is used."""
     goal: dict[str, Any] = {
         "per_kw_loss": float(objective.name == "loss"),
-        "per_amp_km": objective.weight(AMP_KM),
-        "per_km": objective.weight(KM),
+        "per_amp_km": objective.weight(AMP_KM) * objective.scale,
+        "per_km": objective.weight(KM) * objective.scale,
         "per_operation": 0.0,
         "per_shed_kw": 0.0,
         "max_operations": objective.cap(OPERATIONS),

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from hybrid_recon.comparison.identity import Question
 from hybrid_recon.comparison.runs import Record
-from hybrid_recon.engine.measures import OPERATIONS, TRANSIT
+from hybrid_recon.engine.measures import TRANSIT
+from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.studies.claims import (
     claim_column,
@@ -17,9 +18,9 @@ from hybrid_recon.formats.studies.claims import (
 from hybrid_recon.formats.studies.rows import NamedRow, read_rows
 from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.network.placing import exactly, outside, units_text
-from hybrid_recon.results.audit import objections
-from hybrid_recon.results.flow import broken_caps, flow_of, value_of
+from hybrid_recon.results.flow import flow_of, value_of
 from hybrid_recon.results.verdict import agrees
+from hybrid_recon.solving.checking.audit import objections
 
 _TOLERANCE_PERCENT = 0.1  # as in `verify`
 _COLUMNS = ("method", "network", "seed", "evaluations", "seconds")
@@ -89,13 +90,10 @@ def _scored(row: NamedRow, question: Question) -> Record:
     units = exactly(choice, units) if choice else ()
     circuit = question.circuit(units)
     flow = flow_of(circuit, circuit.state_with_open(opened), objective.cap(TRANSIT))
-    faults = objections(flow) + list(map(str, broken_caps(flow, objective)))
+    faults = objections(flow, Study(circuit, objective))
     faults += [f"it moves the locked switch {name}" for name in circuit.index.moved_locks(opened)]
     faults += outside(choice, units) if choice else []
     faults += ["it is not radial"] * (not flow.radial)
-    faults += ["it needs too many operations"] * (
-        len({*opened} ^ {*network.open}) > objective.cap(OPERATIONS)
-    )
     record: Record = {
         "status": "infeasible" if faults else "feasible",
         "open": list(opened),

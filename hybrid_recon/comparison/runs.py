@@ -13,9 +13,9 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.placing import units_text
-from hybrid_recon.results.audit import audited_flow, withheld_warnings
 from hybrid_recon.results.flow import value_of
-from hybrid_recon.results.result import known, plain
+from hybrid_recon.results.result import plain
+from hybrid_recon.solving.checking.audit import audit, best_flow, objections
 from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.planning import never_evaluated
 from hybrid_recon.solving.settings import Settings
@@ -52,9 +52,12 @@ def _measured(study: Study, settings: Settings) -> Record:
     if never_evaluated(run):
         return {"status": "failed", "error": NEVER_EVALUATED}
     # The present state is no credit to a method that never reached a radial one.
-    flow = (
-        None if settings.is_own and run.own_score == math.inf else audited_flow(circuit, progress)
-    )
+    has_result = progress.value < math.inf and not (settings.is_own and run.own_score == math.inf)
+    flow = best_flow(study, progress) if has_result else None
+    if flow and objections(flow, study):
+        flow = None
+    scale = study.objective.scale
+    trace = run.evaluators[0].improvements() if run.evaluators else []
     search = run.finished if isinstance(run, HeuristicRun) else None
     genes = len(search.gene_sizes) if search and study.places else count_loops(circuit)
     record: Record = {
@@ -66,12 +69,14 @@ def _measured(study: Study, settings: Settings) -> Record:
         "seconds": seconds,
         "warm_start_seconds": getattr(run, "warm_start_seconds", 0.0),
         "warm_start_evaluations": getattr(run, "warm_start_evaluations", 0),
-        "trace": run.evaluators[0].improvements() if run.evaluators else [],
+        "trace": [(count, score * scale) for count, score in trace],
     }
     if settings.is_own and getattr(run, "returned_early", False):
         record["returned_early"] = True
     if flow:
-        value = value_of(flow, study.objective) if study.objective.has_maximum else progress.value
+        value: float | None = progress.value * scale
+        if study.objective.has_maximum:  # Its score has a trace of the loss in it.
+            value = value_of(flow, study.objective)
         record |= {"value": value, "loss_kw": flow.loss_kw, "open": list(flow.open)}
         record["meshed"] = not flow.radial
     if flow and progress.units:
@@ -79,7 +84,7 @@ def _measured(study: Study, settings: Settings) -> Record:
     if (settings.name in FRONT_METHODS and study.objective.watched) or (
         search and search.own_front
     ):
-        points = front_of(of_a_front(study), archived_states(run))
+        points = front_of(of_a_front(study), progress, archived_states(run))
         record["front"] = [list(point.objective_values) for point in points]
     return record
 
@@ -97,10 +102,10 @@ def find_reference(question: Question, settings: Settings, with_front: bool) -> 
         front = find_front(study, replace(settings, gap=0.0)) if with_front else None
     if clock.interrupted or (front and front.interrupted):
         raise KeyboardInterrupt
-    record["warnings"] = withheld_warnings(progress)
-    record |= {"bound": known(min(progress.bound, progress.value)), "value": known(progress.value)}
-    if audited_flow(study.circuit, progress) is None:
-        record["value"] = None
+    audited = audit(study, progress, settings.gap)
+    record["warnings"] = list(audited.warnings)
+    record["bound"] = audited.bound
+    record["value"] = audited.value if audited.is_feasible else None
     if front:
         points = [point.objective_values for point in front.front]
         record["front"] = plain(points) if front.proven and points else None

@@ -163,7 +163,8 @@ class Evaluator:
 
     def _value_by_function(self) -> float:
         solved = self.solved(self.engine.state)
-        return self.study.objective.value(solved) if solved else math.nan
+        objective = self.study.objective
+        return objective.value(solved) / objective.scale if solved else math.nan
 
     @cached_property
     def _reader(self) -> "Evaluator":
@@ -188,10 +189,10 @@ class Evaluator:
         solved, study = self.solved(state), self.study
         if solved is None or (self.circuit.to_feed & ~solved.survey.fed).any():
             return _UNUSABLE
-        value = study.objective.value(solved)
+        value = study.objective.value(solved) / study.objective.scale
         violation = solved.reading.violation(study.max_transit_kw)
         violation += float(solved.by_case.violation.sum()) if solved.by_case else 0.0
-        violation += sum(now - cap for _, now, cap in study.objective.broken_caps(solved))
+        violation += sum(now - cap.highest for cap, now in study.objective.broken_caps(solved))
         if keep and self.circuit.operations(state) <= study.max_operations:
             scoring.set_state(self.engine, state)
             score = scoring.INFEASIBLE * (1 + violation) if violation else value

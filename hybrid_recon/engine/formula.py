@@ -19,7 +19,7 @@ STEP = record(action="i8", number="f8", stacked="f8")  # The stack is never long
 
 _OF_SLOT = {slot: measure for measure, slot in SLOT.items()}
 _UNDEFINED = 1e6  # as a violation: a state for which a formula has no value is no candidate
-_LARGEST = 1e25
+_LARGEST_VALUE = 1e25  # of an objective, whose scores must stay below those of infeasible states
 
 Steps = tuple[tuple[int, float], ...]
 Weights = dict[Measure | None, float]  # None has the constant
@@ -52,10 +52,23 @@ class Formula:
         return [_OF_SLOT[int(number)] for action, number in self.steps if action == MEASURE]
 
     def value(self, flow: Solved) -> float:
-        """NaN where it has none."""
+        """Work the formula out for a power flow. It is NaN where it has no finite value."""
+        return self._value_with({measure: measure.value(flow) for measure in self.measures})
+
+    def sensitivity(self, flow: Solved, share: float) -> float:
+        """Estimate how far the value can move, if each measure is out by this share."""
+        values = {measure: measure.value(flow) for measure in self.measures}
+        usual = self._value_with(values)
+        moved = (values | {measure: value * (1 + share)} for measure, value in values.items())
+        return sum(abs(self._value_with(changed) - usual) for changed in moved)
+
+    def _value_with(self, values: dict[Measure, float]) -> float:
         with np.errstate(all="ignore"):
-            value = self._run(np.float64, lambda measure: np.float64(measure.value(flow)), apply)
-        return float(value) if abs(value) < _LARGEST else math.nan
+            value = self._run(np.float64, lambda measure: np.float64(values[measure]), apply)
+        return float(value) if math.isfinite(value) else math.nan
+
+    def divided_by(self, number: float) -> "Formula":
+        return Formula(self.text, (*self.steps, (NUMBER, number), (DIVIDE, 0.0)))
 
     def weights(self) -> dict[Measure, float] | None:
         """If it is a sum of measures with weights of 0 or more."""
@@ -107,11 +120,11 @@ def run_steps(program: Array, totals: Array, outcome: Any) -> None:
         last = program[size].stacked
         if step.action < VALUE:
             program[size - 1].stacked = _apply(step.action, program[size - 1].stacked, last)
-        elif not abs(last) < _LARGEST:
+        elif not abs(last) < (_LARGEST_VALUE if step.action == VALUE else np.inf):
             outcome.violation += _UNDEFINED
         elif step.action == VALUE:
             outcome.value = last
         elif step.action == WATCH:
             outcome.watched[int(step.number)] = last
         else:
-            outcome.violation += max(last - step.number, 0.0)
+            outcome.violation += min(max(last - step.number, 0.0), _UNDEFINED)

@@ -107,7 +107,10 @@ def check_bound(bound: float, value: float) -> None:
         )
 
 
-def gap_percent(value: float | None, bound: float | None) -> float | None:
+def gap_percent(value: float | None, bound: float | None, scale: float = 1.0) -> float | None:
+    """Give the distance to a bound as a share of the value. `scale` is the objective's."""
     if value is None or bound is None or not math.isfinite(value - bound):
         return None
-    return 100 * max(0.0, value - bound) / abs(value) if abs(value) > ABSOLUTE_NOISE else 0.0
+    if abs(value) <= ABSOLUTE_NOISE * scale:
+        return 0.0
+    return 100 * max(0.0, value - bound) / abs(value)

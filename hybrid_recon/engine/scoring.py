@@ -31,8 +31,9 @@ from hybrid_recon.engine.unbalanced.judge import solve_phases
 INFEASIBLE = 1e30
 # Too many operations rank below any broken limit, so that the cap holds even without a plan.
 _PER_EXCESS_OPERATION = 1e9
-# Equal loads at other buses may add up differently in their last digits.
-CAP_SLACK = 1 + 1e-14
+# Equal loads at other buses may add up differently in their last digits. That matters where a
+# restoration caps the load shed at what it has just reached.
+SUM_ROUNDING = 1 + 1e-14
 
 
 # These engines have more fields, so they get machine code of their own. The plain one, which most
@@ -265,9 +266,9 @@ def _judge(engine: Engine, outcome: Any) -> None:
     for slot in range(books.slots):
         total = whole.totals[slot] = joined(slot, whole.totals[slot], books.at_sources[slot])
         outcome.value += books.weights[slot] * total if books.weights[slot] else 0.0
-        if total > books.caps[slot] * CAP_SLACK:
+        if total > books.caps[slot] * SUM_ROUNDING:
             per_unit = _PER_EXCESS_OPERATION if slot == OPERATIONS_SLOT else 1.0
-            outcome.violation += (total - books.caps[slot] * CAP_SLACK) * per_unit
+            outcome.violation += (total - books.caps[slot] * SUM_ROUNDING) * per_unit
             outcome.bad_currents += slot > TRANSIT_SLOT
     if books.meshed or (unfed and not books.may_shed):
         outcome.score = np.inf

@@ -25,10 +25,9 @@ from hybrid_recon.report.scenes import Story, stories_of
 from hybrid_recon.report.study_plots import moved_switches
 from hybrid_recon.report.tables import Place, Table, tables_of
 from hybrid_recon.report.transfers import CHANGES, transfers
-from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.results.result import Result, detail_of
+from hybrid_recon.results.result import FEASIBLE, Result, detail_of
 from hybrid_recon.results.verdict import Verdict
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.tasks.operations import OperationsCurve

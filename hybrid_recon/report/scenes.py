@@ -11,10 +11,9 @@ from hybrid_recon.network.placing import Unit
 from hybrid_recon.report.canvas import GREEN, RED, moved_by
 from hybrid_recon.report.cases import shown_cases
 from hybrid_recon.report.links import MAIN, story_key
-from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, circuit_of, flow_of
 from hybrid_recon.results.plan import Plan, Step
-from hybrid_recon.results.result import detail_of
+from hybrid_recon.results.result import FEASIBLE, detail_of
 from hybrid_recon.results.verdict import Verdict, Verdicts
 from hybrid_recon.tasks.operations import OperationsCurve
 from hybrid_recon.tasks.pareto import Front

@@ -82,6 +82,11 @@ class FlowDetail:
     by_case: ByCase | None = None  # The rest is then of the heaviest case.
 
     @property
+    def operations(self) -> int:
+        """Count the switches that differ from the owner's present state."""
+        return self.operations_before + self.circuit.operations(self.state)
+
+    @property
     def solved(self) -> Solved | None:
         if self.reading is None:
             return None
@@ -207,11 +212,6 @@ def value_of(flow: Flow, objective: Objective) -> float | None:
     """None if the flow diverges, or the objective has no value for it."""
     solved = detail_of(flow).solved
     return known(objective.value(solved)) if solved else None
-
-
-def broken_caps(flow: Flow, objective: Objective) -> tuple[Violation, ...]:
-    solved = detail_of(flow).solved
-    return tuple(Violation("cap", *own) for own in objective.broken_caps(solved)) if solved else ()
 
 
 def flow_of(

@@ -7,9 +7,8 @@ from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.network.holds import unlock_advice
 from hybrid_recon.network.network import Network
-from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, ProfileRead, Violation, circuit_of
-from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
+from hybrid_recon.results.result import FEASIBLE, Detailed, Result, Row, detail_of, plain
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ class Plan(Result, Detailed[PlanDetail]):
         proven = self.status == "infeasible"
         answer = f"no configuration {'keeps' if proven else 'was found that keeps'} the limits."
         if not self.violations:
-            return f"{answer} The least violating one needs too many operations."
+            return answer
         if self.incurable:
             reason = f"No switching can cure this: {'; '.join(map(str, self.incurable[:3]))}."
         else:

@@ -48,7 +48,7 @@ def _objective(study: Study) -> str:
 
 def _caps(study: Study) -> tuple[str, ...]:
     caps = [(measure.name, cap, measure.unit) for measure, cap in study.objective.caps.items()]
-    caps += [(formula.text, cap, "") for formula, cap in study.objective.formula_caps]
+    caps += [(cap.formula.text, cap.stated, "") for cap in study.objective.formula_caps]
     return tuple(f"{name} at most {cap:g} {unit}".strip() for name, cap, unit in caps)
 
 

@@ -9,6 +9,7 @@ from typing import Any, Generic, SupportsFloat, TypeVar
 import numpy as np
 
 RESULT_FORMAT_VERSION = 1
+FEASIBLE = ("optimal", "feasible")  # the statuses of a result that has a plan
 
 Row = dict[str, Any]
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from hybrid_recon.engine.caps import cap_on
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.formula import Formula
@@ -18,7 +19,6 @@ from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.result import detail_of
 from hybrid_recon.solving.checking.coverage import reasons_to_withhold
 from hybrid_recon.solving.listing import Listing
-from hybrid_recon.solving.objectives import with_cap
 from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.threads import supervise
@@ -40,7 +40,7 @@ def true_front(study: Study, settings: Settings, clock: Clock) -> Found:
 def _can_cap(study: Study) -> bool:
     objective, (second, *others) = study.objective, study.objective.watched
     return not (
-        others or study.circuit.is_three_phase or with_cap(objective, second, 1.0).unbounded
+        others or study.circuit.is_three_phase or objective.with_cap(cap_on(second, 1.0)).unbounded
     )
 
 
@@ -78,7 +78,8 @@ def _by_caps(study: Study, settings: Settings, clock: Clock) -> Found:
             break
         if progress.value == math.inf or not (value := _value(study, second, states[-1])):
             return states, True, progress
-        study = replace(study, objective=with_cap(study.objective, second, value * (1 - _STEP)))
+        next_cap = cap_on(second, value * (1 - _STEP))
+        study = replace(study, objective=study.objective.with_cap(next_cap))
     return states, False, progress
 
 

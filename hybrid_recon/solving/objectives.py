@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
+from hybrid_recon.engine.caps import cap_on
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.formula import Formula
 from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.topology import nearest_radial_state
 from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.measures import AMP_KM, KM, LOSS, OPERATIONS, TRANSIT
 from hybrid_recon.engine.objective import Objective
@@ -24,6 +25,9 @@ Aim = str | Callable[[Flow], float]  # a formula, "file.py:function", or a funct
 Texts = str | Sequence[str]
 
 _CAP = re.compile(r"(.+?)(?:<=|≤)(.+)", re.S)
+_LEAST_USUAL_SIZE = 1e-3
+_MOST_USUAL_SIZE = 1e8
+_SIZE_AFTER_SCALING = 100.0
 _FUNCTION = re.compile(r".+:[^\W\d]\w*")
 
 
@@ -92,6 +96,7 @@ def objective_of(
         first, *others = _two_or_three(objectives)
         watched = tuple(parser.parse(text, "--objectives") for text in others)
         objective = replace(_minimising(first, parser, "--objectives"), watched=watched)
+    objective = _in_a_usual_size(objective, circuit, present)
     most = math.inf if max_operations is None else float(max_operations)
     objective = objective.capped(OPERATIONS, most).capped(TRANSIT, transit_limit_kw or math.inf)
     for text in [cap] if isinstance(cap, str) else cap or ():
@@ -114,6 +119,26 @@ def _minimising(aim: Aim, parser: Parser, option: str) -> Objective:
     return Objective({}, name=formula.text, formula=formula)
 
 
+def _in_a_usual_size(
+    objective: Objective, circuit: Circuit, present: Callable[[], Solved | None]
+) -> Objective:
+    """Rescale an objective whose values are too small or too large for the searches' tolerances.
+
+    The scale is a power of two, so that dividing by it rounds nothing.
+    """
+    if objective.name == "loss":
+        return objective
+    solved = present()
+    if solved is None:
+        solved = Evaluator(Study(circuit), cache_size=1).solved(nearest_radial_state(circuit))
+    size = abs(objective.value(solved)) if solved else 0.0
+    if not 0 < size < math.inf:
+        size = max(objective.weights.values(), default=1.0)
+    if _LEAST_USUAL_SIZE <= size <= _MOST_USUAL_SIZE:
+        return objective
+    return objective.divided_by(2.0 ** round(math.log2(size / _SIZE_AFTER_SCALING)))
+
+
 def _two_or_three(objectives: Texts) -> list[str]:
     """Text is split at the commas outside brackets."""
     texts = [""] if isinstance(objectives, str) else list(objectives)
@@ -130,15 +155,8 @@ def _two_or_three(objectives: Texts) -> list[str]:
 def _with_cap(objective: Objective, text: str, parser: Parser) -> Objective:
     if not (found := _CAP.fullmatch(str(text))):
         raise InputError(f'--cap takes MEASURE<=NUMBER, as in "ens<=9.5", not {text!r}')
-    formula, cap = parser.parse(found[1], "--cap"), parser.number(found[2], "--cap")
-    return with_cap(objective, formula, cap)
-
-
-def with_cap(objective: Objective, formula: Formula, cap: float) -> Objective:
-    if len(weights := formula.weights() or {}) != 1:
-        return replace(objective, formula_caps=(*objective.formula_caps, (formula, cap)))
-    ((measure, weight),) = weights.items()
-    most = float(math.floor(cap / weight + 1e-9)) if measure.is_whole else cap / weight
-    if most < 0:
+    formula = parser.parse(found[1], "--cap")
+    stated = parser.number(found[2], "--cap")
+    if stated < 0 and len(formula.weights() or {}) == 1:
         raise InputError(f"--cap: {formula.text} is never below 0")
-    return objective.capped(measure, min(most, objective.cap(measure)))
+    return objective.with_cap(cap_on(formula, stated, parser.present()))

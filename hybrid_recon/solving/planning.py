@@ -8,16 +8,15 @@ from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import with_placed
 from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.progress import gap_percent
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.network.holds import held_on_loops, unlock_advice
 from hybrid_recon.network.network import Network, index_of
-from hybrid_recon.results.audit import FEASIBLE, audit_warnings, audited_status, objections
-from hybrid_recon.results.flow import broken_caps, circuit_of, flow_of, value_of
+from hybrid_recon.results.flow import circuit_of, flow_of, value_of
 from hybrid_recon.results.plan import Plan, PlanDetail, Step
-from hybrid_recon.results.result import detail_of, known
-from hybrid_recon.solving.checking.confirming import confirmed, seconds_to_confirm
+from hybrid_recon.results.result import FEASIBLE, detail_of
+from hybrid_recon.solving.checking.audit import audit
+from hybrid_recon.solving.checking.confirming import seconds_to_confirm
 from hybrid_recon.solving.every_row import saving_by_every_row_kwh
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.settings import Settings
@@ -71,29 +70,33 @@ def never_evaluated(run: Strategy) -> bool:
 
 def make_plan(run: Strategy, start: Array | None = None) -> Plan:
     """The plan from `start`, or the present state. Its figures come from a fresh power flow."""
-    study, settings, progress, clock = run.study, run.settings, run.progress, run.clock.root
-    circuit, state = with_placed(run.circuit, progress.units), run.incumbent()
-    start, objective = circuit.present if start is None else start, study.objective
-    after = flow_of(circuit, state, study.max_transit_kw)
+    study = run.study
+    settings = run.settings
+    progress = run.progress
+    objective = study.objective
+    clock = run.clock.root
+    audited = audit(study, progress, settings.gap)
+    after = audited.flow
+    circuit = with_placed(run.circuit, progress.units)
+    start = circuit.present if start is None else start
     before = flow_of(circuit, start, study.max_transit_kw, deadline=clock.last_moment - 0.3)
-    caps = broken_caps(after, objective)
-    faults = objections(after, may_shed=study.may_shed) + list(map(str, caps))
-    status, value = audited_status(progress, settings.gap, faults), value_of(after, objective)
-    bound, steps, notes = progress.bound, tuple[Step, ...](), audit_warnings(progress, faults)
-    if status in FEASIBLE and value is not None:
-        # The evaluator and this flow agree to rounding, which must not put the bound above it.
-        bound = min(bound, progress.value, value)
+    value = audited.value
+    steps: tuple[Step, ...] = ()
+    notes = list(audited.warnings)
+    if audited.is_feasible and value is not None:
         steps, of_steps = switching_steps(
-            circuit_of(after), state, study.max_transit_kw, clock.last_moment, start
+            circuit_of(after), run.incumbent(), study.max_transit_kw, clock.last_moment, start
         )
         notes += of_steps
     if never_evaluated(run):
         notes.append(f"{settings.label}: {NEVER_EVALUATED}")
     by_cost = objective.name == "cost"
     was, now = set(before.open), set(after.open)
-    plan = Plan(
+    history = (*progress.history, (progress.clock.seconds, progress.value, progress.bound))
+    scale = objective.scale
+    return Plan(
         network=circuit.network.name,
-        status=status,
+        status=audited.status,
         method=settings.label,
         objective=objective.name,
         open=after.open,
@@ -102,13 +105,13 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         operations=len(was ^ now),
         loss_kw=after.loss_kw,
         initial_loss_kw=before.loss_kw,
-        lower_bound_kw=known(bound) if objective.name == "loss" else None,
+        lower_bound_kw=audited.bound if objective.name == "loss" else None,
         cost=value if by_cost else None,
-        lower_bound_cost=known(bound) if by_cost else None,
-        gap_percent=gap_percent(value, bound) if status in FEASIBLE else None,
+        lower_bound_cost=audited.bound if by_cost else None,
+        gap_percent=audited.gap_percent,
         v_min_pu=after.v_min_pu,
         max_loading_percent=after.max_loading_percent,
-        violations=after.violations + caps,
+        violations=audited.violations,
         steps=steps,
         evaluations=clock.evaluations,
         seconds=clock.seconds,
@@ -119,10 +122,10 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         load_kw=after.load_kw,
         initial_load_kw=before.load_kw,
         max_unbalance_percent=after.max_unbalance_percent,
-        engine=None,
+        engine=audited.confirmation,
         objective_value=value,
         initial_objective_value=value_of(before, objective),
-        objective_bound=known(bound),
+        objective_bound=audited.bound,
         measures=after.measures | ({"cost": value} if by_cost and value is not None else {}),
         profile=after.profile,
         energy_loss_kwh=after.energy_loss_kwh,
@@ -130,9 +133,8 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         _detail=PlanDetail(
             before,
             after,
-            (*progress.history, (progress.clock.seconds, progress.value, progress.bound)),
-            withheld=progress.withheld,
+            tuple((seconds, best * scale, bound * scale) for seconds, best, bound in history),
+            withheld=audited.withheld,
             study=study,
         ),
     )
-    return confirmed(plan)

@@ -12,11 +12,20 @@ from hybrid_recon.engine.graph.topology import (
     operations_stride,
 )
 from hybrid_recon.engine.measures import OPERATIONS
-from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.engine.progress import allowance, gap_percent
 from hybrid_recon.engine.study import Study
-from hybrid_recon.results.audit import FEASIBLE, audited_status, objections, withheld_warnings
 from hybrid_recon.results.flow import ProfileRead, flow_of, value_of
-from hybrid_recon.results.result import Detailed, Result, Row, amount, plain, title
+from hybrid_recon.results.result import (
+    FEASIBLE,
+    Detailed,
+    Result,
+    Row,
+    amount,
+    detail_of,
+    plain,
+    title,
+)
+from hybrid_recon.solving.checking.audit import Audit, audit
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.planning import held_ids, held_warnings
@@ -95,7 +104,9 @@ def operations_curve(
     clock = settings.start_clock()
     # What is known of each part serves every cap.
     solve = partial(optimise, memory=Memory() if choose(study, settings) is ByParts else None)
-    free = solve(study.capped(OPERATIONS, math.inf), settings, clock.share(1 / 3)).progress
+    uncapped = study.capped(OPERATIONS, math.inf)
+    free = solve(uncapped, settings, clock.share(1 / 3)).progress
+    best = audit(uncapped, free, gap)
     least = circuit.operations(nearest_radial_state(circuit))
     most = circuit.operations(np.asarray(free.state)) if free.value < math.inf else least
     caps = range(least, int(min(most, study.max_operations)) + 1, operations_stride(circuit))
@@ -104,55 +115,58 @@ def operations_curve(
     for done, allowed in enumerate(caps):
         if clock.interrupted:
             break
-        if allowed < most and clock.stopped and curve:  # A plan within one cap is within the next.
-            curve.append(_carried_over(curve[-1], allowed, free.bound))
+        if allowed == most:
+            curve.append(_capped_plan(allowed, best))
+            break
+        if clock.stopped and curve:  # A plan within one cap is within the next.
+            curve.append(_carried_over(curve[-1], allowed, best.bound, study.objective.scale))
             continue
-        progress = free
-        if allowed < most:
-            capped = study.capped(OPERATIONS, allowed)
-            share = clock.share(min(1, 2 / (len(caps) - done)))
-            run = solve(capped, settings, share, starts=starts, known_bound=free.bound)
-            progress = run.progress
-        curve.append(_capped_plan(study, allowed, progress, gap))
+        capped = study.capped(OPERATIONS, allowed)
+        share = clock.share(min(1, 2 / (len(caps) - done)))
+        progress = solve(capped, settings, share, starts=starts, known_bound=free.bound).progress
+        audited = audit(capped, progress, gap)
+        curve.append(_capped_plan(allowed, audited))
+        if audited.is_feasible and _is_as_good(progress.value, free.value):
+            break
         starts = () if progress.state is None else (Start(progress.state),)
-    before, best = flow_of(circuit, circuit.present), _capped_plan(study, most, free, gap)
+    before = flow_of(circuit, circuit.present)
     return OperationsCurve(
         network=before.network,
         initial_loss_kw=before.loss_kw,
-        best_loss_kw=best.loss_kw,
+        best_loss_kw=best.flow.loss_kw if best.is_feasible else None,
         objective=study.objective.name,
         initial_objective_value=value_of(before, study.objective),
-        best_objective_value=best.objective_value,
+        best_objective_value=best.value if best.is_feasible else None,
         profile=before.profile,
         _detail=study,
         curve=tuple(curve),
         held=held_ids(circuit.network),
         seconds=clock.seconds,
         interrupted=clock.interrupted,
-        warnings=(*before.warnings, *withheld_warnings(free), *held_warnings(circuit.network)),
+        warnings=(*before.warnings, *best.warnings, *held_warnings(circuit.network)),
     )
 
 
-def _carried_over(plan: CappedPlan, cap: int, bound: float) -> CappedPlan:
+def _is_as_good(value: float, best_value: float) -> bool:
+    """Say whether more operations would buy nothing but rounding."""
+    return value <= best_value + allowance(best_value, 0.0)
+
+
+def _carried_over(plan: CappedPlan, cap: int, bound: float | None, scale: float) -> CappedPlan:
     status = "feasible" if plan.status in FEASIBLE else "unknown"
-    gap = gap_percent(plan.objective_value, bound)
+    gap = gap_percent(plan.objective_value, bound, scale)
     return replace(plan, max_operations=cap, status=status, gap_percent=gap)
 
 
-def _capped_plan(study: Study, cap: int, progress: Progress, gap: float) -> CappedPlan:
-    circuit = study.circuit
-    if progress.state is None or progress.value == math.inf:
-        return CappedPlan(cap, audited_status(progress, gap, []))
-    flow = flow_of(circuit, progress.state)
-    status = audited_status(progress, gap, objections(flow))
-    if status not in FEASIBLE:
-        return CappedPlan(cap, status)
+def _capped_plan(cap: int, audited: Audit) -> CappedPlan:
+    if not audited.is_feasible:
+        return CappedPlan(cap, audited.status)
     return CappedPlan(
         max_operations=cap,
-        status=status,
-        loss_kw=flow.loss_kw,
-        gap_percent=gap_percent(progress.value, progress.bound),
-        operations=circuit.operations(progress.state),
-        open=flow.open,
-        objective_value=value_of(flow, study.objective),
+        status=audited.status,
+        loss_kw=audited.flow.loss_kw,
+        gap_percent=audited.gap_percent,
+        operations=detail_of(audited.flow).operations,
+        open=audited.flow.open,
+        objective_value=audited.value,
     )

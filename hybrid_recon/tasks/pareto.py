@@ -11,14 +11,15 @@ from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import ENS, SAIDI
 from hybrid_recon.engine.objective import Objective, as_front
+from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import listed, require_choice
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.results.audit import objections, withheld_warnings
-from hybrid_recon.results.flow import Flow, broken_caps, flow_of
+from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
+from hybrid_recon.solving.checking.audit import audit_front, warnings_of
 from hybrid_recon.solving.fronts import true_front
 from hybrid_recon.solving.objectives import Texts, objective_of
 from hybrid_recon.solving.optimise import optimise
@@ -135,8 +136,8 @@ def find_front(study: Study, settings: Settings) -> Front:
         run = optimise(study, settings, clock)
         states, progress = archived_states(run), run.progress
         proven = not count_loops(circuit) and progress.proven_within(0.0)
-    proven &= not any(objections(flow_of(circuit, state)) for state in states if proven)
-    points = front_of(study, states)
+    points = front_of(study, progress, states)
+    proven &= not progress.withheld
     unrepaired = bool({ENS, SAIDI} & {*study.objective.measures}) and any(
         b.failures_per_year and b.repair_hours is None for b in circuit.network.branches
     )
@@ -152,7 +153,7 @@ def find_front(study: Study, settings: Settings) -> Front:
         warnings=(
             *circuit.network.warnings,
             *["a missing repair_hours counts as 1 h"] * unrepaired,
-            *withheld_warnings(progress),
+            *warnings_of(progress, []),
             *[_CUT_SHORT] * (settings.name == "hybrid" and not proven and not progress.withheld),
             *held_warnings(circuit.network),
         ),
@@ -191,11 +192,9 @@ def present_point(front: Front) -> Point | None:
     return point_of(flow, study.objective) if flow.converged else None
 
 
-def front_of(study: Study, states: list[Array]) -> tuple[Point, ...]:
-    objective, circuit = study.objective, study.circuit
-    flows = (flow_of(circuit, s) for s in states if circuit.operations(s) <= study.max_operations)
-    sound = (f for f in flows if f.radial and not objections(f) and not broken_caps(f, objective))
-    points = [point_of(flow, objective) for flow in sound]
+def front_of(study: Study, progress: Progress, states: list[Array]) -> tuple[Point, ...]:
+    """Keep the configurations that pass the final audit, and that no other dominates."""
+    points = [point_of(flow, study.objective) for flow in audit_front(study, progress, states)]
     points = [point for point in points if np.isfinite(point.objective_values).all()]
     kept = non_dominated(np.array([point.objective_values for point in points])) if points else ()
     return tuple(points[index] for index in kept)

@@ -19,10 +19,9 @@ from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, index_of, phases_of, without_origin
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED
-from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Plan, Step
-from hybrid_recon.results.result import Result, Row, detail_of
+from hybrid_recon.results.result import FEASIBLE, Result, Row, detail_of
 from hybrid_recon.solving.isolation import Isolation, isolate
 from hybrid_recon.solving.objectives import objective_of
 from hybrid_recon.solving.optimise import optimise, prepare
@@ -243,7 +242,6 @@ def _since_outage(plan: Plan, network: Network, isolation: Isolation, objective:
         warnings.append(f"the steps that isolate the fault leave a limit broken: {fault}")
     return replace(
         plan,
-        violations=tuple(fault for fault in plan.violations if fault.kind != "unfed"),
         initial_loss_kw=before.loss_kw,
         initial_load_kw=before.load_kw,
         to_open=(*isolating, *plan.to_open),

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache
 from typing import cast
@@ -18,10 +18,10 @@ from hybrid_recon.engine.reading import ByCase
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profiles import ProfileSource
-from hybrid_recon.results.audit import FEASIBLE, audit_warnings, audited_status, objections
-from hybrid_recon.results.flow import ProfileRead, Violation, flow_of, profile_read
+from hybrid_recon.results.flow import Flow, ProfileRead, Violation, flow_of, profile_read
 from hybrid_recon.results.plan import Plan, Step, price_of_one_setting
-from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known, plain
+from hybrid_recon.results.result import FEASIBLE, Detailed, Result, Row, detail_of, known, plain
+from hybrid_recon.solving.checking.audit import audit_sequence
 from hybrid_recon.solving.objectives import objective_of
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.planning import find_plan, held_ids, held_warnings
@@ -173,19 +173,22 @@ def _of_a_sequence(scheduler: Scheduling) -> Schedule:
     progress, circuit, deadline = scheduler.progress, scheduler.circuit, scheduler.clock.last_moment
     before = scheduler.scanner.by_case(circuit.present, deadline)
     warnings = [*circuit.network.warnings, *held_warnings(circuit.network)]
-    periods, faults = list[ScheduledPeriod](), []
+    periods: list[ScheduledPeriod] = []
+    flows: Iterable[tuple[str, Flow]] = ()
     if progress.state is not None:
         periods = list(_periods(scheduler, progress.state, deadline, warnings))
-        faults = _objections(scheduler, progress.state, periods, deadline)
-    status = audited_status(progress, scheduler.settings.gap, faults)
+        flows = _flows_to_audit(scheduler, progress.state, periods, deadline)
+    status, of_the_audit = audit_sequence(scheduler.study, progress, scheduler.settings.gap, flows)
+    if status not in FEASIBLE:
+        periods = []
     bound_kwh, price = (
         None if progress.withheld else progress.bound,
         scheduler.terms.switch_cost_kwh,
     )
     return replace(
-        _schedule(scheduler, status, [] if faults else periods, before, bound_kwh, price),
+        _schedule(scheduler, status, periods, before, bound_kwh, price),
         infeasible_times=tuple(scheduler.cases.profile.labels[row] for row in scheduler.hopeless),
-        warnings=(*warnings, *audit_warnings(progress, faults)),
+        warnings=(*warnings, *of_the_audit),
     )
 
 
@@ -248,10 +251,10 @@ def _periods(
         warnings.append(f"{len(more)} more such warnings: see within_limits in each period's steps")
 
 
-def _objections(
+def _flows_to_audit(
     scheduler: Scheduling, states: Array, rows: Sequence[ScheduledPeriod], deadline: float
-) -> list[str]:
-    """Audit each configuration in its heaviest period, and then other periods while time lasts.
+) -> Iterator[tuple[str, Flow]]:
+    """Solve each configuration in its heaviest period, and then other periods while time lasts.
 
     The evaluator has checked every period. It misses only ratings inside a node, so where
     there are any, time is no excuse.
@@ -268,6 +271,4 @@ def _objections(
             continue
         seen.add((case, opened))
         audited.add(opened)
-        if faults := objections(flow_of(circuit_in(circuit, case), states[period])):
-            return [f"at {rows[period].time}, {fault}" for fault in faults]
-    return []
+        yield rows[period].time, flow_of(circuit_in(circuit, case), states[period])

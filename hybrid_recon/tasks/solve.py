@@ -8,8 +8,8 @@ from typing import Unpack
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.study import Study
 from hybrid_recon.formats.files import check_target
-from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.result import FEASIBLE
 from hybrid_recon.solving.checking.certifying import certify
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.planning import find_plan

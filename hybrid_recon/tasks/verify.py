@@ -12,7 +12,6 @@ import numpy as np
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import RELATIVE_NOISE, allowance, gap_percent
 from hybrid_recon.engine.study import Study
@@ -32,10 +31,9 @@ from hybrid_recon.network.placing import (
     outside,
     read_units,
 )
-from hybrid_recon.results.audit import audited_flow, withheld_warnings
-from hybrid_recon.results.flow import Flow, Violation, broken_caps, circuit_of, value_of
-from hybrid_recon.results.result import detail_of, known
+from hybrid_recon.results.flow import Flow, circuit_of, value_of
 from hybrid_recon.results.verdict import Dominance, Verdict, VerdictDetail, Verdicts, agrees
+from hybrid_recon.solving.checking.audit import audit, violations_of
 from hybrid_recon.solving.checking.certifying import certify
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import optimise
@@ -208,14 +206,14 @@ def _objections(network: Network, claim: Claim, choice: Choice | None) -> list[s
 
 
 def _standard(run: Strategy, given: tuple[Unit, ...]) -> _Standard:
-    circuit, progress = run.circuit, run.progress
+    audited = audit(run.study, run.progress, run.settings.gap)
     return _Standard(
-        best=audited_flow(circuit, progress),
-        units=given + progress.units,
+        best=audited.flow if audited.is_feasible else None,
+        units=given + run.progress.units,
         study=run.study,
-        bound=known(min(progress.bound, progress.value)),
+        bound=audited.bound,
         interrupted=run.clock.root.interrupted,
-        warnings=withheld_warnings(progress),
+        warnings=list(audited.warnings),
     )
 
 
@@ -254,7 +252,8 @@ def _standing(flow: Flow, faults: list[str], standard: _Standard, gap: float) ->
         return "undecided"
     if value is None or not flow.feasible or faults:
         return "infeasible"
-    if bound is not None and value - bound <= allowance(value, gap):
+    scale = standard.study.objective.scale
+    if bound is not None and value - bound <= scale * allowance(value / scale, gap):
         return "optimal"
     is_beaten = best is not None and best < value - RELATIVE_NOISE * abs(value)
     return "suboptimal" if is_beaten else "undecided"
@@ -269,12 +268,6 @@ def _dominance(flow: Flow, objective: Objective, front: Front) -> Dominance:
             found = point.open, point.objective_values
             return Dominance(front.objectives, tuple(values.tolist()), True, *found)
     return Dominance(front.objectives, tuple(values.tolist()), False if front.proven else None)
-
-
-def _capped(flow: Flow, objective: Objective) -> tuple[Violation, ...]:
-    operations, most = detail_of(flow).operations_before, objective.cap(OPERATIONS)
-    too_many = (Violation("cap", "operations", operations, most),) * (operations > most)
-    return broken_caps(flow, objective) + too_many
 
 
 def _verdict(
@@ -324,8 +317,10 @@ def _verdict(
     if flow is None:
         return unjudged
     moved, loss_kw = index_of(network).moved_locks(claim.open), flow.loss_kw
-    value, caps, front = value_of(flow, objective), _capped(flow, objective), standard.front
-    faults = _objections(network, claim, standard.study.choice) + list(map(str, caps))
+    value = value_of(flow, objective)
+    violations = violations_of(flow, standard.study)
+    front = standard.front
+    faults = _objections(network, claim, standard.study.choice) + list(map(str, violations))
     verdict, holds, copies = _standing(flow, faults, standard, gap), None, []
     if (claim.claimed_kw, claim.claimed) != (None, None) and not differences_of(network):
         holds = _holds(claim, flow, objective, tolerance)
@@ -345,10 +340,10 @@ def _verdict(
         loss_kw=loss_kw,
         claim_holds=holds,
         holds_on=tuple(copies),
-        gap_percent=gap_percent(value, standard.bound) if is_feasible else None,
+        gap_percent=gap_percent(value, standard.bound, objective.scale) if is_feasible else None,
         loops=flow.loops,
         unfed_buses=flow.unfed_buses,
-        violations=flow.violations + caps,
+        violations=violations,
         objective_value=value,
         energy_loss_kwh=flow.energy_loss_kwh,
         profile=flow.profile,

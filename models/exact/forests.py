@@ -18,8 +18,8 @@ from hybrid_recon.engine.graph.topology import can_close, can_open, survey
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine, record
 from hybrid_recon.engine.scoring import (
-    CAP_SLACK,
     INFEASIBLE,
+    SUM_ROUNDING,
     evaluate,
     set_edge,
     set_state,
@@ -96,7 +96,7 @@ def _enter(engine: Engine, growth: Growth, depth: int) -> None:
     shed_kw = _least_shed_kw(engine, growth)
     if loss_kw >= INFEASIBLE:
         return
-    is_better = shed_kw * CAP_SLACK < best.shed_kw or books.operations < best.operations
+    is_better = shed_kw * SUM_ROUNDING < best.shed_kw or books.operations < best.operations
     if is_better or loss_kw < best.loss_kw:
         best.shed_kw, best.operations, best.loss_kw = shed_kw, books.operations, loss_kw
         for index in range(len(engine.state)):
@@ -129,9 +129,9 @@ def _advance(engine: Engine, growth: Growth, depth: int) -> bool:
 @inner
 def _is_promising(engine: Engine, growth: Growth) -> bool:
     best, books, shed_kw = growth.best[0], engine.books[0], _least_shed_kw(engine, growth)
-    if books.operations > books.caps[OPERATIONS_SLOT] or shed_kw > best.shed_kw * CAP_SLACK:
+    if books.operations > books.caps[OPERATIONS_SLOT] or shed_kw > best.shed_kw * SUM_ROUNDING:
         return False
-    return shed_kw * CAP_SLACK < best.shed_kw or books.operations <= best.operations
+    return shed_kw * SUM_ROUNDING < best.shed_kw or books.operations <= best.operations
 
 
 @inner

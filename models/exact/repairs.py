@@ -20,8 +20,8 @@ from hybrid_recon.engine.graph.forest import across, dark_worth_kw, grow
 from hybrid_recon.engine.jit import Array, as_int, inner, kernel
 from hybrid_recon.engine.layout import SHED_SLOT, Engine, record
 from hybrid_recon.engine.scoring import (
-    CAP_SLACK,
     INFEASIBLE,
+    SUM_ROUNDING,
     evaluate,
     refresh,
     set_edge,
@@ -102,7 +102,7 @@ def _list_moves(engine: Engine, tree: Tree, end: int, most: int) -> int:
     """Append the moves against one defect of the state in hand, and return the new end."""
     nodes, books = engine.nodes, engine.books[0]
     fed = grow(nodes, engine.links, engine.state, tree.up, tree.order)
-    if dark_worth_kw(nodes, tree.up) > books.caps[SHED_SLOT] * CAP_SLACK:
+    if dark_worth_kw(nodes, tree.up) > books.caps[SHED_SLOT] * SUM_ROUNDING:
         return _feed_more(engine, tree, end, most)
     tie = _edge_on_a_loop(engine, tree)
     if tie >= 0:
@@ -148,7 +148,7 @@ def _needs_a_second(engine: Engine, tree: Tree, index: int) -> bool:
             can_only_close and _is_fed(engine, tree, edge.tail) and _is_fed(engine, tree, edge.head)
         )
     below = edge.head if tree.up[edge.head] == index else edge.tail
-    return engine.nodes[below].worth_kw > engine.books[0].caps[SHED_SLOT] * CAP_SLACK
+    return engine.nodes[below].worth_kw > engine.books[0].caps[SHED_SLOT] * SUM_ROUNDING
 
 
 @inner

@@ -11,7 +11,7 @@ from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import each_circuit, heaviest_circuit
 from hybrid_recon.engine.measures import KM, LOAD_BALANCE, OPERATIONS, SHED
-from hybrid_recon.engine.scoring import CAP_SLACK
+from hybrid_recon.engine.scoring import SUM_ROUNDING
 from hybrid_recon.engine.study import Study
 from hybrid_recon.models.formulation.chains import dangling_chains, find_chains
 from hybrid_recon.models.formulation.compiled import Milp, milp_of, stacked
@@ -115,5 +115,5 @@ def structure_of(study: Study) -> tuple[bytes, ...]:
 
 def _may_stay_dark(study: Study) -> Array:
     """A node that is worth more than all that may be shed is fed in every plan that matters."""
-    fits = study.circuit.nodes["worth_kw"] <= study.objective.cap(SHED) * CAP_SLACK
+    fits = study.circuit.nodes["worth_kw"] <= study.objective.cap(SHED) * SUM_ROUNDING
     return study.circuit.to_feed & fits & study.may_shed

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from hybrid_recon.engine.load_cases import LoadCases
 
 
+SwitchStates = Array  # by edge: 0 if it is closed, and otherwise the ends at which it is open
+
+
 @dataclass(frozen=True, eq=False)
 class Circuit:
     network: Network

@@ -22,7 +22,7 @@ def couplers_to_merge(network: Network, sections: Sections, buses: Array) -> Arr
     it. So a coupler stays an edge if its current, failures or length count, or if the node
     would hide a limit behind a source. The exception is a coupler on a fixed loop, as between
     parallel transformers, which no tree can hold. Leaving its rating out can only lower a
-    bound, and `results.audit` checks it on every answer.
+    bound, and the final audit checks it on every answer.
     """
     one, other = sections.from_bus, sections.to_bus
     fixed = np.array([is_fixed(branch) for branch in network.branches], dtype=bool)

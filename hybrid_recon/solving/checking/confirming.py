@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,8 @@ from hybrid_recon.engine.unbalanced.wiring import wiring_of
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.opendss.writer import Solved, rerun
 from hybrid_recon.network.network import Network, phases_of
-from hybrid_recon.results.audit import FEASIBLE
 from hybrid_recon.results.flow import Flow, circuit_of, flow_of, lowest_voltage, violations_in
-from hybrid_recon.results.plan import Confirmation, Plan
+from hybrid_recon.results.plan import Confirmation
 from hybrid_recon.results.result import detail_of
 
 _AGREEMENT = 1e-3  # of the two losses; they are usually a hundred times closer
@@ -28,20 +28,26 @@ def seconds_to_confirm(network: Network) -> float:
     return 1.3 * model.script.seconds if model and model.script else 0.0
 
 
-def confirmed(plan: Plan) -> Plan:
-    """Under a profile, the engine solves the plan at the script's own loads."""
-    circuit, flow = circuit_of(plan.flow), plan.flow
-    if not seconds_to_confirm(circuit.network) or plan.status not in FEASIBLE:
-        return plan
+class SecondOpinion(NamedTuple):
+    """What the owner's own program says of a configuration."""
+
+    confirmation: Confirmation | None = None
+    doubts: tuple[str, ...] = ()  # why nothing may be called proven
+    warnings: tuple[str, ...] = ()
+
+
+def second_opinion(flow: Flow) -> SecondOpinion:
+    """Have the engine solve a configuration. Under a profile, that is at the script's own loads."""
+    circuit = circuit_of(flow)
+    if not seconds_to_confirm(circuit.network):
+        return SecondOpinion()
     if by_case := detail_of(flow).by_case:
         circuit = replace(by_case.circuit, cases=None)
         flow = flow_of(circuit, detail_of(flow).state)
     try:
-        held, controlled = rerun(circuit.network.with_open(plan.open))
+        held, controlled = rerun(circuit.network.with_open(flow.open))
     except InputError as error:
-        return replace(
-            plan, warnings=(*plan.warnings, f"the engine could not confirm the plan: {error}")
-        )
+        return SecondOpinion(warnings=(f"the engine could not confirm the plan: {error}",))
     reading = _reading(flow, controlled) if controlled else None
     # A regulator's current is not known here, since its admittances move with its taps.
     plant = {branch.id for branch in circuit.network.branches if branch.kind == "transformer"}
@@ -52,23 +58,15 @@ def confirmed(plan: Plan) -> Plan:
         controlled_v_min_pu=lowest_voltage(reading) if reading else None,
         controlled_violations=tuple(faults),
     )
-    if not plan.profile:
-        warnings = *plan.warnings, *_warnings(confirmation)
-        plan = replace(plan, engine=confirmation, warnings=warnings)
+    opinion = SecondOpinion()
+    if not by_case:
+        opinion = SecondOpinion(confirmation, warnings=tuple(_warnings(confirmation)))
     if (held and _agree(held.loss_kw, flow.loss_kw or 0)) or not (held or flow.converged):
-        return plan
+        return opinion
     doubt = "the OpenDSS engine finds no solution for this plan"
     if held:
         doubt = f"the OpenDSS engine finds a loss of {held.loss_kw:.3f} kW for this plan"
-    return replace(
-        plan,
-        status="feasible",
-        lower_bound_kw=None,
-        objective_bound=None,
-        gap_percent=None,
-        warnings=(*plan.warnings, f"nothing is proven: {doubt}"),
-        _detail=replace(detail_of(plan), withheld=(*detail_of(plan).withheld, doubt)),
-    )
+    return opinion._replace(doubts=(doubt,))
 
 
 def _agree(one_kw: float, other_kw: float) -> bool:

@@ -1,0 +1,142 @@
+"""The last check of an answer, against the owner's own records and the owner's own program.
+
+The searches and the proof work on a reduced circuit. A flow's violations do not: they come from
+every bus's and every branch's own limits. No task reports a status that has not passed here.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from hybrid_recon.engine.graph.build import with_placed
+from hybrid_recon.engine.graph.circuit import SwitchStates
+from hybrid_recon.engine.graph.topology import nearest_radial_state
+from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.engine.study import Study
+from hybrid_recon.results.flow import Flow, Violation, flow_of, value_of
+from hybrid_recon.results.plan import Confirmation
+from hybrid_recon.results.result import FEASIBLE, detail_of, known
+from hybrid_recon.solving.checking.confirming import SecondOpinion, second_opinion
+
+
+@dataclass(frozen=True)
+class Audit:
+    """What may be said of a finished search. Its figures are in the objective's own unit."""
+
+    flow: Flow  # of the best configuration, or else of the least violating one
+    status: str
+    value: float | None
+    bound: float | None
+    gap_percent: float | None
+    violations: tuple[Violation, ...]
+    withheld: tuple[str, ...]  # why nothing is proven
+    warnings: tuple[str, ...]
+    confirmation: Confirmation | None
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.status in FEASIBLE
+
+
+def audit(study: Study, progress: Progress, gap: float) -> Audit:
+    """Solve a search's best configuration afresh, check it, and give it its status."""
+    flow = best_flow(study, progress)
+    faults = objections(flow, study)
+    is_accepted = progress.value < math.inf and not faults
+    opinion = second_opinion(flow) if is_accepted else SecondOpinion()
+    progress.withhold(opinion.doubts)
+
+    scale = study.objective.scale
+    value = value_of(flow, study.objective)
+    bound = progress.bound * scale
+    if is_accepted and value is not None:
+        # The evaluator and this flow agree to rounding, which must not put the bound above it.
+        bound = min(bound, progress.value * scale, value)
+    return Audit(
+        flow=flow,
+        status=status_of(progress, gap, faults),
+        value=value,
+        bound=known(bound),
+        gap_percent=gap_percent(value, bound, scale) if is_accepted else None,
+        violations=violations_of(flow, study),
+        withheld=progress.withheld,
+        warnings=(*opinion.warnings, *warnings_of(progress, faults)),
+        confirmation=opinion.confirmation,
+    )
+
+
+def audit_sequence(
+    study: Study, progress: Progress, gap: float, flows: Iterable[tuple[str, Flow]]
+) -> tuple[str, list[str]]:
+    """Check the periods of a schedule, each given with its time. Return the status and warnings."""
+    faults: list[str] = []
+    for time, flow in flows:
+        faults = [f"at {time}, {fault}" for fault in objections(flow, study)]
+        if faults:
+            break
+    return status_of(progress, gap, faults), warnings_of(progress, faults)
+
+
+def audit_front(study: Study, progress: Progress, states: Iterable[SwitchStates]) -> list[Flow]:
+    """Solve the configurations of a front afresh, and keep those that nothing speaks against.
+
+    If any is dropped, a point that it had beaten may be missing, so the proof is withheld.
+    """
+    kept = []
+    for state in states:
+        flow = flow_of(study.circuit, state, study.max_transit_kw)
+        faults = objections(flow, study)
+        if not flow.radial:
+            faults.append("it is not radial")
+        if not faults:
+            opinion = second_opinion(flow)
+            progress.withhold(opinion.doubts)
+            kept.append(flow)
+        elif progress.bound > -math.inf:
+            progress.withhold([f"a point of the front failed the final check: {faults[0]}"])
+    return kept
+
+
+def best_flow(study: Study, progress: Progress) -> Flow:
+    """Run a fresh power flow of a search's best configuration, with its placed units."""
+    state = progress.state
+    if state is None:
+        state = nearest_radial_state(study.circuit)
+    return flow_of(with_placed(study.circuit, progress.units), state, study.max_transit_kw)
+
+
+def violations_of(flow: Flow, study: Study) -> tuple[Violation, ...]:
+    """List every limit of the network, and every cap of the study, that a state breaks."""
+    violations = [fault for fault in flow.violations if fault.kind != "unfed" or not study.may_shed]
+    detail = detail_of(flow)
+    if detail.operations > study.max_operations:
+        violations.append(Violation("cap", "operations", detail.operations, study.max_operations))
+    if solved := detail.solved:
+        for cap, value in study.objective.broken_caps(solved):
+            violations.append(Violation("cap", cap.formula.text, value, cap.stated))
+    return tuple(violations)
+
+
+def objections(flow: Flow, study: Study) -> list[str]:
+    """Say all that speaks against a state: the limits and caps that it breaks, and moved locks."""
+    faults = [str(fault) for fault in violations_of(flow, study)]
+    for name in study.circuit.index.moved_locks(flow.open):
+        faults.append(f"it moves the locked switch {name}")
+    return faults
+
+
+def status_of(progress: Progress, gap: float, faults: list[str]) -> str:
+    """Give the status of a search whose best configuration has these objections."""
+    if not math.isfinite(progress.value):
+        return "infeasible" if progress.bound == math.inf else "unknown"
+    if faults:
+        return "unknown"
+    return "optimal" if progress.proven_within(gap) else "feasible"
+
+
+def warnings_of(progress: Progress, faults: list[str]) -> list[str]:
+    """Say why a search's status is weaker than the search itself would have it."""
+    warnings = [f"nothing is proven: {reason}" for reason in progress.withheld]
+    if faults and math.isfinite(progress.value):
+        warnings.append(f"the search's best configuration failed the final check: {faults[0]}")
+    return warnings
