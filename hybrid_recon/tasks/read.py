@@ -20,7 +20,11 @@ from hybrid_recon.instances.catalogue import DATA, catalogue
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, unchecked_copy
 from hybrid_recon.network.placing import Placing
-from hybrid_recon.solving.checking.witness import witnessed
+from hybrid_recon.solving.checking.witness import (
+    witnessed,
+    witnessed_at_changed_loads,
+    witnessed_in_rows,
+)
 from hybrid_recon.solving.limits import no_worse_in_each_case, with_limits_as
 
 # A Network, a bundled name, a path, or a pandapower net.
@@ -72,6 +76,7 @@ def read_network(
         network = network.with_limits(v_min, v_max)
     if load_scale is not None:
         network = network.with_loads(load_scale)
+    network = witnessed_at_changed_loads(network)
     if names := split_ids(lock):
         network = network.with_locked(names)
     return with_limits_as(network, limits)
@@ -120,10 +125,12 @@ def read_circuit(
     )
     read = read_profile(profile, network, notes, how)
     circuit = with_profile(build_circuit(network, rules), read)
+    is_own = isinstance(profile, str) and profile in ("own", "own-cases")
+    circuit = witnessed_in_rows(circuit, str(profile) if is_own else None)
     if limits == "no-worse":
         circuit, moved = no_worse_in_each_case(circuit)
         notes += moved
-    return replace(circuit, network=unchecked_copy(network, warnings=notes))
+    return replace(circuit, network=unchecked_copy(circuit.network, warnings=notes))
 
 
 def _read(source: Source, options: ReadOptions) -> Network:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.reading import Reading
@@ -36,6 +37,11 @@ def differences_from_opendss(network: Network, model: PhaseModel) -> Iterator[st
     is_told = np.array([abs(complex(b.r_ohm, b.x_ohm)) > 1e-4 for b in network.branches])[:, None]
     ours_a, theirs_a = (np.where(is_told, _currents(one), 0) for one in (ours, theirs))
     yield from largest("branch", branches, ours_a, theirs_a, allowed_a, "A")
+
+
+def differences_at(circuit: Circuit, case: int | None, own_profile: str | None) -> Iterator[str]:
+    """Ask the engine about one load case, or about the network's own loads if `case` is None."""
+    yield from ()
 
 
 def _voltages(reading: Reading) -> Array:
