@@ -101,11 +101,8 @@ class Problem:
         search, score = self._search, self.evaluate(open)
         objective = as_front(search.evaluator.study.objective, search.circuit)
         state = search.circuit.state_with_open(open)
-        solved = (
-            search.evaluator.solved(state)
-            if search.evaluator.outcome["score"] < INFEASIBLE
-            else None
-        )
+        is_feasible = score < np.inf and search.evaluator.outcome["score"] < INFEASIBLE
+        solved = search.evaluator.solved(state) if is_feasible else None
         values = objective.values(solved) if solved else (score,) * (1 + len(objective.watched))
         self._seen.points.append((state, values))
         return values

@@ -17,6 +17,8 @@ from .report import plots as plots
 from .report.files import write_report as write_report
 from .results.flow import Flow as Flow
 from .results.plan import Plan as Plan
+from .results.restoration import OutageTable as OutageTable
+from .results.restoration import Restoration as Restoration
 from .results.verdict import Verdict as Verdict
 from .results.verdict import Verdicts as Verdicts
 from .tasks.check import Check as Check
@@ -32,8 +34,6 @@ from .tasks.pareto import pareto as pareto
 from .tasks.place import Placement as Placement
 from .tasks.place import place as place
 from .tasks.read import read_network as read_network
-from .tasks.restore import OutageTable as OutageTable
-from .tasks.restore import Restoration as Restoration
 from .tasks.restore import restore as restore
 from .tasks.restore import restore_each as restore_each
 from .tasks.schedule import Schedule as Schedule

@@ -95,8 +95,30 @@ class Grid:
         require(len(number) == len(buses), "two buses have one id")
         require(any(self.is_source), "there is no source")
         self.branches = [_branch(record, buses, number) for record in branches]
+        self._refuse_fixed_loops(branches)
         self._read_loads(buses)
         self._read_ranges(buses)
+
+    def _refuse_fixed_loops(self, records: list[dict[str, Any]]) -> None:
+        """Refuse a loop that no switch can open, such as two transformers in parallel.
+
+        Such a network is operated with that loop closed, so a bound on its radial
+        configurations would say nothing of it. A path between two sources is a loop too.
+        """
+        first_source = self.is_source.index(True)
+        leader = [first_source if source else bus for bus, source in enumerate(self.is_source)]
+
+        def group_of(bus: int) -> int:
+            while leader[bus] != bus:
+                leader[bus] = leader[leader[bus]]
+                bus = leader[bus]
+            return bus
+
+        for branch, record in zip(self.branches, records, strict=True):
+            if record["closed"] and not _has_a_free_switch(record):
+                one, other = map(group_of, branch.ends)
+                require(one != other, f"branch {record['id']!a} is on a loop that cannot open")
+                leader[one] = other
 
     def _read_loads(self, buses: list[dict[str, Any]]) -> None:
         """Net of generation, in whole 1 / load_units MW. A source's own load flows nowhere."""
@@ -127,6 +149,17 @@ def _check_fields(what: str, records: list[Any], needed: set[str], idle: set[str
         require(needed <= record.keys(), f"a {what} lacks a field")
         for name in sorted(record.keys() - needed - idle):
             raise NotProven(f"{what} {record['id']!a} has {name!a}, which is not covered")
+
+
+def _has_a_free_switch(record: dict[str, Any]) -> bool:
+    """A branch that names no switch is its own, and a lock at either end then holds it."""
+    locked_end = record.get("locked_end")
+    if not record["switchable"] or locked_end == "both":
+        return False
+    ends_with_a_switch = {end for end in ("from", "to") if record.get(f"{end}_switch") is not None}
+    if not ends_with_a_switch:
+        return locked_end is None
+    return bool(ends_with_a_switch - {locked_end})
 
 
 def _branch(record: dict[str, Any], buses: list[Any], number: dict[str, int]) -> Branch:
@@ -381,6 +414,7 @@ def _eliminated(links: list[Link], prices: dict[int, Pair], form: dict[int, int]
 def check_steps(prover: Prover, steps: list[Any], bound_mw: Fraction) -> None:
     """Each step takes the last open case, and splits it or rules states out. None may be left."""
     cases = [prover.all_states()]
+    require(not prover.is_empty(cases[0]), "the network has no radial configuration")
     size = len(prover.junctions) + sum(map(len, cases[0]))
     require(len(steps) * size <= MOST_STATES_VISITED, "the proof is too long")
     for step in steps:

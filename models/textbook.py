@@ -157,8 +157,22 @@ def sending_voltage(m: Any, data: Data) -> Rows:
 
 
 def ratings(m: Any, data: Data) -> Rows:
-    """`current_squared` is bounded already. A cable that is open at one end has a current too."""
+    """Hold the current at each end of a cable, which its charging adds to.
+
+    With J the series current and h the half shunt, that is |J + hV|² = ℓ + |h|²v + 2 Re(hS) at
+    the from end, where S = P + jQ. At the to end, h changes its sign and S is less zℓ. Without
+    shunts, the bound on `current_squared` is the rating already.
+    """
     for b in data.branches:
+        series = m.current_squared[b.id]
+        for end, most_current in b.end_ratings.items():
+            half = -b.half_shunt if end else b.half_shunt
+            v = m.v_at_shunt[b.id, end, "closed"] * (1 if end else b.gain)
+            active = flow(m, b, "p") - end * b.burden.real * series
+            reactive = flow(m, b, "q") - end * b.burden.imag * series
+            mixed = half.real * active - half.imag * reactive
+            at_end = series + abs(half) ** 2 * v + 2 * mixed
+            yield (b.id, f"end {end}"), at_end / most_current**2 <= 1 + 1e-6
         for (end, way), loading in b.idle_loadings.items():
             yield (b.id, way), loading**2 * m.v_at_shunt[b.id, end, way] <= 1 + 1e-6
 

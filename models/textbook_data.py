@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class BranchData:
     operations: dict[str, int]
     shunts: dict[tuple[int, str], complex]  # by end and way
     idle_loadings: dict[tuple[int, str], float]
+    half_shunt: complex
+    end_ratings: dict[int, float]  # by end of a cable: its most current, behind the ratio
     most_current: float
     most_power: float
 
@@ -70,7 +73,10 @@ class Data:
         edge, shunts = self._circuit.edges[index], self._circuit.shunts[index]
         states = {_WAYS[state]: state for state in np.flatnonzero(edge["allowed"]).tolist()}
         drawing = {(end, way): s for way, s in states.items() for end in (0, 1) if shunts[end, s]}
-        idle = {key: float(edge["idle_loading"][s]) for key, s in drawing.items()}
+        idle = {
+            key: float(edge["idle_loading"][s] / edge["allowed_loading"])
+            for key, s in drawing.items()
+        }
         return BranchData(
             id=self._circuit.branch(index).id,
             buses=(self._ids[edge["tail"]], self._ids[edge["head"]]),
@@ -82,11 +88,19 @@ class Data:
             operations={way: int(edge["operations"][state]) for way, state in states.items()},
             shunts={key: complex(shunts[key[0], state]) for key, state in drawing.items()},
             idle_loadings={key: loading for key, loading in idle.items() if loading},
+            half_shunt=complex(shunts[1, 0]),
+            end_ratings=self._end_ratings(index) if (1, "closed") in drawing else {},
             most_current=most_current,
             most_power=most_current * float(self._high[edge["tail"]] / edge["ratio"]),
         )
 
-    @property
+    def _end_ratings(self, index: int) -> dict[int, float]:
+        edge = self._circuit.edges[index]
+        ratings = self._circuit.sections.limit[self._circuit.branch_of_edge[index]]
+        allowed = ratings * edge["allowed_loading"] * [edge["ratio"], 1]
+        return {end: float(allowed[end]) for end in (0, 1) if math.isfinite(allowed[end])}
+
+    @cached_property
     def most_injected(self) -> tuple[float, float]:
         """Active and reactive power, by all buses and shunts. A negative impedance injects too."""
         circuit, top = (

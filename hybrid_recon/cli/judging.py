@@ -9,10 +9,18 @@ from typer import Argument, Option
 
 import hybrid_recon as api
 from hybrid_recon.cli import options as o
-from hybrid_recon.cli.shell import command, read, under
+from hybrid_recon.cli.shell import command, read, showing_on_error, under
 from hybrid_recon.errors import InputError
+from hybrid_recon.network.printed import Printed
 
 app = typer.Typer()
+
+
+def _printed(text: str) -> Printed:
+    try:
+        return Printed.of(float(text), text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not a number") from None
 
 
 @command(app)
@@ -39,19 +47,26 @@ def verify(
     open: Annotated[str | None, Option(metavar="IDS", help="All the open switches.")] = None,
     place: o.Place = None,
     claimed_kw: Annotated[
-        float | None, Option(metavar="X", help="The loss claimed for them.")
+        float | None, Option(metavar="X", parser=_printed, help="The loss claimed for them.")
     ] = None,
     claims: Annotated[
         Path | None,
         Option(metavar="TABLE", help="Columns: open, place, claimed_kw, claimed, label."),
     ] = None,
-    tolerance: Annotated[float, Option(metavar="PERCENT", help="A claim holds within this.")] = 0.1,
+    tolerance: Annotated[
+        float | None,
+        Option(
+            metavar="PERCENT",
+            help="A claim holds within this. [default: 0.1, and not below the bound]",
+        ),
+    ] = None,
     gap: o.Gap = 0.01,
     time_limit: o.TimeLimit = 60,
     objective: o.Objective = "loss",
     cap: o.Cap = None,
     claimed: Annotated[
-        float | None, Option(metavar="X", help="The objective's value claimed for them.")
+        float | None,
+        Option(metavar="X", parser=_printed, help="The objective's value claimed for them."),
     ] = None,
     objectives: o.Objectives = None,
     certificate: o.Certificate = None,
@@ -157,7 +172,8 @@ def compare(
             **profile,
             **asdict(placing),
         )
-    api.write_report(comparison, out / "report.html")
+    with showing_on_error(comparison):
+        api.write_report(comparison, out / "report.html")
     return comparison
 
 

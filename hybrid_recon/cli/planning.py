@@ -9,7 +9,7 @@ from typer import Option
 
 import hybrid_recon as api
 from hybrid_recon.cli import options as o
-from hybrid_recon.cli.shell import command, read, under, warn
+from hybrid_recon.cli.shell import command, read, showing_on_error, under, warn
 from hybrid_recon.errors import InputError
 
 app = typer.Typer()
@@ -42,13 +42,16 @@ def _read_for_writing(
 
 
 def _write(stored: "api.Network", plan: "api.Plan", path: Path | None) -> None:
-    if path and plan.status in ("optimal", "feasible"):
-        from hybrid_recon.network.placing import with_units
+    """Write the owner's own loads and limits, with what the plan changes."""
+    from hybrid_recon.results.plan import carried_out
 
-        equipped = with_units(stored, getattr(plan, "placed", ()))
-        warn(*api.write_network(equipped.with_open(plan.open), path))
-    elif path:
+    if path is None:
+        return
+    if plan.status not in ("optimal", "feasible"):
         warn(f"{path} was not written, since there is no feasible plan")
+        return
+    with showing_on_error(plan):
+        warn(*api.write_network(carried_out(plan, stored), path))
 
 
 @command(app)
@@ -178,6 +181,13 @@ def restore(
     time_limit: o.TimeLimit = 60,
     jobs: o.Jobs = None,
     write: o.Write = None,
+    shed_supplied: Annotated[
+        bool,
+        Option(
+            "--shed-supplied",
+            help="Let it switch off load that still has supply, and hold the limits as stated.",
+        ),
+    ] = False,
 ) -> "api.Restoration | api.OutageTable":
     """Restore supply after an outage.
 
@@ -188,10 +198,20 @@ def restore(
     stored, studied = _read_for_writing(network, reading, write)
     if outage is None:
         return api.restore_each(
-            studied, max_operations=max_operations, gap=gap, time_limit=time_limit, jobs=jobs
+            studied,
+            max_operations=max_operations,
+            gap=gap,
+            time_limit=time_limit,
+            jobs=jobs,
+            shed_supplied=shed_supplied,
         )
     plan = api.restore(
-        studied, outage, max_operations=max_operations, gap=gap, time_limit=time_limit
+        studied,
+        outage,
+        max_operations=max_operations,
+        gap=gap,
+        time_limit=time_limit,
+        shed_supplied=shed_supplied,
     )
     _write(stored, plan, write)
     return plan

@@ -1,12 +1,13 @@
 """What surrounds every command: shared options, errors, output and the exit status."""
 
+import errno
 import inspect
 import json
 import os
 import re
 import sys
-from collections.abc import Callable
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,7 @@ from hybrid_recon.cli.startup import hasten
 from hybrid_recon.errors import HybridReconError, InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
-_INPUTS = ("network", "networks", "buses", "profile", "claims", "import_runs", "proof")
-_OUTPUTS = ("report", "write", "certificate", "file")
+_CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)  # as after `| head`; the second is what Windows gives
 _GROUPS: dict[str, type] = {"loading": Loading, "placing": Placing, "reading": Reading}
 
 
@@ -59,6 +59,23 @@ def command(app: typer.Typer, name: str | None = None) -> Callable[[Callable[...
     return register
 
 
+class _NotWritten(Exception):
+    """A file could not be written, but the result that it was for is there."""
+
+    def __init__(self, result: Any, cause: BaseException) -> None:
+        self.result = result
+        self.cause = cause
+
+
+@contextmanager
+def showing_on_error(result: Any) -> Iterator[None]:
+    """Have a result shown even if this block fails to write it, so that no work is lost."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        raise _NotWritten(result, error) from None
+
+
 def _parameters(group: type) -> list[inspect.Parameter]:
     parameters = inspect.signature(group).parameters.values()
     return [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
@@ -70,24 +87,33 @@ def _take(group: type, arguments: dict[str, Any]) -> Any:
 
 def _run(function: Callable[..., Any], arguments: dict[str, Any], groups: dict[str, type]) -> int:
     hasten()
+    from hybrid_recon.formats.inputs import guarding_inputs
     from hybrid_recon.report import terminal
     from hybrid_recon.results.result import answer_is_no
 
-    _check_outputs(arguments)
+    outputs = _checked_outputs(arguments)
     output: Output = _take(Output, arguments)
     for name, group in groups.items():
         arguments[name] = _take(group, arguments)
     aside = compiling_aside(function.__name__)
-    with aside as start_helper, terminal.announcing_compilation(then=start_helper):
-        # A user's own method may print, which must not end up in the JSON.
-        with terminal.live_progress(), redirect_stdout(sys.stderr if output.json else sys.stdout):
-            result = function(**arguments)
-        about_the_report: list[str] = []
+    with (
+        guarding_inputs(outputs),
+        aside as start_helper,
+        terminal.announcing_compilation(then=start_helper),
+    ):
         try:
+            # A user's own method may print, which must not end up in the JSON.
+            elsewhere = sys.stderr if output.json else sys.stdout
+            with terminal.live_progress(), redirect_stdout(elsewhere):
+                result = function(**arguments)
+            about_the_report: list[str] = []
             if output.report:  # First, since whoever reads the output may not wait for its end.
-                about_the_report = hybrid_recon.write_report(result, output.report)
-        finally:
-            _show(result, as_json=output.json)
+                with showing_on_error(result):
+                    about_the_report = hybrid_recon.write_report(result, output.report)
+        except _NotWritten as failure:
+            _show(failure.result, as_json=output.json)
+            raise failure.cause from None
+        _show(result, as_json=output.json)
         warn(*about_the_report)
     if getattr(result, "interrupted", False):
         warn("interrupted: this is the best so far")
@@ -104,32 +130,32 @@ def _show(result: Any, *, as_json: bool) -> None:
         else:
             print_result(result)
         sys.stdout.flush()
-    except BrokenPipeError:  # As after `| head`. Python would complain again when it exits.
+    except OSError as error:
+        # Python would try to write the rest, and complain again, when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if error.errno not in _CLOSED_PIPE:
+            raise InputError(f"cannot print the result: {error.strerror}") from None
     warn(*result.warnings)
 
 
-def _check_outputs(arguments: dict[str, Any]) -> None:
-    """Before any work is done, so that none is lost to a wrong path."""
-    from hybrid_recon.formats.files import check_report, check_target
+def _checked_outputs(arguments: dict[str, Any]) -> list[Path]:
+    """Check the paths to write before any work is done, so that none is lost to a wrong one."""
+    from hybrid_recon.formats.files import check_file, check_report
     from hybrid_recon.formats.networks import format_to_write
 
-    given = [arguments.get(name) for name in _INPUTS]
-    inputs = [
-        one for value in given for one in (value if isinstance(value, list | tuple) else [value])
-    ]
-    for name in _OUTPUTS:
-        if arguments.get(name):
-            check_target(Path(arguments[name]), inputs)
-    outputs = [os.path.realpath(arguments[name]) for name in _OUTPUTS if arguments.get(name)]
-    if len(set(outputs)) < len(outputs):
-        raise InputError(
-            f"two options both name {max(outputs, key=outputs.count)}; give each its own"
-        )
-    if arguments.get("write"):
-        format_to_write(Path(arguments["write"]))
-    if arguments.get("report"):
-        check_report(Path(arguments["report"]))
+    checks: dict[str, Callable[[Path], object]] = {
+        "report": check_report,
+        "write": format_to_write,
+        "certificate": check_file,
+        "file": check_file,
+    }
+    outputs = {name: Path(arguments[name]) for name in checks if arguments.get(name)}
+    real_paths = [os.path.realpath(path) for path in outputs.values()]
+    for name, path in outputs.items():
+        checks[name](path)
+        if real_paths.count(os.path.realpath(path)) > 1:
+            raise InputError(f"two options both name {path}; give each its own")
+    return list(outputs.values())
 
 
 def warn(*warnings: str) -> None:

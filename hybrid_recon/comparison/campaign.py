@@ -16,6 +16,7 @@ from hybrid_recon.comparison.runs import Record, find_reference, run_once
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.errors import InputError, listed, require_number
+from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import without_origin
 from hybrid_recon.network.placing import Placing, choice_of, narrowed
@@ -32,6 +33,7 @@ MOST_RUNS = 200_000  # in one command
 Task = Callable[[], Record]
 
 
+@guarding_inputs()
 def compare(
     networks: Source | Sequence[Source],
     methods: Method | Sequence[Method] = (),

@@ -16,7 +16,7 @@ from hybrid_recon.comparison.paper import latex_of, paper_tables
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import Record
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.formats.files import read_bytes, write_csv, write_text
+from hybrid_recon.formats.files import read_own_file, write_csv, write_text
 from hybrid_recon.results.result import Row, plain
 from hybrid_recon.version import __version__
 
@@ -72,7 +72,7 @@ class Folder:
     def _resume(self) -> None:
         file = self.path / "manifest.json"
         try:
-            stored = json.loads(read_bytes(file))
+            stored = json.loads(read_own_file(file))
             is_newer = stored["format_version"] > CAMPAIGN_FORMAT_VERSION
             differing = [] if is_newer else conflicts(stored["settings"], self.identity)
         except (ValueError, KeyError, TypeError, AttributeError):

@@ -16,12 +16,12 @@ from hybrid_recon.comparison.fingerprint import dependencies
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.load_cases import LoadCases
+from hybrid_recon.engine.load_cases import LoadCases, with_cases
 from hybrid_recon.engine.measures import AMP_KM, ENS, KM, OPERATIONS, SAIDI, SAIFI, TRANSIT
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.network.network import Network, phases_of, unchecked_copy
+from hybrid_recon.network.network import Network, branches_under_limits, phases_of, unchecked_copy
 from hybrid_recon.network.placing import Choice, Unit, with_units
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
@@ -51,7 +51,7 @@ class Question(NamedTuple):
     cases: LoadCases | None = None
 
     def circuit(self, units: tuple[Unit, ...] = ()) -> Circuit:
-        return replace(build_circuit(with_units(self.network, units)), cases=self.cases)
+        return with_cases(build_circuit(with_units(self.network, units)), self.cases)
 
     def study(self, settings: Settings) -> Study:
         study = Study(self.circuit(), self.objective, self.choice)
@@ -110,7 +110,7 @@ def _as_used(question: Question) -> Network:
 
 def digest(network: Network, cases: LoadCases | None = None) -> str:
     """A hash of the data, whatever file it came from."""
-    in_play = [branch for branch in network.branches if not is_parked(branch)]
+    in_play = [branch for branch in branches_under_limits(network) if not is_parked(branch)]
     rows = [*_rows(Bus, network.buses), *_rows(Branch, in_play)]
     digest = hashlib.sha256(repr(rows).encode())
     if model := phases_of(network):

@@ -14,7 +14,7 @@ from hybrid_recon.network.network import Network
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import Result, Row
-from hybrid_recon.results.verdict import agrees, is_below
+from hybrid_recon.results.verdict import agrees
 from hybrid_recon.tasks.flow import power_flow
 from hybrid_recon.tasks.pareto import pareto, point_of
 from hybrid_recon.tasks.read import read_network
@@ -141,7 +141,9 @@ def _verdict(printed: Row, flow: Flow | None, optimum_kw: float | None) -> str:
     verdict = "not reproduced"
     if agrees(printed["printed_kw"], flow.loss_kw, _TOLERANCE_PERCENT):
         verdict = "reproduced"
-    elif optimum_kw is not None and is_below(printed["printed_kw"], optimum_kw, _TOLERANCE_PERCENT):
+    elif optimum_kw is not None and printed["printed_kw"] < optimum_kw * (
+        1 - _TOLERANCE_PERCENT / 100
+    ):
         verdict = "printed below the optimum"
     if optimum_kw is None or printed["label"] == "initial":
         return verdict

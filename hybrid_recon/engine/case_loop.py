@@ -38,7 +38,7 @@ class CaseTables(NamedTuple):
     injections: Array  # [column, injection] of a three-phase feeder's sources
     limit_set: Array  # by case, if limits were moved
     v_limits: Array  # [set, node or voltage band, (lower, upper)]
-    rating_factors: Array  # [set, edge or branch]
+    allowed_loadings: Array  # [set, edge or branch]
     tallies: Array  # by case, of all feeders solved since they were cleared, and one to work in
 
 
@@ -83,8 +83,8 @@ def _balanced(circuit: Circuit) -> CaseTables:
         v_limits = np.tile(stated, (len(limits.v_min), 1, 1))
         np.fmin.at(v_limits[..., 0].T, node_of_bus, np.maximum(limits.v_min, COLLAPSE_PU).T)
         np.fmax.at(v_limits[..., 1].T, node_of_bus, limits.v_max.T)
-        factors = limits.rating_factors[:, circuit.branch_of_edge]
-        tables |= {"v_limits": v_limits, "rating_factors": factors}
+        factors = limits.allowed_loadings[:, circuit.branch_of_edge]
+        tables |= {"v_limits": v_limits, "allowed_loadings": factors}
     return _with_cases(cases, **tables)
 
 
@@ -96,7 +96,7 @@ def _of_phases(circuit: Circuit) -> CaseTables:
     tables["injections"] = factors * sources["current"]
     if limits := cases.limits:
         tables["v_limits"] = _band_limits(phases.bands, limits)
-        tables["rating_factors"] = limits.rating_factors
+        tables["allowed_loadings"] = limits.allowed_loadings
     return _with_cases(cases, **tables)
 
 
@@ -146,7 +146,7 @@ def take_balanced_case(engine: Any, index: int, case: int) -> None:
                 cases.v_limits[own, row.node, 1],
             )
             for link in engine.links[node.first_link : node.end_link]:
-                engine.edges[link.edge].rating_factor = cases.rating_factors[own, link.edge]
+                engine.edges[link.edge].allowed_loading = cases.allowed_loadings[own, link.edge]
     books.clock += 1
     feeder.stamp = books.clock  # That releases its nodes, to be traced again.
 
@@ -169,8 +169,8 @@ def take_phased_case(engine: Any, index: int, case: int) -> None:
         for number in range(len(phases.bands)):
             phases.bands[number].low = cases.v_limits[own, number, 0]
             phases.bands[number].high = cases.v_limits[own, number, 1]
-        for branch in range(len(phases.rating_factors)):
-            phases.rating_factors[branch] = cases.rating_factors[own, branch]
+        for branch in range(len(phases.allowed_loadings)):
+            phases.allowed_loadings[branch] = cases.allowed_loadings[own, branch]
 
 
 @inner

@@ -76,5 +76,5 @@ def _widest(limits: MovedLimits, group: Array, members: Array) -> MovedLimits:
         of_case=np.arange(len(starts)),
         v_min=np.fmin.reduceat(limits.v_min[sets], starts),
         v_max=np.fmax.reduceat(limits.v_max[sets], starts),
-        rating_factors=np.maximum.reduceat(limits.rating_factors[sets], starts),
+        allowed_loadings=np.maximum.reduceat(limits.allowed_loadings[sets], starts),
     )

@@ -7,8 +7,8 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
-from hybrid_recon.engine.graph.build import LOAD_PARTS, load_shares, with_buses
-from hybrid_recon.engine.graph.circuit import Circuit, only_consumes
+from hybrid_recon.engine.graph.build import LOAD_PARTS, count_customers, load_shares, with_buses
+from hybrid_recon.engine.graph.circuit import Circuit, only_consumes, with_allowed_loadings
 from hybrid_recon.engine.graph.topology import nearest_radial_state, survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import COLLAPSE_PU, KW_PER_UNIT
@@ -26,7 +26,7 @@ class MovedLimits(NamedTuple):
     of_case: Array
     v_min: Array  # [set, bus]
     v_max: Array
-    rating_factors: Array  # [set, branch]
+    allowed_loadings: Array  # [set, branch]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,18 @@ def with_profile(circuit: Circuit, profile: Profile) -> Circuit:
     hours = np.bincount(of_row.ravel(), profile.hours)
     cases = LoadCases(profile, fields, values, hours, rows, of_row.ravel(), points)
     _check_coupled_sources(circuit, cases)
-    return replace(circuit, cases=cases)
+    return with_cases(circuit, cases)
+
+
+def with_cases(circuit: Circuit, cases: LoadCases | None) -> Circuit:
+    """Give a circuit its load cases. A bus that has load in them alone is a customer too."""
+    if cases is None:
+        return circuit
+    has_load = (cases.profile.per_unit_value[LOAD].real > 0).sum(axis=0) > 0
+    buses = circuit.buses.copy()
+    customers = count_customers(circuit.network.buses, has_load)
+    buses["customers"] = np.maximum(buses["customers"], customers)
+    return replace(with_buses(circuit, buses), cases=cases)
 
 
 def _projected_flows(circuit: Circuit, net_loads: sparse.csr_array) -> Array:
@@ -149,13 +160,11 @@ def _peak_loads(circuit: Circuit) -> Array:
 def _with_limits(circuit: Circuit, limits: MovedLimits, case: int) -> Circuit:
     """Its buses and nodes must be its own."""
     v_min, v_max, factors = (table[limits.of_case[case]] for table in limits[1:])
-    buses, nodes, edges = circuit.buses, circuit.nodes, circuit.edges.copy()
+    buses, nodes = circuit.buses, circuit.nodes
     buses["v_min"], buses["v_max"] = np.fmin(buses["v_min"], v_min), np.fmax(buses["v_max"], v_max)
     np.fmin.at(nodes["v_min"], circuit.node_of_bus, np.maximum(v_min, COLLAPSE_PU))
     np.fmax.at(nodes["v_max"], circuit.node_of_bus, v_max)
-    edges["rating_factor"] = factors[circuit.branch_of_edge]
-    sections = replace(circuit.sections, limit=circuit.sections.limit * factors[:, None])
-    return replace(circuit, edges=edges, sections=sections, rating_factors=factors)
+    return with_allowed_loadings(circuit, factors)
 
 
 def each_circuit(circuit: Circuit) -> list[tuple[float, Circuit]]:

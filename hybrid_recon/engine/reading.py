@@ -28,7 +28,8 @@ class Reading:
     angle_deg: Array
     end_kva: Array  # [branch, end], flowing into the branch
     amperes: Array  # by branch, at the end that carries more
-    loading: Array  # by branch, as a share of its rating
+    loading: Array  # by branch, as a share of the owner's rating
+    allowed_loading: Array  # 1, unless the limit was moved
     transit_kw: Array  # by edge, at its receiving end
     edge_amperes: Array  # by edge, through its series impedance
     loss_kw: float
@@ -53,16 +54,27 @@ class Reading:
 
     @property
     def overload(self) -> Array:
-        """By branch: the loading above 1, or 0."""
-        return _beyond(self.loading - 1)
+        """By branch: the share by which its current is above its limit, or 0."""
+        return _beyond(self.loading / self.allowed_loading - 1)
 
     def excess_transit(self, max_transit_kw: float) -> Array:
         return _beyond(self.transit_kw / max_transit_kw - 1)
 
+    def excesses(self, max_transit_kw: float = np.inf) -> list[Array]:
+        """Say by how much each limit is broken, in an array for each kind of limit."""
+        is_phase_dead = np.zeros(len(self.buses))
+        is_phase_dead[list(self.dead_phases)] = 1.0
+        return [
+            self.undervoltage,
+            self.overvoltage,
+            self.overload,
+            self.excess_transit(max_transit_kw),
+            is_phase_dead,
+            np.array([self.load_lost]),
+        ]
+
     def violation(self, max_transit_kw: float = np.inf) -> float:
-        voltages = self.undervoltage.sum() + self.overvoltage.sum()
-        currents = self.overload.sum() + self.excess_transit(max_transit_kw).sum()
-        return float(voltages + currents + len(self.dead_phases) + self.load_lost)
+        return float(sum(excess.sum() for excess in self.excesses(max_transit_kw)))
 
 
 class ByCase(NamedTuple):

@@ -6,7 +6,7 @@ from enum import Enum
 
 import numpy as np
 
-from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.circuit import Circuit, with_allowed_loadings
 from hybrid_recon.engine.load_cases import FEW_CASES
 from hybrid_recon.engine.measures import MAX_DEVIATION, MAX_LOADING, OPERATIONS, TRANSIT, Measure
 from hybrid_recon.engine.objective import Objective
@@ -79,11 +79,9 @@ class Study:
             nodes["v_min"] = np.maximum(nodes["v_min"], 1 - deviation)
             nodes["v_max"] = np.minimum(nodes["v_max"], 1 + deviation)
             circuit = replace(circuit, nodes=nodes)
-        if loading < 100:
-            share, edges = max(loading / 100, 1e-9), circuit.edges.copy()
-            edges["idle_loading"] /= share
-            sections = replace(circuit.sections, limit=share * circuit.sections.limit)
-            circuit = replace(circuit, edges=edges, sections=sections)
+        if loading < math.inf:
+            shares = np.minimum(circuit.allowed_loadings, max(loading / 100, 1e-9))
+            circuit = with_allowed_loadings(circuit, shares)
         return circuit
 
     def minimising(self, weights: dict[Measure, float]) -> "Study":

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.inputs import note_inputs, refuse_an_input
 
 MOST_BYTES = 500 * 2**20
 _MARKS = (
@@ -43,6 +44,13 @@ def check_bytes(path: Path, size: int) -> None:
 
 
 def read_bytes(path: Path) -> bytes:
+    """Read an input, which may then never be written."""
+    note_inputs([path])
+    return read_own_file(path)
+
+
+def read_own_file(path: Path) -> bytes:
+    """Read a file within the limit on size. It may be one that we go on to write again."""
     try:
         check_bytes(path, path.stat().st_size)
         with path.open("rb") as file:  # A pipe or a device gives no size beforehand.
@@ -84,7 +92,7 @@ def encoding_of(data: bytes, path: Path, warnings: list[str]) -> str:
     return "cp1252"
 
 
-def check_target(target: Path, inputs: Iterable[object] = ()) -> None:
+def check_target(target: Path, inputs: Iterable[str | Path] = ()) -> None:
     """Refuse an output that has no folder to go to, or that would replace an input."""
     try:
         os.lstat(target)
@@ -95,18 +103,19 @@ def check_target(target: Path, inputs: Iterable[object] = ()) -> None:
         raise InputError(f"cannot write {str(target)[:300]}: {cause}") from None
     if not target.absolute().parent.is_dir():
         raise InputError(f"cannot write {target}: the folder {target.parent} does not exist")
-    for source in (Path(name) for name in inputs if isinstance(name, str | os.PathLike) and name):
-        for path in (source, source / "buses.csv", source / "branches.csv"):
-            for written in (target, target / "buses.csv", target / "branches.csv"):
-                if path.exists() and written.exists() and written.samefile(path):
-                    raise InputError(f"will not write {target}: it is an input; choose a new name")
+    refuse_an_input(target, inputs)
 
 
-def check_report(target: Path) -> None:
-    """Refuse a name that promises another kind of file than it would get."""
-    check_target(target)
+def check_file(target: Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Like `check_target`, for an output that is one file."""
+    check_target(target, inputs)
     if target.is_dir():
-        raise InputError(f"cannot write a report to {target}: it is a folder; give a file name")
+        raise InputError(f"cannot write {target}: it is a folder; give a file name")
+
+
+def check_report(target: Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Refuse a name that promises another kind of file than it would get."""
+    check_file(target, inputs)
     if target.suffix.lower() in _OTHER_FORMATS:
         raise InputError(
             f"cannot write {target}: a report is an HTML page, a workbook or GeoJSON, "
@@ -121,6 +130,7 @@ def replacing(target: Path) -> Iterator[Path]:
     A file that is replaced keeps its permissions, and a link stays a link. A pipe or a device
     cannot be replaced, so it is handed the finished content.
     """
+    refuse_an_input(target)
     is_special = target.exists() and not (target.is_file() or target.is_dir())
     real = target if is_special else Path(os.path.realpath(target))
     folder = Path(tempfile.gettempdir()) if is_special else real.parent

@@ -22,7 +22,7 @@ from hybrid_recon.formats.tables.reader import read_tables
 from hybrid_recon.formats.tables.writer import write_tables
 from hybrid_recon.network.holds import poles_named, unlocked
 from hybrid_recon.network.index import split_ids
-from hybrid_recon.network.network import Network, index_of, phases_of, unchecked_copy
+from hybrid_recon.network.network import Network, files_of, index_of, phases_of, unchecked_copy
 
 _WRITTEN_AS = {".m": "matpower", ".mat": "matpower", ".json": "pandapower", ".dss": "opendss"}
 _WRITTEN_AS |= dict.fromkeys(("", ".csv", ".xlsx"), "tables")
@@ -56,7 +56,7 @@ def with_options(network: Network, options: ReadOptions) -> Network:
 
 
 def format_to_write(path: Path, network: Network | None = None) -> str:
-    check_target(path)
+    check_target(path, files_of(network) if network else ())
     kind = "tables" if path.is_dir() else _WRITTEN_AS.get(path.suffix.lower())
     if kind is None:
         raise InputError(f"cannot write {path}: a network is {_CHOICES}")

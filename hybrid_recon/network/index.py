@@ -1,7 +1,7 @@
 """Finding a network's records by their ids, as users spell them."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,7 +30,7 @@ def split_ids(ids: Ids) -> list[str]:
     parts = ids.split(",") if isinstance(ids, str) else ids if isinstance(ids, Iterable) else [ids]
     names = [text for part in parts if (text := str(part).strip())]
     if len(set(names)) < len(names):
-        repeated = sorted({name for name in names if names.count(name) > 1})
+        repeated = sorted(name for name, count in Counter(names).items() if count > 1)
         raise InputError(f"the id {listed(repeated)} is repeated in {listed(names)}")
     return names
 

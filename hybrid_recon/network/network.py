@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,11 @@ class Network:
     _phases: PhaseModel | None = field(default=None, compare=False)
     # How our power flow of the file differs from that of the program which it is written for.
     _differences: tuple[str, ...] = field(default=(), compare=False)
+
+    # By branch id: the share of its rating that a branch may carry, where that is more than 1.
+    _allowed_loadings: Mapping[str, float] = field(default_factory=dict, compare=False)
+
+    _files: frozenset[Path] = field(default=frozenset(), compare=False)  # that it was read from
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "buses", tuple(self.buses))
@@ -124,6 +130,45 @@ def phases_of(network: Network) -> PhaseModel | None:
 
 def differences_of(network: Network) -> tuple[str, ...]:
     return network._differences
+
+
+def files_of(network: Network) -> frozenset[Path]:
+    return network._files
+
+
+def with_files(network: Network, files: Iterable[Path]) -> Network:
+    """Remember files that a network was read from, or studied with, so that none is overwritten."""
+    copy = unchecked_copy(network)
+    vars(copy)["_files"] = network._files.union(files)
+    return copy
+
+
+def allowed_loadings(network: Network) -> NDArray[np.float64]:
+    """Give, for each branch, the share of its rating that it may carry."""
+    if not network._allowed_loadings:
+        return np.ones(len(network.branches))
+    return np.array([network._allowed_loadings.get(branch.id, 1.0) for branch in network.branches])
+
+
+def allowing_loadings(network: Network, shares: float | NDArray[np.float64]) -> Network:
+    """Let each branch carry at least this share of its rating. The ratings stay the owner's."""
+    allowed = np.maximum(allowed_loadings(network), shares).tolist()
+    pairs = zip(network.branches, allowed, strict=True)
+    copy = unchecked_copy(network)
+    vars(copy)["_allowed_loadings"] = {branch.id: share for branch, share in pairs if share > 1}
+    return copy
+
+
+def branches_under_limits(network: Network) -> list[Branch]:
+    """Give the branches with the currents that they may carry in place of their ratings."""
+    branches = list(network.branches)
+    for name, share in network._allowed_loadings.items():
+        number = network._index.branch[name]
+        branch = branches[number]
+        max_a = branch.max_a and branch.max_a * share
+        max_from_a = branch.max_from_a and branch.max_from_a * share
+        branches[number] = replace(branch, max_a=max_a, max_from_a=max_from_a)
+    return branches
 
 
 def require_balanced(network: Network, what: str) -> None:

@@ -1,6 +1,6 @@
 """A bus and a branch as their owner describes them: text ids, and ohms, kW and amperes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 VOLTAGE_DEPENDENCE = tuple(f"const_{law}_{part}_percent" for part in "pq" for law in "zi")
 
@@ -45,6 +45,17 @@ class Bus:
     storage_kvar: float = 0.0
     fixed_kvar: float = 0.0
     customers: float | None = None  # None counts 1 if the bus has load
+
+
+def without_supply(source: Bus) -> Bus:
+    """Turn a source into a plain busbar, which can be fed from elsewhere.
+
+    Limits that only pin a source to its set point give way to the usual ones.
+    """
+    usual = Bus("", "load", 1.0)
+    if source.v_min_pu == source.v_max_pu:
+        source = replace(source, v_min_pu=usual.v_min_pu, v_max_pu=usual.v_max_pu)
+    return replace(source, kind="load")
 
 
 def capacitor_kvar(bus: Bus) -> float:

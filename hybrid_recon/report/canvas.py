@@ -83,7 +83,9 @@ def moved_by(plan: Plan) -> dict[tuple[str, str], tuple[str, ...]]:
     return {
         ("to close", GREEN): plan.to_close,
         ("to open", RED): plan.to_open,
-        ("failed", PURPLE): tuple(step.switch for step in plan.steps if step.is_failed),
+        ("failed", PURPLE): tuple(
+            step.switch for step in plan.steps if step.is_failed and not step.disconnects_a_source
+        ),
     }
 
 

@@ -39,8 +39,8 @@ from hybrid_recon.report.drawing import (
 )
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.restoration import Restoration
 from hybrid_recon.results.result import detail_of
-from hybrid_recon.tasks.restore import Restoration
 
 _MOST_LABELLED_BUSES = 140
 _MOST_LABELLED_SWITCHES = 30

@@ -31,6 +31,8 @@ _PLAN_FIGURES = (
     ("load before", "initial_load_kw", "{:.1f} kW"),
     ("load after", "load_kw", "{:.1f} kW"),
     ("unserved load", "unserved_kw", "{:.1f} kW"),
+    ("of that, switched off", "disconnected_kw", "{:.1f} kW"),
+    ("interrupted meanwhile", "interrupted_kw", "{:.1f} kW"),
     ("lowest voltage", "v_min_pu", "{:.4f} pu"),
     ("highest loading", "max_loading_percent", "{:.1f} %"),
     ("worst unbalance", "max_unbalance_percent", "{:.2f} %"),
@@ -99,6 +101,7 @@ def figures_of(result: Result) -> list[Figure]:
         Figure(mean * label.startswith("loss") + label, name, value, form.format(value))
         for label, name, form in _FIGURES.get(type(result).__name__, ())
         if (value := _figure(result, name)) is not None
+        and not (value == 0 and name in ("disconnected_kw", "interrupted_kw"))
         and not (same_load and name.endswith("load_kw"))
         and not (has_own and "objective" in name)
     ]

@@ -13,11 +13,11 @@ from hybrid_recon.report.cases import shown_cases
 from hybrid_recon.report.links import MAIN, story_key
 from hybrid_recon.results.flow import Flow, circuit_of, flow_of
 from hybrid_recon.results.plan import Plan, Step
+from hybrid_recon.results.restoration import OutageTable, Restoration, by_harm
 from hybrid_recon.results.result import FEASIBLE, detail_of
 from hybrid_recon.results.verdict import Verdict, Verdicts
 from hybrid_recon.tasks.operations import OperationsCurve
 from hybrid_recon.tasks.pareto import Front
-from hybrid_recon.tasks.restore import OutageTable, Restoration, by_harm
 from hybrid_recon.tasks.schedule import Schedule
 
 Solve = Callable[[], Flow]  # A large network's states may be too many to solve them all.
@@ -103,14 +103,17 @@ def _moves(before: Iterable[str], after: Iterable[str]) -> Switches:
 
 def _step_scenes(start: Solve, opened: frozenset[str], steps: Iterable[Step]) -> Iterator[Scene]:
     for number, step in enumerate(steps, start=1):
-        opened = opened | {step.switch} if step.action == "open" else opened - {step.switch}
+        if step.action == "close":
+            opened -= {step.switch}
+        elif step.purpose != "isolate" or not step.is_failed:  # What has failed is open already.
+            opened |= {step.switch}
         flow = partial(_flow_like, start, opened)
         yield Scene(
             f"Step {number}: {step.action} {step.name or step.switch}",
             flow,
             start,
             None,
-            (step.switch,),
+            () if step.disconnects_a_source else (step.switch,),
         )
 
 

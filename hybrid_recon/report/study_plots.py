@@ -28,8 +28,8 @@ from hybrid_recon.tasks.pareto import Front, present_point
 if TYPE_CHECKING:
     from hybrid_recon.comparison.results import Comparison
     from hybrid_recon.comparison.statistics import Reference
+    from hybrid_recon.results.restoration import OutageTable
     from hybrid_recon.tasks.operations import OperationsCurve
-    from hybrid_recon.tasks.restore import OutageTable
     from hybrid_recon.tasks.schedule import Schedule
 
 _LINEAR_BELOW_PERCENT = 0.1
@@ -273,7 +273,7 @@ def operations(curve: OperationsCurve, ax: Axes | None = None, path: Target = No
 def outages(table: OutageTable, ax: Axes | None = None, path: Target = None) -> Axes:
     """The outages that leave the most load unserved."""
     worst = sorted(
-        (plan for plan in table.outages if plan.unserved_kw), key=lambda p: -p.unserved_kw
+        (plan for plan in table.outages if plan.unserved_kw), key=lambda p: -(p.unserved_kw or 0)
     )[:15]
     with canvas(ax, path) as ax:
         for is_proven, style in ((True, {"color": RED}), (False, {"color": GREY, "hatch": "//"})):

@@ -68,7 +68,14 @@ def tables_of(result: Any) -> list[Table]:
         tables += _OWN_TABLES[kind](result)
     if isinstance(result, Plan):
         row = f", at the load of row {result.profile.heaviest_row}" if result.profile else ""
-        tables.append(Table(f"Switching steps{row}", _step_rows(result), Place.ABOVE, story=MAIN))
+        tables.append(
+            Table(
+                f"Switching steps{row}",
+                _step_rows(result, circuit_of(result.flow).index),
+                Place.ABOVE,
+                story=MAIN,
+            )
+        )
     if flow := flow_in(result):
         before = detail_of(result).before if isinstance(result, Plan) else None
         tables += _flow_tables(before, flow, getattr(result, "objective", "loss"))
@@ -128,13 +135,15 @@ def _front_tables(front: Any) -> list[Table]:
 
 
 def _outage_tables(table: Any) -> list[Table]:
-    from hybrid_recon.tasks.restore import by_harm
+    from hybrid_recon.results.restoration import by_harm
 
     plans = by_harm(table)
-    steps = [
-        Table(f"Steps after the outage of {plan.outage[0]}", _step_rows(plan), Place.WITH_ITS_STORY)
-        for plan in plans
-    ]
+    steps = []
+    if plans:
+        index = circuit_of(detail_of(plans[0]).before).index
+    for plan in plans:
+        title = f"Steps after the outage of {plan.outage[0]}"
+        steps.append(Table(title, _step_rows(plan, index), Place.WITH_ITS_STORY))
     return [
         _choosing("Outages", replace(table, outages=plans).to_table()),
         *(own._replace(story=story_key("row", number)) for number, own in enumerate(steps)),
@@ -147,16 +156,15 @@ def _between(index: Index, switch: str) -> str:
     return " – ".join(bus.name or bus.id for bus in ends)
 
 
-def _step_rows(plan: Plan) -> list[Row]:
-    index = circuit_of(plan.flow).index
+def _step_rows(plan: Plan, index: Index) -> list[Row]:
     rows: list[Row] = []
     for step, saved_kw in zip(plan.steps, _savings_kw(plan), strict=True):
-        notes = {"failed branch": step.is_failed, "loop closed": step.meshed}
+        notes = {"has failed": step.is_failed, "loop closed": step.meshed}
         notes |= {"breaks a limit": step.within_limits is False}
-        notes |= {"not checked": step.within_limits is None}
         rows.append(
             {"step": len(rows) + 1, "action": step.action, "switch": step.switch, "name": step.name}
-            | {"between": _between(index, step.switch)}
+            | {"between": None if step.disconnects_a_source else _between(index, step.switch)}
+            | {"purpose": step.purpose, "unserved_kw": _rounded(step.unserved_kw, 1)}
             | {"loss_kw": _rounded(step.loss_kw, 3), "pair_saves_kw": _rounded(saved_kw, 3)}
             | {"v_min_pu": _rounded(step.v_min_pu, 4)}
             | {"max_loading_percent": _rounded(step.max_loading_percent, 1)}
@@ -171,12 +179,17 @@ def _rounded(value: float | None, decimals: int) -> float | None:
 
 def _savings_kw(plan: Plan) -> Iterator[float | None]:
     """At each step that ends a pair. A restoration has none, as its load changes."""
+    if hasattr(plan, "outage"):
+        yield from [None] * len(plan.steps)
+        return
     start = detail_of(plan).start or detail_of(plan).before
     last_kw, actions = at_one_load(start)().loss_kw, set()
     for step in plan.steps:
         actions.add(step.action)
-        ends_a_pair = (len(actions) == 2 and not step.meshed) or step is plan.steps[-1]
-        if not ends_a_pair or last_kw is None or step.loss_kw is None or hasattr(plan, "outage"):
+        ends_a_pair = (
+            len(actions) == 2 and not (step.meshed or step.unserved_kw)
+        ) or step is plan.steps[-1]
+        if not ends_a_pair or last_kw is None or step.loss_kw is None:
             yield None
             continue
         yield last_kw - step.loss_kw

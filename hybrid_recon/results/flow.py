@@ -56,6 +56,8 @@ class Violation:
             "phase": "bus {0}: a phase that is live today has no supply",
             "diverged": "the power flow diverges: the load is more than the network can carry",
         }[self.kind].format(self.id, self.value, self.limit, decimals, decimals + 2)
+        if self.kind == "current" and self.limit != 100:
+            fault = fault.removesuffix("limit") + f"rating, above the {self.limit:.1f} % allowed"
         return fault if self.row is None else f"in row {self.row}, {fault}"
 
 
@@ -379,7 +381,8 @@ def violations_in(
             )
     for index in _worst_first(reading.overload):
         percent = 100 * float(reading.loading[index])
-        violations.append(Violation("current", branches[index].id, percent, 100.0))
+        allowed_percent = 100 * float(reading.allowed_loading[index])
+        violations.append(Violation("current", branches[index].id, percent, allowed_percent))
     for edge in _worst_first(reading.excess_transit(max_transit_kw)):
         power_kw = float(reading.transit_kw[edge])
         violations.append(Violation("transit", circuit.branch(edge).id, power_kw, max_transit_kw))

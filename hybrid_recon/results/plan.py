@@ -8,7 +8,9 @@ from hybrid_recon.errors import listed
 from hybrid_recon.network.holds import unlock_advice
 from hybrid_recon.network.network import Network
 from hybrid_recon.results.flow import Flow, ProfileRead, Violation, circuit_of
-from hybrid_recon.results.result import FEASIBLE, Detailed, Result, Row, detail_of, plain
+from hybrid_recon.results.result import FEASIBLE, Deferred, Detailed, Result, Row, detail_of, plain
+
+History = tuple[tuple[float, float, float], ...]  # seconds, best value, bound
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,14 @@ class Step:
     v_min_pu: float | None = None
     max_loading_percent: float | None = None
     name: str | None = None  # the owner's, for the switch or else for its branch
-    is_failed: bool = False  # It opens a failed branch, and so counts as no operation.
+    is_failed: bool = False  # It opens a failed branch or source, and counts as no operation.
+    purpose: str = "transfer"  # or "isolate", "restore" or "shed"
+    unserved_kw: float | None = None  # the load that is dark after it
+
+    @property
+    def disconnects_a_source(self) -> bool:
+        """A source's own breaker is no switch of the network, so it goes by "bus:" and the id."""
+        return self.is_failed and self.switch.startswith("bus:")
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,7 @@ class Confirmation:
 class PlanDetail:
     before: Flow
     after: Flow
-    history: tuple[tuple[float, float, float], ...]  # seconds, best value, bound
+    history: History
     start: Flow | None = None  # of the steps, if a fault or new units make that differ from before
     withheld: tuple[str, ...] = ()  # why nothing is proven
     study: Study | None = None
@@ -102,9 +111,11 @@ class Plan(Result, Detailed[PlanDetail]):
     initial_load_kw: float | None
     max_unbalance_percent: float | None  # of a three-phase feeder
     engine: Confirmation | None  # of a three-phase feeder
-    _detail: PlanDetail = field(compare=False)
+    _detail: PlanDetail | Deferred[PlanDetail] = field(compare=False)
     _: KW_ONLY
     conflict: Conflict | None = None  # if it is infeasible
+    # The load that has supply before and after, but not throughout. None if no steps are given.
+    interrupted_kw: float | None = None
     objective_value: float | None = None
     initial_objective_value: float | None = None
     objective_bound: float | None = None
@@ -118,11 +129,14 @@ class Plan(Result, Detailed[PlanDetail]):
     @property
     def flow(self) -> Flow:
         """The power flow after switching."""
-        return self._detail.after
+        return detail_of(self).after
 
     def switched(self) -> Network:
         """The network after switching, ready for `write_network` or `to_pandapower`."""
-        return circuit_of(self._detail.before).network.with_open(self.open)
+        return self._carried_out(circuit_of(detail_of(self).before).network)
+
+    def _carried_out(self, network: Network) -> Network:
+        return network.with_open(self.open)
 
     def to_table(self) -> list[Row]:
         return [{"step": number} | plain(step) for number, step in enumerate(self.steps, 1)]
@@ -133,7 +147,13 @@ class Plan(Result, Detailed[PlanDetail]):
 
     def summary(self) -> str:
         if self.status in FEASIBLE:
-            answer = f"{self._action()}. {self._effect()} {self._certainty()}"
+            sentences = (
+                f"{self._action()}.",
+                *self._interruption(),
+                self._effect(),
+                self._certainty(),
+            )
+            answer = " ".join(sentences)
             answer += price_of_one_setting(self.switching_every_row_saves_kwh, self.energy_loss_kwh)
         else:
             answer = self._refusal()
@@ -149,7 +169,7 @@ class Plan(Result, Detailed[PlanDetail]):
         else:
             reason = f"In the least violating one, {self.violations[0]}."
         reason += f" {self.conflict}" if self.conflict else ""
-        breaks_now = any(fault.limit is not None for fault in self._detail.before.violations)
+        breaks_now = any(fault.limit is not None for fault in detail_of(self).before.violations)
         way_out = " --limits no-worse finds the best plan that makes no violation worse."
         return f"{answer} {reason}{way_out * breaks_now}"
 
@@ -161,6 +181,11 @@ class Plan(Result, Detailed[PlanDetail]):
         verbs = (("close", self.to_close), ("open", self.to_open))
         parts = [f"{verb} {listed(ids)}" for verb, ids in verbs if ids]
         return " and ".join(parts) or "leave every switch as it is"
+
+    def _interruption(self) -> list[str]:
+        if self.interrupted_kw is None:
+            return ["No safe steps to get there were found."]
+        return interruption_notice(self.interrupted_kw)
 
     def _changes_anything(self) -> bool:
         return bool(self.operations)
@@ -180,13 +205,25 @@ class Plan(Result, Detailed[PlanDetail]):
         return f"{cost}{loss}{served}."
 
     def _certainty(self) -> str:
-        if self._detail.withheld:
-            return f"Nothing is proven: {self._detail.withheld[0]}."
+        if detail_of(self).withheld:
+            return f"Nothing is proven: {detail_of(self).withheld[0]}."
         if self.gap_percent is None:
             return "No bound is proven." if self.engine else "This method proves no bound."
         if self.status == "optimal":
             return f"This is optimal, proven within {self.gap_percent:.3f} %."
         return f"The best possible is at most {self.gap_percent:.3f} % lower."
+
+
+def carried_out(plan: Plan, network: Network) -> Network:
+    """Make a plan's changes in a network that may have other loads or limits than the plan had."""
+    return plan._carried_out(network)
+
+
+def interruption_notice(interrupted_kw: float) -> list[str]:
+    """Return the sentence that a headline needs where load is interrupted, or else none."""
+    if not interrupted_kw:
+        return []
+    return [f"Some switches must open first, which interrupts {interrupted_kw:.1f} kW meanwhile."]
 
 
 def price_of_one_setting(saving_kwh: float | None, energy_kwh: float | None) -> str:

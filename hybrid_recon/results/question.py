@@ -11,7 +11,9 @@ from hybrid_recon.results.flow import profile_read
 
 Question = dict[str, str]  # by label
 NO_UPPER_LIMIT_PU = 2.0  # The proof needs some ceiling, and no grid runs near this one.
-NO_WORSE = "--limits no-worse"  # The warning that limits were moved starts so.
+# The warnings that limits were moved start so.
+NO_WORSE = "--limits no-worse"
+BROKEN_BEFORE = "limits that were broken before the fault"
 
 
 def question_of(study: Study) -> Question:
@@ -20,7 +22,7 @@ def question_of(study: Study) -> Question:
 
 def conditions_of(circuit: Circuit, caps: tuple[str, ...] = ()) -> Question:
     limits = [_voltages(circuit), _ratings(circuit), *caps]
-    if any(warning.startswith(NO_WORSE) for warning in circuit.network.warnings):
+    if any(text.startswith((NO_WORSE, BROKEN_BEFORE)) for text in circuit.network.warnings):
         limits.append("moved where the present state breaks them")
     own_kw = sum(bus.p_kw for bus in circuit.network.buses if bus.in_service)
     loads = profile_read(circuit) or f"one case, with {own_kw:,.0f} kW of load"

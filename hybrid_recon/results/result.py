@@ -3,7 +3,9 @@
 import html
 import math
 from abc import ABC, abstractmethod
-from dataclasses import fields, is_dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import lru_cache
 from typing import Any, Generic, SupportsFloat, TypeVar
 
 import numpy as np
@@ -51,14 +53,27 @@ def cell_text(value: Any) -> str:
 Detail = TypeVar("Detail")
 
 
+@dataclass(frozen=True, eq=False)
+class Deferred(Generic[Detail]):
+    """A detail that is worked out when it is needed, since thousands would fill the memory."""
+
+    work_out: Callable[[], Detail]
+
+
 class Detailed(Generic[Detail]):
     """A result that keeps more than its user sees, for reports and for other tasks."""
 
-    _detail: Detail
+    _detail: Detail | Deferred[Detail]
 
 
 def detail_of(result: Detailed[Detail]) -> Detail:
-    return result._detail
+    detail = result._detail
+    return _worked_out(detail) if isinstance(detail, Deferred) else detail
+
+
+@lru_cache(maxsize=2)
+def _worked_out(deferred: Deferred[Detail]) -> Detail:
+    return deferred.work_out()
 
 
 def answer_is_no(result: "Result") -> bool:

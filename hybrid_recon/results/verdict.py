@@ -7,8 +7,19 @@ from hybrid_recon.engine.progress import gap_percent
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.network.placing import Choice, Unit, units_text
+from hybrid_recon.network.printed import last_digit_of
 from hybrid_recon.results.flow import Flow, ProfileRead, Violation
-from hybrid_recon.results.result import Detailed, Result, Row, amount, answer_is_no, detail_of
+from hybrid_recon.results.result import (
+    Deferred,
+    Detailed,
+    Result,
+    Row,
+    amount,
+    answer_is_no,
+    detail_of,
+)
+
+USUAL_TOLERANCE_PERCENT = 0.1  # within which a claim holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +85,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
     choice: Choice | None  # of units that it was judged within; None if only the switching was
     outside_choice: tuple[str, ...]  # why the units are not within it
     holds_on: tuple[str, ...]  # other bundled copies of the system, on which the claim does hold
-    _detail: VerdictDetail = field(compare=False)
+    _detail: VerdictDetail | Deferred[VerdictDetail] = field(compare=False)
     _: KW_ONLY
     objective: str = "loss"  # that the verdict and the gap are about
     claimed: float | None = None
@@ -141,22 +152,23 @@ class Verdict(Result, Detailed[VerdictDetail]):
             return ""
         return (
             f" It is only {above_percent:.4f} % above the best, so `solve` could accept it "
-            f"within its gap of {self._detail.gap_percent:g} %."
-        ) * (above_percent <= self._detail.gap_percent)
+            f"within its gap of {detail_of(self).gap_percent:g} %."
+        ) * (above_percent <= detail_of(self).gap_percent)
 
     def _claim(self) -> str:
-        (claimed, bound, of), tolerance = _claim_and_bound(self), self._detail.tolerance_percent
+        claimed, bound, of = _claim_and_bound(self)
         if self.claim_holds is None or claimed is None:
             return ""
-        claim = f"The claim of {claimed:g}{' kW' * (of == 'loss')}"
-        if self.claim_holds and _is_under(claimed, bound):
+        claim = f"The claim of {claimed:g} kW" if of == "loss" else f"The claim of {claimed:g}"
+        impossible = _is_under(claimed, bound)
+        if self.claim_holds and impossible:
+            tolerance = detail_of(self).tolerance_percent
             return (
                 f"{claim} holds only within the tolerance of {tolerance:g} %: "
                 f"it lies below the proven bound, {amount(of, bound)}."
             )
         if self.claim_holds:
             return f"{claim} holds."
-        impossible = bound is not None and is_below(claimed, bound, tolerance)
         verb = "loses" if of == "loss" else "gives"
         reason = f": no configuration within the limits {verb} so little" * impossible
         copy = f" It holds on {listed(self.holds_on)}, another copy of this system's data."
@@ -174,13 +186,14 @@ class Verdict(Result, Detailed[VerdictDetail]):
 
 def _claim_and_bound(verdict: Verdict) -> tuple[float | None, float | None, str]:
     """With what they are of. Of two claims, it is the one that fails."""
-    if verdict.claimed_kw is not None:
-        tolerance = detail_of(verdict).tolerance_percent
-        if verdict.claimed is None or not agrees(
-            verdict.claimed_kw, verdict.loss_kw or 0, tolerance
-        ):
-            return verdict.claimed_kw, verdict.lower_bound_kw, "loss"
+    if verdict.claimed_kw is not None and (verdict.claimed is None or _loss_is_wrong(verdict)):
+        return verdict.claimed_kw, verdict.lower_bound_kw, "loss"
     return verdict.claimed, verdict.objective_bound, verdict.objective
+
+
+def _loss_is_wrong(verdict: Verdict) -> bool:
+    tolerance = detail_of(verdict).tolerance_percent
+    return not agrees(verdict.claimed_kw or 0, verdict.loss_kw or 0, tolerance)
 
 
 def _scope(verdicts: Sequence[Verdict]) -> str:
@@ -233,10 +246,13 @@ def agrees(claimed_kw: float, true_kw: float, tolerance_percent: float) -> bool:
     return abs(claimed_kw - true_kw) <= tolerance_percent / 100 * abs(true_kw)
 
 
-def _is_under(claimed_kw: float | None, bound_kw: float | None) -> bool:
-    return claimed_kw is not None and bound_kw is not None and claimed_kw < bound_kw
+def _is_under(claimed: float | None, bound: float | None) -> bool:
+    return claimed is not None and bound is not None and is_below(claimed, bound)
 
 
-def is_below(claimed_kw: float, least_kw: float, tolerance_percent: float) -> bool:
-    """Whether a claim is too low to hold for any configuration, by the same tolerance."""
-    return claimed_kw < least_kw and not agrees(claimed_kw, least_kw, tolerance_percent)
+def is_below(claimed: float, bound: float) -> bool:
+    """Say whether a claim lies below a bound by more than its own rounding.
+
+    A paper may have cut its digits off, so that rounding is a whole unit of the last one.
+    """
+    return claimed + last_digit_of(claimed) <= bound

@@ -13,10 +13,10 @@ from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study
 from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
-from hybrid_recon.network.network import Network, unchecked_copy
+from hybrid_recon.network.network import Network, allowing_loadings, unchecked_copy
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Conflict
-from hybrid_recon.solving.limits import with_only, with_ratings_times
+from hybrid_recon.solving.limits import with_only
 from hybrid_recon.solving.threads import supervise
 
 _MOST_NAMED = 20
@@ -56,12 +56,12 @@ class _Approach:
             buses = (replace(bus, v_min_pu=min(own.v_min_pu, -minus_pu)) for own, bus in pairs)
             return unchecked_copy(free, buses=buses)
 
-        def ratings_times(factor: float) -> Network:
-            return with_ratings_times(unchecked_copy(network, buses=free.buses), factor)
+        def loadings_up_to(factor: float) -> Network:
+            return allowing_loadings(unchecked_copy(network, buses=free.buses), factor)
 
         highest_pu = max(bus.v_min_pu for bus in network.buses)
         low, low_is_best = self._least(start, "v_min", lower_limits_up_to, -highest_pu)
-        high, high_is_best = self._least(start, "current", ratings_times, 1.0)
+        high, high_is_best = self._least(start, "current", loadings_up_to, 1.0)
         faults = [fault for flow in (low, high, start) if flow for fault in flow.violations]
         too_low = sorted((f for f in faults if f.kind == "v_min"), key=lambda f: f.value or 0)
         buses = [fault.id for fault in too_low] + self._paths.hardest_buses() * bool(too_low)

@@ -7,7 +7,7 @@ from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import reachable
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.network import Network, index_of, unchecked_copy
-from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.records import Branch, Bus, without_supply
 from hybrid_recon.network.switches import (
     CLOSED,
     END_BITS,
@@ -28,6 +28,7 @@ class Isolation:
 
     network: Network
     before: dict[int, int]  # the branches at the edge of the fault's zone, and their states then
+    failed_sources: list[Bus]
 
     @property
     def operations(self) -> int:
@@ -41,6 +42,7 @@ def isolate(network: Network, outage: list[str]) -> Isolation:
     buses, branches = list(network.buses), list(network.branches)
     faulted: list[str] = []
     failed: set[int] = set()
+    failed_sources: list[Bus] = []
     for name in outage:
         is_branch, index = _find(network, name)
         if is_branch:
@@ -48,7 +50,8 @@ def isolate(network: Network, outage: list[str]) -> Isolation:
             faulted += stranded
             failed.add(index)
         else:
-            buses[index] = _without_supply(buses[index])
+            buses[index] = without_supply(buses[index])
+            failed_sources.append(network.buses[index])
     zone = _faulted_zone(branches, faulted)
     before = _open_around(zone, branches, failed)
     buses = [replace(bus, in_service=False) if bus.id in zone else bus for bus in buses]
@@ -58,7 +61,9 @@ def isolate(network: Network, outage: list[str]) -> Isolation:
         bus if reached else replace(bus, in_service=False)
         for bus, reached in zip(buses, within_reach, strict=True)
     ]
-    return Isolation(unchecked_copy(network, buses=buses, branches=branches), before)
+    return Isolation(
+        unchecked_copy(network, buses=buses, branches=branches), before, failed_sources
+    )
 
 
 def _find(network: Network, name: str) -> tuple[bool, int]:
@@ -74,14 +79,6 @@ def _find(network: Network, name: str) -> tuple[bool, int]:
     if (number := index.find_branch(name)) is not None:
         return True, number
     raise InputError(f"--outage: {network.name} has no branch or source {name!r}")
-
-
-def _without_supply(source: Bus) -> Bus:
-    """The busbar stays, and can be fed from elsewhere. A source's own limits mean nothing."""
-    usual = Bus("", "load", 1.0)
-    if source.v_min_pu == source.v_max_pu:
-        source = replace(source, v_min_pu=usual.v_min_pu, v_max_pu=usual.v_max_pu)
-    return replace(source, kind="load")
 
 
 def _openable(branch: Branch) -> int:

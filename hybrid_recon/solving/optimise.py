@@ -109,7 +109,7 @@ def prepare(study: Study, settings: Settings) -> type[Strategy]:
         if clock.interrupted:
             raise KeyboardInterrupt
         circuit = heaviest_circuit(toy.circuit)
-        switching_steps(circuit, circuit.state_with_open("01,12"), deadline=0.0)
+        switching_steps(circuit, circuit.state_with_open("01,12"))
         _prepared.add(key)
     return strategy
 

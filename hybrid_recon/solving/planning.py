@@ -13,14 +13,14 @@ from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.network.holds import held_on_loops, unlock_advice
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.results.flow import circuit_of, flow_of, value_of
-from hybrid_recon.results.plan import Plan, PlanDetail, Step
+from hybrid_recon.results.plan import Plan, PlanDetail
 from hybrid_recon.results.result import FEASIBLE, detail_of
 from hybrid_recon.solving.checking.audit import audit
 from hybrid_recon.solving.checking.confirming import seconds_to_confirm
 from hybrid_recon.solving.every_row import saving_by_every_row_kwh
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.steps import phase_shift_warnings, switching_steps
+from hybrid_recon.solving.steps import Switching, phase_shift_warnings, switching_steps
 from hybrid_recon.solving.strategy import Memory, Strategy
 from hybrid_recon.solving.violations import find_next_best
 
@@ -81,13 +81,12 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
     start = circuit.present if start is None else start
     before = flow_of(circuit, start, study.max_transit_kw, deadline=clock.last_moment - 0.3)
     value = audited.value
-    steps: tuple[Step, ...] = ()
-    notes = list(audited.warnings)
-    if audited.is_feasible and value is not None:
-        steps, of_steps = switching_steps(
+    switching = Switching(interrupted_kw=None)
+    if audited.is_feasible:
+        switching = switching_steps(
             circuit_of(after), run.incumbent(), study.max_transit_kw, clock.last_moment, start
         )
-        notes += of_steps
+    notes = [*audited.warnings, *switching.warnings]
     if never_evaluated(run):
         notes.append(f"{settings.label}: {NEVER_EVALUATED}")
     by_cost = objective.name == "cost"
@@ -112,7 +111,8 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         v_min_pu=after.v_min_pu,
         max_loading_percent=after.max_loading_percent,
         violations=audited.violations,
-        steps=steps,
+        steps=switching.steps,
+        interrupted_kw=switching.interrupted_kw,
         evaluations=clock.evaluations,
         seconds=clock.seconds,
         interrupted=clock.interrupted,

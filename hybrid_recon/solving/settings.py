@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.errors import InputError, require_choice, require_number
+from hybrid_recon.formats.inputs import note_inputs
 from hybrid_recon.heuristics.custom import Problem, run_custom
 from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic
@@ -106,7 +107,11 @@ def imported(path: str, what: str = "the method") -> object:
         folder, module = os.path.split(os.path.abspath(module.removesuffix(".py")))
     if folder not in sys.path:
         sys.path.append(folder)
+    loaded_before = set(sys.modules)
     try:
-        return getattr(importlib.import_module(module), name)
+        function = getattr(importlib.import_module(module), name)
     except Exception as error:  # Importing runs the user's module, which may raise anything.
         raise InputError(f"cannot load {what} {path}: {error!r}") from None
+    modules = (sys.modules[loaded] for loaded in {module, *sys.modules.keys() - loaded_before})
+    note_inputs(filter(None, (getattr(loaded, "__file__", None) for loaded in modules)))
+    return function

@@ -69,7 +69,7 @@ def _lessen_loss(study: Study, progress: Progress, clock: Clock) -> None:
         return
     # A spur carries its own load whatever is switched, so its overload decides nothing.
     margins = np.where(on_loops(circuit.index), _EQUAL_LOADING, _ANY_LOADING)
-    network = moved_to(circuit.network, [reading], _EQUAL_VOLTAGE_PU, margins)
+    network = moved_to(circuit.network, reading, _EQUAL_VOLTAGE_PU, margins)
     found, opened = _solved(network, study.objective, least, 0.01, clock)
     if found.value < math.inf:
         progress.state = circuit.state_with_open(opened)

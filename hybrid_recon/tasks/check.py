@@ -6,10 +6,11 @@ from typing import Any
 
 from hybrid_recon import checker
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.inputs import note_inputs
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.results.result import Result, Row
 from hybrid_recon.results.verdict import agrees
-from hybrid_recon.solving.checking.certifying import records_of
+from hybrid_recon.solving.checking.certifying import covered_grid, records_of
 from hybrid_recon.tasks.flow import power_flow
 from hybrid_recon.tasks.read import Source, read_network
 
@@ -49,9 +50,11 @@ def check(network: Source, certificate: str | Path) -> Check:
     grid = read_network(network)
     if not Path(certificate).is_file():
         raise InputError(f"there is no file {certificate}")
+    note_inputs([certificate])
     try:
         content = checker.read(Path(certificate))
         checker.require(isinstance(content, dict), "it is damaged")
+        covered_grid(grid)
         _require_same(records_of(grid), content.get("network"))
         checker.check(content)
         opened, loss_kw = _switches(grid, content)

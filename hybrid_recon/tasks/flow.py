@@ -1,10 +1,10 @@
 """`power_flow`: the AC power flow of one state."""
 
-from dataclasses import replace
 from typing import Unpack
 
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.load_cases import with_cases
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.network import Network
@@ -43,4 +43,4 @@ def rebuilt(circuit: Circuit, network: Network, units: tuple[Unit, ...] = ()) ->
     """For the same network in another state, or with units. It keeps its load cases."""
     if units and circuit.cases:
         raise InputError("placed units have no profile; give them as columns BUS:gen_kw instead")
-    return replace(build_circuit(with_units(network, units)), cases=circuit.cases)
+    return with_cases(build_circuit(with_units(network, units)), circuit.cases)

@@ -2,9 +2,12 @@
 
 import math
 import numbers
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from hybrid_recon.engine.graph.build import build_circuit, bus_table, with_buses
 from hybrid_recon.engine.graph.circuit import Circuit
@@ -12,7 +15,14 @@ from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.tables.sheets import text_of
 from hybrid_recon.network.index import Ids, split_ids
-from hybrid_recon.network.network import Network, bus_kva, index_of, phases_of, unchecked_copy
+from hybrid_recon.network.network import (
+    Network,
+    allowed_loadings,
+    bus_kva,
+    index_of,
+    phases_of,
+    unchecked_copy,
+)
 from hybrid_recon.network.profile import require_phases
 from hybrid_recon.network.records import Bus, capacitor_kvar
 from hybrid_recon.network.targets import READINGS
@@ -93,10 +103,10 @@ class Solver:
         """The last one serves again, if only loads and generation differ."""
         last, buses = self._last, bus_table(grid.buses)
         settings = ["v_set", "v_min", "v_max"]
-        if (
-            grid.branches == last.network.branches
-            and (buses[settings] == last.buses[settings]).all()
-        ):
+        has_same_limits = (buses[settings] == last.buses[settings]).all() and np.array_equal(
+            allowed_loadings(grid), allowed_loadings(last.network)
+        )
+        if grid.branches == last.network.branches and has_same_limits:
             return replace(with_buses(last, buses), network=grid)
         self._last = build_circuit(grid)
         return self._last
@@ -125,8 +135,8 @@ def _by_bus(readings: Any) -> dict[str, Any]:
         raise InputError(f"readings are a mapping or a DataFrame, not {type(readings).__name__}")
     by_bus = {text_of(name): values for name, values in pairs}
     if len(by_bus) < len(pairs):
-        names = [text_of(name) for name, _ in pairs]
-        raise InputError(f"readings: bus {max(names, key=names.count)} is there twice")
+        [(repeated, _)] = Counter(text_of(name) for name, _ in pairs).most_common(1)
+        raise InputError(f"readings: bus {repeated} is there twice")
     return by_bus
 
 

@@ -15,7 +15,8 @@ from hybrid_recon.engine.graph.topology import check_switchable
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, listed, require_choice, require_number
-from hybrid_recon.formats.files import check_target, replacing
+from hybrid_recon.formats.files import check_file, replacing
+from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.models.textbook import state_in, textbook_model
 from hybrid_recon.network.network import Network, require_balanced, without_origin
 from hybrid_recon.results.plan import Plan
@@ -30,7 +31,8 @@ _FORMS = {
     "cone": "Its minimum is a lower bound on the loss in kW. It needs a solver for cones.",
     "lossless": "It is LinDistFlow, an approximation: its minimum is no bound on the loss.",
 }
-_LONGEST_NAME = 200
+# With a constraint's name and Pyomo's marks around it, this keeps within CBC's 100 characters.
+_LONGEST_NAME = 48
 
 
 def build_model(
@@ -98,14 +100,17 @@ def export(network: Source, path: str | Path, **options: Any) -> Listing:
     load()
     if (suffix := Path(path).suffix.lower()) not in (".lp", ".mps"):
         raise InputError(f"{path}: the model is written as .lp or .mps")
-    check_target(Path(path), [network])
-    model = build_model(network, **options)
+    check_file(Path(path))
+    with guarding_inputs([path]):
+        model = build_model(network, **options)
     if suffix == ".mps" and options.get("form") == "cone":
         raise InputError(f"{path}: the cone form is written as .lp")
     kind = ProblemFormat.cpxlp if suffix == ".lp" else ProblemFormat.mps
     name, model.name = model.name, _escaped(model.name)
     with replacing(Path(path)) as draft:
-        model.write(str(draft), kind, io_options={"labeler": _label})
+        # A model is minimised anyway, and GLPK does not know the section that says so.
+        of_mps = {"skip_objective_sense": True} if suffix == ".mps" else {}
+        model.write(str(draft), kind, io_options={"labeler": _label, **of_mps})
         draft.write_text(draft.read_text().replace(" ^ 2", "^2"))  # SCIP takes no space there.
     sizes = {"variables": model.nvariables(), "constraints": model.nconstraints()}
     return Listing(

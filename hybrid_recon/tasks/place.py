@@ -8,8 +8,16 @@ from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.network import Network
-from hybrid_recon.network.placing import NO_CHOICE, Choice, Placing, Unit, choice_of, narrowed
-from hybrid_recon.results.flow import circuit_of, flow_of, value_of
+from hybrid_recon.network.placing import (
+    NO_CHOICE,
+    Choice,
+    Placing,
+    Unit,
+    choice_of,
+    narrowed,
+    with_units,
+)
+from hybrid_recon.results.flow import flow_of, value_of
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import detail_of
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
@@ -25,9 +33,9 @@ class Placement(Plan):
     placed: tuple[Unit, ...]
     choice: Choice  # that the status and the bound hold within
 
-    def switched(self) -> Network:
-        """The network after switching, with the units added to its generation."""
-        return circuit_of(self.flow).network.with_open(self.open)
+    def _carried_out(self, network: Network) -> Network:
+        """Switch the network, and add the units to its generation."""
+        return with_units(network, self.placed).with_open(self.open)
 
     def summary(self) -> str:
         return f"{super().summary()} The choice was {self.choice}."

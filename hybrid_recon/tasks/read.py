@@ -12,13 +12,14 @@ from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.switching import Rules
 from hybrid_recon.engine.load_cases import with_profile
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.inputs import guarding_inputs, note_inputs
 from hybrid_recon.formats.networks import read_path, with_options
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.pandapower.reader import read_pandapower
 from hybrid_recon.formats.studies.profiles import ProfileOptions, ProfileSource, read_profile
 from hybrid_recon.instances.catalogue import DATA, catalogue
 from hybrid_recon.network.index import Ids, split_ids
-from hybrid_recon.network.network import Network, unchecked_copy
+from hybrid_recon.network.network import Network, files_of, phases_of, unchecked_copy, with_files
 from hybrid_recon.network.placing import Placing
 from hybrid_recon.solving.checking.witness import (
     witnessed,
@@ -71,7 +72,12 @@ def read_network(
         decimal=decimal,
         unlock=split_ids(unlock),
     )
-    network = _read(source, options)
+    with guarding_inputs() as files:
+        network = _read(source, options)
+        model = phases_of(network)
+        note_inputs(model.script.files if model and model.script else ())
+        note_inputs(files_of(network))
+    network = with_files(network, files)
     if v_min is not None or v_max is not None:
         network = network.with_limits(v_min, v_max)
     if load_scale is not None:
@@ -123,7 +129,9 @@ def read_circuit(
         read_network(source, limits="stated" if limits == "no-worse" else limits),
         list[str](),
     )
-    read = read_profile(profile, network, notes, how)
+    with guarding_inputs() as files:
+        read = read_profile(profile, network, notes, how)
+    network = with_files(network, files)
     circuit = with_profile(build_circuit(network, rules), read)
     is_own = isinstance(profile, str) and profile in ("own", "own-cases")
     circuit = witnessed_in_rows(circuit, str(profile) if is_own else None)
@@ -150,4 +158,5 @@ def _read(source: Source, options: ReadOptions) -> Network:
         similar = difflib.get_close_matches(str(source), catalogue(), 1)
         hint = f"did you mean {similar[0]}?" if similar else "`hybrid-recon list` shows the latter"
         raise InputError(f"{str(source)!r} is neither a file nor a bundled network; {hint}")
+    note_inputs([Path(source)])
     return read_path(Path(source), options, witnessed)

@@ -9,6 +9,7 @@ from typing import cast
 
 import numpy as np
 
+from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
 from hybrid_recon.engine.graph.switching import Rules
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of, circuit_in
@@ -19,14 +20,14 @@ from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profiles import ProfileSource
 from hybrid_recon.results.flow import Flow, ProfileRead, Violation, flow_of, profile_read
-from hybrid_recon.results.plan import Plan, Step, price_of_one_setting
+from hybrid_recon.results.plan import Plan, Step, interruption_notice, price_of_one_setting
 from hybrid_recon.results.result import FEASIBLE, Detailed, Result, Row, detail_of, known, plain
 from hybrid_recon.solving.checking.audit import audit_sequence
 from hybrid_recon.solving.objectives import objective_of
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.planning import find_plan, held_ids, held_warnings
 from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.steps import phase_shift_warnings, switching_steps
+from hybrid_recon.solving.steps import OUT_OF_TIME, Switching, phase_shift_warnings, switching_steps
 from hybrid_recon.solving.strategies.scheduling import Scheduling
 from hybrid_recon.solving.strategy import Strategy
 from hybrid_recon.tasks.read import Loading, Source, read_circuit
@@ -44,6 +45,7 @@ class ScheduledPeriod:
     v_min_pu: float | None
     operations: int
     steps: tuple[Step, ...]
+    interrupted_kw: float | None = 0.0  # by its steps. None if no steps are given.
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ class Schedule(Result, Detailed[ScheduleDetail]):
     _detail: ScheduleDetail = field(compare=False)
     _: KW_ONLY
     profile: ProfileRead | None = None
+    interrupted_kw: float | None = None  # the most that the steps of any period interrupt
     # Of one configuration throughout:
     switching_every_row_saves_kwh: float | None = None
     violations: tuple[Violation, ...] = ()  # of the least violating one, if none keeps the limits
@@ -100,11 +103,14 @@ class Schedule(Result, Detailed[ScheduleDetail]):
             if self.gap_percent is None
             else f"{certainty} {self.gap_percent:.3f} %"
         )
-        return (
+        sentences = [
             f"{self.network}: {self.operations} operations over {len(self.periods)} periods give "
-            f"a loss of {self.energy_loss_kwh:.1f} kWh{against}. {gap}."
-            + price_of_one_setting(self.switching_every_row_saves_kwh, self.energy_loss_kwh)
-        )
+            f"a loss of {self.energy_loss_kwh:.1f} kWh{against}.",
+            *interruption_notice(self.interrupted_kw or 0),
+            f"{gap}.",
+        ]
+        saving = price_of_one_setting(self.switching_every_row_saves_kwh, self.energy_loss_kwh)
+        return " ".join(sentences) + saving
 
 
 def schedule(
@@ -157,7 +163,12 @@ def _of_one_plan(plan: Plan, run: Strategy, switch_cost_kwh: float) -> Schedule:
         rows = cases.profile.labels, cases.profile.hours.tolist(), figures[cases.of_row].tolist()
         for label, hours, (loss_kw, v_min_pu) in zip(*rows, strict=True):
             periods.append(ScheduledPeriod(label, hours, plan.open, loss_kw, v_min_pu, 0, ()))
-        periods[0] = replace(periods[0], operations=plan.operations, steps=plan.steps)
+        periods[0] = replace(
+            periods[0],
+            operations=plan.operations,
+            steps=plan.steps,
+            interrupted_kw=plan.interrupted_kw,
+        )
     bound_kwh = run.progress.bound * cases.hours.sum() if plan.objective_bound is not None else None
     schedule = _schedule(run, plan.status, periods, before, bound_kwh, switch_cost_kwh)
     return replace(
@@ -223,6 +234,7 @@ def _schedule(
         warnings=(),
         held=held_ids(circuit.network),
         profile=profile_read(circuit),
+        interrupted_kw=max((row.interrupted_kw or 0 for row in periods), default=None),
         _detail=ScheduleDetail(circuit.network.open, tuple(map(known, initial_kw)), run.study),
     )
 
@@ -232,23 +244,47 @@ def _periods(
 ) -> Iterator[ScheduledPeriod]:
     cases, whole, notes = scheduler.cases, scheduler.circuit, list[str]()
     open_ids = cache(lambda key: whole.open_ids(np.frombuffer(key, dtype=np.int8)))
-    unchecked: dict[bytes, tuple[Step, ...]] = {}
     previous, rows = whole.present, (cases.profile.labels, cases.profile.hours.tolist())
+    known_steps: dict[tuple[bytes, bytes, int], Switching] = {}
     for label, hours, case, state in zip(*rows, cases.of_row.tolist(), states, strict=True):
-        was, now, steps = previous.tobytes(), state.tobytes(), tuple[Step, ...]()
-        if was != now and (steps := unchecked.get(was + now, ())) == ():
-            circuit, is_late = circuit_in(whole, case), time.perf_counter() > deadline
-            steps, found = switching_steps(circuit, state, deadline=deadline, start=previous)
-            found += phase_shift_warnings(flow_of(circuit, previous), flow_of(circuit, state))
-            notes += [f"at {label}, {note}" for note in found]
-            unchecked |= {was + now: steps} if is_late else {}
+        was = previous.tobytes()
+        now = state.tobytes()
+        if (was, now, case) not in known_steps:
+            known_steps[was, now, case] = _switching(whole, case, previous, state, deadline)
+        switching = known_steps[was, now, case]
+        notes += [f"at {label}, {note}" for note in switching.warnings]
         loss_kw, v_min_pu = scheduler.figures(state)[case].tolist()
         operations = len(set(open_ids(was)) ^ set(open_ids(now)))
-        yield ScheduledPeriod(label, hours, open_ids(now), loss_kw, v_min_pu, operations, steps)
+        yield ScheduledPeriod(
+            label,
+            hours,
+            open_ids(now),
+            loss_kw,
+            v_min_pu,
+            operations,
+            switching.steps,
+            switching.interrupted_kw,
+        )
         previous = state
     warnings += notes[:_MOST_WARNINGS_OF_STEPS]
     if more := notes[_MOST_WARNINGS_OF_STEPS:]:
-        warnings.append(f"{len(more)} more such warnings: see within_limits in each period's steps")
+        warnings.append(f"{len(more)} more such warnings about the steps of later periods")
+
+
+def _switching(
+    whole: Circuit, case: int, start: SwitchStates, target: SwitchStates, deadline: float
+) -> Switching:
+    """Order the steps into a period, at that period's loads."""
+    if (start == target).all():
+        return Switching()
+    if time.perf_counter() > deadline:
+        return OUT_OF_TIME
+    circuit = circuit_in(whole, case)
+    switching = switching_steps(circuit, target, deadline=deadline, start=start)
+    if not switching.interrupted_kw:
+        return switching
+    of_shifts = phase_shift_warnings(flow_of(circuit, start), flow_of(circuit, target))
+    return switching._replace(warnings=(*switching.warnings, *of_shifts))
 
 
 def _flows_to_audit(

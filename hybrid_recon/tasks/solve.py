@@ -7,7 +7,8 @@ from typing import Unpack
 
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.study import Study
-from hybrid_recon.formats.files import check_target
+from hybrid_recon.formats.files import check_file
+from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import FEASIBLE
 from hybrid_recon.solving.checking.certifying import certify
@@ -49,20 +50,21 @@ def solve(
     A `certificate` of the bound is written to that file, with a `time_limit` of its own.
     With a `profile`, the one configuration keeps the limits in every row, and sums are means.
     """
-    settings = Settings(
-        method, warm_start, refine, gap, time_limit, evaluations, seed, parameters or {}
-    )
-    circuit = read_circuit(network, limits, loading)
-    aim = objective_of(
-        circuit,
-        objective,
-        cap,
-        prices=(price_per_amp_km, price_per_km),
-        transit_limit_kw=transit_limit_kw,
-        max_operations=max_operations,
-    )
     if certificate is not None:
-        check_target(Path(certificate), [network, loading.get("profile")])
+        check_file(Path(certificate))
+    with guarding_inputs([certificate]):
+        settings = Settings(
+            method, warm_start, refine, gap, time_limit, evaluations, seed, parameters or {}
+        )
+        circuit = read_circuit(network, limits, loading)
+        aim = objective_of(
+            circuit,
+            objective,
+            cap,
+            prices=(price_per_amp_km, price_per_km),
+            transit_limit_kw=transit_limit_kw,
+            max_operations=max_operations,
+        )
     study = Study(circuit, aim)
     plan = find_plan(study, settings, settings.start_clock())[0]
     if certificate is None or plan.interrupted:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Unpack
 
@@ -16,11 +16,12 @@ from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import RELATIVE_NOISE, allowance, gap_percent
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, require_number
-from hybrid_recon.formats.files import check_target
+from hybrid_recon.formats.files import check_file
+from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.formats.studies.claims import Claim, read_claims
 from hybrid_recon.instances.catalogue import copies_of
 from hybrid_recon.network.index import Ids, split_ids
-from hybrid_recon.network.network import Network, differences_of, index_of
+from hybrid_recon.network.network import Network, differences_of, index_of, with_files
 from hybrid_recon.network.placing import (
     Choice,
     Unit,
@@ -32,7 +33,16 @@ from hybrid_recon.network.placing import (
     read_units,
 )
 from hybrid_recon.results.flow import Flow, circuit_of, value_of
-from hybrid_recon.results.verdict import Dominance, Verdict, VerdictDetail, Verdicts, agrees
+from hybrid_recon.results.result import Deferred, detail_of
+from hybrid_recon.results.verdict import (
+    USUAL_TOLERANCE_PERCENT,
+    Dominance,
+    Verdict,
+    VerdictDetail,
+    Verdicts,
+    agrees,
+    is_below,
+)
 from hybrid_recon.solving.checking.audit import audit, violations_of
 from hybrid_recon.solving.checking.certifying import certify
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
@@ -57,7 +67,7 @@ def verify(
     open: Ids | None = None,
     claimed_kw: float | None = None,
     *,
-    tolerance: float = 0.1,
+    tolerance: float | None = None,
     gap: float = 0.01,
     time_limit: float = 60.0,
     limits: str = "stated",
@@ -71,7 +81,10 @@ def verify(
     decimal: str | None = None,
     **placing: Unpack[PlacingAndLoading],
 ) -> Verdict:
-    """Check a configuration. A claimed loss holds within `tolerance` percent of the true one.
+    """Check a configuration, and a loss that is claimed for it.
+
+    The claim holds within `tolerance` percent of the true loss. By default that is 0.1 %, and
+    the claim must not lie below the proven bound by more than its own last digit.
 
     `place` adds units. With the options of `place` too, their sites and sizes are judged within
     that choice; without them, only the switching is. No `open` means the present state.
@@ -80,20 +93,22 @@ def verify(
     require_number("--claimed-kw", claimed_kw, least=0)
     require_number("--claimed", claimed)
     units, loading = apart(placing)
-    circuit = read_circuit(network, limits, loading | {"encoding": encoding, "decimal": decimal})
+    loading |= {"encoding": encoding, "decimal": decimal}
+    with guarding_inputs([certificate]):
+        circuit = read_circuit(network, limits, loading)
+        aim = objective_of(circuit, objective, cap, objectives=objectives)
     grid = circuit.network
     opened = grid.open if open is None else tuple(split_ids(open))
-    claims = [Claim(opened, claimed_kw, placed=read_units(grid, place), claimed=claimed)]
-    aim = objective_of(circuit, objective, cap, objectives=objectives)
-    choice, path = choice_of(grid, units), _target(certificate, network)
-    return judge(circuit, claims, tolerance, gap, time_limit, choice, aim, path)[0]
+    claim = Claim(opened, claimed_kw, placed=read_units(grid, place), claimed=claimed)
+    choice = choice_of(grid, units)
+    return judge(circuit, [claim], tolerance, gap, time_limit, choice, aim, certificate)[0]
 
 
 def verify_claims(
     network: Source,
     claims: str | Path,
     *,
-    tolerance: float = 0.1,
+    tolerance: float | None = None,
     gap: float = 0.01,
     time_limit: float = 60.0,
     encoding: str | None = None,
@@ -107,22 +122,19 @@ def verify_claims(
 ) -> Verdicts:
     """Check a table with the columns `open`, `place`, `claimed_kw`, `claimed` and `label`."""
     units, loading = apart(placing)
-    circuit = read_circuit(network, limits, loading | {"encoding": encoding, "decimal": decimal})
-    grid = circuit.network
-    warnings = [*grid.warnings, *held_warnings(grid)]
-    rows = read_claims(Path(claims), grid, warnings, encoding=encoding, decimal=decimal)
-    aim = objective_of(circuit, objective, cap, objectives=objectives)
-    choice, path = choice_of(grid, units), _target(certificate, network, claims)
-    verdicts = judge(circuit, rows, tolerance, gap, time_limit, choice, aim, path)
+    loading |= {"encoding": encoding, "decimal": decimal}
+    with guarding_inputs([certificate]) as files:
+        circuit = read_circuit(network, limits, loading)
+        grid = circuit.network
+        warnings = [*grid.warnings, *held_warnings(grid)]
+        rows = read_claims(Path(claims), grid, warnings, encoding=encoding, decimal=decimal)
+        aim = objective_of(circuit, objective, cap, objectives=objectives)
+    circuit = replace(circuit, network=with_files(grid, files))
+    choice = choice_of(grid, units)
+    verdicts = judge(circuit, rows, tolerance, gap, time_limit, choice, aim, certificate)
     warnings += [note for verdict in verdicts for note in verdict.warnings]
     interrupted = any(verdict.interrupted for verdict in verdicts)
     return Verdicts(grid.name, tuple(verdicts), interrupted, tuple(dict.fromkeys(warnings)))
-
-
-def _target(certificate: str | Path | None, *inputs: object) -> Path | None:
-    if certificate is not None:
-        check_target(Path(certificate), inputs)
-    return None if certificate is None else Path(certificate)
 
 
 @dataclass(frozen=True)
@@ -146,15 +158,17 @@ class _Standard:
 def judge(
     circuit: Circuit,
     claims: Sequence[Claim],
-    tolerance: float,
+    tolerance: float | None,
     gap: float,
     time_limit: float,
     choice: Choice | None,
     objective: Objective,
-    certificate: Path | None,
+    certificate: str | Path | None,
 ) -> list[Verdict]:
     require_number("--tolerance", tolerance, least=0)
     require_number("--gap", gap, least=0, most=100)
+    if certificate is not None:
+        check_file(Path(certificate))
     # A tighter proof than asked for, so that a configuration near the best is also decided.
     settings = Settings(gap=gap / 2, time_limit=time_limit)
     if choice and objective.watched:
@@ -165,7 +179,6 @@ def judge(
     circuit = rebuilt(circuit, network) if choice else circuit
     if choice:
         claims = [replace(claim, placed=exactly(choice, claim.placed)) for claim in claims]
-    flows = [None if c.error else flow_with(circuit, c.open, c.placed) for c in claims]
     # Within a choice one proof serves all claims. Otherwise each set of units needs its own.
     given = [() if choice else claim.placed for claim in claims]
     standards: dict[tuple[Unit, ...], _Standard] = {}
@@ -173,8 +186,8 @@ def judge(
     for units in dict.fromkeys(given):
         rivals = [
             claim
-            for claim, flow, own in zip(claims, flows, given, strict=True)
-            if own == units and flow and flow.radial and not _objections(network, claim, choice)
+            for claim, its_units in zip(claims, given, strict=True)
+            if its_units == units and _may_be_best(circuit, claim, choice)
         ]
         share = clock.share(1 / (len(set(given)) - len(standards)))
         study = Study(rebuilt(circuit, network, units), objective, choice)
@@ -190,13 +203,18 @@ def judge(
     if certificate is not None:
         warning: str | None = "no certificate was written: it covers no placed units"
         if not any(given):
-            warning = certify(study, standards[()].best, gap, Clock(time_limit), certificate)
+            warning = certify(study, standards[()].best, gap, Clock(time_limit), Path(certificate))
         for standard in standards.values():
             standard.warnings_after.extend([warning] if warning else [])
     return [
-        _verdict(network, claim, flow, standards[units], tolerance, gap)
-        for claim, flow, units in zip(claims, flows, given, strict=True)
+        _verdict(circuit, claim, standards[units], tolerance, gap)
+        for claim, units in zip(claims, given, strict=True)
     ]
+
+
+def _may_be_best(circuit: Circuit, claim: Claim, choice: Choice | None) -> bool:
+    """Say whether a claim can start the search. The evaluator itself refuses what is not radial."""
+    return not claim.error and not _objections(circuit.network, claim, choice)
 
 
 def _objections(network: Network, claim: Claim, choice: Choice | None) -> list[str]:
@@ -270,15 +288,29 @@ def _dominance(flow: Flow, objective: Objective, front: Front) -> Dominance:
     return Dominance(front.objectives, tuple(values.tolist()), False if front.proven else None)
 
 
-def _verdict(
-    network: Network,
-    claim: Claim,
-    flow: Flow | None,
-    standard: _Standard,
-    tolerance: float,
-    gap: float,
-) -> Verdict:
+def _detail(
+    circuit: Circuit, claim: Claim, standard: _Standard, tolerance: float, gap: float
+) -> VerdictDetail:
+    flow = None if claim.error else flow_with(circuit, claim.open, claim.placed)
+    return VerdictDetail(flow, tolerance, gap, standard.best, standard.study)
+
+
+def _is_below_the_bound(claim: Claim, flow: Flow, standard: _Standard) -> bool:
     objective = standard.study.objective
+    value = value_of(flow, objective)
+    if standard.bound is None or value is None or value < standard.bound:
+        return False  # The bound does not speak of a configuration that breaks a limit.
+    figures = [claim.claimed, claim.claimed_kw if objective.name == "loss" else None]
+    return any(is_below(figure, standard.bound) for figure in figures if figure is not None)
+
+
+def _verdict(
+    circuit: Circuit, claim: Claim, standard: _Standard, given_tolerance: float | None, gap: float
+) -> Verdict:
+    network = circuit.network
+    objective = standard.study.objective
+    tolerance = USUAL_TOLERANCE_PERCENT if given_tolerance is None else given_tolerance
+    detail = Deferred(partial(_detail, circuit, claim, standard, tolerance, gap))
     unjudged = Verdict(
         network=network.name,
         label=claim.label,
@@ -308,13 +340,13 @@ def _verdict(
         if standard.study.choice
         else (),
         holds_on=(),
-        _detail=VerdictDetail(flow, tolerance, gap, standard.best, standard.study),
+        _detail=detail,
         objective=objective.name,
         claimed=claim.claimed,
         best_objective_value=standard.best_value,
         objective_bound=standard.bound,
     )
-    if flow is None:
+    if (flow := detail_of(unjudged).flow) is None:
         return unjudged
     moved, loss_kw = index_of(network).moved_locks(claim.open), flow.loss_kw
     value = value_of(flow, objective)
@@ -324,11 +356,10 @@ def _verdict(
     verdict, holds, copies = _standing(flow, faults, standard, gap), None, []
     if (claim.claimed_kw, claim.claimed) != (None, None) and not differences_of(network):
         holds = _holds(claim, flow, objective, tolerance)
-        copies = (
-            []
-            if holds or flow.profile
-            else _copies_that_agree(network.name, claim, objective, tolerance)
-        )
+        if not holds and not flow.profile:
+            copies = _copies_that_agree(network.name, claim, objective, tolerance)
+        if given_tolerance is None and _is_below_the_bound(claim, flow, standard):
+            holds = False
     is_feasible = verdict not in ("not_radial", "infeasible")
     is_sound = is_feasible and flow.feasible
     return replace(

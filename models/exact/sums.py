@@ -166,8 +166,7 @@ class SumSearch(SearchWithSums):
         weights = np.zeros(len(edges), EDGE_WEIGHTS)
         weights["closed"] = weight(OPERATIONS) * self._growth.edge_bounds["cost"]
         weights["squared_current"] = weight(LOSS) * KW_PER_UNIT * edges["z"].real
-        balance = least_load_balance(self._circuit) / edges["rating_factor"] ** 2
-        weights["squared_current"] += weight(LOAD_BALANCE) * balance
+        weights["squared_current"] += weight(LOAD_BALANCE) * least_load_balance(self._circuit)
         return weights
 
     def _worth_taking(self, found: Array) -> Array:

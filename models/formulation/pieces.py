@@ -214,7 +214,6 @@ def with_limits_of(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
     parts, pieces, nodes = layout.parts.copy(), layout.pieces.copy(), circuit.nodes
     parts["v_low"] = layout.by_part((nodes["v_min"] - MARGIN) ** 2)
     parts["v_high"] = layout.by_part((nodes["v_max"] + MARGIN) ** 2, np.inf)
-    parts["load_balance"] /= np.append(circuit.edges["rating_factor"], 1)[parts["edge"]] ** 2
     pieces["open_v_high"] = _idle_voltage_limits(chains, circuit.edges, pieces)
     pieces["is_mean"] = circuit.peak_loads is not None
     return replace(layout, parts=parts, pieces=pieces)
@@ -227,7 +226,7 @@ def _idle_voltage_limits(chains: Chains, edges: Array, pieces: Array) -> Array:
     state = pieces["state"][live]
     edge = chains.edge_of_state[state]
     loading = (
-        edges["idle_loading"][edge, chains.code_of_state[state]] / edges["rating_factor"][edge]
+        edges["idle_loading"][edge, chains.code_of_state[state]] / edges["allowed_loading"][edge]
     )
     limits[live[loading > 0]] = ((1 + MARGIN) / loading[loading > 0]) ** 2
     return limits

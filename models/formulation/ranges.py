@@ -67,7 +67,8 @@ def rated_currents(circuit: Circuit) -> Array:
     own = edges[circuit.edge_of_branch[known]]
     weights = abs(circuit.end_current_weights[known])
     others = weights[..., 1] * high[own["tail"], None] + weights[..., 2] * high[own["head"], None]
-    rated = ((sections.limit[known] + others) / weights[..., 0]).min(axis=1)
+    allowed = sections.limit[known] * circuit.allowed_loadings[known, None]
+    rated = ((allowed + others) / weights[..., 0]).min(axis=1)
     np.minimum.at(most, circuit.edge_of_branch[known], rated)
     return most * (1 + MARGIN) + 1e-12
 

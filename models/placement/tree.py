@@ -118,7 +118,8 @@ def _branch_shunts(tree: Tree, node: Any, state: Array) -> tuple[complex, float]
         way = state[link.edge]
         shunt += link.shunt[way]
         if way and link.shunt[way] != 0:
-            idle_loading = max(idle_loading, tree.edges[link.edge].idle_loading[way])
+            edge = tree.edges[link.edge]
+            idle_loading = max(idle_loading, edge.idle_loading[way] / edge.allowed_loading)
     return shunt, idle_loading
 
 
@@ -146,6 +147,8 @@ def list_limits(tree: Tree) -> None:
                 series, near, far = -rated_end.series / above, rated_end.head, rated_end.tail
             # The loading is |per_j · j + per_v · v|, as the near end's voltage is v + z · j.
             per_j, per_v = series + near * above * row.z, near * above + far * row.gain
+            per_j /= edge.allowed_loading
+            per_v /= edge.allowed_loading
             _add_limit(tree, i, 2 * per_j * per_v.conjugate(), squared(per_v), squared(per_j), 1.0)
 
 

@@ -149,7 +149,7 @@ def iterate(buses, inverse):
 
 
 def after_outage(network, name):
-    """Every state in which the fault is cut off on all sides, and the switches open at first."""
+    """Every state that cuts the fault off, the switches open at first, and the buses still fed."""
 
     def can_part(branch, end):
         return is_free(branch, end) or switch_at(branch, end) in open_now(network)
@@ -171,7 +171,35 @@ def after_outage(network, name):
         for state in every_state(remains, may_shed=True)
         if all(any(switch_at(b, end) in state.open for end in ENDS) for b in border)
     ]
-    return states, open_now(remains)
+    return states, open_now(remains), reached(remains, border)
+
+
+def reached(network, left_out):
+    """The buses that the present state joins to a source, without these branches."""
+    fed = {bus.id for bus in network.buses if bus.kind == "source" and bus.in_service}
+    usable = {bus.id for bus in network.buses if bus.in_service}
+    closed = [{b.from_bus, b.to_bus} for b in network.branches if b.closed and b not in left_out]
+    for _ in closed:
+        fed |= {bus for ends in closed if ends & fed and ends <= usable for bus in ends}
+    return fed
+
+
+def no_worse_than_now(network):
+    """The records with each limit that the present state breaks moved to its value."""
+    opened = open_now(network)
+    everywhere = dict.fromkeys(reached(network, []), 0.0)
+    if (now := solve(network, opened, everywhere)) is None:
+        return network
+    buses = [
+        replace(bus, v_min_pu=min(bus.v_min_pu, v - 1e-9), v_max_pu=max(bus.v_max_pu, v + 1e-9))
+        for bus in network.buses
+        for v in [now.v_pu.get(bus.id, 1.0)]
+    ]
+    branches = [
+        replace(b, max_a=b.max_a and max(b.max_a, now.amperes.get(b.id, 0) * (1 + 1e-9)))
+        for b in network.branches
+    ]
+    return Records(buses, branches)
 
 
 @dataclass

@@ -10,7 +10,7 @@ import pytest
 import hybrid_recon as hr
 from tests.effort import EFFORT
 from tests.truth.cable_grids import cable_grid
-from tests.truth.every_switch import Records, after_outage, every_state, open_now
+from tests.truth.every_switch import Records, after_outage, every_state, no_worse_than_now, open_now
 
 
 def seeds(first, count):
@@ -106,31 +106,55 @@ def test_pareto(seed):
         )
 
 
-@seeds(4, 40)
-def test_restore(seed, monkeypatch):
+@pytest.mark.parametrize("shed_supplied", [False, True])
+@seeds(4, 30)
+def test_restore(seed, shed_supplied, monkeypatch):
     network = usable_grid(seed)
     closed = [branch.id for branch in network.branches if branch.closed]
     failed = closed[seed % len(closed)]
-    states, at_first = after_outage(network, failed)
+    in_force = network if shed_supplied else no_worse_than_now(network)
+    states, at_first, supplied = after_outage(in_force, failed)
 
     def levels(fed, operations, loss_kw):
-        dark = (bus for bus in network.buses if bus.in_service and bus.id not in fed)
-        return math.fsum(bus.priority * bus.p_kw for bus in dark), operations, loss_kw
+        dark = [bus for bus in network.buses if bus.in_service and bus.id not in fed]
+        switched_off = [] if shed_supplied else [bus for bus in dark if bus.id in supplied]
+        worths = (
+            math.fsum(bus.priority * bus.p_kw for bus in some) for some in (switched_off, dark)
+        )
+        return *worths, operations, loss_kw
 
     truth = [levels(s.fed, len(s.open ^ at_first), s.loss_kw) for s in states if s.feasible]
     for _ in ("by listing all forests", "by the search for few operations, and the MILP"):
-        plan = hr.restore(network, failed)
+        plan = hr.restore(network, failed, shed_supplied=shed_supplied)
         assert plan.status == ("optimal" if truth else "infeasible")
         if truth:
             fed = {bus.id for bus in network.buses} - set(plan.unserved_buses)
-            shed_kw, operations, loss_kw = min(truth)
-            assert levels(fed, plan.operations, plan.loss_kw) == (
-                shed_kw,
-                operations,
-                close(loss_kw),
-            )
-            assert sum(not step.is_failed for step in plan.steps) == operations
+            *counts, loss_kw = min(truth)
+            assert levels(fed, plan.operations, plan.loss_kw) == (*counts, close(loss_kw))
+            assert sum(not step.is_failed for step in plan.steps) >= plan.operations
+            assert all(step.unserved_kw == close(plan.unserved_kw) for step in plan.steps[-1:])
         monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
+
+
+@seeds(7, 30)
+def test_no_step_breaks_a_limit_that_held(seed):
+    network = usable_grid(seed)
+    plan = hr.solve(network)
+    if plan.status == "infeasible":
+        return
+    opened = set(network.open)
+    flow = hr.power_flow(network)
+    ever_dark = set()
+    for step in plan.steps:
+        broken = {(fault.kind, fault.id) for fault in flow.violations}
+        opened ^= {step.switch}
+        flow = hr.power_flow(network, sorted(opened))
+        limits = {(fault.kind, fault.id) for fault in flow.violations if fault.kind != "unfed"}
+        assert limits <= broken or ("diverged", None) in broken
+        ever_dark |= set(flow.unfed_buses)
+    assert opened == set(plan.open)
+    interrupted = ever_dark - set(hr.power_flow(network).unfed_buses)
+    assert plan.interrupted_kw == close(sum(b.p_kw for b in network.buses if b.id in interrupted))
 
 
 @seeds(5, 15)

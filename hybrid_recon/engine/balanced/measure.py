@@ -49,6 +49,7 @@ def measure(circuit: Circuit, solution: Solution, shift_by_node: Array | float =
             current[:, 0] * sections.from_amperes, current[:, 1] * sections.to_amperes
         ),
         loading=np.where(sections.is_rated, loading, np.nan),
+        allowed_loading=circuit.allowed_loadings,
         transit_kw=_transit(edges, ends, solution.current) * KW_PER_UNIT,
         loss_kw=float(np.nansum(power.real[is_own])) * KW_PER_UNIT,
         load_kw=float(np.nansum(load.real)) * KW_PER_UNIT,

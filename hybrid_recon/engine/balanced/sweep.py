@@ -87,8 +87,9 @@ def trace(engine: Engine, index: int) -> int:
 
 @inner
 def idle_loading(engine: Engine, index: int) -> float:
-    """Of an edge that is live from one end, at 1 pu."""
-    return engine.edges[index].idle_loading[engine.state[index]] / engine.edges[index].rating_factor
+    """Give the current of an edge that is live from one end at 1 pu, as a share of its limit."""
+    edge = engine.edges[index]
+    return edge.idle_loading[engine.state[index]] / edge.allowed_loading
 
 
 @inner
@@ -190,7 +191,7 @@ def _measure(engine: Engine, feeder: Any, count: int) -> None:
         for number in range(edge.first_limit, edge.end_limit):
             loading = squared_loading(engine.current_limits[number], parent, place, downhill)
             if loading > 1:
-                excess = max(excess, np.sqrt(loading) / edge.rating_factor - 1)
+                excess = max(excess, np.sqrt(loading) / edge.allowed_loading - 1)
         if row.idle_loading:
             excess = max(excess, 0.0) + _idle_overload(row, voltage)
         if excess > LIMIT_SLACK:

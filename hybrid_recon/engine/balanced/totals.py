@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.balanced.sweep import idle_loading, squared, squared_loading
+from hybrid_recon.engine.balanced.sweep import squared, squared_loading
 from hybrid_recon.engine.jit import inner
 from hybrid_recon.engine.layout import Engine
 
@@ -89,12 +89,11 @@ def _loadings(engine: Engine, feeder: Any, count: int) -> tuple[float, float]:
         for link in engine.links[first:end]:
             state = engine.state[link.edge]
             if state and link.shunt[state] != 0:
-                idle = squared(row.v * row.gain * idle_loading(engine, link.edge))
+                idle = squared(row.v * row.gain * engine.edges[link.edge].idle_loading[state])
                 total, most = total + idle, max(most, idle)
         edge, place = engine.edges[row.edge], engine.places[row.node]
         for rated in engine.current_limits[edge.first_limit : edge.end_limit if i else 0]:
             own = squared_loading(rated, engine.rows[row.up], place, edge.head == row.node)
-            own /= edge.rating_factor**2
             of_branch, most = max(of_branch, own), max(most, own)
             if rated.is_last:
                 total, of_branch = total + of_branch, 0.0

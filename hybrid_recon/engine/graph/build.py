@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.circuit import Circuit, with_allowed_loadings
 from hybrid_recon.engine.graph.gangs import Gangs
 from hybrid_recon.engine.graph.merging import (
     check_parallel,
@@ -27,7 +27,7 @@ from hybrid_recon.engine.layout import (
 )
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.groups import joined_groups
-from hybrid_recon.network.network import Network, phases_of
+from hybrid_recon.network.network import Network, allowed_loadings, phases_of
 from hybrid_recon.network.placing import Unit, with_units
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
@@ -40,6 +40,7 @@ BUS = record(
     generation="c16",
     shunt="c16",  # admittance
     priority="f8",
+    customers="f8",
     v_min="f8",
     v_max="f8",
     v_set="f8",
@@ -82,7 +83,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
             -1, 1
         )
         links["feeder"] = np.minimum(links["feeder"], 0)
-    return Circuit(
+    circuit = Circuit(
         network=network,
         buses=buses,
         nodes=nodes,
@@ -97,7 +98,9 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
         forced_open=forced,
         merged_couplers=np.flatnonzero(merged),
         phase_graph=phase_graph,
+        allowed_loadings=np.ones(len(network.branches)),
     )
+    return with_allowed_loadings(circuit, allowed_loadings(network))
 
 
 def with_buses(circuit: Circuit, buses: Array) -> Circuit:
@@ -140,7 +143,14 @@ def bus_table(records: Sequence[Bus]) -> Array:
     buses["is_equivalent"] = [bus.internal and bus.kind == "generator" for bus in records]
     buses["in_service"] = [bus.in_service for bus in records]
     buses["is_source"] = [bus.in_service and bus.kind == "source" for bus in records]
+    buses["customers"] = count_customers(records, has_load=load.real > 0)
     return buses
+
+
+def count_customers(records: Sequence[Bus], has_load: Array) -> Array:
+    """Count each bus's customers. One that states none has one, if it has load."""
+    stated = column(records, "customers")
+    return np.where(np.isnan(stated), has_load, stated) * column(records, "in_service")
 
 
 def _nodes(records: Sequence[Bus], buses: Array, node_of_bus: Array) -> Array:
@@ -151,11 +161,6 @@ def _nodes(records: Sequence[Bus], buses: Array, node_of_bus: Array) -> Array:
     np.minimum.at(nodes["v_max"], node_of_bus, buses["v_max"])
     nodes["in_service"][node_of_bus] = buses["in_service"]
     nodes["buses"] = np.bincount(node_of_bus)
-    stated = column(records, "customers")
-    customers = (
-        np.where(np.isnan(stated), column(records, "p_kw") > 0, stated) * buses["in_service"]
-    )
-    nodes["customer_share"] = np.bincount(node_of_bus, customers) / (customers.sum() or 1)
     for bus, index in zip(records, node_of_bus.tolist(), strict=True):
         if bus.kind == "load" or not bus.in_service:
             continue
@@ -176,6 +181,7 @@ def _fill_loads(nodes: Array, buses: Array, node_of_bus: Array) -> None:
         ("shunt", buses["shunt"] + buses["impedance_load"].conj()),
         ("demand_mw", demand_mw),
         ("worth_kw", KW_PER_UNIT * demand_mw * buses["priority"]),
+        ("customer_share", buses["customers"] / (buses["customers"].sum() or 1)),
     ):
         nodes[name] = 0
         np.add.at(nodes[name], node_of_bus, values)
@@ -189,7 +195,6 @@ def _edges(
     edges, shunts = np.zeros(len(groups), EDGE), sections.end_shunts(first)
     edges["z"], edges["ratio"] = sections.z[first], sections.ratio[first]
     edges["shift"], edges["amperes"] = sections.shift[first], sections.to_amperes[first]
-    edges["rating_factor"] = 1.0
     edges["length_km"] = column(branches, "length_km", 0)
     edges["failures"] = column(branches, "failures_per_year", 0)
     edges["outage_hours"] = edges["failures"] * column(branches, "repair_hours", 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -39,10 +39,10 @@ class Circuit:
     forced_open: Array  # of each branch: the ends at buses out of service
     merged_couplers: Array  # the branches that join the buses of a node
     phase_graph: PhaseGraph | None  # of a three-phase feeder
+    allowed_loadings: Array  # by branch: the share of its rating that it may carry
     cases: LoadCases | None = None  # in place of its own loads
     # Of one load case:
     phase_loads: Array | None = None  # the admittances of a three-phase feeder's loads
-    rating_factors: Array | None = None  # by branch, if its limits were moved
     peak_loads: Array | None = None  # by node, if the case is the mean of several rows
 
     @property
@@ -114,6 +114,23 @@ class Circuit:
 
     def operations(self, state: Array) -> int:
         return int(self.edges["operations"][np.arange(len(state)), state].sum())
+
+
+def with_allowed_loadings(circuit: Circuit, shares: Array) -> Circuit:
+    """Let each branch carry this share of its rating. Loadings stay shares of the rating itself."""
+    if not circuit.is_three_phase:
+        shares = alike_in_parallel(circuit, shares)
+    edges = circuit.edges.copy()
+    edges["allowed_loading"] = shares[circuit.branch_of_edge]
+    return replace(circuit, edges=edges, allowed_loadings=shares)
+
+
+def alike_in_parallel(circuit: Circuit, shares: Array) -> Array:
+    """Give fixed parallel branches their highest share: they split a current in fixed parts."""
+    edge = circuit.edge_of_branch
+    of_edge = np.zeros(len(circuit.edges) + 1)
+    np.maximum.at(of_edge, edge, shares)
+    return np.where(edge >= 0, of_edge[edge], shares)
 
 
 def apparent_loads(circuit: Circuit) -> Array:

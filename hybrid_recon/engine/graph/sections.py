@@ -30,7 +30,7 @@ class Sections:
     shift: Array
     from_amperes: Array  # of one per-unit current
     to_amperes: Array
-    limit: Array  # [branch, end], infinite without a rating
+    limit: Array  # [branch, end]: the owner's rating, or infinity
     flipped: Array
 
     @cached_property

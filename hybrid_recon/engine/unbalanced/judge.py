@@ -47,7 +47,7 @@ class Phases(NamedTuple):
     km_gauges: Array  # Their terms give a current times its line's length.
     km_terms: Array
     # Working memory.
-    rating_factors: Array  # by branch, in the load case in hand
+    allowed_loadings: Array  # by branch, in the load case in hand
     loadings: Array  # by branch, squared
     order: Array  # for `grow`
     row_of_node: Array
@@ -188,8 +188,8 @@ def _check_currents(phases: Phases, feeder: Any) -> None:
         phases.loadings[branch] = 0.0
     for gauge in phases.gauges:
         loading = squared_reading(phases.nodal, gauge, phases.terms)
-        loading /= phases.rating_factors[gauge.owner] ** 2
         phases.loadings[gauge.owner] = max(phases.loadings[gauge.owner], loading)
+        loading /= phases.allowed_loadings[gauge.owner] ** 2
         if loading > (1 + LIMIT_SLACK) ** 2:
             feeder.violation += np.sqrt(loading) - 1
             feeder.bad_currents += 1

@@ -63,6 +63,7 @@ def measure_phases(circuit: Circuit, voltage: Array, closed: Array, fed: Array) 
         end_kva=end_kva,
         amperes=amperes,
         loading=_largest(count, conductors.branch[rated], loading),
+        allowed_loading=circuit.allowed_loadings,
         transit_kw=np.zeros(len(circuit.edges)),
         edge_amperes=np.nan_to_num(amperes)[circuit.branch_of_edge],
         loss_kw=float(end_kva.real.sum()),

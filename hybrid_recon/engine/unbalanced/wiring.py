@@ -66,7 +66,7 @@ class Wiring:
         memory: tuple[str, ...] = ("closed", "stale", "lower", "upper", "inverse", "work")
         memory += ("voltage", "draws", "is_settled")
         memory += ("loads", "injections")  # A load case changes these, and the next two.
-        own = "bands", "rating_factors", "loadings", "order", "row_of_node", "sections"
+        own = "bands", "allowed_loadings", "loadings", "order", "row_of_node", "sections"
         self.in_use.append((phases.totals.copy(), np.zeros_like(phases.failed)))
         return phases._replace(
             nodal=nodal._replace(**{name: getattr(nodal, name).copy() for name in memory}),
@@ -124,7 +124,7 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
     length_km = column(branches, "length_km", 0)[conductors.branch] * conductors.is_phase
     with np.errstate(divide="ignore"):
         km_gauges, km_terms = _gauges(pattern, conductors, 1 / length_km)
-    poles, factors = _poles(circuit), circuit.rating_factors
+    poles = _poles(circuit)
     template = Phases(
         nodal=_nodal(circuit, model, pattern, np.concatenate([closed, is_on, [True]]), sources),
         supply=supply,
@@ -138,7 +138,7 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
         spans=_spans(circuit, model, pattern, needed),
         km_gauges=km_gauges,
         km_terms=km_terms,
-        rating_factors=np.ones(len(branches)) if factors is None else factors,
+        allowed_loadings=circuit.allowed_loadings,
         loadings=np.zeros(len(branches)),
         row_of_node=np.zeros(len(circuit.nodes), dtype=np.int64),
         order=np.zeros(len(circuit.nodes), dtype=np.int64),
@@ -146,7 +146,6 @@ def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
         totals=np.zeros(1, TOTALS),
         failed=np.zeros((_FAILURES_NOTED, len(moving)), dtype=np.int8),
     )
-    limit_a = limit_a * template.rating_factors[conductors.branch]
     wiring = Wiring(model, pattern, conductors, needed, group, limit_a, template)
     is_as_read = circuit.cases is None and circuit.phase_loads is None
     if is_as_read and (circuit.nodes["v_min"][circuit.to_feed] < FADING_PU).any():

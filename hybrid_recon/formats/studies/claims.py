@@ -10,6 +10,7 @@ from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.network.index import Index
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.network.placing import Unit, read_units
+from hybrid_recon.network.printed import Printed
 
 _COLUMNS = {
     **dict.fromkeys(("open", "openswitches", "switches", "openbranches", "ties"), "open"),
@@ -61,7 +62,9 @@ def _claim(row: NamedRow, network: Network) -> Claim:
     label = row.text("label") or f"row {row.number}"
     try:
         opened = open_switches(row, network)
-        placed, claimed = placed_units(row, network), row.value("claimed")
+        placed = placed_units(row, network)
+        if (claimed := row.value("claimed")) is not None:
+            claimed = Printed.of(claimed, row.text("claimed"))
         return Claim(opened, claimed_kw(row), label, placed=placed, claimed=claimed)
     except InputError as error:
         return Claim((), None, label, str(error))
@@ -73,7 +76,7 @@ def claimed_kw(row: NamedRow) -> float | None:
     found = _LOSS.fullmatch(squeezed(row.headers["claimed_kw"]))
     if not found or not found[1]:
         raise row.error("claimed_kw", "the header gives no unit; add kW or MW to it")
-    return value * _KW_PER[found[1]]
+    return Printed.of(value, row.text("claimed_kw"), _KW_PER[found[1]])
 
 
 def placed_units(row: NamedRow, network: Network) -> tuple[Unit, ...]:

@@ -9,10 +9,11 @@ from typing import Any
 from hybrid_recon import checker
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.study import Study
-from hybrid_recon.formats.files import replacing
+from hybrid_recon.errors import InputError
+from hybrid_recon.formats.files import write_text
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.proof.exact_tree import ExactTree
-from hybrid_recon.network.network import Network, differences_of
+from hybrid_recon.network.network import Network, branches_under_limits, differences_of, phases_of
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.result import plain
 
@@ -32,31 +33,40 @@ def records_of(network: Network) -> dict[str, Any]:
             if item.name in _ALWAYS or item.default is MISSING or value != item.default
         }
 
-    return {"buses": list(map(of, network.buses)), "branches": list(map(of, network.branches))}
+    branches = branches_under_limits(network)
+    return {"buses": list(map(of, network.buses)), "branches": list(map(of, branches))}
+
+
+def covered_grid(network: Network) -> checker.Grid:
+    """Hand a network to the checker, or raise NotProven if no certificate may speak of it.
+
+    The checker refuses what its argument does not cover. Only here is it known whether the
+    records are the whole network, and whether the owner's own program reads the file alike.
+    """
+    checker.require(phases_of(network) is None, "it covers balanced networks only")
+    checker.require(not differences_of(network), "our model differs from the file's own")
+    return checker.Grid(records_of(network))
 
 
 def certify(study: Study, best: Flow | None, gap: float, clock: Clock, path: Path) -> str | None:
     """Write the file, or else return a warning with the reason why there is none."""
     try:
         certificate = _certificate(study, best, gap, clock)
-    except checker.NotProven as reason:
+        write_text(path, json.dumps(certificate, separators=(",", ":")))
+    except (checker.NotProven, InputError) as reason:
         return f"no certificate was written: {reason}"
     except KeyboardInterrupt:
         clock.interrupt()
         return "no certificate was written: it was interrupted"
-    with replacing(path) as draft:
-        draft.write_text(json.dumps(certificate, separators=(",", ":")), encoding="ascii")
     return None
 
 
 def _certificate(study: Study, best: Flow | None, gap: float, clock: Clock) -> dict[str, Any]:
     circuit, objective, require = study.circuit, study.objective, checker.require
-    require(not circuit.is_three_phase, "it covers balanced networks only")
+    grid = covered_grid(circuit.network)
     require(circuit.cases is None, "it covers one load case, and no profile")
     is_plain = objective.name == "loss" and not (objective.caps or objective.formula_caps)
     require(is_plain and not study.features, "it covers the least loss by switching, without caps")
-    require(not differences_of(circuit.network), "our model differs from the file's own")
-    grid = checker.Grid(records := records_of(circuit.network))
     is_merged = len(circuit.nodes) < len(circuit.buses) or len(circuit.edges) < len(grid.branches)
     require(not is_merged, "fixed couplers and parallel transformers are not covered")
     if best is None or not best.loss_kw:
@@ -65,4 +75,5 @@ def _certificate(study: Study, best: Flow | None, gap: float, clock: Clock) -> d
     bound_kw = round(bound_kw, 7 - math.floor(math.log10(best.loss_kw)))
     proof = ExactTree(Model(study, Clock()), grid, best.loss_kw, bound_kw).grow(clock)
     claim = {"open": list(best.open), "loss_kw": best.loss_kw, "lower_bound_kw": bound_kw}
+    records = records_of(circuit.network)
     return {"format_version": checker.FORMAT_VERSION, **claim, "network": records, "proof": proof}
