@@ -4,7 +4,6 @@ Each function below is one family of constraints of docs/model.md. A branch's `p
 enter its series impedance on the side of its from bus, and may have either sign.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,13 +12,22 @@ import pyomo.core as pyo
 
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.errors import InputError
 from hybrid_recon.models.textbook_data import Data
 
 Rows = Iterator[tuple[Any, Any]]  # each with its index
 
+MOST_CONSTRAINTS = 400_000  # Pyomo builds and writes about 20,000 in a second.
+_ROWS_BESIDE_TANGENTS = 20  # for each branch, at most
+# HiGHS's presolve calls a valid model infeasible if coefficients go down to 1e-9. So the balances
+# are stated in thousandths of a per unit, and terms far below any solver's tolerance are left out.
+_ROW_SCALE = 1000.0
+_NEGLIGIBLE_PU = 1e-8
+
 
 def textbook_model(circuit: Circuit, form: str, accuracy: float, cap: int | None) -> Any:
     data, m = Data(circuit, is_lossless=form == "lossless"), pyo.ConcreteModel(circuit.network.name)
+    _check_size(circuit.network.name, data, form, accuracy)
     _declare(m, data)
     families = [one_state, one_feeding_branch, connected, power_balance, voltage_drop, flow_limits]
     families += [shunt_voltages, sending_voltage, ratings]
@@ -34,6 +42,22 @@ def textbook_model(circuit: Circuit, form: str, accuracy: float, cap: int | None
     m.loss_kw = pyo.Expression(expr=KW_PER_UNIT * (series + shunts))
     m.objective = pyo.Objective(expr=m.loss_kw)
     return m
+
+
+def _check_size(name: str, data: Data, form: str, accuracy: float) -> None:
+    count = _ROWS_BESIDE_TANGENTS * len(data.branches)
+    if form != "cone":
+        count += sum(2 * len(data.slopes(branch, accuracy)) for branch in data.branches)
+    if count > MOST_CONSTRAINTS:
+        raise InputError(
+            f"the model of {name} would have about {count:,} constraints, and the limit is "
+            f"{MOST_CONSTRAINTS:,}; a larger --accuracy, or --form cone, needs fewer"
+        )
+
+
+def _term(coefficient: float, variable: Any, largest: float = 1.0) -> Any:
+    """Multiply a variable of at most this size, unless the product is too small to matter."""
+    return coefficient * variable if abs(coefficient) * largest > _NEGLIGIBLE_PU else 0.0
 
 
 def _declare(m: Any, data: Data) -> None:
@@ -68,7 +92,7 @@ class Power:
 
 def shunt_draw(m: Any, b: Any, end: int) -> Power:
     terms = [(y, m.v_at_shunt[b.id, *key]) for key, y in b.shunts.items() if key[0] == end]
-    return Power(sum(y.real * v for y, v in terms), -sum(y.imag * v for y, v in terms))
+    return Power(sum(_term(y.real, v) for y, v in terms), -sum(_term(y.imag, v) for y, v in terms))
 
 
 def one_state(m: Any, data: Data) -> Rows:
@@ -102,24 +126,26 @@ def connected(m: Any, data: Data) -> Rows:
 def power_balance(m: Any, data: Data) -> Rows:
     for i, bus in data.loaded.items():
         for part, of in (("p", np.real), ("q", np.imag)):
-            drawn = float(of(bus.load)) + float(of(bus.per_v)) * m.v_squared[i]
+            drawn = float(of(bus.load)) + _term(float(of(bus.per_v)), m.v_squared[i])
             for b, end in bus.ends:
-                lost = float(of(b.burden)) * m.current_squared[b.id]
+                lost = _term(float(of(b.burden)), m.current_squared[b.id], b.most_current**2)
                 drawn += of(shunt_draw(m, b, end)) + (
                     lost - flow(m, b, part) if end else flow(m, b, part)
                 )
-            yield (i, part), drawn == 0
+            yield (i, part), _ROW_SCALE * drawn == 0
 
 
 def voltage_drop(m: Any, data: Data) -> Rows:
     """v_to = v_from / ratio² − 2(rP + xQ) + |z|²ℓ, if the branch is closed."""
     for b in (b for b in data.branches if b.can_close):
         near, far = (data.buses[i] for i in b.buses)
-        drop = 2 * (b.z.real * flow(m, b, "p") + b.z.imag * flow(m, b, "q"))
-        drop -= abs(b.burden) ** 2 * m.current_squared[b.id]
-        apart = b.gain * m.v_squared[b.buses[0]] - drop - m.v_squared[b.buses[1]]
-        yield (b.id, "high"), apart <= (b.gain * near.high - far.low) * (1 - m.closed[b.id])
-        yield (b.id, "low"), apart >= (b.gain * near.low - far.high) * (1 - m.closed[b.id])
+        drop = _term(2 * b.z.real, flow(m, b, "p"), b.most_power)
+        drop += _term(2 * b.z.imag, flow(m, b, "q"), b.most_power)
+        drop -= _term(abs(b.burden) ** 2, m.current_squared[b.id], b.most_current**2)
+        apart = _ROW_SCALE * (b.gain * m.v_squared[b.buses[0]] - drop - m.v_squared[b.buses[1]])
+        is_open = _ROW_SCALE * (1 - m.closed[b.id])
+        yield (b.id, "high"), apart <= (b.gain * near.high - far.low) * is_open
+        yield (b.id, "low"), apart >= (b.gain * near.low - far.high) * is_open
 
 
 def flow_limits(m: Any, data: Data) -> Rows:
@@ -170,28 +196,31 @@ def ratings(m: Any, data: Data) -> Rows:
             v = m.v_at_shunt[b.id, end, "closed"] * (1 if end else b.gain)
             active = flow(m, b, "p") - end * b.burden.real * series
             reactive = flow(m, b, "q") - end * b.burden.imag * series
-            mixed = half.real * active - half.imag * reactive
-            at_end = series + abs(half) ** 2 * v + 2 * mixed
-            yield (b.id, f"end {end}"), at_end / most_current**2 <= 1 + 1e-6
+            mixed = _term(half.real, active, b.most_power) - _term(
+                half.imag, reactive, b.most_power
+            )
+            at_end = series + _term(abs(half) ** 2, v) + 2 * mixed
+            yield (
+                (b.id, f"end {end}"),
+                _ROW_SCALE * at_end <= _ROW_SCALE * most_current**2 * (1 + 1e-6),
+            )
         for (end, way), loading in b.idle_loadings.items():
+            if loading**2 * data.buses[b.buses[end]].high <= 1:
+                continue  # No voltage within the limits overloads it.
             yield (b.id, way), loading**2 * m.v_at_shunt[b.id, end, way] <= 1 + 1e-6
 
 
 def tangents(m: Any, data: Data, accuracy: float) -> Rows:
-    """ℓ = P²/v + Q²/v, and each term is at least 2a|P| − a²v for any a.
-
-    If one a is ρ times the last, a term falls short by at most ((ρ − 1) / (ρ + 1))² of itself.
-    """
+    """ℓ = P²/v + Q²/v, and each term is at least 2a|P| − a²v for any a."""
     m.size = pyo.Var(m.branches, ("p", "q"), domain=pyo.NonNegativeReals)
     m.term = pyo.Var(m.branches, ("p", "q"), domain=pyo.NonNegativeReals)
-    error = math.sqrt(accuracy / 100)
     for b in (b for b in data.branches if b.can_close):
         yield (b.id, "sum", 0), m.current_squared[b.id] >= m.term[b.id, "p"] + m.term[b.id, "q"]
         for part in "pq":
             size, term = m.size[b.id, part], m.term[b.id, part]
             yield (b.id, part, -1), size >= flow(m, b, part)
             yield (b.id, part, -2), size >= -flow(m, b, part)
-            for number, a in enumerate(data.slopes(b, (1 + error) / (1 - error), accuracy)):
+            for number, a in enumerate(data.slopes(b, accuracy)):
                 yield (b.id, part, number), term / a >= 2 * size - a * m.v_sending[b.id]
 
 

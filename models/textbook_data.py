@@ -124,8 +124,13 @@ class Data:
         groups = len(np.unique(joined_groups(len(is_idle), idle["tail"], idle["head"])))
         return not only_consumes(circuit) or len(idle) + groups > len(is_idle)
 
-    def slopes(self, branch: BranchData, factor: float, accuracy: float) -> list[float]:
-        """The currents at which a branch gets tangents."""
+    def slopes(self, branch: BranchData, accuracy: float) -> list[float]:
+        """List the currents at which a branch gets tangents.
+
+        If each is ρ times the next, a tangent falls short by at most ((ρ − 1) / (ρ + 1))².
+        """
+        error = math.sqrt(accuracy / 100)
+        factor = (1 + error) / (1 - error)
         least = (
             _SMALLEST_CURRENT * math.sqrt(accuracy) * min(self._usual_current, branch.most_current)
         )

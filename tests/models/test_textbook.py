@@ -121,3 +121,37 @@ def test_the_cone_form_is_exact_here(scip, tmp_path):
 def test_what_it_cannot_hold_is_named(name, reason):
     with pytest.raises(hr.InputError, match=reason):
         hr.build_model(name)
+
+
+def solved_by_highs(network, path):
+    export(network, path)
+    highs = highspy.Highs()
+    highs.silent()
+    highs.readModel(str(path))
+    highs.run()
+    return highs
+
+
+def test_a_cables_rating_holds_with_its_charging(cases, tmp_path):
+    highs = solved_by_highs(cases("verdicts") / "cable", tmp_path / "model.lp")
+    assert highs.getObjectiveValue() == pytest.approx(55.6, abs=0.1)
+
+
+def test_no_coefficient_is_so_small_that_presolve_goes_wrong(tmp_path):
+    from pandapower.networks import create_cigre_network_mv
+
+    highs = solved_by_highs(create_cigre_network_mv(with_der="pv_wind"), tmp_path / "model.lp")
+    assert highs.getObjectiveValue() == pytest.approx(164.0, abs=0.3)
+    assert min(map(abs, highs.getLp().a_matrix_.value_)) > 1e-6
+
+
+def test_a_file_has_nothing_that_glpk_or_cbc_refuse(cases, tmp_path):
+    export(cases("verdicts") / "names", tmp_path / "model.mps")
+    words = (tmp_path / "model.mps").read_text().split()
+    assert "OBJSENSE" not in words
+    assert max(map(len, words)) <= 100
+
+
+def test_a_model_that_is_too_large_is_refused():
+    with pytest.raises(hr.InputError, match="constraints, and the limit is 400,000"):
+        hr.build_model("kraftringen533", accuracy=0.001)
