@@ -21,7 +21,7 @@ from hybrid_recon.cli.startup import hasten
 from hybrid_recon.errors import HybridReconError, InputError
 
 BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
-_CLOSED_PIPE = (errno.EPIPE, errno.EINVAL)  # as after `| head`; the second is what Windows gives
+_CLOSED_PIPE_ON_WINDOWS = errno.EINVAL  # as after `| head`
 _GROUPS: dict[str, type] = {"loading": Loading, "placing": Placing, "reading": Reading}
 
 
@@ -133,7 +133,7 @@ def _show(result: Any, *, as_json: bool) -> None:
     except OSError as error:
         # Python would try to write the rest, and complain again, when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if error.errno not in _CLOSED_PIPE:
+        if not (isinstance(error, BrokenPipeError) or error.errno == _CLOSED_PIPE_ON_WINDOWS):
             raise InputError(f"cannot print the result: {error.strerror}") from None
     warn(*result.warnings)
 

@@ -82,7 +82,7 @@ def test_exit_status_and_json_keys(line, status, keys, run):
         ("flow baran33 --open 7,7", "repeated"),
         ("verify baran33", "give either --open"),
         ("restore baran33 --outage 99", "no branch or source '99'"),
-        ("schedule baran33 --profile day.csv --report day.csv", "it is an input"),
+        ("schedule baran33 --profile day.txt --report day.txt", "it is an input"),
     ],
 )
 def test_bad_input_gets_a_clear_error_and_status_2(line, words, run):

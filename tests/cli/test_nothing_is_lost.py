@@ -1,14 +1,19 @@
 import os
+import shutil
 import stat
 import subprocess
 import sys
 import threading
 import time
+from contextlib import chdir
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
+from typer.testing import CliRunner
 
 import hybrid_recon as hr
+from hybrid_recon.cli.commands import app
 from hybrid_recon.engine import jit
 
 COMMAND = [sys.executable, "-m", "hybrid_recon"]
@@ -87,3 +92,65 @@ def test_workers_end_with_their_parent(write, tmp_path):
             return
         time.sleep(0.1)
     pytest.fail("a worker outlived its parent")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "solve civanlar16 --objective aim.py:f --report aim.py",
+        "solve civanlar16 --objective aim.py:f --report weights.py",
+        "solve civanlar16 --method aim.py:f --certificate aim.py",
+        "solve master.dss --report lines.txt",
+        "solve master.dss --certificate link.txt",
+        "convert grid grid",
+        "solve grid --write grid/buses.csv",
+    ],
+)
+def test_no_file_that_was_read_is_written(line, cases, write, tmp_path):
+    shutil.copytree(cases("verdicts") / "redirected_input", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(cases("verdicts") / "ring105", tmp_path / "grid")
+    (tmp_path / "link.txt").symlink_to("lines.txt")
+    write("weights.py", "WEIGHT = 2\n")
+    write("aim.py", "from weights import WEIGHT\ndef f(flow):\n    return WEIGHT * flow.loss_kw\n")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    with chdir(tmp_path), patch.dict(sys.modules), patch.object(sys, "path", list(sys.path)):
+        result = CliRunner().invoke(app, line.split())
+    assert (result.exit_code, "it is an input" in result.stderr) == (2, True)
+    assert all(path.read_bytes() == content for path, content in before.items())
+
+
+def test_nor_is_it_from_python(cases, write, tmp_path):
+    folder = shutil.copytree(cases("verdicts") / "ring105", tmp_path / "grid")
+    profile = write("day.txt", "time,load\n0,1\n1,0.5\n")
+    plan = hr.solve(folder, profile=profile)
+    for attempt in (
+        lambda: hr.write_network(plan.switched(), folder),
+        lambda: hr.write_report(plan, profile),
+        lambda: hr.solve(hr.read_network(folder), certificate=folder / "branches.csv"),
+    ):
+        with pytest.raises(hr.InputError, match="it is an input"):
+            attempt()
+
+
+def test_a_certificate_onto_a_folder_is_refused_before_the_solve(tmp_path):
+    with pytest.raises(hr.InputError, match="it is a folder"):
+        hr.solve("civanlar16", certificate=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "option", ["--report p.xlsx", "--write p.xlsx", "--report p.html", "--certificate p.json"]
+)
+def test_a_full_disk_loses_no_plan(option, tmp_path):
+    resource = pytest.importorskip("resource")
+    done = subprocess.run(
+        [*COMMAND, "solve", "civanlar16", *option.split()],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2048, 2048)),
+    )
+    assert "This is optimal" in done.stdout
+    assert "cannot write p." in done.stderr
+    assert "Traceback" not in done.stderr
+    assert done.returncode == (0 if "certificate" in option else 2)
+    assert not list(tmp_path.iterdir())

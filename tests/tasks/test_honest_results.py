@@ -78,7 +78,8 @@ def test_unproven_outages_are_marked(tmp_path):
 
 
 def test_verify_says_how_close_a_result_is_and_when_a_claim_is_below_the_bound():
-    assert "below the proven bound" in hr.verify("baran33", "7,9,14,32,37", 139.42).summary()
+    verdict = hr.verify("baran33", "7,9,14,32,37", 139.42, tolerance=0.1)
+    assert "below the proven bound" in verdict.summary()
     near = hr.verify("baran33", "7,9,14,28,32", gap=0.31)  # It is 0.305 % above the best.
     assert near.verdict == "optimal" or "`solve` could accept it" in near.summary()
     assert "0.94129 pu is below the lower voltage limit, 0.9413 pu" in str(

@@ -70,14 +70,18 @@ def test_a_lock_holds_against_the_last_answer(lock):
     assert (plan.status, plan.open) == ("optimal", best.open)
 
 
-def test_ratings_that_move_with_the_load_weigh_the_load_balance_anew():
+def test_limits_that_move_with_the_load_give_what_a_fresh_solve_gives():
     network = hr.read_network("baran33")
     network = replace(network, branches=[replace(b, max_a=60.0) for b in network.branches])
-    solver, weights = hr.Solver(network, objective="load_balance", limits="no-worse"), []
+    options = {"objective": "load_balance", "limits": "no-worse"}
+    solver = hr.Solver(network, **options)
     for load in (0.4, 1.0):
-        assert solver.solve(load, present=network.open).status == "optimal"
-        weights.append(solver._memory.model.layout.parts["load_balance"])
-    assert weights[1].sum() / weights[1].max() < 0.99 * weights[0].sum() / weights[0].max()
+        plan = solver.solve(load, present=network.open)
+        best = hr.solve(network.with_loads(load), "exhaustive", **options)
+        assert (plan.status, plan.objective_value) == (
+            "optimal",
+            approx(best.objective_value, 1e-4),
+        )
 
 
 def test_a_reading_at_the_source_that_breaks_a_cap():

@@ -47,7 +47,7 @@ def test_the_curve_has_odd_numbers_of_operations(run_case):
 
 
 def test_steps_keep_the_limits_or_are_warned_of(run_case):
-    steps = run_case("answers", "restore step_order --outage L2")["steps"]
+    steps = run_case("answers", "restore step_order --outage L2 --shed-supplied")["steps"]
     assert [step["is_failed"] for step in steps] == [True] * 2 + [False] * 7
     assert all(step["within_limits"] for step in steps)
     found = run_case("answers", "restore isolating_steps --outage L4")

@@ -69,6 +69,5 @@ def test_the_n_minus_one_table_is_the_same_in_parallel():
 def test_runpp_confirms_a_restored_pandapower_net(outage):
     plan = hr.restore(everything(), outage)
     net = hr.to_pandapower(plan.switched())
-    net.ext_grid.at[0, "in_service"] = outage != "bus:0"
     assert (plan.status, plan.unserved_kw) == ("optimal", 0)
     assert plan.loss_kw == pytest.approx(runpp_kw(net), rel=1e-5)

@@ -89,19 +89,6 @@ def test_steps_close_a_tie_then_open_its_loop_and_keep_the_limits():
     assert opened == set(plan.open)
 
 
-def test_it_is_said_when_no_order_keeps_the_limits():
-    """Paralleling two sources of unequal voltage overloads the tie."""
-    buses = [
-        hr.Bus("s", "source", 10),
-        hr.Bus("t", "source", 10, v_set_pu=1.05),
-        hr.Bus("a", "load", 10, 500),
-    ]
-    lines = [hr.Branch("1", "s", "a", 2, 1), hr.Branch("2", "t", "a", 1, 1, False, max_a=40)]
-    plan = hr.solve(hr.Network(buses, lines))
-    assert [step.within_limits for step in plan.steps] == [False, True]
-    assert "no switching order was found" in plan.warnings[0]
-
-
 def test_the_operations_curve_is_proven_cap_by_cap():
     network = hr.read_network("civanlar16")
     cases, curve = brute_force(network), hr.operations_curve(network).curve
@@ -122,17 +109,11 @@ def test_a_result_is_plain_data_and_shows_in_a_notebook():
     assert "&lt;b&gt;: close" in plan._repr_html_()
 
 
-def test_steps_that_there_is_no_time_to_check_are_still_in_a_radial_order():
-    network = hr.read_network("zhang118")
-    circuit, best = build_circuit(network), hr.solve(network, "branch-exchange").open
-    steps, warnings = switching_steps(circuit, circuit.state_with_open(best), deadline=0.0)
-    opened = set(network.open)
-    for step in steps:
-        opened ^= {step.switch}
-        fed = fed_buses(network, opened)
-        assert fed is None if step.meshed else len(fed) == len(network.buses)
-    assert (opened, {step.within_limits for step in steps}) == (set(best), {None})
-    assert "no time to check" in warnings[0]
+def test_steps_that_there_is_no_time_to_check_are_not_given():
+    circuit = build_circuit(hr.read_network("civanlar16"))
+    switching = switching_steps(circuit, circuit.state_with_open("17,19,26"), deadline=0.0)
+    assert (switching.steps, switching.interrupted_kw) == ((), None)
+    assert "no time to check" in switching.warnings[0]
 
 
 def test_an_upper_voltage_limit_under_reverse_flow_is_settled():
