@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hybrid_recon.formats.tables.writer import Rows, write_workbook
+from hybrid_recon.formats.workbooks import Rows, write_workbook
 from hybrid_recon.report.headline import advice_of, figures_of, questions_of
 from hybrid_recon.report.scenes import Story, stories_of
 from hybrid_recon.report.states import branch_rows, bus_rows
@@ -52,7 +52,7 @@ def _summary(result: Result, story: Story | None) -> Rows:
 
 def _sheet_title(title: str, taken: dict[str, Rows]) -> str:
     short = re.sub(r"[\[\]:*?/\\']", " ", title)[:_MOST_IN_A_TITLE].strip()
-    return f"{short[:-4]} {len(taken)}" if short in taken else short
+    return f"{short[:-4]} {len(taken)}" if short.lower() in map(str.lower, taken) else short
 
 
 def _cell(value: Any) -> Any:

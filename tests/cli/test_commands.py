@@ -17,7 +17,8 @@ SOLVE += "max_loading_percent operations evaluations seconds"
 @pytest.fixture
 def run(tmp_path, monkeypatch, write):
     monkeypatch.chdir(tmp_path)
-    write("day.csv", "time,load\n00:00,0.5\n01:00,1\n")
+    for name in ("day.csv", "day.txt"):
+        write(name, "time,load\n00:00,0.5\n01:00,1\n")
     return lambda line: CliRunner().invoke(app, line.split(), catch_exceptions=False)
 
 
