@@ -154,7 +154,8 @@ class Loading:
         ),
     ] = None
     profile_unit: Annotated[
-        str | None, Option(metavar="factor|kw|mw", help="Of columns named by a bus alone.")
+        str | None,
+        Option(metavar="factor|kw|mw|kwh|mwh", help="What the columns without a unit hold."),
     ] = None
     profile_by: Annotated[
         str | None,
@@ -162,6 +163,10 @@ class Loading:
     ] = None
     profile_columns: Annotated[
         str | None, Option(metavar="MAP", help='Pick and rename columns, as in "THAT=load".')
+    ] = None
+    profile_step: Annotated[
+        str | None,
+        Option(metavar="15min|1h", help="How long each row lasts, where the table does not say."),
     ] = None
     date_order: Annotated[
         str | None, Option(metavar="dmy|mdy", help="For dates like 01/02/2026.")

@@ -14,6 +14,7 @@ from hybrid_recon.comparison.imports import imported_runs
 from hybrid_recon.comparison.results import Comparison, analyse
 from hybrid_recon.comparison.runs import Record, find_reference, run_once
 from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.measures import ENS
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.formats.inputs import guarding_inputs
@@ -187,7 +188,7 @@ class _Campaign:
         has_fronts |= any("front" in own for own in self.done.values() if own["kind"] == "run")
         for question in self.questions:
             name, objective = question.network.name, question.objective
-            has_rates = any(branch.failures_per_year for branch in question.network.branches)
+            has_rates = has_fronts and not ENS.lacks(question.circuit())
             with_front = has_fronts and bool(objective.watched or has_rates) and not question.choice
             with_front &= question.cases is None
             reference = self.done.get((name, None, None))

@@ -21,6 +21,7 @@ from hybrid_recon.engine.unbalanced import totals as phase_totals
 from hybrid_recon.engine.unbalanced.totals import over_phases
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.network import require_balanced
+from hybrid_recon.network.records import Branch
 
 _SWITCH_OHM = 0.01  # In OpenDSS a switch is a line with less than this, and without a length.
 
@@ -146,13 +147,47 @@ def _lacks_lengths(circuit: Circuit) -> str | None:
 
 
 def _lacks_failure_rates(circuit: Circuit) -> str | None:
-    if circuit.edges["outage_hours"].any():
-        return None
-    column = "FaultRate on any line" if circuit.is_three_phase else "failures_per_year"
-    return (
-        f"{circuit.network.name} has no {column}, which energy not supplied, saifi and "
-        "saidi need; civanlar16 and baran33 have them"
-    )
+    network = circuit.network
+    column = "FaultRate" if circuit.is_three_phase else "failures_per_year"
+    if not circuit.edges["failures"].any():
+        return (
+            f"{network.name} has no {column}, which energy not supplied, saifi and "
+            "saidi need; civanlar16 and baran33 have them"
+        )
+    unrated = [
+        branch.id
+        for branch in network.branches
+        if branch.failures_per_year is None and _needs_failure_rate(branch, circuit)
+    ]
+    if unrated:
+        return (
+            f"{network.name} has no {column} for branch {listed(unrated, 5)}; "
+            "fill it in, with 0 for a branch that never fails"
+        )
+    return None
+
+
+def _needs_failure_rate(branch: Branch, circuit: Circuit) -> bool:
+    """Tell whether a branch is more than a switch. Of a script, only the lines' rates are read."""
+    ohm = abs(complex(branch.r_ohm, branch.x_ohm))
+    if circuit.is_three_phase:
+        return branch.kind == "line" and ohm >= _SWITCH_OHM
+    return branch.kind != "coupler" and ohm > 0
+
+
+def _lacks_repair_times(circuit: Circuit) -> str | None:
+    network = circuit.network
+    untimed = [
+        branch.id
+        for branch in network.branches
+        if branch.failures_per_year and branch.repair_hours is None
+    ]
+    if untimed:
+        return (
+            f"{network.name} has no repair_hours for branch {listed(untimed, 5)}, which energy "
+            "not supplied and saidi need; fill in the empty cell"
+        )
+    return _lacks_failure_rates(circuit)
 
 
 # The sweep and the scoring know the places of the first four.
@@ -204,7 +239,7 @@ MEASURES = (
         lambda milp: milp.in_series("demand_mw", "outage_hours"),
         totals.ens_mwh,
         totals.ens_mwh,
-        lacks=_lacks_failure_rates,
+        lacks=_lacks_repair_times,
     ),
     SAIFI := Measure(
         "saifi",
@@ -222,7 +257,7 @@ MEASURES = (
         lambda milp: milp.in_series("customer_share", "outage_hours"),
         totals.saidi,
         totals.saidi,
-        lacks=_lacks_customers,
+        lacks=lambda circuit: _lacks_customers(circuit) or _lacks_repair_times(circuit),
     ),
     SUM_DEVIATION := _of_voltages(
         "sum_deviation",

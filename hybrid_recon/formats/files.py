@@ -87,7 +87,8 @@ def encoding_of(data: bytes, path: Path, warnings: list[str]) -> str:
             if re.search(r"节点|[(\[_ ]Ω", data.decode(name)):
                 return name
     warnings.append(
-        f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding"
+        f"{path.name} is not UTF-8 and was read as Windows-1252; "
+        "if names look wrong, give --encoding"
     )
     return "cp1252"
 
@@ -161,7 +162,8 @@ def write_csv(target: Path, rows: Iterable[Sequence[Any]]) -> None:
 
 
 def fill_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    path.write_text(csv_text(rows), encoding="utf-8", newline="")
+    """Write rows with a byte-order mark, without which Excel garbles ids beyond ASCII."""
+    path.write_text(csv_text(rows), encoding="utf-8-sig", newline="")
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:

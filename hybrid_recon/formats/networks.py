@@ -17,8 +17,8 @@ from hybrid_recon.formats.opendss.writer import write_opendss
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.pandapower.reader import read_pandapower_file
 from hybrid_recon.formats.pandapower.writer import write_pandapower
-from hybrid_recon.formats.tables.opening import is_pandapower_workbook
 from hybrid_recon.formats.tables.reader import read_tables
+from hybrid_recon.formats.tables.sheets.workbooks import is_pandapower_workbook
 from hybrid_recon.formats.tables.writer import write_tables
 from hybrid_recon.network.holds import poles_named, unlocked
 from hybrid_recon.network.index import split_ids

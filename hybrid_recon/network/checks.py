@@ -77,7 +77,7 @@ def check_records(index: Index) -> None:
 
 def doubts(index: Index) -> list[str]:
     """Warnings of what is valid, but seldom meant."""
-    warnings = _mixed_voltages(index)
+    warnings = _mixed_voltages_warning(index)
     for what, power_kw in (("load", attrgetter("p_kw")), ("generation", attrgetter("gen_kw"))):
         dead = [bus for bus in index.buses if not bus.in_service and power_kw(bus)]
         dead_kw, all_kw = (sum(map(abs, map(power_kw, buses))) for buses in (dead, index.buses))
@@ -92,20 +92,33 @@ def cut_off_warning(what: str, cut_off_kw: float, all_kw: float, buses: list[str
     return [f"{amount} has no supply and is left out, at bus {listed(buses)}"]
 
 
-def _mixed_voltages(index: Index) -> list[str]:
-    base_kv = {bus.id: bus.base_kv for bus in index.buses}
-    mixed = [
-        (branch.id, base_kv[branch.from_bus], base_kv[branch.to_bus])
-        for branch in index.branches
-        if branch.kind != "transformer"
-        and not math.isclose(base_kv[branch.from_bus], base_kv[branch.to_bus], rel_tol=1e-3)
+def lines_between_voltages(
+    buses: Sequence[Bus], branches: Sequence[Branch]
+) -> list[tuple[int, float, float]]:
+    """Find the branches that join two voltage levels and are no transformers.
+
+    Each comes as its number, and the base voltages in kV at its from and to ends.
+    """
+    base_kv = {bus.id: bus.base_kv for bus in buses}
+    mixed = []
+    for number, branch in enumerate(branches):
+        from_kv = base_kv[branch.from_bus]
+        to_kv = base_kv[branch.to_bus]
+        if branch.kind != "transformer" and not math.isclose(from_kv, to_kv, rel_tol=1e-3):
+            mixed.append((number, from_kv, to_kv))
+    return mixed
+
+
+def _mixed_voltages_warning(index: Index) -> list[str]:
+    lines = [
+        f"{index.branches[number].id} ({from_kv:g} to {to_kv:g} kV)"
+        for number, from_kv, to_kv in lines_between_voltages(index.buses, index.branches)
     ]
-    if not mixed:
+    if not lines:
         return []
-    lines = listed((f"{name} ({one:g} to {other:g} kV)" for name, one, other in mixed), 6)
     return [
-        f"line {lines} joins buses of different base voltage, so it acts as a transformer: "
-        "check base_kv, or give it the kind transformer"
+        f"line {listed(lines, 6)} joins buses of different base voltage, so it acts as a "
+        "transformer: check base_kv, or give it the kind transformer"
     ]
 
 

@@ -47,6 +47,9 @@ class ProfileBuilder:
         self._columns.append(np.asarray(values, dtype=float))
         return len(self._columns) - 1
 
+    def values_of(self, column: int) -> NDArray[np.float64]:
+        return self._columns[column]
+
     def add(self, quantity: str, place: int, column: int, amount: complex) -> None:
         """For each unit of the column's value."""
         if amount:

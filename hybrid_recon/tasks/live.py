@@ -13,7 +13,7 @@ from hybrid_recon.engine.graph.build import build_circuit, bus_table, with_buses
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.study import Study
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.formats.tables.sheets import text_of
+from hybrid_recon.formats.tables.sheets.sheet import text_of
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import (
     Network,

@@ -9,7 +9,6 @@ import numpy as np
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.measures import ENS, SAIDI
 from hybrid_recon.engine.objective import Objective, as_front
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
@@ -138,9 +137,6 @@ def find_front(study: Study, settings: Settings) -> Front:
         proven = not count_loops(circuit) and progress.proven_within(0.0)
     points = front_of(study, progress, states)
     proven &= not progress.withheld
-    unrepaired = bool({ENS, SAIDI} & {*study.objective.measures}) and any(
-        b.failures_per_year and b.repair_hours is None for b in circuit.network.branches
-    )
     return Front(
         network=circuit.network.name,
         method="exact" if settings.name == "hybrid" else settings.label,
@@ -152,7 +148,6 @@ def find_front(study: Study, settings: Settings) -> Front:
         interrupted=clock.interrupted,
         warnings=(
             *circuit.network.warnings,
-            *["a missing repair_hours counts as 1 h"] * unrepaired,
             *warnings_of(progress, []),
             *[_CUT_SHORT] * (settings.name == "hybrid" and not proven and not progress.withheld),
             *held_warnings(circuit.network),

@@ -95,6 +95,7 @@ class ProfileKeywords(TypedDict, total=False):
     profile_unit: str | None
     profile_by: str | None
     profile_columns: str | Mapping[str, str] | None
+    profile_step: float | str | None
     date_order: str | None
 
 
@@ -122,8 +123,8 @@ def read_circuit(
     options = dict(loading)
     profile, how = options.pop("profile", None), ProfileOptions(**cast(Any, options))
     if profile is None:
-        if how.profile_unit or how.profile_by or how.profile_columns:
-            raise InputError("--profile-unit, --profile-by and --profile-columns need --profile")
+        if how.describe_a_table:
+            raise InputError("--profile-unit, -by, -columns and -step need --profile")
         return build_circuit(read_network(source, limits=limits), rules)
     network, notes = (
         read_network(source, limits="stated" if limits == "no-worse" else limits),

@@ -129,6 +129,7 @@ def schedule(
     profile_unit: str | None = None,
     profile_by: str | None = None,
     profile_columns: str | Mapping[str, str] | None = None,
+    profile_step: float | str | None = None,
 ) -> Schedule:
     """Minimise the energy lost plus a cost for each operation, over a profile.
 
@@ -140,7 +141,10 @@ def schedule(
     settings = Settings(gap=gap, time_limit=time_limit)
     loading = Loading(profile=profile, date_order=date_order, encoding=encoding, decimal=decimal)
     loading |= Loading(
-        profile_unit=profile_unit, profile_by=profile_by, profile_columns=profile_columns
+        profile_unit=profile_unit,
+        profile_by=profile_by,
+        profile_columns=profile_columns,
+        profile_step=profile_step,
     )
     circuit = read_circuit(network, limits, loading, Rules(may_return=not single))
     rows, hours = len(cases_of(circuit).of_row), float(cases_of(circuit).hours.sum())

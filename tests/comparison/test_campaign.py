@@ -57,7 +57,7 @@ def test_a_method_that_raises_is_recorded_and_the_rest_go_on(tmp_path):
 
     result = hr.compare("civanlar16", [broken, "annealing"], out=tmp_path, **SMALL)
     assert [(row["failed"], row["feasible_share"]) for row in result.methods] == [(4, 0), (0, 1)]
-    with (tmp_path / "runs.csv").open() as file:
+    with (tmp_path / "runs.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     assert (rows[0]["error"], rows[-1]["open"]) == ("ValueError: =no", "17,19,26")
     assert r"gap \%" in (tmp_path / "summary.tex").read_text()

@@ -36,7 +36,7 @@ def test_repeating_with_more_adds_to_the_folder_and_ranks_the_methods(tmp_path):
     ]
     assert result.friedman.p == pytest.approx(stats.friedmanchisquare(*medians).pvalue)
     assert result.friedman.critical_difference == pytest.approx(2.343, abs=1e-3)  # Demšar's q
-    with (tmp_path / "ranks.csv").open() as file:
+    with (tmp_path / "ranks.csv").open(encoding="utf-8-sig") as file:
         assert next(csv.DictReader(file))["method"] == "hybrid"
     assert any("too few" in warning for warning in result.warnings)
     hr.write_report(result, tmp_path / "report.html")

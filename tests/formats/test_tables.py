@@ -118,7 +118,7 @@ def test_ids_that_look_like_formulas_stay_text(tmp_path):
         assert hr.read_network(tmp_path / name).branches == network.branches
     sheets = openpyxl.load_workbook(tmp_path / "grid.xlsx")
     assert {cell.data_type for sheet in sheets for row in sheet for cell in row} <= {"s", "n"}
-    with (tmp_path / "grid.csv").open() as file:
+    with (tmp_path / "grid.csv").open(encoding="utf-8-sig") as file:
         assert not [
             cell for row in csv.reader(file) for cell in row if cell.startswith(tuple("=@-"))
         ]

@@ -63,7 +63,7 @@ def test_steps_open_first_across_a_phase_shift(run_case):
 
 
 def test_lines_between_voltage_levels_are_named(run_case):
-    assert "11 to 0.4 kV" in " ".join(run_case("answers", "solve mixed_voltages")["warnings"])
+    assert "11 to 0.4 kV" in run_case("answers", "solve mixed_voltages", fails=True)
 
 
 def test_an_overloaded_spur_is_incurable_and_costs_no_loss(run_case):

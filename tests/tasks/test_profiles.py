@@ -137,9 +137,9 @@ def test_the_command_line_moves_limits_in_each_row(write):
 def test_a_meshed_state_and_a_row_that_diverges():
     table = pd.DataFrame({"load": [0.5, 1.0]})
     flows = [hr.power_flow(hr.read_network("baran33", load_scale=k), ()) for k in (0.5, 1)]
-    meshed = hr.power_flow("baran33", (), profile=table)
+    meshed = hr.power_flow("baran33", (), profile=table, profile_step=1)
     assert meshed.energy_loss_kwh == approx(sum(flow.loss_kw for flow in flows))
-    broken = hr.power_flow("baran33", profile=table * 12)
+    broken = hr.power_flow("baran33", profile=table * 12, profile_step=1)
     assert (broken.converged, broken.loss_kw, broken.violations[0].kind) == (
         False,
         None,
@@ -150,6 +150,6 @@ def test_a_meshed_state_and_a_row_that_diverges():
 def test_a_long_profile_keeps_its_time_limit():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.uniform(0.3, 1, (3000, 3)), columns=["load", "bus 20", "bus 90"])
-    plan = hr.solve("zhang118", profile=table, time_limit=1.5, limits="none")
+    plan = hr.solve("zhang118", profile=table, profile_step=1, time_limit=1.5, limits="none")
     assert plan.status == "feasible" and plan.loss_kw <= plan.initial_loss_kw
     assert plan.seconds < 4

@@ -197,7 +197,7 @@ def _edges(
     edges["shift"], edges["amperes"] = sections.shift[first], sections.to_amperes[first]
     edges["length_km"] = column(branches, "length_km", 0)
     edges["failures"] = column(branches, "failures_per_year", 0)
-    edges["outage_hours"] = edges["failures"] * column(branches, "repair_hours", 1)
+    edges["outage_hours"] = edges["failures"] * column(branches, "repair_hours", 0)
     edges["idle_loading"][:, OPEN_TO] = abs(shunts[:, 0, OPEN_TO]) / sections.limit[first, 0]
     edges["idle_loading"][:, OPEN_FROM] = abs(shunts[:, 1, OPEN_FROM]) / sections.limit[first, 1]
     for edge, group in enumerate(groups):

@@ -39,11 +39,12 @@ _CAPTION = re.compile(rf"(?m)^[ \t]*({_NAME})[ \t]*=[ \t]*\[[ \t]*%+([^\n]*)")
 _COLUMN_NAMES = re.compile(rf"%column_names%([^\n]*)\n\s*({_NAME})")
 _OPENS_BLOCK = ("if", "for", "parfor", "while", "switch", "try")
 _CLOSES_BLOCK = re.compile(r"end(if|for|while|switch|function|_try_catch)?")
+_REACHES_VARIABLES = re.compile(r"\b_|\b(eval|evalc|assignin)\b|\+\+$|--$")
 # Commands that change no variable that is defined before them and used after them.
 _HARMLESS = re.compile(
     r"(clc|close|format|tic|toc|figure|hold|grid|warning|disp|display|fprintf|s?printf|plot|bar|stem"
     r"|subplot|[xy]label|[xy]lim|title|legend|axis|set|save|xlswrite|pause|global|error"
-    r"|else|elseif|case|otherwise|catch|break|continue|box|drawnow|shg|colorbar|colormap)\b"
+    r"|else|elseif|case|otherwise|catch|break|continue|box|drawnow|shg|colorbar|colormap|whos?)\b"
     # A script takes no arguments, and only these functions reach their caller's variables.
     r"|(?!(eval|evalc|evalin|feval|assignin|load|run|source|clear|clearvars|uiimport|system|dos|unix)\b)"
     r"[A-Za-z]\w*[ \t]*\(\s*[^\s)]"
@@ -56,7 +57,8 @@ class Script:
     struct: str = "mpc"  # what its function returns
     values: dict[str, Any] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)  # by variable: what may have changed it
-    changes: dict[str, int] = field(default_factory=dict)  # by variable: the last line that did
+    # By matrix: the last line that changed whole columns of it.
+    changes: dict[str, int] = field(default_factory=dict)
     captions: dict[str, str] = field(default_factory=dict)  # by matrix: the comment after its [
     column_names: dict[str, list[str]] = field(default_factory=dict)  # as PowerModels gives them
 
@@ -132,10 +134,20 @@ class _Reader:
         elif statement == "define_constants":
             for function, names in _CONSTANTS.items():
                 self.trusted.update(zip(names.split(), _INDICES[function], strict=False))
-        elif assignment and not re.search(r"\b_|\b(eval|evalc|assignin)\b", statement):
+        elif assignment and not _REACHES_VARIABLES.search(statement):
             self._assign(line, statement, assignment[1].strip(), assignment[2].strip())
-        elif (assignment or not _HARMLESS.match(statement)) and statement not in self.script.values:
+        elif assignment or not (_HARMLESS.match(statement) or self._shows_a_value(statement)):
             self._doubt(list(self.script.values), line, statement)
+
+    def _shows_a_value(self, statement: str) -> bool:
+        """Tell whether a statement without "=" only prints a variable or a number."""
+        if _REACHES_VARIABLES.search(statement):
+            return False
+        first = re.match(r"[\s\[({+-]*([A-Za-z]\w*)?", statement)
+        if first is None or first[1] is None:
+            return not statement.startswith("!")  # That runs a command of the system.
+        known = (*self.script.values, *self.script.doubts)
+        return first[1] == "ans" or any(_overlap(name, first[1]) for name in known)
 
     def _assign(self, line: int, statement: str, target: str, source: str) -> None:
         names = re.findall(_NAME, target)[: None if target.startswith("[") else 1]
@@ -145,6 +157,8 @@ class _Reader:
             if source in _INDICES:
                 self.trusted.update(zip(names, _INDICES[source], strict=False))
             elif names == [target]:
+                if target in self.script.values and not source.startswith("["):
+                    self.script.changes[target] = line
                 self._store(target, self.calculator.value(source, target))
             else:
                 matrix, index = self.calculator.selection(target)
@@ -152,7 +166,9 @@ class _Reader:
                 if np.iscomplexobj(value) and not np.iscomplexobj(matrix):
                     raise NotUnderstood
                 matrix[index] = value
-                self.script.changes[names[0]] = line
+                rows, _ = index
+                if len(rows) == len(matrix):
+                    self.script.changes[names[0]] = line
         except InputError as error:
             self._doubt(names, line, statement, str(error))
         except (NotUnderstood, SyntaxError, LookupError, ValueError, TypeError, RecursionError):

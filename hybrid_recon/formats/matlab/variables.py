@@ -16,8 +16,8 @@ _COMPRESSED = 15
 def read_variables(path: Path, encoding: str | None = None) -> Script:
     """A struct's fields have names like "mpc.bus"."""
     if path.suffix.lower() == ".m":
-        return read_script(read_text(path, encoding, []), str(path))
-    script = Script(str(path))
+        return read_script(read_text(path, encoding, []), path.name)
+    script = Script(path.name)
     for name, value in _read_mat(path).items():
         if not isinstance(value, dict):
             script.values[name] = value

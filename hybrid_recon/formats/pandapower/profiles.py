@@ -82,6 +82,19 @@ def loads_by_index(network: Network) -> NamedLoads | None:
     return NamedLoads(network, loads, records)
 
 
+def generators_of(network: Network) -> list[tuple[Element, complex]]:
+    """List a pandapower net's sgens and gens in service, each with its kVA. Others have none."""
+    if (net := _net_of(network)) is None:
+        return []
+    generators = []
+    for element in (*elements(net, "sgen"), *elements(net, "gen")):
+        columns = ("p_mw", "q_mvar") if element.table == "sgen" else ("p_mw",)
+        if not element.get("slack"):
+            kva = sum(_power_kva(network, element, column) for column in columns)
+            generators.append((element, kva))
+    return generators
+
+
 def _held(network: Network, table: str, option: str, what: str) -> tuple[Any, Any]:
     net = _net_of(network)
     if net is None or not len(found := net.get(table, ())):

@@ -18,7 +18,10 @@ _COLUMNS = {
     **dict.fromkeys(("place", "placed", "placement"), "place"),
     **dict.fromkeys(("claimed", "claimedvalue", "objectivevalue"), "claimed"),
 }
-_LOSS = re.compile(r"(?:claim|claimed|total|active|real|power|p|loss|losses)*(kw|mw|w)?")
+_WORDS_OF_A_LOSS = (
+    "claim|claimed|reported|total|active|real|power|p|loss|losses|final|after|best|min|in"
+)
+_LOSS = re.compile(rf"(?:{_WORDS_OF_A_LOSS})*(kw|mw|w)?")
 _KW_PER = {"kw": 1.0, "mw": 1e3, "w": 1e-3}
 
 

@@ -1,163 +1,225 @@
-"""A profile's times: hours, clock times, or dates in any usual order."""
+"""A profile's times: plain numbers, clock times, or dates in any usual order."""
 
 import datetime as dt
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import pairwise
-from statistics import median
-from typing import Any
+from statistics import median, median_low
+from typing import Any, NamedTuple
 
 from dateutil import parser
 
 from hybrid_recon.errors import InputError, require_choice
-from hybrid_recon.formats.tables.sheets import Sheet, is_numeric, text_of
+from hybrid_recon.formats.studies.profile_headers import TIME_UNITS
+from hybrid_recon.formats.studies.profile_layouts import Column
+from hybrid_recon.formats.tables.sheets.sheet import Sheet, is_numeric, text_of
 
-Stamp = tuple[int, list[Any]]  # a row's number, and its date and time cells
 _CLOCK = re.compile(r"(\d{1,2})(?::([0-5]\d))?(?::([0-5]\d))? ?(?:([ap])\.?m\.?)?", re.I)
-_SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})\b(.*)")
+_CLOCK_WITHOUT_COLON = re.compile(r"(?:[01]?\d|2[0-4])?[0-5]\d|\d")
+_SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})(?:[/.-](\d{4}|\d{2})\b|\.?(?=\s|$))(.*)")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
-
-_SUNDAY, _CHANGE_MONTHS = 6, (3, 4, 9, 10, 11)
-_EPOCH = dt.datetime(2000, 1, 1)
-
-
-def durations_hours(
-    sheet: Sheet, stamps: list[Stamp], column: str, date_order: str | None, warnings: list[str]
-) -> tuple[list[str], list[float]]:
-    """Each row's time as text, and how long it lasts: until the next, or as long as the last."""
-    rows, texts = [row for row, _ in stamps], [_text(cells) for _, cells in stamps]
-    if all(len(cells) == 1 and is_numeric(cells[0]) and "/" not in t and t.count(".") < 2
-           for (_, cells), t in zip(stamps, texts, strict=True)):  # fmt: skip
-        hours = [sheet.number(cells[0], row, column) for row, cells in stamps]
-        if min(hours) > 20_000:
-            raise sheet.error(rows[0], column, "this looks like a date number; format it as a date")
-    elif all(_CLOCK.fullmatch(text) for text in texts):
-        hours = _past_midnight([_clock_hours(text) for text in texts])
-    else:
-        hours = _dated_hours(sheet, rows, texts, column, date_order, warnings)
-    spans = [later - earlier for earlier, later in pairwise(hours)]
-    for index in _clocks_going_back(texts, spans):
-        spans[index] += 1
-        warnings.append(
-            f"{sheet.name}, row {rows[index + 1]}: the clocks went back an hour at "
-            f"{texts[index + 1]}, so the times from there on are the second of their kind"
-        )
-    for row, text, span in zip(rows[1:], texts[1:], spans, strict=True):
-        if span <= 0:
-            cause = "is repeated" if span == 0 else "is earlier than the row before it"
-            raise sheet.error(row, column, f"the time {text} {cause}")
-    usual = median(spans)
-    for row, span in [pair for pair in zip(rows, spans, strict=False) if pair[1] > 1.2 * usual][:3]:
-        warnings.append(
-            f"{sheet.name}, row {row} lasts {span:g} h, against the usual {usual:g} h: "
-            "if that is a gap in the profile, add the missing rows"
-        )
-    return texts, [*spans, spans[-1]]
+_LEAP_DAY = re.compile(r"(?i)\b29\W*(feb|0?2\b)|(feb\w*|\b0?2)\W*29\b(?!:)")
+_SMALLEST_DATE_NUMBER = 20_000  # A spreadsheet counts days from 1900.
+_SUNDAY = 6
+_MONTHS_OF_CLOCK_CHANGES = (3, 4, 9, 10, 11)
+_LEAP_YEAR = 2000
+_COMMON_YEAR = 2001
 
 
-def _clocks_going_back(texts: list[str], spans: list[float]) -> list[int]:
-    """Where summer time ends: a dated step of the usual length less an hour, in the small hours."""
-    usual = median(spans)
-    return [
-        index
-        for index, span in enumerate(spans)
-        if 0 < usual <= 1 and abs(span + 1 - usual) < 1e-6 and _may_change_clocks(texts[index + 1])
-    ]
+class Times(NamedTuple):
+    labels: list[str]
+    spans_hours: list[float]  # from each row to the next
+    are_numbers: bool = False
+    are_dated: bool = False
 
 
-def _may_change_clocks(text: str) -> bool:
-    """Clocks go back early on a Sunday, in spring or in autumn by the hemisphere."""
-    for day_first in (True, False) if re.search(r"\d{4}.*\d:\d\d", text) else ():
-        with suppress(ValueError, OverflowError):
-            moment = parser.parse(text, dayfirst=day_first and not _ISO.match(text))
-            if moment.weekday() == _SUNDAY and moment.hour < 4 and moment.month in _CHANGE_MONTHS:
-                return True
-    return False
-
-
-def _text(cells: list[Any]) -> str:
-    if len(cells) == 2:
-        day, time = cells
-        time = f"{text_of(time)}:00" if text_of(time).isdigit() else time
-        return f"{day.date() if isinstance(day, dt.datetime) else day} {time}"
-    if isinstance(cells[0], dt.timedelta):
-        return f"{cells[0].total_seconds() // 3600:02.0f}:{cells[0].seconds // 60 % 60:02d}:00"
-    return text_of(cells[0])
-
-
-def _clock_hours(text: str) -> float:
-    hour, minute, second, half = re.findall(_CLOCK, text)[0]
-    whole = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
-    return whole + int(minute or 0) / 60 + int(second or 0) / 3600
-
-
-def _past_midnight(hours: list[float]) -> list[float]:
-    """Clock times may run over midnight, if they do so at their usual pace."""
-    usual = median((later - earlier) % 24 for earlier, later in pairwise(hours))
-    unwrapped, days = hours[:1], 0
-    for earlier, later in pairwise(hours):
-        days += later < earlier and usual <= 12 and abs(later + 24 - earlier - usual) < 1e-6
-        unwrapped.append(later + 24 * days)
-    return unwrapped
-
-
-def _dated_hours(
-    sheet: Sheet,
-    rows: list[int],
-    texts: list[str],
-    column: str,
-    date_order: str | None,
-    warnings: list[str],
-) -> list[float]:
-    if date_order is not None:
-        require_choice("--date-order", date_order, ("dmy", "mdy"))
-    readings, errors = [], []
-    dotted = re.match(r"\d{1,2}\.", texts[0])  # Nobody writes month.day.year.
-    for order in [date_order] if date_order else ["dmy"] if dotted else ["dmy", "mdy"]:
-        try:
-            moments = zip(rows, texts, strict=True)
-            readings.append([_moment(sheet, row, column, text, order) for row, text in moments])
-        except InputError as error:
-            errors.append(error)
-    if not readings:
-        raise errors[0]
-    if readings[0] != readings[-1]:
-        doubt = f"{texts[0]} may be day-first or month-first; give --date-order dmy or mdy"
-        offsets = [one - other for one, other in zip(*readings, strict=True)]
-        if max(offsets) - min(offsets) > 1e-6:
-            raise sheet.error(rows[0], column, f"the date order is ambiguous: {doubt}")
-        warnings.append(f"the date order is ambiguous, but changes no duration: {doubt}")
-    return [hours - readings[0][0] for hours in readings[0]]
-
-
-def _moment(sheet: Sheet, row: int, column: str, text: str, order: str) -> float:
-    """Hours since an arbitrary epoch."""
-    spelled = text
-    if _ISO.fullmatch(text):  # Much quicker than the general parser, for a year of rows.
-        with suppress(ValueError):
-            return (dt.datetime.fromisoformat(text) - _EPOCH).total_seconds() / 3600
-    if short := _SHORT_DATE.fullmatch(text):
-        day, month = (short[1], short[2]) if order == "dmy" else (short[2], short[1])
-        spelled = (
-            f"{short[3]:0>4}".replace("00", "20", len(short[3]) == 2) + f"-{month}-{day}{short[4]}"
-        )
-    spelled, next_day = re.subn(r"(?<=[ T])24:00", "00:00", spelled)
-    try:
-        parts = re.match(r"\d{4}[-/.](\d{1,2})", spelled)
-        if (parts and int(parts[1]) > 12) or not re.search(r"\d{4}|[A-Za-z]{3}", spelled):
-            raise ValueError(spelled)
-        moment = parser.parse(spelled, default=_EPOCH, yearfirst=bool(parts))
-    except (ValueError, OverflowError):
-        cause = f"{text!r} is not a date, a clock time or a number of hours like the other rows"
-        raise sheet.error(row, column, cause if text else "the cell is empty") from None
-    offset = moment.utcoffset() or dt.timedelta()
-    return (moment.replace(tzinfo=None) - offset - _EPOCH).total_seconds() / 3600 + 24 * next_day
+def read_times(
+    sheet: Sheet, keys: list[Column], date_order: str | None, warnings: list[str]
+) -> Times:
+    """Read the column of times, or the two columns of dates and times."""
+    key = keys[-1]
+    if len(key.rows) < 2:
+        raise InputError(f"{sheet.name} needs two rows or more, so that a row has a duration")
+    labels = [_label(cells) for cells in zip(*(column.cells for column in keys), strict=True)]
+    if "" in labels:
+        raise sheet.error(key.rows[labels.index("")], key.header, "the cell is empty")
+    if clock_times := _with_colons(labels):
+        labels = clock_times
+    elif all(is_numeric(label) and label.count(".") < 2 for label in labels):
+        return Times(labels, _spans(_numbers_as_hours(sheet, key)), are_numbers=True)
+    if all(map(_CLOCK.fullmatch, labels)):
+        return Times(labels, _spans_of_clock_times(labels))
+    moments = _moments(sheet, key, labels, date_order, warnings)
+    return Times(labels, _spans_of_moments(sheet, key, moments, warnings), are_dated=True)
 
 
 def usual_step_hours(times: list[str]) -> float:
-    """Of the first few of some dates with the day first, or of ISO dates."""
+    """Work out the step between the first few dates, which are ISO or have the day first."""
     try:
         moments = [parser.parse(text, dayfirst=not _ISO.match(text)) for text in times[:9]]
     except (ValueError, OverflowError):
         raise InputError(f"the profile's times, such as {times[0]!r}, are no dates") from None
-    return median((later - earlier).total_seconds() for earlier, later in pairwise(moments)) / 3600
+    return median(_hours_between(earlier, later) for earlier, later in pairwise(moments))
+
+
+def _label(cells: Sequence[Any]) -> str:
+    """Write a row's time, or its date and time, as one text."""
+    if len(cells) == 2:
+        day, time = cells
+        if isinstance(day, dt.datetime):
+            day = day.date()
+        clock = _label([time])
+        if clock.isdigit():  # an hour, or hours and minutes without a colon
+            clock = f"{clock}:00" if len(clock) < 3 else f"{clock[:-2]}:{clock[-2:]}"
+        return f"{day} {clock}".strip()
+    if isinstance(cells[0], dt.timedelta):
+        hours, minutes = divmod(round(cells[0].total_seconds() / 60), 60)
+        return f"{hours:02d}:{minutes:02d}:00"
+    return text_of(cells[0])
+
+
+def _spans(hours: list[float]) -> list[float]:
+    return [later - earlier for earlier, later in pairwise(hours)]
+
+
+def _numbers_as_hours(sheet: Sheet, key: Column) -> list[float]:
+    cells = zip(key.rows, key.cells, strict=True)
+    numbers = [sheet.number(cell, row, key.header) for row, cell in cells]
+    if min(numbers) > _SMALLEST_DATE_NUMBER and key.word not in TIME_UNITS:
+        cause = "this looks like a date number; format it as a date"
+        raise sheet.error(key.rows[0], key.header, cause)
+    return [number * TIME_UNITS.get(key.word, 1.0) for number in numbers]
+
+
+def _with_colons(labels: list[str]) -> list[str] | None:
+    """Respell times like 0000, 0015, … 2345 as clock times, or return None for other numbers."""
+    if not all(map(_CLOCK_WITHOUT_COLON.fullmatch, labels)):
+        return None
+    has_leading_zeros = any(len(label) == 4 and label[0] == "0" for label in labels)
+    # A spreadsheet drops the zeros. Then only a good part of a day shows what is meant.
+    if not has_leading_zeros and (len(labels) < 12 or max(map(int, labels)) < 100):
+        return None
+    return [f"{int(label) // 100:02d}:{int(label) % 100:02d}" for label in labels]
+
+
+def _clock_hours(text: str) -> float:
+    hour, minute, second, half = _CLOCK.findall(text)[0]
+    hours = int(hour)
+    if half:
+        hours = hours % 12 + (12 if half.lower() == "p" else 0)
+    return hours + int(minute or 0) / 60 + int(second or 0) / 3600
+
+
+def _spans_of_clock_times(labels: list[str]) -> list[float]:
+    """Measure the steps between clock times, which may pass midnight at their usual pace."""
+    spans = _spans([_clock_hours(label) for label in labels])
+    usual = median(span % 24 for span in spans)
+    if usual > 12:
+        return spans
+    return [span + 24 if span < 0 and abs(span + 24 - usual) < 1e-6 else span for span in spans]
+
+
+def _hours_between(earlier: dt.datetime, later: dt.datetime) -> float:
+    """Subtract two moments. One that states no offset from UTC counts as having none."""
+    offsets = (later.utcoffset() or dt.timedelta()) - (earlier.utcoffset() or dt.timedelta())
+    return (
+        later.replace(tzinfo=None) - earlier.replace(tzinfo=None) - offsets
+    ).total_seconds() / 3600
+
+
+def _spans_between(moments: list[dt.datetime]) -> list[float]:
+    return [_hours_between(earlier, later) for earlier, later in pairwise(moments)]
+
+
+def _spans_of_moments(
+    sheet: Sheet, key: Column, moments: list[dt.datetime], warnings: list[str]
+) -> list[float]:
+    """Measure the steps between dated times, allowing for summer time."""
+    spans = _spans_between(moments)
+    usual = median_low([span for span in spans if span > 0] or [0.0])
+    if usual > 1:
+        return spans
+    for line, span in enumerate(spans):
+        moment = moments[line + 1]
+        if abs(abs(span - usual) - 1) < 1e-6 and _may_change_clocks(moment):
+            spans[line] = usual
+            direction = "back" if span < usual else "forward"
+            warnings.append(
+                f"{sheet.name}, row {key.rows[line + 1]}: the clocks went {direction} an hour at "
+                f"{moment:%Y-%m-%d %H:%M}, so the row before it lasts the usual {usual:g} h"
+            )
+    return spans
+
+
+def _may_change_clocks(moment: dt.datetime) -> bool:
+    """Tell whether a local time is early on a Sunday in spring or autumn."""
+    is_early_on_sunday = moment.weekday() == _SUNDAY and moment.hour <= 4
+    return is_early_on_sunday and moment.month in _MONTHS_OF_CLOCK_CHANGES and not moment.tzinfo
+
+
+def _moments(
+    sheet: Sheet, key: Column, labels: list[str], date_order: str | None, warnings: list[str]
+) -> list[dt.datetime]:
+    """Read dates with the day first or the month first, and ask if both fit and it matters."""
+    if date_order is not None:
+        require_choice("--date-order", date_order, ("dmy", "mdy"))
+        orders = [date_order]
+    elif not _SHORT_DATE.fullmatch(labels[0]) or re.match(r"\d{1,2}\.", labels[0]):
+        orders = ["dmy"]  # Nobody writes month.day.year.
+    else:
+        orders = ["dmy", "mdy"]
+    attempts = [_leading_moments(labels, order) for order in orders]
+    complete = [moments for moments in attempts if len(moments) == len(labels)]
+    if not complete:
+        line = max(map(len, attempts))  # The order that fits the most rows is the one meant.
+        cause = (
+            f"{labels[line]!r} is not a date, a clock time or a number of hours like the other rows"
+        )
+        raise sheet.error(key.rows[line], key.header, cause)
+    if complete[0] != complete[-1]:
+        doubt = f"{labels[0]} may be day-first or month-first; give --date-order dmy or mdy"
+        if _spans_between(complete[0]) != _spans_between(complete[-1]):
+            raise sheet.error(key.rows[0], key.header, f"the date order is ambiguous: {doubt}")
+        warnings.append(f"the date order is ambiguous, but changes no duration: {doubt}")
+    return complete[0]
+
+
+def _leading_moments(labels: list[str], order: str) -> list[dt.datetime]:
+    """Parse the dates up to the first that is none.
+
+    Dates without a year get a leap year only if 29 February is among them, and January after
+    December is in the next year.
+    """
+    has_leap_day = not _ISO.match(labels[0]) and any(map(_LEAP_DAY.search, labels))
+    year = _LEAP_YEAR if has_leap_day else _COMMON_YEAR
+    moments: list[dt.datetime] = []
+    with suppress(ValueError, OverflowError):
+        for label in labels:
+            moment = _moment(label, order, year)
+            if moments and (moments[-1].month, moment.month) == (12, 1):
+                # A stated year prevails, so this changes only dates without one.
+                year += 1
+                moment = _moment(label, order, year)
+            moments.append(moment)
+    return moments
+
+
+def _moment(text: str, order: str, default_year: int) -> dt.datetime:
+    """Parse a date with any time of day, or raise a ValueError."""
+    if _ISO.fullmatch(text):  # This is much quicker than the general parser, for a year of rows.
+        with suppress(ValueError):
+            return dt.datetime.fromisoformat(text)
+    if short := _SHORT_DATE.fullmatch(text):
+        day, month, year, rest = short.groups()
+        if order == "mdy":
+            day, month = month, day
+        year = year or str(default_year)
+        text = f"{year if len(year) == 4 else '20' + year}-{month}-{day}{rest}"
+    text, is_end_of_day = re.subn(r"(?<=[ T])24:00", "00:00", text)
+    year_first = re.match(r"\d{4}[-/.](\d{1,2})", text)
+    # dateutil would swap an impossible month with the day, and make a date of any number.
+    if (year_first and int(year_first[1]) > 12) or not re.search(r"\d{4}|[A-Za-z]{3}", text):
+        raise ValueError(text)
+    moment = parser.parse(text, default=dt.datetime(default_year, 1, 1), yearfirst=bool(year_first))
+    return moment + dt.timedelta(days=is_end_of_day)

@@ -1,14 +1,11 @@
 """Finding the bus and branch tables in a sheet: under titles, stacked, or side by side."""
 
 import itertools
-import math
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
-from hybrid_recon.errors import InputError, listed
+from hybrid_recon.errors import InputError
 from hybrid_recon.formats.tables.headers import (
     PER_UNIT,
     POWER,
@@ -18,228 +15,178 @@ from hybrid_recon.formats.tables.headers import (
     parse_header,
     squeezed,
 )
-from hybrid_recon.formats.tables.questions import Question
-from hybrid_recon.formats.tables.sheets import Line, Sheet, is_numeric, text_of
+from hybrid_recon.formats.tables.sheets.sheet import Line, Sheet, counts_rows, is_numeric, text_of
+from hybrid_recon.formats.tables.table import Table
+from hybrid_recon.formats.tables.tidying import drop_other_rows, is_plain_number
 
 _BRANCH_ONLY = {"branch", "from_bus", "to_bus", "r"}
-_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale|suma|合计|总计|σ)\b.*", re.I)
-
-
-@dataclass
-class Table:
-    sheet: Sheet
-    header_row: int
-    headers: list[Header]
-    lines: list[Line] = field(default_factory=list)
-    ties: "Table | None" = None  # another sheet's rows, which are the last of `lines`
-
-    @cached_property
-    def positions(self) -> dict[str, int]:
-        positions: dict[str, int] = {}
-        for position, header in enumerate(self.headers):
-            if header.field in positions and header.field != "row_id":
-                first = self.headers[positions[header.field]].text
-                cause = f'it means the same as column {first}; skip one by --columns "THAT=-"'
-                error = self.sheet.error(self.header_row, header.text, cause)
-                raise Question(error, "columns", f"{header.text}=-", "THAT=-")
-            if header.field:
-                positions.setdefault(header.field, position)
-        return positions
-
-    def has(self, name: str) -> bool:
-        return name in self.positions
-
-    def header(self, name: str) -> Header:
-        return self.headers[self.positions[name]]
-
-    def cell(self, line: Line, name: str) -> Any:
-        return line[1][self.positions[name]] if name in self.positions else ""
-
-    def is_tie(self, row: int) -> bool:
-        """Whether a row, counted from 0, came from the sheet of ties."""
-        return self.ties is not None and row >= len(self.lines) - len(self.ties.lines)
-
-    def sheet_of(self, row: int) -> Sheet:
-        return self.ties.sheet if self.ties and self.is_tie(row) else self.sheet
-
-    def error(self, row: int, name: str, cause: str) -> InputError:
-        column = self.header(name).text if self.has(name) else name
-        return self.sheet_of(row).error(self.lines[row][0], column, cause)
 
 
 def find_tables(
     sheet: Sheet, renames: dict[str, str], names: list[str], warnings: list[str]
 ) -> list[Table]:
-    """Every table in the sheet. `names` are the columns of a sheet that has no header."""
-    tables = [Table(sheet, 0, [parse_header(name) for name in names])] if names else []
-    for number, cells in _without_spacers(sheet.lines, len(names)) if names else sheet.lines:
-        if tables and any(map(_is_plain_number, cells)):
+    """Find every table in a sheet. `names` are the columns of a sheet that has no header."""
+    stacked = _stacked_tables(sheet, renames, names)
+    if stacked:
+        _refuse_numbers_above(stacked[0])
+    tables = [part for table in stacked for part in _side_by_side(table)]
+    for table in tables:
+        drop_other_rows(table, warnings)
+    return tables
+
+
+def _stacked_tables(sheet: Sheet, renames: dict[str, str], names: list[str]) -> list[Table]:
+    """Start a table at each new header, and give it the rows down to the next one."""
+    tables = []
+    lines = sheet.lines
+    if names:
+        tables.append(Table(sheet, 0, [parse_header(name) for name in names]))
+        lines = _without_empty_columns(lines, len(names))
+    for number, cells in lines:
+        if tables and any(map(is_plain_number, cells)):
             tables[-1].lines.append((number, cells))
             continue
-        words, is_first = [text_of(cell) for cell in cells], bool(tables) and not tables[-1].lines
-        if names and is_first and not any(map(is_numeric, cells)):
-            continue
-        if is_first and _is_unit_row(words):
+        words = [text_of(cell) for cell in cells]
+        is_first_row = bool(tables) and not tables[-1].lines
+        if names and is_first_row and not any(map(is_numeric, cells)):
+            continue  # The names take the place of this header or title.
+        if is_first_row and _is_row_of_units(words):
             tables[-1].headers = _with_units(tables[-1].headers, words)
-        elif headers := _as_header(words, renames):
+        elif headers := _as_headers(words, renames):
             if not tables or headers != tables[-1].headers:
                 tables.append(Table(sheet, number, headers))
         elif tables:
             tables[-1].lines.append((number, cells))
-        elif sum(map(is_numeric, cells)) > 2:
-            warnings.append(f"{sheet.name}, row {number} is above every header and was skipped")
-    return [_cleaned(part, warnings) for table in tables for part in _side_by_side(table)]
+    return tables
 
 
-def _is_plain_number(cell: Any) -> bool:
-    return type(cell) in (int, float) or (type(cell) is str and cell.isdecimal())
+def _refuse_numbers_above(first: Table) -> None:
+    """Refuse a row of data that stands above the sheet's first header. Titles may."""
+    for number, cells in first.sheet.lines:
+        if number >= first.header_row:
+            return
+        filled = [cell for cell in cells if cell != ""]
+        numbers = sum(map(is_numeric, filled))
+        if numbers > 2 and numbers >= len(filled) - 1 and not counts_rows(filled):
+            raise InputError(
+                f"{first.sheet.name}, row {number} has numbers, but stands above the first header "
+                f"that we know, in row {first.header_row}; give it a header, or delete it"
+            )
 
 
-def _without_spacers(lines: list[Line], width: int) -> list[Line]:
-    """Rows that are too wide for their names, less the columns that are empty throughout."""
+def _without_empty_columns(lines: list[Line], width: int) -> list[Line]:
+    """Drop the columns that are empty throughout, if the rows do not fit this width otherwise."""
     if all(len(cells) <= width for _, cells in lines):
         return lines
     used = sorted({place for _, cells in lines for place, cell in enumerate(cells) if cell != ""})
     if used[-1] < width:
         return lines
-    return [(number, [cells[i] for i in used if i < len(cells)]) for number, cells in lines]
-
-
-def _as_header(words: list[str], renames: dict[str, str]) -> list[Header] | None:
-    if any(is_numeric(word) for word in words if word[:1].isdigit()):
-        return None
-    headers = [replace(parse_header(renames.get(squeezed(w), w)), text=w) for w in words]
-    found = {header.field for header in headers} - {None}
-    enough = len(found) > 2 or (len(found) == 2 and found & {"bus", "from_bus"})
-    # A bus, and powers under headers that we do not know, as by period or by phase.
-    enough = enough or ("bus" in found and any(bracketed_unit(word) in POWER for word in words))
-    return headers if enough else None
-
-
-def _is_unit_row(words: list[str]) -> bool:
-    units = [unit for word in words if (unit := squeezed(word)) not in ("", "no", "id", "number")]
-    return bool(units) and set(units) <= UNITS
-
-
-def _with_units(headers: list[Header], words: list[str]) -> list[Header]:
-    units = [unit if (unit := squeezed(word)) in UNITS else None for word in words]
     return [
-        replace(header, unit=header.unit or unit)
-        for header, unit in zip(headers, units + [None] * len(headers), strict=False)
+        (number, [cells[place] for place in used if place < len(cells)]) for number, cells in lines
     ]
 
 
+def _as_headers(words: list[str], renames: dict[str, str]) -> list[Header] | None:
+    """Parse a row as a header, or return None if too few of its words name a field."""
+    if any(is_numeric(word) for word in words if word[:1].isdigit()):
+        return None
+    headers = [
+        replace(parse_header(renames.get(squeezed(word), word)), text=word) for word in words
+    ]
+    fields = {header.field for header in headers} - {None}
+    if len(fields) > 2 or (len(fields) == 2 and fields & {"bus", "from_bus"}):
+        return headers
+    # Powers may stand under headers that we do not know, as by period or by phase.
+    if "bus" in fields and any(bracketed_unit(word) in POWER for word in words):
+        return headers
+    return None
+
+
+def _is_row_of_units(words: list[str]) -> bool:
+    units = set(map(squeezed, words)) - {"", "no", "id", "number"}
+    return bool(units) and units <= UNITS
+
+
+def _with_units(headers: list[Header], words: list[str]) -> list[Header]:
+    """Give each header that has no unit the one which stands under it."""
+    with_units = list(headers)
+    for position, (header, word) in enumerate(zip(headers, words, strict=False)):
+        if header.unit is None and squeezed(word) in UNITS:
+            with_units[position] = replace(header, unit=squeezed(word))
+    return with_units
+
+
 def _side_by_side(table: Table) -> Iterator[Table]:
-    width = len(table.headers)
-    for number, cells in table.lines:
-        if len(cells) == width:
-            continue
-        if any(cell != "" for cell in cells[width:]) and any(map(is_numeric, cells)):
-            cause = (
-                f"the row has more cells than the header's {width}; is a decimal comma unquoted?"
-            )
-            raise table.sheet.error(number, str(width + 1), cause)
-        cells += [""] * (width - len(cells))
+    """Cut a table in two if it has the columns of buses beside those of branches."""
+    _pad_rows(table)
     fields = [header.field for header in table.headers]
-    cuts = [0, width]
+    cuts = [0, len(fields)]
     if "bus" in fields and "from_bus" in fields:
         first_of_branches = min(fields.index(name) for name in _BRANCH_ONLY if name in fields)
         cuts.insert(1, max(fields.index("bus"), first_of_branches))
     for start, end in itertools.pairwise(cuts):
         lines = [(number, cells[start:end]) for number, cells in table.lines]
-        headers = _without_twins(_named_ids(table.headers[start:end]))
+        headers = _without_twins(_with_id_column(table.headers[start:end]))
         yield Table(table.sheet, table.header_row, headers, lines)
 
 
-def _named_ids(headers: list[Header]) -> list[Header]:
-    """A column headed "id" or "no." holds the table's ids, unless another one does."""
+def _pad_rows(table: Table) -> None:
+    """Fill short rows up to the header's width, and refuse rows of numbers that are wider."""
+    width = len(table.headers)
+    for number, cells in table.lines:
+        if len(cells) == width:
+            continue
+        if _has_any(cells[width:]) and any(map(is_numeric, cells)):
+            cause = (
+                f"the row has more cells than the header's {width}; is a decimal comma unquoted?"
+            )
+            raise table.sheet.error(number, str(width + 1), cause)
+        cells += [""] * (width - len(cells))
+
+
+def _has_any(cells: list[Any]) -> bool:
+    return any(cell != "" for cell in cells)
+
+
+def _with_id_column(headers: list[Header]) -> list[Header]:
+    """Let the first column headed "id", "no." or "name" hold the ids, unless another one does."""
     fields = {header.field for header in headers}
-    own: str | None = "branch" if fields & _BRANCH_ONLY else "bus"
-    named = []
+    id_field = "branch" if fields & _BRANCH_ONLY else "bus"
+    has_ids = id_field in fields
+    settled = []
     for header in headers:
-        if header.field == "row_id":
-            otherwise = "name" if squeezed(header.text) == "name" else None
-            header = replace(header, field=otherwise if own is None or own in fields else own)
-            own = None
-        named.append(header)
-    return named
+        if header.field != "row_id":
+            settled.append(header)
+        elif not has_ids:
+            settled.append(replace(header, field=id_field))
+            has_ids = True
+        elif squeezed(header.text) == "name":
+            settled.append(replace(header, field="name"))
+        else:
+            settled.append(replace(header, field=None, is_skipped=True))
+    return settled
 
 
 def _without_twins(headers: list[Header]) -> list[Header]:
-    """Of two columns for one field, a name goes beside its number, and ohms before per unit."""
-
-    def rank(header: Header) -> int:
-        word = squeezed(header.text)
-        if header.unit and header.unit not in UNITS:
-            return 2
-        return int(header.unit in PER_UNIT or word.endswith("name") or word.startswith("rate"))
-
-    kept, best = [], {h.field: rank(h) for h in sorted(headers, key=rank, reverse=True)}
+    """Keep the better of two columns for one field. A bus's name goes beside its number."""
+    best_rank: dict[str | None, int] = {}
     for header in headers:
-        if header.field and rank(header) > best[header.field]:
-            header = replace(header, field="name" if header.field == "bus" else None)
-        kept.append(header)
+        best_rank[header.field] = min(_rank(header), best_rank.get(header.field, _rank(header)))
+    kept = []
+    for header in headers:
+        if not header.field or _rank(header) == best_rank[header.field]:
+            kept.append(header)
+        elif header.field == "bus":
+            kept.append(replace(header, field="name"))
+        else:
+            kept.append(replace(header, field=None, is_skipped=True))
     return kept
 
 
-def _cleaned(table: Table, warnings: list[str]) -> Table:
-    """Without blank rows, totals and notes."""
-    lines, fillers = list[Line](), []
-    for line in table.lines:
-        if line[1][0] in (0, "0") and _is_filler(table, line, lines):
-            fillers.append(line[0])
-            continue
-        if _is_plain_number(line[1][0]):
-            lines.append(line)
-            continue
-        filled = [cell for cell in line[1] if cell != ""]
-        if not filled or (_TOTAL.fullmatch(str(filled[0])) and not _is_complete(table, line)):
-            continue
-        is_note = len(filled) == 1 or _is_comment(table, line, filled)
-        if not is_numeric(filled[0]) and (is_note or (not lines and _is_legend(table, line))):
-            warnings.append(f"{table.sheet.name}, row {line[0]} was skipped as a note")
-        else:
-            lines.append(line)
-    if fillers:
-        warnings.append(f"{table.sheet.name}, row {listed(fillers)} is all zeros and was skipped")
-    table.lines = lines[:-1] if _is_sum_of_the_rest(table, lines) else lines
-    return table
-
-
-def _is_filler(table: Table, line: Line, before: list[Line]) -> bool:
-    """MATLAB fills unused row numbers with zeros. The first such row of buses may be bus 0."""
-    is_zeros = all(cell in (0, "0", "") for cell in line[1])
-    return is_zeros and (table.has("from_bus") or any(cells == line[1] for _, cells in before))
-
-
-def _is_legend(table: Table, line: Line) -> bool:
-    """A first row that names no bus and has no quantity, such as "1 = in service"."""
-    return all(table.cell(line, name) == "" for name in ("bus", "from_bus", "p", "q", "r", "x"))
-
-
-def _is_sum_of_the_rest(table: Table, lines: list[Line]) -> bool:
-    """Whether a bus table's last row has no id and holds its total load."""
-    if (
-        len(lines) < 3
-        or not table.has("p")
-        or not table.has("bus")
-        or table.cell(lines[-1], "bus") != ""
-    ):
-        return False
-    *loads, total = (
-        table.sheet.number(table.cell(line, "p") or 0, line[0], table.header("p").text)
-        for line in lines
-    )
-    return math.isclose(sum(loads), total, rel_tol=1e-3)
-
-
-def _is_comment(table: Table, line: Line, filled: list[Any]) -> bool:
-    return str(filled[0]).startswith(("#", "%", "//")) and not _is_complete(table, line)
-
-
-def _is_complete(table: Table, line: Line) -> bool:
-    """Whether the row is a record, even though its id may be "Total"."""
-    if table.has("from_bus"):
-        ends = {text_of(table.cell(line, name)) for name in ("from_bus", "to_bus")}
-        return len(ends) == 2 and "" not in ends and is_numeric(table.cell(line, "r"))
-    return str(table.cell(line, "kind")).lower() in ("load", "source", "generator")
+def _rank(header: Header) -> int:
+    """Rank a column among those for its field. Ohms come before per unit, ids before names."""
+    if header.field in ("r", "x") and header.unit and header.unit not in UNITS:
+        return 2
+    word = squeezed(header.text)
+    is_matpower_rating = word.startswith("rate") and not word.startswith("rated")
+    return int(header.unit in PER_UNIT or word.endswith("name") or is_matpower_rating)

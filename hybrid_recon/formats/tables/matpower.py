@@ -4,9 +4,9 @@ import numpy as np
 
 from hybrid_recon.formats.matpower.case import GENERATOR_BUS, REFERENCE_BUS, Case, checked_case
 from hybrid_recon.formats.options import ReadOptions
-from hybrid_recon.formats.tables.finding import Table
 from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.formats.tables.questions import Question
+from hybrid_recon.formats.tables.table import Table
 
 # Its manual and its case files spell some of them differently.
 _BUS = "busi bustype|type pd qd gs bs busarea|area vm va basekv zone vmax vmin"

@@ -1,5 +1,6 @@
 """What a file leaves open, gathered into one error with a command that settles it all."""
 
+import re
 import shlex
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -11,7 +12,7 @@ from hybrid_recon.formats.options import ReadOptions
 
 Value = TypeVar("Value")
 _MOST_QUESTIONS = 14
-_ADDED_TO = ("units", "columns")  # options that take a list, which an answer extends
+_LIST_OPTIONS = ("units", "columns")  # An answer extends these, and replaces any other option.
 
 
 class Question(InputError):
@@ -24,50 +25,65 @@ class Question(InputError):
 
     def __init__(self, cause: object, option: str = "", trial: Any = None, shown: str = "") -> None:
         super().__init__(str(cause))
-        self.option, self.trial, self.shown = option, trial, shown
+        self.option = option
+        self.trial = trial
+        self.shown = shown
+
+
+def as_option_text(header: str) -> str:
+    """Spell a header so that it can stand in --columns, which ignores its punctuation."""
+    return re.sub(r'[,="\s]+', " ", header).strip()
 
 
 def asking_once(read: Callable[[ReadOptions], Value], path: Path, options: ReadOptions) -> Value:
-    """What `read` gives, unless it has questions. Then one error names them all."""
-    causes: list[str] = []
-    shown = {item.name: getattr(options, item.name) for item in fields(options)}
-    for _ in range(_MOST_QUESTIONS):
+    """Return what `read` gives. If it has questions, raise one error that names them all."""
+    try:
+        return read(options)
+    except Question as first:
+        questions = _all_questions(first, read, options)
+    causes = [str(question) for question in questions]
+    if len(causes) > 1:
+        causes = [f"({number}) {cause}" for number, cause in enumerate(causes, start=1)]
+    command = _command(path, options, questions)
+    raise InputError(f"{'. '.join(causes)}. Fill in the capitals, and try: {command}")
+
+
+def _all_questions(
+    first: Question, read: Callable[[ReadOptions], Any], options: ReadOptions
+) -> list[Question]:
+    """Read again and again, with a trial answer to each question, until no new one comes."""
+    questions = [first]
+    while len(questions) < _MOST_QUESTIONS:
+        last = questions[-1]
+        answer = _answered(last.option, getattr(options, last.option), last.trial)
+        options = replace(options, **{last.option: answer})
         try:
-            result = read(options)
+            read(options)
         except Question as question:
-            if str(question) in causes:
-                break
-            causes.append(str(question))
-            name = question.option
-            shown[name] = _answered(name, shown[name], question.shown)
-            options = replace(
-                options, **{name: _answered(name, getattr(options, name), question.trial)}
-            )
+            if str(question) not in map(str, questions):
+                questions.append(question)
+                continue
         except InputError:
-            if not causes:
-                raise
-            break  # It may follow from a trial answer.
-        else:
-            if not causes:
-                return result
-            break
-    numbered = (
-        causes if len(causes) == 1 else [f"({n}) {cause}" for n, cause in enumerate(causes, 1)]
-    )
-    raise InputError(
-        f"{'. '.join(numbered)}. Fill in the capitals, and try: {_command(path, shown)}"
-    )
+            pass  # It may follow from a trial answer, so it is not reported.
+        break
+    return questions
 
 
 def _answered(option: str, before: Any, answer: Any) -> Any:
-    if not before or option not in _ADDED_TO:
+    """Return an option's value once it includes an answer."""
+    if not before or option not in _LIST_OPTIONS:
         return answer
     return before if answer in before.split(",") else f"{before},{answer}"
 
 
-def _command(path: Path, options: dict[str, Any]) -> str:
+def _command(path: Path, options: ReadOptions, questions: list[Question]) -> str:
+    """Write the command with the user's options, and capitals in place of each answer."""
+    values = {item.name: getattr(options, item.name) for item in fields(options)}
+    for question in questions:
+        name = question.option
+        values[name] = _answered(name, values[name], question.shown)
     words = ["hybrid-recon", "flow", str(path)]
-    for name, value in options.items():
+    for name, value in values.items():
         text = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
         if text not in (None, ""):
             words += [f"--{name.replace('_', '-')}", str(text)]

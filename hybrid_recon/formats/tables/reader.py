@@ -2,10 +2,9 @@
 
 import cmath
 import gc
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 
@@ -13,21 +12,32 @@ from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.matpower.reader import read_matpower
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.tables import headers
-from hybrid_recon.formats.tables.cells import Cells
-from hybrid_recon.formats.tables.columns import branches_in, buses_in
-from hybrid_recon.formats.tables.finding import Table
 from hybrid_recon.formats.tables.locating import locate
 from hybrid_recon.formats.tables.matpower import case_in_tables
-from hybrid_recon.formats.tables.questions import Question, asking_once
-from hybrid_recon.network.checks import RecordError, check_size
-from hybrid_recon.network.index import Index, split_ids
+from hybrid_recon.formats.tables.questions import Question, as_option_text, asking_once
+from hybrid_recon.formats.tables.records.branches import branches_in
+from hybrid_recon.formats.tables.records.buses import buses_in
+from hybrid_recon.formats.tables.records.cells import Cells
+from hybrid_recon.formats.tables.records.names import refuse_misspelled_buses, usual_spellings
+from hybrid_recon.formats.tables.records.supply import (
+    evident_source,
+    named_sources,
+    require_marked_ties,
+    with_ties_open,
+)
+from hybrid_recon.formats.tables.table import Table
+from hybrid_recon.formats.tables.unread import ask_about_unread_columns
+from hybrid_recon.network.checks import RecordError, check_size, lines_between_voltages
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.records import Branch, Bus
 
+_BRANCH_HEADERS = {"from_bus": "from_bus", "to_bus": "to_bus", "r": "r_ohm", "x": "x_ohm"}
+_OFF_NOMINAL_RATIOS = (0.5, 2.0)
+
 
 @contextmanager
-def _without_collecting() -> Iterator[None]:
-    """A large table is millions of objects without cycles, and searching them takes long."""
+def _without_garbage_collection() -> Iterator[None]:
+    """Pause the collector, which would search a large table's millions of objects in vain."""
     was_collecting = gc.isenabled()
     gc.disable()
     try:
@@ -37,8 +47,9 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-@_without_collecting()
+@_without_garbage_collection()
 def read_tables(path: Path, options: ReadOptions) -> Network:
+    """Read a network from a folder, a text file, a workbook or the matrices of a MATLAB file."""
     return asking_once(partial(_read, path), path, options)
 
 
@@ -53,36 +64,54 @@ def _read(path: Path, options: ReadOptions) -> Network:
     return reader.network(path.resolve().name if path.is_dir() else path.stem)
 
 
-def _is_total(last: Bus, others: list[Bus]) -> bool:
-    total_kva = sum(complex(bus.p_kw, bus.q_kvar) for bus in others)
-    is_sum = cmath.isclose(total_kva, complex(last.p_kw, last.q_kvar), rel_tol=1e-3)
-    return is_sum and sum(bool(bus.p_kw) for bus in others) > 1
-
-
 class _Reader:
+    """Makes a network of its tables. Without a bus table, `buses` are the branch table's cells."""
+
     def __init__(
         self, buses: Table | None, branches: Table, options: ReadOptions, warnings: list[str]
     ) -> None:
-        self.options, self.warnings = options, warnings
+        self.options = options
+        self.warnings = warnings
         self.branches = Cells(branches, options)
         self.buses = self.branches if buses is None else Cells(buses, options)
+        self.has_bus_table = buses is not None
         # A table that gives each bus a kind is in our own format, where nothing is inferred.
-        self.strict = bool(buses and buses.has("kind"))
-        self.bus_rows: list[int] = []
+        self.is_our_format = buses is not None and buses.has("kind")
+        self.row_of_bus: list[int] = []  # for each bus that has a row, counted from 0
+        self.unlisted: set[str] = set()  # the buses for which no row states a load, not even 0
         self._require_columns()
-        self.bus_ids = [] if buses is None else self._ids(self.buses, "bus")
-        self.ends = self._ids(self.branches, "from_bus"), self._ids(self.branches, "to_bus")
-        self._match_whole_numbers()
+        self.bus_ids = self._ids(self.buses, "bus") if self.has_bus_table else []
+        self.from_ids = self._ids(self.branches, "from_bus")
+        self.to_ids = self._ids(self.branches, "to_bus")
+        self._spell_ids_alike()
+
+    def network(self, name: str) -> Network:
+        buses = self._listed_buses() if self.has_bus_table else self._receiving_buses()
+        branches = self._read_branches(buses)
+        buses = self._with_sources(buses, branches)
+        table = self.branches.table
+        if self.options.ties is None:
+            require_marked_ties(table, buses, branches)
+        refuse_misspelled_buses(table, buses, branches, self.unlisted)
+        self._note_ideal_ties(branches)
+        for cells in dict.fromkeys((self.buses, self.branches)):
+            ask_about_unread_columns(cells.table, cells.fields_read, self.warnings)
+        if table.ties:
+            ask_about_unread_columns(table.ties, table.ties.positions, self.warnings)
+        try:
+            network = Network(tuple(buses), tuple(branches), name, tuple(self.warnings))
+        except RecordError as error:
+            raise self._located(error) from None
+        except InputError as error:
+            raise InputError(f"{self.buses.table.sheet.name}: {error}") from None
+        if not self.buses.has("format_version"):  # What we wrote is meant as it stands.
+            self._refuse_unlikely_voltages(network)
+        return network
 
     def _require_columns(self) -> None:
-        for name, usual in (
-            ("from_bus", "from_bus"),
-            ("to_bus", "to_bus"),
-            ("r", "r_ohm"),
-            ("x", "x_ohm"),
-        ):
-            self.branches.require(name, usual)
-        if self.buses is not self.branches:
+        for name, usual_header in _BRANCH_HEADERS.items():
+            self.branches.require(name, usual_header)
+        if self.has_bus_table:
             self.buses.require("bus", "bus")
         elif not (self.buses.has("p") or self.buses.has("apparent")):
             raise InputError(
@@ -91,154 +120,201 @@ class _Reader:
                 "give the bus table with --buses FILE, or give the folder that holds both"
             )
 
-    def network(self, name: str) -> Network:
-        buses = self._receiving_buses() if self.buses is self.branches else self._listed_buses()
-        buses = self._with_sources(buses)
-        base_kv = {bus.id: bus.base_kv for bus in buses}
-        to_kv = [base_kv.get(head, 1.0) for head in self.ends[1]]
-        branches = branches_in(self.branches, self._branch_ids(), self.ends, to_kv)
-        branches = self._with_ties(branches, buses)
-        for cells in dict.fromkeys((self.buses, self.branches)):
-            if unread := [text for text in cells.unread() if text != "-" and len(cells)]:
-                self.warnings.append(f"{cells.table.sheet.name}: ignored column {listed(unread)}")
-        try:
-            return Network(tuple(buses), tuple(branches), name, tuple(dict.fromkeys(self.warnings)))
-        except RecordError as error:
-            raise self._located(error) from None
-        except InputError as error:
-            raise InputError(f"{self.buses.table.sheet.name}: {error}") from None
-
     def _located(self, error: RecordError) -> InputError:
-        table = (self.buses if error.table == "bus" else self.branches).table
-        rows = self.bus_rows if error.table == "bus" else range(len(table.lines))
+        """Restate a fault in a record with its file, row and column."""
+        is_of_bus = error.table == "bus"
+        table = self.buses.table if is_of_bus else self.branches.table
+        rows = self.row_of_bus if is_of_bus else range(len(table.lines))
         if error.index >= len(rows):
             return InputError(f"{table.sheet.name}: {error}")
+        row = rows[error.index]
         name = error.table if error.column == "id" else headers.parse_header(error.column).field
-        if name == "branch" and table.has(name) and not self.strict:
-            skip = f"{table.header(name).text}=-"
+        if name == "branch" and table.has(name) and not self.is_our_format:
+            skip = f"{as_option_text(table.header(name).text)}=-"
             cause = f'{error.cause}; to number the rows instead, give --columns "{skip}"'
-            return Question(table.error(rows[error.index], name, cause), "columns", skip, skip)
-        return table.error(rows[error.index], name or error.column, error.cause)
+            return Question(table.error(row, name, cause), "columns", skip, skip)
+        return table.error(row, name or error.column, error.cause)
 
     def _ids(self, cells: Cells, name: str) -> list[str]:
+        """Read a column of ids, without the asterisks that mark ties."""
         texts = cells.texts(name)
         if "" in texts:
             raise cells.table.error(texts.index(""), name, "the cell is empty")
-        return (
-            texts if self.branches.has("closed") else [text.strip("* ") or text for text in texts]
-        )
+        if self.branches.has("closed"):
+            return texts
+        return [text.strip("* ") or text for text in texts]
 
     def _branch_ids(self) -> list[str]:
+        """Read the branches' ids. Where a sheet has no column for them, number its rows."""
         table = self.branches.table
         if table.has("branch") and (table.ties is None or table.ties.has("branch")):
             return self._ids(self.branches, "branch")
         return [text or str(row) for row, text in enumerate(self.branches.texts("branch"), start=1)]
 
-    def _match_whole_numbers(self) -> None:
-        """Take 1.0 for bus 1, where a spreadsheet has saved it both ways."""
-        own = set(self.bus_ids)
-        names = own.union(*self.ends)
-        matches = (re.fullmatch(r"(\d+)\.0+", name) for name in names if name.endswith("0"))
-        alias = {m[0]: m[1] for m in matches if m and m[1] in names and not {m[0], m[1]} <= own}
-        for ids in (self.bus_ids, *self.ends) if alias else ():
-            ids[:] = [alias.get(name, name) for name in ids]
-
-    def _buses_by_row(self, ids: list[str]) -> list[Bus]:
-        return buses_in(self.buses, ids, self._base_kv(), self.warnings)
+    def _spell_ids_alike(self) -> None:
+        usual = usual_spellings(self.bus_ids, self.to_ids + self.from_ids)
+        if not usual:
+            return
+        for ids in (self.bus_ids, self.from_ids, self.to_ids):
+            ids[:] = [usual.get(name, name) for name in ids]
+        respelled = [
+            f"{name} as {spelling}"
+            for name, spelling in usual.items()
+            if name not in (spelling, f"{spelling}.0")
+        ]
+        if respelled:
+            self.warnings.append(f"read bus {listed(respelled)}")
 
     def _listed_buses(self) -> list[Bus]:
-        used, buses, idle = {*self.ends[0], *self.ends[1]}, [], []
-        rows = self._buses_by_row(self.bus_ids)
-        if rows and rows[-1].id not in used and _is_total(rows[-1], rows[:-1]):
-            table, total = self.buses.table, rows.pop()
+        """Read the bus table, and add the buses that only the branches name."""
+        connected = {*self.from_ids, *self.to_ids}
+        rows = buses_in(self.buses, self.bus_ids, self._base_kv(), self.warnings)
+        if rows and rows[-1].id not in connected and _is_total(rows[-1], rows[:-1]):
+            total = rows.pop()
+            table = self.buses.table
             self.warnings.append(
                 f"{table.sheet.name}, row {table.lines[-1][0]} has the totals of the rows above "
                 f"it, and no branch, so it was not read as bus {total.id}"
             )
+        if self.is_our_format:
+            self.row_of_bus = list(range(len(rows)))
+            return rows
+        buses = []
+        idle = []
         for row, bus in enumerate(rows):
-            if self.strict or bus.id in used or bus.p_kw or bus.q_kvar or bus.gen_kw:
+            if bus.id in connected or bus.p_kw or bus.q_kvar or bus.gen_kw or bus.gen_kvar:
                 buses.append(bus)
-                self.bus_rows.append(row)
+                self.row_of_bus.append(row)
             else:
                 idle.append(bus.id)
         if idle:
             self.warnings.append(f"left out bus {listed(idle)}, with neither branch nor load")
-        missing = [] if self.strict else sorted(used.difference(self.bus_ids))
-        if missing:
-            self.warnings.append(f"bus {listed(missing)} is not listed, so it has no load")
-        return buses + [self._unloaded(name, buses) for name in missing]
+        self.unlisted = connected.difference(self.bus_ids)
+        names = sorted(self.unlisted)
+        if names:
+            self.warnings.append(f"bus {listed(names)} is not listed, so it has no load")
+        return buses + [self._unloaded(name, buses) for name in names]
 
     def _receiving_buses(self) -> list[Bus]:
+        """Read a bus from each branch's row, and add those at which no branch ends."""
         buses: dict[str, Bus] = {}
-        for row, bus in enumerate(self._buses_by_row(self.ends[1])):
-            earlier = buses.get(bus.id)
-            if earlier is None:
-                self.bus_rows.append(row)
-            if earlier is None or not (earlier.p_kw or earlier.q_kvar):
+        rows = buses_in(self.buses, self.to_ids, self._base_kv(), self.warnings)
+        for row, bus in enumerate(rows):
+            if bus.id in buses:
+                buses[bus.id] = self._merged(buses[bus.id], bus, row)
+            else:
                 buses[bus.id] = bus
-            elif (bus.p_kw, bus.q_kvar) not in ((0, 0), (earlier.p_kw, earlier.q_kvar)):
-                cause = f"bus {bus.id} already has another load from an earlier row"
-                raise self.buses.table.error(row, "p", cause)
-        loaded, senders = list(buses.values()), dict.fromkeys(self.ends[0])
-        return loaded + [self._unloaded(name, loaded) for name in senders if name not in buses]
+                self.row_of_bus.append(row)
+        loads = self.buses.texts("p" if self.buses.has("p") else "apparent")
+        stated = {name for name, load in zip(self.to_ids, loads, strict=True) if load}
+        self.unlisted = {*self.from_ids, *self.to_ids} - stated
+        receivers = list(buses.values())
+        senders = [name for name in dict.fromkeys(self.from_ids) if name not in buses]
+        return receivers + [self._unloaded(name, receivers) for name in senders]
+
+    def _merged(self, earlier: Bus, later: Bus, row: int) -> Bus:
+        """Join what two rows say of one bus. A tie's row may repeat a value, or leave it out."""
+        changes = {}
+        for item in fields(Bus):
+            before = getattr(earlier, item.name)
+            after = getattr(later, item.name)
+            if after in (before, item.default) or (after == 0 and before):
+                continue
+            if before not in (item.default, 0):
+                what = "load" if item.name in ("p_kw", "q_kvar") else item.name
+                cause = f"bus {later.id} already has another {what} from an earlier row"
+                name = headers.parse_header(item.name).field or item.name
+                raise self.buses.table.error(row, name, cause)
+            changes[item.name] = after
+        return replace(earlier, **changes)
 
     def _unloaded(self, name: str, others: list[Bus]) -> Bus:
-        return Bus(name, "load", self.options.base_kv or (others[0].base_kv if others else 1.0))
+        base_kv = self.options.base_kv or (others[0].base_kv if others else 1.0)
+        return Bus(name, "load", base_kv)
 
     def _base_kv(self) -> list[float]:
+        """Read each row's base voltage, from the table or else from --base-kv."""
         given = self.options.base_kv
-        found = self.buses.quantities("base", headers.VOLTAGE, required=given is None)
-        if given is not None and set(found) - {None, given}:
+        stated = self.buses.quantities("base", headers.VOLTAGE, required=given is None)
+        if given is not None and set(stated) - {None, given}:
             self.warnings.append("--base-kv was not used where the table gives a base voltage")
         if given is None and not self.buses.has("base"):
-            if self.branches.table.header("r").unit not in headers.PER_UNIT or self.branches.has(
-                "max"
-            ):
+            if self._needs_base_kv():
                 cause = f"{self.buses.table.sheet.name} has no base_kv column; give --base-kv"
                 raise Question(cause, "base_kv", 1.0, "KV")
             self.warnings.append("without --base-kv, currents in amperes are those at 1 kV")
-        return [(given or 1.0) if kv is None else kv for kv in found]
+        return [(given or 1.0) if kv is None else kv for kv in stated]
 
-    def _with_sources(self, buses: list[Bus]) -> list[Bus]:
-        if self.options.sources is not None:
-            names = split_ids(self.options.sources)
-            if unknown := set(names) - {bus.id for bus in buses}:
-                raise InputError(f"--sources: there is no bus {listed(sorted(unknown))}")
-        elif self.strict:
-            return buses
-        else:
-            receivers = set(self.ends[1])
-            names = [bus.id for bus in buses if bus.id not in receivers]
-            if len(names) != 1:
-                hint = f" (no branch ends at {listed(names)})" if names else ""
-                cause = (
-                    f"{self.buses.table.sheet.name} marks no source bus{hint}; give --sources IDS"
-                )
-                raise Question(cause, "sources", names or self.ends[0][:1], "IDS")
-            self.warnings.append(f"bus {names[0]}, at which no branch ends, is taken as the source")
-        return [replace(bus, kind="source") if bus.id in names else bus for bus in buses]
-
-    def _with_ties(self, branches: list[Branch], buses: list[Bus]) -> list[Branch]:
+    def _needs_base_kv(self) -> bool:
+        """Tell whether any column of the branches is in ohms, siemens or amperes."""
         table = self.branches.table
-        if self.options.ties is not None:
-            index, ties = Index(table.sheet.name, buses, branches), split_ids(self.options.ties)
-            numbers = [index.find_branch(text) for text in ties]
-            if None in numbers:
-                raise InputError(
-                    f"--ties: {table.sheet.name} has no branch {ties[numbers.index(None)]}"
-                )
-            branches = [replace(b, closed=row not in numbers) for row, b in enumerate(branches)]
-        elif not any(map(table.has, ("closed", "open", "in_service"))):
-            loops = len(branches) - sum(bus.kind != "source" for bus in buses)
-            if loops > 0 and all(branch.closed for branch in branches):
-                cause = (
-                    f"{table.sheet.name} has {loops} loops but no column `closed` to say which "
-                    "branches are open; give --ties IDS (often they are the last rows)"
-                )
-                raise Question(cause, "ties", [branch.id for branch in branches[-loops:]], "IDS")
-        ideal = [b.id for b in branches if not (b.closed or b.r_ohm or b.x_ohm or self.strict)]
-        if ideal:
+        units = [table.header(name).unit for name in ("r", "x", "g", "b") if table.has(name)]
+        is_per_unit = all(unit in headers.PER_UNIT for unit in units)
+        return not is_per_unit or table.has("max") or table.has("max_from")
+
+    def _read_branches(self, buses: list[Bus]) -> list[Branch]:
+        base_kv = {bus.id: bus.base_kv for bus in buses}
+        to_kv = [base_kv.get(name, 1.0) for name in self.to_ids]
+        ends = self.from_ids, self.to_ids
+        branches = branches_in(self.branches, self._branch_ids(), ends, to_kv)
+        if self.options.ties is None:
+            return branches
+        return with_ties_open(self.branches.table, branches, self.options.ties)
+
+    def _with_sources(self, buses: list[Bus], branches: list[Branch]) -> list[Bus]:
+        if self.options.sources is not None:
+            names = named_sources(self.options.sources, buses)
+        elif self.is_our_format:
+            names = []
+        else:
+            names = [evident_source(self.buses.table, buses, branches)]
+            self.warnings.append(f"bus {names[0]}, at which no branch ends, is taken as the source")
+        buses = [replace(bus, kind="source") if bus.id in names else bus for bus in buses]
+        if self.has_bus_table and self.buses.has("voltage_pu"):
+            self._take_set_voltages(buses)
+        return buses
+
+    def _take_set_voltages(self, buses: list[Bus]) -> None:
+        """Set the sources to their "V (pu)". At a load bus that is a result, or a first guess."""
+        voltages_pu = self.buses.numbers("voltage_pu")
+        if self.buses.has("v_set_pu"):
+            return
+        for number, row in enumerate(self.row_of_bus):
+            voltage_pu = voltages_pu[row]
+            if buses[number].kind != "load" and voltage_pu:
+                buses[number] = replace(buses[number], v_set_pu=voltage_pu)
+
+    def _note_ideal_ties(self, branches: list[Branch]) -> None:
+        ideal = [tie.id for tie in branches if not (tie.closed or tie.r_ohm or tie.x_ohm)]
+        if ideal and not self.is_our_format:
             self.warnings.append(
                 f"tie {listed(ideal)} has no impedance, so it acts as an ideal switch"
             )
-        return branches
+
+    def _refuse_unlikely_voltages(self, network: Network) -> None:
+        """Refuse a line between two voltage levels, and a ratio that is not off-nominal."""
+        table = self.branches.table
+        if mixed := lines_between_voltages(network.buses, network.branches):
+            row, from_kv, to_kv = mixed[0]
+            line = network.branches[row]
+            cause = (
+                f"line {line.id} joins bus {line.from_bus} to bus {line.to_bus}, which is "
+                f"{from_kv:g} to {to_kv:g} kV; correct base_kv, or write transformer in a column "
+                "`kind`, with its ohms referred to the to end"
+            )
+            raise table.error(row, "to_bus", cause)
+        least, most = _OFF_NOMINAL_RATIOS
+        for row, branch in enumerate(network.branches):
+            if not least <= branch.ratio <= most:
+                cause = (
+                    f"{branch.ratio:g} is not an off-nominal ratio, which is near 1; "
+                    "the nominal ratio follows from the buses' base_kv"
+                )
+                raise table.error(row, "ratio", cause)
+
+
+def _is_total(last: Bus, others: list[Bus]) -> bool:
+    """Tell whether a bus's load is the sum of several others' loads."""
+    total_kva = sum(complex(bus.p_kw, bus.q_kvar) for bus in others)
+    is_sum = cmath.isclose(total_kva, complex(last.p_kw, last.q_kvar), rel_tol=1e-3)
+    return is_sum and sum(bool(bus.p_kw) for bus in others) > 1

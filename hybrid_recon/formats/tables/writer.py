@@ -8,7 +8,7 @@ from typing import Any
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import fill_csv, replacing, write_csv
-from hybrid_recon.formats.tables.columns import TABLE_FORMAT_VERSION
+from hybrid_recon.formats.tables.records.buses import TABLE_FORMAT_VERSION
 from hybrid_recon.formats.workbooks import Rows, write_workbook
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.records import Branch, Bus

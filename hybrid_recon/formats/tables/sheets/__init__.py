@@ -1,0 +1,1 @@
+"""Text files, workbooks and MATLAB's matrices, each opened as sheets of cells."""
