@@ -74,7 +74,9 @@ class _Relief:
             if self.by_sweep and not is_step:
                 self.known[key] = evaluator.assess(state)
             else:
-                self.known[key] = evaluator.assess_meshed(state, keep=self.meshed or not is_step)
+                self.known[key] = evaluator.assess_whole_flow(
+                    state, keep=self.meshed or not is_step
+                )
         return self.known[key]
 
     def burden(self, state: Array, *, is_step: bool = False) -> float:

@@ -51,6 +51,17 @@ def case_tables(circuit: Circuit) -> CaseTables:
     return _tables[circuit]._replace(tallies=np.zeros(len(circuit.cases) + 1, TALLY))
 
 
+def some_cases(tables: CaseTables, batch: slice) -> CaseTables:
+    """Cut the tables down to a run of their cases, with clear tallies."""
+    shares = tables.shares[batch]
+    return tables._replace(
+        values=tables.values[batch],
+        shares=shares,
+        limit_set=tables.limit_set[batch],
+        tallies=np.zeros(len(shares) + 1, TALLY),
+    )
+
+
 @cache
 def _no_cases() -> CaseTables:
     table, numbers = np.zeros((0, 0)), np.zeros(0, dtype=np.int64)

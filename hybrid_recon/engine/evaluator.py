@@ -1,18 +1,19 @@
 """The one evaluator that serves every method."""
 
 import math
-import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from hybrid_recon.engine import scoring
 from hybrid_recon.engine.balanced.measure import Solution, measure
 from hybrid_recon.engine.balanced.newton import newton
+from hybrid_recon.engine.balanced.sweep import DIVERGED
 from hybrid_recon.engine.callback import Callback
-from hybrid_recon.engine.case_loop import case_tables
+from hybrid_recon.engine.case_loop import case_tables, some_cases
 from hybrid_recon.engine.graph.build import with_placed
 from hybrid_recon.engine.graph.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.graph.topology import Survey, survey
@@ -26,10 +27,11 @@ from hybrid_recon.engine.layout import (
     PLACE,
     ROW,
     SUM,
+    TALLY,
     Engine,
 )
-from hybrid_recon.engine.load_cases import circuit_in, heaviest_circuit
-from hybrid_recon.engine.measures import PLAIN, SLOT, Measure, measurable
+from hybrid_recon.engine.load_cases import cases_of, circuit_in, heaviest_circuit
+from hybrid_recon.engine.measures import LOSS, PLAIN, SLOT, Measure, measurable
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.reading import ByCase, Reading, Solved
@@ -44,6 +46,11 @@ from hybrid_recon.network.placing import Unit
 NO_BUDGET = 2**62
 _MOST_IMPROVEMENTS = 4096
 _USUAL_LOSS_SHARE = 0.03
+_NODES_IN_A_BATCH = 4_000_000  # of all its load cases together; about a quarter of a second
+_MOST_KEPT_SCANS = 32
+# By circuit and state: the totals and the violation in each case.
+_kept_scans: WeakKeyDictionary[Circuit, dict[bytes, tuple[dict[str, Array], Array]]]
+_kept_scans = WeakKeyDictionary()
 
 
 class Assessment(NamedTuple):
@@ -127,39 +134,85 @@ class Evaluator:
             reader = Evaluator(Study(with_placed(self.circuit, units)), cache_size=1)
         found = survey(reader.circuit, state)
         reading = reader.read(state, found)
-        by_case = self._scanner.by_case(state) if reading and self.circuit.cases else None
-        if reading is None or (by_case and np.isinf(by_case.violation).any()):
+        if reading is None:
             return None
+        by_case = None
+        if self.circuit.cases:
+            by_case = self._scanner.kept_by_case(state, lambda: self.progress.clock.stopped)
+            if not np.isfinite(by_case.violation).all():
+                return None
         return Solved(reader.circuit, state.copy(), found, reading, by_case=by_case)
 
-    def by_case(self, state: Array, deadline: float = math.inf) -> ByCase:
-        """The objective's measures in each load case, for any state. It is not counted.
+    def by_case(
+        self,
+        state: Array,
+        must_stop: Callable[[], bool] = lambda: False,
+        *,
+        sweep_only: bool = False,
+    ) -> ByCase:
+        """Give the objective's measures in each load case, for any state. It is not counted.
 
-        What the sweep cannot solve takes far longer, and is given up at the deadline.
+        Cases that are left when it must stop stay unknown. So do those that the sweep cannot
+        solve, which take far longer, if `sweep_only` is set.
         """
-        engine, circuit, measures = (
-            cast(Any, self.engine),
-            self.circuit,
-            self.study.objective.measures,
-        )
-        tallies = engine.cases.tallies[:-1]
-        tallies[:] = 0
-        scoring.set_state(engine, state)
-        scoring.forget(engine)
-        scoring.refresh(engine)
-        violation, totals = tallies["violation"].copy(), {}
-        for own in measures:
-            parts = tallies["totals"][:, SLOT[own]], own.at_sources_by_case(circuit)
-            totals[own.name] = np.maximum(*parts) if own.is_maximum else np.add(*parts)
-        is_unfit = engine.feeders["meshed"].any() or circuit.nodes["holds_voltage"].any()
+        circuit = self.circuit
+        measures = self.study.objective.measures
+        tallies = self._sweep_cases(state, must_stop)
+        violation = tallies["violation"].copy()
+        totals = {}
+        for wanted in measures:
+            parts = tallies["totals"][:, SLOT[wanted]], wanted.at_sources_by_case(circuit)
+            totals[wanted.name] = np.maximum(*parts) if wanted.is_maximum else np.add(*parts)
+        is_unfit = self.engine.feeders["meshed"].any() or circuit.nodes["holds_voltage"].any()
         for case in np.flatnonzero(is_unfit | (violation >= DEAD_PHASE)).tolist():
-            solved, violation[case] = None, math.nan
-            if time.perf_counter() < deadline:
+            solved = None
+            if not (is_unfit or circuit.is_three_phase) and violation[case] >= DIVERGED:
+                violation[case] = math.inf
+            elif sweep_only or must_stop():
+                violation[case] = math.nan
+            else:
                 solved = Evaluator(Study(circuit_in(circuit, case)), cache_size=1).solved(state)
                 violation[case] = solved.reading.violation() if solved else math.inf
-            for own in measures:
-                totals[own.name][case] = own.of_flow(solved) if solved else math.nan
+            for wanted in measures:
+                totals[wanted.name][case] = wanted.of_flow(solved) if solved else math.nan
         return ByCase(circuit, totals, violation)
+
+    def kept_by_case(self, state: Array, must_stop: Callable[[], bool]) -> ByCase:
+        """Like `by_case` on an evaluator of all measures, but keep the answers of a long profile.
+
+        A year of a large grid takes seconds, and the search, the audit and the report all ask.
+        """
+        if not self.study.has_many_cases:
+            return self.by_case(state)
+        kept = _kept_scans.setdefault(self.circuit, {})
+        key = state.tobytes()
+        if key in kept:
+            return ByCase(self.circuit, *kept[key])
+        by_case = self.by_case(state, must_stop)
+        if not np.isnan(by_case.violation).any():
+            if len(kept) == _MOST_KEPT_SCANS:
+                del kept[list(kept)[1]]  # The first is usually of the present state.
+            kept[key] = by_case.totals, by_case.violation
+        return by_case
+
+    def _sweep_cases(self, state: Array, must_stop: Callable[[], bool]) -> Array:
+        """Tally each case by the compiled sweep, in batches between which it can stop."""
+        engine = cast(Any, self.engine)
+        count = len(cases_of(self.circuit))
+        tallies = np.zeros(count, TALLY)
+        tallies["violation"] = tallies["totals"] = math.nan
+        batch_size = math.ceil(_NODES_IN_A_BATCH / len(self.circuit.nodes))
+        scoring.set_state(engine, state)
+        for first in range(0, count, batch_size):
+            if first and must_stop():
+                break
+            batch = slice(first, first + batch_size)
+            tables = some_cases(engine.cases, batch)
+            scoring.forget(engine)
+            scoring.refresh(engine._replace(cases=tables))
+            tallies[batch] = tables.tallies[:-1]
+        scoring.forget(engine)
+        return tallies
 
     def _value_by_function(self) -> float:
         solved = self.solved(self.engine.state)
@@ -181,21 +234,31 @@ class Evaluator:
             return _UNUSABLE
         return Assessment(float(self.outcome["value"]), float(self.outcome["violation"]))
 
-    def assess_meshed(self, state: Array, *, keep: bool = True) -> Assessment:
-        """Assess any state that feeds every bus, by Newton–Raphson. `keep` lets it be the best."""
+    def assess_whole_flow(self, state: Array, *, keep: bool = True) -> Assessment:
+        """Assess any state that feeds every bus, even a meshed one, from its whole power flow.
+
+        `keep` lets it be the best.
+        """
         if self.spent:
             return _UNUSABLE
         self._books["evaluations"] += 1
+        return self.score_whole_flow(state, keep=keep)
+
+    def score_whole_flow(self, state: Array, *, keep: bool = True) -> Assessment:
+        """Like `assess_whole_flow`, but it is not counted."""
         solved, study = self.solved(state), self.study
         if solved is None or (self.circuit.to_feed & ~solved.survey.fed).any():
             return _UNUSABLE
         value = study.objective.value(solved) / study.objective.scale
+        if math.isnan(value):
+            return _UNUSABLE
         violation = solved.reading.violation(study.max_transit_kw)
         violation += float(solved.by_case.violation.sum()) if solved.by_case else 0.0
         violation += sum(now - cap.highest for cap, now in study.objective.broken_caps(solved))
         if keep and self.circuit.operations(state) <= study.max_operations:
             scoring.set_state(self.engine, state)
-            score = scoring.INFEASIBLE * (1 + violation) if violation else value
+            score = scoring.with_tie_break(value, LOSS.value(solved), self._books["tie_loss_kw"])
+            score = scoring.INFEASIBLE * (1 + violation) if violation else score
             scoring.record_score(self.engine, score)
             self.publish()
         return Assessment(value, violation)

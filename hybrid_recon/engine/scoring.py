@@ -77,6 +77,16 @@ def _solver_for(engine: Any, index: Any) -> Callable[..., None]:
     return lambda engine, index: solver(engine, index)
 
 
+def with_tie_break(value: float, loss_kw: float, usual_loss_kw: float) -> float:
+    """Add a trace of the loss to a value, unless `usual_loss_kw` is 0."""
+    if not usual_loss_kw:
+        return value
+    return value + _TIE_SHARE * abs(value) * (loss_kw / (abs(loss_kw) + usual_loss_kw))
+
+
+_with_tie_break = inner(with_tie_break)
+
+
 @inner
 def _run_formulas(engine: Any, outcome: Any) -> None:
     books, totals = engine.books[0], engine.sums[-1].totals
@@ -84,9 +94,7 @@ def _run_formulas(engine: Any, outcome: Any) -> None:
     if books.function and not outcome.violation:
         outcome.value = call(books.function)
         outcome.violation = 0.0 if abs(outcome.value) < INFEASIBLE else 1.0
-    if books.tie_loss_kw:
-        share = totals[LOSS_SLOT] / (abs(totals[LOSS_SLOT]) + books.tie_loss_kw)
-        outcome.value += _TIE_SHARE * abs(outcome.value) * share
+    outcome.value = _with_tie_break(outcome.value, totals[LOSS_SLOT], books.tie_loss_kw)
 
 
 @overload(_finish, inline="always", strict=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
@@ -223,9 +224,10 @@ def flow_of(
     operations_before: int = 0,
     deadline: float = math.inf,
 ) -> Flow:
-    """Under a long profile, a meshed state's figures may be unknown for lack of time."""
+    """Solve any state. The figures of a long profile stay unknown if the deadline comes first."""
     if circuit.cases:
-        by_case = scanner(circuit, measurable(circuit)).by_case(state, deadline)
+        evaluator = scanner(circuit, measurable(circuit))
+        by_case = evaluator.kept_by_case(state, lambda: time.perf_counter() > deadline)
         flows = {
             case: flow_of(circuit_in(circuit, case), state, max_transit_kw, operations_before)
             for case in _cases_to_audit(by_case)

@@ -116,6 +116,7 @@ class Plan(Result, Detailed[PlanDetail]):
     conflict: Conflict | None = None  # if it is infeasible
     # The load that has supply before and after, but not throughout. None if no steps are given.
     interrupted_kw: float | None = None
+    timed_out: bool = False  # whether the time limit ended the search
     objective_value: float | None = None
     initial_objective_value: float | None = None
     objective_bound: float | None = None
@@ -157,6 +158,8 @@ class Plan(Result, Detailed[PlanDetail]):
             answer += price_of_one_setting(self.switching_every_row_saves_kwh, self.energy_loss_kwh)
         else:
             answer = self._refusal()
+        if self.timed_out:
+            answer += " The time ran out; a longer --time-limit may do better."
         return f"{self.network}: {answer}"
 
     def _refusal(self) -> str:
@@ -204,11 +207,15 @@ class Plan(Result, Detailed[PlanDetail]):
         served = f", and the load served from {before} to {after} kW" * (before != after)
         return f"{cost}{loss}{served}."
 
+    @property
+    def _is_heuristic(self) -> bool:
+        return self.method not in ("hybrid", "milp", "exhaustive")
+
     def _certainty(self) -> str:
         if detail_of(self).withheld:
             return f"Nothing is proven: {detail_of(self).withheld[0]}."
         if self.gap_percent is None:
-            return "No bound is proven." if self.engine else "This method proves no bound."
+            return "This method proves no bound." if self._is_heuristic else "No bound is proven."
         if self.status == "optimal":
             return f"This is optimal, proven within {self.gap_percent:.3f} %."
         return f"The best possible is at most {self.gap_percent:.3f} % lower."

@@ -59,7 +59,7 @@ def _saving_kwh(study: Study, members: Array, state: Array, fixed: ByCase) -> fl
     """In those of these cases in which the state keeps the limits and loses less."""
     cases, caps = cases_of(study.circuit), study.objective.caps
     maxima = [own for own in caps if own.is_maximum]
-    found = scanner(_only(study.circuit, members), [LOSS, *maxima]).by_case(state, deadline=0.0)
+    found = scanner(_only(study.circuit, members), [LOSS, *maxima]).by_case(state, sweep_only=True)
     is_kept = found.violation == 0
     for own in maxima:
         is_kept &= found.totals[own.name] <= caps[own]

@@ -9,8 +9,9 @@ import numpy as np
 from hybrid_recon.engine.caps import cap_on
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.formula import Formula
+from hybrid_recon.engine.formula import Formula, alone
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.measures import LOSS, OPERATIONS
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study
@@ -32,9 +33,28 @@ Found = tuple[list[Array], bool, Progress]  # the states, whether they are all, 
 
 def true_front(study: Study, settings: Settings, clock: Clock) -> Found:
     choose(study, settings)
-    if _can_cap(study) and not Listing(study).is_quick(_MOST_LISTED_FIRST):
-        return _by_caps(study, settings, clock)
+    for ordered in _orders_to_try(study):
+        if _can_cap(ordered) and not Listing(study).is_quick(_MOST_LISTED_FIRST):
+            return _by_caps(ordered, settings, clock)
     return _by_listing(study, clock)
+
+
+def _orders_to_try(study: Study) -> list[Study]:
+    """Give the study with either of two objectives as the one to minimise, the quicker first.
+
+    The proofs are best at minimising the loss, and a count of operations is best as a cap.
+    """
+    objective = study.objective
+    if len(objective.watched) != 1 or len(objective.weighted) != 1:
+        return [study]
+    weights = objective.watched[0].weights()
+    if weights is None or len(weights) != 1:
+        return [study]
+    (first,) = objective.weighted
+    (second,) = weights
+    turned = replace(objective.minimising({second: 1.0}), watched=(alone(first),))
+    studies = [study, replace(study, objective=turned)]
+    return studies[::-1] if first is OPERATIONS or second is LOSS else studies
 
 
 def _can_cap(study: Study) -> bool:

@@ -66,7 +66,7 @@ def no_worse_in_each_case(circuit: Circuit) -> tuple[Circuit, list[str]]:
     """With each limit that the present state breaks in a case moved there alone, and warnings."""
     cases = cases_of(circuit)
     margin = _loading_noise(circuit)
-    broken = scanner(circuit, [LOSS]).by_case(circuit.present, deadline=0.0).violation != 0
+    broken = scanner(circuit, [LOSS]).by_case(circuit.present, sweep_only=True).violation != 0
     broken |= circuit.has_hidden_ratings
     unmoved, found = np.full(len(circuit.buses), np.nan), survey(circuit, circuit.present)
     sets = [(unmoved, unmoved, circuit.allowed_loadings)]

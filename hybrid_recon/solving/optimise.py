@@ -1,5 +1,6 @@
 """The one way to ask a question: choose a strategy, run it, and check what it claims."""
 
+import time
 from dataclasses import replace
 
 from hybrid_recon.engine.clock import Clock
@@ -75,6 +76,7 @@ def optimise(
     run = strategy(study, settings, Progress(clock.share()), starts, memory)
     run.progress.raise_bound(known_bound)
     run.run()
+    run.ended_at = time.perf_counter()
     run.own_score = run.progress.score
     # Doing nothing is always a plan, so no method's result is worse. It costs no evaluation.
     if not {Feature.SCHEDULE, Feature.LEVELS, Feature.VOLTAGE_CONTROL} & {*study.features}:

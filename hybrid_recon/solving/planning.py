@@ -24,8 +24,6 @@ from hybrid_recon.solving.steps import Switching, phase_shift_warnings, switchin
 from hybrid_recon.solving.strategy import Memory, Strategy
 from hybrid_recon.solving.violations import find_next_best
 
-_SCANS_AFTER, _SCAN_S_PER_NODE = 6, 1.2e-7  # of all rows of a profile, to make a plan of a search
-
 
 def held_ids(network: Network) -> tuple[str, ...]:
     return tuple(branch.id for branch in held_on_loops(index_of(network)))
@@ -43,13 +41,9 @@ def find_plan(
     """Search, and leave time for what follows: the steps, the last flows and the engine's word."""
     circuit = study.circuit
     steps_s = count_loops(circuit) * (0.005 + 1.5e-6 * len(circuit.nodes))
-    clock.reserve(max(steps_s - 0.5, 0), 0.1)
+    clock.reserve(max(steps_s - 0.5, 0), 0.3)
     clock.reserve(max(1.5e-5 * len(circuit.nodes) - 0.3, 0), 1.0)
     clock.reserve(seconds_to_confirm(circuit.network), 0.3)
-    if circuit.cases:
-        clock.reserve(
-            _SCANS_AFTER * _SCAN_S_PER_NODE * len(circuit.nodes) * len(circuit.cases), 0.3
-        )
     run = optimise(study, settings, clock, memory=memory)
     has_no_plan = run.progress.bound == math.inf and clock.budget is None and not study.places
     incurable, conflict = find_next_best(run) if has_no_plan else ((), None)
@@ -66,6 +60,10 @@ def find_plan(
 def never_evaluated(run: Strategy) -> bool:
     has_work = count_loops(run.circuit) or run.study.places
     return bool(run.settings.is_own and has_work and not run.clock.evaluations)
+
+
+def _is_out_of_time(run: Strategy) -> bool:
+    return not run.clock.root.interrupted and run.ended_at >= run.clock.deadline
 
 
 def make_plan(run: Strategy, start: Array | None = None) -> Plan:
@@ -116,6 +114,7 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         evaluations=clock.evaluations,
         seconds=clock.seconds,
         interrupted=clock.interrupted,
+        timed_out=audited.status in ("feasible", "unknown") and _is_out_of_time(run),
         warnings=(*after.warnings, *phase_shift_warnings(before, after), *notes),
         held=held_ids(circuit.network),
         incurable=(),

@@ -72,6 +72,7 @@ class Strategy(ABC):
     def __post_init__(self) -> None:
         self.circuit, self.clock = self.study.circuit, self.progress.clock
         self.own_score = math.inf  # the best that the method found itself
+        self.ended_at = -math.inf  # when its search ended, by the performance counter
         self.evaluators: list[Evaluator] = []  # of its threads
 
     @abstractmethod

@@ -186,7 +186,7 @@ def _of_one_plan(plan: Plan, run: Strategy, switch_cost_kwh: float) -> Schedule:
 
 def _of_a_sequence(scheduler: Scheduling) -> Schedule:
     progress, circuit, deadline = scheduler.progress, scheduler.circuit, scheduler.clock.last_moment
-    before = scheduler.scanner.by_case(circuit.present, deadline)
+    before = scheduler.scanner.by_case(circuit.present, lambda: time.perf_counter() > deadline)
     warnings = [*circuit.network.warnings, *held_warnings(circuit.network)]
     periods: list[ScheduledPeriod] = []
     flows: Iterable[tuple[str, Flow]] = ()

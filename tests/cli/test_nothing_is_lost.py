@@ -113,8 +113,10 @@ def test_no_file_that_was_read_is_written(line, cases, write, tmp_path):
     write("weights.py", "WEIGHT = 2\n")
     write("aim.py", "from weights import WEIGHT\ndef f(flow):\n    return WEIGHT * flow.loss_kw\n")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
-    with chdir(tmp_path), patch.dict(sys.modules), patch.object(sys, "path", list(sys.path)):
+    with chdir(tmp_path), patch.object(sys, "path", list(sys.path)):
         result = CliRunner().invoke(app, line.split())
+    for module in ("aim", "weights"):
+        sys.modules.pop(module, None)
     assert (result.exit_code, "it is an input" in result.stderr) == (2, True)
     assert all(path.read_bytes() == content for path, content in before.items())
 

@@ -102,7 +102,10 @@ def best_flow(study: Study, progress: Progress) -> Flow:
     state = progress.state
     if state is None:
         state = nearest_radial_state(study.circuit)
-    return flow_of(with_placed(study.circuit, progress.units), state, study.max_transit_kw)
+    # A plan must be checked in full. What is only shown in place of one may be cut short.
+    deadline = math.inf if progress.value < math.inf else progress.clock.last_moment
+    circuit = with_placed(study.circuit, progress.units)
+    return flow_of(circuit, state, study.max_transit_kw, deadline=deadline)
 
 
 def violations_of(flow: Flow, study: Study) -> tuple[Violation, ...]:

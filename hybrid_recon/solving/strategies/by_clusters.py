@@ -5,22 +5,26 @@ The means understate the loss, so their bound holds, and it rises with their num
 """
 
 import math
+import time
 from dataclasses import replace
+from functools import cached_property
 from typing import cast
 
 import numpy as np
 from scipy.cluster.vq import vq
 
+from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.clusters import can_average, clustered, find_clusters
 from hybrid_recon.engine.evaluator import Evaluator, scanner
 from hybrid_recon.engine.graph.topology import has_choice, nearest_radial_state
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of
-from hybrid_recon.engine.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX
+from hybrid_recon.engine.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX, measurable
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.models.prices.dual import can_price
+from hybrid_recon.network.placing import Unit
 from hybrid_recon.solving.listing import MOST_CONFIGURATIONS, Listing
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategies.by_parts import ByParts
@@ -34,6 +38,9 @@ _FIRST_CLUSTERS, _GROWTH = 8, 4
 _MOST_CASE_NODES = 60_000  # clusters times nodes; two threads take about 1 GB for them
 _MOST_TO_POLISH = 64  # clusters
 _TIME_FOR_A_LEVEL = 0.1  # of what is left, if more clusters are to follow
+_LEAST_SECONDS_FOR_A_LEVEL = (
+    6.0  # More clusters are slower, so a short limit must not hurry to them.
+)
 _QUICK_FLOWS = 500_000  # with no more, every configuration is tried in every row
 # The gap of a tree, as a share of that which the last clusters left.
 _SHARE_FOR_THE_TREE, _SHARE_AT_THE_END = 0.3, 0.1
@@ -46,6 +53,7 @@ _NO_BOUND = (
 class ByClusters(Strategy):
     methods = "hybrid", "milp"
     needs, takes = (Feature.LOAD_CASES,), (Feature.THREE_PHASES,)
+    _check_s = 0.0  # how long one configuration takes in all rows
 
     @classmethod
     def is_meant_for(cls, study: Study, settings: Settings) -> bool:
@@ -64,16 +72,33 @@ class ByClusters(Strategy):
 
     def run(self) -> None:
         self._cases, self._guards = cases_of(self.circuit), set[int]()
-        self._judge, self._judged = self.search().evaluator, set[bytes]()
+        self._judged: set[bytes] = set()
+        self._judge = self.search().evaluator
         self._starts = [Start(nearest_radial_state(self.circuit)), *self.starts]
         self._stage = self.stage()
         self._gap_left = 100.0  # So the first trees end at nearly any plan, and guards come soon.
         self._memory, self._points = Memory(), np.zeros((0, 0))
         supervise(self.progress, self._work)
-        if (last := self._stage.state) is not None and self._judge.spent:
-            self.progress.offer(self.score_of(last), last)  # Its check may have been cut short.
+        self.clock.reserve(self._check_s, 1.0)
+        if (last := self._stage.state) is not None:  # Its check may have been cut short.
+            self.progress.offer(self.score_of(last), last)
         if self.progress.bound == -math.inf and not self._has_bound and not self.clock.interrupted:
             self.progress.withhold([_NO_BOUND])
+
+    def score_of(self, state: Array, units: tuple[Unit, ...] = ()) -> float:
+        """Score a configuration in all rows, unless that takes too long past the time limit."""
+        stage = Progress(Clock(max(self._last_moment - time.perf_counter(), 0.0)))
+        judge = Evaluator(self.study, stage, cache_size=1)
+        judge.score_whole_flow(state)
+        return judge.best_score
+
+    @cached_property
+    def _last_moment(self) -> float:
+        return self.clock.last_moment
+
+    def stage(self, fraction: float = 1.0, most_s: float = math.inf) -> Progress:
+        """Give a solve of the clusters its time, and keep enough to check its answer."""
+        return super().stage(fraction, min(most_s, max(self.clock.seconds_left - self._check_s, 0)))
 
     @property
     def _has_bound(self) -> bool:
@@ -94,7 +119,8 @@ class ByClusters(Strategy):
 
     @property
     def _is_done(self) -> bool:
-        return self._judge.spent or self.progress.proven_within(self.settings.gap)
+        has_no_time = self._judge.spent or self.clock.seconds_left < self._check_s
+        return has_no_time or self.progress.proven_within(self.settings.gap)
 
     def _refine(self) -> None:
         """Only prices can take more than a few cases."""
@@ -106,7 +132,9 @@ class ByClusters(Strategy):
         may_grow = may_grow and (self._has_bound or most == timed)
         while may_grow and count < most and not self._is_done and self.progress.value < math.inf:
             count = most if 2 * _GROWTH * count > most or not self._has_bound else _GROWTH * count
-            self._solve_until_kept(count, of_time=1.0 if count == most else _TIME_FOR_A_LEVEL)
+            seconds_left = max(self.clock.seconds_left, _LEAST_SECONDS_FOR_A_LEVEL)
+            of_time = max(_TIME_FOR_A_LEVEL, _LEAST_SECONDS_FOR_A_LEVEL / seconds_left)
+            self._solve_until_kept(count, of_time=1.0 if count == most else of_time)
         if self.progress.value < math.inf and count < timed:
             self._solve_until_kept(count, of_gap=_SHARE_AT_THE_END)
 
@@ -166,15 +194,20 @@ class ByClusters(Strategy):
         self._judged.add(state.tobytes())
         objective = self.study.objective
         maxima = [own for own in objective.measures if own.is_maximum]
-        breaks_limits = self._judge.assess(state).violation > 0
-        if (breaks_limits or maxima) and not self._judge.spent:
-            extremes = [INVERSE_V_MIN, V_MAX, MAX_LOADING] if breaks_limits else []
-            found = scanner(self.circuit, [*maxima, *extremes]).by_case(state, deadline=0.0)
-            for own in maxima:
-                self._guards.add(int(np.nan_to_num(found.totals[own.name]).argmax()))
-            broken = np.flatnonzero(found.violation != 0)
-            for by_case in (found.violation, *found.totals.values()) if len(broken) else ():
-                self._guards.add(int(broken[np.nan_to_num(by_case[broken], nan=np.inf).argmax()]))
+        started = self.clock.seconds
+        self._judge.assess_whole_flow(state)
+        self._check_s = max(self._check_s, self.clock.seconds - started)
+        if self._judge.spent:
+            return
+        found = scanner(self.circuit, measurable(self.circuit)).kept_by_case(state, lambda: True)
+        for maximum in maxima:
+            self._guards.add(int(np.nan_to_num(found.totals[maximum.name]).argmax()))
+        broken = np.flatnonzero(found.violation != 0)
+        if not len(broken):
+            return
+        names = {extreme.name for extreme in (*maxima, INVERSE_V_MIN, V_MAX, MAX_LOADING)}
+        for by_case in (found.violation, *(found.totals[n] for n in names & found.totals.keys())):
+            self._guards.add(int(broken[np.nan_to_num(by_case[broken], nan=np.inf).argmax()]))
 
 
 def _strategy_for(study: Study, settings: Settings) -> type[Strategy]:

@@ -46,7 +46,7 @@ class WithoutLoops(Strategy):
     def _work(self) -> None:
         search, only = self.search(), self.incumbent()
         if Feature.VOLTAGE_CONTROL in self.study.features:
-            search.evaluator.assess_meshed(only)
+            search.evaluator.assess_whole_flow(only)
             if search.evaluator.evaluations and not has_choice(self.circuit):
                 self.progress.raise_bound(self.progress.value)
         elif Listing(self.study).is_quick() or not has_choice(self.circuit):

@@ -21,6 +21,7 @@ from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategy import Start, Strategy
 from hybrid_recon.solving.threads import supervise
 
+_USUAL_GAP = 0.01
 _SHARE_OF_THE_GAP = 0.9
 _JUST = 1e-9  # a share by which a cap is moved, to take a plan in or leave it out
 _LEAST_SECONDS_FOR_THE_LOSS = 5.0
@@ -54,9 +55,12 @@ class MovingLimit(Strategy):
             self._search.exchange.descend(state)
         self._search.iterate(self.incumbent())
         self._floor = self._maximum.at_sources(self.circuit)  # M is never below it.
-        if not self._rest:
-            self._bisect()
-        self._tighten()
+        # A proof to a very small gap may never end, and must not cost the bound of a usual one.
+        for gap in sorted({max(self.settings.gap, _USUAL_GAP), self.settings.gap}, reverse=True):
+            self._gap = gap
+            if not self._rest:
+                self._bisect()
+            self._tighten()
         if not self._rest and self.progress.value < math.inf:  # The lower loss decides.
             most_s = max(_LEAST_SECONDS_FOR_THE_LOSS, self.clock.seconds)
             cap = self._maximum_of(self.incumbent()) * (1 + _JUST)
@@ -65,12 +69,12 @@ class MovingLimit(Strategy):
     @property
     def _is_done(self) -> bool:
         is_spent = self._search.evaluator.spent or self.clock.budget_left == 0
-        return is_spent or self.progress.proven_within(self.settings.gap)
+        return is_spent or self.progress.proven_within(self._gap)
 
     @property
     def _target(self) -> float:
         """A plan must be below this to matter. It is NaN while none is known."""
-        return self.progress.value - _SHARE_OF_THE_GAP * self.progress.allowance(self.settings.gap)
+        return self.progress.value - _SHARE_OF_THE_GAP * self.progress.allowance(self._gap)
 
     def _bisect(self) -> None:
         """For a maximum alone, since a cap far too low is soon refuted. It raises the floor.
@@ -79,9 +83,7 @@ class MovingLimit(Strategy):
         """
         while not self._is_done and self.progress.value < math.inf:
             ceiling = self._target / self._weight
-            if self._weight * (ceiling - self._floor) <= 4 * self.progress.allowance(
-                self.settings.gap
-            ):
+            if self._weight * (ceiling - self._floor) <= 4 * self.progress.allowance(self._gap):
                 return
             cap = (self._floor + ceiling) / 2
             found = self._solve({LOSS: 1.0}, cap, ANY_PLAN, _MOST_SECONDS_TO_BISECT)
@@ -97,7 +99,7 @@ class MovingLimit(Strategy):
         """Lower the cap on M until nothing keeps it. No plan over the cap is below `above`."""
         weight, cap = self._weight, self.study.objective.cap(self._maximum)
         least_rest, above = (-math.inf if self._rest else 0.0), math.inf
-        rest, gap = (self._rest, self.settings.gap / 2) if self._rest else ({LOSS: 1.0}, ANY_PLAN)
+        rest, gap = (self._rest, self._gap / 2) if self._rest else ({LOSS: 1.0}, ANY_PLAN)
         while True:
             if (needed := (self._target - least_rest) / weight) < cap:
                 cap, above = needed, min(above, self._target)

@@ -96,7 +96,7 @@ class Scheduling(Strategy):
             self.pool[state.tobytes()] = self._scan(state)
 
     def _scan(self, state: Array) -> Array:
-        found = self.scanner.by_case(state, deadline=0.0)
+        found = self.scanner.by_case(state, sweep_only=True)
         scores = np.where(found.violation == 0, found.totals[LOSS.name], INFEASIBLE)
         return np.column_stack([scores, 1 / found.totals[INVERSE_V_MIN.name]])
 
