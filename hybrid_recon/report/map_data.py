@@ -3,6 +3,7 @@
 Figures are whole numbers, with `_DECIMALS` implied, and -1 where they are not known.
 """
 
+import itertools
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -46,18 +47,25 @@ _OF_CHANGES = ["#b8c2cc", "#d97706", "#0d9488", "#3730a3"]  # as `CHANGES` lists
 
 
 def map_data(stories: Iterable[Story]) -> dict[str, Any] | None:
-    """None without any story."""
-    first, *others = (*stories,) or (None,)
+    """Gather what the map shows, or None without any story.
+
+    Stories are taken one at a time, since each holds power flows and there may be thousands.
+    """
+    remaining = iter(stories)
+    first = next(remaining, None)
     if first is None:
         return None
+    second = list(itertools.islice(remaining, 1))
     network = circuit_of(first.scenes[0].flow()).network
     drawing = _scaled(lay_out(network))
     compared = [scene.flow() for scene in first.scenes if scene.button][-2:]
     states, told = _States(drawing, feeder_numbers(map(feeders, compared))), {}
-    for story in (first, *others):
-        if story is first or states.share_spent < 1:
-            # With other stories to come, steps may take only half of the room.
-            told[story.key] = _told(network, drawing, story, states, 0.5 if others else 1.0)
+    # With other stories to come, steps may take only half of the room.
+    share_for_steps = 0.5 if second else 1.0
+    for story in itertools.chain([first], second, remaining):
+        told[story.key] = _told(network, drawing, story, states, share_for_steps)
+        if states.share_spent >= 1:
+            break
     return {
         "buses": _buses(network, drawing),
         "branches": _branches(network, drawing),
@@ -86,7 +94,13 @@ def _told(
             {"title": scene.title, "button": scene.button, "state": state, "rings": rings}
         )
     marks, legend = _marks(network, drawing, story)
-    return {"title": story.title, "scenes": scenes, "marks": marks, "legend": legend}
+    return {
+        "title": story.title,
+        "scenes": scenes,
+        "first_step": story.first_step,
+        "marks": marks,
+        "legend": legend,
+    }
 
 
 def _scaled(drawing: Drawing) -> Drawing:

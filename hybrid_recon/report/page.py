@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -52,9 +53,9 @@ class _Picture(NamedTuple):
 def write_page(result: Result, path: Path) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    stories = list(stories_of(result))
-    grid, tables = map_data(stories), [*_transfer_tables(stories[:1]), *tables_of(result)]
-    linker = _Linker(stories, grid["stories"] if grid else {})
+    grid = map_data(stories_of(result))
+    tables = [*_transfer_tables(list(islice(stories_of(result), 1))), *tables_of(result)]
+    linker = _Linker(grid["stories"] if grid else {})
     page = environment.from_string(str(_asset("page.html"))).render(
         name=getattr(result, "network", None),
         headline=_headline(result),
@@ -90,8 +91,8 @@ def _headline(result: Any) -> str:
 class _Linker:
     """Links go only to what the map has room for."""
 
-    def __init__(self, stories: list[Story], told: dict[str, Any]) -> None:
-        self._first_steps, self._told = {s.key: s.first_step for s in stories}, told
+    def __init__(self, told: dict[str, Any]) -> None:
+        self._told = told
 
     def kept(self, link: Link | None) -> Link | None:
         if link is None or link.story not in self._told:
@@ -101,7 +102,9 @@ class _Linker:
     def links_of(self, table: Table) -> list[Link | None]:
         if table.story is None:
             return [*map(self.kept, table.links)]
-        first = self._first_steps[table.story]
+        if table.story not in self._told:
+            return []
+        first = self._told[table.story]["first_step"]
         return [self.kept(Link(table.story, first + row)) for row in range(len(table.rows))]
 
 

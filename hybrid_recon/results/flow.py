@@ -24,7 +24,7 @@ from hybrid_recon.engine.reading import ByCase, Reading, Solved
 from hybrid_recon.engine.study import Study
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known, plain
 
-_MOST_AUDITED = 12  # load cases
+MOST_AUDITED = 12  # load cases
 
 
 @dataclass(frozen=True)
@@ -230,7 +230,7 @@ def flow_of(
         by_case = evaluator.kept_by_case(state, lambda: time.perf_counter() > deadline)
         flows = {
             case: flow_of(circuit_in(circuit, case), state, max_transit_kw, operations_before)
-            for case in _cases_to_audit(by_case)
+            for case in cases_to_audit(by_case)
         }
         return _over_cases(by_case, flows)
     found = survey(circuit, state)
@@ -280,18 +280,18 @@ def _flow(
     )
 
 
-def _cases_to_audit(by_case: ByCase) -> list[int]:
+def cases_to_audit(by_case: ByCase) -> list[int]:
     """All of a few, or else the extreme ones. The worst come first.
 
     The evaluator misses only ratings inside a node, so where there are any, all cases count.
     """
     circuit, violation = by_case.circuit, np.nan_to_num(by_case.violation)
     worst = np.argsort(-violation, kind="stable").tolist()
-    if len(worst) <= _MOST_AUDITED or circuit.has_hidden_ratings:
+    if len(worst) <= MOST_AUDITED or circuit.has_hidden_ratings:
         return worst
     maxima = [own.name for own in measurable(circuit) if own.is_maximum]
     extremes = [int(np.nan_to_num(by_case.totals[name]).argmax()) for name in maxima]
-    broken = [case for case in worst[:_MOST_AUDITED] if violation[case]]
+    broken = [case for case in worst[:MOST_AUDITED] if violation[case]]
     return list(dict.fromkeys([*broken, *extremes, cases_of(circuit).heaviest]))
 
 

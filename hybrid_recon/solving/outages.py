@@ -119,7 +119,7 @@ class Outages:
             purpose="isolate",
             unserved_kw=_load_kw(self._dark_buses(isolated)),
         )
-        opening = step_with(opening, figures_of(detail_of(isolated).reading))
+        opening = step_with(opening, figures_of([detail_of(isolated).reading]))
         steps = [
             replace(opening, switch=f"bus:{bus.id}", name=bus.name, is_failed=True)
             for bus in isolation.failed_sources

@@ -6,13 +6,22 @@ from dataclasses import replace
 
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import with_placed
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import count_loops
 from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.network.holds import held_on_loops, unlock_advice
 from hybrid_recon.network.network import Network, index_of
-from hybrid_recon.results.flow import circuit_of, flow_of, value_of
+from hybrid_recon.results.flow import (
+    MOST_AUDITED,
+    Flow,
+    cases_to_audit,
+    circuit_of,
+    flow_of,
+    value_of,
+)
 from hybrid_recon.results.plan import Plan, PlanDetail
 from hybrid_recon.results.result import FEASIBLE, detail_of
 from hybrid_recon.solving.checking.audit import audit
@@ -23,6 +32,8 @@ from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.steps import Switching, phase_shift_warnings, switching_steps
 from hybrid_recon.solving.strategy import Memory, Strategy
 from hybrid_recon.solving.violations import find_next_best
+
+_USUAL_EXTREME_CASES = 3  # in which the steps are checked
 
 
 def held_ids(network: Network) -> tuple[str, ...]:
@@ -41,6 +52,7 @@ def find_plan(
     """Search, and leave time for what follows: the steps, the last flows and the engine's word."""
     circuit = study.circuit
     steps_s = count_loops(circuit) * (0.005 + 1.5e-6 * len(circuit.nodes))
+    steps_s *= min(study.case_count, _USUAL_EXTREME_CASES)
     clock.reserve(max(steps_s - 0.5, 0), 0.3)
     clock.reserve(max(1.5e-5 * len(circuit.nodes) - 0.3, 0), 1.0)
     clock.reserve(seconds_to_confirm(circuit.network), 0.3)
@@ -60,6 +72,16 @@ def find_plan(
 def never_evaluated(run: Strategy) -> bool:
     has_work = count_loops(run.circuit) or run.study.places
     return bool(run.settings.is_own and has_work and not run.clock.evaluations)
+
+
+def _other_cases(flow: Flow) -> list[Circuit]:
+    """Give the extreme load cases beside the heaviest, since the switching may be done in any."""
+    by_case = detail_of(flow).by_case
+    if by_case is None:
+        return []
+    heaviest = cases_of(by_case.circuit).heaviest
+    extreme = cases_to_audit(by_case)[:MOST_AUDITED]
+    return [circuit_in(by_case.circuit, case) for case in extreme if case != heaviest]
 
 
 def _is_out_of_time(run: Strategy) -> bool:
@@ -82,7 +104,12 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
     switching = Switching(interrupted_kw=None)
     if audited.is_feasible:
         switching = switching_steps(
-            circuit_of(after), run.incumbent(), study.max_transit_kw, clock.last_moment, start
+            circuit_of(after),
+            run.incumbent(),
+            study.max_transit_kw,
+            clock.last_moment,
+            start,
+            _other_cases(after),
         )
     notes = [*audited.warnings, *switching.warnings]
     if never_evaluated(run):

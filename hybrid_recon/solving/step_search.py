@@ -2,9 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -59,14 +58,16 @@ class Stage:
     move: Move | None
 
 
-def figures_of(reading: Reading | None, max_transit_kw: float = math.inf) -> Figures | None:
-    if reading is None:
+def figures_of(readings: list[Reading | None], max_transit_kw: float = math.inf) -> Figures | None:
+    """Take the figures of the first load case, and the broken limits of all."""
+    solved = [reading for reading in readings if reading is not None]
+    if len(solved) < len(readings):
         return None
-    excesses = reading.excesses(max_transit_kw)
+    excesses = [excess for reading in solved for excess in reading.excesses(max_transit_kw)]
     return Figures(
-        loss_kw=reading.loss_kw,
-        v_min_pu=lowest_voltage(reading),
-        max_loading_percent=highest_loading_percent(reading),
+        loss_kw=solved[0].loss_kw,
+        v_min_pu=lowest_voltage(solved[0]),
+        max_loading_percent=highest_loading_percent(solved[0]),
         is_broken=np.concatenate(excesses) > 0,
         worst_excess=np.array([excess.max(initial=0) for excess in excesses]),
     )
@@ -80,11 +81,13 @@ class StepSearch:
     """Finds the stages between two configurations of a circuit.
 
     A step is safe if every limit that held before it still holds, and if no kind of limit is
-    broken further than at the start.
+    broken further than at the start. That must be so in each of the load cases.
     """
 
-    def __init__(self, circuit: Circuit, max_transit_kw: float, deadline: float) -> None:
-        self._circuit = circuit
+    def __init__(self, cases: Sequence[Circuit], max_transit_kw: float, deadline: float) -> None:
+        self._circuit = circuit = cases[0]
+        self._cases = cases
+        self._evaluators: dict[Circuit, Evaluator] = {}
         self._max_transit_kw = max_transit_kw
         self._deadline = deadline
         self._forced_open = circuit.forced_open[circuit.branch_of_edge]
@@ -263,15 +266,13 @@ class StepSearch:
         return survey(self._circuit, open_ends | self._forced_open)
 
     def _stage(self, open_ends: OpenEnds, topology: Survey, move: Move | None) -> Stage:
-        reading = self._read(open_ends | self._forced_open, topology)
-        return Stage(open_ends, topology, figures_of(reading, self._max_transit_kw), move)
+        state = open_ends | self._forced_open
+        readings = [self._read(circuit, state, topology) for circuit in self._cases]
+        return Stage(open_ends, topology, figures_of(readings, self._max_transit_kw), move)
 
-    def _read(self, state: SwitchStates, topology: Survey) -> Reading | None:
-        circuit = self._circuit
+    def _read(self, circuit: Circuit, state: SwitchStates, topology: Survey) -> Reading | None:
         if not circuit.is_three_phase and (solution := solve_one_loop(circuit, state, topology)):
             return measure(circuit, solution)
-        return self._evaluator.read(state, topology)
-
-    @cached_property
-    def _evaluator(self) -> Evaluator:
-        return Evaluator(Study(self._circuit), cache_size=1)
+        if circuit not in self._evaluators:
+            self._evaluators[circuit] = Evaluator(Study(circuit), cache_size=1)
+        return self._evaluators[circuit].read(state, topology)

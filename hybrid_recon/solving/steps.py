@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,16 +50,17 @@ def switching_steps(
     max_transit_kw: float = math.inf,
     deadline: float = math.inf,
     start: SwitchStates | None = None,
+    other_cases: Sequence[Circuit] = (),
 ) -> Switching:
     """Order the operations from `start`, or the present state, to the target.
 
-    A step that is not known to be safe is never given.
+    A step that is not known to be safe is never given. The steps hold in the `other_cases` too.
     """
     start = circuit.present if start is None else start
     if (start == target).all():
         return Switching()
     try:
-        stages = StepSearch(circuit, max_transit_kw, deadline).find(start, target)
+        stages = StepSearch([circuit, *other_cases], max_transit_kw, deadline).find(start, target)
     except OutOfTime:
         return OUT_OF_TIME
     if stages is None:

@@ -133,3 +133,10 @@ def test_an_interrupted_table_says_how_far_it_got(monkeypatch):
 def test_the_flows_of_a_table_are_solved_again_when_asked_for():
     for plan in hr.restore_each("civanlar16", jobs=1).outages:
         assert (plan.flow.open, plan.flow.loss_kw) == (plan.open, pytest.approx(plan.loss_kw))
+
+
+def test_the_steps_hold_in_every_load_case(cases, write):
+    """The two sources are level at the peak, and apart at night."""
+    profile = write("cases.csv", "case,hours,load,B:v_set_pu\npeak,1,1,1.0\nnight,1,0.3,1.05\n")
+    plan = hr.solve(cases("verdicts") / "steps_overload", profile=profile)
+    assert ([step.action for step in plan.steps], plan.interrupted_kw) == (["open", "close"], 500)

@@ -191,7 +191,7 @@ def test_restoration(seed, monkeypatch):
     monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
     for searched in (0, 16, 1, 0):  # The MILP takes over from the search for few operations.
         monkeypatch.setattr(repairs, "_MOST_OPERATIONS", searched)
-        plan = hr.restore(network, failed)
+        plan = hr.restore(network, failed, shed_supplied=True)
         monkeypatch.setattr(restoring, "can_search_paths", lambda _: False)  # after the first
         assert plan.status == ("optimal" if cases else "infeasible")
         if cases:

@@ -72,8 +72,9 @@ def nearly(value, relative=1e-5):
 
 def compiled(network, name, opened):
     circuit = build_circuit(network)
-    evaluator = Evaluator(Study(circuit, objective_of(circuit, name)), cache_size=1)
-    return evaluator.assess(circuit.state_with_open(opened)).value
+    objective = objective_of(circuit, name)
+    evaluator = Evaluator(Study(circuit, objective), cache_size=1)
+    return evaluator.assess(circuit.state_with_open(opened)).value * objective.scale
 
 
 @pytest.mark.parametrize("seed", seeds(10))
