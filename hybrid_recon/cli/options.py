@@ -171,6 +171,9 @@ class Loading:
     date_order: Annotated[
         str | None, Option(metavar="dmy|mdy", help="For dates like 01/02/2026.")
     ] = None
+    idle_storage: Annotated[
+        bool, Option("--idle-storage", help="Let no storage charge or discharge.")
+    ] = False
 
 
 @dataclass(frozen=True)

@@ -27,9 +27,9 @@ def _read_for_writing(
     plain = replace(reading, v_min=None, v_max=None, load_scale=None, lock="", limits="stated")
     stored = read(name, plain)
     if write:
-        from hybrid_recon.formats.networks import format_to_write
+        from hybrid_recon.formats.networks import check_writable
 
-        format_to_write(write, stored)
+        check_writable(stored, write)
     studied = api.read_network(
         stored,
         v_min=reading.v_min,

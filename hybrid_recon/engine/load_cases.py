@@ -7,7 +7,13 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
-from hybrid_recon.engine.graph.build import LOAD_PARTS, count_customers, load_shares, with_buses
+from hybrid_recon.engine.graph.build import (
+    LOAD_PARTS,
+    count_customers,
+    generation_shares,
+    load_shares,
+    with_buses,
+)
 from hybrid_recon.engine.graph.circuit import Circuit, only_consumes, with_allowed_loadings
 from hybrid_recon.engine.graph.topology import nearest_radial_state, survey
 from hybrid_recon.engine.jit import Array
@@ -82,10 +88,13 @@ def with_profile(circuit: Circuit, profile: Profile) -> Circuit:
     """Its cases are in the order of their values, so that one factor on the load rises."""
     given, shares = profile.per_unit_value, load_shares(circuit.network.buses)
     load, fields = given[LOAD] / KW_PER_UNIT, {}
-    for part, share in shares.items():
-        fields[part] = sparse.csr_array(load.real * share.real + 1j * (load.imag * share.imag))
+    generation = given[GENERATION] / KW_PER_UNIT
+    for part, moved in generation_shares(circuit.network.buses).items():
+        active = load.real * shares[part].real - generation.real * moved.real
+        reactive = load.imag * shares[part].imag - generation.imag * moved.imag
+        fields[part] = sparse.csr_array(active + 1j * reactive)
         fields[part].eliminate_zeros()
-    fields |= {"generation": given[GENERATION] / KW_PER_UNIT, "v_set": given[V_SET].real}
+    fields |= {"generation": generation, "v_set": given[V_SET].real}
     values, rows, of_row = np.unique(profile.values, True, True, axis=0)
     points = values @ _projected_flows(circuit, load - fields["generation"])
     hours = np.bincount(of_row.ravel(), profile.hours)

@@ -16,6 +16,7 @@ class Bus:
     point of a three-winding transformer, keeps its own limits when all others get new ones.
     The `storage_…` fields are the parts of `p_kw` and `q_kvar` that no factor on load scales.
     Likewise `fixed_kvar` is the part of `gen_kvar` that comes from capacitors.
+    With `generation_follows_voltage`, the `const_…` shares apply to the generation too.
     """
 
     id: str
@@ -45,6 +46,12 @@ class Bus:
     storage_kvar: float = 0.0
     fixed_kvar: float = 0.0
     customers: float | None = None  # None counts 1 if the bus has load
+    generation_follows_voltage: bool = False
+
+
+def depends_on_voltage(bus: Bus) -> bool:
+    """Say whether any share of a bus's load has a constant impedance or a constant current."""
+    return any(getattr(bus, share) for share in VOLTAGE_DEPENDENCE)
 
 
 def without_supply(source: Bus) -> Bus:

@@ -19,7 +19,14 @@ from hybrid_recon.formats.pandapower.reader import read_pandapower
 from hybrid_recon.formats.studies.profiles import ProfileOptions, ProfileSource, read_profile
 from hybrid_recon.instances.catalogue import DATA, catalogue
 from hybrid_recon.network.index import Ids, split_ids
-from hybrid_recon.network.network import Network, files_of, phases_of, unchecked_copy, with_files
+from hybrid_recon.network.network import (
+    Network,
+    files_of,
+    phases_of,
+    require_balanced,
+    unchecked_copy,
+    with_files,
+)
 from hybrid_recon.network.placing import Placing
 from hybrid_recon.solving.checking.witness import (
     witnessed,
@@ -97,6 +104,7 @@ class ProfileKeywords(TypedDict, total=False):
     profile_columns: str | Mapping[str, str] | None
     profile_step: float | str | None
     date_order: str | None
+    idle_storage: bool
 
 
 class Loading(ProfileKeywords, total=False):
@@ -121,6 +129,8 @@ def read_circuit(
     if unknown := loading.keys() - Loading.__annotations__.keys():
         raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
     options = dict(loading)
+    if options.pop("idle_storage", False):
+        source = _with_idle_storage(read_network(source))
     profile, how = options.pop("profile", None), ProfileOptions(**cast(Any, options))
     if profile is None:
         if how.describe_a_table:
@@ -140,6 +150,17 @@ def read_circuit(
         circuit, moved = no_worse_in_each_case(circuit)
         notes += moved
     return replace(circuit, network=unchecked_copy(circuit.network, warnings=notes))
+
+
+def _with_idle_storage(network: Network) -> Network:
+    """Take the power of all storage out of the loads."""
+    require_balanced(network, "--idle-storage")
+    buses = []
+    for bus in network.buses:
+        p_kw = bus.p_kw - bus.storage_kw
+        q_kvar = bus.q_kvar - bus.storage_kvar
+        buses.append(replace(bus, p_kw=p_kw, q_kvar=q_kvar, storage_kw=0.0, storage_kvar=0.0))
+    return unchecked_copy(network, buses=buses)
 
 
 def _read(source: Source, options: ReadOptions) -> Network:

@@ -130,6 +130,7 @@ def schedule(
     profile_by: str | None = None,
     profile_columns: str | Mapping[str, str] | None = None,
     profile_step: float | str | None = None,
+    idle_storage: bool = False,
 ) -> Schedule:
     """Minimise the energy lost plus a cost for each operation, over a profile.
 
@@ -145,6 +146,7 @@ def schedule(
         profile_by=profile_by,
         profile_columns=profile_columns,
         profile_step=profile_step,
+        idle_storage=idle_storage,
     )
     circuit = read_circuit(network, limits, loading, Rules(may_return=not single))
     rows, hours = len(cases_of(circuit).of_row), float(cases_of(circuit).hours.sum())

@@ -95,4 +95,4 @@ def test_a_written_case_reads_back(source, suffix, tmp_path):
     assert hr.power_flow(tmp_path / f"out{suffix}").loss_kw == pytest.approx(
         hr.power_flow(network).loss_kw
     )
-    assert any("failure rates" in loss for loss in losses) == (source == "civanlar16")
+    assert not any("failure rates" in loss for loss in losses)

@@ -87,7 +87,7 @@ def test_runpp_confirms_the_loss_before_and_after_switching(name, tmp_path):
     assert {str(index) for index in after[table].index[~after[table][column]]} == set(plan.open)
     switched = hr.to_pandapower(plan.switched())
     switched[table][column] = net[table][column]
-    assert nets_equal(switched, net)
+    assert nets_equal(switched, net, check_without_results=True, exclude_elms=["converged"])
     assert plan.initial_loss_kw == pytest.approx(runpp_kw(net), rel=1e-5)
     assert plan.loss_kw == pytest.approx(runpp_kw(after), rel=1e-5)
     assert not most_kw or (plan.status == "optimal" and plan.loss_kw <= most_kw)

@@ -128,6 +128,18 @@ def load_shares(records: Sequence[Bus]) -> dict[str, Array]:
     return dict(zip(LOAD_PARTS, (1 + 1j - current - impedance, current, impedance), strict=True))
 
 
+def generation_shares(records: Sequence[Bus]) -> dict[str, Array]:
+    """For each of `LOAD_PARTS`: the share of each bus's generation that is taken off it.
+
+    Generation counts as constant power. Where it follows the voltage, these shares move it from
+    there to the other parts, so they add up to 0.
+    """
+    shares = load_shares(records)
+    shares["power_load"] -= 1 + 1j
+    follows = column(records, "generation_follows_voltage")
+    return {part: share * follows for part, share in shares.items()}
+
+
 def bus_table(records: Sequence[Bus]) -> Array:
     def per_unit(active: str, reactive: str) -> Array:
         return (column(records, active) + 1j * column(records, reactive)) / KW_PER_UNIT
@@ -136,6 +148,9 @@ def bus_table(records: Sequence[Bus]) -> Array:
     for part, share in load_shares(records).items():
         buses[part] = load.real * share.real + 1j * load.imag * share.imag
     buses["generation"] = per_unit("gen_kw", "gen_kvar")
+    generation = buses["generation"]
+    for part, share in generation_shares(records).items():
+        buses[part] -= generation.real * share.real + 1j * generation.imag * share.imag
     buses["shunt"] = per_unit("shunt_kw", "shunt_kvar").conj()
     buses["priority"] = column(records, "priority")
     for name in ("v_min", "v_max", "v_set"):

@@ -1,1 +1,1 @@
-"""MATPOWER cases, and the little of MATLAB that data files use."""
+"""MATPOWER cases."""

@@ -4,7 +4,7 @@ A branch's id is its row number, from 1. The rows of PowerModels' `mpc.switch` f
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,36 +12,41 @@ import numpy as np
 
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.matpower.case import (
+    CURRENT_RATING,
     GENERATOR_BUS,
+    GS_OF_BRANCHES,
     IS_CLOSED,
     IS_SWITCH,
     ISOLATED_BUS,
     REFERENCE_BUS,
+    BranchColumn,
+    BusColumn,
     Case,
+    GenColumn,
+    SwitchColumn,
 )
+from hybrid_recon.formats.matpower.extras import with_extras
 from hybrid_recon.formats.origin import read_from
 from hybrid_recon.network.checks import RecordError
 from hybrid_recon.network.network import Network
-from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.records import Branch, Bus, without_supply
 
-Numbers = list[float]  # one row of a matrix
+Row = list[float]  # of a matrix
+_HIGHEST_LIMIT_PU = 10.0  # in place of Inf
 
 
 def read_matpower(case: Case, path: Path, base_kv: float | None) -> Network:
-    warnings = [f"{path}: ignored {listed(case.unread)}"] if case.unread else []
-    if not base_kv and not case.matrices["bus"][:, 9].all():
+    """Make a network of a case. `base_kv` is for the buses whose baseKV is 0."""
+    warnings = []
+    if unread := case.unread():
+        warnings.append(f"{path.name}: ignored {listed(unread)}")
+    if not base_kv and not case.matrices["bus"][:, BusColumn.BASE_KV].all():
         warnings.append("baseKV is 0, so currents in amperes are those at 1 kV; or give --base-kv")
-    generators: dict[str, list[Numbers]] = {}
-    for row in case.matrices["gen"].tolist():
-        if row[7] > 0:
-            generators.setdefault(_id(row[0]), []).append(row)
-    buses = [_bus(row, generators, base_kv or 1.0) for row in case.matrices["bus"].tolist()]
-    by_id = {bus.id: bus for bus in buses}
-    if unknown := generators.keys() - by_id.keys():
-        raise InputError(f"{path}, gen, column 1: unknown bus {min(unknown)}")
-    warnings += _settle_reference(buses, case)
     try:
-        return read_from(case, buses, _branches(case, by_id), path.stem, warnings)
+        buses, branches = records_of(case, base_kv, warnings)
+        buses = with_extras(buses, "bus", case)
+        branches = with_extras(branches, "branch", case)
+        return read_from(case, buses, branches, path.stem, warnings)
     except RecordError as error:
         place = f"{path}, {error.table} row {error.index + 1}, {error.column}"
         raise InputError(f"{place}: {error.cause}") from None
@@ -49,107 +54,164 @@ def read_matpower(case: Case, path: Path, base_kv: float | None) -> Network:
         raise InputError(f"{path}: {error}") from None
 
 
+def records_of(
+    case: Case, base_kv: float | None, warnings: list[str]
+) -> tuple[list[Bus], list[Branch]]:
+    """Read the buses and the branches as MATPOWER's own matrices give them."""
+    buses = _buses(case, base_kv or 1.0)
+    _settle_reference(buses, case, warnings)
+    by_id = {bus.id: bus for bus in buses}
+    branches = _branches(case, by_id)
+    for row in case.matrices.get("switch", np.zeros(0)).tolist():
+        branches.append(_switch(str(len(branches) + 1), row, by_id))
+    return buses, _holding_parallel_transformers(branches)
+
+
 def _id(number: float) -> str:
     return f"{number:.15g}"
 
 
-def _bus(row: Numbers, generators: dict[str, list[Numbers]], usual_kv: float) -> Bus:
-    number, code, p_mw, q_mvar, g_mw, b_mvar, _, _, angle, kv, _, v_max, v_min = row[:13]
-    own = generators.get(_id(number), [])
-    kind = "load"  # as is any bus without a generator in service
-    if own and code in (REFERENCE_BUS, GENERATOR_BUS):
-        kind = "source" if code == REFERENCE_BUS else "generator"
-    if kind == "load" and code == REFERENCE_BUS and v_min == v_max:
-        v_min, v_max = 0.9, 1.1  # Those were its set point, not limits.
-    return Bus(
-        id=_id(number),
-        kind=kind,
-        base_kv=kv or usual_kv,
-        p_kw=1000 * p_mw,
-        q_kvar=1000 * q_mvar,
-        gen_kw=0.0 if kind == "source" else 1000.0 * sum(gen[1] for gen in own),
-        gen_kvar=1000.0 * sum(gen[2] for gen in own) if kind == "load" else 0.0,
-        v_set_pu=1.0 if kind == "load" else own[-1][5],
-        v_min_pu=v_min,
-        v_max_pu=min(v_max, 10.0),
-        shunt_kw=1000 * g_mw,
-        shunt_kvar=0.0 - 1000 * b_mvar,
-        angle_deg=angle if kind == "source" else 0.0,
-        in_service=code != ISOLATED_BUS,
-    )
+def _buses(case: Case, usual_kv: float) -> list[Bus]:
+    generators: dict[str, list[Row]] = defaultdict(list)
+    for row in case.matrices["gen"].tolist():
+        if row[GenColumn.STATUS] > 0:
+            generators[_id(row[GenColumn.BUS])].append(row)
+
+    matrix = case.matrices["bus"].copy()
+    matrix[:, BusColumn.GS] -= np.ravel(case.matrices.get(GS_OF_BRANCHES, 0.0))
+    buses = []
+    for row, name in zip(matrix.tolist(), _bus_names(case), strict=True):
+        at_bus = generators.get(_id(row[BusColumn.BUS_I]), [])
+        buses.append(_bus(row, at_bus, usual_kv, name))
+    if unknown := generators.keys() - {bus.id for bus in buses}:
+        raise InputError(f"gen, column 1: unknown bus {min(unknown)}")
+    return buses
 
 
-def _settle_reference(buses: list[Bus], case: Case) -> list[str]:
-    """Without a reference bus, MATPOWER takes the first generator's. Returns what to warn of."""
-    codes = case.matrices["bus"][:, 1]
-    idle = [
-        b.id
-        for b, code in zip(buses, codes, strict=True)
-        if code == REFERENCE_BUS and b.kind == "load"
-    ]
-    warnings = (
-        [f"bus {listed(idle)} has no generator in service, so it is no source"] if idle else []
+def _bus_names(case: Case) -> list[str | None]:
+    count = len(case.matrices["bus"])
+    names = np.ravel(case.others.values.get("bus_name", ()))
+    if len(names) != count:
+        return [None] * count
+    return [str(name).strip() or None for name in names]
+
+
+def _bus(row: Row, generators: list[Row], usual_kv: float, name: str | None) -> Bus:
+    """Read one bus, given the generators in service at it."""
+    bus = Bus(
+        id=_id(row[BusColumn.BUS_I]),
+        kind="load",
+        base_kv=row[BusColumn.BASE_KV] or usual_kv,
+        p_kw=1000 * row[BusColumn.PD],
+        q_kvar=1000 * row[BusColumn.QD],
+        gen_kw=1000.0 * sum(generator[GenColumn.PG] for generator in generators),
+        gen_kvar=1000.0 * sum(generator[GenColumn.QG] for generator in generators),
+        v_min_pu=row[BusColumn.VMIN],
+        v_max_pu=min(row[BusColumn.VMAX], _HIGHEST_LIMIT_PU),
+        shunt_kw=1000 * row[BusColumn.GS],
+        shunt_kvar=0.0 - 1000 * row[BusColumn.BS],
+        in_service=row[BusColumn.TYPE] != ISOLATED_BUS,
+        name=name,
     )
+    bus_type = row[BusColumn.TYPE]
+    if generators and bus_type in (GENERATOR_BUS, REFERENCE_BUS):
+        bus = replace(bus, kind="generator", gen_kvar=0.0, v_set_pu=generators[-1][GenColumn.VG])
+    if bus_type != REFERENCE_BUS:
+        return bus
+    if generators:
+        return replace(bus, kind="source", gen_kw=0.0, angle_deg=row[BusColumn.VA])
+    return without_supply(bus)
+
+
+def _settle_reference(buses: list[Bus], case: Case, warnings: list[str]) -> None:
+    """Make the first generator the source if there is no other, as MATPOWER does."""
+    idle = []
+    for bus, bus_type in zip(buses, case.matrices["bus"][:, BusColumn.TYPE], strict=True):
+        if bus_type == REFERENCE_BUS and bus.kind == "load":
+            idle.append(bus.id)
+    if idle:
+        warnings.append(f"bus {listed(idle)} has no generator in service, so it is no source")
     kinds = [bus.kind for bus in buses]
     if "source" not in kinds and "generator" in kinds:
         first = kinds.index("generator")
         buses[first] = replace(buses[first], kind="source", gen_kw=0.0)
         warnings.append(f"bus {buses[first].id}, the first generator, is taken as the source")
-    return warnings
 
 
 def _branches(case: Case, buses: dict[str, Bus]) -> list[Branch]:
+    """Read the rows of `mpc.branch`, with their further columns."""
     rows = case.matrices["branch"].tolist()
-    conductances = np.ravel(case.matrices.get("branch_g", np.zeros(len(rows)))).tolist()
-    branches = [
-        _branch(str(number), row, g, buses, case.base_mva)
-        for number, (row, g) in enumerate(zip(rows, conductances, strict=True), start=1)
-    ]
-    if (is_switch := case.branch_column(IS_SWITCH)) is not None:
-        pairs = zip(branches, is_switch.tolist(), strict=True)
-        branches = [replace(branch, switchable=bool(flag)) for branch, flag in pairs]
-    if (is_closed := case.branch_column(IS_CLOSED)) is not None:
-        pairs = zip(branches, is_closed.tolist(), strict=True)
-        branches = [replace(b, closed=b.closed and bool(flag)) for b, flag in pairs]
-    for row in case.matrices.get("switch", np.zeros(0)).tolist():
-        tail, head, _, _, state, rating_mva, status = row[:7]
-        as_branch = [tail, head, 0, 0, 0, rating_mva, 0, 0, 0, 0, state and status]
-        switch = _branch(str(len(branches) + 1), as_branch, 0.0, buses, case.base_mva)
-        branches.append(replace(switch, kind="coupler", switchable=bool(status), held=not status))
-    return _holding_parallel_transformers(branches)
+    conductances_pu = np.ravel(case.matrices.get("branch_g", np.zeros(len(rows)))).tolist()
+    is_switch = case.branch_column(IS_SWITCH)
+    is_closed = case.branch_column(IS_CLOSED)
+    current_ratings_mva = case.branch_column(CURRENT_RATING)
+    branches = []
+    for number, row in enumerate(rows):
+        if current_ratings_mva is not None and current_ratings_mva[number] > 0:
+            rating_mva = row[BranchColumn.RATE_A] or math.inf
+            row[BranchColumn.RATE_A] = min(rating_mva, float(current_ratings_mva[number]))
+        branch = _branch(str(number + 1), row, conductances_pu[number], buses, case.base_mva)
+        if is_switch is not None and not is_switch[number]:
+            branch = replace(branch, switchable=False)
+        if is_closed is not None and not is_closed[number]:
+            branch = replace(branch, closed=False)
+        branches.append(branch)
+    return branches
 
 
-def _branch(name: str, row: Numbers, g: float, buses: dict[str, Bus], base_mva: float) -> Branch:
-    tail, head, r, x, b, rating_mva, _, _, tap, shift, status = row[:11]
-    ends = [buses.get(_id(end)) or Bus("", "load", 1.0) for end in (tail, head)]
-    if not all(bus.in_service for bus in ends):
-        g = b = 0.0  # MATPOWER takes the branch out, where we would leave it live from one end.
-    to_kv = ends[1].base_kv
-    base_ohm = to_kv**2 / base_mva
+def _branch(name: str, row: Row, g_pu: float, buses: dict[str, Bus], base_mva: float) -> Branch:
+    # An unknown bus is reported when the network checks its records.
+    unknown = Bus("", "load", 1.0)
+    from_bus = buses.get(_id(row[BranchColumn.F_BUS]), unknown)
+    to_bus = buses.get(_id(row[BranchColumn.T_BUS]), unknown)
+    b_pu = row[BranchColumn.B]
+    if not (from_bus.in_service and to_bus.in_service):
+        # MATPOWER takes the branch out, where we would leave it live from one end.
+        g_pu = b_pu = 0.0
+    tap = row[BranchColumn.TAP]
+    shift_deg = row[BranchColumn.SHIFT]
+    is_transformer = tap or shift_deg or from_bus.base_kv != to_bus.base_kv
+    base_ohm = to_bus.base_kv**2 / base_mva
+    rating_mva = row[BranchColumn.RATE_A]
+    is_rated = 0 < rating_mva < math.inf
     return Branch(
         id=name,
-        from_bus=_id(tail),
-        to_bus=_id(head),
-        r_ohm=r * base_ohm,
-        x_ohm=x * base_ohm,
-        closed=status > 0,
-        max_a=1000 * rating_mva / (3**0.5 * to_kv) if 0 < rating_mva < math.inf else None,
-        kind="transformer" if tap or shift or ends[0].base_kv != to_kv else "line",
-        g_us=1e6 * g / base_ohm,
-        b_us=1e6 * b / base_ohm,
+        from_bus=_id(row[BranchColumn.F_BUS]),
+        to_bus=_id(row[BranchColumn.T_BUS]),
+        r_ohm=row[BranchColumn.R] * base_ohm,
+        x_ohm=row[BranchColumn.X] * base_ohm,
+        closed=row[BranchColumn.STATUS] > 0,
+        max_a=1000 * rating_mva / (3**0.5 * to_bus.base_kv) if is_rated else None,
+        kind="transformer" if is_transformer else "line",
+        g_us=1e6 * g_pu / base_ohm,
+        b_us=1e6 * b_pu / base_ohm,
         ratio=tap or 1.0,
-        shift_deg=shift,
+        shift_deg=shift_deg,
     )
 
 
+def _switch(name: str, row: Row, buses: dict[str, Bus]) -> Branch:
+    """Read a row of PowerModels' `mpc.switch`, as a branch without impedance."""
+    in_service = bool(row[SwitchColumn.STATUS])
+    as_branch = [0.0] * len(BranchColumn)
+    as_branch[BranchColumn.F_BUS] = row[SwitchColumn.F_BUS]
+    as_branch[BranchColumn.T_BUS] = row[SwitchColumn.T_BUS]
+    as_branch[BranchColumn.RATE_A] = row[SwitchColumn.RATING]
+    as_branch[BranchColumn.STATUS] = row[SwitchColumn.STATE] and row[SwitchColumn.STATUS]
+    branch = _branch(name, as_branch, g_pu=0.0, buses=buses, base_mva=1.0)
+    return replace(branch, kind="coupler", switchable=in_service, held=not in_service)
+
+
 def _holding_parallel_transformers(branches: list[Branch]) -> list[Branch]:
-    """Transformers that run in parallel are meant to, so they stay closed."""
-    ends = [
-        frozenset((b.from_bus, b.to_bus)) if b.kind == "transformer" and b.closed else None
-        for b in branches
-    ]
-    count = Counter(ends)
+    """Hold the transformers that run in parallel, since they are meant to stay closed."""
+    running = [branch for branch in branches if branch.kind == "transformer" and branch.closed]
+    count_between = Counter(_ends(transformer) for transformer in running)
+    parallel = {transformer.id for transformer in running if count_between[_ends(transformer)] > 1}
     return [
-        replace(branch, switchable=False, held=True) if pair and count[pair] > 1 else branch
-        for branch, pair in zip(branches, ends, strict=True)
+        replace(branch, switchable=False, held=True) if branch.id in parallel else branch
+        for branch in branches
     ]
+
+
+def _ends(branch: Branch) -> frozenset[str]:
+    return frozenset((branch.from_bus, branch.to_bus))

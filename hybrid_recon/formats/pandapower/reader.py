@@ -1,125 +1,109 @@
-"""A network from a pandapower net, modelled as `runpp` models it by default.
+"""A network from a pandapower net, modelled as `runpp` models it.
 
 Buses and switches keep their indices as ids. Branches are "line:3", "trafo:0" and "switch:7",
 except in a net without switches, where each line is its own switch and keeps its index.
 """
 
 import copy
-import logging
-import warnings as python_warnings
+import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.formats.files import read_text
 from hybrid_recon.formats.origin import read_from
+from hybrid_recon.formats.pandapower import running
 from hybrid_recon.formats.pandapower.branches import BRANCH_TABLES, read_branches
 from hybrid_recon.formats.pandapower.buses import BUS_TABLES, read_buses
-from hybrid_recon.formats.pandapower.elements import options_of
+from hybrid_recon.formats.pandapower.elements import Net, options_of
+from hybrid_recon.formats.pandapower.extras import with_extras
+from hybrid_recon.formats.pandapower.loading import import_pandapower, load_net
 from hybrid_recon.network.checks import check_size
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.holds import unlocked
 from hybrid_recon.network.index import Ids, Index
-from hybrid_recon.network.network import Network, origin_of
+from hybrid_recon.network.network import Network, unchecked_copy
 from hybrid_recon.network.records import Branch, Bus
 
-_PLAYS_NO_PART = ("controller", "protection")  # in `runpp`, unless it is told otherwise
+_KNOWN_TABLES = (*BUS_TABLES, *BRANCH_TABLES, "controller", "protection")
+_RATED_BY_POWER = (
+    "user_pf_options rates transformers by power, which is taken as a current at today's "
+    "voltages; without trafo_loading='power' their ratings are exact"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Original:
-    """Our own copy of the net that a network was read from."""
+    """Our own copy of the net that a network was read from, after its controllers have run."""
 
-    net: Any
-
-
-def import_pandapower() -> Any:
-    try:
-        import pandapower
-    except ImportError:
-        raise InputError(
-            'pandapower files need the optional extra: pip install ".[pandapower]" in the project'
-        ) from None
-    return pandapower
+    net: Net
+    controllers: tuple[str, ...]  # the names of those that act on a power flow
+    # The branches whose ratings come from our own column, which pandapower does not see.
+    rated_by_extras: frozenset[str]
+    # By branch that is rated by power: the voltages at which its two ends' currents were rated.
+    rated_at_pu: dict[str, tuple[float, float]]
 
 
 def read_pandapower_file(path: Path, unlock: Ids) -> Network:
-    is_json = path.suffix.lower() == ".json"
-    text = read_text(path, None, []) if is_json else ""
-    if is_json and "pandapowerNet" not in text[:2000] and '"bus"' not in text:
-        raise InputError(f"{path} is not a pandapower net; write one with pandapower.to_json")
-    pandapower = import_pandapower()
-    logging.getLogger("pandapower").setLevel(logging.ERROR)
-    try:
-        with python_warnings.catch_warnings(action="ignore"):
-            net = (
-                pandapower.from_json_string(text, convert=True)
-                if is_json
-                else pandapower.from_excel(str(path))
-            )
-    except Exception as error:  # pandapower lets the errors of json and pandas through.
-        raise InputError(f"{path} is not a readable pandapower net: {error}") from None
+    """Read a net from a .json or an .xlsx file."""
+    net = load_net(path)
     try:
         return _network_of(net, path.stem, unlock)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_pandapower(net: Any, unlock: Ids) -> Network:
+def read_pandapower(net: Net, unlock: Ids) -> Network:
+    """Read a net, which is never changed."""
     return _network_of(copy.deepcopy(net), str(net.get("name") or "net"), unlock)
 
 
-def _network_of(net: Any, name: str, unlock: Ids) -> Network:
+def records_of(net: Net, warnings: list[str]) -> tuple[list[Bus], list[Branch]]:
+    """Read the buses and the branches as pandapower's own columns give them."""
+    options = options_of(net)
+    buses = read_buses(net, options, warnings)
+    branches = list(read_branches(net, buses, options))
+    return list(buses.values()), branches
+
+
+def _network_of(net: Net, name: str, unlock: Ids) -> Network:
     warnings: list[str] = []
     try:
         check_size(name, len(net["bus"]), len(net["line"]) + len(net["trafo"]))
         _refuse_unmodelled(net)
-        options = options_of(net)
-        buses = read_buses(net, options, warnings)
-        branches = list(read_branches(net, buses, options))
+        buses, plain_branches = records_of(net, warnings)
+        controllers = running.acting_controllers(net)
+        if controllers:  # They run only now, since our messages on a faulty net are clearer.
+            running.settle_controllers(net)
+            buses, plain_branches = records_of(net, [])
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, ZeroDivisionError) as error:
         raise InputError(f"the net is incomplete or damaged ({error!r})") from None
-    branches = unlocked(Index(name, list(buses.values()), branches), unlock)
-    warnings += _without_spare_buses(buses, branches)
-    if len(net.get("controller", ())):
-        warnings.append("controllers are not run: taps and set points stay as they are")
-    return read_from(Original(net), list(buses.values()), branches, name, warnings)
+    if controllers:
+        warnings.append(
+            f"taps and set points stand where {listed(controllers)} puts them in the present state"
+        )
+
+    buses = [with_extras(net, bus) for bus in buses]
+    branches = [with_extras(net, branch) for branch in plain_branches]
+    rated_by_extras = _with_other_ratings(branches, plain_branches)
+    rated_at_pu = _voltages_of_power_ratings(net, branches)
+    branches = [_rated_at(branch, rated_at_pu) for branch in branches]
+    branches = unlocked(Index(name, buses, branches), unlock)
+    buses = _without_spare_buses(buses, branches, warnings)
+
+    content = Original(net, tuple(controllers), rated_by_extras, rated_at_pu)
+    network = read_from(content, buses, branches, name, warnings)
+    return unchecked_copy(network, differences=[_RATED_BY_POWER]) if rated_at_pu else network
 
 
-class Solved(NamedTuple):
-    loss_kw: float
-    v_pu: dict[str, float]  # by bus; NaN without supply
-
-
-def solved_by_pandapower(network: Network) -> Solved | None:
-    """What `runpp` finds for the net that the network was read from, if it finds anything."""
-    net = copy.copy(origin_of(network).content.net)
-    for table in [table for table in net if table.startswith("res_")]:
-        net[table] = net[table].copy()
-    try:
-        with python_warnings.catch_warnings(action="ignore"):
-            # Compiling would take it seconds, and a flat start fails across phase shifts.
-            import_pandapower().runpp(net, numba=False, init="dc")
-    except Exception:  # It raises many kinds on a net that it cannot solve.
-        return None
-    loss_mw = sum(net[f"res_{table}"]["pl_mw"].sum() for table in BRANCH_TABLES)
-    couplers = net["res_switch"].reindex(columns=["p_from_mw", "p_to_mw"])
-    loss_mw += couplers[(net["switch"]["et"] == "b").reindex(couplers.index)].sum().sum()
-    v_pu = net["res_bus"]["vm_pu"]
-    return Solved(1000 * loss_mw, dict(zip(map(str, v_pu.index), v_pu, strict=True)))
-
-
-def _refuse_unmodelled(net: Any) -> None:
-    """Tables that pandapower itself does not know, such as the owner's own, play no part."""
+def _refuse_unmodelled(net: Net) -> None:
+    """Refuse other elements in service. Tables that pandapower does not know play no part."""
     for table, frame in net.items():
-        if table in (*BUS_TABLES, *BRANCH_TABLES, *_PLAYS_NO_PART) or table.startswith(
-            ("res_", "_")
-        ):
+        if table in _KNOWN_TABLES or table.startswith(("res_", "_")):
             continue
         is_used = "in_service" in getattr(frame, "columns", ()) and frame["in_service"].any()
         if is_used and table in import_pandapower().create_empty_network():
@@ -129,25 +113,67 @@ def _refuse_unmodelled(net: Any) -> None:
             )
 
 
-def _without_spare_buses(buses: dict[str, Bus], branches: list[Branch]) -> list[str]:
+def _with_other_ratings(branches: list[Branch], others: list[Branch]) -> frozenset[str]:
+    """Find the ids of the branches whose ratings differ between two lists."""
+    return frozenset(
+        branch.id
+        for branch, other in zip(branches, others, strict=True)
+        if (branch.max_a, branch.max_from_a) != (other.max_a, other.max_from_a)
+    )
+
+
+def _voltages_of_power_ratings(net: Net, branches: list[Branch]) -> dict[str, tuple[float, float]]:
+    """Find today's voltages at the ends of each transformer, if transformers are rated by power."""
+    if options_of(net)["trafo_loading"] != "power":
+        return {}
+    solved = running.working_copy(net)
+    v_pu = {}
+    with suppress(InputError):  # The witness reports a power flow that cannot run.
+        if running.run(solved, controls=False):
+            v_pu = running.voltages_pu(solved)
+    for index, star_pu in solved["res_trafo3w"]["vm_internal_pu"].items():
+        v_pu[f"trafo3w:{index}"] = star_pu
+    v_pu = {bus: voltage for bus, voltage in v_pu.items() if not math.isnan(voltage)}
+    return {
+        branch.id: (v_pu.get(branch.from_bus, 1.0), v_pu.get(branch.to_bus, 1.0))
+        for branch in branches
+        if branch.id.startswith("trafo")
+    }
+
+
+def _rated_at(branch: Branch, rated_at_pu: dict[str, tuple[float, float]]) -> Branch:
+    """Turn a rating by power from the currents at 1 pu into those at the given voltages."""
+    if branch.id not in rated_at_pu:
+        return branch
+    from_pu, to_pu = rated_at_pu[branch.id]
+    max_from_a = branch.max_from_a and branch.max_from_a / from_pu
+    max_a = branch.max_a and branch.max_a / to_pu
+    return replace(branch, max_a=max_a, max_from_a=max_from_a)
+
+
+def _without_spare_buses(
+    buses: list[Bus], branches: list[Branch], warnings: list[str]
+) -> list[Bus]:
     """Take empty buses that no switching can feed, such as a spare busbar, out of service."""
-    live = [bus for bus in buses.values() if bus.in_service]
+    live = [bus for bus in buses if bus.in_service]
     position = {bus.id: number for number, bus in enumerate(live)}
     sources = [position[bus.id] for bus in live if bus.kind == "source"]
     if not sources:
         raise InputError("the net has no source: it needs an ext_grid in service")
-    usable = [
-        b
-        for b in branches
-        if (b.closed or b.switchable) and {b.from_bus, b.to_bus} <= position.keys()
-    ]
-    group = joined_groups(
-        len(live), [position[b.from_bus] for b in usable], [position[b.to_bus] for b in usable]
-    )
-    spare = [
-        bus.id
-        for bus, reached in zip(live, np.isin(group, group[sources]), strict=True)
-        if not (reached or bus.p_kw or bus.q_kvar or bus.gen_kw or bus.gen_kvar)
-    ]
-    buses.update({name: replace(buses[name], in_service=False) for name in spare})
-    return [f"bus {listed(spare)} is empty and cut off, so it stays unfed"] if spare else []
+    from_ends = []
+    to_ends = []
+    for branch in branches:
+        may_conduct = branch.closed or branch.switchable
+        if may_conduct and branch.from_bus in position and branch.to_bus in position:
+            from_ends.append(position[branch.from_bus])
+            to_ends.append(position[branch.to_bus])
+    group = joined_groups(len(live), from_ends, to_ends)
+    is_reached = np.isin(group, group[sources])
+
+    spare = {}
+    for bus, reached in zip(live, is_reached, strict=True):
+        if not (reached or bus.p_kw or bus.q_kvar or bus.gen_kw or bus.gen_kvar):
+            spare[bus.id] = replace(bus, in_service=False)
+    if spare:
+        warnings.append(f"bus {listed(spare)} is empty and cut off, so it stays unfed")
+    return [spare.get(bus.id, bus) for bus in buses]

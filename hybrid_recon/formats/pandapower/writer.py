@@ -1,207 +1,141 @@
-"""A network as a pandapower net: its own net with new switch states, or a newly built one."""
+"""A network as a pandapower net: its own net with what has changed, or a newly built one."""
 
 import copy
-import json
-import math
-import re
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from hybrid_recon.errors import InputError
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.formats.extras import extras_of_branches, extras_of_buses
 from hybrid_recon.formats.files import write_text
-from hybrid_recon.formats.origin import added_generation, original
-from hybrid_recon.formats.pandapower.elements import NO_RATING_KA
-from hybrid_recon.formats.pandapower.reader import Original, import_pandapower
-from hybrid_recon.network.network import Network, require_balanced
-from hybrid_recon.network.records import VOLTAGE_DEPENDENCE, Branch
-from hybrid_recon.network.switches import OPEN_TO, is_own_switch, is_parked, state_of, switches_of
-
-_UNRATED_MVA = 1e4
-# pandapower divides by a line's impedance, so an ideal one gets a negligible reactance.
-_IDEAL_LINE_OHM = 1e-5
+from hybrid_recon.formats.origin import content_of
+from hybrid_recon.formats.pandapower.building import Placed, build_net
+from hybrid_recon.formats.pandapower.elements import Net, row_of
+from hybrid_recon.formats.pandapower.extras import (
+    BRANCH_COLUMN,
+    KEEPABLE,
+    drop_extras,
+    set_cell,
+    store_extras,
+)
+from hybrid_recon.formats.pandapower.loading import import_pandapower
+from hybrid_recon.formats.pandapower.reader import Original, records_of
+from hybrid_recon.formats.pandapower.updating import own_net, update
+from hybrid_recon.network.network import Network, differences_of, origin_of, require_balanced
+from hybrid_recon.network.records import Branch, depends_on_voltage
+from hybrid_recon.network.switches import is_own_switch
 
 
 def write_pandapower(network: Network, path: Path) -> None:
+    """Write a network as a .json file."""
     write_text(path, import_pandapower().to_json(to_pandapower(network)))
 
 
-def to_pandapower(network: Network) -> Any:
-    """A new pandapower net.
+def to_pandapower(network: Network) -> Net:
+    """Make a new pandapower net that reads back as the network.
 
-    For a network that came from pandapower, it is that net with the network's switch states,
-    and a static generator for each unit. If other data have changed since, it is built anew.
+    For a network that came from pandapower, it is that net with the network's switch states, loads
+    and limits, a static generator for each placed unit, and no results. If other data have changed
+    since, it is built anew. What pandapower has no column for goes into columns of our own.
     """
     require_balanced(network, "pandapower")
-    if (own := own_net(network)) is None:
-        return _build(network)
-    net = copy.deepcopy(own.net)
-    for unit in added_generation(network):
-        mw, mvar = unit.p_kw / 1000, unit.q_kvar / 1000
-        import_pandapower().create_sgen(net, int(unit.bus), mw, mvar, name="placed")
-    for branch in network.branches:
-        if is_own_switch(branch):
-            _set_in_service(net, branch)
-            continue
-        for name, bits in switches_of(branch).items():
-            net.switch.at[int(name), "closed"] = not state_of(branch) & bits
-    return net
-
-
-def own_net(network: Network) -> Original | None:
-    """The net that the network came from, if switches and added units are all that differs."""
-    own = original(network, Original, but_for_generation=True)
-    if own is None or any(u.p_kw < 0 or not u.bus.isdigit() for u in added_generation(network)):
-        return None
-    return own
-
-
-def _set_in_service(net: Any, branch: Branch) -> None:
-    table, index = branch.id.split(":")[:2] if ":" in branch.id else ("line", branch.id)
-    if table == "xward":
-        return
-    if table == "trafo3w":
-        if not branch.closed:
-            raise InputError(f"pandapower cannot open {branch.id}, a winding without a switch")
-        return
-    if table == "line" and branch.closed and not net.line.at[int(index), "in_service"]:
-        net.switch.loc[(net.switch.et == "l") & (net.switch.element == int(index)), "closed"] = True
-    net[table].at[int(index), "in_service"] = branch.closed
-
-
-def are_indices(ids: Sequence[str]) -> bool:
-    return all(re.fullmatch(r"0|[1-9]\d{0,6}", name, re.ASCII) for name in ids)
-
-
-def _indices(ids: Sequence[str]) -> dict[str, int]:
-    return dict(zip(ids, map(int, ids) if are_indices(ids) else range(len(ids)), strict=True))
-
-
-def _build(network: Network) -> Any:
-    pp = import_pandapower()
-    net = pp.create_empty_network(name=network.name)
-    index = _indices([bus.id for bus in network.buses])
-    _add_buses(pp, net, network, index)
-    kv = {bus.id: bus.base_kv for bus in network.buses}
-    kinds = {branch.id: _element_type(branch, kv) for branch in network.branches}
-    element = _indices([name for name, kind in kinds.items() if kind == "l"])
-    lines = [branch for branch in network.branches if kinds[branch.id] == "l"]
-    _add_lines(pp, net, lines, index, element)
-    for branch in network.branches:
-        if kinds[branch.id] == "t":
-            element[branch.id] = _add_transformer(pp, net, branch, index, kv)
-        elif kinds[branch.id] == "b":
-            element[branch.id] = index[branch.to_bus]
-    if len(lines) == len(kinds) and all(b.switchable and is_own_switch(b) for b in lines):
-        net.line["in_service"] = [branch.closed for branch in lines]
+    _refuse_constant_generation(network)
+    if content := own_net(network):
+        placed = _updated_net(network, content)
     else:
-        net.line["in_service"] = [not is_parked(branch) for branch in lines]
-        _add_switches(pp, net, network, index, kinds, element)
-    return net
+        require_records_suffice(network)
+        placed = build_net(network)
+    _add_extras(placed, network, content)
+    return placed.net
 
 
-def _element_type(branch: Branch, kv: dict[str, float]) -> str:
-    if branch.kind == "coupler" and not (branch.r_ohm or branch.x_ohm):
-        return "b"
-    steps = branch.ratio != 1 or branch.shift_deg or kv[branch.from_bus] != kv[branch.to_bus]
-    return "t" if steps or branch.kind == "transformer" else "l"
-
-
-def _add_buses(pp: Any, net: Any, network: Network, index: dict[str, int]) -> None:
-    buses = network.buses
-    pp.create_buses(
-        net,
-        len(buses),
-        [bus.base_kv for bus in buses],
-        index=list(index.values()),
-        name=list(index),
-        in_service=[bus.in_service for bus in buses],
-        min_vm_pu=[bus.v_min_pu for bus in buses],
-        max_vm_pu=[bus.v_max_pu for bus in buses],
-    )
-    net.bus["geo"] = [
-        None if None in (b.x, b.y) else json.dumps({"coordinates": [b.x, b.y], "type": "Point"})
-        for b in buses
-    ]
-    loads = [(b, b.p_kw, b.q_kvar) for b in buses]
-    generation = [(b, b.gen_kw, b.gen_kvar) for b in buses if b.kind != "generator"]
-    for create, powers in ((pp.create_loads, loads), (pp.create_sgens, generation)):
-        if rows := [(index[b.id], p / 1000, q / 1000) for b, p, q in powers if p or q]:
-            create(net, *map(list, zip(*rows, strict=True)))
-    for column in VOLTAGE_DEPENDENCE:
-        net.load[column] = [getattr(bus, column) for bus, p, q in loads if p or q]
-    for bus in buses:
-        if bus.kind == "source":
-            pp.create_ext_grid(net, index[bus.id], bus.v_set_pu, bus.angle_deg)
-        elif bus.kind == "generator":
-            pp.create_gen(net, index[bus.id], bus.gen_kw / 1000, bus.v_set_pu)
-        if bus.shunt_kw or bus.shunt_kvar:
-            pp.create_shunt(net, index[bus.id], bus.shunt_kvar / 1000, bus.shunt_kw / 1000)
-
-
-def _add_lines(
-    pp: Any, net: Any, lines: list[Branch], bus: dict[str, int], index: dict[str, int]
-) -> None:
-    if not lines:
-        return
-    sized = [(line, line.length_km or 1.0) for line in lines]
-    pp.create_lines_from_parameters(
-        net,
-        from_buses=[bus[line.from_bus] for line in lines],
-        to_buses=[bus[line.to_bus] for line in lines],
-        length_km=[km for _, km in sized],
-        r_ohm_per_km=[line.r_ohm / km for line, km in sized],
-        x_ohm_per_km=[(line.x_ohm or _IDEAL_LINE_OHM) / km for line, km in sized],
-        c_nf_per_km=[1000 * line.b_us / (2 * math.pi * net.f_hz * km) for line, km in sized],
-        g_us_per_km=[line.g_us / km for line, km in sized],
-        max_i_ka=[line.max_a / 1000 if line.max_a else NO_RATING_KA for line in lines],
-        name=[line.id for line in lines],
-        index=[index[line.id] for line in lines],
-    )
-
-
-def _add_transformer(
-    pp: Any, net: Any, branch: Branch, bus: dict[str, int], kv: dict[str, float]
-) -> int:
-    z = complex(branch.r_ohm, branch.x_ohm or _IDEAL_LINE_OHM)
-    y = complex(branch.g_us, min(branch.b_us, 0)) / 1e6
-    delta_to_star, lv_kv = 1 + z * y / 4, kv[branch.to_bus]
-    mva = 3**0.5 * lv_kv * branch.max_a / 1000 if branch.max_a else _UNRATED_MVA
-    z_percent, no_load_mva = 100 * z / delta_to_star * mva / lv_kv**2, y * delta_to_star * lv_kv**2
-    return int(
-        pp.create_transformer_from_parameters(
-            net,
-            hv_bus=bus[branch.from_bus],
-            lv_bus=bus[branch.to_bus],
-            sn_mva=mva,
-            vn_hv_kv=kv[branch.from_bus] * branch.ratio,
-            vn_lv_kv=lv_kv,
-            vkr_percent=z_percent.real,
-            vk_percent=math.copysign(abs(z_percent), z_percent.imag),
-            pfe_kw=1000 * no_load_mva.real,
-            i0_percent=100 * abs(no_load_mva) / mva,
-            shift_degree=branch.shift_deg,
-            name=branch.id,
+def require_records_suffice(network: Network) -> None:
+    """Refuse to write a network without its own net, if results depend on more than its records."""
+    content = content_of(network, Original)
+    if content and content.controllers:
+        raise InputError(
+            f"only the net itself holds {listed(content.controllers)}; "
+            "take it out of service to write the taps and set points as they are"
         )
-    )
+    if differences := differences_of(network):
+        raise InputError(f"the copy would pass for exact, but {differences[0]}")
 
 
-def _add_switches(
-    pp: Any,
-    net: Any,
-    network: Network,
-    bus: dict[str, int],
-    kinds: dict[str, str],
-    element: dict[str, int],
-) -> None:
-    rows = {}
+def _refuse_constant_generation(network: Network) -> None:
+    for bus in network.buses:
+        generates = bus.kind == "load" and (bus.gen_kw or bus.gen_kvar)
+        if generates and depends_on_voltage(bus) and not bus.generation_follows_voltage:
+            raise InputError(
+                f"bus {bus.id} has constant generation beside a voltage-dependent load, and "
+                "pandapower would vary both; put the generation on a bus of its own"
+            )
+
+
+def _updated_net(network: Network, content: Original) -> Placed:
+    net = copy.deepcopy(content.net)
+    drop_extras(net)
+    update(net, network, adds_units=True)
+    _set_voltage_limits(net, network)
+    _clear_results(net)
+    bus_rows = [row_of(bus.id, "bus") for bus in network.buses]
+    branch_rows = [row_of(branch.id, "line") for branch in network.branches]
+    return Placed(net, bus_rows, branch_rows)
+
+
+def _set_voltage_limits(net: Net, network: Network) -> None:
+    for bus, as_read in zip(network.buses, origin_of(network).buses, strict=True):
+        has_new_limits = (bus.v_min_pu, bus.v_max_pu) != (as_read.v_min_pu, as_read.v_max_pu)
+        if has_new_limits and bus.id.isdigit():
+            net["bus"].at[int(bus.id), "min_vm_pu"] = bus.v_min_pu
+            net["bus"].at[int(bus.id), "max_vm_pu"] = bus.v_max_pu
+
+
+def _clear_results(net: Net) -> None:
+    """Empty the results, which are those of a former state."""
+    for name, table in list(net.items()):
+        if name.startswith("res_") and hasattr(table, "columns"):
+            net[name] = table.iloc[:0]
+    net["converged"] = False
+    net["OPF_converged"] = False
+
+
+def _add_extras(placed: Placed, network: Network, content: Original | None) -> None:
+    """Read the net back, and store in our own columns what came back changed."""
+    net = placed.net
+    for branch, (table, index) in zip(network.branches, placed.branch_rows, strict=True):
+        if table in ("trafo", "impedance") and is_own_switch(branch) and not branch.closed:
+            # Out of service, it is read only if it has a cell in our column.
+            set_cell(net, table, index, BRANCH_COLUMN, "{}")
+    read_buses, read_branches = records_of(net, warnings=[])
+
+    bus_in_row = {row_of(bus.id, "bus"): bus for bus in read_buses}
+    buses = [bus_in_row[row] for row in placed.bus_rows]
+    for bus, extras in zip(buses, extras_of_buses(network, buses, KEEPABLE), strict=True):
+        store_extras(net, bus, extras)
+
+    if content:  # The ids stay, and the windings of one transformer share a row.
+        branches = _with_power_ratings(read_branches, network, content)
+    else:
+        branch_in_row = {row_of(branch.id, "line"): branch for branch in read_branches}
+        branches = [branch_in_row[row] for row in placed.branch_rows]
+    all_extras = extras_of_branches(network, branches, KEEPABLE)
+    for branch, extras in zip(branches, all_extras, strict=True):
+        store_extras(net, branch, extras)
+
+
+def _with_power_ratings(
+    read_back: list[Branch], network: Network, content: Original
+) -> list[Branch]:
+    """Put the branches of the network's own net in its order, with its ratings where by power.
+
+    Each reading turns a rating by power into a current anew, so that is no extra.
+    """
+    by_id = {branch.id: branch for branch in read_back}
+    branches = []
     for branch in network.branches:
-        kind = kinds[branch.id]
-        needs_none = (branch.closed and kind != "b") or (is_parked(branch) and kind == "l")
-        if is_own_switch(branch) and not branch.switchable and needs_none:
-            continue
-        for name, bits in switches_of(branch).items():
-            at = branch.to_bus if bits == OPEN_TO and kind != "b" else branch.from_bus
-            rows[name] = (bus[at], element[branch.id], kind, not state_of(branch) & bits)
-    for (name, row), index in zip(rows.items(), _indices(list(rows)).values(), strict=True):
-        pp.create_switch(net, *row, name=name, index=index)
+        if branch.id not in by_id:
+            raise InputError(f"pandapower drops {branch.id} with its bus; write tables instead")
+        copied = by_id[branch.id]
+        if branch.id in content.rated_at_pu:
+            copied = replace(copied, max_a=branch.max_a, max_from_a=branch.max_from_a)
+        branches.append(copied)
+    return branches

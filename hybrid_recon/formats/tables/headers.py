@@ -22,6 +22,7 @@ _SPELLINGS = {
     "power_factor": "pf powerfactor cosphi cosφ",
     **{share: share.replace("_", "") for share in VOLTAGE_DEPENDENCE},
     "internal": "internal",
+    "generation_follows_voltage": "generationfollowsvoltage",
     "gen_p": "pg pgen genp gen generation generator dg pdg dgp dgpower dgoutput der pv ppv pvp "
     "pvpower pvgeneration pvoutput solar solarpv solarpower wind pwind windpower sgen",
     "gen_q": "qg qgen genq qdg dgq qpv",

@@ -39,6 +39,8 @@ def reasons_to_withhold(study: Study, progress: Progress) -> Iterator[str]:
         yield from _ganged_poles(circuit, model)
         if progress.bound > -np.inf:
             yield from doubts_of_divergence(study, progress)
+    if study.choice and any(bus.generation_follows_voltage for bus in circuit.network.buses):
+        yield "units were searched at constant power, but at some buses it follows the voltage"
     # Without a profile, a three-phase feeder has the load that it serves as a limit.
     is_guarded = circuit.is_three_phase and not circuit.cases
     if not (is_guarded or study.may_shed or study.is_schedule) and progress.state is not None:

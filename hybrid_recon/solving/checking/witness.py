@@ -28,7 +28,7 @@ def witnessed(network: Network) -> Network:
     if model := phases_of(network):
         differences = by_opendss.differences_from_opendss(network, model)
     else:
-        differences = by_pandapower.differences_from_pandapower(network)
+        differences = by_pandapower.differences_at(build_circuit(network), None, None)
     return _with_differences(network, "of the present state", differences)
 
 
@@ -68,14 +68,14 @@ def _telling_cases(circuit: Circuit) -> list[int]:
 def _has_changed_loads(network: Network) -> bool:
     if model := phases_of(network):
         return not np.array_equal(bus_kva(network), model.bus_kva)
-    return False
+    return by_pandapower.has_changed_loads(network)
 
 
 def _differences_at(circuit: Circuit, case: int | None, own_profile: str | None) -> Iterable[str]:
     """Ask the witness about one load case, or about the network's own loads if `case` is None."""
     if circuit.is_three_phase:
         return by_opendss.differences_at(circuit, case, own_profile)
-    return ()
+    return by_pandapower.differences_at(circuit, case, own_profile)
 
 
 def _with_differences(network: Network, where: str, differences: Iterable[str]) -> Network:

@@ -67,6 +67,7 @@ def _columns_of_a_bus_table(cells: Cells, base_kv: list[float]) -> Columns:
         "y": cells.numbers("y"),
         "in_service": cells.flags("closed" if has_status else "in_service", True),
         "internal": cells.flags("internal", False),
+        "generation_follows_voltage": cells.flags("generation_follows_voltage", False),
         "name": cells.optional_texts("name"),
     }
     if cells.has("longitude"):
