@@ -103,7 +103,7 @@ def test_zoom_hover_search_and_step(opened):
 
 def test_a_restoration_shows_what_is_dark_before_and_after(opened):
     page = opened(hr.restore("baran33", "13"))
-    assert "failed branch" in page.locator(".steps tr.linked").first.inner_text()
+    assert "has failed" in page.locator(".steps tr.linked").first.inner_text()
     assert "without supply" not in page.inner_text("#status")
     assert "Buses restored: 5, with 390.0 kW" in page.inner_text("#status")
     assert "390 kW restored" in page.inner_text("#map")
