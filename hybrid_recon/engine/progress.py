@@ -62,6 +62,13 @@ class Progress:
                 self.bound = -math.inf
                 self.history = [(seconds, value, -math.inf) for seconds, value, _ in self.history]
 
+    def fall_back_on(self, score: float, state: Array, units: tuple[Unit, ...] = ()) -> None:
+        """Make a worse configuration the incumbent, since the better ones have been rejected."""
+        with self._lock:
+            self.state, self.units, self.score = state.copy(), units, score
+            self.history = [point for point in self.history if point[1] >= score]
+            self._note()
+
     def prefer(self, score: float, state: Array, tolerance: float) -> None:
         """Like `offer`, for a feasible state that also wins where it is worse by this share."""
         with self._lock:

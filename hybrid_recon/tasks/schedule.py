@@ -22,7 +22,7 @@ from hybrid_recon.formats.studies.profiles import ProfileSource
 from hybrid_recon.results.flow import Flow, ProfileRead, Violation, flow_of, profile_read
 from hybrid_recon.results.plan import Plan, Step, interruption_notice, price_of_one_setting
 from hybrid_recon.results.result import FEASIBLE, Detailed, Result, Row, detail_of, known, plain
-from hybrid_recon.solving.checking.audit import audit_sequence
+from hybrid_recon.solving.checking.audit import audit_sequence, confirm_sequence
 from hybrid_recon.solving.objectives import objective_of
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.planning import find_plan, held_ids, held_warnings
@@ -190,12 +190,15 @@ def _of_a_sequence(scheduler: Scheduling) -> Schedule:
     progress, circuit, deadline = scheduler.progress, scheduler.circuit, scheduler.clock.last_moment
     before = scheduler.scanner.by_case(circuit.present, lambda: time.perf_counter() > deadline)
     warnings = [*circuit.network.warnings, *held_warnings(circuit.network)]
+    faults = confirm_sequence(scheduler.study, progress)
     periods: list[ScheduledPeriod] = []
     flows: Iterable[tuple[str, Flow]] = ()
     if progress.state is not None:
         periods = list(_periods(scheduler, progress.state, deadline, warnings))
         flows = _flows_to_audit(scheduler, progress.state, periods, deadline)
-    status, of_the_audit = audit_sequence(scheduler.study, progress, scheduler.settings.gap, flows)
+    status, of_the_audit = audit_sequence(
+        scheduler.study, progress, scheduler.settings.gap, flows, faults
+    )
     if status not in FEASIBLE:
         periods = []
     bound_kwh, price = (

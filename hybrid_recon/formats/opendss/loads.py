@@ -25,6 +25,7 @@ class LoadReader:
     nodes: Nodes
     rows: list[tuple[Any, ...]] = field(default_factory=list)
     shunts: list[Shunt] = field(default_factory=list)
+    elements: list[str] = field(default_factory=list)  # by row
     held: list[str] = field(default_factory=list)
     generators: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by bus
 
@@ -94,6 +95,7 @@ class LoadReader:
     def _add(self, law: dict[str, Any], **own: Any) -> None:
         if own["one"] != own["other"]:
             values = law | own
+            self.elements.append(self.circuit.ActiveCktElement.Name.lower())
             self.rows.append(tuple(values.get(name, 0) for name in LOAD.names or ()))
 
     def table(self) -> NDArray[np.void]:

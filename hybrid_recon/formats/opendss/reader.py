@@ -16,7 +16,16 @@ from hybrid_recon.formats.opendss.loads import GENERATION, LoadReader
 from hybrid_recon.formats.opendss.nodes import Nodes, admittances, softening
 from hybrid_recon.formats.opendss.parts import PartReader, openings_of
 from hybrid_recon.formats.opendss.running import Spelling, engine_after
-from hybrid_recon.formats.opendss.state import Rerun, closing_commands, complexes, solve_as_given
+from hybrid_recon.formats.opendss.state import (
+    CONTROLS_OFF,
+    GENERATION_CONTROLS,
+    PROTECTION,
+    VOLTAGE_CONTROLS,
+    Rerun,
+    closing_commands,
+    complexes,
+    solve_as_given,
+)
 from hybrid_recon.network.checks import check_size
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network
@@ -67,6 +76,7 @@ class _Reader:
         self.series: list[str] = []  # reactors and capacitors between two buses
         self.locked: set[str] = set()
         self.copies = 1
+        self.control_elements: list[str] = []
         self.shunts: list[Shunt] = []
         self.sources: dict[str, list[str]] = defaultdict(list)
         self.controls: dict[str, list[str]] = defaultdict(list)
@@ -101,6 +111,8 @@ class _Reader:
             spelling,
             float(loss_kw),
             float(load_kw),
+            self.loads.elements,
+            [*self.control_elements, *(command.split()[1] for command in held)],
         )
         model = self._model(parts, rerun)
         buses, branches = self._records(model, parts.branches)
@@ -156,6 +168,9 @@ class _Reader:
                 self.controls[switch].append(name)
                 if element.Properties("lock").Val.lower().startswith(("y", "t")):
                     self.locked.add(switch)
+            elif name.startswith((*GENERATION_CONTROLS, *VOLTAGE_CONTROLS, *PROTECTION)):
+                if self.circuit.Solution.ControlMode != CONTROLS_OFF:
+                    self.control_elements.append(name)
             elif kind not in _NOT_IN_THE_FLOW:
                 raise InputError(f"{name} is enabled, and {kind} elements are not modelled")
 

@@ -12,7 +12,7 @@ from hybrid_recon.formats.opendss.loads import GENERATION as GENERATING
 from hybrid_recon.formats.opendss.loads import LoadReader
 from hybrid_recon.formats.opendss.nodes import Nodes
 from hybrid_recon.formats.opendss.running import engine_after
-from hybrid_recon.formats.opendss.state import CONTROLS_OFF, solve_as_given, solve_engine
+from hybrid_recon.formats.opendss.state import solve_as_given, step_through
 from hybrid_recon.network.network import Network, bus_kva, phases_of
 from hybrid_recon.network.phases import PhaseModel
 from hybrid_recon.network.profile import (
@@ -46,6 +46,13 @@ class _Shape(NamedTuple):
             rounds = np.where(hours > self.length_h, hours // self.length_h, 0)
             return np.interp(hours - rounds * self.length_h, self.times_h, values)
         return values[(np.round(hours / self.interval_h).astype(int) - 1) % len(values)]
+
+
+@dataclass(frozen=True, eq=False)
+class ShapeProfile(Profile):
+    """A profile that the engine can step through on its own."""
+
+    mode: str  # "daily" or "yearly"
 
 
 def load_shapes(network: Network, warnings: list[str]) -> Profile:
@@ -136,7 +143,12 @@ class _ShapeReader:
             raise InputError(f"{self.model.script.path} has changed since it was read")
         self._add_generation()
         add_set_voltages(self.builder, {})
-        return self.builder.finish(f"the script's {self.mode} load shapes")
+        profile = self.builder.finish(f"the script's {self.mode} load shapes")
+        return (
+            ShapeProfile(**vars(profile), mode=self.mode)
+            if np.allclose(self.scales, 1)
+            else profile
+        )
 
     def _terms(self, load: Any) -> list[tuple[int, complex]]:
         """The active load's P and Q, each as a column and the kVA for a unit of that."""
@@ -179,27 +191,21 @@ class _ShapeReader:
     def _add_generation(self) -> None:
         """Inverters and storage follow rules of their own, so the engine runs through the hours."""
         rows = self.model.loads[self.model.loads["generates"]]
-        admittances = np.array(
-            [self._generation_at(step) for step in range(len(self.hours))] if len(rows) else []
-        )
-        for number, own in enumerate(admittances.T):
+        if not len(rows):
+            return
+        by_step = []
+        steps = range(len(self.hours))
+        for step, has_converged in step_through(self.engine, self.mode, self.step_h, steps):
+            if not has_converged:
+                raise InputError(
+                    f"the OpenDSS engine does not converge at hour {self.hours[step]:g}"
+                )
+            reader = LoadReader(self.circuit, self.nodes)
+            for name in self.generators:
+                self.circuit.SetActiveElement(name)
+                reader.read_generation(name)
+            by_step.append(reader.table()["admittance"])
+        for number, own in enumerate(np.array(by_step).T):
             kva = own.conj() * rows["base_v"][number] ** 2 / 1000
             self._add(number, self.builder.column(kva.real), 1 + 0j)
             self._add(number, self.builder.column(kva.imag), 1j)
-
-    def _generation_at(self, step: int) -> NDArray[np.complex128]:
-        solution = self.circuit.Solution
-        if not step:
-            solution.ControlMode = CONTROLS_OFF
-            for command in (*self.model.script.held, f"set mode={self.mode} controlmode=off"):
-                self.engine.Text.Command = command
-            solution.StepsizeHr, solution.Number, solution.dblHour = self.step_h, 1, 0.0
-        solution.dblHour = float(self.hours[step])
-        if solve_engine(self.circuit) is None:
-            raise InputError(f"the OpenDSS engine does not converge at hour {self.hours[step]:g}")
-        reader = LoadReader(self.circuit, self.nodes)
-        for name in self.generators:
-            self.circuit.SetActiveElement(name)
-            reader.read_generation(name)
-        solution.FinishTimeStep()
-        return reader.table()["admittance"]

@@ -1,7 +1,7 @@
 """Solving in the engine, and moving its switches."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,16 @@ from hybrid_recon.formats.opendss.running import Spelling, import_dss
 _TOLERANCES = (1e-7, 1e-4)  # ours, and then the engine's usual one
 _MOST_ITERATIONS = 500
 CONTROLS_OFF = -1
+GENERATION_CONTROLS = (
+    "invcontrol.",
+    "expcontrol.",
+    "gendispatcher.",
+    "storagecontroller.",
+    "espvlcontrol.",
+    "generator.",
+)
+VOLTAGE_CONTROLS = ("regcontrol.", "capcontrol.")
+PROTECTION = ("relay.", "recloser.", "fuse.")
 _NO_VOLTAGE_PU = 1e-3
 _WRONG_BASE = 1.3  # A voltage this many times above or below its base casts doubt on the base.
 
@@ -46,6 +56,18 @@ class Rerun:
     spelling: Spelling
     loss_kw: float  # in the engine, in the present state
     load_kw: float
+    load_elements: list[
+        str
+    ]  # for each of the phase model's loads: the element that it is a phase of
+    control_elements: list[str]  # all that act on their own
+
+    @property
+    def has_storage(self) -> bool:
+        return any(name.startswith("storage.") for name in self.load_elements)
+
+    @property
+    def generation_controls(self) -> list[str]:
+        return [name for name in self.control_elements if name.startswith(GENERATION_CONTROLS)]
 
 
 def solve_engine(circuit: Any) -> float | None:
@@ -62,6 +84,24 @@ def solve_engine(circuit: Any) -> float | None:
         if solution.Converged and np.isfinite(circuit.AllBusVolts).all():
             return tolerance
     return None
+
+
+def step_through(
+    engine: Any, mode: str, step_h: float, steps: Iterable[int]
+) -> Iterator[tuple[int, bool]]:
+    """Solve some steps of a daily or yearly run, and yield each with whether it has converged.
+
+    Step 0 is at the end of the first interval, as in the engine's own runs.
+    """
+    solution = engine.ActiveCircuit.Solution
+    are_controls_off = solution.ControlMode == CONTROLS_OFF
+    engine.Text.Command = f"set mode={mode} controlmode={'off' if are_controls_off else 'static'}"
+    solution.StepsizeHr = step_h
+    solution.Number = 1
+    for step in steps:
+        solution.dblHour = (step + 1) * step_h
+        yield step, solve_engine(engine.ActiveCircuit) is not None
+        solution.FinishTimeStep()
 
 
 def solve_as_given(engine: Any, warnings: list[str]) -> None:

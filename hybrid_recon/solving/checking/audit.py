@@ -6,17 +6,32 @@ every bus's and every branch's own limits. No task reports a status that has not
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from hybrid_recon.engine.evaluator import scanner
 from hybrid_recon.engine.graph.build import with_placed
 from hybrid_recon.engine.graph.circuit import SwitchStates
 from hybrid_recon.engine.graph.topology import nearest_radial_state
+from hybrid_recon.engine.load_cases import cases_of
+from hybrid_recon.engine.measures import LOSS, OPERATIONS, measurable
 from hybrid_recon.engine.progress import Progress, gap_percent
 from hybrid_recon.engine.study import Study
 from hybrid_recon.results.flow import Flow, Violation, flow_of, value_of
 from hybrid_recon.results.plan import Confirmation
 from hybrid_recon.results.result import FEASIBLE, detail_of, known
-from hybrid_recon.solving.checking.confirming import SecondOpinion, second_opinion
+from hybrid_recon.solving.checking.confirming import (
+    SecondOpinion,
+    opinion_in_cases,
+    program_of,
+    second_opinion,
+)
+from hybrid_recon.solving.checking.next_best import Candidate, next_best
+
+# How long another plan is sought, when the owner's controls make the best one break a limit.
+_LEAST_SEEKING_S = 1.0
+_MOST_SEEKING_S = 20.0
 
 
 @dataclass(frozen=True)
@@ -42,9 +57,11 @@ def audit(study: Study, progress: Progress, gap: float) -> Audit:
     """Solve a search's best configuration afresh, check it, and give it its status."""
     flow = best_flow(study, progress)
     faults = objections(flow, study)
+    opinion = SecondOpinion()
+    if progress.value < math.inf and not faults:
+        flow, opinion = _confirmed_flow(study, progress, flow)
+        faults = [f"once the controls run, {violation}" for violation in opinion.violations]
     is_accepted = progress.value < math.inf and not faults
-    opinion = second_opinion(flow) if is_accepted else SecondOpinion()
-    progress.withhold(opinion.doubts)
 
     scale = study.objective.scale
     value = value_of(flow, study.objective)
@@ -58,22 +75,97 @@ def audit(study: Study, progress: Progress, gap: float) -> Audit:
         value=value,
         bound=known(bound),
         gap_percent=gap_percent(value, bound, scale) if is_accepted else None,
-        violations=violations_of(flow, study),
+        violations=(*violations_of(flow, study), *opinion.violations),
         withheld=progress.withheld,
-        warnings=(*opinion.warnings, *warnings_of(progress, faults)),
+        warnings=tuple(warnings_of(progress, faults)),
         confirmation=opinion.confirmation,
     )
 
 
+def _confirmed_flow(study: Study, progress: Progress, flow: Flow) -> tuple[Flow, SecondOpinion]:
+    """Get a second opinion on the search's best, and take the next best if that rejects it."""
+    opinion = second_opinion(flow)
+    if opinion.violations:
+        progress.withhold([_rejection(opinion)])
+        # Placed units may be the cause, so the last resort is to place none.
+        for units in dict.fromkeys([progress.units, ()]):
+            placed = replace(study, circuit=with_placed(study.circuit, units), choice=None)
+            if found := _next_best_that_holds(placed, progress, detail_of(flow).state):
+                progress.fall_back_on(found.score, found.state, units)
+                flow = best_flow(study, progress)
+                opinion = second_opinion(flow)
+                break
+    progress.withhold(opinion.doubts)
+    return flow, opinion
+
+
+def _rejection(opinion: SecondOpinion) -> str:
+    return (
+        "the best configuration with taps and inverters held was rejected, since it breaks a "
+        f"limit once the controls run ({opinion.violations[0]})"
+    )
+
+
+def _next_best_that_holds(
+    study: Study, progress: Progress, rejected: SwitchStates
+) -> Candidate | None:
+    """Seek another configuration that passes both our check and the owner's program."""
+
+    def holds(state: SwitchStates) -> bool:
+        flow = flow_of(study.circuit, state, study.max_transit_kw)
+        if objections(flow, study):
+            return False
+        opinion = second_opinion(flow)
+        return not (opinion.violations or opinion.doubts)
+
+    seconds = 0.0
+    if not progress.clock.root.interrupted:
+        seconds = min(max(progress.clock.seconds_left, _LEAST_SEEKING_S), _MOST_SEEKING_S)
+    return next_best(study, rejected, holds, seconds)
+
+
+def confirm_sequence(study: Study, progress: Progress) -> list[str]:
+    """Get a second opinion on each configuration of a schedule, in the periods that use it.
+
+    If one is rejected, the best single configuration that holds throughout replaces the schedule.
+    Return what still speaks against the schedule.
+    """
+    circuit = study.circuit
+    states = progress.state
+    if states is None or progress.value == math.inf or program_of(circuit.network) is None:
+        return []
+    evaluator = scanner(circuit, measurable(circuit))
+    for state in np.unique(states, axis=0):
+        cases = np.unique(cases_of(circuit).of_row[(states == state).all(axis=1)])
+        opinion = opinion_in_cases(evaluator.by_case(state), state, cases.tolist())
+        progress.withhold(opinion.doubts)
+        if not opinion.violations:
+            continue
+        progress.withhold([_rejection(opinion)])
+        hours = float(cases_of(circuit).hours.sum())
+        weights = {LOSS: hours, OPERATIONS: study.objective.weight(OPERATIONS)}
+        unchanging = replace(study.minimising(weights), is_schedule=False)
+        found = _next_best_that_holds(unchanging, progress, state)
+        if found is None:
+            return [f"once the controls run, {opinion.violations[0]}"]
+        progress.fall_back_on(found.score, np.tile(found.state, (len(states), 1)))
+        break
+    return []
+
+
 def audit_sequence(
-    study: Study, progress: Progress, gap: float, flows: Iterable[tuple[str, Flow]]
+    study: Study,
+    progress: Progress,
+    gap: float,
+    flows: Iterable[tuple[str, Flow]],
+    known_faults: Iterable[str],
 ) -> tuple[str, list[str]]:
     """Check the periods of a schedule, each given with its time. Return the status and warnings."""
-    faults: list[str] = []
+    faults = list(known_faults)
     for time, flow in flows:
-        faults = [f"at {time}, {fault}" for fault in objections(flow, study)]
         if faults:
             break
+        faults = [f"at {time}, {fault}" for fault in objections(flow, study)]
     return status_of(progress, gap, faults), warnings_of(progress, faults)
 
 
@@ -83,6 +175,7 @@ def audit_front(study: Study, progress: Progress, states: Iterable[SwitchStates]
     If any is dropped, a point that it had beaten may be missing, so the proof is withheld.
     """
     kept = []
+    rejected = []
     for state in states:
         flow = flow_of(study.circuit, state, study.max_transit_kw)
         faults = objections(flow, study)
@@ -91,9 +184,17 @@ def audit_front(study: Study, progress: Progress, states: Iterable[SwitchStates]
         if not faults:
             opinion = second_opinion(flow)
             progress.withhold(opinion.doubts)
-            kept.append(flow)
+            if opinion.violations:
+                rejected.append((state, opinion))
+            else:
+                kept.append(flow)
         elif progress.bound > -math.inf:
             progress.withhold([f"a point of the front failed the final check: {faults[0]}"])
+    if rejected:
+        state, opinion = rejected[0]
+        progress.withhold([_rejection(opinion)])
+        if found := _next_best_that_holds(study, progress, state):
+            kept.append(flow_of(study.circuit, found.state, study.max_transit_kw))
     return kept
 
 

@@ -21,7 +21,7 @@ from hybrid_recon.network.holds import on_loops
 from hybrid_recon.network.network import differences_of, phases_of, unchecked_copy
 from hybrid_recon.network.phases import PhaseModel
 from hybrid_recon.results.flow import flow_of
-from hybrid_recon.solving.checking.confirming import doubts_of_divergence
+from hybrid_recon.solving.checking.confirming import doubts_of_divergence, doubts_of_infeasibility
 
 _NO_LOSS_KW, _ROUNDING = 1e-7, 1e-12
 _MOST_STATES_OF_POLES = 2000
@@ -30,6 +30,7 @@ _MOST_STATES_OF_POLES = 2000
 def reasons_to_withhold(study: Study, progress: Progress) -> Iterator[str]:
     circuit = study.circuit
     yield from differences_of(circuit.network)
+    yield from doubts_of_infeasibility(study, progress)
     if not study.may_shed:
         yield from _nothing_at_stake(study, progress)
     if model := phases_of(circuit.network):
