@@ -12,19 +12,24 @@ from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
 from hybrid_recon.engine.graph.topology import survey
 from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import circuit_in
-from hybrid_recon.engine.reading import Reading
+from hybrid_recon.engine.reading import ByPhase, Reading
 from hybrid_recon.engine.study import Study
 from hybrid_recon.engine.unbalanced.measure import measure_phases
 from hybrid_recon.engine.unbalanced.wiring import wiring_of
+from hybrid_recon.errors import InputError
 from hybrid_recon.formats.opendss.rerun import EngineFlow, Powers, solve_at_powers, solve_in_time
 from hybrid_recon.formats.opendss.shapes import ShapeProfile
 from hybrid_recon.formats.opendss.state import PROTECTION, Rerun
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.phases import PhaseModel
+from hybrid_recon.network.records import Branch
 from hybrid_recon.solving.checking.differences import VOLTAGE_PU, in_total, largest
 from hybrid_recon.solving.checking.program import LoadCase, Solution
 
-_CURRENT_SHARE, _CURRENT_A = 0.01, 0.5
+# Two currents agree within this share and these amperes.
+_CURRENT_SHARE = 0.01
+_CURRENT_A = 0.5
+_LEAST_IMPEDANCE_OHM = 1e-4
 
 
 @dataclass(frozen=True)
@@ -97,42 +102,75 @@ def _reading_of(circuit: Circuit, state: SwitchStates, voltage: Array) -> Readin
 def _solution(circuit: Circuit, state: SwitchStates, flow: EngineFlow) -> Solution:
     reading = _reading_of(circuit, state, flow.voltage)
     loading = reading.loading.copy()
-    rating_factors = wiring_of(circuit).template.rating_factors
     # Our admittances of a transformer are for its present tap, so take the engine's current.
     for number, branch in enumerate(circuit.network.branches):
         if branch.max_from_a and branch.id.startswith("transformer."):
             amperes = flow.amperes.get(branch.id, np.nan)
-            loading[number] = amperes / (branch.max_from_a * rating_factors[number])
+            loading[number] = amperes / branch.max_from_a
     return Solution(flow.loss_kw, reading.v_low, reading.v_high, loading)
 
 
 def differences_from_opendss(network: Network, model: PhaseModel) -> Iterator[str]:
-    circuit = build_circuit(network)
-    found = survey(circuit, circuit.present)
-    if (ours := Evaluator(Study(circuit), cache_size=1).read(circuit.present, found)) is None:
+    """Say how our power flow of the present state differs from the one that the reader saw."""
+    script = model.script
+    theirs = EngineFlow(script.loss_kw, script.load_kw, model.present_v, amperes={})
+    return _differences(build_circuit(network), theirs)
+
+
+def differences_at(circuit: Circuit, case: LoadCase, _own_profile: str | None) -> Iterator[str]:
+    """Say how our power flow of the present state in a load case differs from the engine's.
+
+    The engine's controls run, and it follows its own load shapes if those are the profile.
+    """
+    if opendss_of(circuit.network) is None:
+        return
+    try:
+        (theirs,) = _engine_flows(circuit, circuit.present, [case], controls=True)
+    except InputError as error:
+        yield f"it could not run: {error}"
+        return
+    if theirs is None:
+        yield "it does not converge"
+    else:
+        yield from _differences(_loaded(circuit, case), theirs)
+
+
+def _differences(circuit: Circuit, flow: EngineFlow) -> Iterator[str]:
+    """Compare the loss, the load served, and each phase's voltage and current."""
+    network = circuit.network
+    state = circuit.present
+    ours = Evaluator(Study(circuit), cache_size=1).read(state, survey(circuit, state))
+    if ours is None:
         yield "ours diverges"
         return
-    theirs = measure_phases(circuit, np.append(model.present_v, 0), model.closed, found.fed)
-    yield from in_total("the loss", ours.loss_kw, model.script.loss_kw)
-    yield from in_total("the load served", ours.load_kw, model.script.load_kw)
-    buses = [bus.id for bus in network.buses]
-    yield from largest("bus", buses, _voltages(ours), _voltages(theirs), VOLTAGE_PU, "pu")
-    # Across a switch of next to no impedance, the engine's voltages tell no current.
+    theirs = _reading_of(circuit, state, flow.voltage)
+    yield from in_total("the loss", ours.loss_kw, flow.loss_kw)
+    yield from in_total("the load served", ours.load_kw, flow.load_kw)
+
+    bus_ids = [bus.id for bus in network.buses]
+    yield from largest("bus", bus_ids, _voltages(ours), _voltages(theirs), VOLTAGE_PU, "pu")
+
+    # The engine's voltages tell no current across a switch of next to no impedance, nor across a
+    # transformer whose tap has moved.
+    has_controls = bool(cast(PhaseModel, phases_of(network)).script.control_elements)
+    is_comparable = np.array([_tells_current(b, has_controls) for b in network.branches])
+    our_amperes = np.where(is_comparable[:, None], _currents(ours), 0)
+    their_amperes = np.where(is_comparable[:, None], _currents(theirs), 0)
     allowed_a = _CURRENT_A + _CURRENT_SHARE * ours.amperes[:, None]
-    branches = [branch.id for branch in network.branches]
-    is_told = np.array([abs(complex(b.r_ohm, b.x_ohm)) > 1e-4 for b in network.branches])[:, None]
-    ours_a, theirs_a = (np.where(is_told, _currents(one), 0) for one in (ours, theirs))
-    yield from largest("branch", branches, ours_a, theirs_a, allowed_a, "A")
+    branch_ids = [branch.id for branch in network.branches]
+    yield from largest("branch", branch_ids, our_amperes, their_amperes, allowed_a, "A")
 
 
-def differences_at(circuit: Circuit, case: int | None, own_profile: str | None) -> Iterator[str]:
-    """Ask the engine about one load case, or about the network's own loads if `case` is None."""
-    yield from ()
+def _tells_current(branch: Branch, taps_may_move: bool) -> bool:
+    if taps_may_move and branch.kind == "transformer":
+        return False
+    return abs(complex(branch.r_ohm, branch.x_ohm)) > _LEAST_IMPEDANCE_OHM
 
 
 def _voltages(reading: Reading) -> Array:
-    return np.column_stack([reading.v_low, cast(Array, reading.by_phase and reading.by_phase.v_pu)])
+    """Give each bus's lowest voltage, and then that of each of its phases."""
+    return np.column_stack([reading.v_low, cast(ByPhase, reading.by_phase).v_pu])
 
 
 def _currents(reading: Reading) -> Array:
-    return cast(Array, reading.by_phase and reading.by_phase.amperes)
+    return cast(ByPhase, reading.by_phase).amperes

@@ -164,6 +164,7 @@ def _violations(circuit: Circuit, solution: Solution) -> list[Violation]:
         v_low=solution.v_low,
         v_high=solution.v_high,
         loading=solution.loading,
+        allowed_loading=circuit.allowed_loadings,
         loss_kw=solution.loss_kw,
         load_kw=0.0,
         angle_deg=unknown,

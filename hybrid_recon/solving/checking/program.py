@@ -16,7 +16,7 @@ class Solution(NamedTuple):
     loss_kw: float
     v_low: Array  # by bus, in pu: the voltage of its lowest phase
     v_high: Array
-    loading: Array  # by branch, as a share of the rating that it has in the circuit
+    loading: Array  # by branch, as a share of its rating
 
 
 class Program(Protocol):
