@@ -36,7 +36,7 @@ _PLAN_FIGURES = (
     ("lowest voltage", "v_min_pu", "{:.4f} pu"),
     ("highest loading", "max_loading_percent", "{:.1f} %"),
     ("worst unbalance", "max_unbalance_percent", "{:.2f} %"),
-    ("OpenDSS, held", "engine.loss_kw", "{:.3f} kW"),
+    ("confirmed loss", "engine.loss_kw", "{:.3f} kW"),
     ("with controls", "engine.controlled_loss_kw", "{:.3f} kW"),
     ("operations", "operations", "{}"),
     ("time", "seconds", "{:.2f} s"),

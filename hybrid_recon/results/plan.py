@@ -37,7 +37,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Confirmation:
-    """What the OpenDSS engine finds after a plan's switching. None where it does not converge."""
+    """What OpenDSS or pandapower finds after the switching. None where it does not converge."""
 
     loss_kw: float | None  # with taps and capacitors held
     controlled_loss_kw: float | None  # with the controls running

@@ -6,7 +6,8 @@ from dataclasses import replace
 import pandapower as pp
 import pytest
 import simbench
-from pandapower.control import DiscreteTapControl
+from pandapower.control import DERController, DiscreteTapControl
+from pandapower.control.controller.DERController import QModelCosphiP
 from pytest import approx
 
 import hybrid_recon as hr
@@ -122,12 +123,63 @@ def test_a_difference_that_only_other_loads_show_withholds_the_verdict(write):
     pp.set_user_pf_options(net, enforce_p_lims=True)  # We would let it give 2 MW.
     assert hr.solve(net).status == "optimal"
     profile = write("day.csv", "case,hours,generation\ndull,1,0.5\nsunny,1,2\n")
-    for plan, where in (
-        (hr.solve(hr.read_network(net).with_loads(generation=0.5)), None),
-        (hr.solve(net, profile=profile), "in the row sunny"),
-    ):
-        assert plan.status == ("feasible" if where else "optimal")
-        assert not where or where in differences(plan)[0]
+    assert hr.solve(hr.read_network(net).with_loads(generation=0.5)).status == "optimal"
+    plan = hr.solve(net, profile=profile)
+    assert plan.status == "feasible"
+    assert "in the row sunny" in differences(plan)[0]
+    plan = hr.solve(hr.read_network(net).with_loads(generation=2))
+    assert plan.status == "feasible"
+    assert "at the changed loads" in differences(plan)[0]
+
+
+def test_taps_stand_where_their_controller_puts_them_and_nothing_is_infeasible():
+    net = ring(far_mw=8)
+    assert hr.power_flow(net).v_min_pu < 0.9
+    DiscreteTapControl(net, 0, 1.04, 1.06)
+    flow = hr.power_flow(net)
+    assert net.trafo.tap_pos[0] == 0
+    plan = hr.solve(hr.read_network(net, v_min=1.07))
+    assert plan.status == "unknown"
+    assert "DiscreteTapControl" in plan.summary() + " ".join(plan.warnings)
+    pp.runpp(net, run_control=True, numba=False)
+    assert [bus["v_pu"] for bus in flow.buses] == approx(list(net.res_bus.vm_pu), abs=1e-7)
+
+
+def test_a_plan_keeps_the_limits_once_the_controllers_run():
+    net = ring()
+    pp.create_sgen(net, 4, 2.0, sn_mva=3.0)
+    DERController(net, [0], q_model=QModelCosphiP(0.95))
+    DiscreteTapControl(net, 0, 1.02, 1.04)
+    plan = hr.solve(net)
+    switched = hr.to_pandapower(plan.switched())
+    pp.runpp(switched, run_control=True, numba=False)
+    assert plan.status == "optimal"
+    assert plan.engine.controlled_v_min_pu == approx(switched.res_bus.vm_pu.min(), abs=1e-6)
+
+
+def with_second_station():
+    """The ring's far bus can also be fed from a regulated transformer, which stands idle today."""
+    net = ring(far_mw=5)
+    busbar = pp.create_bus(net, 20, max_vm_pu=1.002)
+    pp.create_transformer(net, 0, busbar, "25 MVA 110/20 kV")
+    line = pp.create_line_from_parameters(net, busbar, 4, 0.5, 0.4, 0.3, 0, 1)
+    pp.create_switch(net, busbar, line, "l", closed=False)
+    return net
+
+
+def test_a_plan_that_a_tap_controller_takes_past_a_limit_is_not_given(write):
+    net = with_second_station()
+    assert "4" not in hr.solve(net).open
+    DiscreteTapControl(net, 1, 0.998, 1.02)
+    profile = write("day.csv", "time,load\n0,1\n1,0.9\n")
+    for plan in (hr.solve(net), hr.solve(net, profile=profile)):
+        assert (plan.status, "4" in plan.open) == ("feasible", True)
+        assert plan.loss_kw < plan.initial_loss_kw
+        switched = hr.to_pandapower(plan.switched())
+        pp.runpp(switched, run_control=True, numba=False)
+        assert switched.res_bus.vm_pu[5] <= 1.002
+    restoration = hr.restore(net, "line:0")
+    assert (restoration.unserved_kw, "4" in restoration.open) == (2000, True)  # the faulted bus
 
 
 def test_a_controller_that_is_not_pandapowers_is_refused_by_name():

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid_recon.errors import InputError, listed
+from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.formats.origin import read_from
 from hybrid_recon.formats.pandapower import running
 from hybrid_recon.formats.pandapower.branches import BRANCH_TABLES, read_branches
@@ -72,6 +72,7 @@ def _network_of(net: Net, name: str, unlock: Ids) -> Network:
     warnings: list[str] = []
     try:
         check_size(name, len(net["bus"]), len(net["line"]) + len(net["trafo"]))
+        require_number("f_hz", net["f_hz"] or math.nan, above=0)
         _refuse_unmodelled(net)
         buses, plain_branches = records_of(net, warnings)
         controllers = running.acting_controllers(net)
@@ -97,7 +98,9 @@ def _network_of(net: Net, name: str, unlock: Ids) -> Network:
 
     content = Original(net, tuple(controllers), rated_by_extras, rated_at_pu)
     network = read_from(content, buses, branches, name, warnings)
-    return unchecked_copy(network, differences=[_RATED_BY_POWER]) if rated_at_pu else network
+    if rated_at_pu:
+        return unchecked_copy(network, warnings=[_RATED_BY_POWER], differences=[_RATED_BY_POWER])
+    return network
 
 
 def _refuse_unmodelled(net: Net) -> None:

@@ -1,13 +1,15 @@
 """Our power flow of a pandapower net, held against that of `runpp`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
 from hybrid_recon.engine.graph.topology import survey
+from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.reading import Reading
 from hybrid_recon.engine.study import Study
@@ -19,11 +21,16 @@ from hybrid_recon.formats.pandapower.profiles import cases_set_the_source
 from hybrid_recon.formats.pandapower.reader import Original
 from hybrid_recon.formats.pandapower.updating import has_changed_powers, own_net, update
 from hybrid_recon.network.network import Network, origin_of
+from hybrid_recon.network.records import Branch
 from hybrid_recon.solving.checking.differences import VOLTAGE_PU, in_total, largest
+from hybrid_recon.solving.checking.program import LoadCase, Solution
 
 # Two loadings may differ by so many percentage points, plus this share of themselves.
 _LOADING_POINTS = 0.05
 _LOADING_SHARE = 1e-3
+# About how long pandapower takes to set up and solve a net.
+_SECONDS = 0.05
+_SECONDS_PER_BUS = 2e-5
 
 
 def has_changed_loads(network: Network) -> bool:
@@ -33,14 +40,17 @@ def has_changed_loads(network: Network) -> bool:
     return has_changed_powers(network) and own_net(network) is not None
 
 
-def differences_at(circuit: Circuit, case: int | None, own_profile: str | None) -> Iterator[str]:
+def differences_at(circuit: Circuit, case: LoadCase, own_profile: str | None) -> Iterator[str]:
     """Ask `runpp` about the present state in one load case, or at the network's own loads."""
     network = circuit.network
     content = own_net(network)
     if content is None:
         return
+    net = running.working_copy(content.net)
     try:
-        net = _net_in(content, circuit, network, case, own_profile)
+        update(net, network, adds_units=False)
+        if case is not None:
+            _set_load_case(net, circuit, case, own_profile)
         they_converge = running.run(net, controls=False)
     except InputError as error:
         yield f"it could not run ({error})"
@@ -59,27 +69,16 @@ def differences_at(circuit: Circuit, case: int | None, own_profile: str | None) 
         yield from _loading_differences(network, ours, net, content)
 
 
-def _net_in(
-    content: Original,
-    circuit: Circuit,
-    switched: Network,
-    case: int | None,
-    own_profile: str | None,
-) -> Net:
-    """Copy the owner's net with the switch states of a network, and the loads of a load case."""
-    net = running.working_copy(content.net)
-    update(net, switched, adds_units=case is None)
-    if case is None:
-        return net
+def _set_load_case(net: Net, circuit: Circuit, case: int, own_profile: str | None) -> None:
+    """Move a net from the loads of the circuit's network to those of one load case."""
     cases = cases_of(circuit)
     row = int(cases.rows[case])
     if own_profile == "own":
         rows.set_simbench_time(net, row)
     elif own_profile == "own-cases":
-        rows.set_simbench_case(net, row, sets_voltage=cases_set_the_source(switched))
+        rows.set_simbench_case(net, row, sets_voltage=cases_set_the_source(circuit.network))
     else:
-        rows.set_row(net, switched, cases.profile, cases.values[case])
-    return net
+        rows.set_row(net, circuit.network, cases.profile, cases.values[case])
 
 
 def _voltage_differences(network: Network, ours: Reading, net: Net) -> Iterator[str]:
@@ -101,7 +100,7 @@ def _loading_differences(
     as_read = origin_of(network).branches
     for branch, read_branch, loading in zip(network.branches, as_read, ours.loading, strict=True):
         row = row_of(branch.id, "line")  # The windings of one transformer share a row.
-        our_loadings[row] = max(our_loadings.get(row, 0.0), 0.0 if math.isnan(loading) else loading)
+        our_loadings[row] = np.fmax(our_loadings.get(row, 0.0), loading)  # Unrated is 0.
         is_rerated = (branch.max_a, branch.max_from_a) != (
             read_branch.max_a,
             read_branch.max_from_a,
@@ -119,3 +118,70 @@ def _loading_differences(
     theirs_percent = 100 * np.array([their_loadings[row] for row in compared])
     allowed = _LOADING_POINTS + _LOADING_SHARE * ours_percent
     yield from largest("branch", names, ours_percent, theirs_percent, allowed, "% loaded")
+
+
+@dataclass(frozen=True)
+class Pandapower:
+    """pandapower as the `Program` that confirms the plans for a net."""
+
+    content: Original
+    name: str = "pandapower"
+    has_controls: bool = True
+
+    @property
+    def seconds(self) -> float:
+        return _SECONDS + _SECONDS_PER_BUS * len(self.content.net["bus"])
+
+    @property
+    def regulating_controls(self) -> Sequence[str]:
+        return self.content.controllers
+
+    def solve(
+        self, circuit: Circuit, state: SwitchStates, cases: Sequence[LoadCase], *, controls: bool
+    ) -> list[Solution | None]:
+        """Solve a configuration in each load case, with the controllers running or held.
+
+        Ratings by power are held too, as currents, unless `controls` is set.
+        """
+        if own_net(circuit.network) is None:
+            raise InputError("the network's data are no longer those of its net")
+        switched = circuit.network.with_open(circuit.open_ids(state))
+        solutions: list[Solution | None] = []
+        for case in cases:
+            net = running.working_copy(self.content.net)
+            update(net, switched, adds_units=case is None)  # as in the net that we would write
+            if case is not None:
+                _set_load_case(net, circuit, case, own_profile=None)
+            if running.run(net, controls=controls and bool(self.content.controllers)):
+                solutions.append(self._solution(net, switched, by_power=controls))
+            else:
+                solutions.append(None)
+        return solutions
+
+    def _solution(self, net: Net, network: Network, *, by_power: bool) -> Solution:
+        voltages = running.voltages_pu(net)
+        v_pu = np.array([voltages.get(bus.id, math.nan) for bus in network.buses])
+        loadings = []
+        for branch in network.branches:
+            at_ends = _end_loadings(net, branch)
+            if by_power and branch.id in self.content.rated_at_pu:
+                ends_pu = [voltages.get(bus, math.nan) for bus in (branch.from_bus, branch.to_bus)]
+                at_ends *= np.array(ends_pu) / self.content.rated_at_pu[branch.id]
+            loadings.append(np.fmax(*at_ends))
+        return Solution(running.loss_kw(net), v_pu, v_pu, np.array(loadings))
+
+
+def pandapower_of(network: Network) -> Pandapower | None:
+    """Return pandapower with the network's net, if that has controllers or ratings by power."""
+    content = content_of(network, Original)
+    if content is None or not (content.controllers or content.rated_at_pu):
+        return None
+    return Pandapower(content)
+
+
+def _end_loadings(net: Net, branch: Branch) -> Array:
+    """Give the loadings at a branch's two ends in a solved net, or NaN without a rating."""
+    from_a, to_a = running.end_currents_a(net, branch)
+    to_rating_a = branch.max_a or math.nan
+    from_rating_a = branch.max_from_a or to_rating_a
+    return np.array([from_a / from_rating_a, to_a / to_rating_a])

@@ -26,6 +26,7 @@ from hybrid_recon.results.flow import Flow, Violation, violations_in
 from hybrid_recon.results.plan import Confirmation
 from hybrid_recon.results.result import detail_of
 from hybrid_recon.solving.checking.by_opendss import opendss_of
+from hybrid_recon.solving.checking.by_pandapower import pandapower_of
 from hybrid_recon.solving.checking.program import LoadCase, Program, Solution
 
 _LOSS_AGREEMENT = 1e-3  # as a share; the two losses are usually a hundred times closer
@@ -45,7 +46,7 @@ class SecondOpinion(NamedTuple):
 
 def program_of(network: Network) -> Program | None:
     """Find the program that confirms a network's plans, if there is one."""
-    return opendss_of(network)
+    return opendss_of(network) or pandapower_of(network)
 
 
 def seconds_to_confirm(network: Network) -> float:
