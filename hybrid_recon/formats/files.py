@@ -1,6 +1,5 @@
 """Reading within stated limits, and writing so that nothing is ever half written."""
 
-import codecs
 import csv
 import io
 import os
@@ -17,13 +16,9 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.inputs import note_inputs, refuse_an_input
 
 MOST_BYTES = 500 * 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Latin-1 takes the five bytes that Windows-1252 leaves undefined, so nothing else is ever tried.
+_USUAL_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
+NOT_UTF_8 = "is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding"
 _OTHER_FORMATS: tuple[str, ...] = (
     ".xls",
     ".csv",
@@ -62,6 +57,7 @@ def read_own_file(path: Path) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None, warnings: list[str]) -> str:
+    """Read an input as text, in the encoding that the user gave or else the one that it has."""
     data = read_bytes(path)
     try:
         return data.decode(encoding or encoding_of(data, path, warnings)).lstrip("\ufeff")
@@ -72,25 +68,15 @@ def read_text(path: Path, encoding: str | None, warnings: list[str]) -> str:
 
 
 def encoding_of(data: bytes, path: Path, warnings: list[str]) -> str:
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > len(data[:2000]) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    with suppress(UnicodeError):
-        data.decode("utf-8")
-        return "utf-8"
-    # A code page leaves no mark, except where a header spells one of our words in it.
-    for name in ("gb18030", "cp1253", "shift_jis"):
-        with suppress(UnicodeError):
-            if re.search(r"节点|[(\[_ ]Ω", data.decode(name)):
-                return name
-    warnings.append(
-        f"{path.name} is not UTF-8 and was read as Windows-1252; "
-        "if names look wrong, give --encoding"
-    )
-    return "cp1252"
+    """Name the encoding that a byte-order mark states, or else the first usual one that fits."""
+    from bs4.dammit import UnicodeDammit  # Bundled networks need not wait for this import.
+
+    # It would log a complaint about an empty file, so it gets some spaces too.
+    decoded = UnicodeDammit(data + b"    ", user_encodings=_USUAL_ENCODINGS)
+    encoding = decoded.detector.sniffed_encoding or decoded.original_encoding or "utf-8"
+    if not encoding.startswith("utf"):
+        warnings.append(f"{path.name} {NOT_UTF_8}")
+    return encoding
 
 
 def check_target(target: Path, inputs: Iterable[str | Path] = ()) -> None:
@@ -167,7 +153,7 @@ def fill_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
-    """With an apostrophe before any text that a spreadsheet would run."""
+    """Write rows as CSV, with an apostrophe before any text that a spreadsheet would run."""
     file = io.StringIO()
     csv.writer(file, lineterminator="\n").writerows(map(_guarded, row) for row in rows)
     return file.getvalue()

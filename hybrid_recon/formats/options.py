@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hybrid_recon.errors import InputError, require_choice, require_number
-from hybrid_recon.formats.tables.headers import UNITS, parse_header, squeezed
+from hybrid_recon.formats.tables.headers import SKIP, UNITS, parse_header, squeezed
 from hybrid_recon.network.index import Ids
 
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """How to read a network. Each field is the command line's option of that name."""
+
     base_kv: float | None = None
     base_mva: float | None = None
     ties: Ids | None = None
@@ -33,26 +35,32 @@ class ReadOptions:
 
     @property
     def default_units(self) -> list[str]:
-        return [squeezed(unit) for unit in _parts(self.units)]
+        """The units for the columns whose headers give none."""
+        return [squeezed(unit) for unit in _split_at_commas(self.units)]
 
     @property
     def renames(self) -> dict[str, str]:
-        """From "Theirs=ours" pairs: the name to read each squeezed header as."""
-        pairs = [part.rpartition("=") for part in _parts(self.columns) if "=" in part]
-        return {squeezed(theirs): _checked(ours.strip()) for theirs, _, ours in pairs}
+        """By squeezed header: the name to read it as, from the "Theirs=ours" pairs of --columns."""
+        renames = {}
+        for pair in _split_at_commas(self.columns):
+            if "=" in pair:
+                theirs, _, ours = pair.rpartition("=")
+                renames[squeezed(theirs)] = _known_column(ours.strip())
+        return renames
 
     def column_names(self, *, of_buses: bool) -> list[str]:
-        """The columns of a table without a header, in order."""
-        parts = _parts(self.bus_columns if of_buses else self.columns)
-        return [_checked(part) for part in parts if "=" not in part]
+        """List the columns of a table without a header, in order."""
+        names = _split_at_commas(self.bus_columns if of_buses else self.columns)
+        return [_known_column(name) for name in names if "=" not in name]
 
 
-def _parts(text: str | None) -> list[str]:
+def _split_at_commas(text: str | None) -> list[str]:
     return [part.strip() for part in (text or "").split(",") if part.strip()]
 
 
-def _checked(name: str) -> str:
-    if name != "-" and parse_header(name).field is None:
+def _known_column(name: str) -> str:
+    """Return the name, or refuse it if it is none of our columns."""
+    if name != SKIP and parse_header(name).field is None:
         raise InputError(
             f"--columns: {name!r} is not a column that we know; use names such as from_bus, "
             "r_ohm or p_kw, and - for a column to skip"

@@ -17,12 +17,9 @@ MOST_BUSES = 200_000
 MOST_BRANCHES = 400_000
 LARGEST_NUMBER = 1e12
 
-_BUS_NUMBERS, _BRANCH_NUMBERS = (
-    [item.name for item in fields(kind) if item.type in (float, float | None)]
-    for kind in (Bus, Branch)
-)
-_OPTIONAL = {"x", "y", "max_a", "max_from_a", "length_km", "failures_per_year", "repair_hours"}
-_OPTIONAL |= {"customers"}
+_BUS_NUMBERS = [item.name for item in fields(Bus) if item.type in (float, float | None)]
+_BRANCH_NUMBERS = [item.name for item in fields(Branch) if item.type in (float, float | None)]
+_OPTIONAL = {item.name for item in (*fields(Bus), *fields(Branch)) if item.type == float | None}
 _POSITIVE = {"base_kv", "v_set_pu", "v_max_pu", "max_a", "max_from_a", "ratio"}
 _NOT_NEGATIVE = {
     "v_min_pu",
@@ -35,7 +32,7 @@ _NOT_NEGATIVE = {
     "repair_hours",
 }
 
-Faults = Iterator[tuple[str, str]]
+Faults = Iterator[tuple[str, str]]  # each as a column and a cause
 
 
 class RecordError(InputError):
@@ -43,14 +40,18 @@ class RecordError(InputError):
 
     def __init__(self, table: str, index: int, name: str, column: str, cause: str) -> None:
         super().__init__(table, index, name, column, cause)
-        self.table, self.index, self.name = table, index, name
-        self.column, self.cause = column, cause
+        self.table = table  # "bus" or "branch"
+        self.index = index
+        self.name = name
+        self.column = column
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"{self.table} {self.name}, {self.column}: {self.cause}"
 
 
 def check_size(name: str, buses: int, branches: int) -> None:
+    """Refuse a network with more buses or branches than the stated limits."""
     if buses > MOST_BUSES or branches > MOST_BRANCHES:
         raise InputError(
             f"{name} is too large: the limits are {MOST_BUSES:,} buses "
@@ -76,16 +77,18 @@ def check_records(index: Index) -> None:
 
 
 def doubts(index: Index) -> list[str]:
-    """Warnings of what is valid, but seldom meant."""
+    """Warn of what is valid, but seldom meant."""
     warnings = _mixed_voltages_warning(index)
     for what, power_kw in (("load", attrgetter("p_kw")), ("generation", attrgetter("gen_kw"))):
         dead = [bus for bus in index.buses if not bus.in_service and power_kw(bus)]
-        dead_kw, all_kw = (sum(map(abs, map(power_kw, buses))) for buses in (dead, index.buses))
+        dead_kw = sum(abs(power_kw(bus)) for bus in dead)
+        all_kw = sum(abs(power_kw(bus)) for bus in index.buses)
         warnings += cut_off_warning(what, dead_kw, all_kw, [bus.id for bus in dead])
     return warnings
 
 
 def cut_off_warning(what: str, cut_off_kw: float, all_kw: float, buses: list[str]) -> list[str]:
+    """Warn of the load or generation that has no supply at these buses, if there is any."""
     if not cut_off_kw:
         return []
     amount = f"{round(cut_off_kw, 3):,g} of {round(all_kw, 1):,.10g} kW of {what}"
@@ -123,7 +126,7 @@ def _mixed_voltages_warning(index: Index) -> list[str]:
 
 
 def _doubtful_columns(records: Sequence[Bus | Branch], columns: Sequence[str]) -> list[str]:
-    """The columns that may hold a fault. Whole columns are much quicker to clear than cells."""
+    """List the columns that may hold a fault. Whole columns are quicker to clear than cells."""
     doubtful = []
     for column in columns:
         values = set(map(attrgetter(column), records))
@@ -169,7 +172,7 @@ def _number_faults(record: Bus | Branch, columns: Sequence[str]) -> Faults:
 
 
 def _may_be_negative(record: Bus | Branch, column: str) -> bool:
-    """The π or star equivalent of a real transformer can have a negative resistance."""
+    """Allow a negative resistance in a transformer, whose π or star equivalent can have one."""
     return column == "r_ohm" and record.kind == "transformer"
 
 
@@ -184,6 +187,7 @@ def _bus_faults(bus: Bus, numbers: Sequence[str]) -> Faults:
 def _branch_faults(
     branch: Branch, numbers: Sequence[str], index: Index, switch_ids: set[str]
 ) -> Faults:
+    """Yield a branch's faults, and add its switches to the `switch_ids` seen so far."""
     for column in ("from_bus", "to_bus"):
         if getattr(branch, column) not in index.bus:
             yield column, f"unknown bus {getattr(branch, column)!r}"
@@ -208,7 +212,7 @@ def _branch_faults(
 
 
 def _check_reach(index: Index) -> None:
-    """Every bus in service needs a path to a source, whatever the switches' states."""
+    """Refuse a bus in service that has no path to a source, even with all switches closed."""
     live = np.array([bus.in_service for bus in index.buses], dtype=bool)
     is_source = live & np.array([bus.kind == "source" for bus in index.buses], dtype=bool)
     if not is_source.any():

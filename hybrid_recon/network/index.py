@@ -27,7 +27,9 @@ _DASH = re.compile(r"\s*[-–]\s*")
 
 def split_ids(ids: Ids) -> list[str]:
     """Turn "7, 9", [7, 9] or 7 into a list of ids as text, refusing repeats."""
-    parts = ids.split(",") if isinstance(ids, str) else ids if isinstance(ids, Iterable) else [ids]
+    if isinstance(ids, str):
+        ids = ids.split(",")
+    parts = ids if isinstance(ids, Iterable) else [ids]
     names = [text for part in parts if (text := str(part).strip())]
     if len(set(names)) < len(names):
         repeated = sorted(name for name, count in Counter(names).items() if count > 1)
@@ -37,16 +39,23 @@ def split_ids(ids: Ids) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Index:
+    """Looks records up by id. A record's number is its place in `buses` or `branches`.
+
+    A branch's state has one bit for each end that is open, as `switches.py` defines.
+    """
+
     name: str
     buses: Sequence[Bus]
     branches: Sequence[Branch]
 
     @cached_property
     def bus(self) -> dict[str, int]:
+        """Each bus's number, by its id."""
         return {bus.id: number for number, bus in enumerate(self.buses)}
 
     @cached_property
     def branch(self) -> dict[str, int]:
+        """Each branch's number, by its id."""
         return {branch.id: number for number, branch in enumerate(self.branches)}
 
     @cached_property
@@ -65,6 +74,7 @@ class Index:
 
     @cached_property
     def _between(self) -> dict[frozenset[str], list[int]]:
+        """The numbers of the branches between each pair of buses."""
         between = defaultdict(list)
         for number, branch in enumerate(self.branches):
             between[frozenset((branch.from_bus, branch.to_bus))].append(number)
@@ -75,7 +85,7 @@ class Index:
         return [number for number, branch in enumerate(self.branches) if is_parked(branch)]
 
     def find_switch(self, text: str) -> str | None:
-        """The id of the switch that is meant by an id, by "s7", or by a pair of buses."""
+        """Find the id of the switch that is meant by an id, by "s7", or by a pair of buses."""
         if text in self.switch:
             return text
         if (as_in_opendss := text.lower().removeprefix("line.")) in self.switch:
@@ -84,16 +94,16 @@ class Index:
             return f"{text}.0"
         if (prefixed := _PREFIXED.fullmatch(text)) and prefixed[1] in self.switch:
             return prefixed[1]
-        if (found := self._find_pair(text)) is None:
+        if (branch_and_end := self._find_pair(text)) is None:
             return None
-        number, near_end = found
+        number, near_end = branch_and_end
         # Of two switches, the one that is open now, or else the one at the bus named first.
         wanted = self.states[number] or near_end
         switches = switches_of(self.branches[number])
         return max(switches, key=lambda name: switches[name] & wanted)
 
     def find_ends(self, text: str) -> tuple[int, int] | None:
-        """A switch's branch and bits, or a whole branch with both of its ends."""
+        """Find a switch's branch and bits, or a whole branch with both of its ends."""
         if text in self.switch:
             return self.switch[text]
         if (number := self.find_branch(text)) is None:
@@ -102,7 +112,7 @@ class Index:
         return (number, OPEN_BOTH) if switch is None else self.switch[switch]
 
     def find_branch(self, text: str) -> int | None:
-        """The branch that is meant by its own id, or by any spelling of one of its switches."""
+        """Find the branch that is meant by its id, or by any spelling of one of its switches."""
         for spelling in (text, f"line:{text}"):
             if spelling in self.branch:
                 return self.branch[spelling]
@@ -110,10 +120,11 @@ class Index:
         return None if switch is None else self.switch[switch][0]
 
     def _find_pair(self, text: str) -> tuple[int, int] | None:
-        """For "7-8", the branch between those buses and its end at the first."""
+        """Find the branch between the buses of a text like "7-8", and its end at the first."""
         text = text.strip("()")
         for dash in _DASH.finditer(text):
-            first, second = text[: dash.start()], text[dash.end() :]
+            first = text[: dash.start()]
+            second = text[dash.end() :]
             numbers = self._between.get(frozenset((first, second)), [])
             if len(numbers) > 1:
                 ids = listed(self.branches[number].id for number in numbers)
@@ -124,15 +135,16 @@ class Index:
         return None
 
     def switch_ids(self, ids: Ids) -> list[str]:
-        """The switches that a user asks to open, by their own ids."""
-        found = []
+        """Turn the user's spellings of the switches to open into their ids."""
+        names = []
         for text in split_ids(ids):
             if (name := self.find_switch(text)) is None:
                 raise InputError(f"cannot open {text!r}: {self.name} has no such switch or branch")
-            found.append(name)
-        return split_ids(found)
+            names.append(name)
+        return split_ids(names)  # Two spellings may mean one switch.
 
     def states_with_open(self, ids: Ids) -> list[int]:
+        """Give each branch's state if exactly these switches are open."""
         states = [CLOSED] * len(self.branches)
         for number in self._parked:
             states[number] = OPEN_BOTH
@@ -142,6 +154,7 @@ class Index:
         return states
 
     def open_ids(self, states: Iterable[int]) -> tuple[str, ...]:
+        """List the switches that are open when the branches have these states."""
         return tuple(
             name
             for branch, state in zip(self.branches, states, strict=True)
@@ -151,7 +164,7 @@ class Index:
         )
 
     def moved_locks(self, open_ids: Ids) -> list[str]:
-        """The locked or held switches that would move, if exactly these were open."""
+        """List the locked or held switches that would move, if exactly these were open."""
         states = self.states_with_open(open_ids)
         return [
             name
@@ -162,4 +175,6 @@ class Index:
         ]
 
     def name_of(self, switch: str) -> str | None:
-        return name_of_switch(self.branches[self.switch[switch][0]], switch)
+        """Give the owner's name for the switch with this id, if it has one."""
+        number, _ = self.switch[switch]
+        return name_of_switch(self.branches[number], switch)

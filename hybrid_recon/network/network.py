@@ -42,15 +42,15 @@ class Network:
         object.__setattr__(self, "buses", tuple(self.buses))
         object.__setattr__(self, "branches", tuple(self.branches))
         check_records(self._index)
-        if self._phases and (len(self._phases.bus_kva), len(self._phases.gangs)) != (
-            len(self.buses),
-            len(self.branches),
-        ):
+        warnings = list(self.warnings)
+        model = self._phases
+        if model is None:
+            warnings += doubts(self._index)
+        elif len(model.bus_kva) != len(self.buses) or len(model.gangs) != len(self.branches):
             raise InputError(
                 f"{self.name} is a three-phase feeder: add or remove elements in its script"
             )
-        warnings = dict.fromkeys((*self.warnings, *(() if self._phases else doubts(self._index))))
-        object.__setattr__(self, "warnings", tuple(warnings))
+        object.__setattr__(self, "warnings", tuple(dict.fromkeys(warnings)))
 
     def __repr__(self) -> str:
         return f"<Network {self.name!r}: {len(self.buses)} buses, {len(self.branches)} branches>"
@@ -73,9 +73,9 @@ class Network:
         """The network with these switches, or all switches of these branches, kept as they are."""
         branches = list(self.branches)
         for name in split_ids(ids):
-            if (found := self._index.find_ends(name)) is None:
+            if (branch_and_bits := self._index.find_ends(name)) is None:
                 raise InputError(f"cannot lock {name!r}: {self.name} has no such branch")
-            number, bits = found
+            number, bits = branch_and_bits
             branches[number] = locked(branches[number], bits)
         return unchecked_copy(self, branches=branches)
 
@@ -103,9 +103,11 @@ class Network:
         """
         require_number("the generation factor", generation, least=0)
         if isinstance(load, Mapping):
-            factors, default = {str(name): factor for name, factor in load.items()}, 1.0
+            factors = {str(name): factor for name, factor in load.items()}
+            default = 1.0
         else:
-            factors, default = {}, load
+            factors = {}
+            default = load
         for factor in (default, *factors.values()):
             require_number("--load-scale", factor, least=0)
         if unknown := factors.keys() - self._index.bus.keys():
@@ -120,15 +122,17 @@ def index_of(network: Network) -> Index:
 
 
 def origin_of(network: Network) -> Any:
+    """Give what the reader kept of the owner's file, or None."""
     return network._origin
 
 
 def phases_of(network: Network) -> PhaseModel | None:
-    """None for a balanced network."""
+    """Give a three-phase feeder's model by conductor, or None for a balanced network."""
     return network._phases
 
 
 def differences_of(network: Network) -> tuple[str, ...]:
+    """Say how our power flow differs from that of the program which the file is for."""
     return network._differences
 
 
@@ -172,6 +176,7 @@ def branches_under_limits(network: Network) -> list[Branch]:
 
 
 def require_balanced(network: Network, what: str) -> None:
+    """Refuse a three-phase feeder for the task or option that `what` names."""
     if network._phases is not None:
         raise InputError(
             f"{network.name} is a three-phase feeder, and {what} takes only balanced networks"
@@ -179,9 +184,12 @@ def require_balanced(network: Network, what: str) -> None:
 
 
 def bus_kva(network: Network) -> NDArray[np.complex128]:
-    """[bus, (load, generation)]"""
+    """Give the complex powers as an array [bus, (load, generation)]."""
     return np.array(
-        [(complex(b.p_kw, b.q_kvar), complex(b.gen_kw, b.gen_kvar)) for b in network.buses]
+        [
+            (complex(bus.p_kw, bus.q_kvar), complex(bus.gen_kw, bus.gen_kvar))
+            for bus in network.buses
+        ]
     )
 
 
@@ -194,7 +202,10 @@ def unchecked_copy(
     phases: PhaseModel | None = None,
     differences: Iterable[str] = (),
 ) -> Network:
-    """A copy that skips the checks, for changes that cannot make a record invalid."""
+    """Copy a network without the checks, for changes that cannot make a record invalid.
+
+    Buses, branches and phases replace the network's. Warnings and differences are added.
+    """
     copy = object.__new__(Network)
     values = vars(copy)
     values.update({item.name: getattr(network, item.name) for item in fields(network)})
@@ -209,13 +220,14 @@ def unchecked_copy(
 
 
 def without_origin(network: Network) -> Network:
-    """A copy that is cheap to send to another process."""
+    """Make a copy that is cheap to send to another process."""
     copy = unchecked_copy(network)
     vars(copy)["_origin"] = None
     return copy
 
 
 def _scaled(bus: Bus, load: float, generation: float, *, is_balanced: bool) -> Bus:
+    """Multiply a bus's load and generation by these factors, but not its storage or capacitor."""
     if load == generation == 1:
         return bus
     # A three-phase feeder's capacitors are not in its records.

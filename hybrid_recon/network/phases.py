@@ -57,7 +57,7 @@ class Part:
     windings: list[list[tuple[int, int]]] | None = None
 
     def conductors(self) -> list[tuple[int, int]]:
-        """The pairs of nodes that it joins when closed. A blown fuse, or `Open`, may part some."""
+        """List the pairs of nodes that it joins when closed. A fuse or `Open` may part some."""
         if self.windings is not None:
             return []
         half = len(self.nodes) // 2
@@ -74,17 +74,19 @@ class Shunt:
     y: NDArray[np.complex128]
     injected: NDArray[np.complex128] | None = None  # a source's Norton current
     bus: int = -1  # a source's
-    set_pu: float = 1.0  # likewise
+    set_pu: float = 1.0  # a source's voltage
 
 
 def connected_nodes(nodes: list[int], y: NDArray[np.complex128]) -> list[int]:
-    """An element's nodes, less those of its open conductors."""
-    own = y.diagonal().tolist()
-    return [node for node, value in zip(nodes, own, strict=True) if abs(value) > _OPEN_SIEMENS]
+    """List an element's nodes, less those of its open conductors."""
+    self_admittances = zip(nodes, y.diagonal().tolist(), strict=True)
+    return [node for node, siemens in self_admittances if abs(siemens) > _OPEN_SIEMENS]
 
 
 @dataclass(frozen=True, eq=False)
 class PhaseModel:
+    """A feeder's nodes, series elements, shunts and loads, for the unbalanced power flow."""
+
     bus_of_node: NDArray[np.int64]
     phase_of_node: NDArray[np.int64]
     base_v: NDArray[np.float64]  # by node, to ground
@@ -114,7 +116,10 @@ class PhaseModel:
 
     @cached_property
     def is_phase(self) -> NDArray[np.bool_]:
-        """By node. A neutral is told by its number, since a poor earth can give it any voltage."""
+        """By node: whether its wire carries a phase, and is no neutral.
+
+        A neutral is told by its number, since a poor earth can give it any voltage.
+        """
         ends = self.conductors[(self.conductors[:, 1:] != GROUND).all(axis=1), 1:]
         wire = joined_groups(len(self.base_v), *ends.T)
         has_voltage = abs(self.present_v) > _HOT_PU * self.base_v
@@ -126,23 +131,30 @@ class PhaseModel:
 
         A bus's loads share a change as they share its power.
         """
-        loads, generates = self.loads, self.loads["generates"].astype(int)
-        place = 2 * self.bus_of_node[np.maximum(loads["one"], loads["other"])] + generates
-        whole, own = self.bus_kva.ravel()[place], loads["admittance"]
-        has_p, has_q = (abs(part) > 1e-6 * abs(whole) for part in (whole.real, whole.imag))
-        per_kw = own.real / np.where(has_p, whole.real, np.inf)
-        per_kvar = -own.imag / np.where(has_q, whole.imag, np.inf)
-        shares = np.where(has_p, per_kw, per_kvar), -1j * np.where(has_q, per_kvar, per_kw)
-        where, shape = (place, np.arange(len(loads))), (self.bus_kva.size, len(loads))
-        by_p, by_q = (sparse.csr_array((share, where), shape=shape) for share in shares)
-        return by_p, by_q
+        loads = self.loads
+        bus = self.bus_of_node[np.maximum(loads["one"], loads["other"])]  # One may be the ground.
+        place = 2 * bus + loads["generates"].astype(int)
+        bus_kva = self.bus_kva.ravel()[place]
+        admittance = loads["admittance"]
+        has_p = abs(bus_kva.real) > 1e-6 * abs(bus_kva)
+        has_q = abs(bus_kva.imag) > 1e-6 * abs(bus_kva)
+        per_kw = admittance.real / np.where(has_p, bus_kva.real, np.inf)
+        per_kvar = -admittance.imag / np.where(has_q, bus_kva.imag, np.inf)
+        # A bus without P shares a new P as it shares Q, and the other way round.
+        for_p = np.where(has_p, per_kw, per_kvar)
+        for_q = -1j * np.where(has_q, per_kvar, per_kw)
+        where = place, np.arange(len(loads))
+        shape = self.bus_kva.size, len(loads)
+        return sparse.csr_array((for_p, where), shape=shape), sparse.csr_array(
+            (for_q, where), shape=shape
+        )
 
     def admittances_for(self, kva: NDArray[np.complex128]) -> NDArray[np.complex128]:
-        """Of the loads, for powers that are laid out like `bus_kva`."""
+        """Give each load's admittance for powers that are laid out like `bus_kva`."""
         return kva.real.ravel() @ self.sharing[0] + kva.imag.ravel() @ self.sharing[1]
 
     def with_poles_freed(self, poles: dict[int, str]) -> "PhaseModel":
-        """`poles` are ids by branch. The other poles of their gangs are freed with them."""
+        """Let each pole of these poles' gangs move alone. `poles` are ids by branch number."""
         broken = {self.gangs[branch] for branch in poles}
-        gangs = [-1 - n if gang in broken else gang for n, gang in enumerate(self.gangs)]
+        gangs = [-1 - branch if gang in broken else gang for branch, gang in enumerate(self.gangs)]
         return replace(self, gangs=gangs, freed=(*self.freed, *poles.values()))

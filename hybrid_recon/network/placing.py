@@ -32,8 +32,12 @@ class Unit:
 
     @property
     def size(self) -> str:
-        parts = [f"{self.p_kw:.1f} kW"] * bool(self.p_kw or not self.q_kvar)
-        return " and ".join(parts + [f"{self.q_kvar:.1f} kvar"] * bool(self.q_kvar))
+        """Its power in words, without a part that is 0."""
+        active = f"{self.p_kw:.1f} kW"
+        reactive = f"{self.q_kvar:.1f} kvar"
+        if not self.q_kvar:
+            return active
+        return f"{active} and {reactive}" if self.p_kw else reactive
 
     def __str__(self) -> str:
         return f"{self.size} at bus {self.bus}"
@@ -94,23 +98,28 @@ class Choice:
 
 
 def _up_to(count: int, noun: str) -> str:
-    return f"up to {count} {noun}{'s' * (count > 1)}"
+    return f"up to {count} {noun}s" if count > 1 else f"up to {count} {noun}"
 
 
 def kvar_per_kw(choice: Choice) -> float:
-    """What a generator with a fixed power factor injects."""
-    return 0.0 if choice.power_factor == FREE else math.tan(math.acos(float(choice.power_factor)))
+    """Give the kvar that a generator injects with each kW, or 0 at a free power factor."""
+    if choice.power_factor == FREE:
+        return 0.0
+    return math.tan(math.acos(float(choice.power_factor)))
 
 
 def is_site(bus: Bus) -> bool:
+    """Tell whether a unit can be placed at a bus."""
     return bus.kind == "load" and bus.in_service and not bus.internal
 
 
 def choice_of(network: Network, options: Placing) -> Choice | None:
-    """The checked choice, or None if no option states one."""
+    """Check the options and make a choice of them, or return None if none is given."""
     if unknown := options.keys() - Placing.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {listed(sorted(unknown))}")
-    given: dict[str, Any] = {k: v for k, v in options.items() if v is not None and v is not False}
+    given: dict[str, Any] = {
+        name: value for name, value in options.items() if value is not None and value is not False
+    }
     if not given:
         return None
     require_balanced(network, "placing units")
@@ -180,14 +189,16 @@ def _check_site(network: Network, name: str, option: str) -> None:
 
 
 def narrowed(network: Network, choice: Choice | None) -> Network:
-    """The network with its switches locked, if the choice keeps them."""
+    """Return the network with its switches locked, if the choice keeps them."""
     if choice is None or not choice.keep_switches:
         return network
-    return unchecked_copy(network, branches=(locked(one, OPEN_BOTH) for one in network.branches))
+    return unchecked_copy(
+        network, branches=(locked(branch, OPEN_BOTH) for branch in network.branches)
+    )
 
 
 def read_units(network: Network, units: Units | None) -> tuple[Unit, ...]:
-    """From "BUS:KW[:KVAR],…", or from units as text, tuples, dicts or `Unit`s."""
+    """Read units from "BUS:KW[:KVAR],…", or from a list of texts, tuples, dicts or `Unit`s."""
     if isinstance(units, str):
         units = units.replace(";", ",").split(",")
     items = [item for item in units or () if not isinstance(item, str) or item.strip()]
@@ -215,36 +226,40 @@ def _read_unit(network: Network, item: Any) -> Unit:
 
 
 def _split_unit(network: Network, text: str) -> list[str]:
-    """A bus id may hold a colon itself."""
+    """Split BUS:KW or BUS:KW:KVAR, where the bus's id may hold a colon itself."""
     parts = text.rsplit(":", 1)
     return parts if parts[0].strip() in index_of(network).bus else text.rsplit(":", 2)
 
 
 def units_text(units: Iterable[Unit]) -> str:
-    """What `read_units` reads back exactly."""
-    return ",".join(
-        f"{unit.bus}:{unit.p_kw!r}" + f":{unit.q_kvar!r}" * bool(unit.q_kvar) for unit in units
-    )
+    """Write units as a text that `read_units` reads back exactly."""
+    texts = []
+    for unit in units:
+        text = f"{unit.bus}:{unit.p_kw!r}"
+        texts.append(f"{text}:{unit.q_kvar!r}" if unit.q_kvar else text)
+    return ",".join(texts)
 
 
 def with_units(network: Network, units: Sequence[Unit]) -> Network:
-    """The network with the units added to its buses' generation."""
+    """Return the network with the units added to its buses' generation."""
     if not units:
         return network
-    buses, number_of = list(network.buses), index_of(network).bus
+    buses = list(network.buses)
+    number_of = index_of(network).bus
     for unit in units:
         bus = buses[number_of[unit.bus]]
+        added_capacitor_kvar = 0.0 if unit.p_kw else unit.q_kvar
         buses[number_of[unit.bus]] = replace(
             bus,
             gen_kw=bus.gen_kw + unit.p_kw,
             gen_kvar=bus.gen_kvar + unit.q_kvar,
-            fixed_kvar=capacitor_kvar(bus) + unit.q_kvar * (not unit.p_kw),
+            fixed_kvar=capacitor_kvar(bus) + added_capacitor_kvar,
         )
     return unchecked_copy(network, buses=buses)
 
 
 def exactly(choice: Choice, units: Sequence[Unit]) -> tuple[Unit, ...]:
-    """Printed units, with the rounding taken out of a fixed power factor."""
+    """Give printed units the exact kvar of a fixed power factor, if they only round it."""
     ratio = kvar_per_kw(choice)
     slack_kvar = _PRINTED_KVAR * (1 + ratio)
     return tuple(
@@ -256,7 +271,7 @@ def exactly(choice: Choice, units: Sequence[Unit]) -> tuple[Unit, ...]:
 
 
 def outside(choice: Choice, units: Sequence[Unit]) -> list[str]:
-    """Every reason why these units are not within the choice."""
+    """List every reason why these units are not within the choice."""
     used = [unit for unit in units if unit.p_kw or unit.q_kvar]
     counts = Counter(unit.bus for unit in used)
     reasons = [f"bus {bus} has {count} units" for bus, count in counts.items() if count > 1]
@@ -270,9 +285,11 @@ def outside(choice: Choice, units: Sequence[Unit]) -> list[str]:
         for unit in used
         if not _is_generator(choice, unit) and not _is_capacitor(choice, unit)
     ]
+    only_generators = kinds[True, False]
+    only_capacitors = kinds[False, True]
     if (
-        kinds[True, False] > choice.generators
-        or kinds[False, True] > choice.capacitors
+        only_generators > choice.generators
+        or only_capacitors > choice.capacitors
         or len(used) > choice.generators + choice.capacitors
     ):
         reasons.append(f"{len(used)} units of these kinds are too many")
@@ -283,6 +300,7 @@ def outside(choice: Choice, units: Sequence[Unit]) -> list[str]:
 
 
 def _is_generator(choice: Choice, unit: Unit) -> bool:
+    """Tell whether a unit could be one of the choice's generators."""
     if not choice.generators or unit.p_kw > choice.max_kw * _ROUNDING:
         return False
     if choice.power_factor == FREE:
@@ -291,6 +309,7 @@ def _is_generator(choice: Choice, unit: Unit) -> bool:
 
 
 def _is_capacitor(choice: Choice, unit: Unit) -> bool:
+    """Tell whether a unit could be one of the choice's capacitors."""
     if not choice.capacitors or unit.p_kw or not 0 <= unit.q_kvar <= choice.max_kvar * _ROUNDING:
         return False
     steps = unit.q_kvar / choice.step_kvar if choice.step_kvar else 0

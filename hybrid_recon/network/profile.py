@@ -18,11 +18,17 @@ from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.phases import PhaseModel
 
 CONSTANT = 0  # the column that is 1 in every row
-LOAD, GENERATION, V_SET, PHASE_LOADS = "load_kva", "generation_kva", "v_set_pu", "phase_loads"
+# The quantities that a profile gives.
+LOAD = "load_kva"
+GENERATION = "generation_kva"
+V_SET = "v_set_pu"
+PHASE_LOADS = "phase_loads"  # the admittances of a three-phase feeder's loads
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
+    """In each row, a quantity is `values[row] @ per_unit_value[quantity]`."""
+
     labels: tuple[str, ...]  # each row's time, or the name of its case
     hours: NDArray[np.float64]
     values: NDArray[np.float64]  # [row, column]
@@ -32,18 +38,26 @@ class Profile:
 
     @cached_property
     def largest_values(self) -> NDArray[np.float64]:
+        """By column: the largest size of its values."""
         return abs(self.values).max(axis=0)
 
 
 class ProfileBuilder:
-    """Nothing is drawn or generated, and no source has a voltage, until it is added."""
+    """Collects a profile's columns, and what one unit of each adds at each bus.
+
+    Nothing is drawn or generated, and no source has a voltage, until it is added.
+    """
 
     def __init__(self, network: Network, labels: Sequence[str], hours: ArrayLike) -> None:
-        self.network, self.labels, self.hours = network, tuple(labels), np.array(hours, float)
+        self.network = network
+        self.labels = tuple(labels)
+        self.hours = np.array(hours, float)
         self._columns: list[NDArray[np.float64]] = [np.ones(len(labels))]
+        # By quantity: a column, a bus or load, and the amount.
         self._entries: dict[str, list[tuple[int, int, complex]]] = defaultdict(list)
 
     def column(self, values: ArrayLike) -> int:
+        """Add a column with a value for each row, and return its number."""
         self._columns.append(np.asarray(values, dtype=float))
         return len(self._columns) - 1
 
@@ -51,14 +65,16 @@ class ProfileBuilder:
         return self._columns[column]
 
     def add(self, quantity: str, place: int, column: int, amount: complex) -> None:
-        """For each unit of the column's value."""
+        """Add an amount of a quantity at a bus, or a load, for each unit of a column's value."""
         if amount:
             self._entries[quantity].append((column, place, amount))
 
     def finish(self, reading: str) -> Profile:
-        """Without the columns that change nothing."""
-        used = sorted({CONSTANT, *(entry[0] for own in self._entries.values() for entry in own)})
-        size, model = len(self.network.buses), phases_of(self.network)
+        """Make the profile, without the columns that change nothing."""
+        with_entries = {column for entries in self._entries.values() for column, _, _ in entries}
+        used = sorted({CONSTANT, *with_entries})
+        size = len(self.network.buses)
+        model = phases_of(self.network)
         matrices = {name: self._matrix(name, size)[used] for name in (LOAD, GENERATION, V_SET)}
         if model and PHASE_LOADS in self._entries:
             matrices[PHASE_LOADS] = self._matrix(PHASE_LOADS, len(model.loads))[used]
@@ -68,6 +84,7 @@ class ProfileBuilder:
         return Profile(self.labels, self.hours, values, matrices, reading)
 
     def _matrix(self, quantity: str, size: int) -> sparse.csr_array:
+        """Add up a quantity's entries as a matrix [column, place], with `size` places."""
         entries = np.array(self._entries.get(quantity, []), dtype=complex).reshape(-1, 3)
         where = entries[:, :2].real.astype(int).T
         matrix = sparse.csr_array((entries[:, 2], where), shape=(len(self._columns), size))
@@ -77,6 +94,8 @@ class ProfileBuilder:
     def _by_phase(
         self, model: PhaseModel, load: sparse.csr_array, generation: sparse.csr_array
     ) -> sparse.csr_array:
+        """Share each bus's kVA among its loads and generators, as their admittances."""
+        # Each bus's load comes to stand beside its generation, as in a flattened `bus_kva`.
         order = np.arange(model.bus_kva.size).reshape(2, -1).T.ravel()
         kva = sparse.hstack([load, generation], format="csr")[:, order]
         require_phases(self.network, abs(kva).sum(axis=0).reshape(-1, 2))

@@ -173,7 +173,8 @@ def _read(source: Source, options: ReadOptions) -> Network:
         raise InputError(f"a network is a Network, a name, a path or a pandapower net, not {kind}")
     if isinstance(source, str) and source in catalogue():
         entry = catalogue()[source]
-        options = replace(options, encoding=None, decimal=None)  # Those are for the user's files.
+        # The user's --encoding and --decimal are for the user's files.
+        options = replace(options, encoding="utf-8", decimal=None)
         network = read_path(DATA / source / entry.get("file", ""), options, witnessed)
         return unchecked_copy(network, warnings=[entry["warning"]] if "warning" in entry else [])
     if not str(source) or not os.path.exists(source):

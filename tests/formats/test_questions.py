@@ -166,6 +166,12 @@ def test_a_slip_is_named(buses, branches, message, grid):
         hr.read_network(grid(buses, branches))
 
 
+def test_a_tie_to_a_misspelled_bus_is_named_in_one_table_too(write):
+    path = write("grid.csv", ONE_TABLE.replace("T1,1,4,1.2,0.8,,", "T1,1,44,1.2,0.8,0,0"))
+    with pytest.raises(hr.InputError, match=r"row 5.*bus 44.*misspelled"):
+        hr.read_network(path, base_kv=11)
+
+
 def test_tables_that_we_wrote_are_taken_as_they_stand(tmp_path):
     buses = [hr.Bus("a", "source", 11), hr.Bus("b", "load", 0.4, 10)]
     network = hr.Network(buses, [hr.Branch("1", "a", "b", 0.01, 0.01)])

@@ -40,7 +40,8 @@ def same_grid(one, other):
         (CLEAN, "utf-8"),
         (CLEAN, "utf-8-sig"),
         (CLEAN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
-        (CLEAN, "gb18030"),
+        (CLEAN, "utf-32"),
+        (CLEAN.replace("closed\n", "closed\n,,,-,-,-,-,-\n").replace("1200", "１２００"), "utf-8"),
         (CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"), "utf-8"),
         (CLEAN.replace("1200", '"1,200"'), "utf-8"),
         ("Réseau d'été\n\n" + CLEAN.replace("Ω", "ohm") + "\nTotal,,,,,2000.5,900,\n", "cp1252"),
@@ -55,6 +56,25 @@ def same_grid(one, other):
 )
 def test_a_table_as_people_save_it(text, encoding, write, folder):
     assert same_grid(hr.read_network(write("grid.csv", text, encoding), base_kv=11), folder)
+
+
+def test_another_code_page_is_named_as_the_cause(write, folder):
+    path = write("grid.csv", CLEAN, "gb18030")
+    with pytest.raises(InputError, match=r"not UTF-8.*--encoding"):
+        hr.read_network(path, base_kv=11)
+    assert same_grid(hr.read_network(path, base_kv=11, encoding="gbk"), folder)
+
+
+@pytest.mark.parametrize("name", ["Ñ", "µ°²", "€", "Ã©", "节点"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_unicode_is_never_misread(name, encoding, write):
+    assert files.read_text(write("name.txt", name, encoding), None, []) == name
+
+
+def test_a_damaged_file_with_a_byte_order_mark_is_refused(tmp_path):
+    (tmp_path / "grid.csv").write_bytes(CLEAN.encode("utf-8-sig") + b"\xff")
+    with pytest.raises(InputError, match="not readable text"):
+        hr.read_network(tmp_path / "grid.csv", base_kv=11)
 
 
 @pytest.mark.parametrize(

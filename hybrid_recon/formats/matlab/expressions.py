@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.matlab.statements import ANY_STRING
 from hybrid_recon.network.checks import check_size
 
 _FUNCTIONS = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "abs": np.abs}
@@ -38,20 +39,23 @@ class Calculator:
         self._values = values
 
     def value(self, source: str, name: str) -> Any:
-        """What an assignment stores. Like MATLAB, it copies."""
-        if source == "'text'" or re.fullmatch(r"\{[^}]*\}'?", source):
+        """Work out what assigning `source` to `name` stores. As in MATLAB, that is a copy."""
+        if source == ANY_STRING or re.fullmatch(r"\{[^}]*\}'?", source):
             return None  # Labels and the version play no part in a power flow.
         if literal := re.fullmatch(r"\[([^\]]*)\]('?)", source):
             matrix = self._matrix(literal[1], name)
-            return matrix.conj().T if literal[2] else matrix
-        result = self._evaluate(_parse(source), elementwise=bool(re.search(r"\.[*/^]", source)))
+            is_transposed = bool(literal[2])
+            return matrix.conj().T if is_transposed else matrix
+        has_dotted_operator = bool(re.search(r"\.[*/^]", source))
+        result = self._evaluate(_parse(source), elementwise=has_dotted_operator)
         return np.array(result) if np.ndim(result) else result
 
     def selection(self, source: str) -> tuple[Any, Any]:
-        """The matrix and the NumPy index that `name(rows, columns)` means."""
+        """Give the matrix and the NumPy index that `name(rows, columns)` means."""
         return self._selection(_parse(source))
 
     def _matrix(self, body: str, name: str) -> Any:
+        """Read what stands between the brackets of a literal matrix."""
         # Inside a matrix, "1 - 2" is one element and "1 -2" is two.
         body = re.sub(r"[ \t]*([*/^])[ \t]*|[ \t]+([+-])[ \t]+", r"\1\2", body)
         rows = [row for text in re.split(r"[;\n]", body) if (row := text.replace(",", " ").split())]
@@ -74,6 +78,7 @@ class Calculator:
                 raise InputError(f"{text!r} in {name} is not a number") from None
 
     def _evaluate(self, node: ast.expr, elementwise: bool = False) -> Any:
+        """Work out a parsed expression. Matrices multiply and divide only `elementwise`."""
         match node:
             case ast.Constant(value=int() | float() as number):
                 return np.float64(number)
@@ -90,7 +95,8 @@ class Calculator:
             case ast.BinOp(op=ast.Pow(), right=ast.BinOp(op=ast.Pow())):
                 raise NotUnderstood  # MATLAB groups a^b^c the other way.
             case ast.BinOp(left=left, op=op, right=right):
-                one, other = self._evaluate(left, elementwise), self._evaluate(right, elementwise)
+                one = self._evaluate(left, elementwise)
+                other = self._evaluate(right, elementwise)
                 if not elementwise and _is_matrix_algebra(op, one, other):
                     raise NotUnderstood
                 _check_size(np.broadcast(one, other).size)
@@ -111,16 +117,18 @@ class Calculator:
         raise NotUnderstood
 
     def _positions(self, axis: ast.expr, size: int) -> Any:
-        inside = Calculator(ChainMap({"end": size}, self._values))  # type: ignore[arg-type]
+        """Turn one index, such as 3, [1 2], 2:end or a colon, into positions counted from 0."""
+        with_end = Calculator(ChainMap({"end": size}, self._values))  # type: ignore[arg-type]
         match axis:
             case ast.Name(id="__all__"):
                 return np.arange(size)
             case ast.List(elts=items):
                 return np.hstack([self._positions(item, size) for item in items])
             case ast.Call(func=ast.Name(id="__range__"), args=[first, last]):
-                (low,), (high,) = self._positions(first, size), self._positions(last, size)
+                (low,) = self._positions(first, size)
+                (high,) = self._positions(last, size)
                 return np.arange(low, high + 1)
-        numbers = np.ravel(inside.value(ast.unparse(axis), "an index"))
+        numbers = np.ravel(with_end.value(ast.unparse(axis), "an index"))
         if not ((numbers >= 1) & (numbers <= size) & (numbers % 1 == 0)).all():
             raise NotUnderstood
         return numbers.astype(int) - 1
@@ -132,6 +140,7 @@ def _check_size(elements: int) -> None:
 
 
 def _is_matrix_algebra(op: ast.operator, one: Any, other: Any) -> bool:
+    """Tell whether MATLAB would multiply, raise or divide these as matrices, not by element."""
     if isinstance(op, ast.Mult):
         return np.ndim(one) > 0 and np.ndim(other) > 0
     if isinstance(op, ast.Pow):
@@ -143,11 +152,17 @@ def _parse(source: str) -> ast.expr:
     """Respell the expression so that Python's parser reads it as MATLAB would."""
     if len(source) > _LONGEST_EXPRESSION:
         raise NotUnderstood
-    source = re.sub(r"(?<![\w.])([\d.]+(?:[eE][+-]?\d+)?)i\b", r"\1j", source)
+    source = re.sub(r"(?<![\w.])([\d.]+(?:[eE][+-]?\d+)?)i\b", r"\1j", source)  # 2i is 2j.
     source = re.sub(r"\s*:\s*", ":", source)
-    source = re.sub(
-        r"\[([\w\s,:]*)\]", lambda m: f"[{','.join(m[1].replace(',', ' ').split())}]", source
-    )
+    source = re.sub(r"\[([\w\s,:]*)\]", _with_commas, source)
     source = re.sub(r"(\w+):(\w+)", r"__range__(\1,\2)", source)
-    source = re.sub(r"\.([*/^])", r"\1", source).replace("^", "**").replace(":", "__all__")
+    source = source.replace(":", "__all__")
+    source = re.sub(r"\.([*/^])", r"\1", source)
+    source = source.replace("^", "**")
     return ast.parse(source, mode="eval").body
+
+
+def _with_commas(bracketed: re.Match[str]) -> str:
+    """Respell a list like [1 2 3] as [1,2,3]."""
+    items = bracketed[1].replace(",", " ").split()
+    return f"[{','.join(items)}]"

@@ -5,7 +5,6 @@ names. Any other code puts what it may change in doubt, and a variable in doubt 
 """
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.matlab.expressions import Calculator, NotUnderstood
+from hybrid_recon.formats.matlab.statements import BRACKETED, statements_in
 
 # What each of MATPOWER's index functions returns, in order, and the names that it gives them.
 _INDICES = {
@@ -25,20 +25,13 @@ _CONSTANTS = {
     "idx_brch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS",
     "idx_gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
 }
-_NOISE = re.compile(
-    r"""^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}|(?<![\w)\]}.'])'[^'\n]*'|"[^"\n]*"|"""
-    r"\.\.\.[^\n]*\n|[%#][^\n]*",
-    re.M | re.S,
-)
-_BRACKETED = r"\[[^\]]*+\]|\{[^}]*+\}|\((?:[^()\n]|\((?:[^()\n]|\([^()\n]*+\))*+\))*+\)"
-_STATEMENT = re.compile(rf"(?:{_BRACKETED}|[^;,\n])++")
-_ASSIGNMENT = re.compile(rf"((?:{_BRACKETED}|[^=])++)=(?!=)(.*)", re.S)
-_CONTINUED = "\v"  # stands for a continued line, so that line numbers stay right
+_ASSIGNMENT = re.compile(rf"((?:{BRACKETED}|[^=])++)=(?!=)(.*)", re.S)
 _NAME = r"[A-Za-z][\w.]*"
 _CAPTION = re.compile(rf"(?m)^[ \t]*({_NAME})[ \t]*=[ \t]*\[[ \t]*%+([^\n]*)")
 _COLUMN_NAMES = re.compile(rf"%column_names%([^\n]*)\n\s*({_NAME})")
 _OPENS_BLOCK = ("if", "for", "parfor", "while", "switch", "try")
 _CLOSES_BLOCK = re.compile(r"end(if|for|while|switch|function|_try_catch)?")
+# Code that can change any variable, or that Python's parser would read in another way.
 _REACHES_VARIABLES = re.compile(r"\b_|\b(eval|evalc|assignin)\b|\+\+$|--$")
 # Commands that change no variable that is defined before them and used after them.
 _HARMLESS = re.compile(
@@ -53,6 +46,8 @@ _HARMLESS = re.compile(
 
 @dataclass
 class Script:
+    """The variables of a MATLAB file, and what is known about each."""
+
     file: str
     struct: str = "mpc"  # what its function returns
     values: dict[str, Any] = field(default_factory=dict)
@@ -70,63 +65,57 @@ class Script:
 
 
 def read_script(text: str, file: str) -> Script:
-    text = re.sub(r"[ \t]{20,}", " ", text.replace("\r\n", "\n").replace("\r", "\n"))
-    reader = _Reader(Script(file, captions=dict(_CAPTION.findall(text))))
-    reader.script.column_names = {name: row.split() for row, name in _COLUMN_NAMES.findall(text)}
-    for line, statement in _statements(text):
+    """Work out the variables that the text of this file defines."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub(r"[ \t]{20,}", " ", text)  # Long gaps would make the patterns slow.
+    script = Script(file, captions=dict(_CAPTION.findall(text)))
+    script.column_names = {name: row.split() for row, name in _COLUMN_NAMES.findall(text)}
+    reader = _Reader(script)
+    for line, statement in statements_in(text):
         if reader.is_over(statement):
             break
         with np.errstate(all="ignore"):
             reader.read(line, statement)
-    return reader.script
+    return script
 
 
 def _overlap(one: str, other: str) -> bool:
+    """Tell whether two names are the same, or one is a field of the other."""
     return f"{one}.".startswith(f"{other}.") or f"{other}.".startswith(f"{one}.")
 
 
-def _statements(text: str) -> Iterator[tuple[int, str]]:
-    def silenced(match: re.Match[str]) -> str:
-        if match[0].startswith(("'", '"')):
-            return "'text'"
-        return _CONTINUED if match[0].startswith("...") else "\n" * match[0].count("\n")
-
-    code = _NOISE.sub(silenced, text)
-    line, position = 1, 0
-    for match in _STATEMENT.finditer(code):
-        line += sum(code.count(mark, position, match.start()) for mark in ("\n", _CONTINUED))
-        position = match.start()
-        if statement := match[0].replace(_CONTINUED, " ").strip():
-            yield line, statement
-
-
 class _Reader:
+    """Follows a script's statements in order, and fills in its variables and doubts."""
+
     def __init__(self, script: Script) -> None:
-        self.script, self.depth, self.may_have_returned = script, 0, False
-        self.trusted: dict[str, Any] = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan}
-        self.trusted |= {"i": 1j, "j": 1j}
+        self.script = script
+        self.depth = 0  # of blocks such as `if` and `for`, which may run any number of times
+        self.may_have_returned = False
+        # What an expression may use: the constants, and the variables that are not in doubt.
+        self.trusted = dict[str, Any](pi=np.pi, Inf=np.inf, inf=np.inf, NaN=np.nan, i=1j, j=1j)
         self.calculator = Calculator(self.trusted)
 
     def is_over(self, statement: str) -> bool:
-        """Whether the first function ends here. Others run only if it calls them."""
+        """Tell whether the first function ends here. Others run only if it calls them."""
         if re.match(r"function\b", statement):
             return bool(self.script.values)
-        return not self.depth and (
-            statement == "return" or bool(_CLOSES_BLOCK.fullmatch(statement))
-        )
+        if self.depth:
+            return False
+        return statement == "return" or bool(_CLOSES_BLOCK.fullmatch(statement))
 
     def read(self, line: int, statement: str) -> None:
+        """Apply a statement, or put in doubt whatever it may change."""
         word = re.split(r"\W", statement, maxsplit=1)[0]
         assignment = _ASSIGNMENT.fullmatch(statement)
         if word == "function":
-            head = re.match(r"function\s*\[?\s*(\w+)\s*\]?\s*=", statement)
-            self.script.struct = head[1] if head else self.script.struct
+            if returned := re.match(r"function\s*\[?\s*(\w+)\s*\]?\s*=", statement):
+                self.script.struct = returned[1]
         elif word in _OPENS_BLOCK or word in ("else", "elseif"):
-            self.depth += word in _OPENS_BLOCK
+            if word in _OPENS_BLOCK:
+                self.depth += 1
             # A statement may follow on the same line, without a comma.
-            self._doubt(
-                re.findall(rf"({_NAME})\s*(?:\([^=]*\))?\s*=(?!=)", statement), line, statement
-            )
+            assigned = re.findall(rf"({_NAME})\s*(?:\([^=]*\))?\s*=(?!=)", statement)
+            self._doubt(assigned, line, statement)
         elif _CLOSES_BLOCK.fullmatch(statement):
             self.depth -= 1
         elif statement == "return":
@@ -150,35 +139,45 @@ class _Reader:
         return first[1] == "ans" or any(_overlap(name, first[1]) for name in known)
 
     def _assign(self, line: int, statement: str, target: str, source: str) -> None:
-        names = re.findall(_NAME, target)[: None if target.startswith("[") else 1]
+        """Carry out `target = source`, or else put the target in doubt."""
+        names = re.findall(_NAME, target)
+        if not target.startswith("["):  # Then any other names are indices, as in a(k, 2).
+            del names[1:]
         try:
             if self.depth or self.may_have_returned:
                 raise NotUnderstood
             if source in _INDICES:
                 self.trusted.update(zip(names, _INDICES[source], strict=False))
             elif names == [target]:
-                if target in self.script.values and not source.startswith("["):
-                    self.script.changes[target] = line
-                self._store(target, self.calculator.value(source, target))
+                self._assign_variable(line, target, source)
             else:
-                matrix, index = self.calculator.selection(target)
-                value = self.calculator.value(source, names[0])
-                if np.iscomplexobj(value) and not np.iscomplexobj(matrix):
-                    raise NotUnderstood
-                matrix[index] = value
-                rows, _ = index
-                if len(rows) == len(matrix):
-                    self.script.changes[names[0]] = line
+                self._assign_part(line, names[0], target, source)
         except InputError as error:
             self._doubt(names, line, statement, str(error))
         except (NotUnderstood, SyntaxError, LookupError, ValueError, TypeError, RecursionError):
             self._doubt(names, line, statement)
 
-    def _store(self, name: str, value: Any) -> None:
-        self.trusted[name] = self.script.values[name] = value
+    def _assign_variable(self, line: int, name: str, source: str) -> None:
+        if name in self.script.values and not source.startswith("["):
+            self.script.changes[name] = line
+        value = self.calculator.value(source, name)
+        self.trusted[name] = value
+        self.script.values[name] = value
         self.script.doubts.pop(name, None)
 
+    def _assign_part(self, line: int, name: str, target: str, source: str) -> None:
+        """Assign to some rows and columns of the matrix of this name."""
+        matrix, index = self.calculator.selection(target)
+        value = self.calculator.value(source, name)
+        if np.iscomplexobj(value) and not np.iscomplexobj(matrix):
+            raise NotUnderstood
+        matrix[index] = value
+        rows, _ = index
+        if len(rows) == len(matrix):
+            self.script.changes[name] = line
+
     def _doubt(self, names: list[str], line: int, statement: str, cause: str = "") -> None:
+        """Record why these variables can no longer be used, and forget their values."""
         shown = " ".join(statement[:500].split())[:70]
         for name in names:
             reason = cause or (
@@ -186,5 +185,6 @@ class _Reader:
                 "executed: run it in MATLAB or Octave, and save the result as a .mat file"
             )
             self.script.doubts.setdefault(name, f"line {line}: {reason}")
-            for known in [known for known in self.trusted if _overlap(known, name)]:
-                del self.trusted[known]
+            for known in list(self.trusted):
+                if _overlap(known, name):
+                    del self.trusted[known]

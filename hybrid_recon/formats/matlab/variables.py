@@ -10,11 +10,14 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_bytes, read_bytes, read_text
 from hybrid_recon.formats.matlab.script import Script, read_script
 
+# From the layout of a version 5 file.
+_HEADER_BYTES = 128
+_TAG_BYTES = 8  # An element starts with its type and its size.
 _COMPRESSED = 15
 
 
 def read_variables(path: Path, encoding: str | None = None) -> Script:
-    """A struct's fields have names like "mpc.bus"."""
+    """Read a .m or .mat file's variables. A struct's fields get names like "mpc.bus"."""
     if path.suffix.lower() == ".m":
         return read_script(read_text(path, encoding, []), path.name)
     script = Script(path.name)
@@ -45,13 +48,18 @@ def _read_mat(path: Path) -> dict[str, Any]:
 
 def _check_unpacked_size(path: Path, data: bytes) -> None:
     """Add up the sizes that a version 5 file's elements declare, before unpacking any."""
-    order = {b"IM": "<", b"MI": ">"}.get(data[126:128])
-    position, total = 128, 0
-    while order and position + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, position)
-        position += 8
+    byte_order = {b"IM": "<", b"MI": ">"}.get(data[_HEADER_BYTES - 2 : _HEADER_BYTES])
+    if byte_order is None:
+        return
+    tag = struct.Struct(f"{byte_order}II")
+    position = _HEADER_BYTES
+    unpacked_bytes = 0
+    while position + _TAG_BYTES <= len(data):
+        kind, size = tag.unpack_from(data, position)
+        position += _TAG_BYTES
         if kind == _COMPRESSED:
-            head = zlib.decompressobj().decompress(data[position : position + min(size, 4096)], 8)
-            total += struct.unpack(f"{order}II", head)[1]
+            start = data[position : position + min(size, 4096)]
+            _, inner_size = tag.unpack(zlib.decompressobj().decompress(start, _TAG_BYTES))
+            unpacked_bytes += inner_size
         position += size
-    check_bytes(path, total)
+    check_bytes(path, unpacked_bytes)

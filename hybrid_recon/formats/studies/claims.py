@@ -21,12 +21,14 @@ _COLUMNS = {
 _WORDS_OF_A_LOSS = (
     "claim|claimed|reported|total|active|real|power|p|loss|losses|final|after|best|min|in"
 )
-_LOSS = re.compile(rf"(?:{_WORDS_OF_A_LOSS})*(kw|mw|w)?")
+_LOSS = re.compile(rf"(?:{_WORDS_OF_A_LOSS})*(?P<unit>kw|mw|w)?")
 _KW_PER = {"kw": 1.0, "mw": 1e3, "w": 1e-3}
 
 
 @dataclass(frozen=True)
 class Claim:
+    """A configuration, with any units that are placed and the value that is claimed for it."""
+
     open: tuple[str, ...]
     claimed_kw: float | None = None
     label: str | None = None
@@ -43,6 +45,7 @@ def read_claims(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> list[Claim]:
+    """Read a claim from each row. A faulty row carries its error, unless all rows are faulty."""
     rows = read_rows(path, claim_column, warnings, encoding, decimal)
     claims = [_claim(row, network) for row in rows]
     if all(claim.error for claim in claims):
@@ -52,13 +55,14 @@ def read_claims(
 
 
 def claim_column(header: str) -> str | None:
+    """Give our name for the column under a header, or None if it is not read."""
     word = squeezed(header)
     return _COLUMNS.get(word) or ("claimed_kw" if _is_loss(header) else None)
 
 
 def _is_loss(header: str) -> bool:
-    found = _LOSS.fullmatch(squeezed(header))
-    return bool(found and (found[1] or "loss" in found[0]))
+    loss = _LOSS.fullmatch(squeezed(header))
+    return bool(loss and (loss["unit"] or "loss" in loss[0]))
 
 
 def _claim(row: NamedRow, network: Network) -> Claim:
@@ -74,15 +78,17 @@ def _claim(row: NamedRow, network: Network) -> Claim:
 
 
 def claimed_kw(row: NamedRow) -> float | None:
+    """Read a row's claimed loss in kW, whichever unit its header gives."""
     if (value := row.value("claimed_kw")) is None:
         return None
-    found = _LOSS.fullmatch(squeezed(row.headers["claimed_kw"]))
-    if not found or not found[1]:
+    loss = _LOSS.fullmatch(squeezed(row.headers["claimed_kw"]))
+    if not loss or not loss["unit"]:
         raise row.error("claimed_kw", "the header gives no unit; add kW or MW to it")
-    return Printed.of(value, row.text("claimed_kw"), _KW_PER[found[1]])
+    return Printed.of(value, row.text("claimed_kw"), _KW_PER[loss["unit"]])
 
 
 def placed_units(row: NamedRow, network: Network) -> tuple[Unit, ...]:
+    """Read the generators and capacitors that a row places."""
     try:
         return read_units(network, row.text("place"))
     except InputError as error:
@@ -90,6 +96,7 @@ def placed_units(row: NamedRow, network: Network) -> tuple[Unit, ...]:
 
 
 def open_switches(row: NamedRow, network: Network) -> tuple[str, ...]:
+    """Read the ids of the switches that a row opens."""
     if row.has_extra_cells:
         raise row.error("open", "the row has too many cells; put the ids in quotes")
     if not (text := row.text("open").strip("[]{}")):
@@ -103,25 +110,33 @@ def open_switches(row: NamedRow, network: Network) -> tuple[str, ...]:
 
 
 def _switches_in(text: str, network: Network) -> list[str]:
-    """A dash parts two ids, as in 7-9-14, unless the cell makes sense only as pairs of buses."""
-    index, ties = index_of(network), len(network.open)
+    """Find the switches that a cell lists.
+
+    A dash parts two ids, as in 7-9-14, or joins the buses of a branch, as in 7-8 9-10. Pairs
+    are taken if only they exist, or if only they give as many switches as are open now.
+    """
+    index = index_of(network)
     as_ids = _split(text, index, r"[\s\-–()]+")
     as_pairs = _split(re.sub(r"\s*([-–])\s*", r"\1", text), index, r"[\s()]+")
     try:
-        pairs = index.switch_ids(as_pairs)
+        switches_of_pairs = index.switch_ids(as_pairs)
     except InputError:
         return index.switch_ids(as_ids)
-    if len(pairs) == ties != len(as_ids):
-        return pairs
+    open_count = len(network.open)
+    if len(switches_of_pairs) == open_count and len(as_ids) != open_count:
+        return switches_of_pairs
     try:
         return index.switch_ids(as_ids)
     except InputError:
-        return pairs
+        return switches_of_pairs
 
 
 def _split(text: str, index: Index, separators: str) -> list[str]:
-    """At commas and semicolons, and at the separators unless they are part of an id."""
+    """Split at commas and semicolons, and at the separators unless they are part of an id."""
     ids: list[str] = []
     for part in map(str.strip, re.split(r"[,;]", text)):
-        ids += [part] if part in index.switch else filter(None, re.split(separators, part))
+        if part in index.switch:
+            ids.append(part)
+        else:
+            ids += [name for name in re.split(separators, part) if name]
     return ids

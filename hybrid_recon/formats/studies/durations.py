@@ -15,7 +15,8 @@ _WHOLE_PERIODS_HOURS = (24, 168, 8760, 8784)  # a day, a week, a year and a leap
 # So many rows make a day or a year in steps of less than an hour.
 _ROWS_OF_SHORT_STEPS = (96, 144, 288, 672, 1440, 17_520, 17_568, 35_040, 35_136)
 _USUAL_MINUTES_OR_SECONDS = (5, 10, 15, 20, 30, 60, 300, 600, 900, 1800, 3600)
-_HOUR_WITHOUT_COLON = 100
+# Clock times like 100, 200 or 0.15, 0.30, and a spreadsheet's hours as fractions of a day.
+_STEPS_OF_CLOCK_TIMES = (100, 0.15, 0.3, 1 / 24, 1 / 48, 1 / 96)
 _STEP = re.compile(
     r"(?i)\s*(\d*[.,]?\d+)\s*(?:(h|min|s|d)(?:ours?|rs?|utes?|ec(?:onds?)?|ays?|s)?)?\s*"
 )
@@ -75,7 +76,8 @@ def _are_durations(sheet: Sheet, column: Column) -> bool:
         return True
     if 0 < median_low(steps) <= 1 or (hours[0] == 0 and min(steps) > 0):
         return False
-    if min(steps) <= 0 or round(sum(hours)) in _WHOLE_PERIODS_HOURS:
+    rises_evenly = len(steps) > 1 and min(steps) == max(steps)
+    if min(steps) <= 0 or (round(sum(hours)) in _WHOLE_PERIODS_HOURS and not rises_evenly):
         return True
     raise InputError(
         f"{sheet.name}: the column {column.header} may say how long each row lasts, or when it "
@@ -140,7 +142,10 @@ def _refuse_other_units_than_hours(sheet: Sheet, key: Column, spans: list[float]
     step = median_low(spans)
     counts_short_steps = step == 1 and len(key.rows) in _ROWS_OF_SHORT_STEPS
     is_part_of_a_day = len(spans) == 1 and step <= 12
-    is_in_other_unit = step in (*_USUAL_MINUTES_OR_SECONDS, _HOUR_WITHOUT_COLON)
+    is_in_other_unit = any(
+        math.isclose(step, usual, rel_tol=1e-2)
+        for usual in (*_USUAL_MINUTES_OR_SECONDS, *_STEPS_OF_CLOCK_TIMES)
+    )
     if counts_short_steps or (is_in_other_unit and not is_part_of_a_day):
         raise InputError(
             f"{sheet.name}: the column {key.header} has {len(key.rows):,} numbers in steps of "

@@ -85,6 +85,9 @@ def find_layout(name: str, sheets: Sequence[Sheet], picks: Picks, warnings: list
     header_row, header_cells = sheet.lines[start]
     headers = [text_of(cell) for cell in header_cells]
     names = [picks.get(header, header) for header in headers]
+    is_long = not (BUS_COLUMN | LOAD_COLUMN).isdisjoint(map(squeezed, names))
+    if not is_long and len(sheet.lines) > 2 * _MOST_PERIODS:  # Notes cannot make up for so many.
+        raise InputError(f"{sheet.name} is too large: {PROFILE_LIMIT.wording}")
     lines = _periods(sheet, sheet.lines[start + 1 :], headers, names, warnings)
     rows = [number for number, _ in lines]
     columns = [
@@ -212,7 +215,9 @@ def _periods(
         raise InputError(f"{sheet.name} has no rows under its header")
     first_row, first_cells = periods[0]
     texts = [text_of(cell) for cell in first_cells[1:] if cell != ""]
-    if texts and all(map(_UNIT.fullmatch, texts)):
+    if len(periods) > 1 and set(first_cells) <= {"", "-", "[-]"} and texts:
+        del periods[0]  # It says that there are no units.
+    elif texts and all(map(_UNIT.fullmatch, texts)):
         cause = "the row holds units; name them in the header, as in load_kw, and delete the row"
         raise sheet.error(first_row, headers[-1], cause)
     if squeezed(names[0]) in _OF_ROWS and _ends_with_sums(sheet, periods):

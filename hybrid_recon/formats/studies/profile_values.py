@@ -21,6 +21,7 @@ from hybrid_recon.formats.studies.profile_headers import (
 )
 from hybrid_recon.formats.studies.profile_layouts import Column, Layout
 from hybrid_recon.formats.studies.technologies import Technologies
+from hybrid_recon.formats.tables.sheets.sheet import is_numeric
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.profile import LOAD, Profile
 from hybrid_recon.network.targets import FACTORS, Target, powers_kva, profile_from
@@ -154,7 +155,11 @@ class ValueReader:
     def _unknown(self, column: Column) -> InputError:
         place = "load index" if self.named_loads else "bus"
         advice = 'pick and rename columns with --profile-columns "THAT=load"'
-        if self.loads and meaning_of(column.name, self.loads.records):
+        if column.word.startswith("duration"):
+            advice = f'if it is in hours, give --profile-columns "{column.header}=duration_h"'
+        elif not any(map(is_numeric, column.cells)):
+            advice = f'if it names the rows, give --profile-columns "{column.header}=case"'
+        elif self.loads and meaning_of(column.name, self.loads.records):
             advice = "if the names are indices of loads, give --profile-by load"
         cause = f"{column.name} names no {place} of {self.network.name} and no quantity with a unit"
         return self._error(column, f"{cause}, such as load, generation or BUS:p_kw; {advice}")

@@ -62,7 +62,7 @@ def read_rows(
             names = [name_of(header) for header in headers]
             if "open" not in names and "place" not in names:
                 continue
-            lines = [line for line in sheet.lines[start + 1 :] if not _is_total(line)]
+            lines = [line for line in sheet.lines[start + 1 :] if _is_configuration(line)]
             if lines:
                 positions = _positions(sheet, header_row, headers, names)
                 _check_unread(sheet, header_row, headers, positions, warnings)
@@ -117,6 +117,9 @@ def _named_row(sheet: Sheet, line: Line, headers: list[str], positions: dict[str
     )
 
 
-def _is_total(line: Line) -> bool:
+def _is_configuration(line: Line) -> bool:
+    """Tell a configuration's row from one of totals, and from one that holds only punctuation."""
     _, cells = line
-    return squeezed(text_of(cells[0])) in ("total", "sum", "mean", "average") and "" in cells
+    words = [squeezed(text_of(cell)) for cell in cells]
+    is_total = words[0] in ("total", "sum", "mean", "average") and "" in cells
+    return any(words) and not is_total

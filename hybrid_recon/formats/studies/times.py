@@ -18,6 +18,7 @@ from hybrid_recon.formats.tables.sheets.sheet import Sheet, is_numeric, text_of
 _CLOCK = re.compile(r"(\d{1,2})(?::([0-5]\d))?(?::([0-5]\d))? ?(?:([ap])\.?m\.?)?", re.I)
 _CLOCK_WITHOUT_COLON = re.compile(r"(?:[01]?\d|2[0-4])?[0-5]\d|\d")
 _SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})(?:[/.-](\d{4}|\d{2})\b|\.?(?=\s|$))(.*)")
+_INTERVAL = re.compile(r"(?P<start>.*?(?P<from>\d\d?:\d\d))\s*[-–]\s*.*?(?P<to>\d\d?:\d\d)")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
 _LEAP_DAY = re.compile(r"(?i)\b29\W*(feb|0?2\b)|(feb\w*|\b0?2)\W*29\b(?!:)")
 _SMALLEST_DATE_NUMBER = 20_000  # A spreadsheet counts days from 1900.
@@ -44,6 +45,7 @@ def read_times(
     labels = [_label(cells) for cells in zip(*(column.cells for column in keys), strict=True)]
     if "" in labels:
         raise sheet.error(key.rows[labels.index("")], key.header, "the cell is empty")
+    labels = _starts_of_intervals(labels) or labels
     if clock_times := _with_colons(labels):
         labels = clock_times
     elif all(is_numeric(label) and label.count(".") < 2 for label in labels):
@@ -90,6 +92,19 @@ def _numbers_as_hours(sheet: Sheet, key: Column) -> list[float]:
         cause = "this looks like a date number; format it as a date"
         raise sheet.error(key.rows[0], key.header, cause)
     return [number * TIME_UNITS.get(key.word, 1.0) for number in numbers]
+
+
+def _starts_of_intervals(labels: list[str]) -> list[str] | None:
+    """Cut times like "00:00-00:15" down to their starts, or return None for other times.
+
+    In "00:00-05:00" the second part may be an offset from UTC. An interval ends where the next
+    one starts.
+    """
+    intervals = [match for label in labels if (match := _INTERVAL.fullmatch(label))]
+    if len(intervals) < len(labels):
+        return None
+    adjoining = sum(first["to"] == second["from"] for first, second in pairwise(intervals))
+    return [interval["start"] for interval in intervals] if adjoining >= len(labels) / 2 else None
 
 
 def _with_colons(labels: list[str]) -> list[str] | None:

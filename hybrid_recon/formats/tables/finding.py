@@ -104,7 +104,7 @@ def _as_headers(words: list[str], renames: dict[str, str]) -> list[Header] | Non
 
 def _is_row_of_units(words: list[str]) -> bool:
     units = set(map(squeezed, words)) - {"", "no", "id", "number"}
-    return bool(units) and units <= UNITS
+    return any(words) and units <= UNITS
 
 
 def _with_units(headers: list[Header], words: list[str]) -> list[Header]:

@@ -82,7 +82,7 @@ _CUSTOMERS = re.compile(
     r"|(?:customer|consumer)count|n(?:um)?customer"
 )
 _FAILURE_RATE = re.compile(
-    r"(?:failures?|faults?|failurerate|faultrate|lambda|λ)(?:1|f|failures|faults|occ)?"
+    r"(?:(?:failure|fault)s?(?=.*(?:year|yr))|failurerate|faultrate|lambda|λ)(?:1|f|failures|faults|occ)?"
     r"(?P<km>perkm)?(?:(?:per)?(?:year|yr|a|y)(?P<km_last>(?:per)?km)?)?"
 )
 _REPAIR_TIME = re.compile(

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from hybrid_recon.errors import InputError, listed
+from hybrid_recon.formats.files import NOT_UTF_8
 from hybrid_recon.formats.matpower.reader import read_matpower
 from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.tables import headers
@@ -50,11 +51,17 @@ def _without_garbage_collection() -> Iterator[None]:
 @_without_garbage_collection()
 def read_tables(path: Path, options: ReadOptions) -> Network:
     """Read a network from a folder, a text file, a workbook or the matrices of a MATLAB file."""
-    return asking_once(partial(_read, path), path, options)
-
-
-def _read(path: Path, options: ReadOptions) -> Network:
     warnings: list[str] = []
+    try:
+        return asking_once(partial(_read, path, warnings), path, options)
+    except InputError as error:
+        # In a wrong code page, headers such as "R (Ω)" are not recognised.
+        if doubts := [warning for warning in warnings if warning.endswith(NOT_UTF_8)]:
+            raise InputError(f"{doubts[0]}. {error}") from None
+        raise
+
+
+def _read(path: Path, warnings: list[str], options: ReadOptions) -> Network:
     bus_table, branch_table = locate(path, options, warnings)
     if bus_table and (case := case_in_tables(bus_table, branch_table, options)):
         network = read_matpower(case, path, options.base_kv)
@@ -78,7 +85,6 @@ class _Reader:
         # A table that gives each bus a kind is in our own format, where nothing is inferred.
         self.is_our_format = buses is not None and buses.has("kind")
         self.row_of_bus: list[int] = []  # for each bus that has a row, counted from 0
-        self.unlisted: set[str] = set()  # the buses for which no row states a load, not even 0
         self._require_columns()
         self.bus_ids = self._ids(self.buses, "bus") if self.has_bus_table else []
         self.from_ids = self._ids(self.branches, "from_bus")
@@ -92,7 +98,7 @@ class _Reader:
         table = self.branches.table
         if self.options.ties is None:
             require_marked_ties(table, buses, branches)
-        refuse_misspelled_buses(table, buses, branches, self.unlisted)
+        refuse_misspelled_buses(table, buses, branches, self._unlisted(buses, branches))
         self._note_ideal_ties(branches)
         for cells in dict.fromkeys((self.buses, self.branches)):
             ask_about_unread_columns(cells.table, cells.fields_read, self.warnings)
@@ -111,6 +117,8 @@ class _Reader:
     def _require_columns(self) -> None:
         for name, usual_header in _BRANCH_HEADERS.items():
             self.branches.require(name, usual_header)
+        if not len(self.branches) and not self.has_bus_table:
+            raise InputError(f"{self.branches.table.sheet.name} has no rows under its header")
         if self.has_bus_table:
             self.buses.require("bus", "bus")
         elif not (self.buses.has("p") or self.buses.has("apparent")):
@@ -189,8 +197,7 @@ class _Reader:
                 idle.append(bus.id)
         if idle:
             self.warnings.append(f"left out bus {listed(idle)}, with neither branch nor load")
-        self.unlisted = connected.difference(self.bus_ids)
-        names = sorted(self.unlisted)
+        names = sorted(connected.difference(self.bus_ids))
         if names:
             self.warnings.append(f"bus {listed(names)} is not listed, so it has no load")
         return buses + [self._unloaded(name, buses) for name in names]
@@ -205,12 +212,18 @@ class _Reader:
             else:
                 buses[bus.id] = bus
                 self.row_of_bus.append(row)
-        loads = self.buses.texts("p" if self.buses.has("p") else "apparent")
-        stated = {name for name, load in zip(self.to_ids, loads, strict=True) if load}
-        self.unlisted = {*self.from_ids, *self.to_ids} - stated
         receivers = list(buses.values())
         senders = [name for name in dict.fromkeys(self.from_ids) if name not in buses]
         return receivers + [self._unloaded(name, receivers) for name in senders]
+
+    def _unlisted(self, buses: list[Bus], branches: list[Branch]) -> set[str]:
+        """Find the buses for which no row states a load. A tie's 0 is only a filler."""
+        if self.has_bus_table:
+            return {bus.id for bus in buses}.difference(self.bus_ids)
+        loads = self.buses.texts("p" if self.buses.has("p") else "apparent")
+        rows = zip(branches, loads, strict=True)
+        stated = {branch.to_bus for branch, load in rows if load and branch.closed}
+        return {bus.id for bus in buses if not (bus.p_kw or bus.q_kvar or bus.gen_kw)} - stated
 
     def _merged(self, earlier: Bus, later: Bus, row: int) -> Bus:
         """Join what two rows say of one bus. A tie's row may repeat a value, or leave it out."""
@@ -267,7 +280,7 @@ class _Reader:
         elif self.is_our_format:
             names = []
         else:
-            names = [evident_source(self.buses.table, buses, branches)]
+            names = [evident_source(self.buses.table, buses, branches, self.bus_ids)]
             self.warnings.append(f"bus {names[0]}, at which no branch ends, is taken as the source")
         buses = [replace(bus, kind="source") if bus.id in names else bus for bus in buses]
         if self.has_bus_table and self.buses.has("voltage_pu"):

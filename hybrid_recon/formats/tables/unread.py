@@ -108,6 +108,8 @@ def _may_be_electrical(header: Header, cells: list[Any]) -> bool:
         return False
     if _ELECTRICAL.search(words):
         return True
+    if "switch" in words and "none" in (text_of(cell).casefold() for cell in cells):
+        return True
     if _LABEL.search(words):
         # Under "Substation", a few marks among blanks may point out the sources.
         marks = {text_of(cell).casefold() for cell in cells}

@@ -13,37 +13,46 @@ from hybrid_recon.formats.workbooks import Rows, write_workbook
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.records import Branch, Bus
 
-_ALWAYS = {"p_kw", "q_kvar", "closed"}
+_ALWAYS_WRITTEN = {"p_kw", "q_kvar", "closed"}
 
 
 def write_tables(network: Network, path: Path) -> None:
-    buses, branches = _rows(network.buses, Bus, "bus"), _rows(network.branches, Branch, "branch")
-    for row, version in zip_longest(buses, ["format_version", TABLE_FORMAT_VERSION]):
-        row.append(version)
+    """Write a network as a workbook, as one CSV file, or else as a folder, by the path's suffix."""
+    buses = _rows(network.buses, Bus, "bus")
+    branches = _rows(network.branches, Branch, "branch")
+    # The version stands in a last column of the buses, in its first row only.
+    for row, cell in zip_longest(buses, ["format_version", TABLE_FORMAT_VERSION]):
+        row.append(cell)
     if path.suffix.lower() == ".xlsx":
         write_workbook(path, {"buses": buses, "branches": branches})
     elif path.suffix.lower() == ".csv":
-        blank = [None] * len(buses[0])
-        write_csv(path, ((a or blank) + (b or []) for a, b in zip_longest(buses, branches)))
+        write_csv(path, _side_by_side(buses, branches))
     else:
         _write_folder(path, buses, branches)
 
 
 def _rows(records: Sequence[Any], kind: type, id_header: str) -> Rows:
-    """A header and the records, leaving out columns that hold nothing but their default."""
+    """Make a header and a row for each record, without the columns that hold only their default."""
     names = [
         item.name
         for item in fields(kind)
         if item.default is MISSING
-        or item.name in _ALWAYS
+        or item.name in _ALWAYS_WRITTEN
         or any(getattr(record, item.name) != item.default for record in records)
     ]
-    return [[id_header, *names[1:]], *([_cell(getattr(r, n)) for n in names] for r in records)]
+    header = [id_header, *names[1:]]
+    return [header, *([_cell(getattr(record, name)) for name in names] for record in records)]
 
 
 def _cell(value: Any) -> Any:
-    whole = isinstance(value, bool) or (isinstance(value, float) and value.is_integer())
-    return int(value) if whole else value
+    """Turn True and 7.0 into 1 and 7, as people would type them."""
+    is_whole = isinstance(value, bool) or (isinstance(value, float) and value.is_integer())
+    return int(value) if is_whole else value
+
+
+def _side_by_side(left: Rows, right: Rows) -> Rows:
+    blanks = [None] * len(left[0])
+    return [(first or blanks) + (second or []) for first, second in zip_longest(left, right)]
 
 
 def _write_folder(folder: Path, buses: Rows, branches: Rows) -> None:
@@ -51,6 +60,10 @@ def _write_folder(folder: Path, buses: Rows, branches: Rows) -> None:
         folder.mkdir(exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-    with replacing(folder / "buses.csv") as one, replacing(folder / "branches.csv") as other:
-        fill_csv(one, buses)
-        fill_csv(other, branches)
+    # Neither file is replaced unless both could be written.
+    with (
+        replacing(folder / "buses.csv") as draft_of_buses,
+        replacing(folder / "branches.csv") as draft_of_branches,
+    ):
+        fill_csv(draft_of_buses, buses)
+        fill_csv(draft_of_branches, branches)

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
@@ -40,7 +41,7 @@ def _plain(name: str) -> str:
     if len(name) == 1:  # Papers do give the names A and a to different buses.
         return name
     # A gap between two digits counts: 1_12 is not 11_2.
-    return re.sub(r"(?<!\d)[\s_]+|[\s_]+(?!\d)", "", name.casefold())
+    return re.sub(r"(?<!\d)[\s_]+|[\s_]+(?!\d)", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def refuse_misspelled_buses(

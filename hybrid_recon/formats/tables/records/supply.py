@@ -20,14 +20,19 @@ def named_sources(ids: Ids, buses: list[Bus]) -> list[str]:
     return names
 
 
-def evident_source(table: Table, buses: list[Bus], branches: list[Branch]) -> str:
-    """Return the one bus at which no branch ends, or ask if another could be the source."""
+def evident_source(
+    table: Table, buses: list[Bus], branches: list[Branch], listed_ids: list[str]
+) -> str:
+    """Return the one bus at which no branch ends, or ask if another could be the source.
+
+    `listed_ids` are those of the bus table, if there is one.
+    """
     receivers = {branch.to_bus for branch in branches}
     roots = [bus for bus in buses if bus.id not in receivers]
     names = [bus.id for bus in roots]
     hint = f" (no branch ends at {listed(names)})" if roots else ""
     if len(roots) == 1:
-        doubt = _doubt_about_source(roots[0], buses, branches, is_listed=not table.is_of_branches)
+        doubt = _doubt_about_source(roots[0], buses, branches, listed_ids)
         if doubt is None:
             return names[0]
         hint = f" (no branch ends at {names[0]}, but {doubt})"
@@ -36,22 +41,20 @@ def evident_source(table: Table, buses: list[Bus], branches: list[Branch]) -> st
 
 
 def _doubt_about_source(
-    root: Bus, buses: list[Bus], branches: list[Branch], *, is_listed: bool
+    root: Bus, buses: list[Bus], branches: list[Branch], listed_ids: list[str]
 ) -> str | None:
     """Say why the bus at which no branch ends may not be the source, or not the only one.
 
-    A branch may be typed against the flow. `is_listed` says that `buses` come from a bus table,
-    where a source usually stands first.
+    A branch may be typed against the flow. A bus table usually starts with its source.
     """
     unloaded = [bus for bus in buses if bus is not root and not (bus.p_kw or bus.q_kvar)]
     if (root.p_kw or root.q_kvar) and (unloaded or root is not buses[0]):
         return "it has load"
     closed = [branch for branch in branches if branch.closed]
     only_sending = {branch.from_bus for branch in closed} - {branch.to_bus for branch in closed}
-    is_root_first = root is buses[0] or root is buses[-1]  # An unlisted source comes last.
+    first_listed = listed_ids[0] if root.id in listed_ids else None
     for bus in unloaded:
-        stands_first = is_listed and bus is buses[0] and not is_root_first
-        if bus.id in only_sending or stands_first or _SOURCE_NAME.fullmatch(bus.id):
+        if bus.id in only_sending or bus.id == first_listed or _SOURCE_NAME.fullmatch(bus.id):
             return f"{bus.id} could be a source too"
     return None
 

@@ -1,6 +1,7 @@
 """Rows of cells, and the numbers in them, whatever their decimal mark."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,7 +47,9 @@ class Sheet:
         """Read a cell as a number. `row` and `column` say where it is, should it be none."""
         if type(cell) in (int, float) or (type(cell) is str and _OBVIOUS.fullmatch(cell)):
             return float(cell)
-        text = str(cell).replace("−", "-")
+        text = unicodedata.normalize("NFKC", str(cell)).replace(
+            "−", "-"
+        )  # as for full-width digits
         if _SPACED_THOUSANDS.fullmatch(text):
             text = re.sub(r"[^\d.,+-]", "", text)
         elif _AMBIGUOUS.fullmatch(text):
