@@ -10,11 +10,11 @@ from power_grid_model import PowerGridModel, initialize_array
 import hybrid_recon
 from benchmarks.tools import Networks, Rows, seconds_of
 from hybrid_recon.engine import scoring
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.balanced.sweep import TOLERANCE_PU
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import Engine
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.search import Search

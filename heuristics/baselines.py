@@ -1,15 +1,16 @@
 """The baselines that the papers compare with: random search, annealing, a genetic algorithm."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, FloatRows, Integers, SwitchStates
 from hybrid_recon.engine.graph.topology import can_close, survey
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import Engine
 from hybrid_recon.engine.scoring import evaluate, set_edge, set_state, spent
 from hybrid_recon.engine.siting import Siting
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.heuristics.encoding import exchange, pick_exchange
 from hybrid_recon.heuristics.parameters import Parameters, count, positive, share
 from hybrid_recon.heuristics.search import Search
@@ -79,15 +80,15 @@ def breed(search: Search, parents: Array, crossover: float, mutations: float) ->
     return np.where(mutated, search.random_genes(rows), np.where(crossed, parents[1], parents[0]))
 
 
-class _Walk(NamedTuple):
+class _Walk(Struct):
     """Where an annealing stands."""
 
-    state: Array
-    up: Array
-    ties: Array
-    loop: Array
-    unit_genes: Array
-    unit_gene_sizes: Array
+    state: SwitchStates
+    up: Integers
+    ties: Integers
+    loop: Integers
+    unit_genes: Integers
+    unit_gene_sizes: Integers
 
 
 def run_annealing(search: Search, parameters: AnnealingParameters) -> None:
@@ -112,7 +113,7 @@ def run_annealing(search: Search, parameters: AnnealingParameters) -> None:
 
 @kernel
 def _anneal(
-    engine: Engine, siting: Siting | None, walk: _Walk, score: float, draws: Array
+    engine: Engine, siting: Siting | None, walk: _Walk, score: float, draws: FloatRows
 ) -> float:
     """A move is a branch exchange, or a change of one of the units' genes."""
     set_state(engine, walk.state)

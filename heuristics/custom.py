@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.objective import as_front
 from hybrid_recon.engine.parsing import measures_of
 from hybrid_recon.engine.scoring import INFEASIBLE

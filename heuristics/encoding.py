@@ -5,32 +5,32 @@ its loops. Decoding closes each tie in turn and opens the chosen switch. Where e
 have taken that switch off the tie's loop, it opens the next one towards the tie.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, FloatRows, IntegerRows, Integers, SwitchStates
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.forest import find_loop, loop_buffer, rehang
 from hybrid_recon.engine.graph.topology import can_close, can_open, survey
-from hybrid_recon.engine.jit import Array, inner, kernel
-from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine
+from hybrid_recon.engine.jit import inner, kernel
+from hybrid_recon.engine.layout import OPERATIONS_SLOT, EdgeTable, Engine
 from hybrid_recon.engine.scoring import evaluate_state, note_point, spent
 from hybrid_recon.engine.siting import Siting
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.heuristics.units import decode_units
 
 
-class Loops(NamedTuple):
-    base: Array  # the base tree, as a configuration
-    base_up: Array
-    ties: Array
-    members: Array  # each loop's switches, in order around it
-    starts: Array  # of each loop in `members`, and the end of the last
-    tie_genes: Array  # the genes of the base tree
+class Loops(Struct):
+    base: SwitchStates  # the base tree, as a configuration
+    base_up: Integers
+    ties: Integers
+    members: Integers  # each loop's switches, in order around it
+    starts: Integers  # of each loop in `members`, and the end of the last
+    tie_genes: Integers  # the genes of the base tree
     # The tree being built, and working memory.
-    state: Array
-    up: Array
-    loop: Array
-    position: Array  # by edge: its place in `loop`, to be checked against it
+    state: SwitchStates
+    up: Integers
+    loop: Integers
+    position: Integers  # by edge: its place in `loop`, to be checked against it
 
 
 def find_loops(circuit: Circuit, base: Array) -> Loops:
@@ -115,7 +115,7 @@ def may_open(edges: Array, loops: Loops, edge: int, count: int, middle: int, spa
 
 
 @kernel
-def decode(edges: Array, loops: Loops, genes: Array, max_operations: float) -> None:
+def decode(edges: EdgeTable, loops: Loops, genes: Integers, max_operations: float) -> None:
     """Build the configuration of the genes in `loops.state`."""
     spare = max_operations - begin(edges, loops)
     for index in range(len(loops.ties)):
@@ -141,7 +141,7 @@ def score_genes(engine: Engine, loops: Loops, siting: Siting | None, genes: Arra
 
 @kernel
 def evaluate_genes(
-    engine: Engine, loops: Loops, siting: Siting | None, population: Array, results: Array
+    engine: Engine, loops: Loops, siting: Siting | None, population: IntegerRows, results: FloatRows
 ) -> None:
     """Write each row's objectives, as `note_point` does. Rows beyond the budget score infinity."""
     for row in range(len(population)):

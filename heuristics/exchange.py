@@ -4,32 +4,35 @@ Civanlar, Grainger, Yin and Lee 1988 (doi 10.1109/61.193906) estimate the change
 constant currents. That ranks a loop's exchanges in one pass; the evaluator confirms the best.
 """
 
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, FloatRows, Floats, Holds, Integers
 from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.forest import find_loop, loop_buffer
 from hybrid_recon.engine.graph.topology import can_close, has_several_ways
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import Engine, record
 from hybrid_recon.engine.scoring import INFEASIBLE, evaluate, refresh, set_edge, set_state, spent
+from hybrid_recon.engine.structs import Struct
 
 TIE = record(edge="i8", seen="i8", kept_edge="i8", kept_state="i8", kept_seen="i8")
+TieTable = Annotated[Array, Holds(TIE)]
 _BETTER_BY = 1e-10  # as a share
 _TRIALS_PER_LOOP = 2
 _DRAWS_PER_KICK = 16
 
 
-class Walk(NamedTuple):
+class Walk(Struct):
     """The working memory of a local search on the evaluator's configuration in hand."""
 
-    ties: Array  # the open edges that can change, and when each one's loop was last looked at
-    touched: Array  # by feeder: when a move last changed it
-    clock: Array
-    loop: Array
-    change: Array  # by position in the loop: the estimated change in loss
+    ties: TieTable  # the open edges that can change, and when each one's loop was last looked at
+    touched: Integers  # by feeder: when a move last changed it
+    clock: Integers
+    loop: Integers
+    change: Floats  # by position in the loop: the estimated change in loss
 
 
 class BranchExchange:
@@ -214,7 +217,7 @@ def _kick(engine: Engine, walk: Walk, draws: Array) -> None:
 
 @kernel
 def _iterate(
-    engine: Engine, walk: Walk, score: float, draws: Array, temperature: float, thorough: bool
+    engine: Engine, walk: Walk, score: float, draws: FloatRows, temperature: float, thorough: bool
 ) -> float:
     ties = walk.ties
     for kick in range(len(draws)):

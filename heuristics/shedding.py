@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import can_open, nearest_radial_state, survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import LOSS, OPERATIONS, SHED
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE

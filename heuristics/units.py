@@ -1,6 +1,7 @@
 """Units as further genes after the loops': a site, a size and perhaps a reactive power for each."""
 
-from hybrid_recon.engine.jit import Array, inner, kernel
+from hybrid_recon.engine.arrays import Integers
+from hybrid_recon.engine.jit import inner, kernel
 from hybrid_recon.engine.layout import Engine
 from hybrid_recon.engine.siting import Siting, set_units
 
@@ -17,7 +18,7 @@ def unit_gene_sizes(siting: Siting) -> list[int]:
 
 
 @kernel
-def decode_units(engine: Engine, siting: Siting, genes: Array) -> None:
+def decode_units(engine: Engine, siting: Siting, genes: Integers) -> None:
     """Take the genes' units in hand, repaired so that they are within the choice.
 
     A unit whose site is taken moves on to the next, and generators shrink to their cap in all.

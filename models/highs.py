@@ -12,7 +12,7 @@ from enum import Enum
 import highspy
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.models.formulation.matrix import Matrices
 from hybrid_recon.models.lp_certificate import Certifier
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import heaviest_circuit
 from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.study import Study

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, kernel
+from hybrid_recon.engine.arrays import Array, Floats, ShortIntegers
+from hybrid_recon.engine.jit import kernel
 from hybrid_recon.models.formulation.matrix import Matrices
 
 # The rounding error allowed for in a sum, as a share of the sizes of its terms.
@@ -66,15 +67,23 @@ class Certifier:
         if len(multipliers) != len(self._lengths):
             return -math.inf
         rows = self._lengths, self._columns, self._values, self._row_lower, self._row_upper
-        least = _price_rows(rows, multipliers, self.reduced_costs, self._sizes)
+        least = _price_rows(*rows, multipliers, self.reduced_costs, self._sizes)
         least += _least_over_box(self.reduced_costs, self._sizes, self._lower, self._upper)
         return least if math.isfinite(least) else -math.inf
 
 
 @kernel
-def _price_rows(rows: tuple[Array, ...], multipliers: Array, reduced: Array, sizes: Array) -> float:
+def _price_rows(
+    lengths: ShortIntegers,
+    columns: ShortIntegers,
+    values: Floats,
+    lower: Floats,
+    upper: Floats,
+    multipliers: Floats,
+    reduced: Floats,
+    sizes: Floats,
+) -> float:
     """Take the priced rows from `reduced`, and return their priced limits."""
-    lengths, columns, values, lower, upper = rows
     for column in range(len(reduced)):
         sizes[column] = abs(reduced[column])
     total, end = 0.0, 0
@@ -90,7 +99,7 @@ def _price_rows(rows: tuple[Array, ...], multipliers: Array, reduced: Array, siz
 
 
 @kernel
-def _least_over_box(reduced: Array, sizes: Array, lower: Array, upper: Array) -> float:
+def _least_over_box(reduced: Floats, sizes: Floats, lower: Floats, upper: Floats) -> float:
     total = 0.0
     for column in range(len(reduced)):
         cost, doubt = reduced[column], _ROUNDING * sizes[column]

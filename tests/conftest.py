@@ -7,6 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 from hybrid_recon.cli.commands import app
+from hybrid_recon.engine import jit
 from tests.cases.build import build
 
 SHARED = Path(__file__).parents[2] / "shared"
@@ -53,3 +54,15 @@ def write(tmp_path):
         return tmp_path / name
 
     return write_file
+
+
+@pytest.fixture(scope="module", autouse=True)
+def only_declared_types():
+    """A kernel that is called with other types than it declares would compile after `warmup`."""
+    yield
+    undeclared = {
+        kernel.__name__: others
+        for kernel in jit.KERNELS
+        if (others := set(kernel.signatures) - set(jit.declared_signatures(kernel)))
+    }
+    assert not undeclared

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, FloatRows, Floats, IntegerRows, Integers
 from hybrid_recon.engine.graph.topology import nearest_radial_state
-from hybrid_recon.engine.jit import Array, kernel
+from hybrid_recon.engine.jit import inner, kernel
 from hybrid_recon.engine.layout import Engine
 from hybrid_recon.engine.scoring import spent
 from hybrid_recon.engine.siting import Siting
@@ -64,7 +65,7 @@ def onlooker_odds(scores: Array) -> Array:
     return fitness / fitness.sum()
 
 
-@kernel
+@inner
 def neighbour(own: int, other: int, u: float, size: int) -> int:
     """Equation 13: v = x + u (x − x′) with u in [−1, 1], rounded and kept inside the loop."""
     return min(max(int(np.floor(own + u * (own - other) + 0.5)), 0), size - 1)
@@ -75,12 +76,12 @@ def _forage(
     engine: Engine,
     loops: Loops,
     siting: Siting | None,
-    gene_sizes: Array,
-    foods: Array,
-    scores: Array,
-    failures: Array,
-    bees: Array,
-    draws: Array,
+    gene_sizes: Integers,
+    foods: IntegerRows,
+    scores: Floats,
+    failures: Integers,
+    bees: Integers,
+    draws: FloatRows,
 ) -> None:
     """Each bee changes one gene of its food source, and keeps the change if it is better."""
     sources, size = foods.shape

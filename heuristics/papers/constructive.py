@@ -1,14 +1,24 @@
 """Constructive ants (Hamdaoui et al.): each grows a tree from the sources, one bus at a time."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import (
+    Array,
+    Flags,
+    FloatRows,
+    Floats,
+    IntegerRows,
+    Integers,
+    SwitchStateRows,
+    SwitchStates,
+)
 from hybrid_recon.engine.graph.topology import nearest_radial_state
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine
 from hybrid_recon.engine.scoring import evaluate_state, outcome_in_hand, spent
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.heuristics.papers.pheromone import deposit, roulette, same_tour
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
 from hybrid_recon.heuristics.search import Search
@@ -26,15 +36,15 @@ class ConstructiveParameters(Parameters):
     q: float = positive(1.0)
 
 
-class Growth(NamedTuple):
-    home: Array  # the radial configuration nearest to the present one
-    attraction: Array  # by edge
-    reached: Array  # by node: the tabu list
-    frontier: Array  # links from a reached node
-    weights: Array
-    states: Array  # by ant
-    tours: Array  # by ant: the edges of its tree
-    lengths: Array  # by ant: its objective, raised by any violation
+class Growth(Struct):
+    home: SwitchStates  # the radial configuration nearest to the present one
+    attraction: Floats  # by edge
+    reached: Flags  # by node: the tabu list
+    frontier: Integers  # links from a reached node
+    weights: Floats
+    states: SwitchStateRows  # by ant
+    tours: IntegerRows  # by ant: the edges of its tree
+    lengths: Floats  # by ant: its objective, raised by any violation
 
 
 def run_constructive(search: Search, parameters: ConstructiveParameters) -> None:
@@ -105,7 +115,7 @@ def _next_link(engine: Engine, growth: Growth, size: int, may_close_tie: bool, d
 
 
 @kernel
-def _grow_trees(engine: Engine, growth: Growth, draws: Array) -> None:
+def _grow_trees(engine: Engine, growth: Growth, draws: FloatRows) -> None:
     for ant in range(len(draws)):
         state, size, spare = growth.states[ant], as_int(0), engine.books[0].caps[OPERATIONS_SLOT]
         for edge in range(len(state)):

@@ -5,15 +5,25 @@ by a power flow, and opens one. Equation numbers are the paper's.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import (
+    Array,
+    FloatBlocks,
+    Floats,
+    Holds,
+    IntegerRows,
+    Integers,
+    SwitchStateRows,
+)
 from hybrid_recon.engine.graph.forest import find_loop
 from hybrid_recon.engine.graph.topology import can_close, nearest_radial_state, survey
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine, record
 from hybrid_recon.engine.scoring import evaluate, outcome_in_hand, set_edge, set_state, spent
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.errors import InputError
 from hybrid_recon.heuristics.encoding import exchange, extra_operations
 from hybrid_recon.heuristics.papers.pheromone import (
@@ -57,18 +67,19 @@ class IoacoParameters(Parameters):
 RULES = record(
     alpha="f8", beta="f8", q0="f8", rho="f8", tau0="f8", low="f8", high="f8", penalty="f8"
 )
+RulesTable = Annotated[Array, Holds(RULES)]
 
 
-class Colony(NamedTuple):
-    rules: Array  # one record
-    pheromone: Array  # by edge
-    states: Array  # by ant: its configuration,
-    ups: Array  # its tree,
-    tours: Array  # its open switches,
-    fitness: Array  # and its penalised objective
-    loop: Array
-    fitnesses: Array  # by position in the loop
-    weights: Array
+class Colony(Struct):
+    rules: RulesTable  # one record
+    pheromone: Floats  # by edge
+    states: SwitchStateRows  # by ant: its configuration,
+    ups: IntegerRows  # its tree,
+    tours: IntegerRows  # its open switches,
+    fitness: Floats  # and its penalised objective
+    loop: Integers
+    fitnesses: Floats  # by position in the loop
+    weights: Floats
 
 
 def rules_of(parameters: IoacoParameters, colony_system: bool, bounded: bool) -> Array:
@@ -132,7 +143,7 @@ def global_update(
     np.clip(pheromone, rules["low"], rules["high"], out=pheromone)
 
 
-@kernel
+@inner
 def local_update(pheromone: Array, item: int, rules: Any) -> None:
     """Equation 13: τ ← (1 − ρ) τ + ρ τ₀ on the best ant's item. The rest evaporates."""
     for edge in range(len(pheromone)):
@@ -148,7 +159,7 @@ def penalised_objective(
     return max(value / 1000, 1e-12) + penalty * (bad_voltages**2 + bad_currents**2)
 
 
-@kernel
+@inner
 def choose(weights: Array, size: int, q0: float, greed: float, draw: float) -> int:
     """Equation 12: the most attractive item if q ≤ q₀, and otherwise equation 9's roulette."""
     if greed >= q0:
@@ -189,7 +200,7 @@ def _score_loop(engine: Engine, colony: Colony, ant: int, size: int, middle: int
 
 
 @kernel
-def _tour(engine: Engine, colony: Colony, first_loops: Array, draws: Array) -> None:
+def _tour(engine: Engine, colony: Colony, first_loops: Integers, draws: FloatBlocks) -> None:
     """All ants go round their loops in step, each from its own first loop."""
     rules, loop = colony.rules[0], colony.loop
     ants, loops = colony.tours.shape

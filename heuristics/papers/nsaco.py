@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, kernel
+from hybrid_recon.engine.arrays import Array, FloatRows, Floats, IntegerRows
+from hybrid_recon.engine.jit import kernel
+from hybrid_recon.engine.layout import EdgeTable
 from hybrid_recon.heuristics.baselines import breed
 from hybrid_recon.heuristics.encoding import (
     Loops,
@@ -108,13 +110,13 @@ def run_nsaco(search: Search, parameters: NsacoParameters) -> None:
 
 @kernel
 def _walk_layers(
-    edges: Array,
+    edges: EdgeTable,
     loops: Loops,
-    attraction: Array,
-    weights: Array,
-    draws: Array,
+    attraction: Floats,
+    weights: Floats,
+    draws: FloatRows,
     cap: float,
-    genes: Array,
+    genes: IntegerRows,
 ) -> None:
     """Each ant takes one switch from each loop, among those that keep the network radial."""
     for ant in range(len(genes)):

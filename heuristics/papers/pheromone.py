@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, kernel
+from hybrid_recon.engine.arrays import Array, Floats
+from hybrid_recon.engine.jit import inner, kernel
 
 
-@kernel
+@inner
 def attraction(pheromone: float, desirability: float, alpha: float, beta: float) -> float:
     """τ^α · η^β, to which the probability of a choice is proportional."""
     return pheromone**alpha * desirability**beta
 
 
 @kernel
-def roulette(weights: Array, count: int, draw: float) -> int:
+def roulette(weights: Floats, count: int, draw: float) -> int:
     """One of the first `count` indices, with odds proportional to its weight."""
     total, last = 0.0, 0
     for index in range(count):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Assessment
 from hybrid_recon.engine.graph.topology import (
     can_close,
@@ -15,7 +16,6 @@ from hybrid_recon.engine.graph.topology import (
     nearest_radial_state,
     survey,
 )
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.heuristics.papers.pheromone import evaporate_and_reinforce, roulette
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
 from hybrid_recon.heuristics.search import Search

@@ -15,7 +15,6 @@ from typing import Any
 import typer
 
 import hybrid_recon
-from hybrid_recon.cli.helper import compiling_aside
 from hybrid_recon.cli.options import Loading, Output, Placing, Reading
 from hybrid_recon.cli.startup import hasten
 from hybrid_recon.errors import HybridReconError, InputError
@@ -90,6 +89,7 @@ def _run(function: Callable[..., Any], arguments: dict[str, Any], groups: dict[s
     from hybrid_recon.formats.inputs import guarding_inputs
     from hybrid_recon.report import terminal
     from hybrid_recon.results.result import answer_is_no
+    from hybrid_recon.tasks.warmup import compiling_aside
 
     outputs = _checked_outputs(arguments)
     output: Output = _take(Output, arguments)

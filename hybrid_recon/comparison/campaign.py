@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -23,7 +23,7 @@ from hybrid_recon.network.network import without_origin
 from hybrid_recon.network.placing import Placing, choice_of, narrowed
 from hybrid_recon.results.question import question_of
 from hybrid_recon.solving.objectives import Aim, Texts, objective_of
-from hybrid_recon.solving.optimise import choose, prepare
+from hybrid_recon.solving.optimise import choose
 from hybrid_recon.solving.processes import in_processes
 from hybrid_recon.solving.settings import METHODS, Method, Settings
 from hybrid_recon.tasks.read import ONLY_SWITCHING, PlacingAndLoading, Source, apart, read_circuit
@@ -167,11 +167,6 @@ class _Campaign:
         self, results: Callable[[list[Task]], Iterator[Record]], report: Callable[[int, int], None]
     ) -> None:
         waiting = list(self._waiting())
-        # Here first, so that the workers find the compiled code.
-        methods = (self.proof, *self.entrants) if waiting else ()
-        for question, settings in itertools.product(self.questions, methods):
-            with suppress(InputError):  # A network that only relief-aco takes has no proof.
-                prepare(question.study(settings), settings)
         before = len(self.done)
         report(before, before + len(waiting))
         for count, record in enumerate(results(waiting), start=1):

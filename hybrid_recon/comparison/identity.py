@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybrid_recon.comparison.fingerprint import dependencies
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import LoadCases, with_cases
 from hybrid_recon.engine.measures import AMP_KM, ENS, KM, OPERATIONS, SAIDI, SAIFI, TRANSIT
 from hybrid_recon.engine.objective import Objective

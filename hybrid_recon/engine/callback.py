@@ -1,4 +1,4 @@
-"""Calling a Python function from compiled code, so that every method takes one as its objective."""
+"""Calls by address from compiled code: to an engine's power flow, and to a user's objective."""
 
 import ctypes
 import math
@@ -9,7 +9,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from hybrid_recon.engine.jit import Array, register_source
+from hybrid_recon.engine.arrays import Array
+from hybrid_recon.engine.jit import register_source
 
 register_source(__name__)
 
@@ -45,3 +46,16 @@ def call(_: Any, address: Any) -> Any:
         return builder.call(builder.inttoptr(arguments[0], kind), [])
 
     return types.float64(address), generate
+
+
+@intrinsic
+def call_on_feeder(_: Any, address: Any, engine: Any, index: Any) -> Any:
+    """Call the `by_address` function that starts here, with an engine and a feeder's index."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        start, *parameters = arguments
+        kind = ir.FunctionType(ir.VoidType(), [parameter.type for parameter in parameters])
+        builder.call(builder.inttoptr(start, kind.as_pointer()), parameters)
+        return context.get_dummy_value()
+
+    return types.none(address, engine, types.int64), generate

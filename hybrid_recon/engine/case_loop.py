@@ -1,19 +1,35 @@
 """Compiled: solving a feeder in each load case, and taking its totals over time."""
 
-from collections.abc import Callable
 from functools import cache, reduce
 from operator import add
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
+from hybrid_recon.engine.arrays import (
+    Array,
+    ComplexRows,
+    FloatBlocks,
+    FloatRows,
+    Floats,
+    Holds,
+    Integers,
+)
 from hybrid_recon.engine.balanced.sweep import trace
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array, inner
-from hybrid_recon.engine.layout import COLLAPSE_PU, FIRST_MAXIMUM_SLOT, TALLY, record
+from hybrid_recon.engine.jit import inner
+from hybrid_recon.engine.layout import (
+    COLLAPSE_PU,
+    FIRST_MAXIMUM_SLOT,
+    TALLY,
+    TallyTable,
+    joined,
+    record,
+)
 from hybrid_recon.engine.load_cases import LoadCases, MovedLimits, cases_of, held_buses
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.engine.unbalanced.wiring import wiring_of
 from hybrid_recon.network.profile import PHASE_LOADS
 
@@ -27,19 +43,22 @@ LOAD_TERM = record(
     demand_mw="f8",
     v_set="f8",
 )
+LoadTermTable = Annotated[Array, Holds(LOAD_TERM)]
 _tables: "WeakKeyDictionary[Circuit, CaseTables]" = WeakKeyDictionary()
 
 
-class CaseTables(NamedTuple):
-    values: Array  # [case, column]
-    shares: Array  # of the time. Without any, the circuit's own loads hold.
-    terms: Array
-    starts: Array  # of each node's terms, or each load's
-    injections: Array  # [column, injection] of a three-phase feeder's sources
-    limit_set: Array  # by case, if limits were moved
-    v_limits: Array  # [set, node or voltage band, (lower, upper)]
-    allowed_loadings: Array  # [set, edge or branch]
-    tallies: Array  # by case, of all feeders solved since they were cleared, and one to work in
+class CaseTables(Struct):
+    values: FloatRows  # [case, column]
+    shares: Floats  # of the time. Without any, the circuit's own loads hold.
+    terms: LoadTermTable
+    starts: Integers  # of each node's terms, or each load's
+    injections: ComplexRows  # [column, injection] of a three-phase feeder's sources
+    limit_set: Integers  # by case, if limits were moved
+    v_limits: FloatBlocks  # [set, node or voltage band, (lower, upper)]
+    allowed_loadings: FloatRows  # [set, edge or branch]
+    tallies: (
+        TallyTable  # by case, of all feeders solved since they were cleared, and one to work in
+    )
 
 
 def case_tables(circuit: Circuit) -> CaseTables:
@@ -48,13 +67,13 @@ def case_tables(circuit: Circuit) -> CaseTables:
         return _no_cases()
     if circuit not in _tables:
         _tables[circuit] = (_of_phases if circuit.is_three_phase else _balanced)(circuit)
-    return _tables[circuit]._replace(tallies=np.zeros(len(circuit.cases) + 1, TALLY))
+    return _tables[circuit].replacing(tallies=np.zeros(len(circuit.cases) + 1, TALLY))
 
 
 def some_cases(tables: CaseTables, batch: slice) -> CaseTables:
     """Cut the tables down to a run of their cases, with clear tallies."""
     shares = tables.shares[batch]
-    return tables._replace(
+    return tables.replacing(
         values=tables.values[batch],
         shares=shares,
         limit_set=tables.limit_set[batch],
@@ -72,7 +91,7 @@ def _no_cases() -> CaseTables:
 def _with_cases(cases: LoadCases, **tables: Any) -> CaseTables:
     tables |= {"values": cases.values, "shares": cases.shares}
     tables |= {"limit_set": cases.limits.of_case} if cases.limits else {}
-    return _no_cases()._replace(**{name: np.ascontiguousarray(t) for name, t in tables.items()})
+    return _no_cases().replacing(**{name: np.ascontiguousarray(t) for name, t in tables.items()})
 
 
 def _balanced(circuit: Circuit) -> CaseTables:
@@ -185,12 +204,8 @@ def take_phased_case(engine: Any, index: int, case: int) -> None:
 
 
 @inner
-def joined(slot: int, one: float, other: float) -> float:
-    return one + other if slot < FIRST_MAXIMUM_SLOT else max(one, other)
-
-
-@inner
-def _add(tally: Any, feeder: Any, share: float, slots: int) -> None:
+def add_case(tally: Any, feeder: Any, share: float, slots: int) -> None:
+    """Add a feeder's figures in one load case to a tally, with its sums times `share`."""
     tally.violation += feeder.violation
     tally.bad_voltages = max(tally.bad_voltages, feeder.bad_voltages)
     tally.bad_currents = max(tally.bad_currents, feeder.bad_currents)
@@ -201,30 +216,10 @@ def _add(tally: Any, feeder: Any, share: float, slots: int) -> None:
 
 
 @inner
-def _move(tally: Any, feeder: Any, slots: int) -> None:
-    """That leaves the tally clear."""
+def move_totals(tally: Any, feeder: Any, slots: int) -> None:
+    """Move the totals over all cases into the feeder, and clear the tally."""
     feeder.violation, tally.violation = tally.violation, 0.0
     feeder.bad_voltages, tally.bad_voltages = tally.bad_voltages, 0
     feeder.bad_currents, tally.bad_currents = tally.bad_currents, 0
     for slot in range(slots):
         feeder.totals[slot], tally.totals[slot] = tally.totals[slot], 0.0
-
-
-def in_each_case(take: Callable[..., None], solve: Callable[..., None]) -> Callable[..., None]:
-    """From the compiled ways to take a case in hand, and to solve a feeder."""
-
-    @inner
-    def solve_each(engine: Any, index: int) -> None:
-        cases, feeder, slots = engine.cases, engine.feeders[index], engine.books[0].slots
-        count = len(cases.shares)
-        for case in range(max(count, 1)):
-            if count:
-                take(engine, index, case)
-            solve(engine, index)
-            if feeder.meshed or not count:
-                return
-            _add(cases.tallies[count], feeder, cases.shares[case], slots)
-            _add(cases.tallies[case], feeder, 1.0, slots)
-        _move(cases.tallies[count], feeder, slots)
-
-    return solve_each

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine import compile_clock
+from hybrid_recon.engine.arrays import Array
 
 # Finishing a result may overrun the time limit by this share of it, and these seconds more.
 _OVERRUN_SHARE, _OVERRUN_S = 0.05, 0.4
@@ -29,7 +27,7 @@ class Clock:
         parent: Clock | None = None,
     ) -> None:
         self._limit_s = math.inf if time_limit_s is None else time_limit_s
-        self.started = time.perf_counter()
+        self.started = compile_clock.now()
         self.deadline, self.budget = self.started + self._limit_s, budget
         self.stop_flag = np.zeros(1, dtype=bool)  # an array, so that compiled loops can read it
         self.interrupted = False
@@ -43,23 +41,23 @@ class Clock:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self.started
+        return compile_clock.now() - self.started
 
     @property
     def seconds_left(self) -> float:
-        return 0.0 if self.root.interrupted else max(0.0, self.deadline - time.perf_counter())
+        return 0.0 if self.root.interrupted else max(0.0, self.deadline - compile_clock.now())
 
     @property
     def stopped(self) -> bool:
         has_flag = any(clock.stop_flag[0] for clock in self._lineage)
-        return has_flag or time.perf_counter() >= self.deadline
+        return has_flag or compile_clock.now() >= self.deadline
 
     @property
     def last_moment(self) -> float:
         """When the work that follows a search, such as ordering the steps, must end too."""
         root = self.root
         overrun = root.started + (1 + _OVERRUN_SHARE) * root._limit_s + _OVERRUN_S
-        hurry = time.perf_counter() + _SECONDS_AFTER_CTRL_C if root.interrupted else math.inf
+        hurry = compile_clock.now() + _SECONDS_AFTER_CTRL_C if root.interrupted else math.inf
         return min(overrun, hurry)
 
     @property
@@ -93,12 +91,3 @@ class Clock:
         for clock in self._lineage:
             clock.interrupted = True
             clock.stop()
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Leave the time that this block takes out of the limit, and out of `seconds`."""
-        before = time.perf_counter()
-        yield
-        for clock in self._lineage:
-            pause_s = time.perf_counter() - before
-            clock.started, clock.deadline = clock.started + pause_s, clock.deadline + pause_s

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.cluster.vq import kmeans2
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.load_cases import MEAN, LoadCases, MovedLimits
 
 _COMPONENTS, _ROUNDS = 10, 8

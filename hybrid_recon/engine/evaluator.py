@@ -9,42 +9,32 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from hybrid_recon.engine import scoring
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.balanced.measure import Solution, measure
 from hybrid_recon.engine.balanced.newton import newton
 from hybrid_recon.engine.balanced.sweep import DIVERGED
 from hybrid_recon.engine.callback import Callback
-from hybrid_recon.engine.case_loop import case_tables, some_cases
+from hybrid_recon.engine.case_loop import some_cases
+from hybrid_recon.engine.engines import PhasedEngine, new_engine, with_tie_break
 from hybrid_recon.engine.graph.build import with_placed
 from hybrid_recon.engine.graph.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.graph.topology import Survey, survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import (
-    BOOKS,
-    FEEDER,
-    FEEDERS_PER_SUM,
     KW_PER_UNIT,
-    OUTCOME,
-    PLACE,
-    ROW,
-    SUM,
     TALLY,
-    Engine,
 )
 from hybrid_recon.engine.load_cases import cases_of, circuit_in, heaviest_circuit
 from hybrid_recon.engine.measures import LOSS, PLAIN, SLOT, Measure, measurable
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.reading import ByCase, Reading, Solved
-from hybrid_recon.engine.scoring import MeasuringEngine, PhasedEngine
 from hybrid_recon.engine.siting import keep_best_units, owners_units, siting_of
 from hybrid_recon.engine.study import Study
 from hybrid_recon.engine.unbalanced.judge import DEAD_PHASE
 from hybrid_recon.engine.unbalanced.measure import read_phases
-from hybrid_recon.engine.unbalanced.wiring import wiring_of
 from hybrid_recon.network.placing import Unit
 
 NO_BUDGET = 2**62
-_MOST_IMPROVEMENTS = 4096
 _USUAL_LOSS_SHARE = 0.03
 _NODES_IN_A_BATCH = 4_000_000  # of all its load cases together; about a quarter of a second
 _MOST_KEPT_SCANS = 32
@@ -74,7 +64,7 @@ class Evaluator:
         self.study, self.circuit, self.progress = study, study.circuit, progress or Progress()
         circuit, objective, clock = study.circuit, study.objective, self.progress.clock
         self.siting = siting_of(circuit, study.choice) if study.choice and study.places else None
-        self.engine = _engine(study, clock.stop_flag, cache_size)
+        self.engine = new_engine(study, clock.stop_flag, cache_size)
         self._books = books = self.engine.books[0]
         books["may_shed"] = study.may_shed
         _enter_objective(books, objective, circuit)
@@ -209,7 +199,7 @@ class Evaluator:
             batch = slice(first, first + batch_size)
             tables = some_cases(engine.cases, batch)
             scoring.forget(engine)
-            scoring.refresh(engine._replace(cases=tables))
+            scoring.refresh(engine.replacing(cases=tables))
             tallies[batch] = tables.tallies[:-1]
         scoring.forget(engine)
         return tallies
@@ -257,7 +247,7 @@ class Evaluator:
         violation += sum(now - cap.highest for cap, now in study.objective.broken_caps(solved))
         if keep and self.circuit.operations(state) <= study.max_operations:
             scoring.set_state(self.engine, state)
-            score = scoring.with_tie_break(value, LOSS.value(solved), self._books["tie_loss_kw"])
+            score = with_tie_break(value, LOSS.value(solved), self._books["tie_loss_kw"])
             score = scoring.INFEASIBLE * (1 + violation) if violation else score
             scoring.record_score(self.engine, score)
             self.publish()
@@ -276,8 +266,8 @@ class Evaluator:
     def read(self, state: Array, found: Survey) -> Reading | None:
         """Everything about any state, for reports: it is not counted. None if it diverges."""
         assert self.circuit.cases is None, "a reading is of one load case"
-        if isinstance(engine := cast(Any, self.engine), PhasedEngine):
-            return read_phases(self.circuit, cast(Any, engine).phases, state, found.fed)
+        if isinstance(self.engine, PhasedEngine):
+            return read_phases(self.circuit, self.engine.phases, state, found.fed)
         if len(found.extra) or self.circuit.nodes["holds_voltage"][found.fed].any():
             solution = newton(self.circuit, state)
         else:
@@ -319,47 +309,3 @@ def _enter_objective(books: np.void, objective: Objective, circuit: Circuit) -> 
         books["at_sources"][slot] = wanted.at_sources(circuit)
     if objective.has_maximum:
         books["tie_loss_kw"] = _USUAL_LOSS_SHARE * KW_PER_UNIT * apparent_loads(circuit).sum()
-
-
-def _engine(study: Study, stop: Array, cache_size: int) -> Engine:
-    circuit, objective = study.circuit, study.objective
-    nodes, edges, links = circuit.nodes, circuit.edges, circuit.links
-    if study.places or circuit.cases:  # It then changes them.
-        nodes, edges = nodes.copy(), edges.copy()
-    heads = np.flatnonzero(links["feeder"] >= 0)[: 1 if circuit.is_three_phase else None]
-    # Unclaimed nodes point at feeder 0, so there is always one. Without a link it is never solved.
-    feeders = np.zeros(max(len(heads), 1), FEEDER)
-    feeders["link"][: len(heads)] = heads
-    feeders["source"][: len(heads)] = np.searchsorted(nodes["end_link"], heads, side="right")
-    feeders["stale"] = True
-    places = np.zeros(len(nodes), PLACE)
-    places["stamp"] = -1
-    state = circuit.present
-    books = np.zeros(1, BOOKS)
-    books["nodes_to_feed"] = circuit.to_feed.sum()
-    books["best_score"] = np.inf
-    feeders["next_stale"], books["first_stale"] = np.arange(len(feeders)) - 1, len(heads) - 1
-    books["key"] = np.bitwise_xor.reduce(edges["key"][np.arange(len(state)), state], initial=1)
-    engine = Engine(
-        nodes=nodes,
-        edges=edges,
-        links=links,
-        current_limits=circuit.current_limits,
-        feeders=feeders,
-        sums=np.ones(math.ceil(len(feeders) / FEEDERS_PER_SUM) + 1, SUM),  # all stale
-        places=places,
-        up=np.full(len(nodes), -1, dtype=np.int64),
-        rows=np.zeros(len(nodes) + 1, ROW),
-        state=state,
-        best=state.copy(),
-        books=books,
-        cache=np.zeros(cache_size, OUTCOME),
-        trace=np.zeros((_MOST_IMPROVEMENTS, 2)),
-        stop=stop,
-    )
-    if objective.is_plain and not (circuit.is_three_phase or circuit.cases):
-        return engine
-    fields = (*engine, objective.program(), case_tables(circuit))
-    if circuit.is_three_phase:
-        return cast(Any, PhasedEngine)(*fields, wiring_of(circuit).fresh())
-    return cast(Any, MeasuringEngine)(*fields)

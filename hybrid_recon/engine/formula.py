@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, inner
+from hybrid_recon.engine.arrays import Array, Holds
+from hybrid_recon.engine.jit import inner
 from hybrid_recon.engine.layout import record
 from hybrid_recon.engine.measures import SLOT, Measure
 from hybrid_recon.engine.reading import Solved
@@ -16,6 +17,7 @@ NUMBER, MEASURE, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LEAST, MOST = range(9)
 # These take the result off the stack: as the value, a watched objective, or what a cap holds.
 VALUE, WATCH, CAP = range(9, 12)
 STEP = record(action="i8", number="f8", stacked="f8")  # The stack is never longer than the steps.
+StepTable = Annotated[Array, Holds(STEP)]
 
 _OF_SLOT = {slot: measure for measure, slot in SLOT.items()}
 _UNDEFINED = 1e6  # as a violation: a state for which a formula has no value is no candidate

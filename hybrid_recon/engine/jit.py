@@ -1,11 +1,14 @@
 """How hot loops are compiled, and where the machine code is kept."""
 
+import functools
 import hashlib
+import itertools
 import os
 import pickle
 import re
 import secrets
 import sys
+import typing
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -14,11 +17,10 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
-from numpy.typing import NDArray
 
+from hybrid_recon.engine import structs
 from hybrid_recon.engine.lean import LeanCompiler
 
-Array = NDArray[Any]
 # numba compiles a function anew for every type and constant that it is called with.
 # Passing them through these keeps it to one version.
 as_int = cast(type[int], np.int64)
@@ -35,6 +37,7 @@ _OPTIONS = {
 }
 _IMPORT = re.compile(rb"^from (hybrid_recon[\w.]*) import \(?([\w\s,]*?)\)?\n(?=\S|\n)", re.M)
 _HOOKS = ("_rebuild", "_reduce")
+KERNELS: list[Any] = []  # of all modules that have been imported
 _digests: dict[str, str] = {}  # by module
 
 
@@ -94,13 +97,48 @@ class _MachineCode(caching.NullCache):
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that allocates nothing. It runs without the GIL."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    """Compile a function for Python to call. It allocates nothing, and runs without the GIL.
+
+    Its annotations must give the exact types of its parameters, so that it can be compiled ahead.
+    """
+    return _kept(function, nogil=True)
+
+
+def by_address(function: Function) -> Function:
+    """Like `kernel`, for a function that compiled code calls through its `address_of`."""
+    return _kept(function, no_cfunc_wrapper=False)
+
+
+def _kept(function: Function, **options: bool) -> Function:
+    compiled = numba.njit(**_OPTIONS | options)(function)
     machine_code = _MachineCode(function)
     # With a numba that lacks these, every process compiles anew, which is slow but right.
     if all(hasattr(compiler.CompileResult, hook) for hook in _HOOKS):
         compiled._cache = machine_code
+    if function.__module__.startswith("hybrid_recon."):
+        KERNELS.append(compiled)
     return cast(Function, compiled)
+
+
+def declared_signatures(compiled: Any) -> list[tuple[Any, ...]]:
+    """List the types of arguments that a kernel's annotations allow."""
+    annotations = typing.get_type_hints(compiled.py_func, include_extras=True)
+    del annotations["return"]
+    return list(itertools.product(*map(structs.numba_types, annotations.values())))
+
+
+def compile_declared(compiled: Any) -> None:
+    for signature in declared_signatures(compiled):
+        compiled.compile(signature)
+
+
+@functools.cache
+def address_of(compiled: Any) -> int:
+    """Compile a `by_address` function, or load it, and return where its machine code starts."""
+    (signature,) = declared_signatures(compiled)
+    compiled.compile(signature)
+    result = compiled.overloads[signature]
+    return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
 
 
 def inner(function: Function) -> Function:
@@ -110,4 +148,5 @@ def inner(function: Function) -> Function:
     return cast(Function, compile_lean(function))
 
 
+register_source(structs.__name__)
 register_source(__name__)

@@ -1,10 +1,12 @@
 """The flat records that compiled code works on. Everything is per unit on 1 MVA."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, register_source
+from hybrid_recon.engine.arrays import Array, Flags, FloatRows, Holds, Integers, SwitchStates
+from hybrid_recon.engine.jit import inner, register_source
+from hybrid_recon.engine.structs import Struct
 
 register_source(__name__)  # Compiled code holds copies of these constants.
 
@@ -41,6 +43,7 @@ NODE = record(
     v_set="f8",
     angle="f8",
 )
+NodeTable = Annotated[Array, Holds(NODE)]
 
 EDGE = record(
     tail="i4",
@@ -63,6 +66,7 @@ EDGE = record(
     switches=("i1", 4),  # by state: the ends at which the owner's switches are open for it
     idle_loading=("f8", 4),  # by state: the loading at 1 pu, while it is live from one end only
 )
+EdgeTable = Annotated[Array, Holds(EDGE)]
 
 # One end of an edge. A node's links are contiguous.
 LINK = record(
@@ -72,9 +76,11 @@ LINK = record(
     at_tail="?",
     shunt=("c16", 4),  # by state: the admittance that the edge puts on this node
 )
+LinkTable = Annotated[Array, Holds(LINK)]
 
 # A rated end of a branch: loading = |series · J + tail · V_tail + head · V_head|.
 CURRENT_LIMIT = record(series="c16", tail="c16", head="c16", is_last="?")  # of its branch
+CurrentLimitTable = Annotated[Array, Holds(CURRENT_LIMIT)]
 
 # Of each measure: its place in the arrays below. `measures.MEASURES` has the others.
 LOSS_SLOT, OPERATIONS_SLOT, SHED_SLOT, TRANSIT_SLOT = range(4)
@@ -96,14 +102,18 @@ FEEDER = record(
     size="i8",
     **_TALLY,
 )
+FeederTable = Annotated[Array, Holds(FEEDER)]
 
 # The sums over a run of feeders. With thousands, adding up all for each score would be most of it.
 FEEDERS_PER_SUM = 32
 TALLY = record(**_TALLY)
+TallyTable = Annotated[Array, Holds(TALLY)]
 SUM = record(stale="?", size="i8", **_TALLY)
+SumTable = Annotated[Array, Holds(SUM)]
 
 # A node's place in its feeder. It holds only while its stamp equals the feeder's.
 PLACE = record(voltage="c16", current="c16", feeder="i4", stamp="i8")
+PlaceTable = Annotated[Array, Holds(PLACE)]
 
 # One node of the feeder being swept, in breadth-first order, with ratios divided out.
 ROW = record(
@@ -123,8 +133,10 @@ ROW = record(
     failures="f8",
     idle_loading="f8",  # the highest of the open edges that are live from this node
 )
+RowTable = Annotated[Array, Holds(ROW)]
 
 OUTCOME = record(key="u8", score="f8", value="f8", watched=("f8", MOST_WATCHED), **_FAULTS)
+OutcomeTable = Annotated[Array, Holds(OUTCOME)]
 
 MOVES_NOTED = 256
 BOOKS = record(
@@ -146,27 +158,37 @@ BOOKS = record(
     operations="i8",
     clock="i8",
     first_stale="i8",
+    case="i8",  # the load case that is being solved
     moves="i8",  # since the best configuration was kept
     moved=("i4", MOVES_NOTED),  # the edges of the first of them
     meshed="?",  # as last solved
 )
+BooksTable = Annotated[Array, Holds(BOOKS)]
 
 
-class Engine(NamedTuple):
+class Engine(Struct):
     """One thread's working memory for evaluating configurations of one circuit."""
 
-    nodes: Array
-    edges: Array
-    links: Array
-    current_limits: Array
-    feeders: Array
-    sums: Array  # The last is the whole network's.
-    places: Array
-    up: Array  # each node's edge towards its source, as last solved
-    rows: Array
-    state: Array  # of each edge: the configuration in hand
-    best: Array
-    books: Array  # one record
-    cache: Array  # outcomes by hash
-    trace: Array  # (evaluations, score) at each improvement
-    stop: Array  # one flag, which another thread may raise
+    nodes: NodeTable
+    edges: EdgeTable
+    links: LinkTable
+    current_limits: CurrentLimitTable
+    feeders: FeederTable
+    sums: SumTable  # The last is the whole network's.
+    places: PlaceTable
+    up: Integers  # each node's edge towards its source, as last solved
+    rows: RowTable
+    state: SwitchStates  # of each edge: the configuration in hand
+    best: SwitchStates
+    books: BooksTable  # one record
+    cache: OutcomeTable  # outcomes by hash
+    trace: FloatRows  # (evaluations, score) at each improvement
+    stop: Flags  # one flag, which another thread may raise
+    solve_feeder: int  # the address of its power flow
+    run_formulas: int  # the address of what finishes an outcome, or 0
+
+
+@inner
+def joined(slot: int, one: float, other: float) -> float:
+    """Combine two parts of a measure: add them, or take the larger if it is a maximum."""
+    return one + other if slot < FIRST_MAXIMUM_SLOT else max(one, other)

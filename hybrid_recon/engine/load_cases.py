@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import sparse
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.build import (
     LOAD_PARTS,
     count_customers,
@@ -16,7 +17,6 @@ from hybrid_recon.engine.graph.build import (
 )
 from hybrid_recon.engine.graph.circuit import Circuit, only_consumes, with_allowed_loadings
 from hybrid_recon.engine.graph.topology import nearest_radial_state, survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import COLLAPSE_PU, KW_PER_UNIT
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.profile import CONSTANT, GENERATION, LOAD, PHASE_LOADS, V_SET, Profile

@@ -9,11 +9,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.balanced import totals
 from hybrid_recon.engine.balanced.totals import Total
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.forest import inherit
-from hybrid_recon.engine.jit import Array, inner
+from hybrid_recon.engine.jit import inner
 from hybrid_recon.engine.layout import FIRST_MAXIMUM_SLOT, MEASURE_SLOTS, Engine
 from hybrid_recon.engine.load_cases import source_voltages
 from hybrid_recon.engine.reading import Solved

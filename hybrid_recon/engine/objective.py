@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from hybrid_recon.engine import formula as steps
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.caps import Cap
 from hybrid_recon.engine.formula import Formula
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import (
     AMP_KM,
     ENS,

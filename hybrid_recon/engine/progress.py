@@ -4,8 +4,8 @@ import math
 import threading
 from collections.abc import Iterable
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.errors import BoundError
 from hybrid_recon.network.placing import Unit

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import Survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import LIMIT_SLACK
 
 

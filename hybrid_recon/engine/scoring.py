@@ -4,29 +4,22 @@ A score is the objective's value if the configuration is feasible. Otherwise it 
 INFEASIBLE and grows with the violation, and it is infinite if the configuration is not radial.
 """
 
-import collections
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
 
-from hybrid_recon.engine.balanced.sweep import solve_feeder
-from hybrid_recon.engine.callback import call
-from hybrid_recon.engine.case_loop import in_each_case, joined, take_balanced_case, take_phased_case
-from hybrid_recon.engine.formula import run_steps
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.arrays import Array, FloatRows, SwitchStateRows, SwitchStates
+from hybrid_recon.engine.callback import call_on_feeder
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import (
     FEEDERS_PER_SUM,
-    LOSS_SLOT,
     MOVES_NOTED,
     OPERATIONS_SLOT,
     SHED_SLOT,
     TRANSIT_SLOT,
     Engine,
+    joined,
 )
-from hybrid_recon.engine.measures import total_feeder, total_phases
-from hybrid_recon.engine.unbalanced.judge import solve_phases
 
 INFEASIBLE = 1e30
 # Too many operations rank below any broken limit, so that the cap holds even without a plan.
@@ -34,74 +27,6 @@ _PER_EXCESS_OPERATION = 1e9
 # Equal loads at other buses may add up differently in their last digits. That matters where a
 # restoration caps the load shed at what it has just reached.
 SUM_ROUNDING = 1 + 1e-14
-
-
-# These engines have more fields, so they get machine code of their own. The plain one, which most
-# commands use, compiles the sooner for it.
-MeasuringEngine = collections.namedtuple("MeasuringEngine", (*Engine._fields, "program", "cases"))  # type: ignore[misc]
-PhasedEngine = collections.namedtuple("PhasedEngine", (*MeasuringEngine._fields, "phases"))  # type: ignore[misc]
-# Between equal maxima the loss decides. It moves a score by less than a proof resolves.
-_TIE_SHARE = 5e-8
-
-
-def _solve(engine: Engine, index: int) -> None:
-    """Solve one feeder. Only compiled code calls this, as `_solver_for` defines it."""
-    raise NotImplementedError
-
-
-def _finish(engine: Engine, outcome: Any) -> None:
-    """Likewise, for what is not a sum of the plain measures."""
-    raise NotImplementedError
-
-
-@inner
-def _solve_and_measure(engine: Engine, index: int) -> None:
-    solve_feeder(engine, index)
-    total_feeder(engine, engine.feeders[index], engine.feeders[index].size + 1)
-
-
-@inner
-def _solve_phases(engine: Engine, index: int) -> None:
-    solve_phases(engine, index)
-    total_phases(engine, engine.feeders[index], engine.feeders[index].size + 1)
-
-
-_solve_balanced_cases = in_each_case(take_balanced_case, _solve_and_measure)
-_solve_phased_cases = in_each_case(take_phased_case, _solve_phases)
-
-
-@overload(_solve, inline="always", strict=False)
-def _solver_for(engine: Any, index: Any) -> Callable[..., None]:
-    balanced = _solve_balanced_cases if "program" in engine.fields else solve_feeder
-    solver = _solve_phased_cases if "phases" in engine.fields else balanced
-    return lambda engine, index: solver(engine, index)
-
-
-def with_tie_break(value: float, loss_kw: float, usual_loss_kw: float) -> float:
-    """Add a trace of the loss to a value, unless `usual_loss_kw` is 0."""
-    if not usual_loss_kw:
-        return value
-    return value + _TIE_SHARE * abs(value) * (loss_kw / (abs(loss_kw) + usual_loss_kw))
-
-
-_with_tie_break = inner(with_tie_break)
-
-
-@inner
-def _run_formulas(engine: Any, outcome: Any) -> None:
-    books, totals = engine.books[0], engine.sums[-1].totals
-    run_steps(engine.program, totals, outcome)
-    if books.function and not outcome.violation:
-        outcome.value = call(books.function)
-        outcome.violation = 0.0 if abs(outcome.value) < INFEASIBLE else 1.0
-    outcome.value = _with_tie_break(outcome.value, totals[LOSS_SLOT], books.tie_loss_kw)
-
-
-@overload(_finish, inline="always", strict=False)
-def _finish_for(engine: Any, outcome: Any) -> Callable[..., None]:
-    if "program" in engine.fields:
-        return lambda engine, outcome: _run_formulas(engine, outcome)
-    return lambda engine, outcome: None
 
 
 @inner
@@ -147,7 +72,7 @@ def set_edge(engine: Engine, index: int, state: int) -> None:
 
 
 @kernel
-def set_state(engine: Engine, state: Array) -> None:
+def set_state(engine: Engine, state: SwitchStates) -> None:
     for index in range(len(state)):
         if state[index] != engine.state[index]:
             set_edge(engine, index, as_int(state[index]))
@@ -166,7 +91,7 @@ def refresh(engine: Engine) -> None:
         feeders[index].stamp, index = books.clock, as_int(feeders[index].next_stale)
     while books.first_stale >= 0:
         feeder = feeders[books.first_stale]
-        _solve(engine, books.first_stale)
+        call_on_feeder(engine.solve_feeder, engine, books.first_stale)
         engine.sums[books.first_stale // FEEDERS_PER_SUM].stale = True
         books.meshed |= feeder.meshed
         feeder.stale, books.first_stale = False, feeder.next_stale
@@ -195,13 +120,13 @@ def evaluate(engine: Engine) -> float:
 
 
 @kernel
-def evaluate_state(engine: Engine, state: Array) -> float:
+def evaluate_state(engine: Engine, state: SwitchStates) -> float:
     set_state(engine, state)
     return evaluate(engine)
 
 
 @kernel
-def evaluate_states(engine: Engine, states: Array, points: Array) -> None:
+def evaluate_states(engine: Engine, states: SwitchStateRows, points: FloatRows) -> None:
     for row in range(len(states)):
         note_point(engine, evaluate_state(engine, states[row]), points[row])
 
@@ -281,5 +206,6 @@ def _judge(engine: Engine, outcome: Any) -> None:
     if books.meshed or (unfed and not books.may_shed):
         outcome.score = np.inf
         return
-    _finish(engine, outcome)
+    if engine.run_formulas:
+        call_on_feeder(engine.run_formulas, engine, 0)
     outcome.score = INFEASIBLE * (1 + outcome.violation) if outcome.violation else outcome.value

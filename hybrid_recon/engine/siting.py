@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Complexes, Holds, Integers, Unsigned
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import KW_PER_UNIT, Engine, record
 from hybrid_recon.engine.scoring import mark_stale
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.network.placing import Choice, Unit, is_site, kvar_per_kw
 
 NOWHERE = -1
@@ -17,22 +19,25 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 # What one unit may be. It injects direction · size, and any reactive power within `most_free`.
 KIND = record(direction="c16", most="f8", step="f8", most_free="f8", is_generator="?")
+KindTable = Annotated[Array, Holds(KIND)]
 UNIT = record(site="i8", power="c16")
+UnitTable = Annotated[Array, Holds(UNIT)]
 _NOTES = record(most_total="f8", best_score="f8", key="u8")
+_NotesTable = Annotated[Array, Holds(_NOTES)]
 
 
-class Siting(NamedTuple):
+class Siting(Struct):
     """One thread's memory for placing units on one circuit."""
 
-    kinds: Array  # generators first
-    site_buses: Array  # NOWHERE for a site that only gives a spare unit somewhere to be
-    site_nodes: Array
-    loads: Array  # of the nodes, without units
-    units: Array
-    unit_words: Array  # the same memory, for hashing
-    best: Array  # the units that go with the engine's best configuration
-    wanted: Array  # the units that `set_units` takes in hand
-    notes: Array  # one record
+    kinds: KindTable  # generators first
+    site_buses: Integers  # NOWHERE for a site that only gives a spare unit somewhere to be
+    site_nodes: Integers
+    loads: Complexes  # of the nodes, without units
+    units: UnitTable
+    unit_words: Unsigned  # the same memory, for hashing
+    best: UnitTable  # the units that go with the engine's best configuration
+    wanted: UnitTable  # the units that `set_units` takes in hand
+    notes: _NotesTable  # one record
 
 
 def siting_of(circuit: Circuit, choice: Choice) -> Siting:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.network.switches import OPEN_BOTH, OPEN_FROM, OPEN_TO
 from hybrid_recon.results.flow import Flow, circuit_of

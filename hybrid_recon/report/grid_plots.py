@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.load_cases import FEW_CASES, cases_of
 from hybrid_recon.engine.reading import ByCase
 from hybrid_recon.errors import InputError

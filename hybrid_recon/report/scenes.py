@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of, circuit_in, heaviest_circuit
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.report.canvas import GREEN, RED, moved_by

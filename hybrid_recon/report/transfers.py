@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.build import LOAD_PARTS
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.report.drawing import closed_branches

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
@@ -11,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.engine import compile_clock
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator, scanner
 from hybrid_recon.engine.graph.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.graph.topology import Survey, loop_of, survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.measures import LOSS, measurable
@@ -227,7 +227,7 @@ def flow_of(
     """Solve any state. The figures of a long profile stay unknown if the deadline comes first."""
     if circuit.cases:
         evaluator = scanner(circuit, measurable(circuit))
-        by_case = evaluator.kept_by_case(state, lambda: time.perf_counter() > deadline)
+        by_case = evaluator.kept_by_case(state, lambda: compile_clock.now() > deadline)
         flows = {
             case: flow_of(circuit_in(circuit, case), state, max_transit_kw, operations_before)
             for case in cases_to_audit(by_case)

@@ -1,14 +1,16 @@
 """Annealing over switches and sites, in which every candidate gets its best sizes."""
 
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, FloatRows, Holds, Integers, SwitchStates
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import can_close, survey
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import record
 from hybrid_recon.engine.scoring import INFEASIBLE, spent
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.heuristics.encoding import exchange, extra_operations, pick_exchange
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.placement.pruning import weigh_flows
@@ -25,15 +27,16 @@ _MOST_BOXES = 12
 
 # `per_estimate` is the AC loss over the lossless estimate, as last accepted.
 _STANDING = record(score="f8", per_estimate="f8", spare_operations="f8")
+_StandingTable = Annotated[Array, Holds(_STANDING)]
 
 
-class _Walk(NamedTuple):
-    state: Array
-    up: Array
-    ties: Array
-    loop: Array
-    site_of_node: Array  # or -1
-    standing: Array  # one record
+class _Walk(Struct):
+    state: SwitchStates
+    up: Integers
+    ties: Integers
+    loop: Integers
+    site_of_node: Integers  # or -1
+    standing: _StandingTable  # one record
 
 
 def anneal(search: Search, sizer: Sizer, state: Array, steps: int, temperature: float) -> None:
@@ -87,7 +90,7 @@ def _size_sites(sizer: Sizer, walk: _Walk, acceptable: float) -> bool:
 
 
 @kernel
-def _walk(sizer: Sizer, walk: _Walk, draws: Array) -> None:
+def _walk(sizer: Sizer, walk: _Walk, draws: FloatRows) -> None:
     """Without draws, it sizes the start. A second kernel for that would compile for 5 s."""
     if not len(draws):
         _size_sites(sizer, walk, np.inf)

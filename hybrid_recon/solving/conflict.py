@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.parts import Part
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.network.placing import Unit
 
 

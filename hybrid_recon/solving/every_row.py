@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.clusters import clustered, find_clusters
 from hybrid_recon.engine.evaluator import Evaluator, scanner
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.measures import LOSS, OPERATIONS
 from hybrid_recon.engine.objective import MOVING_LIMITS

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.caps import cap_on
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.formula import Formula, alone
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import LOSS, OPERATIONS
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
@@ -65,8 +65,6 @@ def _can_cap(study: Study) -> bool:
 
 
 def _by_listing(study: Study, clock: Clock) -> Found:
-    with clock.paused():  # for compiling
-        Evaluator(study, cache_size=1).evaluate_points(study.circuit.present[None])
     progress, archive, answers = Progress(clock.share()), Archive(), [False]
     evaluator = Evaluator(study, progress, cache_size=1)
 

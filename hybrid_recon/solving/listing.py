@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.topology import count_configurations, count_loops
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.study import Study
 from hybrid_recon.models.exact.enumeration import configurations, configurations_near
 

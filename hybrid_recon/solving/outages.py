@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, cast
 
+from hybrid_recon.engine.arrays import SwitchStates
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.switching import Rules
 from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.objective import Objective

@@ -1,14 +1,14 @@
 """From a finished search to the plan that its user gets."""
 
 import math
-import time
 from dataclasses import replace
 
+from hybrid_recon.engine import compile_clock
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.build import with_placed
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import count_loops
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.study import Study
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
@@ -61,7 +61,7 @@ def find_plan(
     incurable, conflict = find_next_best(run) if has_no_plan else ((), None)
     plan = replace(make_plan(run), incurable=incurable, conflict=conflict)
     if (by_case := detail_of(plan.flow).by_case) and plan.status in FEASIBLE:
-        seconds = min(clock.last_moment - time.perf_counter(), max(clock.seconds / 4, 1.0))
+        seconds = min(clock.last_moment - compile_clock.now(), max(clock.seconds / 4, 1.0))
         rest = Clock(0.0 if clock.interrupted else seconds)
         saving_kwh = saving_by_every_row_kwh(study, run.incumbent(), by_case, rest)
         plan = replace(plan, switching_every_row_saves_kwh=saving_kwh, seconds=clock.seconds)

@@ -1,19 +1,19 @@
 """The search for an order of switch operations in which no step breaks a limit."""
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine import compile_clock
+from hybrid_recon.engine.arrays import Array, SwitchStates
 from hybrid_recon.engine.balanced.measure import measure
 from hybrid_recon.engine.balanced.one_loop import solve_one_loop
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import Survey, can_close, can_open, loop_of, survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.reading import Reading
 from hybrid_recon.engine.study import Study
 from hybrid_recon.results.flow import highest_loading_percent, lowest_voltage
@@ -120,7 +120,7 @@ class StepSearch:
         seen: set[int] = set()
         checks_left = _SPARE_CHECKS + 3 * np.count_nonzero(start.open_ends != target)
         while path and (path[-1].open_ends != target).any():
-            if time.perf_counter() > self._deadline:
+            if compile_clock.now() > self._deadline:
                 raise OutOfTime
             if not checks_left:
                 return None

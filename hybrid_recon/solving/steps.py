@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array, SwitchStates
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.errors import listed
 from hybrid_recon.results.flow import Flow

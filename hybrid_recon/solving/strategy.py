@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import nearest_radial_state
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.siting import set_units, want
@@ -72,7 +72,7 @@ class Strategy(ABC):
     def __post_init__(self) -> None:
         self.circuit, self.clock = self.study.circuit, self.progress.clock
         self.own_score = math.inf  # the best that the method found itself
-        self.ended_at = -math.inf  # when its search ended, by the performance counter
+        self.ended_at = -math.inf  # when its search ended, by `compile_clock`
         self.evaluators: list[Evaluator] = []  # of its threads
 
     @abstractmethod
@@ -104,15 +104,6 @@ class Strategy(ABC):
                 "`flow` and `solve --method relief-aco` model"
             )
         yield from (f"{settings.name} cannot {feature.value}" for feature in lacking)
-
-    @classmethod
-    def variant(cls, study: Study, settings: Settings) -> object:
-        """Whatever else decides which compiled code it needs."""
-        return None
-
-    def rehearse(self, variant: object) -> None:
-        """On a toy study: call all the compiled code that a real one may need."""
-        self.run()
 
     @property
     def threads(self) -> int:

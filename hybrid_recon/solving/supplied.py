@@ -10,11 +10,11 @@ from typing import cast
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import apparent_loads
 from hybrid_recon.engine.graph.topology import survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study

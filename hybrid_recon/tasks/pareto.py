@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.graph.topology import count_loops
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.objective import Objective, as_front
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE

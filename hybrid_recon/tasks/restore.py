@@ -16,7 +16,7 @@ from hybrid_recon.results.restoration import OutageTable, Restoration
 from hybrid_recon.solving.isolation import isolate
 from hybrid_recon.solving.limits import no_worse_than_now
 from hybrid_recon.solving.objectives import objective_of
-from hybrid_recon.solving.optimise import prepare
+from hybrid_recon.solving.optimise import choose
 from hybrid_recon.solving.outages import Outages, with_detail
 from hybrid_recon.solving.processes import in_processes
 from hybrid_recon.solving.settings import Settings
@@ -99,12 +99,12 @@ def _single_outages(grid: Network) -> list[str]:
 def _outages_of(
     grid: Network, max_operations: int | None, settings: Settings, shed_supplied: bool
 ) -> Outages:
-    """Check the question on the intact network, and compile before any worker needs the code."""
+    """Check the question on the intact network, and settle the limits for any outage."""
     circuit = build_circuit(grid)
     check_switchable(circuit)
     objective = objective_of(circuit, max_operations=max_operations)
     objective = replace(objective, first=(SHED, OPERATIONS))
-    prepare(Study(circuit, objective, may_shed=True), settings)
+    choose(Study(circuit, objective, may_shed=True), settings)
     if not shed_supplied:
         grid, broken = no_worse_than_now(grid)
         if broken:

@@ -1,7 +1,6 @@
 """`schedule`: a configuration for each period of a profile, and a bound on the whole."""
 
 import math
-import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache
@@ -9,9 +8,10 @@ from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
+from hybrid_recon.engine import compile_clock
+from hybrid_recon.engine.arrays import Array, SwitchStates
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.switching import Rules
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.measures import INVERSE_V_MIN, LOSS, OPERATIONS
 from hybrid_recon.engine.progress import gap_percent
@@ -188,7 +188,7 @@ def _of_one_plan(plan: Plan, run: Strategy, switch_cost_kwh: float) -> Schedule:
 
 def _of_a_sequence(scheduler: Scheduling) -> Schedule:
     progress, circuit, deadline = scheduler.progress, scheduler.circuit, scheduler.clock.last_moment
-    before = scheduler.scanner.by_case(circuit.present, lambda: time.perf_counter() > deadline)
+    before = scheduler.scanner.by_case(circuit.present, lambda: compile_clock.now() > deadline)
     warnings = [*circuit.network.warnings, *held_warnings(circuit.network)]
     faults = confirm_sequence(scheduler.study, progress)
     periods: list[ScheduledPeriod] = []
@@ -286,7 +286,7 @@ def _switching(
     """Order the steps into a period, at that period's loads."""
     if (start == target).all():
         return Switching()
-    if time.perf_counter() > deadline:
+    if compile_clock.now() > deadline:
         return OUT_OF_TIME
     circuit = circuit_in(whole, case)
     switching = switching_steps(circuit, target, deadline=deadline, start=start)
@@ -310,7 +310,7 @@ def _flows_to_audit(
     for period in sorted(range(len(rows)), key=lambda period: -(rows[period].loss_kw or 0)):
         case, opened = int(cases.of_row[period]), rows[period].open
         may_skip = (
-            opened in audited and not circuit.has_hidden_ratings and time.perf_counter() > deadline
+            opened in audited and not circuit.has_hidden_ratings and compile_clock.now() > deadline
         )
         if (case, opened) in seen or may_skip:
             continue

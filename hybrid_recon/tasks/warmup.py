@@ -1,57 +1,78 @@
-"""`warmup`: compile now what any later command may need."""
+"""`warmup`: compile every kernel now. Run as a module, it is the second process that helps.
 
-import tempfile
+numba compiles one function at a time. The two processes go through the kernels from opposite
+ends, and meet only in the cache of machine code.
+"""
+
+import gc
+import importlib
+import os
+import subprocess
+import sys
 import time
-from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
-from hybrid_recon.engine.jit import cache_folder
-from hybrid_recon.engine.load_cases import with_profile
-from hybrid_recon.engine.study import Study
-from hybrid_recon.heuristics.registry import FRONT_METHODS, PLACING_METHODS
-from hybrid_recon.solving.optimise import prepare, toy_network, toy_profile, toy_study
-from hybrid_recon.solving.settings import METHODS, Settings
+from hybrid_recon.engine.jit import KERNELS, cache_folder, compile_declared
 from hybrid_recon.tasks.catalogue import Listing
-from hybrid_recon.tasks.pareto import pareto
-from hybrid_recon.tasks.place import place
-from hybrid_recon.tasks.restore import restore
-from hybrid_recon.tasks.solve import solve
 
-_FEW = 200  # evaluations
-
-
-def _certify() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        solve("civanlar16", certificate=Path(folder, "proof.json"))
+# The folders whose kernels a first command will need a little later, while it is still busy with
+# its power flow and its search.
+_NEEDED_NEXT = {
+    "solve": ("models.formulation", "models.lp_certificate", "models.proof", "engine.balanced"),
+    "place": ("models.placement",),
+}
 
 
 def warm_up() -> Listing:
-    """The proof's own code comes late, since a second process may be compiling it meanwhile."""
-    toy, feeder = toy_network(), toy_network(three_phase=True)
-    study = toy_study()
-    day = Study(with_profile(study.circuit, toy_profile(toy)))
-    tasks: dict[str, Callable[[], object]] = {
-        "place": lambda: [
-            place(toy, generators=1, method=method, evaluations=_FEW)
-            for method in ("hybrid", *PLACING_METHODS)
-        ],
-        "solve": lambda: [solve("zhang118"), *(solve(toy, m, evaluations=_FEW) for m in METHODS)],
-        "pareto": lambda: [pareto("civanlar16", m, evaluations=_FEW) for m in FRONT_METHODS],
-        "objectives": lambda: [
-            *(solve(toy, m, objective="max_deviation", evaluations=_FEW) for m in METHODS),
-            place(toy, generators=1, objective="max_deviation", evaluations=_FEW),
-        ],
-        "certificate": _certify,
-        "restore": lambda: restore(toy, "01"),
-        "profiles": lambda: [
-            prepare(replace(day, is_schedule=own), Settings()) for own in (True, False)
-        ],
-        "three phases": lambda: [restore(feeder, "01"), solve(feeder)],
-    }
-    rows = []
-    for name, task in tasks.items():
-        started = time.perf_counter()
-        task()
-        rows.append({"for": name, "seconds": round(time.perf_counter() - started, 1)})
-    return Listing(f"The compiled code is ready, in {cache_folder()}.", rows)
+    started = time.perf_counter()
+    kernels = _all_kernels()
+    for kernel in kernels:
+        compile_declared(kernel)
+    row = {"kernels": len(kernels), "seconds": round(time.perf_counter() - started, 1)}
+    return Listing(f"The compiled code is ready, in {cache_folder()}.", [row])
+
+
+@contextmanager
+def compiling_aside(command: str) -> Iterator[Callable[[], None]]:
+    """Give a function that starts the second process, which is ended with the block."""
+    processes: list[subprocess.Popen[bytes]] = []
+
+    def start() -> None:
+        line = [sys.executable, "-P", "-m", __name__, command]
+        quiet = subprocess.DEVNULL
+        if (os.cpu_count() or 1) > 1:
+            with suppress(OSError):
+                processes.append(subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet))
+
+    try:
+        yield start
+    finally:
+        for process in processes:
+            process.terminate()
+            process.wait()
+
+
+def _all_kernels() -> list[Any]:
+    importlib.import_module("hybrid_recon.solving.planning")  # It leads to every kernel.
+    return KERNELS
+
+
+def _kernels_to_help_with(command: str) -> list[Any]:
+    if command == "warmup":
+        return _all_kernels()[::-1]
+    return [
+        kernel
+        for folder in _NEEDED_NEXT.get(command, _NEEDED_NEXT["solve"])
+        for kernel in _all_kernels()
+        if kernel.__module__.startswith(f"hybrid_recon.{folder}")
+    ]
+
+
+if __name__ == "__main__":
+    gc.disable()  # Compiling makes millions of objects that live on.
+    if hasattr(os, "nice"):
+        os.nice(10)  # A solve that has begun comes first.
+    for kernel in _kernels_to_help_with(sys.argv[1]):
+        compile_declared(kernel)

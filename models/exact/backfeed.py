@@ -6,14 +6,15 @@ power apart, a link into a bus gives back at most what the bus's other links can
 
 from typing import Any
 
-from hybrid_recon.engine.jit import Array, inner, kernel
+from hybrid_recon.engine.arrays import Integers
+from hybrid_recon.engine.jit import inner, kernel
 from hybrid_recon.models.exact.paths import UNDECIDED, Growth
 
 _MOST_ROUNDS = 100
 
 
 @kernel
-def bound_backfeed(growth: Growth, entry: Array) -> bool:
+def bound_backfeed(growth: Growth, entry: Integers) -> bool:
     """Fill `backfeed`. False if it has no end, as on a loop that gives more than it draws."""
     backfeed = growth.backfeed
     for number in range(len(backfeed)):

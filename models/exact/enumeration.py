@@ -7,6 +7,7 @@ from itertools import combinations, islice, product
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import (
@@ -18,7 +19,6 @@ from hybrid_recon.engine.graph.topology import (
     stubs,
     survey,
 )
-from hybrid_recon.engine.jit import Array
 
 _BATCH_BYTES = 2**20
 _MOST_KEPT_BYTES = 2**27

@@ -8,14 +8,15 @@ as much with more operations.
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Flags, Holds, Integers, SwitchStates
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.forest import dark_worth_kw, grow
 from hybrid_recon.engine.graph.topology import can_close, can_open, survey
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine, record
 from hybrid_recon.engine.scoring import (
     INFEASIBLE,
@@ -25,23 +26,26 @@ from hybrid_recon.engine.scoring import (
     set_state,
     spent,
 )
+from hybrid_recon.engine.structs import Struct
 
 # The edge being decided, how many of its states were tried, and the node that it now feeds.
 LEVEL = record(edge="i8", tried="i8", fed="i8")
+LevelTable = Annotated[Array, Holds(LEVEL)]
 BEST = record(shed_kw="f8", operations="i8", loss_kw="f8")
+BestTable = Annotated[Array, Holds(BEST)]
 _MOST_WORK = 3e7  # steps × edges: a few tenths of a second
 _MOST_EDGES, _MOST_SWITCHES_BY_CONDUCTOR = 60, 14
 
 
-class Growth(NamedTuple):
-    levels: Array
-    decided: Array  # by edge
-    live: Array  # by node
-    hopeful: Array  # by edge: 0 if it is closed, or may still close
-    up: Array
-    order: Array
-    best: Array  # one record
-    best_state: Array
+class Growth(Struct):
+    levels: LevelTable
+    decided: Flags  # by edge
+    live: Flags  # by node
+    hopeful: SwitchStates  # by edge: 0 if it is closed, or may still close
+    up: Integers
+    order: Integers
+    best: BestTable  # one record
+    best_state: SwitchStates
 
 
 def best_of_all_forests(evaluator: Evaluator) -> tuple[bool, Array | None]:

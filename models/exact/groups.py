@@ -5,12 +5,13 @@ another if no path can feed it but through that one.
 """
 
 from collections import defaultdict
+from typing import Annotated
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Holds
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import can_close, can_open
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.formulation.ranges import rated_currents, voltage_limits
 from hybrid_recon.network.groups import joined_groups
@@ -22,6 +23,7 @@ GROUP = record(
     worth_beyond_kw="f8",  # with all that hangs on it
     injected="c16",  # the most active, and the most reactive, power that it can give back
 )
+GroupTable = Annotated[Array, Holds(GROUP)]
 # Each complex number holds two lower bounds: on active and on reactive power.
 NODE_BOUNDS = record(
     group="i8",
@@ -31,6 +33,7 @@ NODE_BOUNDS = record(
     v_high="f8",
     least_drawn="c16",  # at any voltage
 )
+NodeBoundsTable = Annotated[Array, Holds(NODE_BOUNDS)]
 EDGE_BOUNDS = record(
     can_close="?",
     is_fixed="?",
@@ -38,6 +41,7 @@ EDGE_BOUNDS = record(
     most_current="f8",  # squared
     closing=("c16", 2),  # what its being closed adds to `per_v` at its tail and its head
 )
+EdgeBoundsTable = Annotated[Array, Holds(EDGE_BOUNDS)]
 
 
 def group_records(circuit: Circuit) -> tuple[Array, Array, Array]:

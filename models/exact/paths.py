@@ -10,13 +10,16 @@ holds in every feasible configuration that contains the feeder, and tightens the
 dropped once some v is below its limit, or some ℓ above it. See docs/bound.md.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Complexes, Flags, Floats, Holds, Integers
 from hybrid_recon.engine.balanced.sweep import refer, squared
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.jit import as_int, inner, kernel
+from hybrid_recon.engine.layout import EdgeTable, LinkTable, NodeTable, record
+from hybrid_recon.engine.structs import Struct
+from hybrid_recon.models.exact.groups import EdgeBoundsTable, GroupTable, NodeBoundsTable
 
 # A group's entry is the edge that feeds it, or one of these.
 UNDECIDED, DARK, SOURCE = -1, -2, -3
@@ -27,6 +30,7 @@ _SWEEPS_FOR_SUMS = 3  # always as many, so that two feeders' sums can be compare
 
 # The last step of a path. The path before it is another of these, or -1 at the forest.
 PATH = record(before="i4", group="i4", edge="i4", cost="i4", margin="f8", adds=("f8", MOST_SUMS))
+PathTable = Annotated[Array, Holds(PATH)]
 # A node of the feeder in hand, with ratios divided out.
 ROW = record(
     up="i8",
@@ -52,6 +56,7 @@ ROW = record(
     all_per_v="c16",
     grows_beyond="?",
 )
+RowTable = Annotated[Array, Holds(ROW)]
 # The rows that one step added, and the link that is to be tried next from them.
 STEP = record(
     first="i8",
@@ -63,31 +68,34 @@ STEP = record(
     injected="c16",
     sums=("f8", MOST_SUMS),  # over the whole feeder, with these rows
 )
+StepTable = Annotated[Array, Holds(STEP)]
 # What a unit of each adds to a sum.
 NODE_WEIGHTS = record(outage_hours="f8", failures="f8", deviation="f8", squared_deviation="f8")
 # The weight of `current` has a direction, and counts the current along it.
 EDGE_WEIGHTS = record(closed="f8", squared_current="f8", current="c16")
 
 
-class Growth(NamedTuple):
-    nodes: Array
-    edges: Array
-    links: Array
-    groups: Array
-    node_bounds: Array
-    edge_bounds: Array
-    rows: Array
-    steps: Array
-    paths: Array
-    node_weights: Array  # [sum, node], often for no sum at all
-    edge_weights: Array
-    forests_sums: Array
-    backfeed: Array  # by link; where it is not known, 0, and the groups' `injected` count instead
-    stop: Array  # one flag, which another thread may raise
+class Growth(Struct):
+    nodes: NodeTable
+    edges: EdgeTable
+    links: LinkTable
+    groups: GroupTable
+    node_bounds: NodeBoundsTable
+    edge_bounds: EdgeBoundsTable
+    rows: RowTable
+    steps: StepTable
+    paths: PathTable
+    node_weights: Annotated[Array, Holds(NODE_WEIGHTS, 2)]  # [sum, node], often for no sum at all
+    edge_weights: Annotated[Array, Holds(EDGE_WEIGHTS, 2)]
+    forests_sums: Floats
+    backfeed: (
+        Complexes  # by link; where it is not known, 0, and the groups' `injected` count instead
+    )
+    stop: Flags  # one flag, which another thread may raise
 
 
 @kernel
-def list_paths(growth: Growth, entry: Array, most_shed_kw: float, spare: int) -> int:
+def list_paths(growth: Growth, entry: Integers, most_shed_kw: float, spare: int) -> int:
     """Fill `paths` and return their number, or HOPELESS, or TOO_MANY.
 
     Dead ends that cannot be shed enter the forest with the group that they hang on. The costs of

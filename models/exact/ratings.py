@@ -6,9 +6,9 @@ that have no other way left count against its rating while they are still unfed.
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.exact.paths import EDGE_WEIGHTS, NODE_WEIGHTS
 from hybrid_recon.models.exact.sums import SearchWithSums, has_plain_lines
 from hybrid_recon.models.exact.supply import SupplySearch

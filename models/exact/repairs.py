@@ -11,13 +11,14 @@ Trying each in turn therefore misses nothing, and never looks at a healthy feede
 a number of operations weakly, so for the few that most outages need, this is much quicker.
 """
 
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Flags, Holds, Integers
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.forest import across, dark_worth_kw, grow
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import SHED_SLOT, Engine, record
 from hybrid_recon.engine.scoring import (
     INFEASIBLE,
@@ -28,20 +29,22 @@ from hybrid_recon.engine.scoring import (
     set_state,
     spent,
 )
+from hybrid_recon.engine.structs import Struct
 
 # One level of the search: its part of `moves`, and how far through that it is.
 LEVEL = record(first="i8", next="i8", end="i8")
+LevelTable = Annotated[Array, Holds(LEVEL)]
 _ANY_STATE, _CLOSED_ONLY = 4, 1  # how many of an edge's states to offer
 _MOST_OPERATIONS = 16
 
 
-class Tree(NamedTuple):
-    levels: Array
-    moves: Array  # each is 4 · edge + state
-    tried: Array  # by move: whether every state that makes it has been seen already
-    up: Array
-    order: Array
-    free: Array  # the edges with a change that takes no operation: isolating at the other end
+class Tree(Struct):
+    levels: LevelTable
+    moves: Integers  # each is 4 · edge + state
+    tried: Flags  # by move: whether every state that makes it has been seen already
+    up: Integers
+    order: Integers
+    free: Integers  # the edges with a change that takes no operation: isolating at the other end
 
 
 def search_fewest_operations(evaluator: Evaluator, first: int = 0) -> tuple[int, bool]:

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, FloatBlocks, FloatRows, Holds, Integers
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.jit import as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.structs import Struct
 
 _TRANSITIONS_PER_S = 1.5e8
 _MOST_REMEMBERED = 5e7  # choices, for tracing the sequence back
@@ -23,13 +25,17 @@ class Terms:
     max_operations: float
 
 
-class Trellis(NamedTuple):
-    energy_kwh: Array  # [period, configuration]
-    words: Array  # each configuration's moved switches as bits; the last row is the present state
-    options: Array  # the configurations worth trying, period after period
-    starts: Array  # of each period in `options`, after one option for the present state
-    total: Array  # [period % 2, option, operations allowed]: the least cost of getting there
-    source: Array  # [option, operations allowed]: the option before it on that way
+class Trellis(Struct):
+    energy_kwh: FloatRows  # [period, configuration]
+    words: Annotated[
+        Array, Holds(np.uint64, 2)
+    ]  # each configuration's moved switches as bits; the last row is the present state
+    options: Integers  # the configurations worth trying, period after period
+    starts: Integers  # of each period in `options`, after one option for the present state
+    total: FloatBlocks  # [period % 2, option, operations allowed]: the least cost of getting there
+    source: Annotated[
+        Array, Holds(np.int32, 2)
+    ]  # [option, operations allowed]: the option before it on that way
 
 
 def switch_vectors(circuit: Circuit, states: Array) -> Array:
@@ -107,7 +113,7 @@ def _distance(trellis: Trellis, one: int, other: int) -> int:
 
 
 @kernel
-def _cheapest_path(trellis: Trellis, price: float, capped: bool, sequence: Array) -> float:
+def _cheapest_path(trellis: Trellis, price: float, capped: bool, sequence: Integers) -> float:
     starts, layers, periods = trellis.starts, trellis.total.shape[2], len(sequence)
     for period in range(periods):
         before, now = trellis.total[period % 2], trellis.total[1 - period % 2]

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import has_several_ways
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.measures import (
     ENS,
@@ -76,11 +76,11 @@ class SearchWithSums(SupplySearch):
 
     def _follow(self, node_weights: Array, edge_weights: Array, constants: list[float]) -> None:
         self._constants = constants
-        self._growth = self._growth._replace(node_weights=node_weights, edge_weights=edge_weights)
+        self._growth = self._growth.replacing(node_weights=node_weights, edge_weights=edge_weights)
         groups = self._growth.groups.copy()
         self._injections = _large_injections(groups, self._growth.node_bounds)
         groups["injected"] = 0
-        self._by_link = self._growth._replace(groups=groups, backfeed=self._growth.backfeed.copy())
+        self._by_link = self._growth.replacing(groups=groups, backfeed=self._growth.backfeed.copy())
 
     def _growth_from(self, entry: Array) -> Growth:
         """Where it can, it counts generation only at the links that its power could reach."""

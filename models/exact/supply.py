@@ -11,10 +11,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import can_close
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import OPERATIONS, SHED, Measure
 from hybrid_recon.engine.scoring import INFEASIBLE, refresh
 from hybrid_recon.models.exact import paths

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.linearise import GROUP

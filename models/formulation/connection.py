@@ -5,32 +5,36 @@ such loops, since their voltage is then free. But in a real configuration, some 
 set of junctions that has a fed one and no source. A maximum flow finds the sets that break this.
 """
 
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.arrays import Array, Floats, Holds, Integers, ShortIntegers
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.structs import Struct
 
 _ARC = record(column="i8", sender="i8", receiver="i8", flow="f8")
+_ArcTable = Annotated[Array, Holds(_ARC)]
 _JUNCTION = record(
     fed_column="i8", first="i8", end="i8", is_source="?", is_tied="?", visit="i8", via="i8"
 )
+_JunctionTable = Annotated[Array, Holds(_JUNCTION)]
 _LEAST_SHORTFALL = 0.02
 _NEGLIGIBLE = 1e-6
 _MOST_ENTRIES_PER_ARC = 8
 
 
-class Connection(NamedTuple):
+class Connection(Struct):
     """One thread's graph of junctions, and its cuts as rows ≥ 0 in CSR form."""
 
-    arcs: Array
-    junctions: Array
-    touching: Array  # each junction's arcs, in either direction
-    queue: Array
-    starts: Array
-    columns: Array
-    values: Array
+    arcs: _ArcTable
+    junctions: _JunctionTable
+    touching: Integers  # each junction's arcs, in either direction
+    queue: Integers
+    starts: ShortIntegers
+    columns: ShortIntegers
+    values: Floats
 
 
 def new_connection(arcs: Array, fed_columns: dict[int, int], is_source: Array) -> Connection:
@@ -56,7 +60,7 @@ def new_connection(arcs: Array, fed_columns: dict[int, int], is_source: Array) -
 
 
 @kernel
-def separate_detached(graph: Connection, x: Array) -> int:
+def separate_detached(graph: Connection, x: Floats) -> int:
     """Write the cuts that x violates, and count them."""
     for junction in graph.junctions:
         junction.is_tied, junction.visit = junction.is_source, -1

@@ -1,11 +1,11 @@
 """What meets at each junction, as flat records for `narrowing`."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import networkx as nx
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array, Holds
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chain, Chains
 from hybrid_recon.models.formulation.pieces import Pieces
@@ -20,6 +20,7 @@ JUNCTION = record(
     v=SPAN,
     dominated=POWER_SPAN,  # what all that it dominates uses
 )
+JunctionTable = Annotated[Array, Holds(JUNCTION)]
 END = record(
     first="i8",  # the pieces that may hang here
     end="i8",
@@ -28,9 +29,11 @@ END = record(
     can_hang="?",
     drawn=POWER_SPAN,  # by any of the allowed pieces
 )
+EndTable = Annotated[Array, Holds(END)]
 DOMINATED_CHAIN = record(
     first="i8", end="i8", dominator="i8"
 )  # its states, and its nearest dominator
+DominatedChainTable = Annotated[Array, Holds(DOMINATED_CHAIN)]
 
 _SUPPLY = -1  # a node above all sources
 

@@ -11,13 +11,15 @@ plus Σ c·s, and `sensitivities` finds those coefficients. See docs/bound.md.
 A part's `unsure_load` enters in the same way, times a share t between 0 and 1.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Holds
 from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import record
+from hybrid_recon.models.formulation.pieces import PartTable, PieceTable
 
 # What a piece puts out, in the order of a group's columns, and then what it must keep ≤ 0.
 # From AMP_KM on, the outputs are convex, and f is a tangent that bounds them from below only.
@@ -51,10 +53,13 @@ WORK = record(
     loss_per_slack="f8",
     pull="f8",
 )
+WorkTable = Annotated[Array, Holds(WORK)]
 
 # Pieces that share their outputs, and the column of each output.
 GROUP = record(first="i4", end="i4", column=("i4", OUTPUTS))
+GroupTable = Annotated[Array, Holds(GROUP)]
 AFFINE = record(y="f8", w="f8", p="f8", q="f8")
+AffineTable = Annotated[Array, Holds(AFFINE)]
 
 
 @inner
@@ -227,7 +232,7 @@ def per_unsure_load(part: Any, row: Any, what: int) -> float:
 
 
 @kernel
-def lossless_drops(parts: Array, pieces: Array, work: Array, out: Array) -> None:
+def lossless_drops(parts: PartTable, pieces: PieceTable, work: WorkTable, out: AffineTable) -> None:
     """For each piece, an affine lower bound on minus its last squared voltage, or NaN."""
     for index in range(len(pieces)):
         piece = pieces[index]

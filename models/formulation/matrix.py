@@ -9,7 +9,7 @@ import pyomo.core as pyo
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

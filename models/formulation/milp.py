@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.measures import (
     AMP_KM,

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import each_circuit, heaviest_circuit
 from hybrid_recon.engine.measures import KM, LOAD_BALANCE, OPERATIONS, SHED
 from hybrid_recon.engine.scoring import SUM_ROUNDING

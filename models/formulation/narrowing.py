@@ -6,18 +6,24 @@ is ruled out. Every junction must be fed.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
-from hybrid_recon.models.formulation.linearise import WORK
+from hybrid_recon.engine.arrays import Array, Flags, IntegerRows
+from hybrid_recon.engine.jit import as_int, inner, kernel
+from hybrid_recon.engine.structs import Struct
+from hybrid_recon.models.formulation.incidence import DominatedChainTable, EndTable, JunctionTable
+from hybrid_recon.models.formulation.linearise import WORK, WorkTable
 from hybrid_recon.models.formulation.model import Model
+from hybrid_recon.models.formulation.pieces import PartTable, PieceTable
 from hybrid_recon.models.formulation.spans import (
     HIGH,
     LOW,
     PART_SPANS,
     PIECE_SPANS,
+    PartSpansTable,
+    PieceSpansTable,
     greater,
     lesser,
     narrow,
@@ -32,16 +38,16 @@ _PLAY_IN_VOLTAGE, _PLAY_IN_FLOW = 3e-4, 2e-3
 _ANY = complex(np.inf, np.inf)
 
 
-class _Spans(NamedTuple):
-    parts: Array
-    pieces: Array
-    junctions: Array
-    ends: Array
-    dominated_chains: Array
-    pieces_of_state: Array
-    of_pieces: Array
-    of_parts: Array
-    work: Array
+class _Spans(Struct):
+    parts: PartTable
+    pieces: PieceTable
+    junctions: JunctionTable
+    ends: EndTable
+    dominated_chains: DominatedChainTable
+    pieces_of_state: IntegerRows
+    of_pieces: PieceSpansTable
+    of_parts: PartSpansTable
+    work: WorkTable
 
 
 class Narrowing:
@@ -71,7 +77,7 @@ class Narrowing:
         """The allowed states that are still possible, or None if no configuration is."""
         root, possible = self._root, self._possible.copy()
         possible[:-1] &= allowed
-        spans = root._replace(junctions=root.junctions.copy(), of_pieces=root.of_pieces.copy())
+        spans = root.replacing(junctions=root.junctions.copy(), of_pieces=root.of_pieces.copy())
         return None if self._is_empty or not _narrow(spans, possible) else possible[:-1]
 
     def probe(self, allowed: Array, stopped: Callable[[], bool]) -> Array | None:
@@ -98,7 +104,7 @@ def _widest_spans(pieces: Array, junctions: Array, ends: Array) -> Array:
 
 
 @kernel
-def _narrow(spans: _Spans, allowed: Array) -> bool:
+def _narrow(spans: _Spans, allowed: Flags) -> bool:
     count = len(spans.junctions)
     for sweep in range(_MOST_SWEEPS):
         _add_up_dominated(spans, allowed)

@@ -7,12 +7,13 @@ that its pieces are prefixes of the same run of parts.
 
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import Annotated
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Holds
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import can_close
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chains, dangling_chains
 
@@ -50,6 +51,7 @@ PART = record(
     buses="f8",  # that its node holds, unless that is a source
     load_balance="f8",  # the least that a unit of squared current adds to that
 )
+PartTable = Annotated[Array, Holds(PART)]
 
 PIECE = record(
     first="i4",
@@ -74,6 +76,7 @@ PIECE = record(
     most_flow="f8",
     retired="?",  # its state is ruled out for good
 )
+PieceTable = Annotated[Array, Holds(PIECE)]
 
 
 @dataclass(frozen=True)

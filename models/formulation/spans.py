@@ -4,12 +4,13 @@ A span is a pair (lowest, highest). Each holds in every AC solution that keeps t
 the spans that it is worked out from do. See docs/bound.md.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Holds
 from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import Array, as_int, inner
+from hybrid_recon.engine.jit import as_int, inner
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.formulation.linearise import gather_shunts, highest_allowed
 
@@ -19,6 +20,7 @@ POWER_SPAN = ("c16", 2)  # the lowest P + jQ, and the highest
 
 # Voltages and currents are squared, as everywhere in the model.
 PART_SPANS = record(v=SPAN, power=POWER_SPAN, current=SPAN)
+PartSpansTable = Annotated[Array, Holds(PART_SPANS)]
 PIECE_SPANS = record(
     passed=POWER_SPAN,  # what it passes on: nothing, unless it feeds through
     used=POWER_SPAN,  # by its own loads, shunts and losses
@@ -26,6 +28,7 @@ PIECE_SPANS = record(
     last_v=SPAN,
     widths=("f8", 3),  # of the junction's voltage and of P and Q passed on, when last worked out
 )
+PieceSpansTable = Annotated[Array, Holds(PIECE_SPANS)]
 
 _PASSES = 2  # The second knows the voltages inside the piece.
 _ROUNDING = 1e-10

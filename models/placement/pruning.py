@@ -9,10 +9,11 @@ A site's potential π is Σ r F / v̄ along its path, and R holds the Σ r / v̄
 This holds for the solutions that keep the limits and lose less than a cutoff. See docs/placing.md.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Holds
 from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.jit import inner
 from hybrid_recon.engine.layout import record
@@ -28,6 +29,7 @@ REACH = record(
     moves_imag="?",
     is_coupled="?",  # whether some unit acts on both axes in a fixed proportion
 )
+ReachTable = Annotated[Array, Holds(REACH)]
 
 
 @inner

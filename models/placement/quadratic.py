@@ -4,30 +4,33 @@ It runs millions of times inside compiled code, where no library solver can be c
 answers only steer: every bound is valid for whatever step and multipliers come out.
 """
 
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, as_int, inner
+from hybrid_recon.engine.arrays import Array, FloatRows, Floats, Holds, Integers
+from hybrid_recon.engine.jit import as_int, inner
 from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.structs import Struct
 
 # A row may be exceeded by `softness` times its multiplier, so that an answer always exists.
 CONSTRAINT = record(
     room="f8", softness="f8", multiplier="f8", scale="f8", excess="f8", is_active="?"
 )
+ConstraintTable = Annotated[Array, Holds(CONSTRAINT)]
 
 
-class Quadratic(NamedTuple):
+class Quadratic(Struct):
     """Minimise gradient · step + ½ step · hessian · step, with normals · step ≤ room."""
 
-    hessian: Array  # its lower triangle
-    gradient: Array
-    normals: Array
-    constraints: Array
-    step: Array
-    dual: Array
-    dual_solution: Array
-    active: Array
+    hessian: FloatRows  # its lower triangle
+    gradient: Floats
+    normals: FloatRows
+    constraints: ConstraintTable
+    step: Floats
+    dual: FloatRows
+    dual_solution: Floats
+    active: Integers
 
 
 def new_quadratic(size: int, rows: int) -> Quadratic:

@@ -5,14 +5,24 @@ that their paths share. Sites are chosen one after another, and each choice is o
 Gaussian elimination, so the last site of a set costs a few operations.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.arrays import (
+    Array,
+    Flags,
+    FloatBlocks,
+    FloatRows,
+    Holds,
+    Integers,
+    SwitchStateRows,
+)
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import record
 from hybrid_recon.engine.scoring import spent
 from hybrid_recon.engine.siting import Siting
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.models.placement.certificate import least_over_sizes
 from hybrid_recon.models.placement.pruning import allowance, lower_ceilings, weigh_flows
 from hybrid_recon.models.placement.sizer import Sizer
@@ -32,17 +42,18 @@ _TURN = record(
     solo_gain="f8",  # the sum of what each of them gains alone, within its cap
     later_solo_gain="f8",  # the most that the later units can add to that
 )
+_TurnTable = Annotated[Array, Holds(_TURN)]
 
 
-class Scan(NamedTuple):
-    turns: Array
-    site_rows: Array
-    is_taken: Array
-    solo_gains: Array  # [unit, site]
+class Scan(Struct):
+    turns: _TurnTable
+    site_rows: Integers
+    is_taken: Flags
+    solo_gains: FloatRows  # [unit, site]
     # [axis, level, site], as the elimination leaves them.
-    potentials: Array
-    weights: Array
-    columns: Array
+    potentials: FloatBlocks
+    weights: FloatBlocks
+    columns: FloatBlocks
 
 
 def new_scan(siting: Siting, reach: Array) -> Scan:
@@ -65,7 +76,7 @@ def new_scan(siting: Siting, reach: Array) -> Scan:
 
 
 @kernel
-def scan_trees(sizer: Sizer, scan: Scan, states: Array, with_sites: bool) -> bool:
+def scan_trees(sizer: Sizer, scan: Scan, states: SwitchStateRows, with_sites: bool) -> bool:
     """Whether all were covered. Without sites, a tree counts as unproven at its floor."""
     notes, reach, tree = sizer.notes[0], sizer.reach[0], sizer.tree
     for state in states:

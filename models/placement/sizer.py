@@ -1,16 +1,17 @@
 """The working memory in which one thread sizes units, tree after tree."""
 
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Flags, Holds, Integers, SwitchStates
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.layout import record
-from hybrid_recon.engine.siting import UNIT, Siting
-from hybrid_recon.models.formulation.linearise import AFFINE, WORK
-from hybrid_recon.models.formulation.pieces import PART, PIECE
-from hybrid_recon.models.placement.pruning import REACH
+from hybrid_recon.engine.layout import BooksTable, record
+from hybrid_recon.engine.siting import UNIT, Siting, UnitTable
+from hybrid_recon.engine.structs import Struct
+from hybrid_recon.models.formulation.linearise import AFFINE, WORK, AffineTable, WorkTable
+from hybrid_recon.models.formulation.pieces import PART, PIECE, PartTable, PieceTable
+from hybrid_recon.models.placement.pruning import REACH, ReachTable
 from hybrid_recon.models.placement.quadratic import Quadratic, new_quadratic
 from hybrid_recon.models.placement.tree import Tree, new_tree
 
@@ -32,8 +33,10 @@ SIZE = record(
     slope="f8",  # of the affine function in hand
     loss_slope="f8",
 )
+SizeTable = Annotated[Array, Holds(SIZE)]
 BOX = record(low="f8", high="f8", value="f8", bound="f8")
 WATCHED = record(limit="i8", multiplier="f8")
+WatchedTable = Annotated[Array, Holds(WATCHED)]
 
 NOTES = record(
     cutoff="f8",  # only a loss below this is of interest
@@ -48,29 +51,32 @@ NOTES = record(
     best_score="f8",
     unproven="f8",  # the least bound of all that could not be cut off
 )
+NotesTable = Annotated[Array, Holds(NOTES)]
 
 
-class Sizer(NamedTuple):
+class Sizer(Struct):
     tree: Tree
     quadratic: Quadratic
-    site_nodes: Array
-    sites: Array  # of each unit
-    sizes: Array
-    found: Array  # the best units of the last sizing
-    best: Array  # … and of all
-    best_state: Array
-    watched: Array  # the limits that the sizing has met
-    boxes: Array  # [depth, size]: the ranges that are still to be searched
+    site_nodes: Integers
+    sites: Integers  # of each unit
+    sizes: SizeTable
+    found: UnitTable  # the best units of the last sizing
+    best: UnitTable  # … and of all
+    best_state: SwitchStates
+    watched: WatchedTable  # the limits that the sizing has met
+    boxes: Annotated[
+        Array, Holds(BOX, 2)
+    ]  # [depth, size]: the ranges that are still to be searched
     # The tree as one piece, for `linearise`.
-    parts: Array
-    work: Array
+    parts: PartTable
+    work: WorkTable
     # One record each.
-    piece: Array
-    affine: Array
-    reach: Array
-    notes: Array
-    books: Array  # the evaluator's, so that power flows count against its budget
-    stop: Array
+    piece: PieceTable
+    affine: AffineTable
+    reach: ReachTable
+    notes: NotesTable
+    books: BooksTable  # the evaluator's, so that power flows count against its budget
+    stop: Flags
 
 
 def new_sizer(evaluator: Evaluator, siting: Siting) -> Sizer:

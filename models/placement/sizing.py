@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.balanced.sweep import DIVERGED
-from hybrid_recon.engine.jit import Array, as_bool, as_int, inner
+from hybrid_recon.engine.jit import as_bool, as_int, inner
 from hybrid_recon.engine.layout import LIMIT_SLACK
 from hybrid_recon.engine.scoring import INFEASIBLE, spent
 from hybrid_recon.engine.siting import copy_units

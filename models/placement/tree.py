@@ -1,14 +1,25 @@
 """One radial configuration, laid out from a single root at 1 pu with every ratio divided out."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Holds, Integers
 from hybrid_recon.engine.balanced.sweep import refer, squared
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.forest import across, grow
-from hybrid_recon.engine.jit import Array, as_int, inner
-from hybrid_recon.engine.layout import LIMIT_SLACK, ROW, record
+from hybrid_recon.engine.jit import as_int, inner
+from hybrid_recon.engine.layout import (
+    LIMIT_SLACK,
+    ROW,
+    CurrentLimitTable,
+    EdgeTable,
+    LinkTable,
+    NodeTable,
+    RowTable,
+    record,
+)
+from hybrid_recon.engine.structs import Struct
 
 # A bound takes limits on squares as this much wider, so that it covers all the evaluator accepts.
 LIMIT_MARGIN = 5 * LIMIT_SLACK
@@ -39,24 +50,27 @@ SPOT = record(
     voltage_shift="f8",
     price="c16",
 )
+SpotTable = Annotated[Array, Holds(SPOT)]
 
 # A limit is linear in its row's flows, squared voltage and squared current: their sum ≤ `most`.
 LIMIT = record(row="i8", on_p="f8", on_q="f8", on_v="f8", on_current="f8", most="f8")
+LimitTable = Annotated[Array, Holds(LIMIT)]
 _FACTS = record(count="i8", limits="i8", source_loss="f8", dissipates="?", inductive="?")
+_FactsTable = Annotated[Array, Holds(_FACTS)]
 
 
-class Tree(NamedTuple):
-    nodes: Array
-    edges: Array
-    links: Array
-    current_limits: Array
-    rows: Array  # row 0 stands for all sources
-    spots: Array
-    limits: Array
-    row_of_node: Array
-    up: Array
-    order: Array
-    facts: Array  # one record
+class Tree(Struct):
+    nodes: NodeTable
+    edges: EdgeTable
+    links: LinkTable
+    current_limits: CurrentLimitTable
+    rows: RowTable  # row 0 stands for all sources
+    spots: SpotTable
+    limits: LimitTable
+    row_of_node: Integers
+    up: Integers
+    order: Integers
+    facts: _FactsTable  # one record
 
 
 def new_tree(circuit: Circuit) -> Tree:

@@ -9,12 +9,13 @@ loading less 1) is taken as
 At given prices the sum of these has the same form, so the cheapest d ÷ v is −gradient ÷ (2 bend).
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Floats, Holds
 from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.formulation.linearise import settle
 from hybrid_recon.models.prices.blocks import ACTIVE, PER_END, RATING, REACTIVE, SURPLUS, VOLTAGE
@@ -33,6 +34,7 @@ QUADRATIC = record(
     per_q=("f8", OUTPUTS),
     bend=("f8", OUTPUTS),
 )
+QuadraticTable = Annotated[Array, Holds(QUADRATIC)]
 
 # A flow that leaves no more than this share of the squared voltage is halved first.
 _NEAR_COLLAPSE, _MOST_HALVINGS = 0.5, 12
@@ -71,7 +73,7 @@ def slot_of(output: int, near: int, far: int) -> int:
 
 
 @kernel
-def aim(subproblem: Subproblem, quadratics: Array, multipliers: Array) -> None:
+def aim(subproblem: Subproblem, quadratics: QuadraticTable, multipliers: Floats) -> None:
     """Move each arc's point to the flow that these prices make cheapest."""
     set_prices(subproblem, multipliers)
     for block in subproblem.blocks:
@@ -91,7 +93,11 @@ def aim(subproblem: Subproblem, quadratics: Array, multipliers: Array) -> None:
 
 @kernel
 def refit(
-    subproblem: Subproblem, quadratics: Array, voltages: Array, most_dv: float, most_loss: float
+    subproblem: Subproblem,
+    quadratics: QuadraticTable,
+    voltages: Floats,
+    most_dv: float,
+    most_loss: float,
 ) -> None:
     """Approximate a piece again if its junction's voltage has moved by more than `most_dv`, or its
     point by more than a bend of `most_loss`."""

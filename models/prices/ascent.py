@@ -13,17 +13,20 @@ eliminated within it. With d_k = w_k ÷ slack_k, and ū_b the mean of its uses b
 one sparse system. It may stop or fail anywhere: only the certificate turns λ into a bound.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 from scipy import sparse
 
-from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.arrays import Array, Floats, Holds, Integers
+from hybrid_recon.engine.jit import as_int, as_unsigned, inner, kernel
 from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.structs import Struct
+from hybrid_recon.models.prices.approximation import QuadraticTable
 from hybrid_recon.models.prices.blocks import PER_END, RATING, SLOTS, SURPLUS, VOLTAGE, Blocks
 from hybrid_recon.models.prices.certificate import Subproblem, is_surplus, set_prices
 from hybrid_recon.models.prices.cholesky import Factor, analyse, entries_at, factorise, substitute
-from hybrid_recon.models.prices.columns import COLUMN, CORNERS, add_columns, run_arc
+from hybrid_recon.models.prices.columns import COLUMN, CORNERS, ColumnTable, add_columns, run_arc
 
 # What a block's columns come to.
 _MIX = record(
@@ -35,10 +38,13 @@ _MIX = record(
     pull=("f8", SLOTS),  # its share of the right-hand side, and then the step in its prices
     curvature=("f8", SLOTS * SLOTS),  # the lower triangle
 )
+_MixTable = Annotated[Array, Holds(_MIX)]
 # An option in the mix. Its overload is its squared loading less 1, times its weight.
 MIXED = record(weight="f8", cost="f8", overload="f8")
+MixedTable = Annotated[Array, Holds(MIXED)]
 # One term of the system's matrix.
 _PAIR = record(block="u4", place="u4", entry="u4", sign="f4")
+_PairTable = Annotated[Array, Holds(_PAIR)]
 
 _MOST_STEPS = 40
 _BARRIER_SHRINKS_TO = 0.25
@@ -49,15 +55,15 @@ _DAMPING = 0.2
 _OVERSHOOT, _KEPT_SHARE = 4.0, 0.2
 
 
-class Ascent(NamedTuple):
+class Ascent(Struct):
     """One thread's working memory. Unknowns are in the factor's order."""
 
-    quadratics: Array
-    columns: Array
-    mixes: Array
-    pairs: Array
-    places: Array  # of each multiplier
-    direction: Array
+    quadratics: QuadraticTable
+    columns: ColumnTable
+    mixes: _MixTable
+    pairs: _PairTable
+    places: Integers  # of each multiplier
+    direction: Floats
     factor: Factor
 
 
@@ -88,7 +94,7 @@ def new_ascent(blocks: Blocks, quadratics: Array) -> Ascent:
 def ascend(
     subproblem: Subproblem,
     ascent: Ascent,
-    multipliers: Array,
+    multipliers: Floats,
     spread: float,
     goal: float,
     share: float,
@@ -312,7 +318,7 @@ def _step(
 
 
 @kernel
-def read_mix(subproblem: Subproblem, ascent: Ascent, options: Array, voltages: Array) -> None:
+def read_mix(subproblem: Subproblem, ascent: Ascent, options: MixedTable, voltages: Floats) -> None:
     """After `ascend`: a `MIXED` for each option, and each junction's squared voltage."""
     for mixed in options:
         mixed.weight, mixed.cost, mixed.overload = 0.0, np.inf, 0.0

@@ -20,11 +20,12 @@ junctions, which is at least 1.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, register_source
+from hybrid_recon.engine.arrays import Array, Holds
+from hybrid_recon.engine.jit import register_source
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chains
 from hybrid_recon.models.formulation.pieces import Pieces
@@ -47,6 +48,7 @@ BLOCK = record(
     base_price=("f8", SLOTS),  # before any multiplier
     price=("f8", SLOTS),
 )
+BlockTable = Annotated[Array, Holds(BLOCK)]
 # One choice of a block.
 OPTION = record(
     state="i8",  # it may be chosen only if this state is allowed; -1 if it always may
@@ -55,8 +57,10 @@ OPTION = record(
     cost="f8",  # other than loss, in units of loss
     uses=("f8", SLOTS),  # beside what its pieces use
 )
+OptionTable = Annotated[Array, Holds(OPTION)]
 # A slot's price is its base price, plus sign · multiplier for each of its terms.
 MULTIPLIER_TERM = record(block="i8", slot="i8", multiplier="i8", sign="f8")
+MultiplierTermTable = Annotated[Array, Holds(MULTIPLIER_TERM)]
 
 
 class CutSet(NamedTuple):

@@ -13,13 +13,22 @@ with v its junction's squared voltage and P + jQ the power that it passes on. Ea
 taken at the worse end of its range. See docs/bound.md.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.arrays import Array, Complexes, Flags, Floats, Holds, Integers
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import record
-from hybrid_recon.models.formulation.linearise import most_slack, sensitivities, settle
+from hybrid_recon.engine.structs import Struct
+from hybrid_recon.models.formulation.linearise import (
+    AffineTable,
+    WorkTable,
+    most_slack,
+    sensitivities,
+    settle,
+)
+from hybrid_recon.models.formulation.pieces import PartTable, PieceTable
 from hybrid_recon.models.prices.blocks import (
     ACTIVE,
     PER_END,
@@ -28,29 +37,33 @@ from hybrid_recon.models.prices.blocks import (
     SLOTS,
     SURPLUS,
     VOLTAGE,
+    BlockTable,
+    MultiplierTermTable,
+    OptionTable,
 )
 
 # Where to take a piece's tangents: its junction's squared voltage, and the power passed on.
 # Of an arc, `most_loaded` is the part whose rating has the price. Any part's would be valid.
 POINT = record(v="f8", flow="c16", most_loaded="i8")
+PointTable = Annotated[Array, Holds(POINT)]
 
 # The error allowed for in the adjoint sweeps and the sums, as a share of the sizes of the terms.
 _ROUNDING = 1e-11
 _MOST_TURNS = 6
 
 
-class Subproblem(NamedTuple):
+class Subproblem(Struct):
     """One thread's blocks with their prices, and its working memory for pieces."""
 
-    parts: Array
-    pieces: Array
-    blocks: Array
-    options: Array
-    terms: Array
-    allowed: Array  # by state, and a last True for the options that have none
-    points: Array  # by piece
-    work: Array
-    affine: Array  # one record
+    parts: PartTable
+    pieces: PieceTable
+    blocks: BlockTable
+    options: OptionTable
+    terms: MultiplierTermTable
+    allowed: Flags  # by state, and a last True for the options that have none
+    points: PointTable  # by piece
+    work: WorkTable
+    affine: AffineTable  # one record
 
 
 @inner
@@ -68,7 +81,7 @@ def is_surplus(subproblem: Subproblem, block: Any) -> bool:
 
 
 @kernel
-def certify(subproblem: Subproblem, multipliers: Array, tolerance: float, excess: Array) -> float:
+def certify(subproblem: Subproblem, multipliers: Floats, tolerance: float, excess: Floats) -> float:
     """The bound, in units of loss. Each allowed option adds its `excess` to that if chosen.
 
     `tolerance` is how much of the bound an arc may give away to save time.
@@ -206,7 +219,9 @@ def _least_remainder(subproblem: Subproblem, piece: Any, power: complex) -> floa
 
 
 @kernel
-def bus_prices(subproblem: Subproblem, multipliers: Array, starts: Array, out: Array) -> None:
+def bus_prices(
+    subproblem: Subproblem, multipliers: Floats, starts: Integers, out: Complexes
+) -> None:
     """The price of power at each part of each allowed piece, from that piece's start in `out`."""
     set_prices(subproblem, multipliers)
     for block in subproblem.blocks:

@@ -3,28 +3,28 @@
 SciPy finds the ordering. Its own factorisation would take ten times as long, and hold the GIL.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hybrid_recon.engine.jit import Array, as_unsigned, inner
+from hybrid_recon.engine.arrays import Array, Floats, ShortUnsigned, Unsigned
+from hybrid_recon.engine.jit import as_unsigned, inner
+from hybrid_recon.engine.structs import Struct
 
 _ROUNDING = 1e-12  # This share is added to the diagonal, since the matrix may be singular.
 
 
-class Factor(NamedTuple):
+class Factor(Struct):
     """The lower triangle by columns, each with its diagonal first."""
 
-    starts: Array
-    rows: Array
-    values: Array
+    starts: Unsigned
+    rows: ShortUnsigned
+    values: Floats
     # By rows: the entries left of the diagonal, and the end of the column of each.
-    row_starts: Array
-    row_entries: Array
-    column_ends: Array
-    gathered: Array
+    row_starts: Unsigned
+    row_entries: Unsigned
+    column_ends: Unsigned
+    gathered: Floats
 
 
 def analyse(size: int, rows: Array, columns: Array) -> tuple[Array, Factor]:

@@ -3,10 +3,11 @@
 An approximation is linear in the voltage, so a mix of these columns gives every voltage between.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
+from hybrid_recon.engine.arrays import Array, Holds
 from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import Array, inner
+from hybrid_recon.engine.jit import inner
 from hybrid_recon.engine.layout import record
 from hybrid_recon.models.prices.approximation import (
     DRAWN_P,
@@ -34,6 +35,7 @@ COLUMN = record(
     per_q=("f8", SLOTS),
     give="f8",
 )
+ColumnTable = Annotated[Array, Holds(COLUMN)]
 CORNERS = 4  # the most columns that an option has
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.measures import KM, LOSS, OPERATIONS
 from hybrid_recon.engine.objective import MOVING_LIMITS
@@ -97,8 +97,8 @@ class Dual:
     def take(self, case: Case) -> None:
         """Work on this load case from now on, with the same blocks and working memory."""
         self._case, own = case, {"parts": case.parts, "pieces": case.pieces, "points": case.points}
-        self._subproblem = self._subproblem._replace(**own)
-        self._ascent = self._ascent._replace(quadratics=case.quadratics)
+        self._subproblem = self._subproblem.replacing(**own)
+        self._ascent = self._ascent.replacing(quadratics=case.quadratics)
 
     def _fit_all(self) -> None:
         refit(self._subproblem, self._case.quadratics, np.ones(len(self._case.pieces)), 0.0, 0.0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.load_cases import cases_of
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.blocks import Inequality

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 
 WHOLE = 1e-6  # a weight this near 0 or 1 counts as whole
 # An interior point gives every state some weight. Less than this share of the heaviest is none.

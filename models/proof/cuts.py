@@ -5,13 +5,16 @@ largest factor that leaves every slack a coefficient of zero or more. It ties re
 and voltage drop to the loss, from above too, which tangents alone cannot.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.arrays import Array, Floats, Holds, ShortIntegers
+from hybrid_recon.engine.jit import as_int, inner, kernel
 from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.models.formulation.linearise import (
+    AFFINE,
     AMP_KM,
     BACKFLOW,
     CURRENT,
@@ -21,6 +24,8 @@ from hybrid_recon.models.formulation.linearise import (
     TOO_HIGH,
     TOO_LOW,
     TRANSIT,
+    GroupTable,
+    WorkTable,
     most_slack,
     per_unsure_load,
     sensitivities,
@@ -28,9 +33,11 @@ from hybrid_recon.models.formulation.linearise import (
     value_of,
     weigh,
 )
+from hybrid_recon.models.formulation.pieces import PartTable, PieceTable
 
 # All that is needed to make a cut: which function, and the point at which to linearise it.
 RECIPE = record(group="i8", what="i8", piece="i8", part="i8", sign="f8", drop="f8", flow="c16")
+RecipeTable = Annotated[Array, Holds(RECIPE)]
 SETTINGS = record(
     transit="f8",
     price=("f8", OUTPUTS + 1),  # what a unit of error may be worth; the last is for limits
@@ -38,6 +45,7 @@ SETTINGS = record(
     worth="f8",  # of all the errors found
     rows="i8",
 )
+SettingsTable = Annotated[Array, Holds(SETTINGS)]
 # A piece's share of a cut: f and the loss as affine functions, and allowances for slacks whose
 # coefficient ρ cannot mend.
 SHARE_ROWS = 3
@@ -47,24 +55,24 @@ _LP_TOLERANCE = 2e-7
 _LARGEST_COEFFICIENT = 1e7
 
 
-class Separator(NamedTuple):
+class Separator(Struct):
     """The data, working memory and output (rows ≥ 0, in CSR form) of one thread's separation."""
 
-    parts: Array
-    pieces: Array
-    groups: Array
-    settings: Array
-    work: Array
-    shares: Array
-    recipes: Array  # of the rows written
-    exact: Array
-    starts: Array
-    columns: Array
-    values: Array
+    parts: PartTable
+    pieces: PieceTable
+    groups: GroupTable
+    settings: SettingsTable
+    work: WorkTable
+    shares: Annotated[Array, Holds(AFFINE, 2)]
+    recipes: RecipeTable  # of the rows written
+    exact: Floats
+    starts: ShortIntegers
+    columns: ShortIntegers
+    values: Floats
 
 
 @kernel
-def separate(data: Separator, x: Array) -> int:
+def separate(data: Separator, x: Floats) -> int:
     """Write the cuts that x violates by more than the tolerance, and count them."""
     settings = data.settings[0]
     settings.rows, settings.worth = 0, 0.0
@@ -96,7 +104,7 @@ def separate(data: Separator, x: Array) -> int:
 
 
 @kernel
-def recut(data: Separator, recipes: Array) -> int:
+def recut(data: Separator, recipes: RecipeTable) -> int:
     """Write cuts from their recipes, as many as fit. Returns how many recipes were used."""
     settings = data.settings[0]
     settings.rows = 0

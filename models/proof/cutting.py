@@ -2,8 +2,8 @@
 
 import math
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.proof.branching import WHOLE
 from hybrid_recon.models.proof.frontier import Node

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.formulation.narrowing import Narrowing

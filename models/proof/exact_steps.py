@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hybrid_recon.checker import COST_UNITS, PRICE_UNITS, Allowed, Grid, Prover
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.models.formulation.chains import LEFT
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.blocks import ACTIVE, FEEDING, PER_END, REACTIVE, VOLTAGE

@@ -10,8 +10,8 @@ import numpy as np
 
 from hybrid_recon import checker
 from hybrid_recon.checker import Allowed, Grid, NotProven
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.proof.branching import Splits

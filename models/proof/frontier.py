@@ -6,7 +6,7 @@ import math
 import threading
 from dataclasses import dataclass, field
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.models.prices.dual import Prices
 

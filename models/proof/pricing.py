@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import only_consumes
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.formulation.connection import separate_detached
 from hybrid_recon.models.highs import Outcome
 from hybrid_recon.models.prices.blocks import CutSet, Inequality, Rating

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.circuit import apparent_loads
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import AMP_KM, KM, LOSS, OPERATIONS, SHED
 from hybrid_recon.engine.progress import Progress, check_bound
 from hybrid_recon.engine.scoring import INFEASIBLE

@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.proof.proof import Proof
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.measures import LOSS, TRANSIT
 from hybrid_recon.models.formulation import linearise

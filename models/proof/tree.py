@@ -12,8 +12,8 @@ from typing import Protocol
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.models.formulation.model import Stopped
 from hybrid_recon.models.highs import Outcome

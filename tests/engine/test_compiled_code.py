@@ -1,15 +1,19 @@
 """Machine code is kept only for as long as it is true to the source."""
 
+import copy
 import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from numba.core import codegen
 from typer.testing import CliRunner
 
 from hybrid_recon.cli.commands import app
 from hybrid_recon.engine import jit, lean
+from hybrid_recon.engine.arrays import FloatRows
+from hybrid_recon.engine.structs import Struct
 
 _CONSTANT = """
 from hybrid_recon.engine.jit import register_source
@@ -61,6 +65,8 @@ def test_after_warmup_nothing_compiles(write):
     day = write("day.csv", "time,load\n0,1\n1,0.5\n")
     tasks = [
         "solve('mantovani136', evaluations=500)",
+        "solve('village', 'abc', evaluations=50)",
+        f"solve('civanlar16', profile={str(day)!r}, objective='max_deviation')",
         "restore('baran33', '6')",
         "place('civanlar16', generators=1)",
         "pareto('civanlar16')",
@@ -75,3 +81,25 @@ def test_after_warmup_nothing_compiles(write):
         ]
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+class Pair(Struct):
+    values: FloatRows
+    factor: int
+
+
+def test_compiled_code_reads_a_structs_own_arrays(tmp_path, monkeypatch):
+    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
+
+    @jit.kernel
+    def scale_last(pair):
+        pair.values[-1, 1] *= pair.factor
+        return pair.values.shape
+
+    first = Pair(np.ones((2, 3)), factor=5)
+    second = first.replacing(values=np.ones((4, 2)))
+    third = copy.deepcopy(first.replacing(factor=7))
+    assert [scale_last(pair) for pair in (first, second, third)] == [(2, 3), (4, 2), (2, 3)]
+    assert (first.values.sum(), second.values[3, 1], third.values[1, 1]) == (10, 5, 7)
+    with pytest.raises(TypeError, match="no contiguous array"):
+        first.replacing(values=np.ones((4, 4))[:, ::2])

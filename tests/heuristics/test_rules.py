@@ -20,7 +20,10 @@ def test_ioaco_objective_adds_squared_counts_of_violations():
 
 def test_ioaco_equation_9_odds():
     weights = np.array(
-        [pheromone.attraction(*pair, 1.0, 5.0) for pair in ((0.5, 2.0), (1.0, 1.0), (0.0, 3.0))]
+        [
+            pheromone.attraction.py_func(*pair, 1.0, 5.0)
+            for pair in ((0.5, 2.0), (1.0, 1.0), (0.0, 3.0))
+        ]
     )
     assert weights == approx([16, 1, 0])
     assert [pheromone.roulette(weights, 3, draw) for draw in (0.0, 0.94, 0.942, 0.9999)] == [
@@ -33,8 +36,8 @@ def test_ioaco_equation_9_odds():
 
 def test_ioaco_equation_12_is_greedy_only_below_q0():
     weights = np.array([1.0, 3.0])
-    assert [ioaco.choose(weights, 2, 0.5, q, 0.1) for q in (0.49, 0.51)] == [1, 0]
-    assert ioaco.choose(weights, 2, rules(colony_system=False)["q0"], 0.0, 0.1) == 0
+    assert [ioaco.choose.py_func(weights, 2, 0.5, q, 0.1) for q in (0.49, 0.51)] == [1, 0]
+    assert ioaco.choose.py_func(weights, 2, rules(colony_system=False)["q0"], 0.0, 0.1) == 0
 
 
 @pytest.mark.parametrize(
@@ -49,7 +52,7 @@ def test_ioaco_equations_10_and_11(bounded, expected):
 @pytest.mark.parametrize(("bounded", "expected"), [(False, [0.797, 0.297]), (True, [0.797, 0.3])])
 def test_ioaco_equation_13(bounded, expected):
     tau = np.array([0.8, 0.3])  # 0.99 τ, plus 0.01 × 0.5 on the item
-    ioaco.local_update(tau, 0, rules(bounded=bounded))
+    ioaco.local_update.py_func(tau, 0, ioaco.rules_of(TABLE_I, True, bounded).view(np.recarray)[0])
     assert tau == approx(expected)
 
 
@@ -63,7 +66,7 @@ def test_abc_equation_12():
 
 
 def test_abc_equation_13():
-    assert [bees.neighbour(4, 1, u, 6) for u in (-1.0, -0.3, 0.4, 1.0)] == [1, 3, 5, 5]
+    assert [bees.neighbour.py_func(4, 1, u, 6) for u in (-1.0, -0.3, 0.4, 1.0)] == [1, 3, 5, 5]
 
 
 def test_constructive_ants_deposit_q_over_length():

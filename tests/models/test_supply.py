@@ -57,7 +57,7 @@ def test_each_level_of_a_restoration(seed):
     network = usable_grid(900_000 + seed)
     closed = [branch.id for branch in network.branches if branch.closed]
     failed = closed[seed % len(closed)]
-    states, at_first = after_outage(network, failed)
+    states, at_first, _ = after_outage(network, failed)
     isolation = isolate(network, [failed])
     circuit = build_circuit(isolation.network, Rules(isolating=isolation.before, may_shed=True))
     study, within_reach = Study(circuit, may_shed=True), isolation.network.buses

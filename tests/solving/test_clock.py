@@ -1,9 +1,14 @@
 import time
 
+from numba.core.compiler_lock import global_compiler_lock
+
+import hybrid_recon as hr
+from hybrid_recon.engine import compile_clock
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.progress import Progress
-from hybrid_recon.solving.optimise import toy_study
+from hybrid_recon.engine.study import Study
 
 
 def test_a_share_stops_with_its_parent_but_not_the_other_way_round():
@@ -24,16 +29,17 @@ def test_ctrl_c_in_a_share_ends_the_whole_task():
 
 
 def test_shares_draw_on_one_budget():
-    study, whole = toy_study(), Clock(budget=10)
+    study, whole = Study(build_circuit(hr.read_network("civanlar16"))), Clock(budget=10)
     for _ in range(3):
         Evaluator(study, Progress(whole.share())).evaluate(study.circuit.present)
     assert (whole.evaluations, whole.share().budget) == (3, 7)
 
 
-def test_a_pause_costs_no_time(monkeypatch):
+def test_compiling_costs_no_time(monkeypatch):
+    monkeypatch.setattr(compile_clock._pauses, "state", (0.0, None))
     monkeypatch.setattr(time, "perf_counter", lambda: now)
     now = 0.0
     clock = Clock(5)
-    with clock.paused():
+    with global_compiler_lock:
         now = 60.0
     assert (clock.seconds, clock.seconds_left, clock.stopped) == (0, 5, False)

@@ -9,7 +9,8 @@ from hybrid_recon.engine.graph.build import build_circuit
 from hybrid_recon.engine.measures import AMP_KM, ENS, KM, LOSS, OPERATIONS, TRANSIT
 from hybrid_recon.engine.objective import Objective
 from hybrid_recon.engine.study import Study
-from hybrid_recon.solving.optimise import choose, optimise, toy_study
+from hybrid_recon.network.placing import choice_of
+from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategies import hybrid
 from tests.effort import seeds
@@ -60,14 +61,22 @@ def test_any_weighted_sum_is_proven_as_brute_force_has_it(seed, monkeypatch):
     ],
 )
 def test_which_strategy_answers(study, method, strategy):
-    assert choose(toy_study(**study), Settings(method)).__name__ == strategy
+    assert choose(small_study(**study), Settings(method)).__name__ == strategy
 
 
 def test_a_strategy_says_what_it_refuses():
     with pytest.raises(hr.InputError, match="ioacs only switches"):
-        choose(toy_study(places=True), Settings("ioacs"))
+        choose(small_study(places=True), Settings("ioacs"))
     with pytest.raises(hr.InputError, match="takes only balanced"):
         choose(
-            replace(toy_study(three_phase=True), objective=Objective(caps={TRANSIT: 1.0})),
+            replace(small_study(three_phase=True), objective=Objective(caps={TRANSIT: 1.0})),
             Settings(),
         )
+
+
+def small_study(three_phase=False, places=False):
+    network = hr.read_network(
+        "village" if three_phase else "civanlar16", lock=() if three_phase else "15"
+    )
+    choice = choice_of(network, {"generators": 1}) if places else None
+    return Study(build_circuit(network), choice=choice)

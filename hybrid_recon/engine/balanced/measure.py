@@ -4,9 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import (
+    Array,
+    ComplexBlocks,
+    Complexes,
+    ComplexRows,
+    FloatRows,
+    Integers,
+    SwitchStates,
+)
 from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array, kernel
+from hybrid_recon.engine.jit import kernel
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.reading import Reading
 
@@ -73,14 +82,14 @@ def _branch_ends(circuit: Circuit, solution: Solution, ends: Array) -> tuple[Arr
 
 @kernel
 def _fill_branch_ends(
-    edge_of_branch: Array,
-    weights: Array,
-    shunts: Array,
-    state: Array,
-    series: Array,
-    ends: Array,
-    current: Array,
-    power: Array,
+    edge_of_branch: Integers,
+    weights: ComplexBlocks,
+    shunts: ComplexBlocks,
+    state: SwitchStates,
+    series: Complexes,
+    ends: ComplexRows,
+    current: FloatRows,
+    power: ComplexRows,
 ) -> None:
     for branch in range(len(edge_of_branch)):
         edge = edge_of_branch[branch]

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.balanced.measure import Solution
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import COLLAPSE_PU
 
 TOLERANCE_PU = 1e-9

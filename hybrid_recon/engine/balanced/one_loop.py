@@ -5,14 +5,24 @@ out, and its current is drawn at its two ends instead. After each backward/forwa
 current is corrected by the voltage left over around the loop, divided by the loop's impedance.
 """
 
+from typing import Annotated
+
 import numpy as np
 
+from hybrid_recon.engine.arrays import (
+    Array,
+    ComplexBlocks,
+    Complexes,
+    Holds,
+    Integers,
+    SwitchStates,
+)
 from hybrid_recon.engine.balanced.measure import Solution
 from hybrid_recon.engine.balanced.sweep import squared
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import Survey
-from hybrid_recon.engine.jit import Array, inner, kernel
-from hybrid_recon.engine.layout import COLLAPSE_PU, record
+from hybrid_recon.engine.jit import inner, kernel
+from hybrid_recon.engine.layout import COLLAPSE_PU, EdgeTable, NodeTable, record
 
 _TOLERANCE_PU, _MOST_SWEEPS = 1e-10, 40
 _LEAST_LOOP_IMPEDANCE_PU = 1e-12  # A loop of ideal switches does not say what each carries.
@@ -31,6 +41,7 @@ _ROW = record(
     last_v="c16",
     drawn="c16",  # the current that its edge delivers to it
 )
+_RowTable = Annotated[Array, Holds(_ROW)]
 
 
 def solve_one_loop(circuit: Circuit, state: Array, found: Survey) -> Solution | None:
@@ -47,17 +58,17 @@ def solve_one_loop(circuit: Circuit, state: Array, found: Survey) -> Solution | 
 
 @kernel
 def _solve(
-    nodes: Array,
-    edges: Array,
-    shunts: Array,
-    state: Array,
-    up: Array,
-    order: Array,
+    nodes: NodeTable,
+    edges: EdgeTable,
+    shunts: ComplexBlocks,
+    state: SwitchStates,
+    up: Integers,
+    order: Integers,
     tie: int,
-    rows: Array,
-    row_of: Array,
-    voltage: Array,
-    current: Array,
+    rows: _RowTable,
+    row_of: Integers,
+    voltage: Complexes,
+    current: Complexes,
 ) -> bool:
     """The last row is a spare one, for all the nodes that are not fed."""
     for index in range(len(order)):

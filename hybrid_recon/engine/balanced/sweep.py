@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, as_unsigned, inner
+from hybrid_recon.engine.arrays import Array
+from hybrid_recon.engine.jit import as_unsigned, inner
 from hybrid_recon.engine.layout import (
     COLLAPSE_PU,
     KW_PER_UNIT,

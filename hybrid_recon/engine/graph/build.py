@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.circuit import Circuit, with_allowed_loadings
 from hybrid_recon.engine.graph.gangs import Gangs
 from hybrid_recon.engine.graph.merging import (
@@ -15,7 +16,6 @@ from hybrid_recon.engine.graph.merging import (
 )
 from hybrid_recon.engine.graph.sections import Sections, column, merge_parallel, sections_of
 from hybrid_recon.engine.graph.switching import Rules, fill_switching
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import (
     COLLAPSE_PU,
     CURRENT_LIMIT,

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.conductors import PhaseGraph
 from hybrid_recon.engine.graph.sections import Sections
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.network.index import Ids, Index
 from hybrid_recon.network.network import Network, index_of, phases_of
 from hybrid_recon.network.records import Branch
@@ -18,9 +18,6 @@ from hybrid_recon.network.switches import switches_of
 
 if TYPE_CHECKING:
     from hybrid_recon.engine.load_cases import LoadCases
-
-
-SwitchStates = Array  # by edge: 0 if it is closed, and otherwise the ends at which it is open
 
 
 @dataclass(frozen=True, eq=False)

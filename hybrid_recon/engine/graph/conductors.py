@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.phases import GROUND, PhaseModel, connected_nodes
 

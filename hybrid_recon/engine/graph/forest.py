@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, as_int, inner, kernel
+from hybrid_recon.engine.arrays import Array, Floats, Integers, SwitchStates
+from hybrid_recon.engine.jit import as_int, inner, kernel
+from hybrid_recon.engine.layout import EdgeTable, LinkTable, NodeTable
 
 
 @inner
@@ -11,7 +13,9 @@ def across(edges: Array, edge: int, node: int) -> int:
 
 
 @kernel
-def grow(nodes: Array, links: Array, state: Array, up: Array, order: Array) -> int:
+def grow(
+    nodes: NodeTable, links: LinkTable, state: SwitchStates, up: Integers, order: Integers
+) -> int:
     """Fill `up` breadth first from the sources, and `order` with the fed nodes; count those."""
     count = 0
     for node in range(len(nodes)):
@@ -32,7 +36,9 @@ def grow(nodes: Array, links: Array, state: Array, up: Array, order: Array) -> i
 
 
 @kernel
-def span(tail: Array, head: Array, order: Array, groups: Array, state: Array) -> None:
+def span(
+    tail: Integers, head: Integers, order: Integers, groups: Integers, state: SwitchStates
+) -> None:
     """Close each edge in `order` that makes no loop. `groups` starts as each node's own number."""
     for edge in order:
         one, other = group_of(groups, tail[edge]), group_of(groups, head[edge])
@@ -49,7 +55,7 @@ def group_of(groups: Array, node: int) -> int:
 
 
 @kernel
-def find_loop(edges: Array, up: Array, tie: int, loop: Array) -> tuple[int, int]:
+def find_loop(edges: EdgeTable, up: Integers, tie: int, loop: Integers) -> tuple[int, int]:
     """Write the loop that closing `tie` makes, in order around it.
 
     It runs down to the tie's tail, over the tie, and up from its head. Returns the number of
@@ -78,7 +84,7 @@ def loop_buffer(node_count: int) -> Array:
     return np.empty(3 * node_count + 2, dtype=np.int64)
 
 
-@kernel
+@inner
 def rehang(edges: Array, up: Array, tie: int, opened: int, on_tail_side: bool) -> None:
     """Update `up` for closing `tie` and opening an edge of its loop."""
     node = as_int(edges[tie].tail if on_tail_side else edges[tie].head)
@@ -90,7 +96,13 @@ def rehang(edges: Array, up: Array, tie: int, opened: int, on_tail_side: bool) -
 
 @kernel
 def inherit(
-    nodes: Array, edges: Array, up: Array, order: Array, angle: Array, root: Array, hours: Array
+    nodes: NodeTable,
+    edges: EdgeTable,
+    up: Integers,
+    order: Integers,
+    angle: Floats,
+    root: Integers,
+    hours: Floats,
 ) -> None:
     """Pass down each feeder its phase shift, its first node and its outage hours."""
     for node in order:

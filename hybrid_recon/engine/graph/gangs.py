@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.conductors import (
     Pairs,
     PhaseGraph,
@@ -16,7 +17,6 @@ from hybrid_recon.engine.graph.conductors import (
 )
 from hybrid_recon.engine.graph.forest import span
 from hybrid_recon.engine.graph.merging import is_fixed
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.phases import PhaseModel
 from hybrid_recon.network.records import Branch

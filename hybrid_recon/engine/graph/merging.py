@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.sections import Sections, column
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network

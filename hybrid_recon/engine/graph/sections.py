@@ -7,7 +7,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
 

@@ -8,9 +8,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph import forest
 from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.holds import unlock_advice

@@ -1,13 +1,15 @@
 """The evaluator's step for a three-phase network, which counts as a single feeder."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, Floats, Holds, Integers, SwitchStateRows, SwitchStates
 from hybrid_recon.engine.balanced.sweep import DIVERGED, squared
 from hybrid_recon.engine.graph.forest import across, group_of, grow
-from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
-from hybrid_recon.engine.layout import LIMIT_SLACK, LOSS_SLOT, TRANSIT_SLOT, record
+from hybrid_recon.engine.jit import as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.layout import LIMIT_SLACK, LOSS_SLOT, TRANSIT_SLOT, EdgeTable, record
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.engine.unbalanced.nodal import Nodal, served_w, set_closed, solve_nodal
 from hybrid_recon.engine.unbalanced.supply import Supply, spread
 
@@ -15,49 +17,57 @@ from hybrid_recon.engine.unbalanced.supply import Supply, spread
 DEAD_PHASE = DIVERGED / 2
 
 SWITCH = record(edge="i4", owner="i4")
+SwitchTable = Annotated[Array, Holds(SWITCH)]
 # A node that must be live while its bus is fed, with its limits in squared volts.
 VOLTAGE_BAND = record(
     low="f8", high="f8", per_volt="f8", node="u4", group="u4", bus="u4", own_bus="u4", is_phase="?"
 )
+VoltageBandTable = Annotated[Array, Holds(VOLTAGE_BAND)]
 THREE_PHASE_BUS = record(bus="i8", nodes=("i8", 3))
+ThreePhaseBusTable = Annotated[Array, Holds(THREE_PHASE_BUS)]
 # A rated conductor: its loading is the size of the sum of its terms.
 GAUGE = record(first="u4", end="u4", owner="u4")
+GaugeTable = Annotated[Array, Holds(GAUGE)]
 TERM = record(weight="c16", node="u4")
+TermTable = Annotated[Array, Holds(TERM)]
 # A phase conductor of a switch, between two sections. Those of one edge stand together.
 POLE = record(edge="i8", node="i8", one="i8", other="i8")
+PoleTable = Annotated[Array, Holds(POLE)]
 # A phase conductor of a line, with its nodes at its edge's tail and head.
 SPAN = record(edge="i8", nodes=("i8", 2), per_volt="f8")
+SpanTable = Annotated[Array, Holds(SPAN)]
 TOTALS = record(
     least_load_w="f8",  # A configuration that serves less has collapsed.
     failures="i8",  # how often the power flow has not settled
 )
+TotalsTable = Annotated[Array, Holds(TOTALS)]
 
 
-class Phases(NamedTuple):
+class Phases(Struct):
     nodal: Nodal
     supply: Supply
-    switches: Array
-    bands: Array
-    witnesses: Array  # one voltage band for each group
-    gauges: Array
-    terms: Array
-    poles: Array  # none where every loop of buses is one of conductors
-    three_phase_buses: Array
-    spans: Array
-    km_gauges: Array  # Their terms give a current times its line's length.
-    km_terms: Array
+    switches: SwitchTable
+    bands: VoltageBandTable
+    witnesses: VoltageBandTable  # one voltage band for each group
+    gauges: GaugeTable
+    terms: TermTable
+    poles: PoleTable  # none where every loop of buses is one of conductors
+    three_phase_buses: ThreePhaseBusTable
+    spans: SpanTable
+    km_gauges: GaugeTable  # Their terms give a current times its line's length.
+    km_terms: TermTable
     # Working memory.
-    allowed_loadings: Array  # by branch, in the load case in hand
-    loadings: Array  # by branch, squared
-    order: Array  # for `grow`
-    row_of_node: Array
-    sections: Array  # the union-find forest of the poles' ends
-    totals: Array  # one record
-    failed: Array  # [failure, switch]: the states of those failures, while they fit
+    allowed_loadings: Floats  # by branch, in the load case in hand
+    loadings: Floats  # by branch, squared
+    order: Integers  # for `grow`
+    row_of_node: Integers
+    sections: Integers  # the union-find forest of the poles' ends
+    totals: TotalsTable  # one record
+    failed: SwitchStateRows  # [failure, switch]: the states of those failures, while they fit
 
 
 @kernel
-def set_switches(phases: Phases, edges: Array, state: Array) -> None:
+def set_switches(phases: Phases, edges: EdgeTable, state: SwitchStates) -> None:
     for switch in phases.switches:
         set_closed(
             phases.nodal, as_int(switch.owner), not edges[switch.edge].switches[state[switch.edge]]

@@ -5,13 +5,25 @@ injects what the loads draw beyond that admittance, and sweeps forwards and back
 moves, only the pivots from its nodes to the last one are worked out again.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import (
+    Array,
+    Complexes,
+    ComplexRows,
+    Flags,
+    Holds,
+    Integers,
+    ShortUnsigned,
+)
 from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import Array, as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.jit import as_int, as_unsigned, inner, kernel
 from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.unbalanced.pattern import PivotTable, StampTable, UpdateTable
+from hybrid_recon.network.phases import LOAD
 
 TOLERANCE_PU = 1e-7
 MOST_ITERATIONS = 150
@@ -22,34 +34,37 @@ _SINGULAR = 1e-14
 _RUNAWAY_PU = 20.0
 
 SHUNT_ENTRY = record(y="c16", row="u4", column="u4")
+ShuntEntryTable = Annotated[Array, Holds(SHUNT_ENTRY)]
 INJECTION = record(current="c16", node="u4", bus="u4")
+InjectionTable = Annotated[Array, Holds(INJECTION)]
 # A load's voltage, the admittance that the matrix holds of it, and the current that it draws
 # beyond that: at this voltage, and as `used` to find this voltage.
 DRAW = record(v="c16", y="c16", extra="c16", used="c16")
+DrawTable = Annotated[Array, Holds(DRAW)]
 
 
-class Nodal(NamedTuple):
+class Nodal(Struct):
     """Nodes are in the order of their pivots, and ground comes after them."""
 
-    pivots: Array
-    rows: Array
-    updates: Array
-    stamps: Array
-    first_pivot: Array
-    loads: Array
-    shunts: Array
-    injections: Array
+    pivots: PivotTable
+    rows: ShortUnsigned
+    updates: UpdateTable
+    stamps: StampTable
+    first_pivot: Integers
+    loads: Annotated[Array, Holds(LOAD)]
+    shunts: ShuntEntryTable
+    injections: InjectionTable
     copies: int  # of the model, that make up the feeder
     # Working memory.
-    closed: Array  # by owner
-    stale: Array  # by pivot
-    lower: Array
-    upper: Array
-    inverse: Array  # of each pivot
-    work: Array  # [node, (lower, upper)]
-    voltage: Array
-    draws: Array
-    is_settled: Array  # one flag: whether the last solve met the full tolerance
+    closed: Flags  # by owner
+    stale: Flags  # by pivot
+    lower: Complexes
+    upper: Complexes
+    inverse: Complexes  # of each pivot
+    work: ComplexRows  # [node, (lower, upper)]
+    voltage: Complexes
+    draws: DrawTable
+    is_settled: Flags  # one flag: whether the last solve met the full tolerance
 
 
 @inner

@@ -8,21 +8,24 @@ import heapq
 import itertools
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array, Holds
 from hybrid_recon.engine.layout import record
 from hybrid_recon.network.phases import PhaseModel
 
 # A node, in the order of elimination. Each `first_…` ends where the next pivot's begins.
 PIVOT = record(first_entry="u4", first_update="u4", first_stamp="u4", parent="i4")
+PivotTable = Annotated[Array, Holds(PIVOT)]
 # An earlier pivot that changes this one, and its entry in this one's row.
 UPDATE = record(entry="u4", end="u4")
+UpdateTable = Annotated[Array, Holds(UPDATE)]
 # An owner's share of the matrix in a pivot's column and row, by whether the owner is closed.
 STAMP = record(lower=("c16", 2), upper=("c16", 2), other="u4", owner="u4")
+StampTable = Annotated[Array, Holds(STAMP)]
 
 _patterns: "WeakKeyDictionary[PhaseModel, Pattern]" = WeakKeyDictionary()
 

@@ -6,22 +6,25 @@ it: a closed switch needs its other end, and a transformer's winding both ends o
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 
-from hybrid_recon.engine.jit import Array, kernel
+from hybrid_recon.engine.arrays import Array, Flags, Holds
+from hybrid_recon.engine.jit import kernel
 from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.structs import Struct
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.phases import PhaseModel, Shunt, connected_nodes
 
 RULE = record(need="i4", also_need="i4", gives="i4", owner="i4")
+RuleTable = Annotated[Array, Holds(RULE)]
 
 
-class Supply(NamedTuple):
-    rules: Array
-    at_source: Array  # by group
-    has_supply: Array  # by group: the working memory of `spread`
+class Supply(Struct):
+    rules: RuleTable
+    at_source: Flags  # by group
+    has_supply: Flags  # by group: the working memory of `spread`
 
 
 def supply_of(model: PhaseModel, movable: Array, sources: list[Shunt]) -> tuple[Supply, Array]:
@@ -63,7 +66,7 @@ def live_nodes(model: PhaseModel, closed: Array) -> Array:
 
 
 @kernel
-def spread(supply: Supply, closed: Array) -> None:
+def spread(supply: Supply, closed: Flags) -> None:
     has_supply, rules = supply.has_supply, supply.rules
     for group in range(len(has_supply)):
         has_supply[group] = supply.at_source[group]

@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.conductors import PhaseGraph
 from hybrid_recon.engine.graph.sections import column
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import FADING_PU, LEAST_SHARE_SERVED
 from hybrid_recon.engine.unbalanced.judge import (
     GAUGE,
@@ -68,9 +68,9 @@ class Wiring:
         memory += ("loads", "injections")  # A load case changes these, and the next two.
         own = "bands", "allowed_loadings", "loadings", "order", "row_of_node", "sections"
         self.in_use.append((phases.totals.copy(), np.zeros_like(phases.failed)))
-        return phases._replace(
-            nodal=nodal._replace(**{name: getattr(nodal, name).copy() for name in memory}),
-            supply=phases.supply._replace(has_supply=phases.supply.has_supply.copy()),
+        return phases.replacing(
+            nodal=nodal.replacing(**{name: getattr(nodal, name).copy() for name in memory}),
+            supply=phases.supply.replacing(has_supply=phases.supply.has_supply.copy()),
             **{name: getattr(phases, name).copy() for name in own},
             totals=self.in_use[-1][0],
             failed=self.in_use[-1][1],

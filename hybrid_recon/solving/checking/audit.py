@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import SwitchStates
 from hybrid_recon.engine.evaluator import scanner
 from hybrid_recon.engine.graph.build import with_placed
-from hybrid_recon.engine.graph.circuit import SwitchStates
 from hybrid_recon.engine.graph.topology import nearest_radial_state
 from hybrid_recon.engine.load_cases import cases_of
 from hybrid_recon.engine.measures import LOSS, OPERATIONS, measurable

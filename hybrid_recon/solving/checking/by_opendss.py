@@ -6,11 +6,11 @@ from typing import cast
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, SwitchStates
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import circuit_in
 from hybrid_recon.engine.reading import ByPhase, Reading
 from hybrid_recon.engine.study import Study

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array, SwitchStates
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import survey
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.reading import Reading
 from hybrid_recon.engine.study import Study

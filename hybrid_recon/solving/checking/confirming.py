@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
-from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.arrays import Array, SwitchStates
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.measures import LOSS, measurable
 from hybrid_recon.engine.progress import Progress

@@ -6,14 +6,15 @@ flow ranks the candidates, and the program tries them in that order.
 
 import heapq
 import math
-import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine import compile_clock
+from hybrid_recon.engine.arrays import SwitchStates
 from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
+from hybrid_recon.engine.graph.circuit import Circuit
 from hybrid_recon.engine.graph.topology import can_close, can_open, loop_of, survey
 from hybrid_recon.engine.scoring import INFEASIBLE
 from hybrid_recon.engine.study import Study
@@ -45,7 +46,7 @@ def next_best(
     The present state is tried however short the time. Half of the time then goes to the
     configurations around the rejected one, and the rest to improving on the best that holds.
     """
-    started = time.perf_counter()
+    started = compile_clock.now()
     search = _Search(study, holds, rejected)
     search.consider(search.ranked(study.circuit.present))
     search.explore(rejected, started + seconds / 2, past_failures=True)
@@ -91,7 +92,7 @@ class _Search:
 
         def add_neighbours(state: SwitchStates) -> None:
             for neighbour in _neighbours(self.study.circuit, state, self.study.may_shed):
-                if time.perf_counter() > deadline:
+                if compile_clock.now() > deadline:
                     return
                 if neighbour.tobytes() not in seen:
                     seen.add(neighbour.tobytes())
@@ -99,7 +100,7 @@ class _Search:
 
         add_neighbours(start)
         for _ in range(_MOST_CANDIDATES):
-            if not queue or time.perf_counter() > deadline:
+            if not queue or compile_clock.now() > deadline:
                 return
             candidate = heapq.heappop(queue)
             is_no_better = self.best is not None and candidate.rank >= self.best.rank

@@ -5,19 +5,18 @@ The means understate the loss, so their bound holds, and it rises with their num
 """
 
 import math
-import time
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from scipy.cluster.vq import vq
 
+from hybrid_recon.engine import compile_clock
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.clusters import can_average, clustered, find_clusters
 from hybrid_recon.engine.evaluator import Evaluator, scanner
 from hybrid_recon.engine.graph.topology import has_choice, nearest_radial_state
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of
 from hybrid_recon.engine.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX, measurable
 from hybrid_recon.engine.progress import Progress, gap_percent
@@ -60,16 +59,6 @@ class ByClusters(Strategy):
         has_work = study.has_many_cases and has_choice(study.circuit)
         return has_work and super().is_meant_for(study, settings)
 
-    @classmethod
-    def variant(cls, study: Study, settings: Settings) -> object:
-        inner = _strategy_for(study, settings)
-        return inner, inner.variant(study, settings)
-
-    def rehearse(self, variant: object) -> None:
-        inner, its_variant = cast(tuple[type[Strategy], object], variant)
-        inner(self.study, self.settings, self.stage()).rehearse(its_variant)
-        SearchAndList(self.study, self.settings, self.stage()).run()
-
     def run(self) -> None:
         self._cases, self._guards = cases_of(self.circuit), set[int]()
         self._judged: set[bytes] = set()
@@ -87,7 +76,7 @@ class ByClusters(Strategy):
 
     def score_of(self, state: Array, units: tuple[Unit, ...] = ()) -> float:
         """Score a configuration in all rows, unless that takes too long past the time limit."""
-        stage = Progress(Clock(max(self._last_moment - time.perf_counter(), 0.0)))
+        stage = Progress(Clock(max(self._last_moment - compile_clock.now(), 0.0)))
         judge = Evaluator(self.study, stage, cache_size=1)
         judge.score_whole_flow(state)
         return judge.best_score

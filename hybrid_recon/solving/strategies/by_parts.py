@@ -10,10 +10,10 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.parts import Part, joined, split
 from hybrid_recon.engine.graph.topology import nearest_radial_state, operations_stride
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import OPERATIONS, TRANSIT
 from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.progress import Progress, allowance
@@ -43,16 +43,6 @@ class ByParts(Strategy):
         if not super().is_meant_for(study, settings) or not _can_split(study):
             return False
         return sum(_has_work(study, part) for part in split(study.circuit)) > 1
-
-    @classmethod
-    def variant(cls, study: Study, settings: Settings) -> object:
-        return Hybrid.variant(study, settings)
-
-    def rehearse(self, variant: object) -> None:
-        Hybrid(replace(self.study, choice=None), self.settings, self.stage()).rehearse(variant)
-        self.search().evaluator.evaluate_all(self.circuit.present[None])
-        if self.study.places:
-            Placing(self.study, self.settings, self.stage()).run()
 
     def run(self) -> None:
         choice = self.study.choice if self.study.places else None

@@ -5,9 +5,9 @@ from typing import cast
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.topology import count_loops, nearest_radial_state
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.heuristics.registry import PLACING_METHODS, Heuristic, run_heuristic
 from hybrid_recon.heuristics.search import Search

@@ -4,18 +4,17 @@ import math
 import threading
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple, cast
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.topology import (
     count_loops,
     has_choice,
     nearest_radial_state,
 )
-from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.load_cases import circuit_in, each_circuit, heaviest_circuit
+from hybrid_recon.engine.load_cases import circuit_in, each_circuit
 from hybrid_recon.engine.measures import LOSS, OPERATIONS
 from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.scoring import INFEASIBLE
@@ -24,7 +23,7 @@ from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
 from hybrid_recon.models.exact.enumeration import enumerate_all
-from hybrid_recon.models.exact.ratings import RatingSearch, search_to_relieve
+from hybrid_recon.models.exact.ratings import search_to_relieve
 from hybrid_recon.models.exact.sums import DEVIATIONS, RELIABILITY, SumSearch, can_search_sums
 from hybrid_recon.models.exact.supply import can_search_paths
 from hybrid_recon.models.formulation.model import Model, Stopped
@@ -50,13 +49,6 @@ _LEAST_BRANCHES_TO_PRICE = 80
 _EVALUATIONS_PER_NODE = 500  # that take about as long as one node of the tree
 _MOST_PATHS, _PATHS_PER_S = 3e6, 2e5  # about 2 s, and a fifth of the time at most
 _MOST_PATHS_FOR_SUMS = 12e6
-
-
-class Aids(NamedTuple):
-    """Those that a study may need, and that must so be compiled."""
-
-    prices: bool
-    supply_paths: bool
 
 
 def first_bound(study: Study) -> float:
@@ -90,33 +82,6 @@ class Hybrid(Strategy):
         has_work = has_choice(circuit) or study.places
         has_bound = not (circuit.is_three_phase or study.objective.unbounded)
         return has_work and has_bound and super().is_meant_for(study, settings)
-
-    @classmethod
-    def variant(cls, study: Study, settings: Settings) -> Aids:
-        circuit, searches = study.circuit, settings.method == "hybrid"
-        may_break = bool(circuit.cases) or not study.objective.is_plain
-        may_break = (
-            may_break
-            or Evaluator(Study(circuit), cache_size=1).evaluate(circuit.present) >= INFEASIBLE
-        )
-        by_paths = searches and may_break and can_search_paths(circuit)
-        return Aids(_may_price(study, settings), by_paths)
-
-    def rehearse(self, variant: object) -> None:
-        memory, aids = Memory(), cast(Aids, variant or Aids(False, False))
-        for _ in range(2):  # The second is a warm solve.
-            Hybrid(self.study, self.settings, self.stage(), memory=memory).run()
-        if aids.supply_paths:
-            one = replace(self.study, circuit=heaviest_circuit(self.circuit))
-            RatingSearch(one.circuit, [0], np.ones(1)).find_any(Evaluator(one, cache_size=1))
-        if aids.prices:
-            self.rehearse_prices()
-
-    def rehearse_prices(self) -> None:
-        """Left to itself, it would not use prices on a toy."""
-        evaluator, model = self.search().evaluator, Model(self.study, self.clock)
-        evaluator.evaluate(self.circuit.present)
-        work_on_tree(Proof(model, self.progress, 0.01, may_price=True), evaluator)
 
     def run(self) -> None:
         self._searches = self.settings.method == "hybrid" and not self.study.has_many_cases
@@ -264,8 +229,10 @@ class Hybrid(Strategy):
 
     def _assist(self) -> None:
         """Search until that stalls, then help with the tree. A small network gets help late."""
-        if self._alone and not self._wants_sums and self._lead_ended.wait(_SECONDS_ALONE):
-            return
+        joins_at_s = self.clock.seconds + _SECONDS_ALONE
+        while self._alone and not self._wants_sums and self.clock.seconds < joins_at_s:
+            if self._lead_ended.wait(_SECONDS_ALONE / 10):
+                return
         search = self.search(thread=1)
         self._search_sums(search)
         if self._explores and not self._warm and not self.study.may_shed:

@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.topology import has_choice, nearest_radial_state
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import LOSS, Measure
 from hybrid_recon.engine.objective import MOVING_LIMITS
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.study import Feature, Study
 from hybrid_recon.solving.settings import ANY_PLAN, Settings
-from hybrid_recon.solving.strategies.by_parts import ByParts, prover_for
+from hybrid_recon.solving.strategies.by_parts import prover_for
 from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategy import Start, Strategy
 from hybrid_recon.solving.threads import supervise
@@ -35,13 +35,6 @@ class MovingLimit(Strategy):
     def is_meant_for(cls, study: Study, settings: Settings) -> bool:
         has_maximum = bool(MOVING_LIMITS & {*study.objective.weighted})
         return has_maximum and has_choice(study.circuit) and Hybrid.is_meant_for(study, settings)
-
-    @classmethod
-    def variant(cls, study: Study, settings: Settings) -> object:
-        return Hybrid.variant(study, settings)
-
-    def rehearse(self, variant: object) -> None:
-        ByParts(self.study, self.settings, self.progress).rehearse(variant)
 
     def run(self) -> None:
         self._rest = dict(self.study.objective.weights)

@@ -7,8 +7,8 @@ from typing import cast
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.graph.topology import count_loops, nearest_radial_state
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.layout import KW_PER_UNIT
 from hybrid_recon.engine.measures import OPERATIONS
 from hybrid_recon.engine.progress import RELATIVE_NOISE

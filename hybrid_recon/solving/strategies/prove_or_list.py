@@ -32,14 +32,6 @@ class ProveOrList(Strategy):
             return False
         return Hybrid.is_meant_for(study, settings) and Listing(study).is_quick(_MOST_FLOWS)
 
-    @classmethod
-    def variant(cls, study: Study, settings: Settings) -> object:
-        return Hybrid.variant(study, settings)
-
-    def rehearse(self, variant: object) -> None:
-        MovingLimit(self.study, self.settings, self.stage()).rehearse(variant)
-        SearchAndList(self.study, self.settings, self.stage()).run()
-
     def run(self) -> None:
         study, settings = self.study, self.settings
         listing_s = _SECONDS_PER_NODE * len(self.circuit.nodes) * Listing(study).flows

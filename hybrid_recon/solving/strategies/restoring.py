@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.evaluator import Evaluator
 from hybrid_recon.engine.graph.parts import Part, joined, split
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.measures import LOSS, OPERATIONS, SHED
 from hybrid_recon.engine.progress import Progress
 from hybrid_recon.engine.scoring import INFEASIBLE
@@ -44,14 +44,6 @@ class Restoring(Strategy):
 
     needs, takes = (Feature.LEVELS,), (Feature.THREE_PHASES,)
     proven = Proven(False, False, False)
-
-    def rehearse(self, variant: object) -> None:
-        least_loss = self.study.minimising({LOSS: 1.0})
-        self._prover(least_loss, self.settings, self.stage()).rehearse(False)
-        search_fewest_operations(Evaluator(self.study, cache_size=1))
-        best_of_all_forests(Evaluator(self.study, cache_size=1))
-        if can_search_paths(self.circuit):
-            SupplySearch(self.circuit).find_best(Evaluator(self.study, cache_size=1))
 
     def run(self) -> None:
         if part := self._troubled_part():

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_recon.engine.arrays import Array
 from hybrid_recon.engine.clock import Clock
 from hybrid_recon.engine.evaluator import Evaluator, scanner
 from hybrid_recon.engine.graph.topology import (
     nearest_radial_state,
 )
-from hybrid_recon.engine.jit import Array
 from hybrid_recon.engine.load_cases import cases_of, circuit_in, scale_alike
 from hybrid_recon.engine.measures import INVERSE_V_MIN, LOSS, OPERATIONS
 from hybrid_recon.engine.progress import Progress
@@ -27,9 +27,7 @@ from hybrid_recon.models.exact.enumeration import configurations
 from hybrid_recon.models.exact.sequencing import Terms, cheapest_sequence, switch_vectors
 from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.solving.listing import Listing
-from hybrid_recon.solving.settings import Settings
 from hybrid_recon.solving.strategies.by_parts import prover_for
-from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategy import Memory, Start, Strategy
 
 _MOST_ENUMERATED_FLOWS = 3_000_000
@@ -55,15 +53,6 @@ class Scheduling(Strategy):
         self.prices = self.terms.switch_cost_kwh * cases.sizes / (cases.sizes @ cases.hours or 1.0)
         self.pool: dict[bytes, Array] = {}  # each configuration's [case, (score, lowest voltage)]
         self.bounds_kw = np.zeros(len(cases))
-
-    @classmethod
-    def variant(cls, study: Study, settings: Settings) -> object:
-        return None if study.circuit.is_three_phase else Hybrid.variant(study, settings)
-
-    def rehearse(self, variant: object) -> None:
-        if variant:
-            Hybrid(self._study_of(0), self.settings, self.stage()).rehearse(variant)
-        self.run()
 
     @property
     def hopeless(self) -> Array:

@@ -32,12 +32,6 @@ class SearchAndList(Strategy):
         has_no_bound = study.circuit.is_three_phase or bool(study.objective.unbounded)
         return has_no_bound and super().is_meant_for(study, settings)
 
-    def rehearse(self, variant: object) -> None:
-        search = self.search()  # The toy is too small for `run` to search.
-        lindistflow_states(search.evaluator, time_share=1)
-        self._refine(search)
-        self.run()
-
     def run(self) -> None:
         supervise(self.progress, self._work)
         if (what := self.study.objective.unbounded) and self.progress.bound == -math.inf:
