@@ -5,12 +5,12 @@ import time
 import numpy as np
 
 from hybrid_recon import Network
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.proof.relaxation import Relaxation
+from hybrid_recon.models.tree.relaxation import Relaxation
 
 
 def prove_by_restarts(network: Network, best_open: tuple[str, ...]) -> tuple[float, int]:

@@ -10,10 +10,10 @@ import simbench
 
 import hybrid_recon as hr
 from benchmarks.tools import Networks, Rows, solve_by_command
-from hybrid_recon.engine.load_cases import each_circuit
-from hybrid_recon.engine.study import Study
-from hybrid_recon.solving.planning import find_plan
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.engine.circuit.load_cases import each_circuit
+from hybrid_recon.engine.study.study import Study
+from hybrid_recon.solving.answers.planning import find_plan
+from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.tasks.read import read_circuit
 
 _SIMBENCH = [f"1-MV-{kind}--0-sw" for kind in ("rural", "semiurb", "urban", "comm")]

@@ -9,14 +9,14 @@ from power_grid_model import PowerGridModel, initialize_array
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows, seconds_of
-from hybrid_recon.engine import scoring
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.balanced.sweep import TOLERANCE_PU
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.layout import Engine
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.evaluation import scoring
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.flow.balanced.sweep import TOLERANCE_PU
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.layout import Engine
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.network.network import index_of
 

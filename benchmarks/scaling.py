@@ -8,9 +8,9 @@ from pathlib import Path
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows, run_python, seconds_of, solve_by_command
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.instances.synthetic import town
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows, seconds_of, solve_by_command
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.formats.opendss.running import engine_after
 from hybrid_recon.formats.opendss.state import CONTROLS_OFF, solve_as_given, solve_engine
 from hybrid_recon.formats.opendss.writer import switching_commands

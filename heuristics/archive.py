@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
+from hybrid_recon.engine.native.arrays import Array
 
 _BITS = 31  # Sums in another order differ in the last digits, which must not make a new point.
 

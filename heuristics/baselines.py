@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, FloatRows, Integers, SwitchStates
-from hybrid_recon.engine.graph.topology import can_close, survey
-from hybrid_recon.engine.jit import as_int, inner, kernel
-from hybrid_recon.engine.layout import Engine
-from hybrid_recon.engine.scoring import evaluate, set_edge, set_state, spent
-from hybrid_recon.engine.siting import Siting
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.circuit.topology import can_close, topology_of
+from hybrid_recon.engine.evaluation.scoring import evaluate, set_edge, set_state, spent
+from hybrid_recon.engine.evaluation.siting import Siting
+from hybrid_recon.engine.native.arrays import Array, FloatRows, Integers, SwitchStates
+from hybrid_recon.engine.native.jit import as_int, inner, kernel
+from hybrid_recon.engine.native.layout import Engine
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.heuristics.encoding import exchange, pick_exchange
 from hybrid_recon.heuristics.parameters import Parameters, count, positive, share
 from hybrid_recon.heuristics.search import Search
@@ -96,7 +96,7 @@ def run_annealing(search: Search, parameters: AnnealingParameters) -> None:
     evaluator, genes = search.evaluator, search.first_genes(1)[0]
     state, of_units = search.decode(genes), slice(len(search.loop_sizes), None)
     ties = np.flatnonzero((state != 0) & can_close(search.circuit))
-    up, score = survey(search.circuit, state).up, evaluator.evaluate(state)
+    up, score = topology_of(search.circuit, state).up, evaluator.evaluate(state)
     walk = _Walk(state, up, ties, search.loops.loop, genes[of_units], search.gene_sizes[of_units])
     steps = min(parameters.steps, evaluator.budget - evaluator.evaluations)
     cooling = parameters.last_temperature / parameters.first_temperature

@@ -7,11 +7,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.objective import as_front
-from hybrid_recon.engine.parsing import measures_of
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.siting import NOWHERE, set_units, want
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.evaluation.siting import NOWHERE, set_units, want
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.objective import as_front
+from hybrid_recon.engine.study.parsing import measures_of
 from hybrid_recon.errors import InputError
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.search import Search

@@ -7,15 +7,15 @@ have taken that switch off the tie's loop, it opens the next one towards the tie
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, FloatRows, IntegerRows, Integers, SwitchStates
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.forest import find_loop, loop_buffer, rehang
-from hybrid_recon.engine.graph.topology import can_close, can_open, survey
-from hybrid_recon.engine.jit import inner, kernel
-from hybrid_recon.engine.layout import OPERATIONS_SLOT, EdgeTable, Engine
-from hybrid_recon.engine.scoring import evaluate_state, note_point, spent
-from hybrid_recon.engine.siting import Siting
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.forest import find_loop, loop_buffer, rehang
+from hybrid_recon.engine.circuit.topology import can_close, can_open, topology_of
+from hybrid_recon.engine.evaluation.scoring import evaluate_state, note_point, spent
+from hybrid_recon.engine.evaluation.siting import Siting
+from hybrid_recon.engine.native.arrays import Array, FloatRows, IntegerRows, Integers, SwitchStates
+from hybrid_recon.engine.native.jit import inner, kernel
+from hybrid_recon.engine.native.layout import OPERATIONS_SLOT, EdgeTable, Engine
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.heuristics.units import decode_units
 
 
@@ -34,7 +34,7 @@ class Loops(Struct):
 
 
 def find_loops(circuit: Circuit, base: Array) -> Loops:
-    up, buffer = survey(circuit, base).up, loop_buffer(len(circuit.nodes))
+    up, buffer = topology_of(circuit, base).up, loop_buffer(len(circuit.nodes))
     ties, openable = np.flatnonzero((base != 0) & can_close(circuit)), can_open(circuit)
     members = []
     for tie in ties.tolist():
@@ -133,7 +133,7 @@ def decode(edges: EdgeTable, loops: Loops, genes: Integers, max_operations: floa
 
 @inner
 def score_genes(engine: Engine, loops: Loops, siting: Siting | None, genes: Array) -> float:
-    decode(engine.edges, loops, genes, engine.books[0].caps[OPERATIONS_SLOT])
+    decode(engine.edges, loops, genes, engine.counters[0].caps[OPERATIONS_SLOT])
     if siting is not None:
         decode_units(engine, siting, genes[len(loops.ties) :])
     return evaluate_state(engine, loops.state)

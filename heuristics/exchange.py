@@ -8,15 +8,22 @@ from typing import Annotated
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, FloatRows, Floats, Holds, Integers
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.forest import find_loop, loop_buffer
-from hybrid_recon.engine.graph.topology import can_close, has_several_ways
-from hybrid_recon.engine.jit import as_int, inner, kernel
-from hybrid_recon.engine.layout import Engine, record
-from hybrid_recon.engine.scoring import INFEASIBLE, evaluate, refresh, set_edge, set_state, spent
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.circuit.forest import find_loop, loop_buffer
+from hybrid_recon.engine.circuit.topology import can_close, has_several_ways
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.scoring import (
+    INFEASIBLE,
+    evaluate,
+    refresh,
+    set_edge,
+    set_state,
+    spent,
+)
+from hybrid_recon.engine.flow.balanced.sweep import squared
+from hybrid_recon.engine.native.arrays import Array, FloatRows, Floats, Holds, Integers
+from hybrid_recon.engine.native.jit import as_int, inner, kernel
+from hybrid_recon.engine.native.layout import Engine, record
+from hybrid_recon.engine.native.structs import Struct
 
 TIE = record(edge="i8", seen="i8", kept_edge="i8", kept_state="i8", kept_seen="i8")
 TieTable = Annotated[Array, Holds(TIE)]

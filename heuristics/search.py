@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.topology import nearest_radial_state
+from hybrid_recon.engine.circuit.topology import nearest_radial_state
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.heuristics.archive import Archive
 from hybrid_recon.heuristics.encoding import Loops, decode, evaluate_genes, find_loops
 from hybrid_recon.heuristics.exchange import BranchExchange

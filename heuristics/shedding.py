@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import can_open, nearest_radial_state, survey
-from hybrid_recon.engine.measures import LOSS, OPERATIONS, SHED
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.topology import can_open, nearest_radial_state, topology_of
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.measures import LOSS, OPERATIONS, SHED
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.search import Search
 
 
@@ -42,7 +42,7 @@ def _shed(evaluator: Evaluator, state: Array) -> Array:
     circuit, state = evaluator.circuit, state.copy()
     now = evaluator.assess(state)
     while 0 < now.violation < np.inf:
-        up = survey(circuit, state).up
+        up = topology_of(circuit, state).up
         options = []
         for edge in up[(up >= 0) & can_open(circuit)[up]].tolist():
             state[edge] = circuit.edges["usual_open"][edge]
@@ -60,5 +60,5 @@ def _shed(evaluator: Evaluator, state: Array) -> Array:
 
 def without_idle_operations(circuit: Circuit, state: Array) -> Array:
     """Leave every switch as it is that has no supply on either side."""
-    edges, fed = circuit.edges, survey(circuit, state).fed
+    edges, fed = circuit.edges, topology_of(circuit, state).fed
     return np.where(fed[edges["tail"]] | fed[edges["head"]], state, edges["present"])

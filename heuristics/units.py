@@ -1,9 +1,9 @@
 """Units as further genes after the loops': a site, a size and perhaps a reactive power for each."""
 
-from hybrid_recon.engine.arrays import Integers
-from hybrid_recon.engine.jit import inner, kernel
-from hybrid_recon.engine.layout import Engine
-from hybrid_recon.engine.siting import Siting, set_units
+from hybrid_recon.engine.evaluation.siting import Siting, set_units
+from hybrid_recon.engine.native.arrays import Integers
+from hybrid_recon.engine.native.jit import inner, kernel
+from hybrid_recon.engine.native.layout import Engine
 
 _LEVELS = 10_000  # between nothing and the cap, for a size that has no steps of its own
 

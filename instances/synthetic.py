@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.topology import radial_state
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import radial_state
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.records import Branch, Bus
 

@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 from hybrid_recon.cli.commands import app
-from hybrid_recon.engine import jit
+from hybrid_recon.engine.native import jit
 from tests.cases.build import build
 
 SHARED = Path(__file__).parents[2] / "shared"

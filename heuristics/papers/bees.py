@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, FloatRows, Floats, IntegerRows, Integers
-from hybrid_recon.engine.graph.topology import nearest_radial_state
-from hybrid_recon.engine.jit import inner, kernel
-from hybrid_recon.engine.layout import Engine
-from hybrid_recon.engine.scoring import spent
-from hybrid_recon.engine.siting import Siting
+from hybrid_recon.engine.circuit.topology import nearest_radial_state
+from hybrid_recon.engine.evaluation.scoring import spent
+from hybrid_recon.engine.evaluation.siting import Siting
+from hybrid_recon.engine.native.arrays import Array, FloatRows, Floats, IntegerRows, Integers
+from hybrid_recon.engine.native.jit import inner, kernel
+from hybrid_recon.engine.native.layout import Engine
 from hybrid_recon.heuristics.encoding import Loops, score_genes
 from hybrid_recon.heuristics.parameters import Parameters, count
 from hybrid_recon.heuristics.search import Search

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import (
+from hybrid_recon.engine.circuit.topology import nearest_radial_state
+from hybrid_recon.engine.evaluation.scoring import current_outcome, evaluate_state, spent
+from hybrid_recon.engine.native.arrays import (
     Array,
     Flags,
     FloatRows,
@@ -14,11 +16,9 @@ from hybrid_recon.engine.arrays import (
     SwitchStateRows,
     SwitchStates,
 )
-from hybrid_recon.engine.graph.topology import nearest_radial_state
-from hybrid_recon.engine.jit import as_int, inner, kernel
-from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine
-from hybrid_recon.engine.scoring import evaluate_state, outcome_in_hand, spent
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.jit import as_int, inner, kernel
+from hybrid_recon.engine.native.layout import OPERATIONS_SLOT, Engine
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.heuristics.papers.pheromone import deposit, roulette, same_tour
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
 from hybrid_recon.heuristics.search import Search
@@ -117,7 +117,7 @@ def _next_link(engine: Engine, growth: Growth, size: int, may_close_tie: bool, d
 @kernel
 def _grow_trees(engine: Engine, growth: Growth, draws: FloatRows) -> None:
     for ant in range(len(draws)):
-        state, size, spare = growth.states[ant], as_int(0), engine.books[0].caps[OPERATIONS_SLOT]
+        state, size, spare = growth.states[ant], as_int(0), engine.counters[0].caps[OPERATIONS_SLOT]
         for edge in range(len(state)):
             state[edge] = engine.edges[edge].usual_open
             spare -= engine.edges[edge].operations[growth.home[edge]]
@@ -134,5 +134,5 @@ def _grow_trees(engine: Engine, growth: Growth, draws: FloatRows) -> None:
         if spent(engine):
             return
         evaluate_state(engine, state)
-        outcome = outcome_in_hand(engine)
+        outcome = current_outcome(engine)
         growth.lengths[ant] = max(outcome.value, 1e-12) * (1 + outcome.violation)

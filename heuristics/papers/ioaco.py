@@ -9,7 +9,16 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import (
+from hybrid_recon.engine.circuit.forest import find_loop
+from hybrid_recon.engine.circuit.topology import can_close, nearest_radial_state, topology_of
+from hybrid_recon.engine.evaluation.scoring import (
+    current_outcome,
+    evaluate,
+    set_edge,
+    set_state,
+    spent,
+)
+from hybrid_recon.engine.native.arrays import (
     Array,
     FloatBlocks,
     Floats,
@@ -18,12 +27,9 @@ from hybrid_recon.engine.arrays import (
     Integers,
     SwitchStateRows,
 )
-from hybrid_recon.engine.graph.forest import find_loop
-from hybrid_recon.engine.graph.topology import can_close, nearest_radial_state, survey
-from hybrid_recon.engine.jit import as_int, inner, kernel
-from hybrid_recon.engine.layout import OPERATIONS_SLOT, Engine, record
-from hybrid_recon.engine.scoring import evaluate, outcome_in_hand, set_edge, set_state, spent
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.jit import as_int, inner, kernel
+from hybrid_recon.engine.native.layout import OPERATIONS_SLOT, Engine, record
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.errors import InputError
 from hybrid_recon.heuristics.encoding import exchange, extra_operations
 from hybrid_recon.heuristics.papers.pheromone import (
@@ -126,7 +132,7 @@ def _colony(search: Search, parameters: IoacoParameters, rules: Array) -> Colony
         rules=rules,
         pheromone=np.full(len(circuit.edges), float(parameters.tau0)),
         states=states,
-        ups=np.array([survey(circuit, state).up for state in states]),
+        ups=np.array([topology_of(circuit, state).up for state in states]),
         tours=np.array([np.flatnonzero((state != 0) & can_close(circuit)) for state in states]),
         fitness=np.full(parameters.ants, np.inf),
         loop=loop.copy(),
@@ -174,10 +180,10 @@ def choose(weights: Array, size: int, q0: float, greed: float, draw: float) -> i
 @inner
 def _score_loop(engine: Engine, colony: Colony, ant: int, size: int, middle: int) -> None:
     """Fill in the fitness and the attraction of opening each switch of an ant's loop."""
-    rules, books = colony.rules[0], engine.books[0]
+    rules, counters = colony.rules[0], engine.counters[0]
     state, tie = colony.states[ant], colony.loop[middle]
     set_state(engine, state)
-    spare, least = max(books.caps[OPERATIONS_SLOT] - books.operations, 0.0), np.inf
+    spare, least = max(counters.caps[OPERATIONS_SLOT] - counters.operations, 0.0), np.inf
     set_edge(engine, tie, as_int(0))
     for i in range(size):
         edge = colony.loop[i]
@@ -186,7 +192,7 @@ def _score_loop(engine: Engine, colony: Colony, ant: int, size: int, middle: int
         if opened and extra_operations(engine.edges, state, tie, edge) <= spare:
             set_edge(engine, edge, as_int(opened))
             if evaluate(engine) < np.inf:
-                found = outcome_in_hand(engine)
+                found = current_outcome(engine)
                 colony.fitnesses[i] = penalised_objective(
                     found.value, found.bad_voltages, found.bad_currents, rules.penalty
                 )

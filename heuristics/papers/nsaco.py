@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, FloatRows, Floats, IntegerRows
-from hybrid_recon.engine.jit import kernel
-from hybrid_recon.engine.layout import EdgeTable
+from hybrid_recon.engine.native.arrays import Array, FloatRows, Floats, IntegerRows
+from hybrid_recon.engine.native.jit import kernel
+from hybrid_recon.engine.native.layout import EdgeTable
 from hybrid_recon.heuristics.baselines import breed
 from hybrid_recon.heuristics.encoding import (
     Loops,

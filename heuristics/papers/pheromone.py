@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Floats
-from hybrid_recon.engine.jit import inner, kernel
+from hybrid_recon.engine.native.arrays import Array, Floats
+from hybrid_recon.engine.native.jit import inner, kernel
 
 
 @inner

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.evaluator import Assessment
-from hybrid_recon.engine.graph.topology import (
+from hybrid_recon.engine.circuit.topology import (
     can_close,
     can_open,
     loop_of,
     nearest_radial_state,
-    survey,
+    topology_of,
 )
+from hybrid_recon.engine.evaluation.evaluator import Assessment
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.heuristics.papers.pheromone import evaporate_and_reinforce, roulette
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
 from hybrid_recon.heuristics.search import Search
@@ -39,7 +39,7 @@ class _Relief:
     def __init__(self, search: Search, parameters: ReliefParameters) -> None:
         self.search, self.parameters, circuit = search, parameters, search.circuit
         self.state = circuit.present if search.start is None else search.start
-        found = survey(circuit, self.state)
+        found = topology_of(circuit, self.state)
         self.meshed = len(found.extra) > 0
         if (circuit.nodes["in_service"] & ~found.fed).any():
             self.state, self.meshed = nearest_radial_state(circuit), False
@@ -93,14 +93,14 @@ class _Relief:
         """One ant's tie, switch and new state. In a meshed network it may close nothing."""
         circuit = self.search.circuit
         ties = [[tie] for tie in np.flatnonzero((self.state != 0) & can_close(circuit)).tolist()]
-        if len(survey(circuit, self.state).extra):
+        if len(topology_of(circuit, self.state).extra):
             ties.append([])
         if not ties:
             return None
         closings = [_with(self.state, tie, 0) for tie in ties]
         pheromone = np.array([self.to_close[tie].prod() for tie in ties])
         chosen = self.pick(pheromone, [self.burden(state, is_step=True) for state in closings])
-        found, options = survey(circuit, closings[chosen]), {}
+        found, options = topology_of(circuit, closings[chosen]), {}
         for extra in found.extra:
             for edge in loop_of(circuit, found, extra).tolist():
                 state = _with(closings[chosen], [edge], circuit.edges["usual_open"][edge])

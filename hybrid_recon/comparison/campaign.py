@@ -13,19 +13,19 @@ from hybrid_recon.comparison.identity import Question, identity_of
 from hybrid_recon.comparison.imports import imported_runs
 from hybrid_recon.comparison.results import Comparison, analyse
 from hybrid_recon.comparison.runs import Record, find_reference, run_once
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.measures import ENS
-from hybrid_recon.engine.objective import Objective
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.study.measures import ENS
+from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import without_origin
 from hybrid_recon.network.placing import Placing, choice_of, narrowed
 from hybrid_recon.results.question import question_of
-from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose
-from hybrid_recon.solving.processes import in_processes
-from hybrid_recon.solving.settings import METHODS, Method, Settings
+from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
+from hybrid_recon.solving.running.processes import in_processes
+from hybrid_recon.solving.running.settings import METHODS, Method, Settings
 from hybrid_recon.tasks.read import ONLY_SWITCHING, PlacingAndLoading, Source, apart, read_circuit
 
 Key = tuple[str, str | None, int | None]  # network, method, seed; a reference has only the first

@@ -13,21 +13,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybrid_recon.comparison.fingerprint import dependencies
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.load_cases import LoadCases, with_cases
-from hybrid_recon.engine.measures import AMP_KM, ENS, KM, OPERATIONS, SAIDI, SAIFI, TRANSIT
-from hybrid_recon.engine.objective import Objective
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import LoadCases, with_cases
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.measures import AMP_KM, ENS, KM, OPERATIONS, SAIDI, SAIFI, TRANSIT
+from hybrid_recon.engine.study.objective import Objective
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.network.network import Network, branches_under_limits, phases_of, unchecked_copy
+from hybrid_recon.network.network import (
+    Network,
+    as_stored,
+    branches_under_limits,
+    phases_of,
+    unchecked_copy,
+)
 from hybrid_recon.network.placing import Choice, Unit, with_units
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
 from hybrid_recon.results.result import plain
-from hybrid_recon.solving.objectives import OfFlow, Texts
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.preparing.objectives import OfFlow, Texts
+from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.tasks.pareto import of_a_front
 
 # Raised whenever a method comes to give other runs for the same settings.
@@ -110,7 +116,9 @@ def _as_used(question: Question) -> Network:
 
 def digest(network: Network, cases: LoadCases | None = None) -> str:
     """A hash of the data, whatever file it came from."""
-    in_play = [branch for branch in branches_under_limits(network) if not is_parked(branch)]
+    in_play = [
+        branch for branch in branches_under_limits(as_stored(network)) if not is_parked(branch)
+    ]
     rows = [*_rows(Bus, network.buses), *_rows(Branch, in_play)]
     digest = hashlib.sha256(repr(rows).encode())
     if model := phases_of(network):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from hybrid_recon.comparison.identity import Question
 from hybrid_recon.comparison.runs import Record
-from hybrid_recon.engine.measures import TRANSIT
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.study.measures import TRANSIT
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.studies.claims import (
     claim_column,

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from hybrid_recon.engine.progress import allowance
+from hybrid_recon.engine.evaluation.progress import allowance
 from hybrid_recon.errors import InputError
 from hybrid_recon.instances.catalogue import catalogue
 from hybrid_recon.network.network import Network

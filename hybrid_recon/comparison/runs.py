@@ -7,20 +7,20 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from hybrid_recon.comparison.identity import METHODS_REVISION, Question
-from hybrid_recon.engine.graph.topology import count_loops
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.topology import count_loops
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.placing import units_text
 from hybrid_recon.results.flow import value_of
 from hybrid_recon.results.result import plain
+from hybrid_recon.solving.answers.planning import never_evaluated
 from hybrid_recon.solving.checking.audit import audit, best_flow, objections
 from hybrid_recon.solving.optimise import choose, optimise
-from hybrid_recon.solving.planning import never_evaluated
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.running.threads import watching
 from hybrid_recon.solving.strategies.heuristic import HeuristicRun
-from hybrid_recon.solving.threads import watching
 from hybrid_recon.tasks.pareto import archived_states, find_front, front_of, of_a_front
 
 # Plain data, as the journal stores it.

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import stats
 
 from hybrid_recon.comparison.runs import Record
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.progress import allowance, gap_percent
+from hybrid_recon.engine.evaluation.progress import allowance, gap_percent
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.results.result import Row, known
 

@@ -14,13 +14,13 @@ from hybrid_recon.formats.omissions import omissions
 from hybrid_recon.formats.opendss.reader import read_opendss
 from hybrid_recon.formats.opendss.running import is_script
 from hybrid_recon.formats.opendss.writer import write_opendss
-from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.pandapower.reader import read_pandapower_file
 from hybrid_recon.formats.pandapower.writer import (
     require_records_suffice,
     to_pandapower,
     write_pandapower,
 )
+from hybrid_recon.formats.tables.options import ReadOptions
 from hybrid_recon.formats.tables.reader import read_tables
 from hybrid_recon.formats.tables.sheets.workbooks import is_pandapower_workbook
 from hybrid_recon.formats.tables.writer import write_tables

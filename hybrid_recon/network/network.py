@@ -38,6 +38,9 @@ class Network:
 
     _files: frozenset[Path] = field(default=frozenset(), compare=False)  # that it was read from
 
+    # The branch and the field of each cell that a table of an earlier format version left empty.
+    _filled_cells: tuple[tuple[int, str], ...] = field(default=(), compare=False)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "buses", tuple(self.buses))
         object.__setattr__(self, "branches", tuple(self.branches))
@@ -145,6 +148,24 @@ def with_files(network: Network, files: Iterable[Path]) -> Network:
     copy = unchecked_copy(network)
     vars(copy)["_files"] = network._files.union(files)
     return copy
+
+
+def with_filled_cells(
+    network: Network, branches: Iterable[Branch], cells: Iterable[tuple[int, str]]
+) -> Network:
+    """Take branches in which these cells were filled in, and remember that they were empty."""
+    copy = unchecked_copy(network, branches=branches)
+    vars(copy)["_filled_cells"] = tuple(cells)
+    return copy
+
+
+def as_stored(network: Network) -> Network:
+    """Empty again the cells that were filled in, as the release that wrote the table read them."""
+    branches = list(network.branches)
+    for number, name in network._filled_cells:
+        empty: dict[str, Any] = {name: None}
+        branches[number] = replace(branches[number], **empty)
+    return unchecked_copy(network, branches=branches)
 
 
 def allowed_loadings(network: Network) -> NDArray[np.float64]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hybrid_recon.engine.load_cases import FEW_CASES, cases_of
-from hybrid_recon.engine.measures import INVERSE_V_MIN, LOSS, MAX_LOADING, V_MAX
-from hybrid_recon.engine.reading import ByCase
+from hybrid_recon.engine.circuit.load_cases import FEW_CASES, cases_of
+from hybrid_recon.engine.flow.reading import ByCase
+from hybrid_recon.engine.study.measures import INVERSE_V_MIN, LOSS, MAX_LOADING, V_MAX
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.result import Row, detail_of, known
 

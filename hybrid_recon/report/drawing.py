@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.network.switches import OPEN_BOTH, OPEN_FROM, OPEN_TO
 from hybrid_recon.results.flow import Flow, circuit_of
@@ -175,7 +175,7 @@ def feeders(flow: Flow) -> Array:
         else:
             on_trunk = on_trunk and forks[parent] == 1
             heads[bus] = -1 if on_trunk else branch
-    return np.where(detail.survey.fed[detail.circuit.node_of_bus], heads, -2)
+    return np.where(detail.topology.fed[detail.circuit.node_of_bus], heads, -2)
 
 
 def feeder_numbers(heads: Iterable[Array]) -> dict[int, int]:

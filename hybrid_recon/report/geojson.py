@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.files import write_text
 from hybrid_recon.network.network import Network, index_of

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.load_cases import FEW_CASES, cases_of
-from hybrid_recon.engine.reading import ByCase
+from hybrid_recon.engine.circuit.load_cases import FEW_CASES, cases_of
+from hybrid_recon.engine.flow.reading import ByCase
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.report.canvas import (

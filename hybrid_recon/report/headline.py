@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.load_cases import cases_of, circuit_in
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.report.cases import EXTREMES, worst_case
 from hybrid_recon.report.links import MAIN, Link, story_key
 from hybrid_recon.results.flow import Flow, Violation, circuit_of, flow_of

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.network.switches import is_own_switch, name_of_switch, switches_of
 from hybrid_recon.report.canvas import GREY, INK, PALETTE, PURPLE, RED

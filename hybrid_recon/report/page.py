@@ -31,7 +31,7 @@ from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.restoration import OutageTable
 from hybrid_recon.results.result import FEASIBLE, Result, detail_of
 from hybrid_recon.results.verdict import Verdict
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.tasks.operations import OperationsCurve
 from hybrid_recon.tasks.pareto import USUAL_OBJECTIVES, Front, find_front
 from hybrid_recon.tasks.schedule import Schedule

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.load_cases import cases_of, circuit_in, heaviest_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in, heaviest_circuit
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.report.canvas import GREEN, RED, moved_by
 from hybrid_recon.report.cases import shown_cases

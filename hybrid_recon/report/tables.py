@@ -5,7 +5,7 @@ from dataclasses import replace
 from enum import Enum
 from typing import Any, NamedTuple
 
-from hybrid_recon.engine.measures import MEASURES
+from hybrid_recon.engine.study.measures import MEASURES
 from hybrid_recon.network.index import Index
 from hybrid_recon.report.cases import case_rows
 from hybrid_recon.report.headline import flow_in, link_of_violation

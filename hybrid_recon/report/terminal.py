@@ -14,12 +14,12 @@ from rich.progress import Progress as ProgressBar
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from hybrid_recon.engine.progress import Progress, gap_percent
+from hybrid_recon.engine.evaluation.progress import Progress, gap_percent
 from hybrid_recon.report.cells import is_numeric, text_rows
 from hybrid_recon.report.headline import advice_of, figures_of
 from hybrid_recon.report.tables import Place, Table, tables_of
 from hybrid_recon.results.result import Result, cell_text
-from hybrid_recon.solving.threads import watching
+from hybrid_recon.solving.running.threads import watching
 
 _MOST_VIOLATIONS = 12
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.build import LOAD_PARTS
-from hybrid_recon.engine.layout import KW_PER_UNIT
+from hybrid_recon.engine.circuit.build import LOAD_PARTS
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.report.drawing import closed_branches
 from hybrid_recon.results.flow import Flow, circuit_of
@@ -31,7 +31,7 @@ def loads_kw(flow: Flow) -> Array:
 
 
 def _is_fed(flow: Flow) -> Array:
-    return detail_of(flow).survey.fed[circuit_of(flow).node_of_bus]
+    return detail_of(flow).topology.fed[circuit_of(flow).node_of_bus]
 
 
 def _groups(before: Flow, after: Flow) -> Array:

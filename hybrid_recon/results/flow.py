@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine import compile_clock
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.evaluator import Evaluator, scanner
-from hybrid_recon.engine.graph.circuit import Circuit, apparent_loads
-from hybrid_recon.engine.graph.topology import Survey, loop_of, survey
-from hybrid_recon.engine.layout import KW_PER_UNIT
-from hybrid_recon.engine.load_cases import cases_of, circuit_in
-from hybrid_recon.engine.measures import LOSS, measurable
-from hybrid_recon.engine.objective import Objective
-from hybrid_recon.engine.parsing import measures_of
-from hybrid_recon.engine.reading import ByCase, Reading, Solved
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.circuit import Circuit, apparent_loads
+from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.circuit.topology import Topology, loop_of, topology_of
+from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner
+from hybrid_recon.engine.flow.reading import ByCase, Reading, Solved
+from hybrid_recon.engine.native import compile_clock
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.layout import KW_PER_UNIT
+from hybrid_recon.engine.study.measures import LOSS, measurable
+from hybrid_recon.engine.study.objective import Objective
+from hybrid_recon.engine.study.parsing import measures_of
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known, plain
 
 MOST_AUDITED = 12  # load cases
@@ -79,7 +79,7 @@ class ProfileRead:
 class FlowDetail:
     circuit: Circuit
     state: Array
-    survey: Survey
+    topology: Topology
     reading: Reading | None  # None if the flow diverges
     operations_before: int = 0
     by_case: ByCase | None = None  # The rest is then of the heaviest case.
@@ -95,7 +95,7 @@ class FlowDetail:
             return None
         if self.by_case and not np.isfinite(self.by_case.violation).all():
             return None
-        flow = self.circuit, self.state, self.survey, self.reading
+        flow = self.circuit, self.state, self.topology, self.reading
         return Solved(*flow, self.operations_before, self.by_case)
 
 
@@ -135,7 +135,7 @@ class Flow(Result, Detailed[FlowDetail]):
     def buses(self) -> list[Row]:
         """A row for each bus."""
         circuit, reading = self._detail.circuit, self._detail.reading
-        fed = self._detail.survey.fed[circuit.node_of_bus]
+        fed = self._detail.topology.fed[circuit.node_of_bus]
         values = np.full((2, len(fed)), np.nan)
         if reading:
             values[:] = reading.v_low, reading.angle_deg
@@ -233,7 +233,7 @@ def flow_of(
             for case in cases_to_audit(by_case)
         }
         return _over_cases(by_case, flows)
-    found = survey(circuit, state)
+    found = topology_of(circuit, state)
     reading = Evaluator(Study(circuit), cache_size=1).read(state, found)
     return _flow(circuit, state, found, reading, max_transit_kw, operations_before)
 
@@ -245,7 +245,7 @@ def flow_from(solved: Solved) -> Flow:
 def _flow(
     circuit: Circuit,
     state: Array,
-    found: Survey,
+    found: Topology,
     reading: Reading | None,
     max_transit_kw: float,
     operations_before: int,
@@ -339,7 +339,7 @@ def _mean_load_kw(circuit: Circuit, flows: dict[int, Flow]) -> float | None:
         return float(sum(cases.shares[case] * (flow.load_kw or 0) for case, flow in flows.items()))
     if circuit.is_three_phase or fields["current_load"].nnz or fields["impedance_load"].nnz:
         return None
-    fed = detail_of(flows[cases.heaviest]).survey.fed[circuit.node_of_bus]
+    fed = detail_of(flows[cases.heaviest]).topology.fed[circuit.node_of_bus]
     return KW_PER_UNIT * float(cases.shares @ cases.values @ (fields["power_load"].real @ fed))
 
 
@@ -397,7 +397,7 @@ def _worst_first(excess: Array) -> list[int]:
     return np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)].tolist()
 
 
-def _unit_doubts(circuit: Circuit, reading: Reading | None, found: Survey) -> tuple[str, ...]:
+def _unit_doubts(circuit: Circuit, reading: Reading | None, found: Topology) -> tuple[str, ...]:
     """A warning when the result is unlike any real grid's, which usually means a wrong unit."""
     served_kw = apparent_loads(circuit)[found.fed].sum() * KW_PER_UNIT
     if circuit.is_three_phase:

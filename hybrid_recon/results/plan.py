@@ -2,8 +2,8 @@
 
 from dataclasses import KW_ONLY, dataclass, field
 
-from hybrid_recon.engine.graph.topology import has_choice
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.topology import has_choice
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.network.holds import unlock_advice
 from hybrid_recon.network.network import Network

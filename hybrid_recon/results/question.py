@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.measures import OPERATIONS
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.study.measures import OPERATIONS
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.results.flow import profile_read
 
 Question = dict[str, str]  # by label

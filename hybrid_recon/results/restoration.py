@@ -1,7 +1,7 @@
 """The results of `restore` and `restore_each`."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from hybrid_recon.errors import listed
 from hybrid_recon.network.network import Network, unchecked_copy
@@ -41,13 +41,17 @@ class Restoration(Plan):
     # The part of the unserved load that had supply after the isolation.
     disconnected_kw: float | None = None
     failed_sources: tuple[str, ...] = ()
+    faulted_buses: tuple[str, ...] = ()  # that no switch can part from the fault
 
     def _carried_out(self, network: Network) -> Network:
-        """Switch the network, and make each failed source a plain busbar."""
+        """Switch the network, make a failed source a plain busbar, and cut the fault out."""
         network = super()._carried_out(network)
-        buses = (
-            without_supply(bus) if bus.id in self.failed_sources else bus for bus in network.buses
-        )
+        buses = []
+        for bus in network.buses:
+            if bus.id in self.faulted_buses:
+                buses.append(replace(bus, in_service=False))
+            else:
+                buses.append(without_supply(bus) if bus.id in self.failed_sources else bus)
         return unchecked_copy(network, buses=buses)
 
     def summary(self) -> str:

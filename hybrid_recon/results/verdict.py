@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
-from hybrid_recon.engine.progress import gap_percent
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.evaluation.progress import gap_percent
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.network.placing import Choice, Unit, units_text
 from hybrid_recon.network.printed import last_digit_of

@@ -1,14 +1,14 @@
 """The one way to ask a question: choose a strategy, run it, and check what it claims."""
 
-from hybrid_recon.engine import compile_clock
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.graph.topology import check_switchable
-from hybrid_recon.engine.measures import require_data
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.engine.circuit.topology import check_switchable
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.native import compile_clock
+from hybrid_recon.engine.study.measures import require_data
+from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.errors import InputError
 from hybrid_recon.solving.checking.coverage import reasons_to_withhold
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.by_clusters import ByClusters
 from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.enumerating import Exhaustive, WithoutLoops
@@ -21,7 +21,7 @@ from hybrid_recon.solving.strategies.prove_or_list import ProveOrList
 from hybrid_recon.solving.strategies.restoring import Restoring
 from hybrid_recon.solving.strategies.scheduling import Scheduling
 from hybrid_recon.solving.strategies.search_and_list import SearchAndList
-from hybrid_recon.solving.strategy import Memory, Start, Strategy
+from hybrid_recon.solving.strategies.strategy import Memory, Start, Strategy
 
 # The first that is meant for a study, and does not refuse it, answers it.
 STRATEGIES: tuple[type[Strategy], ...] = (

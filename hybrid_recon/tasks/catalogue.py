@@ -66,7 +66,7 @@ def list_networks() -> Listing:
 
 
 def list_methods() -> Listing:
-    from hybrid_recon.solving.settings import EXACT_METHODS, METHODS, Settings
+    from hybrid_recon.solving.running.settings import EXACT_METHODS, METHODS, Settings
 
     rows = []
     for name in METHODS:

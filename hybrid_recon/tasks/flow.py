@@ -2,9 +2,9 @@
 
 from typing import Unpack
 
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.load_cases import with_cases
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import with_cases
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.network import Network

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.graph.build import build_circuit, bus_table, with_buses
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit, bus_table, with_buses
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.tables.sheets.sheet import text_of
 from hybrid_recon.network.index import Ids, split_ids
@@ -27,13 +27,13 @@ from hybrid_recon.network.profile import require_phases
 from hybrid_recon.network.records import Bus, capacitor_kvar
 from hybrid_recon.network.targets import READINGS
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.solving.limits import with_limits_as
-from hybrid_recon.solving.objectives import Aim, Texts, objective_of
+from hybrid_recon.solving.answers.planning import find_plan
 from hybrid_recon.solving.optimise import choose
-from hybrid_recon.solving.planning import find_plan
-from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategy import Memory
-from hybrid_recon.solving.threads import leaving_no_thread
+from hybrid_recon.solving.preparing.limits import with_limits_as
+from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.running.threads import leaving_no_thread
+from hybrid_recon.solving.strategies.strategy import Memory
 from hybrid_recon.tasks.read import Source, read_network
 
 Readings = Mapping[Any, Mapping[str, float]] | Any  # or a DataFrame with a row for each bus

@@ -6,23 +6,23 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.switching import Rules
-from hybrid_recon.engine.graph.topology import check_switchable
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.switching import Rules
+from hybrid_recon.engine.circuit.topology import check_switchable
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, listed, require_choice, require_number
 from hybrid_recon.formats.files import check_file, replacing
 from hybrid_recon.formats.inputs import guarding_inputs
-from hybrid_recon.models.textbook import state_in, textbook_model
+from hybrid_recon.models.textbook.constraints import state_in, textbook_model
 from hybrid_recon.network.network import Network, require_balanced, without_origin
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.solving.planning import make_plan
-from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategy import Start, Strategy
+from hybrid_recon.solving.answers.planning import make_plan
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.strategies.strategy import Start, Strategy
 from hybrid_recon.tasks.catalogue import Listing
 from hybrid_recon.tasks.read import Source, read_network
 

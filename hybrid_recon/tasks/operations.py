@@ -7,13 +7,13 @@ from typing import Unpack
 
 import numpy as np
 
-from hybrid_recon.engine.graph.topology import (
+from hybrid_recon.engine.circuit.topology import (
     nearest_radial_state,
     operations_stride,
 )
-from hybrid_recon.engine.measures import OPERATIONS
-from hybrid_recon.engine.progress import allowance, gap_percent
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.evaluation.progress import allowance, gap_percent
+from hybrid_recon.engine.study.measures import OPERATIONS
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.results.flow import ProfileRead, flow_of, value_of
 from hybrid_recon.results.result import (
     FEASIBLE,
@@ -25,13 +25,13 @@ from hybrid_recon.results.result import (
     plain,
     title,
 )
+from hybrid_recon.solving.answers.planning import held_ids, held_warnings
 from hybrid_recon.solving.checking.audit import Audit, audit
-from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import choose, optimise
-from hybrid_recon.solving.planning import held_ids, held_warnings
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
+from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.by_parts import ByParts
-from hybrid_recon.solving.strategy import Memory, Start
+from hybrid_recon.solving.strategies.strategy import Memory, Start
 from hybrid_recon.tasks.read import Loading, Source, read_circuit
 
 

@@ -6,26 +6,26 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.topology import count_loops
-from hybrid_recon.engine.objective import Objective, as_front
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import count_loops
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.objective import Objective, as_front
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import listed, require_choice
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
+from hybrid_recon.solving.answers.fronts import true_front
+from hybrid_recon.solving.answers.planning import held_ids, held_warnings
 from hybrid_recon.solving.checking.audit import audit_front, warnings_of
-from hybrid_recon.solving.fronts import true_front
-from hybrid_recon.solving.objectives import Texts, objective_of
 from hybrid_recon.solving.optimise import optimise
-from hybrid_recon.solving.planning import held_ids, held_warnings
-from hybrid_recon.solving.settings import Method, Settings
+from hybrid_recon.solving.preparing.objectives import Texts, objective_of
+from hybrid_recon.solving.running.settings import Method, Settings
 from hybrid_recon.solving.strategies.heuristic import HeuristicRun
-from hybrid_recon.solving.strategy import Strategy
+from hybrid_recon.solving.strategies.strategy import Strategy
 from hybrid_recon.tasks.read import Source, read_network
 
 USUAL_OBJECTIVES = ("loss", "ens")

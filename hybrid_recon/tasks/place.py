@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import (
@@ -20,9 +20,9 @@ from hybrid_recon.network.placing import (
 from hybrid_recon.results.flow import flow_of, value_of
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import detail_of
-from hybrid_recon.solving.objectives import Aim, Texts, objective_of
-from hybrid_recon.solving.planning import find_plan
-from hybrid_recon.solving.settings import Method, Settings
+from hybrid_recon.solving.answers.planning import find_plan
+from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
+from hybrid_recon.solving.running.settings import Method, Settings
 from hybrid_recon.tasks.read import Source, read_network
 
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypedDict, cast
 
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.switching import Rules
-from hybrid_recon.engine.load_cases import with_profile
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import with_profile
+from hybrid_recon.engine.circuit.switching import Rules
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.inputs import guarding_inputs, note_inputs
 from hybrid_recon.formats.networks import read_path, with_options
-from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.pandapower.reader import read_pandapower
 from hybrid_recon.formats.studies.profiles import ProfileOptions, ProfileSource, read_profile
+from hybrid_recon.formats.tables.options import ReadOptions
 from hybrid_recon.instances.catalogue import DATA, catalogue
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import (
@@ -33,7 +33,7 @@ from hybrid_recon.solving.checking.witness import (
     witnessed_at_changed_loads,
     witnessed_in_rows,
 )
-from hybrid_recon.solving.limits import no_worse_in_each_case, with_limits_as
+from hybrid_recon.solving.preparing.limits import no_worse_in_each_case, with_limits_as
 
 # A Network, a bundled name, a path, or a pandapower net.
 Source = Network | str | os.PathLike[str] | Any

@@ -3,24 +3,24 @@
 from dataclasses import replace
 from functools import partial
 
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.topology import check_switchable
-from hybrid_recon.engine.measures import OPERATIONS, SHED
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import check_switchable
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.study.measures import OPERATIONS, SHED
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, phases_of, unchecked_copy, without_origin
 from hybrid_recon.results.question import BROKEN_BEFORE
 from hybrid_recon.results.restoration import OutageTable, Restoration
-from hybrid_recon.solving.isolation import isolate
-from hybrid_recon.solving.limits import no_worse_than_now
-from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.solving.answers.outages import Outages, with_detail
 from hybrid_recon.solving.optimise import choose
-from hybrid_recon.solving.outages import Outages, with_detail
-from hybrid_recon.solving.processes import in_processes
-from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.threads import watching
+from hybrid_recon.solving.preparing.isolation import isolate
+from hybrid_recon.solving.preparing.limits import no_worse_than_now
+from hybrid_recon.solving.preparing.objectives import objective_of
+from hybrid_recon.solving.running.processes import in_processes
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.running.threads import watching
 from hybrid_recon.tasks.read import Source, read_network
 
 

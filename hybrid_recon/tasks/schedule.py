@@ -8,28 +8,33 @@ from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine import compile_clock
-from hybrid_recon.engine.arrays import Array, SwitchStates
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.switching import Rules
-from hybrid_recon.engine.load_cases import cases_of, circuit_in
-from hybrid_recon.engine.measures import INVERSE_V_MIN, LOSS, OPERATIONS
-from hybrid_recon.engine.progress import gap_percent
-from hybrid_recon.engine.reading import ByCase
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.circuit.switching import Rules
+from hybrid_recon.engine.evaluation.progress import gap_percent
+from hybrid_recon.engine.flow.reading import ByCase
+from hybrid_recon.engine.native import compile_clock
+from hybrid_recon.engine.native.arrays import Array, SwitchStates
+from hybrid_recon.engine.study.measures import INVERSE_V_MIN, LOSS, OPERATIONS
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profiles import ProfileSource
 from hybrid_recon.results.flow import Flow, ProfileRead, Violation, flow_of, profile_read
 from hybrid_recon.results.plan import Plan, Step, interruption_notice, price_of_one_setting
 from hybrid_recon.results.result import FEASIBLE, Detailed, Result, Row, detail_of, known, plain
+from hybrid_recon.solving.answers.planning import find_plan, held_ids, held_warnings
+from hybrid_recon.solving.answers.steps import (
+    OUT_OF_TIME,
+    Switching,
+    phase_shift_warnings,
+    switching_steps,
+)
 from hybrid_recon.solving.checking.audit import audit_sequence, confirm_sequence
-from hybrid_recon.solving.objectives import objective_of
 from hybrid_recon.solving.optimise import optimise
-from hybrid_recon.solving.planning import find_plan, held_ids, held_warnings
-from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.steps import OUT_OF_TIME, Switching, phase_shift_warnings, switching_steps
+from hybrid_recon.solving.preparing.objectives import objective_of
+from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.scheduling import Scheduling
-from hybrid_recon.solving.strategy import Strategy
+from hybrid_recon.solving.strategies.strategy import Strategy
 from hybrid_recon.tasks.read import Loading, Source, read_circuit
 
 _MOST_WARNINGS_OF_STEPS = 20

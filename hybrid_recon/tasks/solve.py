@@ -5,16 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.formats.files import check_file
 from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import FEASIBLE
+from hybrid_recon.solving.answers.planning import find_plan
 from hybrid_recon.solving.checking.certifying import certify
-from hybrid_recon.solving.objectives import Aim, Texts, objective_of
-from hybrid_recon.solving.planning import find_plan
-from hybrid_recon.solving.settings import Method, Settings
+from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
+from hybrid_recon.solving.running.settings import Method, Settings
 from hybrid_recon.tasks.read import Loading, Source, read_circuit
 
 

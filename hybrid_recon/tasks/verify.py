@@ -9,12 +9,12 @@ from typing import Unpack
 
 import numpy as np
 
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.objective import Objective
-from hybrid_recon.engine.progress import RELATIVE_NOISE, allowance, gap_percent
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.progress import RELATIVE_NOISE, allowance, gap_percent
+from hybrid_recon.engine.study.objective import Objective
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.files import check_file
 from hybrid_recon.formats.inputs import guarding_inputs
@@ -43,13 +43,13 @@ from hybrid_recon.results.verdict import (
     agrees,
     is_below,
 )
+from hybrid_recon.solving.answers.planning import held_ids, held_warnings
 from hybrid_recon.solving.checking.audit import audit, violations_of
 from hybrid_recon.solving.checking.certifying import certify
-from hybrid_recon.solving.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.optimise import optimise
-from hybrid_recon.solving.planning import held_ids, held_warnings
-from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategy import Start, Strategy
+from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.strategies.strategy import Start, Strategy
 from hybrid_recon.tasks.flow import flow_with, power_flow, rebuilt
 from hybrid_recon.tasks.pareto import Front, find_front, point_of
 from hybrid_recon.tasks.read import (

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from hybrid_recon.engine.jit import KERNELS, cache_folder, compile_declared
+from hybrid_recon.engine.native.jit import KERNELS, cache_folder, compile_declared
 from hybrid_recon.tasks.catalogue import Listing
 
 # The folders whose kernels a first command will need a little later, while it is still busy with
@@ -55,7 +55,7 @@ def compiling_aside(command: str) -> Iterator[Callable[[], None]]:
 
 
 def _all_kernels() -> list[Any]:
-    importlib.import_module("hybrid_recon.solving.planning")  # It leads to every kernel.
+    importlib.import_module("hybrid_recon.solving.answers.planning")  # It leads to every kernel.
     return KERNELS
 
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import can_close, has_several_ways, radial_state
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.topology import can_close, has_several_ways, radial_state
+from hybrid_recon.engine.native.arrays import Array
 
 # An edge this reactive gets a chain of its own: inside a longer one, its current could lower
 # the chain's loss, and the chain's cuts would be weak.

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.objective import Objective
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.linearise import GROUP
-from hybrid_recon.models.formulation.matrix import CompiledModel, Matrices
 from hybrid_recon.models.formulation.milp import BY_GROUP, Formulation
 from hybrid_recon.models.formulation.pieces import Pieces
 from hybrid_recon.models.formulation.ranges import most_outputs
+from hybrid_recon.models.lp.matrix import CompiledModel, Matrices
 
 _COLUMNS_OF_A_PIECE = ("y", "drop", "p", "q", "junction_drop")
 

@@ -9,10 +9,10 @@ from typing import Annotated
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Floats, Holds, Integers, ShortIntegers
-from hybrid_recon.engine.jit import as_int, inner, kernel
-from hybrid_recon.engine.layout import record
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.arrays import Array, Floats, Holds, Integers, ShortIntegers
+from hybrid_recon.engine.native.jit import as_int, inner, kernel
+from hybrid_recon.engine.native.layout import record
+from hybrid_recon.engine.native.structs import Struct
 
 _ARC = record(column="i8", sender="i8", receiver="i8", flow="f8")
 _ArcTable = Annotated[Array, Holds(_ARC)]

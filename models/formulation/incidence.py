@@ -5,8 +5,8 @@ from typing import Annotated, NamedTuple
 import networkx as nx
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Holds
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chain, Chains
 from hybrid_recon.models.formulation.pieces import Pieces
 from hybrid_recon.models.formulation.spans import POWER_SPAN, SPAN

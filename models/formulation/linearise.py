@@ -15,10 +15,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Holds
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import as_int, inner, kernel
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.flow.balanced.sweep import squared
+from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.jit import as_int, inner, kernel
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.pieces import PartTable, PieceTable
 
 # What a piece puts out, in the order of a group's columns, and then what it must keep ≤ 0.

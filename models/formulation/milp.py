@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.layout import KW_PER_UNIT
-from hybrid_recon.engine.measures import (
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.layout import KW_PER_UNIT
+from hybrid_recon.engine.study.measures import (
     AMP_KM,
     ENS,
     LOAD_BALANCE,
@@ -31,7 +31,7 @@ from hybrid_recon.engine.measures import (
     SUM_DEVIATION,
     measure_named,
 )
-from hybrid_recon.engine.objective import Objective
+from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.pieces import Physics, Pieces
 

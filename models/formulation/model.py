@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.load_cases import each_circuit, heaviest_circuit
-from hybrid_recon.engine.measures import KM, LOAD_BALANCE, OPERATIONS, SHED
-from hybrid_recon.engine.scoring import SUM_ROUNDING
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import each_circuit, heaviest_circuit
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.scoring import SUM_ROUNDING
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.measures import KM, LOAD_BALANCE, OPERATIONS, SHED
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.chains import dangling_chains, find_chains
 from hybrid_recon.models.formulation.compiled import Milp, milp_of, stacked
 from hybrid_recon.models.formulation.connection import Connection, new_connection

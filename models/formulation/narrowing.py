@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Flags, IntegerRows
-from hybrid_recon.engine.jit import as_int, inner, kernel
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.arrays import Array, Flags, IntegerRows
+from hybrid_recon.engine.native.jit import as_int, inner, kernel
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.formulation.incidence import DominatedChainTable, EndTable, JunctionTable
 from hybrid_recon.models.formulation.linearise import WORK, WorkTable
 from hybrid_recon.models.formulation.model import Model

@@ -11,10 +11,10 @@ from typing import Annotated
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Holds
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import can_close
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.topology import can_close
+from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chains, dangling_chains
 
 # The model's limits are this much wider than the evaluator's, so that rounding cuts nothing off.

@@ -5,9 +5,9 @@ Each is derived from the data. None assumes that power flows away from the sourc
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.circuit import Circuit, only_consumes
-from hybrid_recon.engine.graph.topology import can_close
+from hybrid_recon.engine.circuit.circuit import Circuit, only_consumes
+from hybrid_recon.engine.circuit.topology import can_close
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.linearise import (
     AFFINE,

@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Holds
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import as_int, inner
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.flow.balanced.sweep import squared
+from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.jit import as_int, inner
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.linearise import gather_shunts, highest_allowed
 
 LOW, HIGH = 0, 1

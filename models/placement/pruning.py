@@ -13,10 +13,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Holds
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import inner
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.flow.balanced.sweep import squared
+from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.jit import inner
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.placement.tree import LIMIT_MARGIN, Tree
 
 _CEILING_ROUNDS = 4

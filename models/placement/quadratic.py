@@ -8,10 +8,10 @@ from typing import Annotated
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, FloatRows, Floats, Holds, Integers
-from hybrid_recon.engine.jit import as_int, inner
-from hybrid_recon.engine.layout import record
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.arrays import Array, FloatRows, Floats, Holds, Integers
+from hybrid_recon.engine.native.jit import as_int, inner
+from hybrid_recon.engine.native.layout import record
+from hybrid_recon.engine.native.structs import Struct
 
 # A row may be exceeded by `softness` times its multiplier, so that an answer always exists.
 CONSTRAINT = record(

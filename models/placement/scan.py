@@ -9,7 +9,9 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import (
+from hybrid_recon.engine.evaluation.scoring import spent
+from hybrid_recon.engine.evaluation.siting import Siting
+from hybrid_recon.engine.native.arrays import (
     Array,
     Flags,
     FloatBlocks,
@@ -18,13 +20,11 @@ from hybrid_recon.engine.arrays import (
     Integers,
     SwitchStateRows,
 )
-from hybrid_recon.engine.jit import as_int, inner, kernel
-from hybrid_recon.engine.layout import record
-from hybrid_recon.engine.scoring import spent
-from hybrid_recon.engine.siting import Siting
-from hybrid_recon.engine.structs import Struct
-from hybrid_recon.models.placement.certificate import least_over_sizes
+from hybrid_recon.engine.native.jit import as_int, inner, kernel
+from hybrid_recon.engine.native.layout import record
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.placement.pruning import allowance, lower_ceilings, weigh_flows
+from hybrid_recon.models.placement.safe_bound import least_over_sizes
 from hybrid_recon.models.placement.sizer import Sizer
 from hybrid_recon.models.placement.sizing import size_units
 from hybrid_recon.models.placement.steps import pruning_gain, take_sites

@@ -4,11 +4,11 @@ from typing import Annotated
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Flags, Holds, Integers, SwitchStates
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.layout import BooksTable, record
-from hybrid_recon.engine.siting import UNIT, Siting, UnitTable
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.siting import UNIT, Siting, UnitTable
+from hybrid_recon.engine.native.arrays import Array, Flags, Holds, Integers, SwitchStates
+from hybrid_recon.engine.native.layout import CountersTable, record
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK, AffineTable, WorkTable
 from hybrid_recon.models.formulation.pieces import PART, PIECE, PartTable, PieceTable
 from hybrid_recon.models.placement.pruning import REACH, ReachTable
@@ -75,7 +75,7 @@ class Sizer(Struct):
     affine: AffineTable
     reach: ReachTable
     notes: NotesTable
-    books: BooksTable  # the evaluator's, so that power flows count against its budget
+    counters: CountersTable  # the evaluator's, so that power flows count against its budget
     stop: Flags
 
 
@@ -103,7 +103,7 @@ def new_sizer(evaluator: Evaluator, siting: Siting) -> Sizer:
         affine=np.zeros(1, AFFINE),
         reach=reach_of(siting),
         notes=notes,
-        books=evaluator.engine.books,
+        counters=evaluator.engine.counters,
         stop=evaluator.engine.stop,
     )
 

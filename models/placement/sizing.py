@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.balanced.sweep import DIVERGED
-from hybrid_recon.engine.jit import as_bool, as_int, inner
-from hybrid_recon.engine.layout import LIMIT_SLACK
-from hybrid_recon.engine.scoring import INFEASIBLE, spent
-from hybrid_recon.engine.siting import copy_units
-from hybrid_recon.models.placement.certificate import (
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE, spent
+from hybrid_recon.engine.evaluation.siting import copy_units
+from hybrid_recon.engine.flow.balanced.sweep import DIVERGED
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.jit import as_bool, as_int, inner
+from hybrid_recon.engine.native.layout import LIMIT_SLACK
+from hybrid_recon.models.placement.quadratic import solve
+from hybrid_recon.models.placement.safe_bound import (
     add_limit,
     is_convex,
     least_over_sizes,
@@ -17,7 +18,6 @@ from hybrid_recon.models.placement.certificate import (
     run_flow,
     weigh_loss,
 )
-from hybrid_recon.models.placement.quadratic import solve
 from hybrid_recon.models.placement.sizer import Sizer
 from hybrid_recon.models.placement.steps import advance, keep_total, pose
 from hybrid_recon.models.placement.tree import LIMIT_MARGIN

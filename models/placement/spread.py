@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.siting import Siting
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.evaluation.siting import Siting
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.models.formulation.mesh_bound import in_kw, mesh_prices, priced_bound
 from hybrid_recon.models.formulation.ranges import most_currents, voltage_limits
-from hybrid_recon.models.mesh_bound import in_kw, mesh_prices, priced_bound
 
 _ROUNDS = 200
 

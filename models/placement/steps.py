@@ -1,8 +1,8 @@
 """Where the sizing goes next: the quadratic programme of one Gauss–Newton step."""
 
-from hybrid_recon.engine.jit import as_bool, inner
-from hybrid_recon.models.placement.certificate import least_over_sizes
+from hybrid_recon.engine.native.jit import as_bool, inner
 from hybrid_recon.models.placement.quadratic import solve
+from hybrid_recon.models.placement.safe_bound import least_over_sizes
 from hybrid_recon.models.placement.sizer import Sizer
 from hybrid_recon.models.placement.tree import common_ancestor
 

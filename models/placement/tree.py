@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Holds, Integers
-from hybrid_recon.engine.balanced.sweep import refer, squared
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.forest import across, grow
-from hybrid_recon.engine.jit import as_int, inner
-from hybrid_recon.engine.layout import (
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.forest import across, grow
+from hybrid_recon.engine.flow.balanced.sweep import refer, squared
+from hybrid_recon.engine.native.arrays import Array, Holds, Integers
+from hybrid_recon.engine.native.jit import as_int, inner
+from hybrid_recon.engine.native.layout import (
     LIMIT_SLACK,
     ROW,
     CurrentLimitTable,
@@ -19,7 +19,7 @@ from hybrid_recon.engine.layout import (
     RowTable,
     record,
 )
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.structs import Struct
 
 # A bound takes limits on squares as this much wider, so that it covers all the evaluator accepts.
 LIMIT_MARGIN = 5 * LIMIT_SLACK

@@ -13,13 +13,13 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Floats, Holds
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import as_int, inner, kernel
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.flow.balanced.sweep import squared
+from hybrid_recon.engine.native.arrays import Array, Floats, Holds
+from hybrid_recon.engine.native.jit import as_int, inner, kernel
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.linearise import settle
 from hybrid_recon.models.prices.blocks import ACTIVE, PER_END, RATING, REACTIVE, SURPLUS, VOLTAGE
-from hybrid_recon.models.prices.certificate import Subproblem, bend_of, price_piece, set_prices
+from hybrid_recon.models.prices.safe_bound import Subproblem, bend_of, price_piece, set_prices
 
 LOSS, DRAWN_P, DRAWN_Q, FAR_V, LOADING = range(5)
 OUTPUTS = 5

@@ -18,15 +18,15 @@ from typing import Annotated, Any
 import numpy as np
 from scipy import sparse
 
-from hybrid_recon.engine.arrays import Array, Floats, Holds, Integers
-from hybrid_recon.engine.jit import as_int, as_unsigned, inner, kernel
-from hybrid_recon.engine.layout import record
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.arrays import Array, Floats, Holds, Integers
+from hybrid_recon.engine.native.jit import as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.native.layout import record
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.prices.approximation import QuadraticTable
 from hybrid_recon.models.prices.blocks import PER_END, RATING, SLOTS, SURPLUS, VOLTAGE, Blocks
-from hybrid_recon.models.prices.certificate import Subproblem, is_surplus, set_prices
 from hybrid_recon.models.prices.cholesky import Factor, analyse, entries_at, factorise, substitute
 from hybrid_recon.models.prices.columns import COLUMN, CORNERS, ColumnTable, add_columns, run_arc
+from hybrid_recon.models.prices.safe_bound import Subproblem, is_surplus, set_prices
 
 # What a block's columns come to.
 _MIX = record(

@@ -24,9 +24,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Holds
-from hybrid_recon.engine.jit import register_source
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.jit import register_source
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chains
 from hybrid_recon.models.formulation.pieces import Pieces
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hybrid_recon.engine.arrays import Array, Floats, ShortUnsigned, Unsigned
-from hybrid_recon.engine.jit import as_unsigned, inner
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.arrays import Array, Floats, ShortUnsigned, Unsigned
+from hybrid_recon.engine.native.jit import as_unsigned, inner
+from hybrid_recon.engine.native.structs import Struct
 
 _ROUNDING = 1e-12  # This share is added to the diagonal, since the matrix may be singular.
 

@@ -5,10 +5,10 @@ An approximation is linear in the voltage, so a mix of these columns gives every
 
 from typing import Annotated, Any
 
-from hybrid_recon.engine.arrays import Array, Holds
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import inner
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.flow.balanced.sweep import squared
+from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.jit import inner
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.prices.approximation import (
     DRAWN_P,
     DRAWN_Q,
@@ -18,7 +18,7 @@ from hybrid_recon.models.prices.approximation import (
     slot_of,
 )
 from hybrid_recon.models.prices.blocks import ACTIVE, PER_END, REACTIVE, SLOTS, SURPLUS, VOLTAGE
-from hybrid_recon.models.prices.certificate import Subproblem
+from hybrid_recon.models.prices.safe_bound import Subproblem
 
 COLUMN = record(
     option="i4",

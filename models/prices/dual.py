@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.layout import KW_PER_UNIT
-from hybrid_recon.engine.measures import KM, LOSS, OPERATIONS
-from hybrid_recon.engine.objective import MOVING_LIMITS
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.layout import KW_PER_UNIT
+from hybrid_recon.engine.study.measures import KM, LOSS, OPERATIONS
+from hybrid_recon.engine.study.objective import MOVING_LIMITS
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.approximation import QUADRATIC, aim, refit
 from hybrid_recon.models.prices.ascent import MIXED, Ascent, ascend, new_ascent, read_mix
 from hybrid_recon.models.prices.blocks import Blocks, Inequality, split_into_blocks
-from hybrid_recon.models.prices.certificate import POINT, Subproblem, bus_prices, certify
+from hybrid_recon.models.prices.safe_bound import POINT, Subproblem, bus_prices, certify
 
 
 def can_price(study: Study) -> bool:

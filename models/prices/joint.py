@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.load_cases import cases_of
+from hybrid_recon.engine.circuit.load_cases import cases_of
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.blocks import Inequality
 from hybrid_recon.models.prices.dual import Dual, Prices

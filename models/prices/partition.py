@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
+from hybrid_recon.engine.native.arrays import Array
 
 
 def partition(junctions: int, ends: Array, strengths: Array, largest: int) -> Array:

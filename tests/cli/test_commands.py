@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
-from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.report.terminal import progress_line
 
 SOLVE = "status method open loss_kw initial_loss_kw lower_bound_kw gap_percent v_min_pu "

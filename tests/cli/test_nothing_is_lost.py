@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
-from hybrid_recon.engine import jit
+from hybrid_recon.engine.native import jit
 
 COMMAND = [sys.executable, "-m", "hybrid_recon"]
 
@@ -56,7 +56,9 @@ def test_a_damaged_file_of_machine_code_is_compiled_again(tmp_path, monkeypatch)
 def test_writing_keeps_a_pipe_and_a_files_permissions(tmp_path):
     network, received = hr.read_network("civanlar16"), []
     os.mkfifo(pipe := tmp_path / "pipe.csv")
-    reader = threading.Thread(target=lambda: received.append(pipe.read_text("utf-8-sig")), daemon=True)
+    reader = threading.Thread(
+        target=lambda: received.append(pipe.read_text("utf-8-sig")), daemon=True
+    )
     reader.start()
     hr.write_network(network, pipe)
     reader.join(20)

@@ -11,18 +11,18 @@ from numba.core import codegen
 from typer.testing import CliRunner
 
 from hybrid_recon.cli.commands import app
-from hybrid_recon.engine import jit, lean
-from hybrid_recon.engine.arrays import FloatRows
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native import jit, lean
+from hybrid_recon.engine.native.arrays import FloatRows
+from hybrid_recon.engine.native.structs import Struct
 
 _CONSTANT = """
-from hybrid_recon.engine.jit import register_source
+from hybrid_recon.engine.native.jit import register_source
 
 register_source(__name__)
 FACTOR = {}
 """
 _KERNEL = """
-from hybrid_recon.engine.jit import kernel
+from hybrid_recon.engine.native.jit import kernel
 from hybrid_recon_constant import FACTOR
 
 @kernel

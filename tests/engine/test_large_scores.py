@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.topology import radial_state
-from hybrid_recon.engine.layout import FEEDERS_PER_SUM
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import radial_state
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.native.layout import FEEDERS_PER_SUM
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.instances.synthetic import town
 

@@ -7,14 +7,14 @@ import pandapower as pp
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.balanced.newton import newton
-from hybrid_recon.engine.balanced.one_loop import solve_one_loop
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.topology import survey
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import topology_of
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.flow.balanced.newton import newton
+from hybrid_recon.engine.flow.balanced.one_loop import solve_one_loop
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.search import Search
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network
@@ -115,7 +115,7 @@ def test_a_state_with_one_loop_is_solved_as_by_newton(seed):
     circuit, solved = build_circuit(replace(network, buses=buses, branches=branches)), 0
     for _ in range(30):
         state = circuit.edges["usual_open"] * (rng.random(len(circuit.edges)) < 0.25)
-        found = survey(circuit, state)
+        found = topology_of(circuit, state)
         if ours := solve_one_loop(circuit, state, found):
             expected, solved = newton(circuit, state), solved + len(found.extra)
             assert ours.voltage == pytest.approx(expected.voltage, abs=1e-8)

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.search import Search
-from hybrid_recon.solving.settings import METHODS
+from hybrid_recon.solving.running.settings import METHODS
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network
 

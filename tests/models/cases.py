@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.model import Model
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network, with_binding_limits

@@ -10,8 +10,8 @@ from scipy import optimize, sparse
 
 import hybrid_recon as hr
 from hybrid_recon.models.formulation import pieces
-from hybrid_recon.models.formulation.matrix import Matrices
-from hybrid_recon.models.lp_certificate import Certifier
+from hybrid_recon.models.lp.matrix import Matrices
+from hybrid_recon.models.lp.safe_bound import Certifier
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network, with_binding_limits
 

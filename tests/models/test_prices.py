@@ -7,20 +7,20 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.instances.synthetic import town
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.prices.blocks import CutSet, Rating
 from hybrid_recon.models.prices.dual import Dual
-from hybrid_recon.models.proof import districts, pricing
-from hybrid_recon.models.proof.frontier import Frontier
-from hybrid_recon.models.proof.proof import Proof
+from hybrid_recon.models.tree import districts, pricing
+from hybrid_recon.models.tree.frontier import Frontier
+from hybrid_recon.models.tree.proof import Proof
 from hybrid_recon.solving.strategies import hybrid
 from tests.effort import EFFORT
 from tests.models.cases import model_and_cases, nodes_around
@@ -164,8 +164,8 @@ def test_districts_alone_prove_a_town_of_many_substations():
 
 def test_a_tree_that_starts_again_on_the_lp_loses_no_configuration(monkeypatch):
     monkeypatch.setattr(hybrid, "_LEAST_BRANCHES_TO_PRICE", 0)
-    monkeypatch.setattr("hybrid_recon.models.proof.proof._HANDOVERS_BEFORE_RESTART", 1)
-    monkeypatch.setattr("hybrid_recon.models.proof.proof._LIMITS_MATTER", 0)
+    monkeypatch.setattr("hybrid_recon.models.tree.proof._HANDOVERS_BEFORE_RESTART", 1)
+    monkeypatch.setattr("hybrid_recon.models.tree.proof._LIMITS_MATTER", 0)
     restarts, restart = [], Frontier.restart
     monkeypatch.setattr(Frontier, "restart", lambda *both: restarts.append(restart(*both)))
     for seed in range(8300, 8330):

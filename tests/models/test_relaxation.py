@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.highs import Outcome
-from hybrid_recon.models.proof.branching import Splits
-from hybrid_recon.models.proof.relaxation import Relaxation
+from hybrid_recon.models.lp.highs import Outcome
+from hybrid_recon.models.tree.branching import Splits
+from hybrid_recon.models.tree.relaxation import Relaxation
 from tests.models.cases import model_and_cases, states_of
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network

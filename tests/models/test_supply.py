@@ -7,13 +7,13 @@ from dataclasses import replace
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.switching import Rules
-from hybrid_recon.engine.measures import OPERATIONS, SHED
-from hybrid_recon.engine.study import Study
-from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
-from hybrid_recon.solving.isolation import isolate
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.switching import Rules
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.study.measures import OPERATIONS, SHED
+from hybrid_recon.engine.study.study import Study
+from hybrid_recon.models.supply.supply import SupplySearch, can_search_paths
+from hybrid_recon.solving.preparing.isolation import isolate
 from tests.effort import seeds
 from tests.truth.every_switch import after_outage
 from tests.truth.oracle import brute_force
@@ -86,7 +86,7 @@ def test_a_series_capacitor_is_left_to_the_other_searches():
     ("name", "v_min", "best_pu"), [("zhang118", 0.93296, 0.932855), ("das70", 0.93, 0.919412)]
 )
 def test_a_voltage_limit_out_of_reach(name, v_min, best_pu, monkeypatch):
-    monkeypatch.setattr("hybrid_recon.solving.violations._LEAST_SECONDS", 6)
+    monkeypatch.setattr("hybrid_recon.solving.answers.violations._LEAST_SECONDS", 6)
     plan = hr.solve(hr.read_network(name, v_min=v_min))
     assert (plan.status, plan.conflict.proven) == ("infeasible", True)
     assert plan.conflict.best_v_min_pu == pytest.approx(best_pu, abs=2.1e-5)

@@ -5,9 +5,9 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon import Branch, Bus, InputError, Network
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.topology import count_configurations
-from hybrid_recon.engine.progress import Progress
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import count_configurations
+from hybrid_recon.engine.evaluation.progress import Progress
 
 BUSES = [Bus("s", "source", 10), Bus("a", "load", 10, 100), Bus("b", "load", 10, 200)]
 LINES = [

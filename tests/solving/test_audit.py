@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import BoundError
 from hybrid_recon.results.flow import flow_of
 from hybrid_recon.solving.checking.audit import objections, status_of, warnings_of

@@ -3,12 +3,12 @@ import time
 from numba.core.compiler_lock import global_compiler_lock
 
 import hybrid_recon as hr
-from hybrid_recon.engine import compile_clock
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.native import compile_clock
+from hybrid_recon.engine.study.study import Study
 
 
 def test_a_share_stops_with_its_parent_but_not_the_other_way_round():

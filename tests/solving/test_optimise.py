@@ -4,14 +4,14 @@ from dataclasses import replace
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.measures import AMP_KM, ENS, KM, LOSS, OPERATIONS, TRANSIT
-from hybrid_recon.engine.objective import Objective
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.study.measures import AMP_KM, ENS, KM, LOSS, OPERATIONS, TRANSIT
+from hybrid_recon.engine.study.objective import Objective
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.network.placing import choice_of
 from hybrid_recon.solving.optimise import choose, optimise
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies import hybrid
 from tests.effort import seeds
 from tests.truth.oracle import brute_force, operations

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from typer.testing import CliRunner
 
 import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
+from hybrid_recon.comparison.identity import digest
 
 V1 = Path(__file__).parent / "v1"  # by the first release, 476d7c4
 SECOND = Path(__file__).parent / "e7d75bf"
@@ -114,3 +116,17 @@ def test_json_results_keep_every_key(file, tmp_path, monkeypatch, write):
     now = json.loads(CliRunner().invoke(app, [*stored["command"].split(), "--json"]).stdout)
     assert keys_in(stored["result"]) - keys_in(now) == set()
     assert now["format_version"] == 1
+
+
+def test_an_empty_cell_of_version_1_keeps_its_meaning(write, tmp_path):
+    write("old/buses.csv", "bus,kind,base_kv,p_kw,q_kvar,format_version\ns,source,10,0,0,1\n"
+          "a,load,10,1000,0,\nb,load,10,1000,0,\n")  # fmt: skip
+    write("old/branches.csv", "branch,from_bus,to_bus,r_ohm,x_ohm,closed,failures_per_year\n"
+          "1,s,a,1,1,1,0.5\n2,a,b,1,1,1,\n")  # fmt: skip
+    old = hr.read_network(tmp_path / "old")
+    assert hr.power_flow(old).measures["ens"] == pytest.approx(1.0)
+    unknown = hr.Network(old.buses, [replace(b, repair_hours=None) for b in old.branches])
+    hr.write_network(unknown, tmp_path / "new")
+    assert "ens" not in hr.power_flow(tmp_path / "new").measures
+    # That is how b286173 hashes the old table, for its campaign folders.
+    assert digest(old).startswith("248ab18b767967f8")

@@ -176,7 +176,7 @@ def test_check_and_the_checker_refuse_alike(run_case, cases):
 
 
 def test_a_front_by_caps_is_the_same_in_either_order(monkeypatch):
-    monkeypatch.setattr("hybrid_recon.solving.fronts._MOST_LISTED_FIRST", 0)
+    monkeypatch.setattr("hybrid_recon.solving.answers.fronts._MOST_LISTED_FIRST", 0)
     fronts = [
         hr.pareto("civanlar16", "exact", objectives=o)
         for o in ("loss,operations", "operations,loss")
@@ -191,7 +191,7 @@ def test_a_long_profile_is_swept_in_batches_that_can_stop(write, monkeypatch):
     rows = "".join(f"{hour},{0.5 + hour / 200}\n" for hour in range(100))
     profile = write("hours.csv", f"time,load\n{rows}")
     whole = hr.power_flow("civanlar16", profile=profile)
-    monkeypatch.setattr("hybrid_recon.engine.evaluator._NODES_IN_A_BATCH", 16 * 7)
+    monkeypatch.setattr("hybrid_recon.engine.evaluation.evaluator._NODES_IN_A_BATCH", 16 * 7)
     assert hr.power_flow("civanlar16", profile=profile).measures == pytest.approx(whole.measures)
     plan = hr.solve("civanlar16", profile=profile, time_limit=1e-9)
     assert plan.timed_out

@@ -4,7 +4,7 @@ import re
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.solving.settings import METHODS
+from hybrid_recon.solving.running.settings import METHODS
 
 HUY = "loss/loss0 + 0.6*squared_deviation/squared_deviation0 + 0.35*inverse_vsi/inverse_vsi0"
 

@@ -71,3 +71,12 @@ def test_runpp_confirms_a_restored_pandapower_net(outage):
     net = hr.to_pandapower(plan.switched())
     assert (plan.status, plan.unserved_kw) == ("optimal", 0)
     assert plan.loss_kw == pytest.approx(runpp_kw(net), rel=1e-5)
+
+
+@pytest.mark.parametrize("suffix", ["", ".json", ".m"])
+def test_the_written_network_is_the_restored_one(suffix, tmp_path):
+    for number, plan in enumerate(hr.restore_each(everything(), jobs=1).outages):
+        if not plan.loss_kw:
+            continue
+        hr.write_network(plan.switched(), path := tmp_path / f"after{number}{suffix}")
+        assert hr.power_flow(path).loss_kw == pytest.approx(plan.loss_kw, rel=1e-4), plan.outage

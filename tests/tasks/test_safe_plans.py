@@ -3,7 +3,7 @@
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.solving import outages
+from hybrid_recon.solving.answers import outages
 
 
 def steps_of(plan):

@@ -6,9 +6,9 @@ from dataclasses import replace
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.solving.steps import switching_steps
-from hybrid_recon.solving.threads import watching
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.solving.answers.steps import switching_steps
+from hybrid_recon.solving.running.threads import watching
 from tests.truth.oracle import brute_force, fed_buses, judge
 
 OPTIMA = {

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.topology import count_configurations
-from hybrid_recon.models.exact import repairs
-from hybrid_recon.models.mesh_bound import mesh_bound_kw
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import count_configurations
+from hybrid_recon.models.enumeration import repairs
+from hybrid_recon.models.formulation.mesh_bound import mesh_bound_kw
 from hybrid_recon.network.switches import is_own_switch
-from hybrid_recon.solving.listing import Listing
 from hybrid_recon.solving.strategies import hybrid, restoring
+from hybrid_recon.solving.strategies.listing import Listing
 from tests.effort import EFFORT
 from tests.truth.oracle import brute_force, open_ends, operations
 from tests.truth.random_networks import random_network, with_binding_limits
@@ -188,7 +188,7 @@ def test_restoration(seed, monkeypatch):
     cases = [
         levels(c.fed, c.open, c.loss_kw) for c in brute_force(after, may_shed=True) if c.feasible
     ]
-    monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
+    monkeypatch.setattr("hybrid_recon.models.enumeration.forests._MOST_EDGES", -1)
     for searched in (0, 16, 1, 0):  # The MILP takes over from the search for few operations.
         monkeypatch.setattr(repairs, "_MOST_OPERATIONS", searched)
         plan = hr.restore(network, failed, shed_supplied=True)
@@ -212,7 +212,7 @@ def test_the_search_for_few_operations_agrees_with_the_milp(seed, monkeypatch):
         (hr.solve(network, "branch-exchange").v_min_pu or 0.9) - 0.01, 1.1
     )
     failed = next(branch.id for branch in network.branches if branch.closed)
-    monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
+    monkeypatch.setattr("hybrid_recon.models.enumeration.forests._MOST_EDGES", -1)
     searched = hr.restore(network, failed, time_limit=3)
     monkeypatch.setattr(repairs, "_MOST_OPERATIONS", 0)
     monkeypatch.setattr(restoring, "can_search_paths", lambda _: False)

@@ -133,7 +133,7 @@ def test_restore(seed, shed_supplied, monkeypatch):
             assert levels(fed, plan.operations, plan.loss_kw) == (*counts, close(loss_kw))
             assert sum(not step.is_failed for step in plan.steps) >= plan.operations
             assert all(step.unserved_kw == close(plan.unserved_kw) for step in plan.steps[-1:])
-        monkeypatch.setattr("hybrid_recon.models.exact.forests._MOST_EDGES", -1)
+        monkeypatch.setattr("hybrid_recon.models.enumeration.forests._MOST_EDGES", -1)
 
 
 @seeds(7, 30)

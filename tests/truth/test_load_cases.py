@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine import load_cases, study
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.topology import count_loops
-from hybrid_recon.solving.listing import Listing
+from hybrid_recon.engine import study
+from hybrid_recon.engine.circuit import load_cases
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import count_loops
 from hybrid_recon.solving.strategies import by_clusters
+from hybrid_recon.solving.strategies.listing import Listing
 from tests.effort import seeds
 from tests.truth.every_switch import every_state, open_now
 from tests.truth.test_against_every_switch import close, usable_grid

@@ -8,18 +8,18 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.topology import radial_state
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.study import Study
-from hybrid_recon.models.exact.paths import list_paths
-from hybrid_recon.models.exact.ratings import RatingSearch
-from hybrid_recon.models.exact.sums import SumSearch, can_search_sums
-from hybrid_recon.models.exact.supply import can_search_paths
-from hybrid_recon.solving.listing import Listing
-from hybrid_recon.solving.objectives import objective_of
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import radial_state
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.study.study import Study
+from hybrid_recon.models.supply.paths import list_paths
+from hybrid_recon.models.supply.ratings import RatingSearch
+from hybrid_recon.models.supply.sums import SumSearch, can_search_sums
+from hybrid_recon.models.supply.supply import can_search_paths
+from hybrid_recon.solving.preparing.objectives import objective_of
 from hybrid_recon.solving.strategies import prove_or_list
+from hybrid_recon.solving.strategies.listing import Listing
 from tests.effort import seeds
 from tests.truth.every_switch import open_now, outage_hours
 from tests.truth.test_against_every_switch import close, feasible_states, usable_grid
@@ -376,7 +376,7 @@ def test_fronts(seed, by_caps, monkeypatch):
     grid, truth = grid_and_measures(seed)
     names = ["max_deviation", "saidi", "operations"][: 2 if by_caps else 3]
     if by_caps:
-        monkeypatch.setattr("hybrid_recon.solving.fronts._MOST_LISTED_FIRST", 0)
+        monkeypatch.setattr("hybrid_recon.solving.answers.fronts._MOST_LISTED_FIRST", 0)
     found = hr.pareto(grid, "exact", objectives=names)
     points = np.array([point.objective_values for point in found.front])
     assert found.proven

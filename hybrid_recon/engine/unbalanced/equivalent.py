@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
 
 
 def balanced_equivalent(circuit: Circuit) -> Circuit:

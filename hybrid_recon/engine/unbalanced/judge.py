@@ -4,12 +4,25 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Floats, Holds, Integers, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.balanced.sweep import DIVERGED, squared
-from hybrid_recon.engine.graph.forest import across, group_of, grow
-from hybrid_recon.engine.jit import as_int, as_unsigned, inner, kernel
-from hybrid_recon.engine.layout import LIMIT_SLACK, LOSS_SLOT, TRANSIT_SLOT, EdgeTable, record
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.circuit.forest import across, group_of, grow
+from hybrid_recon.engine.flow.balanced.sweep import DIVERGED, squared
+from hybrid_recon.engine.native.arrays import (
+    Array,
+    Floats,
+    Holds,
+    Integers,
+    SwitchStateRows,
+    SwitchStates,
+)
+from hybrid_recon.engine.native.jit import as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.native.layout import (
+    LIMIT_SLACK,
+    LOSS_SLOT,
+    TRANSIT_SLOT,
+    EdgeTable,
+    record,
+)
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.engine.unbalanced.nodal import Nodal, served_w, set_closed, solve_nodal
 from hybrid_recon.engine.unbalanced.supply import Supply, spread
 
@@ -101,7 +114,7 @@ def solve_phases(engine: Any, index: int) -> None:
         feeder.totals[LOSS_SLOT], feeder.bad_voltages = 1000.0, len(phases.bands)
     else:
         feeder.totals[LOSS_SLOT], least_w = loss_w / 1000, phases.totals[0].least_load_w
-        if least_w > 0 and not engine.books[0].may_shed:
+        if least_w > 0 and not engine.counters[0].may_shed:
             feeder.violation += max(1 - served_w(phases.nodal) / least_w, 0.0)
         _check_voltages(engine, feeder)
         _check_currents(phases, feeder)
@@ -157,7 +170,7 @@ def _trace(engine: Any, feeder: Any) -> None:
     for position in range(count - 1, count - 1 - feeder.size, -1):
         node = order[position]
         places[across(engine.edges, up[node], node)].current += places[node].current
-    if engine.books[0].slots > TRANSIT_SLOT + 1:
+    if engine.counters[0].slots > TRANSIT_SLOT + 1:
         _list_rows(engine, order[count - feeder.size : count])
 
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.reading import ByPhase, Reading
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.flow.reading import ByPhase, Reading
+from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.engine.unbalanced.judge import Phases, set_switches
 from hybrid_recon.engine.unbalanced.nodal import served_w, solve_nodal
 from hybrid_recon.engine.unbalanced.wiring import Wiring, wiring_of

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import (
+from hybrid_recon.engine.flow.balanced.sweep import squared
+from hybrid_recon.engine.native.arrays import (
     Array,
     Complexes,
     ComplexRows,
@@ -18,10 +19,9 @@ from hybrid_recon.engine.arrays import (
     Integers,
     ShortUnsigned,
 )
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import as_int, as_unsigned, inner, kernel
-from hybrid_recon.engine.layout import record
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.jit import as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.native.layout import record
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.engine.unbalanced.pattern import PivotTable, StampTable, UpdateTable
 from hybrid_recon.network.phases import LOAD
 

@@ -13,8 +13,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Holds
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.network.phases import PhaseModel
 
 # A node, in the order of elimination. Each `first_…` ends where the next pivot's begins.

@@ -10,10 +10,10 @@ from typing import Annotated
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, Flags, Holds
-from hybrid_recon.engine.jit import kernel
-from hybrid_recon.engine.layout import record
-from hybrid_recon.engine.structs import Struct
+from hybrid_recon.engine.native.arrays import Array, Flags, Holds
+from hybrid_recon.engine.native.jit import kernel
+from hybrid_recon.engine.native.layout import record
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.phases import PhaseModel, Shunt, connected_nodes
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.balanced.totals import Total
-from hybrid_recon.engine.jit import as_int, inner
+from hybrid_recon.engine.flow.balanced.sweep import squared
+from hybrid_recon.engine.flow.balanced.totals import Total
+from hybrid_recon.engine.native.jit import as_int, inner
 from hybrid_recon.engine.unbalanced.judge import is_fed, squared_reading
 
 _TURN = complex(-0.5, 3**0.5 / 2)

@@ -7,11 +7,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.conductors import PhaseGraph
-from hybrid_recon.engine.graph.sections import column
-from hybrid_recon.engine.layout import FADING_PU, LEAST_SHARE_SERVED
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.conductors import PhaseGraph
+from hybrid_recon.engine.circuit.sections import column
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.layout import FADING_PU, LEAST_SHARE_SERVED
 from hybrid_recon.engine.unbalanced.judge import (
     GAUGE,
     POLE,

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.dates import usual_step_hours
 from hybrid_recon.formats.origin import content_of
 from hybrid_recon.formats.pandapower.elements import Element, Net, elements
 from hybrid_recon.formats.pandapower.reader import Original
-from hybrid_recon.formats.studies.times import usual_step_hours
 from hybrid_recon.network.network import Network, bus_kva, index_of, origin_of
 from hybrid_recon.network.profile import CONSTANT, GENERATION, LOAD, Profile, ProfileBuilder
 from hybrid_recon.network.records import Bus

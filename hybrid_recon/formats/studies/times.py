@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from dateutil import parser
 
 from hybrid_recon.errors import InputError, require_choice
+from hybrid_recon.formats.dates import ISO_DATE, hours_between
 from hybrid_recon.formats.studies.profile_headers import TIME_UNITS
 from hybrid_recon.formats.studies.profile_layouts import Column
 from hybrid_recon.formats.tables.sheets.sheet import Sheet, is_numeric, text_of
@@ -19,7 +20,6 @@ _CLOCK = re.compile(r"(\d{1,2})(?::([0-5]\d))?(?::([0-5]\d))? ?(?:([ap])\.?m\.?)
 _CLOCK_WITHOUT_COLON = re.compile(r"(?:[01]?\d|2[0-4])?[0-5]\d|\d")
 _SHORT_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})(?:[/.-](\d{4}|\d{2})\b|\.?(?=\s|$))(.*)")
 _INTERVAL = re.compile(r"(?P<start>.*?(?P<from>\d\d?:\d\d))\s*[-–]\s*.*?(?P<to>\d\d?:\d\d)")
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?")
 _LEAP_DAY = re.compile(r"(?i)\b29\W*(feb|0?2\b)|(feb\w*|\b0?2)\W*29\b(?!:)")
 _SMALLEST_DATE_NUMBER = 20_000  # A spreadsheet counts days from 1900.
 _SUNDAY = 6
@@ -54,15 +54,6 @@ def read_times(
         return Times(labels, _spans_of_clock_times(labels))
     moments = _moments(sheet, key, labels, date_order, warnings)
     return Times(labels, _spans_of_moments(sheet, key, moments, warnings), are_dated=True)
-
-
-def usual_step_hours(times: list[str]) -> float:
-    """Work out the step between the first few dates, which are ISO or have the day first."""
-    try:
-        moments = [parser.parse(text, dayfirst=not _ISO.match(text)) for text in times[:9]]
-    except (ValueError, OverflowError):
-        raise InputError(f"the profile's times, such as {times[0]!r}, are no dates") from None
-    return median(_hours_between(earlier, later) for earlier, later in pairwise(moments))
 
 
 def _label(cells: Sequence[Any]) -> str:
@@ -135,16 +126,8 @@ def _spans_of_clock_times(labels: list[str]) -> list[float]:
     return [span + 24 if span < 0 and abs(span + 24 - usual) < 1e-6 else span for span in spans]
 
 
-def _hours_between(earlier: dt.datetime, later: dt.datetime) -> float:
-    """Subtract two moments. One that states no offset from UTC counts as having none."""
-    offsets = (later.utcoffset() or dt.timedelta()) - (earlier.utcoffset() or dt.timedelta())
-    return (
-        later.replace(tzinfo=None) - earlier.replace(tzinfo=None) - offsets
-    ).total_seconds() / 3600
-
-
 def _spans_between(moments: list[dt.datetime]) -> list[float]:
-    return [_hours_between(earlier, later) for earlier, later in pairwise(moments)]
+    return [hours_between(earlier, later) for earlier, later in pairwise(moments)]
 
 
 def _spans_of_moments(
@@ -206,7 +189,7 @@ def _leading_moments(labels: list[str], order: str) -> list[dt.datetime]:
     Dates without a year get a leap year only if 29 February is among them, and January after
     December is in the next year.
     """
-    has_leap_day = not _ISO.match(labels[0]) and any(map(_LEAP_DAY.search, labels))
+    has_leap_day = not ISO_DATE.match(labels[0]) and any(map(_LEAP_DAY.search, labels))
     year = _LEAP_YEAR if has_leap_day else _COMMON_YEAR
     moments: list[dt.datetime] = []
     with suppress(ValueError, OverflowError):
@@ -222,7 +205,9 @@ def _leading_moments(labels: list[str], order: str) -> list[dt.datetime]:
 
 def _moment(text: str, order: str, default_year: int) -> dt.datetime:
     """Parse a date with any time of day, or raise a ValueError."""
-    if _ISO.fullmatch(text):  # This is much quicker than the general parser, for a year of rows.
+    if ISO_DATE.fullmatch(
+        text
+    ):  # This is much quicker than the general parser, for a year of rows.
         with suppress(ValueError):
             return dt.datetime.fromisoformat(text)
     if short := _SHORT_DATE.fullmatch(text):

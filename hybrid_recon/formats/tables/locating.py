@@ -7,10 +7,10 @@ from pathlib import Path
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.matlab.script import Script
 from hybrid_recon.formats.matlab.variables import read_variables
-from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.tables.finding import find_tables
 from hybrid_recon.formats.tables.headers import SKIP, squeezed
 from hybrid_recon.formats.tables.joining import joined_branch_tables, joined_bus_tables
+from hybrid_recon.formats.tables.options import ReadOptions
 from hybrid_recon.formats.tables.questions import Question
 from hybrid_recon.formats.tables.sheets.matrices import sheets_of_matrices
 from hybrid_recon.formats.tables.sheets.opening import read_sheets

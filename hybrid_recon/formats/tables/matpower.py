@@ -3,8 +3,8 @@
 import numpy as np
 
 from hybrid_recon.formats.matpower.case import GENERATOR_BUS, REFERENCE_BUS, Case, checked_case
-from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.tables.headers import squeezed
+from hybrid_recon.formats.tables.options import ReadOptions
 from hybrid_recon.formats.tables.questions import Question
 from hybrid_recon.formats.tables.table import Table
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.options import ReadOptions
+from hybrid_recon.formats.tables.options import ReadOptions
 
 Value = TypeVar("Value")
 _MOST_QUESTIONS = 14

@@ -11,10 +11,10 @@ from pathlib import Path
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.files import NOT_UTF_8
 from hybrid_recon.formats.matpower.reader import read_matpower
-from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.tables import headers
 from hybrid_recon.formats.tables.locating import locate
 from hybrid_recon.formats.tables.matpower import case_in_tables
+from hybrid_recon.formats.tables.options import ReadOptions
 from hybrid_recon.formats.tables.questions import Question, as_option_text, asking_once
 from hybrid_recon.formats.tables.records.branches import branches_in
 from hybrid_recon.formats.tables.records.buses import buses_in
@@ -28,6 +28,7 @@ from hybrid_recon.formats.tables.records.supply import (
 )
 from hybrid_recon.formats.tables.table import Table
 from hybrid_recon.formats.tables.unread import ask_about_unread_columns
+from hybrid_recon.formats.tables.versions import migrated_from_version_1
 from hybrid_recon.network.checks import RecordError, check_size, lines_between_voltages
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.records import Branch, Bus
@@ -112,6 +113,8 @@ class _Reader:
             raise InputError(f"{self.buses.table.sheet.name}: {error}") from None
         if not self.buses.has("format_version"):  # What we wrote is meant as it stands.
             self._refuse_unlikely_voltages(network)
+        elif 1 in self.buses.numbers("format_version"):
+            network = migrated_from_version_1(network)
         return network
 
     def _require_columns(self) -> None:

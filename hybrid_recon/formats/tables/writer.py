@@ -8,7 +8,7 @@ from typing import Any
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import fill_csv, replacing, write_csv
-from hybrid_recon.formats.tables.records.buses import TABLE_FORMAT_VERSION
+from hybrid_recon.formats.tables.versions import version_to_write
 from hybrid_recon.formats.workbooks import Rows, write_workbook
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.records import Branch, Bus
@@ -21,7 +21,7 @@ def write_tables(network: Network, path: Path) -> None:
     buses = _rows(network.buses, Bus, "bus")
     branches = _rows(network.branches, Branch, "branch")
     # The version stands in a last column of the buses, in its first row only.
-    for row, cell in zip_longest(buses, ["format_version", TABLE_FORMAT_VERSION]):
+    for row, cell in zip_longest(buses, ["format_version", version_to_write(network)]):
         row.append(cell)
     if path.suffix.lower() == ".xlsx":
         write_workbook(path, {"buses": buses, "branches": branches})

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import SwitchStates
-from hybrid_recon.engine.evaluator import scanner
-from hybrid_recon.engine.graph.build import with_placed
-from hybrid_recon.engine.graph.topology import nearest_radial_state
-from hybrid_recon.engine.load_cases import cases_of
-from hybrid_recon.engine.measures import LOSS, OPERATIONS, measurable
-from hybrid_recon.engine.progress import Progress, gap_percent
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import with_placed
+from hybrid_recon.engine.circuit.load_cases import cases_of
+from hybrid_recon.engine.circuit.topology import nearest_radial_state
+from hybrid_recon.engine.evaluation.evaluator import scanner
+from hybrid_recon.engine.evaluation.progress import Progress, gap_percent
+from hybrid_recon.engine.native.arrays import SwitchStates
+from hybrid_recon.engine.study.measures import LOSS, OPERATIONS, measurable
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.results.flow import Flow, Violation, flow_of, value_of
 from hybrid_recon.results.plan import Confirmation
 from hybrid_recon.results.result import FEASIBLE, detail_of, known

@@ -6,14 +6,14 @@ from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, SwitchStates
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import survey
-from hybrid_recon.engine.load_cases import circuit_in
-from hybrid_recon.engine.reading import ByPhase, Reading
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import circuit_in
+from hybrid_recon.engine.circuit.topology import topology_of
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.flow.reading import ByPhase, Reading
+from hybrid_recon.engine.native.arrays import Array, SwitchStates
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.engine.unbalanced.measure import measure_phases
 from hybrid_recon.engine.unbalanced.wiring import wiring_of
 from hybrid_recon.errors import InputError
@@ -96,7 +96,9 @@ def _powers_of(circuit: Circuit) -> Powers:
 def _reading_of(circuit: Circuit, state: SwitchStates, voltage: Array) -> Reading:
     """Work out the figures of the buses and branches from the engine's voltages."""
     is_closed = np.array(circuit.index.states_with_open(circuit.open_ids(state))) == 0
-    return measure_phases(circuit, np.append(voltage, 0), is_closed, survey(circuit, state).fed)
+    return measure_phases(
+        circuit, np.append(voltage, 0), is_closed, topology_of(circuit, state).fed
+    )
 
 
 def _solution(circuit: Circuit, state: SwitchStates, flow: EngineFlow) -> Solution:
@@ -139,7 +141,7 @@ def _differences(circuit: Circuit, flow: EngineFlow) -> Iterator[str]:
     """Compare the loss, the load served, and each phase's voltage and current."""
     network = circuit.network
     state = circuit.present
-    ours = Evaluator(Study(circuit), cache_size=1).read(state, survey(circuit, state))
+    ours = Evaluator(Study(circuit), cache_size=1).read(state, topology_of(circuit, state))
     if ours is None:
         yield "ours diverges"
         return

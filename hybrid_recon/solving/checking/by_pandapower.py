@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array, SwitchStates
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import survey
-from hybrid_recon.engine.load_cases import cases_of, circuit_in
-from hybrid_recon.engine.reading import Reading
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.circuit.topology import topology_of
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.flow.reading import Reading
+from hybrid_recon.engine.native.arrays import Array, SwitchStates
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.origin import content_of
 from hybrid_recon.formats.pandapower import rows, running
@@ -57,7 +57,7 @@ def differences_at(circuit: Circuit, case: LoadCase, own_profile: str | None) ->
         return
     loaded = circuit if case is None else circuit_in(circuit, case)
     reader = Evaluator(Study(loaded), cache_size=1)
-    ours = reader.read(loaded.present, survey(loaded, loaded.present))
+    ours = reader.read(loaded.present, topology_of(loaded, loaded.present))
     if ours is None:
         if they_converge:
             yield "ours diverges"

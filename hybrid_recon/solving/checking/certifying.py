@@ -7,13 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_recon import checker
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import write_text
+from hybrid_recon.models.certificate.exact_tree import ExactTree
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.proof.exact_tree import ExactTree
-from hybrid_recon.network.network import Network, branches_under_limits, differences_of, phases_of
+from hybrid_recon.network.network import (
+    Network,
+    as_stored,
+    branches_under_limits,
+    differences_of,
+    phases_of,
+)
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.result import plain
 
@@ -33,7 +39,7 @@ def records_of(network: Network) -> dict[str, Any]:
             if item.name in _ALWAYS or item.default is MISSING or value != item.default
         }
 
-    branches = branches_under_limits(network)
+    branches = branches_under_limits(as_stored(network))
     return {"buses": list(map(of, network.buses)), "branches": list(map(of, branches))}
 
 

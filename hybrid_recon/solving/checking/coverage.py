@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hybrid_recon.engine.graph.build import LOAD_PARTS, build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.layout import LEAST_SHARE_SERVED
-from hybrid_recon.engine.load_cases import heaviest_circuit
-from hybrid_recon.engine.measures import LOSS
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import LOAD_PARTS, build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import heaviest_circuit
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.native.layout import LEAST_SHARE_SERVED
+from hybrid_recon.engine.study.measures import LOSS
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.network.holds import on_loops
 from hybrid_recon.network.network import differences_of, phases_of, unchecked_copy

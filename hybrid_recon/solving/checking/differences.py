@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
+from hybrid_recon.engine.native.arrays import Array
 
 # These are far beyond either program's tolerance, and far below what could change a decision.
 VOLTAGE_PU = 2e-4

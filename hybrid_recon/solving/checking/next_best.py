@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine import compile_clock
-from hybrid_recon.engine.arrays import SwitchStates
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.topology import can_close, can_open, loop_of, survey
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.topology import can_close, can_open, loop_of, topology_of
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.native import compile_clock
+from hybrid_recon.engine.native.arrays import SwitchStates
+from hybrid_recon.engine.study.study import Study
 
 _MOST_CANDIDATES = 150  # that are looked at from each of the two starts
 
@@ -112,7 +112,7 @@ class _Search:
 
 def _neighbours(circuit: Circuit, state: SwitchStates, may_shed: bool) -> Iterator[SwitchStates]:
     """Yield each branch exchange, and where load may be shed also each single operation."""
-    found = survey(circuit, state)
+    found = topology_of(circuit, state)
     is_openable = can_open(circuit) & (state == 0)
     for tie in np.flatnonzero(can_close(circuit) & (state != 0)).tolist():
         closed = state.copy()

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from hybrid_recon.engine.arrays import Array, SwitchStates
-from hybrid_recon.engine.graph.circuit import Circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.native.arrays import Array, SwitchStates
 
 # The number of a circuit's load case, or None for the loads of a circuit that has no profile.
 LoadCase = int | None

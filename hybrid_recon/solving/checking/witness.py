@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.load_cases import cases_of
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import cases_of
 from hybrid_recon.network.network import (
     Network,
     bus_kva,

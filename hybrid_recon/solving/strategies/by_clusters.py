@@ -11,27 +11,27 @@ from functools import cached_property
 import numpy as np
 from scipy.cluster.vq import vq
 
-from hybrid_recon.engine import compile_clock
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.clusters import can_average, clustered, find_clusters
-from hybrid_recon.engine.evaluator import Evaluator, scanner
-from hybrid_recon.engine.graph.topology import has_choice, nearest_radial_state
-from hybrid_recon.engine.load_cases import cases_of
-from hybrid_recon.engine.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX, measurable
-from hybrid_recon.engine.progress import Progress, gap_percent
-from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.engine.circuit.clusters import can_average, clustered, find_clusters
+from hybrid_recon.engine.circuit.load_cases import cases_of
+from hybrid_recon.engine.circuit.topology import has_choice, nearest_radial_state
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner
+from hybrid_recon.engine.evaluation.progress import Progress, gap_percent
+from hybrid_recon.engine.native import compile_clock
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX, measurable
+from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.models.prices.dual import can_price
 from hybrid_recon.network.placing import Unit
-from hybrid_recon.solving.listing import MOST_CONFIGURATIONS, Listing
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.running.threads import supervise, watching
 from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.hybrid import Hybrid
+from hybrid_recon.solving.strategies.listing import MOST_CONFIGURATIONS, Listing
 from hybrid_recon.solving.strategies.moving_limit import MovingLimit
 from hybrid_recon.solving.strategies.search_and_list import SearchAndList
-from hybrid_recon.solving.strategy import Memory, Start, Strategy
-from hybrid_recon.solving.threads import supervise, watching
+from hybrid_recon.solving.strategies.strategy import Memory, Start, Strategy
 
 _FIRST_CLUSTERS, _GROWTH = 8, 4
 _MOST_CASE_NODES = 60_000  # clusters times nodes; two threads take about 1 GB for them

@@ -10,24 +10,24 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.parts import Part, joined, split
-from hybrid_recon.engine.graph.topology import nearest_radial_state, operations_stride
-from hybrid_recon.engine.measures import OPERATIONS, TRANSIT
-from hybrid_recon.engine.objective import MOVING_LIMITS
-from hybrid_recon.engine.progress import Progress, allowance
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.study import Feature, Study
-from hybrid_recon.models.exact.enumeration import evaluate_every
+from hybrid_recon.engine.circuit.parts import Part, joined, split
+from hybrid_recon.engine.circuit.topology import nearest_radial_state, operations_stride
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.progress import Progress, allowance
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.measures import OPERATIONS, TRANSIT
+from hybrid_recon.engine.study.objective import MOVING_LIMITS
+from hybrid_recon.engine.study.study import Feature, Study
+from hybrid_recon.models.enumeration.enumeration import evaluate_every
 from hybrid_recon.network.placing import Choice
-from hybrid_recon.solving.curves import Curve, Found, share_out
-from hybrid_recon.solving.listing import Listing
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.running.threads import supervise, watching
+from hybrid_recon.solving.strategies.curves import Curve, Found, share_out
 from hybrid_recon.solving.strategies.hybrid import Hybrid, first_bound
+from hybrid_recon.solving.strategies.listing import Listing
 from hybrid_recon.solving.strategies.placing import Placing
-from hybrid_recon.solving.strategy import Memory, Start, Strategy
-from hybrid_recon.solving.threads import supervise, watching
+from hybrid_recon.solving.strategies.strategy import Memory, Start, Strategy
 
 _MOST_LISTED = 20_000  # configurations of a part; building a model takes longer
 _MOST_LISTED_AGAIN = 500  # and a warm solve longer than these

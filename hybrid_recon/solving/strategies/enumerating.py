@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from decimal import Decimal
 
-from hybrid_recon.engine.graph.topology import count_configurations, count_loops, has_choice
-from hybrid_recon.engine.study import Feature, Study
-from hybrid_recon.models.exact.enumeration import enumerate_all
-from hybrid_recon.solving.listing import Listing
-from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategy import Strategy
-from hybrid_recon.solving.threads import supervise
+from hybrid_recon.engine.circuit.topology import count_configurations, count_loops, has_choice
+from hybrid_recon.engine.study.study import Feature, Study
+from hybrid_recon.models.enumeration.enumeration import enumerate_all
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.running.threads import supervise
+from hybrid_recon.solving.strategies.listing import Listing
+from hybrid_recon.solving.strategies.strategy import Strategy
 
 MOST_CONFIGURATIONS = 2_000_000
 

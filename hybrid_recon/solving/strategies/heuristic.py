@@ -5,16 +5,16 @@ from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.topology import count_loops, nearest_radial_state
-from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.engine.circuit.topology import count_loops, nearest_radial_state
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.heuristics.registry import PLACING_METHODS, Heuristic, run_heuristic
 from hybrid_recon.heuristics.search import Search
-from hybrid_recon.models.lindistflow import lindistflow_states
-from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategy import Strategy
-from hybrid_recon.solving.threads import supervise
+from hybrid_recon.models.tree.lindistflow import lindistflow_states
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.running.threads import supervise
+from hybrid_recon.solving.strategies.strategy import Strategy
 
 
 class LinDistFlow(Strategy):

@@ -7,35 +7,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.topology import (
+from hybrid_recon.engine.circuit.load_cases import circuit_in, each_circuit
+from hybrid_recon.engine.circuit.topology import (
     count_loops,
     has_choice,
     nearest_radial_state,
 )
-from hybrid_recon.engine.load_cases import circuit_in, each_circuit
-from hybrid_recon.engine.measures import LOSS, OPERATIONS
-from hybrid_recon.engine.objective import MOVING_LIMITS
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.measures import LOSS, OPERATIONS
+from hybrid_recon.engine.study.objective import MOVING_LIMITS
+from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
-from hybrid_recon.models.exact.enumeration import enumerate_all
-from hybrid_recon.models.exact.ratings import search_to_relieve
-from hybrid_recon.models.exact.sums import DEVIATIONS, RELIABILITY, SumSearch, can_search_sums
-from hybrid_recon.models.exact.supply import can_search_paths
+from hybrid_recon.models.enumeration.enumeration import enumerate_all
+from hybrid_recon.models.formulation.mesh_bound import mesh_bound_kw
 from hybrid_recon.models.formulation.model import Model, Stopped
-from hybrid_recon.models.mesh_bound import mesh_bound_kw
 from hybrid_recon.models.prices.dual import can_price
-from hybrid_recon.models.proof.districts import work_on_districts
-from hybrid_recon.models.proof.proof import Proof
-from hybrid_recon.models.proof.tree import work_on_tree
-from hybrid_recon.solving.listing import Listing
-from hybrid_recon.solving.settings import ANY_PLAN, Settings
-from hybrid_recon.solving.strategy import Memory, Strategy
-from hybrid_recon.solving.threads import supervise
+from hybrid_recon.models.supply.ratings import search_to_relieve
+from hybrid_recon.models.supply.sums import DEVIATIONS, RELIABILITY, SumSearch, can_search_sums
+from hybrid_recon.models.supply.supply import can_search_paths
+from hybrid_recon.models.tree.districts import work_on_districts
+from hybrid_recon.models.tree.proof import Proof
+from hybrid_recon.models.tree.tree import work_on_tree
+from hybrid_recon.solving.running.settings import ANY_PLAN, Settings
+from hybrid_recon.solving.running.threads import supervise
+from hybrid_recon.solving.strategies.listing import Listing
+from hybrid_recon.solving.strategies.strategy import Memory, Strategy
 
 _COLONY = IoacoParameters(iterations=2)
 # With fewer loops, a second thread costs more to set up than it saves.

@@ -9,17 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.topology import has_choice, nearest_radial_state
-from hybrid_recon.engine.measures import LOSS, Measure
-from hybrid_recon.engine.objective import MOVING_LIMITS
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.study import Feature, Study
-from hybrid_recon.solving.settings import ANY_PLAN, Settings
+from hybrid_recon.engine.circuit.topology import has_choice, nearest_radial_state
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.measures import LOSS, Measure
+from hybrid_recon.engine.study.objective import MOVING_LIMITS
+from hybrid_recon.engine.study.study import Feature, Study
+from hybrid_recon.solving.running.settings import ANY_PLAN, Settings
+from hybrid_recon.solving.running.threads import supervise
 from hybrid_recon.solving.strategies.by_parts import prover_for
 from hybrid_recon.solving.strategies.hybrid import Hybrid
-from hybrid_recon.solving.strategy import Start, Strategy
-from hybrid_recon.solving.threads import supervise
+from hybrid_recon.solving.strategies.strategy import Start, Strategy
 
 _USUAL_GAP = 0.01
 _SHARE_OF_THE_GAP = 0.9

@@ -7,23 +7,23 @@ from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.graph.topology import count_loops, nearest_radial_state
-from hybrid_recon.engine.layout import KW_PER_UNIT
-from hybrid_recon.engine.measures import OPERATIONS
-from hybrid_recon.engine.progress import RELATIVE_NOISE
-from hybrid_recon.engine.siting import owners_units, siting_of
-from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.engine.circuit.topology import count_loops, nearest_radial_state
+from hybrid_recon.engine.evaluation.progress import RELATIVE_NOISE
+from hybrid_recon.engine.evaluation.siting import owners_units, siting_of
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.layout import KW_PER_UNIT
+from hybrid_recon.engine.study.measures import OPERATIONS
+from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.models.formulation.ranges import voltage_limits
 from hybrid_recon.models.placement.scan import new_scan, scan_trees
 from hybrid_recon.models.placement.sizer import new_sizer
 from hybrid_recon.models.placement.spread import spread_bound_kw
 from hybrid_recon.network.placing import Choice, Unit
-from hybrid_recon.solving.annealing import anneal
-from hybrid_recon.solving.listing import Listing, Worker
-from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategy import Strategy
-from hybrid_recon.solving.threads import supervise
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.running.threads import supervise
+from hybrid_recon.solving.strategies.annealing import anneal
+from hybrid_recon.solving.strategies.listing import Listing, Worker
+from hybrid_recon.solving.strategies.strategy import Strategy
 
 _FIRST_STEPS_PER_CHOICE = 300  # for each loop and each unit
 _MOST_STEPS_PER_CHOICE = 20_000

@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.study import Feature
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.study.study import Feature
 from hybrid_recon.heuristics.registry import HEURISTICS, run_heuristic
 from hybrid_recon.heuristics.search import Search
-from hybrid_recon.solving.strategy import Strategy
-from hybrid_recon.solving.threads import supervise
+from hybrid_recon.solving.running.threads import supervise
+from hybrid_recon.solving.strategies.strategy import Strategy
 
 _METHODS = ("annealing", "genetic", "abc")
 _FRUITLESS_ROUNDS = 30

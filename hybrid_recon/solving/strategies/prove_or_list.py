@@ -6,15 +6,15 @@ about as long as the listing would take, and the listing follows if that was not
 
 import math
 
-from hybrid_recon.engine.objective import MOVING_LIMITS
-from hybrid_recon.engine.study import Feature, Study
-from hybrid_recon.models.exact.sums import DEVIATIONS
-from hybrid_recon.solving.listing import Listing
-from hybrid_recon.solving.settings import Settings
+from hybrid_recon.engine.study.objective import MOVING_LIMITS
+from hybrid_recon.engine.study.study import Feature, Study
+from hybrid_recon.models.supply.sums import DEVIATIONS
+from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.hybrid import Hybrid
+from hybrid_recon.solving.strategies.listing import Listing
 from hybrid_recon.solving.strategies.moving_limit import MovingLimit
 from hybrid_recon.solving.strategies.search_and_list import SearchAndList
-from hybrid_recon.solving.strategy import Strategy
+from hybrid_recon.solving.strategies.strategy import Strategy
 
 _MOST_FLOWS = 3_000_000
 _SECONDS_PER_NODE = 6e-8  # of a listed flow

@@ -7,21 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.parts import Part, joined, split
-from hybrid_recon.engine.measures import LOSS, OPERATIONS, SHED
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.engine.circuit.parts import Part, joined, split
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.measures import LOSS, OPERATIONS, SHED
+from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.heuristics.shedding import first_restorations, without_idle_operations
-from hybrid_recon.models.exact.forests import best_of_all_forests, best_of_all_states
-from hybrid_recon.models.exact.repairs import search_fewest_operations
-from hybrid_recon.models.exact.supply import SupplySearch, can_search_paths
+from hybrid_recon.models.enumeration.forests import best_of_all_forests, best_of_all_states
+from hybrid_recon.models.enumeration.repairs import search_fewest_operations
+from hybrid_recon.models.supply.supply import SupplySearch, can_search_paths
+from hybrid_recon.solving.running.threads import supervise
 from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategies.search_and_list import SearchAndList
-from hybrid_recon.solving.strategy import Strategy
-from hybrid_recon.solving.threads import supervise
+from hybrid_recon.solving.strategies.strategy import Strategy
 
 _SERVED_GAP_PERCENT = 1e-4
 # However large the priorities, a proof must notice this share of the smallest load.

@@ -11,24 +11,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.arrays import Array
-from hybrid_recon.engine.clock import Clock
-from hybrid_recon.engine.evaluator import Evaluator, scanner
-from hybrid_recon.engine.graph.topology import (
+from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in, scale_alike
+from hybrid_recon.engine.circuit.topology import (
     nearest_radial_state,
 )
-from hybrid_recon.engine.load_cases import cases_of, circuit_in, scale_alike
-from hybrid_recon.engine.measures import INVERSE_V_MIN, LOSS, OPERATIONS
-from hybrid_recon.engine.progress import Progress
-from hybrid_recon.engine.scoring import INFEASIBLE
-from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner
+from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.study.measures import INVERSE_V_MIN, LOSS, OPERATIONS
+from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.heuristics.exchange import BranchExchange
-from hybrid_recon.models.exact.enumeration import configurations
-from hybrid_recon.models.exact.sequencing import Terms, cheapest_sequence, switch_vectors
-from hybrid_recon.models.mesh_bound import mesh_bound_kw
-from hybrid_recon.solving.listing import Listing
+from hybrid_recon.models.enumeration.enumeration import configurations
+from hybrid_recon.models.enumeration.sequencing import Terms, cheapest_sequence, switch_vectors
+from hybrid_recon.models.formulation.mesh_bound import mesh_bound_kw
 from hybrid_recon.solving.strategies.by_parts import prover_for
-from hybrid_recon.solving.strategy import Memory, Start, Strategy
+from hybrid_recon.solving.strategies.listing import Listing
+from hybrid_recon.solving.strategies.strategy import Memory, Start, Strategy
 
 _MOST_ENUMERATED_FLOWS = 3_000_000
 _FEW_CONFIGURATIONS = 1000

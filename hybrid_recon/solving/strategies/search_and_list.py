@@ -3,20 +3,20 @@
 import math
 from functools import partial
 
-from hybrid_recon.engine.graph.topology import (
+from hybrid_recon.engine.circuit.topology import (
     count_loops,
     nearest_radial_state,
 )
-from hybrid_recon.engine.study import Feature, Study
+from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
-from hybrid_recon.models.exact.enumeration import evaluate_every
-from hybrid_recon.models.lindistflow import lindistflow_states
-from hybrid_recon.solving.listing import Listing, Worker
-from hybrid_recon.solving.settings import Settings
-from hybrid_recon.solving.strategy import Strategy
-from hybrid_recon.solving.threads import supervise
+from hybrid_recon.models.enumeration.enumeration import evaluate_every
+from hybrid_recon.models.tree.lindistflow import lindistflow_states
+from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.running.threads import supervise
+from hybrid_recon.solving.strategies.listing import Listing, Worker
+from hybrid_recon.solving.strategies.strategy import Strategy
 
 _FEW_CONFIGURATIONS = 1000  # too few for a search to save any time
 _QUICKER_THAN_THE_MILP = 10**6

@@ -14,9 +14,8 @@ from hybrid_recon.formats.tables.records.cells import (
     records_of,
     scaled,
 )
+from hybrid_recon.formats.tables.versions import NEWEST_VERSION
 from hybrid_recon.network.records import VOLTAGE_DEPENDENCE, Bus
-
-TABLE_FORMAT_VERSION = 1
 
 _KINDS = {
     **dict.fromkeys(("source", "slack", "ref", "swing", "substation", "feeder"), "source"),
@@ -40,7 +39,7 @@ _ROUNDING_OF_KVA = 0.02  # relative
 def buses_in(cells: Cells, ids: list[str], base_kv: list[float], warnings: list[str]) -> list[Bus]:
     """Read the buses of a bus table, or of a branch table with each load at its receiving bus."""
     for row, version in enumerate(cells.numbers("format_version")):
-        if (version or 0) > TABLE_FORMAT_VERSION:
+        if (version or 0) > NEWEST_VERSION:
             raise cells.table.error(row, "format_version", "a newer hybrid-recon wrote this file")
     is_bus_table = not cells.has("from_bus")
     values: Columns = {"id": ids, "kind": ["load"] * len(ids), "base_kv": base_kv}

@@ -6,8 +6,8 @@ from dataclasses import fields
 from typing import Any, TypeVar
 
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.formats.options import ReadOptions
 from hybrid_recon.formats.tables.headers import PER_UNIT, POWER, bracketed_unit, squeezed
+from hybrid_recon.formats.tables.options import ReadOptions
 from hybrid_recon.formats.tables.questions import Question, as_option_text
 from hybrid_recon.formats.tables.sheets.sheet import text_of
 from hybrid_recon.formats.tables.table import Table

@@ -1,0 +1,1 @@
+"""The network in per unit: its graph, its switch states and its load cases."""

@@ -1,0 +1,1 @@
+"""From a configuration to its score, and what the threads of a solve share."""

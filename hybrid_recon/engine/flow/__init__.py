@@ -1,0 +1,1 @@
+"""The AC power flows, and what is read from them."""

@@ -1,1 +1,0 @@
-"""The network as nodes and edges, and questions about its shape."""

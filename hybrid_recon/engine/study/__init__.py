@@ -1,0 +1,1 @@
+"""One question about a network: its measures, objective, caps and decisions."""

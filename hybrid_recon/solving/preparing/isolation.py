@@ -1,0 +1,133 @@
+"""The network just after an outage, with the fault isolated."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.topology import reachable
+from hybrid_recon.errors import InputError
+from hybrid_recon.network.network import Network, index_of, unchecked_copy
+from hybrid_recon.network.records import Branch, Bus, without_supply
+from hybrid_recon.network.switches import (
+    CLOSED,
+    END_BITS,
+    OPEN_FROM,
+    OPEN_TO,
+    fitted_ends,
+    in_state,
+    is_own_switch,
+    movable_ends,
+    state_of,
+    switches_of,
+)
+
+
+@dataclass(frozen=True)
+class Isolation:
+    """Buses that the fault takes with it, or that nothing can reach, are out of service."""
+
+    network: Network
+    before: dict[int, int]  # the branches at the edge of the fault's zone, and their states then
+    failed_sources: list[Bus]
+    zone: set[str]  # the buses that no switch can part from the fault
+
+    @property
+    def operations(self) -> int:
+        """One for each of those branches that was closed. The failed ones' own do not count."""
+        return sum(state == CLOSED for state in self.before.values())
+
+
+def isolate(network: Network, outage: list[str]) -> Isolation:
+    if not outage:
+        raise InputError("--outage needs the id of a branch or a source")
+    buses, branches = list(network.buses), list(network.branches)
+    faulted: list[str] = []
+    failed: set[int] = set()
+    failed_sources: list[Bus] = []
+    for name in outage:
+        is_branch, index = _find(network, name)
+        if is_branch:
+            branches[index], stranded = _failed(branches[index])
+            faulted += stranded
+            failed.add(index)
+        else:
+            buses[index] = without_supply(buses[index])
+            failed_sources.append(network.buses[index])
+    zone = _faulted_zone(branches, faulted)
+    before = _open_around(zone, branches, failed)
+    buses = [replace(bus, in_service=False) if bus.id in zone else bus for bus in buses]
+    circuit = build_circuit(unchecked_copy(network, buses=buses, branches=branches))
+    within_reach = reachable(circuit)[circuit.node_of_bus]
+    buses = [
+        bus if reached else replace(bus, in_service=False)
+        for bus, reached in zip(buses, within_reach, strict=True)
+    ]
+    return Isolation(
+        unchecked_copy(network, buses=buses, branches=branches), before, failed_sources, zone
+    )
+
+
+def _find(network: Network, name: str) -> tuple[bool, int]:
+    """A branch, a switch's branch, or a source. "bus:1" is the source where 1 is a branch too."""
+    index = index_of(network)
+    is_exact = name in index.branch or f"line:{name}" in index.branch or name in index.switch
+    for spelling in (
+        () if is_exact else (name, name.removeprefix("bus:"), name.removeprefix("source:"))
+    ):
+        number = index.bus.get(spelling)
+        if number is not None and network.buses[number].kind == "source":
+            return False, number
+    if (number := index.find_branch(name)) is not None:
+        return True, number
+    raise InputError(f"--outage: {network.name} has no branch or source {name!r}")
+
+
+def _openable(branch: Branch) -> int:
+    """The ends that are open, or can be opened to isolate a fault.
+
+    The breakers of transformers, and of couplers that a reader holds, trip unless they are locked.
+    """
+    is_plant = branch.kind == "transformer" or (branch.held and branch.kind == "coupler")
+    if is_plant and not is_own_switch(branch):
+        return state_of(branch) | fitted_ends(branch) & ~END_BITS[branch.locked_end]
+    return state_of(branch) | movable_ends(branch)
+
+
+def _failed(branch: Branch) -> tuple[Branch, list[str]]:
+    """The branch with its switches open, and the buses that it stays joined to."""
+    state = _openable(branch)
+    ends = ((branch.from_bus, OPEN_FROM), (branch.to_bus, OPEN_TO))
+    stranded = [bus for bus, bit in ends if not state & bit]
+    return replace(in_state(branch, state), switchable=False), stranded
+
+
+def _faulted_zone(branches: list[Branch], faulted: list[str]) -> set[str]:
+    """The buses that no switch can part from the fault."""
+    neighbours: dict[str, list[str]] = defaultdict(list)
+    for branch in branches:
+        if not _openable(branch):
+            neighbours[branch.from_bus].append(branch.to_bus)
+            neighbours[branch.to_bus].append(branch.from_bus)
+    zone, waiting = set(faulted), list(faulted)
+    while waiting:
+        reached = set(neighbours[waiting.pop()]) - zone
+        zone |= reached
+        waiting += reached
+    return zone
+
+
+def _open_around(zone: set[str], branches: list[Branch], failed: set[int]) -> dict[int, int]:
+    """Open the branches that leave the zone, and return the state that each had.
+
+    The near end opens here. The search may open the far end instead, so nothing is locked.
+    """
+    before = {}
+    for number, branch in enumerate(branches):
+        if number in failed or (branch.from_bus in zone) == (branch.to_bus in zone):
+            continue
+        before[number] = state_of(branch)
+        if branch.closed:
+            near = OPEN_FROM if branch.from_bus in zone else OPEN_TO
+            usable = [bits for bits in switches_of(branch).values() if bits & _openable(branch)]
+            branches[number] = in_state(branch, max(usable, key=lambda bits: bits & near))
+    return before

@@ -1,0 +1,1 @@
+"""The settings of a search, and the threads and processes that it runs in."""

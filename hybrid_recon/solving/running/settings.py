@@ -1,0 +1,117 @@
+"""How to search: the method and its checked options."""
+
+import importlib
+import os
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.errors import InputError, require_choice, require_number
+from hybrid_recon.formats.inputs import note_inputs
+from hybrid_recon.heuristics.custom import Problem, run_custom
+from hybrid_recon.heuristics.parameters import Parameters
+from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic
+
+Method = str | Callable[[Problem], object]
+EXACT_METHODS = ("hybrid", "milp", "exhaustive")
+METHODS = (*EXACT_METHODS, "lindistflow", *HEURISTICS)
+ANY_PLAN = 100.0  # With this gap, the first plan that keeps the limits ends a solve.
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to search. `solve` documents the fields."""
+
+    method: Method = "hybrid"
+    warm_start: str | None = None
+    refine: bool = False
+    gap: float = 0.01
+    time_limit: float | None = 60.0
+    evaluations: int | None = None
+    seed: int = 0
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    threads: int = 2
+    spends_time: bool = False  # whether a heuristic restarts until the time limit
+    solves_again: bool = False  # whether the same network is solved many times, at other loads
+    alias: str | None = None  # for a user's function that shares its name with another
+
+    def __post_init__(self) -> None:
+        require_number("--gap", self.gap, least=0, most=100)
+        require_number("--time-limit", self.time_limit, above=0)
+        require_number("--evaluations", self.evaluations, least=1, whole=True)
+        require_number("--seed", self.seed, least=0, whole=True)
+        if self.warm_start is not None:
+            require_choice("--warm-start", self.warm_start, ("milp", "current", "none"))
+        self.checked_parameters()
+
+    def start_clock(self) -> Clock:
+        return Clock(self.time_limit, self.evaluations)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether the method is the user's."""
+        return self.method not in METHODS
+
+    @property
+    def name(self) -> str:
+        return self.alias or (
+            self.method if isinstance(self.method, str) else _name_of(self.method)
+        )
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}+bx" if self.refine and self.name not in EXACT_METHODS else self.name
+
+    @property
+    def heuristic(self) -> Heuristic | None:
+        method = self.method
+        if isinstance(method, str) and ":" not in method:
+            require_choice("method", method, METHODS)
+            return HEURISTICS.get(method)
+        function = self.function
+        return Heuristic(
+            lambda search, _: run_custom(function, search, self.parameters), restarts=False
+        )
+
+    @property
+    def function(self) -> Callable[[Problem], object]:
+        """A user's own method."""
+        function = imported(self.method) if isinstance(self.method, str) else self.method
+        if not callable(function):
+            raise InputError(f"a method is a name or a function, not {self.method!r}")
+        return function
+
+    def checked_parameters(self) -> Parameters:
+        heuristic = self.heuristic
+        given = {} if self.is_own else self.parameters  # A user's own method takes any.
+        return (heuristic.parameters if heuristic else Parameters).given(self.name, given)
+
+    @property
+    def own_parameters(self) -> dict[str, float]:
+        return dict(self.parameters) if self.is_own else {}
+
+
+def _name_of(function: object) -> str:
+    name = str(getattr(function, "__name__", type(function).__name__))
+    return f"own-{name}" if name in METHODS else name
+
+
+def imported(path: str, what: str = "the method") -> object:
+    """The function that "module:name" or "file.py:name" names."""
+    module, _, name = path.rpartition(":")
+    folder = os.getcwd()  # Unlike `python`, an installed command leaves it out of the path.
+    if module.endswith(".py"):
+        if not os.path.isfile(module):
+            raise InputError(f"cannot load {what} {path}: there is no file {module}")
+        folder, module = os.path.split(os.path.abspath(module.removesuffix(".py")))
+    if folder not in sys.path:
+        sys.path.append(folder)
+    loaded_before = set(sys.modules)
+    try:
+        function = getattr(importlib.import_module(module), name)
+    except Exception as error:  # Importing runs the user's module, which may raise anything.
+        raise InputError(f"cannot load {what} {path}: {error!r}") from None
+    modules = (sys.modules[loaded] for loaded in {module, *sys.modules.keys() - loaded_before})
+    note_inputs(filter(None, (getattr(loaded, "__file__", None) for loaded in modules)))
+    return function

@@ -1,0 +1,1 @@
+"""The proof that a certificate holds, in whole numbers."""

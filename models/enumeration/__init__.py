@@ -1,0 +1,1 @@
+"""Exact searches that go through configurations, or sequences of them."""

@@ -1,1 +1,0 @@
-"""Searches that prove their result by going through every case that could matter."""

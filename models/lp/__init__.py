@@ -1,0 +1,1 @@
+"""Linear programmes on HiGHS, and bounds from them that hold despite rounding."""

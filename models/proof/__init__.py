@@ -1,1 +1,0 @@
-"""Branch and cut on the model, and the certificate of each bound."""

@@ -1,0 +1,1 @@
+"""Exact searches that branch on the paths by which buses are supplied."""

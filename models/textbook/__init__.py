@@ -1,0 +1,1 @@
+"""The textbook model, which users can take, extend and export."""
