@@ -90,7 +90,7 @@ class Translator:
         by_node = np.zeros(len(self._model.chains.circuit.nodes) + 1, dtype=complex)
         for piece in pieces:
             first, count = layout.pieces["first"][piece], len(by_piece[piece])
-            by_node[layout.parts["node"][first : first + count]] = by_piece[piece]
+            by_node[layout.segments["node"][first : first + count]] = by_piece[piece]
         return _whole(by_node[buses].view(float) * PRICE_UNITS)
 
 

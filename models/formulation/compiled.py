@@ -91,17 +91,17 @@ def stacked(cases: Sequence[Milp], shares: Sequence[float]) -> Milp:
     for number, (case, offset) in enumerate(zip(cases, offsets, strict=False)):
         pieces.append(case.layout.pieces.copy())
         groups.append(case.groups.copy())
-        pieces[-1]["first"] += number * len(first.layout.parts)
+        pieces[-1]["first"] += number * len(first.layout.segments)
         for name in ("first", "end"):
             groups[-1][name] += number * len(first.layout.pieces)
         for columns in (groups[-1]["column"], *(pieces[-1][name] for name in _COLUMNS_OF_A_PIECE)):
             columns[columns >= states] += offset
-    parts = np.concatenate([case.layout.parts for case in cases])
+    segments = np.concatenate([case.layout.segments for case in cases])
     return replace(
         first,
         matrices=_stacked_matrices(cases, shares, offsets),
         extents=_by_column([case.extents for case in cases], states),
-        layout=replace(first.layout, parts=parts, pieces=np.concatenate(pieces)),
+        layout=replace(first.layout, segments=segments, pieces=np.concatenate(pieces)),
         groups=np.concatenate(groups),
     )
 

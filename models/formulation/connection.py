@@ -1,6 +1,6 @@
 """Cuts that tie every junction to a source.
 
-One arc into each junction still allows a loop that feeds itself, wholly or in part. The LP likes
+One arc into each junction still allows a loop that feeds itself, wholly or in segment. The LP likes
 such loops, since their voltage is then free. But in a real configuration, some arc enters any
 set of junctions that has a fed one and no source. A maximum flow finds the sets that break this.
 """

@@ -36,7 +36,7 @@ from hybrid_recon.models.formulation.chains import Chains
 from hybrid_recon.models.formulation.pieces import Physics, Pieces
 
 Rows = Iterator[Any]
-# The measures that cuts bound for each group, in their order there, with the parts that count.
+# The measures that cuts bound for each group, in their order there, with the segments that count.
 BY_GROUP = {AMP_KM: "amp_km", SUM_DEVIATION: "buses", SQUARED_DEVIATION: "buses"}
 BY_GROUP |= {LOAD_BALANCE: "load_balance"}
 _SUPPLIED = {ENS: "demand_mw", SAIFI: "customer_share", SAIDI: "customer_share"}
@@ -86,7 +86,7 @@ class Formulation:
         pieces = self.layout.pieces
         junctions, loads = (
             pieces["junction"].tolist(),
-            self.layout.totals(self.layout.parts["load"]),
+            self.layout.totals(self.layout.segments["load"]),
         )
         self.top = dict(zip(junctions, pieces["top"].tolist(), strict=True))
         self.span = dict(zip(junctions, (pieces["top"] - pieces["bottom"]).tolist(), strict=True))
@@ -98,7 +98,7 @@ class Formulation:
         self.room = dict(zip(self.piece_of_arc, room.tolist(), strict=True))
 
     def _declare_variables(self) -> None:
-        m, parts = self.model, self.layout.parts
+        m, segments = self.model, self.layout.segments
         optional, pieces = self.chains.optional, self.layout.pieces
         m.y = pyo.Var(range(len(self.chains.states)), domain=pyo.Binary)
         m.fed = pyo.Var(self.chains.junctions, bounds=lambda _, j: (int(not optional[j]), 1))
@@ -110,21 +110,21 @@ class Formulation:
         ):
             m.add_component(name, pyo.Var(index, domain=pyo.NonNegativeReals))
         # An unsure load is no larger than a shunt of its size at `top`, which is above 1.
-        branch = [parts["near_shunt"], parts["far_shunt"]]
-        bus = [parts["bus_shunt"], parts["unsure_load"].conj()]
-        self._declare_output("loss", [parts["z"].real], branch, np.real)
-        self._declare_output("reactive", [parts["z"].imag], [*branch, *bus], lambda y: -y.imag)
+        branch = [segments["near_shunt"], segments["far_shunt"]]
+        bus = [segments["bus_shunt"], segments["unsure_load"].conj()]
+        self._declare_output("loss", [segments["z"].real], branch, np.real)
+        self._declare_output("reactive", [segments["z"].imag], [*branch, *bus], lambda y: -y.imag)
         # Where losses are not supplied, the branches' conductance still draws power.
         shunted = bus if self.supplies_losses else [*bus, *branch]
-        self._declare_output("shunted", [np.zeros(len(parts))], shunted, np.real)
+        self._declare_output("shunted", [np.zeros(len(segments))], shunted, np.real)
         for measure, name in BY_GROUP.items():
-            weights = parts[name] * (measure in self.objective.measures)
+            weights = segments[name] * (measure in self.objective.measures)
             self._declare_output(measure.name, [weights], [], np.zeros_like)
 
     def _declare_output(
         self, name: str, weights: list[Array], shunts: list[Array], of: Callable[[Array], Array]
     ) -> None:
-        """A variable for each group in which some part counts, as low as its shunts can make it."""
+        """A variable for each group in which a segment counts, as low as shunts can make it."""
         layout = self.layout
         series, across = np.array(weights), np.array([of(y) for y in shunts] or [0 * weights[0]])
         dangling = of(layout.pieces["open_shunt"]).real
@@ -260,11 +260,14 @@ class Formulation:
 
     def _supplied(self, name: str) -> Array:
         nodes = self.chains.circuit.nodes
-        return self.layout.by_part(nodes[name] * ~nodes["is_source"])
+        return self.layout.by_segment(nodes[name] * ~nodes["is_source"])
 
     def in_series(self, supplied: str, outages: str) -> Any:
         """Each edge's outage hours or failures, times what is supplied beyond it."""
-        arcs, own = self.layout.pieces[list(self.piece_of_arc.values())], self.layout.parts[outages]
+        arcs, own = (
+            self.layout.pieces[list(self.piece_of_arc.values())],
+            self.layout.segments[outages],
+        )
         passing = _weighted(own[arcs["first"] + arcs["last"]], self.beyond[supplied].values())
         return self._over_pieces(own * self._supplied(supplied)) + passing
 
@@ -272,15 +275,15 @@ class Formulation:
         at_sources = measure_named(name).at_sources(self.chains.circuit) * self._one
         return at_sources + sum(self.model.component(name).values())
 
-    def _over_pieces(self, by_part: Array) -> Any:
-        totals = self.layout.totals(by_part)
+    def _over_pieces(self, by_segment: Array) -> Any:
+        totals = self.layout.totals(by_segment)
         return _weighted(totals, map(self.indicator, range(len(totals))))
 
     def loss_kw(self) -> Any:
         return KW_PER_UNIT * self.layout.base * sum(self.model.loss.values())
 
     def km(self) -> Any:
-        return self._over_pieces(self.layout.parts["km"])
+        return self._over_pieces(self.layout.segments["km"])
 
     def weighted_sum(self) -> Any:
         weights = self.objective.weights

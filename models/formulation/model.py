@@ -94,7 +94,7 @@ class Model:
         layout, weight, count = self.layout, self.objective.weight, len(self.chains.states)
         fewest, extra = self.chains.operations()
         owners = layout.pieces["state"] % (count + 1)
-        km = np.bincount(owners, layout.totals(layout.parts["km"]), count + 1)
+        km = np.bincount(owners, layout.totals(layout.segments["km"]), count + 1)
         return weight(OPERATIONS) * np.append(extra, fewest) + weight(KM) * km
 
     def connection(self, fed_columns: dict[int, int]) -> Connection:

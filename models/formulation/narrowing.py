@@ -16,7 +16,7 @@ from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.formulation.incidence import DominatedChainTable, EndTable, JunctionTable
 from hybrid_recon.models.formulation.linearise import WORK, WorkTable
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.formulation.pieces import PartTable, PieceTable
+from hybrid_recon.models.formulation.pieces import PieceTable, SegmentTable
 from hybrid_recon.models.formulation.spans import (
     HIGH,
     LOW,
@@ -39,14 +39,14 @@ _ANY = complex(np.inf, np.inf)
 
 
 class _Spans(Struct):
-    parts: PartTable
+    segments: SegmentTable
     pieces: PieceTable
     junctions: JunctionTable
     ends: EndTable
     dominated_chains: DominatedChainTable
     pieces_of_state: IntegerRows
     of_pieces: PieceSpansTable
-    of_parts: PartSpansTable
+    of_segments: PartSpansTable
     work: WorkTable
 
 
@@ -58,11 +58,11 @@ class Narrowing:
         self.pieces, self._chain_of_state = layout.pieces.copy(), chains.chain_of_state
         incidence, longest = model.incidence.for_loads(layout), layout.pieces["count"].max()
         self._root = _Spans(
-            parts=layout.parts,
+            segments=layout.segments,
             pieces=self.pieces,
             **incidence._asdict(),
             of_pieces=_widest_spans(self.pieces, incidence.junctions, incidence.ends),
-            of_parts=np.zeros(longest, PART_SPANS),
+            of_segments=np.zeros(longest, PART_SPANS),
             work=np.zeros(longest, WORK),
         )
         # The last entry is for the junctions' own pieces, which have no state.
@@ -180,7 +180,7 @@ def _span_end(spans: _Spans, junction: Any, end: Any, allowed: Array) -> int:
         piece, own = spans.pieces[number], spans.of_pieces[number]
         if allowed[piece.state] and _has_shrunk(own, junction.v):
             changes += 1
-            fits = span_piece(spans.parts, piece, junction.v, own, spans.work, spans.of_parts)
+            fits = span_piece(spans.segments, piece, junction.v, own, spans.work, spans.of_segments)
             allowed[piece.state] = fits
         if allowed[piece.state]:
             end.can_hang = True

@@ -2,7 +2,7 @@
 
 A piece hangs on one junction: a whole chain that feeds through, the part of a chain up to its
 open edge, or the junction's own load and dead ends. Each side of a chain is laid out once, so
-that its pieces are prefixes of the same run of parts.
+that its pieces are prefixes of the same run of segments.
 """
 
 from dataclasses import dataclass, replace
@@ -26,9 +26,9 @@ class Physics(Enum):
     LINDISTFLOW = "losses affect no flow and no voltage, and currents are taken at 1 pu"
 
 
-# A node of a piece with the edge that feeds it. The first part is the junction.
-PART = record(
-    up="i4",  # the feeding part, counted from the piece's first
+# A node of a piece with the edge that feeds it. The first segment is the junction.
+SEGMENT = record(
+    up="i4",  # the feeding segment, counted from the piece's first
     node="i4",  # whose load and limits it carries, or -1
     edge="i4",
     z="c16",
@@ -51,14 +51,14 @@ PART = record(
     buses="f8",  # that its node holds, unless that is a source
     load_balance="f8",  # the least that a unit of squared current adds to that
 )
-PartTable = Annotated[Array, Holds(PART)]
+SegmentTable = Annotated[Array, Holds(SEGMENT)]
 
 PIECE = record(
     first="i4",
     count="i4",
-    last="i4",  # the part at which the chain goes on, or is open
-    open_shunt="c16",  # what the open edge puts on that part
-    open_v_high="f8",  # the squared voltage of that part at which the open edge is overloaded
+    last="i4",  # the segment at which the chain goes on, or is open
+    open_shunt="c16",  # what the open edge puts on that segment
+    open_v_high="f8",  # the squared voltage of that segment at which the open edge is overloaded
     lossless="?",  # whether its physics is LinDistFlow
     is_mean="?",  # of several rows; its squared currents may then be above |S|² ÷ v
     junction="i4",
@@ -91,14 +91,14 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    parts: Array
+    segments: Array
     pieces: Array
     groups: list[Group]
     base: float  # the model's unit of power, in the circuit's
     physics: Physics
 
     def totals(self, values: Array) -> Array:
-        """For each piece, the sum over its parts of one value for each part."""
+        """For each piece, the sum over its segments of one value for each segment."""
         sums = np.concatenate([[0], np.cumsum(values)])
         return sums[self.pieces["first"] + self.pieces["count"]] - sums[self.pieces["first"]]
 
@@ -109,8 +109,8 @@ class Pieces:
             table[self.pieces["state"][group.pieces], group.side] = group.pieces
         return table[:-1]
 
-    def by_part(self, node_values: Array, elsewhere: float = 0) -> Array:
-        return np.where(self.parts["node"] >= 0, node_values[self.parts["node"]], elsewhere)
+    def by_segment(self, node_values: Array, elsewhere: float = 0) -> Array:
+        return np.where(self.segments["node"] >= 0, node_values[self.segments["node"]], elsewhere)
 
 
 class _Layout:
@@ -120,28 +120,30 @@ class _Layout:
         edges = chains.circuit.edges
         # Hours and failures add up alike, as the two parts of one number.
         self.hours = (edges["outage_hours"] + 1j * edges["failures"]).tolist()
-        self.parts: list[tuple[int, int, int, int, complex]] = []  # up, node, edge, near end, hours
+        self.segments: list[
+            tuple[int, int, int, int, complex]
+        ] = []  # up, node, edge, near end, hours
         self.pieces: list[tuple[int, int, int, complex, int, int]] = []
         self.groups: list[Group] = []
 
     def add_junction(self, junction: int) -> None:
-        first = len(self.parts)
-        self.parts.append((0, junction, -1, 0, 0.0))
+        first = len(self.segments)
+        self.segments.append((0, junction, -1, 0, 0.0))
         self._hang(first, 0, junction)
-        self._group([(first, len(self.parts) - first, 0, 0j, junction, -1)], LEFT)
+        self._group([(first, len(self.segments) - first, 0, 0j, junction, -1)], LEFT)
 
     def add_side(self, index: int, side: int) -> None:
         chain, shunts = self.chains.chains[index], self.chains.circuit.shunts
         step = 1 if side == LEFT else -1
-        path, along, first = chain.nodes[::step], chain.edges[::step], len(self.parts)
+        path, along, first = chain.nodes[::step], chain.edges[::step], len(self.segments)
         if not self.chains.circuit.nodes["in_service"][path[0]]:
             return
-        self.parts.append((0, -1, -1, 0, 0.0))
+        self.segments.append((0, -1, -1, 0, 0.0))
         prefixes, last = [], 0
         for position, edge in enumerate(along):
-            prefixes.append((len(self.parts) - first, last))
+            prefixes.append((len(self.segments) - first, last))
             inside = position < len(along) - 1
-            last = self._part(
+            last = self._segment(
                 first, last, path[position], edge, path[position + 1] if inside else -1
             )
             if inside:
@@ -151,7 +153,7 @@ class _Layout:
             state = self.chains.states[number]
             if state.fed_from == side:
                 self._group(
-                    [(first, len(self.parts) - first, last, 0j, path[0], number)], side, number
+                    [(first, len(self.segments) - first, last, 0j, path[0], number)], side, number
                 )
             elif state.opened is not None:
                 position = state.opened if side == LEFT else len(along) - 1 - state.opened
@@ -163,17 +165,17 @@ class _Layout:
         if opened:
             self._group(opened, side)
 
-    def _part(self, first: int, up: int, feeder: int, edge: int, node: int) -> int:
-        hours = self.parts[first + up][4] + self.hours[edge]
-        self.parts.append((up, node, edge, int(self.tails[edge] != feeder), hours))
-        return len(self.parts) - 1 - first
+    def _segment(self, first: int, up: int, feeder: int, edge: int, node: int) -> int:
+        hours = self.segments[first + up][4] + self.hours[edge]
+        self.segments.append((up, node, edge, int(self.tails[edge] != feeder), hours))
+        return len(self.segments) - 1 - first
 
     def _hang(self, first: int, up: int, node: int) -> None:
         waiting = [(up, node)]
         while waiting:
             up, node = waiting.pop()
             for edge, child in self.chains.hanging.get(node, ()):
-                waiting.append((self._part(first, up, node, edge, child), child))
+                waiting.append((self._segment(first, up, node, edge, child), child))
 
     def _group(self, pieces: list, side: int, arc: int | None = None) -> None:
         numbers = range(len(self.pieces), len(self.pieces) + len(pieces))
@@ -204,22 +206,22 @@ def cut_into_pieces(chains: Chains, physics: Physics) -> Pieces:
         pieces[name] = values
     pieces["open_shunt"] /= base
     pieces["lossless"] = physics is Physics.LINDISTFLOW
-    result = Pieces(_parts(circuit, layout, base), pieces, layout.groups, base, physics)
-    nodes, parts = circuit.nodes, result.parts
-    parts["far_shunt"] += result.by_part(_dangling_shunts(circuit)) / base
-    parts["buses"] = result.by_part(nodes["buses"] * circuit.to_feed)
-    parts["burden"] = parts["z"] if physics is Physics.DISTFLOW else 0
+    result = Pieces(_segments(circuit, layout, base), pieces, layout.groups, base, physics)
+    nodes, segments = circuit.nodes, result.segments
+    segments["far_shunt"] += result.by_segment(_dangling_shunts(circuit)) / base
+    segments["buses"] = result.by_segment(nodes["buses"] * circuit.to_feed)
+    segments["burden"] = segments["z"] if physics is Physics.DISTFLOW else 0
     return result
 
 
 def with_limits_of(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
     """A copy of the pieces, under the limits of a circuit that has the chains' graph."""
-    parts, pieces, nodes = layout.parts.copy(), layout.pieces.copy(), circuit.nodes
-    parts["v_low"] = layout.by_part((nodes["v_min"] - MARGIN) ** 2)
-    parts["v_high"] = layout.by_part((nodes["v_max"] + MARGIN) ** 2, np.inf)
+    segments, pieces, nodes = layout.segments.copy(), layout.pieces.copy(), circuit.nodes
+    segments["v_low"] = layout.by_segment((nodes["v_min"] - MARGIN) ** 2)
+    segments["v_high"] = layout.by_segment((nodes["v_max"] + MARGIN) ** 2, np.inf)
     pieces["open_v_high"] = _idle_voltage_limits(chains, circuit.edges, pieces)
     pieces["is_mean"] = circuit.peak_loads is not None
-    return replace(layout, parts=parts, pieces=pieces)
+    return replace(layout, segments=segments, pieces=pieces)
 
 
 def _idle_voltage_limits(chains: Chains, edges: Array, pieces: Array) -> Array:
@@ -235,11 +237,11 @@ def _idle_voltage_limits(chains: Chains, edges: Array, pieces: Array) -> Array:
     return limits
 
 
-def _parts(circuit: Circuit, layout: _Layout, base: float) -> Array:
-    parts = np.zeros(len(layout.parts), PART)
-    up, node, edge, near, hours = map(np.array, zip(*layout.parts, strict=True))
-    parts["up"], parts["node"], parts["edge"] = up, node, edge
-    parts["outage_hours"], parts["failures"] = hours.real, hours.imag
+def _segments(circuit: Circuit, layout: _Layout, base: float) -> Array:
+    segments = np.zeros(len(layout.segments), SEGMENT)
+    up, node, edge, near, hours = map(np.array, zip(*layout.segments, strict=True))
+    segments["up"], segments["node"], segments["edge"] = up, node, edge
+    segments["outage_hours"], segments["failures"] = hours.real, hours.imag
     fed = edge >= 0
     edges, near = circuit.edges[edge[fed]], near[fed]
     for name, values in (
@@ -252,8 +254,8 @@ def _parts(circuit: Circuit, layout: _Layout, base: float) -> Array:
         ("km", edges["length_km"]),
         ("load_balance", least_load_balance(circuit)[edge[fed]] * base**2),
     ):
-        parts[name][fed] = values
-    return parts
+        segments[name][fed] = values
+    return segments
 
 
 def least_load_balance(circuit: Circuit) -> Array:

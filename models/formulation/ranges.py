@@ -91,20 +91,20 @@ def linear_loads(circuit: Circuit) -> tuple[Array, Array, Array]:
 def with_loads_of(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
     """A copy of the pieces, with the loads and ranges of a circuit that has the chains' graph."""
     layout = with_limits_of(circuit, chains, layout)
-    parts, pieces, nodes = layout.parts, layout.pieces, circuit.nodes
-    fed = parts["edge"] >= 0
+    segments, pieces, nodes = layout.segments, layout.pieces, circuit.nodes
+    fed = segments["edge"] >= 0
     for name, values in zip(
         ("load", "bus_shunt", "unsure_load"), linear_loads(circuit), strict=True
     ):
-        parts[name] = layout.by_part(values) / layout.base
-    parts["most_current"][fed] = most_currents(circuit, chains.hanging)[parts["edge"][fed]]
-    parts["most_current"][fed] /= layout.base
+        segments[name] = layout.by_segment(values) / layout.base
+    segments["most_current"][fed] = most_currents(circuit, chains.hanging)[segments["edge"][fed]]
+    segments["most_current"][fed] /= layout.base
     top = highest_voltages(circuit) ** 2
-    parts["v_top"] = layout.by_part(top, top[nodes["in_service"]].max())
+    segments["v_top"] = layout.by_segment(top, top[nodes["in_service"]].max())
 
     arcs = np.array([g.pieces[0] for g in layout.groups if g.arc is not None], dtype=np.int64)
     ends = np.array([chains.arc_ends(s) for s in pieces["state"][arcs]], dtype=int).reshape(-1, 2)
-    last = parts[pieces["first"][arcs] + pieces["last"][arcs]]
+    last = segments[pieces["first"][arcs] + pieces["last"][arcs]]
     most = last["most_current"] * np.sqrt(last["far_gain"] * top[ends[:, 1]])
     most += abs(last["far_shunt"]) * top[ends[:, 1]]
     least = [
@@ -122,20 +122,20 @@ def with_loads_of(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
 
 def most_outputs(layout: Pieces) -> dict[int, Array]:
     """For each output of `linearise`, by piece: the largest size that it can have."""
-    parts, pieces = layout.parts, layout.pieces
-    current, top = parts["most_current"], parts["v_top"].max()
+    segments, pieces = layout.segments, layout.pieces
+    current, top = segments["most_current"], segments["v_top"].max()
     # An impedance cannot drop more than the voltages at its two ends add up to.
-    ends = np.sqrt(parts["near_gain"] * top) + np.sqrt(parts["far_gain"] * top)
-    in_series = current * np.minimum(abs(parts["z"]) * current, ends)
-    shunts = sum(abs(parts[name]) for name in ("near_shunt", "far_shunt", "bus_shunt"))
+    ends = np.sqrt(segments["near_gain"] * top) + np.sqrt(segments["far_gain"] * top)
+    in_series = current * np.minimum(abs(segments["z"]) * current, ends)
+    shunts = sum(abs(segments[name]) for name in ("near_shunt", "far_shunt", "bus_shunt"))
     # Totals are differences of running sums, so each may be out by a rounding of the whole.
     power, amp_km, deviation, balance = (
-        layout.totals(by_part) + 1e-12 * by_part.sum()
-        for by_part in (
-            in_series + top * shunts + abs(parts["unsure_load"]),
-            parts["amp_km"] * current,
-            parts["buses"] * (1 + top),
-            parts["load_balance"] * current**2,
+        layout.totals(by_segment) + 1e-12 * by_segment.sum()
+        for by_segment in (
+            in_series + top * shunts + abs(segments["unsure_load"]),
+            segments["amp_km"] * current,
+            segments["buses"] * (1 + top),
+            segments["load_balance"] * current**2,
         )
     )
     power += top * abs(pieces["open_shunt"])
@@ -145,12 +145,14 @@ def most_outputs(layout: Pieces) -> dict[int, Array]:
 
 def _least_draws(layout: Pieces, top: float) -> list[Array]:
     """The least active, and the least reactive, power that each piece can draw for itself."""
-    parts, draws = layout.parts, []
+    segments, draws = layout.segments, []
     for of in (np.real, np.imag):
-        least = of(parts["load"]) + np.minimum(of(parts["z"]), 0) * parts["most_current"] ** 2
-        least = least + np.minimum(of(parts["unsure_load"]), 0)
+        least = (
+            of(segments["load"]) + np.minimum(of(segments["z"]), 0) * segments["most_current"] ** 2
+        )
+        least = least + np.minimum(of(segments["unsure_load"]), 0)
         for name in ("near_shunt", "far_shunt", "bus_shunt"):
-            least = least + np.minimum(of(parts[name].conj()), 0) * top
+            least = least + np.minimum(of(segments[name].conj()), 0) * top
         dangling = np.minimum(of(layout.pieces["open_shunt"].conj()), 0) * top
         draws.append(layout.totals(least) + dangling)
     return draws
@@ -180,7 +182,7 @@ def _highest_junctions(
     """The highest squared voltage that any walk from a source can give each junction."""
     pieces = layout.pieces[arcs]
     drop = np.zeros(len(arcs), AFFINE)
-    lossless_drops(layout.parts, pieces, np.zeros(layout.pieces["count"].max(), WORK), drop)
+    lossless_drops(layout.segments, pieces, np.zeros(layout.pieces["count"].max(), WORK), drop)
     offset = -drop["y"]
     for slope, least in (
         (drop["p"], pieces["least_flow"].real),

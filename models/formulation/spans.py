@@ -35,24 +35,24 @@ _ROUNDING = 1e-10
 
 
 @inner
-def span_piece(parts: Array, piece: Any, v: Array, own: Any, work: Array, spans: Array) -> bool:
+def span_piece(segments: Array, piece: Any, v: Array, own: Any, work: Array, spans: Array) -> bool:
     """Narrow `own` for this span of the junction's voltage. False if the limits rule it out."""
-    gather_shunts(parts, piece, work)
+    gather_shunts(segments, piece, work)
     # The junction's own limits are in its span already, and a source has none.
     spans[0].v[LOW], spans[0].v[HIGH] = 0.0, piece.open_v_high if piece.last == 0 else np.inf
     for i in range(1, piece.count):
-        part = parts[piece.first + i]
-        spans[i].v[LOW] = part.v_low
-        spans[i].v[HIGH] = min(part.v_top, highest_allowed(parts, piece, i))
+        segment = segments[piece.first + i]
+        spans[i].v[LOW] = segment.v_low
+        spans[i].v[HIGH] = min(segment.v_top, highest_allowed(segments, piece, i))
     last = spans[piece.last]
     if not (narrow(spans[0].v, v[LOW], v[HIGH]) and narrow(last.v, own.last_v[0], own.last_v[1])):
         return False
     for _ in range(_PASSES):
-        if not _span_flows(parts, piece, own, work, spans):
+        if not _span_flows(segments, piece, own, work, spans):
             return False
-        if not _span_voltages(parts, piece, spans):
+        if not _span_voltages(segments, piece, spans):
             return False
-    fits = _span_voltages_back(parts, piece, spans) and narrow(own.last_v, last.v[0], last.v[1])
+    fits = _span_voltages_back(segments, piece, spans) and narrow(own.last_v, last.v[0], last.v[1])
     return fits and narrow(own.first_v, spans[0].v[LOW], spans[0].v[HIGH])
 
 
@@ -93,64 +93,66 @@ def _times(factor: complex, span: Array, end: int) -> complex:
 
 
 @inner
-def _span_flows(parts: Array, piece: Any, own: Any, work: Array, spans: Array) -> bool:
+def _span_flows(segments: Array, piece: Any, own: Any, work: Array, spans: Array) -> bool:
     """From the far ends to the junction."""
     own.used[LOW] = own.used[HIGH] = 0j
     for i in range(piece.count):
-        part, span = parts[piece.first + i], spans[i]
+        segment, span = segments[piece.first + i], spans[i]
         for end in range(2):
-            unsure = greater(part.unsure_load, 0j) if end == HIGH else lesser(part.unsure_load, 0j)
-            used = part.load + unsure + _times(complex(work[i].g, -work[i].b), span.v, end)
+            unsure = (
+                greater(segment.unsure_load, 0j) if end == HIGH else lesser(segment.unsure_load, 0j)
+            )
+            used = segment.load + unsure + _times(complex(work[i].g, -work[i].b), span.v, end)
             span.power[end] = used + (own.passed[end] if i == piece.last else 0j)
             own.used[end] += used
     for i in range(piece.count - 1, 0, -1):
-        part, span = parts[piece.first + i], spans[i]
-        if not _span_current(part, span, piece.is_mean):
+        segment, span = segments[piece.first + i], spans[i]
+        if not _span_current(segment, span, piece.is_mean):
             return False
         for end in range(2):
-            lost = _times(part.z, span.current, end)
-            spans[part.up].power[end] += span.power[end] + lost
+            lost = _times(segment.z, span.current, end)
+            spans[segment.up].power[end] += span.power[end] + lost
             own.used[end] += lost
     return True
 
 
 @inner
-def _span_current(part: Any, span: Any, is_mean: bool) -> bool:
+def _span_current(segment: Any, span: Any, is_mean: bool) -> bool:
     nearest = squared(greater(greater(span.power[LOW], -span.power[HIGH]), 0j))
     farthest = squared(greater(-span.power[LOW], span.power[HIGH]))
-    span.current[LOW] = nearest / (part.far_gain * span.v[HIGH])
-    span.current[HIGH] = part.most_current**2
-    if not is_mean and farthest < span.current[HIGH] * part.far_gain * span.v[LOW]:
-        span.current[HIGH] = farthest / (part.far_gain * span.v[LOW])
-    return not span.current[LOW] > part.most_current**2
+    span.current[LOW] = nearest / (segment.far_gain * span.v[HIGH])
+    span.current[HIGH] = segment.most_current**2
+    if not is_mean and farthest < span.current[HIGH] * segment.far_gain * span.v[LOW]:
+        span.current[HIGH] = farthest / (segment.far_gain * span.v[LOW])
+    return not span.current[LOW] > segment.most_current**2
 
 
 @inner
-def _span_voltages(parts: Array, piece: Any, spans: Array) -> bool:
+def _span_voltages(segments: Array, piece: Any, spans: Array) -> bool:
     """From the junction to the far ends."""
     for i in range(1, piece.count):
-        part, span = parts[piece.first + i], spans[i]
-        low = part.near_gain * spans[part.up].v[LOW] - _drop(part, span, as_int(HIGH))
-        high = part.near_gain * spans[part.up].v[HIGH] - _drop(part, span, as_int(LOW))
-        if not narrow(span.v, low / part.far_gain, high / part.far_gain):
+        segment, span = segments[piece.first + i], spans[i]
+        low = segment.near_gain * spans[segment.up].v[LOW] - _drop(segment, span, as_int(HIGH))
+        high = segment.near_gain * spans[segment.up].v[HIGH] - _drop(segment, span, as_int(LOW))
+        if not narrow(span.v, low / segment.far_gain, high / segment.far_gain):
             return False
     return True
 
 
 @inner
-def _span_voltages_back(parts: Array, piece: Any, spans: Array) -> bool:
+def _span_voltages_back(segments: Array, piece: Any, spans: Array) -> bool:
     """What the limits inside the piece ask of its junction."""
     for i in range(piece.count - 1, 0, -1):
-        part, span = parts[piece.first + i], spans[i]
-        low = part.far_gain * span.v[LOW] + _drop(part, span, as_int(LOW))
-        high = part.far_gain * span.v[HIGH] + _drop(part, span, as_int(HIGH))
-        if not narrow(spans[part.up].v, low / part.near_gain, high / part.near_gain):
+        segment, span = segments[piece.first + i], spans[i]
+        low = segment.far_gain * span.v[LOW] + _drop(segment, span, as_int(LOW))
+        high = segment.far_gain * span.v[HIGH] + _drop(segment, span, as_int(HIGH))
+        if not narrow(spans[segment.up].v, low / segment.near_gain, high / segment.near_gain):
             return False
     return True
 
 
 @inner
-def _drop(part: Any, span: Any, end: int) -> float:
-    by_p = part.z.real * span.power[end if part.z.real >= 0 else 1 - end].real
-    by_q = part.z.imag * span.power[end if part.z.imag >= 0 else 1 - end].imag
-    return 2 * (by_p + by_q) + squared(part.z) * span.current[end]
+def _drop(segment: Any, span: Any, end: int) -> float:
+    by_p = segment.z.real * span.power[end if segment.z.real >= 0 else 1 - end].real
+    by_q = segment.z.imag * span.power[end if segment.z.imag >= 0 else 1 - end].imag
+    return 2 * (by_p + by_q) + squared(segment.z) * span.current[end]

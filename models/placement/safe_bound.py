@@ -33,17 +33,17 @@ def run_flow(sizer: Sizer) -> float:
     sizer.counters[0].evaluations += 1
     sizer.piece[0].count, loss = facts.count, facts.source_loss
     for i in range(1, facts.count):
-        row, part, work = rows[i], sizer.parts[i], sizer.work[i]
+        row, segment, work = rows[i], sizer.segments[i], sizer.work[i]
         power = row.v * row.j.conjugate()
         work.p, work.q, work.v = power.real, power.imag, squared(row.v)
         work.current = squared(row.j)
         work.slope_p = work.p / work.v if is_solved else 0.0
         work.slope_q = work.q / work.v if is_solved else 0.0
-        part.up, part.z, part.burden, part.load = row.up, row.z, row.z, spots[i].load
+        segment.up, segment.z, segment.burden, segment.load = row.up, row.z, row.z, spots[i].load
         work.g, work.b = row.shunt.real, row.shunt.imag
         if row.current_load != 0:  # It draws in proportion to √v, so take that at its tangent.
             magnitude = np.sqrt(work.v) if is_solved else 1.0
-            part.load += row.current_load * (magnitude / 2)
+            segment.load += row.current_load * (magnitude / 2)
             work.g += row.current_load.real / (2 * magnitude)
             work.b -= row.current_load.imag / (2 * magnitude)
         loss += row.z.real * work.current + row.leak * work.v
@@ -76,7 +76,7 @@ def add_limit(sizer: Sizer, number: int, weight: float) -> float:
 def linearise(sizer: Sizer) -> float:
     """Set the sizes' slopes. Returns the affine part without units, or NaN if it is not found."""
     affine = sizer.affine[0]
-    if not sensitivities(sizer.parts, sizer.piece[0], sizer.work, affine):
+    if not sensitivities(sizer.segments, sizer.piece[0], sizer.work, affine):
         return np.nan
     for size in sizer.sizes:
         work = sizer.work[size.row]

@@ -10,7 +10,7 @@ from hybrid_recon.engine.native.arrays import Array, Flags, Holds, Integers, Swi
 from hybrid_recon.engine.native.layout import CountersTable, record
 from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK, AffineTable, WorkTable
-from hybrid_recon.models.formulation.pieces import PART, PIECE, PartTable, PieceTable
+from hybrid_recon.models.formulation.pieces import PIECE, SEGMENT, PieceTable, SegmentTable
 from hybrid_recon.models.placement.pruning import REACH, ReachTable
 from hybrid_recon.models.placement.quadratic import Quadratic, new_quadratic
 from hybrid_recon.models.placement.tree import Tree, new_tree
@@ -68,7 +68,7 @@ class Sizer(Struct):
         Array, Holds(BOX, 2)
     ]  # [depth, size]: the ranges that are still to be searched
     # The tree as one piece, for `linearise`.
-    parts: PartTable
+    segments: SegmentTable
     work: WorkTable
     # One record each.
     piece: PieceTable
@@ -84,8 +84,8 @@ def new_sizer(evaluator: Evaluator, siting: Siting) -> Sizer:
     watched, notes = np.zeros(len(sizes) + _SPARE_WATCHED, WATCHED), np.zeros(1, NOTES)
     notes["most_total"] = siting.notes["most_total"]
     notes["cutoff"] = notes["best_score"] = notes["unproven"] = np.inf
-    parts = np.zeros(len(circuit.nodes) + 1, PART)
-    parts["near_gain"] = parts["far_gain"] = 1.0
+    segments = np.zeros(len(circuit.nodes) + 1, SEGMENT)
+    segments["near_gain"] = segments["far_gain"] = 1.0
     return Sizer(
         tree=new_tree(circuit),
         quadratic=new_quadratic(len(sizes), 2 * len(sizes) + 1 + len(watched)),
@@ -97,8 +97,8 @@ def new_sizer(evaluator: Evaluator, siting: Siting) -> Sizer:
         best_state=circuit.present,
         watched=watched,
         boxes=np.zeros((_MOST_BOXES, len(sizes)), BOX),
-        parts=parts,
-        work=np.zeros(len(parts), WORK),
+        segments=segments,
+        work=np.zeros(len(segments), WORK),
         piece=np.zeros(1, PIECE),
         affine=np.zeros(1, AFFINE),
         reach=reach_of(siting),

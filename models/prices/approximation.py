@@ -117,7 +117,7 @@ def refit(
 @inner
 def _fit(subproblem: Subproblem, piece: Any, point: Any, quadratic: Any) -> None:
     for _ in range(_MOST_HALVINGS):
-        settle(subproblem.parts, piece, subproblem.work, point.v, point.flow)
+        settle(subproblem.segments, piece, subproblem.work, point.v, point.flow)
         if subproblem.work[piece.last].v > _NEAR_COLLAPSE * point.v:
             break
         point.flow *= 0.5
@@ -141,15 +141,15 @@ def _fit(subproblem: Subproblem, piece: Any, point: Any, quadratic: Any) -> None
 
 @inner
 def _most_loaded(subproblem: Subproblem, piece: Any) -> int:
-    """The part of a settled arc that is nearest to its highest current. Other pieces have 0."""
+    """The segment of a settled arc that is nearest to its highest current. Other pieces have 0."""
     i = found = as_int(piece.last if piece.most_flow > 0 else 0)
     highest = 0.0
     while i > 0:
-        part = subproblem.parts[piece.first + i]
-        loading = subproblem.work[i].current / part.most_current**2
+        segment = subproblem.segments[piece.first + i]
+        loading = subproblem.work[i].current / segment.most_current**2
         if loading > highest:
             found, highest = i, loading
-        i = as_int(part.up)
+        i = as_int(segment.up)
     return found
 
 
@@ -160,5 +160,5 @@ def _drift(subproblem: Subproblem, piece: Any) -> complex:
     while i > 0:
         row = subproblem.work[i]
         total += complex(row.per_slack * row.slope_p, row.per_slack * row.slope_q)
-        i = as_int(subproblem.parts[piece.first + i].up)
+        i = as_int(subproblem.segments[piece.first + i].up)
     return total

@@ -151,7 +151,7 @@ class _Builder:
         self.multipliers = 3 * len(loaded)
         self.ends_at: dict[int, list[tuple[int, int]]] = {junction: [] for junction in loaded}
         self.pieces_of_state = layout.by_state(len(chains.states))
-        self.all_load = 2 * abs(layout.parts["load"]).sum() + 10
+        self.all_load = 2 * abs(layout.segments["load"]).sum() + 10
 
     def add_chain(self, index: int, *, is_rated: bool) -> None:
         chain, first = self.chains.chains[index], len(self.options)

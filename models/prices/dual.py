@@ -43,18 +43,18 @@ class Prices:
 class Case(NamedTuple):
     """What a dual keeps for one load case."""
 
-    parts: Array
+    segments: Array
     pieces: Array
     points: Array
     quadratics: Array
 
 
-def _new_case(parts: Array, pieces: Array) -> Case:
+def _new_case(segments: Array, pieces: Array) -> Case:
     points, least = np.zeros(len(pieces), POINT), pieces["least_flow"]
     points["flow"] = np.maximum(least.real, 0) + 1j * np.maximum(least.imag, 0)
     quadratics = np.zeros(len(pieces), QUADRATIC)
     quadratics["v"] = np.nan
-    return Case(parts, pieces, points, quadratics)
+    return Case(segments, pieces, points, quadratics)
 
 
 def _unit(model: Model) -> float:
@@ -76,7 +76,7 @@ class Dual:
         self._junction_of_piece = np.searchsorted(model.chains.junctions, pieces["junction"])
         self._subproblem: Subproblem
         self._ascent: Ascent
-        self._case = _new_case(model.layout.parts, pieces)
+        self._case = _new_case(model.layout.segments, pieces)
         self.require([])
         self._fit_all()
 
@@ -85,18 +85,21 @@ class Dual:
         model, points = self._model, self._case.points
         self._size, self.unit = size, _unit(model)
         self.blocks.options["cost"][: self._states + 1] = model.fixed_costs() / self.unit
-        self.take(_new_case(model.layout.parts, pieces)._replace(points=points))
+        self.take(_new_case(model.layout.segments, pieces)._replace(points=points))
         self._allowed[:] = True
         refit(self._subproblem, self._case.quadratics, points["v"].copy(), 0.0, 0.0)
 
-    def add_case(self, parts: Array, pieces: Array) -> Case:
-        self.take(_new_case(parts, pieces))
+    def add_case(self, segments: Array, pieces: Array) -> Case:
+        self.take(_new_case(segments, pieces))
         self._fit_all()
         return self._case
 
     def take(self, case: Case) -> None:
         """Work on this load case from now on, with the same blocks and working memory."""
-        self._case, own = case, {"parts": case.parts, "pieces": case.pieces, "points": case.points}
+        self._case, own = (
+            case,
+            {"segments": case.segments, "pieces": case.pieces, "points": case.points},
+        )
         self._subproblem = self._subproblem.replacing(**own)
         self._ascent = self._ascent.replacing(quadratics=case.quadratics)
 
@@ -113,7 +116,7 @@ class Dual:
         """Work on these blocks from now on."""
         layout, self.blocks = self._model.layout, blocks
         self._subproblem = Subproblem(
-            parts=self._case.parts,
+            segments=self._case.segments,
             pieces=self._case.pieces,
             blocks=blocks.blocks,
             options=blocks.options,
@@ -183,7 +186,7 @@ class Dual:
         return value * self.unit
 
     def bus_prices(self, prices: Prices) -> list[Array]:
-        """After `bound`: for each allowed piece, the price of power at its parts."""
+        """After `bound`: for each allowed piece, the price of power at its segments."""
         ends = np.cumsum(self._case.pieces["count"])
         out = np.zeros(ends[-1], dtype=complex)
         bus_prices(self._subproblem, prices.multipliers, ends - self._case.pieces["count"], out)

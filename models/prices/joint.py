@@ -41,7 +41,7 @@ class JointDual:
         self._model, self._cases = model, []
         for case in timed:
             model.pulse()
-            self._cases.append(self._dual.add_case(model.layouts[case].parts, pieces[case]))
+            self._cases.append(self._dual.add_case(model.layouts[case].segments, pieces[case]))
         self._shares, sizes = cases.shares[timed], cases.sizes[timed]
         # A case's portion of the mean costs, and of every tolerance, goes with its loss.
         sizes = sizes + _LEAST_PORTION * (self._shares @ sizes or 1.0)

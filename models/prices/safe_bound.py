@@ -28,7 +28,7 @@ from hybrid_recon.models.formulation.linearise import (
     sensitivities,
     settle,
 )
-from hybrid_recon.models.formulation.pieces import PartTable, PieceTable
+from hybrid_recon.models.formulation.pieces import PieceTable, SegmentTable
 from hybrid_recon.models.prices.blocks import (
     ACTIVE,
     PER_END,
@@ -43,7 +43,7 @@ from hybrid_recon.models.prices.blocks import (
 )
 
 # Where to take a piece's tangents: its junction's squared voltage, and the power passed on.
-# Of an arc, `most_loaded` is the part whose rating has the price. Any part's would be valid.
+# Of an arc, `most_loaded` is the segment whose rating has the price. Any segment's would be valid.
 POINT = record(v="f8", flow="c16", most_loaded="i8")
 PointTable = Annotated[Array, Holds(POINT)]
 
@@ -55,7 +55,7 @@ _MOST_TURNS = 6
 class Subproblem(Struct):
     """One thread's blocks with their prices, and its working memory for pieces."""
 
-    parts: PartTable
+    segments: SegmentTable
     pieces: PieceTable
     blocks: BlockTable
     options: OptionTable
@@ -130,7 +130,7 @@ def _least_of_piece(
     far_voltage = block.price[far + VOLTAGE] if is_arc else 0.0
     rating = block.price[RATING] if is_arc else 0.0
     cost, per_flow = subproblem.affine[0], 0j
-    settle(subproblem.parts, piece, subproblem.work, point.v, point.flow)
+    settle(subproblem.segments, piece, subproblem.work, point.v, point.flow)
     for turn in range(_MOST_TURNS):
         if not price_piece(subproblem, piece, point, block.loss_price, power, far_voltage, rating):
             return -np.inf
@@ -167,17 +167,17 @@ def price_piece(
     """
     loads = 0j
     for i in range(piece.count):
-        part, row = subproblem.parts[piece.first + i], subproblem.work[i]
-        loads += part.load
+        segment, row = subproblem.segments[piece.first + i], subproblem.work[i]
+        loads += segment.load
         row.on_p = row.on_q = 0.0
         row.on_v = loss * row.leak + power.real * row.g - power.imag * row.b
-        row.on_current = (loss + power.real) * part.z.real + power.imag * part.z.imag
+        row.on_current = (loss + power.real) * segment.z.real + power.imag * segment.z.imag
     subproblem.work[piece.last].on_v += far_v
     if point.most_loaded:
-        most = subproblem.parts[piece.first + point.most_loaded].most_current
+        most = subproblem.segments[piece.first + point.most_loaded].most_current
         subproblem.work[point.most_loaded].on_current += rating / (most * most)
     cost = subproblem.affine[0]
-    converged = sensitivities(subproblem.parts, piece, subproblem.work, cost)
+    converged = sensitivities(subproblem.segments, piece, subproblem.work, cost)
     cost.y += power.real * loads.real + power.imag * loads.imag - rating
     cost.p, cost.q = cost.p + power.real, cost.q + power.imag
     return converged
@@ -189,7 +189,7 @@ def bend_of(subproblem: Subproblem, piece: Any) -> float:
     total, i = 0.0, as_int(piece.last)
     while i > 0:
         total += subproblem.work[i].per_slack
-        i = as_int(subproblem.parts[piece.first + i].up)
+        i = as_int(subproblem.segments[piece.first + i].up)
     return total
 
 
@@ -198,11 +198,11 @@ def _turn_tangents(subproblem: Subproblem, piece: Any, miss: complex) -> None:
     """A Newton step on the tangents along the chain. Any tangents are valid."""
     bend, i = bend_of(subproblem, piece), as_int(piece.last)
     while i > 0 and bend > 0:
-        part, row = subproblem.parts[piece.first + i], subproblem.work[i]
-        most = 2 * part.most_current
+        segment, row = subproblem.segments[piece.first + i], subproblem.work[i]
+        most = 2 * segment.most_current
         row.slope_p = min(max(row.slope_p - miss.real / (2 * bend), -most), most)
         row.slope_q = min(max(row.slope_q - miss.imag / (2 * bend), -most), most)
-        i = as_int(part.up)
+        i = as_int(segment.up)
 
 
 @inner
@@ -210,11 +210,11 @@ def _least_remainder(subproblem: Subproblem, piece: Any, power: complex) -> floa
     """What the slacks and the unsure loads can take off the tangent that was priced last."""
     total = 0.0
     for i in range(piece.count):
-        part, row = subproblem.parts[piece.first + i], subproblem.work[i]
+        segment, row = subproblem.segments[piece.first + i], subproblem.work[i]
         if row.per_slack < 0:
-            total += row.per_slack * most_slack(part, row)
-        unsure = (row.per_p + power.real) * part.unsure_load.real
-        total += min(unsure + (row.per_q + power.imag) * part.unsure_load.imag, 0.0)
+            total += row.per_slack * most_slack(segment, row)
+        unsure = (row.per_p + power.real) * segment.unsure_load.real
+        total += min(unsure + (row.per_q + power.imag) * segment.unsure_load.imag, 0.0)
     return total
 
 
@@ -222,7 +222,7 @@ def _least_remainder(subproblem: Subproblem, piece: Any, power: complex) -> floa
 def bus_prices(
     subproblem: Subproblem, multipliers: Floats, starts: Integers, out: Complexes
 ) -> None:
-    """The price of power at each part of each allowed piece, from that piece's start in `out`."""
+    """The price of power at each segment of each allowed piece, from the piece's start in `out`."""
     set_prices(subproblem, multipliers)
     for block in subproblem.blocks:
         for index in range(block.first_option, block.end_option):

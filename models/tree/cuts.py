@@ -33,10 +33,10 @@ from hybrid_recon.models.formulation.linearise import (
     value_of,
     weigh,
 )
-from hybrid_recon.models.formulation.pieces import PartTable, PieceTable
+from hybrid_recon.models.formulation.pieces import PieceTable, SegmentTable
 
 # All that is needed to make a cut: which function, and the point at which to linearise it.
-RECIPE = record(group="i8", what="i8", piece="i8", part="i8", sign="f8", drop="f8", flow="c16")
+RECIPE = record(group="i8", what="i8", piece="i8", segment="i8", sign="f8", drop="f8", flow="c16")
 RecipeTable = Annotated[Array, Holds(RECIPE)]
 SETTINGS = record(
     transit="f8",
@@ -58,7 +58,7 @@ _LARGEST_COEFFICIENT = 1e7
 class Separator(Struct):
     """The data, working memory and output (rows ≥ 0, in CSR form) of one thread's separation."""
 
-    parts: PartTable
+    segments: SegmentTable
     pieces: PieceTable
     groups: GroupTable
     settings: SettingsTable
@@ -78,7 +78,7 @@ def separate(data: Separator, x: Floats) -> int:
     settings.rows, settings.worth = 0, 0.0
     for index in range(len(data.groups)):
         group = data.groups[index]
-        excess, piece, limit, part = _measure(data, group, x)
+        excess, piece, limit, segment = _measure(data, group, x)
         heaviest = as_int(group.first)
         for other in range(group.first, group.end):
             if x[data.pieces[other].y] > x[data.pieces[heaviest].y]:
@@ -95,9 +95,9 @@ def separate(data: Separator, x: Floats) -> int:
             if abs(error) * settings.price[what] > settings.tolerance:
                 recipe = data.recipes[settings.rows]
                 recipe.group, recipe.sign, recipe.piece = index, np.sign(error), heaviest
-                recipe.what, recipe.part = what, 0
+                recipe.what, recipe.segment = what, 0
                 if what == OUTPUTS:
-                    recipe.what, recipe.piece, recipe.part = limit, piece, part
+                    recipe.what, recipe.piece, recipe.segment = limit, piece, segment
                 recipe.drop, recipe.flow = _share_of(data.pieces[recipe.piece], x)
                 _keep_if_violated(data, x, _cut(data, recipe), settings.price[what])
     return settings.rows
@@ -134,7 +134,7 @@ def _share_of(piece: Any, x: Array) -> tuple[float, complex]:
 @inner
 def _settle_at(data: Separator, piece: Any, drop: float, flow: complex) -> None:
     v = min(max(piece.top - drop, piece.bottom), piece.top)
-    settle(data.parts, piece, data.work, v, flow)
+    settle(data.segments, piece, data.work, v, flow)
 
 
 @inner
@@ -153,19 +153,19 @@ def _measure(data: Separator, group: Any, x: Array) -> tuple[float, int, int, in
         _settle_at(data, piece, drop, flow)
         for what in range(OUTPUTS):
             if group.column[what] >= 0:
-                constant = weigh(data.parts, piece, work, what, as_int(0), 1.0)
+                constant = weigh(data.segments, piece, work, what, as_int(0), 1.0)
                 data.exact[what] += y * (constant + value_of(piece, work))
         idle_excess = y * (work[piece.last].v - piece.open_v_high)
         if idle_excess > worst[0]:
             worst = (idle_excess, index, as_int(TOO_HIGH), as_int(piece.last))
         for i in range(1, piece.count):
-            part, row = data.parts[piece.first + i], work[i]
+            segment, row = data.segments[piece.first + i], work[i]
             for excess, limit in (
-                (part.v_low - row.v, as_int(TOO_LOW)),
-                (row.v - part.v_high, as_int(TOO_HIGH)),
-                (row.current / part.most_current**2 - 1, as_int(CURRENT)),
+                (segment.v_low - row.v, as_int(TOO_LOW)),
+                (row.v - segment.v_high, as_int(TOO_HIGH)),
+                (row.current / segment.most_current**2 - 1, as_int(CURRENT)),
                 (row.p / settings.transit - 1, as_int(TRANSIT)),
-                ((-row.p - part.z.real * row.current) / settings.transit - 1, as_int(BACKFLOW)),
+                ((-row.p - segment.z.real * row.current) / settings.transit - 1, as_int(BACKFLOW)),
             ):
                 if y * excess > worst[0]:
                     worst = (y * excess, index, limit, i)
@@ -175,18 +175,18 @@ def _measure(data: Separator, group: Any, x: Array) -> tuple[float, int, int, in
 @inner
 def _share(data: Separator, piece: Any, what: int, sign: float, where: int, slot: int) -> float:
     """Linearise the loss and sign · f of a settled piece. Returns its largest ρ, or NaN."""
-    parts, work, settings = data.parts, data.work, data.settings[0]
+    segments, work, settings = data.segments, data.work, data.settings[0]
     own, loss, spare = data.shares[slot, 0], data.shares[slot, 1], data.shares[slot, 2]
     for _ in range(8):
-        weigh(parts, piece, work, as_int(LOSS), as_int(0), 1.0)
-        converged = sensitivities(parts, piece, work, loss)
+        weigh(segments, piece, work, as_int(LOSS), as_int(0), 1.0)
+        converged = sensitivities(segments, piece, work, loss)
         spare.p = spare.q = 0.0
         for i in range(1, piece.count):
             work[i].loss_per_slack = work[i].per_slack
-            rise = per_unsure_load(parts[piece.first + i], work[i], as_int(LOSS))
+            rise = per_unsure_load(segments[piece.first + i], work[i], as_int(LOSS))
             spare.p, spare.q = spare.p + max(rise, 0.0), spare.q + min(rise, 0.0)
-        constant = weigh(parts, piece, work, what, where, settings.transit)
-        if converged and sensitivities(parts, piece, work, own):
+        constant = weigh(segments, piece, work, what, where, settings.transit)
+        if converged and sensitivities(segments, piece, work, own):
             break
         for i in range(1, piece.count):  # Too near collapse: take gentler tangents.
             work[i].slope_p, work[i].slope_q = work[i].slope_p / 2, work[i].slope_q / 2
@@ -195,15 +195,15 @@ def _share(data: Separator, piece: Any, what: int, sign: float, where: int, slot
     own.y, own.w = sign * (own.y + constant), sign * own.w
     own.p, own.q = sign * own.p, sign * own.q
     for i in range(piece.count):
-        own.y += min(sign * per_unsure_load(parts[piece.first + i], work[i], what), 0.0)
+        own.y += min(sign * per_unsure_load(segments[piece.first + i], work[i], what), 0.0)
     rho = np.inf
     for i in range(1, piece.count):
-        part, row = parts[piece.first + i], work[i]
+        segment, row = segments[piece.first + i], work[i]
         coefficient = sign * row.per_slack
-        if row.loss_per_slack > 1e-4 * (part.z.real + abs(part.z.imag)):
+        if row.loss_per_slack > 1e-4 * (segment.z.real + abs(segment.z.imag)):
             rho = min(rho, coefficient / row.loss_per_slack)
         else:
-            slack = most_slack(part, row)
+            slack = most_slack(segment, row)
             own.y += min(coefficient, 0.0) * slack
             spare.p += max(row.loss_per_slack, 0.0) * slack
             spare.q += min(row.loss_per_slack, 0.0) * slack
@@ -220,8 +220,8 @@ def _cut(data: Separator, recipe: Any) -> int:
         if not piece.retired:
             _settle_at(data, piece, recipe.drop, recipe.flow)
             applies = recipe.what < OUTPUTS or index == recipe.piece  # A limit is one piece's.
-            what, part = (recipe.what, recipe.part) if applies else (NOTHING, 0)
-            largest = _share(data, piece, what, recipe.sign, part, index - group.first)
+            what, segment = (recipe.what, recipe.segment) if applies else (NOTHING, 0)
+            largest = _share(data, piece, what, recipe.sign, segment, index - group.first)
             if np.isnan(largest):
                 return start
             rho = min(rho, largest)

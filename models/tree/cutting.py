@@ -37,11 +37,11 @@ class CutBounds:
 
     def bound(self, node: Node) -> Outcome:
         lp, proof = self._lp, self._proof
-        if proof.lessons.cuts is not None and not len(lp.recipes()):
-            lp.recut(proof.lessons.cuts)
+        if proof.warm_start.cuts is not None and not len(lp.recipes()):
+            lp.recut(proof.warm_start.cuts)
         outcome = self._solve_and_cut(node)
         if node is proof.root or proof.frontier.nodes % 8 == 7:
-            proof.lessons.cuts = lp.recipes()
+            proof.warm_start.cuts = lp.recipes()
         return outcome
 
     def _allow(self, allowed: Array) -> None:

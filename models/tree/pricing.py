@@ -45,13 +45,13 @@ class PriceBounds:
         edges = chains.circuit.edges
         is_rated = edges["end_limit"] > edges["first_limit"]
         self._is_rated = np.array([is_rated[chain.edges].any() for chain in chains.chains], bool)
-        self._prices = proof.lessons.prices  # the latest that gave a sound bound
+        self._prices = proof.warm_start.prices  # the latest that gave a sound bound
         self.value = self.estimate = -math.inf
         self.weights = np.zeros(0)
 
     def _single_dual(self, pieces: Array) -> Dual:
         try:
-            dual = self._proof.lessons.duals.pop()
+            dual = self._proof.warm_start.duals.pop()
         except IndexError:
             return Dual(self._proof.model, pieces, self._size)
         dual.reload(pieces, self._size)
@@ -60,7 +60,7 @@ class PriceBounds:
     def hand_on(self) -> None:
         """Leave the dual to the model's next proof. Setting one up takes as long as many nodes."""
         if isinstance(self._dual, Dual):
-            self._proof.lessons.duals.append(self._dual)
+            self._proof.warm_start.duals.append(self._dual)
 
     def reduced_costs(self) -> Array:
         return self._dual.reduced_costs()
@@ -91,7 +91,7 @@ class PriceBounds:
         return self._conclude(node, prices)
 
     def _solve(self, start: Prices | None, room: float, spread: float) -> Prices:
-        dual, inequalities = self._dual, self._proof.lessons.inequalities
+        dual, inequalities = self._dual, self._proof.warm_start.inequalities
         if dual.inequalities < len(inequalities):
             dual.require(inequalities.copy())
         prices = dual.start_from(start)
@@ -103,13 +103,13 @@ class PriceBounds:
 
     def _room(self, bound: float) -> float:
         """A warm root has no bound yet, and takes the last one's room."""
-        if bound == -math.inf and self._proof.lessons.room:
-            return self._proof.lessons.room * self._size
+        if bound == -math.inf and self._proof.warm_start.room:
+            return self._proof.warm_start.room * self._size
         return min(max(self._proof.cutoff() - bound, 1e-7 * self._size), self._size)
 
     def _find_inequalities(self) -> bool:
         """Note those that the mix breaks. Returns whether any is new."""
-        known = self._proof.lessons.inequalities
+        known = self._proof.warm_start.inequalities
         broken: list[Inequality] = [*self._cut_sets(), *self._ratings()]
         new = [own for own in broken if own not in known]
         known += new
@@ -117,7 +117,7 @@ class PriceBounds:
 
     def _cut_sets(self) -> Iterator[CutSet]:
         """Into the sets of junctions that the mix lets feed themselves."""
-        if len(self._proof.lessons.inequalities) >= self._most_cut_sets:
+        if len(self._proof.warm_start.inequalities) >= self._most_cut_sets:
             return
         graph, x = self._connection, np.append(self.weights, 1.0)
         for row in range(separate_detached(graph, x)):
@@ -144,8 +144,8 @@ class PriceBounds:
         if np.count_nonzero(self.weights) == len(self._proof.model.chains.chains):
             node.patience = 0
         if node is self._proof.root:
-            self._proof.lessons.prices = node.prices
-            self._proof.lessons.room = self._room(node.bound) / self._size
+            self._proof.warm_start.prices = node.prices
+            self._proof.warm_start.room = self._room(node.bound) / self._size
         return Outcome.SOLVED if node.patience else Outcome.UNFINISHED
 
     def strong_branch(self, allowed: Array) -> tuple[float, float]:

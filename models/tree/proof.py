@@ -27,7 +27,7 @@ _LIMITS_MATTER = 0.15  # if this share of the root's gap is still open by then
 
 
 @dataclass
-class Lessons:
+class WarmStart:
     """What one proof can pass to the next on the same model. None of it is a claim."""
 
     splits: Splits
@@ -38,12 +38,12 @@ class Lessons:
     tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
     duals: list[Dual] = field(default_factory=list)  # that no thread is using
 
-    def for_cases(self, nearest: Array) -> "Lessons":
+    def for_cases(self, nearest: Array) -> "WarmStart":
         """For other load cases, each of which starts from the prices of the nearest one here."""
         prices = self.prices
         if prices is not None:
             prices = Prices(prices.multipliers[nearest], prices.voltages[nearest])
-        return Lessons(self.splits, prices=prices, inequalities=self.inequalities)
+        return WarmStart(self.splits, prices=prices, inequalities=self.inequalities)
 
 
 class Proof:
@@ -54,17 +54,17 @@ class Proof:
         model: Model,
         progress: Progress,
         gap_percent: float,
-        lessons: Lessons | None = None,
+        warm_start: WarmStart | None = None,
         *,
         may_price: bool = False,
     ) -> None:
         self.uses_prices = may_price and can_price(model.study)
         self.uses_lp = not model.study.has_many_cases  # It would be far too large.
         self.model, self.progress, self.gap_percent = model, progress, gap_percent
-        self.lessons = lessons or Lessons(Splits(model.chains.chain_of_state))
-        self.splits = self.lessons.splits
+        self.warm_start = warm_start or WarmStart(Splits(model.chains.chain_of_state))
+        self.splits = self.warm_start.splits
         self.root = Node(progress.bound, np.ones(len(model.chains.states), dtype=bool))
-        self.root.fork, self.records = self.lessons.tree, not self.lessons.tree.sides
+        self.root.fork, self.records = self.warm_start.tree, not self.warm_start.tree.sides
         self.frontier = Frontier(self.root, progress)
         self.in_play = self.root.allowed  # the states that the root has not ruled out
         self._handovers = itertools.count(1)
@@ -79,7 +79,7 @@ class Proof:
         if next(self._handovers) == _HANDOVERS_BEFORE_RESTART and is_far:
             self.root = Node(bound, self.in_play, patience=0)
             if self.records:
-                self.lessons.tree = self.root.fork
+                self.warm_start.tree = self.root.fork
             self.frontier.restart(self.root)
 
     def judge(self, evaluator: Evaluator, weights: Array, bound: float) -> None:

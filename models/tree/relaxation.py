@@ -122,7 +122,7 @@ def _separator(model: Model, size: float) -> Separator:
     settings["transit"] = objective.cap(TRANSIT) / KW_PER_UNIT / layout.base * (1 + MARGIN)
     # Rough marginal values: a watt or var lost here must be carried from the source, and loss
     # goes inversely with the squared voltage. They decide which cuts are made, never if one holds.
-    total_flow = abs(layout.parts["load"]).sum() / 2 + 1
+    total_flow = abs(layout.segments["load"]).sum() / 2 + 1
     per_loss = objective.weight(LOSS) * KW_PER_UNIT * layout.base or 5 * size / total_flow
     per_loss *= max(model.shares)
     of_power, of_voltage = (per_loss, 0.03 * per_loss, 0.03 * per_loss), 5 * size / total_flow
@@ -133,7 +133,7 @@ def _separator(model: Model, size: float) -> Separator:
     most_rows = (linearise.OUTPUTS + 1) * len(groups)
     most_entries = (linearise.OUTPUTS + 1) * (4 * len(layout.pieces) + 2 * len(groups))
     return Separator(
-        parts=layout.parts,
+        segments=layout.segments,
         pieces=layout.pieces.copy(),
         groups=groups,
         settings=settings,

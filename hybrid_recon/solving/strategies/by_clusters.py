@@ -158,7 +158,7 @@ class ByClusters(Strategy):
         starts = (*self._starts[-3:], Start(self.incumbent()))
         with watching(None):
             strategy(
-                study, replace(self.settings, gap=gap), stage, starts, self._lessons_for(study)
+                study, replace(self.settings, gap=gap), stage, starts, self._warm_start_for(study)
             ).run()
         if stage.state is not None:
             self._starts.append(Start(stage.state))
@@ -167,13 +167,16 @@ class ByClusters(Strategy):
             self.progress.raise_bound(stage.bound)
         return stage
 
-    def _lessons_for(self, study: Study) -> Memory:
+    def _warm_start_for(self, study: Study) -> Memory:
         """What the last clusters' proof has learnt. Its model takes too much room to keep."""
-        cases, lessons = cases_of(study.circuit), self._memory.lessons
+        cases, warm_start = cases_of(study.circuit), self._memory.warm_start
         points, before = cases.points[cases.hours > 0], self._points
-        if lessons and len(before) > 1:
-            lessons = lessons.for_cases(vq(points, before)[0])
-        self._memory, self._points = Memory(lessons=lessons if len(before) > 1 else None), points
+        if warm_start and len(before) > 1:
+            warm_start = warm_start.for_cases(vq(points, before)[0])
+        self._memory, self._points = (
+            Memory(warm_start=warm_start if len(before) > 1 else None),
+            points,
+        )
         return self._memory
 
     def _check(self, state: Array) -> None:

@@ -105,7 +105,9 @@ class Hybrid(Strategy):
             self.progress.raise_bound(first_bound(self.study))
         if self.memory is not None and self.progress.state is not None:
             self.memory.state = self.progress.state
-            self.memory.lessons = self._proof.lessons if self._proof else self.memory.lessons
+            self.memory.warm_start = (
+                self._proof.warm_start if self._proof else self.memory.warm_start
+            )
 
     @property
     def _descends(self) -> bool:
@@ -174,7 +176,9 @@ class Hybrid(Strategy):
 
     def _start_proof(self, search: Search, memory: Memory) -> None:
         model, may_price = self._model(memory), _may_price(self.study, self.settings)
-        proof = Proof(model, self.progress, self.settings.gap, memory.lessons, may_price=may_price)
+        proof = Proof(
+            model, self.progress, self.settings.gap, memory.warm_start, may_price=may_price
+        )
         self._proof = proof
         self._proof_ready.set()
         if self._has_districts and not self._alone:
@@ -187,7 +191,7 @@ class Hybrid(Strategy):
 
     def _model(self, memory: Memory) -> Model:
         if memory.model is None or not memory.model.suits(self.circuit):
-            memory.lessons = None if memory.model else memory.lessons
+            memory.warm_start = None if memory.model else memory.warm_start
             memory.model = Model(self.study, self.clock)
         else:
             memory.model.set_loads(self.study, self.clock)

@@ -20,7 +20,7 @@ from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import PLACING_METHODS
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.formulation.model import Model, structure_of
-from hybrid_recon.models.tree.proof import Lessons
+from hybrid_recon.models.tree.proof import WarmStart
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.curves import Curve
@@ -38,20 +38,20 @@ class Memory:
     """What a solve leaves for the next one of the same network with other loads."""
 
     model: Model | None = None
-    lessons: Lessons | None = None
+    warm_start: WarmStart | None = None
     state: Array | None = None
     of_parts: dict[int, "Memory"] = field(default_factory=dict)  # by the part's first edge
     curves: list[Curve] = field(default_factory=list)
     curves_of: tuple[Circuit, Objective] | None = None  # They hold for these loads alone.
     # A worker that outlives its time limit must be done with the model before the next has it.
     in_use: threading.Lock = field(default_factory=threading.Lock)
-    structure: tuple[bytes, ...] | None = None  # that the model, lessons and state are about
+    structure: tuple[bytes, ...] | None = None  # that the model, warm_start and state are about
 
     def forget_unless_about(self, study: Study) -> None:
         """A lock can take states away, or make a part of other feeders."""
         structure = structure_of(study)
         if self.structure not in (None, structure):
-            self.model = self.lessons = self.state = None
+            self.model = self.warm_start = self.state = None
         self.structure = structure
 
 
