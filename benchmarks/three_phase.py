@@ -2,16 +2,16 @@
 
 import itertools
 import time
-from pathlib import Path
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows, seconds_of, solve_by_command
-from hybrid_recon.engine.circuit.build import build_circuit
-from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.study.study import Study
-from hybrid_recon.formats.opendss.running import engine_after
-from hybrid_recon.formats.opendss.state import CONTROLS_OFF, solve_as_given, solve_engine
-from hybrid_recon.formats.opendss.writer import switching_commands
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.study import Study
+from hybrid_recon.formats.opendss.commands import switching_commands
+from hybrid_recon.formats.opendss.running.engine import engine_after
+from hybrid_recon.formats.opendss.script import model_and_script
+from hybrid_recon.formats.opendss.solving import CONTROLS_OFF, solve_as_given, solve_engine
 
 FEEDERS = (
     "ieee123/IEEE123Switches.dss",
@@ -28,7 +28,7 @@ def against_the_engine(networks: Networks) -> Rows:
     for name, source in networks.each(*FEEDERS):
         network = hybrid_recon.read_network(source, limits="none")
         better = hybrid_recon.solve(network, "branch-exchange").switched()
-        ours, theirs = _our_seconds(network, better), _engine_seconds(Path(source), better)
+        ours, theirs = _our_seconds(network, better), _engine_seconds(better)
         yield {
             "feeder": name,
             "buses": len(network.buses),
@@ -45,12 +45,13 @@ def _our_seconds(network: hybrid_recon.Network, better: hybrid_recon.Network) ->
     return seconds_of(lambda: list(map(evaluator.evaluate, states)), 3) / len(states)
 
 
-def _engine_seconds(script: Path, better: hybrid_recon.Network) -> float:
+def _engine_seconds(better: hybrid_recon.Network) -> float:
     there = list(switching_commands(better))
     opposite = {"open": "close", "close": "open", "enable": "disable", "disable": "enable"}
     back = [f"{opposite[verb]} {rest}" for verb, rest in (line.split(" ", 1) for line in there)]
-    with engine_after(script, []) as (engine, *_):
-        solve_as_given(engine, [])
+    _, script = model_and_script(better)
+    with engine_after(script.origin.recording) as engine:
+        solve_as_given(engine)
         engine.ActiveCircuit.Solution.ControlMode = CONTROLS_OFF
         started = time.perf_counter()
         for commands in itertools.islice(itertools.cycle((there, back)), 2 * _REPEATS):

@@ -12,7 +12,7 @@ from hybrid_recon.formats.matpower.reader import read_matpower
 from hybrid_recon.formats.matpower.writer import case_to_write, write_matpower
 from hybrid_recon.formats.omissions import omissions
 from hybrid_recon.formats.opendss.reader import read_opendss
-from hybrid_recon.formats.opendss.running import is_script
+from hybrid_recon.formats.opendss.running.files import is_script
 from hybrid_recon.formats.opendss.writer import write_opendss
 from hybrid_recon.formats.pandapower.reader import read_pandapower_file
 from hybrid_recon.formats.pandapower.writer import (

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.checks import check_records, doubts
 from hybrid_recon.network.index import Ids, Index, split_ids
-from hybrid_recon.network.phases import PhaseModel
+from hybrid_recon.network.phases import LoadAdmittances, PhaseModel
 from hybrid_recon.network.records import Branch, Bus, capacitor_kvar
 from hybrid_recon.network.switches import in_state, locked
 
@@ -49,7 +49,7 @@ class Network:
         model = self._phases
         if model is None:
             warnings += doubts(self._index)
-        elif len(model.bus_kva) != len(self.buses) or len(model.gangs) != len(self.branches):
+        elif model.bus_count != len(self.buses) or len(model.gangs) != len(self.branches):
             raise InputError(
                 f"{self.name} is a three-phase feeder: add or remove elements in its script"
             )
@@ -212,6 +212,15 @@ def bus_kva(network: Network) -> NDArray[np.complex128]:
             for bus in network.buses
         ]
     )
+
+
+def load_admittances(network: Network) -> LoadAdmittances:
+    """Give a three-phase feeder's loads any change of their buses' powers since it was read."""
+    model = cast(PhaseModel, network._phases)
+    load_kva, generation_kva = (bus_kva(network) - model.bus_kva).T
+    storage_kva = np.array([complex(bus.storage_kw, bus.storage_kvar) for bus in network.buses])
+    change = model.admittances_for(load_kva, generation_kva, storage_kva - model.storage_kva)
+    return model.loads["admittance"] + change
 
 
 def unchecked_copy(

@@ -15,12 +15,12 @@ from scipy import sparse
 
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.network import Network, phases_of
-from hybrid_recon.network.phases import PhaseModel
 
 CONSTANT = 0  # the column that is 1 in every row
 # The quantities that a profile gives.
 LOAD = "load_kva"
 GENERATION = "generation_kva"
+STORAGE = "storage_kva"  # the part of the load that is storage, which three phases must know
 V_SET = "v_set_pu"
 PHASE_LOADS = "phase_loads"  # the admittances of a three-phase feeder's loads
 
@@ -79,7 +79,12 @@ class ProfileBuilder:
         if model and PHASE_LOADS in self._entries:
             matrices[PHASE_LOADS] = self._matrix(PHASE_LOADS, len(model.loads))[used]
         elif model:
-            matrices[PHASE_LOADS] = self._by_phase(model, matrices[LOAD], matrices[GENERATION])
+            load = matrices[LOAD]
+            generation = matrices[GENERATION]
+            has_power = np.column_stack([abs(load).sum(axis=0), abs(generation).sum(axis=0)])
+            require_phases(self.network, has_power)
+            storage = self._matrix(STORAGE, size)[used]
+            matrices[PHASE_LOADS] = model.admittances_for(load, generation, storage)
         values = np.column_stack([self._columns[column] for column in used])
         return Profile(self.labels, self.hours, values, matrices, reading)
 
@@ -90,16 +95,6 @@ class ProfileBuilder:
         matrix = sparse.csr_array((entries[:, 2], where), shape=(len(self._columns), size))
         matrix.eliminate_zeros()
         return matrix
-
-    def _by_phase(
-        self, model: PhaseModel, load: sparse.csr_array, generation: sparse.csr_array
-    ) -> sparse.csr_array:
-        """Share each bus's kVA among its loads and generators, as their admittances."""
-        # Each bus's load comes to stand beside its generation, as in a flattened `bus_kva`.
-        order = np.arange(model.bus_kva.size).reshape(2, -1).T.ravel()
-        kva = sparse.hstack([load, generation], format="csr")[:, order]
-        require_phases(self.network, abs(kva).sum(axis=0).reshape(-1, 2))
-        return sparse.csr_array(kva.real @ model.sharing[0] + kva.imag @ model.sharing[1])
 
 
 def require_phases(network: Network, kva: NDArray[np.number]) -> None:

@@ -8,7 +8,15 @@ from numpy.typing import ArrayLike
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.network import Network, phases_of
-from hybrid_recon.network.profile import CONSTANT, GENERATION, LOAD, V_SET, Profile, ProfileBuilder
+from hybrid_recon.network.profile import (
+    CONSTANT,
+    GENERATION,
+    LOAD,
+    STORAGE,
+    V_SET,
+    Profile,
+    ProfileBuilder,
+)
 from hybrid_recon.network.records import Bus, capacitor_kvar
 
 FACTORS = ("load", "generation", "storage")
@@ -118,6 +126,8 @@ def _add_side(
         kw = 0.0 if Target(bus.id, side.p) in column_of else unscaled.real
         kvar = 0.0 if Target(bus.id, side.q) in column_of else unscaled.imag
         builder.add(side.quantity, place, factor_of_unscaled, complex(kw, kvar))
+        if side.unscaled == "storage" and not is_balanced:
+            builder.add(STORAGE, place, factor_of_unscaled, complex(kw, kvar))
 
 
 def _terms_of_named(

@@ -14,6 +14,7 @@ from hybrid_recon.engine.circuit.switching import Rules
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.inputs import guarding_inputs, note_inputs
 from hybrid_recon.formats.networks import read_path, with_options
+from hybrid_recon.formats.opendss.reader import settled_at_load_factor
 from hybrid_recon.formats.pandapower.reader import read_pandapower
 from hybrid_recon.formats.studies.profiles import ProfileOptions, ProfileSource, read_profile
 from hybrid_recon.formats.tables.options import ReadOptions
@@ -88,7 +89,9 @@ def read_network(
     if v_min is not None or v_max is not None:
         network = network.with_limits(v_min, v_max)
     if load_scale is not None:
-        network = network.with_loads(load_scale)
+        scaled = network.with_loads(load_scale)
+        settled = settled_at_load_factor(network, load_scale)
+        network = scaled if settled is None else witnessed(settled)
     network = witnessed_at_changed_loads(network)
     if names := split_ids(lock):
         network = network.with_locked(names)

@@ -92,7 +92,7 @@ def test_only_stated_ratings_count(write):
         None,
         400,
         None,
-        None,
+        1e9,  # Its stated kVA is in `max_from_a`.
     ]
     tight = hr.solve(write("tight.dss", VILLAGE + "edit line.t1 normamps=5\n"))
     assert (tight.status, "t1" in tight.open) == ("optimal", True)

@@ -7,14 +7,36 @@ import pytest
 from pytest import approx
 
 import hybrid_recon as hr
-from hybrid_recon.engine.unbalanced import wiring
-from hybrid_recon.formats.opendss import loads
+from hybrid_recon.engine.flow.unbalanced import wiring
+from hybrid_recon.formats.opendss.reading import loads
 from hybrid_recon.instances.catalogue import DATA
-from tests.truth.feeders import engine_on
+from tests.truth.feeders import engine_after, engine_on
 
 VILLAGE = (DATA / "village" / "village.dss").read_text()
 TIE = "New Line.tie bus1=dairy bus2=quay switch=y\nOpen Line.tie 1"
 WIRE = "r1=0.4 x1=0.3 r0=1.2 x0=0.9 c1=0 c0=0 units=km"
+FOUR_WIRES = """
+New Circuit.c basekv=0.4 bus1=a
+New Line.l phases=4 bus1=a.1.2.3.0 bus2=b.1.2.3.4 length=1 cmatrix=[0|0 0|0 0 0|0 0 0 0]
+~ rmatrix=[0.3|0 0.3|0 0 0.3|0 0 0 0.3] xmatrix=[0.01|0 0.01|0 0 0.01|0 0 0 0.01]
+New Load.house phases=1 {} pf=1 vminpu=0.5
+Set VoltageBases=[0.4]
+CalcVoltageBases
+"""
+TWO_TRANSFORMERS = """
+New Circuit.c basekv=11 bus1=hv
+New XfmrCode.small kvs=[11 0.4] kvas=[160 160] xhl=4
+New Transformer.big buses=[hv a] kvs=[11 0.4] kvas=[1000 1000] xhl=4 %rs=[0.5 0.5]
+New Transformer.small buses=[hv b] kvs=[11 0.4] xhl=4 {}
+New Line.long bus1=a bus2=m r1=0.03 x1=0.01 r0=0.03 x0=0.01 c1=0 c0=0 length=1
+New Line.s bus1=m bus2=x switch=yes r1=0.0001 x1=0 r0=0.0001 x0=0 c1=0 c0=0
+New Line.t bus1=b bus2=x switch=yes r1=0.0001 x1=0 r0=0.0001 x0=0 c1=0 c0=0
+New Load.own bus1=b kv=0.4 kw=100 pf=0.98
+New Load.x bus1=x kv=0.4 kw=220 pf=0.98
+Open Line.t 1
+Set VoltageBases=[11 0.4]
+CalcVoltageBases
+"""
 
 
 @pytest.fixture
@@ -151,8 +173,56 @@ def test_a_positive_sequence_model_stands_for_three_phases(write):
 
 def test_a_neutral_is_no_phase(run_case):
     flow = run_case("opendss", "flow shifted_neutral.dss")
-    assert flow["v_min_pu"] == approx(0.7148, abs=1e-4)
-    assert "between phase and neutral that bus has 0.9898 pu" in flow["warnings"][0]
+    assert (flow["v_min_pu"], flow["warnings"]) == (approx(0.9898, abs=1e-4), [])
+
+
+@pytest.mark.parametrize(
+    ("load", "base_v"),
+    [("bus1=b.1.4 kv=0.231 kw=12", 400 / 3**0.5), ("bus1=b.1.2 kv=0.4 kw=28", 400)],
+)
+def test_a_limit_holds_for_the_voltage_that_a_load_sees(load, base_v, write):
+    path = write("house.dss", FOUR_WIRES.format(load))
+    engine = engine_after(path)
+    engine.ActiveCircuit.SetActiveElement("load.house")
+    one, other = engine.ActiveCircuit.ActiveCktElement.Voltages.view(complex)
+    seen_pu = abs(one - other) / base_v
+    assert seen_pu < 0.9 < min(engine.ActiveCircuit.AllBusVmagPu[:6])
+    (violation,) = hr.power_flow(path).violations
+    assert (violation.id, violation.value) == ("b", approx(seen_pu, abs=1e-4))
+    assert hr.solve(path).status == "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("small", "moves"),
+    [
+        ("kvas=[160 160]", False),
+        ("xfmrcode=small", False),
+        ("wdg=1 kva=160 wdg=2 kva=160", False),
+        ("kvas=[160 160] normhkva=400", True),
+        ("windings=3 buses=[hv b c] kvs=[11 0.4 0.4] kvas=[1000 160 160]", False),
+        ("", True),
+    ],
+)
+def test_any_stated_kva_is_a_rating(small, moves, write):
+    plan = hr.solve(write("two.dss", TWO_TRANSFORMERS.format(small)))
+    assert (plan.status, bool(plan.operations)) == ("optimal", moves)
+
+
+@pytest.mark.parametrize("limit", ["Set NormVminpu=0.99", "Edit Load.dairy vminnorm=0.99"])
+def test_a_scripts_own_voltage_limit_holds(limit, dale):
+    assert hr.power_flow(dale()).feasible
+    assert hr.power_flow(dale(limit)).violations[0].limit == 0.99
+    assert hr.power_flow(hr.read_network(dale(limit), v_min=0.9)).feasible
+
+
+def test_a_written_script_keeps_changed_powers_and_a_failed_source(dale, tmp_path):
+    more = "New Vsource.two bus1=dairy basekv=11\nOpen Line.sec 1\n"
+    path = dale(f"{more}New PVSystem.pv bus1=inn kv=11 kva=300 pmpp=400")
+    network = hr.read_network(path).with_loads(1.3, generation=0.5)
+    restoration = hr.restore(network, "bus:yard")
+    hr.write_network(restoration.switched(), tmp_path / "plan.dss")
+    loss_kw, _ = engine_on(path, [f'redirect "{tmp_path / "plan.dss"}"'])
+    assert (restoration.status, loss_kw) == ("optimal", approx(restoration.loss_kw, rel=1e-4))
 
 
 def test_a_forgotten_base_hides_no_bus(write):
@@ -218,7 +288,7 @@ def test_a_state_on_which_our_flow_fails_is_put_to_the_engine(dale, monkeypatch)
 
 
 def test_public_feeders_that_once_went_wrong(shared):
-    iowa = hr.solve(shared / "feeders/iowa240/network.iowa240.dss")
+    iowa = hr.solve(shared / "feeders/iowa240/network.iowa240.dss", limits="none")
     assert iowa.initial_loss_kw == approx(46.228, rel=2e-4)
     assert iowa.loss_kw == approx(iowa.engine.loss_kw, rel=1e-3)
     large = hr.read_network(shared / "feeders/ieee9500/Master.dss", limits="no-worse")

@@ -108,8 +108,8 @@ def _plant(rng, bus, own):
             yield f"new storage.s{bus} bus1=b{bus}.{phase} phases=1 kv=7.2 kwrated=80 kva=80 state=discharging"
 
 
-def engine_on(path, commands=()):
-    """Loss in kW and each node's per-unit voltage, with the controls held after the script."""
+def engine_after(path):
+    """The engine, once it has run a script by itself and solved it with its controls."""
     DSS.AllowChangeDir = False
     engine = DSS.NewContext()
     engine.Text.Command = f'redirect "{path}"'
@@ -117,6 +117,13 @@ def engine_on(path, commands=()):
     circuit.Solution.Tolerance, circuit.Solution.MaxIterations = 1e-7, 500
     circuit.Solution.MaxControlIterations = 100
     circuit.Solution.SolveSnap()
+    return engine
+
+
+def engine_on(path, commands=()):
+    """Loss in kW and each node's per-unit voltage, with the controls held after the script."""
+    engine = engine_after(path)
+    circuit = engine.ActiveCircuit
     for command in ("set controlmode=off", *commands):
         engine.Text.Command = command
     circuit.Solution.SolveSnap()

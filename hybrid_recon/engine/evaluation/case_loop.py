@@ -30,7 +30,7 @@ from hybrid_recon.engine.native.layout import (
     record,
 )
 from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.unbalanced.wiring import wiring_of
+from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
 from hybrid_recon.network.profile import PHASE_LOADS
 
 # What one unit of a column adds at a bus, or to the admittance of a three-phase feeder's load.

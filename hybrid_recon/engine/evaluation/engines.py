@@ -38,8 +38,8 @@ from hybrid_recon.engine.native.layout import (
 from hybrid_recon.engine.study.formula import StepTable, run_steps
 from hybrid_recon.engine.study.measures import total_feeder, total_phases
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.engine.unbalanced.judge import Phases, solve_phases
-from hybrid_recon.engine.unbalanced.wiring import wiring_of
+from hybrid_recon.engine.flow.unbalanced.judge import Phases, solve_phases
+from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
 
 _MOST_IMPROVEMENTS = 4096
 # Between equal maxima the loss decides. It moves a score by less than a proof resolves.

@@ -30,8 +30,8 @@ from hybrid_recon.engine.native.layout import (
 from hybrid_recon.engine.study.measures import LOSS, PLAIN, SLOT, Measure, measurable
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.engine.unbalanced.judge import DEAD_PHASE
-from hybrid_recon.engine.unbalanced.measure import read_phases
+from hybrid_recon.engine.flow.unbalanced.judge import DEAD_PHASE
+from hybrid_recon.engine.flow.unbalanced.measure import read_phases
 from hybrid_recon.network.placing import Unit
 
 NO_BUDGET = 2**62

@@ -1,20 +1,21 @@
 """A script's load shapes, as its engine applies them in a daily or a yearly run."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hybrid_recon.errors import InputError
-from hybrid_recon.formats.opendss.loads import GENERATION as GENERATING
-from hybrid_recon.formats.opendss.loads import LoadReader
-from hybrid_recon.formats.opendss.nodes import Nodes
-from hybrid_recon.formats.opendss.running import engine_after
-from hybrid_recon.formats.opendss.state import solve_as_given, step_through
-from hybrid_recon.network.network import Network, bus_kva, phases_of
-from hybrid_recon.network.phases import PhaseModel
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.formats.opendss.reading.loads import EXEMPT_STATUS, FIXED_STATUS, LoadReader
+from hybrid_recon.formats.opendss.reading.nodes import Nodes
+from hybrid_recon.formats.opendss.running.engine import DssElement, DssEngine, engine_after
+from hybrid_recon.formats.opendss.script import VOLTAGE_CONTROLS, class_of, model_and_script
+from hybrid_recon.formats.opendss.solving import solve_as_given, step_through
+from hybrid_recon.network.network import Network, load_admittances
+from hybrid_recon.network.phases import LoadAdmittances
 from hybrid_recon.network.profile import (
     CONSTANT,
     GENERATION,
@@ -25,27 +26,9 @@ from hybrid_recon.network.profile import (
 )
 from hybrid_recon.network.targets import add_set_voltages
 
-_FIXED, _EXEMPT = 1, 2  # a load's status
 _MOST_ROWS = 110_000
 
-
-class _Shape(NamedTuple):
-    interval_h: float
-    p: NDArray[np.float64]
-    q: NDArray[np.float64] | None
-    is_actual: bool  # whether it holds kW, and not factors
-    times_h: NDArray[np.float64] | None = None  # of its points, if they are not evenly spaced
-
-    @property
-    def length_h(self) -> float:
-        return self.interval_h * len(self.p) if self.times_h is None else float(self.times_h[-1])
-
-    def at(self, hours: NDArray[np.float64], values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The engine takes the nearest point, counting from 1, and starts again after the last."""
-        if self.times_h is not None:
-            rounds = np.where(hours > self.length_h, hours // self.length_h, 0)
-            return np.interp(hours - rounds * self.length_h, self.times_h, values)
-        return values[(np.round(hours / self.interval_h).astype(int) - 1) % len(values)]
+Series = NDArray[np.float64]  # one value for each point of a shape, or for each row
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,157 +38,205 @@ class ShapeProfile(Profile):
     mode: str  # "daily" or "yearly"
 
 
-def load_shapes(network: Network, warnings: list[str]) -> Profile:
-    model = cast(PhaseModel, phases_of(network))
-    with engine_after(model.script.path, [], model.script.encoding) as (engine, *_):
-        solve_as_given(engine, [])
-        reader = _ShapeReader(engine, network, model)
-        warnings.append("taps and capacitors stay where they are throughout the load shapes")
-        return reader.profile()
-
-
-@dataclass
-class _ShapeReader:
-    engine: Any
-    network: Network
-    model: PhaseModel
-
-    def __post_init__(self) -> None:
-        self.circuit = circuit = self.engine.ActiveCircuit
-        self.nodes, self.generators = Nodes(circuit), list[str]()
-        for name in map(str.lower, circuit.AllElementNames):
-            circuit.SetActiveElement(name)
-            if name.startswith(tuple(f"{kind}." for kind in GENERATING)) and self._element.Enabled:
-                self.generators.append(name)
-        names = {mode: self._shape_names(mode) for mode in ("daily", "yearly")}
-        has_a_year = names["yearly"] - names["daily"] and circuit.Solution.ModeID.lower() != "daily"
-        self.mode = "yearly" if has_a_year else "daily"
-        self.shapes = {name: self._shape(name) for name in names[self.mode]}
-        if not self.shapes:
-            raise InputError(f"--profile own: nothing in {self.network.name} has a load shape")
-        self.step_h = min(shape.interval_h for shape in self.shapes.values())
-        count = round(max(own.length_h for own in self.shapes.values()) / self.step_h)
-        if count > _MOST_ROWS:
-            raise InputError(
-                f"the load shapes of {self.network.name} have over {_MOST_ROWS:,} steps"
-            )
-        self.hours = np.arange(1, count + 1, dtype=np.float64) * self.step_h
-        labels = [f"hour {hour:g}" for hour in self.hours]
-        self.builder = ProfileBuilder(self.network, labels, [self.step_h] * count)
-        self.columns: dict[tuple[str, bool], int] = {}
-        # Any factor that the buses have had since reading.
-        now, read = abs(bus_kva(self.network)), abs(self.model.bus_kva)
-        self.scales = np.divide(now, read, out=np.ones_like(now), where=read > 0)
+class _Shape(NamedTuple):
+    interval_h: float  # the shortest, if its points are not evenly spaced
+    p: Series
+    q: Series | None
+    is_in_kw: bool  # Otherwise it holds factors.
+    times_h: Series | None  # of its points, if they are not evenly spaced
 
     @property
-    def _element(self) -> Any:
-        return self.circuit.ActiveCktElement
+    def length_h(self) -> float:
+        return self.interval_h * len(self.p) if self.times_h is None else float(self.times_h[-1])
 
-    def _shape_of_element(self, mode: str) -> str:
-        """Without a yearly shape, an element repeats its daily one."""
-        return str(
-            self._element.Properties(mode).Val or self._element.Properties("daily").Val
-        ).lower()
+    def at(self, hours: Series, values: Series) -> Series:
+        """Look up its `p` or `q` as the engine does, which starts again after the last point."""
+        if self.times_h is None:
+            nearest_point = np.round(hours / self.interval_h).astype(int) - 1
+            return values[nearest_point % len(values)]
+        rounds = np.where(hours > self.length_h, hours // self.length_h, 0)
+        return np.interp(hours - rounds * self.length_h, self.times_h, values)
 
-    def _shape_names(self, mode: str) -> set[str]:
-        names = {
-            self._shape_of_element(mode) for load in self.circuit.Loads if load.Status != _FIXED
-        }
-        for name in self.generators:
-            self.circuit.SetActiveElement(name)
-            names.add(self._shape_of_element(mode))
-        for source in self.circuit.Vsources:
-            if self._shape_of_element(mode):
-                raise InputError(f"vsource.{source.Name} has a load shape, which is not modelled")
-        return names - {""}
 
-    def _shape(self, name: str) -> _Shape:
-        shape = self.circuit.LoadShapes
-        shape.Name = name
-        times_h = None if shape.HrInterval else np.array(shape.TimeArray)
-        interval_h = shape.HrInterval if times_h is None else np.diff(times_h).min(initial=np.inf)
-        if not (shape.Npts and 0 < interval_h < np.inf):
-            raise InputError(f"loadshape.{name} has no points, or its hours do not rise")
-        p, q = np.array(shape.Pmult), np.array(shape.Qmult)
-        has_q = len(q) == len(p) and (len(q) > 1 or q.any())
-        return _Shape(float(interval_h), p, q if has_q else None, shape.UseActual, times_h)
+class _Term(NamedTuple):
+    """A column of the profile, and the power that one unit of it stands for."""
+
+    column: int
+    kva: complex
+
+
+def load_shapes(network: Network, warnings: list[str]) -> Profile:
+    """Make a profile of a script's yearly shapes, or else of its daily ones."""
+    _, script = model_and_script(network)
+    if controls := script.elements.controls_among(VOLTAGE_CONTROLS):
+        warnings.append(
+            f"the figures are with {listed(controls)} held throughout the load shapes; "
+            "the engine checks the extreme rows with the controls running"
+        )
+    with engine_after(script.origin.recording) as engine:
+        solve_as_given(engine)
+        return _ShapeReader(engine, network).profile()
+
+
+class _ShapeReader:
+    def __init__(self, engine: DssEngine, network: Network) -> None:
+        self.engine = engine
+        self.circuit = engine.ActiveCircuit
+        self.model, self.script = model_and_script(network)
+        self.generators = [
+            name
+            for name in dict.fromkeys(self.script.elements.of_loads)
+            if class_of(name) != "load"
+        ]
+        self._refuse_what_is_not_modelled()
+        self.mode = self._choose_mode()
+        names = {self._shape_name(self.mode) for _ in self._each_varying_element()} - {""}
+        if not names:
+            raise InputError(f"--profile own: nothing in {network.name} has a load shape")
+        self.shapes = {name: self._read_shape(name) for name in names}
+
+        self.step_h = min(shape.interval_h for shape in self.shapes.values())
+        count = round(max(shape.length_h for shape in self.shapes.values()) / self.step_h)
+        if count > _MOST_ROWS:
+            raise InputError(f"the load shapes of {network.name} have over {_MOST_ROWS:,} steps")
+        self.hours = np.arange(1, count + 1, dtype=np.float64) * self.step_h
+        labels = [f"hour {hour:g}" for hour in self.hours]
+        self.builder = ProfileBuilder(network, labels, [self.step_h] * count)
+        self.columns: dict[tuple[str, bool], int] = {}  # by shape, and whether it is for Q
+
+        # By the model's load: any factor that the network has put on it since reading.
+        now = abs(load_admittances(network))
+        as_read = abs(self.model.loads["admittance"])
+        self.factors = np.divide(now, as_read, out=np.ones_like(now), where=as_read > 0)
 
     def profile(self) -> Profile:
-        number = int(self.model.loads["generates"].sum())  # Generation comes first.
-        for load in self.circuit.Loads:
-            reader = LoadReader(self.circuit, self.nodes)
-            reader.read_load(load)
-            for _ in reader.rows:
-                for column, kva in self._terms(load):
-                    self._add(number, column, kva / self._element.NumPhases)
-                number += 1
-        if number != len(self.model.loads):
-            raise InputError(f"{self.model.script.path} has changed since it was read")
+        self._add_loads()
         self._add_generation()
         add_set_voltages(self.builder, {})
         profile = self.builder.finish(f"the script's {self.mode} load shapes")
-        return (
-            ShapeProfile(**vars(profile), mode=self.mode)
-            if np.allclose(self.scales, 1)
-            else profile
-        )
+        is_as_in_script = np.allclose(self.factors, 1)
+        return ShapeProfile(**vars(profile), mode=self.mode) if is_as_in_script else profile
 
-    def _terms(self, load: Any) -> list[tuple[int, complex]]:
-        """The active load's P and Q, each as a column and the kVA for a unit of that."""
+    def _refuse_what_is_not_modelled(self) -> None:
         if self.circuit.Solution.Year:
             raise InputError("--profile own: the script sets a year, and growth is not modelled")
-        name = self._shape_of_element(self.mode) if load.Status != _FIXED else ""
-        is_scaled = load.Status != _FIXED and (load.Status != _EXEMPT or self.mode == "yearly")
-        factor = self.circuit.Solution.LoadMult if is_scaled else 1.0
+        for source in self.circuit.Vsources:
+            if self._shape_name("yearly"):
+                raise InputError(f"vsource.{source.Name} has a load shape, which is not modelled")
+
+    def _each_varying_element(self) -> Iterator[None]:
+        """Make each element that may follow a shape the active one, in turn."""
+        for load in self.circuit.Loads:
+            if load.Status != FIXED_STATUS:
+                yield
+        for name in self.generators:
+            self.circuit.SetActiveElement(name)
+            yield
+
+    def _shape_name(self, mode: str) -> str:
+        """Name the active element's shape. Without a yearly one, it repeats its daily one."""
+        element = self.circuit.ActiveCktElement
+        return str(element.Properties(mode).Val or element.Properties("daily").Val).lower()
+
+    def _choose_mode(self) -> str:
+        """Run the year if any element has a shape for it, unless the script itself runs a day."""
+        if self.circuit.Solution.ModeID.lower() == "daily":
+            return "daily"
+        for _ in self._each_varying_element():
+            if self._shape_name("yearly") != self._shape_name("daily"):
+                return "yearly"
+        return "daily"
+
+    def _read_shape(self, name: str) -> _Shape:
+        shape = self.circuit.LoadShapes
+        shape.Name = name
+        interval_h = shape.HrInterval
+        times_h = None
+        if not interval_h:
+            times_h = np.array(shape.TimeArray)
+            interval_h = np.diff(times_h).min(initial=np.inf)
+        if not (shape.Npts and 0 < interval_h < np.inf):
+            raise InputError(f"loadshape.{name} has no points, or its hours do not rise")
+        p = np.array(shape.Pmult)
+        q = np.array(shape.Qmult)  # a single 0 if there is none
+        has_q = len(q) == len(p) and (len(q) > 1 or q.any())
+        return _Shape(float(interval_h), p, q if has_q else None, shape.UseActual, times_h)
+
+    def _add_loads(self) -> None:
+        terms_of_load = {}
+        for load in self.circuit.Loads:
+            phases = self.circuit.ActiveCktElement.NumPhases
+            terms = [_Term(column, kva / phases) for column, kva in self._terms(load)]
+            terms_of_load[f"load.{load.Name}"] = terms
+        for row, name in enumerate(self.script.elements.of_loads):
+            for term in terms_of_load.get(name, ()):
+                self._add(row, term)
+
+    def _terms(self, load: DssElement) -> list[_Term]:
+        """Give the active load's P and Q over time."""
+        if load.Status == FIXED_STATUS:
+            return [_Term(CONSTANT, complex(load.kW, load.kvar))]
+        follows_load_mult = load.Status != EXEMPT_STATUS or self.mode == "yearly"
+        factor = self.circuit.Solution.LoadMult if follows_load_mult else 1.0
+        name = self._shape_name(self.mode)
         if not name:
-            return [(CONSTANT, factor * complex(load.kW, load.kvar))]
+            return [_Term(CONSTANT, factor * complex(load.kW, load.kvar))]
+
         shape = self.shapes[name]
-        p, q = (self._column(name, is_reactive) for is_reactive in (False, shape.q is not None))
-        if not shape.is_actual:
-            return [(p, factor * load.kW), (q, factor * 1j * load.kvar)]
-        per_kw = math.copysign(math.sqrt(1 / load.PF**2 - 1), load.PF) if self._states_pf() else 0.0
-        return [(p, 1 + 0j), (q, 1j * (per_kw if shape.q is None else 1.0))]
+        p_column = self._column(name, is_reactive=False)
+        q_column = self._column(name, is_reactive=shape.q is not None)
+        if not shape.is_in_kw:
+            return [_Term(p_column, factor * load.kW), _Term(q_column, factor * 1j * load.kvar)]
+        kvar_per_unit = self._kvar_per_kw(load) if shape.q is None else 1.0
+        return [_Term(p_column, 1 + 0j), _Term(q_column, 1j * kvar_per_unit)]
 
-    def _states_pf(self) -> bool:
-        return '"PF"' in self.circuit.ActiveDSSElement.ToJSON(0)
+    def _kvar_per_kw(self, load: DssElement) -> float:
+        """Give the Q that goes with a shape in kW. It is 0 unless a power factor is stated."""
+        if '"PF"' not in self.circuit.ActiveDSSElement.ToJSON(0):
+            return 0.0
+        return math.copysign(math.sqrt(1 / load.PF**2 - 1), load.PF)
 
-    def _column(self, name: str, is_reactive: bool) -> int:
+    def _column(self, name: str, *, is_reactive: bool) -> int:
+        """Give the profile's column for a shape's P or Q, which is made when first asked for."""
         if (name, is_reactive) not in self.columns:
             shape = self.shapes[name]
-            values = shape.at(
-                self.hours, shape.q if is_reactive and shape.q is not None else shape.p
-            )
-            self.columns[name, is_reactive] = self.builder.column(values)
+            values = shape.q if is_reactive and shape.q is not None else shape.p
+            self.columns[name, is_reactive] = self.builder.column(shape.at(self.hours, values))
         return self.columns[name, is_reactive]
 
-    def _add(self, number: int, column: int, kva: complex) -> None:
-        """Power that one of the model's loads draws, for each unit of the column."""
-        load, model = self.model.loads[number], self.model
-        bus, generates = model.bus_of_node[max(load["one"], load["other"])], int(load["generates"])
-        kva *= self.scales[bus, generates]
-        self.builder.add(PHASE_LOADS, number, column, 1000 * kva.conjugate() / load["base_v"] ** 2)
-        self.builder.add(
-            GENERATION if generates else LOAD, bus, column, kva * model.copies * (-1) ** generates
-        )
+    def _add(self, row: int, term: _Term) -> None:
+        """Add power that one of the model's loads draws, to it and to its bus."""
+        load = self.model.loads[row]
+        kva = term.kva * self.factors[row]
+        admittance = 1000 * kva.conjugate() / load["base_v"] ** 2
+        self.builder.add(PHASE_LOADS, row, term.column, admittance)
+        bus = self.model.bus_of_load[row]
+        if load["generates"] and not load["stores"]:
+            self.builder.add(GENERATION, bus, term.column, -kva * self.model.copies)
+        else:
+            self.builder.add(LOAD, bus, term.column, kva * self.model.copies)
 
     def _add_generation(self) -> None:
-        """Inverters and storage follow rules of their own, so the engine runs through the hours."""
-        rows = self.model.loads[self.model.loads["generates"]]
-        if not len(rows):
+        """Let the engine run through the hours, for the rules of inverters and storage."""
+        if not self.generators:
             return
+        nodes = Nodes(self.circuit)
         by_step = []
         steps = range(len(self.hours))
         for step, has_converged in step_through(self.engine, self.mode, self.step_h, steps):
             if not has_converged:
-                raise InputError(
-                    f"the OpenDSS engine does not converge at hour {self.hours[step]:g}"
-                )
-            reader = LoadReader(self.circuit, self.nodes)
-            for name in self.generators:
-                self.circuit.SetActiveElement(name)
-                reader.read_generation(name)
-            by_step.append(reader.table()["admittance"])
-        for number, own in enumerate(np.array(by_step).T):
-            kva = own.conj() * rows["base_v"][number] ** 2 / 1000
-            self._add(number, self.builder.column(kva.real), 1 + 0j)
-            self._add(number, self.builder.column(kva.imag), 1j)
+                hour = self.hours[step]
+                raise InputError(f"the OpenDSS engine does not converge at hour {hour:g}")
+            by_step.append(self._present_generation(nodes))
+        rows = np.flatnonzero(self.model.loads["generates"]).tolist()
+        for row, admittances in zip(rows, np.array(by_step).T, strict=True):
+            kva = admittances.conj() * self.model.loads["base_v"][row] ** 2 / 1000
+            self._add(row, _Term(self.builder.column(kva.real), 1 + 0j))
+            self._add(row, _Term(self.builder.column(kva.imag), 1j))
+
+    def _present_generation(self, nodes: Nodes) -> LoadAdmittances:
+        reader = LoadReader(self.circuit, nodes)
+        for name in self.generators:
+            self.circuit.SetActiveElement(name)
+            reader.read_generation(name)
+        return reader.table()["admittance"]

@@ -112,7 +112,7 @@ def _of_opendss(network: Network) -> list[_Generator]:
         return []
     generators = []
     for number, bus in enumerate(network.buses):
-        names = model.script.generators.get(bus.id, [])
+        names = model.script.elements.generators.get(bus.id, [])
         names = [name for name in names if not name.startswith("storage.")]
         technologies = {_technology_in(name) for name in names}
         technology = technologies.pop() if len(technologies) == 1 else None

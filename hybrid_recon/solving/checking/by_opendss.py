@@ -1,25 +1,26 @@
 """Our power flow of a script, held against that of the OpenDSS engine."""
 
+import cmath
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.build import build_circuit
-from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.circuit.load_cases import circuit_in
-from hybrid_recon.engine.circuit.topology import topology_of
-from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.flow.reading import ByPhase, Reading
-from hybrid_recon.engine.native.arrays import Array, SwitchStates
-from hybrid_recon.engine.study.study import Study
-from hybrid_recon.engine.unbalanced.measure import measure_phases
-from hybrid_recon.engine.unbalanced.wiring import wiring_of
-from hybrid_recon.errors import InputError
+from hybrid_recon.engine.evaluator import Evaluator
+from hybrid_recon.engine.graph.build import build_circuit
+from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
+from hybrid_recon.engine.graph.topology import topology_of
+from hybrid_recon.engine.jit import Array
+from hybrid_recon.engine.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.reading import ByPhase, Reading
+from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.flow.unbalanced.measure import measure_phases
+from hybrid_recon.engine.flow.unbalanced.wiring import admittances_in
+from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.opendss.rerun import EngineFlow, Powers, solve_at_powers, solve_in_time
+from hybrid_recon.formats.opendss.script import GENERATION_CONTROLS, Script, model_and_script
 from hybrid_recon.formats.opendss.shapes import ShapeProfile
-from hybrid_recon.formats.opendss.state import PROTECTION, Rerun
 from hybrid_recon.network.network import Network, phases_of
 from hybrid_recon.network.phases import PhaseModel
 from hybrid_recon.network.records import Branch
@@ -36,7 +37,7 @@ _LEAST_IMPEDANCE_OHM = 1e-4
 class OpenDss:
     """The OpenDSS engine as the `Program` of a network that was read from a script."""
 
-    script: Rerun
+    script: Script
     name = "the OpenDSS engine"
 
     @property
@@ -45,11 +46,11 @@ class OpenDss:
 
     @property
     def has_controls(self) -> bool:
-        return bool(self.script.control_elements)
+        return bool(self.script.elements.controls or self.regulating_controls)
 
     @property
     def regulating_controls(self) -> list[str]:
-        return [name for name in self.script.control_elements if not name.startswith(PROTECTION)]
+        return self.script.elements.regulating_controls
 
     def solve(
         self, circuit: Circuit, state: SwitchStates, cases: Sequence[LoadCase], *, controls: bool
@@ -90,15 +91,13 @@ def _powers_of(circuit: Circuit) -> Powers:
         for bus, factor in zip(circuit.network.buses, circuit.buses["v_set"], strict=True):
             if bus.kind == "source":
                 source_factors[bus.id] = float(factor)
-    return Powers(wiring_of(circuit).template.nodal.loads["admittance"], source_factors)
+    return Powers(admittances_in(circuit), source_factors)
 
 
 def _reading_of(circuit: Circuit, state: SwitchStates, voltage: Array) -> Reading:
     """Work out the figures of the buses and branches from the engine's voltages."""
     is_closed = np.array(circuit.index.states_with_open(circuit.open_ids(state))) == 0
-    return measure_phases(
-        circuit, np.append(voltage, 0), is_closed, topology_of(circuit, state).fed
-    )
+    return measure_phases(circuit, np.append(voltage, 0), is_closed, topology_of(circuit, state).fed)
 
 
 def _solution(circuit: Circuit, state: SwitchStates, flow: EngineFlow) -> Solution:
@@ -119,7 +118,7 @@ def differences_from_opendss(network: Network, model: PhaseModel) -> Iterator[st
     return _differences(build_circuit(network), theirs)
 
 
-def differences_at(circuit: Circuit, case: LoadCase, _own_profile: str | None) -> Iterator[str]:
+def differences_at(circuit: Circuit, case: LoadCase) -> Iterator[str]:
     """Say how our power flow of the present state in a load case differs from the engine's.
 
     The engine's controls run, and it follows its own load shapes if those are the profile.
@@ -133,8 +132,29 @@ def differences_at(circuit: Circuit, case: LoadCase, _own_profile: str | None) -
         return
     if theirs is None:
         yield "it does not converge"
-    else:
-        yield from _differences(_loaded(circuit, case), theirs)
+        return
+    differences = list(_differences(_loaded(circuit, case), theirs))
+    if differences and case is not None:
+        _refuse_if_generation_is_controlled(circuit, case, theirs)
+    yield from differences
+
+
+def _refuse_if_generation_is_controlled(circuit: Circuit, case: int, flow: EngineFlow) -> None:
+    """Refuse a profile whose generation a control overrules. `flow` has the controls running."""
+    _, script = model_and_script(circuit.network)
+    controls = script.elements.controls_among(GENERATION_CONTROLS)
+    if not controls or isinstance(cases_of(circuit).profile, ShapeProfile):
+        return
+    (held,) = _engine_flows(circuit, circuit.present, [case], controls=False)
+    if held and not cmath.isclose(
+        held.generation_kva, flow.generation_kva, rel_tol=0.01, abs_tol=0.1
+    ):
+        row = cases_of(circuit).label(case)
+        raise InputError(
+            f"{listed(controls)} changes the generation in the row {row}, "
+            "which is modelled only for a script's own load shapes. Put the profile into the "
+            "script and give --profile own, or disable the control"
+        )
 
 
 def _differences(circuit: Circuit, flow: EngineFlow) -> Iterator[str]:
@@ -154,7 +174,7 @@ def _differences(circuit: Circuit, flow: EngineFlow) -> Iterator[str]:
 
     # The engine's voltages tell no current across a switch of next to no impedance, nor across a
     # transformer whose tap has moved.
-    has_controls = bool(cast(PhaseModel, phases_of(network)).script.control_elements)
+    has_controls = bool(model_and_script(network)[1].elements.controls)
     is_comparable = np.array([_tells_current(b, has_controls) for b in network.branches])
     our_amperes = np.where(is_comparable[:, None], _currents(ours), 0)
     their_amperes = np.where(is_comparable[:, None], _currents(theirs), 0)

@@ -74,7 +74,7 @@ def _has_changed_loads(network: Network) -> bool:
 def _differences_at(circuit: Circuit, case: int | None, own_profile: str | None) -> Iterable[str]:
     """Ask the witness about one load case, or about the network's own loads if `case` is None."""
     if circuit.is_three_phase:
-        return by_opendss.differences_at(circuit, case, own_profile)
+        return by_opendss.differences_at(circuit, case)
     return by_pandapower.differences_at(circuit, case, own_profile)
 
 

@@ -1,0 +1,1 @@
+"""Turning the circuit that the OpenDSS engine holds into our records."""

@@ -1,0 +1,1 @@
+"""Running a script in the OpenDSS engine, without its side effects."""
