@@ -5,9 +5,9 @@ import time
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows, seconds_of, solve_by_command
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.formats.opendss.commands import switching_commands
 from hybrid_recon.formats.opendss.running.engine import engine_after
 from hybrid_recon.formats.opendss.script import model_and_script

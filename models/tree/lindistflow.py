@@ -9,10 +9,10 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.load_cases import heaviest_circuit
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.flow.unbalanced.equivalent import balanced_equivalent
 from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.engine.flow.unbalanced.equivalent import balanced_equivalent
 from hybrid_recon.models.formulation.model import Model, Stopped
 from hybrid_recon.models.formulation.pieces import Physics
 from hybrid_recon.models.lp.highs import Outcome

@@ -11,6 +11,7 @@ from scipy import sparse
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import LoadCases, MovedLimits, cases_of, held_buses
 from hybrid_recon.engine.flow.balanced.sweep import trace
+from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
 from hybrid_recon.engine.native.arrays import (
     Array,
     ComplexRows,
@@ -30,7 +31,6 @@ from hybrid_recon.engine.native.layout import (
     record,
 )
 from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
 from hybrid_recon.network.profile import PHASE_LOADS
 
 # What one unit of a column adds at a bus, or to the admittance of a three-phase feeder's load.

@@ -20,6 +20,8 @@ from hybrid_recon.engine.evaluation.case_loop import (
 )
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE, current_outcome
 from hybrid_recon.engine.flow.balanced import sweep
+from hybrid_recon.engine.flow.unbalanced.judge import Phases, solve_phases
+from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
 from hybrid_recon.engine.native.arrays import Flags
 from hybrid_recon.engine.native.callback import call, call_on_feeder
 from hybrid_recon.engine.native.jit import address_of, by_address, inner
@@ -38,8 +40,6 @@ from hybrid_recon.engine.native.layout import (
 from hybrid_recon.engine.study.formula import StepTable, run_steps
 from hybrid_recon.engine.study.measures import total_feeder, total_phases
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.engine.flow.unbalanced.judge import Phases, solve_phases
-from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
 
 _MOST_IMPROVEMENTS = 4096
 # Between equal maxima the loss decides. It moves a score by less than a proof resolves.

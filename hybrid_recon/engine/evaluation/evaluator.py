@@ -21,6 +21,8 @@ from hybrid_recon.engine.flow.balanced.measure import Solution, measure
 from hybrid_recon.engine.flow.balanced.newton import newton
 from hybrid_recon.engine.flow.balanced.sweep import DIVERGED
 from hybrid_recon.engine.flow.reading import ByCase, Reading, Solved
+from hybrid_recon.engine.flow.unbalanced.judge import DEAD_PHASE
+from hybrid_recon.engine.flow.unbalanced.measure import read_phases
 from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.engine.native.callback import Callback
 from hybrid_recon.engine.native.layout import (
@@ -30,8 +32,6 @@ from hybrid_recon.engine.native.layout import (
 from hybrid_recon.engine.study.measures import LOSS, PLAIN, SLOT, Measure, measurable
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.engine.flow.unbalanced.judge import DEAD_PHASE
-from hybrid_recon.engine.flow.unbalanced.measure import read_phases
 from hybrid_recon.network.placing import Unit
 
 NO_BUDGET = 2**62

@@ -15,11 +15,11 @@ from hybrid_recon.engine.circuit.load_cases import source_voltages
 from hybrid_recon.engine.flow.balanced import totals
 from hybrid_recon.engine.flow.balanced.totals import Total
 from hybrid_recon.engine.flow.reading import Solved
+from hybrid_recon.engine.flow.unbalanced import totals as phase_totals
+from hybrid_recon.engine.flow.unbalanced.totals import over_phases
 from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.engine.native.jit import inner
 from hybrid_recon.engine.native.layout import FIRST_MAXIMUM_SLOT, MEASURE_SLOTS, Engine
-from hybrid_recon.engine.flow.unbalanced import totals as phase_totals
-from hybrid_recon.engine.flow.unbalanced.totals import over_phases
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.network import require_balanced
 from hybrid_recon.network.records import Branch

@@ -7,16 +7,16 @@ from typing import cast
 
 import numpy as np
 
-from hybrid_recon.engine.evaluator import Evaluator
-from hybrid_recon.engine.graph.build import build_circuit
-from hybrid_recon.engine.graph.circuit import Circuit, SwitchStates
-from hybrid_recon.engine.graph.topology import topology_of
-from hybrid_recon.engine.jit import Array
-from hybrid_recon.engine.load_cases import cases_of, circuit_in
-from hybrid_recon.engine.reading import ByPhase, Reading
-from hybrid_recon.engine.study import Study
+from hybrid_recon.engine.circuit.build import build_circuit
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.circuit.topology import topology_of
+from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.flow.reading import ByPhase, Reading
 from hybrid_recon.engine.flow.unbalanced.measure import measure_phases
 from hybrid_recon.engine.flow.unbalanced.wiring import admittances_in
+from hybrid_recon.engine.native.arrays import Array, SwitchStates
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.opendss.rerun import EngineFlow, Powers, solve_at_powers, solve_in_time
 from hybrid_recon.formats.opendss.script import GENERATION_CONTROLS, Script, model_and_script
@@ -97,7 +97,9 @@ def _powers_of(circuit: Circuit) -> Powers:
 def _reading_of(circuit: Circuit, state: SwitchStates, voltage: Array) -> Reading:
     """Work out the figures of the buses and branches from the engine's voltages."""
     is_closed = np.array(circuit.index.states_with_open(circuit.open_ids(state))) == 0
-    return measure_phases(circuit, np.append(voltage, 0), is_closed, topology_of(circuit, state).fed)
+    return measure_phases(
+        circuit, np.append(voltage, 0), is_closed, topology_of(circuit, state).fed
+    )
 
 
 def _solution(circuit: Circuit, state: SwitchStates, flow: EngineFlow) -> Solution:

@@ -16,10 +16,10 @@ from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.flow.reading import ByCase, Reading
+from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
 from hybrid_recon.engine.native.arrays import Array, SwitchStates
 from hybrid_recon.engine.study.measures import LOSS, measurable
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.network import Network
 from hybrid_recon.results.flow import Flow, Violation, violations_in

@@ -3,15 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from hybrid_recon.engine.native.arrays import Array, Complexes, ComplexRows, Flags, Floats, Holds, Integers, ShortUnsigned, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.native.layout import EdgeTable
-from typing import Annotated
 
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.network.network import Network, index_of
-from hybrid_recon.network.phases import GROUND, LOAD, LoadTable, Part, PhaseModel, Shunt
-
+from hybrid_recon.engine.circuit.circuit import Circuit
 
 
 def balanced_equivalent(circuit: Circuit) -> Circuit:

@@ -3,13 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from hybrid_recon.engine.native.arrays import Array, Complexes, ComplexRows, Flags, Floats, Holds, Integers, ShortUnsigned, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.native.layout import EdgeTable
-from typing import Annotated
 
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.sections import column
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.sections import column
 from hybrid_recon.engine.flow.unbalanced.judge import (
     GAUGE,
     SPAN,
@@ -23,6 +19,12 @@ from hybrid_recon.engine.flow.unbalanced.judge import (
     VoltageBandTable,
 )
 from hybrid_recon.engine.flow.unbalanced.pattern import CLOSED, Pattern
+from hybrid_recon.engine.native.arrays import (
+    Array,
+    Flags,
+    Floats,
+    Integers,
+)
 from hybrid_recon.network.phases import GROUND, LAST_PHASE, LimitedVoltages, NodeNumbers, PhaseModel
 
 
@@ -126,7 +128,9 @@ def ratings_a(circuit: Circuit, conductors: Conductors) -> Floats:
     return np.where(conductors.is_phase, rating_a, np.inf)
 
 
-def current_gauges(pattern: Pattern, conductors: Conductors, unit_a: Floats) -> tuple[GaugeTable, TermTable]:
+def current_gauges(
+    pattern: Pattern, conductors: Conductors, unit_a: Floats
+) -> tuple[GaugeTable, TermTable]:
     """Make a gauge for each conductor that reads its current in that conductor's `unit_a`.
 
     A current is its row of the part's admittance matrix times the voltages. A conductor whose

@@ -1,19 +1,30 @@
 """Compiled: the evaluator's step for a three-phase network, which counts as a single feeder."""
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
-from hybrid_recon.engine.native.arrays import Array, Complexes, ComplexRows, Flags, Floats, Holds, Integers, ShortUnsigned, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.native.layout import EdgeTable
-from typing import Annotated
 
-from hybrid_recon.engine.balanced.sweep import DIVERGED, squared
-from hybrid_recon.engine.graph.forest import across, group_of, grow
-from hybrid_recon.engine.jit import as_int, as_unsigned, inner, kernel
-from hybrid_recon.engine.layout import LIMIT_SLACK, LOSS_SLOT, TRANSIT_SLOT, record
+from hybrid_recon.engine.circuit.forest import across, group_of, grow
+from hybrid_recon.engine.flow.balanced.sweep import DIVERGED, squared
 from hybrid_recon.engine.flow.unbalanced.nodal import Nodal, served_w, set_closed, solve_nodal
 from hybrid_recon.engine.flow.unbalanced.supply import Supply, spread
+from hybrid_recon.engine.native.arrays import (
+    Array,
+    Floats,
+    Holds,
+    Integers,
+    SwitchStateRows,
+    SwitchStates,
+)
+from hybrid_recon.engine.native.jit import as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.native.layout import (
+    LIMIT_SLACK,
+    LOSS_SLOT,
+    TRANSIT_SLOT,
+    EdgeTable,
+    record,
+)
+from hybrid_recon.engine.native.structs import Struct
 
 # A dead phase violates more than any broken limit, and less than a collapse.
 DEAD_PHASE = DIVERGED / 2

@@ -4,17 +4,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from hybrid_recon.engine.native.arrays import FloatRows, Array, Complexes, ComplexRows, Flags, Floats, Holds, Integers, ShortUnsigned, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.native.layout import EdgeTable
-from typing import Annotated
 
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.reading import ByPhase, Reading
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.flow.reading import ByPhase, Reading
 from hybrid_recon.engine.flow.unbalanced.judge import Phases, set_switches
 from hybrid_recon.engine.flow.unbalanced.nodal import served_w, solve_nodal
 from hybrid_recon.engine.flow.unbalanced.pattern import CLOSED, OPEN
 from hybrid_recon.engine.flow.unbalanced.wiring import Wiring, wiring_of
+from hybrid_recon.engine.native.arrays import (
+    Complexes,
+    ComplexRows,
+    Flags,
+    FloatRows,
+    Floats,
+    Integers,
+    SwitchStates,
+)
 from hybrid_recon.network.phases import GROUND, LAST_PHASE, NodeVoltages
 
 _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))  # by 0°, 120° and 240°

@@ -7,18 +7,24 @@ moves, only the pivots from its nodes to the last one are worked out again.
 `pattern.py` lays the matrix out, and explains its pivots, stamps, updates and owners.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
-from hybrid_recon.engine.native.arrays import Array, Complexes, ComplexRows, Flags, Floats, Holds, Integers, ShortUnsigned, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.native.layout import EdgeTable
-from typing import Annotated
 
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.jit import as_int, as_unsigned, inner, kernel
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.flow.balanced.sweep import squared
 from hybrid_recon.engine.flow.unbalanced.pattern import PivotTable, StampTable, UpdateTable
+from hybrid_recon.engine.native.arrays import (
+    Array,
+    Complexes,
+    ComplexRows,
+    Flags,
+    Holds,
+    Integers,
+    ShortUnsigned,
+)
+from hybrid_recon.engine.native.jit import as_int, as_unsigned, inner, kernel
+from hybrid_recon.engine.native.layout import record
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.network.phases import LOAD
 
 TOLERANCE_PU = 1e-7

@@ -12,16 +12,19 @@ import heapq
 import itertools
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from hybrid_recon.engine.native.arrays import Array, Complexes, ComplexRows, Flags, Floats, Holds, Integers, ShortUnsigned, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.native.layout import EdgeTable
-from typing import Annotated
 
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.native.arrays import (
+    Array,
+    ComplexRows,
+    Holds,
+    Integers,
+    ShortUnsigned,
+)
+from hybrid_recon.engine.native.layout import record
 from hybrid_recon.network.phases import (
     GROUND,
     Admittances,
@@ -210,7 +213,9 @@ def _factor_entries(later_neighbours: list[set[int]], place: Integers) -> tuple[
     return pivot_of_entry, rows[np.lexsort((rows, pivot_of_entry))]
 
 
-def _pivots(count: int, pivot_of_entry: Integers, rows: Integers, pivot_of_stamp: Integers) -> PivotTable:
+def _pivots(
+    count: int, pivot_of_entry: Integers, rows: Integers, pivot_of_stamp: Integers
+) -> PivotTable:
     """Give each pivot its ranges of entries, updates and stamps, and its parent."""
     pivots = np.zeros(count + 1, PIVOT)
     entry_counts = np.bincount(pivot_of_entry, minlength=count)

@@ -6,17 +6,19 @@ needs have it: a closed switch needs its other end, and a winding needs both end
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
-from hybrid_recon.engine.native.arrays import Array, Complexes, ComplexRows, Flags, Floats, Holds, Integers, ShortUnsigned, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.native.layout import EdgeTable
-from typing import Annotated
-from numpy.typing import NDArray
 
-from hybrid_recon.engine.jit import kernel
-from hybrid_recon.engine.layout import record
+from hybrid_recon.engine.native.arrays import (
+    Array,
+    Flags,
+    Holds,
+    Integers,
+)
+from hybrid_recon.engine.native.jit import kernel
+from hybrid_recon.engine.native.layout import record
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.phases import GROUND, PhaseModel, Shunt, Winding, connected_nodes
 
@@ -25,14 +27,15 @@ RULE = record(need="i4", also_need="i4", gives="i4", branch="i4")
 RuleTable = Annotated[Array, Holds(RULE)]
 
 
-
 class Supply(Struct):
     rules: RuleTable
     at_source: Flags  # by group
     has_supply: Flags  # by group: the result of `spread`
 
 
-def supply_of(model: PhaseModel, is_movable: Flags, sources: list[Shunt]) -> tuple[Supply, Integers]:
+def supply_of(
+    model: PhaseModel, is_movable: Flags, sources: list[Shunt]
+) -> tuple[Supply, Integers]:
     """Make the rules for these movable branches and live sources. Return each node's group too."""
     is_hot = np.append(model.is_hot, False).tolist()  # Ground comes last.
     conductors = model.conductors[(model.conductors[:, 1:] != GROUND).all(axis=1)]

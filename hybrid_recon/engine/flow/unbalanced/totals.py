@@ -6,15 +6,11 @@ Each has the arguments of a balanced feeder's total, of which it needs only the 
 from collections.abc import Callable
 
 import numpy as np
-from hybrid_recon.engine.native.arrays import Array, Complexes, ComplexRows, Flags, Floats, Holds, Integers, ShortUnsigned, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.native.layout import EdgeTable
-from typing import Annotated
 
-from hybrid_recon.engine.balanced.sweep import squared
-from hybrid_recon.engine.balanced.totals import Total
-from hybrid_recon.engine.jit import as_int, inner
+from hybrid_recon.engine.flow.balanced.sweep import squared
+from hybrid_recon.engine.flow.balanced.totals import Total
 from hybrid_recon.engine.flow.unbalanced.judge import Feeder, PhasedEngine, is_fed, squared_reading
+from hybrid_recon.engine.native.jit import as_int, inner
 
 _TURN = complex(-0.5, 3**0.5 / 2)  # by 120°
 

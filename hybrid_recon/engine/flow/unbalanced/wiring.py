@@ -6,28 +6,39 @@ from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from hybrid_recon.engine.native.arrays import Array, Complexes, ComplexRows, Flags, Floats, Holds, Integers, ShortUnsigned, SwitchStateRows, SwitchStates
-from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.engine.native.layout import EdgeTable
-from typing import Annotated
 
-from hybrid_recon.engine.graph.circuit import Circuit
-from hybrid_recon.engine.graph.conductors import PhaseGraph
-from hybrid_recon.engine.layout import FADING_PU, LEAST_SHARE_SERVED
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.conductors import PhaseGraph
 from hybrid_recon.engine.flow.unbalanced import gauges
 from hybrid_recon.engine.flow.unbalanced.gauges import Conductors, records
-from hybrid_recon.engine.flow.unbalanced.judge import POLE, SWITCH, TOTALS, TotalsTable, Phases, PoleTable
+from hybrid_recon.engine.flow.unbalanced.judge import (
+    POLE,
+    SWITCH,
+    TOTALS,
+    Phases,
+    PoleTable,
+    TotalsTable,
+)
 from hybrid_recon.engine.flow.unbalanced.nodal import (
     DRAW,
     INJECTION,
     SHUNT_ENTRY,
-    Nodal,
     InjectionTable,
+    Nodal,
     served_w,
     solve_nodal,
 )
 from hybrid_recon.engine.flow.unbalanced.pattern import CLOSED, Pattern, pattern_of
 from hybrid_recon.engine.flow.unbalanced.supply import live_nodes, supply_of
+from hybrid_recon.engine.native.arrays import (
+    Array,
+    Flags,
+    Floats,
+    Integers,
+    SwitchStateRows,
+    SwitchStates,
+)
+from hybrid_recon.engine.native.layout import FADING_PU, LEAST_SHARE_SERVED
 from hybrid_recon.network.network import load_admittances, phases_of
 from hybrid_recon.network.phases import LimitedVoltages, LoadAdmittances, PhaseModel, Shunt
 

@@ -222,7 +222,9 @@ class CircuitReader:
             limits["v_max_pu"] = self.circuit.Settings.NormVmaxpu
         return limits
 
-    def _buses(self, model: PhaseModel, dead: DeadParts, common_limits: dict[str, Any]) -> list[Bus]:
+    def _buses(
+        self, model: PhaseModel, dead: DeadParts, common_limits: dict[str, Any]
+    ) -> list[Bus]:
         buses = []
         for number, name in enumerate(self.nodes.bus_names):
             load_kva, generation_kva = model.bus_kva[number].tolist()
