@@ -106,12 +106,24 @@ def _goal(objective: Objective, caps: Texts) -> dict[str, Any]:
 
 
 def _as_used(question: Question) -> Network:
-    """Earlier releases did not read a script's fault rates, so they count only where used."""
-    network, objective = question.network, question.objective
-    if not phases_of(network) or {ENS, SAIFI, SAIDI} & {*objective.measures}:
+    """Leave out of a script's network what earlier releases did not read, so that their hash holds.
+
+    Fault rates count only where they are used. A rating that follows from a transformer's kVA
+    need not count, since its impedance does.
+    """
+    network = question.network
+    model = phases_of(network)
+    if model is None:
         return network
-    blank = (replace(one, failures_per_year=None, repair_hours=None) for one in network.branches)
-    return unchecked_copy(network, branches=blank)
+    uses_fault_rates = bool({ENS, SAIFI, SAIDI} & {*question.objective.measures})
+    branches = []
+    for branch in network.branches:
+        if not uses_fault_rates:
+            branch = replace(branch, failures_per_year=None, repair_hours=None)
+        if branch.id.partition(":")[0] in model.script.elements.rated_by_kva:
+            branch = replace(branch, max_a=None, max_from_a=None)
+        branches.append(branch)
+    return unchecked_copy(network, branches=branches)
 
 
 def digest(network: Network, cases: LoadCases | None = None) -> str:

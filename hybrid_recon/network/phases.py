@@ -237,7 +237,8 @@ class PhaseModel:
     def bus_kva(self) -> NDArray[np.complex128]:
         """[bus, (load, generation)] as it was read. As in the records, storage is in the load."""
         load_kva = self._drawn_kva(~self._is_generator)
-        generation_kva = 0 - self._drawn_kva(self._is_generator)
+        # A product, since stored campaigns know a network by a hash that tells -0.0 from 0.0.
+        generation_kva = -1 * self._drawn_kva(self._is_generator)
         return np.column_stack([load_kva, generation_kva])
 
     @cached_property
@@ -261,7 +262,7 @@ class PhaseModel:
 
     @cached_property
     def _sharings(self) -> tuple[_Sharing, _Sharing, _Sharing]:
-        """Those of the consumers, of the generators, and of storage."""
+        """Say how the consumers, the generators and storage each share their bus's power."""
         is_consumer = ~self.loads["generates"]
         is_storage = self.loads["stores"]
         # At a bus with storage alone, a reading of the bus's load is that of the storage.

@@ -63,6 +63,7 @@ class Elements:
     # By generator that controls its voltage: the power that it gives today.
     held_kva: dict[str, complex] = field(default_factory=dict)
     sources: dict[str, dict[str, float]] = field(default_factory=dict)  # by bus: each one's pu
+    rated_by_kva: set[str] = field(default_factory=set)  # transformers without a `NormHkVA`
     switch_controls: dict[str, list[str]] = field(default_factory=dict)  # by line
     controls: list[str] = field(default_factory=list)  # all others that act on their own
 

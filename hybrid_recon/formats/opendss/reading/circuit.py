@@ -174,6 +174,7 @@ class CircuitReader:
         parts.read_series_elements(self.series_elements)
         parts.read_lines(self.elements.switch_controls, self.locked_lines)
         parts.read_transformers()
+        self.elements.rated_by_kva = parts.rated_by_kva
         return parts
 
     def _model(self, parts: PartReader, script: Script) -> PhaseModel:

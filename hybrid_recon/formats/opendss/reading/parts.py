@@ -45,6 +45,7 @@ class PartReader:
     openings: dict[str, Opening]  # by branch, as the script had them
     parts: list[Part] = field(default_factory=list)
     branches: list[Branch] = field(default_factory=list)
+    rated_by_kva: set[str] = field(default_factory=set)  # transformers without a `NormHkVA`
 
     def read_lines(self, controlled: Collection[str], locked: Collection[str]) -> None:
         """Read all lines. Those that are `controlled` have a SwtControl, which may be `locked`."""
@@ -93,6 +94,8 @@ class PartReader:
         for transformer in self.engine.ActiveCircuit.Transformers:
             properties = stated[transformer.Name]
             code = codes.get(str(properties.get("XfmrCode")).lower(), {})
+            if not {"NormHkVA", "NormAmps"} & {*properties}:
+                self.rated_by_kva.add(f"transformer.{transformer.Name}")
             self._read_transformer(transformer, bool(_RATING_PROPERTIES & {*properties, *code}))
 
     def _read_transformer(self, transformer: DssElement, states_rating: bool) -> None:
