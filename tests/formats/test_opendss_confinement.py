@@ -55,6 +55,7 @@ def test_no_spelling_loads_a_library(lines, read):
         "new loadshape.{out} npts=2 mult=(1 2) a=s",
         "new loadshape.{out} npts=2 mult=(1 2)\nvar @a=dbl\n~ act=@a",
         "new tshape.{out} npts=2 temp=(1 2) stddev=1\nmore interval=1 mint=60 sngsave",
+        "new loadshape.s npts=2 mult=(1 2)\nselect load.b\nLoadShape.s.Action=D",
         "new priceshape.{out} npts=2 price=(1 2) action=d",
         "new generator.{out} bus1=b kv=11 kw=1 deb=yes",
         "new energymeter.m element=line.l\nsolve\nset case={out}\nenergymeter.m.action=zone",
@@ -126,6 +127,9 @@ def test_every_file_that_was_opened_is_known_and_no_warning_has_its_path(read, w
         "var @p=300 @twice=(@p 2 *)\nedit load.b kw=@twice kvar=(@p 1 +)",
         "load.b.kw=700 kvar=10 ! kw=1",
         "select load.b\nkw = 700, kvar = 10 // kw=1",
+        "new linecode.k r1=1\nselect load.b\nLineCode.k.R1=2 X1=1\nLine.l.LineCode=k",
+        "new load.Ås bus1=b kv=11\nselect line.l\nLoad.Ås.kW=200",
+        "var @Big=900\nedit load.b KW=@BIG\nnew loadshape.s NPts=1 Mult=(File=one.csv)",
         "new object=load.c 3 b 11 250",
         'edit load.b yearly="" kw=900',
         "edit load.b kw=(600) , kvar=900",
@@ -133,7 +137,8 @@ def test_every_file_that_was_opened_is_known_and_no_warning_has_its_path(read, w
         "new line.m bus1=b bus2=c\nm length=2\nnew load.c b=c kv=11 kw=100\nset loadmu=1.2",
     ],
 )
-def test_a_line_means_what_it_does_to_the_engine(lines, read, tmp_path):
+def test_a_line_means_what_it_does_to_the_engine(lines, read, write, tmp_path):
+    write("grid/one.csv", "1\n")
     loss_kw = hr.power_flow(read(lines)).loss_kw
     assert loss_kw == approx(engine_on(tmp_path / "grid/master.dss")[0], rel=1e-5)
 

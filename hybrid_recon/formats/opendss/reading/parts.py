@@ -211,8 +211,8 @@ def _outages(length: float, stated: Stated) -> dict[str, float]:
     """Give a line's outage data, if it states a fault rate. That is for each unit of length."""
     if "FaultRate" not in stated:
         return {}
-    permanent_share = stated.get("pctPerm", _DEFAULT_PERMANENT_PERCENT) / 100
+    permanent_rate = stated["FaultRate"] * stated.get("pctPerm", _DEFAULT_PERMANENT_PERCENT) / 100
     return {
-        "failures_per_year": stated["FaultRate"] * permanent_share * length,
+        "failures_per_year": permanent_rate * length,
         "repair_hours": stated.get("Repair", _DEFAULT_REPAIR_HOURS),
     }

@@ -126,6 +126,9 @@ class Runner:
                 self._read_coordinates(command, parameters)
             case "cd":
                 self._change_folder(self._file_in(parameters))
+            case "clear" | "clearall":
+                self.options.clear()
+                self._send(command, [])
             case "quit":
                 self._has_quit = True
             case _ if command in screening.PLAIN_COMMANDS:

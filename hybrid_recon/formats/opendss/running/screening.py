@@ -20,8 +20,6 @@ PLAIN_COMMANDS = frozenset(
         "reset",
         "next",
         "sample",
-        "clear",
-        "clearall",
         "calcvoltagebases",
         "setkvbase",
         "buildy",
@@ -196,7 +194,7 @@ def with_copied_file(value: str, copy_file: CopyFile) -> str:
     inner = parse(value)
     if any("=" in parameter.value for parameter in inner[1:]):
         raise InputError("a value has properties inside its properties")
-    if inner and (file_kind := _file_kind(inner[0].name)):
+    if inner and (file_kind := _file_kind(inner[0].name.lower())):
         return written([Parameter(file_kind, copy_file(inner[0].value)), *inner[1:]])
     if inner and "=" in inner[0].value:
         raise InputError("a value has properties inside its properties")

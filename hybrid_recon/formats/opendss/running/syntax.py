@@ -29,7 +29,7 @@ _LONGEST_EXPANSION = 10**7  # characters
 
 
 class Parameter(NamedTuple):
-    name: str  # in lower case; empty if the value is given by its position
+    name: str  # empty if the value is given by its position
     value: str  # without its quotes
 
 
@@ -41,7 +41,7 @@ def parse(line: str) -> list[Parameter]:
         value = bare_value or _without_quotes(quoted_value or alone)
         if not value:
             break
-        parameters.append(Parameter(_without_quotes(name).lower(), value))
+        parameters.append(Parameter(_without_quotes(name), value))
     return parameters
 
 
@@ -79,7 +79,7 @@ class Variables:
             if name:
                 # A formula keeps its variables until it is used, as in the engine.
                 is_formula = " " in value
-                self._values[name] = value if is_formula else self.expand(value)
+                self._values[name.lower()] = value if is_formula else self.expand(value)
 
     def expand(self, text: str) -> str:
         """Put in the values of the variables, and of the variables in their formulas."""

@@ -32,9 +32,9 @@ class Names:
         named = []
         place = first - 1
         for name, value in parameters:
-            if name and name not in self._place:
+            if name and name.lower() not in self._place:
                 raise InputError(f"{owner} has no property {name!r}")
-            place = self._place[name] if name else place + 1
+            place = self._place[name.lower()] if name else place + 1
             if place >= len(self.names):
                 raise InputError(f"{owner} has no property left for the value {value!r}")
             named.append(Parameter(self.names[place], value))
