@@ -1,34 +1,55 @@
-"""The non-dominated configurations that a search for a front has seen."""
+"""The Pareto front of the configurations that a search has seen.
+
+A point is the row of one configuration's objectives, all of which are minimised.
+"""
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Array, FloatRows, Integers
 
-_BITS = 31  # Sums in another order differ in the last digits, which must not make a new point.
+# Sums in another order differ in the last digits, which must not make a new point.
+_SIGNIFICANT_BITS = 31
+_HUGE = 1e300  # stands in for infinity, which cannot be rounded
 
 
-def non_dominated(points: Array) -> Array:
-    """The indices of the front, by rising first objective, without repeats."""
+def non_dominated(points: FloatRows) -> Integers:
+    """Give the indices of the points on the front, by rising first objective, without repeats."""
     import moocore
 
-    mantissas, exponents = np.frexp(np.clip(points, -1e300, 1e300))
-    rounded = np.ldexp(np.round(np.ldexp(mantissas, _BITS)), exponents - _BITS)
-    distinct, first = np.unique(rounded, axis=0, return_index=True)
-    return first[moocore.is_nondominated(distinct)] if len(first) > 1 else first
+    distinct, indices = np.unique(_rounded(points), axis=0, return_index=True)
+    if len(indices) <= 1:
+        return indices
+    return indices[moocore.is_nondominated(distinct)]
+
+
+def _rounded(points: FloatRows) -> FloatRows:
+    """Round each value to `_SIGNIFICANT_BITS` binary digits."""
+    mantissas, exponents = np.frexp(np.clip(points, -_HUGE, _HUGE))
+    whole_mantissas = np.round(np.ldexp(mantissas, _SIGNIFICANT_BITS))
+    return np.ldexp(whole_mantissas, exponents - _SIGNIFICANT_BITS)
 
 
 class Archive:
-    """Its members are genes or states. While none is feasible, it holds the least violating."""
+    """The non-dominated configurations so far: a row of `members` for each row of `points`.
+
+    A member is a configuration's genes or its switch states, as the caller likes. While none is
+    feasible, the archive holds the one that violates the limits least.
+    """
 
     def __init__(self) -> None:
-        self.members, self.points = np.empty((2, 0, 0))
+        self.members: Array = np.empty((0, 0))
+        self.points: FloatRows = np.empty((0, 0))
 
-    def add(self, members: Array, points: Array) -> None:
+    def add(self, members: Array, points: FloatRows) -> None:
+        """Add configurations with their points, and keep only those that none dominates."""
         if len(self.points):
-            members, points = np.vstack([self.members, members]), np.vstack([self.points, points])
-        kept = non_dominated(points)
-        self.members, self.points = members[kept], points[kept]
+            members = np.vstack([self.members, members])
+            points = np.vstack([self.points, points])
+        front = non_dominated(points)
+        self.members = members[front]
+        self.points = points[front]
 
     def drop(self, index: int) -> None:
-        self.members = np.delete(self.members, index, 0)
-        self.points = np.delete(self.points, index, 0)
+        """Remove one member and its point."""
+        self.members = np.delete(self.members, index, axis=0)
+        self.points = np.delete(self.points, index, axis=0)

@@ -1,15 +1,16 @@
-"""What a user's own method sees."""
+"""What a user's own method sees, and how it is run."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, cast
+from itertools import pairwise
+from typing import TypeGuard
 
 import numpy as np
 
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.evaluation.siting import NOWHERE, set_units, want
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.objective import as_front
 from hybrid_recon.engine.study.parsing import measures_of
 from hybrid_recon.errors import InputError
@@ -26,9 +27,13 @@ class _BudgetSpent(BaseException):
 
 
 @dataclass
-class _Seen:
+class _Evaluated:
+    """What a user's method has evaluated, from which its front is made."""
+
     states: set[bytes] = field(default_factory=set)
-    points: list[tuple[Array, tuple[float, ...]]] = field(default_factory=list)
+    # The configurations whose `objectives` it asked for, and those objectives.
+    front_states: list[SwitchStates] = field(default_factory=list)
+    front_points: list[tuple[float, ...]] = field(default_factory=list)
 
 
 class Problem:
@@ -41,73 +46,81 @@ class Problem:
         self,
         search: Search,
         parameters: Mapping[str, float] | None = None,
-        seen: _Seen | None = None,
+        evaluated: _Evaluated | None = None,
     ) -> None:
-        self._seen = seen or _Seen()
-        self._search, circuit = search, search.circuit
-        self.network = circuit.network
+        self._search = search
+        self._evaluated = evaluated or _Evaluated()
+        study = search.evaluator.study
+        self.network = search.circuit.network
         #: What --param gave.
         self.parameters = dict(parameters or {})
         #: Draw all random numbers from this, so that runs repeat.
         self.rng = search.rng
         #: The warm start's open switches, or None.
-        self.start = None if search.start is None else circuit.open_ids(search.start)
-        groups = np.split(search.loops.members, search.loops.starts[1:-1])
+        self.start = None if search.start is None else search.circuit.open_ids(search.start)
         #: The ids of the branches that can be opened in each loop, in order around it.
-        self.loops = [tuple(circuit.branch(edge).id for edge in group) for group in groups]
-        self.loops = self.loops[: len(search.loop_sizes)]
+        self.loops = _branch_ids_by_loop(search)
         #: The `Choice` of units that may be placed, or None if only switching is asked for.
-        self.choice = search.evaluator.study.choice if search.evaluator.study.places else None
-        siting = search.evaluator.siting
-        buses = [] if siting is None else siting.site_buses[siting.site_buses != NOWHERE]
+        self.choice = study.choice if study.places else None
         #: The ids of the buses that may take a unit.
-        self.sites = tuple(self.network.buses[bus].id for bus in buses)
+        self.sites = _site_ids(search)
 
     def decode(self, choices: Sequence[int]) -> tuple[str, ...]:
-        """The open switches for one index into each loop, repaired so that they are radial."""
-        genes, sizes = np.asarray(choices), self._search.loop_sizes
-        if genes.shape != sizes.shape or ((genes < 0) | (genes >= sizes)).any():
+        """Give the open switches for one index into each loop, repaired so that they are radial."""
+        genes = np.asarray(choices)
+        sizes = self._search.loop_sizes
+        if genes.shape != sizes.shape or (genes < 0).any() or (genes >= sizes).any():
             raise InputError(f"decode takes one index for each loop, below {sizes.tolist()}")
         return self._search.circuit.open_ids(self._search.decode(genes))
 
     def evaluate(self, open: Ids, place: Units | None = None) -> float:
-        """The objective with these switches open, for one evaluation. Ends the run at the budget.
+        """Give the objective with these switches open, for one evaluation.
 
         A configuration that breaks a limit scores above 1e30, and the more the worse it is.
         One that is not radial scores infinity. `place` adds units, each as (bus, kW, kvar).
+        Once the budget is spent, the call ends the run.
         """
-        evaluator, circuit = self._search.evaluator, self._search.circuit
+        evaluator = self._search.evaluator
+        circuit = self._search.circuit
         if evaluator.spent:
             raise _BudgetSpent
         state = circuit.state_with_open(open)
         if locked := circuit.index.moved_locks(open):
             raise InputError(f"switch {locked[0]} is locked")
-        self._take_in_hand(read_units(self.network, place))
-        best = evaluator.best_score
+        self._place(read_units(self.network, place))
+        best_before = evaluator.best_score
         score = evaluator.evaluate(state)
-        self._seen.states.add(state.tobytes())
-        if score < best:
+        self._evaluated.states.add(state.tobytes())
+        if score < best_before:  # We cannot see its iterations, so each new best counts as one.
             self._search.end_iteration(state)
-        return score * evaluator.study.objective.scale if score < INFEASIBLE else score
+        if score < INFEASIBLE:
+            return score * evaluator.study.objective.scale
+        return score
 
     def measures(self, open: Ids, place: Units | None = None) -> dict[str, float]:
-        """Every measure that the network has, for one evaluation. Empty if the flow diverges."""
+        """Give every measure of the network, for one evaluation, or none if the flow diverges."""
         self.evaluate(open, place)
-        solved = self._search.evaluator.solved(self._search.circuit.state_with_open(open))
+        state = self._search.circuit.state_with_open(open)
+        solved = self._search.evaluator.solved(state)
         return measures_of(solved) if solved else {}
 
     def objectives(self, open: Ids) -> tuple[float, ...]:
-        """The objectives of a front, for one evaluation. If a limit breaks, each is the score."""
-        search, score = self._search, self.evaluate(open)
-        objective = as_front(search.evaluator.study.objective, search.circuit)
-        state = search.circuit.state_with_open(open)
-        is_feasible = score < np.inf and search.evaluator.outcome["score"] < INFEASIBLE
-        solved = search.evaluator.solved(state) if is_feasible else None
-        values = objective.values(solved) if solved else (score,) * (1 + len(objective.watched))
-        self._seen.points.append((state, values))
-        return values
+        """Give a front's objectives, for one evaluation. If a limit breaks, each is the score."""
+        evaluator = self._search.evaluator
+        circuit = self._search.circuit
+        score = self.evaluate(open)
+        objective = as_front(evaluator.study.objective, circuit)
+        state = circuit.state_with_open(open)
+        is_feasible = score < np.inf and evaluator.outcome["score"] < INFEASIBLE
+        solved = evaluator.solved(state) if is_feasible else None
+        objective_count = 1 + len(objective.watched)
+        point = objective.values(solved) if solved else (score,) * objective_count
+        self._evaluated.front_states.append(state)
+        self._evaluated.front_points.append(point)
+        return point
 
-    def _take_in_hand(self, units: tuple[Unit, ...]) -> None:
+    def _place(self, units: tuple[Unit, ...]) -> None:
+        """Put these units into the evaluator's loads, or refuse them if they are not allowed."""
         evaluator = self._search.evaluator
         if self.choice is None or evaluator.siting is None:
             if units:
@@ -120,23 +133,47 @@ class Problem:
         set_units(evaluator.engine, evaluator.siting)
 
 
-def _is_a_front(returned: object) -> bool:
-    def is_open_set(own: object) -> bool:
-        return isinstance(own, list | tuple) and all(isinstance(name, str) for name in own)
+def _branch_ids_by_loop(search: Search) -> list[tuple[str, ...]]:
+    """List for each loop the owner's ids of its branches that can open."""
+    ids = [search.circuit.branch(edge).id for edge in search.loops.members]
+    return [tuple(ids[start:end]) for start, end in pairwise(search.loops.starts)]
 
-    return isinstance(returned, list | tuple) and bool(returned) and all(map(is_open_set, returned))
+
+def _site_ids(search: Search) -> tuple[str, ...]:
+    """List the owner's ids of the buses that may take a unit."""
+    siting = search.evaluator.siting
+    if siting is None:
+        return ()
+    buses = search.circuit.network.buses
+    return tuple(buses[number].id for number in siting.site_buses if number != NOWHERE)
 
 
 def run_custom(
     method: Callable[[Problem], object], search: Search, parameters: Mapping[str, float]
 ) -> None:
-    """Its front is the lists of open switches that it returns, or else the best that it saw."""
-    seen, returned = _Seen(), None
+    """Run a user's method until it returns or the budget is spent, and note its front, if any.
+
+    If it returns lists of open switches, the front is those of them that it has evaluated.
+    Otherwise it is the non-dominated ones among those whose `objectives` it asked for.
+    """
+    evaluated = _Evaluated()
+    returned = None
     with suppress(_BudgetSpent):
-        returned = method(Problem(search, parameters, seen))
-    if _is_a_front(returned):
-        states = map(search.circuit.state_with_open, cast(Any, returned))
-        search.own_front = [state for state in states if state.tobytes() in seen.states]
-    elif seen.points:
-        front = non_dominated(np.array([values for _, values in seen.points]))
-        search.own_front = [seen.points[index][0] for index in front]
+        returned = method(Problem(search, parameters, evaluated))
+    if _is_front(returned):
+        states = map(search.circuit.state_with_open, returned)
+        search.own_front = [state for state in states if state.tobytes() in evaluated.states]
+    elif evaluated.front_points:
+        front = non_dominated(np.array(evaluated.front_points))
+        search.own_front = [evaluated.front_states[index] for index in front]
+
+
+def _is_front(returned: object) -> TypeGuard[Sequence[Sequence[str]]]:
+    """Say whether what a method returned is one or more lists of open switches."""
+    if not isinstance(returned, list | tuple) or not returned:
+        return False
+    return all(map(_is_list_of_ids, returned))
+
+
+def _is_list_of_ids(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)

@@ -2,6 +2,16 @@
 
 Civanlar, Grainger, Yin and Lee 1988 (doi 10.1109/61.193906) estimate the change in loss with
 constant currents. That ranks a loop's exchanges in one pass; the evaluator confirms the best.
+
+A descent makes exchanges until none helps. A kick is a few random exchanges, which let the next
+descent end elsewhere. Both change the configuration that the evaluator's `engine` holds:
+`set_edge` changes one edge, `evaluate` scores the result for one evaluation, and `refresh` brings
+the currents and the tree `engine.up` up to date for nothing.
+
+An edge's state is 0 if it is closed, and 1, 2 or 3 if it is open at one end, the other or both. Its
+`usual_open` is 0 if it has no switch. A slot is an index into `Descent.ties`, and a position is one
+into `Descent.loop`. Time is counted in exchanges made, so that a loop is examined again only when
+one of its two feeders has changed.
 """
 
 from typing import Annotated
@@ -20,235 +30,371 @@ from hybrid_recon.engine.evaluation.scoring import (
     spent,
 )
 from hybrid_recon.engine.flow.balanced.sweep import squared
-from hybrid_recon.engine.native.arrays import Array, FloatRows, Floats, Holds, Integers
+from hybrid_recon.engine.native.arrays import (
+    Array,
+    FloatRows,
+    Floats,
+    Holds,
+    Integers,
+    SwitchStates,
+)
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import Engine, record
 from hybrid_recon.engine.native.structs import Struct
+from hybrid_recon.heuristics.encoding import CLOSED
 
-TIE = record(edge="i8", seen="i8", kept_edge="i8", kept_state="i8", kept_seen="i8")
+TIE = record(
+    edge="i8",
+    examined_at="i8",  # the time at which its loop was last searched
+    edge_before_kick="i8",
+    state_before_kick="i8",
+)
 TieTable = Annotated[Array, Holds(TIE)]
-_BETTER_BY = 1e-10  # as a share
-_TRIALS_PER_LOOP = 2
+
+_NEVER = -1  # a time before all others
+_EDGE_STATES = 4
+_LEAST_GAIN = 1e-10  # as a share of the score; less could be rounding
+_TRIALS_PER_LOOP = 2  # unless the descent is thorough
+# The estimate ignores voltage, so a rise of up to this share of R|J|² still deserves a trial.
+_ESTIMATE_MARGIN = 0.03
+
+_MOST_EXCHANGES_PER_KICK = 5
+# A kick has a row of uniform draws: one for its number of exchanges, one for accepting its result,
+# and from there on two for each exchange.
 _DRAWS_PER_KICK = 16
+_LENGTH_DRAW, _ACCEPTANCE_DRAW, _FIRST_EXCHANGE_DRAW = range(3)
 
 
-class Walk(Struct):
-    """The working memory of a local search on the evaluator's configuration in hand."""
+class Descent(Struct):
+    """The working memory of a local search."""
 
-    ties: TieTable  # the open edges that can change, and when each one's loop was last looked at
-    touched: Integers  # by feeder: when a move last changed it
-    clock: Integers
-    loop: Integers
-    change: Floats  # by position in the loop: the estimated change in loss
+    ties: TieTable  # the open edges that can close, or open at another end
+    changed_at: Integers  # by feeder: the time at which an exchange last changed it
+    time: Integers  # one number: the exchanges made so far
+    loop: Integers  # the edges of the loop being examined, in order around it
+    loss_change: Floats  # by position in that loop: the estimate for opening the edge
 
 
 class BranchExchange:
+    """Local search by branch exchange, which scores through one evaluator."""
+
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator = evaluator
-        self._movable = can_close(evaluator.circuit) | has_several_ways(evaluator.circuit)
+        self._is_movable = can_close(evaluator.circuit) | has_several_ways(evaluator.circuit)
         # The estimate is of the loss in one load case, and may say nothing of another objective.
         study = evaluator.study
-        self._is_blind = not study.objective.follows_loss or study.case_count > 1
+        self._distrusts_estimate = not study.objective.follows_loss or study.case_count > 1
         self._loop = loop_buffer(len(evaluator.circuit.nodes))
 
-    def descend(self, state: Array, *, thorough: bool = False) -> tuple[float, Array]:
-        """Exchange until none helps. `thorough` evaluates every one, not just the promising."""
-        engine, walk = self.evaluator.engine, self._start(state)
-        score = _descend(engine, walk, evaluate(engine), False)
-        if thorough or self._is_blind or score >= INFEASIBLE:
-            walk.ties["seen"] = -1
-            score = _descend(engine, walk, score, True)
+    def descend(self, state: SwitchStates, *, thorough: bool = False) -> tuple[float, SwitchStates]:
+        """Make exchanges until none helps, and return the score and the configuration reached.
+
+        It first evaluates only those that the estimate favours. It goes on to evaluate all if
+        `thorough` is set, if the estimate does not suit the study, or if a limit is still broken.
+        """
+        engine = self.evaluator.engine
+        descent = self._start_from(state, examined_at=_NEVER)
+        score = _descend(engine, descent, evaluate(engine), False)
+        if thorough or self._distrusts_estimate or score >= INFEASIBLE:
+            descent.ties["examined_at"] = _NEVER
+            score = _descend(engine, descent, score, True)
         self.evaluator.publish()
         return score, engine.state.copy()
 
     def iterate(
-        self, state: Array, rng: np.random.Generator, kicks: int, temperature: float = 0.0
-    ) -> tuple[float, Array]:
-        """Descend, then repeatedly make a few random exchanges close together and descend again.
+        self, state: SwitchStates, rng: np.random.Generator, kicks: int, temperature: float = 0.0
+    ) -> tuple[float, SwitchStates]:
+        """Descend, then `kicks` times make a few random exchanges and descend again.
 
-        A worse result is kept with the odds that `temperature`, a share of the score, gives it.
+        A result that is worse by the share d of the score is kept with the probability
+        exp(−d / temperature). Returns the last score and configuration; the evaluator has the best.
         """
+        engine = self.evaluator.engine
         score, state = self.descend(state)
-        engine, walk = self.evaluator.engine, self._start(state, seen=0)
-        if len(walk.ties):
+        descent = self._start_from(state, examined_at=0)
+        if len(descent.ties):
             draws = rng.random((kicks, _DRAWS_PER_KICK))
-            score = _iterate(engine, walk, score, draws, temperature, self._is_blind)
+            score = _iterate(engine, descent, score, draws, temperature, self._distrusts_estimate)
         self.evaluator.publish()
         return score, engine.state.copy()
 
-    def _start(self, state: Array, seen: int = -1) -> Walk:
+    def _start_from(self, state: SwitchStates, examined_at: int) -> Descent:
+        """Give the evaluator a configuration, and make the working memory for it, at time 0."""
         engine = self.evaluator.engine
         set_state(engine, state)
-        opened = np.flatnonzero((state != 0) & self._movable)
-        ties = np.zeros(len(opened), TIE)
-        ties["edge"], ties["seen"] = opened, seen
-        touched, clock = np.zeros(len(engine.feeders), dtype=np.int64), np.zeros(1, dtype=np.int64)
-        return Walk(ties, touched, clock, self._loop, np.empty(len(self._loop)))
+        open_edges = np.flatnonzero((state != CLOSED) & self._is_movable)
+        ties = np.zeros(len(open_edges), TIE)
+        ties["edge"] = open_edges
+        ties["examined_at"] = examined_at
+        return Descent(
+            ties=ties,
+            changed_at=np.zeros(len(engine.feeders), dtype=np.int64),
+            time=np.zeros(1, dtype=np.int64),
+            loop=self._loop,
+            loss_change=np.empty(len(self._loop)),
+        )
 
 
 @inner
 def _feeders_of(engine: Engine, edge: int) -> tuple[int, int]:
-    """The feeders at an edge's ends. An end at a source takes the other end's."""
-    tail, head = engine.edges[edge].tail, engine.edges[edge].head
-    one = engine.places[head if engine.nodes[tail].is_source else tail].feeder
-    return one, engine.places[tail if engine.nodes[head].is_source else head].feeder
+    """Return the feeders at an edge's two ends. An end at a source takes the other end's."""
+    tail = engine.edges[edge].tail
+    head = engine.edges[edge].head
+    tail_side = head if engine.nodes[tail].is_source else tail
+    head_side = tail if engine.nodes[head].is_source else head
+    return engine.places[tail_side].feeder, engine.places[head_side].feeder
 
 
 @inner
-def _loop_of(engine: Engine, tie: int, loop: Array) -> tuple[int, int]:
-    """An edge that cannot close is alone on its loop: it can only open at another end."""
-    if engine.edges[tie].allowed[0]:
+def _last_change(engine: Engine, descent: Descent, tie: int) -> int:
+    """Return the time at which an exchange last changed either of a tie's feeders."""
+    one, other = _feeders_of(engine, tie)
+    return max(descent.changed_at[one], descent.changed_at[other])
+
+
+@inner
+def _loop_of(engine: Engine, tie: int, loop: Integers) -> tuple[int, int]:
+    """Write a tie's loop into `loop`, and return its number of edges and the tie's position.
+
+    An edge that cannot close is alone on its loop: it can only open at another end.
+    """
+    if engine.edges[tie].allowed[CLOSED]:
         return find_loop(engine.edges, engine.up, tie, loop)
     loop[0] = tie
     return 1, 0
 
 
 @inner
-def _move(engine: Engine, closed: int, opened: int, state: int) -> None:
-    set_edge(engine, closed, as_int(0))
-    set_edge(engine, opened, state)
+def _close_and_open(engine: Engine, closed: int, opened: int, open_state: int) -> None:
+    """Close the edge `closed`, and put the edge `opened` into `open_state`."""
+    set_edge(engine, closed, as_int(CLOSED))
+    set_edge(engine, opened, open_state)
 
 
 @inner
-def _keep(engine: Engine, walk: Walk, slot: int, opened: int) -> None:
-    """Make the move in hand part of the walk, and mark the feeders that it changed."""
+def _keep_exchange(engine: Engine, descent: Descent, slot: int, opened: int) -> None:
+    """Note that `opened` has replaced the tie in `slot`, and that their feeders changed now."""
     refresh(engine)
-    walk.clock[0] += 1
-    for edge in (walk.ties[slot].edge, opened):
+    descent.time[0] += 1
+    for edge in (descent.ties[slot].edge, opened):
         for feeder in _feeders_of(engine, edge):
-            walk.touched[feeder] = walk.clock[0]
-    walk.ties[slot].edge = opened
+            descent.changed_at[feeder] = descent.time[0]
+    descent.ties[slot].edge = opened
 
 
 @inner
-def _estimate(engine: Engine, walk: Walk, count: int, middle: int) -> None:
-    """Opening a branch sends its current J round the loop: Δ = R|J|² − 2 Re(J* Σ rI)."""
-    resistance, drop = 0.0, 0j
-    for i in range(count):
-        r = engine.edges[walk.loop[i]].z.real
-        resistance += r
-        drop += r * _current(engine, walk, i, middle)
-    for i in range(count):
-        current = _current(engine, walk, i, middle)
-        walk.change[i] = resistance * squared(current) - 2 * (current.conjugate() * drop).real
-        # The estimate ignores voltage, so a small predicted rise still deserves a trial.
-        walk.change[i] -= 0.03 * resistance * squared(current)
+def _estimate_loss_changes(engine: Engine, descent: Descent, size: int, tie_position: int) -> None:
+    """Fill in `descent.loss_change` for each of the loop's `size` edges, by Civanlar's formula.
+
+    Opening an edge sends its current J round the loop, so the loss changes by
+    R |J|² − 2 Re(J* Σ r I). R is the loop's resistance, and the sum is over its edges.
+    """
+    loop_resistance = 0.0
+    resistive_drop = 0j
+    for position in range(size):
+        resistance = engine.edges[descent.loop[position]].z.real
+        loop_resistance += resistance
+        resistive_drop += resistance * _loop_current(engine, descent, position, tie_position)
+    for position in range(size):
+        current = _loop_current(engine, descent, position, tie_position)
+        cross_term = (current.conjugate() * resistive_drop).real
+        descent.loss_change[position] = loop_resistance * squared(current) - 2 * cross_term
+        descent.loss_change[position] -= _ESTIMATE_MARGIN * loop_resistance * squared(current)
 
 
 @inner
-def _current(engine: Engine, walk: Walk, position: int, middle: int) -> complex:
-    """The current at a position of the loop, in the loop's direction."""
-    if position == middle:
+def _loop_current(engine: Engine, descent: Descent, position: int, tie_position: int) -> complex:
+    """Return the current in the edge at a position of the loop, in the loop's direction.
+
+    The loop runs down one feeder to the tie and up the other, where the sign therefore turns.
+    """
+    if position == tie_position:
         return 0j
-    edge = engine.edges[walk.loop[position]]
-    below = edge.head if engine.up[edge.head] == walk.loop[position] else edge.tail
-    current = engine.places[below].current
-    return current if position < middle else -current
+    number = descent.loop[position]
+    edge = engine.edges[number]
+    fed_node = edge.head if engine.up[edge.head] == number else edge.tail
+    current = engine.places[fed_node].current
+    return current if position < tie_position else -current
 
 
 @inner
-def _improve_loop(engine: Engine, walk: Walk, slot: int, score: float, thorough: bool) -> float:
-    """Take the first exchange of a tie's loop that helps, trying the most promising first."""
-    tie, loop = walk.ties[slot].edge, walk.loop
-    before = as_int(engine.state[tie])
-    count, middle = _loop_of(engine, tie, loop)
-    _estimate(engine, walk, count, middle)
-    walk.change[middle] = np.inf
-    trials = count if thorough else _TRIALS_PER_LOOP
-    for trial in range(trials + 1):
-        best = middle
-        for i in range(count):
-            if engine.edges[loop[i]].usual_open and walk.change[i] < walk.change[best]:
-                best = i
-        if trial == trials or walk.change[best] >= (np.inf if thorough else 0.0):
-            best = middle  # Last, the same tie open at another end.
-        walk.change[best] = np.inf
-        for state in range(1, 4):
-            if engine.edges[loop[best]].allowed[state] and (best != middle or state != before):
-                _move(engine, tie, loop[best], state)
-                new = evaluate(engine)
-                if new + _BETTER_BY * abs(new) < score:
-                    _keep(engine, walk, slot, loop[best])
-                    return new
-                _move(engine, loop[best], tie, before)
-        if best == middle:
-            break
+def _try_opening(engine: Engine, descent: Descent, slot: int, edge: int, score: float) -> float:
+    """Open an edge in place of the tie in `slot`, at each end in turn, until that beats `score`.
+
+    Returns the better score and keeps the exchange, or else undoes it and returns `score`.
+    """
+    tie = descent.ties[slot].edge
+    tie_state = as_int(engine.state[tie])
+    for open_state in range(1, _EDGE_STATES):
+        changes_nothing = edge == tie and open_state == tie_state
+        if changes_nothing or not engine.edges[edge].allowed[open_state]:
+            continue
+        _close_and_open(engine, tie, edge, open_state)
+        new_score = evaluate(engine)
+        if new_score + _LEAST_GAIN * abs(new_score) < score:
+            _keep_exchange(engine, descent, slot, edge)
+            return new_score
+        _close_and_open(engine, edge, tie, tie_state)
     return score
+
+
+@inner
+def _improve_loop(
+    engine: Engine, descent: Descent, slot: int, score: float, thorough: bool
+) -> float:
+    """Make the first exchange in a tie's loop that beats `score`, and return the score after it.
+
+    The switches are tried in the order of their estimates: all if `thorough`, and otherwise the
+    few best that promise a gain. Last, the tie itself is opened at another end.
+    """
+    tie = descent.ties[slot].edge
+    loop = descent.loop
+    loss_change = descent.loss_change
+    size, tie_position = _loop_of(engine, tie, loop)
+    _estimate_loss_changes(engine, descent, size, tie_position)
+    loss_change[tie_position] = np.inf  # Infinity marks what is not to be tried, or not again.
+    trials = size if thorough else _TRIALS_PER_LOOP
+    worth_trying_below = np.inf if thorough else 0.0
+    for _ in range(trials):
+        best = tie_position
+        for position in range(size):
+            has_switch = engine.edges[loop[position]].usual_open
+            if has_switch and loss_change[position] < loss_change[best]:
+                best = position
+        if loss_change[best] >= worth_trying_below:
+            break
+        loss_change[best] = np.inf
+        new_score = _try_opening(engine, descent, slot, loop[best], score)
+        if new_score < score:
+            return new_score
+    return _try_opening(engine, descent, slot, tie, score)
 
 
 @kernel
-def _descend(engine: Engine, walk: Walk, score: float, thorough: bool) -> float:
-    """Look at each loop whose feeders have changed since its last look, until there is none."""
-    improved = True
+def _descend(engine: Engine, descent: Descent, score: float, thorough: bool) -> float:
+    """Improve each loop whose feeders have changed since it was examined, until none improves.
+
+    `score` is that of the evaluator's configuration at the start. Returns the one at the end.
+    """
     refresh(engine)
-    while improved and not spent(engine):
-        improved = False
-        for slot in range(len(walk.ties)):
-            tie = walk.ties[slot]
-            one, other = _feeders_of(engine, tie.edge)
-            if tie.seen < max(walk.touched[one], walk.touched[other]) and not spent(engine):
-                tie.seen = walk.clock[0]
-                new = _improve_loop(engine, walk, slot, score, thorough)
-                improved |= new < score
-                score = new
-                refresh(engine)
+    has_improved = True
+    while has_improved and not spent(engine):
+        has_improved = False
+        for slot in range(len(descent.ties)):
+            tie = descent.ties[slot]
+            if tie.examined_at >= _last_change(engine, descent, tie.edge) or spent(engine):
+                continue
+            tie.examined_at = descent.time[0]
+            new_score = _improve_loop(engine, descent, slot, score, thorough)
+            if new_score < score:
+                has_improved = True
+            score = new_score
+            refresh(engine)
     return score
 
 
 @inner
-def _kick(engine: Engine, walk: Walk, draws: Array) -> None:
-    """One to five random exchanges, each at a feeder that the one before it changed."""
-    ties, loop = walk.ties, walk.loop
-    for move in range(1 + int(5 * draws[0])):
-        near = 0
-        for slot in range(len(ties) if move else 0):
-            one, other = _feeders_of(engine, ties[slot].edge)
-            if max(walk.touched[one], walk.touched[other]) == walk.clock[0]:
-                loop[near], near = slot, near + 1
-        draw = draws[2 + 2 * move]
-        slot = loop[int(near * draw)] if near else int(len(ties) * draw)
-        count, middle = _loop_of(engine, ties[slot].edge, loop)
-        # Mostly near the tie: far from it, an exchange overloads one side and is simply undone.
-        reach = (2 * draws[3 + 2 * move] - 1) * abs(2 * draws[3 + 2 * move] - 1)
-        offset = reach * (middle if reach < 0 else count - 1 - middle)
-        place, outwards = middle + int(np.sign(offset) * np.ceil(abs(offset))), int(np.sign(offset))
-        while (
-            not engine.edges[loop[place]].usual_open and 0 <= place + outwards < count and outwards
-        ):
-            place += outwards
-        opened = loop[place]
-        if engine.edges[opened].usual_open:
-            _move(engine, ties[slot].edge, opened, as_int(engine.edges[opened].usual_open))
-            _keep(engine, walk, slot, opened)
+def _slot_near_last_exchange(engine: Engine, descent: Descent, draw: float) -> int:
+    """Pick by a uniform `draw` one of the ties at a feeder that the last exchange changed.
+
+    If there is none, pick among all ties.
+    """
+    nearby_slots = descent.loop  # Its memory is free until the next loop is traced.
+    nearby_count = 0
+    for slot in range(len(descent.ties)):
+        if _last_change(engine, descent, descent.ties[slot].edge) == descent.time[0]:
+            nearby_slots[nearby_count] = slot
+            nearby_count += 1
+    if nearby_count:
+        return nearby_slots[int(nearby_count * draw)]
+    return int(len(descent.ties) * draw)
+
+
+@inner
+def _edge_near_tie(engine: Engine, tie: int, loop: Integers, draw: float) -> int:
+    """Pick by a uniform `draw` an edge of a tie's loop, which is traced into `loop`.
+
+    It is mostly near the tie: far from it, an exchange overloads one side and is simply undone.
+    An edge without a switch gives way to the next one outwards, as far as the loop goes.
+    """
+    size, tie_position = _loop_of(engine, tie, loop)
+    signed_draw = 2 * draw - 1
+    share_of_side = signed_draw * abs(signed_draw)  # between −1 and 1, and mostly near 0
+    edges_on_side = tie_position if share_of_side < 0 else size - 1 - tie_position
+    offset = share_of_side * edges_on_side
+    outwards = int(np.sign(offset))
+    position = tie_position + outwards * int(np.ceil(abs(offset)))
+    while outwards and 0 <= position + outwards < size:
+        if engine.edges[loop[position]].usual_open:
+            break
+        position += outwards
+    return loop[position]
+
+
+@inner
+def _kick(engine: Engine, descent: Descent, draws: Floats) -> None:
+    """Make one to five random exchanges, each at a feeder that the one before it changed."""
+    exchanges = 1 + int(_MOST_EXCHANGES_PER_KICK * draws[_LENGTH_DRAW])
+    for number in range(exchanges):
+        tie_draw = draws[_FIRST_EXCHANGE_DRAW + 2 * number]
+        switch_draw = draws[_FIRST_EXCHANGE_DRAW + 2 * number + 1]
+        if number == 0:
+            slot = int(len(descent.ties) * tie_draw)
+        else:
+            slot = _slot_near_last_exchange(engine, descent, tie_draw)
+        tie = descent.ties[slot].edge
+        opened = _edge_near_tie(engine, tie, descent.loop, switch_draw)
+        open_state = as_int(engine.edges[opened].usual_open)
+        if open_state:
+            _close_and_open(engine, tie, opened, open_state)
+            _keep_exchange(engine, descent, slot, opened)
+
+
+@inner
+def _undo_kick(engine: Engine, ties: TieTable) -> None:
+    """Go back to the configuration before the kick.
+
+    All new ties close before the old ones open, since an edge may have moved to another slot.
+    """
+    for slot in range(len(ties)):
+        if ties[slot].edge != ties[slot].edge_before_kick:
+            set_edge(engine, ties[slot].edge, as_int(CLOSED))
+    for slot in range(len(ties)):
+        tie = ties[slot]
+        tie.edge = tie.edge_before_kick
+        if engine.state[tie.edge] != tie.state_before_kick:
+            set_edge(engine, tie.edge, tie.state_before_kick)
 
 
 @kernel
 def _iterate(
-    engine: Engine, walk: Walk, score: float, draws: FloatRows, temperature: float, thorough: bool
+    engine: Engine,
+    descent: Descent,
+    score: float,
+    draws: FloatRows,
+    temperature: float,
+    thorough: bool,
 ) -> float:
-    ties = walk.ties
+    """Kick and descend once for each row of `draws`, and return the last score that was accepted.
+
+    It starts at a local optimum of this `score`. A result is accepted by the Metropolis rule, in
+    which `temperature` is a share of the score, and is otherwise undone.
+    """
     for kick in range(len(draws)):
         if spent(engine):
             break
-        for slot in range(len(ties)):
-            tie = ties[slot]
-            tie.kept_edge, tie.kept_state, tie.seen = (
-                tie.edge,
-                engine.state[tie.edge],
-                walk.clock[0],
-            )
+        for slot in range(len(descent.ties)):
+            tie = descent.ties[slot]
+            tie.edge_before_kick = tie.edge
+            tie.state_before_kick = engine.state[tie.edge]
+            tie.examined_at = descent.time[0]  # Only what the kick changes needs examining.
         refresh(engine)
-        _kick(engine, walk, draws[kick])
-        new = _descend(engine, walk, evaluate(engine), thorough)
-        if new <= score - abs(score) * temperature * np.log(1 - draws[kick, 1]):
-            score = new
-            continue
-        for slot in range(len(ties)):
-            if ties[slot].edge != ties[slot].kept_edge:
-                set_edge(engine, ties[slot].edge, as_int(0))
-        for slot in range(len(ties)):
-            tie = ties[slot]
-            tie.edge = tie.kept_edge
-            if engine.state[tie.edge] != tie.kept_state:
-                set_edge(engine, tie.edge, tie.kept_state)
+        _kick(engine, descent, draws[kick])
+        new_score = _descend(engine, descent, evaluate(engine), thorough)
+        log_chance = np.log(1 - draws[kick, _ACCEPTANCE_DRAW])
+        highest_accepted = score - abs(score) * temperature * log_chance
+        if new_score <= highest_accepted:
+            score = new_score
+        else:
+            _undo_kick(engine, descent.ties)
     return score

@@ -5,22 +5,24 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from hybrid_recon.heuristics import baselines
-from hybrid_recon.heuristics.papers import bees, constructive, ioaco, relief
-from hybrid_recon.heuristics.papers import nsaco as fronts
+from hybrid_recon.heuristics import annealing, baselines
+from hybrid_recon.heuristics.papers import bees, constructive, ioaco, nsaco, pesa2, relief
 from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.search import Search
 
 
 @dataclass(frozen=True)
 class Heuristic:
+    """A search method: its function, and the class of the parameters that the function takes."""
+
     run: Callable[[Search, Any], None]
     parameters: type[Parameters] = Parameters
     warm_start: str = "none"  # unless the user chooses
-    restarts: bool = True
+    restarts: bool = True  # whether it starts again when it stops with budget left
 
 
 def _ioaco(colony_system: bool, bounded: bool) -> Heuristic:
+    """Make one of the four item-oriented colonies. `run_ioaco` explains the two options."""
     run = partial(ioaco.run_ioaco, colony_system=colony_system, bounded=bounded)
     return Heuristic(run, ioaco.IoacoParameters)
 
@@ -36,14 +38,14 @@ HEURISTICS = {
     ),
     "relief-aco": Heuristic(relief.run_relief, relief.ReliefParameters, restarts=False),
     "branch-exchange": Heuristic(baselines.run_branch_exchange, warm_start="current"),
-    "annealing": Heuristic(baselines.run_annealing, baselines.AnnealingParameters),
+    "annealing": Heuristic(annealing.run_annealing, annealing.AnnealingParameters),
     "genetic": Heuristic(baselines.run_genetic, baselines.GeneticParameters),
     "random": Heuristic(baselines.run_random, baselines.RandomParameters),
-    "nsaco": Heuristic(fronts.run_nsaco, fronts.NsacoParameters),
-    "pesa2": Heuristic(fronts.run_pesa2, fronts.PesaParameters),
+    "nsaco": Heuristic(nsaco.run_nsaco, nsaco.NsacoParameters),
+    "pesa2": Heuristic(pesa2.run_pesa2, pesa2.PesaParameters),
 }
 FRONT_METHODS = ("nsaco", "pesa2")
-PLACING_METHODS = ("abc", "annealing", "genetic", "random")
+PLACING_METHODS = ("abc", "annealing", "genetic", "random")  # These can place units too.
 
 
 def run_heuristic(
@@ -51,9 +53,11 @@ def run_heuristic(
 ) -> None:
     """Run a method until its own rule stops it. With `spend`, restart it until the budget ends."""
     evaluator = search.evaluator
+    may_restart = spend and heuristic.restarts
     while not evaluator.spent:
-        before = evaluator.evaluations
+        evaluations_before = evaluator.evaluations
         heuristic.run(search, parameters)
-        if not (spend and heuristic.restarts) or evaluator.evaluations == before:
+        # A method that evaluates nothing would be restarted for ever.
+        if not may_restart or evaluator.evaluations == evaluations_before:
             break
     evaluator.publish()

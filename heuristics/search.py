@@ -1,4 +1,8 @@
-"""What every method is handed: the evaluator, the random numbers, the start and the encoding."""
+"""What every method is handed: the evaluator, the random numbers, the start and the encoding.
+
+A row of genes holds the index of one switch in each loop, and then the genes of any units that are
+to be placed. `encoding.py` and `units.py` decode them. A population has one row for each member.
+"""
 
 from functools import cached_property
 
@@ -6,92 +10,137 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.topology import nearest_radial_state
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import FloatRows, Floats, IntegerRows, Integers, SwitchStates
 from hybrid_recon.heuristics.archive import Archive
-from hybrid_recon.heuristics.encoding import Loops, decode, evaluate_genes, find_loops
+from hybrid_recon.heuristics.encoding import (
+    OPERATIONS_PER_EXCHANGE,
+    Loops,
+    decode,
+    evaluate_genes,
+    find_loops,
+)
 from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.heuristics.units import decode_units, unit_gene_sizes
 
 _KICKS_PER_LOOP = 10
 _MOST_KICKS = 300
-_TEMPERATURE_PER_LOOP = 0.01  # a loop's share of the score is about 1 / loops
+# The temperature of refinement, as a share of one loop's part of the score.
+_TEMPERATURE_PER_LOOP = 0.01
 
 
 class Search:
+    """One seeded run of a method.
+
+    `start` is the warm start, if there is one. With `refining`, iterated branch exchange follows
+    each iteration of the method.
+    """
+
     def __init__(
-        self, evaluator: Evaluator, seed: int, start: Array | None = None, *, refining: bool = False
+        self,
+        evaluator: Evaluator,
+        seed: int,
+        start: SwitchStates | None = None,
+        *,
+        refining: bool = False,
     ) -> None:
-        self.evaluator, self.circuit = evaluator, evaluator.circuit
+        self.evaluator = evaluator
+        self.circuit = evaluator.circuit
         self.rng = np.random.default_rng(seed)
-        self.start, self.refining = start, refining
+        self.start = start
+        self.refining = refining
         self.exchange = BranchExchange(evaluator)
-        self.own_front: list[Array] | None = None  # the states that a user's method puts forward
+        # The configurations that a user's own method puts forward as its front.
+        self.own_front: list[SwitchStates] | None = None
 
     @cached_property
     def loops(self) -> Loops:
+        """The loops of the warm start, or else of the radial state nearest to the present one."""
         base = nearest_radial_state(self.circuit) if self.start is None else self.start
         return find_loops(self.circuit, base)
 
     @cached_property
-    def loop_sizes(self) -> Array:
+    def loop_sizes(self) -> Integers:
+        """The number of switches in each loop."""
         return np.diff(self.loops.starts)
 
     @cached_property
-    def gene_sizes(self) -> Array:
-        """Of the loops, and then of the units, if any are to be placed."""
-        siting = self.evaluator.siting
-        of_units = [] if siting is None else unit_gene_sizes(siting)
-        return np.array([*self.loop_sizes, *of_units], dtype=np.int64)
+    def gene_sizes(self) -> Integers:
+        """The number of values that each gene can take: the loops' first, then the units'."""
+        sizes = self.loop_sizes.tolist()
+        if self.evaluator.siting is not None:
+            sizes += unit_gene_sizes(self.evaluator.siting)
+        return np.array(sizes, dtype=np.int64)
 
     @cached_property
     def archive(self) -> Archive:
+        """The front so far, as genes. It outlives the restarts of a method."""
         return Archive()
 
-    def random_genes(self, rows: int) -> Array:
-        """Uniform choices. Under an operations cap, most loops keep their tie."""
+    def random_genes(self, rows: int) -> IntegerRows:
+        """Draw a population of uniform choices.
+
+        Under a cap on operations, so many loops keep their tie that the rest just use up the cap.
+        """
         genes = self.rng.integers(self.gene_sizes, size=(rows, len(self.gene_sizes)))
-        of_loops = genes[:, : len(self.loop_sizes)]
-        odds = self.evaluator.study.max_operations / 2 / max(len(self.loop_sizes), 1)
-        if odds < 1:
-            np.copyto(of_loops, self.loops.tie_genes, where=self.rng.random(of_loops.shape) >= odds)
+        loop_count = len(self.loop_sizes)
+        most_exchanges = self.evaluator.study.max_operations / OPERATIONS_PER_EXCHANGE
+        chance_of_exchange = most_exchanges / max(loop_count, 1)
+        if chance_of_exchange < 1:
+            keeps_tie = self.rng.random((rows, loop_count)) >= chance_of_exchange
+            np.copyto(genes[:, :loop_count], self.loops.tie_genes, where=keeps_tie)
         return genes
 
-    def first_genes(self, rows: int) -> Array:
-        """A first population: random, with the warm start, if any, as its first member."""
+    def first_genes(self, rows: int) -> IntegerRows:
+        """Draw a first population, with the warm start, if any, as its first member."""
         genes = self.random_genes(rows)
         if self.start is not None:
             genes[0, : len(self.loop_sizes)] = self.loops.tie_genes
         return genes
 
-    def decode(self, genes: Array) -> Array:
-        """The genes' configuration. If they have units too, the evaluator takes those in hand."""
-        evaluator, genes = self.evaluator, np.ascontiguousarray(genes, dtype=np.int64)
+    def decode(self, genes: Integers) -> SwitchStates:
+        """Return the genes' configuration. Any units in them go into the evaluator's loads."""
+        evaluator = self.evaluator
+        genes = np.ascontiguousarray(genes, dtype=np.int64)
         decode(self.circuit.edges, self.loops, genes, float(evaluator.study.max_operations))
-        if evaluator.siting is not None and len(genes) > len(self.loop_sizes):
-            decode_units(evaluator.engine, evaluator.siting, genes[len(self.loop_sizes) :])
+        unit_genes = genes[len(self.loop_sizes) :]
+        if evaluator.siting is not None and len(unit_genes):
+            decode_units(evaluator.engine, evaluator.siting, unit_genes)
         return self.loops.state.copy()
 
-    def evaluate_genes(self, population: Array) -> tuple[Array, Array]:
-        """Each row's score, and all its objectives. Without a front, the score counts twice."""
-        watched = len(self.evaluator.study.objective.watched)
-        results = np.empty((len(population), 1 + watched))
-        engine, siting = self.evaluator.engine, self.evaluator.siting
-        evaluate_genes(engine, self.loops, siting, np.ascontiguousarray(population), results)
-        self.evaluator.publish()
-        return results[:, 0].copy(), results if watched else results.repeat(2, axis=1)
+    def evaluate_genes(self, population: IntegerRows) -> tuple[Floats, FloatRows]:
+        """Evaluate a population, and return each member's score and its row of objectives.
 
-    def iterate(self, state: Array, most_kicks: int = _MOST_KICKS) -> Array:
-        """Iterated branch exchange from a configuration. Returns where the walk ended."""
-        loops = max(1, int(np.count_nonzero(state)))
-        kicks = min(_KICKS_PER_LOOP * loops, most_kicks)
-        return self.exchange.iterate(state, self.rng, kicks, _TEMPERATURE_PER_LOOP / loops)[1]
+        With a single objective, that row is the score twice, so that a method for fronts can run.
+        """
+        evaluator = self.evaluator
+        further_objectives = len(evaluator.study.objective.watched)
+        points = np.empty((len(population), 1 + further_objectives))
+        population = np.ascontiguousarray(population)
+        evaluate_genes(evaluator.engine, self.loops, evaluator.siting, population, points)
+        evaluator.publish()
+        scores = points[:, 0].copy()
+        if not further_objectives:
+            points = points.repeat(2, axis=1)
+        return scores, points
 
-    def end_iteration(self, best: Array) -> None:
-        """Methods call this with each iteration's best configuration, for optional refinement."""
+    def iterate(self, state: SwitchStates, most_kicks: int = _MOST_KICKS) -> SwitchStates:
+        """Run iterated branch exchange from a configuration, and return where it ended.
+
+        A kick is a few random exchanges, after which it descends again.
+        """
+        loop_count = max(1, int(np.count_nonzero(state)))
+        kicks = min(_KICKS_PER_LOOP * loop_count, most_kicks)
+        temperature = _TEMPERATURE_PER_LOOP / loop_count
+        _, last_state = self.exchange.iterate(state, self.rng, kicks, temperature)
+        return last_state
+
+    def end_iteration(self, best: SwitchStates) -> None:
+        """Refine an iteration's best configuration, if asked to, and share the best so far."""
         if self.refining and not self.evaluator.spent:
             self.iterate(best)
         self.evaluator.publish()
 
-    def end_generation(self, population: Array, scores: Array) -> None:
+    def end_generation(self, population: IntegerRows, scores: Floats) -> None:
+        """Refine the best member of a population, if asked to."""
         if self.refining:
             self.end_iteration(self.decode(population[np.argmin(scores)]))

@@ -1,52 +1,72 @@
-"""Units as further genes after the loops': a site, a size and perhaps a reactive power for each."""
+"""Generators and capacitors as further genes, after those of the loops.
+
+Each unit has a gene for its site and one for its size. A generator whose power factor is free has
+a third, for its reactive power. `siting.kinds` says what each unit may be: it injects `direction`
+times a size of up to `most`, in multiples of `step` if it has one, and any reactive power within
+± `most_free`. Decoding writes the units into `siting.wanted`. Powers are per unit.
+"""
 
 from hybrid_recon.engine.evaluation.siting import Siting, set_units
 from hybrid_recon.engine.native.arrays import Integers
 from hybrid_recon.engine.native.jit import inner, kernel
 from hybrid_recon.engine.native.layout import Engine
 
-_LEVELS = 10_000  # between nothing and the cap, for a size that has no steps of its own
+_STEPS = 10_000  # over the whole range of a power that has no steps of its own
 
 
 def unit_gene_sizes(siting: Siting) -> list[int]:
-    """How many values each gene has."""
+    """List how many values each of the units' genes can take."""
     sizes = []
     for kind in siting.kinds:
-        levels = round(kind["most"] / kind["step"]) if kind["step"] else _LEVELS
-        sizes += [len(siting.site_nodes), levels + 1] + [_LEVELS + 1] * bool(kind["most_free"])
+        steps = round(kind["most"] / kind["step"]) if kind["step"] else _STEPS
+        sizes.append(len(siting.site_nodes))
+        sizes.append(steps + 1)
+        if kind["most_free"]:
+            sizes.append(_STEPS + 1)
     return sizes
 
 
 @kernel
 def decode_units(engine: Engine, siting: Siting, genes: Integers) -> None:
-    """Take the genes' units in hand, repaired so that they are within the choice.
+    """Put the genes' units into the evaluator's loads, repaired so that they are allowed.
 
-    A unit whose site is taken moves on to the next, and generators shrink to their cap in all.
+    A unit whose site is taken moves on to the next. If the generators together exceed their cap,
+    all shrink by the same factor.
     """
-    at, total = 0, 0.0
-    for slot in range(len(siting.kinds)):
-        kind, unit = siting.kinds[slot], siting.wanted[slot]
-        unit.site = _free_site(siting, slot, genes[at])
-        size = genes[at + 1] * (kind.step if kind.step else kind.most / _LEVELS)
+    first_gene = 0
+    generation = 0.0
+    for number in range(len(siting.kinds)):
+        kind = siting.kinds[number]
+        unit = siting.wanted[number]
+        unit.site = _free_site(siting, number, genes[first_gene])
+        step = kind.step if kind.step else kind.most / _STEPS
+        size = genes[first_gene + 1] * step
         unit.power = kind.direction * size
-        total += size * kind.is_generator
-        if kind.most_free:
-            unit.power += 1j * kind.most_free * (2 * genes[at + 2] / _LEVELS - 1)
-        at += 3 if kind.most_free else 2
-    most_total = siting.notes[0].most_total
-    for slot in range(len(siting.kinds) if total > most_total else 0):
-        kind, unit = siting.kinds[slot], siting.wanted[slot]
         if kind.is_generator:
-            unit.power -= kind.direction * unit.power.real * (1 - most_total / total)
+            generation += size
+        if kind.most_free:
+            signed_share = 2 * genes[first_gene + 2] / _STEPS - 1
+            unit.power += 1j * kind.most_free * signed_share
+        first_gene += 3 if kind.most_free else 2
+    most_generation = siting.notes[0].most_total
+    if generation > most_generation:
+        excess_share = 1 - most_generation / generation
+        for number in range(len(siting.kinds)):
+            kind = siting.kinds[number]
+            unit = siting.wanted[number]
+            if kind.is_generator:
+                unit.power -= kind.direction * unit.power.real * excess_share
     set_units(engine, siting)
 
 
 @inner
-def _free_site(siting: Siting, slot: int, site: int) -> int:
+def _free_site(siting: Siting, unit_number: int, site: int) -> int:
+    """Return the first site, from `site` on, that no unit before `unit_number` has taken."""
     earlier = 0
-    while earlier < slot:
+    while earlier < unit_number:
         if siting.wanted[earlier].site == site:
-            site, earlier = (site + 1) % len(siting.site_nodes), 0
+            site = (site + 1) % len(siting.site_nodes)
+            earlier = 0  # The new site must be held against all of them again.
         else:
             earlier += 1
     return site

@@ -8,10 +8,11 @@ DATA = Path(__file__).parent / "data"
 
 
 def catalogue() -> dict[str, dict[str, Any]]:
-    """Each bundled name's description, source and terms."""
+    """Read each bundled network's description, source and terms, by its name."""
     return tomllib.loads((DATA / "catalogue.toml").read_text(encoding="utf-8"))
 
 
 def copies_of(name: str) -> list[str]:
-    """The other bundled names that hold the same system, with other data."""
-    return list(catalogue().get(name, {}).get("copies", ()))
+    """List the other bundled networks that hold the same system as this one, with other data."""
+    entry = catalogue().get(name, {})
+    return list(entry.get("copies", ()))

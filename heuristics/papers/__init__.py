@@ -1,1 +1,1 @@
-"""The published methods: a file for each paper."""
+"""The published methods, each in a file of its own."""

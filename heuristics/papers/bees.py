@@ -1,74 +1,118 @@
-"""The artificial bee colony of Rao, Narasimham and Ramalingaraju. Equation numbers are theirs."""
+"""The artificial bee colony of Rao, Narasimham and Ramalingaraju. Equation numbers are theirs.
+
+A food source is a row of genes: the index of one switch in each loop, and then those of any units
+to be placed. In each cycle, one employed bee tries a change to each source. Then as many onlookers
+do the same, at sources that they choose by fitness. A scout replaces a source that has failed to
+improve too often.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from hybrid_recon.engine.circuit.topology import nearest_radial_state
 from hybrid_recon.engine.evaluation.scoring import spent
 from hybrid_recon.engine.evaluation.siting import Siting
-from hybrid_recon.engine.native.arrays import Array, FloatRows, Floats, IntegerRows, Integers
+from hybrid_recon.engine.native.arrays import FloatRows, Floats, IntegerRows, Integers
 from hybrid_recon.engine.native.jit import inner, kernel
 from hybrid_recon.engine.native.layout import Engine
+from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.heuristics.encoding import Loops, score_genes
 from hybrid_recon.heuristics.parameters import Parameters, count
 from hybrid_recon.heuristics.search import Search
 
 # The paper's colony size and cycles, by the number of loops of its three systems.
 _PUBLISHED = {3: (30, 20), 5: (50, 100), 15: (300, 500)}
+# A bee's uniform draws: for the j, the k and the u of equation 13.
+_GENE_DRAW, _PARTNER_DRAW, _STEP_DRAW = range(3)
 
 
 @dataclass(frozen=True)
 class BeeParameters(Parameters):
-    """By default, the paper's values for the system whose number of loops is nearest."""
+    """The defaults are the paper's values for the system whose number of loops is nearest."""
 
-    colony: int | None = count(None, least=4, most=100_000)
+    colony: int | None = count(None, least=4, most=100_000)  # half employed, half onlookers
     iterations: int | None = count(None)
     limit: int | None = count(None)  # failed trials before a source is left; sources × loops
 
     def usual(self, loops: int) -> dict[str, Any]:
-        colony, cycles = _PUBLISHED[min(_PUBLISHED, key=lambda size: abs(size - loops))]
-        sources = (self.colony or colony) // 2
-        return {"colony": colony, "iterations": cycles, "limit": max(sources * loops, 1)}
+        nearest_system = min(_PUBLISHED, key=lambda published_loops: abs(published_loops - loops))
+        colony, cycles = _PUBLISHED[nearest_system]
+        source_count = (self.colony or colony) // 2
+        return {"colony": colony, "iterations": cycles, "limit": max(source_count * loops, 1)}
+
+
+class FoodSources(Struct):
+    """The colony's memory."""
+
+    genes: IntegerRows  # by source
+    scores: Floats  # by source
+    failures: Integers  # by source: the trials since it last improved
+    gene_sizes: Integers  # by gene: the number of values that it can take
 
 
 def run_bees(search: Search, parameters: BeeParameters) -> None:
-    used, rng = vars(parameters.for_loops(len(search.gene_sizes))), search.rng
-    sources = used["colony"] // 2
-    search.evaluator.evaluate(
-        nearest_radial_state(search.circuit)
-    )  # The paper's first best so far.
-    foods, failures = search.first_genes(sources), np.zeros(sources, dtype=np.int64)
-    scores = search.evaluate_genes(foods)[0]
-
-    def send(bees: Array) -> None:
-        draws = rng.random((sources, 3))
-        encoding = search.loops, search.evaluator.siting, search.gene_sizes
-        _forage(search.evaluator.engine, *encoding, foods, scores, failures, bees, draws)
-
-    for _ in range(used["iterations"]):
+    """Run the paper's cycles of employed bees, onlookers and a scout."""
+    parameters = parameters.for_loops(len(search.gene_sizes))
+    source_count = cast(int, parameters.colony) // 2
+    # The paper scores the original configuration first, as the best so far.
+    search.evaluator.evaluate(nearest_radial_state(search.circuit))
+    genes = search.first_genes(source_count)
+    scores, _ = search.evaluate_genes(genes)
+    failures = np.zeros(source_count, dtype=np.int64)
+    sources = FoodSources(genes, scores, failures, search.gene_sizes)
+    for _cycle in range(cast(int, parameters.iterations)):
         if search.evaluator.spent:
             return
-        send(np.arange(sources))  # employed bees
-        send(rng.choice(sources, sources, p=onlooker_odds(scores)))
-        search.end_generation(foods, scores)
-        tired = int(np.argmax(failures))
-        if failures[tired] > used["limit"]:  # one scout at most
-            foods[tired], failures[tired] = search.random_genes(1)[0], 0
-            scores[tired] = search.evaluate_genes(foods[tired : tired + 1])[0][0]
+        employed_at = np.arange(source_count)
+        _send_bees(search, sources, employed_at)
+        onlookers_at = search.rng.choice(
+            source_count, source_count, p=onlooker_odds(sources.scores)
+        )
+        _send_bees(search, sources, onlookers_at)
+        search.end_generation(sources.genes, sources.scores)
+        _send_scout(search, sources, cast(int, parameters.limit))
 
 
-def onlooker_odds(scores: Array) -> Array:
-    """Equation 12: in proportion to the fitness, 1 / (1 + loss)."""
+def onlooker_odds(scores: Floats) -> Floats:
+    """Give the probability that an onlooker chooses each source, by equation 12.
+
+    It is proportional to the fitness, 1 / (1 + loss). A user's objective may be negative, and
+    then the fitness is 1 + |score|.
+    """
     fitness = np.where(scores < 0, 1 - scores, 1 / (1 + abs(scores)))
     return fitness / fitness.sum()
 
 
 @inner
-def neighbour(own: int, other: int, u: float, size: int) -> int:
-    """Equation 13: v = x + u (x − x′) with u in [−1, 1], rounded and kept inside the loop."""
-    return min(max(int(np.floor(own + u * (own - other) + 0.5)), 0), size - 1)
+def neighbour(value: int, partners_value: int, u: float, value_count: int) -> int:
+    """Move a gene by equation 13: v = x + u (x − x′), with u in [−1, 1].
+
+    x is its `value`, and x′ that of the same gene in another source. The result is rounded, and
+    kept among the gene's values, 0 to `value_count` − 1.
+    """
+    rounded = int(np.floor(value + u * (value - partners_value) + 0.5))
+    return min(max(rounded, 0), value_count - 1)
+
+
+def _send_bees(search: Search, sources: FoodSources, visited: Integers) -> None:
+    """Send one bee to each source whose number is in `visited`."""
+    draws = search.rng.random((len(visited), 3))
+    evaluator = search.evaluator
+    _forage(evaluator.engine, search.loops, evaluator.siting, sources, visited, draws)
+
+
+def _send_scout(search: Search, sources: FoodSources, limit: int) -> None:
+    """Replace the source with the most failures by a random one, if it has more than `limit`."""
+    exhausted = int(np.argmax(sources.failures))
+    if sources.failures[exhausted] <= limit:
+        return
+    genes = search.random_genes(1)
+    scores, _ = search.evaluate_genes(genes)
+    sources.genes[exhausted] = genes[0]
+    sources.scores[exhausted] = scores[0]
+    sources.failures[exhausted] = 0
 
 
 @kernel
@@ -76,25 +120,31 @@ def _forage(
     engine: Engine,
     loops: Loops,
     siting: Siting | None,
-    gene_sizes: Integers,
-    foods: IntegerRows,
-    scores: Floats,
-    failures: Integers,
-    bees: Integers,
+    sources: FoodSources,
+    visited: Integers,
     draws: FloatRows,
 ) -> None:
-    """Each bee changes one gene of its food source, and keeps the change if it is better."""
-    sources, size = foods.shape
-    for bee in range(len(bees)):
+    """Let each bee change one gene of its source, and keep the change if it scores better.
+
+    `visited` and `draws` are by bee: the number of its source, and its three uniform draws.
+    """
+    source_count, gene_count = sources.genes.shape
+    for bee in range(len(visited)):
         if spent(engine):
             return
-        own, gene = bees[bee], int(draws[bee, 0] * size)
-        other = (own + 1 + int(draws[bee, 1] * (sources - 1))) % sources
-        old, choices = foods[own, gene], gene_sizes[gene]
-        foods[own, gene] = neighbour(old, foods[other, gene], 2 * draws[bee, 2] - 1, choices)
-        score = score_genes(engine, loops, siting, foods[own])
-        if score < scores[own]:
-            scores[own], failures[own] = score, 0
+        source = visited[bee]
+        gene = int(draws[bee, _GENE_DRAW] * gene_count)
+        # The partner is any source but the bee's own.
+        partner = (source + 1 + int(draws[bee, _PARTNER_DRAW] * (source_count - 1))) % source_count
+        u = 2 * draws[bee, _STEP_DRAW] - 1
+        genes = sources.genes[source]
+        old_value = genes[gene]
+        partners_value = sources.genes[partner, gene]
+        genes[gene] = neighbour(old_value, partners_value, u, sources.gene_sizes[gene])
+        score = score_genes(engine, loops, siting, genes)
+        if score < sources.scores[source]:
+            sources.scores[source] = score
+            sources.failures[source] = 0
         else:
-            foods[own, gene] = old
-            failures[own] += 1
+            genes[gene] = old_value
+            sources.failures[source] += 1

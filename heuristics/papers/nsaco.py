@@ -1,30 +1,37 @@
-"""The search for a front: NSACO, and PESA-II as its baseline.
+"""NSACO, the non-dominated sorting ants of Mirhoseini, Hosseini, Ghanbari and Gandomkar 2014.
 
-NSACO is by Mirhoseini, Hosseini, Ghanbari and Gandomkar 2014; equation numbers are theirs.
-PESA-II is by Corne, Jerram, Knowles and Oates 2001.
+It searches for a Pareto front. Each loop is one of the paper's layers, and an ant opens one switch
+in each. A gene is the index of that switch in its loop, and a point is the row of an ant's
+objectives. Pheromone τ lies on the entries of `Loops.members`, so a switch that two loops share
+has one value in each. Equation numbers are the paper's.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array, FloatRows, Floats, IntegerRows
+from hybrid_recon.engine.native.arrays import FloatRows, Floats, IntegerRows, Integers
 from hybrid_recon.engine.native.jit import kernel
 from hybrid_recon.engine.native.layout import EdgeTable
-from hybrid_recon.heuristics.baselines import breed
 from hybrid_recon.heuristics.encoding import (
     Loops,
-    begin,
-    close_tie,
     exchange,
     extra_operations,
     may_open,
+    reset_to_base,
+    trace_loop,
 )
-from hybrid_recon.heuristics.papers.pheromone import deposit, roulette
+from hybrid_recon.heuristics.papers.pheromone import (
+    LEAST_ATTRACTION,
+    MOST_ATTRACTION,
+    deposit,
+    roulette,
+)
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
 from hybrid_recon.heuristics.search import Search
 
+_LOOPS_OF_16_BUSES = 3
 _FOR_16_BUSES = {
     "ants": 8,
     "iterations": 38,
@@ -47,65 +54,77 @@ _FOR_33_BUSES = {
 
 @dataclass(frozen=True)
 class NsacoParameters(Parameters):
-    """By default, the paper's values for its 16-bus system up to 3 loops, else for its 33-bus."""
+    """The defaults are the paper's for its 16-bus system up to 3 loops, and else for its 33-bus."""
 
     ants: int | None = count(None, most=100_000)
     iterations: int | None = count(None)
-    alpha: float | None = exponent(None)
-    beta: float | None = exponent(None)
-    rho: float | None = share(None)
-    q: float | None = positive(None)
+    alpha: float | None = exponent(None)  # of the pheromone
+    beta: float | None = exponent(None)  # of the visibility
+    rho: float | None = share(None)  # evaporation
+    q: float | None = positive(None)  # an ant deposits Q / (K · rank)
     k: float | None = positive(None)
 
     def usual(self, loops: int) -> dict[str, Any]:
-        return _FOR_16_BUSES if loops <= 3 else _FOR_33_BUSES
-
-
-@dataclass(frozen=True)
-class PesaParameters(Parameters):
-    population: int = count(30, least=2, most=100_000)
-    iterations: int = count(543)
-    archive: int = count(100)
-    divisions: int = count(8)
-    crossover: float = share(0.7)
-    mutations: float = positive(1.0)
-
-
-def ranks(points: Array) -> Array:
-    """Non-dominated rank from 1. Infeasible ants come last, in order of violation."""
-    import moocore
-
-    found = moocore.pareto_rank(np.nan_to_num(points))
-    return found - found.min() + 1
-
-
-def rank_update(
-    pheromone: Array, tours: Array, rank: Array, q: float, k: float, rho: float
-) -> None:
-    """Equations 13, 10 and 11: each ant deposits Q / (K · rank), and then all evaporates."""
-    deposit(pheromone, tours, q / (k * rank))
-    pheromone *= 1 - rho
+        return _FOR_16_BUSES if loops <= _LOOPS_OF_16_BUSES else _FOR_33_BUSES
 
 
 def run_nsaco(search: Search, parameters: NsacoParameters) -> None:
-    loops, sizes = search.loops, search.loop_sizes
-    p = vars(parameters.for_loops(len(sizes)))
-    distance = abs(
-        np.arange(len(loops.members)) - np.repeat(loops.starts[:-1] + loops.tie_genes, sizes)
-    )
-    pheromone, weights = np.ones(len(loops.members)), np.empty(sizes.max())
-    genes = np.empty((int(p["ants"]), len(sizes)), dtype=np.int64)
-    cap = float(search.evaluator.study.max_operations)
-    for _ in range(int(p["iterations"])):
-        attraction = np.clip(pheromone ** p["alpha"] / (1 + distance) ** p["beta"], 1e-200, 1e200)
-        draws = search.rng.random(genes.shape)
-        _walk_layers(search.circuit.edges, loops, attraction, weights, draws, cap, genes)
+    """Let the ants choose, rank them and update the pheromone. The front is `search.archive`."""
+    loops = search.loops
+    values = asdict(parameters.for_loops(len(loops.ties)))
+    distance = _distances_from_ties(loops)
+    pheromone = np.ones(len(loops.members))
+    for _ in range(int(values["iterations"])):
+        attraction = attraction_of(pheromone, distance, values["alpha"], values["beta"])
+        genes = _send_ants(search, int(values["ants"]), attraction)
         scores, points = search.evaluate_genes(genes)
         search.archive.add(genes, points)
         search.end_generation(genes, scores)
         if search.evaluator.spent:
             return
-        rank_update(pheromone, genes + loops.starts[:-1], ranks(points), p["q"], p["k"], p["rho"])
+        tours = loops.starts[:-1] + genes  # as indices into `loops.members`
+        rank_update(pheromone, tours, ranks(points), values["q"], values["k"], values["rho"])
+
+
+def _distances_from_ties(loops: Loops) -> Integers:
+    """Count for each entry of `loops.members` how many switches it lies from its loop's tie."""
+    tie_entries = loops.starts[:-1] + loops.tie_genes
+    loop_sizes = np.diff(loops.starts)
+    return abs(np.arange(len(loops.members)) - np.repeat(tie_entries, loop_sizes))
+
+
+def attraction_of(pheromone: Floats, distance: Integers, alpha: float, beta: float) -> Floats:
+    """Give equation 9's τ^α · η^β for each switch, with the visibility η = 1 / (1 + distance)."""
+    return np.clip(pheromone**alpha / (1 + distance) ** beta, LEAST_ATTRACTION, MOST_ATTRACTION)
+
+
+def ranks(points: FloatRows) -> Integers:
+    """Rank the points by the dominance of equation 8: 1 for the front, 2 for the next, and so on.
+
+    Infeasible ants come last, in order of violation, since each of their objectives is the score.
+    """
+    import moocore
+
+    rank = moocore.pareto_rank(np.nan_to_num(points))
+    return rank - rank.min() + 1
+
+
+def rank_update(
+    pheromone: Floats, tours: IntegerRows, rank: Integers, q: float, k: float, rho: float
+) -> None:
+    """Apply equations 13, 10 and 11: each ant deposits Q / (K · rank), and then τ ← (1 − ρ) τ."""
+    deposit(pheromone, tours, q / (k * rank))
+    pheromone *= 1 - rho
+
+
+def _send_ants(search: Search, ant_count: int, attraction: Floats) -> IntegerRows:
+    """Let each ant choose a radial configuration, and return a row of genes for each."""
+    genes = np.empty((ant_count, len(search.loop_sizes)), dtype=np.int64)
+    weights = np.empty(search.loop_sizes.max())
+    draws = search.rng.random(genes.shape)
+    cap = float(search.evaluator.study.max_operations)
+    _walk_layers(search.circuit.edges, search.loops, attraction, weights, draws, cap, genes)
+    return genes
 
 
 @kernel
@@ -115,46 +134,25 @@ def _walk_layers(
     attraction: Floats,
     weights: Floats,
     draws: FloatRows,
-    cap: float,
+    max_operations: float,
     genes: IntegerRows,
 ) -> None:
-    """Each ant takes one switch from each loop, among those that keep the network radial."""
+    """Fill in `genes[ant, layer]` by equation 9, with the uniform draw `draws[ant, layer]`.
+
+    An ant chooses among the switches that keep its network radial and within `max_operations`.
+    `weights` is working memory for one layer.
+    """
     for ant in range(len(genes)):
-        spare = cap - begin(edges, loops)
+        spare_operations = max_operations - reset_to_base(edges, loops)
         for layer in range(len(loops.ties)):
-            size, middle = close_tie(edges, loops, layer)
-            first, choices = loops.starts[layer], loops.starts[layer + 1] - loops.starts[layer]
-            for i in range(choices):
-                allowed = may_open(edges, loops, loops.members[first + i], size, middle, spare)
-                weights[i] = attraction[first + i] if allowed else 0.0
-            genes[ant, layer] = roulette(weights, choices, draws[ant, layer])
-            opened = loops.members[first + genes[ant, layer]]
-            spare -= extra_operations(edges, loops.state, loops.ties[layer], opened)
-            exchange(edges, loops.state, loops.up, loops.loop, middle, loops.position[opened])
-
-
-def run_pesa2(search: Search, parameters: PesaParameters) -> None:
-    """Parents come from the archive's least crowded boxes of the objective space."""
-    archive, genes = search.archive, search.first_genes(parameters.population)
-    for _ in range(parameters.iterations):
-        scores, points = search.evaluate_genes(genes)
-        archive.add(genes, points)
-        search.end_generation(genes, scores)
-        if search.evaluator.spent:
-            return
-        while len(archive.members) > parameters.archive:
-            box, crowd = boxes(archive.points, parameters.divisions)
-            archive.drop(int(search.rng.choice(np.flatnonzero(box == np.argmax(crowd)))))
-        box, crowd = boxes(archive.points, parameters.divisions)
-        one, other = search.rng.integers(len(crowd), size=(2, 2, parameters.population))
-        won = np.where(crowd[one] <= crowd[other], one, other)
-        member = (np.cumsum(crowd) - crowd)[won] + search.rng.integers(crowd[won])
-        parents = archive.members[np.argsort(box, kind="stable")[member]]
-        genes = breed(search, parents, parameters.crossover, parameters.mutations)
-
-
-def boxes(points: Array, divisions: int) -> tuple[Array, Array]:
-    """Each point's box in a grid over the front, and each occupied box's number of points."""
-    scaled = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-12)
-    cells = np.minimum(scaled * divisions, divisions - 1).astype(int)
-    return np.unique(np.polyval(cells.T, divisions), return_inverse=True, return_counts=True)[1:]
+            size, tie_position = trace_loop(edges, loops, layer)
+            first_member = loops.starts[layer]
+            switch_count = loops.starts[layer + 1] - first_member
+            for gene in range(switch_count):
+                switch = loops.members[first_member + gene]
+                is_allowed = may_open(edges, loops, switch, size, tie_position, spare_operations)
+                weights[gene] = attraction[first_member + gene] if is_allowed else 0.0
+            genes[ant, layer] = roulette(weights, switch_count, draws[ant, layer])
+            opened = loops.members[first_member + genes[ant, layer]]
+            spare_operations -= extra_operations(edges, loops.state, loops.ties[layer], opened)
+            exchange(edges, loops.state, loops.up, loops.loop, tie_position, loops.position[opened])

@@ -1,122 +1,180 @@
 """Overload relief by ants: choose a tie to close, then a switch to open, until it is cleared.
 
-The paper's equations are missing, so docs/methods.md states the ones used here.
+The paper's equations are missing, so docs/methods.md states the ones used here. A state's burden
+is its loss × (1 + penalty × violation), and ants prefer a low one. An interim state is the meshed
+one between closing the tie and opening the switch.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hybrid_recon.engine.circuit.topology import (
-    can_close,
     can_open,
     loop_of,
     nearest_radial_state,
     topology_of,
 )
 from hybrid_recon.engine.evaluation.evaluator import Assessment
-from hybrid_recon.engine.native.arrays import Array
-from hybrid_recon.heuristics.papers.pheromone import evaporate_and_reinforce, roulette
+from hybrid_recon.engine.native.arrays import Floats, SwitchStates
+from hybrid_recon.heuristics.encoding import CLOSED, ties_of
+from hybrid_recon.heuristics.papers.pheromone import LEAST_COST, evaporate_and_reinforce, roulette
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
 from hybrid_recon.heuristics.search import Search
+
+_MOST_BURDEN = 1e300  # stands in for infinity, so that burdens can be divided
+_MOST_REINFORCEMENT = 10.0
 
 
 @dataclass(frozen=True)
 class ReliefParameters(Parameters):
     ants: int = count(4, most=10_000)
     iterations: int = count(100)
-    alpha: float = exponent(1.0)
-    beta: float = exponent(10.0)
-    rho: float = share(0.1)
+    alpha: float = exponent(1.0)  # of the pheromone
+    beta: float = exponent(10.0)  # of 1 / burden
+    rho: float = share(0.1)  # evaporation
     penalty: float = positive(20.0)  # the loss counts (1 + penalty × violation) times
 
 
+class _ReliefMove(NamedTuple):
+    """What one ant proposes."""
+
+    closed: list[int]  # one tie, or none in a meshed network
+    opened: int
+    state: SwitchStates  # after both
+
+
 def run_relief(search: Search, parameters: ReliefParameters) -> None:
-    _Relief(search, parameters).run()
+    """Switch, from the warm start or the present state, until no limit is violated."""
+    _ReliefColony(search, parameters).run()
 
 
-class _Relief:
+class _ReliefColony:
+    """The ants' common state, from which they all propose their next move."""
+
     def __init__(self, search: Search, parameters: ReliefParameters) -> None:
-        self.search, self.parameters, circuit = search, parameters, search.circuit
+        self.search = search
+        self.parameters = parameters
+        circuit = search.circuit
         self.state = circuit.present if search.start is None else search.start
-        found = topology_of(circuit, self.state)
-        self.meshed = len(found.extra) > 0
-        if (circuit.nodes["in_service"] & ~found.fed).any():
-            self.state, self.meshed = nearest_radial_state(circuit), False
-        self.by_sweep = not self.meshed and not circuit.nodes["holds_voltage"].any()
-        self.to_close, self.to_open = np.ones((2, len(circuit.edges)))
-        self.known: dict[bytes, Assessment] = {}
+        topology = topology_of(circuit, self.state)
+        self.began_meshed = len(topology.extra) > 0
+        has_unfed_node = (circuit.nodes["in_service"] & ~topology.fed).any()
+        if has_unfed_node:
+            self.state = nearest_radial_state(circuit)
+            self.began_meshed = False
+        # The quick power flow takes only trees, without generators that hold their voltage.
+        self.can_sweep = not self.began_meshed and not circuit.nodes["holds_voltage"].any()
+        self.closing_pheromone = np.ones(len(circuit.edges))
+        self.opening_pheromone = np.ones(len(circuit.edges))
+        self.assessments: dict[bytes, Assessment] = {}
         self.visited = {self.state.tobytes()}
 
     def run(self) -> None:
+        """Make the best ant's move in each iteration, until a feasible state has been seen."""
         evaluator = self.search.evaluator
         for _ in range(self.parameters.iterations):
             if evaluator.spent or not self.assess(self.state).violation:
                 return
-            moves = [move for _ in range(self.parameters.ants) if (move := self.move())]
+            proposals = [self.propose_move() for _ in range(self.parameters.ants)]
+            moves = [move for move in proposals if move is not None]
             if not moves:
                 continue
-            tie, switch, state = min(moves, key=lambda move: self.burden(move[2]))
-            gain = min(self.burden(self.state) / self.burden(state), 10.0)
-            for pheromone, edges in ((self.to_close, tie), (self.to_open, [switch])):
-                evaporate_and_reinforce(pheromone, np.array(edges, int), self.parameters.rho, gain)
-            self.state = state
-            self.visited.add(state.tobytes())
-            if self.by_sweep:
-                self.search.end_iteration(state)
+            best_move = min(moves, key=lambda move: self.burden(move.state))
+            self.reinforce(best_move)
+            self.state = best_move.state
+            self.visited.add(self.state.tobytes())
+            if self.can_sweep:
+                self.search.end_iteration(self.state)
             if evaluator.progress.value < np.inf:
                 return
 
-    def assess(self, state: Array, *, is_step: bool = False) -> Assessment:
-        """A step is the meshed state between closing and opening: it is never an answer."""
-        key, evaluator = state.tobytes(), self.search.evaluator
-        if key not in self.known:
-            if self.by_sweep and not is_step:
-                self.known[key] = evaluator.assess(state)
+    def reinforce(self, move: _ReliefMove) -> None:
+        """Draw the pheromone of a move's edges towards the factor by which it eases the burden."""
+        gain = min(self.burden(self.state) / self.burden(move.state), _MOST_REINFORCEMENT)
+        rho = self.parameters.rho
+        evaporate_and_reinforce(self.closing_pheromone, np.array(move.closed, int), rho, gain)
+        evaporate_and_reinforce(self.opening_pheromone, np.array([move.opened]), rho, gain)
+
+    def assess(self, state: SwitchStates, *, is_interim: bool = False) -> Assessment:
+        """Give a state's objective and violation. Only the first request costs an evaluation.
+
+        An interim state may become the result only if the network was meshed to begin with.
+        """
+        evaluator = self.search.evaluator
+        key = state.tobytes()
+        if key not in self.assessments:
+            if self.can_sweep and not is_interim:
+                self.assessments[key] = evaluator.assess(state)
             else:
-                self.known[key] = evaluator.assess_whole_flow(
-                    state, keep=self.meshed or not is_step
-                )
-        return self.known[key]
+                may_be_result = self.began_meshed or not is_interim
+                self.assessments[key] = evaluator.assess_whole_flow(state, keep=may_be_result)
+        return self.assessments[key]
 
-    def burden(self, state: Array, *, is_step: bool = False) -> float:
-        found = self.assess(state, is_step=is_step)
-        return min(max(found.value, 1e-12) * (1 + self.parameters.penalty * found.violation), 1e300)
+    def burden(self, state: SwitchStates, *, is_interim: bool = False) -> float:
+        """Give a state's loss × (1 + penalty × violation), kept positive and finite."""
+        assessment = self.assess(state, is_interim=is_interim)
+        factor = 1 + self.parameters.penalty * assessment.violation
+        return min(max(assessment.value, LEAST_COST) * factor, _MOST_BURDEN)
 
-    def pick(self, pheromone: Array, burdens: list[float]) -> int:
-        """With odds in proportion to τ^α · (1 / burden)^β."""
+    def pick(self, pheromone: Floats, burdens: list[float]) -> int:
+        """Pick the index of an option, with a probability proportional to τ^α · (1 / burden)^β."""
         desirability = min(burdens) / np.array(burdens)
         weights = pheromone**self.parameters.alpha * desirability**self.parameters.beta
         return roulette(weights, len(weights), self.search.rng.random())
 
-    def move(self) -> tuple[list[int], int, Array] | None:
-        """One ant's tie, switch and new state. In a meshed network it may close nothing."""
-        circuit = self.search.circuit
-        ties = [[tie] for tie in np.flatnonzero((self.state != 0) & can_close(circuit)).tolist()]
-        if len(topology_of(circuit, self.state).extra):
-            ties.append([])
-        if not ties:
+    def propose_move(self) -> _ReliefMove | None:
+        """Let one ant pick a tie and then a switch. Return None if it finds nothing to pick."""
+        closed = self.pick_closing()
+        if closed is None:
             return None
-        closings = [_with(self.state, tie, 0) for tie in ties]
-        pheromone = np.array([self.to_close[tie].prod() for tie in ties])
-        chosen = self.pick(pheromone, [self.burden(state, is_step=True) for state in closings])
-        found, options = topology_of(circuit, closings[chosen]), {}
-        for extra in found.extra:
-            for edge in loop_of(circuit, found, extra).tolist():
-                state = _with(closings[chosen], [edge], circuit.edges["usual_open"][edge])
-                fits = circuit.operations(state) <= self.search.evaluator.study.max_operations
-                if can_open(circuit)[edge] and fits and state.tobytes() not in self.visited:
-                    options[edge] = state
+        state_by_switch = self.openings(_with_edges_set(self.state, closed, CLOSED))
+        if not state_by_switch:
+            return None
+        switches = list(state_by_switch)
+        burdens = [self.burden(state) for state in state_by_switch.values()]
+        opened = switches[self.pick(self.opening_pheromone[switches], burdens)]
+        return _ReliefMove(closed, opened, state_by_switch[opened])
+
+    def pick_closing(self) -> list[int] | None:
+        """Pick what to close, by the burden of the interim state, or None if there is no option.
+
+        The options are each single tie and, while the network still has a loop, no tie at all.
+        """
+        circuit = self.search.circuit
+        options = [[tie] for tie in ties_of(circuit, self.state).tolist()]
+        if len(topology_of(circuit, self.state).extra):
+            options.append([])
         if not options:
             return None
-        switches = list(options)
-        switch = switches[
-            self.pick(self.to_open[switches], list(map(self.burden, options.values())))
-        ]
-        return ties[chosen], switch, options[switch]
+        # The product over no tie is 1, the pheromone that all edges start with.
+        pheromone = np.array([self.closing_pheromone[ties].prod() for ties in options])
+        interim_states = [_with_edges_set(self.state, ties, CLOSED) for ties in options]
+        burdens = [self.burden(state, is_interim=True) for state in interim_states]
+        return options[self.pick(pheromone, burdens)]
+
+    def openings(self, interim: SwitchStates) -> dict[int, SwitchStates]:
+        """Give, for each switch on a loop of `interim`, the state in which it is open.
+
+        States that were visited before, or that need too many operations, are left out.
+        """
+        circuit = self.search.circuit
+        max_operations = self.search.evaluator.study.max_operations
+        has_switch = can_open(circuit)
+        topology = topology_of(circuit, interim)
+        state_by_switch = {}
+        for closing_edge in topology.extra:
+            for edge in loop_of(circuit, topology, closing_edge).tolist():
+                state = _with_edges_set(interim, [edge], circuit.edges["usual_open"][edge])
+                is_new = state.tobytes() not in self.visited
+                if has_switch[edge] and is_new and circuit.operations(state) <= max_operations:
+                    state_by_switch[edge] = state
+        return state_by_switch
 
 
-def _with(state: Array, edges: list[int], value: int) -> Array:
+def _with_edges_set(state: SwitchStates, edges: list[int], edge_state: int) -> SwitchStates:
+    """Copy a configuration, with these edges put into `edge_state`."""
     changed = state.copy()
-    changed[edges] = value
+    changed[edges] = edge_state
     return changed

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from hybrid_recon.heuristics.papers import bees, constructive, ioaco, pheromone
-from hybrid_recon.heuristics.papers import nsaco as fronts
+from hybrid_recon.heuristics.papers import bees, constructive, ioaco, nsaco, pesa2, pheromone
 
 TABLE_I = ioaco.IoacoParameters()
 
@@ -36,8 +35,8 @@ def test_ioaco_equation_9_odds():
 
 def test_ioaco_equation_12_is_greedy_only_below_q0():
     weights = np.array([1.0, 3.0])
-    assert [ioaco.choose.py_func(weights, 2, 0.5, q, 0.1) for q in (0.49, 0.51)] == [1, 0]
-    assert ioaco.choose.py_func(weights, 2, rules(colony_system=False)["q0"], 0.0, 0.1) == 0
+    assert [ioaco.choose_item.py_func(weights, 2, 0.5, q, 0.1) for q in (0.49, 0.51)] == [1, 0]
+    assert ioaco.choose_item.py_func(weights, 2, rules(colony_system=False)["q0"], 0.0, 0.1) == 0
 
 
 @pytest.mark.parametrize(
@@ -72,18 +71,18 @@ def test_abc_equation_13():
 def test_constructive_ants_deposit_q_over_length():
     tau = np.ones(3)
     parameters = constructive.ConstructiveParameters(rho=0.2, q=2)
-    constructive.update(tau, np.array([[0, 1], [0, 2]]), np.array([1.0, 4.0]), parameters)
+    constructive.update_pheromone(tau, np.array([[0, 1], [0, 2]]), np.array([1.0, 4.0]), parameters)
     assert tau == approx([0.8 + 2 + 0.5, 0.8 + 2, 0.8 + 0.5])
 
 
 def test_nsaco_ranks_and_equations_10_11_13():
-    rank = fronts.ranks(np.array([(1.0, 5.0), (2.0, 4.0), (3.0, 4.5), (2e30, 2e30)]))
+    rank = nsaco.ranks(np.array([(1.0, 5.0), (2.0, 4.0), (3.0, 4.5), (2e30, 2e30)]))
     assert rank.tolist() == [1, 1, 2, 3]
     tau = np.ones(3)
-    fronts.rank_update(tau, np.array([[0], [0], [1], [1]]), rank, q=7, k=5, rho=0.04)
+    nsaco.rank_update(tau, np.array([[0], [0], [1], [1]]), rank, q=7, k=5, rho=0.04)
     assert tau == approx([0.96 * (1 + 1.4 + 1.4), 0.96 * (1 + 0.7 + 1.4 / 3), 0.96])
 
 
 def test_pesa2_counts_the_crowd_in_each_box():
-    box, crowd = fronts.boxes(np.array([[0.0, 10], [0.1, 9.9], [10, 0]]), divisions=4)
+    box, crowd = pesa2.boxes(np.array([[0.0, 10], [0.1, 9.9], [10, 0]]), divisions=4)
     assert crowd[box].tolist() == [2, 2, 1]
