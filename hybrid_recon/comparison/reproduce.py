@@ -12,11 +12,12 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.instances.catalogue import catalogue
 from hybrid_recon.network.network import Network
 from hybrid_recon.results.flow import Flow
+from hybrid_recon.results.front import point_of
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import Result, Row
 from hybrid_recon.results.verdict import agrees
 from hybrid_recon.tasks.flow import power_flow
-from hybrid_recon.tasks.pareto import pareto, point_of
+from hybrid_recon.tasks.pareto import pareto
 from hybrid_recon.tasks.read import read_network
 from hybrid_recon.tasks.solve import solve
 

@@ -27,14 +27,15 @@ from hybrid_recon.report.study_plots import moved_switches
 from hybrid_recon.report.tables import Place, Table, tables_of
 from hybrid_recon.report.transfers import CHANGES, transfers
 from hybrid_recon.results.flow import Flow, circuit_of
+from hybrid_recon.results.front import USUAL_OBJECTIVES, Front
+from hybrid_recon.results.operations import OperationsCurve
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.restoration import OutageTable
 from hybrid_recon.results.result import FEASIBLE, Result, detail_of
+from hybrid_recon.results.schedule import Schedule
 from hybrid_recon.results.verdict import Verdict
 from hybrid_recon.solving.running.settings import Settings
-from hybrid_recon.tasks.operations import OperationsCurve
-from hybrid_recon.tasks.pareto import USUAL_OBJECTIVES, Front, find_front
-from hybrid_recon.tasks.schedule import Schedule
+from hybrid_recon.tasks.pareto import find_front
 from hybrid_recon.version import __version__
 
 _WEB = Path(__file__).parent / "web"

@@ -12,13 +12,13 @@ from hybrid_recon.report.canvas import GREEN, RED, moved_by
 from hybrid_recon.report.cases import shown_cases
 from hybrid_recon.report.links import MAIN, story_key
 from hybrid_recon.results.flow import Flow, circuit_of, flow_of
+from hybrid_recon.results.front import Front
+from hybrid_recon.results.operations import OperationsCurve
 from hybrid_recon.results.plan import Plan, Step
 from hybrid_recon.results.restoration import OutageTable, Restoration, by_harm
 from hybrid_recon.results.result import FEASIBLE, detail_of
+from hybrid_recon.results.schedule import Schedule
 from hybrid_recon.results.verdict import Verdict, Verdicts
-from hybrid_recon.tasks.operations import OperationsCurve
-from hybrid_recon.tasks.pareto import Front
-from hybrid_recon.tasks.schedule import Schedule
 
 Solve = Callable[[], Flow]  # A large network's states may be too many to solve them all.
 Switches = dict[tuple[str, str], tuple[str, ...]]  # by label and colour

@@ -22,15 +22,15 @@ from hybrid_recon.report.canvas import (
     literal,
 )
 from hybrid_recon.report.grid_plots import name_ticks
+from hybrid_recon.results.front import Front, present_point
 from hybrid_recon.results.result import Row, detail_of
-from hybrid_recon.tasks.pareto import Front, present_point
 
 if TYPE_CHECKING:
     from hybrid_recon.comparison.results import Comparison
     from hybrid_recon.comparison.statistics import Reference
+    from hybrid_recon.results.operations import OperationsCurve
     from hybrid_recon.results.restoration import OutageTable
-    from hybrid_recon.tasks.operations import OperationsCurve
-    from hybrid_recon.tasks.schedule import Schedule
+    from hybrid_recon.results.schedule import Schedule
 
 _LINEAR_BELOW_PERCENT = 0.1
 

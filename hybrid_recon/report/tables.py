@@ -126,7 +126,7 @@ def _verdict_tables(verdict: Any) -> list[Table]:
 
 
 def _front_tables(front: Any) -> list[Table]:
-    from hybrid_recon.tasks.pareto import present_point
+    from hybrid_recon.results.front import present_point
 
     rows = [{"point": number} | row for number, row in enumerate(front.to_table(), start=1)]
     now = replace(front, front=tuple(filter(None, [present_point(front)]))).to_table()

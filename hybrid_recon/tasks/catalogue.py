@@ -1,13 +1,14 @@
 """The small commands: what is bundled, which methods exist, and conversion."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.networks import write_network
 from hybrid_recon.instances.catalogue import catalogue
 from hybrid_recon.network.network import Network
-from hybrid_recon.results.result import Result, Row
+from hybrid_recon.results.listing import Listing
+from hybrid_recon.results.result import Row
 from hybrid_recon.tasks.read import read_network
 
 _METHODS = {
@@ -29,20 +30,6 @@ _METHODS = {
     "nsaco": "non-dominated sorting ants, for loss against energy not supplied",
     "pesa2": "a two-objective evolutionary algorithm, the baseline of nsaco",
 }
-
-
-@dataclass(frozen=True, repr=False)
-class Listing(Result):
-    title: str
-    rows: list[Row]
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-    def summary(self) -> str:
-        return self.title
-
-    def to_table(self) -> list[Row]:
-        return self.rows
 
 
 def _sizes(network: Network) -> Row:

@@ -1,6 +1,5 @@
 """`check`: does a certificate prove its bound, and is it about this network?"""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,41 +7,13 @@ from hybrid_recon import checker
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.inputs import note_inputs
 from hybrid_recon.network.network import Network, index_of
-from hybrid_recon.results.result import Result, Row
+from hybrid_recon.results.check import Check
 from hybrid_recon.results.verdict import agrees
 from hybrid_recon.solving.checking.certifying import covered_grid, records_of
 from hybrid_recon.tasks.flow import power_flow
 from hybrid_recon.tasks.read import Source, read_network
 
 _SAME_LOSS_PERCENT = 1e-4
-
-
-@dataclass(frozen=True, repr=False)
-class Check(Result):
-    """The result of `check`. Unless it is `valid`, it has a `reason` and no figures."""
-
-    network: str
-    valid: bool
-    reason: str | None = None
-    lower_bound_kw: float | None = None
-    loss_kw: float | None = None  # of the certificate's own switches, by our power flow
-    open: tuple[str, ...] | None = None
-    warnings: tuple[str, ...] = ()
-
-    @property
-    def _answer_is_no(self) -> bool:
-        return not self.valid
-
-    def to_table(self) -> list[Row]:
-        return [{name: getattr(self, name) for name in ("valid", "lower_bound_kw", "loss_kw")}]
-
-    def summary(self) -> str:
-        if self.lower_bound_kw is None:
-            return f"{self.network}: the certificate is not valid: {self.reason}."
-        return (
-            f"{self.network}: the certificate is valid: {checker.statement(self.lower_bound_kw)}. "
-            f"Its own switches lose {self.loss_kw:.3f} kW."
-        )
 
 
 def check(network: Source, certificate: str | Path) -> Check:

@@ -1,7 +1,7 @@
 """`operations_curve`: what the first few switch operations buy."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Unpack
 
@@ -14,16 +14,11 @@ from hybrid_recon.engine.circuit.topology import (
 from hybrid_recon.engine.evaluation.progress import allowance, gap_percent
 from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.results.flow import ProfileRead, flow_of, value_of
+from hybrid_recon.results.flow import flow_of, value_of
+from hybrid_recon.results.operations import CappedPlan, OperationsCurve
 from hybrid_recon.results.result import (
     FEASIBLE,
-    Detailed,
-    Result,
-    Row,
-    amount,
     detail_of,
-    plain,
-    title,
 )
 from hybrid_recon.solving.answers.planning import held_ids, held_warnings
 from hybrid_recon.solving.checking.audit import Audit, audit
@@ -33,57 +28,6 @@ from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.strategy import Memory, Start
 from hybrid_recon.tasks.read import Loading, Source, read_circuit
-
-
-@dataclass(frozen=True)
-class CappedPlan:
-    max_operations: int
-    status: str
-    loss_kw: float | None = None
-    gap_percent: float | None = None
-    operations: int | None = None
-    open: tuple[str, ...] | None = None
-    objective_value: float | None = None
-
-
-@dataclass(frozen=True, repr=False)
-class OperationsCurve(Result, Detailed[Study | None]):
-    """The result of `operations_curve`: the least loss under each cap on operations."""
-
-    network: str
-    initial_loss_kw: float | None
-    best_loss_kw: float | None  # without any cap
-    curve: tuple[CappedPlan, ...]
-    held: tuple[str, ...]
-    seconds: float
-    interrupted: bool
-    warnings: tuple[str, ...]
-    _: KW_ONLY
-    objective: str = "loss"
-    initial_objective_value: float | None = None
-    best_objective_value: float | None = None
-    profile: ProfileRead | None = None
-    _detail: Study | None = field(default=None, compare=False)
-
-    @property
-    def _answer_is_no(self) -> bool:
-        return all(plan.loss_kw is None for plan in self.curve)
-
-    def to_table(self) -> list[Row]:
-        hidden = {"objective_value"} if self.objective == "loss" else set()
-        return [{k: v for k, v in row.items() if k not in hidden} for row in plain(self.curve)]
-
-    def summary(self) -> str:
-        useful = [plan for plan in self.curve if plan.loss_kw is not None]
-        if not useful:
-            return f"{self.network}: no feasible configuration was found within the operations."
-        first = next((plan for plan in useful if plan.operations), useful[0])
-        text, was = partial(amount, self.objective), self.initial_objective_value
-        now = "" if was is None else f"{title(self.objective)} is {text(was)} now. "
-        return f"{self.network}: {now}" + " ".join(
-            f"With {plan.operations} operations it is {text(plan.objective_value)}."
-            for plan in dict.fromkeys((first, useful[-1]))
-        )
 
 
 def operations_curve(

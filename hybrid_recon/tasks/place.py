@@ -1,51 +1,25 @@
 """`place`: choose the switches, and the sites and sizes of generators and capacitors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Unpack
 
 from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.errors import InputError, listed
-from hybrid_recon.network.network import Network
+from hybrid_recon.errors import InputError
 from hybrid_recon.network.placing import (
     NO_CHOICE,
-    Choice,
     Placing,
-    Unit,
     choice_of,
     narrowed,
-    with_units,
 )
 from hybrid_recon.results.flow import flow_of, value_of
-from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.placement import Placement
 from hybrid_recon.results.result import detail_of
 from hybrid_recon.solving.answers.planning import find_plan
 from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.running.settings import Method, Settings
 from hybrid_recon.tasks.read import Source, read_network
-
-
-@dataclass(frozen=True, repr=False)
-class Placement(Plan):
-    """The result of `place`. Its steps are taken with the units running."""
-
-    placed: tuple[Unit, ...]
-    choice: Choice  # that the status and the bound hold within
-
-    def _carried_out(self, network: Network) -> Network:
-        """Switch the network, and add the units to its generation."""
-        return with_units(network, self.placed).with_open(self.open)
-
-    def summary(self) -> str:
-        return f"{super().summary()} The choice was {self.choice}."
-
-    def _action(self) -> str:
-        units = f"place {listed(self.placed, 25)}" if self.placed else "place no unit"
-        return f"{units}; {super()._action()}" if self.operations else units
-
-    def _changes_anything(self) -> bool:
-        return bool(self.operations or self.placed)
 
 
 def place(

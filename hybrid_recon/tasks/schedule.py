@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import replace
 from functools import cache
 from typing import cast
 
@@ -19,9 +19,10 @@ from hybrid_recon.engine.study.measures import INVERSE_V_MIN, LOSS, OPERATIONS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profiles import ProfileSource
-from hybrid_recon.results.flow import Flow, ProfileRead, Violation, flow_of, profile_read
-from hybrid_recon.results.plan import Plan, Step, interruption_notice, price_of_one_setting
-from hybrid_recon.results.result import FEASIBLE, Detailed, Result, Row, detail_of, known, plain
+from hybrid_recon.results.flow import Flow, flow_of, profile_read
+from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.result import FEASIBLE, detail_of, known
+from hybrid_recon.results.schedule import Schedule, ScheduleDetail, ScheduledPeriod
 from hybrid_recon.solving.answers.planning import find_plan, held_ids, held_warnings
 from hybrid_recon.solving.answers.steps import (
     OUT_OF_TIME,
@@ -39,83 +40,6 @@ from hybrid_recon.tasks.read import Loading, Source, read_circuit
 
 _MOST_WARNINGS_OF_STEPS = 20
 _AUDIT_S_PER_PERIOD, _AUDIT_S_PER_BUS = 1e-3, 1e-6
-
-
-@dataclass(frozen=True)
-class ScheduledPeriod:
-    time: str
-    hours: float
-    open: tuple[str, ...]
-    loss_kw: float | None
-    v_min_pu: float | None
-    operations: int
-    steps: tuple[Step, ...]
-    interrupted_kw: float | None = 0.0  # by its steps. None if no steps are given.
-
-
-@dataclass(frozen=True)
-class ScheduleDetail:
-    initial_open: tuple[str, ...]
-    initial_kw: tuple[float | None, ...]  # by period, without switching
-    study: Study
-
-
-@dataclass(frozen=True, repr=False)
-class Schedule(Result, Detailed[ScheduleDetail]):
-    """The result of `schedule`. The total is the energy lost plus the cost of the operations."""
-
-    network: str
-    status: str
-    periods: tuple[ScheduledPeriod, ...]
-    energy_loss_kwh: float | None
-    initial_energy_loss_kwh: float | None  # with no switching at all
-    operations: int | None
-    total_kwh: float | None
-    lower_bound_kwh: float | None
-    gap_percent: float | None
-    infeasible_times: tuple[str, ...]
-    seconds: float
-    interrupted: bool
-    warnings: tuple[str, ...]
-    held: tuple[str, ...]
-    _detail: ScheduleDetail = field(compare=False)
-    _: KW_ONLY
-    profile: ProfileRead | None = None
-    interrupted_kw: float | None = None  # the most that the steps of any period interrupt
-    # Of one configuration throughout:
-    switching_every_row_saves_kwh: float | None = None
-    violations: tuple[Violation, ...] = ()  # of the least violating one, if none keeps the limits
-
-    def to_table(self) -> list[Row]:
-        return [{k: v for k, v in row.items() if k != "steps"} for row in plain(self.periods)]
-
-    def summary(self) -> str:
-        if not self.periods:
-            cause = (
-                f": nothing keeps the limits at {self.infeasible_times[0]}"
-                if self.infeasible_times
-                else f": in the least violating configuration, {self.violations[0]}"
-                if self.violations
-                else ""
-            )
-            outcome = "exists" if self.status == "infeasible" else "was found"
-            return f"{self.network}: no feasible schedule {outcome}{cause}."
-        unswitched = self.initial_energy_loss_kwh
-        against = "" if unswitched is None else f", against {unswitched:.1f} kWh without switching"
-        certainty = "This is optimal, proven within" if self.status == "optimal" else "The gap is"
-        gap = (
-            "Nothing is proven"
-            if self.gap_percent is None
-            else f"{certainty} {self.gap_percent:.3f} %"
-        )
-        sentences = [
-            f"{self.network}: {self.operations} operations over {len(self.periods)} periods give "
-            f"a loss of {self.energy_loss_kwh:.1f} kWh{against}.",
-            *interruption_notice(self.interrupted_kw or 0),
-            f"{gap}.",
-        ]
-        saving = price_of_one_setting(self.switching_every_row_saves_kwh, self.energy_loss_kwh)
-        return " ".join(sentences) + saving
 
 
 def schedule(

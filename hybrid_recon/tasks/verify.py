@@ -33,6 +33,7 @@ from hybrid_recon.network.placing import (
     read_units,
 )
 from hybrid_recon.results.flow import Flow, circuit_of, value_of
+from hybrid_recon.results.front import Front, point_of
 from hybrid_recon.results.result import Deferred, detail_of
 from hybrid_recon.results.verdict import (
     USUAL_TOLERANCE_PERCENT,
@@ -51,7 +52,7 @@ from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.strategy import Start, Strategy
 from hybrid_recon.tasks.flow import flow_with, power_flow, rebuilt
-from hybrid_recon.tasks.pareto import Front, find_front, point_of
+from hybrid_recon.tasks.pareto import find_front
 from hybrid_recon.tasks.read import (
     ONLY_SWITCHING,
     PlacingAndLoading,
