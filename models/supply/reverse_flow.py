@@ -1,42 +1,45 @@
-"""The most power that can come back through each link, from buses that are not yet fed.
+"""The most power that can flow back through each link, from buses that are not yet fed.
 
-A generator's power gets only as far as the loads on its way let it. So, in active and in reactive
-power apart, a link into a bus gives back at most what the bus's other links can, less its draw.
+A *link* is an edge as seen from one of its ends. A generator's power gets only as far as the loads
+on its way let it. So a link into a bus gives back at most what the bus's other links can, less its
+draw. That holds for active and for reactive power apart, and a complex number holds both.
 """
 
-from typing import Any
-
-from hybrid_recon.engine.native.arrays import Integers
 from hybrid_recon.engine.native.jit import inner, kernel
-from hybrid_recon.models.supply.paths import UNDECIDED, Growth
+from hybrid_recon.models.supply.paths import UNDECIDED, FedBy, LinkRecord, PathMemory
 
 _MOST_ROUNDS = 100
 
 
 @kernel
-def bound_backfeed(growth: Growth, entry: Integers) -> bool:
-    """Fill `backfeed`. False if it has no end, as on a loop that gives more than it draws."""
-    backfeed = growth.backfeed
-    for number in range(len(backfeed)):
-        backfeed[number] = 0j
+def bound_reverse_flow(memory: PathMemory, fed_by: FedBy) -> bool:
+    """Fill `memory.reverse_flow` for a forest, by raising it from 0 until nothing changes.
+
+    Return False if it keeps rising, as on a loop that gives more than it draws.
+    """
+    reverse_flow = memory.reverse_flow
+    for link_index in range(len(reverse_flow)):
+        reverse_flow[link_index] = 0j
     for _ in range(_MOST_ROUNDS):
-        has_grown = False
-        for number in range(len(backfeed)):
-            link = growth.links[number]
-            is_unfed = entry[growth.node_bounds[link.other].group] == UNDECIDED
-            if is_unfed and growth.edge_bounds[link.edge].can_close:
-                most = _most_from_beyond(growth, link)
-                has_grown |= most != backfeed[number]
-                backfeed[number] = most
-        if not has_grown:
+        has_risen = False
+        for link_index in range(len(reverse_flow)):
+            link = memory.links[link_index]
+            is_unfed = fed_by[memory.node_bounds[link.other].group] == UNDECIDED
+            if is_unfed and memory.edge_bounds[link.edge].can_close:
+                most = _most_from_far_node(memory, link)
+                has_risen |= most != reverse_flow[link_index]
+                reverse_flow[link_index] = most
+        if not has_risen:
             return True
     return False
 
 
 @inner
-def _most_from_beyond(growth: Growth, link: Any) -> complex:
-    node, most = growth.nodes[link.other], -growth.node_bounds[link.other].least_drawn
+def _most_from_far_node(memory: PathMemory, link: LinkRecord) -> complex:
+    """Return what a link's far node can send back: all that its other links give, less its draw."""
+    node = memory.nodes[link.other]
+    most = -memory.node_bounds[link.other].least_drawn
     for onward in range(node.first_link, node.end_link):
-        if growth.links[onward].edge != link.edge:
-            most += growth.backfeed[onward]
+        if memory.links[onward].edge != link.edge:
+            most += memory.reverse_flow[onward]
     return complex(max(most.real, 0.0), max(most.imag, 0.0))

@@ -298,8 +298,8 @@ class AlongOneTree(SumSearch):
         """Of each forest, as a configuration is built up from its paths in a random order."""
         self._begin(evaluator)
         entry = self._root.copy()
-        while count := list_paths(self._growth_from(entry), entry, -1e-12, 1000):
-            found = self._growth.paths[:count]
+        while count := list_paths(self._memory_for(entry), entry, -1e-12, 1000):
+            found = self._memory.paths[:count]
             is_own = state[found["edge"]] == 0
             for path, before in enumerate(found["before"]):
                 is_own[path] &= before < 0 or is_own[before]
@@ -308,7 +308,7 @@ class AlongOneTree(SumSearch):
             path = rng.choice(np.flatnonzero(is_own))
             while path >= 0:
                 entry[found["group"][path]], path = found["edge"][path], found["before"][path]
-        yield self._bound(self._growth.paths[:0], 0)[0]
+        yield self._bound(self._memory.paths[:0], 0)[0]
 
 
 @pytest.mark.parametrize("seed", seeds(9))
