@@ -1,12 +1,17 @@
 """The pruning bound: a quadratic in the units' sizes that no AC solution of a tree undercuts.
 
-A tree loses Σ r (P² + Q²) / v. With each v at a ceiling v̄, and each flow F the least load
-beyond its branch, units that inject x at their sites leave at least
+A tree loses Σ r (P² + Q²) / v. With each squared voltage v at a *ceiling* v̄, and each flow F the
+least load beyond its branch, units that inject x at their sites leave at least
 
-    L₀ − 2πᵀx + xᵀRx + `allowance`,   L₀ = Σ r F² / v̄.
+    L₀ − 2πᵀx + xᵀRx + correction,   L₀ = Σ r F² / v̄.
 
-A site's potential π is Σ r F / v̄ along its path, and R holds the Σ r / v̄ that two paths share.
-This holds for the solutions that keep the limits and lose less than a cutoff. See docs/placing.md.
+A site's *potential* π is Σ r F / v̄ along its path, and R holds the Σ r / v̄ that two paths share.
+This holds for the solutions that keep the limits and lose less than a *cutoff*. See steps 1 and 2
+of "How it is proven" in docs/placing.md.
+
+The sum splits over two *axes*, which a complex number holds side by side. They are active and
+reactive power, rotated so that the generators act on one axis alone where that is possible. The
+tree has a row for each node, parents first, and row 0 stands for the sources.
 """
 
 from typing import Annotated, Any
@@ -17,147 +22,219 @@ from hybrid_recon.engine.flow.balanced.sweep import squared
 from hybrid_recon.engine.native.arrays import Array, Holds
 from hybrid_recon.engine.native.jit import inner
 from hybrid_recon.engine.native.layout import record
-from hybrid_recon.models.placement.tree import LIMIT_MARGIN, Tree
+from hybrid_recon.models.placement.tree import LIMIT_MARGIN, RadialTree, RowBoundsRecord, RowRecord
 
 _CEILING_ROUNDS = 4
+_CEILING_ROUNDING = 1e-12
+_NO_ROTATION = 1 + 0j
 
-# What the units can do. Powers are multiplied by `turn`, so that a generator acts on one axis.
-REACH = record(
-    turn="c16",
-    most_injected="c16",  # active and reactive, not turned
-    moves_real="?",
-    moves_imag="?",
+# What all the units together can do.
+CAPABILITY = record(
+    rotation="c16",  # of length 1; a power times this lies on the axes
+    most_injected="c16",  # active and reactive, not rotated
+    moves_real="?",  # whether some unit acts on the first axis
+    moves_imag="?",  # the same for the second
     is_coupled="?",  # whether some unit acts on both axes in a fixed proportion
 )
-ReachTable = Annotated[Array, Holds(REACH)]
+CapabilityTable = Annotated[Array, Holds(CAPABILITY)]
+CapabilityRecord = Any
 
 
 @inner
-def _lower(value: complex) -> complex:
+def _negative_part(value: complex) -> complex:
+    """Return min(value, 0) on each axis."""
     return complex(min(value.real, 0.0), min(value.imag, 0.0))
 
 
 @inner
+def _positive_part(value: complex) -> complex:
+    """Return max(value, 0) on each axis."""
+    return value - _negative_part(value)
+
+
+@inner
 def _dot(one: complex, other: complex) -> float:
+    """Multiply two values axis by axis, and add up the products."""
     return one.real * other.real + one.imag * other.imag
 
 
 @inner
-def _draws(row: Any, spot: Any, turn: complex) -> tuple[complex, complex]:
-    """On each axis, the least that a row draws, and how much more it may."""
-    least, spread = spot.load * turn, 0j
+def _range_of_draw(
+    row: RowRecord, bounds: RowBoundsRecord, rotation: complex
+) -> tuple[complex, complex]:
+    """Return the least that a row draws on each axis, and how much more it may draw.
+
+    Its shunt draws in proportion to v, and its constant current to √v. That voltage lies between
+    its lower limit and its ceiling.
+    """
+    least = bounds.load * rotation
+    spread = 0j
     if row.shunt != 0 or row.current_load != 0:
-        low, high = max(spot.v_low - LIMIT_MARGIN, 0.0), spot.ceiling
-        for per_unit, start, end in (
-            (row.shunt.conjugate() * turn, low, high),
-            (row.current_load * turn, np.sqrt(low), np.sqrt(high)),
-        ):
-            least += per_unit * start + _lower(per_unit) * (end - start)
-            spread += (per_unit - 2 * _lower(per_unit)) * (end - start)
+        v_low = max(bounds.v_low - LIMIT_MARGIN, 0.0)
+        shunt_term = (row.shunt.conjugate() * rotation, v_low, bounds.ceiling)
+        current_term = (row.current_load * rotation, np.sqrt(v_low), np.sqrt(bounds.ceiling))
+        for factor, low, high in (shunt_term, current_term):
+            least += factor * low + _negative_part(factor) * (high - low)
+            magnitude = factor - 2 * _negative_part(factor)  # |factor| on each axis
+            spread += magnitude * (high - low)
     return least, spread
 
 
 @inner
-def lower_ceilings(tree: Tree, reach: Any, cutoff: float) -> bool:
-    """Find each row's highest squared voltage. False if the tree has no such solution at all."""
-    facts = tree.facts[0]
-    for i in range(1, facts.count):
-        spot = tree.spots[i]
-        spot.ceiling = spot.v_high * (1 + LIMIT_MARGIN) + LIMIT_MARGIN / tree.rows[i].gain ** 2
-    for _ in range(_CEILING_ROUNDS if facts.dissipates and facts.inductive else 0):
-        spare = cutoff - _certain_loss(tree, reach.most_injected)
-        if spare < 0 or not _follow_paths(tree, reach.most_injected, spare):
+def lower_ceilings(tree: RadialTree, capability: CapabilityRecord, cutoff: float) -> bool:
+    """Find each row's ceiling. Return False if no solution keeps the limits below the cutoff.
+
+    Lower ceilings make the certain loss larger. That leaves less loss to spare for reverse flow,
+    which lowers the ceilings again.
+    """
+    summary = tree.summary[0]
+    for i in range(1, summary.row_count):
+        bounds = tree.row_bounds[i]
+        bounds.ceiling = bounds.v_high * (1 + LIMIT_MARGIN) + LIMIT_MARGIN / tree.rows[i].gain ** 2
+    if not (summary.dissipates and summary.inductive):
+        return True  # With a negative r or x, only the upper limits are known to hold.
+    for _ in range(_CEILING_ROUNDS):
+        spare_loss = cutoff - _certain_loss(tree, capability.most_injected)
+        if spare_loss < 0:
+            return False
+        if not _limit_voltage_rises(tree, capability.most_injected, spare_loss):
             return False
     return True
 
 
 @inner
-def _certain_loss(tree: Tree, most_injected: complex) -> float:
-    """Of the flows that stay positive wherever the units go."""
-    rows, spots, facts = tree.rows, tree.spots, tree.facts[0]
-    for i in range(1, facts.count):
-        spots[i].flow = _draws(rows[i], spots[i], 1 + 0j)[0]
-    loss = facts.source_loss
-    for i in range(facts.count - 1, 0, -1):
-        spots[rows[i].up].flow += spots[i].flow
-        least = spots[i].flow - most_injected
-        loss += rows[i].z.real * squared(least - _lower(least)) / spots[i].ceiling
+def _certain_loss(tree: RadialTree, most_injected: complex) -> float:
+    """Return the loss of the flows that remain even if all units stand beyond every branch.
+
+    It leaves each row's least flow without units in its `flow`.
+    """
+    rows = tree.rows
+    row_bounds = tree.row_bounds
+    summary = tree.summary[0]
+    for i in range(1, summary.row_count):
+        least_drawn, _ = _range_of_draw(rows[i], row_bounds[i], _NO_ROTATION)
+        row_bounds[i].flow = least_drawn
+    loss = summary.source_loss
+    for i in range(summary.row_count - 1, 0, -1):
+        row_bounds[rows[i].up].flow += row_bounds[i].flow
+        certain_flow = _positive_part(row_bounds[i].flow - most_injected)
+        loss += rows[i].z.real * squared(certain_flow) / row_bounds[i].ceiling
     return loss
 
 
 @inner
-def _follow_paths(tree: Tree, most_injected: complex, spare: float) -> bool:
-    """Only reverse flow raises a voltage, and it must be paid for from the spare loss."""
-    for i in range(1, tree.facts[0].count):
-        row, spot = tree.rows[i], tree.spots[i]
-        parent, least = tree.spots[row.up], spot.flow - most_injected
-        spot.sure_drop = parent.sure_drop + 2 * _dot(row.z, least - _lower(least))
-        spot.most_rise = parent.most_rise - 2 * _dot(row.z, _lower(least))
-        reversible = row.z.real**2 * (least.real < 0) + row.z.imag**2 * (least.imag < 0)
-        spot.reach = parent.reach + (reversible * spot.ceiling / row.z.real if reversible else 0.0)
-        rise = spot.most_rise
-        if 4 * spare * spot.reach < rise * rise:  # Cauchy and Schwarz
-            rise = 2 * np.sqrt(spare * spot.reach)
-        spot.ceiling = min(spot.ceiling, 1 - spot.sure_drop + rise + 1e-12)
-        if spot.ceiling < spot.v_low - LIMIT_MARGIN / row.gain**2:
+def _limit_voltage_rises(tree: RadialTree, most_injected: complex, spare_loss: float) -> bool:
+    """Lower each ceiling to 1, less the certain drop on its path, plus the most that it can rise.
+
+    Only reverse flow raises a voltage. It is limited by what the units can inject, and also by
+    its own loss, which must fit in `spare_loss`. By Cauchy and Schwarz, the latter allows a rise of
+    2 √(spare_loss · Σ (r² + x²) v̄ / r), where r² counts only if P can reverse, and x² if Q can.
+    Return False if a ceiling falls below its lower limit.
+    """
+    for i in range(1, tree.summary[0].row_count):
+        row = tree.rows[i]
+        bounds = tree.row_bounds[i]
+        parent = tree.row_bounds[row.up]
+        least_flow = bounds.flow - most_injected
+        bounds.sure_drop = parent.sure_drop + 2 * _dot(row.z, _positive_part(least_flow))
+        bounds.most_rise = parent.most_rise - 2 * _dot(row.z, _negative_part(least_flow))
+
+        squared_r = row.z.real**2 if least_flow.real < 0 else 0.0
+        squared_x = row.z.imag**2 if least_flow.imag < 0 else 0.0
+        squared_z = squared_r + squared_x
+        bounds.rise_factor = parent.rise_factor
+        if squared_z > 0:
+            bounds.rise_factor += squared_z * bounds.ceiling / row.z.real
+
+        rise = bounds.most_rise
+        if 4 * spare_loss * bounds.rise_factor < rise * rise:
+            rise = 2 * np.sqrt(spare_loss * bounds.rise_factor)
+        bounds.ceiling = min(bounds.ceiling, 1 - bounds.sure_drop + rise + _CEILING_ROUNDING)
+        if bounds.ceiling < bounds.v_low - LIMIT_MARGIN / row.gain**2:
             return False
     return True
 
 
 @inner
-def weigh_flows(tree: Tree, turn: complex) -> complex:
-    """On each axis, Σ r · flow² / ceiling without units. It leaves the rows' potentials."""
-    rows, spots, count = tree.rows, tree.spots, tree.facts[0].count
-    for i in range(1, count):
-        spots[i].flow = _draws(rows[i], spots[i], turn)[0]
-        spots[i].injected = _lower(spots[i].flow)
-    for i in range(count - 1, 0, -1):
-        spots[rows[i].up].flow += spots[i].flow
-        spots[rows[i].up].injected += spots[i].injected
-    total = 0j
-    for i in range(1, count):
-        spot, parent = spots[i], spots[rows[i].up]
-        spot.weight = abs(rows[i].z.real) / spot.ceiling
-        spot.path_weight = parent.path_weight + spot.weight
-        spot.potential = parent.potential + spot.weight * spot.flow
-        total += spot.weight * complex(spot.flow.real**2, spot.flow.imag**2)
-    return total
+def set_up_quadratic(tree: RadialTree, rotation: complex) -> complex:
+    """Work out each row's flow, weight and potential from the ceilings. Return L₀ on each axis."""
+    rows = tree.rows
+    row_bounds = tree.row_bounds
+    row_count = tree.summary[0].row_count
+    for i in range(1, row_count):
+        least_drawn, _ = _range_of_draw(rows[i], row_bounds[i], rotation)
+        row_bounds[i].flow = least_drawn
+        row_bounds[i].injected = _negative_part(least_drawn)
+    for i in range(row_count - 1, 0, -1):
+        parent = row_bounds[rows[i].up]
+        parent.flow += row_bounds[i].flow
+        parent.injected += row_bounds[i].injected
+    loss = 0j
+    for i in range(1, row_count):
+        bounds = row_bounds[i]
+        parent = row_bounds[rows[i].up]
+        bounds.weight = abs(rows[i].z.real) / bounds.ceiling
+        bounds.path_weight = parent.path_weight + bounds.weight
+        bounds.potential = parent.potential + bounds.weight * bounds.flow
+        loss += bounds.weight * complex(bounds.flow.real**2, bounds.flow.imag**2)
+    return loss
 
 
 @inner
-def allowance(tree: Tree, reach: Any, cutoff: float) -> float:
-    """What to add to the quadratic's minimum for a bound: shunt loss, less what it overlooks.
+def quadratic_correction(tree: RadialTree, capability: CapabilityRecord, cutoff: float) -> float:
+    """Return what must be added to the quadratic's minimum to make it a bound on the AC loss.
 
-    The quadratic leaves out the losses' own draw, and loads above their least. At its minimum
-    they cost twice the potential where they are drawn. That is negative only near existing
-    generation, and never below what this generation gives alone (the maximum principle).
+    The quadratic leaves out three things. The first is the loss in shunts, which is added at its
+    least. The other two are extra draws: loads above their least, and the branches' own losses. A
+    draw δ raises the convex quadratic by at least 2πδ, with π the potential where it is drawn. So
+    it can lower the bound only where π is negative, and the most that it can is subtracted.
     """
-    facts = tree.facts[0]
-    if not facts.dissipates:
+    summary = tree.summary[0]
+    if not summary.dissipates:
         return -np.inf
-    total, per_loss = facts.source_loss, 0.0
-    for i in range(1, facts.count):
-        row, spot = tree.rows[i], tree.spots[i]
-        parent, z = tree.spots[row.up], row.z * reach.turn
-        _bound_potentials(spot, parent, reach)
-        total += row.leak * max(spot.v_low - LIMIT_MARGIN / row.gain**2, 0.0)
-        total += 2 * _dot(_draws(row, spot, reach.turn)[1], _lower(spot.least_potential))
-        cost = _dot(z - _lower(z), parent.least_potential) + _dot(_lower(z), parent.most_potential)
-        if cost < 0:
-            per_loss = max(per_loss, -2 * cost / row.z.real)
-    return total - per_loss * (cutoff - facts.source_loss) if per_loss else total
+    correction = summary.source_loss
+    most_fall_per_loss = 0.0
+    for i in range(1, summary.row_count):
+        row = tree.rows[i]
+        bounds = tree.row_bounds[i]
+        parent = tree.row_bounds[row.up]
+        _bound_potential(bounds, parent, capability)
+
+        lowest_v = max(bounds.v_low - LIMIT_MARGIN / row.gain**2, 0.0)
+        correction += row.leak * lowest_v
+
+        _, extra_load = _range_of_draw(row, bounds, capability.rotation)
+        correction += 2 * _dot(extra_load, _negative_part(bounds.least_potential))
+
+        # A squared current ℓ loses rℓ, and draws zℓ at the parent. This is the least of π · z.
+        z = row.z * capability.rotation
+        least_slope = _dot(_positive_part(z), parent.least_potential)
+        least_slope += _dot(_negative_part(z), parent.most_potential)
+        if least_slope < 0:
+            most_fall_per_loss = max(most_fall_per_loss, -2 * least_slope / row.z.real)
+    if most_fall_per_loss > 0:
+        # At worst, all the loss that the cutoff allows is in the branch where it does most harm.
+        correction -= most_fall_per_loss * (cutoff - summary.source_loss)
+    return correction
 
 
 @inner
-def _bound_potentials(spot: Any, parent: Any, reach: Any) -> None:
-    """On an axis that no unit moves, the potential is known."""
-    least = parent.least_potential + spot.weight * spot.injected
-    most = spot.potential - least
-    spot.least_potential = complex(
-        least.real if reach.moves_real else spot.potential.real,
-        least.imag if reach.moves_imag else spot.potential.imag,
+def _bound_potential(
+    bounds: RowBoundsRecord, parent: RowBoundsRecord, capability: CapabilityRecord
+) -> None:
+    """Set the range of a row's potential at the quadratic's minimum, given its parent's range.
+
+    No unit in use stands at a negative potential, or it would be smaller. So no potential is lower
+    than existing generation alone would make it (the maximum principle), nor higher than the loads
+    alone would. On an axis that no unit acts on, it is known exactly.
+    """
+    least = parent.least_potential + bounds.weight * bounds.injected
+    most = bounds.potential - least
+    bounds.least_potential = complex(
+        least.real if capability.moves_real else bounds.potential.real,
+        least.imag if capability.moves_imag else bounds.potential.imag,
     )
-    spot.most_potential = complex(
-        most.real if reach.moves_real else spot.potential.real,
-        most.imag if reach.moves_imag else spot.potential.imag,
+    bounds.most_potential = complex(
+        most.real if capability.moves_real else bounds.potential.real,
+        most.imag if capability.moves_imag else bounds.potential.imag,
     )

@@ -1,8 +1,15 @@
-"""Every set of sites on every tree, through ever finer sieves: each is a valid bound.
+"""Going through every set of sites on every tree, with bounds that get tighter and slower in turn.
 
-On one axis the pruning bound falls by at most πᵀR⁻¹π, with π the sites' potentials and R the weight
-that their paths share. Sites are chosen one after another, and each choice is one step of
-Gaussian elimination, so the last site of a set costs a few operations.
+The pruning bound of pruning.py is a quadratic in the units' sizes, on each of two *axes* of power.
+Its value without units is L₀, and their *gain* is how far they lower it. Only a set of sites whose
+gain could take it below the *cutoff* needs more work. See "How it is proven" in docs/placing.md.
+
+On one axis the gain is at most πᵀR⁻¹π, with π the sites' potentials and R the weights that their
+paths share. Sites are chosen one unit after another, and each choice is one step of a Cholesky
+elimination of R. Its *level* on an axis is the number of steps made. What it leaves of the other
+sites' potentials and weights gives their further gain, so a set's last site costs a few operations.
+
+A second test uses *solo gains*: units together gain no more than the sum of what each gains alone.
 """
 
 from typing import Annotated, Any
@@ -19,222 +26,335 @@ from hybrid_recon.engine.native.arrays import (
     Holds,
     Integers,
     SwitchStateRows,
+    SwitchStates,
 )
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import record
 from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.models.placement.pruning import allowance, lower_ceilings, weigh_flows
+from hybrid_recon.models.placement.pruning import (
+    CapabilityTable,
+    lower_ceilings,
+    quadratic_correction,
+    set_up_quadratic,
+)
 from hybrid_recon.models.placement.safe_bound import least_over_sizes
 from hybrid_recon.models.placement.sizer import Sizer
 from hybrid_recon.models.placement.sizing import size_units
-from hybrid_recon.models.placement.steps import pruning_gain, take_sites
-from hybrid_recon.models.placement.tree import lay_out, list_limits
+from hybrid_recon.models.placement.steps import pruning_gain, reset_sizes
+from hybrid_recon.models.placement.tree import RadialTree, RowBoundsTable, lay_out, list_limits
 
 _ROUNDING = 1e-9  # of the pruning bound's own arithmetic, as a share of its value without units
+# Each site's weight gets this share of the largest on top, which keeps each pivot positive.
+# `_ROUNDING` covers the gain that this hides.
+_EXTRA_WEIGHT_SHARE = 1e-13
+_LEAST_WEIGHT = 1e-30
+_REAL = 0
+_IMAG = 1
 
-# One unit's turn in the scan. Pairs hold a value for each axis.
-_TURN = record(
-    low=("f8", 2),
+# What the scan knows of one unit. A pair holds a value for each axis.
+_SCANNED_UNIT = record(
+    low=("f8", 2),  # the range of its injection
     high=("f8", 2),
     level=("i8", 2),  # how many earlier units act on the axis
     follows_its_kind="?",  # then its site comes after the last one, so no set is met twice
-    gain="f8",  # of the earlier units together, without their caps
-    solo_gain="f8",  # the sum of what each of them gains alone, within its cap
+    earlier_gain="f8",  # of the earlier units together, at their sites and without their caps
+    earlier_solo_gain="f8",  # the sum of what each of them gains alone, within its cap
     later_solo_gain="f8",  # the most that the later units can add to that
 )
-_TurnTable = Annotated[Array, Holds(_TURN)]
+_ScannedUnitTable = Annotated[Array, Holds(_SCANNED_UNIT)]
+_ScannedUnitRecord = Any
 
 
 class Scan(Struct):
-    turns: _TurnTable
-    site_rows: Integers
-    is_taken: Flags
+    """One thread's memory for going through the sets of sites on a tree."""
+
+    units: _ScannedUnitTable
+    site_rows: Integers  # by site: its row in the tree
+    is_taken: Flags  # by site
     solo_gains: FloatRows  # [unit, site]
-    # [axis, level, site], as the elimination leaves them.
+    # [axis, level, site]: π and the diagonal of R as the elimination leaves them, and its factor.
     potentials: FloatBlocks
     weights: FloatBlocks
     columns: FloatBlocks
 
 
-def new_scan(siting: Siting, reach: Array) -> Scan:
-    kinds, sites = siting.kinds, len(siting.site_nodes)
-    turns = np.zeros(len(kinds), _TURN)
-    most = kinds["direction"] * kinds["most"] * reach["turn"]
-    turns["high"][:, 0] = most.real
-    turns["high"][:, 1] = most.imag * reach["moves_imag"]
-    turns["low"][kinds["most_free"] > 0, 1] = -np.inf
-    turns["high"][kinds["most_free"] > 0, 1] = np.inf
-    turns["level"][1:] = np.cumsum(turns["high"] > 0, axis=0)[:-1]
-    turns["follows_its_kind"][1:] = kinds["is_generator"][1:] == kinds["is_generator"][:-1]
+def new_scan(siting: Siting, capability: CapabilityTable) -> Scan:
+    """Allocate a scan, and work out the range of each unit's injection on each axis."""
+    kinds = siting.kinds
+    units = np.zeros(len(kinds), _SCANNED_UNIT)
+    most_injected = kinds["direction"] * kinds["most"] * capability["rotation"]
+    units["high"][:, _REAL] = most_injected.real
+    if capability["moves_imag"][0]:
+        units["high"][:, _IMAG] = most_injected.imag
+    has_free_power_factor = kinds["most_free"] > 0
+    units["low"][has_free_power_factor, _IMAG] = -np.inf
+    units["high"][has_free_power_factor, _IMAG] = np.inf
+    units["level"][1:] = np.cumsum(units["high"] > 0, axis=0)[:-1]
+    units["follows_its_kind"][1:] = kinds["is_generator"][1:] == kinds["is_generator"][:-1]
+
+    site_count = len(siting.site_nodes)
+    by_axis_level_and_site = (2, len(units), site_count)
     return Scan(
-        turns,
-        np.zeros(sites, dtype=np.int64),
-        np.zeros(sites, dtype=bool),
-        np.zeros((len(kinds), sites)),
-        *(np.zeros((2, len(kinds), sites)) for _ in range(3)),
+        units=units,
+        site_rows=np.zeros(site_count, dtype=np.int64),
+        is_taken=np.zeros(site_count, dtype=bool),
+        solo_gains=np.zeros((len(units), site_count)),
+        potentials=np.zeros(by_axis_level_and_site),
+        weights=np.zeros(by_axis_level_and_site),
+        columns=np.zeros(by_axis_level_and_site),
     )
 
 
 @kernel
 def scan_trees(sizer: Sizer, scan: Scan, states: SwitchStateRows, with_sites: bool) -> bool:
-    """Whether all were covered. Without sites, a tree counts as unproven at its floor."""
-    notes, reach, tree = sizer.notes[0], sizer.reach[0], sizer.tree
+    """Cut off or size every set of sites on some configurations. Return whether time sufficed.
+
+    The sizer keeps any better placement, and as `unproven` the least bound that stayed below the
+    cutoff. Without `with_sites`, each tree gets only one quick bound, which holds for any sites.
+    """
+    notes = sizer.notes[0]
+    capability = sizer.capability[0]
+    tree = sizer.tree
     for state in states:
         if spent(sizer):
             return False
-        if not lay_out(tree, state) or not lower_ceilings(tree, reach, notes.cutoff):
+        if not lay_out(tree, state) or not lower_ceilings(tree, capability, notes.cutoff):
             continue
-        squares = weigh_flows(tree, reach.turn) * (1 - _ROUNDING)
-        extra = allowance(tree, reach, notes.cutoff)
-        floor = extra + squares.real * (not reach.moves_real)
-        floor += squares.imag * (not reach.moves_imag)
+        loss_by_axis = set_up_quadratic(tree, capability.rotation) * (1 - _ROUNDING)
+        correction = quadratic_correction(tree, capability, notes.cutoff)
+        # At best, the units remove all the loss on the axes that they act on.
+        for_any_sites = correction
+        if not capability.moves_real:
+            for_any_sites += loss_by_axis.real
+        if not capability.moves_imag:
+            for_any_sites += loss_by_axis.imag
         if not with_sites:
-            notes.unproven = min(notes.unproven, floor)
-        elif floor < notes.cutoff:
+            notes.unproven = min(notes.unproven, for_any_sites)
+        elif for_any_sites < notes.cutoff:
             list_limits(tree)
-            _scan_sites(sizer, scan, state, extra + squares.real + squares.imag)
+            _scan_sites(sizer, scan, state, correction + loss_by_axis.real + loss_by_axis.imag)
     return not spent(sizer)
 
 
 @inner
-def _gain(potential: float, weight: float, low: float, high: float) -> float:
-    """The most that 2 · potential · u − weight · u² can be, for u between low and high."""
+def _scan_sites(sizer: Sizer, scan: Scan, state: SwitchStates, without_units: float) -> None:
+    """Go depth first through the sets of sites on the tree that is laid out for `state`.
+
+    `without_units` is the tree's pruning bound before the units' gain is taken off.
+    """
+    notes = sizer.notes[0]
+    notes.cut = -np.inf  # A cut holds for one tree only.
+    _start_elimination(sizer, scan)
+    _find_solo_gains(scan)
+    last_unit = len(scan.units) - 1
+    unit = as_int(0)
+    first_untried = as_int(0)
+    while not spent(sizer):
+        site = _next_site(scan, unit, first_untried, without_units - notes.cutoff)
+        if site < 0:
+            if unit == 0:
+                return
+            unit -= 1
+            scan.is_taken[sizer.sites[unit]] = False
+            first_untried = sizer.sites[unit] + 1
+            continue
+        sizer.sites[unit] = site
+        first_untried = site + 1
+        if unit == last_unit:
+            _examine_sites(sizer, state, without_units)
+        else:
+            _take_site(sizer, scan, unit, site)
+            unit += 1
+            if not scan.units[unit].follows_its_kind:
+                first_untried = 0
+
+
+@inner
+def _start_elimination(sizer: Sizer, scan: Scan) -> None:
+    """Fill level 0 with each site's potentials and path weight on the tree, with no site taken."""
+    tree = sizer.tree
+    largest_weight = _LEAST_WEIGHT
+    for i in range(1, tree.summary[0].row_count):
+        largest_weight = max(largest_weight, tree.row_bounds[i].path_weight)
+    for site in range(len(scan.site_rows)):
+        scan.site_rows[site] = tree.row_of_node[sizer.site_nodes[site]]
+        bounds = tree.row_bounds[scan.site_rows[site]]
+        weight = bounds.path_weight + _EXTRA_WEIGHT_SHARE * largest_weight
+        scan.potentials[_REAL, 0, site] = bounds.potential.real
+        scan.potentials[_IMAG, 0, site] = bounds.potential.imag
+        scan.weights[_REAL, 0, site] = weight
+        scan.weights[_IMAG, 0, site] = weight
+        scan.is_taken[site] = False
+
+
+@inner
+def _find_solo_gains(scan: Scan) -> None:
+    """Work out what each unit gains alone at each site, and the most that the later ones can."""
+    later_solo_gain = 0.0
+    for unit in range(len(scan.units) - 1, -1, -1):
+        scanned = scan.units[unit]
+        # Injections of one sign only get in each other's way. Those of both signs may help each
+        # other, and then no solo gain is a bound.
+        may_absorb = scanned.low[_IMAG] < 0
+        best_gain = 0.0
+        for site in range(len(scan.site_rows)):
+            gain = np.inf if may_absorb else _gain_at(scan, scanned, site, as_int(0), as_int(0))
+            scan.solo_gains[unit, site] = gain
+            best_gain = max(best_gain, gain)
+        scanned.later_solo_gain = later_solo_gain
+        later_solo_gain += best_gain
+
+
+@inner
+def _gain_at(
+    scan: Scan, unit: _ScannedUnitRecord, site: int, real_level: int, imag_level: int
+) -> float:
+    """Return the most that a unit gains at a site, at the given level of each axis."""
+    gain = 0.0
+    if unit.high[_REAL] > 0:
+        potential = scan.potentials[_REAL, real_level, site]
+        weight = scan.weights[_REAL, real_level, site]
+        gain += _gain_on_axis(potential, weight, unit.low[_REAL], unit.high[_REAL])
+    if unit.high[_IMAG] > 0:
+        potential = scan.potentials[_IMAG, imag_level, site]
+        weight = scan.weights[_IMAG, imag_level, site]
+        gain += _gain_on_axis(potential, weight, unit.low[_IMAG], unit.high[_IMAG])
+    return gain
+
+
+@inner
+def _gain_on_axis(potential: float, weight: float, low: float, high: float) -> float:
+    """Return the most that 2 · potential · size − weight · size² can be, for low ≤ size ≤ high."""
     size = min(max(potential / weight, low), high)
     return size * (2 * potential - weight * size)
 
 
 @inner
-def _begin(sizer: Sizer, scan: Scan) -> None:
-    tree, largest = sizer.tree, 1e-30
-    for i in range(1, tree.facts[0].count):
-        largest = max(largest, tree.spots[i].path_weight)
-    for site in range(len(scan.site_rows)):
-        scan.site_rows[site] = tree.row_of_node[sizer.site_nodes[site]]
-        spot = tree.spots[scan.site_rows[site]]
-        scan.potentials[0, 0, site] = spot.potential.real
-        scan.potentials[1, 0, site] = spot.potential.imag
-        # A trace of weight of its own keeps each pivot positive. `_ROUNDING` covers what it hides.
-        scan.weights[0, 0, site] = scan.weights[1, 0, site] = spot.path_weight + 1e-13 * largest
-        scan.is_taken[site] = False
-    later = 0.0
-    for unit in range(len(scan.turns) - 1, -1, -1):
-        turn, best = scan.turns[unit], 0.0
-        for site in range(len(scan.site_rows)):
-            # Injections of one sign only get in each other's way. Of both signs they may not.
-            gain = np.inf if turn.low[1] < 0 else _own_gain(scan, turn, site, as_int(0), as_int(0))
-            scan.solo_gains[unit, site], best = gain, max(best, gain)
-        turn.later_solo_gain, later = later, later + best
+def _next_site(scan: Scan, unit: int, first_site: int, needed_gain: float) -> int:
+    """Return a unit's next free site at which all units could reach the needed gain, or -1.
 
-
-@inner
-def _own_gain(scan: Scan, turn: Any, site: int, real_level: int, imag_level: int) -> float:
-    gain = 0.0
-    if turn.high[0] > 0:
-        potential, weight = scan.potentials[0, real_level, site], scan.weights[0, real_level, site]
-        gain += _gain(potential, weight, turn.low[0], turn.high[0])
-    if turn.high[1] > 0:
-        potential, weight = scan.potentials[1, imag_level, site], scan.weights[1, imag_level, site]
-        gain += _gain(potential, weight, turn.low[1], turn.high[1])
-    return gain
-
-
-@inner
-def _scan_sites(sizer: Sizer, scan: Scan, state: Array, without_units: float) -> None:
-    """Depth first through the sets of sites. `without_units` is the pruning bound's L₀."""
-    notes, sites, last = sizer.notes[0], sizer.sites, len(scan.turns) - 1
-    _begin(sizer, scan)
-    notes.cut, unit, site = -np.inf, as_int(0), as_int(0)
-    while unit >= 0 and not spent(sizer):
-        site = _next_site(scan, unit, site, without_units - notes.cutoff)
-        if site < 0:
-            unit -= 1
-            site = sites[unit]
-            scan.is_taken[site] = False
-            site += 1
+    The search starts at `first_site`. Every unit is tested by the solo gains, and the last one also
+    by the joint gain.
+    """
+    scanned = scan.units[unit]
+    is_last = unit == len(scan.units) - 1
+    needed_solo_gain = needed_gain - scanned.earlier_solo_gain - scanned.later_solo_gain
+    for site in range(first_site, len(scan.site_rows)):
+        if scan.is_taken[site] or scan.solo_gains[unit, site] < needed_solo_gain:
             continue
-        sites[unit] = site
-        if unit == last:
-            _examine(sizer, state, without_units)
-            site += 1
-        else:
-            _take(sizer, scan, unit, site)
-            unit += 1
-            site = site + 1 if scan.turns[unit].follows_its_kind else 0
-
-
-@inner
-def _next_site(scan: Scan, unit: int, first: int, needed: float) -> int:
-    """The next site at which the units may gain more than is needed, or -1."""
-    turn, is_last = scan.turns[unit], unit == len(scan.turns) - 1
-    needed_alone = needed - turn.solo_gain - turn.later_solo_gain
-    for site in range(first, len(scan.site_rows)):
-        if scan.is_taken[site] or scan.solo_gains[unit, site] < needed_alone:
-            continue
-        if not is_last:
-            return site
-        if not turn.gain + _own_gain(scan, turn, site, turn.level[0], turn.level[1]) < needed:
-            return site
+        if is_last:
+            gain = _gain_at(scan, scanned, site, scanned.level[_REAL], scanned.level[_IMAG])
+            if scanned.earlier_gain + gain < needed_gain:
+                continue
+        return site
     return -1
 
 
 @inner
-def _take(sizer: Sizer, scan: Scan, unit: int, site: int) -> None:
-    """Eliminate a site on each axis that its unit acts on."""
-    rows, spots, turn = sizer.tree.rows, sizer.tree.spots, scan.turns[unit]
-    on_path = scan.site_rows[site]
-    for i in range(sizer.tree.facts[0].count - 1, 0, -1):
-        spots[i].shared = spots[i].path_weight if i == on_path else -1.0
-        on_path = as_int(rows[i].up) if i == on_path else on_path
-    for i in range(1, sizer.tree.facts[0].count):
-        spots[i].shared = max(spots[i].shared, spots[rows[i].up].shared)
-    following = scan.turns[unit + 1]
-    following.gain, following.solo_gain = turn.gain, turn.solo_gain + scan.solo_gains[unit, site]
+def _take_site(sizer: Sizer, scan: Scan, unit: int, site: int) -> None:
+    """Put a unit that is not the last at a site, and hand the gains so far on to the next unit."""
+    scanned = scan.units[unit]
+    following = scan.units[unit + 1]
+    following.earlier_solo_gain = scanned.earlier_solo_gain + scan.solo_gains[unit, site]
+    following.earlier_gain = scanned.earlier_gain
+    _find_shared_weights(sizer.tree, scan.site_rows[site])
     for axis in range(2):
-        if turn.high[axis] > 0:
-            following.gain += _eliminate(scan, spots, axis, turn.level[axis], site)
+        if scanned.high[axis] > 0:
+            level = scanned.level[axis]
+            following.earlier_gain += _eliminate(scan, sizer.tree.row_bounds, axis, level, site)
     scan.is_taken[site] = True
 
 
 @inner
-def _eliminate(scan: Scan, spots: Array, axis: int, level: int, site: int) -> float:
-    """Returns what the site gains without a cap."""
-    potentials, weights, columns = scan.potentials[axis], scan.weights[axis], scan.columns[axis]
+def _find_shared_weights(tree: RadialTree, site_row: int) -> None:
+    """Set each row's `shared_weight` to the weight that its path shares with a site's path."""
+    rows = tree.rows
+    row_bounds = tree.row_bounds
+    row_count = tree.summary[0].row_count
+    # A row on the site's path shares all its own, and any other row what its parent does.
+    next_on_path = site_row
+    for i in range(row_count - 1, 0, -1):
+        if i == next_on_path:
+            row_bounds[i].shared_weight = row_bounds[i].path_weight
+            next_on_path = as_int(rows[i].up)
+        else:
+            row_bounds[i].shared_weight = -1.0
+    for i in range(1, row_count):
+        of_parent = row_bounds[rows[i].up].shared_weight
+        row_bounds[i].shared_weight = max(row_bounds[i].shared_weight, of_parent)
+
+
+@inner
+def _eliminate(scan: Scan, row_bounds: RowBoundsTable, axis: int, level: int, site: int) -> float:
+    """Make one step of the elimination on an axis, with a site as pivot, to fill the next level.
+
+    The rows' `shared_weight` must hold the site's column of R. Return what a unit without a cap
+    gains there, beyond the earlier units.
+    """
+    potentials = scan.potentials[axis]
+    weights = scan.weights[axis]
+    columns = scan.columns[axis]
     scale = 1 / np.sqrt(weights[level, site])
-    pivot, column = potentials[level, site] * scale, columns[level]
+    scaled_potential = potentials[level, site] * scale
+
+    column = columns[level]
     for other in range(len(column)):
-        column[other] = spots[scan.site_rows[other]].shared * scale
+        column[other] = row_bounds[scan.site_rows[other]].shared_weight * scale
     for earlier in range(level):
         factor = columns[earlier, site] * scale
         for other in range(len(column)):
             column[other] -= factor * columns[earlier, other]
+
     for other in range(len(column)):
-        potentials[level + 1, other] = potentials[level, other] - pivot * column[other]
-        weights[level + 1, other] = max(weights[level, other] - column[other] ** 2, 1e-30)
-    return pivot * pivot
+        potentials[level + 1, other] = potentials[level, other] - scaled_potential * column[other]
+        weights[level + 1, other] = max(weights[level, other] - column[other] ** 2, _LEAST_WEIGHT)
+    return scaled_potential * scaled_potential
 
 
 @inner
-def _examine(sizer: Sizer, state: Array, without_units: float) -> None:
-    """The finer sieves for the sites in hand: the tree's last cut, the caps, and the AC sizing."""
+def _examine_sites(sizer: Sizer, state: SwitchStates, without_units: float) -> None:
+    """Try the slower bounds on the sizer's current sites, and size the units if none cuts them off.
+
+    `without_units` is the pruning bound of the tree for `state`, before the gain is taken off.
+    """
     notes = sizer.notes[0]
-    take_sites(sizer)
-    if notes.cut > -np.inf:
-        for size in sizer.sizes:
-            size.slope = -(sizer.tree.spots[size.row].price * size.direction.conjugate()).real
-        if notes.cut + least_over_sizes(sizer) > (notes.cutoff if notes.cut_has_loss else 0.0):
-            return
+    reset_sizes(sizer)
+    if _last_cut_rules_out(sizer):
+        return
     bound = without_units - pruning_gain(sizer)
     if not _pruning_holds_within_caps(sizer):
         bound = -np.inf
-    if not bound >= notes.cutoff:
-        unproven = size_units(sizer, state, sizer.notes[0].most_boxes)
-        notes.unproven = min(notes.unproven, max(unproven, bound))
+    if bound >= notes.cutoff:
+        return
+    unproven = size_units(sizer, state, notes.most_boxes)
+    notes.unproven = min(notes.unproven, max(unproven, bound))
+
+
+@inner
+def _last_cut_rules_out(sizer: Sizer) -> bool:
+    """Tell whether the cut from this tree's last sizing also rules out the current sites.
+
+    The cut is affine in the injections, with the rows' prices as its slopes. It bounds the loss,
+    or else the limits' excess, which must not be positive.
+    """
+    notes = sizer.notes[0]
+    if notes.cut == -np.inf:
+        return False
+    for size in sizer.sizes:
+        price = sizer.tree.row_bounds[size.row].price
+        size.slope = -(price * size.direction.conjugate()).real
+    threshold = notes.cutoff if notes.cut_has_loss else 0.0
+    return notes.cut + least_over_sizes(sizer) > threshold
 
 
 @inner
 def _pruning_holds_within_caps(sizer: Sizer) -> bool:
-    """The maximum principle needs sizes that act on one axis each, and are not made to absorb."""
-    holds = not sizer.reach[0].is_coupled
+    """Tell whether the quadratic's minimum within the caps, where the sizes now are, is a bound.
+
+    Its correction assumes that no unit in use stands at a negative potential. That needs sizes that
+    act on one axis each, and none that absorbs anywhere near its cap.
+    """
+    holds = not sizer.capability[0].is_coupled
     for size in sizer.sizes:
         holds &= size.low >= 0 or size.value > size.low / 2
     return holds

@@ -1,133 +1,162 @@
-"""The working memory in which one thread sizes units, tree after tree."""
+"""The working memory in which one thread sizes units, tree after tree.
+
+A *unit* is a generator or a capacitor, and a *site* a bus that may take one. A *size* is one number
+to choose: a unit has one, or two if its power factor is free. A *box* is a range for each size.
+"""
 
 from typing import Annotated
 
 import numpy as np
 
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.evaluation.siting import UNIT, Siting, UnitTable
+from hybrid_recon.engine.evaluation.siting import UNIT, KindTable, Siting, UnitTable
 from hybrid_recon.engine.native.arrays import Array, Flags, Holds, Integers, SwitchStates
 from hybrid_recon.engine.native.layout import CountersTable, record
 from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK, AffineTable, WorkTable
 from hybrid_recon.models.formulation.pieces import PIECE, SEGMENT, PieceTable, SegmentTable
-from hybrid_recon.models.placement.pruning import REACH, ReachTable
+from hybrid_recon.models.placement.pruning import CAPABILITY, CapabilityTable
 from hybrid_recon.models.placement.quadratic import Quadratic, new_quadratic
-from hybrid_recon.models.placement.tree import Tree, new_tree
+from hybrid_recon.models.placement.tree import RadialTree, new_tree
 
-_SPARE_WATCHED = 4
-_MOST_BOXES = 200
+_SPARE_WATCHED = 4  # limits, beyond one for each size
+_MOST_STACKED_BOXES = 200
 
-# One size to choose: a unit injects direction · value. A free power factor makes two for a unit.
+# One size. Its unit injects direction · value.
 SIZE = record(
     unit="i8",
-    row="i8",
+    row="i8",  # of the unit's site in the tree
     direction="c16",
-    least="f8",  # the choice's range
+    least="f8",  # its whole range
     most="f8",
-    step="f8",
-    counts_to_total="?",
-    low="f8",  # the range in hand
+    step="f8",  # of which it must be a multiple, or 0
+    counts_to_total="?",  # whether it falls under the cap on all generators together
+    low="f8",  # its range in the current box
     high="f8",
     value="f8",
-    slope="f8",  # of the affine function in hand
+    slope="f8",  # of the affine function that was worked out last
     loss_slope="f8",
 )
 SizeTable = Annotated[Array, Holds(SIZE)]
+
+# One size's range in a box, the value to start from, and a bound on the loss in the whole box.
 BOX = record(low="f8", high="f8", value="f8", bound="f8")
+BoxStack = Annotated[Array, Holds(BOX, 2)]  # [depth, size]
+
+# A limit of the tree that some power flow has broken, and that the next steps must keep.
 WATCHED = record(limit="i8", multiplier="f8")
 WatchedTable = Annotated[Array, Holds(WATCHED)]
 
 NOTES = record(
     cutoff="f8",  # only a loss below this is of interest
     tolerance="f8",  # the share by which the cutoff stays below the best loss
-    most_total="f8",
+    most_total="f8",  # the cap on all generators together
     is_solved="?",  # whether the last power flow converged
-    watched="i8",
-    most_boxes="i8",  # of sizes, that a scan may search for one tree and one set of sites
-    cut="f8",  # with the rows' prices, a bound on the tree's loss for any sites
+    watched_count="i8",
+    most_boxes="i8",  # that a scan may search for one tree and one set of sites
+    cut="f8",  # less the units' earnings at the rows' prices, it bounds the tree for any sites
     cut_has_loss="?",  # or else it bounds only the limits' excess
-    score="f8",  # of `found`
-    best_score="f8",
+    score="f8",  # of `sized_units`
+    best_score="f8",  # of `best`
     unproven="f8",  # the least bound of all that could not be cut off
 )
 NotesTable = Annotated[Array, Holds(NOTES)]
 
 
 class Sizer(Struct):
-    tree: Tree
+    """The current tree, sites and sizes, the best placement so far, and memory to work in."""
+
+    tree: RadialTree
     quadratic: Quadratic
-    site_nodes: Integers
-    sites: Integers  # of each unit
+    site_nodes: Integers  # by site
+    sites: Integers  # by unit
     sizes: SizeTable
-    found: UnitTable  # the best units of the last sizing
-    best: UnitTable  # … and of all
+    sized_units: UnitTable  # the best units of the last sizing
+    best: UnitTable  # the best units of all sizings
     best_state: SwitchStates
-    watched: WatchedTable  # the limits that the sizing has met
-    boxes: Annotated[
-        Array, Holds(BOX, 2)
-    ]  # [depth, size]: the ranges that are still to be searched
-    # The tree as one piece, for `linearise`.
+    watched: WatchedTable
+    boxes: BoxStack  # those that are still to be searched
+    # The tree as one piece, which is the form that the formulation's adjoint sweep takes.
     segments: SegmentTable
     work: WorkTable
     # One record each.
     piece: PieceTable
     affine: AffineTable
-    reach: ReachTable
+    capability: CapabilityTable
     notes: NotesTable
     counters: CountersTable  # the evaluator's, so that power flows count against its budget
     stop: Flags
 
 
 def new_sizer(evaluator: Evaluator, siting: Siting) -> Sizer:
-    circuit, sizes = evaluator.circuit, _sizes(siting.kinds)
-    watched, notes = np.zeros(len(sizes) + _SPARE_WATCHED, WATCHED), np.zeros(1, NOTES)
+    """Allocate a sizer for the units of a siting. It shares the evaluator's budget."""
+    circuit = evaluator.circuit
+    unit_count = len(siting.kinds)
+    sizes = _sizes_of(siting.kinds)
+    watched = np.zeros(len(sizes) + _SPARE_WATCHED, WATCHED)
+    # A step keeps both ends of each size's range, the cap on the total, and the watched limits.
+    most_constraints = 2 * len(sizes) + 1 + len(watched)
+    notes = np.zeros(1, NOTES)
     notes["most_total"] = siting.notes["most_total"]
     notes["cutoff"] = notes["best_score"] = notes["unproven"] = np.inf
     segments = np.zeros(len(circuit.nodes) + 1, SEGMENT)
-    segments["near_gain"] = segments["far_gain"] = 1.0
+    segments["near_gain"] = segments["far_gain"] = 1.0  # The tree has its ratios divided out.
     return Sizer(
         tree=new_tree(circuit),
-        quadratic=new_quadratic(len(sizes), 2 * len(sizes) + 1 + len(watched)),
+        quadratic=new_quadratic(len(sizes), most_constraints),
         site_nodes=siting.site_nodes,
-        sites=np.arange(len(siting.kinds)),
+        sites=np.arange(unit_count),
         sizes=sizes,
-        found=np.zeros(len(siting.kinds), UNIT),
-        best=np.zeros(len(siting.kinds), UNIT),
+        sized_units=np.zeros(unit_count, UNIT),
+        best=np.zeros(unit_count, UNIT),
         best_state=circuit.present,
         watched=watched,
-        boxes=np.zeros((_MOST_BOXES, len(sizes)), BOX),
+        boxes=np.zeros((_MOST_STACKED_BOXES, len(sizes)), BOX),
         segments=segments,
         work=np.zeros(len(segments), WORK),
         piece=np.zeros(1, PIECE),
         affine=np.zeros(1, AFFINE),
-        reach=reach_of(siting),
+        capability=_capability_of(siting),
         notes=notes,
         counters=evaluator.engine.counters,
         stop=evaluator.engine.stop,
     )
 
 
-def _sizes(kinds: Array) -> Array:
-    free = np.flatnonzero(kinds["most_free"])
-    sizes = np.zeros(len(kinds) + len(free), SIZE)
-    own, reactive = sizes[: len(kinds)], sizes[len(kinds) :]
-    own["unit"], own["counts_to_total"] = np.arange(len(kinds)), kinds["is_generator"]
+def _sizes_of(units: KindTable) -> SizeTable:
+    """List each unit's main size, and then the reactive power of those with a free power factor."""
+    free_units = np.flatnonzero(units["most_free"])
+    sizes = np.zeros(len(units) + len(free_units), SIZE)
+
+    main = sizes[: len(units)]
+    main["unit"] = np.arange(len(units))
+    main["counts_to_total"] = units["is_generator"]
     for name in ("direction", "most", "step"):
-        own[name] = kinds[name]
-    reactive["unit"], reactive["direction"] = free, 1j
-    reactive["least"], reactive["most"] = -kinds["most_free"][free], kinds["most_free"][free]
+        main[name] = units[name]
+
+    reactive = sizes[len(units) :]
+    reactive["unit"] = free_units
+    reactive["direction"] = 1j
+    reactive["least"] = -units["most_free"][free_units]
+    reactive["most"] = units["most_free"][free_units]
     return sizes
 
 
-def reach_of(siting: Siting) -> Array:
-    kinds, reach = siting.kinds, np.zeros(1, REACH)
-    generators, capacitors = kinds[kinds["is_generator"]], kinds[~kinds["is_generator"]]
-    direction = kinds["direction"][0] if len(generators) else 1
-    active = min(generators["most"].sum(), siting.notes["most_total"][0])
-    reactive = capacitors["most"].sum() + kinds["most_free"].sum()
-    reach["most_injected"] = active * direction + 1j * reactive
-    reach["turn"] = 1 if len(capacitors) else np.conj(direction) / abs(direction)
-    reach["is_coupled"] = len(capacitors) > 0 and direction != 1
-    reach["moves_real"], reach["moves_imag"] = active > 0, reach["is_coupled"] | (reactive > 0)
-    return reach
+def _capability_of(siting: Siting) -> CapabilityTable:
+    """Work out the most that all units can inject, and the axes of pruning.py that they act on."""
+    units = siting.kinds
+    generators = units[units["is_generator"]]
+    capacitors = units[~units["is_generator"]]
+    direction = generators["direction"][0] if len(generators) else 1
+    most_active = min(generators["most"].sum(), siting.notes["most_total"][0])
+    most_reactive = capacitors["most"].sum() + units["most_free"].sum()
+
+    capability = np.zeros(1, CAPABILITY)
+    capability["most_injected"] = most_active * direction + 1j * most_reactive
+    # Generators alone can be rotated onto the first axis. Capacitors need the axes as they are.
+    capability["rotation"] = 1 if len(capacitors) else np.conj(direction) / abs(direction)
+    is_coupled = len(capacitors) > 0 and direction != 1
+    capability["is_coupled"] = is_coupled
+    capability["moves_real"] = most_active > 0
+    capability["moves_imag"] = is_coupled or most_reactive > 0
+    return capability

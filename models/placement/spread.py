@@ -1,4 +1,9 @@
-"""A bound for networks with too many trees to scan: the mesh, with units spread over all sites."""
+"""A bound for networks with too many trees to scan: the mesh, with units spread over all sites.
+
+It is "The first bound" of docs/bound.md, which puts a price on each node's power balance. A complex
+price holds that of active and that of reactive power. Any prices give a bound, once the units are
+credited with the most that their injections could earn at them.
+"""
 
 from dataclasses import replace
 
@@ -6,59 +11,71 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.evaluation.siting import Siting
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Complexes, Floats
 from hybrid_recon.models.formulation.mesh_bound import in_kw, mesh_prices, priced_bound
 from hybrid_recon.models.formulation.ranges import most_currents, voltage_limits
 
 _ROUNDS = 200
 
 
-def spread_bound_kw(circuit: Circuit, siting: Siting, top: Array) -> float:
-    """Any prices give a bound, once the units are credited the most that they can earn at them.
+def spread_bound_kw(circuit: Circuit, siting: Siting, highest_voltages: Floats) -> float:
+    """Return a bound on the loss, for every configuration and every placement of the units.
 
-    Good prices are the mesh's own under the best spread, which Frank–Wolfe steps approach.
+    Good prices are those of the closed mesh under the best spread of injections over the nodes,
+    which Frank–Wolfe steps approach.
     """
-    nodes, prices_of = circuit.nodes, mesh_prices(circuit, top)
-    most, loads = _most_currents(circuit, siting), nodes["load"] + nodes["current_load"]
-    spread, bound = np.zeros_like(loads), -np.inf
+    prices_under = mesh_prices(circuit, highest_voltages)
+    highest_currents = _most_currents_with_units(circuit, siting)
+    loads = circuit.nodes["load"] + circuit.nodes["current_load"]
+    spread = np.zeros_like(loads)
+    bound = -np.inf
     for _ in range(_ROUNDS):
-        price = prices_of(loads - spread)
+        prices = prices_under(loads - spread)
         # Where units can supply all of one kind of power, its best price is 0.
-        for tried in (price, price.real + 0j, 1j * price.imag):
-            earned = np.vdot(tried, _most_earning(siting, tried)).real
-            bound = max(bound, priced_bound(circuit, tried, top, most) - earned)
-        change = _most_earning(siting, price) - spread
-        curvature = np.vdot(prices_of(change), change).real
+        for trial in (prices, prices.real + 0j, 1j * prices.imag):
+            without_units = priced_bound(circuit, trial, highest_voltages, highest_currents)
+            earned = np.vdot(trial, _best_earning_injections(siting, trial)).real
+            bound = max(bound, without_units - earned)
+
+        # Move towards the injections that earn most, as far as that lowers the mesh's loss.
+        direction = _best_earning_injections(siting, prices) - spread
+        curvature = np.vdot(prices_under(direction), direction).real
         if curvature <= 0:
             break
-        spread += change * min(max(np.vdot(price, change).real / curvature, 0), 1)
+        best_length = np.vdot(prices, direction).real / curvature
+        spread += direction * min(max(best_length, 0), 1)
     return in_kw(circuit, bound)
 
 
-def _most_earning(siting: Siting, price: Array) -> Array:
-    """By node: the injections that earn most, if units of different kinds could share a site."""
-    injected, at_sites = np.zeros_like(price), price[siting.site_nodes]
+def _best_earning_injections(siting: Siting, prices: Complexes) -> Complexes:
+    """Return, by node, the injections that earn most, if units of two kinds could share a site."""
+    injected = np.zeros_like(prices)
+    site_prices = prices[siting.site_nodes]
     for is_generator in (True, False):
-        kinds = siting.kinds[siting.kinds["is_generator"] == is_generator]
-        if not len(kinds):
+        units = siting.kinds[siting.kinds["is_generator"] == is_generator]
+        if not len(units):
             continue
-        earning = (at_sites.conj() * kinds["direction"][0]).real
-        best = np.argsort(-earning)[: len(kinds)]
-        total = siting.notes["most_total"][0] if is_generator else np.inf
-        sizes = np.diff(np.minimum(np.cumsum(kinds["most"]), total), prepend=0)
-        np.add.at(
-            injected, siting.site_nodes[best], kinds["direction"] * sizes * (earning[best] > 0)
-        )
-        best = np.argsort(-abs(at_sites.imag))[: len(kinds)]
-        reactive = kinds["most_free"] * np.sign(at_sites[best].imag)
-        np.add.at(injected, siting.site_nodes[best], 1j * reactive)
+        # The best sites each get a whole unit, until the cap on their total is reached.
+        earning = (site_prices.conj() * units["direction"][0]).real
+        best_sites = np.argsort(-earning)[: len(units)]
+        most_total = siting.notes["most_total"][0] if is_generator else np.inf
+        sizes = np.diff(np.minimum(np.cumsum(units["most"]), most_total), prepend=0)
+        sizes = np.where(earning[best_sites] > 0, sizes, 0.0)
+        np.add.at(injected, siting.site_nodes[best_sites], units["direction"] * sizes)
+
+        # With a free power factor, reactive power of either sign goes where it earns most.
+        best_sites = np.argsort(-abs(site_prices.imag))[: len(units)]
+        reactive = units["most_free"] * np.sign(site_prices[best_sites].imag)
+        np.add.at(injected, siting.site_nodes[best_sites], 1j * reactive)
     return injected
 
 
-def _most_currents(circuit: Circuit, siting: Siting) -> Array:
-    """As if all units stood where the voltage may be lowest."""
-    nodes, kinds = circuit.nodes.copy(), siting.kinds
-    weakest = siting.site_nodes[np.argmin(voltage_limits(circuit)[0][siting.site_nodes])]
-    units = (abs(kinds["direction"]) * kinds["most"] + kinds["most_free"]).sum()
-    nodes["load"][weakest] = abs(nodes["load"][weakest]) + units
+def _most_currents_with_units(circuit: Circuit, siting: Siting) -> Floats:
+    """Bound each edge's current, as if all units stood where the voltage may be lowest."""
+    lowest_voltages, _ = voltage_limits(circuit)
+    weakest = siting.site_nodes[np.argmin(lowest_voltages[siting.site_nodes])]
+    units = siting.kinds
+    most_apparent_power = (abs(units["direction"]) * units["most"] + units["most_free"]).sum()
+    nodes = circuit.nodes.copy()
+    nodes["load"][weakest] = abs(nodes["load"][weakest]) + most_apparent_power
     return most_currents(replace(circuit, nodes=nodes), {})

@@ -1,4 +1,12 @@
-"""One radial configuration, laid out from a single root at 1 pu with every ratio divided out."""
+"""One radial configuration, laid out for sizing units on it.
+
+Each fed node has a *row*, which also holds the edge that feeds it, and parents come first. Row 0
+stands for all sources, at 1 pu. To allow that, every ratio and source voltage is divided out: a
+row's `gain` is its true voltage over its voltage in the tree. `rows` hold the power flow, and
+`row_bounds` what the bounds on the loss need beside it. Voltage limits there are squared.
+
+A *link* is an edge as seen from one of its ends.
+"""
 
 from typing import Annotated, Any
 
@@ -7,7 +15,7 @@ import numpy as np
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.forest import across, grow
 from hybrid_recon.engine.flow.balanced.sweep import refer, squared
-from hybrid_recon.engine.native.arrays import Array, Holds, Integers
+from hybrid_recon.engine.native.arrays import Array, Holds, Integers, SwitchStates
 from hybrid_recon.engine.native.jit import as_int, inner
 from hybrid_recon.engine.native.layout import (
     LIMIT_SLACK,
@@ -24,162 +32,229 @@ from hybrid_recon.engine.native.structs import Struct
 # A bound takes limits on squares as this much wider, so that it covers all the evaluator accepts.
 LIMIT_MARGIN = 5 * LIMIT_SLACK
 
-# What belongs to a row beside its power flow. Voltages are squared.
-SPOT = record(
+ROW_BOUNDS = record(
     load="c16",  # without units
     v_low="f8",
     v_high="f8",
-    # Of the pruning bound. A complex number holds one value for each of two axes.
-    ceiling="f8",
-    weight="f8",
-    path_weight="f8",
-    flow="c16",
-    potential="c16",
-    injected="c16",
-    least_potential="c16",
+    # For the pruning bound in pruning.py. A complex number holds one value for each of two axes.
+    ceiling="f8",  # the highest squared voltage in any solution worth finding
+    weight="f8",  # r / ceiling
+    path_weight="f8",  # the sum of the weights from the root
+    flow="c16",  # the least load beyond the edge, without units
+    potential="c16",  # the sum of weight · flow from the root
+    injected="c16",  # the negative loads in `flow`, which is existing generation
+    least_potential="c16",  # the potential's range, once the units have their best sizes
     most_potential="c16",
-    sure_drop="f8",
-    most_rise="f8",
-    reach="f8",
-    shared="f8",
-    # Of the sizing.
-    path_curvature="f8",
+    sure_drop="f8",  # of the squared voltage from the root, by the flows that cannot reverse
+    most_rise="f8",  # the same for the rise, if every other flow reverses as far as it can
+    rise_factor="f8",  # the rise is also at most 2 √(rise_factor · the loss of the reverse flows)
+    shared_weight="f8",  # the path weight that it shares with the site last taken in scan.py
+    # For the AC sizing.
+    path_curvature="f8",  # half the loss's second derivative in the power drawn here
     apparent_load="f8",
-    most_change="f8",
-    current_shift="f8",
+    most_change="f8",  # of the units' injection here, within their ranges
+    current_shift="f8",  # how far its phasors can lie from those of the last power flow
     voltage_shift="f8",
-    price="c16",
+    price="c16",  # the multipliers of its active and reactive balance, in the last cut
 )
-SpotTable = Annotated[Array, Holds(SPOT)]
+RowBoundsTable = Annotated[Array, Holds(ROW_BOUNDS)]
+RowBoundsRecord = Any
+RowRecord = Any
+NodeRecord = Any
 
-# A limit is linear in its row's flows, squared voltage and squared current: their sum ≤ `most`.
+# With a row's flows P and Q, squared voltage v and squared current ℓ, a limit is
+# on_p · P + on_q · Q + on_v · v + on_current · ℓ ≤ most.
 LIMIT = record(row="i8", on_p="f8", on_q="f8", on_v="f8", on_current="f8", most="f8")
 LimitTable = Annotated[Array, Holds(LIMIT)]
-_FACTS = record(count="i8", limits="i8", source_loss="f8", dissipates="?", inductive="?")
-_FactsTable = Annotated[Array, Holds(_FACTS)]
+
+_SUMMARY = record(
+    row_count="i8",
+    limit_count="i8",
+    source_loss="f8",  # in shunts at the sources, which no unit changes
+    dissipates="?",  # whether no resistance or conductance of a branch is negative
+    inductive="?",  # whether no reactance is negative
+)
+_SummaryTable = Annotated[Array, Holds(_SUMMARY)]
 
 
-class Tree(Struct):
+class RadialTree(Struct):
+    """A circuit's records, and the memory in which one of its configurations is laid out."""
+
     nodes: NodeTable
     edges: EdgeTable
     links: LinkTable
     current_limits: CurrentLimitTable
-    rows: RowTable  # row 0 stands for all sources
-    spots: SpotTable
+    rows: RowTable
+    row_bounds: RowBoundsTable
     limits: LimitTable
     row_of_node: Integers
-    up: Integers
-    order: Integers
-    facts: _FactsTable  # one record
+    up: Integers  # by node: the edge that feeds it
+    order: Integers  # the fed nodes, parents first
+    summary: _SummaryTable  # one record
 
 
-def new_tree(circuit: Circuit) -> Tree:
-    size = len(circuit.nodes)
-    return Tree(
-        circuit.nodes,
-        circuit.edges,
-        circuit.links,
-        circuit.current_limits,
-        np.zeros(size + 1, ROW),
-        np.zeros(size + 1, SPOT),
-        np.zeros(2 * size + len(circuit.current_limits), LIMIT),
-        np.zeros(size, dtype=np.int64),
-        np.zeros(size, dtype=np.int64),
-        np.zeros(size, dtype=np.int64),
-        np.zeros(1, _FACTS),
+def new_tree(circuit: Circuit) -> RadialTree:
+    """Allocate the memory for any one configuration of a circuit."""
+    node_count = len(circuit.nodes)
+    return RadialTree(
+        nodes=circuit.nodes,
+        edges=circuit.edges,
+        links=circuit.links,
+        current_limits=circuit.current_limits,
+        rows=np.zeros(node_count + 1, ROW),
+        row_bounds=np.zeros(node_count + 1, ROW_BOUNDS),
+        limits=np.zeros(2 * node_count + len(circuit.current_limits), LIMIT),
+        row_of_node=np.zeros(node_count, dtype=np.int64),
+        up=np.zeros(node_count, dtype=np.int64),
+        order=np.zeros(node_count, dtype=np.int64),
+        summary=np.zeros(1, _SUMMARY),
     )
 
 
 @inner
-def lay_out(tree: Tree, state: Array) -> bool:
-    """False if an open cable is overloaded at a source, which no unit can cure."""
-    facts, rows = tree.facts[0], tree.rows
-    facts.count, facts.limits, facts.source_loss = 1, 0, 0.0
-    facts.dissipates = facts.inductive = True
-    rows[0].v = 1.0
-    for position in range(grow(tree.nodes, tree.links, state, tree.up, tree.order)):
-        number = tree.order[position]
-        node = tree.nodes[number]
+def lay_out(tree: RadialTree, state: SwitchStates) -> bool:
+    """Fill the tree's rows from a configuration.
+
+    Return False if a cable that hangs open on a source is overloaded, which no unit can cure.
+    """
+    summary = tree.summary[0]
+    summary.row_count = 1
+    summary.limit_count = 0
+    summary.source_loss = 0.0
+    summary.dissipates = True
+    summary.inductive = True
+    tree.rows[0].v = 1.0
+    fed_count = grow(tree.nodes, tree.links, state, tree.up, tree.order)
+    for node_index in tree.order[:fed_count]:
+        node = tree.nodes[node_index]
         shunt, idle_loading = _branch_shunts(tree, node, state)
         if node.is_source:
-            facts.source_loss += shunt.real * node.v_set**2
+            summary.source_loss += shunt.real * node.v_set**2
             if idle_loading * node.v_set > 1 + LIMIT_SLACK:
                 return False
-            continue
-        row, spot = rows[facts.count], tree.spots[facts.count]
-        row.node, row.edge, tree.row_of_node[number] = number, tree.up[number], facts.count
-        edge, parent = tree.edges[row.edge], across(tree.edges, as_int(row.edge), number)
-        row.up = tree.row_of_node[parent]
-        refer(row, _gain(tree, parent), edge.tail == parent, edge)
-        square = row.gain * row.gain
-        row.load = spot.load = node.load
-        row.current_load, row.shunt = node.current_load * row.gain, (node.shunt + shunt) * square
-        row.leak = shunt.real * square
-        spot.v_low = node.v_min**2 / square
-        spot.v_high = min(node.v_max, 1 / idle_loading) ** 2 / square
-        facts.dissipates &= row.z.real >= 0 and row.leak >= 0
-        facts.inductive &= row.z.imag >= 0
-        facts.count += 1
+        else:
+            _append_row(tree, node_index, shunt, idle_loading)
     return True
 
 
 @inner
-def _branch_shunts(tree: Tree, node: Any, state: Array) -> tuple[complex, float]:
-    """The admittance that edges put on a node, and the highest loading of the open ones."""
-    shunt, idle_loading = 0j, 0.0
-    for number in range(node.first_link, node.end_link):
-        link = tree.links[number]
-        way = state[link.edge]
-        shunt += link.shunt[way]
-        if way and link.shunt[way] != 0:
+def _append_row(
+    tree: RadialTree, node_index: int, branch_shunt: complex, idle_loading: float
+) -> None:
+    """Add the row of a node whose parent has one, given what `_branch_shunts` found at it."""
+    summary = tree.summary[0]
+    node = tree.nodes[node_index]
+    row = tree.rows[summary.row_count]
+    bounds = tree.row_bounds[summary.row_count]
+    tree.row_of_node[node_index] = summary.row_count
+    summary.row_count += 1
+
+    row.node = node_index
+    row.edge = tree.up[node_index]
+    edge = tree.edges[row.edge]
+    parent = across(tree.edges, as_int(row.edge), node_index)
+    row.up = tree.row_of_node[parent]
+    refer(row, _gain(tree, parent), edge.tail == parent, edge)
+
+    squared_gain = row.gain * row.gain
+    row.load = node.load
+    row.current_load = node.current_load * row.gain
+    row.shunt = (node.shunt + branch_shunt) * squared_gain
+    row.leak = branch_shunt.real * squared_gain  # the conductance that counts as loss
+    bounds.load = node.load
+    bounds.v_low = node.v_min**2 / squared_gain
+    # An open cable's charging current grows with the voltage, so its rating limits that too.
+    bounds.v_high = min(node.v_max, 1 / idle_loading) ** 2 / squared_gain
+    summary.dissipates &= row.z.real >= 0 and row.leak >= 0
+    summary.inductive &= row.z.imag >= 0
+
+
+@inner
+def _branch_shunts(
+    tree: RadialTree, node: NodeRecord, state: SwitchStates
+) -> tuple[complex, float]:
+    """Return the admittance that edges put on a node, and the open ones' top loading at 1 pu."""
+    shunt = 0j
+    idle_loading = 0.0
+    for link_index in range(node.first_link, node.end_link):
+        link = tree.links[link_index]
+        edge_state = state[link.edge]
+        shunt += link.shunt[edge_state]
+        is_open = edge_state != 0
+        if is_open and link.shunt[edge_state] != 0:
             edge = tree.edges[link.edge]
-            idle_loading = max(idle_loading, edge.idle_loading[way] / edge.allowed_loading)
+            idle_loading = max(idle_loading, edge.idle_loading[edge_state] / edge.allowed_loading)
     return shunt, idle_loading
 
 
 @inner
-def _gain(tree: Tree, node: int) -> float:
+def _gain(tree: RadialTree, node: int) -> float:
+    """Return the true voltage of a node that is laid out, over its voltage in the tree."""
     if tree.nodes[node].is_source:
         return tree.nodes[node].v_set
     return tree.rows[tree.row_of_node[node]].gain
 
 
 @inner
-def list_limits(tree: Tree) -> None:
-    for i in range(1, tree.facts[0].count):
-        row, spot = tree.rows[i], tree.spots[i]
-        square = row.gain * row.gain
-        _add_limit(tree, i, 0j, -square, 0.0, -spot.v_low * square)
-        _add_limit(tree, i, 0j, square, 0.0, spot.v_high * square)
-        edge = tree.edges[row.edge]
-        above = _gain(tree, across(tree.edges, as_int(row.edge), as_int(row.node)))
-        for number in range(edge.first_limit, edge.end_limit):
-            rated_end = tree.current_limits[number]
-            if edge.head == row.node:
-                series, near, far = rated_end.series / row.gain, rated_end.tail, rated_end.head
-            else:
-                series, near, far = -rated_end.series / above, rated_end.head, rated_end.tail
-            # The loading is |per_j · j + per_v · v|, as the near end's voltage is v + z · j.
-            per_j, per_v = series + near * above * row.z, near * above + far * row.gain
-            per_j /= edge.allowed_loading
-            per_v /= edge.allowed_loading
-            _add_limit(tree, i, 2 * per_j * per_v.conjugate(), squared(per_v), squared(per_j), 1.0)
+def list_limits(tree: RadialTree) -> None:
+    """Fill `tree.limits` with each row's two voltage limits, and the ratings of its edge."""
+    for i in range(1, tree.summary[0].row_count):
+        row = tree.rows[i]
+        bounds = tree.row_bounds[i]
+        squared_gain = row.gain * row.gain
+        _add_limit(tree, i, 0j, -squared_gain, 0.0, -bounds.v_low * squared_gain)
+        _add_limit(tree, i, 0j, squared_gain, 0.0, bounds.v_high * squared_gain)
+        _add_ratings(tree, i)
+
+
+@inner
+def _add_ratings(tree: RadialTree, row_index: int) -> None:
+    """Add a limit for each rated end of a row's edge.
+
+    That end's loading is linear in the series current J and the voltages at both ends. With V the
+    row's voltage, the parent's is V + zJ, so the loading is |per_current · J + per_voltage · V|.
+    Its square is linear in |J|², |V|² and the power V J*, and may be 1 at most.
+    """
+    row = tree.rows[row_index]
+    edge = tree.edges[row.edge]
+    parent_gain = _gain(tree, across(tree.edges, as_int(row.edge), as_int(row.node)))
+    for limit_index in range(edge.first_limit, edge.end_limit):
+        rated_end = tree.current_limits[limit_index]
+        if edge.head == row.node:
+            on_series = rated_end.series / row.gain
+            on_parent = rated_end.tail
+            on_row = rated_end.head
+        else:
+            on_series = -rated_end.series / parent_gain
+            on_parent = rated_end.head
+            on_row = rated_end.tail
+        per_current = (on_series + on_parent * parent_gain * row.z) / edge.allowed_loading
+        per_voltage = (on_parent * parent_gain + on_row * row.gain) / edge.allowed_loading
+        on_power = 2 * per_current * per_voltage.conjugate()
+        _add_limit(tree, row_index, on_power, squared(per_voltage), squared(per_current), 1.0)
 
 
 @inner
 def _add_limit(
-    tree: Tree, row: int, on_power: complex, on_v: float, on_current: float, most: float
+    tree: RadialTree, row: int, on_power: complex, on_v: float, on_current: float, most: float
 ) -> None:
-    limit = tree.limits[tree.facts[0].limits]
-    limit.row, limit.on_p, limit.on_q = row, on_power.real, on_power.imag
-    limit.on_v, limit.on_current, limit.most = on_v, on_current, most
-    tree.facts[0].limits += 1
+    """Append a `LIMIT` on a row. `on_power` holds the coefficients of both P and Q."""
+    summary = tree.summary[0]
+    limit = tree.limits[summary.limit_count]
+    summary.limit_count += 1
+    limit.row = row
+    limit.on_p = on_power.real
+    limit.on_q = on_power.imag
+    limit.on_v = on_v
+    limit.on_current = on_current
+    limit.most = most
 
 
 @inner
-def common_ancestor(rows: Array, one: int, other: int) -> int:
-    """Where two rows' paths from the root part. A parent always comes before its children."""
+def common_ancestor(rows: RowTable, one: int, other: int) -> int:
+    """Return the last row that lies on the paths from the root to both of two rows."""
     while one != other:
+        # A parent comes before its children, so the later row cannot be the ancestor.
         if one > other:
             one = as_int(rows[one].up)
         else:

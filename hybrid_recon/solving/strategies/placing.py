@@ -45,7 +45,7 @@ class Placer:
         self._score_of = run.score_of
         self.siting = siting_of(run.circuit, cast(Choice, run.study.choice))
         self.sizer = new_sizer(self.search.evaluator, self.siting)
-        self.notes, self._scan = self.sizer.notes[0], new_scan(self.siting, self.sizer.reach)
+        self.notes, self._scan = self.sizer.notes[0], new_scan(self.siting, self.sizer.capability)
         self._tolerance = max(_SHARE_OF_THE_GAP * run.settings.gap / 100, RELATIVE_NOISE / 20)
         self.bound = math.inf  # of all that it has scanned
 
