@@ -3,8 +3,6 @@
 Load is shed by opening a switch without closing another, so that all behind it loses supply.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
@@ -14,7 +12,7 @@ from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.measures import LOSS, OPERATIONS, SHED
-from hybrid_recon.engine.study.study import Study
+from hybrid_recon.engine.study.study import ShedLoad, Study
 from hybrid_recon.heuristics.encoding import CLOSED
 from hybrid_recon.heuristics.search import Search
 
@@ -30,7 +28,7 @@ def first_restorations(study: Study, progress: Progress, plans: list[SwitchState
     """
     circuit = study.circuit
     fewest_operations = study.minimising({LOSS: _LOSS_WEIGHT, OPERATIONS: 1.0})
-    evaluator = Evaluator(replace(fewest_operations, may_shed=False), progress)
+    evaluator = Evaluator(fewest_operations.without(ShedLoad), progress)
     search = Search(evaluator, seed=0)
     nearest = nearest_radial_state(circuit)
     score, _ = search.exchange.descend(nearest, thorough=True)

@@ -60,7 +60,7 @@ class Question(NamedTuple):
         return with_cases(build_circuit(with_units(self.network, units)), self.cases)
 
     def study(self, settings: Settings) -> Study:
-        study = Study(self.circuit(), self.objective, self.choice)
+        study = Study(self.circuit(), self.objective).placing(self.choice)
         has_rates = not ENS.lacks(study.circuit)
         return of_a_front(study) if settings.name in FRONT_METHODS and has_rates else study
 

@@ -50,7 +50,7 @@ def place(
     settings = Settings(method, None, False, gap, time_limit, evaluations, seed, parameters or {})
     circuit = build_circuit(narrowed(grid, choice))
     aim = objective_of(circuit, objective, cap, max_operations=max_operations)
-    study = Study(circuit, aim, choice)
+    study = Study(circuit, aim).placing(choice)
     plan, run = find_plan(study, settings, settings.start_clock())
     before = flow_of(circuit, circuit.present)
     changes: dict[str, Any] = {

@@ -7,7 +7,7 @@ from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.topology import check_switchable
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.study.measures import OPERATIONS, SHED
-from hybrid_recon.engine.study.study import Study
+from hybrid_recon.engine.study.study import ShedLoad, Study
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, phases_of, unchecked_copy, without_origin
@@ -104,7 +104,7 @@ def _outages_of(
     check_switchable(circuit)
     objective = objective_of(circuit, max_operations=max_operations)
     objective = replace(objective, first=(SHED, OPERATIONS))
-    choose(Study(circuit, objective, may_shed=True), settings)
+    choose(Study(circuit, objective).deciding(ShedLoad()), settings)
     if not shed_supplied:
         grid, broken = no_worse_than_now(grid)
         if broken:

@@ -16,7 +16,7 @@ from hybrid_recon.engine.flow.reading import ByCase
 from hybrid_recon.engine.native import compile_clock
 from hybrid_recon.engine.native.arrays import Array, SwitchStates
 from hybrid_recon.engine.study.measures import INVERSE_V_MIN, LOSS, OPERATIONS
-from hybrid_recon.engine.study.study import Study
+from hybrid_recon.engine.study.study import Study, SwitchEachRow
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profiles import ProfileSource
 from hybrid_recon.results.flow import Flow, flow_of, profile_read
@@ -81,7 +81,10 @@ def schedule(
     rows, hours = len(cases_of(circuit).of_row), float(cases_of(circuit).hours.sum())
     weights = {LOSS: 1.0, OPERATIONS: switch_cost_kwh / hours if single else switch_cost_kwh}
     objective = objective_of(circuit, max_operations=max_operations).minimising(weights)
-    study, clock = Study(circuit, objective, is_schedule=not single), settings.start_clock()
+    study = Study(circuit, objective)
+    if not single:
+        study = study.deciding(SwitchEachRow())
+    clock = settings.start_clock()
     if single:
         return _of_one_plan(*find_plan(study, settings, clock), switch_cost_kwh)
     clock.reserve((_AUDIT_S_PER_PERIOD + _AUDIT_S_PER_BUS * len(circuit.buses)) * rows, 0.2)

@@ -191,7 +191,7 @@ def judge(
             if its_units == units and _may_be_best(circuit, claim, choice)
         ]
         share = clock.share(1 / (len(set(given)) - len(standards)))
-        study = Study(rebuilt(circuit, network, units), objective, choice)
+        study = Study(rebuilt(circuit, network, units), objective).placing(choice)
         starts = tuple(
             Start(study.circuit.state_with_open(c.open), c.placed if choice else ()) for c in rivals
         )

@@ -11,7 +11,7 @@ from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.switching import Rules
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.study.measures import OPERATIONS, SHED
-from hybrid_recon.engine.study.study import Study
+from hybrid_recon.engine.study.study import ShedLoad, Study
 from hybrid_recon.models.supply.supply import SupplySearch, can_search_paths
 from hybrid_recon.solving.preparing.isolation import isolate
 from tests.effort import seeds
@@ -60,7 +60,7 @@ def test_each_level_of_a_restoration(seed):
     states, at_first, _ = after_outage(network, failed)
     isolation = isolate(network, [failed])
     circuit = build_circuit(isolation.network, Rules(isolating=isolation.before, may_shed=True))
-    study, within_reach = Study(circuit, may_shed=True), isolation.network.buses
+    study, within_reach = Study(circuit).deciding(ShedLoad()), isolation.network.buses
 
     def levels(state):
         dark = (bus for bus in within_reach if bus.in_service and bus.id not in state.fed)

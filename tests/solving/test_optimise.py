@@ -79,4 +79,4 @@ def small_study(three_phase=False, places=False):
         "village" if three_phase else "civanlar16", lock=() if three_phase else "15"
     )
     choice = choice_of(network, {"generators": 1}) if places else None
-    return Study(build_circuit(network), choice=choice)
+    return Study(build_circuit(network)).placing(choice)

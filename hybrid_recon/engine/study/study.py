@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from typing import TypeVar
 
 import numpy as np
 
@@ -30,19 +31,103 @@ class Feature(Enum):
     VOLTAGE_CONTROL = "voltage-controlled generators"
 
 
+class Decision:
+    """One kind of thing that a study may change. A subclass's fields say within what range."""
+
+    @property
+    def feature(self) -> Feature | None:
+        """What a strategy must take to make this decision, or None if it needs nothing special."""
+        return None
+
+
+@dataclass(frozen=True)
+class SetSwitches(Decision):
+    """Which of the circuit's movable switches are open. The circuit holds the locks."""
+
+
+@dataclass(frozen=True)
+class ShedLoad(Decision):
+    """Which buses are left unfed. Without this decision, all must be fed."""
+
+
+@dataclass(frozen=True)
+class PlaceUnits(Decision):
+    """Where generators and capacitors go, and how large they are."""
+
+    choice: Choice
+
+    @property
+    def feature(self) -> Feature | None:
+        has_units = self.choice.generators + self.choice.capacitors > 0
+        return Feature.UNITS if has_units else None
+
+
+@dataclass(frozen=True)
+class SwitchEachRow(Decision):
+    """A configuration for each row of the circuit's profile, in place of one for all rows."""
+
+    @property
+    def feature(self) -> Feature | None:
+        return Feature.SCHEDULE
+
+
+Kind = TypeVar("Kind", bound=Decision)
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
-    """Operations count from the circuit's present state."""
+    """What to minimise on a circuit, and the decisions that may be made to do so.
+
+    Switching operations count from the circuit's present state.
+    """
 
     circuit: Circuit
     objective: Objective = field(default_factory=Objective)
-    choice: Choice | None = None  # of units to place
-    may_shed: bool = False  # whether buses may be left unfed
-    is_schedule: bool = False  # whether each row of the circuit's profile has its own configuration
+    decisions: tuple[Decision, ...] = (SetSwitches(),)
+
+    def decision(self, kind: type[Kind]) -> Kind | None:
+        """Return the study's decision of this kind, or None if it has none."""
+        for decision in self.decisions:
+            if isinstance(decision, kind):
+                return decision
+        return None
+
+    def deciding(self, decision: Decision) -> "Study":
+        """Return the study with this decision too, in place of any of the same kind."""
+        others = self.without(type(decision)).decisions
+        return replace(self, decisions=(*others, decision))
+
+    def without(self, kind: type[Decision]) -> "Study":
+        """Return the study without its decision of this kind."""
+        others = tuple(decision for decision in self.decisions if not isinstance(decision, kind))
+        return replace(self, decisions=others)
+
+    def placing(self, choice: Choice | None) -> "Study":
+        """Return the study with this choice of units to place, or with none."""
+        if choice is None:
+            return self.without(PlaceUnits)
+        return self.deciding(PlaceUnits(choice))
+
+    @property
+    def choice(self) -> Choice | None:
+        """The units that may be placed, if the study decides on any."""
+        decision = self.decision(PlaceUnits)
+        return None if decision is None else decision.choice
 
     @property
     def places(self) -> bool:
-        return self.choice is not None and self.choice.generators + self.choice.capacitors > 0
+        """Whether at least one unit may be placed."""
+        return any(decision.feature is Feature.UNITS for decision in self.decisions)
+
+    @property
+    def may_shed(self) -> bool:
+        """Whether buses may be left unfed."""
+        return self.decision(ShedLoad) is not None
+
+    @property
+    def is_schedule(self) -> bool:
+        """Whether each row of the circuit's profile has its own configuration."""
+        return self.decision(SwitchEachRow) is not None
 
     @property
     def case_count(self) -> int:
@@ -58,15 +143,17 @@ class Study:
 
     @property
     def features(self) -> list[Feature]:
-        is_asked = {
-            Feature.SCHEDULE: self.is_schedule,
-            Feature.LOAD_CASES: self.circuit.cases is not None,
-            Feature.LEVELS: bool(self.objective.first),
-            Feature.UNITS: self.places,
-            Feature.THREE_PHASES: self.circuit.is_three_phase,
-            Feature.VOLTAGE_CONTROL: self.circuit.nodes["holds_voltage"].any(),
-        }
-        return [feature for feature in Feature if is_asked[feature]]
+        """What the study asks beyond switching a balanced network. It decides the strategy."""
+        asked = {decision.feature for decision in self.decisions}
+        if self.circuit.cases is not None:
+            asked.add(Feature.LOAD_CASES)
+        if self.circuit.is_three_phase:
+            asked.add(Feature.THREE_PHASES)
+        if self.circuit.nodes["holds_voltage"].any():
+            asked.add(Feature.VOLTAGE_CONTROL)
+        if self.objective.first:
+            asked.add(Feature.LEVELS)
+        return [feature for feature in Feature if feature in asked]
 
     @property
     def max_operations(self) -> float:

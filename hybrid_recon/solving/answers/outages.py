@@ -10,7 +10,7 @@ from hybrid_recon.engine.circuit.switching import Rules
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.objective import Objective
-from hybrid_recon.engine.study.study import Study
+from hybrid_recon.engine.study.study import ShedLoad, Study
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED
@@ -50,7 +50,9 @@ class Outages:
         isolation = isolate(self.network, outage)
         circuit = _circuit_after(isolation)
         operations_left = max(self.objective.cap(OPERATIONS) - isolation.operations, 0)
-        study = Study(circuit, self.objective.capped(OPERATIONS, operations_left), may_shed=True)
+        study = Study(circuit, self.objective.capped(OPERATIONS, operations_left)).deciding(
+            ShedLoad()
+        )
         if self.shed_supplied:
             run = cast(Restoring, optimise(study, self.settings, clock))
         else:
@@ -76,7 +78,7 @@ class Outages:
             history=outline.history,
             start=flow_of(circuit, circuit.state_with_open(outline.open_after_isolation)),
             withheld=outline.withheld,
-            study=Study(intact, self.objective, may_shed=True),
+            study=Study(intact, self.objective).deciding(ShedLoad()),
         )
 
     def _since_outage(self, plan: Plan, isolation: Isolation) -> Plan:
@@ -94,7 +96,7 @@ class Outages:
         warnings = [*plan.warnings, *phase_shift_warnings(before, plan.flow)]
         if broken := [fault for fault in isolated.violations if fault.kind != "unfed"]:
             warnings.append(f"once the fault is isolated, a limit is broken: {broken[0]}")
-        study = Study(intact, self.objective, may_shed=True)
+        study = Study(intact, self.objective).deciding(ShedLoad())
         return replace(
             plan,
             initial_loss_kw=before.loss_kw,

@@ -17,7 +17,7 @@ from hybrid_recon.engine.evaluation.evaluator import scanner
 from hybrid_recon.engine.evaluation.progress import Progress, gap_percent
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.measures import LOSS, OPERATIONS, measurable
-from hybrid_recon.engine.study.study import Study
+from hybrid_recon.engine.study.study import Study, SwitchEachRow
 from hybrid_recon.results.flow import Flow, Violation, flow_of, value_of
 from hybrid_recon.results.plan import Confirmation
 from hybrid_recon.results.result import FEASIBLE, detail_of, known
@@ -89,7 +89,7 @@ def _confirmed_flow(study: Study, progress: Progress, flow: Flow) -> tuple[Flow,
         progress.withhold([_rejection(opinion)])
         # Placed units may be the cause, so the last resort is to place none.
         for units in dict.fromkeys([progress.units, ()]):
-            placed = replace(study, circuit=with_placed(study.circuit, units), choice=None)
+            placed = replace(study, circuit=with_placed(study.circuit, units)).placing(None)
             if found := _next_best_that_holds(placed, progress, detail_of(flow).state):
                 progress.fall_back_on(found.score, found.state, units)
                 flow = best_flow(study, progress)
@@ -144,7 +144,7 @@ def confirm_sequence(study: Study, progress: Progress) -> list[str]:
         progress.withhold([_rejection(opinion)])
         hours = float(cases_of(circuit).hours.sum())
         weights = {LOSS: hours, OPERATIONS: study.objective.weight(OPERATIONS)}
-        unchanging = replace(study.minimising(weights), is_schedule=False)
+        unchanging = study.minimising(weights).without(SwitchEachRow)
         found = _next_best_that_holds(unchanging, progress, state)
         if found is None:
             return [f"once the controls run, {opinion.violations[0]}"]

@@ -185,7 +185,7 @@ class ByParts(Strategy):
             return study.capped(OPERATIONS, amount)
         choice, count = cast(Choice, study.choice), int(amount) if amount < math.inf else 0
         counts = min(choice.generators, count), min(choice.capacitors, count)
-        return replace(study, choice=replace(choice, generators=counts[0], capacitors=counts[1]))
+        return study.placing(replace(choice, generators=counts[0], capacitors=counts[1]))
 
 
 def prover_for(study: Study, settings: Settings) -> type[Strategy]:

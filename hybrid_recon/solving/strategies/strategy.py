@@ -5,7 +5,7 @@ import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 from hybrid_recon.engine.circuit.circuit import Circuit
@@ -112,7 +112,7 @@ class Strategy(ABC):
 
     def search(self, thread: int = 0) -> Search:
         """For one thread, over the switches alone."""
-        self.evaluators.append(Evaluator(replace(self.study, choice=None), self.progress))
+        self.evaluators.append(Evaluator(self.study.placing(None), self.progress))
         return Search(self.evaluators[-1], self.settings.seed + thread)
 
     def stage(self, fraction: float = 1.0, most_s: float = math.inf) -> Progress:
@@ -121,7 +121,7 @@ class Strategy(ABC):
 
     def score_of(self, state: Array, units: tuple[Unit, ...] = ()) -> float:
         """Off the clock, and at no cost to the budget."""
-        judge = Evaluator(self.study if units else replace(self.study, choice=None), cache_size=1)
+        judge = Evaluator(self.study if units else self.study.placing(None), cache_size=1)
         if judge.siting is not None:
             want(self.circuit, judge.siting, units)
             set_units(judge.engine, judge.siting)
