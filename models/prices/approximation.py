@@ -1,12 +1,14 @@
 """A quadratic approximation of each piece, on which prices are sought. No bound rests on it.
 
-It is fitted at a squared voltage v₀ of the piece's junction and a power S₀ passed on. With
-S = S₀ + drift · (v − v₀) + d, each output (loss, P and Q drawn, far voltage, and the squared
+It is fitted at the piece's *point*: a squared voltage v₀ of its junction, and a power S₀ passed on.
+With S = S₀ + drift · (v − v₀) + d, each *output* (loss, P and Q drawn, far voltage, and the squared
 loading less 1) is taken as
 
     at + per_v · (v − v₀) + per_p · Re d + per_q · Im d + bend · |d|² / v.
 
 At given prices the sum of these has the same form, so the cheapest d ÷ v is −gradient ÷ (2 bend).
+Only an *arc*, a piece that feeds through from its chain's *near* end to its *far* one, passes any
+power on. The prices are in the slots of the chain's block; see blocks.py.
 """
 
 from typing import Annotated, Any
@@ -18,15 +20,30 @@ from hybrid_recon.engine.native.arrays import Array, Floats, Holds
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.linearise import settle
-from hybrid_recon.models.prices.blocks import ACTIVE, PER_END, RATING, REACTIVE, SURPLUS, VOLTAGE
-from hybrid_recon.models.prices.safe_bound import Subproblem, bend_of, price_piece, set_prices
+from hybrid_recon.models.prices.blocks import (
+    ACTIVE,
+    PER_END,
+    RATING,
+    REACTIVE,
+    SURPLUS,
+    VOLTAGE,
+    BlockRecord,
+)
+from hybrid_recon.models.prices.safe_bound import (
+    PieceRecord,
+    PointRecord,
+    PricedBlocks,
+    bend_of,
+    linearise_cost,
+    set_prices,
+)
 
 LOSS, DRAWN_P, DRAWN_Q, FAR_V, LOADING = range(5)
 OUTPUTS = 5
 
-QUADRATIC = record(
+APPROXIMATION = record(
     v="f8",  # v₀, or NaN before it is fitted
-    flow="c16",
+    flow="c16",  # S₀
     drift="c16",
     at=("f8", OUTPUTS),
     per_v=("f8", OUTPUTS),
@@ -34,37 +51,49 @@ QUADRATIC = record(
     per_q=("f8", OUTPUTS),
     bend=("f8", OUTPUTS),
 )
-QuadraticTable = Annotated[Array, Holds(QUADRATIC)]
+ApproximationTable = Annotated[Array, Holds(APPROXIMATION)]
+ApproximationRecord = Any
 
-# A flow that leaves no more than this share of the squared voltage is halved first.
-_NEAR_COLLAPSE, _MOST_HALVINGS = 0.5, 12
-# Without resistance an arc would take any flow for the slightest gain. Lending it some only holds
+# A flow that leaves no more than this share of the squared voltage is halved before the fit.
+_NEAR_COLLAPSE = 0.5
+_MOST_HALVINGS = 12
+# Without resistance an arc would take any flow for the slightest gain. Giving it some only holds
 # it near its point, which moves with each new approximation.
-_LEAST_BEND, _LEAST_R_OVER_X = 1e-8, 0.05
+_LEAST_BEND = 1e-8
+_LEAST_R_OVER_X = 0.05
+# Prices that reward loss may take the cost's bend down to this share of the loss's own.
+_LEAST_BEND_SHARE = 0.2
 
 
 @inner
-def best_change(quadratic: Any, block: Any, sender: int) -> tuple[complex, float, float]:
-    """For an arc at its block's prices: the cheapest d ÷ v, the bend of its cost, and how much
-    of that bend is lent, because these prices would reward loss."""
-    near, far = PER_END * sender, PER_END * (1 - sender)
-    per_p = block.loss_price * quadratic.per_p[LOSS]
+def cheapest_change(
+    fit: ApproximationRecord, block: BlockRecord, sender: int
+) -> tuple[complex, float, float]:
+    """Find the change of flow at which an arc that is fed from the end `sender` costs least.
+
+    Return that d ÷ v, the bend of the cost at the block's prices, and how much of that bend was
+    added to keep the cost convex.
+    """
+    near = PER_END * sender
+    far = PER_END * (1 - sender)
+    per_p = block.loss_price * fit.per_p[LOSS]
     per_p -= block.price[far + ACTIVE] + block.price[far + SURPLUS]
-    per_q = block.loss_price * quadratic.per_q[LOSS] - block.price[far + REACTIVE]
-    bend = block.loss_price * quadratic.bend[LOSS]
-    for output in range(1, OUTPUTS):
+    per_q = block.loss_price * fit.per_q[LOSS] - block.price[far + REACTIVE]
+    bend = block.loss_price * fit.bend[LOSS]
+    for output in range(LOSS + 1, OUTPUTS):
         price = block.price[slot_of(output, near, far)]
-        per_p += price * quadratic.per_p[output]
-        per_q += price * quadratic.per_q[output]
-        bend += price * quadratic.bend[output]
-    lent = max(0.2 * block.loss_price * quadratic.bend[LOSS] - bend, 0.0)
-    scale = -0.5 / (bend + lent)
-    return complex(per_p * scale, per_q * scale), bend + lent, lent
+        per_p += price * fit.per_p[output]
+        per_q += price * fit.per_q[output]
+        bend += price * fit.bend[output]
+    added_bend = max(_LEAST_BEND_SHARE * block.loss_price * fit.bend[LOSS] - bend, 0.0)
+    bend += added_bend
+    scale = -0.5 / bend
+    return complex(per_p * scale, per_q * scale), bend, added_bend
 
 
 @inner
 def slot_of(output: int, near: int, far: int) -> int:
-    """The slot that prices an output other than the loss."""
+    """Return the slot that prices an output other than the loss, given each end's first slot."""
     if output == LOADING:
         return RATING
     if output == FAR_V:
@@ -73,92 +102,133 @@ def slot_of(output: int, near: int, far: int) -> int:
 
 
 @kernel
-def aim(subproblem: Subproblem, quadratics: QuadraticTable, multipliers: Floats) -> None:
-    """Move each arc's point to the flow that these prices make cheapest."""
-    set_prices(subproblem, multipliers)
-    for block in subproblem.blocks:
+def move_points(
+    priced: PricedBlocks, approximations: ApproximationTable, multipliers: Floats
+) -> None:
+    """Move each arc's point to the flow that the multipliers make cheapest, within its range."""
+    set_prices(priced, multipliers)
+    for block in priced.blocks:
         for index in range(block.first_option, block.end_option):
-            option = subproblem.options[index]
-            if option.sender >= 0:
-                number = option.piece[option.sender]
-                quadratic, most = quadratics[number], subproblem.pieces[number].most_flow
-                flow = (
-                    quadratic.flow + best_change(quadratic, block, option.sender)[0] * quadratic.v
-                )
-                if abs(flow) < np.inf:
-                    subproblem.points[number].flow = (
-                        flow if abs(flow) <= most else flow * (most / abs(flow))
-                    )
+            option = priced.options[index]
+            if option.sender < 0:
+                continue
+            piece_index = option.piece[option.sender]
+            fit = approximations[piece_index]
+            change_over_v, _, _ = cheapest_change(fit, block, option.sender)
+            flow = fit.flow + change_over_v * fit.v
+            magnitude = abs(flow)
+            if magnitude < np.inf:  # NaN fails this test too.
+                most_flow = priced.pieces[piece_index].most_flow
+                if magnitude > most_flow:
+                    flow *= most_flow / magnitude
+                priced.points[piece_index].flow = flow
 
 
 @kernel
 def refit(
-    subproblem: Subproblem,
-    quadratics: QuadraticTable,
+    priced: PricedBlocks,
+    approximations: ApproximationTable,
     voltages: Floats,
     most_dv: float,
     most_loss: float,
 ) -> None:
-    """Approximate a piece again if its junction's voltage has moved by more than `most_dv`, or its
-    point by more than a bend of `most_loss`."""
-    for number in range(len(quadratics)):
-        piece, point, quadratic = (
-            subproblem.pieces[number],
-            subproblem.points[number],
-            quadratics[number],
-        )
-        v = min(max(voltages[number], piece.bottom), piece.top)
-        moved = quadratic.bend[LOSS] * squared(point.flow - quadratic.flow) > most_loss
-        if subproblem.allowed[piece.state] and (moved or not abs(v - quadratic.v) <= most_dv):
+    """Fit the allowed pieces again, where they have moved too far from their last fit.
+
+    `voltages` has each piece's new squared voltage, which may have moved by `most_dv`. Its point's
+    flow may have moved until the bend term of its loss is `most_loss`.
+    """
+    for index in range(len(approximations)):
+        piece = priced.pieces[index]
+        point = priced.points[index]
+        fit = approximations[index]
+        v = min(max(voltages[index], piece.bottom), piece.top)
+        flow_has_moved = fit.bend[LOSS] * squared(point.flow - fit.flow) > most_loss
+        v_has_moved = not abs(v - fit.v) <= most_dv  # It is NaN before the first fit.
+        if priced.allowed[piece.state] and (flow_has_moved or v_has_moved):
             point.v = v
-            _fit(subproblem, piece, point, quadratic)
+            _fit_piece(priced, piece, point, fit)
 
 
 @inner
-def _fit(subproblem: Subproblem, piece: Any, point: Any, quadratic: Any) -> None:
+def _fit_piece(
+    priced: PricedBlocks, piece: PieceRecord, point: PointRecord, fit: ApproximationRecord
+) -> None:
+    """Run a piece's power flow at its point, and approximate each output there."""
     for _ in range(_MOST_HALVINGS):
-        settle(subproblem.segments, piece, subproblem.work, point.v, point.flow)
-        if subproblem.work[piece.last].v > _NEAR_COLLAPSE * point.v:
+        settle(priced.segments, piece, priced.work, point.v, point.flow)
+        if priced.work[piece.last].v > _NEAR_COLLAPSE * point.v:
             break
         point.flow *= 0.5
-    quadratic.v, quadratic.flow, tangent = point.v, point.flow, subproblem.affine[0]
-    point.most_loaded = _most_loaded(subproblem, piece)
-    for output in range(OUTPUTS if point.most_loaded else LOADING):
-        power = complex(1.0 * (output == DRAWN_P), 1.0 * (output == DRAWN_Q))
-        loss, far_v = 1.0 * (output == LOSS), 1.0 * (output == FAR_V)
-        price_piece(subproblem, piece, point, loss, power, far_v, 1.0 * (output == LOADING))
-        quadratic.bend[output] = bend_of(subproblem, piece)
-        if output == LOSS:
-            quadratic.bend[LOSS] = max(quadratic.bend[LOSS], _LEAST_BEND)
-            quadratic.drift = _drift(subproblem, piece) * (1 / quadratic.bend[LOSS])
-        at_flow = tangent.p * point.flow.real + tangent.q * point.flow.imag
-        quadratic.at[output] = tangent.y + tangent.w * point.v + at_flow
-        drifting = tangent.p * quadratic.drift.real + tangent.q * quadratic.drift.imag
-        quadratic.per_v[output] = tangent.w + drifting
-        quadratic.per_p[output], quadratic.per_q[output] = tangent.p, tangent.q
-    quadratic.bend[LOSS] = max(quadratic.bend[LOSS], _LEAST_R_OVER_X * abs(quadratic.bend[DRAWN_Q]))
+    fit.v = point.v
+    fit.flow = point.flow
+    point.most_loaded = _most_loaded_segment(priced, piece)
+    for output in range(OUTPUTS):  # The loss comes first, since it sets the drift.
+        if output != LOADING or point.most_loaded:
+            _fit_output(priced, piece, point, fit, output)
+    fit.bend[LOSS] = max(fit.bend[LOSS], _LEAST_R_OVER_X * abs(fit.bend[DRAWN_Q]))
 
 
 @inner
-def _most_loaded(subproblem: Subproblem, piece: Any) -> int:
-    """The segment of a settled arc that is nearest to its highest current. Other pieces have 0."""
-    i = found = as_int(piece.last if piece.most_flow > 0 else 0)
-    highest = 0.0
+def _fit_output(
+    priced: PricedBlocks,
+    piece: PieceRecord,
+    point: PointRecord,
+    fit: ApproximationRecord,
+    output: int,
+) -> None:
+    """Approximate one output of the piece in `work`, as its cost if only that has a price, of 1."""
+    loss_price = 1.0 if output == LOSS else 0.0
+    power_price = complex(1.0 if output == DRAWN_P else 0.0, 1.0 if output == DRAWN_Q else 0.0)
+    far_v_price = 1.0 if output == FAR_V else 0.0
+    rating_price = 1.0 if output == LOADING else 0.0
+    linearise_cost(priced, piece, point, loss_price, power_price, far_v_price, rating_price)
+    fit.bend[output] = bend_of(priced, piece)
+    if output == LOSS:
+        fit.bend[LOSS] = max(fit.bend[LOSS], _LEAST_BEND)
+        fit.drift = _drift_times_bend(priced, piece) * (1 / fit.bend[LOSS])
+
+    tangent = priced.affine[0]  # y + w·v + p·P + q·Q
+    by_flow = tangent.p * point.flow.real + tangent.q * point.flow.imag
+    by_drift = tangent.p * fit.drift.real + tangent.q * fit.drift.imag
+    fit.at[output] = tangent.y + tangent.w * point.v + by_flow
+    fit.per_v[output] = tangent.w + by_drift
+    fit.per_p[output] = tangent.p
+    fit.per_q[output] = tangent.q
+
+
+@inner
+def _most_loaded_segment(priced: PricedBlocks, piece: PieceRecord) -> int:
+    """Return the segment on an arc's way through that is nearest to its highest current.
+
+    The arc's power flow must be in `work`. A piece that passes nothing on gets 0.
+    """
+    if not piece.most_flow > 0:
+        return 0
+    most_loaded = i = as_int(piece.last)
+    highest_loading = 0.0
     while i > 0:
-        segment = subproblem.segments[piece.first + i]
-        loading = subproblem.work[i].current / segment.most_current**2
-        if loading > highest:
-            found, highest = i, loading
+        segment = priced.segments[piece.first + i]
+        loading = priced.work[i].current / segment.most_current**2
+        if loading > highest_loading:
+            most_loaded = i
+            highest_loading = loading
         i = as_int(segment.up)
-    return found
+    return most_loaded
 
 
 @inner
-def _drift(subproblem: Subproblem, piece: Any) -> complex:
-    """The loss is straight where the flow rises with the voltage by this, over the bend."""
-    total, i = 0j, as_int(piece.last if piece.most_flow > 0 else 0)
+def _drift_times_bend(priced: PricedBlocks, piece: PieceRecord) -> complex:
+    """Add up S ÷ v over an arc's way through, weighted by each segment's term in the loss's bend.
+
+    A segment's loss |S|² ÷ v is linear along the line on which S ÷ v stays as it is. So the drift,
+    the weighted mean of S ÷ v, is the direction in which the arc's loss bends least.
+    """
+    total = 0j
+    if not piece.most_flow > 0:
+        return total
+    i = as_int(piece.last)
     while i > 0:
-        row = subproblem.work[i]
+        row = priced.work[i]
         total += complex(row.per_slack * row.slope_p, row.per_slack * row.slope_q)
-        i = as_int(subproblem.segments[piece.first + i].up)
+        i = as_int(priced.segments[piece.first + i].up)
     return total

@@ -1,30 +1,35 @@
-"""The model taken apart into blocks, which only prices tie together.
+"""The model taken apart into *blocks*, which only prices tie together.
 
-Each equation that joins chains gets a price, and moves into the objective. A chain then
-chooses its cheapest state by itself. It sees five prices at each of its ends:
+Each equation that joins chains gets a multiplier, and moves into the objective. A chain is then a
+block that chooses its cheapest state by itself. Each choice of a block is an *option*, which *uses*
+some amount in each of the block's *slots*, and pays that slot's price for it. An *arc* is a chain's
+state in which it feeds through, from the junction at one end to that at the other.
 
-    SURPLUS   on the active power that it delivers there, above the least that it can
-    ACTIVE    on the active power that it draws from the junction
-    REACTIVE  on the reactive power
-    FEEDING   what it earns by being the one chain that feeds the junction
-    VOLTAGE   on the squared voltage that it assumes there; a junction's add up to zero
+A chain has five slots at each of its ends:
 
-A chain whose rating binds sees one price more: RATING, on its squared loading less 1, where it
-feeds through.
+    SURPLUS   the active power that it delivers there above the least that it can, negated
+    ACTIVE    the active power that it draws from the junction
+    REACTIVE  the reactive power
+    FEEDING   −1 if it is the one chain that feeds the junction
+    VOLTAGE   the squared voltage that it assumes there; a junction's prices add up to zero
 
-A junction's own load is a block with one end. An inequality's slack is a block with one slot:
-the surplus of each arc, the room under a rating, and the number of arcs that enter a set of
-junctions, which is at least 1.
+A chain whose rating binds has one slot more: RATING, its squared loading less 1, where it feeds
+through.
+
+A junction's own load is a block with one end. The slack of an inequality is a block with one slot,
+whose two options are the ends of its range. There is one for each arc's surplus, for the margin to
+a rating, and for the number of arcs that enter a set of junctions, which is at least 1.
+See "Prices" in docs/bound.md.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.arrays import Array, Floats, Holds
 from hybrid_recon.engine.native.jit import register_source
 from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chains
@@ -33,23 +38,27 @@ from hybrid_recon.models.formulation.pieces import Pieces
 register_source(__name__)  # Compiled code holds copies of these constants.
 
 SURPLUS, ACTIVE, REACTIVE, FEEDING, VOLTAGE = range(5)
-PER_END = 5
+PER_END = 5  # The slots of the right end follow those of the left.
 RATING = 2 * PER_END
 SLOTS = RATING + 1
-# Any room from 0 to 1 is valid. With none, the price of an open chain's rating would run away.
-_ROOM_WHILE_OPEN = 0.01
+# The slots whose multiplier is shared by all that meet at a junction.
+_BALANCED_SLOTS = (ACTIVE, REACTIVE, FEEDING)
+# Any margin from 0 to 1 is valid. With none, the price of an open chain's rating would run away.
+_RATING_MARGIN_WHILE_OPEN = 0.01
+_NONE = -1  # for a state, a piece, an end or a junction
 
 BLOCK = record(
     first_option="i8",
     end_option="i8",
     width="i8",  # how many slots it uses
     junction=("i8", 2),  # at each end, or -1 if that has no prices
-    loss_price="f8",
+    loss_price="f8",  # the weight of its own cost: 1, or its share in a district
     base_price=("f8", SLOTS),  # before any multiplier
     price=("f8", SLOTS),
 )
 BlockTable = Annotated[Array, Holds(BLOCK)]
-# One choice of a block.
+BlockRecord = Any
+
 OPTION = record(
     state="i8",  # it may be chosen only if this state is allowed; -1 if it always may
     piece=("i8", 2),  # at each end, or -1
@@ -58,19 +67,21 @@ OPTION = record(
     uses=("f8", SLOTS),  # beside what its pieces use
 )
 OptionTable = Annotated[Array, Holds(OPTION)]
+OptionRecord = Any
+
 # A slot's price is its base price, plus sign · multiplier for each of its terms.
 MULTIPLIER_TERM = record(block="i8", slot="i8", multiplier="i8", sign="f8")
 MultiplierTermTable = Annotated[Array, Holds(MULTIPLIER_TERM)]
 
 
 class CutSet(NamedTuple):
-    """One of these arcs at least is chosen."""
+    """The inequality that one at least of these arcs is chosen."""
 
     arcs: list[int]
 
 
 class Rating(NamedTuple):
-    """If the chain feeds through, it keeps its ratings."""
+    """The inequality that a chain keeps its ratings if it feeds through."""
 
     chain: int
 
@@ -80,140 +91,189 @@ Inequality = CutSet | Rating  # These get a price only once a solution has broke
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The chains come first, so that an option of theirs has the index of its state."""
+    """All blocks of a model. The chains come first, so their options have their states' indices."""
 
-    blocks: Array
-    options: Array
-    terms: Array
-    multipliers: int
+    blocks: BlockTable
+    options: OptionTable
+    terms: MultiplierTermTable
+    multiplier_count: int
 
-    def part(self, shares: Array, multipliers: Array) -> "Blocks":
-        """A share of each block, at that share of the prices which these multipliers give.
+    def for_district(self, shares: Floats, multipliers: Floats) -> "Blocks":
+        """Return a share of each block, at that share of the prices which the multipliers give.
 
-        A multiplier stays free if all the blocks that it prices have a share. Parts whose shares
-        add up to 1 have bounds that add up to a bound on the whole.
+        Blocks with no share are left out. A multiplier can still be changed, starting from 0, if
+        all the blocks that it prices are in. Districts whose shares add up to 1 have bounds that
+        add up to a bound on the whole.
         """
-        blocks, terms, kept = self.blocks.copy(), self.terms, shares > 0
-        prices = np.zeros((len(blocks), SLOTS))
-        np.add.at(
-            prices,
-            (terms["block"], terms["slot"]),
-            terms["sign"] * multipliers[terms["multiplier"]],
-        )
-        blocks["loss_price"], blocks["base_price"] = shares, shares[:, None] * prices
-        terms = terms[~np.isin(terms["multiplier"], terms["multiplier"][~kept[terms["block"]]])]
-        terms["block"] = (np.cumsum(kept) - 1)[terms["block"]]
-        free, terms["multiplier"] = np.unique(terms["multiplier"], return_inverse=True)
-        return Blocks(blocks[kept], self.options, terms, len(free))
+        terms = self.terms
+        prices = np.zeros((len(self.blocks), SLOTS))
+        term_values = terms["sign"] * multipliers[terms["multiplier"]]
+        np.add.at(prices, (terms["block"], terms["slot"]), term_values)
+        blocks = self.blocks.copy()
+        blocks["loss_price"] = shares
+        blocks["base_price"] = shares[:, None] * prices
+
+        is_inside = shares > 0
+        fixed_multipliers = terms["multiplier"][~is_inside[terms["block"]]]
+        free_terms = terms[~np.isin(terms["multiplier"], fixed_multipliers)]
+        new_block_index = np.cumsum(is_inside) - 1
+        free_terms["block"] = new_block_index[free_terms["block"]]
+        free_multipliers, new_indices = np.unique(free_terms["multiplier"], return_inverse=True)
+        free_terms["multiplier"] = new_indices
+        return Blocks(blocks[is_inside], self.options, free_terms, len(free_multipliers))
 
 
 def split_into_blocks(
-    chains: Chains, layout: Pieces, costs: Array, inequalities: Sequence[Inequality]
+    chains: Chains, layout: Pieces, costs: Floats, inequalities: Sequence[Inequality]
 ) -> Blocks:
-    """`costs` are the states', and then a constant, which goes to the first junction.
+    """Make the blocks of a model, and the multipliers that tie them together.
 
-    The multipliers of the `inequalities` come last.
+    `costs` has each state's cost other than loss, and then a constant, which goes to the first
+    junction. The multipliers of the `inequalities` come last.
     """
-    builder = _Builder(chains, layout)
+    builder = _BlockBuilder(chains, layout)
     for index in range(len(chains.chains)):
         builder.add_chain(index, is_rated=Rating(index) in inequalities)
     for piece in np.flatnonzero(layout.pieces["state"] < 0).tolist():
         builder.add_junction(piece)
-    for arc in (group.arc for group in layout.groups if group.arc is not None):
-        builder.add_surplus(arc)
+    for group in layout.groups:
+        if group.arc is not None:
+            builder.add_surplus(group.arc)
     builder.link_voltages()
-    for own in inequalities:
-        if isinstance(own, Rating):
-            builder.add_rating(own.chain)
+    for inequality in inequalities:
+        if isinstance(inequality, Rating):
+            builder.add_rating(inequality.chain)
         else:
-            builder.add_cut_set(own.arcs)
+            builder.add_cut_set(inequality.arcs)
     options = np.array(builder.options, OPTION)
     options["cost"][: len(costs)] = costs
     return Blocks(
         blocks=np.array(builder.blocks, BLOCK),
         options=options,
         terms=np.array(builder.terms, MULTIPLIER_TERM),
-        multipliers=builder.multipliers,
+        multiplier_count=builder.multiplier_count,
     )
 
 
-class _Builder:
+class _Slot(NamedTuple):
+    block: int
+    slot: int
+
+
+class _BlockBuilder:
+    """Collects the records of the blocks, options and terms as tuples, one block after another."""
+
     def __init__(self, chains: Chains, layout: Pieces) -> None:
-        self.chains, self.pieces = chains, layout.pieces
+        self._chains = chains
+        self._pieces = layout.pieces
+        self._pieces_of_state = layout.by_state(len(chains.states))
+        self._most_surplus = 2 * abs(layout.segments["load"]).sum() + 10  # well above any flow
         self.blocks: list[tuple] = []
         self.options: list[tuple] = []
         self.terms: list[tuple[int, int, int, float]] = []
-        loaded = [junction for junction in chains.junctions if chains.circuit.to_feed[junction]]
-        self.first_multiplier = {junction: 3 * index for index, junction in enumerate(loaded)}
-        self.place = {
-            node: i for i, node in enumerate(chains.junctions) if node in self.first_multiplier
-        }
-        self.multipliers = 3 * len(loaded)
-        self.ends_at: dict[int, list[tuple[int, int]]] = {junction: [] for junction in loaded}
-        self.pieces_of_state = layout.by_state(len(chains.states))
-        self.all_load = 2 * abs(layout.segments["load"]).sum() + 10
+        self.multiplier_count = 0
+
+        # These are by node, for the junctions that have prices. A source has none, since its power
+        # is free and its voltage is fixed.
+        self._junction_index: dict[int, int] = {}
+        self._first_multiplier: dict[int, int] = {}
+        self._voltage_slots: dict[int, list[_Slot]] = {}
+        for index, node in enumerate(chains.junctions):
+            if chains.circuit.to_feed[node]:
+                self._junction_index[node] = index
+                self._first_multiplier[node] = self.multiplier_count
+                self._voltage_slots[node] = []
+                self.multiplier_count += len(_BALANCED_SLOTS)
 
     def add_chain(self, index: int, *, is_rated: bool) -> None:
-        chain, first = self.chains.chains[index], len(self.options)
+        """Add a chain's block, with an option for each of its states."""
+        chain = self._chains.chains[index]
+        first_option = len(self.options)
         for state in chain.states:
-            sender, uses = self.chains.states[state].fed_from, np.zeros(SLOTS)
+            sender = self._chains.states[state].fed_from
+            uses = np.zeros(SLOTS)
             if sender is None:
-                uses[RATING] = -_ROOM_WHILE_OPEN
+                sender = _NONE
+                uses[RATING] = -_RATING_MARGIN_WHILE_OPEN
             else:
                 uses[PER_END * (1 - sender) + FEEDING] = -1
-            pieces = self.pieces_of_state[state]
-            self.options.append((state, pieces, -1 if sender is None else sender, 0.0, uses))
+            self.options.append((state, self._pieces_of_state[state], sender, 0.0, uses))
         for side in (LEFT, RIGHT):
-            self._price_junction(side, chain.end(side))
-        self._end_block(first, RATING + is_rated, (chain.end(LEFT), chain.end(RIGHT)))
+            self._connect_end(side, chain.end(side))
+        width = SLOTS if is_rated else 2 * PER_END
+        self._finish_block(first_option, width, (chain.end(LEFT), chain.end(RIGHT)))
 
     def add_junction(self, piece: int) -> None:
-        self.options.append((-1, (piece, -1), -1, 0.0, np.eye(SLOTS)[FEEDING]))
-        junction = int(self.pieces["junction"][piece])
-        self._price_junction(LEFT, junction)
-        self._end_block(len(self.options) - 1, PER_END, (junction, junction))
+        """Add the block of a junction's own piece. Its one option asks for one feeding chain."""
+        first_option = len(self.options)
+        uses = np.zeros(SLOTS)
+        uses[FEEDING] = 1
+        self.options.append((_NONE, (piece, _NONE), _NONE, 0.0, uses))
+        junction = int(self._pieces["junction"][piece])
+        self._connect_end(LEFT, junction)
+        self._finish_block(first_option, PER_END, (junction, junction))
 
     def add_surplus(self, arc: int) -> None:
-        self._add_slack([self._arrival(arc, SURPLUS)], 0.0, self.all_load, arc)
-        self._end_block(len(self.options) - 2, 1, self.chains.arc_ends(arc))
+        """Add the slack which says that an arc delivers no less than its least active power."""
+        slots = [self._slot_at_fed_end(arc, SURPLUS)]
+        self._add_slack(slots, 0.0, self._most_surplus, arc, self._chains.arc_ends(arc))
 
     def add_cut_set(self, arcs: Sequence[int]) -> None:
-        self._add_slack([self._arrival(arc, FEEDING) for arc in arcs], 1.0, len(arcs), -1)
-        self._end_block(len(self.options) - 2, 1, (-1, -1))
+        """Add the slack which says that one at least of some arcs feeds its junction."""
+        slots = [self._slot_at_fed_end(arc, FEEDING) for arc in arcs]
+        self._add_slack(slots, 1.0, len(arcs))
 
     def add_rating(self, chain: int) -> None:
-        self._add_slack([(chain, RATING)], 0.0, 1.0, -1)
-        self._end_block(len(self.options) - 2, 1, (-1, -1))
-
-    def _arrival(self, arc: int, slot: int) -> tuple[int, int]:
-        """The block and the slot of a price at the end that an arc feeds."""
-        state = self.chains.states[arc]
-        return state.chain, (PER_END if state.fed_from == LEFT else 0) + slot
-
-    def _add_slack(
-        self, slots: list[tuple[int, int]], least: float, most: float, state: int
-    ) -> None:
-        """What these slots yield together lies between two amounts, which are the options."""
-        for amount in (least, most):
-            self.options.append((state, (-1, -1), -1, 0.0, amount * np.eye(SLOTS)[0]))
-        self.terms += [(*slot, self.multipliers, 1.0) for slot in [*slots, (len(self.blocks), 0)]]
-        self.multipliers += 1
+        """Add the slack which says that a chain's squared loading is from 0 to 1."""
+        self._add_slack([_Slot(chain, RATING)], 0.0, 1.0)
 
     def link_voltages(self) -> None:
-        """All that meet at a junction see one voltage, if each sees the same as the next."""
-        for ends in self.ends_at.values():
-            for one, other in pairwise(ends):
-                self.terms += [(*one, self.multipliers, 1.0), (*other, self.multipliers, -1.0)]
-                self.multipliers += 1
+        """Make all that meet at a junction see one voltage, by equating each with the next."""
+        for slots in self._voltage_slots.values():
+            for one, other in pairwise(slots):
+                self.terms.append((one.block, one.slot, self.multiplier_count, 1.0))
+                self.terms.append((other.block, other.slot, self.multiplier_count, -1.0))
+                self.multiplier_count += 1
 
-    def _price_junction(self, side: int, junction: int) -> None:
-        """A source's power is free and its voltage is fixed, so it has no prices."""
-        if junction in self.ends_at:
-            block, first = len(self.blocks), self.first_multiplier[junction]
-            for offset, slot in enumerate((ACTIVE, REACTIVE, FEEDING)):
-                self.terms.append((block, PER_END * side + slot, first + offset, 1.0))
-            self.ends_at[junction].append((block, PER_END * side + VOLTAGE))
+    def _slot_at_fed_end(self, arc: int, slot_in_end: int) -> _Slot:
+        """Return one of the slots of an arc's chain, at the end that the arc feeds."""
+        state = self._chains.states[arc]
+        fed_end = RIGHT if state.fed_from == LEFT else LEFT
+        return _Slot(state.chain, PER_END * fed_end + slot_in_end)
 
-    def _end_block(self, first_option: int, width: int, ends: tuple[int, int]) -> None:
-        places = [self.place.get(node, -1) for node in ends]
-        self.blocks.append((first_option, len(self.options), width, places, 1.0, 0.0, 0.0))
+    def _add_slack(
+        self,
+        slots: list[_Slot],
+        least: float,
+        most: float,
+        state: int = _NONE,
+        end_nodes: tuple[int, int] = (_NONE, _NONE),
+    ) -> None:
+        """Add a block and a multiplier which say that least ≤ −(the uses in some slots) ≤ most.
+
+        The block counts only while `state` is allowed. Its `end_nodes` place it in a district.
+        """
+        first_option = len(self.options)
+        for amount in (least, most):
+            uses = np.zeros(SLOTS)
+            uses[0] = amount
+            self.options.append((state, (_NONE, _NONE), _NONE, 0.0, uses))
+        slot_of_slack = _Slot(len(self.blocks), 0)
+        for block, slot in [*slots, slot_of_slack]:
+            self.terms.append((block, slot, self.multiplier_count, 1.0))
+        self.multiplier_count += 1
+        self._finish_block(first_option, 1, end_nodes)
+
+    def _connect_end(self, side: int, junction: int) -> None:
+        """Give one end of the block being built the multipliers of its junction, if it has any."""
+        if junction not in self._first_multiplier:
+            return
+        block = len(self.blocks)
+        for multiplier, slot in enumerate(_BALANCED_SLOTS, start=self._first_multiplier[junction]):
+            self.terms.append((block, PER_END * side + slot, multiplier, 1.0))
+        self._voltage_slots[junction].append(_Slot(block, PER_END * side + VOLTAGE))
+
+    def _finish_block(self, first_option: int, width: int, end_nodes: tuple[int, int]) -> None:
+        """Add the record of a block that has the options from `first_option` on, and no prices."""
+        junctions = [self._junction_index.get(node, _NONE) for node in end_nodes]
+        self.blocks.append((first_option, len(self.options), width, junctions, 1.0, 0.0, 0.0))

@@ -1,4 +1,9 @@
-"""The model's Lagrangian dual, as one thread holds it."""
+"""The model's Lagrangian dual, as one thread holds it. See "Prices" in docs/bound.md.
+
+A node of the search tree is bounded in these steps. `allow` says which states its chains have left.
+`refresh` approximates each piece by a quadratic, and `improve` searches for good prices on those
+approximations. `bound` then works out what the prices prove, from the exact equations.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,190 +13,242 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Complexes, Flags, Floats
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.engine.study.measures import KM, LOSS, OPERATIONS
 from hybrid_recon.engine.study.objective import MOVING_LIMITS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.prices.approximation import QUADRATIC, aim, refit
-from hybrid_recon.models.prices.ascent import MIXED, Ascent, ascend, new_ascent, read_mix
+from hybrid_recon.models.formulation.pieces import PieceTable, SegmentTable
+from hybrid_recon.models.prices.approximation import (
+    APPROXIMATION,
+    ApproximationTable,
+    move_points,
+    refit,
+)
+from hybrid_recon.models.prices.ascent import MIXED_OPTION, Ascent, ascend, new_ascent, read_mix
 from hybrid_recon.models.prices.blocks import Blocks, Inequality, split_into_blocks
-from hybrid_recon.models.prices.safe_bound import POINT, Subproblem, bus_prices, certify
+from hybrid_recon.models.prices.safe_bound import (
+    POINT,
+    PointTable,
+    PricedBlocks,
+    dual_bound,
+    fill_segment_prices,
+)
+
+_PRICED_MEASURES = {LOSS, KM, OPERATIONS}
+_TOLERANCE_SHARE_PER_PIECE = 0.1
 
 
 def can_price(study: Study) -> bool:
-    """Whether the dual covers it: all buses fed, no cap on a sum, a cost that is mostly loss."""
+    """Tell whether the dual covers a study: all buses fed, no cap on a sum, a cost with loss."""
     objective = study.objective
-    is_plain = {*objective.caps} <= MOVING_LIMITS and {*objective.weighted} <= {
-        LOSS,
-        KM,
-        OPERATIONS,
-    }
-    return is_plain and objective.weight(LOSS) > 0 and not study.may_shed
+    caps_are_limits = {*objective.caps} <= MOVING_LIMITS
+    measures_are_priced = {*objective.weighted} <= _PRICED_MEASURES
+    has_loss = objective.weight(LOSS) > 0
+    return caps_are_limits and measures_are_priced and has_loss and not study.may_shed
 
 
 @dataclass(frozen=True, eq=False)
 class Prices:
     """Where a search for prices stands. Any thread's dual of the same model can go on from it."""
 
-    multipliers: Array
-    voltages: Array  # squared, by junction
+    multipliers: Floats
+    voltages: Floats  # squared, by junction
 
 
-class Case(NamedTuple):
-    """What a dual keeps for one load case."""
+class LoadCasePieces(NamedTuple):
+    """One load case's pieces, each with the point where it takes tangents and its approximation."""
 
-    segments: Array
-    pieces: Array
-    points: Array
-    quadratics: Array
-
-
-def _new_case(segments: Array, pieces: Array) -> Case:
-    points, least = np.zeros(len(pieces), POINT), pieces["least_flow"]
-    points["flow"] = np.maximum(least.real, 0) + 1j * np.maximum(least.imag, 0)
-    quadratics = np.zeros(len(pieces), QUADRATIC)
-    quadratics["v"] = np.nan
-    return Case(segments, pieces, points, quadratics)
+    segments: SegmentTable
+    pieces: PieceTable
+    points: PointTable
+    approximations: ApproximationTable
 
 
-def _unit(model: Model) -> float:
-    """Of a cost."""
+def _unfitted_pieces(segments: SegmentTable, pieces: PieceTable) -> LoadCasePieces:
+    """Start each piece at its least forward flow, with no approximation yet."""
+    least_flow = pieces["least_flow"]
+    points = np.zeros(len(pieces), POINT)
+    points["flow"] = np.maximum(least_flow.real, 0) + 1j * np.maximum(least_flow.imag, 0)
+    approximations = np.zeros(len(pieces), APPROXIMATION)
+    approximations["v"] = np.nan
+    return LoadCasePieces(segments, pieces, points, approximations)
+
+
+def _value_of_unit_loss(model: Model) -> float:
+    """Return what a loss of one of the model's units of power adds to the objective."""
     return model.objective.weight(LOSS) * KW_PER_UNIT * model.layout.base
 
 
 class Dual:
-    """Values are in the objective's unit, and `size` is about the objective's value.
+    """The dual for one load case at a time. Its methods take and give values in the objective's unit.
 
-    `pieces` are the model's, or a copy whose ranges hold for the states that are allowed.
+    Compiled code counts in units of loss, each of which is worth `unit`.
     """
 
-    def __init__(self, model: Model, pieces: Array, size: float) -> None:
-        self._model, self._size = model, size
-        self.unit = _unit(model)
-        self._states = len(model.chains.states)
-        self._allowed = np.ones(self._states + 1, dtype=bool)
+    def __init__(self, model: Model, pieces: PieceTable, typical_value: float) -> None:
+        """Set up the dual of a model, whose objective is about `typical_value`.
+
+        `pieces` are the model's, or a copy whose ranges hold for the states that are allowed.
+        """
+        self._model = model
+        self._typical_value = typical_value
+        self.unit = _value_of_unit_loss(model)
+        self._state_count = len(model.chains.states)
+        self._allowed = np.ones(self._state_count + 1, dtype=bool)
         self._junction_of_piece = np.searchsorted(model.chains.junctions, pieces["junction"])
-        self._subproblem: Subproblem
+        self._priced: PricedBlocks
         self._ascent: Ascent
-        self._case = _new_case(model.layout.segments, pieces)
+        self._load_case = _unfitted_pieces(model.layout.segments, pieces)
         self.require([])
-        self._fit_all()
+        self._fit_at(np.ones(len(pieces)))
 
-    def reload(self, pieces: Array, size: float) -> None:
-        """After the model has taken new loads. Tangents start at the flows that it found last."""
-        model, points = self._model, self._case.points
-        self._size, self.unit = size, _unit(model)
-        self.blocks.options["cost"][: self._states + 1] = model.fixed_costs() / self.unit
-        self.take(_new_case(model.layout.segments, pieces)._replace(points=points))
+    def reload(self, pieces: PieceTable, typical_value: float) -> None:
+        """Follow the model to its new loads. Tangents start at the flows that were found last."""
+        model = self._model
+        self._typical_value = typical_value
+        self.unit = _value_of_unit_loss(model)
+        self.blocks.options["cost"][: self._state_count + 1] = model.fixed_costs() / self.unit
+        points = self._load_case.points
+        self.switch_to(_unfitted_pieces(model.layout.segments, pieces)._replace(points=points))
         self._allowed[:] = True
-        refit(self._subproblem, self._case.quadratics, points["v"].copy(), 0.0, 0.0)
+        self._fit_at(points["v"].copy())
 
-    def add_case(self, segments: Array, pieces: Array) -> Case:
-        self.take(_new_case(segments, pieces))
-        self._fit_all()
-        return self._case
+    def add_load_case(self, segments: SegmentTable, pieces: PieceTable) -> LoadCasePieces:
+        """Switch to the pieces of a new load case, and return them for a later `switch_to`."""
+        self.switch_to(_unfitted_pieces(segments, pieces))
+        self._fit_at(np.ones(len(pieces)))
+        return self._load_case
 
-    def take(self, case: Case) -> None:
+    def switch_to(self, load_case: LoadCasePieces) -> None:
         """Work on this load case from now on, with the same blocks and working memory."""
-        self._case, own = (
-            case,
-            {"segments": case.segments, "pieces": case.pieces, "points": case.points},
+        self._load_case = load_case
+        self._priced = self._priced.replacing(
+            segments=load_case.segments, pieces=load_case.pieces, points=load_case.points
         )
-        self._subproblem = self._subproblem.replacing(**own)
-        self._ascent = self._ascent.replacing(quadratics=case.quadratics)
+        self._ascent = self._ascent.replacing(approximations=load_case.approximations)
 
-    def _fit_all(self) -> None:
-        refit(self._subproblem, self._case.quadratics, np.ones(len(self._case.pieces)), 0.0, 0.0)
+    def _fit_at(self, voltages: Floats) -> None:
+        """Approximate every allowed piece, each at the given squared voltage of its junction."""
+        refit(self._priced, self._load_case.approximations, voltages, 0.0, 0.0)
 
     def require(self, inequalities: Sequence[Inequality]) -> None:
-        """Price these too. They are only ever added to."""
-        model, self.inequalities = self._model, len(inequalities)
+        """Put prices on these inequalities too. The list must begin with those of the last call."""
+        model = self._model
+        self.inequalities = len(inequalities)
         costs = model.fixed_costs() / self.unit
         self.use(split_into_blocks(model.chains, model.layout, costs, inequalities))
 
     def use(self, blocks: Blocks) -> None:
         """Work on these blocks from now on."""
-        layout, self.blocks = self._model.layout, blocks
-        self._subproblem = Subproblem(
-            segments=self._case.segments,
-            pieces=self._case.pieces,
+        self.blocks = blocks
+        self._priced = PricedBlocks(
+            segments=self._load_case.segments,
+            pieces=self._load_case.pieces,
             blocks=blocks.blocks,
             options=blocks.options,
             terms=blocks.terms,
             allowed=self._allowed,
-            points=self._case.points,
-            work=np.zeros(layout.pieces["count"].max(), WORK),
+            points=self._load_case.points,
+            work=np.zeros(self._model.layout.pieces["count"].max(), WORK),
             affine=np.zeros(1, AFFINE),
         )
-        self._ascent = new_ascent(blocks, self._case.quadratics)
-        self._mixed = np.zeros(len(blocks.options), MIXED)
-        self._excess = np.zeros(len(blocks.options))
+        self._ascent = new_ascent(blocks, self._load_case.approximations)
+        self._mixed_options = np.zeros(len(blocks.options), MIXED_OPTION)
+        self._reduced_costs = np.zeros(len(blocks.options))
 
     def start_from(self, prices: Prices | None) -> Prices:
-        """A copy to improve, with a multiplier for each inequality that this dual has."""
-        multipliers = np.zeros(len(self._ascent.places))
+        """Return a copy of some prices to improve, with 0 for each multiplier that they lack."""
+        multipliers = np.zeros(len(self._ascent.positions))
         if prices is None:
             return Prices(multipliers, np.ones(len(self._model.chains.junctions)))
-        multipliers[: len(prices.multipliers)] = prices.multipliers[: len(multipliers)]
+        shared_count = min(len(multipliers), len(prices.multipliers))
+        multipliers[:shared_count] = prices.multipliers[:shared_count]
         return Prices(multipliers, prices.voltages.copy())
 
-    def allow(self, allowed: Array) -> None:
+    def allow(self, allowed: Flags) -> None:
+        """Let the chains choose only among the flagged states from now on."""
         self._allowed[:-1] = allowed
 
     def refresh(self, prices: Prices, tolerance: float) -> None:
         """Approximate the pieces again where, at these prices, they may be out by the tolerance."""
-        aim(self._subproblem, self._case.quadratics, prices.multipliers)
+        approximations = self._load_case.approximations
+        move_points(self._priced, approximations, prices.multipliers)
         voltages = prices.voltages[self._junction_of_piece]
-        most_moves = math.sqrt(tolerance / self._size), 0.1 * tolerance / self.unit
-        refit(self._subproblem, self._case.quadratics, voltages, *most_moves)
+        most_dv = math.sqrt(tolerance / self._typical_value)  # The error grows with its square.
+        most_loss = _TOLERANCE_SHARE_PER_PIECE * tolerance / self.unit
+        refit(self._priced, approximations, voltages, most_dv, most_loss)
 
     def improve(
-        self, prices: Prices, spread: float, goal: float, share: float, scale: float = 1.0
+        self,
+        prices: Prices,
+        expected_gain: float,
+        goal: float,
+        least_share: float,
+        price_scale: float = 1.0,
     ) -> float:
-        """Change the multipliers in place, as `ascend` does. Returns an estimate of their bound."""
-        in_loss = spread / self.unit, goal / self.unit
-        value = ascend(self._subproblem, self._ascent, prices.multipliers, *in_loss, share, scale)
-        return value * self.unit
+        """Improve the multipliers in place, and return an estimate of their bound.
 
-    def weights(self, prices: Prices) -> Array:
-        """Of the states, in the mix that `improve` ended with. Its voltages go into `prices`."""
-        read_mix(self._subproblem, self._ascent, self._mixed, prices.voltages)
-        return self._mixed["weight"][: self._states].copy()
+        `expected_gain` is about how much better that may get. The search ends at the `goal`, or
+        when less than `least_share` of the way there is left to gain. The prices may have to be
+        `price_scale` times as high as the loss alone would make them.
+        """
+        estimate = ascend(
+            self._priced,
+            self._ascent,
+            prices.multipliers,
+            expected_gain / self.unit,
+            goal / self.unit,
+            least_share,
+            price_scale,
+        )
+        return estimate * self.unit
 
-    def priced_costs(self) -> Array:
-        """Of the states, after `weights`, as the approximations have them."""
-        return self._mixed["cost"][: self._states] * self.unit
+    def weights(self, prices: Prices) -> Floats:
+        """Return each state's weight in the mix that `improve` ended with.
 
-    def overloads(self) -> Array:
-        """Of the states, after `weights`. It is above 0 for an arc that breaks a rating."""
-        return self._mixed["overload"][: self._states]
+        That mix's voltages are written into `prices`, for the next `refresh`.
+        """
+        read_mix(self._priced, self._ascent, self._mixed_options, prices.voltages)
+        return self._mixed_options["weight"][: self._state_count].copy()
+
+    def priced_costs(self) -> Floats:
+        """Return each state's approximate cost at the prices. Call `weights` first."""
+        return self._mixed_options["cost"][: self._state_count] * self.unit
+
+    def overloads(self) -> Floats:
+        """Return, by state, a figure above 0 if it breaks a rating. Call `weights` first."""
+        return self._mixed_options["overload"][: self._state_count]
 
     @contextmanager
-    def paying(self, payments: Array) -> Iterator[None]:
-        """Add to the states' costs for a search. No bound may be taken meanwhile."""
-        costs = self.blocks.options["cost"][: self._states]
-        before = costs.copy()
+    def paying(self, payments: Floats) -> Iterator[None]:
+        """Add payments to the states' costs, to steer a search. No bound may be taken meanwhile."""
+        costs = self.blocks.options["cost"][: self._state_count]
+        true_costs = costs.copy()
         costs += payments / self.unit
         yield
-        costs[:] = before
+        costs[:] = true_costs
 
     def bound(self, prices: Prices, tolerance: float) -> float:
-        """No feasible configuration of the allowed states is better."""
-        aim(self._subproblem, self._case.quadratics, prices.multipliers)
-        per_arc = tolerance / self.unit / len(self._subproblem.blocks)
-        value = certify(self._subproblem, prices.multipliers, per_arc, self._excess)
-        return value * self.unit
+        """Return a value that no feasible configuration of the allowed states goes below.
 
-    def bus_prices(self, prices: Prices) -> list[Array]:
-        """After `bound`: for each allowed piece, the price of power at its segments."""
-        ends = np.cumsum(self._case.pieces["count"])
-        out = np.zeros(ends[-1], dtype=complex)
-        bus_prices(self._subproblem, prices.multipliers, ends - self._case.pieces["count"], out)
-        return np.split(out, ends[:-1])
+        It may fall short of what the prices could prove by about `tolerance`, which saves time.
+        """
+        move_points(self._priced, self._load_case.approximations, prices.multipliers)
+        per_block = tolerance / self.unit / len(self._priced.blocks)
+        bound = dual_bound(self._priced, prices.multipliers, per_block, self._reduced_costs)
+        return bound * self.unit
 
-    def reduced_costs(self) -> Array:
-        """Of the states: how much the latest bound rises at least, if one is chosen."""
-        return self._excess[: self._states] * self.unit
+    def bus_prices(self, prices: Prices) -> list[Complexes]:
+        """Return the price of power at the segments of each allowed piece. Call `bound` first."""
+        counts = self._load_case.pieces["count"]
+        ends = np.cumsum(counts)
+        segment_prices = np.zeros(ends[-1], dtype=complex)
+        fill_segment_prices(self._priced, prices.multipliers, ends - counts, segment_prices)
+        return np.split(segment_prices, ends[:-1])
+
+    def reduced_costs(self) -> Floats:
+        """Return, by state, how much the latest bound rises at least if that state is chosen."""
+        return self._reduced_costs[: self._state_count] * self.unit

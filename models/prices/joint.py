@@ -1,9 +1,12 @@
 """The Lagrangian dual of several load cases, in which a chain has one state for them all.
 
-Each case has prices of its own. A chain then takes the state whose priced cost is least on
-average, so the bound is the cases' mean bound, plus each chain's least mean reduced cost. That
-holds for any prices. To find good ones, each case is solved in turn, with side payments on the
-states that make it see their mean cost instead of its own.
+Each load case has prices of its own. A chain then takes the state whose priced cost is least on
+average, so the bound is the load cases' mean bound, plus each chain's least mean reduced cost. That
+holds for any prices. To find good ones, a *sweep* solves each load case in turn, with side payments
+on the states that make it see their mean cost instead of its own. See "Load cases" in docs/bound.md.
+
+Means are weighted by each load case's share of the time. Its *scale* is about its loss over the
+mean loss. It takes that multiple of the mean costs, and of every tolerance.
 """
 
 import math
@@ -13,151 +16,220 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.circuit.load_cases import cases_of
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Flags, FloatRows, Floats
 from hybrid_recon.models.formulation.model import Model
+from hybrid_recon.models.formulation.pieces import PieceTable
 from hybrid_recon.models.prices.blocks import Inequality
 from hybrid_recon.models.prices.dual import Dual, Prices
 
 # These steer effort only.
 _MOST_SWEEPS = 3
-_LEAST_PORTION, _LEAST_SHARE = 0.05, 0.003
+_LEAST_SCALE = 0.05
+_LEAST_TIME_SHARE = 0.003
+_COLD_GOAL_FACTOR = 4  # Without payments, a load case aims this many times as far.
 
 
 class _Estimates(NamedTuple):
-    """A row for each case, as the approximations have it."""
+    """Where each load case's search for prices has ended, as the approximations have it."""
 
-    rests: Array  # what the blocks other than the chains add to its bound
-    costs: Array  # of each state, at its prices and without side payments
-    mixes: Array
-    overloads: Array
+    other_blocks: Floats  # by load case: what the blocks other than the chains add to its bound
+    # [load case, state]
+    costs: FloatRows  # at its prices, and without side payments
+    weights: FloatRows
+    overloads: FloatRows
 
 
 class JointDual:
-    """Like a `Dual`. Its prices have a row for each case that takes any time."""
+    """A `Dual` for several load cases. Its prices have a row for each that takes any time."""
 
-    def __init__(self, model: Model, pieces: Sequence[Array], size: float) -> None:
-        cases, self._dual = cases_of(model.study.circuit), Dual(model, pieces[0], size)
-        timed = np.flatnonzero(cases.shares).tolist()
-        self._model, self._cases = model, []
-        for case in timed:
+    def __init__(self, model: Model, pieces: Sequence[PieceTable], typical_value: float) -> None:
+        """Set up the dual from each load case's pieces, for an objective near `typical_value`."""
+        self._model = model
+        self._dual = Dual(model, pieces[0], typical_value)
+        load_cases = cases_of(model.study.circuit)
+        timed = np.flatnonzero(load_cases.shares).tolist()
+        self._load_cases = []
+        for index in timed:
             model.pulse()
-            self._cases.append(self._dual.add_case(model.layouts[case].segments, pieces[case]))
-        self._shares, sizes = cases.shares[timed], cases.sizes[timed]
-        # A case's portion of the mean costs, and of every tolerance, goes with its loss.
-        sizes = sizes + _LEAST_PORTION * (self._shares @ sizes or 1.0)
-        if not model.study.has_many_cases:
+            segments = model.layouts[index].segments
+            self._load_cases.append(self._dual.add_load_case(segments, pieces[index]))
+        self._time_shares = load_cases.shares[timed]
+        self._scales = self._scales_for(load_cases.sizes[timed])
+
+        self._chain_of_state = model.chains.chain_of_state
+        self._first_states = np.flatnonzero(np.diff(self._chain_of_state, prepend=-1))  # by chain
+        state_count = len(self._chain_of_state)
+        self._allowed = np.ones(state_count, dtype=bool)
+        self._weights = np.zeros(state_count)
+        self._reduced_costs = np.zeros(state_count)
+        self._overloads = np.zeros(state_count)
+
+    def _scales_for(self, loss_sizes: Floats) -> Floats:
+        """Return each load case's scale, from figures that go with their losses. The mean is 1."""
+        mean_size = self._time_shares @ loss_sizes
+        scales = loss_sizes + _LEAST_SCALE * (mean_size or 1.0)
+        if not self._model.study.has_many_cases:
             # However short a peak is, its limits may decide. Its prices are then that much higher.
-            sizes = sizes / np.maximum(self._shares, _LEAST_SHARE)
-        self._portions = sizes / (self._shares @ sizes)
-        self._chain = model.chains.chain_of_state
-        self._starts = np.flatnonzero(np.diff(self._chain, prepend=-1))
-        self._allowed = np.ones(len(self._chain), dtype=bool)
-        self._weights, self._excess, self._overloads = np.zeros((3, len(self._chain)))
+            scales = scales / np.maximum(self._time_shares, _LEAST_TIME_SHARE)
+        return scales / (self._time_shares @ scales)
 
     @property
     def inequalities(self) -> int:
+        """The number of inequalities that have prices."""
         return self._dual.inequalities
 
     def require(self, inequalities: Sequence[Inequality]) -> None:
+        """Put prices on these inequalities too. The list must begin with those of the last call."""
         self._dual.require(inequalities)
 
     def start_from(self, prices: Prices | None) -> Prices:
-        first, count = self._dual.start_from(None), len(self._cases)
-        multipliers = np.zeros((count, len(first.multipliers)))
+        """Return a copy of some prices to improve, with 0 for each multiplier that they lack."""
+        blank = self._dual.start_from(None)
+        multipliers = np.zeros((len(self._load_cases), len(blank.multipliers)))
         if prices is None:
-            return Prices(multipliers, np.tile(first.voltages, (count, 1)))
-        known = prices.multipliers[:, : multipliers.shape[1]]
-        multipliers[:, : known.shape[1]] = known
+            return Prices(multipliers, np.tile(blank.voltages, (len(self._load_cases), 1)))
+        shared_count = min(multipliers.shape[1], prices.multipliers.shape[1])
+        multipliers[:, :shared_count] = prices.multipliers[:, :shared_count]
         return Prices(multipliers, prices.voltages.copy())
 
-    def allow(self, allowed: Array) -> None:
+    def allow(self, allowed: Flags) -> None:
+        """Let the chains choose only among the flagged states from now on."""
         self._allowed = allowed
         self._dual.allow(allowed)
 
-    def _each(self, prices: Prices) -> Iterator[tuple[int, Prices, float]]:
-        """Take each case in hand, and give its number, its prices and its portion."""
-        for number, case in enumerate(self._cases):
+    def _each_load_case(self, prices: Prices) -> Iterator[tuple[int, Prices, float]]:
+        """Switch the dual to each load case, and yield its index, a view of its prices, its scale."""
+        for index, load_case in enumerate(self._load_cases):
             self._model.pulse()
-            self._dual.take(case)
-            own = Prices(prices.multipliers[number], prices.voltages[number])
-            yield number, own, float(self._portions[number])
+            self._dual.switch_to(load_case)
+            its_prices = Prices(prices.multipliers[index], prices.voltages[index])
+            yield index, its_prices, float(self._scales[index])
 
     def refresh(self, prices: Prices, tolerance: float) -> None:
-        for _, own, portion in self._each(prices):
-            self._dual.refresh(own, portion * tolerance)
+        """Approximate the pieces again where, at these prices, they may be out by the tolerance."""
+        for _, its_prices, scale in self._each_load_case(prices):
+            self._dual.refresh(its_prices, scale * tolerance)
 
     @np.errstate(invalid="ignore")  # A search that goes astray ends at NaN, which callers expect.
-    def improve(self, prices: Prices, spread: float, goal: float, share: float) -> float:
-        count, is_cold = len(self._cases), not prices.multipliers.any()
-        found = _Estimates(np.zeros(count), *np.zeros((3, count, len(self._chain))))
-        for number, own, _ in self._each(Prices(prices.multipliers, prices.voltages.copy())):
-            self._note(found, number, own, self._dual.improve(own, spread, -math.inf, share))
-        value = self._value(found)
-        for sweep in range(_MOST_SWEEPS):
+    def improve(
+        self, prices: Prices, expected_gain: float, goal: float, least_share: float
+    ) -> float:
+        """Improve the multipliers in place by a few sweeps, and return an estimate of their bound.
+
+        `expected_gain` is about how much better that may get. The sweeps end at the `goal`, or
+        when one has gained less than `least_share` of the way there.
+        """
+        has_prices = bool(prices.multipliers.any())
+        estimates = self._estimates_at(prices, expected_gain, least_share)
+        value = self._joint_value(estimates)
+        for _ in range(_MOST_SWEEPS):
             if not value < goal:
                 break
-            # Without any prices yet, the mean costs say nothing.
-            self._sweep(prices, found, spread, goal - value, share, pays=bool(sweep) or not is_cold)
-            before, value = value, self._value(found)
-            spread = min(spread, goal - value)
-            if value - before < share * (goal - value):
+            # Without any prices yet, the mean costs say nothing, so no payments are made.
+            self._sweep(prices, estimates, expected_gain, goal - value, least_share, has_prices)
+            has_prices = True
+            value_before = value
+            value = self._joint_value(estimates)
+            expected_gain = min(expected_gain, goal - value)
+            if value - value_before < least_share * (goal - value):
                 break
-        self._weights = (self._shares * self._portions) @ found.mixes
-        self._overloads = found.overloads.max(axis=0)
+        self._weights = (self._time_shares * self._scales) @ estimates.weights
+        self._overloads = estimates.overloads.max(axis=0)
         return value
+
+    def _estimates_at(self, prices: Prices, expected_gain: float, least_share: float) -> _Estimates:
+        """Estimate each load case at the prices as they are, by a search that takes no step."""
+        shape = (len(self._load_cases), len(self._chain_of_state))
+        estimates = _Estimates(
+            other_blocks=np.zeros(len(self._load_cases)),
+            costs=np.zeros(shape),
+            weights=np.zeros(shape),
+            overloads=np.zeros(shape),
+        )
+        keeping_voltages = Prices(prices.multipliers, prices.voltages.copy())
+        for index, its_prices, _ in self._each_load_case(keeping_voltages):
+            value = self._dual.improve(its_prices, expected_gain, -math.inf, least_share)
+            self._record(estimates, index, its_prices, value)
+        return estimates
 
     def _sweep(
         self,
         prices: Prices,
-        found: _Estimates,
-        spread: float,
-        room: float,
-        share: float,
-        pays: bool,
+        estimates: _Estimates,
+        expected_gain: float,
+        way_to_goal: float,
+        least_share: float,
+        with_payments: bool,
     ) -> None:
-        mean = self._shares @ found.costs
-        for number, own, portion in self._each(prices):
-            seen = portion * mean if pays else found.costs[number]
-            payments = seen - found.costs[number]
-            goal = (
-                found.rests[number] + self._least(seen).sum() + portion * room * (1 if pays else 4)
-            )
+        """Improve each load case's prices in turn, and update its estimates.
+
+        Each aims to gain its scale times `way_to_goal`. With payments, it sees the states at its
+        scale times their mean cost, as that stood before the sweep.
+        """
+        mean_costs = self._time_shares @ estimates.costs
+        for index, its_prices, scale in self._each_load_case(prices):
+            wanted_gain = scale * way_to_goal
+            if with_payments:
+                seen_costs = scale * mean_costs
+            else:
+                seen_costs = estimates.costs[index]
+                wanted_gain *= _COLD_GOAL_FACTOR
+            payments = seen_costs - estimates.costs[index]
+            start = estimates.other_blocks[index] + self._least_by_chain(seen_costs).sum()
             with self._dual.paying(payments):
-                value = self._dual.improve(own, portion * spread, goal, share, max(portion, 1.0))
-                self._note(found, number, own, value)
-            found.costs[number] -= payments
+                value = self._dual.improve(
+                    its_prices,
+                    scale * expected_gain,
+                    start + wanted_gain,
+                    least_share,
+                    max(scale, 1.0),
+                )
+                self._record(estimates, index, its_prices, value)
+            estimates.costs[index] -= payments
 
-    def _note(self, found: _Estimates, number: int, prices: Prices, value: float) -> None:
-        """Where the search for one case's prices has ended."""
-        found.mixes[number] = self._dual.weights(prices)
-        found.overloads[number] = self._dual.overloads()
-        found.costs[number] = np.where(self._allowed, self._dual.priced_costs(), 0.0)
-        found.rests[number] = value - self._least(found.costs[number]).sum()
+    def _record(self, estimates: _Estimates, index: int, prices: Prices, value: float) -> None:
+        """Write into the estimates where one load case's search has just ended, at this value."""
+        estimates.weights[index] = self._dual.weights(prices)
+        estimates.overloads[index] = self._dual.overloads()
+        estimates.costs[index] = np.where(self._allowed, self._dual.priced_costs(), 0.0)
+        estimates.other_blocks[index] = value - self._least_by_chain(estimates.costs[index]).sum()
 
-    def _value(self, found: _Estimates) -> float:
-        return float(self._shares @ found.rests + self._least(self._shares @ found.costs).sum())
+    def _joint_value(self, estimates: _Estimates) -> float:
+        """Estimate the joint bound, in which each chain takes the state of least mean cost."""
+        mean_costs = self._time_shares @ estimates.costs
+        of_chains = self._least_by_chain(mean_costs).sum()
+        return float(self._time_shares @ estimates.other_blocks + of_chains)
 
-    def _least(self, costs: Array) -> Array:
-        """By chain."""
-        return np.minimum.reduceat(np.where(self._allowed, costs, np.inf), self._starts)
+    def _least_by_chain(self, state_costs: Floats) -> Floats:
+        """Return each chain's least cost among its allowed states."""
+        allowed_costs = np.where(self._allowed, state_costs, np.inf)
+        return np.minimum.reduceat(allowed_costs, self._first_states)
 
-    def weights(self, prices: Prices) -> Array:
+    def weights(self, prices: Prices) -> Floats:
+        """Return each state's mean weight after `improve`, which has set the voltages already."""
         return self._weights
 
-    def overloads(self) -> Array:
+    def overloads(self) -> Floats:
+        """Return, by state, a figure above 0 if it broke a rating in some load case's last mix."""
         return self._overloads
 
     def bound(self, prices: Prices, tolerance: float) -> float:
-        """No configuration of the allowed states that keeps the limits in all cases is better."""
-        total, excess = 0.0, np.zeros(len(self._chain))
-        for number, own, portion in self._each(prices):
-            if not math.isfinite(value := self._dual.bound(own, portion * tolerance)):
-                return -math.inf
-            total += self._shares[number] * value
-            excess += self._shares[number] * self._dual.reduced_costs()
-        least = self._least(excess)
-        self._excess = excess - least[self._chain]
-        return float(total + least.sum())
+        """Bound the configurations of the allowed states that keep the limits in all load cases.
 
-    def reduced_costs(self) -> Array:
-        return self._excess
+        It may fall short of what the prices could prove by about `tolerance`, which saves time.
+        """
+        mean_bound = 0.0
+        mean_reduced_costs = np.zeros(len(self._chain_of_state))
+        for index, its_prices, scale in self._each_load_case(prices):
+            bound = self._dual.bound(its_prices, scale * tolerance)
+            if not math.isfinite(bound):
+                return -math.inf
+            mean_bound += self._time_shares[index] * bound
+            mean_reduced_costs += self._time_shares[index] * self._dual.reduced_costs()
+        least = self._least_by_chain(mean_reduced_costs)
+        self._reduced_costs = mean_reduced_costs - least[self._chain_of_state]
+        return float(mean_bound + least.sum())
+
+    def reduced_costs(self) -> Floats:
+        """Return, by state, how much the latest bound rises at least if that state is chosen."""
+        return self._reduced_costs

@@ -4,34 +4,43 @@ from collections import defaultdict
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Floats, IntegerRows, Integers
 
 
-def partition(junctions: int, ends: Array, strengths: Array, largest: int) -> Array:
-    """A district for each junction, by merging the most strongly tied while they fit.
+def partition(junction_count: int, ends: IntegerRows, strengths: Floats, largest: int) -> Integers:
+    """Return a district's label for each junction, with at most `largest` junctions in each.
 
-    `ends` has the two junctions of each chain. A chain with an end at -1 ties nothing.
+    Each chain ties its two `ends` with its strength, unless one of them is -1. Each junction starts
+    as a district. In every round, disjoint pairs merge if they are tied at least half as strongly
+    as the strongest pair.
     """
-    ties = (ends >= 0).all(axis=1)
-    ends, strengths, district = ends[ties], strengths[ties], np.arange(junctions)
-    while ranked := _ranked_pairs(district, ends, strengths, largest):
-        renamed, merged = np.arange(junctions), set[int]()
-        for strength, one, other in ranked:
-            if strength >= ranked[0][0] / 2 and not {one, other} & merged:
-                renamed[other] = one
+    is_tie = (ends >= 0).all(axis=1)
+    ends = ends[is_tie]
+    strengths = strengths[is_tie]
+    district = np.arange(junction_count)
+    while pairs := _ranked_pairs(district, ends, strengths, largest):
+        strongest, _, _ = pairs[0]
+        new_label = np.arange(junction_count)
+        merged: set[int] = set()
+        for strength, one, other in pairs:
+            if strength >= strongest / 2 and one not in merged and other not in merged:
+                new_label[other] = one
                 merged |= {one, other}
-        district = renamed[district]
+        district = new_label[district]
     return district
 
 
 def _ranked_pairs(
-    district: Array, ends: Array, strengths: Array, largest: int
+    district: Integers, ends: IntegerRows, strengths: Floats, largest: int
 ) -> list[tuple[float, int, int]]:
-    """The districts that could merge, strongest first. Small ones are favoured."""
+    """List (strength, district, district) for the pairs that fit together, the strongest first.
+
+    A pair's strength is that of the chains between them, scaled so as to favour small districts.
+    """
     sizes = np.bincount(district).tolist()
-    totals: dict[tuple[int, int], float] = defaultdict(float)
+    strength_of_pair: dict[tuple[int, int], float] = defaultdict(float)
     pairs = np.sort(district[ends], axis=1).tolist()
     for (one, other), strength in zip(pairs, strengths.tolist(), strict=True):
         if one != other and sizes[one] + sizes[other] <= largest:
-            totals[one, other] += strength / min(sizes[one], sizes[other]) ** 0.5
-    return sorted(((total, *pair) for pair, total in totals.items()), reverse=True)
+            strength_of_pair[one, other] += strength / min(sizes[one], sizes[other]) ** 0.5
+    return sorted(((total, *pair) for pair, total in strength_of_pair.items()), reverse=True)

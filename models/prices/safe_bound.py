@@ -1,16 +1,22 @@
 """The bound that a set of prices proves. It holds for any prices, however they were found.
 
-With multipliers λ on the equations Σ_b u_b = 0 that join the blocks b, the Lagrangian dual is
+The model is split into *blocks*, each of which chooses one *option* and *uses* some amount u in
+each of its priced slots; see blocks.py. With multipliers λ on the equations Σ_b u_b = 0 that join
+the blocks b, the Lagrangian dual is
 
     D(λ) = Σ_b min over b's allowed options of (cost + λᵀu_b).
 
-A feasible configuration meets the equations, so its objective is at least D(λ). A piece's priced
-cost is linear in its DistFlow variables, so `linearise` writes it as
+A feasible configuration meets the equations, so its objective is at least D(λ).
+
+An option hangs a *piece*, a small tree of *segments*, on the junction at none, one or both of its
+block's ends. An *arc* is a piece that feeds through, from its *near* end to its *far* one. A
+piece's priced cost is linear in its DistFlow variables, so tangents to its squared currents give
 
     y + w·v + p·P + q·Q + Σ c·s,   0 ≤ s ≤ s_max,
 
-with v its junction's squared voltage and P + jQ the power that it passes on. Each term is then
-taken at the worse end of its range. See docs/bound.md.
+with v its junction's squared voltage, P + jQ the power that it passes on, and s a squared current's
+excess over its tangent. The first four coefficients are put in `affine`, and each c in `work`, as
+`per_slack`. Each term is then taken at the worse end of its range. See "Prices" in docs/bound.md.
 """
 
 from typing import Annotated, Any
@@ -37,23 +43,31 @@ from hybrid_recon.models.prices.blocks import (
     SLOTS,
     SURPLUS,
     VOLTAGE,
+    BlockRecord,
     BlockTable,
     MultiplierTermTable,
+    OptionRecord,
     OptionTable,
 )
 
-# Where to take a piece's tangents: its junction's squared voltage, and the power passed on.
-# Of an arc, `most_loaded` is the segment whose rating has the price. Any segment's would be valid.
-POINT = record(v="f8", flow="c16", most_loaded="i8")
+# Where to take a piece's tangents.
+POINT = record(
+    v="f8",  # its junction's squared voltage
+    flow="c16",  # the power that it passes on
+    most_loaded="i8",  # an arc's segment whose rating has the price, or 0; any would be valid
+)
 PointTable = Annotated[Array, Holds(POINT)]
+PointRecord = Any
+PieceRecord = Any
 
 # The error allowed for in the adjoint sweeps and the sums, as a share of the sizes of the terms.
 _ROUNDING = 1e-11
-_MOST_TURNS = 6
+_MOST_TANGENT_ROUNDS = 6
+_FINE_TOLERANCE = 1e-9
 
 
-class Subproblem(Struct):
-    """One thread's blocks with their prices, and its working memory for pieces."""
+class PricedBlocks(Struct):
+    """One thread's blocks with their prices, and its working memory for one piece at a time."""
 
     segments: SegmentTable
     pieces: PieceTable
@@ -62,181 +76,232 @@ class Subproblem(Struct):
     terms: MultiplierTermTable
     allowed: Flags  # by state, and a last True for the options that have none
     points: PointTable  # by piece
-    work: WorkTable
+    work: WorkTable  # by segment of the current piece
     affine: AffineTable  # one record
 
 
 @inner
-def set_prices(subproblem: Subproblem, multipliers: Array) -> None:
-    for block in subproblem.blocks:
+def set_prices(priced: PricedBlocks, multipliers: Floats) -> None:
+    """Work out the price in each slot of each block from the multipliers."""
+    for block in priced.blocks:
         for slot in range(block.width):
             block.price[slot] = block.base_price[slot]
-    for term in subproblem.terms:
-        subproblem.blocks[term.block].price[term.slot] += term.sign * multipliers[term.multiplier]
+    for term in priced.terms:
+        priced.blocks[term.block].price[term.slot] += term.sign * multipliers[term.multiplier]
 
 
 @inner
-def is_surplus(subproblem: Subproblem, block: Any) -> bool:
-    return block.width == 1 and subproblem.options[block.first_option].state >= 0
+def is_surplus(priced: PricedBlocks, block: BlockRecord) -> bool:
+    """Tell whether a block is the slack of an arc's least flow: the only slack that has a state."""
+    return block.width == 1 and priced.options[block.first_option].state >= 0
 
 
 @kernel
-def certify(subproblem: Subproblem, multipliers: Floats, tolerance: float, excess: Floats) -> float:
-    """The bound, in units of loss. Each allowed option adds its `excess` to that if chosen.
+def dual_bound(
+    priced: PricedBlocks, multipliers: Floats, tolerance: float, reduced_costs: Floats
+) -> float:
+    """Return the bound D(λ), in units of loss, or minus infinity if some piece has none.
 
-    `tolerance` is how much of the bound an arc may give away to save time.
+    `reduced_costs` is filled with how much each option would add to it, if chosen. `tolerance` is
+    how much of the bound an arc may give away to save time.
     """
-    set_prices(subproblem, multipliers)
-    total = 0.0
-    for block in subproblem.blocks:
-        if is_surplus(subproblem, block):
+    set_prices(priced, multipliers)
+    bound = 0.0
+    for block in priced.blocks:
+        if is_surplus(priced, block):
             continue  # A surplus only guides the search: the arcs' own ranges are used below.
-        least = np.inf
+        cheapest = np.inf
         for index in range(block.first_option, block.end_option):
-            option = subproblem.options[index]
-            allowed = subproblem.allowed[option.state]
-            excess[index] = _least_cost(subproblem, block, option, tolerance) if allowed else np.inf
-            if not excess[index] > -np.inf:
+            option = priced.options[index]
+            cost = np.inf
+            if priced.allowed[option.state]:
+                cost = _least_option_cost(priced, block, option, tolerance)
+            reduced_costs[index] = cost
+            if not cost > -np.inf:  # NaN counts as no bound too.
                 return -np.inf
-            least = min(least, excess[index])
+            cheapest = min(cheapest, cost)
         for index in range(block.first_option, block.end_option):
-            excess[index] -= least
-        total += least
-    return total
+            reduced_costs[index] -= cheapest
+        bound += cheapest
+    return bound
 
 
 @inner
-def _least_cost(subproblem: Subproblem, block: Any, option: Any, tolerance: float) -> float:
-    cost, size = block.loss_price * option.cost, abs(option.cost)
+def _least_option_cost(
+    priced: PricedBlocks, block: BlockRecord, option: OptionRecord, tolerance: float
+) -> float:
+    """Bound an option's cost at its block's prices, with its pieces, and allow for rounding."""
+    cost = block.loss_price * option.cost
+    size_of_terms = abs(option.cost)
     for slot in range(SLOTS):
         cost += block.price[slot] * option.uses[slot]
-        size += abs(block.price[slot])
+        size_of_terms += abs(block.price[slot])
     for side in range(2):
         if option.piece[side] >= 0:
-            own = _least_of_piece(subproblem, block, option, side, tolerance)
-            cost, size = cost + own, size + abs(own)
-    return cost - _ROUNDING * size
+            piece_cost = _least_piece_cost(priced, block, option, side, tolerance)
+            cost += piece_cost
+            size_of_terms += abs(piece_cost)
+    return cost - _ROUNDING * size_of_terms
 
 
 @inner
-def _least_of_piece(
-    subproblem: Subproblem, block: Any, option: Any, side: int, tolerance: float
+def _least_piece_cost(
+    priced: PricedBlocks, block: BlockRecord, option: OptionRecord, side: int, tolerance: float
 ) -> float:
-    """The least of the piece's priced cost, over all its voltages and flows."""
-    piece, point = subproblem.pieces[option.piece[side]], subproblem.points[option.piece[side]]
-    near, far, is_arc = PER_END * side, PER_END * (1 - side), option.sender >= 0
-    power = complex(block.price[near + ACTIVE], block.price[near + REACTIVE])
-    earned = complex(block.price[far + ACTIVE], block.price[far + REACTIVE])
-    far_voltage = block.price[far + VOLTAGE] if is_arc else 0.0
-    rating = block.price[RATING] if is_arc else 0.0
-    cost, per_flow = subproblem.affine[0], 0j
-    settle(subproblem.segments, piece, subproblem.work, point.v, point.flow)
-    for turn in range(_MOST_TURNS):
-        if not price_piece(subproblem, piece, point, block.loss_price, power, far_voltage, rating):
+    """Bound the priced cost of an option's piece at one side, over all its voltages and flows.
+
+    An arc's flow has a wide range, so any slope of the cost in that flow weakens the bound. Its
+    tangents are adjusted until that costs no more than `tolerance`.
+    """
+    piece = priced.pieces[option.piece[side]]
+    point = priced.points[option.piece[side]]
+    near = PER_END * side
+    far = PER_END * (1 - side)
+    is_arc = option.sender >= 0
+    power_price = complex(block.price[near + ACTIVE], block.price[near + REACTIVE])
+    far_power_price = complex(block.price[far + ACTIVE], block.price[far + REACTIVE])
+    far_v_price = block.price[far + VOLTAGE] if is_arc else 0.0
+    rating_price = block.price[RATING] if is_arc else 0.0
+
+    cost = priced.affine[0]
+    per_flow = 0j
+    settle(priced.segments, piece, priced.work, point.v, point.flow)
+    for attempt in range(_MOST_TANGENT_ROUNDS):
+        has_converged = linearise_cost(
+            priced, piece, point, block.loss_price, power_price, far_v_price, rating_price
+        )
+        if not has_converged:
             return -np.inf
-        per_flow = complex(cost.p, cost.q) - earned if is_arc else 0j
-        # A flow's range is wide, so the tangents should leave it no price but the surplus's.
-        miss = per_flow - max(block.price[far + SURPLUS], 0.0) if is_arc else 0j
-        if abs(miss) * piece.most_flow <= tolerance or turn == _MOST_TURNS - 1:
+        if not is_arc:
             break
-        _turn_tangents(subproblem, piece, miss)
-    per_volt = cost.w + block.price[near + VOLTAGE]
+        per_flow = complex(cost.p, cost.q) - far_power_price
+        # The surplus's price is the one slope that does no harm: it holds the flow at its least.
+        unwanted_slope = per_flow - max(block.price[far + SURPLUS], 0.0)
+        is_last_attempt = attempt == _MOST_TANGENT_ROUNDS - 1
+        if abs(unwanted_slope) * piece.most_flow <= tolerance or is_last_attempt:
+            break
+        _adjust_tangents(priced, piece, unwanted_slope)
+
+    per_v = cost.w + block.price[near + VOLTAGE]
     return (
         cost.y
-        + _least_remainder(subproblem, piece, power)
-        + min(per_volt * piece.bottom, per_volt * piece.top)
+        + _least_remainder(priced, piece, power_price)
+        + min(per_v * piece.bottom, per_v * piece.top)
         + min(per_flow.real * piece.least_flow.real, per_flow.real * piece.most_flow)
         + min(per_flow.imag * piece.least_flow.imag, per_flow.imag * piece.most_flow)
     )
 
 
 @inner
-def price_piece(
-    subproblem: Subproblem,
-    piece: Any,
-    point: Any,
-    loss: float,
-    power: complex,
-    far_v: float,
-    rating: float,
+def linearise_cost(
+    priced: PricedBlocks,
+    piece: PieceRecord,
+    point: PointRecord,
+    loss_price: float,
+    power_price: complex,
+    far_v_price: float,
+    rating_price: float,
 ) -> bool:
-    """Put into `affine` the tangent of a settled piece's cost, at these prices.
+    """Find the coefficients of a piece's priced cost, at the tangents that are in `work`.
 
-    They are those of its loss, of the power that it draws, of its last squared voltage, and of
-    its squared loading less 1.
+    The prices are those of its loss, of the active and reactive power that it draws, of its last
+    squared voltage, and of its squared loading less 1. Return False if the adjoint sweep diverges.
     """
-    loads = 0j
+    # It draws its loads, the flow that it passes on, and what its shunts and impedances take.
+    total_load = 0j
     for i in range(piece.count):
-        segment, row = subproblem.segments[piece.first + i], subproblem.work[i]
-        loads += segment.load
+        segment = priced.segments[piece.first + i]
+        row = priced.work[i]
+        total_load += segment.load
         row.on_p = row.on_q = 0.0
-        row.on_v = loss * row.leak + power.real * row.g - power.imag * row.b
-        row.on_current = (loss + power.real) * segment.z.real + power.imag * segment.z.imag
-    subproblem.work[piece.last].on_v += far_v
+        row.on_v = loss_price * row.leak + power_price.real * row.g - power_price.imag * row.b
+        per_resistance = loss_price + power_price.real
+        row.on_current = per_resistance * segment.z.real + power_price.imag * segment.z.imag
+    priced.work[piece.last].on_v += far_v_price
     if point.most_loaded:
-        most = subproblem.segments[piece.first + point.most_loaded].most_current
-        subproblem.work[point.most_loaded].on_current += rating / (most * most)
-    cost = subproblem.affine[0]
-    converged = sensitivities(subproblem.segments, piece, subproblem.work, cost)
-    cost.y += power.real * loads.real + power.imag * loads.imag - rating
-    cost.p, cost.q = cost.p + power.real, cost.q + power.imag
-    return converged
+        rating = priced.segments[piece.first + point.most_loaded].most_current
+        priced.work[point.most_loaded].on_current += rating_price / (rating * rating)
+
+    cost = priced.affine[0]
+    has_converged = sensitivities(priced.segments, piece, priced.work, cost)
+    cost.y += power_price.real * total_load.real + power_price.imag * total_load.imag - rating_price
+    cost.p += power_price.real
+    cost.q += power_price.imag
+    return has_converged
 
 
 @inner
-def bend_of(subproblem: Subproblem, piece: Any) -> float:
-    """How the cost that was priced last grows with the square of a change in the flow."""
-    total, i = 0.0, as_int(piece.last)
+def bend_of(priced: PricedBlocks, piece: PieceRecord) -> float:
+    """Return how the cost that was linearised last grows with the square of a change in the flow.
+
+    That is the sum of the c on the way from the junction to the piece's last segment.
+    """
+    bend = 0.0
+    i = as_int(piece.last)
     while i > 0:
-        total += subproblem.work[i].per_slack
-        i = as_int(subproblem.segments[piece.first + i].up)
-    return total
+        bend += priced.work[i].per_slack
+        i = as_int(priced.segments[piece.first + i].up)
+    return bend
 
 
 @inner
-def _turn_tangents(subproblem: Subproblem, piece: Any, miss: complex) -> None:
-    """A Newton step on the tangents along the chain. Any tangents are valid."""
-    bend, i = bend_of(subproblem, piece), as_int(piece.last)
-    while i > 0 and bend > 0:
-        segment, row = subproblem.segments[piece.first + i], subproblem.work[i]
-        most = 2 * segment.most_current
-        row.slope_p = min(max(row.slope_p - miss.real / (2 * bend), -most), most)
-        row.slope_q = min(max(row.slope_q - miss.imag / (2 * bend), -most), most)
+def _adjust_tangents(priced: PricedBlocks, piece: PieceRecord, unwanted_slope: complex) -> None:
+    """Move the tangents along an arc by a Newton step, to take a slope off its cost in the flow.
+
+    Any tangents are valid. They are kept within twice the highest current.
+    """
+    bend = bend_of(priced, piece)
+    if not bend > 0:
+        return
+    i = as_int(piece.last)
+    while i > 0:
+        segment = priced.segments[piece.first + i]
+        row = priced.work[i]
+        steepest = 2 * segment.most_current
+        row.slope_p = min(max(row.slope_p - unwanted_slope.real / (2 * bend), -steepest), steepest)
+        row.slope_q = min(max(row.slope_q - unwanted_slope.imag / (2 * bend), -steepest), steepest)
         i = as_int(segment.up)
 
 
 @inner
-def _least_remainder(subproblem: Subproblem, piece: Any, power: complex) -> float:
-    """What the slacks and the unsure loads can take off the tangent that was priced last."""
-    total = 0.0
+def _least_remainder(priced: PricedBlocks, piece: PieceRecord, power_price: complex) -> float:
+    """Return the least of what the cost that was linearised last has beside its affine function.
+
+    That is 0 or less. It comes from each negative c, and from each `unsure_load`, of which a
+    segment may draw any share.
+    """
+    remainder = 0.0
     for i in range(piece.count):
-        segment, row = subproblem.segments[piece.first + i], subproblem.work[i]
+        segment = priced.segments[piece.first + i]
+        row = priced.work[i]
         if row.per_slack < 0:
-            total += row.per_slack * most_slack(segment, row)
-        unsure = (row.per_p + power.real) * segment.unsure_load.real
-        total += min(unsure + (row.per_q + power.imag) * segment.unsure_load.imag, 0.0)
-    return total
+            remainder += row.per_slack * most_slack(segment, row)
+        active_cost = (row.per_p + power_price.real) * segment.unsure_load.real
+        reactive_cost = (row.per_q + power_price.imag) * segment.unsure_load.imag
+        remainder += min(active_cost + reactive_cost, 0.0)
+    return remainder
 
 
 @kernel
-def bus_prices(
-    subproblem: Subproblem, multipliers: Floats, starts: Integers, out: Complexes
+def fill_segment_prices(
+    priced: PricedBlocks, multipliers: Floats, starts: Integers, segment_prices: Complexes
 ) -> None:
-    """The price of power at each segment of each allowed piece, from the piece's start in `out`."""
-    set_prices(subproblem, multipliers)
-    for block in subproblem.blocks:
+    """Work out the price of active and reactive power at each segment of each allowed piece.
+
+    `starts` says where in `segment_prices` those of each piece begin.
+    """
+    set_prices(priced, multipliers)
+    for block in priced.blocks:
         for index in range(block.first_option, block.end_option):
-            option = subproblem.options[index]
+            option = priced.options[index]
             for side in range(2):
-                if subproblem.allowed[option.state] and option.piece[side] >= 0:
-                    _least_of_piece(subproblem, block, option, side, 1e-9)
-                    _copy_prices(subproblem, block, option, side, out[starts[option.piece[side]] :])
-
-
-@inner
-def _copy_prices(subproblem: Subproblem, block: Any, option: Any, side: int, out: Array) -> None:
-    """Of the piece that was priced last."""
-    near = PER_END * side
-    at_junction = complex(block.price[near + ACTIVE], block.price[near + REACTIVE])
-    for i in range(subproblem.pieces[option.piece[side]].count):
-        out[i] = at_junction + complex(subproblem.work[i].per_p, subproblem.work[i].per_q)
+                piece_index = option.piece[side]
+                if not priced.allowed[option.state] or piece_index < 0:
+                    continue
+                # This leaves in `work` how much more power costs at each segment than at the first.
+                _least_piece_cost(priced, block, option, side, _FINE_TOLERANCE)
+                near = PER_END * side
+                at_junction = complex(block.price[near + ACTIVE], block.price[near + REACTIVE])
+                for i in range(priced.pieces[piece_index].count):
+                    markup = complex(priced.work[i].per_p, priced.work[i].per_q)
+                    segment_prices[starts[piece_index] + i] = at_junction + markup

@@ -117,7 +117,7 @@ class Districts:
         states = np.flatnonzero(shares[chain])
         return _District(
             dual=self._dual,
-            blocks=self._whole.part(shares, self._root.multipliers),
+            blocks=self._whole.for_district(shares, self._root.multipliers),
             states=states,
             shares=shares[chain[states]],
             sides=has_end[chain[states]] @ np.array([1.0, -1.0]),
