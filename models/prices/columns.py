@@ -100,7 +100,7 @@ def _corner_count(priced: PricedBlocks, piece_index: int) -> int:
 def _add_piece(
     column: ColumnRecord, approximation: ApproximationRecord, first_slot: int, v: float
 ) -> None:
-    """Add a piece at the squared voltage `v` to a column, in the slots of the end where it hangs."""
+    """Add a piece at the squared voltage `v` to a column, in the slots of its end."""
     at = approximation.at
     per_v = approximation.per_v
     dv = v - approximation.v

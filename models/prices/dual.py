@@ -83,7 +83,7 @@ def _value_of_unit_loss(model: Model) -> float:
 
 
 class Dual:
-    """The dual for one load case at a time. Its methods take and give values in the objective's unit.
+    """The dual for one load case at a time. Its methods count in the objective's unit.
 
     Compiled code counts in units of loss, each of which is worth `unit`.
     """

@@ -3,7 +3,8 @@
 Each load case has prices of its own. A chain then takes the state whose priced cost is least on
 average, so the bound is the load cases' mean bound, plus each chain's least mean reduced cost. That
 holds for any prices. To find good ones, a *sweep* solves each load case in turn, with side payments
-on the states that make it see their mean cost instead of its own. See "Load cases" in docs/bound.md.
+on the states that make it see their mean cost instead of its own.
+See "Load cases" in docs/bound.md.
 
 Means are weighted by each load case's share of the time. Its *scale* is about its loss over the
 mean loss. It takes that multiple of the mean costs, and of every tolerance.
@@ -98,7 +99,7 @@ class JointDual:
         self._dual.allow(allowed)
 
     def _each_load_case(self, prices: Prices) -> Iterator[tuple[int, Prices, float]]:
-        """Switch the dual to each load case, and yield its index, a view of its prices, its scale."""
+        """Switch the dual to each load case, and yield its index, its prices and its scale."""
         for index, load_case in enumerate(self._load_cases):
             self._model.pulse()
             self._dual.switch_to(load_case)
