@@ -11,13 +11,13 @@ from hybrid_recon.comparison.statistics import Reference
 from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.placing import Choice
-from hybrid_recon.results.question import Question
+from hybrid_recon.results.question import StudyInWords
 from hybrid_recon.results.result import Detailed, Result, Row, amount, cell_text
 from hybrid_recon.results.verdict import agrees
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison(Result, Detailed[dict[str, Question]]):
+class Comparison(Result, Detailed[dict[str, StudyInWords]]):
     """The result of `compare`. Each list of rows is also a CSV file in the campaign's folder."""
 
     objective: str
@@ -32,7 +32,7 @@ class Comparison(Result, Detailed[dict[str, Question]]):
     friedman: Friedman | None
     choices: dict[str, Choice]  # of units, by network
     # By network: what this command asked of it.
-    _detail: dict[str, Question] = field(default_factory=dict, compare=False)
+    _detail: dict[str, StudyInWords] = field(default_factory=dict, compare=False)
 
     def to_table(self) -> list[Row]:
         return self.methods

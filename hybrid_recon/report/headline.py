@@ -11,7 +11,7 @@ from hybrid_recon.report.cases import EXTREMES, worst_case
 from hybrid_recon.report.links import MAIN, Link, story_key
 from hybrid_recon.results.flow import Flow, Violation, circuit_of, flow_of
 from hybrid_recon.results.plan import Plan, held_advice
-from hybrid_recon.results.question import Question, conditions_of, question_of
+from hybrid_recon.results.question import StudyInWords, conditions_of, question_of
 from hybrid_recon.results.result import Detailed, Result, detail_of
 
 _PLAN_FIGURES = (
@@ -158,7 +158,7 @@ def advice_of(result: Result) -> str:
     return held_advice(plan) if isinstance(plan, Plan) else ""
 
 
-def questions_of(result: Any) -> dict[str, Question]:
+def questions_of(result: Any) -> dict[str, StudyInWords]:
     """By network. Results are told apart by name, so that none need import the statistics."""
     kind = type(result).__name__
     if kind == "Comparison":

@@ -6,7 +6,7 @@ from hybrid_recon import checker
 from hybrid_recon.results.result import Result, Row
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Check(Result):
     """The result of `check`. Unless it is `valid`, it has a `reason` and no figures."""
 

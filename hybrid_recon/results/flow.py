@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -99,7 +99,7 @@ class FlowDetail:
         return Solved(*flow, self.operations_before, self.by_case)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Flow(Result, Detailed[FlowDetail]):
     """The result of `power_flow`. What a diverged flow cannot tell is None.
 
@@ -122,7 +122,6 @@ class Flow(Result, Detailed[FlowDetail]):
     unfed_buses: tuple[str, ...]
     warnings: tuple[str, ...]
     _detail: FlowDetail = field(compare=False)
-    _: KW_ONLY
     energy_loss_kwh: float | None = None
     profile: ProfileRead | None = None
 

@@ -11,17 +11,30 @@ from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
 USUAL_OBJECTIVES = ("loss", "ens")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Point:
     open: tuple[str, ...]
-    loss_kw: float
-    ens_mwh: float  # a year
-    voltage_index: float  # the standard deviation of the bus voltages, in pu
     objective_values: tuple[float, ...] = ()
     measures: dict[str, float] = field(default_factory=dict, compare=False)
 
+    _JSON_PROPERTIES = ("loss_kw", "ens_mwh", "voltage_index")
 
-@dataclass(frozen=True, repr=False)
+    @property
+    def loss_kw(self) -> float:
+        return self.measures["loss"]
+
+    @property
+    def ens_mwh(self) -> float:
+        """The energy not supplied in a year."""
+        return self.measures.get("ens", 0.0)
+
+    @property
+    def voltage_index(self) -> float:
+        """The standard deviation of the bus voltages, in pu."""
+        return self.measures["voltage_index"]
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Front(Result, Detailed[Study]):
     """The result of `pareto`. `chosen` is the point with the lowest voltage index."""
 
@@ -78,8 +91,7 @@ class Front(Result, Detailed[Study]):
 def point_of(flow: Flow, objective: Objective | None = None) -> Point:
     measures, solved = flow.measures, detail_of(flow).solved
     values = objective.values(solved) if objective and solved else ()
-    usual = measures["loss"], measures.get("ens", 0.0), measures["voltage_index"]
-    return Point(flow.open, *usual, values, measures)
+    return Point(open=flow.open, objective_values=values, measures=measures)
 
 
 def present_point(front: Front) -> Point | None:

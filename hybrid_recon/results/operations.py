@@ -1,6 +1,6 @@
 """The result of `operations_curve`."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 
 from hybrid_recon.engine.study.study import Study
@@ -19,7 +19,7 @@ class CappedPlan:
     objective_value: float | None = None
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class OperationsCurve(Result, Detailed[Study | None]):
     """The result of `operations_curve`: the least loss under each cap on operations."""
 
@@ -31,7 +31,6 @@ class OperationsCurve(Result, Detailed[Study | None]):
     seconds: float
     interrupted: bool
     warnings: tuple[str, ...]
-    _: KW_ONLY
     objective: str = "loss"
     initial_objective_value: float | None = None
     best_objective_value: float | None = None

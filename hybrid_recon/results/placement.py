@@ -8,7 +8,7 @@ from hybrid_recon.network.placing import Choice, Unit, with_units
 from hybrid_recon.results.plan import Plan
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Placement(Plan):
     """The result of `place`. Its steps are taken with the units running."""
 

@@ -1,6 +1,6 @@
 """The result of a solve: a switching plan, and how good it is proven to be."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 
 from hybrid_recon.engine.circuit.topology import has_choice
 from hybrid_recon.engine.study.study import Study
@@ -79,7 +79,7 @@ class Conflict:
         return f"The limits conflict at {places}. {best} is {', or '.join(bests)}."
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Plan(Result, Detailed[PlanDetail]):
     """The result of `solve`. Without a feasible configuration, it shows the least violating one."""
 
@@ -93,9 +93,6 @@ class Plan(Result, Detailed[PlanDetail]):
     operations: int
     loss_kw: float | None
     initial_loss_kw: float | None
-    lower_bound_kw: float | None
-    cost: float | None
-    lower_bound_cost: float | None
     gap_percent: float | None
     v_min_pu: float | None
     max_loading_percent: float | None
@@ -112,7 +109,6 @@ class Plan(Result, Detailed[PlanDetail]):
     max_unbalance_percent: float | None  # of a three-phase feeder
     engine: Confirmation | None  # of a three-phase feeder
     _detail: PlanDetail | Deferred[PlanDetail] = field(compare=False)
-    _: KW_ONLY
     conflict: Conflict | None = None  # if it is infeasible
     # The load that has supply before and after, but not throughout. None if no steps are given.
     interrupted_kw: float | None = None
@@ -126,6 +122,23 @@ class Plan(Result, Detailed[PlanDetail]):
     initial_energy_loss_kwh: float | None = None
     # What a configuration for each row would save at least, beside this one for all of them.
     switching_every_row_saves_kwh: float | None = None
+
+    _JSON_PROPERTIES = ("lower_bound_kw", "cost", "lower_bound_cost")
+
+    @property
+    def lower_bound_kw(self) -> float | None:
+        """The proven bound, if the objective is the loss."""
+        return self.objective_bound if self.objective == "loss" else None
+
+    @property
+    def cost(self) -> float | None:
+        """The objective's value, if the objective is the cost."""
+        return self.objective_value if self.objective == "cost" else None
+
+    @property
+    def lower_bound_cost(self) -> float | None:
+        """The proven bound, if the objective is the cost."""
+        return self.objective_bound if self.objective == "cost" else None
 
     @property
     def flow(self) -> Flow:

@@ -9,18 +9,18 @@ from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.results.flow import profile_read
 
-Question = dict[str, str]  # by label
+StudyInWords = dict[str, str]  # by label
 NO_UPPER_LIMIT_PU = 2.0  # The proof needs some ceiling, and no grid runs near this one.
 # The warnings that limits were moved start so.
 NO_WORSE = "--limits no-worse"
 BROKEN_BEFORE = "limits that were broken before the fault"
 
 
-def question_of(study: Study) -> Question:
+def question_of(study: Study) -> StudyInWords:
     return {"objective": _objective(study)} | conditions_of(study.circuit, _caps(study))
 
 
-def conditions_of(circuit: Circuit, caps: tuple[str, ...] = ()) -> Question:
+def conditions_of(circuit: Circuit, caps: tuple[str, ...] = ()) -> StudyInWords:
     limits = [_voltages(circuit), _ratings(circuit), *caps]
     if any(text.startswith((NO_WORSE, BROKEN_BEFORE)) for text in circuit.network.warnings):
         limits.append("moved where the present state breaks them")

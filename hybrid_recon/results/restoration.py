@@ -1,7 +1,7 @@
 """The results of `restore` and `restore_each`."""
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 
 from hybrid_recon.errors import listed
 from hybrid_recon.network.network import Network, unchecked_copy
@@ -29,7 +29,7 @@ _COLUMNS = (
 )
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Restoration(Plan):
     """The result of `restore`. It is "optimal" only if all three levels are proven."""
 
@@ -37,7 +37,6 @@ class Restoration(Plan):
     unserved_kw: float | None  # None without a plan
     unserved_buses: tuple[str, ...]
     proven: dict[str, bool]  # by level: "served_load", "operations", "loss"
-    _: KW_ONLY
     # The part of the unserved load that had supply after the isolation.
     disconnected_kw: float | None = None
     failed_sources: tuple[str, ...] = ()
@@ -89,7 +88,7 @@ class Restoration(Plan):
             yield f"Of that, {self.disconnected_kw:.1f} kW still had supply, and is switched off."
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class OutageTable(Result):
     """The result of `restore_each`: the N-1 table."""
 

@@ -32,7 +32,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if is_dataclass(value):
-        names = (item.name for item in fields(value) if not item.name.startswith("_"))
+        names = [item.name for item in fields(value) if not item.name.startswith("_")]
+        names += getattr(value, "_JSON_PROPERTIES", ())
         return {name: plain(getattr(value, name)) for name in names}
     return value
 

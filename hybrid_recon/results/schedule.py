@@ -1,6 +1,6 @@
 """The result of `schedule`."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.results.flow import ProfileRead, Violation
@@ -27,7 +27,7 @@ class ScheduleDetail:
     study: Study
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Schedule(Result, Detailed[ScheduleDetail]):
     """The result of `schedule`. The total is the energy lost plus the cost of the operations."""
 
@@ -46,7 +46,6 @@ class Schedule(Result, Detailed[ScheduleDetail]):
     warnings: tuple[str, ...]
     held: tuple[str, ...]
     _detail: ScheduleDetail = field(compare=False)
-    _: KW_ONLY
     profile: ProfileRead | None = None
     interrupted_kw: float | None = None  # the most that the steps of any period interrupt
     # Of one configuration throughout:

@@ -1,7 +1,7 @@
 """What `verify` finds out about a claim."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 
 from hybrid_recon.engine.evaluation.progress import gap_percent
 from hybrid_recon.engine.study.study import Study
@@ -55,7 +55,7 @@ class Dominance:
         return f"{point} is not dominated: it lies on the true front."
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Verdict(Result, Detailed[VerdictDetail]):
     """The result of `verify`. `claim_holds` is None where no loss was claimed."""
 
@@ -69,7 +69,6 @@ class Verdict(Result, Detailed[VerdictDetail]):
     loss_kw: float | None
     claimed_kw: float | None
     claim_holds: bool | None
-    lower_bound_kw: float | None
     gap_percent: float | None
     best_open: tuple[str, ...] | None
     best_loss_kw: float | None
@@ -86,7 +85,6 @@ class Verdict(Result, Detailed[VerdictDetail]):
     outside_choice: tuple[str, ...]  # why the units are not within it
     holds_on: tuple[str, ...]  # other bundled copies of the system, on which the claim does hold
     _detail: VerdictDetail | Deferred[VerdictDetail] = field(compare=False)
-    _: KW_ONLY
     objective: str = "loss"  # that the verdict and the gap are about
     claimed: float | None = None
     objective_value: float | None = None
@@ -95,6 +93,13 @@ class Verdict(Result, Detailed[VerdictDetail]):
     dominance: Dominance | None = None  # if it was held against a front
     profile: ProfileRead | None = None  # The losses are then means over its time.
     energy_loss_kwh: float | None = None
+
+    _JSON_PROPERTIES = ("lower_bound_kw",)
+
+    @property
+    def lower_bound_kw(self) -> float | None:
+        """The proven bound, if the objective is the loss."""
+        return self.objective_bound if self.objective == "loss" else None
 
     @property
     def _answer_is_no(self) -> bool:
@@ -203,7 +208,7 @@ def _scope(verdicts: Sequence[Verdict]) -> str:
     return "Only the switching was judged, with the units as given." * has_units
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Verdicts(Result):
     """The result of `verify_claims`: a verdict for each row."""
 

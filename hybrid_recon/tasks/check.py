@@ -30,8 +30,15 @@ def check(network: Source, certificate: str | Path) -> Check:
         checker.check(content)
         opened, loss_kw = _switches(grid, content)
     except checker.NotProven as reason:
-        return Check(grid.name, False, str(reason))
-    return Check(grid.name, True, None, content["lower_bound_kw"], loss_kw, opened, grid.warnings)
+        return Check(network=grid.name, valid=False, reason=str(reason))
+    return Check(
+        network=grid.name,
+        valid=True,
+        lower_bound_kw=content["lower_bound_kw"],
+        loss_kw=loss_kw,
+        open=opened,
+        warnings=grid.warnings,
+    )
 
 
 def _require_same(own: dict[str, Any], stated: Any) -> None:

@@ -135,7 +135,12 @@ def verify_claims(
     verdicts = judge(circuit, rows, tolerance, gap, time_limit, choice, aim, certificate)
     warnings += [note for verdict in verdicts for note in verdict.warnings]
     interrupted = any(verdict.interrupted for verdict in verdicts)
-    return Verdicts(grid.name, tuple(verdicts), interrupted, tuple(dict.fromkeys(warnings)))
+    return Verdicts(
+        network=grid.name,
+        claims=tuple(verdicts),
+        interrupted=interrupted,
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
 
 
 @dataclass(frozen=True)
@@ -323,7 +328,6 @@ def _verdict(
         loss_kw=None,
         claimed_kw=claim.claimed_kw,
         claim_holds=None,
-        lower_bound_kw=standard.bound if objective.name == "loss" else None,
         gap_percent=None,
         best_open=standard.best.open if standard.best else None,
         best_loss_kw=standard.best.loss_kw if standard.best else None,

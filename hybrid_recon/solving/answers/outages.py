@@ -142,7 +142,7 @@ class Outages:
         if isolation.operations > most_operations:
             fault = Violation("cap", "operations", isolation.operations, most_operations)
             plan = replace(plan, status="infeasible", violations=(fault, *plan.violations))
-            plan = replace(plan, lower_bound_kw=None, objective_bound=None, gap_percent=None)
+            plan = replace(plan, objective_bound=None, gap_percent=None)
         has_plan = plan.status in FEASIBLE
         if not has_plan or detail_of(plan).withheld:
             proven = Proven(False, False, False)
