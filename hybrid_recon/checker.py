@@ -1,7 +1,15 @@
 """Checks a certificate of hybrid-recon in exact arithmetic:  python checker.py FILE.json
 
 This file stands alone, and imports the standard library only. It exits with 0 if the lower bound
-is proven, and with 1 if not. docs/certificate.md states the format and the argument.
+is proven, and with 1 if not. docs/certificate.md states the format and the argument, in the same
+words. From the top, this file reads the network (`Grid`), divides it into junctions, chains and
+dead ends (`Layout`), bounds the loss by prices (`PricedLoss`), and follows the steps (`check`).
+
+A *junction* is a source or a bus where paths meet, a *chain* is a path between two junctions, and
+a *dead end* is a tree that hangs on either. A *subproblem* allows some states of each chain. A
+*price* is a Lagrange multiplier: λ of a bus's power balance, μ of a junction's being fed by one
+chain, and ν of a chain's end having its junction's squared voltage. With those equations priced,
+the loss is a sum of one *cost* for each junction and each chain, and each is minimised alone.
 
 Powers are in MW and voltages in per unit. Nothing is rounded but downwards, where a lower value
 can only weaken the bound.
@@ -11,17 +19,18 @@ import hashlib
 import json
 import math
 import sys
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
 
 FORMAT_VERSION = 1
-PRICE_UNITS = 10**7  # A price of power is a whole number of 1 / PRICE_UNITS.
-COST_UNITS = 10**10  # and a price of voltage or of feeding a whole number of 1 / COST_UNITS MW
+PRICE_UNITS = 10**7  # λ is a whole number of 1 / PRICE_UNITS.
+COST_UNITS = 10**10  # μ and ν are whole numbers of 1 / COST_UNITS MW.
 LIMIT_MARGIN = Fraction(1, 10**6)  # The voltage limits are widened by this.
-MOST_BYTES, MOST_BUSES, MOST_STATES_VISITED = 40 * 10**6, 5000, 3 * 10**7
+MOST_BYTES = 40 * 10**6
+MOST_BUSES = 5000
+MOST_STATES_VISITED = 3 * 10**7
 
 _FINE = COST_UNITS * 10**10  # Coefficients of |V|² are rounded down to whole 1 / _FINE.
 _BUS_FIELDS = {"id", "kind", "base_kv", "p_kw", "q_kvar", "gen_kw", "gen_kvar"}
@@ -34,8 +43,12 @@ _IDLE_BRANCH_FIELDS = {"name", "kind", "held", "max_a", "max_from_a", "length_km
 _IDLE_BRANCH_FIELDS |= {"failures_per_year", "repair_hours", "open_end", "locked_end"}
 _IDLE_BRANCH_FIELDS |= {"from_switch", "to_switch", "from_switch_name", "to_switch_name"}
 
+# A chain's two ends go by these numbers while it is priced, since they may be one junction.
+_FIRST_END = -1
+_LAST_END = -2
+
 Pair = tuple[int, int]  # of active and of reactive power
-Allowed = list[frozenset[int]]  # for each chain, the states that are left
+Subproblem = list[frozenset[int]]  # for each chain, the states that it may take
 
 
 class NotProven(Exception):
@@ -43,30 +56,34 @@ class NotProven(Exception):
 
 
 def require(holds: object, fault: str) -> None:
+    """Refuse the certificate, with this fault as the reason, unless the condition holds."""
     if not holds:
         raise NotProven(fault)
 
 
 def exact(number: Any) -> Fraction:
-    """The decimal number that the file shows."""
+    """Return the decimal number that the file shows, as a fraction."""
     is_number = type(number) in (int, float)
     require(is_number and (number == 0 or 1e-30 < abs(number) < 1e30), "a number is out of range")
     return Fraction(repr(number))
 
 
 def whole_numbers(values: Any, count: int) -> list[int]:
+    """Return a value of the file, which must be a list of `count` whole numbers."""
     require(type(values) is list and len(values) == count, "a list has the wrong length")
-    require(all(type(v) is int and abs(v) < 10**18 for v in values), "a number is not whole")
+    for value in values:
+        require(type(value) is int and abs(value) < 10**18, "a number is not whole")
     return values
 
 
 def index_into(items: list[Any], number: Any) -> int:
+    """Return a value of the file, which must be the index of one of the items."""
     require(type(number) is int and 0 <= number < len(items), "an index is out of range")
     return number
 
 
-class Branch(NamedTuple):
-    """Its admittance is (g + jb) / scale, with three whole numbers. An ideal one has scale 0."""
+class ExactBranch(NamedTuple):
+    """A branch whose admittance is (g + jb) / scale. One without impedance has scale 0."""
 
     ends: tuple[int, int]
     g: int
@@ -76,39 +93,45 @@ class Branch(NamedTuple):
     can_close: bool
 
     def other_end(self, bus: int) -> int:
+        """Return the bus that the branch joins to this one."""
         require(bus in self.ends, "a chain is no path")
-        return sum(self.ends) - bus
+        return self.ends[1] if bus == self.ends[0] else self.ends[0]
 
 
 class Grid:
-    """The owner's records, and the ranges that follow from them."""
+    """The certificate's network in exact numbers, with its buses and branches counted from 0."""
 
     def __init__(self, network: dict[str, Any]) -> None:
-        buses, branches = network["buses"], network["branches"]
+        buses = network["buses"]
+        branches = network["branches"]
         require(max(len(buses), len(branches) / 2) <= MOST_BUSES, "the network is too large")
         _check_fields("bus", buses, _BUS_FIELDS, _IDLE_BUS_FIELDS)
         _check_fields("branch", branches, _BRANCH_FIELDS, _IDLE_BRANCH_FIELDS)
         for bus in buses:
             require(bus["kind"] in ("source", "load"), f"bus {bus['id']!a} holds its voltage")
         self.is_source = [bus["kind"] == "source" for bus in buses]
-        number = {bus["id"]: index for index, bus in enumerate(buses)}
-        require(len(number) == len(buses), "two buses have one id")
+        index_of_id = {bus["id"]: index for index, bus in enumerate(buses)}
+        require(len(index_of_id) == len(buses), "two buses have one id")
         require(any(self.is_source), "there is no source")
-        self.branches = [_branch(record, buses, number) for record in branches]
+        self.branches = [_read_branch(record, buses, index_of_id) for record in branches]
         self._refuse_fixed_loops(branches)
-        self._read_loads(buses)
-        self._read_ranges(buses)
+        loads_mw = [_net_load_mw(bus) for bus in buses]
+        self.load_units = math.lcm(*(power.denominator for load in loads_mw for power in load))
+        # By bus: its net load, in whole 1 / load_units MW and Mvar.
+        self.loads = [(int(p * self.load_units), int(q * self.load_units)) for p, q in loads_mw]
+        self.ranges = self._squared_voltage_ranges(buses)
 
     def _refuse_fixed_loops(self, records: list[dict[str, Any]]) -> None:
         """Refuse a loop that no switch can open, such as two transformers in parallel.
 
-        Such a network is operated with that loop closed, so a bound on its radial
-        configurations would say nothing of it. A path between two sources is a loop too.
+        Such a network is operated with that loop closed, so a bound on its radial configurations
+        would say nothing of it. A path between two sources is a loop too. This is a union-find:
+        buses that fixed branches join share a leader, and so do all sources.
         """
         first_source = self.is_source.index(True)
         leader = [first_source if source else bus for bus, source in enumerate(self.is_source)]
 
-        def group_of(bus: int) -> int:
+        def leader_of(bus: int) -> int:
             while leader[bus] != bus:
                 leader[bus] = leader[leader[bus]]
                 bus = leader[bus]
@@ -116,334 +139,391 @@ class Grid:
 
         for branch, record in zip(self.branches, records, strict=True):
             if record["closed"] and not _has_a_free_switch(record):
-                one, other = map(group_of, branch.ends)
+                one, other = map(leader_of, branch.ends)
                 require(one != other, f"branch {record['id']!a} is on a loop that cannot open")
                 leader[one] = other
 
-    def _read_loads(self, buses: list[dict[str, Any]]) -> None:
-        """Net of generation, in whole 1 / load_units MW. A source's own load flows nowhere."""
-
-        def net(bus: dict[str, Any], load: str, generation: str) -> Fraction:
-            return (exact(bus[load]) - exact(bus[generation])) / 1000 * (bus["kind"] == "load")
-
-        loads = [(net(bus, "p_kw", "gen_kw"), net(bus, "q_kvar", "gen_kvar")) for bus in buses]
-        self.load_units = math.lcm(*(part.denominator for load in loads for part in load))
-        self.loads = [(int(p * self.load_units), int(q * self.load_units)) for p, q in loads]
-
-    def _read_ranges(self, buses: list[dict[str, Any]]) -> None:
-        """Of the squared voltages. Where all buses draw power, none is above the highest source."""
-        held = [abs(exact(bus["v_set_pu"])) for bus in buses if bus["kind"] == "source"]
-        only_draws = all(min(load) >= 0 for load in self.loads)
-        self.ranges: list[tuple[Fraction, Fraction]] = []
+    def _squared_voltage_ranges(self, buses: list[Any]) -> list[tuple[Fraction, Fraction]]:
+        """List each bus's lowest and highest squared voltage."""
+        highest_source = max(abs(exact(b["v_set_pu"])) for b in buses if b["kind"] == "source")
+        all_draw_power = all(min(load) >= 0 for load in self.loads)
+        ranges = []
         for bus in buses:
             low = max(exact(bus["v_min_pu"]) - LIMIT_MARGIN, Fraction(0))
             high = max(exact(bus["v_max_pu"]) + LIMIT_MARGIN, low)
-            high = min(high, max(held)) if only_draws else high
+            if all_draw_power:  # Voltages then fall away from the sources.
+                high = min(high, highest_source)
             if bus["kind"] == "source":
                 low = high = exact(bus["v_set_pu"])
-            self.ranges.append((low**2, high**2))
+            ranges.append((low**2, high**2))
+        return ranges
 
 
 def _check_fields(what: str, records: list[Any], needed: set[str], idle: set[str]) -> None:
+    """Require each record to have the needed fields, and no others but the idle ones."""
     for record in records:
         require(needed <= record.keys(), f"a {what} lacks a field")
-        for name in sorted(record.keys() - needed - idle):
-            raise NotProven(f"{what} {record['id']!a} has {name!a}, which is not covered")
+        unknown = record.keys() - needed - idle
+        if unknown:
+            raise NotProven(f"{what} {record['id']!a} has {min(unknown)!a}, which is not covered")
+
+
+def _net_load_mw(bus: dict[str, Any]) -> tuple[Fraction, Fraction]:
+    """Return a bus's load less its generation. That of a source flows nowhere, and counts as 0."""
+    p_mw = (exact(bus["p_kw"]) - exact(bus["gen_kw"])) / 1000
+    q_mvar = (exact(bus["q_kvar"]) - exact(bus["gen_kvar"])) / 1000
+    return (p_mw, q_mvar) if bus["kind"] == "load" else (Fraction(0), Fraction(0))
 
 
 def _has_a_free_switch(record: dict[str, Any]) -> bool:
-    """A branch that names no switch is its own, and a lock at either end then holds it."""
+    """Say whether a branch has a switch that is not locked."""
     locked_end = record.get("locked_end")
     if not record["switchable"] or locked_end == "both":
         return False
     ends_with_a_switch = {end for end in ("from", "to") if record.get(f"{end}_switch") is not None}
-    if not ends_with_a_switch:
+    if not ends_with_a_switch:  # The branch is the switch, and a lock at either end holds it.
         return locked_end is None
     return bool(ends_with_a_switch - {locked_end})
 
 
-def _branch(record: dict[str, Any], buses: list[Any], number: dict[str, int]) -> Branch:
-    ends = number[record["from_bus"]], number[record["to_bus"]]
+def _read_branch(record: Any, buses: list[Any], index_of_id: dict[str, int]) -> ExactBranch:
+    """Read a branch, with its admittance 1 / (r + jx) per unit on 1 MVA."""
+    ends = index_of_id[record["from_bus"]], index_of_id[record["to_bus"]]
     base_ohm = exact(buses[ends[1]]["base_kv"]) ** 2
-    r, x = exact(record["r_ohm"]) / base_ohm, exact(record["x_ohm"]) / base_ohm
+    r = exact(record["r_ohm"]) / base_ohm
+    x = exact(record["x_ohm"]) / base_ohm
     require(r >= 0 and x >= 0, f"branch {record['id']!a} has a negative impedance")
-    closed, switchable = record["closed"], record["switchable"]
+    closed = record["closed"]
+    switchable = record["switchable"]
     require(type(closed) is type(switchable) is bool, "a switch's state is not true or false")
-    states = switchable or not closed, switchable or closed
-    if not (size := r * r + x * x):
-        return Branch(ends, 0, 0, 0, *states)
-    g, b = r / size, -x / size
+    can_open = switchable or not closed
+    can_close = switchable or closed
+    z_squared = r * r + x * x
+    if z_squared == 0:
+        return ExactBranch(ends, 0, 0, 0, can_open, can_close)
+    g = r / z_squared
+    b = -x / z_squared
     scale = math.lcm(g.denominator, b.denominator)
-    return Branch(ends, int(g * scale), int(b * scale), scale, *states)
+    return ExactBranch(ends, int(g * scale), int(b * scale), scale, can_open, can_close)
 
 
-class Link(NamedTuple):
-    """A branch of a tree, and the bus that it feeds."""
+class TreeBranch(NamedTuple):
+    """A closed branch, through which the bus `parent` feeds the bus `child`."""
 
     parent: int
     child: int
-    branch: Branch
+    branch: ExactBranch
 
 
 @dataclass
-class Chain:
+class ExactChain:
     """A path between two junctions. With n branches, it has up to n + 2 states.
 
     In state 0 it feeds its first bus, in state k its k-th branch is open, and in state n + 1 it
     feeds its last bus.
     """
 
-    path: list[int]
-    branches: list[Branch]
+    path: list[int]  # its n + 1 buses, from junction to junction
+    branches: list[ExactBranch]
     buses: list[int] = field(default_factory=list)  # inside it or hanging on it, in rising order
-    dead_ends: list[Link] = field(default_factory=list)  # those far from the path first
+    dead_ends: list[TreeBranch] = field(default_factory=list)  # those far from the path first
 
-    def receiver(self, state: int) -> int | None:
-        return {0: self.path[0], len(self.path): self.path[-1]}.get(state)
+    def fed_end(self, state: int) -> int | None:
+        """Return the end at which the chain feeds a junction in this state, or None if open."""
+        return {0: _FIRST_END, len(self.path): _LAST_END}.get(state)
+
+    def closed_branches(self, state: int) -> list[TreeBranch]:
+        """List the branches that carry power in this state, each after all that it feeds."""
+        path = [_FIRST_END, *self.path[1:-1], _LAST_END]
+        closed = list(self.dead_ends)
+        for k in reversed(range(state - 1)):  # Before the open branch, the first end feeds.
+            closed.append(TreeBranch(path[k], path[k + 1], self.branches[k]))
+        for k in range(state, len(self.branches)):  # After it, the last end does.
+            closed.append(TreeBranch(path[k + 1], path[k], self.branches[k]))
+        return closed
 
 
-class Prover:
-    """The network as junctions, chains and dead ends, which it checks to be all of it."""
+class Layout:
+    """The certificate's junctions and chains, checked to be the whole network but dead ends."""
 
     def __init__(self, grid: Grid, junctions: Any, chains: Any) -> None:
-        self.grid, self._home = grid, dict[int, Chain]()
+        self.grid = grid
         self.junctions = [index_into(grid.loads, bus) for bus in junctions]
-        for junction in self.junctions:  # With its dead ends, each is a chain without branches.
-            self._settle(junction, Chain([junction], []))
-        sources = (bus for bus, is_source in enumerate(grid.is_source) if is_source)
-        require(all(bus in self._home for bus in sources), "a source is no junction")
-        self._unused = {index for index, own in enumerate(grid.branches) if own.can_close}
-        self.chains = [self._chain(own["from"], own["branches"]) for own in chains]
+        # By bus: the chain that holds it. A junction and its dead ends are one without branches.
+        self.home: dict[int, ExactChain] = {}
+        for junction in self.junctions:
+            self._place(junction, ExactChain([junction], []))
+        for bus, is_source in enumerate(grid.is_source):
+            require(bus in self.home or not is_source, "a source is no junction")
+        self._unused = {index for index, branch in enumerate(grid.branches) if branch.can_close}
+        self.chains = [self._read_chain(chain["from"], chain["branches"]) for chain in chains]
         self._hang_dead_ends()
-        self._least_drawn = {bus: self._least_into(bus) for bus in self.junctions}
+        self.least_delivery = {bus: self._least_delivery_to(bus) for bus in self.junctions}
 
-    def _settle(self, bus: int, home: Chain) -> None:
-        require(bus not in self._home, "the chains and dead ends hide a loop")
-        self._home[bus] = home
+    def _place(self, bus: int, home: ExactChain) -> None:
+        """Note the chain that holds a bus. A bus that is reached twice lies on a loop."""
+        require(bus not in self.home, "the chains and dead ends hide a loop")
+        self.home[bus] = home
 
-    def _chain(self, start: Any, numbers: Any) -> Chain:
-        chain = Chain([index_into(self.grid.loads, start)], [])
-        for number in numbers:
-            require(index_into(self.grid.branches, number) in self._unused, "a branch is misused")
-            self._unused.remove(number)
-            chain.branches.append(self.grid.branches[number])
-            chain.path.append(chain.branches[-1].other_end(chain.path[-1]))
+    def _read_chain(self, start: Any, branch_indices: Any) -> ExactChain:
+        """Walk from the bus `start` along branches that no other chain has, to a junction."""
+        chain = ExactChain([index_into(self.grid.loads, start)], [])
+        for index in branch_indices:
+            require(index_into(self.grid.branches, index) in self._unused, "a branch is misused")
+            self._unused.remove(index)
+            branch = self.grid.branches[index]
+            chain.branches.append(branch)
+            chain.path.append(branch.other_end(chain.path[-1]))
         has_ends = chain.path[0] in self.junctions and chain.path[-1] in self.junctions
         require(chain.branches and has_ends, "a chain does not join junctions")
         for bus in chain.path[1:-1]:
-            self._settle(bus, chain)
+            self._place(bus, chain)
             chain.buses.append(bus)
         return chain
 
     def _hang_dead_ends(self) -> None:
-        """What is left must be trees, which are closed in every radial configuration."""
-        at_bus: list[list[int]] = [[] for _ in self.grid.loads]
-        for number in self._unused:
-            for end in self.grid.branches[number].ends:
-                at_bus[end].append(number)
-        reached = list(self._home)
-        for bus in reached:
-            for number in (number for number in at_bus[bus] if number in self._unused):
-                self._unused.remove(number)
-                branch, home = self.grid.branches[number], self._home[bus]
+        """Give each bus that is left to the chain or junction that it hangs on.
+
+        The branches that are left must be trees, which are closed in every radial configuration.
+        """
+        branches_at: list[list[int]] = [[] for _ in self.grid.loads]
+        for index in self._unused:
+            for end in self.grid.branches[index].ends:
+                branches_at[end].append(index)
+        reached = list(self.home)
+        for bus in reached:  # The list grows as the search goes outwards.
+            home = self.home[bus]
+            for index in branches_at[bus]:
+                if index not in self._unused:
+                    continue
+                self._unused.remove(index)
+                branch = self.grid.branches[index]
                 child = branch.other_end(bus)
-                self._settle(child, home)
+                self._place(child, home)
                 home.buses.append(child)
-                home.dead_ends.insert(0, Link(bus, child, branch))
+                home.dead_ends.insert(0, TreeBranch(bus, child, branch))
                 reached.append(child)
-        require(len(reached) == len(at_bus), "a bus is in no chain and no dead end")
-        for bus in self.junctions:
-            self._home[bus].buses.sort()
+        require(len(reached) == len(branches_at), "a bus is in no chain and no dead end")
+        for junction in self.junctions:
+            self.home[junction].buses.sort()
         for chain in self.chains:
             chain.buses.sort()
 
-    def _least_into(self, junction: int) -> Pair:
-        """Its own and its dead ends' load, less all that other buses can inject."""
-        own = {junction, *self._home[junction].buses}
-        p, q = (
-            sum(
-                load[part] if bus in own else min(load[part], 0)
-                for bus, load in enumerate(self.grid.loads)
-            )
-            for part in (0, 1)
-        )
-        return p, q
+    def _least_delivery_to(self, junction: int) -> Pair:
+        """Return a junction's and its dead ends' load, less all that other buses can inject."""
+        always_fed = {junction, *self.home[junction].buses}
+        least_p = least_q = 0
+        for bus, (p, q) in enumerate(self.grid.loads):
+            least_p += p if bus in always_fed else min(p, 0)
+            least_q += q if bus in always_fed else min(q, 0)
+        return least_p, least_q
 
-    def least_mw_into(self, junction: int) -> complex:
-        return complex(*self._least_drawn[junction]) / self.grid.load_units
+    def all_states(self) -> Subproblem:
+        """Return the subproblem that holds every radial configuration."""
+        return [self._states_of(chain) for chain in self.chains]
 
-    def hanging_on(self, junction: int) -> list[int]:
-        return self._home[junction].buses
+    def _states_of(self, chain: ExactChain) -> frozenset[int]:
+        """List a chain's states. It feeds neither a source, nor the junction that feeds it."""
+        states = {k for k, branch in enumerate(chain.branches, start=1) if branch.can_open}
+        if chain.path[0] != chain.path[-1]:
+            if not self.grid.is_source[chain.path[0]]:
+                states.add(0)
+            if not self.grid.is_source[chain.path[-1]]:
+                states.add(len(chain.path))
+        return frozenset(states)
 
-    def all_states(self) -> Allowed:
-        """No chain feeds a source, or the junction that feeds it."""
-
-        def states(chain: Chain) -> Iterator[int]:
-            yield from (k for k, branch in enumerate(chain.branches, start=1) if branch.can_open)
-            for state, end in ((0, chain.path[0]), (len(chain.path), chain.path[-1])):
-                if chain.path[0] != chain.path[-1] and not self.grid.is_source[end]:
-                    yield state
-
-        return [frozenset(states(chain)) for chain in self.chains]
-
-    def is_empty(self, allowed: Allowed) -> bool:
-        """Whether a chain has no state left, or no source can reach some junction."""
-        feeds: dict[int, list[int]] = {junction: [] for junction in self.junctions}
-        for chain, states in zip(self.chains, allowed, strict=True):
-            feeds[chain.path[-1]] += [chain.path[0]] * (0 in states)
-            feeds[chain.path[0]] += [chain.path[-1]] * (len(chain.path) in states)
+    def is_empty(self, subproblem: Subproblem) -> bool:
+        """Say whether a chain has no state left, or no source can reach some junction."""
+        # For each junction that is not reached yet: the junctions that it may feed.
+        unreached: dict[int, list[int]] = {junction: [] for junction in self.junctions}
+        for chain, states in zip(self.chains, subproblem, strict=True):
+            if 0 in states:
+                unreached[chain.path[-1]].append(chain.path[0])
+            if len(chain.path) in states:
+                unreached[chain.path[0]].append(chain.path[-1])
         waiting = [junction for junction in self.junctions if self.grid.is_source[junction]]
         while waiting:
-            waiting += feeds.pop(waiting.pop(), ())
-        return bool(feeds) or not all(allowed)
+            waiting += unreached.pop(waiting.pop(), [])
+        return bool(unreached) or not all(subproblem)
 
-    def left_by(self, step: dict[str, Any], allowed: Allowed, bound_mw: Fraction) -> Allowed:
-        """The states with which these prices still allow a loss below the bound."""
-        power, feeding = self._junction_prices(step["junctions"])
-        voltage = dict.fromkeys(self.junctions, 0)
-        costs: list[dict[int, Fraction]] = []
-        for chain, states, own in zip(self.chains, allowed, step["chains"], strict=True):
-            at_ends = whole_numbers(own["voltage"], 2)
-            voltage[chain.path[0]] -= at_ends[0]
-            voltage[chain.path[-1]] -= at_ends[1]
-            listed = ((state, own["states"][str(state)]) for state in states)
-            costs.append({s: self._cost(chain, s, p, power, feeding, at_ends) for s, p in listed})
-        total = sum((min(own.values()) for own in costs), Fraction(0))
-        for junction, own in zip(self.junctions, step["junctions"], strict=True):
-            home = self._home[junction]
-            prices = _by_bus(home.buses, own["dead_ends"]) | {junction: power[junction]}
-            total += self._priced_loads(prices, [junction, *home.buses])
-            form = _eliminated(
-                home.dead_ends, prices, {junction: voltage[junction] * _FINE // COST_UNITS}
-            )
-            total += self._least(junction, form[junction]) + Fraction(feeding[junction], COST_UNITS)
-        return [
-            frozenset(state for state, cost in own.items() if total + cost - least < bound_mw)
-            for own, least in ((own, min(own.values())) for own in costs)
-        ]
 
-    def _junction_prices(self, records: Any) -> tuple[dict[int, Pair], dict[int, int]]:
-        power, feeding = {}, {}
-        for junction, record in zip(self.junctions, records, strict=True):
-            p, q, feeding[junction] = prices = whole_numbers(record["prices"], 3)
-            require(not (self.grid.is_source[junction] and any(prices)), "a source has a price")
-            power[junction] = p, q
-        return power, feeding
+class PricedLoss:
+    """The loss under one step's prices. See "Prices" in docs/certificate.md."""
 
-    def _cost(
-        self,
-        chain: Chain,
-        state: int,
-        numbers: Any,
-        power: dict[int, Pair],
-        feeding: dict[int, int],
-        voltage: list[int],
+    def __init__(self, layout: Layout, step: dict[str, Any]) -> None:
+        self._layout = layout
+        self._grid = layout.grid
+        self._step = step
+        self._power_price: dict[int, Pair] = {}  # λ, by junction
+        self._feeding_price: dict[int, int] = {}  # μ, by junction
+        for junction, record in zip(layout.junctions, step["junctions"], strict=True):
+            prices = whole_numbers(record["prices"], 3)
+            require(not (self._grid.is_source[junction] and any(prices)), "a source has a price")
+            self._power_price[junction] = prices[0], prices[1]
+            self._feeding_price[junction] = prices[2]
+
+    def states_left(self, subproblem: Subproblem, bound_mw: Fraction) -> Subproblem:
+        """Return the subproblem without the states in which the loss reaches the bound."""
+        layout = self._layout
+        voltage_price = dict.fromkeys(layout.junctions, 0)  # ν: minus the sum of its chains'
+        costs_by_chain: list[dict[int, Fraction]] = []
+        records = self._step["chains"]
+        for chain, states, record in zip(layout.chains, subproblem, records, strict=True):
+            at_ends = whole_numbers(record["voltage"], 2)
+            voltage_price[chain.path[0]] -= at_ends[0]
+            voltage_price[chain.path[-1]] -= at_ends[1]
+            costs = {}
+            for state in states:
+                costs[state] = self._chain_cost(chain, state, record["states"][str(state)], at_ends)
+            costs_by_chain.append(costs)
+
+        least_loss = sum((min(costs.values()) for costs in costs_by_chain), Fraction(0))  # D
+        for junction, record in zip(layout.junctions, self._step["junctions"], strict=True):
+            least_loss += self._junction_cost(junction, record, voltage_price[junction])
+
+        left = []
+        for costs in costs_by_chain:
+            all_else = least_loss - min(costs.values())
+            left.append(frozenset(state for state in costs if all_else + costs[state] < bound_mw))
+        return left
+
+    def _junction_cost(self, junction: int, record: Any, voltage_price: int) -> Fraction:
+        """Return the least cost of a junction and its dead ends: Σ λ · load + a|V|² + μ."""
+        home = self._layout.home[junction]
+        prices = _prices_by_bus(home.buses, record["dead_ends"])
+        prices[junction] = self._power_price[junction]
+        coefficients = _voltage_coefficients(home.dead_ends, prices, {junction: voltage_price})
+        cost = self._priced_loads(prices, [junction, *home.buses])
+        cost += self._least_over_range(junction, coefficients[junction])
+        return cost + Fraction(self._feeding_price[junction], COST_UNITS)
+
+    def _chain_cost(
+        self, chain: ExactChain, state: int, listed_prices: Any, voltage_prices: list[int]
     ) -> Fraction:
-        """The least priced loss of a chain in one state, whatever the voltages are."""
-        # Its two ends go by -1 and -2, since they may be one junction.
-        path, receiver = [-1, *chain.path[1:-1], -2], chain.receiver(state)
-        junction = {-1: chain.path[0], -2: chain.path[-1]}
-        fed = [] if receiver is None else [path[-1] if state else path[0]]
-        prices = {end: power[bus] for end, bus in junction.items()}
-        prices |= _by_bus([*chain.buses, *fed], numbers)
-        leftwards = [Link(path[k], path[k + 1], chain.branches[k]) for k in range(state - 1)]
-        rightwards = [
-            Link(path[k + 1], path[k], chain.branches[k]) for k in range(state, len(path) - 1)
-        ]
-        form = {-1: voltage[0] * _FINE // COST_UNITS, -2: voltage[1] * _FINE // COST_UNITS}
-        form = _eliminated([*chain.dead_ends, *reversed(leftwards), *rightwards], prices, form)
-        cost = self._priced_loads(prices, chain.buses)
-        cost += sum(self._least(junction[end], form[end]) for end in junction if end not in fed)
-        if receiver is None:
-            return cost
-        return (
-            cost
-            + self._surplus(receiver, prices[fed[0]], power)
-            - Fraction(feeding[receiver], COST_UNITS)
-        )
+        """Return the least cost of a chain in one state, whatever the voltages are.
 
-    def _surplus(self, junction: int, paid: Pair, power: dict[int, Pair]) -> Fraction:
-        """A chain may be paid extra for what it delivers above the least that it can."""
-        extra = [own - usual for own, usual in zip(paid, power[junction], strict=True)]
-        require(min(extra) >= 0, "a chain is paid less than its junction's price")
-        p, q = self._least_drawn[junction]
-        return Fraction(extra[0] * p + extra[1] * q, PRICE_UNITS * self.grid.load_units)
+        An open chain is two trees, one on each junction. A chain that feeds is one tree, and its
+        far end is a leaf of it. The cost is Σ λ · load, plus a|V|² at each tree's root.
+        `listed_prices` are the λ of the chain's buses, and then λ′ if it feeds a junction.
+        `voltage_prices` are the ν of its first and its last end.
+        """
+        junction_at = {_FIRST_END: chain.path[0], _LAST_END: chain.path[-1]}
+        fed_end = chain.fed_end(state)
+        prices = {end: self._power_price[junction] for end, junction in junction_at.items()}
+        listed_buses = chain.buses if fed_end is None else [*chain.buses, fed_end]
+        prices |= _prices_by_bus(listed_buses, listed_prices)  # At the fed end, λ′ replaces λ.
+        at_ends = {_FIRST_END: voltage_prices[0], _LAST_END: voltage_prices[1]}
+        coefficients = _voltage_coefficients(chain.closed_branches(state), prices, at_ends)
+
+        cost = self._priced_loads(prices, chain.buses)
+        for end, junction in junction_at.items():
+            if end == fed_end:
+                cost += self._feeding_cost(junction, prices[end])
+            else:
+                cost += self._least_over_range(junction, coefficients[end])
+        return cost
+
+    def _feeding_cost(self, junction: int, paid: Pair) -> Fraction:
+        """Return (λ′ − λ) · least − μ, for a chain that feeds a junction and is `paid` λ′.
+
+        The chain delivers at least the *least*, so with λ′ ≥ λ this never overrates its cost.
+        """
+        extra_p = paid[0] - self._power_price[junction][0]
+        extra_q = paid[1] - self._power_price[junction][1]
+        require(extra_p >= 0 and extra_q >= 0, "a chain is paid less than its junction's price")
+        p, q = self._layout.least_delivery[junction]
+        extra = Fraction(extra_p * p + extra_q * q, PRICE_UNITS * self._grid.load_units)
+        return extra - Fraction(self._feeding_price[junction], COST_UNITS)
 
     def _priced_loads(self, prices: dict[int, Pair], buses: list[int]) -> Fraction:
-        loads = self.grid.loads
-        total = sum(
-            prices[bus][0] * loads[bus][0] + prices[bus][1] * loads[bus][1] for bus in buses
-        )
-        return Fraction(total, PRICE_UNITS * self.grid.load_units)
+        """Return Σ λ · load over these buses."""
+        total = 0
+        for bus in buses:
+            p, q = self._grid.loads[bus]
+            total += prices[bus][0] * p + prices[bus][1] * q
+        return Fraction(total, PRICE_UNITS * self._grid.load_units)
 
-    def _least(self, junction: int, coefficient: int) -> Fraction:
-        low, high = self.grid.ranges[junction]
+    def _least_over_range(self, junction: int, coefficient: int) -> Fraction:
+        """Return the least a|V|² in a junction's range of voltage, for a = coefficient / _FINE."""
+        low, high = self._grid.ranges[junction]
         return Fraction(coefficient, _FINE) * (low if coefficient > 0 else high)
 
 
-def _by_bus(buses: list[int], numbers: Any) -> dict[int, Pair]:
-    numbers = whole_numbers(numbers, 2 * len(buses))
-    return dict(zip(buses, zip(numbers[::2], numbers[1::2], strict=True), strict=True))
+def _prices_by_bus(buses: list[int], listed: Any) -> dict[int, Pair]:
+    """Read a list that holds the active and then the reactive price of each bus in turn."""
+    numbers = whole_numbers(listed, 2 * len(buses))
+    return {bus: (numbers[2 * k], numbers[2 * k + 1]) for k, bus in enumerate(buses)}
 
 
-def _eliminated(links: list[Link], prices: dict[int, Pair], form: dict[int, int]) -> dict[int, int]:
-    """For each bus, an a such that the priced loss of all that it feeds is at least a·|V|².
+def _voltage_coefficients(
+    branches: list[TreeBranch], prices: dict[int, Pair], voltage_prices: dict[int, int]
+) -> dict[int, int]:
+    """Find for each bus an a, in 1 / _FINE, such that all that it feeds costs at least a|V|².
 
-    With y a branch's admittance and π = 1 + price at its parent and its child, its priced loss is
-    A|V|² + B|W|² − 2 Re(C V* W), with A = Re π y, B = Re π' y and 2C = π y + (π' y)*. Over all W,
-    that and the child's a'|W|² are at least (A − |C|² / (B + a'))·|V|², if B + a' is positive.
+    That leaves out the priced loads. Each branch must come after all that it feeds. A bus's a
+    starts as its ν in `voltage_prices`, or as 0, and each branch that it feeds adds to it.
     """
-    for parent, child, (_, g, b, scale, _, _) in links:
-        beyond = form.get(child, 0)
-        if not scale:
-            require(prices[parent] == prices[child], "an ideal branch has two prices")
-            form[parent] = form.get(parent, 0) + beyond
-            continue
-        (p, q), (child_p, child_q) = prices[parent], prices[child]
-        # A, B and 2C, each times this unit.
-        unit = scale * PRICE_UNITS
-        near, far = (PRICE_UNITS + p) * g - q * b, (PRICE_UNITS + child_p) * g - child_q * b
-        cross_squared = (near + far) ** 2 + ((p - child_p) * b + (q - child_q) * g) ** 2
-        divisor = far * _FINE + beyond * unit
-        require(divisor > 0, "a branch's priced loss has no least value")
-        rounded_down = _FINE * (4 * near * divisor - _FINE * cross_squared) // (4 * unit * divisor)
-        form[parent] = form.get(parent, 0) + rounded_down
-    return form
+    coefficients = {bus: price * _FINE // COST_UNITS for bus, price in voltage_prices.items()}
+    for parent, child, branch in branches:
+        beyond = coefficients.get(child, 0)
+        added = _through_branch(branch, prices[parent], prices[child], beyond)
+        coefficients[parent] = coefficients.get(parent, 0) + added
+    return coefficients
 
 
-def check_steps(prover: Prover, steps: list[Any], bound_mw: Fraction) -> None:
-    """Each step takes the last open case, and splits it or rules states out. None may be left."""
-    cases = [prover.all_states()]
-    require(not prover.is_empty(cases[0]), "the network has no radial configuration")
-    size = len(prover.junctions) + sum(map(len, cases[0]))
+def _through_branch(branch: ExactBranch, parent_price: Pair, child_price: Pair, beyond: int) -> int:
+    """Return a = A − |C|² / (B + a′), rounded down. Both a and a′ (`beyond`) are in 1 / _FINE.
+
+    Let y be the admittance, and π = 1 + λ at the parent, with voltage V, and π′ at the child, with
+    W. The branch costs A|V|² + B|W|² − 2 Re(C V* W), with A = Re π y, B = Re π′ y and
+    2C = π y + (π′ y)*. If B + a′ > 0, that and the child's a′|W|² are at least a|V|² for all W.
+    """
+    if branch.scale == 0:
+        require(parent_price == child_price, "an ideal branch has two prices")
+        return beyond
+    p, q = parent_price
+    child_p, child_q = child_price
+    unit = branch.scale * PRICE_UNITS
+    near = (PRICE_UNITS + p) * branch.g - q * branch.b  # A · unit
+    far = (PRICE_UNITS + child_p) * branch.g - child_q * branch.b  # B · unit
+    cross_imaginary = (p - child_p) * branch.b + (q - child_q) * branch.g  # Im 2C · unit
+    cross_squared = (near + far) ** 2 + cross_imaginary**2  # |2C|² · unit²
+    divisor = far * _FINE + beyond * unit  # (B + a′) · unit · _FINE
+    require(divisor > 0, "a branch's priced loss has no least value")
+    return _FINE * (4 * near * divisor - _FINE * cross_squared) // (4 * unit * divisor)
+
+
+def check_steps(layout: Layout, steps: list[Any], bound_mw: Fraction) -> None:
+    """Follow the steps, and require that they leave no subproblem.
+
+    Each step takes the last subproblem of a stack, and splits it or rules states out.
+    """
+    stack = [layout.all_states()]
+    require(not layout.is_empty(stack[0]), "the network has no radial configuration")
+    size = len(layout.junctions) + sum(map(len, stack[0]))
     require(len(steps) * size <= MOST_STATES_VISITED, "the proof is too long")
     for step in steps:
-        cases = _without_empty_last(prover, cases)
-        require(cases, "there are more steps than cases")
-        allowed = cases.pop()
+        require(stack, "there are more steps than subproblems")
+        subproblem = stack.pop()
         if "split" in step:
-            chain, last = whole_numbers(step["split"], 2)
-            cases += split(allowed, index_into(allowed, chain), last)
+            chain, last_state = whole_numbers(step["split"], 2)
+            stack += split(subproblem, index_into(subproblem, chain), last_state)
         else:
-            cases.append(prover.left_by(step, allowed, bound_mw))
-    require(not _without_empty_last(prover, cases), "the steps do not rule out every configuration")
+            stack.append(PricedLoss(layout, step).states_left(subproblem, bound_mw))
+        while stack and layout.is_empty(stack[-1]):
+            stack.pop()
+    require(not stack, "the steps do not rule out every configuration")
 
 
-def split(allowed: Allowed, chain: int, last: int) -> list[Allowed]:
-    """A chain's states after the `last`, and those up to it, which are taken first."""
-    up_to = frozenset(state for state in allowed[chain] if state <= last)
-    return [
-        [*allowed[:chain], own, *allowed[chain + 1 :]] for own in (allowed[chain] - up_to, up_to)
-    ]
-
-
-def _without_empty_last(prover: Prover, cases: list[Allowed]) -> list[Allowed]:
-    while cases and prover.is_empty(cases[-1]):
-        cases.pop()
-    return cases
+def split(subproblem: Subproblem, chain: int, last_state: int) -> list[Subproblem]:
+    """Return two subproblems: with a chain's states after `last_state`, and with those up to it."""
+    up_to = frozenset(state for state in subproblem[chain] if state <= last_state)
+    after = subproblem[chain] - up_to
+    return [[*subproblem[:chain], states, *subproblem[chain + 1 :]] for states in (after, up_to)]
 
 
 def read(path: Path) -> Any:
+    """Read a certificate's JSON, or raise NotProven."""
     try:
         with path.open("rb") as file:
             data = file.read(MOST_BYTES + 1)
@@ -456,26 +536,30 @@ def read(path: Path) -> Any:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Another reader might take the other of two values."""
+    """Build a JSON object. A repeated key is refused, since readers differ on its value."""
     require(len(dict(pairs)) == len(pairs), "a key is repeated")
     return dict(pairs)
 
 
 def check(certificate: Any) -> None:
-    """Raises NotProven unless no radial configuration within the limits loses less than claimed."""
+    """Raise NotProven unless no radial configuration within the limits loses less than claimed."""
     try:
         require(certificate["format_version"] == FORMAT_VERSION, "its format version is not known")
-        proof, bound_kw = certificate["proof"], exact(certificate["lower_bound_kw"])
+        proof = certificate["proof"]
+        bound_kw = exact(certificate["lower_bound_kw"])
         require(bound_kw <= exact(certificate["loss_kw"]), "its bound is above its own loss")
-        prover = Prover(Grid(certificate["network"]), proof["junctions"], proof["chains"])
-        check_steps(prover, proof["steps"], bound_kw / 1000)
+        layout = Layout(Grid(certificate["network"]), proof["junctions"], proof["chains"])
+        check_steps(layout, proof["steps"], bound_kw / 1000)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise NotProven(f"it is damaged ({type(error).__name__})") from None
 
 
 def described(network: dict[str, Any]) -> str:
-    buses, text = network["buses"], json.dumps(network, sort_keys=True, separators=(",", ":"))
-    p_kw, q_kvar = (float(sum(exact(bus[name]) for bus in buses)) for name in ("p_kw", "q_kvar"))
+    """Give a network's size, load and hash, by which a reader can tell which one it is."""
+    buses = network["buses"]
+    p_kw = float(sum(exact(bus["p_kw"]) for bus in buses))
+    q_kvar = float(sum(exact(bus["q_kvar"]) for bus in buses))
+    text = json.dumps(network, sort_keys=True, separators=(",", ":"))
     return (
         f"{len(buses)} buses and {len(network['branches'])} branches, with a load of "
         f"{p_kw:.3f} kW and {q_kvar:.3f} kvar; SHA-256 {hashlib.sha256(text.encode()).hexdigest()}"
@@ -483,6 +567,7 @@ def described(network: dict[str, Any]) -> str:
 
 
 def statement(bound_kw: float) -> str:
+    """Say what a valid certificate proves."""
     return (
         "no radial configuration that feeds every bus within its voltage limits, and keeps "
         f"the locks, loses less than {bound_kw} kW"
@@ -490,9 +575,11 @@ def statement(bound_kw: float) -> str:
 
 
 def main(arguments: list[str]) -> int:
+    """Check the one file that is named, print the verdict, and return the exit status."""
     try:
         require(len(arguments) == 1, "give one file, as in: python checker.py FILE.json")
-        check(certificate := read(Path(arguments[0])))
+        certificate = read(Path(arguments[0]))
+        check(certificate)
     except NotProven as fault:
         print(f"NOT PROVEN: {fault}")
         return 1

@@ -1,146 +1,209 @@
-"""A tree that uses nothing but what the checker knows. It is larger than a solve's own."""
+"""The search for a certificate's steps: branch and bound with nothing but what the checker knows.
+
+Its tree is larger than a solve's own. Prices are found in floating point, and the checker then
+says in exact arithmetic which states they rule out. The *headroom* is the way from a subproblem's
+bound up to the cutoff, and tolerances are shares of it. See docs/certificate.md.
+"""
 
 import json
 import math
-from contextlib import suppress
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hybrid_recon import checker
-from hybrid_recon.checker import Allowed, Grid, NotProven
+from hybrid_recon.checker import Grid, NotProven, PricedLoss, Subproblem
 from hybrid_recon.engine.evaluation.clock import Clock
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Flags, Floats
 from hybrid_recon.models.certificate.exact_steps import Translator
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.tree.branching import Splits
 
-# These steer effort only. Shares are of the room: the way from a case's bound to the cutoff.
-_ROUNDS_AT_ROOT, _ROUNDS_AT_NODE, _ROUNDS_IF_WHOLE = 12, 3, 8
-_SHARE_LEFT_OPEN, _SHARE_FOR_APPROXIMATION = 0.05, 0.02
-_RELIABLE_AFTER, _PATIENCE = 4, 8
-_UNSETTLED = "prices fail, as they do where a limit binds or a branch has next to no resistance"
+# These steer effort only.
+_ROUNDS_AT_ROOT = 12
+_ROUNDS_AT_NODE = 3
+_ROUNDS_FOR_ONE_CONFIGURATION = 8
+_SHARE_LEFT_OPEN = 0.05  # of the headroom, by the search for prices
+_SHARE_FOR_APPROXIMATION = 0.02
+_SHARE_FOR_SAFE_BOUND = 1e-3
+_RELIABLE_AFTER = 4  # measurements of a split
+_LOOKAHEAD = 8  # of strong branching
 _STEPS_BACK = 4
-_WORTH_A_STEP = 0.3  # the share of a case's states that prices must rule out
+_WORTH_A_STEP = 0.3  # the share of a subproblem's states that prices must rule out
 _MOST_BYTES = 0.95 * checker.MOST_BYTES
+_UNSETTLED = "prices fail, as they do where a limit binds or a branch has next to no resistance"
+
+
+class _OpenSubproblem(NamedTuple):
+    """A subproblem on the checker's stack, with its parent's prices and bound."""
+
+    subproblem: Subproblem
+    prices: Prices | None
+    bound_kw: float
 
 
 class ExactTree:
-    """The checker confirms each step as it is made."""
+    """Finds the steps that prove `bound_kw`, given a configuration that loses `loss_kw`."""
 
     def __init__(self, model: Model, grid: Grid, loss_kw: float, bound_kw: float) -> None:
         self._translator = Translator(model, grid)
-        self._prover, self._chain_of_state = self._translator.prover, model.chains.chain_of_state
-        self._size, self._bound_mw = loss_kw, checker.exact(bound_kw) / Fraction(1000)
-        self._cutoff = bound_kw + 0.1 * (loss_kw - bound_kw)  # The rest is for whole prices.
+        self._layout = self._translator.layout
+        self._chain_of_state = model.chains.chain_of_state
+        self._loss_kw = loss_kw
+        self._bound_mw = checker.exact(bound_kw) / Fraction(1000)
+        # The search aims a little higher, since rounding the prices lowers their bound.
+        self._cutoff = bound_kw + 0.1 * (loss_kw - bound_kw)
         self._dual = Dual(model, self._translator.pieces(), loss_kw)
         self._splits = Splits(self._chain_of_state)
         self._steps: list[dict[str, Any]] = []
         self._bytes = 0
 
     def grow(self, clock: Clock) -> dict[str, Any]:
-        """The proof. Raises NotProven with the reason if there is none."""
-        root = self._prover.all_states()
-        if self._translator.as_sets(np.ones(len(self._chain_of_state), dtype=bool)) != root:
+        """Return the certificate's `proof`, or raise NotProven with the reason."""
+        root = self._layout.all_states()
+        all_allowed = np.ones(len(self._chain_of_state), dtype=bool)
+        if self._translator.as_subproblem(all_allowed) != root:
             raise NotProven("a switch that is locked at one end is not covered")
-        cases: list[tuple[Allowed, Prices | None, float]] = [(root, None, 0.0)]
-        while cases:
-            allowed, prices, bound = cases.pop()
-            if self._prover.is_empty(allowed):
+        stack = [_OpenSubproblem(root, None, 0.0)]
+        while stack:
+            subproblem, prices, bound_kw = stack.pop()
+            if self._layout.is_empty(subproblem):
                 continue
-            if clock.stopped or self._bytes > _MOST_BYTES:
-                raise NotProven("the time limit came first" if clock.stopped else "it is too large")
-            cases += self._expand(allowed, prices, bound)
-        return self._translator.layout | {"steps": self._steps}
+            if clock.stopped:
+                raise NotProven("the time limit came first")
+            if self._bytes > _MOST_BYTES:
+                raise NotProven("it is too large")
+            stack += self._expand(subproblem, prices, bound_kw)
+        return self._translator.layout_record | {"steps": self._steps}
 
     def _expand(
-        self, allowed: Allowed, start: Prices | None, bound: float
-    ) -> list[tuple[Allowed, Prices | None, float]]:
-        mask = self._translator.as_mask(allowed)
-        prices, value, weights = self._solve(mask, start, bound)
-        hopeless = mask & (value + self._dual.reduced_costs() >= self._cutoff)
-        if hopeless.sum() >= _WORTH_A_STEP * mask.sum():
-            allowed = self._rule_out(allowed, prices)
-        if not value < self._cutoff or value == -math.inf:
-            allowed = self._rule_out_gently(allowed, start, prices)
-            prices, value = self._dual.start_from(start), bound
-        if self._prover.is_empty(allowed):
+        self, subproblem: Subproblem, start: Prices | None, parents_bound: float
+    ) -> list[_OpenSubproblem]:
+        """Write the steps that rule out states of a subproblem, and split what is left of it."""
+        allowed = self._translator.as_flags(subproblem)
+        prices, bound, weights = self._find_prices(allowed, start, parents_bound)
+        hopeless = allowed & (bound + self._dual.reduced_costs() >= self._cutoff)
+        if hopeless.sum() >= _WORTH_A_STEP * allowed.sum():
+            subproblem = self._rule_out(subproblem, prices)
+        # Prices that reach the cutoff may still leave states in the checker. Others went astray.
+        if not bound < self._cutoff or bound == -math.inf:
+            subproblem = self._rule_out_with_milder_prices(subproblem, start, prices)
+            prices = self._dual.start_from(start)
+            bound = parents_bound
+        if self._layout.is_empty(subproblem):
             return []
-        mask, bound = self._translator.as_mask(allowed), max(value, bound)
-        split = self._choose(mask, self._splits.clear(weights * mask), prices, bound)
-        where = [int(self._chain_of_state[split]), self._translator.numbers[split]]
-        self._write({"split": where})
-        return [(case, prices, bound) for case in checker.split(allowed, *where)]
+        allowed = self._translator.as_flags(subproblem)
+        bound = max(bound, parents_bound)
+        weights = self._splits.without_faint(weights * allowed)
+        split = self._choose_split(allowed, weights, prices, bound)
+        chain = int(self._chain_of_state[split])
+        last_state = self._translator.state_numbers[split]
+        self._write({"split": [chain, last_state]})
+        halves = checker.split(subproblem, chain, last_state)
+        return [_OpenSubproblem(half, prices, bound) for half in halves]
 
-    def _solve(
-        self, mask: Array, start: Prices | None, bound: float
-    ) -> tuple[Prices, float, Array]:
-        dual, prices, weights = self._dual, self._dual.start_from(start), 1.0 * mask
-        dual.allow(mask)
-        rounds = _ROUNDS_IF_WHOLE if not len(self._splits.undecided(mask)) else _ROUNDS_AT_NODE
-        spread, value = self._room(bound) if start else 10 * self._size, -math.inf
-        for done in range(rounds if start else _ROUNDS_AT_ROOT):
-            room = self._room(max(bound, value))
-            dual.refresh(prices, _SHARE_FOR_APPROXIMATION * room)
-            goal = self._cutoff + _SHARE_FOR_APPROXIMATION * room
-            estimate = dual.improve(prices, spread, goal, _SHARE_LEFT_OPEN)
-            value = dual.bound(prices, 1e-3 * room)
-            if value >= self._cutoff or not math.isfinite(estimate):
+    def _find_prices(
+        self, allowed: Flags, start: Prices | None, parents_bound: float
+    ) -> tuple[Prices, float, Floats]:
+        """Search for the best prices. Returns them, their bound and the states' weights.
+
+        Each round approximates the pieces afresh, and improves the prices on that approximation.
+        `start` has the parent's prices, or is None at the root.
+        """
+        dual = self._dual
+        prices = dual.start_from(start)
+        dual.allow(allowed)
+        has_choices = len(self._splits.undecided(allowed)) > 0
+        if start:
+            rounds = _ROUNDS_AT_NODE if has_choices else _ROUNDS_FOR_ONE_CONFIGURATION
+            expected_gain = self._headroom(parents_bound)
+        else:
+            rounds = _ROUNDS_AT_ROOT
+            expected_gain = 10 * self._loss_kw
+        weights = allowed.astype(float)
+        bound = -math.inf
+        for rounds_done in range(rounds):
+            headroom = self._headroom(max(parents_bound, bound))
+            dual.refresh(prices, _SHARE_FOR_APPROXIMATION * headroom)
+            goal = self._cutoff + _SHARE_FOR_APPROXIMATION * headroom
+            estimate = dual.improve(prices, expected_gain, goal, _SHARE_LEFT_OPEN)
+            bound = dual.bound(prices, _SHARE_FOR_SAFE_BOUND * headroom)
+            if bound >= self._cutoff or not math.isfinite(estimate):
                 break
-            weights, spread = dual.weights(prices), 0.3 * room
-            is_true = abs(estimate - value) < _SHARE_LEFT_OPEN * self._room(value)
-            if is_true and rounds == _ROUNDS_AT_NODE and (start or done > 2):
+            weights = dual.weights(prices)
+            expected_gain = 0.3 * headroom
+            is_accurate = abs(estimate - bound) < _SHARE_LEFT_OPEN * self._headroom(bound)
+            if is_accurate and has_choices and (start or rounds_done > 2):
                 break
-        return prices, value, weights
+        return prices, bound, weights
 
-    def _room(self, bound: float) -> float:
-        return min(max(self._cutoff - bound, 1e-6 * self._size), self._size)
+    def _headroom(self, bound: float) -> float:
+        """Return the way from a bound to the cutoff, kept positive and at most the whole loss."""
+        return min(max(self._cutoff - bound, 1e-6 * self._loss_kw), self._loss_kw)
 
-    def _rule_out_gently(self, allowed: Allowed, start: Prices | None, prices: Prices) -> Allowed:
-        """Very high prices lean on ranges that the checker lacks, so go back towards the start."""
-        before, own = self._dual.start_from(start).multipliers, self._dual.start_from(prices)
+    def _rule_out_with_milder_prices(
+        self, subproblem: Subproblem, start: Prices | None, prices: Prices
+    ) -> Subproblem:
+        """Rule states out with prices that go halfway back to the start each time.
+
+        Very high prices lean on ranges that the checker lacks.
+        """
+        at_start = self._dual.start_from(start).multipliers
+        milder = self._dual.start_from(prices)
         for _ in range(_STEPS_BACK):
-            if self._prover.is_empty(allowed):
+            if self._layout.is_empty(subproblem):
                 break
-            own.multipliers[:] = (own.multipliers + before) / 2
-            self._dual.refresh(own, 1e-5 * self._size)
-            self._dual.bound(own, 1e-6 * self._size)
-            allowed = self._rule_out(allowed, own)
-        return allowed
+            milder.multipliers[:] = (milder.multipliers + at_start) / 2
+            self._dual.refresh(milder, 1e-5 * self._loss_kw)
+            self._dual.bound(milder, 1e-6 * self._loss_kw)
+            subproblem = self._rule_out(subproblem, milder)
+        return subproblem
 
-    def _rule_out(self, allowed: Allowed, prices: Prices) -> Allowed:
-        step = self._translator.step(self._dual, prices, self._translator.as_mask(allowed))
-        with suppress(NotProven):  # Smaller cases may do better.
-            if (left := self._prover.left_by(step, allowed, self._bound_mw)) != allowed:
-                self._write(step)
-                return left
-        return allowed
+    def _rule_out(self, subproblem: Subproblem, prices: Prices) -> Subproblem:
+        """Write the prices as a step if the checker rules states out by it. Returns the rest."""
+        step = self._translator.step(self._dual, prices, self._translator.as_flags(subproblem))
+        try:
+            left = PricedLoss(self._layout, step).states_left(subproblem, self._bound_mw)
+        except NotProven:  # Smaller subproblems may do better.
+            return subproblem
+        if left == subproblem:
+            return subproblem
+        self._write(step)
+        return left
 
-    def _choose(self, mask: Array, weights: Array, prices: Prices, value: float) -> int:
-        """A state after which to split its chain, with allowed states on both sides."""
-        splits, before = self._splits.fractional(weights * mask)
+    def _choose_split(self, allowed: Flags, weights: Floats, prices: Prices, bound: float) -> int:
+        """Choose a state after which to split its chain, with allowed states on both sides."""
+        splits, weight_before = self._splits.fractional(weights * allowed)
         if not len(splits):
-            if not len(undecided := self._splits.undecided(mask)):
-                raise NotProven(_UNSETTLED)
-            own = np.flatnonzero(mask & (self._chain_of_state == undecided[0]))
-            return int(own[min(int(np.argmax(weights[own])), len(own) - 2)])
-        room = self._room(value)
+            return self._split_at_heaviest_state(allowed, weights)
+        headroom = self._headroom(bound)
 
         def rise_of(split: int, side: int) -> float:
-            self._dual.allow(self._splits.keep(mask, split, side))
-            own, goal = self._dual.start_from(prices), self._cutoff + 0.1 * room
-            estimate = self._dual.improve(own, room, goal, _SHARE_LEFT_OPEN)
-            return min(max(estimate - value, 0.0), room) if math.isfinite(estimate) else 0.0
+            """Estimate how far the bound rises on one side of a split."""
+            self._dual.allow(self._splits.keep(allowed, split, side))
+            trial = self._dual.start_from(prices)
+            goal = self._cutoff + 0.1 * headroom
+            estimate = self._dual.improve(trial, headroom, goal, _SHARE_LEFT_OPEN)
+            return min(max(estimate - bound, 0.0), headroom) if math.isfinite(estimate) else 0.0
 
-        def rises_of(index: int) -> Array:
+        def rises_of(index: int) -> Floats:
             return np.array([rise_of(splits[index], side) for side in range(2)])
 
-        return int(
-            splits[self._splits.choose(splits, before, rises_of, _RELIABLE_AFTER, _PATIENCE)]
-        )
+        best = self._splits.choose(splits, weight_before, rises_of, _RELIABLE_AFTER, _LOOKAHEAD)
+        return int(splits[best])
+
+    def _split_at_heaviest_state(self, allowed: Flags, weights: Floats) -> int:
+        """Choose a split of the first chain that has a choice, next to its heaviest state."""
+        undecided = self._splits.undecided(allowed)
+        if not len(undecided):
+            raise NotProven(_UNSETTLED)
+        states = np.flatnonzero(allowed & (self._chain_of_state == undecided[0]))
+        heaviest = int(np.argmax(weights[states]))
+        return int(states[min(heaviest, len(states) - 2)])  # One state must come after it.
 
     def _write(self, step: dict[str, Any]) -> None:
+        """Add a step to the proof, and count its size in the file."""
         self._steps.append(step)
         self._bytes += len(json.dumps(step, separators=(",", ":")))

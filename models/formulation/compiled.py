@@ -1,4 +1,7 @@
-"""The MILP as matrices, with the maps from its columns to pieces, for one load case or several."""
+"""The MILP as matrices, with the maps from pieces to its columns, for one load case or several.
+
+`milp.py` names the variables. Wherever a column is looked up, -1 means that there is none.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Floats
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.models.formulation.chains import Chains
-from hybrid_recon.models.formulation.linearise import GROUP
-from hybrid_recon.models.formulation.milp import BY_GROUP, Formulation
+from hybrid_recon.models.formulation.linearise import GROUP, GroupTable
+from hybrid_recon.models.formulation.milp import BY_GROUP, Formulation, widest_flows
 from hybrid_recon.models.formulation.pieces import Pieces
 from hybrid_recon.models.formulation.ranges import most_outputs
 from hybrid_recon.models.lp.matrix import CompiledModel, Matrices
@@ -20,118 +23,152 @@ _COLUMNS_OF_A_PIECE = ("y", "drop", "p", "q", "junction_drop")
 
 @dataclass(frozen=True, eq=False)
 class Milp:
+    """The MILP without its cuts, and all that is needed to add them."""
+
     matrices: Matrices
-    states: int  # the first columns
-    caps: int  # the last rows
-    extents: Array  # by column: the largest size that it has in any feasible configuration
-    layout: Pieces
-    groups: Array
+    states: int  # how many there are; they are the first columns
+    caps: int  # how many there are; they are the last rows
+    extents: Floats  # by column: the largest size that it has in any feasible configuration
+    layout: Pieces  # with their columns filled in
+    groups: GroupTable
     fed_columns: dict[int, int]  # by junction
 
 
 def milp_of(
-    chains: Chains, layout: Pieces, objective: Objective, pulse: Callable[[], None]
+    chains: Chains, layout: Pieces, objective: Objective, raise_if_stopped: Callable[[], None]
 ) -> Milp:
+    """Build the MILP of one load case, whose loads and ranges are in `layout`."""
     layout = replace(layout, pieces=layout.pieces.copy())
-    formulation = Formulation(chains, layout, objective, pulse)
-    compiled, m = CompiledModel(formulation.model, pulse), formulation.model
-    matrices, groups = compiled.matrices(), _map_columns(formulation, compiled)
+    formulation = Formulation(chains, layout, objective, raise_if_stopped)
+    model = formulation.model
+    compiled = CompiledModel(model, raise_if_stopped)
+    matrices = compiled.matrices()
+    _write_piece_columns(formulation, compiled)
+    groups = _group_table(formulation, compiled)
     return Milp(
         matrices=matrices,
         states=len(chains.states),
-        caps=len(m.caps),
+        caps=len(model.caps),
         extents=_extents(formulation, compiled, matrices.upper, groups),
         layout=layout,
         groups=groups,
-        fed_columns={junction: compiled.column(m.fed, junction) for junction in chains.junctions},
+        fed_columns={node: compiled.column(model.fed, node) for node in chains.junctions},
     )
 
 
-def _map_columns(formulation: Formulation, compiled: CompiledModel) -> Array:
-    """Write the pieces' columns into them, and return the groups with theirs."""
-    m, column, layout = formulation.model, compiled.column, formulation.layout
-    pieces = layout.pieces
-    places = list(zip(pieces["junction"].tolist(), pieces["state"].tolist(), strict=True))
-    pieces["junction_drop"] = [column(m.drop, junction) for junction, _ in places]
-    pieces["y"] = [column(m.fed, j) if s < 0 else column(m.y, s) for j, s in places]
-    shares = [column(m.share, piece) for piece in range(len(pieces))]
+def _write_piece_columns(formulation: Formulation, compiled: CompiledModel) -> None:
+    """Note in each of the formulation's pieces which columns hold its inputs."""
+    model = formulation.model
+    column = compiled.column
+    pieces = formulation.layout.pieces
+    junctions = pieces["junction"].tolist()
+    states = pieces["state"].tolist()
+    pieces["junction_drop"] = [column(model.drop, junction) for junction in junctions]
+    # A junction's own piece has no state. It is there if the junction is fed, and has its drop.
+    pieces["y"] = [
+        column(model.fed, junction) if state < 0 else column(model.y, state)
+        for junction, state in zip(junctions, states, strict=True)
+    ]
+    shares = [column(model.share, piece) for piece in range(len(pieces))]
     pieces["drop"] = np.where(pieces["state"] < 0, pieces["junction_drop"], shares)
-    pieces["p"] = [column(m.p, state) for _, state in places]
-    pieces["q"] = [column(m.q, state) for _, state in places]
-    groups = np.zeros(len(layout.groups), GROUP)
-    for index, group in enumerate(layout.groups):
-        outputs = [column(variable, index) for variable in (m.loss, m.reactive, m.shunted)]
-        outputs += [column(m.arriving, group.arc)]
-        outputs += [column(m.component(measure.name), index) for measure in BY_GROUP]
+    pieces["p"] = [column(model.p, state) for state in states]
+    pieces["q"] = [column(model.q, state) for state in states]
+
+
+def _group_table(formulation: Formulation, compiled: CompiledModel) -> GroupTable:
+    """Make a record for each group, with its outputs' columns in the order of `linearise`."""
+    model = formulation.model
+    column = compiled.column
+    groups = np.zeros(len(formulation.layout.groups), GROUP)
+    for index, group in enumerate(formulation.layout.groups):
+        outputs = [column(used, index) for used in (model.loss, model.reactive, model.shunted)]
+        outputs.append(column(model.arriving, group.arc))
+        outputs += [column(model.component(measure.name), index) for measure in BY_GROUP]
         groups[index] = (group.pieces.start, group.pieces.stop, outputs)
     return groups
 
 
 def _extents(
-    formulation: Formulation, compiled: CompiledModel, upper: Array, groups: Array
-) -> Array:
-    pieces, columns = formulation.layout.pieces, groups["column"]
-    extents = np.append(upper, 0)  # The last takes what has no column.
+    formulation: Formulation, compiled: CompiledModel, upper: Floats, groups: GroupTable
+) -> Floats:
+    """Find the largest size of each column. `upper` has the bounds that the MILP itself states."""
+    pieces = formulation.layout.pieces
+    extents = np.append(upper, 0)  # The last entry takes what is written to column -1.
     extents[pieces["drop"]] = extents[pieces["junction_drop"]] = pieces["top"]
-    room = 2 * pieces["most_flow"] - pieces["least_flow"].real - pieces["least_flow"].imag
-    extents[pieces["p"]] = extents[pieces["q"]] = room
-    for output, most in most_outputs(formulation.layout).items():
-        extents[columns[:, output]] = np.maximum.reduceat(most, groups["first"])
+    extents[pieces["p"]] = extents[pieces["q"]] = widest_flows(pieces)
+    for output, by_piece in most_outputs(formulation.layout).items():
+        extents[groups["column"][:, output]] = np.maximum.reduceat(by_piece, groups["first"])
     for name, variable in formulation.beyond.items():
-        beyond = [compiled.column(variable, arc) for arc in variable]
-        extents[beyond] = formulation.chains.circuit.nodes[name].sum()
+        columns = [compiled.column(variable, arc) for arc in variable]
+        extents[columns] = formulation.chains.circuit.nodes[name].sum()
     return extents[:-1]
 
 
 def stacked(cases: Sequence[Milp], shares: Sequence[float]) -> Milp:
-    """The cases side by side, with one set of states. Its objective and caps are their means."""
-    first, states = cases[0], cases[0].states
+    """Put the MILPs of several load cases side by side, on one set of states.
+
+    The objective and the caps become their means, by each load case's share of the time.
+    """
+    first = cases[0]
+    states = first.states
+    # By load case: how far its columns, other than the states, move to the right.
     offsets = np.cumsum([0, *(len(case.extents) - states for case in cases)]).tolist()
-    pieces, groups = [], []
-    for number, (case, offset) in enumerate(zip(cases, offsets, strict=False)):
-        pieces.append(case.layout.pieces.copy())
-        groups.append(case.groups.copy())
-        pieces[-1]["first"] += number * len(first.layout.segments)
-        for name in ("first", "end"):
-            groups[-1][name] += number * len(first.layout.pieces)
-        for columns in (groups[-1]["column"], *(pieces[-1][name] for name in _COLUMNS_OF_A_PIECE)):
-            columns[columns >= states] += offset
+    all_pieces = []
+    all_groups = []
+    for number, case in enumerate(cases):
+        pieces = case.layout.pieces.copy()
+        pieces["first"] += number * len(first.layout.segments)
+        groups = case.groups.copy()
+        groups["first"] += number * len(first.layout.pieces)
+        groups["end"] += number * len(first.layout.pieces)
+        for columns in (groups["column"], *(pieces[name] for name in _COLUMNS_OF_A_PIECE)):
+            columns[columns >= states] += offsets[number]
+        all_pieces.append(pieces)
+        all_groups.append(groups)
     segments = np.concatenate([case.layout.segments for case in cases])
     return replace(
         first,
         matrices=_stacked_matrices(cases, shares, offsets),
-        extents=_by_column([case.extents for case in cases], states),
-        layout=replace(first.layout, segments=segments, pieces=np.concatenate(pieces)),
-        groups=np.concatenate(groups),
+        extents=_side_by_side([case.extents for case in cases], states),
+        layout=replace(first.layout, segments=segments, pieces=np.concatenate(all_pieces)),
+        groups=np.concatenate(all_groups),
     )
 
 
-def _by_column(of_cases: list[Array], states: int) -> Array:
-    return np.concatenate([of_cases[0][:states], *(own[states:] for own in of_cases)])
+def _side_by_side(by_case: list[Floats], states: int) -> Floats:
+    """Join each load case's values by column, with those of the shared states only once."""
+    return np.concatenate([by_case[0][:states], *(values[states:] for values in by_case)])
 
 
 def _stacked_matrices(
     cases: Sequence[Milp], shares: Sequence[float], offsets: list[int]
 ) -> Matrices:
-    states, caps, each = cases[0].states, cases[0].caps, [case.matrices for case in cases]
+    """Stack the load cases' rows, with their columns moved by `offsets`, above the mean caps."""
+    states = cases[0].states
+    caps = cases[0].caps
+    by_case = [case.matrices for case in cases]
     width = states + offsets[-1]
-    cost, blocks = np.zeros(width), []
-    cap_rows, cap_upper = sparse.csr_array((caps, width)), np.zeros(caps)
-    for own, share, offset in zip(each, shares, offsets, strict=False):
-        columns = np.arange(len(own.cost))
-        columns[states:] += offset
-        cost[columns] += share * own.cost
-        rows = own.rows @ sparse.eye_array(width, format="csr")[columns]
-        end = len(own.row_lower) - caps
-        blocks.append((rows[:end], own.row_lower[:end], own.row_upper[:end]))
-        cap_rows, cap_upper = cap_rows + share * rows[end:], cap_upper + share * own.row_upper[end:]
-    rows, lower, upper = zip(*blocks, (cap_rows, np.full(caps, -np.inf), cap_upper), strict=True)
+    cost = np.zeros(width)
+    cap_rows = sparse.csr_array((caps, width))
+    cap_upper = np.zeros(caps)
+    blocks = []  # of rows, with their lower and their upper limits
+    for matrices, share, offset in zip(by_case, shares, offsets, strict=False):
+        new_columns = np.arange(len(matrices.cost))
+        new_columns[states:] += offset
+        cost[new_columns] += share * matrices.cost
+        rows = matrices.rows @ sparse.eye_array(width, format="csr")[new_columns]
+        end = len(matrices.row_lower) - caps
+        blocks.append((rows[:end], matrices.row_lower[:end], matrices.row_upper[:end]))
+        cap_rows = cap_rows + share * rows[end:]
+        cap_upper = cap_upper + share * matrices.row_upper[end:]
+    blocks.append((cap_rows, np.full(caps, -np.inf), cap_upper))
+    rows, row_lower, row_upper = zip(*blocks, strict=True)
     return Matrices(
         cost=cost,
-        offset=float(np.dot(shares, [own.offset for own in each])),
-        lower=_by_column([own.lower for own in each], states),
-        upper=_by_column([own.upper for own in each], states),
+        offset=float(np.dot(shares, [matrices.offset for matrices in by_case])),
+        lower=_side_by_side([matrices.lower for matrices in by_case], states),
+        upper=_side_by_side([matrices.upper for matrices in by_case], states),
         rows=sparse.vstack(rows, format="csr"),
-        row_lower=np.concatenate(lower),
-        row_upper=np.concatenate(upper),
+        row_lower=np.concatenate(row_lower),
+        row_upper=np.concatenate(row_upper),
     )

@@ -1,15 +1,19 @@
 """The MILP in Pyomo: spanning-tree constraints and linearised DistFlow, chain by chain.
 
+An *arc* is a state in which a chain feeds through. A *piece* is the tree that a state hangs on one
+junction, and a *group* is pieces of which at most one is chosen. The variables are:
+
     y[s]         1 if its chain is in state s
     fed[j]       1 if junction j is fed
-    drop[j]      its squared voltage is top[j] · fed[j] − drop[j]
+    drop[j]      its squared voltage is top[j] · fed[j] − drop[j], where top is its highest
     share[k]     drop[j] · y[s], for piece k of state s at junction j
-    arriving[s]  the same at the junction that the through state s feeds
+    arriving[s]  the same at the junction that the arc s feeds
     p[s], q[s]   the flow into that junction, above its least possible value
-    loss[g], reactive[g], shunted[g]   what a group of pieces uses itself, and so for `BY_GROUP`
+    loss[g], reactive[g], shunted[g]   the power that group g uses beside its constant loads
 
-The cuts of `proof/cuts.py` tie the last row, and `arriving`, to the rest. Every feasible AC
-configuration is a point of this model with the same objective value.
+Each measure of `BY_GROUP` has a variable for each group too. The cuts of `tree/cuts.py` tie those,
+the last row and `arriving` to the rest. Every feasible AC configuration is a point of this model
+with the same objective value.
 """
 
 from collections import defaultdict
@@ -19,7 +23,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Array, Complexes, Floats
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.engine.study.measures import (
     AMP_KM,
@@ -33,37 +37,50 @@ from hybrid_recon.engine.study.measures import (
 )
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.models.formulation.chains import Chains
-from hybrid_recon.models.formulation.pieces import Physics, Pieces
+from hybrid_recon.models.formulation.pieces import Physics, Pieces, PieceTable
 
-Rows = Iterator[Any]
-# The measures that cuts bound for each group, in their order there, with the segments that count.
-BY_GROUP = {AMP_KM: "amp_km", SUM_DEVIATION: "buses", SQUARED_DEVIATION: "buses"}
-BY_GROUP |= {LOAD_BALANCE: "load_balance"}
+Expression = Any  # of Pyomo
+Rows = Iterator[Any]  # constraints of Pyomo
+
+# The measures that cuts bound for each group, in the order of `linearise`. Each has the field of
+# the segments that is not 0 where the measure has a term.
+BY_GROUP = {
+    AMP_KM: "amp_km",
+    SUM_DEVIATION: "buses",
+    SQUARED_DEVIATION: "buses",
+    LOAD_BALANCE: "load_balance",
+}
+# The measures of reliability, each with the field of the nodes that an outage interrupts.
 _SUPPLIED = {ENS: "demand_mw", SAIFI: "customer_share", SAIDI: "customer_share"}
+_CAP_SLACK = 1e-8  # as a share of the cap
+
+
+def widest_flows(pieces: PieceTable) -> Floats:
+    """Return for each piece the most that its variables p and q can add up to."""
+    least = pieces["least_flow"]
+    return 2 * pieces["most_flow"] - least.real - least.imag
 
 
 class Formulation:
     """Builds the model of one load case, whose loads and ranges are in the pieces."""
 
     def __init__(
-        self, chains: Chains, layout: Pieces, objective: Objective, pulse: Callable[[], None]
+        self,
+        chains: Chains,
+        layout: Pieces,
+        objective: Objective,
+        raise_if_stopped: Callable[[], None],
     ) -> None:
-        self.chains, self.layout, self.objective = chains, layout, objective
+        self.chains = chains
+        self.layout = layout
+        self.objective = objective
         self.supplies_losses = layout.physics is Physics.DISTFLOW
         self.model = pyo.ConcreteModel()
-        self.beyond: dict[str, Any] = {}
-        is_source = chains.circuit.nodes["is_source"]
-        self.loaded = [junction for junction in chains.junctions if not is_source[junction]]
-        self.state_of_piece = layout.pieces["state"].tolist()
-        self.piece_of_arc = {g.arc: g.pieces[0] for g in layout.groups if g.arc is not None}
-        self.arcs_into: dict[int, list[int]] = defaultdict(list)
-        self.groups_at: dict[int, list[int]] = defaultdict(list)
-        for arc in self.piece_of_arc:
-            self.arcs_into[chains.arc_ends(arc)[1]].append(arc)
-        for index, group in enumerate(layout.groups):
-            self.groups_at[group.junction].append(index)
-        self._take_loads()
-        self._declare_variables()
+        self.beyond: dict[str, Any] = {}  # the variables of `demand_beyond_arcs`, by node field
+        self._index_pieces()
+        self._read_loads_and_ranges()
+        self._declare_inputs()
+        self._declare_outputs()
         for family in (
             self.one_state_for_each_chain,
             self.one_arc_into_each_junction,
@@ -78,219 +95,307 @@ class Formulation:
             rows = pyo.ConstraintList()
             self.model.add_component(family.__name__, rows)
             for row in family():
-                pulse()
+                raise_if_stopped()
                 rows.add(row)
         self.model.objective = pyo.Objective(expr=self.weighted_sum())
 
-    def _take_loads(self) -> None:
-        pieces = self.layout.pieces
-        junctions, loads = (
-            pieces["junction"].tolist(),
-            self.layout.totals(self.layout.segments["load"]),
-        )
-        self.top = dict(zip(junctions, pieces["top"].tolist(), strict=True))
-        self.span = dict(zip(junctions, (pieces["top"] - pieces["bottom"]).tolist(), strict=True))
-        self.load_p, self.load_q = loads.real.tolist(), loads.imag.tolist()
-        arcs = pieces[list(self.piece_of_arc.values())]
-        least = arcs["least_flow"]
-        self.least = dict(zip(self.piece_of_arc, least.tolist(), strict=True))
-        room = 2 * arcs["most_flow"] - least.real - least.imag  # of P and Q together
-        self.room = dict(zip(self.piece_of_arc, room.tolist(), strict=True))
+    def _index_pieces(self) -> None:
+        """Note which arcs may feed each junction, and which groups hang on it."""
+        is_source = self.chains.circuit.nodes["is_source"]
+        self.load_junctions = [node for node in self.chains.junctions if not is_source[node]]
+        self.state_of_piece = self.layout.pieces["state"].tolist()
+        self.piece_of_arc: dict[int, int] = {}
+        self.arcs_into: dict[int, list[int]] = defaultdict(list)
+        self.groups_at: dict[int, list[int]] = defaultdict(list)
+        for index, group in enumerate(self.layout.groups):
+            self.groups_at[group.junction].append(index)
+            if group.arc is not None:
+                self.piece_of_arc[group.arc] = group.pieces[0]
+                _, receiver = self.chains.arc_ends(group.arc)
+                self.arcs_into[receiver].append(group.arc)
 
-    def _declare_variables(self) -> None:
-        m, segments = self.model, self.layout.segments
-        optional, pieces = self.chains.optional, self.layout.pieces
-        m.y = pyo.Var(range(len(self.chains.states)), domain=pyo.Binary)
-        m.fed = pyo.Var(self.chains.junctions, bounds=lambda _, j: (int(not optional[j]), 1))
-        shared = np.isin(pieces["junction"], self.loaded) & (pieces["state"] >= 0)
-        for name, index in (
-            ("drop", self.loaded),
-            ("share", np.flatnonzero(shared).tolist()),
-            *((name, list(self.piece_of_arc)) for name in ("arriving", "p", "q")),
-        ):
-            m.add_component(name, pyo.Var(index, domain=pyo.NonNegativeReals))
-        # An unsure load is no larger than a shunt of its size at `top`, which is above 1.
-        branch = [segments["near_shunt"], segments["far_shunt"]]
-        bus = [segments["bus_shunt"], segments["unsure_load"].conj()]
-        self._declare_output("loss", [segments["z"].real], branch, np.real)
-        self._declare_output("reactive", [segments["z"].imag], [*branch, *bus], lambda y: -y.imag)
+    def _read_loads_and_ranges(self) -> None:
+        """Copy the pieces' numbers into lists and dicts, with which Pyomo works faster."""
+        pieces = self.layout.pieces
+        loads = self.layout.totals(self.layout.segments["load"])
+        self.load_p = loads.real.tolist()
+        self.load_q = loads.imag.tolist()
+        junctions = pieces["junction"].tolist()
+        most_drops = pieces["top"] - pieces["bottom"]
+        self.top = dict(zip(junctions, pieces["top"].tolist(), strict=True))
+        self.most_drop = dict(zip(junctions, most_drops.tolist(), strict=True))
+        arcs = pieces[list(self.piece_of_arc.values())]
+        self.least_flow = dict(zip(self.piece_of_arc, arcs["least_flow"].tolist(), strict=True))
+        self.widest_flow = dict(zip(self.piece_of_arc, widest_flows(arcs).tolist(), strict=True))
+
+    def _declare_inputs(self) -> None:
+        """Declare the variables for states, voltages and flows. The states must come first."""
+        model = self.model
+        optional = self.chains.optional
+        pieces = self.layout.pieces
+        model.y = pyo.Var(range(len(self.chains.states)), domain=pyo.Binary)
+        model.fed = pyo.Var(
+            self.chains.junctions, bounds=lambda _, junction: (0 if optional[junction] else 1, 1)
+        )
+        has_share = np.isin(pieces["junction"], self.load_junctions) & (pieces["state"] >= 0)
+        model.drop = pyo.Var(self.load_junctions, domain=pyo.NonNegativeReals)
+        model.share = pyo.Var(np.flatnonzero(has_share).tolist(), domain=pyo.NonNegativeReals)
+        model.arriving = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
+        model.p = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
+        model.q = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
+
+    def _declare_outputs(self) -> None:
+        """Declare the variables for what each group uses, and for its terms of the measures."""
+        segments = self.layout.segments
+        z = segments["z"]
+        of_branches = [segments["near_shunt"], segments["far_shunt"]]
+        # An unsure load counts as a shunt of its size, whose highest voltage is above 1.
+        of_buses = [segments["bus_shunt"], segments["unsure_load"].conj()]
+        self._declare_output("loss", z.real, of_branches, np.real)
+        self._declare_output("reactive", z.imag, [*of_branches, *of_buses], lambda y: -y.imag)
         # Where losses are not supplied, the branches' conductance still draws power.
-        shunted = bus if self.supplies_losses else [*bus, *branch]
-        self._declare_output("shunted", [np.zeros(len(segments))], shunted, np.real)
+        shunted = of_buses if self.supplies_losses else [*of_buses, *of_branches]
+        self._declare_output("shunted", np.zeros(len(segments)), shunted, np.real)
         for measure, name in BY_GROUP.items():
-            weights = segments[name] * (measure in self.objective.measures)
-            self._declare_output(measure.name, [weights], [], np.zeros_like)
+            is_used = measure in self.objective.measures
+            weights = segments[name] if is_used else np.zeros(len(segments))
+            self._declare_output(measure.name, weights, [], np.zeros_like)
 
     def _declare_output(
-        self, name: str, weights: list[Array], shunts: list[Array], of: Callable[[Array], Array]
+        self,
+        name: str,
+        weights: Floats,
+        shunts: list[Complexes],
+        per_squared_volt: Callable[[Complexes], Array],
     ) -> None:
-        """A variable for each group in which a segment counts, as low as shunts can make it."""
-        layout = self.layout
-        series, across = np.array(weights), np.array([of(y) for y in shunts] or [0 * weights[0]])
-        dangling = of(layout.pieces["open_shunt"]).real
-        counts = layout.totals(abs(series).sum(axis=0) + abs(across).sum(axis=0) > 0) + abs(
-            dangling
-        )
-        unbounded = layout.totals((series < 0).sum(axis=0)) > 0
-        least = layout.totals(np.minimum(across, 0).sum(axis=0)) + np.minimum(dangling, 0)
-        top = float(self.chains.circuit.nodes["v_max"].max()) ** 2 + 1
-        top = max(top, float(self.chains.circuit.nodes["v_set"].max()) ** 2)
-        firsts = [group.pieces[0] for group in layout.groups]
-        lower = np.minimum.reduceat(np.where(unbounded, -np.inf, least * top), firsts).tolist()
-        index = np.flatnonzero(np.add.reduceat(counts, firsts)).tolist()
-        self.model.add_component(name, pyo.Var(index, bounds=lambda _, g: (min(lower[g], 0), None)))
+        """Declare an output's variable for each group in which it can be other than 0.
 
-    def indicator(self, piece: int) -> Any:
+        Each segment adds its weight times something that is never negative, such as its squared
+        current. Each of its shunts adds `per_squared_volt` of that admittance times the squared
+        voltage. The variable's lower bound is the least that those terms can add up to.
+        """
+        layout = self.layout
+        by_shunt = np.array([per_squared_volt(shunt) for shunt in shunts])
+        by_shunt = by_shunt.reshape(len(shunts), len(weights))
+        by_open_cable = per_squared_volt(layout.pieces["open_shunt"]).real
+        first_pieces = [group.pieces[0] for group in layout.groups]
+
+        has_term = (weights != 0) | (by_shunt != 0).any(axis=0)
+        piece_has_term = (layout.totals(has_term) > 0) | (by_open_cable != 0)
+        groups = np.flatnonzero(np.logical_or.reduceat(piece_has_term, first_pieces)).tolist()
+
+        nodes = self.chains.circuit.nodes
+        top = max(float(nodes["v_max"].max()) ** 2 + 1, float(nodes["v_set"].max()) ** 2)
+        least = layout.totals(np.minimum(by_shunt, 0).sum(axis=0)) + np.minimum(by_open_cable, 0)
+        has_negative_weight = layout.totals(weights < 0) > 0
+        least_of_piece = np.where(has_negative_weight, -np.inf, least * top)
+        lower = np.minimum.reduceat(least_of_piece, first_pieces).tolist()
+        variable = pyo.Var(groups, bounds=lambda _, group: (min(lower[group], 0), None))
+        self.model.add_component(name, variable)
+
+    def indicator(self, piece: int) -> Expression:
+        """Return the variable that is 1 if a piece is there: its state's y, or else `fed`."""
         state = self.state_of_piece[piece]
         junction = int(self.layout.pieces["junction"][piece])
         return self.model.y[state] if state >= 0 else self.model.fed[junction]
 
     def one_state_for_each_chain(self) -> Rows:
+        """Put each chain in exactly one of its states."""
         for chain in self.chains.chains:
             yield sum(self.model.y[state] for state in chain.states) == 1
 
     def one_arc_into_each_junction(self) -> Rows:
-        """With the cuts against detached loops, this makes a spanning forest."""
-        for junction in self.loaded:
-            yield (
-                sum(self.model.y[arc] for arc in self.arcs_into[junction])
-                == self.model.fed[junction]
-            )
+        """Feed each live junction once. With the cuts against detached loops, that is a forest."""
+        for junction in self.load_junctions:
+            feeding = sum(self.model.y[arc] for arc in self.arcs_into[junction])
+            yield feeding == self.model.fed[junction]
 
     def power_balance(self) -> Rows:
-        m = self.model
-        own_p = [m.loss, m.shunted] if self.supplies_losses else [m.shunted]
-        for junction in self.loaded:
-            yield self._balance(
-                junction, lambda s: self.least[s].real * m.y[s] + m.p[s], self.load_p, own_p
-            )
-            yield self._balance(
-                junction, lambda s: self.least[s].imag * m.y[s] + m.q[s], self.load_q, [m.reactive]
-            )
+        """Balance the active and the reactive power at each junction."""
+        model = self.model
 
-    def _balance(self, junction: int, flow: Callable[[int], Any], load: Any, uses: list) -> Any:
-        """What arrives at a junction is what the pieces that hang on it take and pass on."""
+        def active_flow(arc: int) -> Expression:
+            return self.least_flow[arc].real * model.y[arc] + model.p[arc]
+
+        def reactive_flow(arc: int) -> Expression:
+            return self.least_flow[arc].imag * model.y[arc] + model.q[arc]
+
+        active_uses = [model.loss, model.shunted] if self.supplies_losses else [model.shunted]
+        for junction in self.load_junctions:
+            yield self._balance(junction, active_flow, self.load_p, active_uses)
+            yield self._balance(junction, reactive_flow, self.load_q, [model.reactive])
+
+    def _balance(
+        self, junction: int, flow: Callable[[int], Expression], loads: list[float], uses: list[Any]
+    ) -> Expression:
+        """Say that what arrives at a junction is what the pieces on it take and pass on.
+
+        `flow` gives what an arc delivers, `loads` has each piece's constant load, and `uses` are
+        the variables for what a group takes besides.
+        """
         taken = []
         for index in self.groups_at[junction]:
             group = self.layout.groups[index]
-            taken += [load[piece] * self.indicator(piece) for piece in group.pieces]
+            taken += [loads[piece] * self.indicator(piece) for piece in group.pieces]
             taken += [use[index] for use in uses if index in use]
-            taken += [] if group.arc is None else [flow(group.arc)]
+            if group.arc is not None:
+                taken.append(flow(group.arc))
         return sum(taken) - sum(map(flow, self.arcs_into[junction])) == 0
 
     def voltage_balance(self) -> Rows:
-        """A junction's drop is that of the arc that feeds it, and each of its chains sees it."""
-        m, chains = self.model, self.chains
-        shares: dict[tuple[int, int, int], list[Any]] = defaultdict(list)
+        """Give a junction the drop of the arc that feeds it, and let each of its chains see it."""
+        model = self.model
+        chains = self.chains
+        for junction in self.load_junctions:
+            arriving = sum(model.arriving[arc] for arc in self.arcs_into[junction])
+            yield model.drop[junction] == arriving
+        for (junction, chain, _), shares in self._shares_by_chain_end().items():
+            if chains.optional[junction]:
+                # A piece on a dead junction has the whole of `top` as its share, though the
+                # junction's drop is 0. This takes that back, unless the chain is idle.
+                states = chains.chains[chain].states
+                idle = sum(model.y[state] for state in states if chains.states[state].is_idle)
+                shares.append(self.top[junction] * (idle + model.fed[junction] - 1))
+            yield sum(shares) == model.drop[junction]
+
+    def _shares_by_chain_end(self) -> dict[tuple[int, int, int], list[Expression]]:
+        """List for each (junction, chain, side) its states' shares of that junction's drop."""
+        model = self.model
+        states = self.chains.states
+        shares = defaultdict(list)
         for group in self.layout.groups:
-            for piece in (piece for piece in group.pieces if piece in m.share):
-                chain = chains.states[self.state_of_piece[piece]].chain
-                shares[group.junction, chain, group.side].append(m.share[piece])
+            for piece in group.pieces:
+                if piece in model.share:
+                    chain = states[self.state_of_piece[piece]].chain
+                    shares[group.junction, chain, group.side].append(model.share[piece])
             if group.arc is not None:
-                key = chains.arc_ends(group.arc)[1], chains.states[group.arc].chain, 1 - group.side
-                shares[key].append(m.arriving[group.arc])
-        for junction in self.loaded:
-            yield m.drop[junction] == sum(m.arriving[arc] for arc in self.arcs_into[junction])
-        for (junction, chain, _), terms in shares.items():
-            if chains.optional[junction]:  # Without supply, the drop is the whole of `top`.
-                idle = [m.y[s] for s in chains.chains[chain].states if chains.states[s].is_idle]
-                terms.append(self.top[junction] * (sum(idle) + m.fed[junction] - 1))
-            yield sum(terms) == m.drop[junction]
+                _, receiver = self.chains.arc_ends(group.arc)
+                far_end = receiver, states[group.arc].chain, 1 - group.side
+                shares[far_end].append(model.arriving[group.arc])
+        return shares
 
     def shares_follow_states(self) -> Rows:
-        m, chains = self.model, self.chains
+        """Let only a chosen state have a share of a drop, and no more than the limits allow."""
+        model = self.model
         for group in self.layout.groups:
-            may_be_dead = chains.optional[group.junction] and group.arc is None
-            for piece in (piece for piece in group.pieces if piece in m.share):
-                most = (self.top if may_be_dead else self.span)[group.junction]
-                yield m.share[piece] <= most * self.indicator(piece)
-        for junction in self.loaded:
+            may_be_dead = self.chains.optional[group.junction] and group.arc is None
+            most = self.top[group.junction] if may_be_dead else self.most_drop[group.junction]
+            for piece in group.pieces:
+                if piece in model.share:
+                    yield model.share[piece] <= most * self.indicator(piece)
+        for junction in self.load_junctions:
             for arc in self.arcs_into[junction]:
-                yield m.arriving[arc] <= self.span[junction] * m.y[arc]
+                yield model.arriving[arc] <= self.most_drop[junction] * model.y[arc]
 
     def flows_follow_states(self) -> Rows:
-        m = self.model
+        """Let only a chosen arc carry power."""
+        model = self.model
         for arc in self.piece_of_arc:
-            yield m.p[arc] + m.q[arc] <= self.room[arc] * m.y[arc]
+            yield model.p[arc] + model.q[arc] <= self.widest_flow[arc] * model.y[arc]
 
     def dead_chains(self) -> Rows:
-        """A closed chain is live at both ends or at neither."""
-        m, chains = self.model, self.chains
-        for chain in chains.chains:
-            through = [m.y[state] for state in chain.states if state in self.piece_of_arc]
-            for end in (end for end in {chain.nodes[0], chain.nodes[-1]} if chains.optional[end]):
-                yield sum(through) <= m.fed[end]
-                if chains.states[chain.states[-1]].is_idle:
-                    yield m.y[chain.states[-1]] + m.fed[end] <= 1
-
-    def operations(self) -> Any:
-        fewest, extra = self.chains.operations()
-        return fewest * self._one + _weighted(extra, self.model.y.values())
-
-    def shed_kw(self) -> Any:
-        optional = np.flatnonzero(self.chains.optional)
-        worth = self.chains.circuit.nodes["worth_kw"][optional]
-        return _weighted(worth, (self._one - self.model.fed[node] for node in optional.tolist()))
-
-    @property
-    def _one(self) -> Any:
-        """A source is always fed. As a constant, that keeps even an empty sum an expression."""
-        return self.model.fed[int(np.argmax(self.chains.circuit.nodes["is_source"]))]
-
-    def caps(self) -> Rows:
-        """A cap without terms is left to the power flow, which can only lower the bound."""
-        for measure, cap in self.objective.caps.items():
-            if measure.in_milp is not None:
-                unit, slack = (1.0, 0.0) if measure.is_whole else (cap or 1.0, 1e-8)
-                yield measure.in_milp(self) / unit + self._one <= cap / unit + slack + 1
+        """Keep a closed chain live at both ends or at neither."""
+        model = self.model
+        for chain in self.chains.chains:
+            arcs = [model.y[state] for state in chain.states if state in self.piece_of_arc]
+            for end in {chain.nodes[0], chain.nodes[-1]}:
+                if not self.chains.optional[end]:
+                    continue
+                yield sum(arcs) <= model.fed[end]
+                last_state = chain.states[-1]  # An idle state always comes last.
+                if self.chains.states[last_state].is_idle:
+                    yield model.y[last_state] + model.fed[end] <= 1
 
     def demand_beyond_arcs(self) -> Rows:
-        """For reliability: the demand, or the customers, flow to the junctions without loss."""
+        """Define the demand, or the customers, beyond each arc, as a flow that has no loss."""
         measures = self.objective.measures
-        for name in dict.fromkeys(own for m, own in _SUPPLIED.items() if m in measures):
+        names = [name for measure, name in _SUPPLIED.items() if measure in measures]
+        for name in dict.fromkeys(names):  # SAIFI and SAIDI share theirs.
             beyond = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
             self.model.add_component(f"beyond_{name}", beyond)
-            self.beyond[name], by_piece = beyond, self.layout.totals(self._supplied(name)).tolist()
-            for junction in self.loaded:
+            self.beyond[name] = beyond
+            by_piece = self.layout.totals(self._supplied(name)).tolist()
+            for junction in self.load_junctions:
                 yield self._balance(junction, beyond.__getitem__, by_piece, [])
+            total = float(self.chains.circuit.nodes[name].sum())
             for arc in self.piece_of_arc:
-                yield (
-                    beyond[arc] <= float(self.chains.circuit.nodes[name].sum()) * self.model.y[arc]
-                )
+                yield beyond[arc] <= total * self.model.y[arc]
 
-    def _supplied(self, name: str) -> Array:
-        nodes = self.chains.circuit.nodes
-        return self.layout.by_segment(nodes[name] * ~nodes["is_source"])
+    def caps(self) -> Rows:
+        """Hold each capped measure to its cap.
 
-    def in_series(self, supplied: str, outages: str) -> Any:
-        """Each edge's outage hours or failures, times what is supplied beyond it."""
-        arcs, own = (
-            self.layout.pieces[list(self.piece_of_arc.values())],
-            self.layout.segments[outages],
-        )
-        passing = _weighted(own[arcs["first"] + arcs["last"]], self.beyond[supplied].values())
-        return self._over_pieces(own * self._supplied(supplied)) + passing
+        A measure without terms here is left to the power flow, which can only lower the bound.
+        """
+        for measure, cap in self.objective.caps.items():
+            if measure.in_milp is None:
+                continue
+            unit = 1.0 if measure.is_whole else (cap or 1.0)  # It scales the row to about 1.
+            slack = 0.0 if measure.is_whole else _CAP_SLACK
+            # With 1 added on both sides, even a measure that is constant makes a row.
+            yield measure.in_milp(self) / unit + self._one <= cap / unit + slack + 1
 
-    def of_groups(self, name: str) -> Any:
+    @property
+    def _one(self) -> Expression:
+        """Return a variable that is always 1, a source's `fed`, to make a number an expression."""
+        return self.model.fed[int(np.argmax(self.chains.circuit.nodes["is_source"]))]
+
+    # The measures call the methods below for their terms.
+
+    def loss_kw(self) -> Expression:
+        """Return the loss of all groups."""
+        return KW_PER_UNIT * self.layout.base * sum(self.model.loss.values())
+
+    def km(self) -> Expression:
+        """Return the length of the closed edges."""
+        return self._over_pieces(self.layout.segments["km"])
+
+    def operations(self) -> Expression:
+        """Return the number of switching operations."""
+        with_all_closed, by_state = self.chains.operations()
+        return with_all_closed * self._one + _weighted(by_state, self.model.y.values())
+
+    def shed_kw(self) -> Expression:
+        """Return the worth of the load that is left unfed."""
+        optional = np.flatnonzero(self.chains.optional)
+        is_dead = (self._one - self.model.fed[node] for node in optional.tolist())
+        return _weighted(self.chains.circuit.nodes["worth_kw"][optional], is_dead)
+
+    def in_series(self, supplied: str, outages: str) -> Expression:
+        """Return the sum of each edge's outages times what is supplied beyond it.
+
+        `supplied` names a field of the nodes, and `outages` is "outage_hours" or "failures".
+        """
+        from_junction = self.layout.segments[outages]
+        arcs = self.layout.pieces[list(self.piece_of_arc.values())]
+        of_whole_arcs = from_junction[arcs["first"] + arcs["last"]]
+        beyond_pieces = _weighted(of_whole_arcs, self.beyond[supplied].values())
+        return self._over_pieces(from_junction * self._supplied(supplied)) + beyond_pieces
+
+    def of_groups(self, name: str) -> Expression:
+        """Return a measure of `BY_GROUP`: its constant at the sources, plus each group's term."""
         at_sources = measure_named(name).at_sources(self.chains.circuit) * self._one
         return at_sources + sum(self.model.component(name).values())
 
-    def _over_pieces(self, by_segment: Array) -> Any:
+    def weighted_sum(self) -> Expression:
+        """Return the objective, without the measures that have no terms here."""
+        return sum(
+            self.objective.weights[measure] * measure.in_milp(self)
+            for measure in self.objective.weighted
+            if measure.in_milp
+        )
+
+    def _supplied(self, name: str) -> Floats:
+        """Return a field of the nodes for each segment, with 0 at the sources."""
+        nodes = self.chains.circuit.nodes
+        return self.layout.by_segment(np.where(nodes["is_source"], 0, nodes[name]))
+
+    def _over_pieces(self, by_segment: Floats) -> Expression:
+        """Add up a value of each segment, over the pieces that are there."""
         totals = self.layout.totals(by_segment)
         return _weighted(totals, map(self.indicator, range(len(totals))))
 
-    def loss_kw(self) -> Any:
-        return KW_PER_UNIT * self.layout.base * sum(self.model.loss.values())
 
-    def km(self) -> Any:
-        return self._over_pieces(self.layout.segments["km"])
-
-    def weighted_sum(self) -> Any:
-        weights = self.objective.weights
-        return sum(weights[m] * m.in_milp(self) for m in self.objective.weighted if m.in_milp)
-
-
-def _weighted(weights: Array, terms: Iterable[Any]) -> Any:
-    return sum(
-        weight * term for weight, term in zip(weights.tolist(), terms, strict=True) if weight
-    )
+def _weighted(weights: Array, terms: Iterable[Expression]) -> Expression:
+    """Add up the terms times their weights, and leave out those whose weight is 0."""
+    pairs = zip(weights.tolist(), terms, strict=True)
+    return sum(weight * term for weight, term in pairs if weight)

@@ -10,7 +10,7 @@ from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import each_circuit, heaviest_circuit
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.scoring import SUM_ROUNDING
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Flags, Floats
 from hybrid_recon.engine.study.measures import KM, LOAD_BALANCE, OPERATIONS, SHED
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.chains import dangling_chains, find_chains
@@ -32,79 +32,105 @@ class Stopped(Exception):
 
 
 class Model:
-    """The load cases share the chains and their states. Each has pieces of its own."""
+    """A study's chains and their states, which all load cases share, and each one's pieces."""
 
     def __init__(self, study: Study, clock: Clock, physics: Physics = Physics.DISTFLOW) -> None:
-        self._clock, self._building = clock, threading.Lock()
-        circuit = replace(study, circuit=heaviest_circuit(study.circuit)).within_caps()
+        self.study = study
+        self._clock = clock
+        self._building = threading.Lock()
+        circuit = self._within_caps(heaviest_circuit(study.circuit))
         self.chains = find_chains(circuit, _may_stay_dark(study))
-        self.pulse()
-        self._bare = cut_into_pieces(self.chains, physics)
-        arcs = (group.arc for group in self._bare.groups if group.arc is not None)
-        self.arcs = {arc: self.chains.arc_ends(arc) for arc in arcs}
+        self.raise_if_stopped()
+        self._unloaded = cut_into_pieces(self.chains, physics)
+        # By state that feeds through: the sending and the receiving junction.
+        self.arcs = {
+            group.arc: self.chains.arc_ends(group.arc)
+            for group in self._unloaded.groups
+            if group.arc is not None
+        }
         self.set_loads(study, clock)
 
-    def pulse(self) -> None:
-        """For long work on it to call now and then."""
+    def raise_if_stopped(self) -> None:
+        """Raise `Stopped` if the time has run out. Long work on the model calls this often."""
         if self._clock.stopped:
             raise Stopped
 
     def suits(self, circuit: Circuit) -> bool:
-        """Whether it is scaled for these loads."""
-        return 0.1 < power_base(circuit) / self._bare.base < 10
+        """Say whether the model's unit of power is within a factor of ten of this circuit's."""
+        return 0.1 < power_base(circuit) / self._unloaded.base < 10
 
     def set_loads(self, study: Study, clock: Clock) -> None:
         """Take new loads, limits, weights and a new present state, for the same `structure_of`."""
-        self.study, self.objective, self._clock = study, study.objective, clock
-        self.chains = replace(self.chains, circuit=self._capped(heaviest_circuit(study.circuit)))
-        self.shares: list[float] = []  # of the time
-        self.layouts: list[Pieces] = []
+        self.study = study
+        self.objective = study.objective
+        self._clock = clock
+        heaviest = self._within_caps(heaviest_circuit(study.circuit))
+        self.chains = replace(self.chains, circuit=heaviest)
+        self.shares: list[float] = []  # by load case: its share of the time
+        self.layouts: list[Pieces] = []  # by load case
         self._milp: Milp | None = None
         for share, circuit in each_circuit(study.circuit):
-            self.pulse()
+            self.raise_if_stopped()
+            layout = with_loads_of(self._within_caps(circuit), self.chains, self._unloaded)
             self.shares.append(share)
-            self.layouts.append(with_loads_of(self._capped(circuit), self.chains, self._bare))
+            self.layouts.append(layout)
 
-    def _capped(self, circuit: Circuit) -> Circuit:
+    def _within_caps(self, circuit: Circuit) -> Circuit:
+        """Tighten a circuit's limits by the study's caps on deviation and loading."""
         return replace(self.study, circuit=circuit).within_caps()
 
     @property
     def layout(self) -> Pieces:
-        """Of the only case, or for what all have in common."""
+        """Return the first load case's pieces. All have the same, but for loads and ranges."""
         return self.layouts[0]
 
     @cached_property
     def incidence(self) -> Incidence:
-        return find_incidence(self.chains, self._bare)
+        """List what meets at each junction, which no load changes."""
+        return find_incidence(self.chains, self._unloaded)
 
     @property
     def milp(self) -> Milp:
+        """Return the MILP for the present loads. The first thread that asks builds it."""
         with self._building:
             if self._milp is None:
-                circuits = (self._capped(own) for _, own in each_circuit(self.study.circuit))
-                cases = [
-                    milp_of(replace(self.chains, circuit=own), layout, self.objective, self.pulse)
-                    for own, layout in zip(circuits, self.layouts, strict=True)
-                ]
-                self._milp = stacked(cases, self.shares) if len(cases) > 1 else cases[0]
+                self._milp = self._build_milp()
             return self._milp
 
-    def fixed_costs(self) -> Array:
-        """What no load changes in the objective: of each state, and last of every configuration."""
-        layout, weight, count = self.layout, self.objective.weight, len(self.chains.states)
-        fewest, extra = self.chains.operations()
-        owners = layout.pieces["state"] % (count + 1)
-        km = np.bincount(owners, layout.totals(layout.segments["km"]), count + 1)
-        return weight(OPERATIONS) * np.append(extra, fewest) + weight(KM) * km
+    def _build_milp(self) -> Milp:
+        """Build each load case's MILP, and put them side by side."""
+        milps = []
+        circuits = each_circuit(self.study.circuit)
+        for (_, circuit), layout in zip(circuits, self.layouts, strict=True):
+            chains = replace(self.chains, circuit=self._within_caps(circuit))
+            milps.append(milp_of(chains, layout, self.objective, self.raise_if_stopped))
+        return stacked(milps, self.shares) if len(milps) > 1 else milps[0]
+
+    def fixed_costs(self) -> Floats:
+        """Return the objective's terms that no load changes: those for operations and length.
+
+        There is one entry for each state, and a last one that every configuration pays.
+        """
+        state_count = len(self.chains.states)
+        with_all_closed, by_state = self.chains.operations()
+        operations = np.append(by_state, with_all_closed)
+        state_of_piece = self.layout.pieces["state"]
+        entry_of_piece = np.where(state_of_piece >= 0, state_of_piece, state_count)
+        km_of_piece = self.layout.totals(self.layout.segments["km"])
+        km = np.bincount(entry_of_piece, km_of_piece, state_count + 1)
+        return self.objective.weight(OPERATIONS) * operations + self.objective.weight(KM) * km
 
     def connection(self, fed_columns: dict[int, int]) -> Connection:
-        """The graph of the junctions, for one thread to find detached loops in."""
+        """Build a graph of the junctions, in which one thread can find detached loops.
+
+        `fed_columns` says for each junction where a solution holds whether it is fed.
+        """
         arcs = np.array([(arc, *ends) for arc, ends in self.arcs.items()], int).reshape(-1, 3)
         return new_connection(arcs, fed_columns, self.chains.circuit.nodes["is_source"])
 
 
 def structure_of(study: Study) -> tuple[bytes, ...]:
-    """All that a model takes from its study once, and not again in `set_loads`."""
+    """Return all that a model takes from its study once, and not again in `set_loads`."""
     circuit = study.circuit
     arrays = [circuit.branch_of_edge, circuit.node_of_bus, circuit.shunts, dangling_chains(circuit)]
     arrays += [circuit.edges[name] for name in ("tail", "head", "z", "ratio", "allowed")]
@@ -113,7 +139,7 @@ def structure_of(study: Study) -> tuple[bytes, ...]:
     return tuple(array.tobytes() for array in arrays)
 
 
-def _may_stay_dark(study: Study) -> Array:
-    """A node that is worth more than all that may be shed is fed in every plan that matters."""
+def _may_stay_dark(study: Study) -> Flags:
+    """Mark the nodes that may be left unfed: each is worth no more than all that may be shed."""
     fits = study.circuit.nodes["worth_kw"] <= study.objective.cap(SHED) * SUM_ROUNDING
     return study.circuit.to_feed & fits & study.may_shed

@@ -1,14 +1,19 @@
 """Ranges of currents, flows and voltages that hold in every feasible configuration.
 
-Each is derived from the data. None assumes that power flows away from the sources.
+Each is derived from the data, and none assumes that power flows away from the sources. See
+"Ranges" in docs/bound.md. `pieces.py` explains the pieces' and the segments' fields. An *arc* is
+a piece that feeds through, from its *sender* junction to its *receiver*.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit, only_consumes
 from hybrid_recon.engine.circuit.topology import can_close
-from hybrid_recon.engine.native.arrays import Array
-from hybrid_recon.models.formulation.chains import Chains
+from hybrid_recon.engine.native.arrays import Complexes, Floats, Integers
+from hybrid_recon.models.formulation.chains import Chains, Hanging
 from hybrid_recon.models.formulation.linearise import (
     AFFINE,
     AMP_KM,
@@ -24,190 +29,272 @@ from hybrid_recon.models.formulation.linearise import (
 )
 from hybrid_recon.models.formulation.pieces import MARGIN, Pieces, with_limits_of
 
+_LEAST_CURRENT = 1e-12  # It is added to every range, so that one can divide by it.
+_LARGEST_LOG_GAIN = 200  # The product of all ratios is cut off here, before it overflows.
+_SHUNTS = ("near_shunt", "far_shunt", "bus_shunt")
 
-def voltage_limits(circuit: Circuit) -> tuple[Array, Array]:
-    """The lowest and highest voltage that each node may have while it is fed."""
+
+class _Arcs(NamedTuple):
+    """For each arc: its piece, and the nodes of its two junctions."""
+
+    piece: Integers
+    sender: Integers
+    receiver: Integers
+
+
+def voltage_limits(circuit: Circuit) -> tuple[Floats, Floats]:
+    """Return the lowest and the highest voltage that each node may have while it is fed."""
     nodes = circuit.nodes
     low = np.where(nodes["is_source"], nodes["v_set"], nodes["v_min"] - MARGIN)
-    return low, np.where(nodes["is_source"], nodes["v_set"], nodes["v_max"] + MARGIN)
+    high = np.where(nodes["is_source"], nodes["v_set"], nodes["v_max"] + MARGIN)
+    return low, high
 
 
-def highest_voltages(circuit: Circuit) -> Array:
-    """By node. Where everything only consumes, no voltage is above the highest source's."""
-    high = voltage_limits(circuit)[1]
+def highest_voltages(circuit: Circuit) -> Floats:
+    """Return each node's highest voltage. Where all only consume, none is above every source's."""
+    _, high = voltage_limits(circuit)
     return np.minimum(high, circuit.nodes["v_set"].max()) if only_consumes(circuit) else high
 
 
-def most_currents(circuit: Circuit, hanging: dict[int, list[tuple[int, int]]]) -> Array:
-    """By edge: its rating, or else all the current that the buses can draw (Kirchhoff's law)."""
-    nodes, edges = circuit.nodes, circuit.edges
+def most_currents(circuit: Circuit, hanging: Hanging) -> Floats:
+    """Bound each edge's current by its rating, and by all the current that the nodes can draw.
+
+    A ratio on the way scales a current. That of a dead end in `hanging` scales only what lies
+    beyond it, but any other may lie on any path.
+    """
+    ratio = circuit.edges["ratio"]
+    drawn = _most_drawn_currents(circuit)
+    gain = np.where(can_close(circuit), np.maximum(ratio, 1 / ratio), 1)
+    children = {child for pairs in hanging.values() for _, child in pairs}
+    outwards = list(hanging.keys() - children)
+    for node in outwards:  # The list grows from the roots of the dead ends to their leaves.
+        outwards += [child for _, child in hanging.get(node, ())]
+    for node in reversed(outwards):
+        for edge, child in hanging.get(node, ()):
+            drawn[node] += drawn[child] * gain[edge]
+            drawn[child] = 0
+            gain[edge] = 1
+    most = drawn.sum() * np.exp(min(np.log(gain).sum(), _LARGEST_LOG_GAIN))
+    return np.minimum(most * (1 + MARGIN) + _LEAST_CURRENT, rated_currents(circuit))
+
+
+def _most_drawn_currents(circuit: Circuit) -> Floats:
+    """Return the most current that each node's loads and shunts, and its edges' shunts, draw."""
+    nodes = circuit.nodes
     low, high = voltage_limits(circuit)
     power = abs(nodes["load"]) if circuit.peak_loads is None else circuit.peak_loads
     drawn = power / low + abs(nodes["current_load"]) + abs(nodes["shunt"]) * high
     for end, name in enumerate(("tail", "head")):
-        np.add.at(drawn, edges[name], abs(circuit.shunts[:, end]).max(axis=1) * high[edges[name]])
-    gain = np.where(can_close(circuit), np.maximum(edges["ratio"], 1 / edges["ratio"]), 1)
-    # A dead end's ratios scale only its own current; any other ratio may lie on any path.
-    order = list(hanging.keys() - {child for pairs in hanging.values() for _, child in pairs})
-    for node in order:
-        order += [child for _, child in hanging.get(node, ())]
-    for node in reversed(order):
-        for edge, child in hanging.get(node, ()):
-            drawn[node] += drawn[child] * gain[edge]
-            drawn[child], gain[edge] = 0, 1
-    most = drawn.sum() * np.exp(min(np.log(gain).sum(), 200))
-    return np.minimum(most * (1 + MARGIN) + 1e-12, rated_currents(circuit))
+        node = circuit.edges[name]
+        largest_shunt = abs(circuit.shunts[:, end]).max(axis=1)
+        np.add.at(drawn, node, largest_shunt * high[node])
+    return drawn
 
 
-def rated_currents(circuit: Circuit) -> Array:
-    """By edge: the most current in its series impedance that its ratings allow."""
-    edges, sections, high = circuit.edges, circuit.sections, voltage_limits(circuit)[1]
-    most = np.full(len(edges), np.inf)
-    known = np.flatnonzero(circuit.edge_of_branch >= 0)
-    own = edges[circuit.edge_of_branch[known]]
-    weights = abs(circuit.end_current_weights[known])
-    others = weights[..., 1] * high[own["tail"], None] + weights[..., 2] * high[own["head"], None]
-    allowed = sections.limit[known] * circuit.allowed_loadings[known, None]
-    rated = ((allowed + others) / weights[..., 0]).min(axis=1)
-    np.minimum.at(most, circuit.edge_of_branch[known], rated)
-    return most * (1 + MARGIN) + 1e-12
+def rated_currents(circuit: Circuit) -> Floats:
+    """Return the most current in each edge's series impedance that its ratings allow.
+
+    The current at a branch's end is a·J + b·V_tail + c·V_head, with J the edge's series current.
+    So |J| is at most (the rating + |b|·|V_tail| + |c|·|V_head|) / |a|, at each end of each branch.
+    """
+    _, high = voltage_limits(circuit)
+    branches = np.flatnonzero(circuit.edge_of_branch >= 0)
+    edge = circuit.edge_of_branch[branches]
+    a, b, c = np.moveaxis(abs(circuit.end_current_weights[branches]), -1, 0)
+    v_tail = high[circuit.edges["tail"][edge], None]
+    v_head = high[circuit.edges["head"][edge], None]
+    by_voltages = b * v_tail + c * v_head
+    rating = circuit.sections.limit[branches] * circuit.allowed_loadings[branches, None]
+    most = np.full(len(circuit.edges), np.inf)
+    np.minimum.at(most, edge, ((rating + by_voltages) / a).min(axis=1))
+    return most * (1 + MARGIN) + _LEAST_CURRENT
 
 
-def linear_loads(circuit: Circuit) -> tuple[Array, Array, Array]:
-    """By node: a constant power, an admittance and an unsure load, which cover what it draws.
+def linear_loads(circuit: Circuit) -> tuple[Complexes, Complexes, Complexes]:
+    """Cover what each node draws by a constant power, an admittance and an *unsure load*.
 
-    A constant current draws S·|V|. Between the node's lowest and highest voltage, |V| is its
-    chord in |V|², plus something between 0 and the widest gap above that chord.
+    A constant current draws S·|V|. Between the node's lowest and highest voltage, |V| is its chord
+    (|V|² + low · high) / (low + high), plus anything from 0 to the widest gap above that chord.
+    The unsure load is S times that gap.
     """
     nodes = circuit.nodes
-    low = voltage_limits(circuit)[0]
+    low, _ = voltage_limits(circuit)
     high = np.maximum(highest_voltages(circuit), low)
-    per_volt = nodes["current_load"] / np.maximum(low + high, 1e-9)
-    load, shunt = nodes["load"] + per_volt * low * high, nodes["shunt"] + per_volt.conj()
-    fed = ~nodes["is_source"]
-    return load * fed, shunt * fed, per_volt * (high - low) ** 2 / 4 * fed
+    per_squared_volt = nodes["current_load"] / np.maximum(low + high, 1e-9)
+    load = nodes["load"] + per_squared_volt * low * high
+    shunt = nodes["shunt"] + per_squared_volt.conj()
+    unsure = per_squared_volt * (high - low) ** 2 / 4
+    is_fed = ~nodes["is_source"]  # A source's own load flows through no edge.
+    return np.where(is_fed, load, 0), np.where(is_fed, shunt, 0), np.where(is_fed, unsure, 0)
 
 
 def with_loads_of(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
-    """A copy of the pieces, with the loads and ranges of a circuit that has the chains' graph."""
+    """Copy the pieces, with the loads and ranges of a circuit that has the chains' graph."""
     layout = with_limits_of(circuit, chains, layout)
-    segments, pieces, nodes = layout.segments, layout.pieces, circuit.nodes
-    fed = segments["edge"] >= 0
-    for name, values in zip(
-        ("load", "bus_shunt", "unsure_load"), linear_loads(circuit), strict=True
-    ):
-        segments[name] = layout.by_segment(values) / layout.base
-    segments["most_current"][fed] = most_currents(circuit, chains.hanging)[segments["edge"][fed]]
-    segments["most_current"][fed] /= layout.base
+    segments = layout.segments
+    pieces = layout.pieces
+    load, shunt, unsure = linear_loads(circuit)
+    segments["load"] = layout.by_segment(load) / layout.base
+    segments["bus_shunt"] = layout.by_segment(shunt) / layout.base
+    segments["unsure_load"] = layout.by_segment(unsure) / layout.base
+    has_edge = segments["edge"] >= 0
+    by_edge = most_currents(circuit, chains.hanging) / layout.base
+    segments["most_current"][has_edge] = by_edge[segments["edge"][has_edge]]
     top = highest_voltages(circuit) ** 2
-    segments["v_top"] = layout.by_segment(top, top[nodes["in_service"]].max())
+    top_of_all = float(top[circuit.nodes["in_service"]].max())
+    segments["v_top"] = layout.by_segment(top, top_of_all)
 
-    arcs = np.array([g.pieces[0] for g in layout.groups if g.arc is not None], dtype=np.int64)
-    ends = np.array([chains.arc_ends(s) for s in pieces["state"][arcs]], dtype=int).reshape(-1, 2)
-    last = segments[pieces["first"][arcs] + pieces["last"][arcs]]
-    most = last["most_current"] * np.sqrt(last["far_gain"] * top[ends[:, 1]])
-    most += abs(last["far_shunt"]) * top[ends[:, 1]]
-    least = [
-        np.clip(_least_flows(chains, layout, draws, arcs, ends), -most, most)
-        for draws in _least_draws(layout, float(top[nodes["in_service"]].max()))
-    ]
-    pieces["most_flow"][arcs], pieces["least_flow"][arcs] = most, least[0] + 1j * least[1]
-    top = _highest_junctions(circuit, layout, top, arcs, ends)
-    bottom = voltage_limits(circuit)[0] ** 2
-    top = np.maximum(top, bottom)
-    pieces["top"], pieces["bottom"] = top[pieces["junction"]], bottom[pieces["junction"]]
-    pieces["far_top"][arcs] = top[ends[:, 1]]
+    arcs = _arcs_of(chains, layout)
+    most = _most_flows(layout, arcs, top)
+    least_p = _least_flows(chains, layout, arcs, _least_draws(layout, top_of_all, np.real))
+    least_q = _least_flows(chains, layout, arcs, _least_draws(layout, top_of_all, np.imag))
+    least = np.clip(least_p, -most, most) + 1j * np.clip(least_q, -most, most)
+    pieces["most_flow"][arcs.piece] = most
+    pieces["least_flow"][arcs.piece] = least
+
+    low, _ = voltage_limits(circuit)
+    bottom = low**2
+    top = np.maximum(_highest_junctions(circuit, layout, arcs, top), bottom)
+    pieces["top"] = top[pieces["junction"]]
+    pieces["bottom"] = bottom[pieces["junction"]]
+    pieces["far_top"][arcs.piece] = top[arcs.receiver]
     return layout
 
 
-def most_outputs(layout: Pieces) -> dict[int, Array]:
-    """For each output of `linearise`, by piece: the largest size that it can have."""
-    segments, pieces = layout.segments, layout.pieces
-    current, top = segments["most_current"], segments["v_top"].max()
+def most_outputs(layout: Pieces) -> dict[int, Floats]:
+    """Return for each output of `linearise` the largest size that it can have in each piece."""
+    segments = layout.segments
+    current = segments["most_current"]
+    top = segments["v_top"].max()
+
+    def totals(by_segment: Floats) -> Floats:
+        """Add up by piece, and allow for the rounding of the running sums that this takes."""
+        return layout.totals(by_segment) + 1e-12 * by_segment.sum()
+
     # An impedance cannot drop more than the voltages at its two ends add up to.
-    ends = np.sqrt(segments["near_gain"] * top) + np.sqrt(segments["far_gain"] * top)
-    in_series = current * np.minimum(abs(segments["z"]) * current, ends)
-    shunts = sum(abs(segments[name]) for name in ("near_shunt", "far_shunt", "bus_shunt"))
-    # Totals are differences of running sums, so each may be out by a rounding of the whole.
-    power, amp_km, deviation, balance = (
-        layout.totals(by_segment) + 1e-12 * by_segment.sum()
-        for by_segment in (
-            in_series + top * shunts + abs(segments["unsure_load"]),
-            segments["amp_km"] * current,
-            segments["buses"] * (1 + top),
-            segments["load_balance"] * current**2,
-        )
-    )
-    power += top * abs(pieces["open_shunt"])
-    most = {LOSS: power, REACTIVE: power, SHUNTED: power, DROP: pieces["far_top"], AMP_KM: amp_km}
-    return most | {SUM_DEVIATION: deviation, SQUARED_DEVIATION: deviation, LOAD_BALANCE: balance}
+    most_drop = np.sqrt(segments["near_gain"] * top) + np.sqrt(segments["far_gain"] * top)
+    in_series = current * np.minimum(abs(segments["z"]) * current, most_drop)
+    shunts = sum(abs(segments[name]) for name in _SHUNTS)
+    power = totals(in_series + top * shunts + abs(segments["unsure_load"]))
+    power += top * abs(layout.pieces["open_shunt"])
+    deviation = totals(segments["buses"] * (1 + top))
+    return {
+        LOSS: power,
+        REACTIVE: power,
+        SHUNTED: power,
+        DROP: layout.pieces["far_top"],
+        AMP_KM: totals(segments["amp_km"] * current),
+        SUM_DEVIATION: deviation,
+        SQUARED_DEVIATION: deviation,
+        LOAD_BALANCE: totals(segments["load_balance"] * current**2),
+    }
 
 
-def _least_draws(layout: Pieces, top: float) -> list[Array]:
-    """The least active, and the least reactive, power that each piece can draw for itself."""
-    segments, draws = layout.segments, []
-    for of in (np.real, np.imag):
-        least = (
-            of(segments["load"]) + np.minimum(of(segments["z"]), 0) * segments["most_current"] ** 2
-        )
-        least = least + np.minimum(of(segments["unsure_load"]), 0)
-        for name in ("near_shunt", "far_shunt", "bus_shunt"):
-            least = least + np.minimum(of(segments[name].conj()), 0) * top
-        dangling = np.minimum(of(layout.pieces["open_shunt"].conj()), 0) * top
-        draws.append(layout.totals(least) + dangling)
-    return draws
+def _arcs_of(chains: Chains, layout: Pieces) -> _Arcs:
+    """List the pieces that feed through, with their junctions."""
+    rows = [
+        (group.pieces[0], *chains.arc_ends(group.arc))
+        for group in layout.groups
+        if group.arc is not None
+    ]
+    return _Arcs(*np.array(rows, dtype=np.int64).reshape(-1, 3).T)
 
 
-def _least_flows(chains: Chains, layout: Pieces, draws: Array, arcs: Array, ends: Array) -> Array:
-    """What each arc delivers at least: its junction's draw, less all that the rest can inject."""
+def _most_flows(layout: Pieces, arcs: _Arcs, top: Floats) -> Floats:
+    """Return the most apparent power that each arc delivers, by its last edge's current and shunt.
+
+    `top` is each node's highest squared voltage.
+    """
+    pieces = layout.pieces[arcs.piece]
+    last = layout.segments[pieces["first"] + pieces["last"]]
+    through_impedance = last["most_current"] * np.sqrt(last["far_gain"] * top[arcs.receiver])
+    return through_impedance + abs(last["far_shunt"]) * top[arcs.receiver]
+
+
+def _least_draws(layout: Pieces, top: float, component: Callable[[Complexes], Floats]) -> Floats:
+    """Return the least power that each piece can draw for itself, at squared voltages up to `top`.
+
+    `component` is np.real for active power, and np.imag for reactive power. Whatever can be
+    negative counts at its largest, and whatever else is not constant counts as 0.
+    """
+    segments = layout.segments
+    least = np.minimum(component(segments["z"]), 0) * segments["most_current"] ** 2
+    least += component(segments["load"])
+    least += np.minimum(component(segments["unsure_load"]), 0)
+    for name in _SHUNTS:
+        least += np.minimum(component(segments[name].conj()), 0) * top
+    by_open_cable = np.minimum(component(layout.pieces["open_shunt"].conj()), 0) * top
+    return layout.totals(least) + by_open_cable
+
+
+def _least_flows(chains: Chains, layout: Pieces, arcs: _Arcs, draws: Floats) -> Floats:
+    """Return what each arc delivers at least: its receiver's draw, less all that others can inject.
+
+    `draws` has each piece's least draw. What is injected is negative.
+    """
     pieces = layout.pieces
-    own, of_chain = pieces["state"] < 0, pieces["state"] >= 0
-    at_junction = np.zeros(len(chains.circuit.nodes))
-    at_junction[pieces["junction"][own]] = draws[own]
-    at_junction[chains.circuit.nodes["is_source"]] = 0
+    of_junction = pieces["state"] < 0
+    of_chain = ~of_junction
+    drawn_at = np.zeros(len(chains.circuit.nodes))
+    drawn_at[pieces["junction"][of_junction]] = draws[of_junction]
+    drawn_at[chains.circuit.nodes["is_source"]] = 0
+    by_junction = np.minimum(drawn_at, 0)
     # Either side of an open chain, or both, may lie beyond the arc.
-    by_state = np.bincount(
-        pieces["state"][of_chain], np.minimum(draws[of_chain], 0), len(chains.states)
-    )
+    by_piece = np.minimum(draws[of_chain], 0)
+    by_state = np.bincount(pieces["state"][of_chain], by_piece, len(chains.states))
     by_chain = np.zeros(len(chains.chains))
     np.minimum.at(by_chain, chains.chain_of_state, by_state)
-    injected = np.minimum(at_junction, 0)
-    not_beyond = by_chain[chains.chain_of_state[pieces["state"][arcs]]] + injected[ends].sum(axis=1)
-    return at_junction[ends[:, 1]] + by_chain.sum() + injected.sum() - not_beyond
+    # The arc's own chain and its sender are never beyond it, and its receiver is counted already.
+    at_ends = by_junction[arcs.sender] + by_junction[arcs.receiver]
+    left_out = by_chain[chains.chain_of_state[pieces["state"][arcs.piece]]] + at_ends
+    return drawn_at[arcs.receiver] + by_chain.sum() + by_junction.sum() - left_out
 
 
-def _highest_junctions(
-    circuit: Circuit, layout: Pieces, top: Array, arcs: Array, ends: Array
-) -> Array:
-    """The highest squared voltage that any walk from a source can give each junction."""
-    pieces = layout.pieces[arcs]
-    drop = np.zeros(len(arcs), AFFINE)
-    lossless_drops(layout.segments, pieces, np.zeros(layout.pieces["count"].max(), WORK), drop)
-    offset = -drop["y"]
-    for slope, least in (
-        (drop["p"], pieces["least_flow"].real),
-        (drop["q"], pieces["least_flow"].imag),
-    ):
-        offset -= np.minimum(slope * least, slope * pieces["most_flow"])
-    offset = np.where(np.isnan(offset) | (drop["w"] > 0), np.inf, offset + MARGIN)
-    sender, receiver = ends.T
-    is_source = circuit.nodes["is_source"]
-    start = np.where(is_source, top, -np.inf)
-    # A walk may not turn back, so each junction keeps its best arc and its best from elsewhere.
-    best, second, best_from = start, start, np.full(len(top), -1)
+def _highest_passed_on(layout: Pieces, arcs: _Arcs) -> tuple[Floats, Floats]:
+    """Return each arc's offset and gain, such that v_receiver ≤ offset + gain · v_sender.
+
+    The voltages are squared. The offset is infinite where no such line is found.
+    """
+    pieces = layout.pieces[arcs.piece]
+    minus_v = np.zeros(len(pieces), AFFINE)
+    lossless_drops(layout.segments, pieces, np.zeros(layout.pieces["count"].max(), WORK), minus_v)
+    offset = -minus_v["y"]
+    least = pieces["least_flow"]
+    offset -= np.minimum(minus_v["p"] * least.real, minus_v["p"] * pieces["most_flow"])
+    offset -= np.minimum(minus_v["q"] * least.imag, minus_v["q"] * pieces["most_flow"])
+    gain = -minus_v["w"]
+    return np.where(np.isnan(offset) | (gain < 0), np.inf, offset + MARGIN), gain
+
+
+def _highest_junctions(circuit: Circuit, layout: Pieces, arcs: _Arcs, top: Floats) -> Floats:
+    """Return the highest squared voltage that any walk from a source can give each junction.
+
+    Each round lets the walks go one arc further, as in Bellman and Ford's method, and no node
+    goes above its `top`. A walk may not turn straight back. So each junction keeps its best
+    voltage, the neighbour that gives it, and the best that any other neighbour gives.
+    """
+    offset, gain = _highest_passed_on(layout, arcs)
+    _, sender, receiver = arcs
+    at_start = np.where(circuit.nodes["is_source"], top, -np.inf)
+    best = second_best = at_start
+    best_from = np.full(len(top), -1)
     for _ in range(len(set(receiver.tolist()))):
-        before = np.where(best_from[sender] == receiver, second[sender], best[sender])
-        reached = np.isfinite(before)
-        after = np.full(len(arcs), -np.inf)
-        after[reached] = offset[reached] - drop["w"][reached] * before[reached]
-        after = np.minimum(after, top[receiver])
-        new_best, new_second = start.copy(), start.copy()
-        np.maximum.at(new_best, receiver, after)
-        winning = after == new_best[receiver]
-        best_from[receiver[winning]] = sender[winning]
-        others = sender != best_from[receiver]
-        np.maximum.at(new_second, receiver[others], after[others])
-        if (new_best == best).all() and (new_second == second).all():
+        would_turn_back = best_from[sender] == receiver
+        sent = np.where(would_turn_back, second_best[sender], best[sender])
+        is_reached = np.isfinite(sent)
+        arriving = np.full(len(sender), -np.inf)
+        arriving[is_reached] = offset[is_reached] + gain[is_reached] * sent[is_reached]
+        arriving = np.minimum(arriving, top[receiver])
+
+        new_best = at_start.copy()
+        np.maximum.at(new_best, receiver, arriving)
+        is_best = arriving == new_best[receiver]
+        best_from[receiver[is_best]] = sender[is_best]
+        new_second_best = at_start.copy()
+        is_other = sender != best_from[receiver]
+        np.maximum.at(new_second_best, receiver[is_other], arriving[is_other])
+        if (new_best == best).all() and (new_second_best == second_best).all():
             break
-        best, second = new_best, new_second
+        best = new_best
+        second_best = new_second_best
     return best

@@ -1,7 +1,9 @@
 """Interval arithmetic through one piece: what it can draw, and the voltage that it passes on.
 
-A span is a pair (lowest, highest). Each holds in every AC solution that keeps the limits, if
-the spans that it is worked out from do. See docs/bound.md.
+A *span* is a pair (lowest, highest). A span of power holds the lowest P + jQ and the highest, with
+P and Q each by itself. Each span holds in every AC solution that keeps the limits, if the spans
+that it is worked out from do. Voltages and currents are squared. `linearise.py` has the equations
+of a piece's segments. See "Ranges at a node" in docs/bound.md.
 """
 
 from typing import Annotated, Any
@@ -9,129 +11,175 @@ from typing import Annotated, Any
 import numpy as np
 
 from hybrid_recon.engine.flow.balanced.sweep import squared
-from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.arrays import Array, Complexes, Floats, Holds
 from hybrid_recon.engine.native.jit import as_int, inner
 from hybrid_recon.engine.native.layout import record
-from hybrid_recon.models.formulation.linearise import gather_shunts, highest_allowed
+from hybrid_recon.models.formulation.linearise import WorkTable, gather_shunts, highest_allowed
+from hybrid_recon.models.formulation.pieces import PieceRecord, SegmentRecord, SegmentTable
 
-LOW, HIGH = 0, 1
+LOW = 0
+HIGH = 1
 SPAN = ("f8", 2)
-POWER_SPAN = ("c16", 2)  # the lowest P + jQ, and the highest
+POWER_SPAN = ("c16", 2)
 
-# Voltages and currents are squared, as everywhere in the model.
-PART_SPANS = record(v=SPAN, power=POWER_SPAN, current=SPAN)
-PartSpansTable = Annotated[Array, Holds(PART_SPANS)]
+# The voltage at a segment's node, the power at its edge's far end, and the edge's current.
+SEGMENT_SPANS = record(v=SPAN, power=POWER_SPAN, current=SPAN)
+SegmentSpansTable = Annotated[Array, Holds(SEGMENT_SPANS)]
+SegmentSpansRecord = Any
+
 PIECE_SPANS = record(
     passed=POWER_SPAN,  # what it passes on: nothing, unless it feeds through
     used=POWER_SPAN,  # by its own loads, shunts and losses
     first_v=SPAN,  # of its junction, if the piece is chosen
-    last_v=SPAN,
+    last_v=SPAN,  # of the segment at which the chain goes on, or is open
     widths=("f8", 3),  # of the junction's voltage and of P and Q passed on, when last worked out
 )
 PieceSpansTable = Annotated[Array, Holds(PIECE_SPANS)]
+PieceSpansRecord = Any
 
 _PASSES = 2  # The second knows the voltages inside the piece.
 _ROUNDING = 1e-10
 
 
 @inner
-def span_piece(segments: Array, piece: Any, v: Array, own: Any, work: Array, spans: Array) -> bool:
-    """Narrow `own` for this span of the junction's voltage. False if the limits rule it out."""
+def span_piece(
+    segments: SegmentTable,
+    piece: PieceRecord,
+    junction_v: Floats,
+    of_piece: PieceSpansRecord,
+    work: WorkTable,
+    spans: SegmentSpansTable,
+) -> bool:
+    """Narrow a piece's spans for a span of its junction's voltage. False if it breaks a limit.
+
+    `work` and `spans` are working memory, with a row for each segment.
+    """
     gather_shunts(segments, piece, work)
+    first_v = spans[0].v
+    last_v = spans[piece.last].v
     # The junction's own limits are in its span already, and a source has none.
-    spans[0].v[LOW], spans[0].v[HIGH] = 0.0, piece.open_v_high if piece.last == 0 else np.inf
+    first_v[LOW] = 0.0
+    first_v[HIGH] = piece.open_v_high if piece.last == 0 else np.inf
     for i in range(1, piece.count):
         segment = segments[piece.first + i]
         spans[i].v[LOW] = segment.v_low
         spans[i].v[HIGH] = min(segment.v_top, highest_allowed(segments, piece, i))
-    last = spans[piece.last]
-    if not (narrow(spans[0].v, v[LOW], v[HIGH]) and narrow(last.v, own.last_v[0], own.last_v[1])):
+    if not narrow(first_v, junction_v[LOW], junction_v[HIGH]):
+        return False
+    if not narrow(last_v, of_piece.last_v[LOW], of_piece.last_v[HIGH]):
         return False
     for _ in range(_PASSES):
-        if not _span_flows(segments, piece, own, work, spans):
+        if not _span_flows(segments, piece, of_piece, work, spans):
             return False
         if not _span_voltages(segments, piece, spans):
             return False
-    fits = _span_voltages_back(segments, piece, spans) and narrow(own.last_v, last.v[0], last.v[1])
-    return fits and narrow(own.first_v, spans[0].v[LOW], spans[0].v[HIGH])
+    return (
+        _span_voltages_back(segments, piece, spans)
+        and narrow(of_piece.last_v, last_v[LOW], last_v[HIGH])
+        and narrow(of_piece.first_v, first_v[LOW], first_v[HIGH])
+    )
 
 
 @inner
-def narrow(span: Array, low: float, high: float) -> bool:
-    """Keep what also lies between these. Returns whether anything is left."""
-    span[LOW], span[HIGH] = max(span[LOW], _below(low)), min(span[HIGH], -_below(-high))
-    return not span[LOW] > span[HIGH]
+def narrow(span: Floats, low: float, high: float) -> bool:
+    """Keep only what also lies between `low` and `high`. Returns whether anything is left."""
+    span[LOW] = max(span[LOW], _just_below(low))
+    span[HIGH] = min(span[HIGH], -_just_below(-high))
+    return not span[LOW] > span[HIGH]  # So a NaN rules nothing out.
 
 
 @inner
-def narrow_power(span: Array, low: complex, high: complex) -> bool:
-    span[LOW] = greater(span[LOW], complex(_below(low.real), _below(low.imag)))
-    span[HIGH] = lesser(span[HIGH], -complex(_below(-high.real), _below(-high.imag)))
+def narrow_power(span: Complexes, low: complex, high: complex) -> bool:
+    """Narrow a span of power, in P and in Q. Returns whether anything is left of both."""
+    span[LOW] = greater(span[LOW], complex(_just_below(low.real), _just_below(low.imag)))
+    span[HIGH] = lesser(span[HIGH], -complex(_just_below(-high.real), _just_below(-high.imag)))
     return not (span[LOW].real > span[HIGH].real or span[LOW].imag > span[HIGH].imag)
 
 
 @inner
-def _below(value: float) -> float:
+def _just_below(value: float) -> float:
+    """Lower a value by more than its rounding error can be."""
     return value - _ROUNDING * (1 + abs(value))
 
 
 @inner
 def lesser(one: complex, other: complex) -> complex:
+    """Return the lesser P and the lesser Q of two powers."""
     return complex(min(one.real, other.real), min(one.imag, other.imag))
 
 
 @inner
 def greater(one: complex, other: complex) -> complex:
+    """Return the greater P and the greater Q of two powers."""
     return complex(max(one.real, other.real), max(one.imag, other.imag))
 
 
 @inner
-def _times(factor: complex, span: Array, end: int) -> complex:
-    """One end of the span of a product."""
+def _times(factor: complex, span: Floats, end: int) -> complex:
+    """Return the LOW or the HIGH end of factor × span. A negative factor swaps the ends."""
     real = factor.real * span[end if factor.real >= 0 else 1 - end]
-    return complex(real, factor.imag * span[end if factor.imag >= 0 else 1 - end])
+    imag = factor.imag * span[end if factor.imag >= 0 else 1 - end]
+    return complex(real, imag)
 
 
 @inner
-def _span_flows(segments: Array, piece: Any, own: Any, work: Array, spans: Array) -> bool:
-    """From the far ends to the junction."""
-    own.used[LOW] = own.used[HIGH] = 0j
+def _span_flows(
+    segments: SegmentTable,
+    piece: PieceRecord,
+    of_piece: PieceSpansRecord,
+    work: WorkTable,
+    spans: SegmentSpansTable,
+) -> bool:
+    """Work out the spans of power and current from the voltages. False if a current is too high."""
+    of_piece.used[LOW] = of_piece.used[HIGH] = 0j
+    # What each node draws.
     for i in range(piece.count):
-        segment, span = segments[piece.first + i], spans[i]
+        segment = segments[piece.first + i]
+        span = spans[i]
+        per_squared_volt = complex(work[i].g, -work[i].b)
         for end in range(2):
-            unsure = (
-                greater(segment.unsure_load, 0j) if end == HIGH else lesser(segment.unsure_load, 0j)
-            )
-            used = segment.load + unsure + _times(complex(work[i].g, -work[i].b), span.v, end)
-            span.power[end] = used + (own.passed[end] if i == piece.last else 0j)
-            own.used[end] += used
+            if end == HIGH:
+                unsure = greater(segment.unsure_load, 0j)
+            else:
+                unsure = lesser(segment.unsure_load, 0j)
+            used = segment.load + unsure + _times(per_squared_volt, span.v, end)
+            span.power[end] = used + (of_piece.passed[end] if i == piece.last else 0j)
+            of_piece.used[end] += used
+    # Add that up, with the losses, from the far ends to the junction.
     for i in range(piece.count - 1, 0, -1):
-        segment, span = segments[piece.first + i], spans[i]
+        segment = segments[piece.first + i]
+        span = spans[i]
         if not _span_current(segment, span, piece.is_mean):
             return False
         for end in range(2):
             lost = _times(segment.z, span.current, end)
             spans[segment.up].power[end] += span.power[end] + lost
-            own.used[end] += lost
+            of_piece.used[end] += lost
     return True
 
 
 @inner
-def _span_current(segment: Any, span: Any, is_mean: bool) -> bool:
-    nearest = squared(greater(greater(span.power[LOW], -span.power[HIGH]), 0j))
-    farthest = squared(greater(-span.power[LOW], span.power[HIGH]))
-    span.current[LOW] = nearest / (segment.far_gain * span.v[HIGH])
-    span.current[HIGH] = segment.most_current**2
-    if not is_mean and farthest < span.current[HIGH] * segment.far_gain * span.v[LOW]:
-        span.current[HIGH] = farthest / (segment.far_gain * span.v[LOW])
-    return not span.current[LOW] > segment.most_current**2
+def _span_current(segment: SegmentRecord, span: SegmentSpansRecord, is_mean: bool) -> bool:
+    """Work out a segment's span of ℓ = |S|² / u. False if all of it is above the most current.
+
+    For the mean of several power flows, that equation bounds ℓ from below only.
+    """
+    least_squared_power = squared(greater(greater(span.power[LOW], -span.power[HIGH]), 0j))
+    most_squared_power = squared(greater(-span.power[LOW], span.power[HIGH]))
+    limit = segment.most_current**2
+    span.current[LOW] = least_squared_power / (segment.far_gain * span.v[HIGH])
+    span.current[HIGH] = limit
+    if not is_mean and most_squared_power < limit * segment.far_gain * span.v[LOW]:
+        span.current[HIGH] = most_squared_power / (segment.far_gain * span.v[LOW])
+    return not span.current[LOW] > limit
 
 
 @inner
-def _span_voltages(segments: Array, piece: Any, spans: Array) -> bool:
-    """From the junction to the far ends."""
+def _span_voltages(segments: SegmentTable, piece: PieceRecord, spans: SegmentSpansTable) -> bool:
+    """Narrow each voltage by the one that feeds it, outwards. False if a span becomes empty."""
     for i in range(1, piece.count):
-        segment, span = segments[piece.first + i], spans[i]
+        segment = segments[piece.first + i]
+        span = spans[i]
         low = segment.near_gain * spans[segment.up].v[LOW] - _drop(segment, span, as_int(HIGH))
         high = segment.near_gain * spans[segment.up].v[HIGH] - _drop(segment, span, as_int(LOW))
         if not narrow(span.v, low / segment.far_gain, high / segment.far_gain):
@@ -140,10 +188,13 @@ def _span_voltages(segments: Array, piece: Any, spans: Array) -> bool:
 
 
 @inner
-def _span_voltages_back(segments: Array, piece: Any, spans: Array) -> bool:
-    """What the limits inside the piece ask of its junction."""
+def _span_voltages_back(
+    segments: SegmentTable, piece: PieceRecord, spans: SegmentSpansTable
+) -> bool:
+    """Narrow each voltage by those that it feeds, inwards. False if a span becomes empty."""
     for i in range(piece.count - 1, 0, -1):
-        segment, span = segments[piece.first + i], spans[i]
+        segment = segments[piece.first + i]
+        span = spans[i]
         low = segment.far_gain * span.v[LOW] + _drop(segment, span, as_int(LOW))
         high = segment.far_gain * span.v[HIGH] + _drop(segment, span, as_int(HIGH))
         if not narrow(spans[segment.up].v, low / segment.near_gain, high / segment.near_gain):
@@ -152,7 +203,8 @@ def _span_voltages_back(segments: Array, piece: Any, spans: Array) -> bool:
 
 
 @inner
-def _drop(segment: Any, span: Any, end: int) -> float:
+def _drop(segment: SegmentRecord, span: SegmentSpansRecord, end: int) -> float:
+    """Return the LOW or the HIGH end of an edge's voltage drop, 2(rP + xQ) + |z|²ℓ."""
     by_p = segment.z.real * span.power[end if segment.z.real >= 0 else 1 - end].real
     by_q = segment.z.imag * span.power[end if segment.z.imag >= 0 else 1 - end].imag
     return 2 * (by_p + by_q) + squared(segment.z) * span.current[end]

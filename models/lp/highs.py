@@ -12,7 +12,7 @@ from enum import Enum
 import highspy
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Floats, Integers, ShortIntegers
 from hybrid_recon.models.lp.matrix import Matrices
 from hybrid_recon.models.lp.safe_bound import Certifier
 
@@ -21,73 +21,91 @@ _DEVEX = 1
 
 
 class Outcome(Enum):
+    """How the work on one relaxation ended."""
+
     SOLVED = "solved"
     CUT_OFF = "cut off"  # infeasible, or proven to lie above the cutoff
     UNFINISHED = "unfinished"  # stopped or failed: it proves nothing
 
 
-class Program:
-    """A linear program that keeps its basis while bounds change and cuts come and go.
+class LinearProgram:
+    """A linear programme that keeps its basis while bounds change and cuts come and go.
 
-    HiGHS has called feasible programs infeasible, so every verdict must pass the certifier.
+    HiGHS has called feasible programmes infeasible, so every verdict must pass the `Certifier`,
+    which keeps a copy of the programme.
     """
 
-    def __init__(self, matrices: Matrices, extents: Array, scale: float) -> None:
-        self._scale, self._offset = scale, matrices.offset
+    def __init__(self, matrices: Matrices, extents: Floats, scale: float) -> None:
+        """Load the matrices. HiGHS gets the objective times `scale`.
+
+        `extents` has the largest size of each column, in any point that a bound must hold for.
+        """
+        self._scale = scale
+        self._offset = matrices.offset
         self._certifier = Certifier(matrices, extents)
         self.bound = -math.inf  # certified, by the latest solve
         self.multipliers = np.zeros(0)  # of the rows
-        self._highs = highs = highspy.Highs()
-        for option, value in (
-            ("output_flag", False),
-            ("presolve", "off"),
-            ("threads", 1),
-            ("small_matrix_value", 1e-11),  # HiGHS drops smaller entries; the certifier does not.
+        self._highs = highs = _new_highs(
+            presolve="off",
+            small_matrix_value=1e-11,  # HiGHS drops smaller entries; the certifier does not.
             # Steepest-edge weights would be computed afresh after every change of rows.
-            ("simplex_dual_edge_weight_strategy", _DEVEX),
-        ):
-            highs.setOptionValue(option, value)
+            simplex_dual_edge_weight_strategy=_DEVEX,
+        )
         count = len(matrices.cost)
-        self._patience_s = 1 + (count / 2000) ** 2  # far more than any sound solve takes
+        self._stalled_after_s = 1 + (count / 2000) ** 2  # far more than any sound solve takes
         _check(highs.addVars(count, matrices.lower, matrices.upper))
         _check(highs.changeColsCost(count, np.arange(count, dtype=np.int32), scale * matrices.cost))
         rows = matrices.rows
         self.add_rows(rows.indptr, rows.indices, rows.data, matrices.row_lower, matrices.row_upper)
 
     def add_rows(
-        self, starts: Array, columns: Array, values: Array, lower: Array, upper: Array
+        self,
+        starts: ShortIntegers,
+        columns: ShortIntegers,
+        values: Floats,
+        lower: Floats,
+        upper: Floats,
     ) -> None:
-        size = int(starts[len(lower)])
-        starts, entries = starts[: len(lower) + 1], (columns[:size], values[:size])
-        _check(self._highs.addRows(len(lower), lower, upper, size, starts[:-1], *entries))
-        self._certifier.add_rows(starts, *entries, lower, upper)
+        """Add a row for each pair of limits, from the start of a compressed sparse row matrix."""
+        row_count = len(lower)
+        entry_count = int(starts[row_count])
+        starts = starts[: row_count + 1]
+        columns = columns[:entry_count]
+        values = values[:entry_count]
+        _check(
+            self._highs.addRows(row_count, lower, upper, entry_count, starts[:-1], columns, values)
+        )
+        self._certifier.add_rows(starts, columns, values, lower, upper)
 
-    def drop_rows(self, rows: Array) -> None:
+    def drop_rows(self, rows: Integers) -> None:
+        """Delete these rows. The later ones move up."""
         _check(self._highs.deleteRows(len(rows), rows.astype(np.int32)))
         self._certifier.drop_rows(rows)
 
-    def set_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
+    def set_bounds(self, columns: Integers, lower: Floats, upper: Floats) -> None:
+        """Give these columns new bounds."""
         _check(self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper))
         self._certifier.set_bounds(columns, lower, upper)
 
     @property
-    def reduced_costs(self) -> Array:
-        """By column: how much `bound` rises at least, for each unit above its lower end."""
+    def reduced_costs(self) -> Floats:
+        """Return how much `bound` rises at least, for each unit of a column above its lower end."""
         return self._certifier.reduced_costs
 
     @property
-    def point(self) -> Array:
+    def point(self) -> Floats:
+        """Return the latest solution."""
         return np.array(self._solution.col_value)
 
     def solve(self, cutoff: float, seconds: float) -> Outcome:
-        """Run the dual simplex method from the last basis."""
+        """Run the dual simplex method from the last basis, until it ends or reaches the cutoff."""
         deadline = time.perf_counter() + seconds
         # A basis can be so ill-conditioned that HiGHS stalls or errs on it. Then start afresh.
-        for patience in (self._patience_s, 5 * self._patience_s):
-            until = min(deadline, time.perf_counter() + patience)
+        for most_seconds in (self._stalled_after_s, 5 * self._stalled_after_s):
+            until = min(deadline, time.perf_counter() + most_seconds)
             status = self._run(cutoff, until)
             if status == _Status.kObjectiveBound and self.bound < cutoff:
-                status = self._run(math.inf, until)
+                status = self._run(math.inf, until)  # The certified bound fell short of HiGHS's.
             if self.bound >= cutoff or (status == _Status.kInfeasible and self._is_empty()):
                 return Outcome.CUT_OFF
             if status == _Status.kOptimal and math.isfinite(self.bound):
@@ -98,11 +116,14 @@ class Program:
         return Outcome.UNFINISHED
 
     def _run(self, cutoff: float, until: float) -> "highspy.HighsModelStatus":
-        highs, seconds = self._highs, max(until - time.perf_counter(), 1e-3)
+        """Run HiGHS once, up to the time `until`, and set `bound` from its multipliers."""
+        highs = self._highs
+        seconds = max(until - time.perf_counter(), 1e-3)
         highs.setOptionValue("objective_bound", (cutoff - self._offset) * self._scale)
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
         highs.run()
-        status, self.bound = highs.getModelStatus(), -math.inf
+        status = highs.getModelStatus()
+        self.bound = -math.inf
         if status in (_Status.kOptimal, _Status.kObjectiveBound):
             self._solution = highs.getSolution()
             self.multipliers = np.array(self._solution.row_dual) / self._scale
@@ -110,31 +131,30 @@ class Program:
         return status
 
     def _is_empty(self) -> bool:
+        """Say whether HiGHS can back its verdict of infeasible with a ray that proves it."""
         _, has_ray, ray = self._highs.getDualRay()
         return has_ray and self._certifier.proves_empty(ray)
 
     def solve_integer(
         self,
-        integers: Array,
-        start: Array | None,
+        integers: Integers,
+        start: Floats | None,
         gap: float,
         nodes: int,
         seconds: float,
         stopped: Callable[[], bool],
-    ) -> Array | None:
-        """The best point that HiGHS's own branch and cut finds, if any.
+    ) -> Floats | None:
+        """Return the best point that HiGHS's own branch and cut finds, if any. It proves nothing.
 
-        `start` has values for the integer columns; HiGHS completes it by an LP.
+        The columns `integers` must be whole. `start` has values for them, and HiGHS completes it
+        by an LP. The search ends at the relative `gap`, after so many `nodes` or `seconds`, or
+        once `stopped` says so.
         """
-        highs = highspy.Highs()
-        for option, value in (
-            ("output_flag", False),
-            ("threads", 1),
-            ("mip_rel_gap", gap),
-            ("mip_max_nodes", nodes),
-            ("time_limit", seconds if math.isfinite(seconds) else 1e9),
-        ):
-            highs.setOptionValue(option, value)
+        highs = _new_highs(
+            mip_rel_gap=gap,
+            mip_max_nodes=nodes,
+            time_limit=seconds if math.isfinite(seconds) else 1e9,
+        )
         _check(highs.passModel(self._highs.getLp()))
         columns = integers.astype(np.int32)
         highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
@@ -142,10 +162,20 @@ class Program:
             _check(highs.setSolution(len(columns), columns, start.astype(float)))
         highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stopped()))
         highs.run()
-        found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-        return np.array(highs.getSolution().col_value) if found else None
+        if highs.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+            return None
+        return np.array(highs.getSolution().col_value)
+
+
+def _new_highs(**options: float | str) -> "highspy.Highs":
+    """Start a silent HiGHS on one thread, with these options."""
+    highs = highspy.Highs()
+    for option, value in {"output_flag": False, "threads": 1, **options}.items():
+        highs.setOptionValue(option, value)
+    return highs
 
 
 def _check(status: "highspy.HighsStatus") -> None:
+    """Raise an error if a call to HiGHS failed."""
     if status == highspy.HighsStatus.kError:
         raise RuntimeError("HiGHS refused a change to the model")

@@ -51,7 +51,7 @@ class JointDual:
         timed = np.flatnonzero(load_cases.shares).tolist()
         self._load_cases = []
         for index in timed:
-            model.pulse()
+            model.raise_if_stopped()
             segments = model.layouts[index].segments
             self._load_cases.append(self._dual.add_load_case(segments, pieces[index]))
         self._time_shares = load_cases.shares[timed]
@@ -101,7 +101,7 @@ class JointDual:
     def _each_load_case(self, prices: Prices) -> Iterator[tuple[int, Prices, float]]:
         """Switch the dual to each load case, and yield its index, its prices and its scale."""
         for index, load_case in enumerate(self._load_cases):
-            self._model.pulse()
+            self._model.raise_if_stopped()
             self._dual.switch_to(load_case)
             its_prices = Prices(prices.multipliers[index], prices.voltages[index])
             yield index, its_prices, float(self._scales[index])

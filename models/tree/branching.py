@@ -1,134 +1,177 @@
-"""Where to split a node: between two neighbouring states of a chain, chosen by pseudo-costs."""
+"""Where to split a node of the search tree: between two neighbouring states of a chain.
+
+The states of all chains are counted in one run, chain after chain. A relaxation gives each state a
+*weight*, and a chain's weights add up to 1. Split s has two *sides*: side 0 keeps the states of
+its chain up to s, and side 1 those after s. Splits are chosen by their *pseudo-costs*: how far the
+bound rose on each side in the past, for each unit of weight that the side cut away.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Flags, Floats, Integers
 
 WHOLE = 1e-6  # a weight this near 0 or 1 counts as whole
 # An interior point gives every state some weight. Less than this share of the heaviest is none.
 _FAINT = 0.015
-# What a split gains changes as the tree grows, so only about this many gains are remembered.
+# What a split gains changes as the tree grows, so only about this many rises are remembered.
 _MEMORY = 4
-_STALE_AFTER = 1000  # gains of other splits
+_STALE_AFTER = 1000  # measurements of other splits
+_LEAST_WEIGHT = 0.1  # by which a rise is divided
+_LEAST_RISE = 1e-3  # in a score, as a share of the mean rise
+
+
+def weights_cut_away(weight_before: float) -> tuple[float, float]:
+    """Return the weight that each side of a split cuts away, given that of the states up to it."""
+    return 1 - weight_before, weight_before
 
 
 class Splits:
-    """Split s keeps a chain's states up to s (side 0), or those after s (side 1)."""
+    """The splits of a model's chains, with their pseudo-costs."""
 
-    def __init__(self, chain_of_state: Array) -> None:
-        self._chain, counts = chain_of_state, np.bincount(chain_of_state)
-        self._ends = np.cumsum(counts)
-        self._starts = self._ends - counts
+    def __init__(self, chain_of_state: Integers) -> None:
+        self._chain = chain_of_state
+        state_counts = np.bincount(chain_of_state)
+        self._ends = np.cumsum(state_counts)  # by chain: the range of its states
+        self._starts = self._ends - state_counts
         # The bound's rise for each unit of weight cut away, summed and counted by [side, split].
-        self._rises = np.zeros((2, len(self._chain)))
-        self._counts = np.zeros((2, len(self._chain)))
-        self._lessons, self._learnt_at = 0, np.zeros(len(self._chain), dtype=np.int64)
+        self._rises = np.zeros((2, len(chain_of_state)))
+        self._counts = np.zeros((2, len(chain_of_state)))
+        self._measurements = 0
+        self._last_measured = np.zeros(len(chain_of_state), dtype=np.int64)  # by split
 
-    def chosen(self, y: Array) -> Array:
-        """The heaviest state of each chain."""
-        return np.lexsort((y, self._chain))[self._ends - 1]
+    def chosen(self, weights: Floats) -> Integers:
+        """Return the heaviest state of each chain."""
+        by_chain_and_weight = np.lexsort((weights, self._chain))
+        return by_chain_and_weight[self._ends - 1]
 
-    def clear(self, y: Array) -> Array:
-        """The weights without the faint ones. Weights that are not numbers become equal."""
-        y = np.where(y > 0, y, 1e-300)
-        y[y < _FAINT * np.maximum.reduceat(y, self._starts)[self._chain]] = 0
-        return y / np.add.reduceat(y, self._starts)[self._chain]
+    def without_faint(self, weights: Floats) -> Floats:
+        """Set faint weights to 0, and scale each chain's to add up to 1.
 
-    def running_totals(self, values: Array) -> Array:
-        """For each state: the sum of its own value and of those before it in its chain."""
+        A chain whose weights are all 0, or not numbers, gets equal ones.
+        """
+        weights = np.where(weights > 0, weights, 1e-300)
+        heaviest = np.maximum.reduceat(weights, self._starts)[self._chain]
+        weights[weights < _FAINT * heaviest] = 0
+        return weights / np.add.reduceat(weights, self._starts)[self._chain]
+
+    def running_totals(self, values: Floats) -> Floats:
+        """Return for each state the sum of its own value and of those before it in its chain."""
         totals = np.cumsum(values)
-        return totals - (totals - values)[self._starts][self._chain]
+        of_earlier_chains = (totals - values)[self._starts]
+        return totals - of_earlier_chains[self._chain]
 
-    def fractional(self, y: Array) -> tuple[Array, Array]:
-        """The splits that cut the solution off on both sides, and the weight before each."""
-        before = self.running_totals(y)
-        splits = np.flatnonzero((y > WHOLE) & (before > 10 * WHOLE) & (before < 1 - 10 * WHOLE))
+    def fractional(self, weights: Floats) -> tuple[Integers, Floats]:
+        """Return the splits that have weight on both sides, and the weight up to each."""
+        before = self.running_totals(weights)
+        has_both_sides = (before > 10 * WHOLE) & (before < 1 - 10 * WHOLE)
+        splits = np.flatnonzero((weights > WHOLE) & has_both_sides)
         # Two splits with the same weights nearly always decide the same loop: one will do.
-        smaller = np.minimum(before[splits], 1 - before[splits])
-        splits = splits[np.unique(smaller.round(9), return_index=True)[1]]
+        lighter_side = np.minimum(before[splits], 1 - before[splits])
+        _, distinct = np.unique(lighter_side.round(9), return_index=True)
+        splits = splits[distinct]
         return splits, before[splits]
 
     def choose(
         self,
-        splits: Array,
-        before: Array,
-        rises_of: Callable[[int], Array | None],
+        splits: Integers,
+        weight_before: Floats,
+        rises_of: Callable[[int], Floats | None],
         reliable_after: int,
-        patience: int,
+        lookahead: int,
     ) -> int:
-        """Reliability branching: the index of the split that should raise the bound most.
+        """Return the index, in `splits`, of the one that should raise the bound most.
 
-        Little-known splits are measured by `rises_of`, until `patience` of them in a row have
-        not been the best, or it gives None.
+        This is reliability branching. A split with fewer than `reliable_after` measurements is
+        tried out by `rises_of`, which takes its index and gives the rise on each side. That ends
+        once `lookahead` of them in a row have not been the best, or `rises_of` gives None.
         """
-        scores, fruitless = self._scores(splits, before), 0
-        order = np.argsort(-scores)
-        for index in order[self._experience(splits[order]) < reliable_after].tolist():
-            if fruitless >= patience or (rises := rises_of(index)) is None:
+        scores = self._expected_scores(splits, weight_before)
+        best_first = np.argsort(-scores)
+        is_unreliable = self._experience(splits[best_first]) < reliable_after
+        fruitless = 0
+        for index in best_first[is_unreliable].tolist():
+            if fruitless >= lookahead:
                 break
-            for side, weight in enumerate((1 - before[index], before[index])):
+            rises = rises_of(index)
+            if rises is None:
+                break
+            for side, weight in enumerate(weights_cut_away(weight_before[index])):
                 self.learn(splits[index], side, weight, rises[side])
             scores[index] = self._score(*rises)
             fruitless = 0 if scores[index] >= scores.max() else fruitless + 1
         return int(np.argmax(scores))
 
-    def _scores(self, splits: Array, before: Array) -> Array:
-        """The product of the rises to expect on the two sides."""
+    def _expected_scores(self, splits: Integers, weight_before: Floats) -> Floats:
+        """Score splits by their pseudo-costs. A side that was never measured gets the mean."""
         counts = self._counts[:, splits]
-        rises = np.where(counts > 0, self._rises[:, splits] / np.maximum(counts, 1), self._usual())
-        return self._score(rises[0] * (1 - before), rises[1] * before)
+        measured = self._rises[:, splits] / np.maximum(counts, 1)
+        per_weight = np.where(counts > 0, measured, self._mean_rise())
+        return self._score(per_weight[0] * (1 - weight_before), per_weight[1] * weight_before)
 
-    def _score(self, one: Array, other: Array) -> Array:
-        floor = 1e-3 * self._usual()
-        return np.maximum(one, floor) * np.maximum(other, floor)
+    def _score(self, one_rise: Floats, other_rise: Floats) -> Floats:
+        """Multiply the rises on a split's two sides. Each has a floor, so that a 0 hides none."""
+        floor = _LEAST_RISE * self._mean_rise()
+        return np.maximum(one_rise, floor) * np.maximum(other_rise, floor)
 
-    def _usual(self) -> float:
+    def _mean_rise(self) -> float:
+        """Return the mean pseudo-cost of all splits. It is above 0 even before any is measured."""
         return (self._rises.sum() + 1e-9) / (self._counts.sum() + 1)
 
-    def _experience(self, splits: Array) -> Array:
-        """How often both sides were measured, or 0 if that was long ago."""
-        is_recent = self._lessons - self._learnt_at[splits] < _STALE_AFTER
-        return self._counts[:, splits].min(axis=0) * is_recent
+    def _experience(self, splits: Integers) -> Floats:
+        """Count how often both sides of each split were measured, or 0 if that was long ago."""
+        is_recent = self._measurements - self._last_measured[splits] < _STALE_AFTER
+        return np.where(is_recent, self._counts[:, splits].min(axis=0), 0)
 
     def learn(self, split: int, side: int, weight: float, rise: float) -> None:
-        self._lessons += 1
-        self._learnt_at[split] = self._lessons
-        if self._counts[side, split] >= _MEMORY:
+        """Note that the bound rose this much on a side of a split, which cut this weight away."""
+        self._measurements += 1
+        self._last_measured[split] = self._measurements
+        if self._counts[side, split] >= _MEMORY:  # Forget one average measurement.
             self._rises[side, split] *= 1 - 1 / _MEMORY
             self._counts[side, split] -= 1
-        self._rises[side, split] += max(rise, 0) / max(weight, 0.1)
+        self._rises[side, split] += max(rise, 0) / max(weight, _LEAST_WEIGHT)
         self._counts[side, split] += 1
 
-    def keep(self, allowed: Array, split: int, side: int) -> Array:
-        chain, kept = self._chain[split], allowed.copy()
-        kept[
-            slice(self._starts[chain], split + 1) if side else slice(split + 1, self._ends[chain])
-        ] = False
+    def keep(self, allowed: Flags, split: int, side: int) -> Flags:
+        """Return the states that are still allowed on one side of a split."""
+        chain = self._chain[split]
+        kept = allowed.copy()
+        if side == 0:
+            kept[split + 1 : self._ends[chain]] = False
+        else:
+            kept[self._starts[chain] : split + 1] = False
         return kept
 
-    def has_state(self, allowed: Array, split: int) -> bool:
-        """Whether the split's chain has any."""
-        chain = self._chain[split]
-        return bool(allowed[self._starts[chain] : self._ends[chain]].any())
-
-    def undecided(self, allowed: Array) -> Array:
-        """The chains that still have a choice."""
-        return np.flatnonzero(np.bincount(self._chain[allowed], minlength=len(self._starts)) > 1)
-
-    def halves(self, allowed: Array) -> Array:
-        """For each chain that still has a choice, the split in the middle of its states."""
-        counts = np.bincount(self._chain[allowed], minlength=len(self._starts))
-        middle = np.cumsum(counts) - counts + counts // 2 - 1
-        return np.flatnonzero(allowed)[middle[counts > 1]]
-
-    def effort(self, allowed: Array) -> float:
-        """A guess at the size of a tree over these states: the root of their combinations."""
-        return float(np.sqrt(np.bincount(self._chain[allowed])).prod())
-
-    def only(self, allowed: Array, state: int) -> Array:
-        chain, kept = self._chain[state], allowed.copy()
+    def only(self, allowed: Flags, state: int) -> Flags:
+        """Return the states that are still allowed once this one is chosen for its chain."""
+        chain = self._chain[state]
+        kept = allowed.copy()
         kept[self._starts[chain] : self._ends[chain]] = False
         kept[state] = True
         return kept
+
+    def has_state(self, allowed: Flags, split: int) -> bool:
+        """Say whether a split's chain has any allowed state."""
+        chain = self._chain[split]
+        return bool(allowed[self._starts[chain] : self._ends[chain]].any())
+
+    def undecided(self, allowed: Flags) -> Integers:
+        """List the chains that still have a choice."""
+        return np.flatnonzero(self._allowed_by_chain(allowed) > 1)
+
+    def halves(self, allowed: Flags) -> Integers:
+        """Return for each chain that still has a choice the split in the middle of its states."""
+        counts = self._allowed_by_chain(allowed)
+        firsts = np.cumsum(counts) - counts  # counted among the allowed states
+        middles = firsts + counts // 2 - 1
+        return np.flatnonzero(allowed)[middles[counts > 1]]
+
+    def effort(self, allowed: Flags) -> float:
+        """Guess the size of a tree over these states, as the square root of their combinations."""
+        return float(np.sqrt(np.bincount(self._chain[allowed])).prod())
+
+    def _allowed_by_chain(self, allowed: Flags) -> Integers:
+        """Count each chain's allowed states."""
+        return np.bincount(self._chain[allowed], minlength=len(self._starts))

@@ -1,16 +1,18 @@
-"""The open nodes of a branch-and-cut tree, shared by the threads that work on it."""
+"""The open nodes of a branch-and-bound tree, shared by the threads that work on it."""
 
 import heapq
 import itertools
 import math
 import threading
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from hybrid_recon.engine.evaluation.progress import Progress
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Flags
 from hybrid_recon.models.prices.dual import Prices
 
-PATIENCE = 4
+PRICE_ATTEMPTS = 4  # on how many nodes in a row prices may fail, before the LP takes over
+_WAKE_AFTER_S = 0.05  # A thread that waits for work looks at the clock this often.
 
 
 @dataclass(eq=False, slots=True)
@@ -18,8 +20,17 @@ class Fork:
     """How a proof split a node, so that the next proof can go straight to the leaves."""
 
     split: int = -1
-    sides: "tuple[Fork, ...]" = ()
+    sides: "tuple[Fork, ...]" = ()  # none, if it is a leaf
     prices: Prices | None = None  # that closed it last, if it is a leaf
+
+
+class Branching(NamedTuple):
+    """How a node was made from its parent, from which the split's pseudo-cost is learnt."""
+
+    split: int
+    side: int
+    weight_cut_away: float
+    parents_estimate: float
 
 
 @dataclass(eq=False, slots=True)
@@ -27,36 +38,38 @@ class Node:
     """The configurations that use only the allowed states. None is better than the bound."""
 
     bound: float
-    allowed: Array
+    allowed: Flags
     fork: Fork = field(default_factory=Fork)
-    # How it was made, for the pseudo-costs: the split, the side kept, the weight cut away, and
-    # the value of its parent's LP.
-    origin: tuple[int, int, float, float] | None = None
+    origin: Branching | None = None
     prices: Prices | None = None  # its own, or its parent's
-    patience: int = PATIENCE  # how many more nodes in a row prices may fail on, before the LP
+    price_attempts: int = PRICE_ATTEMPTS  # that are left
 
-    def part(self, allowed: Array, fork: Fork | None = None) -> "Node":
-        """A node with some of this one's configurations."""
-        return Node(self.bound, allowed, fork or Fork(), None, self.prices, self.patience)
+    def child(self, allowed: Flags, fork: Fork | None = None) -> "Node":
+        """Make a node with some of this one's configurations, and with its bound and prices."""
+        return Node(self.bound, allowed, fork or Fork(), None, self.prices, self.price_attempts)
 
 
 class Frontier:
-    """Every configuration is in a waiting node, in a node that a thread holds, or closed."""
+    """Keeps the tree's bound: the least over the nodes that wait, are held, or were closed.
+
+    Every configuration is in one of those three.
+    """
 
     def __init__(self, root: Node, progress: Progress) -> None:
         self._progress = progress
-        self._ticket = itertools.count()
-        self._waiting = [(root.bound, next(self._ticket), root)]
-        self._held: dict[int, float] = {}  # by thread
+        self._ticket = itertools.count()  # Of nodes with equal bounds, the earlier goes first.
+        self._waiting = [(root.bound, next(self._ticket), root)]  # a heap
+        self._held: dict[int, float] = {}  # by thread: the least bound of its nodes
         self._outdated: set[int] = set()  # the threads that hold nodes from before a restart
         self._closed_bound = math.inf
         self._changed = threading.Condition()
-        self.hungry = False  # whether a thread is waiting for work
-        self.nodes = 0
+        self.has_idle_thread = False
+        self.nodes = 0  # that have been expanded
         self.bound = root.bound
 
     @property
     def waiting(self) -> int:
+        """Count the nodes that no thread holds."""
         return len(self._waiting)
 
     def close(self, bound: float) -> None:
@@ -77,26 +90,32 @@ class Frontier:
             self._outdated = set(self._held)
 
     def trade(self, nodes: list[Node]) -> Node | None:
-        """Take back all that this thread holds and give it the best node, or None at the end."""
-        worker = threading.get_ident()
+        """Take back all the nodes that this thread holds, and give it the best one that waits.
+
+        While only other threads have nodes, it waits for them. It returns None at the end.
+        """
+        thread = threading.get_ident()
+        clock = self._progress.clock
         with self._changed:
-            for node in [] if worker in self._outdated else nodes:
-                heapq.heappush(self._waiting, (node.bound, next(self._ticket), node))
-            self._held.pop(worker, None)
-            self._outdated.discard(worker)
+            if thread not in self._outdated:
+                for node in nodes:
+                    heapq.heappush(self._waiting, (node.bound, next(self._ticket), node))
+            self._held.pop(thread, None)
+            self._outdated.discard(thread)
             self._publish()
             self._changed.notify_all()
-            while not self._waiting and self._held and not self._progress.clock.stopped:
-                self.hungry = True
-                self._changed.wait(0.05)
-            self.hungry = False
-            if not self._waiting or self._progress.clock.stopped:
+            while not self._waiting and self._held and not clock.stopped:
+                self.has_idle_thread = True
+                self._changed.wait(_WAKE_AFTER_S)
+            self.has_idle_thread = False
+            if not self._waiting or clock.stopped:
                 return None
-            node = heapq.heappop(self._waiting)[2]
-            self._held[worker] = node.bound
+            _, _, node = heapq.heappop(self._waiting)
+            self._held[thread] = node.bound
             return node
 
     def _publish(self) -> None:
-        waiting = self._waiting[0][0] if self._waiting else math.inf
-        self.bound = min(waiting, self._closed_bound, *self._held.values())
+        """Work out the tree's bound, and report it. The caller must hold the lock."""
+        best_waiting = self._waiting[0][0] if self._waiting else math.inf
+        self.bound = min(best_waiting, self._closed_bound, *self._held.values())
         self._progress.raise_bound(self.bound)

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid_recon.engine.circuit.load_cases import heaviest_circuit
+from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.flow.unbalanced.equivalent import balanced_equivalent
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Floats, SwitchStates
 from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.model import Model, Stopped
@@ -21,39 +22,62 @@ from hybrid_recon.models.tree.relaxation import Relaxation
 
 _GAP = 0.002
 _NODES = 20  # A limit in nodes, not seconds, gives the same start on every machine.
-_ROUNDS = 3
+_LP_ROUNDS = 30
+_MILP_ROUNDS = 3
 
 
-def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[Array]:
-    """Radial configurations that LinDistFlow rates well, the best last. They may break limits."""
-    study, clock = evaluator.study, evaluator.progress.clock.share(time_share)
+def lindistflow_states(evaluator: Evaluator, time_share: float) -> list[SwitchStates]:
+    """Find radial configurations that LinDistFlow rates well, the best last.
+
+    They may break limits. The search takes at most this share of the evaluator's time.
+    """
+    clock = evaluator.progress.clock.share(time_share)
+    study, size = _simple_study(evaluator)
+    try:
+        lp = Relaxation(Model(study, clock, Physics.LINDISTFLOW), size, clock)
+    except Stopped:
+        return []
+    for _ in range(_LP_ROUNDS):
+        if lp.solve(np.inf) is not Outcome.SOLVED:
+            return []
+        if not _adds_cuts_that_matter(lp, lp.x):
+            break
+    chains = lp.model.chains
+    solutions = [lp.x, *_integer_solutions(lp, clock)]
+    return [chains.rounded(x[: len(chains.states)]) for x in solutions]
+
+
+def _simple_study(evaluator: Evaluator) -> tuple[Study, float]:
+    """Return a balanced study that LinDistFlow can take, and about how large its objective is."""
+    study = evaluator.study
     size = objective_size(evaluator)
     if not study.objective.follows_loss or study.objective.unbounded or study.circuit.cases:
-        # The loss at one load is its guide.
+        # The loss in the heaviest load case stands in for the objective.
         study = Study(heaviest_circuit(study.circuit)).capped(OPERATIONS, study.max_operations)
         size = objective_size(Evaluator(study, cache_size=1))
     if study.circuit.is_three_phase:
         study = replace(study, circuit=balanced_equivalent(study.circuit))
-    try:
-        model = Model(study, clock, Physics.LINDISTFLOW)
-        lp = Relaxation(model, size, clock)
-    except Stopped:
-        return []
-    states = np.arange(len(model.chains.states))
-    for _ in range(30):
-        if lp.solve(np.inf) is not Outcome.SOLVED:
-            return []
-        if lp.add_cuts(_GAP / len(lp.milp.groups)) < _GAP * lp.size:
+    return study, size
+
+
+def _integer_solutions(lp: Relaxation, clock: Clock) -> list[Floats]:
+    """Solve the MILP a few times, each from the last solution and with the cuts that it broke."""
+    states = np.arange(len(lp.model.chains.states))
+    solutions: list[Floats] = []
+    while len(solutions) < _MILP_ROUNDS and not clock.stopped:
+        start = solutions[-1][states].round() if solutions else None
+        x = lp.program.solve_integer(
+            states, start, _GAP, _NODES, clock.seconds_left, lambda: clock.stopped
+        )
+        if x is None:
             break
-    found = [model.chains.rounded(lp.x[states])]
-    x = None
-    for _ in range(_ROUNDS):
-        start = None if x is None else x[states].round()
-        limits = _GAP, _NODES, clock.seconds_left, lambda: clock.stopped
-        if clock.stopped or (x := lp.program.solve_integer(states, start, *limits)) is None:
+        solutions.append(x)
+        has_loops = lp.cut_detached_loops(x)
+        if not _adds_cuts_that_matter(lp, x) and not has_loops:
             break
-        found.append(model.chains.rounded(x[states]))
-        detached = lp.cut_detached_loops(x)
-        if lp.add_cuts(_GAP / len(lp.milp.groups), x) < _GAP * lp.size and not detached:
-            break
-    return found
+    return solutions
+
+
+def _adds_cuts_that_matter(lp: Relaxation, x: Floats) -> bool:
+    """Add the cuts that x violates, and say whether together they are worth the gap."""
+    return lp.add_cuts(_GAP / len(lp.milp.groups), x) >= _GAP * lp.size

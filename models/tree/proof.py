@@ -1,4 +1,4 @@
-"""What the threads of one proof share."""
+"""What the threads of one proof share. A *proof* is one branch-and-bound tree on one model."""
 
 import itertools
 import math
@@ -11,35 +11,42 @@ from hybrid_recon.engine.circuit.circuit import apparent_loads
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.progress import Progress, check_bound
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Floats, Integers, SwitchStates
+from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.engine.study.measures import AMP_KM, KM, LOSS, OPERATIONS, SHED
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.blocks import Inequality
 from hybrid_recon.models.prices.dual import Dual, Prices, can_price
 from hybrid_recon.models.tree.branching import Splits
+from hybrid_recon.models.tree.cuts import RecipeTable
 from hybrid_recon.models.tree.frontier import Fork, Frontier, Node
 
 # Gets configurations rounded from fractional solutions, to improve and evaluate.
-Polish = Callable[[Array], object]
+Polish = Callable[[SwitchStates], object]
 
 _HANDOVERS_BEFORE_RESTART = 8
 _LIMITS_MATTER = 0.15  # if this share of the root's gap is still open by then
+_NEARLY_CHOSEN = 0.8  # the weight of a state
+# What a plan is guessed to have while none is known.
+_USUAL_LOSS = 0.03  # as a share of the load
+_USUAL_AMPERES = 50
+_USUAL_OPERATIONS = 5
 
 
 @dataclass
 class WarmStart:
-    """What one proof can pass to the next on the same model. None of it is a claim."""
+    """What one proof can pass to the next on the same model. It saves work, and claims nothing."""
 
-    splits: Splits
-    cuts: Array | None = None  # their recipes
+    splits: Splits  # with their pseudo-costs
+    cuts: RecipeTable | None = None
     prices: Prices | None = None  # of the root
-    room: float = 0.0  # from the root's bound to the cutoff, as a share of the objective
+    root_gap: float = 0.0  # from the root's bound to the cutoff, as a share of the objective
     inequalities: list[Inequality] = field(default_factory=list)  # Threads only add to them.
     tree: Fork = field(default_factory=Fork)  # of the first proof; any split is valid in any other
     duals: list[Dual] = field(default_factory=list)  # that no thread is using
 
-    def for_cases(self, nearest: Array) -> "WarmStart":
-        """For other load cases, each of which starts from the prices of the nearest one here."""
+    def for_cases(self, nearest: Integers) -> "WarmStart":
+        """Make a start for other load cases. Each gets the prices of its `nearest` one here."""
         prices = self.prices
         if prices is not None:
             prices = Prices(prices.multipliers[nearest], prices.voltages[nearest])
@@ -58,56 +65,72 @@ class Proof:
         *,
         may_price: bool = False,
     ) -> None:
+        self.model = model
+        self.progress = progress
+        self.gap_percent = gap_percent
         self.uses_prices = may_price and can_price(model.study)
         self.uses_lp = not model.study.has_many_cases  # It would be far too large.
-        self.model, self.progress, self.gap_percent = model, progress, gap_percent
         self.warm_start = warm_start or WarmStart(Splits(model.chains.chain_of_state))
         self.splits = self.warm_start.splits
-        self.root = Node(progress.bound, np.ones(len(model.chains.states), dtype=bool))
-        self.root.fork, self.records = self.warm_start.tree, not self.warm_start.tree.sides
+        self.records_splits = not self.warm_start.tree.sides  # Only the first proof does.
+        all_states = np.ones(len(model.chains.states), dtype=bool)
+        self.root = Node(progress.bound, all_states, self.warm_start.tree)
         self.frontier = Frontier(self.root, progress)
-        self.in_play = self.root.allowed  # the states that the root has not ruled out
+        self.in_play = all_states  # the states that the root has not ruled out
         self._handovers = itertools.count(1)
 
     def hand_over(self) -> None:
-        """Note a node that prices could not settle. If limits shape the answer, start again.
+        """Count a node that prices had to leave to the LP. After several, the tree may restart.
 
-        A tree that was grown without regard to the limits would make the LP's work many times over.
+        If much of the gap is still open by then, limits shape the answer. A tree that was grown
+        without regard to them would multiply the LP's work, so the LP starts one of its own.
         """
-        cutoff, bound = self.cutoff(), self.frontier.bound
+        cutoff = self.cutoff()
+        bound = self.frontier.bound
         is_far = cutoff - bound > _LIMITS_MATTER * (cutoff - self.root.bound)
         if next(self._handovers) == _HANDOVERS_BEFORE_RESTART and is_far:
-            self.root = Node(bound, self.in_play, patience=0)
-            if self.records:
+            self.root = Node(bound, self.in_play, price_attempts=0)
+            if self.records_splits:
                 self.warm_start.tree = self.root.fork
             self.frontier.restart(self.root)
 
-    def judge(self, evaluator: Evaluator, weights: Array, bound: float) -> None:
-        """Evaluate a solution that is nearly one configuration, which no bound may overrate."""
-        model, chosen = self.model, np.flatnonzero(weights > 0.8)
+    def judge(self, evaluator: Evaluator, weights: Floats, bound: float) -> None:
+        """Evaluate a relaxation's solution, if its weights are nearly one configuration.
+
+        That may give a new incumbent. It raises `BoundError` if the relaxation's bound lies above
+        the configuration's true value.
+        """
+        model = self.model
+        chosen = np.flatnonzero(weights > _NEARLY_CHOSEN)
         if len(chosen) < len(model.chains.chains):
             return
         score = evaluator.evaluate(model.chains.configuration(chosen))
         # If two arcs feed one junction, the configuration has other directions than these states.
-        fed = [model.arcs[state][1] for state in chosen.tolist() if state in model.arcs]
-        if score < INFEASIBLE and len(set(fed)) == len(fed):
+        receivers = [model.arcs[state][1] for state in chosen.tolist() if state in model.arcs]
+        if score < INFEASIBLE and len(set(receivers)) == len(receivers):
             check_bound(bound, score)
 
     def cutoff(self) -> float:
-        """A node whose bound reaches this holds nothing that matters."""
-        if self.model.objective.is_whole:
+        """Return the bound from which on a node holds nothing that matters."""
+        if self.model.objective.is_whole:  # A better plan is better by at least 1.
             return self.progress.value - 0.99
         return self.progress.cutoff(self.gap_percent)
 
 
 def objective_size(evaluator: Evaluator) -> float:
-    """About how large the objective is, to scale the LP by."""
-    value, circuit = evaluator.progress.value, evaluator.circuit
-    weight, worth_kw = evaluator.study.objective.weight, circuit.nodes["worth_kw"]
-    load_kw = 1000 * apparent_loads(circuit).sum()
-    if weight(SHED):
-        return float(worth_kw[worth_kw <= value].sum()) or 1.0
-    if math.isfinite(value):
-        return max(abs(value), weight(OPERATIONS), 1e-6 * weight(LOSS) * load_kw) or 1.0
-    by_length = (weight(KM) + 50 * weight(AMP_KM)) * circuit.edges["length_km"].sum()
-    return float(0.03 * load_kw * weight(LOSS) + by_length + 5 * weight(OPERATIONS)) or 1.0
+    """Return about how large the objective is, to scale the LP and tolerances by. It is never 0."""
+    circuit = evaluator.circuit
+    best = evaluator.progress.value
+    weight = evaluator.study.objective.weight
+    load_kw = KW_PER_UNIT * apparent_loads(circuit).sum()
+    if weight(SHED):  # All that a plan as good as the best could shed.
+        worth_kw = circuit.nodes["worth_kw"]
+        size = float(worth_kw[worth_kw <= best].sum())
+    elif math.isfinite(best):
+        size = max(abs(best), weight(OPERATIONS), 1e-6 * weight(LOSS) * load_kw)
+    else:
+        by_loss = _USUAL_LOSS * load_kw * weight(LOSS)
+        per_km = weight(KM) + _USUAL_AMPERES * weight(AMP_KM)
+        by_length = per_km * circuit.edges["length_km"].sum()
+        size = float(by_loss + by_length + _USUAL_OPERATIONS * weight(OPERATIONS))
+    return size or 1.0

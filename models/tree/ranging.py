@@ -3,28 +3,36 @@
 from functools import cached_property
 
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Flags
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.tree.proof import Proof
 
 
 class Ranges:
-    """One thread's. Only a proof with prices has them; for any other they rule nothing out."""
+    """One thread's ranges of flows and voltages. Only a proof with prices uses them."""
 
     def __init__(self, proof: Proof, evaluator: Evaluator) -> None:
-        self._proof, self._evaluator = proof, evaluator
+        self._proof = proof
+        self._evaluator = evaluator
 
     @cached_property
     def by_case(self) -> list[Narrowing]:
-        model, narrowings = self._proof.model, []
+        """Set up the ranges of each load case."""
+        model = self._proof.model
+        narrowings = []
         for case in range(len(model.layouts)):
-            model.pulse()
+            model.raise_if_stopped()
             narrowings.append(Narrowing(model, case))
         return narrowings
 
-    def narrow(self, allowed: Array, *, thoroughly: bool = False) -> Array | None:
-        """The states that are still possible, or None if no configuration is."""
-        for narrowing in self.by_case if self._proof.uses_prices else ():
+    def narrow(self, allowed: Flags, *, thoroughly: bool = False) -> Flags | None:
+        """Return the states that are possible in every load case, or None if no configuration is.
+
+        If it works `thoroughly`, each state is also tried alone.
+        """
+        if not self._proof.uses_prices:
+            return allowed
+        for narrowing in self.by_case:
             if thoroughly:
                 possible = narrowing.probe(allowed, lambda: self._evaluator.spent)
             else:
@@ -34,15 +42,17 @@ class Ranges:
             allowed = possible
         return allowed
 
-    def halve(self, allowed: Array) -> list[Array]:
-        """Split one chain's states in the middle, and give the sides that are possible.
+    def halve(self, allowed: Flags) -> list[Flags]:
+        """Split one chain's states in the middle, and return the sides that are possible.
 
         It takes the first chain that loses a side, or else the one that leaves the least to do.
         """
-        splits, choices = self._proof.splits, []
+        splits = self._proof.splits
+        choices = []
         for split in splits.halves(allowed).tolist():
-            sides = (self.narrow(splits.keep(allowed, split, side)) for side in range(2))
-            choices.append([kept for kept in sides if kept is not None])
-            if len(choices[-1]) < 2 or self._evaluator.spent:
-                return choices[-1]
+            narrowed = [self.narrow(splits.keep(allowed, split, side)) for side in range(2)]
+            sides = [states for states in narrowed if states is not None]
+            if len(sides) < 2 or self._evaluator.spent:
+                return sides
+            choices.append(sides)
         return min(choices, key=lambda sides: sum(map(splits.effort, sides)))
