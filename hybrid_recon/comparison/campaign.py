@@ -1,18 +1,24 @@
-"""`compare`: networks × methods × seeds under one budget, against the proven optimum."""
+"""`compare`: networks × methods × seeds under one budget, against the proven optimum.
+
+A campaign is made of tasks, each of which gives one record: a run of one method with one seed, or
+a network's reference, which is the proof that its runs are measured against.
+"""
 
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Unpack
 
+from hybrid_recon.comparison.analysis import analyse
+from hybrid_recon.comparison.earlier_readings import earlier_digest
 from hybrid_recon.comparison.folder import Folder, opened_folder
-from hybrid_recon.comparison.identity import Question, identity_of
+from hybrid_recon.comparison.identity import identity_of
 from hybrid_recon.comparison.imports import imported_runs
-from hybrid_recon.comparison.results import Comparison, analyse
-from hybrid_recon.comparison.runs import Record, find_reference, run_once
+from hybrid_recon.comparison.results import Comparison
+from hybrid_recon.comparison.runs import PortableQuestion, Record, find_reference, run_once
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.study.measures import ENS
 from hybrid_recon.engine.study.objective import Objective
@@ -28,10 +34,12 @@ from hybrid_recon.solving.running.processes import in_processes
 from hybrid_recon.solving.running.settings import METHODS, Method, Settings
 from hybrid_recon.tasks.read import ONLY_SWITCHING, PlacingAndLoading, Source, apart, read_circuit
 
-Key = tuple[str, str | None, int | None]  # network, method, seed; a reference has only the first
-
 MOST_RUNS = 200_000  # in one command
+
+# The network, the method and the seed. A reference has only the first.
+RecordKey = tuple[str, str | None, int | None]
 Task = Callable[[], Record]
+TaskRunner = Callable[[list[Task]], Iterator[Record]]  # yields each record as soon as it is there
 
 
 @guarding_inputs()
@@ -108,53 +116,71 @@ def compare(
     if len(questions) * len(entrants) * runs > MOST_RUNS:
         raise InputError(f"networks × methods × runs may be at most {MOST_RUNS:,} in one command")
     for question, settings in itertools.product(questions, entrants):
-        if question.cases and (
-            question.choice or question.objective.watched or settings.name in FRONT_METHODS
-        ):
-            raise InputError(ONLY_SWITCHING)
-        choose(question.study(settings), settings)
+        _require_runnable(question, settings)
+    # The proof's gap is well inside the target's, so that it can tell whether a run is optimal.
     proof = Settings(gap=gap / 10, time_limit=proof_time_limit, threads=1)
     campaign = _Campaign(questions, entrants, proof, runs)
     identity = identity_of(questions, entrants, common, runs, cap or ())
-    with nullcontext() if out is None else opened_folder(Path(out), identity) as folder:
-        identity = folder.identity if folder else identity
-        campaign.resume(folder)
+    with ExitStack() as stack:
+        if out is not None:
+            folder = stack.enter_context(opened_folder(Path(out), identity, questions, proof))
+            identity = folder.identity
+            campaign.resume(folder)
         if import_runs is not None:
-            campaign.bring_in(
-                Path(import_runs), {*METHODS, *identity["methods"]}, encoding, decimal
-            )
-        with _pool(jobs, scheduler) as results:
-            campaign.run(results, on_progress or (lambda *_: None))
-            campaign.run(results, lambda *_: None)  # An own method may have given a front.
+            taken_labels = {*METHODS, *identity["methods"]}
+            campaign.import_table(Path(import_runs), taken_labels, encoding, decimal)
+        with _workers(jobs, scheduler) as run_tasks:
+            campaign.run(run_tasks, on_progress)
+            # If a user's method has given a front, the exact one is still to be found.
+            campaign.run(run_tasks, on_progress=None)
         comparison = analyse(list(campaign.done.values()), identity, campaign.warnings)
-        if folder:
-            folder.write_results(comparison)
-    asked = {own.network.name: question_of(own.study(proof)) for own in questions}
+        if campaign.folder:
+            campaign.folder.write_results(comparison)
+    asked = {question.network.name: question_of(question.study(proof)) for question in questions}
     return replace(comparison, _detail=asked)
+
+
+def _require_runnable(question: PortableQuestion, settings: Settings) -> None:
+    """Refuse, before any run starts, a method that cannot answer this question."""
+    seeks_front = bool(question.objective.watched) or settings.name in FRONT_METHODS
+    if question.cases and (question.choice or seeks_front):
+        raise InputError(ONLY_SWITCHING)
+    choose(question.study(settings), settings)
 
 
 @dataclass
 class _Campaign:
-    questions: list[Question]  # one for each network
-    entrants: list[Settings]
-    proof: Settings
-    runs: int
+    """The work that a command asks for, and the records of what is done."""
+
+    questions: list[PortableQuestion]  # one for each network
+    entrants: list[Settings]  # one for each method
+    proof: Settings  # for each network's reference
+    runs: int  # of each method on each network
     folder: Folder | None = None
-    done: dict[Key, Record] = field(default_factory=dict)
+    done: dict[RecordKey, Record] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
-    def resume(self, folder: Folder | None) -> None:
+    def resume(self, folder: Folder) -> None:
+        """Take over a folder's finished records, and keep all new ones there."""
         self.folder = folder
-        self.done = {_key(record): record for record in (folder.finished() if folder else ())}
+        self.done = {_key(record): record for record in folder.finished()}
 
-    def bring_in(
-        self, table: Path, own_labels: Collection[str], encoding: str | None, decimal: str | None
+    def import_table(
+        self, table: Path, taken_labels: Collection[str], encoding: str | None, decimal: str | None
     ) -> None:
-        records = imported_runs(table, self.questions, own_labels, self.warnings, encoding, decimal)
+        """Add the runs of a table that was made elsewhere: all of them, or none if one clashes.
+
+        A run clashes if the folder has another result under its method and seed. `taken_labels`
+        are the names that an imported method must not be confused with.
+        """
+        records = imported_runs(
+            table, self.questions, taken_labels, self.warnings, encoding, decimal
+        )
         for record in records:
-            kept = self.done.get(_key(record), record)
-            differs = any(kept.get(name) != record.get(name) for name in ("open", "place"))
-            if differs and kept["status"] != "failed":
+            stored = self.done.get(_key(record))
+            if stored is None or stored["status"] == "failed":
+                continue
+            if any(stored.get(name) != record.get(name) for name in ("open", "place")):
                 raise InputError(
                     f"{table}: the folder holds another run of {record['method']} with the seed "
                     f"{record['seed']}; give the new runs other seeds"
@@ -163,66 +189,104 @@ class _Campaign:
             if self.done.get(_key(record)) != record:
                 self._keep(record)
 
-    def run(
-        self, results: Callable[[list[Task]], Iterator[Record]], report: Callable[[int, int], None]
-    ) -> None:
-        waiting = list(self._waiting())
-        before = len(self.done)
-        report(before, before + len(waiting))
-        for count, record in enumerate(results(waiting), start=1):
+    def run(self, run_tasks: TaskRunner, on_progress: Callable[[int, int], None] | None) -> None:
+        """Do all that is not done yet. `on_progress` is told how many are done, and of how many."""
+        waiting = list(self._waiting_tasks())
+        finished = len(self.done)
+        total = finished + len(waiting)
+        if on_progress:
+            on_progress(finished, total)
+        for record in run_tasks(waiting):
             self._keep(record)
-            report(before + count, before + len(waiting))
+            finished += 1
+            if on_progress:
+                on_progress(finished, total)
 
     def _keep(self, record: Record) -> None:
+        """Note a record as done, and add it to the folder's journal if there is one."""
         self.done[_key(record)] = record
         if self.folder:
             self.folder.append(record)
 
-    def _waiting(self) -> Iterator[Task]:
-        has_fronts = any(settings.name in FRONT_METHODS for settings in self.entrants)
-        has_fronts |= any("front" in own for own in self.done.values() if own["kind"] == "run")
+    def _waiting_tasks(self) -> Iterator[Task]:
+        """Yield a task for each reference and each run that has no record yet."""
+        has_fronts = self._has_fronts()
         for question in self.questions:
-            name, objective = question.network.name, question.objective
-            has_rates = has_fronts and not ENS.lacks(question.circuit())
-            with_front = has_fronts and bool(objective.watched or has_rates) and not question.choice
-            with_front &= question.cases is None
-            reference = self.done.get((name, None, None))
+            network = question.network.name
+            with_front = has_fronts and _has_exact_front(question)
+            reference = self.done.get((network, None, None))
             if reference is None or (with_front and "front" not in reference):
                 yield partial(find_reference, question, self.proof, with_front)
             for settings in self.entrants:
                 for seed in range(settings.seed, settings.seed + self.runs):
-                    if (name, settings.label, seed) not in self.done:
+                    if (network, settings.label, seed) not in self.done:
                         yield partial(run_once, question, settings, seed)
+
+    def _has_fronts(self) -> bool:
+        """Say whether any method finds fronts. Of a user's own, only a finished run tells."""
+        if any(settings.name in FRONT_METHODS for settings in self.entrants):
+            return True
+        return any(record["kind"] == "run" and "front" in record for record in self.done.values())
+
+
+def _has_exact_front(question: PortableQuestion) -> bool:
+    """Say whether an exact front can be sought: only of switching, and in one load case.
+
+    Its objectives are the user's, or else the loss and the energy not supplied.
+    """
+    if question.choice or question.cases is not None:
+        return False
+    return bool(question.objective.watched) or not ENS.lacks(question.circuit())
 
 
 def _entrants(
     methods: Method | Sequence[Method], common: Settings, parameters: Mapping[str, float]
 ) -> list[Settings]:
-    if isinstance(methods, str):
-        methods = [name.strip() for name in methods.split(",") if name.strip()]
+    """Make each method's settings, from the `common` ones and the parameters that apply to it."""
     entrants: list[Settings] = []
-    unused = set(parameters)
-    for method in [methods] if callable(methods) else methods:
-        settings = common
+    unused_keys = set(parameters)
+    for method in _as_list(methods):
         if isinstance(method, str) and method.endswith("+bx"):
-            method, settings = method.removesuffix("+bx"), replace(common, refine=True)
-        settings = replace(settings, method=method)
-        if callable(method) and any(own.label == settings.label for own in entrants):
+            settings = replace(common, method=method.removesuffix("+bx"), refine=True)
+        else:
+            settings = replace(common, method=method)
+        if callable(method) and any(entrant.label == settings.label for entrant in entrants):
             settings = replace(settings, alias=f"{settings.name}-{len(entrants) + 1}")
-        # A user's own method takes any, and a function in a file goes by its own name too.
-        any_name = [key.rpartition(".")[2] for key in parameters]
-        keys = {
-            key: name
-            for prefix in ("", f"{settings.name.rpartition(':')[2]}.", f"{settings.name}.")
-            for name in (any_name if settings.is_own else settings.checked_parameters().names())
-            if (key := prefix + name) in parameters
-        }
-        unused -= keys.keys()
-        entrants.append(replace(settings, parameters={n: parameters[k] for k, n in keys.items()}))
-    if unused:
-        raise InputError(f"none of the methods has the parameter {listed(sorted(unused))}")
-    _check_distinct("method", [settings.label for settings in entrants])
+        name_by_key = _parameters_for(settings, parameters)
+        unused_keys -= name_by_key.keys()
+        values = {name: parameters[key] for key, name in name_by_key.items()}
+        entrants.append(replace(settings, parameters=values))
+    if unused_keys:
+        raise InputError(f"none of the methods has the parameter {listed(sorted(unused_keys))}")
+    _require_distinct("method", [settings.label for settings in entrants])
     return entrants
+
+
+def _as_list(methods: Method | Sequence[Method]) -> list[Method]:
+    """List the methods in a text of names between commas, one function, or a sequence."""
+    if isinstance(methods, str):
+        return [name.strip() for name in methods.split(",") if name.strip()]
+    if callable(methods):
+        return [methods]
+    return list(methods)
+
+
+def _parameters_for(settings: Settings, keys: Collection[str]) -> dict[str, str]:
+    """Find which of the user's keys, such as "ants" or "ioacs.ants", apply to a method.
+
+    Returns the parameter's name for each. Keys that name the method come later, and so win.
+    """
+    if settings.is_own:  # It takes any parameter.
+        names = [key.rpartition(".")[2] for key in keys]
+    else:
+        names = settings.checked_parameters().names()
+    function_name = settings.name.rpartition(":")[2]  # "hill.py:climb" goes by "climb" too.
+    name_by_key = {}
+    for prefix in ("", f"{function_name}.", f"{settings.name}."):
+        for name in names:
+            if prefix + name in keys:
+                name_by_key[prefix + name] = name
+    return name_by_key
 
 
 def _questions(
@@ -230,34 +294,37 @@ def _questions(
     objective_for: Callable[[Circuit], Objective],
     read: Callable[[Source], Circuit],
     placing: Placing,
-) -> list[Question]:
-    many = sources if isinstance(sources, list | tuple) else [sources]
-    circuits = [read(source) for source in many]
-    networks = [without_origin(circuit.network) for circuit in circuits]
-    if not networks:
+) -> list[PortableQuestion]:
+    """Read each network, and put it together with its objective and the units it may be given."""
+    source_list = sources if isinstance(sources, list | tuple) else [sources]
+    circuits = [read(source) for source in source_list]
+    if not circuits:
         raise InputError("there is no network to compare")
-    _check_distinct("network", [network.name for network in networks])
-    choices = [choice_of(network, placing) for network in networks]
-    return [
-        Question(narrowed(network, choice), objective_for(circuit), choice, circuit.cases)
-        for network, circuit, choice in zip(networks, circuits, choices, strict=True)
-    ]
+    _require_distinct("network", [circuit.network.name for circuit in circuits])
+    questions = []
+    for circuit in circuits:
+        choice = choice_of(circuit.network, placing)
+        network = narrowed(circuit.network, choice)
+        question = PortableQuestion(network, objective_for(circuit), choice, circuit.cases)
+        # The file's own content serves for the earlier hash, but is too large to send to workers.
+        question = question._replace(earlier_digest=earlier_digest(question))
+        questions.append(question._replace(network=without_origin(network)))
+    return questions
 
 
-def _check_distinct(what: str, names: list[str]) -> None:
+def _require_distinct(what: str, names: list[str]) -> None:
+    """Refuse two methods or two networks, as `what` says, of the same name."""
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"more than one {what} is named {listed(repeated)}")
 
 
-def _key(record: Record) -> Key:
+def _key(record: Record) -> RecordKey:
     return record["network"], record.get("method"), record.get("seed")
 
 
 @contextmanager
-def _pool(
-    jobs: int | None, scheduler: str | None
-) -> Iterator[Callable[[list[Task]], Iterator[Record]]]:
-    """A function that runs tasks and yields each result as soon as it is there."""
+def _workers(jobs: int | None, scheduler: str | None) -> Iterator[TaskRunner]:
+    """Give a function that runs tasks: in `jobs` processes, or on the Dask `scheduler` if given."""
     if scheduler is None:
         yield partial(in_processes, jobs=jobs)
         return
@@ -271,8 +338,8 @@ def _pool(
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler: cannot reach Dask at {scheduler}: {error}") from None
 
-        def results(tasks: list[Task]) -> Iterator[Record]:
+        def run_on_cluster(tasks: list[Task]) -> Iterator[Record]:
             futures = [client.submit(task, pure=False) for task in tasks]
             return (future.result() for future in distributed.as_completed(futures))
 
-        yield results
+        yield run_on_cluster

@@ -1,4 +1,7 @@
-"""What a user's own method depends on, so that an edit to any of it is noticed."""
+"""What a user's own method depends on, so that an edit to any of it is noticed.
+
+Stored campaigns hold a hash of these texts, so their content and their order must not change.
+"""
 
 import ast
 import hashlib
@@ -8,16 +11,20 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 
 def dependencies(value: Any, seen: dict[int, Any]) -> Iterator[str]:
-    """The constants and the user's own code that a method reaches, as far as they can be seen."""
+    """Yield a text for each constant and each piece of the user's code that a value reaches.
+
+    `seen` holds the objects that were already followed, by id, so that a circle of them ends.
+    """
     if isinstance(value, int | float | complex | str | bytes | None):
         yield repr(value)
-    elif isinstance(value, np.ndarray) and value.dtype.kind != "O":
+    elif isinstance(value, np.ndarray) and value.dtype != object:
         yield hashlib.sha256(value.tobytes()).hexdigest()
     elif id(value) not in seen:
         seen[id(value)] = value  # Kept alive, so that nothing else gets its id.
@@ -26,6 +33,7 @@ def dependencies(value: Any, seen: dict[int, Any]) -> Iterator[str]:
 
 
 def _parts_of(value: Any) -> Iterable[Any]:
+    """Give what a container, an object or a piece of code is made of. A library's has no parts."""
     if isinstance(value, dict):
         return [*value, *value.values()]
     if isinstance(value, list | tuple):
@@ -41,34 +49,59 @@ def _parts_of(value: Any) -> Iterable[Any]:
         return ()
     if not is_code:
         return type(value), getattr(value, "__dict__", None)
-    with suppress(OSError, TypeError, ValueError, SyntaxError):
-        source = inspect.getsource(value)
-        own = [one for name, one in vars(value).items() if name == "__call__" or name[:2] != "__"]
-        if not inspect.isfunction(value):
-            return source, own
-        named = [value.__globals__.get(name) for name in sorted(set(re.findall(r"\w+", source)))]
-        reached = [*named, *(cell.cell_contents for cell in value.__closure__ or ())]
-        # A method may keep a log in a list, which is no change to it. The file says how it began.
-        fixed = [one for one in reached if not isinstance(one, list | dict | set)]
-        return source, _assignments(value), fixed, value.__defaults__, value.__kwdefaults__
+    with suppress(OSError, TypeError, ValueError, SyntaxError):  # Its source cannot be read.
+        if inspect.isfunction(value):
+            return _parts_of_function(value)
+        return _parts_of_namespace(value)
     return ()
 
 
-def _assignments(function: Any) -> list[str]:
-    """Those at the top level of its file, for the names that it uses."""
-    used, found = set(re.findall(r"\w+", inspect.getsource(function))), []
-    for statement in reversed(ast.parse("".join(inspect.findsource(function)[0])).body):
+def _parts_of_namespace(namespace: type | ModuleType) -> Iterable[Any]:
+    """Give the source of a class or a module, and its members apart from Python's special ones."""
+    members = [
+        member
+        for name, member in vars(namespace).items()
+        if name == "__call__" or not name.startswith("__")
+    ]
+    return inspect.getsource(namespace), members
+
+
+def _parts_of_function(function: FunctionType) -> Iterable[Any]:
+    """Give a function's source, the globals and enclosed values that it names, and its defaults."""
+    source = inspect.getsource(function)
+    words = set(re.findall(r"\w+", source))
+    reached = [function.__globals__.get(word) for word in sorted(words)]
+    if function.__closure__:
+        reached += [cell.cell_contents for cell in function.__closure__]
+    # A method may keep a log in a list, which is no change to it. The file says how that began.
+    unchanging = [value for value in reached if not isinstance(value, list | dict | set)]
+    assignments = _top_level_assignments(function, words)
+    return source, assignments, unchanging, function.__defaults__, function.__kwdefaults__
+
+
+def _top_level_assignments(function: FunctionType, names: set[str]) -> list[str]:
+    """List the statements at the top level of a function's file that assign to these names.
+
+    It goes backwards through the file, and adds the names that each such statement uses.
+    """
+    file_lines, _ = inspect.findsource(function)
+    wanted = set(names)
+    assignments = []
+    for statement in reversed(ast.parse("".join(file_lines)).body):
         if isinstance(statement, ast.Assign | ast.AnnAssign | ast.AugAssign):
-            names = [node for node in ast.walk(statement) if isinstance(node, ast.Name)]
-            if names[0].id in used:
-                used.update(node.id for node in names)
-                found.append(ast.unparse(statement))
-    return found
+            mentioned = [node.id for node in ast.walk(statement) if isinstance(node, ast.Name)]
+            target = mentioned[0]
+            if target in wanted:
+                wanted.update(mentioned)
+                assignments.append(ast.unparse(statement))
+    return assignments
 
 
 def _is_the_users(code: Any) -> bool:
-    """Neither an installed library's, nor Python's, nor ours."""
+    """Say whether a function, class or module is neither a library's, nor Python's, nor ours."""
     module = code if inspect.ismodule(code) else sys.modules.get(code.__module__)
-    name, file = getattr(module, "__name__", ""), getattr(module, "__file__", None) or ""
-    is_library = name.partition(".")[0] in (*sys.stdlib_module_names, "hybrid_recon")
-    return not is_library and "-packages" not in file
+    package, _, _ = getattr(module, "__name__", "").partition(".")
+    if package in sys.stdlib_module_names or package == "hybrid_recon":
+        return False
+    file = getattr(module, "__file__", None) or ""
+    return "-packages" not in file  # site-packages or dist-packages

@@ -1,4 +1,10 @@
-"""Everything that decides a campaign's runs, so that a folder never mixes unlike ones."""
+"""Everything that decides a campaign's runs, so that a folder never mixes unlike ones.
+
+A campaign's identity is the "settings" of its manifest, as JSON data: a hash of each network, each
+method's parameters, the objective under "goal", the budget and the seeds. Stored folders are held
+against it, so the same command must give the same identity in every release. Whatever came after
+format version 1 therefore enters only where it is used.
+"""
 
 import hashlib
 import inspect
@@ -8,19 +14,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, fields, replace
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hybrid_recon.comparison.fingerprint import dependencies
-from hybrid_recon.engine.circuit.build import build_circuit
-from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.circuit.load_cases import LoadCases, with_cases
+from hybrid_recon.comparison.runs import PortableQuestion
+from hybrid_recon.engine.circuit.load_cases import LoadCases
 from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.engine.study.measures import AMP_KM, ENS, KM, OPERATIONS, SAIDI, SAIFI, TRANSIT
 from hybrid_recon.engine.study.objective import Objective
-from hybrid_recon.engine.study.study import Study
-from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import (
     Network,
     as_stored,
@@ -28,64 +31,90 @@ from hybrid_recon.network.network import (
     phases_of,
     unchecked_copy,
 )
-from hybrid_recon.network.placing import Choice, Unit, with_units
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
 from hybrid_recon.results.result import plain
 from hybrid_recon.solving.preparing.objectives import OfFlow, Texts
 from hybrid_recon.solving.running.settings import Settings
-from hybrid_recon.tasks.pareto import of_a_front
 
-# Raised whenever a method comes to give other runs for the same settings.
-METHODS_REVISION = 2
-
-# A field that came after format version 1 counts only where it is used. Labels never do.
-_LAST_V1_FIELD = {Bus: "in_service", Branch: "locked_end"}
-_LABELS: tuple[str, ...] = ("name", "from_switch_name", "to_switch_name", "held")
-_LABELS += ("storage_kw", "storage_kvar", "fixed_kvar")  # Only a profile reads these.
-_SHARED = ("evaluations", "time_limit", "seed", "warm_start", "gap")
-_V1_DEFAULTS = {"iterations": 30}  # of IOACO, which now goes by the network's size
 Identity = dict[str, Any]
 
+# The fields of format version 1, in the order in which they are hashed. Never change these.
+_V1_FIELDS = {
+    Bus: (
+        "id", "kind", "base_kv", "p_kw", "q_kvar", "gen_kw", "gen_kvar", "v_set_pu", "v_min_pu",
+        "v_max_pu", "priority", "x", "y", "shunt_kw", "shunt_kvar", "angle_deg", "in_service",
+    ),
+    Branch: (
+        "id", "from_bus", "to_bus", "r_ohm", "x_ohm", "closed", "max_a", "switchable", "length_km",
+        "failures_per_year", "repair_hours", "kind", "g_us", "b_us", "ratio", "shift_deg",
+        "max_from_a", "from_switch", "to_switch", "open_end", "locked_end",
+    ),
+}  # fmt: skip
+# Later fields, in the order in which stored campaigns hashed them. Newer ones follow by name.
+_LATER_FIELDS = {
+    Bus: (
+        "const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent",
+        "internal", "customers",
+    ),
+    Branch: (),
+}  # fmt: skip
+_LABEL_FIELDS = {"name", "from_switch_name", "to_switch_name", "held"}
+_PROFILE_FIELDS = {"storage_kw", "storage_kvar", "fixed_kvar"}  # Only a profile reads these.
 
-class Question(NamedTuple):
-    """A study that is cheap to send to another process."""
-
-    network: Network
-    objective: Objective
-    choice: Choice | None
-    cases: LoadCases | None = None
-
-    def circuit(self, units: tuple[Unit, ...] = ()) -> Circuit:
-        return with_cases(build_circuit(with_units(self.network, units)), self.cases)
-
-    def study(self, settings: Settings) -> Study:
-        study = Study(self.circuit(), self.objective).placing(self.choice)
-        has_rates = not ENS.lacks(study.circuit)
-        return of_a_front(study) if settings.name in FRONT_METHODS and has_rates else study
+_COMMON_SETTINGS = ("evaluations", "time_limit", "seed", "warm_start", "gap")
+_TABLES_BY_NAME = ("networks", "methods", "choices")  # A later command may add entries to these.
+_V1_IOACO_ITERATIONS = 30  # The default now goes by the network's size.
 
 
 def identity_of(
-    questions: list[Question], entrants: list[Settings], common: Settings, runs: int, caps: Texts
+    questions: list[PortableQuestion],
+    entrants: list[Settings],
+    common: Settings,
+    runs: int,
+    caps: Texts,
 ) -> Identity:
+    """Make the identity of a command.
+
+    `entrants` are the settings of each method, `common` those that all share, and `caps` the
+    user's texts for `--cap`.
+    """
     identity = {
-        "networks": {own.network.name: digest(_as_used(own), own.cases) for own in questions},
-        "methods": {
-            s.label: asdict(s.checked_parameters()) | s.own_parameters | _code_hash(s)
-            for s in entrants
-        },
+        "networks": {question.network.name: question_digest(question) for question in questions},
+        "methods": {entrant.label: _method_identity(entrant) for entrant in entrants},
         "runs": runs,
         "goal": _goal(questions[0].objective, caps),
-    } | {name: getattr(common, name) for name in _SHARED}
-    if any(own.choice for own in questions):
-        identity["choices"] = {own.network.name: own.choice for own in questions}
-    return json.loads(json.dumps(plain(identity)))
+    }
+    for name in _COMMON_SETTINGS:
+        identity[name] = getattr(common, name)
+    if any(question.choice for question in questions):
+        identity["choices"] = {question.network.name: question.choice for question in questions}
+    return json.loads(json.dumps(plain(identity)))  # as it would be read from a manifest
+
+
+def _method_identity(settings: Settings) -> dict[str, Any]:
+    """Give a method's parameters. A user's own also has hashes, so that an edit is noticed."""
+    identity = asdict(settings.checked_parameters()) | settings.own_parameters
+    if settings.is_own:
+        identity |= _code_hashes(settings.function)
+    return identity
+
+
+def _code_hashes(function: Callable[..., object]) -> dict[str, str]:
+    """Hash all that a user's function depends on, and its own source if that can be found."""
+    texts = {"depends_on": repr(list(dependencies(function, {})))}
+    with suppress(OSError, TypeError):
+        texts["code"] = inspect.getsource(function)
+    return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
 
 
 def _goal(objective: Objective, caps: Texts) -> dict[str, Any]:
-    """As format version 1 has it. What came later counts by its text, and only where it is used."""
+    """Describe the objective and its caps.
+
+    Format version 1 knew the loss and the cost, by their weights. The rest counts by its text.
+    """
     goal: dict[str, Any] = {
-        "per_kw_loss": float(objective.name == "loss"),
+        "per_kw_loss": 1.0 if objective.name == "loss" else 0.0,
         "per_amp_km": objective.weight(AMP_KM) * objective.scale,
         "per_km": objective.weight(KM) * objective.scale,
         "per_operation": 0.0,
@@ -96,103 +125,118 @@ def _goal(objective: Objective, caps: Texts) -> dict[str, Any]:
         "max_transit_kw": objective.cap(TRANSIT),
         "may_shed": False,
     }
-    later = {
-        "objective": None if objective.name in ("loss", "cost") else objective.name,
-        "watched": [own.text for own in objective.watched],
-        "caps": sorted("".join(own.split()) for own in ([caps] if isinstance(caps, str) else caps)),
-        "code": isinstance(objective.function, OfFlow) and _hashes(objective.function.function),
-    }
-    return goal | {name: value for name, value in later.items() if value}
+    if objective.name not in ("loss", "cost"):
+        goal["objective"] = objective.name
+    if objective.watched:
+        goal["watched"] = [further.text for further in objective.watched]
+    cap_texts = [caps] if isinstance(caps, str) else caps
+    if cap_texts:
+        goal["caps"] = sorted("".join(text.split()) for text in cap_texts)
+    if isinstance(objective.function, OfFlow):
+        goal["code"] = _code_hashes(objective.function.function)
+    return goal
 
 
-def _as_used(question: Question) -> Network:
-    """Leave out of a script's network what earlier releases did not read, so that their hash holds.
+def question_digest(question: PortableQuestion) -> str:
+    """Hash a question's network and load cases.
 
-    Fault rates count only where they are used. A rating that follows from a transformer's kVA
-    need not count, since its impedance does.
+    The first releases did not read a script's fault rates, so those count only where they are used.
     """
     network = question.network
-    model = phases_of(network)
-    if model is None:
-        return network
-    uses_fault_rates = bool({ENS, SAIFI, SAIDI} & {*question.objective.measures})
-    branches = []
-    for branch in network.branches:
-        if not uses_fault_rates:
-            branch = replace(branch, failures_per_year=None, repair_hours=None)
-        if branch.id.partition(":")[0] in model.script.elements.rated_by_kva:
-            branch = replace(branch, max_a=None, max_from_a=None)
-        branches.append(branch)
-    return unchecked_copy(network, branches=branches)
+    uses_fault_rates = not {ENS, SAIFI, SAIDI}.isdisjoint(question.objective.measures)
+    if phases_of(network) and not uses_fault_rates:
+        branches = [
+            replace(branch, failures_per_year=None, repair_hours=None)
+            for branch in network.branches
+        ]
+        network = unchecked_copy(network, branches=branches)
+    return digest(network, question.cases)
 
 
 def digest(network: Network, cases: LoadCases | None = None) -> str:
-    """A hash of the data, whatever file it came from."""
-    in_play = [
-        branch for branch in branches_under_limits(as_stored(network)) if not is_parked(branch)
-    ]
-    rows = [*_rows(Bus, network.buses), *_rows(Branch, in_play)]
-    digest = hashlib.sha256(repr(rows).encode())
+    """Hash a network's data and its load cases, whatever files they came from."""
+    branches = branches_under_limits(as_stored(network))
+    branches = [branch for branch in branches if not is_parked(branch)]
+    rows = [*_hashed_rows(Bus, network.buses), *_hashed_rows(Branch, branches)]
+    hashed = hashlib.sha256(repr(rows).encode())
     if model := phases_of(network):
-        digest.update(np.round(model.present_v / model.base_v, 5).tobytes())
-        digest.update("".join(sorted(model.freed)).encode())
-    for table in _tables_of(cases) if cases else ():
-        digest.update(np.ascontiguousarray(table).tobytes())
-    return digest.hexdigest()
+        # The present voltages stand for the model by conductor, which the records do not hold.
+        hashed.update(np.round(model.present_v / model.base_v, 5).tobytes())
+        hashed.update("".join(sorted(model.freed)).encode())
+    if cases:
+        for array in _arrays_of(cases):
+            hashed.update(np.ascontiguousarray(array).tobytes())
+    return hashed.hexdigest()
 
 
-def _tables_of(cases: LoadCases) -> Iterator[Array]:
-    yield from (cases.values, cases.hours)
+def _arrays_of(cases: LoadCases) -> Iterator[Array]:
+    """Yield the arrays that define load cases. Computed ones are rounded, so that they repeat."""
+    yield cases.values
+    yield cases.hours
     for matrix in cases.profile.per_unit_value.values():
-        yield from (*matrix.nonzero(), matrix.data.round(9))
-    yield from (np.round(table, 7) for table in cases.limits or ())
+        yield from matrix.nonzero()
+        yield matrix.data.round(9)
+    if cases.limits:
+        for limits in cases.limits:
+            yield np.round(limits, 7)
 
 
-def _rows(kind: type, records: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
-    names = [item.name for item in fields(kind)]
-    count = names.index(_LAST_V1_FIELD[kind]) + 1
-    first = attrgetter(*names[:count])
-    later = [item for item in fields(kind)[count:] if item.name not in _LABELS]
+def _hashed_rows(kind: type, records: Sequence[Bus | Branch]) -> Iterator[tuple[Any, ...]]:
+    """Yield for each record of a `kind`, Bus or Branch, the tuple that is hashed.
+
+    It has the values of the fields of format version 1, and then (name, value) for each later
+    field that differs from its default.
+    """
+    defaults = {field.name: field.default for field in fields(kind)}
+    known = {*_V1_FIELDS[kind], *_LATER_FIELDS[kind], *_LABEL_FIELDS, *_PROFILE_FIELDS}
+    later_names = [*_LATER_FIELDS[kind], *sorted(defaults.keys() - known)]
+    v1_values_of = attrgetter(*_V1_FIELDS[kind])
     for record in records:
-        used = [item.name for item in later if getattr(record, item.name) != item.default]
-        yield first(record) + tuple((name, getattr(record, name)) for name in used)
+        later = [(name, getattr(record, name)) for name in later_names]
+        used = [(name, value) for name, value in later if value != defaults[name]]
+        yield (*v1_values_of(record), *used)
 
 
-def _code_hash(settings: Settings) -> dict[str, str]:
-    """So that runs of an edited method are not mixed with its earlier ones."""
-    return _hashes(settings.function) if settings.is_own else {}
-
-
-def _hashes(function: Callable[..., object]) -> dict[str, str]:
-    hashes = {"depends_on": repr(list(dependencies(function, {})))}
-    with suppress(OSError, TypeError):
-        hashes["code"] = inspect.getsource(function)
-    return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in hashes.items()}
+def changed_networks(stored: Identity, new: Identity) -> list[str]:
+    """List the networks that both identities have, with different hashes."""
+    return _changed_entries(stored["networks"], new["networks"])
 
 
 def conflicts(stored: Identity, new: Identity) -> list[str]:
-    """The settings that differ. More methods, runs or networks are no conflict."""
-    shared = (stored.keys() | new.keys()) - {"networks", "methods", "runs", "choices"}
-    found = sorted(name for name in shared if stored.get(name) != new.get(name))
-    networks, methods = stored["networks"], stored["methods"]
-    found += [f"network {n}" for n, one in new["networks"].items() if networks.get(n, one) != one]
-    before, now = stored.get("choices", {}), new.get("choices", {})
-    if bool(before) != bool(now) or any(before.get(name, one) != one for name, one in now.items()):
-        found.append("the choice of units")
-    for label, own in new["methods"].items():
-        as_v1 = own | {
-            k: v
-            for k, v in _V1_DEFAULTS.items()
-            if label.startswith("io") and own.get(k, v) is None
-        }
-        # The first two releases hashed a method's own source alone.
-        as_before = {name: value for name, value in own.items() if name != "depends_on"}
-        if methods.get(label, own) not in (own, as_v1, as_before):
-            found.append(f"method {label}")
-    return found
+    """Name the settings that differ, apart from the networks. More methods or runs may be added."""
+    fixed_settings = (stored.keys() | new.keys()) - {"runs", *_TABLES_BY_NAME}
+    differing = sorted(name for name in fixed_settings if stored.get(name) != new.get(name))
+    stored_choices = stored.get("choices", {})
+    new_choices = new.get("choices", {})
+    only_one_places = bool(stored_choices) != bool(new_choices)
+    if only_one_places or _changed_entries(stored_choices, new_choices):
+        differing.append("the choice of units")
+    for label in _changed_entries(stored["methods"], new["methods"]):
+        if stored["methods"][label] not in _earlier_forms(label, new["methods"][label]):
+            differing.append(f"method {label}")
+    return differing
+
+
+def _changed_entries(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """List the names that are in both tables, with different values."""
+    return [name for name in new if name in stored and stored[name] != new[name]]
+
+
+def _earlier_forms(label: str, method: dict[str, Any]) -> list[dict[str, Any]]:
+    """List the identities under which earlier releases stored the same method."""
+    # The first two releases hashed a method's own source alone.
+    forms = [{name: value for name, value in method.items() if name != "depends_on"}]
+    is_ioaco = label.startswith("io")
+    if is_ioaco and "iterations" in method and method["iterations"] is None:
+        forms.append(method | {"iterations": _V1_IOACO_ITERATIONS})
+    return forms
 
 
 def extended(stored: Identity, new: Identity) -> Identity:
-    growing = stored.keys() & {"networks", "methods", "choices"}
-    both = {name: stored[name] | new[name] | stored[name] for name in growing}
-    return stored | both | {"runs": max(stored["runs"], new["runs"])}
+    """Add a new command's networks, methods and runs to a stored identity that it agrees with."""
+    identity = stored | {"runs": max(stored["runs"], new["runs"])}
+    for table in _TABLES_BY_NAME:
+        if table in stored:
+            added = {name: entry for name, entry in new[table].items() if name not in stored[table]}
+            identity[table] = stored[table] | added
+    return identity

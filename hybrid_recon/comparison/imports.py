@@ -4,10 +4,7 @@ from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
-from hybrid_recon.comparison.identity import Question
-from hybrid_recon.comparison.runs import Record
-from hybrid_recon.engine.study.measures import TRANSIT
-from hybrid_recon.engine.study.study import Study
+from hybrid_recon.comparison.runs import PortableQuestion, Record
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.studies.claims import (
     claim_column,
@@ -18,99 +15,140 @@ from hybrid_recon.formats.studies.claims import (
 from hybrid_recon.formats.studies.rows import NamedRow, read_rows
 from hybrid_recon.formats.tables.headers import squeezed
 from hybrid_recon.network.placing import exactly, outside, units_text
-from hybrid_recon.results.flow import flow_of, value_of
-from hybrid_recon.results.verdict import agrees
-from hybrid_recon.solving.checking.audit import objections
+from hybrid_recon.results.flow import value_of
+from hybrid_recon.results.verdict import USUAL_TOLERANCE_PERCENT, agrees
 
-_TOLERANCE_PERCENT = 0.1  # as in `verify`
-_COLUMNS = ("method", "network", "seed", "evaluations", "seconds")
+_RUN_COLUMNS = ("method", "network", "seed", "evaluations", "seconds")
 
 
 def imported_runs(
     path: Path,
-    questions: list[Question],
-    own_labels: Collection[str],
+    questions: list[PortableQuestion],
+    taken_labels: Collection[str],
     warnings: list[str],
     encoding: str | None,
     decimal: str | None,
 ) -> list[Record]:
-    by_name = {question.network.name: question for question in questions}
+    """Read a table of runs as journal records. A row that cannot be scored is a failed run.
+
+    A method whose name is among `taken_labels` gets "(imported)" after it. A run without a seed
+    gets its number among that method's runs on its network. Warnings are appended to `warnings`.
+    """
+    question_by_name = {question.network.name: question for question in questions}
     records: dict[tuple[str, str, int], Record] = {}
-    counts: Counter[tuple[str, str]] = Counter()
+    run_counts: Counter[tuple[str, str]] = Counter()
     for row in read_rows(path, _column_name, warnings, encoding, decimal):
-        name = row.text("network") or (next(iter(by_name)) if len(by_name) == 1 else "")
-        if name not in by_name:
-            raise row.error(
-                "network", f"it must be one of this command's networks: {listed(by_name)}"
-            )
-        if not (method := row.text("method")):
-            raise row.error("method", "the cell is empty")
-        method += " (imported)" if method in own_labels else ""
-        seed = _whole(row, "seed")
-        key = name, method, counts[name, method] if seed is None else seed
-        if key in records:
-            raise row.error("seed", f"{method} already has a run with the seed {key[2]} on {name}")
-        counts[name, method] += 1
-        records[key] = {
+        network = _network_name(row, list(question_by_name))
+        method = _method_label(row, taken_labels)
+        seed = _whole_number(row, "seed")
+        if seed is None:
+            seed = run_counts[network, method]
+        if (network, method, seed) in records:
+            raise row.error("seed", f"{method} already has a run with the seed {seed} on {network}")
+        run_counts[network, method] += 1
+        record = {
             "kind": "run",
-            "network": name,
+            "network": network,
             "method": method,
-            "seed": key[2],
+            "seed": seed,
             "imported": True,
         }
         try:
-            records[key] |= _scored(row, by_name[name])
+            record |= _scored(row, question_by_name[network])
         except InputError as error:
-            records[key] |= {"status": "failed", "error": str(error)}
+            record |= {"status": "failed", "error": str(error)}
+        records[network, method, seed] = record
     return list(records.values())
 
 
 def _column_name(header: str) -> str | None:
-    """The switches, the units and the loss go by the same headers as in a table of claims."""
-    name = squeezed(header) if squeezed(header) in _COLUMNS else claim_column(header)
+    """Say which column a header names, or None if it is not read.
+
+    The switches, the units and the loss go by the same headers as in a table of claims.
+    """
+    if squeezed(header) in _RUN_COLUMNS:
+        return squeezed(header)
+    name = claim_column(header)
     return None if name == "label" else name
 
 
-def _whole(row: NamedRow, name: str) -> int | None:
-    value = row.value(name)
-    if value is not None and (value < 0 or value % 1):
-        raise row.error(name, f"{value:g} is not a whole number")
-    return None if value is None else int(value)
+def _network_name(row: NamedRow, names: list[str]) -> str:
+    """Read which of these networks a row is about. If there is only one, it need not say."""
+    name = row.text("network")
+    if not name and len(names) == 1:
+        return names[0]
+    if name not in names:
+        raise row.error("network", f"it must be one of this command's networks: {listed(names)}")
+    return name
 
 
-def _scored(row: NamedRow, question: Question) -> Record:
-    network, objective, choice, _ = question
-    opened, claimed, units = (
-        open_switches(row, network),
-        claimed_kw(row),
-        placed_units(row, network),
-    )
+def _method_label(row: NamedRow, taken_labels: Collection[str]) -> str:
+    """Read a row's method, and mark it as imported if one of the campaign's has that name."""
+    method = row.text("method")
+    if not method:
+        raise row.error("method", "the cell is empty")
+    return f"{method} (imported)" if method in taken_labels else method
+
+
+def _whole_number(row: NamedRow, column: str) -> int | None:
+    """Read a cell that is empty, or holds a whole number from 0 up."""
+    value = row.value(column)
+    if value is None:
+        return None
+    if value < 0 or value % 1:
+        raise row.error(column, f"{value:g} is not a whole number")
+    return int(value)
+
+
+def _scored(row: NamedRow, question: PortableQuestion) -> Record:
+    """Solve the power flow of a row's switches and units, and return the fields of its result.
+
+    A row may claim a loss, in "claimed_kw", and a value of the objective, in "claimed".
+    """
+    choice = question.choice
+    opened = open_switches(row, question.network)
+    claimed_loss_kw = claimed_kw(row)
+    units = placed_units(row, question.network)
     if units and choice is None:
         raise row.error("place", "this campaign only switches; give --generators or --capacitors")
     units = exactly(choice, units) if choice else ()
-    circuit = question.circuit(units)
-    flow = flow_of(circuit, circuit.state_with_open(opened), objective.cap(TRANSIT))
-    faults = objections(flow, Study(circuit, objective))
-    faults += [f"it moves the locked switch {name}" for name in circuit.index.moved_locks(opened)]
-    faults += outside(choice, units) if choice else []
-    faults += ["it is not radial"] * (not flow.radial)
+    flow, faults = question.judge(opened, units)
+    if choice:
+        faults += outside(choice, units)
+    if not flow.radial:
+        faults.append("it is not radial")
     record: Record = {
         "status": "infeasible" if faults else "feasible",
         "open": list(opened),
-        "evaluations": _whole(row, "evaluations"),
+        "evaluations": _whole_number(row, "evaluations"),
         "seconds": row.value("seconds"),
-        "claimed_kw": claimed,
+        "claimed_kw": claimed_loss_kw,
         "fault": faults[0] if faults else None,
     }
     if units:
         record["place"] = units_text(units)
-    if claimed is not None:
-        record["claim_holds"] = not faults and agrees(
-            claimed, flow.loss_kw or 0, _TOLERANCE_PERCENT
-        )
-    if (stated := row.value("claimed")) is not None:
-        holds = not faults and agrees(stated, value_of(flow, objective) or 0, _TOLERANCE_PERCENT)
-        record |= {"claimed": stated, "claim_holds": holds and record.get("claim_holds", True)}
+    claimed_value = row.value("claimed")
+    if claimed_value is not None:
+        record["claimed"] = claimed_value
     if not faults:
-        record |= {"value": value_of(flow, objective), "loss_kw": flow.loss_kw}
+        record["value"] = value_of(flow, question.objective)
+        record["loss_kw"] = flow.loss_kw
+    if claimed_loss_kw is not None or claimed_value is not None:
+        record["claim_holds"] = not faults and refuted_figure(record) is None
     return record
+
+
+def refuted_figure(run: Record) -> str | None:
+    """Say which figure a feasible imported run claims wrongly, or return None if all hold."""
+    claimed_value = run.get("claimed")
+    if claimed_value is not None and not _holds(claimed_value, run["value"]):
+        return f"its switches give {run['value']:.6g}, not {claimed_value:g}"
+    claimed_loss_kw = run["claimed_kw"]
+    if claimed_loss_kw is not None and not _holds(claimed_loss_kw, run["loss_kw"]):
+        return f"its switches lose {run['loss_kw']:.3f} kW, not {claimed_loss_kw:g}"
+    return None
+
+
+def _holds(claimed: float, true: float | None) -> bool:
+    """Say whether a claimed figure is within the tolerance that `verify` usually allows."""
+    return agrees(claimed, true or 0, USUAL_TOLERANCE_PERCENT)

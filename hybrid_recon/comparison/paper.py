@@ -1,22 +1,23 @@
 """A comparison as the tables that a journal would print, and those in LaTeX."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.statistics import unit_of
 from hybrid_recon.results.result import Row, cell_text
 
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+_LATEX_ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
-    "[": "{[}",
+    "[": "{[}",  # After a line's \\, LaTeX would take a bare [ or * as part of that command.
     "*": "{*}",
     "–": "--",
 }
-_FIGURES = {
+_STATISTIC_BY_TITLE = {
     "best": "best",
     "mean": "mean",
     "std. dev.": "std",
@@ -25,69 +26,97 @@ _FIGURES = {
 }
 
 
-class Figure(str):
+class FormattedNumber(str):
     """A number, written with the same decimals as the rest of its column."""
 
 
 def paper_tables(comparison: Comparison) -> dict[str, list[Row]]:
+    """Give the tables of results, mean ranks and parameters by title, less any that is empty."""
     tables = {
-        "Results": [_result_row(row, comparison) for row in comparison.methods],
-        "Mean ranks": [
-            {
-                "method": row["method"],
-                "mean rank": _figure(row["mean_rank"], 2),
-                "tied with": row["tied_with"] or None,
-            }
-            for row in comparison.ranks
-        ],
+        "Results": [_result_row(summary, comparison) for summary in comparison.methods],
+        "Mean ranks": [_rank_row(rank) for rank in comparison.ranks],
         "Parameters": [
-            {name: row[name] for name in ("network", "method")}
-            | {"parameters": row["parameters"] or "none"}
-            for row in comparison.methods
-            if not row["imported"]
+            _parameters_row(summary) for summary in comparison.methods if not summary["imported"]
         ],
     }
     return {title: rows for title, rows in tables.items() if rows}
 
 
-def _figure(value: float | None, decimals: int) -> Figure | None:
-    return None if value is None else Figure(f"{value:.{decimals}f}")
+def _formatted(value: float | None, decimals: int) -> FormattedNumber | None:
+    return None if value is None else FormattedNumber(f"{value:.{decimals}f}")
 
 
-def _result_row(row: Row, comparison: Comparison) -> Row:
-    key = unit_of(comparison.objective)
-    unit, decimals = key.replace("kw", "kW"), 6 if key == "value" else 3
-    shown = {"network": row["network"], "method": row["method"], "runs": row["runs"]}
-    shown["feasible"] = round(row["feasible_share"] * row["runs"])
-    shown |= {
-        f"{title} {unit}": _figure(row[f"{name}_{key}"], decimals)
-        for title, name in _FIGURES.items()
+def _result_row(summary: Row, comparison: Comparison) -> Row:
+    """Turn one of `comparison.methods` into a printed row, with the columns that any row needs."""
+    unit = unit_of(comparison.objective)
+    printed_unit = "kW" if unit == "kw" else unit
+    decimals = 6 if unit == "value" else 3  # Other objectives, such as voltages, may be small.
+    row = {
+        "network": summary["network"],
+        "method": summary["method"],
+        "runs": summary["runs"],
+        "feasible": round(summary["feasible_share"] * summary["runs"]),
     }
-    shown["gap %"] = _figure(row["median_gap_percent"], 3)
-    shown["success %"] = _figure(100 * row["success_rate"], 0)
-    shown["mean time s"] = _figure(row["mean_seconds"], 3)
+    for title, statistic in _STATISTIC_BY_TITLE.items():
+        row[f"{title} {printed_unit}"] = _formatted(summary[f"{statistic}_{unit}"], decimals)
+    row["gap %"] = _formatted(summary["median_gap_percent"], 3)
+    row["success %"] = _formatted(100 * summary["success_rate"], 0)
+    row["mean time s"] = _formatted(summary["mean_seconds"], 3)
     if any(other["median_hypervolume"] is not None for other in comparison.methods):
-        shown["hypervolume"] = _figure(row["median_hypervolume"], 4)
-        shown["IGD+"] = _figure(row["median_igd_plus"], 4)
+        row["hypervolume"] = _formatted(summary["median_hypervolume"], 4)
+        row["IGD+"] = _formatted(summary["median_igd_plus"], 4)
     if any(other["imported"] for other in comparison.methods):
-        shown["budget"] = "outside ours" if row["imported"] else "ours"
-    return shown
+        row["budget"] = "outside ours" if summary["imported"] else "ours"
+    return row
+
+
+def _rank_row(rank: Row) -> Row:
+    """Turn one of a comparison's `ranks` into a printed row."""
+    return {
+        "method": rank["method"],
+        "mean rank": _formatted(rank["mean_rank"], 2),
+        "tied with": rank["tied_with"] or None,
+    }
+
+
+def _parameters_row(summary: Row) -> Row:
+    """Make the printed row of the parameters that one method used on one network."""
+    return {
+        "network": summary["network"],
+        "method": summary["method"],
+        "parameters": summary["parameters"] or "none",
+    }
 
 
 def latex_of(tables: dict[str, list[Row]]) -> str:
-    """Tables for the booktabs package."""
+    """Write tables for LaTeX's booktabs package, each after a comment with its title."""
     return "\n".join(f"% {title}\n{_tabular(rows)}" for title, rows in tables.items())
 
 
 def _tabular(rows: list[Row]) -> str:
-    numeric = [any(isinstance(row[name], int | Figure) for row in rows) for name in rows[0]]
-    lines = [list(rows[0]), *(row.values() for row in rows)]
-    head, *body = (" & ".join(map(_escaped, cells)) + r" \\" for cells in lines)
-    opening = rf"\begin{{tabular}}{{{''.join('r' if right else 'l' for right in numeric)}}}"
-    return "\n".join(
-        [opening, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""]
-    )
+    """Write one table, in which the columns of numbers are aligned to the right."""
+    headers = list(rows[0])
+    alignments = ""
+    for header in headers:
+        is_numeric = any(isinstance(row[header], int | FormattedNumber) for row in rows)
+        alignments += "r" if is_numeric else "l"
+    lines = [
+        r"\begin{tabular}{" + alignments + "}",
+        r"\toprule",
+        _latex_line(headers),
+        r"\midrule",
+        *(_latex_line(row.values()) for row in rows),
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
 
 
-def _escaped(value: Any) -> str:
-    return "".join(_LATEX.get(char, char) for char in " ".join(cell_text(value).split()))
+def _latex_line(cells: Iterable[Any]) -> str:
+    return " & ".join(map(_escaped, cells)) + r" \\"
+
+
+def _escaped(cell: Any) -> str:
+    """Write a cell on one line, so that LaTeX prints every character as it is."""
+    one_line = " ".join(cell_text(cell).split())
+    return "".join(_LATEX_ESCAPES.get(char, char) for char in one_line)

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from hybrid_recon.comparison.runs import Record
-from hybrid_recon.comparison.statistics import samples_of
+from hybrid_recon.comparison.statistics import SIGNIFICANCE, RunsByMethod, samples_of
+from hybrid_recon.engine.native.arrays import FloatRows
 from hybrid_recon.results.result import Row
 
-ENOUGH_NETWORKS = 10
-SIGNIFICANCE = 0.05
+ENOUGH_NETWORKS = 10  # for the test to say much
 
 
 @dataclass(frozen=True)
 class Friedman:
+    """The test of whether the methods' mean ranks differ by more than chance."""
+
     measure: str  # each network ranks the methods by its median
     networks: tuple[str, ...]  # those on which every method ran
     statistic: float | None  # None for two methods, or if all tie everywhere
@@ -23,26 +24,54 @@ class Friedman:
     critical_difference: float  # Nemenyi's, between mean ranks
 
 
-def rank_methods(runs: dict[str, dict[str, list[Record]]]) -> tuple[list[Row], Friedman | None]:
-    """`runs` are by network, and then by method."""
-    methods = list(dict.fromkeys(method for own in runs.values() for method in own))
-    networks = [name for name, own in runs.items() if len(own) == len(methods)]
+def rank_methods(runs_by_network: dict[str, RunsByMethod]) -> tuple[list[Row], Friedman | None]:
+    """Rank the methods on each network on which all ran, and test whether they differ.
+
+    Returns a row for each method, the best first, and the test. There is neither unless there are
+    two such networks and two methods.
+    """
+    methods = list(dict.fromkeys(method for runs in runs_by_network.values() for method in runs))
+    networks = [name for name, runs in runs_by_network.items() if len(runs) == len(methods)]
     if len(networks) < 2 or len(methods) < 2:
         return [], None
-    measured = [samples_of(runs[name], methods) for name in networks]
-    medians = [[np.median(samples[method]) for method in methods] for _, samples in measured]
+    measures = []
+    medians = []
+    for network in networks:
+        measure, samples = samples_of(runs_by_network[network], methods)
+        measures.append(measure)
+        medians.append([np.median(samples[method]) for method in methods])
     ranks = stats.rankdata(medians, axis=1)
-    means = dict(zip(methods, ranks.mean(axis=0).tolist(), strict=True))
-    rows = [
-        {"method": method, "mean_rank": mean, "networks": len(networks)}
-        | {"tied_with": [other for other in methods if other != method and means[other] == mean]}
-        | {f"rank_{name}": float(rank) for name, rank in zip(networks, column, strict=True)}
-        for (method, mean), column in zip(means.items(), ranks.T, strict=True)
-    ]
     statistic = p_value = None
-    if len(methods) > 2 and np.ptp(ranks, axis=1).any():
+    all_tie_everywhere = not np.ptp(ranks, axis=1).any()
+    if len(methods) > 2 and not all_tie_everywhere:
         statistic, p_value = map(float, stats.friedmanchisquare(*ranks.T))
-    spread = math.sqrt(len(methods) * (len(methods) + 1) / (12 * len(networks)))
-    difference = float(stats.studentized_range.ppf(1 - SIGNIFICANCE, len(methods), np.inf)) * spread
-    test = Friedman(measured[0][0], tuple(networks), statistic, p_value, difference)
-    return sorted(rows, key=lambda row: row["mean_rank"]), test
+    difference = _critical_difference(len(methods), len(networks))
+    test = Friedman(measures[0], tuple(networks), statistic, p_value, difference)
+    return _rank_rows(ranks, networks, methods), test
+
+
+def _rank_rows(ranks: FloatRows, networks: list[str], methods: list[str]) -> list[Row]:
+    """Turn `ranks[network, method]` into a row for each method, by rising mean rank."""
+    mean_ranks = dict(zip(methods, ranks.mean(axis=0).tolist(), strict=True))
+    rows = []
+    for column, (method, mean_rank) in enumerate(mean_ranks.items()):
+        tied = [other for other in methods if other != method and mean_ranks[other] == mean_rank]
+        row = {
+            "method": method,
+            "mean_rank": mean_rank,
+            "networks": len(networks),
+            "tied_with": tied,
+        }
+        for network, rank in zip(networks, ranks[:, column].tolist(), strict=True):
+            row[f"rank_{network}"] = rank
+        rows.append(row)
+    return sorted(rows, key=lambda row: row["mean_rank"])
+
+
+def _critical_difference(method_count: int, network_count: int) -> float:
+    """Give the least difference between two mean ranks that Nemenyi's test finds significant.
+
+    For k methods on N networks it is q √(k (k + 1) / 12 N), where q is the studentised range.
+    """
+    q = float(stats.studentized_range.ppf(1 - SIGNIFICANCE, method_count, np.inf))
+    return q * math.sqrt(method_count * (method_count + 1) / (12 * network_count))

@@ -1,4 +1,10 @@
-"""What a campaign's runs say about each method, and about each pair of methods."""
+"""What a campaign's runs say about each method, and about each pair of methods.
+
+A run is its record in the journal. It has a "value" if it found a feasible configuration, a
+"trace" of (evaluations, value) at each improvement unless it failed or was imported, and a "front"
+if its method finds one. A front is a list of points, and a point a list of objectives. `unit` is
+what `unit_of` gives for the campaign's objective.
+"""
 
 import itertools
 import math
@@ -11,11 +17,28 @@ from scipy import stats
 
 from hybrid_recon.comparison.runs import Record
 from hybrid_recon.engine.evaluation.progress import allowance, gap_percent
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Floats
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.results.result import Row, known
 
-_QUARTILES = {"best": 0, "q1": 25, "median": 50, "q3": 75, "worst": 100}
+Points = list[list[float]]
+RunsByMethod = dict[str, list[Record]]  # on one network
+
+SIGNIFICANCE = 0.05
+_PERCENTILES = {"best": 0, "q1": 25, "median": 50, "q3": 75, "worst": 100}
+_COLUMNS_WITH_A_MEDIAN = (
+    "evaluations",
+    "cache_hits",
+    "seconds",
+    "warm_start_seconds",
+    "warm_start_evaluations",
+    "hypervolume",
+    "igd_plus",
+)
+# The hypervolume ends this share of the exact front's extent beyond its worst values.
+_HYPERVOLUME_MARGIN = 0.1
+_LAST_RANKED = 1e300  # the value of a run that found nothing feasible
+_POINTS_PER_CURVE = 60
 
 
 @dataclass(frozen=True)
@@ -32,168 +55,251 @@ class Reference:
 
 
 def unit_of(objective: str) -> str:
-    """What the names of the columns with its values end in."""
+    """Give the ending of the columns that hold this objective's values, as in "best_kw"."""
     return {"loss": "kw", "cost": "cost"}.get(objective, "value")
 
 
-def reference_of(record: Record, runs: list[Record], gap: float) -> Reference:
-    values = (one["value"] for one in (record, *runs) if one.get("value") is not None)
-    best, bound, front = min(values, default=None), record.get("bound"), record.get("front")
-    slack = allowance(best or 0, gap)
-    proven = best is not None and bound is not None and best - bound <= slack
-    point = (np.max(front, axis=0) + 0.1 * _extent(front)).tolist() if front else None
-    target = None if best is None else best + slack
-    return Reference(record["network"], bound, best, proven, target, front, point)
+def without_noise(value: float) -> float:
+    """Round to nine digits, so that one configuration reached in two ways ties with itself."""
+    return float(f"{value:.9g}")
 
 
-def _extent(front: list[list[float]]) -> Array:
+def reference_of(proof: Record, runs: list[Record], gap: float) -> Reference:
+    """Make a network's reference from the record of its proof and all runs on it.
+
+    The target lies `gap` percent above the best value that any of them found.
+    """
+    values = [record["value"] for record in (proof, *runs) if record.get("value") is not None]
+    best = min(values, default=None)
+    bound = proof.get("bound")
+    target = None
+    is_proven = False
+    if best is not None:
+        slack = allowance(best, gap)
+        target = best + slack
+        is_proven = bound is not None and best - bound <= slack
+    front = proof.get("front")
+    corner = None
+    if front:
+        corner = (np.max(front, axis=0) + _HYPERVOLUME_MARGIN * _extent(front)).tolist()
+    return Reference(proof["network"], bound, best, is_proven, target, front, corner)
+
+
+def _extent(front: Points) -> Floats:
+    """Give each objective's range over a front. Where that is 0, give the size of its value."""
     extent = np.ptp(front, axis=0)
-    return np.where(extent > 0, extent, np.maximum(np.abs(front[0]), 1e-9))
+    size = np.maximum(np.abs(front[0]), 1e-9)
+    return np.where(extent > 0, extent, size)
 
 
 def run_row(run: Record, reference: Reference, unit: str) -> Row:
-    value, target = run.get("value"), reference.target or 0
-    reached = (count for count, so_far in run.get("trace", ()) if so_far <= target)
-    at_target = reference.target is not None and value is not None and value <= target
-    effort = ("cache_hits", "warm_start_evaluations", "warm_start_seconds")
-    return {
-        **{name: run.get(name) for name in ("network", "method", "seed", "status", "loss_kw")},
-        **({} if unit == "kw" else {unit: value}),
-        "gap_percent": None if run.get("meshed") else gap_percent(value, reference.lower_bound),
-        "gap_to_best_percent": gap_percent(value, reference.best_found),
-        **{name: run.get(name) for name in ("evaluations", "seconds", "open", *effort)},
-        "evaluations_to_target": next(reached, None),
-        "at_target": at_target,
-        **front_indicators(run.get("front"), reference),
-        "imported": run.get("imported", False),
-        **{name: run.get(name) for name in ("claimed_kw", "claim_holds")},
-        "error": run.get("error"),
-        "place": run.get("place"),
-    }
+    """Make a run's row of runs.csv, with its gaps and whether it reached the target."""
+    value = run.get("value")
+    target = reference.target
+    row = _fields(run, "network", "method", "seed", "status", "loss_kw")
+    if unit != "kw":
+        row[unit] = value
+    # The bound holds for radial configurations only.
+    row["gap_percent"] = None if run.get("meshed") else gap_percent(value, reference.lower_bound)
+    row["gap_to_best_percent"] = gap_percent(value, reference.best_found)
+    row |= _fields(run, "evaluations", "seconds", "open", "cache_hits")
+    row |= _fields(run, "warm_start_evaluations", "warm_start_seconds")
+    row["evaluations_to_target"] = _evaluations_to_reach(run, target or 0)
+    row["at_target"] = target is not None and value is not None and value <= target
+    row |= front_indicators(run.get("front"), reference)
+    row["imported"] = run.get("imported", False)
+    row |= _fields(run, "claimed_kw", "claim_holds", "error", "place")
+    return row
 
 
-def front_indicators(found: list[list[float]] | None, reference: Reference) -> Row:
-    """The objectives are scaled by the exact front's extent. Its hypervolume counts as 1."""
-    if found is None or not reference.front:
+def _fields(run: Record, *names: str) -> Row:
+    """Copy these fields of a run, with None for any that it lacks."""
+    return {name: run.get(name) for name in names}
+
+
+def _evaluations_to_reach(run: Record, target: float) -> int | None:
+    """Give the evaluations after which a run's best was first at the target, or None if never."""
+    for evaluations, value in run.get("trace", ()):
+        if value <= target:
+            return evaluations
+    return None
+
+
+def front_indicators(front: Points | None, reference: Reference) -> Row:
+    """Measure a run's front against the exact one, by hypervolume and IGD+.
+
+    The objectives are scaled by the exact front's extent, and its hypervolume counts as 1.
+    """
+    if front is None or not reference.front:
         return {"hypervolume": None, "igd_plus": None}
-    if not found:
+    if not front:
         return {"hypervolume": 0.0, "igd_plus": None}
     scale = _extent(reference.front)
-    points, exact = np.array(found) / scale, np.array(reference.front) / scale
+    points = np.array(front) / scale
+    exact = np.array(reference.front) / scale
     corner = np.array(reference.reference_point) / scale
     volume = moocore.hypervolume(points, ref=corner) / moocore.hypervolume(exact, ref=corner)
     return {"hypervolume": float(volume), "igd_plus": float(moocore.igd_plus(points, ref=exact))}
 
 
-def summary_row(rows: list[Row], unit: str) -> Row:
-    """One method on one network. Quartiles are over its feasible runs; shares over all."""
+def summary_row(run_rows: list[Row], unit: str) -> Row:
+    """Sum up the rows of one method's runs on one network, as its row of summary.csv.
 
-    def present(name: str) -> list[float]:
-        return [row[name] for row in rows if row[name] is not None]
+    The statistics of the objective are over the feasible runs, and the shares over all.
+    """
+    values = _column(run_rows, "loss_kw" if unit == "kw" else unit)
+    seconds = _column(run_rows, "seconds")
+    row = {
+        "network": run_rows[0]["network"],
+        "method": run_rows[0]["method"],
+        "runs": len(run_rows),
+        "failed": len(_column(run_rows, "error")),
+        "feasible_share": len(values) / len(run_rows),
+    }
+    for name, percentile in _PERCENTILES.items():
+        row[f"{name}_{unit}"] = float(np.percentile(values, percentile)) if values else None
+    row["median_gap_percent"] = _median(run_rows, "gap_percent")
+    row["median_gap_to_best_percent"] = _median(run_rows, "gap_to_best_percent")
+    row |= _success_columns(run_rows)
+    for name in _COLUMNS_WITH_A_MEDIAN:
+        row[f"median_{name}"] = _median(run_rows, name)
+    row[f"mean_{unit}"] = float(np.mean(values)) if values else None
+    row[f"std_{unit}"] = float(np.std(values, ddof=1)) if len(values) > 1 else None
+    row["mean_seconds"] = float(np.mean(seconds)) if seconds else None
+    row["imported"] = run_rows[0]["imported"]
+    return row
 
-    def median(name: str) -> float | None:
-        return float(np.median(present(name))) if present(name) else None
 
-    values = present("loss_kw" if unit == "kw" else unit)
-    successes = sum(row["at_target"] for row in rows)
-    interval = stats.binomtest(successes, len(rows)).proportion_ci(method="wilson")
-    spent = sum(row["evaluations_to_target"] or row["evaluations"] or 0 for row in rows)
+def _column(rows: list[Row], name: str) -> list[float]:
+    """List the cells of a column that are not None."""
+    return [row[name] for row in rows if row[name] is not None]
+
+
+def _median(rows: list[Row], name: str) -> float | None:
+    """Give the median of a column's cells that are not None, if there are any."""
+    cells = _column(rows, name)
+    return float(np.median(cells)) if cells else None
+
+
+def _success_columns(run_rows: list[Row]) -> Row:
+    """Give the share of runs at the target, its 95 % Wilson interval, and the expected effort.
+
+    The expected evaluations are all those spent before success or the end, for each success.
+    """
+    successes = len([row for row in run_rows if row["at_target"]])
+    interval = stats.binomtest(successes, len(run_rows)).proportion_ci(method="wilson")
+    expected_evaluations = None
+    if successes and not run_rows[0]["imported"]:
+        spent = sum(row["evaluations_to_target"] or row["evaluations"] or 0 for row in run_rows)
+        expected_evaluations = spent / successes
     return {
-        "network": rows[0]["network"],
-        "method": rows[0]["method"],
-        "runs": len(rows),
-        "failed": len(present("error")),
-        "feasible_share": len(values) / len(rows),
-        **{
-            f"{k}_{unit}": float(np.percentile(values, q)) if values else None
-            for k, q in _QUARTILES.items()
-        },
-        "median_gap_percent": median("gap_percent"),
-        "median_gap_to_best_percent": median("gap_to_best_percent"),
-        "success_rate": successes / len(rows),
+        "success_rate": successes / len(run_rows),
         "success_low": float(interval.low),
         "success_high": float(interval.high),
-        "expected_evaluations": spent / successes
-        if successes and not rows[0]["imported"]
-        else None,
-        **{f"median_{name}": median(name) for name in ("evaluations", "cache_hits", "seconds")},
-        **{
-            f"median_{name}": median(name)
-            for name in ("warm_start_seconds", "warm_start_evaluations")
-        },
-        **{f"median_{name}": median(name) for name in ("hypervolume", "igd_plus")},
-        f"mean_{unit}": float(np.mean(values)) if values else None,
-        f"std_{unit}": float(np.std(values, ddof=1)) if len(values) > 1 else None,
-        "mean_seconds": float(np.mean(present("seconds"))) if present("seconds") else None,
-        "imported": rows[0]["imported"],
+        "expected_evaluations": expected_evaluations,
     }
 
 
-def samples_of(
-    runs: dict[str, list[Record]], methods: Sequence[str]
-) -> tuple[str, dict[str, list[float]]]:
-    """What to compare these methods on, and each one's values of it. Lower is better.
+def samples_of(runs: RunsByMethod, methods: Sequence[str]) -> tuple[str, dict[str, list[float]]]:
+    """Name what to compare these methods on, and give it for each one's runs. Lower is better.
 
-    A run without a feasible result ranks last. Values are rounded, so that one configuration
-    reached in two ways ties with itself.
+    If all of them find fronts, it is the hypervolume that a run misses, of the best front that
+    the network's runs make together. Otherwise it is the objective.
     """
-    if not all(any("front" in run for run in runs[method]) for method in methods):
-        return "objective", {
-            m: [float(f"{run.get('value', 1e300):.9g}") for run in runs[m]] for m in methods
-        }
-    points = [point for own in runs.values() for run in own for point in run.get("front", ())]
-    front = np.array(points)[non_dominated(np.array(points))].tolist() if points else None
-    reference = reference_of({"network": "", "front": front}, [], 0.0)
-
-    def lack(run: Record) -> float:
-        return round(1 - (front_indicators(run.get("front"), reference)["hypervolume"] or 0), 9)
-
-    return "hypervolume", {method: list(map(lack, runs[method])) for method in methods}
+    all_find_fronts = all(any("front" in run for run in runs[method]) for method in methods)
+    samples = {}
+    if all_find_fronts:
+        reference = _joint_reference(runs)
+        for method in methods:
+            samples[method] = [_missed_hypervolume(run, reference) for run in runs[method]]
+        return "hypervolume", samples
+    for method in methods:
+        samples[method] = [without_noise(run.get("value", _LAST_RANKED)) for run in runs[method]]
+    return "objective", samples
 
 
-def pairwise_tests(network: str, runs: dict[str, list[Record]]) -> list[Row]:
-    """Mann–Whitney U for each pair."""
-    rows: list[Row] = []
-    for one, other in itertools.combinations(runs, 2):
-        measure, samples = samples_of(runs, (one, other))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            test = stats.mannwhitneyu(samples[other], samples[one])
-        a12 = float(test.statistic) / (len(samples[one]) * len(samples[other]))
-        p_value = 1.0 if math.isnan(test.pvalue) else float(test.pvalue)
-        pair = {"network": network, "method": one, "against": other, "a12": a12, "p": p_value}
-        rows.append(pair | {"measure": measure, "tie": len({*samples[one], *samples[other]}) == 1})
-    for row, adjusted in zip(rows, holm([row["p"] for row in rows]), strict=True):
-        better = row["method"] if row["a12"] > 0.5 else row["against"]
-        row |= {"p_holm": adjusted, "better": better if adjusted < 0.05 else None}
+def _joint_reference(runs: RunsByMethod) -> Reference:
+    """Make a reference whose front is the non-dominated points of all these runs' fronts."""
+    all_runs = itertools.chain.from_iterable(runs.values())
+    points = np.array([point for run in all_runs for point in run.get("front", ())])
+    front = points[non_dominated(points)].tolist() if len(points) else None
+    return reference_of({"network": "", "front": front}, runs=[], gap=0.0)
+
+
+def _missed_hypervolume(run: Record, reference: Reference) -> float:
+    """Give the share of the reference's hypervolume that a run's front lacks, without noise."""
+    hypervolume = front_indicators(run.get("front"), reference)["hypervolume"] or 0
+    return round(1 - hypervolume, 9)
+
+
+def pairwise_tests(network: str, runs: RunsByMethod) -> list[Row]:
+    """Test each pair of methods on a network, and name the better where that is significant."""
+    rows = [_mann_whitney(network, runs, *pair) for pair in itertools.combinations(runs, 2)]
+    corrected = holm([row["p"] for row in rows])
+    for row, p_holm in zip(rows, corrected, strict=True):
+        ahead = row["method"] if row["a12"] > 0.5 else row["against"]
+        row["p_holm"] = p_holm
+        row["better"] = ahead if p_holm < SIGNIFICANCE else None
     return rows
 
 
+def _mann_whitney(network: str, runs: RunsByMethod, method: str, against: str) -> Row:
+    """Test whether one of two methods tends to end lower, by the Mann–Whitney U test.
+
+    "a12" is the chance that a run of `method` beats one of `against`, with a tie counted as half.
+    """
+    measure, samples = samples_of(runs, (method, against))
+    with np.errstate(invalid="ignore", divide="ignore"):  # If all values are equal, p is NaN.
+        test = stats.mannwhitneyu(samples[against], samples[method])
+    pairs_of_runs = len(samples[method]) * len(samples[against])
+    return {
+        "network": network,
+        "method": method,
+        "against": against,
+        "a12": float(test.statistic) / pairs_of_runs,
+        "p": 1.0 if math.isnan(test.pvalue) else float(test.pvalue),
+        "measure": measure,
+        "tie": len({*samples[method], *samples[against]}) == 1,
+    }
+
+
 def holm(p_values: list[float]) -> list[float]:
-    """Holm's step-down correction for testing many pairs."""
+    """Correct p-values for testing many pairs, by Holm's step-down method.
+
+    Of n values, the smallest is multiplied by n, the next by n − 1, and so on. None may then be
+    below one that was smaller, nor above 1.
+    """
     order = np.argsort(p_values)
-    adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(
-        np.array(p_values)[order] * np.arange(len(order), 0, -1)
-    )
-    return np.minimum(adjusted, 1).tolist()
+    factors = np.arange(len(order), 0, -1)
+    corrected = np.empty(len(order))
+    corrected[order] = np.maximum.accumulate(np.array(p_values)[order] * factors)
+    return np.minimum(corrected, 1).tolist()
 
 
-def curve_rows(runs: list[Record], reference: Reference, most: int) -> list[Row]:
-    """Convergence and ECDF: the quartiles of the best so far, and the share at the target."""
-    counts = np.unique(np.geomspace(1, max(most, 1), 60).round().astype(int))
-    best = np.full((len(runs), len(counts)), np.inf)
-    for row, run in zip(best, runs, strict=True):
-        for count, value in run.get("trace", ()):
-            row[counts >= count] = value
-    quartiles = np.percentile(best, (25, 50, 75), axis=0, method="inverted_cdf")
-    shares = (best <= (-math.inf if reference.target is None else reference.target)).mean(axis=0)
+def curve_rows(runs: list[Record], reference: Reference, most_evaluations: int) -> list[Row]:
+    """Make one method's rows of convergence.csv, at evaluations spaced evenly on a log scale.
+
+    Each has the quartiles of its runs' best so far, and the share of them at the target.
+    """
+    spaced = np.geomspace(1, max(most_evaluations, 1), _POINTS_PER_CURVE)
+    checkpoints = np.unique(spaced.round().astype(int))
+    best_so_far = np.full((len(runs), len(checkpoints)), np.inf)
+    for number, run in enumerate(runs):
+        for evaluations, value in run.get("trace", ()):
+            best_so_far[number, checkpoints >= evaluations] = value
+    # This method never interpolates, which it could not do towards infinity.
+    q1, median, q3 = np.percentile(best_so_far, (25, 50, 75), axis=0, method="inverted_cdf")
+    target = -math.inf if reference.target is None else reference.target
+    share_at_target = (best_so_far <= target).mean(axis=0)
     return [
-        {"network": runs[0]["network"], "method": runs[0]["method"], "evaluations": int(count)}
-        | {
-            "q1": known(q1),
-            "median": known(median),
-            "q3": known(q3),
-            "share_at_target": float(share),
+        {
+            "network": runs[0]["network"],
+            "method": runs[0]["method"],
+            "evaluations": evaluations,
+            "q1": known(q1[index]),
+            "median": known(median[index]),
+            "q3": known(q3[index]),
+            "share_at_target": float(share_at_target[index]),
         }
-        for count, q1, median, q3, share in zip(counts, *quartiles, shares, strict=True)
+        for index, evaluations in enumerate(checkpoints.tolist())
     ]
