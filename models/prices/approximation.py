@@ -20,6 +20,7 @@ from hybrid_recon.engine.native.arrays import Array, Floats, Holds
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.linearise import settle
+from hybrid_recon.models.formulation.pieces import PieceRecord
 from hybrid_recon.models.prices.blocks import (
     ACTIVE,
     PER_END,
@@ -30,7 +31,6 @@ from hybrid_recon.models.prices.blocks import (
     BlockRecord,
 )
 from hybrid_recon.models.prices.safe_bound import (
-    PieceRecord,
     PointRecord,
     PricedBlocks,
     bend_of,

@@ -34,7 +34,7 @@ from hybrid_recon.models.formulation.linearise import (
     sensitivities,
     settle,
 )
-from hybrid_recon.models.formulation.pieces import PieceTable, SegmentTable
+from hybrid_recon.models.formulation.pieces import PieceRecord, PieceTable, SegmentTable
 from hybrid_recon.models.prices.blocks import (
     ACTIVE,
     PER_END,
@@ -58,7 +58,6 @@ POINT = record(
 )
 PointTable = Annotated[Array, Holds(POINT)]
 PointRecord = Any
-PieceRecord = Any
 
 # The error allowed for in the adjoint sweeps and the sums, as a share of the sizes of the terms.
 _ROUNDING = 1e-11
