@@ -115,7 +115,8 @@ def scan_trees(sizer: Sizer, scan: Scan, states: SwitchStateRows, with_sites: bo
     notes = sizer.notes[0]
     capability = sizer.capability[0]
     tree = sizer.tree
-    for state in states:
+    for number in range(len(states)):
+        state = states[number]  # Iterating would give `grow` a row of an undeclared type.
         if spent(sizer):
             return False
         if not lay_out(tree, state) or not lower_ceilings(tree, capability, notes.cutoff):
