@@ -12,7 +12,7 @@ from hybrid_recon.engine.native.arrays import Array, IntegerRows
 from hybrid_recon.heuristics.parameters import Parameters, count, positive, share
 from hybrid_recon.heuristics.search import Search
 
-_SAMPLES_PER_ITERATION = 250
+_SAMPLES_PER_BATCH = 250
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,12 @@ def run_branch_exchange(search: Search, _: Parameters) -> None:
 
 
 def run_random(search: Search, parameters: RandomParameters) -> None:
-    """Evaluate configurations that are drawn uniformly from each loop."""
-    for done in range(0, parameters.samples, _SAMPLES_PER_ITERATION):
+    """Evaluate configurations that are drawn uniformly from each loop. Refinement takes each."""
+    batch_size = 1 if search.refining else _SAMPLES_PER_BATCH
+    for done in range(0, parameters.samples, batch_size):
         if search.evaluator.spent:
             return
-        genes = search.random_genes(min(_SAMPLES_PER_ITERATION, parameters.samples - done))
+        genes = search.random_genes(min(batch_size, parameters.samples - done))
         scores, _ = search.evaluate_genes(genes)
         search.end_generation(genes, scores)
 

@@ -8,13 +8,15 @@ from typing import TypeGuard
 
 import numpy as np
 
+from hybrid_recon.engine.circuit.topology import topology_of
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.evaluation.siting import NOWHERE, set_units, want
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.objective import as_front
 from hybrid_recon.engine.study.parsing import measures_of
-from hybrid_recon.errors import InputError
+from hybrid_recon.errors import InputError, listed
 from hybrid_recon.heuristics.archive import non_dominated
+from hybrid_recon.heuristics.encoding import ties_of
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.placing import Unit, Units, exactly, outside, read_units
@@ -118,6 +120,33 @@ class Problem:
         self._evaluated.front_states.append(state)
         self._evaluated.front_points.append(point)
         return point
+
+    def estimate(self, open: Ids, close: str) -> dict[str, float]:
+        """Estimate each exchange that closes one open switch, for one evaluation each.
+
+        The result has, for each switch that could open instead, the change in loss in kW by
+        Civanlar's formula. `open` itself is evaluated first, unless this run has done so.
+        """
+        circuit = self._search.circuit
+        state = self._radial_state(open)
+        tie_by_id = {circuit.branch(edge).id: int(edge) for edge in ties_of(circuit, state)}
+        if str(close) not in tie_by_id:
+            raise InputError(f"estimate closes one of {listed(tie_by_id)}, not {close}")
+        if state.tobytes() not in self._evaluated.states:
+            self.evaluate(open)
+        changes_kw = self._search.exchange.estimate(state, tie_by_id[str(close)])
+        if not changes_kw and self._search.evaluator.spent:
+            raise _BudgetSpent
+        return {circuit.branch(edge).id: change for edge, change in changes_kw.items()}
+
+    def _radial_state(self, open: Ids) -> SwitchStates:
+        """Give the configuration with these switches open, or refuse it if it is not radial."""
+        circuit = self._search.circuit
+        state = circuit.state_with_open(open)
+        topology = topology_of(circuit, state)
+        if len(topology.extra) or (circuit.to_feed & ~topology.fed).any():
+            raise InputError("these open switches leave a loop, or a bus without supply")
+        return state
 
     def _place(self, units: tuple[Unit, ...]) -> None:
         """Put these units into the evaluator's loads, or refuse them if they are not allowed."""

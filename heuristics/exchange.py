@@ -2,6 +2,7 @@
 
 Civanlar, Grainger, Yin and Lee 1988 (doi 10.1109/61.193906) estimate the change in loss with
 constant currents. That ranks a loop's exchanges in one pass; the evaluator confirms the best.
+Each exchange that is estimated costs one evaluation, by the rule in `budget.py`.
 
 A descent makes exchanges until none helps. A kick is a few random exchanges, which let the next
 descent end elsewhere. Both change the configuration that the evaluator's `engine` holds:
@@ -39,8 +40,9 @@ from hybrid_recon.engine.native.arrays import (
     SwitchStates,
 )
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
-from hybrid_recon.engine.native.layout import Engine, record
+from hybrid_recon.engine.native.layout import KW_PER_UNIT, Engine, record
 from hybrid_recon.engine.native.structs import Struct
+from hybrid_recon.heuristics.budget import charge_estimates
 from hybrid_recon.heuristics.encoding import CLOSED
 
 TIE = record(
@@ -118,6 +120,21 @@ class BranchExchange:
         self.evaluator.publish()
         return score, engine.state.copy()
 
+    def estimate(self, state: SwitchStates, tie: int) -> dict[int, float]:
+        """Estimate the change in loss, in kW, for each switch that could open in place of a tie.
+
+        `state` must be radial, and paid for. The result is empty if the budget does not cover it.
+        """
+        engine = self.evaluator.engine
+        descent = self._start_from(state, examined_at=_NEVER)
+        refresh(engine)
+        size, _ = _estimate_exchanges(engine, descent, tie, 0.0)
+        return {
+            int(edge): float(change) * KW_PER_UNIT
+            for edge, change in zip(descent.loop[:size], descent.loss_change, strict=False)
+            if change < np.inf
+        }
+
     def _start_from(self, state: SwitchStates, examined_at: int) -> Descent:
         """Give the evaluator a configuration, and make the working memory for it, at time 0."""
         engine = self.evaluator.engine
@@ -183,11 +200,14 @@ def _keep_exchange(engine: Engine, descent: Descent, slot: int, opened: int) -> 
 
 
 @inner
-def _estimate_loss_changes(engine: Engine, descent: Descent, size: int, tie_position: int) -> None:
+def _estimate_loss_changes(
+    engine: Engine, descent: Descent, size: int, tie_position: int, margin: float
+) -> None:
     """Fill in `descent.loss_change` for each of the loop's `size` edges, by Civanlar's formula.
 
     Opening an edge sends its current J round the loop, so the loss changes by
     R |J|² − 2 Re(J* Σ r I). R is the loop's resistance, and the sum is over its edges.
+    The share `margin` of R |J|² is taken off.
     """
     loop_resistance = 0.0
     resistive_drop = 0j
@@ -199,7 +219,29 @@ def _estimate_loss_changes(engine: Engine, descent: Descent, size: int, tie_posi
         current = _loop_current(engine, descent, position, tie_position)
         cross_term = (current.conjugate() * resistive_drop).real
         descent.loss_change[position] = loop_resistance * squared(current) - 2 * cross_term
-        descent.loss_change[position] -= _ESTIMATE_MARGIN * loop_resistance * squared(current)
+        descent.loss_change[position] -= margin * loop_resistance * squared(current)
+
+
+@kernel
+def _estimate_exchanges(
+    engine: Engine, descent: Descent, tie: int, margin: float
+) -> tuple[int, int]:
+    """Trace a tie's loop into `descent.loop`, and pay for an estimate of each of its exchanges.
+
+    `descent.loss_change` is infinite for the tie and for an edge without a switch. Returns the
+    loop's number of edges, or 0 if the budget does not cover the estimates, and the tie's position.
+    """
+    size, tie_position = _loop_of(engine, tie, descent.loop)
+    _estimate_loss_changes(engine, descent, size, tie_position, margin)
+    exchanges = as_int(0)
+    for position in range(size):
+        if position != tie_position and engine.edges[descent.loop[position]].usual_open:
+            exchanges += 1
+        else:
+            descent.loss_change[position] = np.inf
+    if not charge_estimates(engine, exchanges):
+        return 0, tie_position
+    return size, tie_position
 
 
 @inner
@@ -250,20 +292,17 @@ def _improve_loop(
     tie = descent.ties[slot].edge
     loop = descent.loop
     loss_change = descent.loss_change
-    size, tie_position = _loop_of(engine, tie, loop)
-    _estimate_loss_changes(engine, descent, size, tie_position)
-    loss_change[tie_position] = np.inf  # Infinity marks what is not to be tried, or not again.
+    size, tie_position = _estimate_exchanges(engine, descent, tie, _ESTIMATE_MARGIN)
     trials = size if thorough else _TRIALS_PER_LOOP
     worth_trying_below = np.inf if thorough else 0.0
     for _ in range(trials):
         best = tie_position
         for position in range(size):
-            has_switch = engine.edges[loop[position]].usual_open
-            if has_switch and loss_change[position] < loss_change[best]:
+            if loss_change[position] < loss_change[best]:
                 best = position
         if loss_change[best] >= worth_trying_below:
             break
-        loss_change[best] = np.inf
+        loss_change[best] = np.inf  # so that it is not tried again
         new_score = _try_opening(engine, descent, slot, loop[best], score)
         if new_score < score:
             return new_score

@@ -18,6 +18,7 @@ from hybrid_recon.engine.circuit.topology import (
 )
 from hybrid_recon.engine.evaluation.evaluator import Assessment
 from hybrid_recon.engine.native.arrays import Floats, SwitchStates
+from hybrid_recon.heuristics.budget import charge_cache_hit
 from hybrid_recon.heuristics.encoding import CLOSED, ties_of
 from hybrid_recon.heuristics.papers.pheromone import LEAST_COST, evaporate_and_reinforce, roulette
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
@@ -98,7 +99,7 @@ class _ReliefColony:
         evaporate_and_reinforce(self.opening_pheromone, np.array([move.opened]), rho, gain)
 
     def assess(self, state: SwitchStates, *, is_interim: bool = False) -> Assessment:
-        """Give a state's objective and violation. Only the first request costs an evaluation.
+        """Give a state's objective and violation. It is evaluated only if it is new.
 
         An interim state may become the result only if the network was meshed to begin with.
         """
@@ -118,6 +119,12 @@ class _ReliefColony:
         factor = 1 + self.parameters.penalty * assessment.violation
         return min(max(assessment.value, LEAST_COST) * factor, _MOST_BURDEN)
 
+    def look_at(self, state: SwitchStates, *, is_interim: bool = False) -> float:
+        """Give the burden of an ant's option, for one evaluation even if it is known already."""
+        if state.tobytes() in self.assessments:
+            charge_cache_hit(self.search.evaluator.engine)
+        return self.burden(state, is_interim=is_interim)
+
     def pick(self, pheromone: Floats, burdens: list[float]) -> int:
         """Pick the index of an option, with a probability proportional to τ^α · (1 / burden)^β."""
         desirability = min(burdens) / np.array(burdens)
@@ -133,7 +140,7 @@ class _ReliefColony:
         if not state_by_switch:
             return None
         switches = list(state_by_switch)
-        burdens = [self.burden(state) for state in state_by_switch.values()]
+        burdens = [self.look_at(state) for state in state_by_switch.values()]
         opened = switches[self.pick(self.opening_pheromone[switches], burdens)]
         return _ReliefMove(closed, opened, state_by_switch[opened])
 
@@ -151,7 +158,7 @@ class _ReliefColony:
         # The product over no tie is 1, the pheromone that all edges start with.
         pheromone = np.array([self.closing_pheromone[ties].prod() for ties in options])
         interim_states = [_with_edges_set(self.state, ties, CLOSED) for ties in options]
-        burdens = [self.burden(state, is_interim=True) for state in interim_states]
+        burdens = [self.look_at(state, is_interim=True) for state in interim_states]
         return options[self.pick(pheromone, burdens)]
 
     def openings(self, interim: SwitchStates) -> dict[int, SwitchStates]:

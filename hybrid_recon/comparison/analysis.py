@@ -11,7 +11,7 @@ from hybrid_recon.comparison.identity import Identity
 from hybrid_recon.comparison.imports import refuted_figure
 from hybrid_recon.comparison.ranking import ENOUGH_NETWORKS, Friedman, rank_methods
 from hybrid_recon.comparison.results import Comparison
-from hybrid_recon.comparison.runs import Record
+from hybrid_recon.comparison.runs import METHODS_REVISION, Record
 from hybrid_recon.comparison.statistics import RunsByMethod
 from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import FRONT_METHODS
@@ -53,7 +53,7 @@ def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> C
         *warnings,
         *_failures(runs),
         *_warnings_of_proofs(records),
-        *_mixed_revisions(runs),
+        *_older_revisions(runs),
         *_early_returns(runs),
         *_refuted_claims(runs),
         *_missing_fronts(summaries),
@@ -119,7 +119,9 @@ def _budget_text(identity: Identity) -> str:
     """Say what one run may spend."""
     limits = []
     if identity["evaluations"]:
-        limits.append(f"{identity['evaluations']:,} evaluations, cache hits included")
+        limits.append(
+            f"{identity['evaluations']:,} evaluations, cached and estimated ones included"
+        )
     if identity["time_limit"]:
         limits.append(f"{identity['time_limit']:g} s")
     return " or ".join(limits)
@@ -140,16 +142,20 @@ def _warnings_of_proofs(records: list[Record]) -> Iterator[str]:
             yield f"{record['network']}: {warning}"
 
 
-def _mixed_revisions(runs: list[Record]) -> Iterator[str]:
-    """Warn if the runs were made by different revisions of the methods. The first stored none."""
+def _older_revisions(runs: list[Record]) -> Iterator[str]:
+    """Warn of runs that an earlier revision of the methods made. The first stored no number."""
     our_runs = [run for run in runs if not run.get("imported")]
-    revisions = {run.get("revision", 1) for run in our_runs}
-    if len(revisions) > 1:
-        older = dict.fromkeys(run["method"] for run in our_runs if "revision" not in run)
-        yield (
-            f"the runs come from different versions of the methods: those of {listed(older)} "
-            "include older ones; use a new --out for a study that you publish"
-        )
+    older = [run for run in our_runs if run.get("revision", 1) < METHODS_REVISION]
+    if not older:
+        return
+    methods = listed(dict.fromkeys(run["method"] for run in older))
+    message = (
+        f"runs of {methods} are from an earlier release, and were counted differently: estimates "
+        "were free, and the present state could stand in for a result"
+    )
+    if len({run.get("revision", 1) for run in our_runs}) > 1:
+        message += ". This campaign mixes different versions of the methods"
+    yield f"{message}; use a new --out for a study that you publish"
 
 
 def _early_returns(runs: list[Record]) -> Iterator[str]:

@@ -36,7 +36,7 @@ from hybrid_recon.solving.strategies.strategy import Strategy
 from hybrid_recon.tasks.pareto import archived_states, find_front, front_of, of_a_front
 
 # Raised whenever a method comes to give other runs for the same settings.
-METHODS_REVISION = 2
+METHODS_REVISION = 3
 
 # Plain data, as the journal stores it. Its "kind" is "run" or "reference".
 Record = dict[str, Any]
@@ -108,6 +108,7 @@ def _run_and_measure(study: Study, settings: Settings) -> Record:
         "status": "feasible" if flow else "unknown",
         "parameters": _parameters_used(study, settings, run),
         "evaluations": clock.evaluations,
+        "power_flows": clock.power_flows,
         "cache_hits": clock.cache_hits,
         "seconds": seconds,
         "warm_start_seconds": getattr(run, "warm_start_seconds", 0.0),

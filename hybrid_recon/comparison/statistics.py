@@ -29,6 +29,7 @@ _PERCENTILES = {"best": 0, "q1": 25, "median": 50, "q3": 75, "worst": 100}
 _COLUMNS_WITH_A_MEDIAN = (
     "evaluations",
     "cache_hits",
+    "power_flows",
     "seconds",
     "warm_start_seconds",
     "warm_start_evaluations",
@@ -102,7 +103,7 @@ def run_row(run: Record, reference: Reference, unit: str) -> Row:
     # The bound holds for radial configurations only.
     row["gap_percent"] = None if run.get("meshed") else gap_percent(value, reference.lower_bound)
     row["gap_to_best_percent"] = gap_percent(value, reference.best_found)
-    row |= _fields(run, "evaluations", "seconds", "open", "cache_hits")
+    row |= _fields(run, "evaluations", "seconds", "open", "cache_hits", "power_flows")
     row |= _fields(run, "warm_start_evaluations", "warm_start_seconds")
     row["evaluations_to_target"] = _evaluations_to_reach(run, target or 0)
     row["at_target"] = target is not None and value is not None and value <= target

@@ -10,7 +10,7 @@ SMALL = {"runs": 3, "evaluations": 60, "jobs": 1}
 
 
 def test_the_tables_give_what_a_journal_asks_for(tmp_path):
-    result = hr.compare("baran33", "abc,hybrid,milp", out=tmp_path, **SMALL)
+    result = hr.compare("baran33", "abc,hybrid,milp", out=tmp_path, **SMALL | {"evaluations": 250})
     losses, row = [run["loss_kw"] for run in result.runs[:3]], result.methods[0]
     assert (row["mean_kw"], row["std_kw"]) == pytest.approx(
         (statistics.mean(losses), statistics.stdev(losses))

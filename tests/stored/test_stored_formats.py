@@ -32,6 +32,7 @@ def test_a_campaign_folder_resumes_with_nothing_to_redo(tmp_path):
     folder = shutil.copytree(V1 / "campaign", tmp_path / "campaign")
     result = hr.compare("civanlar16", "abc", runs=2, evaluations=20, jobs=1, out=folder)
     assert [row["seed"] for row in result.runs] == [0, 1]
+    assert "counted differently" in result.warnings[0]
     assert (folder / "journal.jsonl").read_text() == (V1 / "campaign" / "journal.jsonl").read_text()
 
 

@@ -69,6 +69,12 @@ class Clock:
         return sum(int(counters["cache_hits"][0]) for counters in self._counters)
 
     @property
+    def power_flows(self) -> int:
+        """The evaluations that were neither answered from a cache nor only estimated."""
+        estimates = sum(int(counters["estimates"][0]) for counters in self._counters)
+        return self.evaluations - self.cache_hits - estimates
+
+    @property
     def budget_left(self) -> int | None:
         return None if self.budget is None else self.budget - self.evaluations
 

@@ -152,6 +152,7 @@ COUNTERS = record(
     budget="i8",
     evaluations="i8",
     cache_hits="i8",
+    estimates="i8",  # the evaluations that were only estimated
     improvements="i8",
     best_score="f8",
     key="u8",
