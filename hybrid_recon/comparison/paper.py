@@ -1,11 +1,15 @@
 """A comparison as the tables that a journal would print, and those in LaTeX."""
 
-from collections.abc import Iterable
-from typing import Any
+from __future__ import annotations
 
-from hybrid_recon.comparison.results import Comparison
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
 from hybrid_recon.comparison.statistics import unit_of
-from hybrid_recon.results.result import Row, cell_text
+from hybrid_recon.results.result import FormattedNumber, Row, cell_text
+
+if TYPE_CHECKING:
+    from hybrid_recon.comparison.results import Comparison
 
 _LATEX_ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -24,10 +28,6 @@ _STATISTIC_BY_TITLE = {
     "median": "median",
     "worst": "worst",
 }
-
-
-class FormattedNumber(str):
-    """A number, written with the same decimals as the rest of its column."""
 
 
 def paper_tables(comparison: Comparison) -> dict[str, list[Row]]:

@@ -14,10 +14,11 @@ from hybrid_recon.engine.evaluation.progress import allowance
 from hybrid_recon.errors import InputError
 from hybrid_recon.instances.catalogue import catalogue
 from hybrid_recon.network.network import Network
+from hybrid_recon.results.describing.description import Description, ResultTable
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.front import point_of
 from hybrid_recon.results.plan import Plan
-from hybrid_recon.results.result import Result, Row
+from hybrid_recon.results.result import Result, Row, without_columns
 from hybrid_recon.results.verdict import USUAL_TOLERANCE_PERCENT, agrees
 from hybrid_recon.tasks.flow import power_flow
 from hybrid_recon.tasks.pareto import pareto
@@ -30,7 +31,7 @@ _INDEX_TOLERANCE = 0.002  # as a share. A spread of voltages is more sensitive t
 _OPTIMAL_WITHIN_PERCENT = 0.01
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Reproduction(Result):
     """The result of `reproduce`: a row for each printed result."""
 
@@ -53,6 +54,17 @@ class Reproduction(Result):
             f"{len(agreeing)} agree within {USUAL_TOLERANCE_PERCENT:g} %. "
             f"{len(lacking)} rows lack the data."
         )
+
+    def _describe(self) -> Description:
+        rows_by_title: dict[str, list[Row]] = {}
+        for row in self.rows:
+            title = f"{row['paper']}, {row['table']} ({row['network']})"
+            rows_by_title.setdefault(title, []).append(row)
+        tables = [
+            ResultTable(title, without_columns(rows, "paper", "table", "network", "open"))
+            for title, rows in rows_by_title.items()
+        ]
+        return Description(tables=tables, notes=self.notes)
 
 
 def reproduce(data: str | Path | None = None, *, seed: int = 0) -> Reproduction:
@@ -80,7 +92,7 @@ def reproduce(data: str | Path | None = None, *, seed: int = 0) -> Reproduction:
         for name, system in systems.items()
         if system.network is None
     ]
-    return Reproduction(rows, tuple(notes), tuple(warnings))
+    return Reproduction(rows=rows, notes=tuple(notes), warnings=tuple(warnings))
 
 
 def _find_network(name: str, data: str | Path | None) -> Network | None:

@@ -5,12 +5,14 @@ A summary row is one of `Comparison.methods`: the statistics of one method on on
 
 from dataclasses import dataclass, field
 
+from hybrid_recon.comparison.paper import paper_tables
 from hybrid_recon.comparison.ranking import Friedman
 from hybrid_recon.comparison.statistics import SIGNIFICANCE, Reference, unit_of, without_noise
 from hybrid_recon.errors import listed
 from hybrid_recon.network.placing import Choice
+from hybrid_recon.results.describing.description import Description, Plot, Position, ResultTable
 from hybrid_recon.results.question import StudyInWords
-from hybrid_recon.results.result import Detailed, Result, Row, amount, cell_text
+from hybrid_recon.results.result import Detailed, Result, Row, amount, cell_text, without_columns
 
 # The brief table shows these, by title, only if some method has a value in them.
 _OPTIONAL_COLUMNS = {
@@ -18,9 +20,10 @@ _OPTIONAL_COLUMNS = {
     "hypervolume": "median_hypervolume",
     "IGD+": "median_igd_plus",
 }
+_MOST_TESTS_UNFOLDED = 15
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Comparison(Result, Detailed[dict[str, StudyInWords]]):
     """The result of `compare`. Each list of rows is also a CSV file in the campaign's folder."""
 
@@ -105,8 +108,49 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
             f"and the target reached in {success_rates} of runs.{significance}"
         )
 
+    def _describe(self) -> Description:
+        return Description(
+            headline=_who_is_better(self),
+            asked=self._detail,
+            tables=[
+                *self._paper_tables(),
+                ResultTable("Success and effort", self.brief_table(), Position.FOLDED),
+                self._tests_table(),
+            ],
+            plots=self._plots(),
+        )
 
-def who_is_better(comparison: Comparison) -> str:
+    def _paper_tables(self) -> list[ResultTable]:
+        """List the tables that a journal would print, with the parameters folded away."""
+        return [
+            ResultTable(title, rows, Position.FOLDED if title == "Parameters" else Position.ABOVE)
+            for title, rows in paper_tables(self).items()
+        ]
+
+    def _tests_table(self) -> ResultTable:
+        """Tabulate the pairwise tests, each with its outcome in words."""
+        rows = without_columns(self.tests, "tie", "better")
+        for row, test in zip(rows, self.tests, strict=True):
+            without_winner = "a tie" if test["tie"] else "not significant"
+            row["better"] = test["better"] or without_winner
+        position = Position.FOLDED if len(rows) > _MOST_TESTS_UNFOLDED else Position.ABOVE
+        return ResultTable("Mann–Whitney tests", rows, position)
+
+    def _plots(self) -> list[Plot]:
+        """List the plot of mean ranks, if there are any, and three plots for each network."""
+        plots = []
+        if self.friedman:
+            plots.append(Plot("Mean ranks", "critical_difference", self))
+        for reference in self.references:
+            name = reference.network
+            options = {"network": name}
+            plots.append(Plot(f"{name}: gaps", "gaps", self, options))
+            plots.append(Plot(f"{name}: convergence", "convergence", self, options))
+            plots.append(Plot(f"{name}: runs at the target (ECDF)", "ecdf", self, options))
+        return plots
+
+
+def _who_is_better(comparison: Comparison) -> str:
     """Say in a line or two which method is best, and whether that is significant."""
     if friedman := comparison.friedman:
         leaders = _best_ranked(comparison)

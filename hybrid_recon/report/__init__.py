@@ -1,4 +1,7 @@
-"""Results for people: terminal tables, plots and the HTML report."""
+"""Results for people: terminal text, plots, the HTML page, the workbook and the GIS layer.
+
+Each result says what its report holds, in a `Description`. This package only shows that.
+"""
 
 import lazy_loader
 

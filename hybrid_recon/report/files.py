@@ -5,10 +5,9 @@ from pathlib import Path
 from hybrid_recon.formats.files import check_report
 from hybrid_recon.network.network import files_of
 from hybrid_recon.report.geojson import write_geojson
-from hybrid_recon.report.page import write_page
-from hybrid_recon.report.scenes import stories_of
+from hybrid_recon.report.page.writing import write_page
 from hybrid_recon.report.workbook import write_results_workbook
-from hybrid_recon.results.flow import circuit_of
+from hybrid_recon.results.describing.description import Description, describe
 from hybrid_recon.results.result import Result
 
 
@@ -18,13 +17,19 @@ def write_report(result: Result, path: str | Path) -> list[str]:
     Returns any warnings about the file.
     """
     target = Path(path)
-    check_report(target, _inputs_of(result))
-    if target.suffix.lower() == ".geojson":
-        return write_geojson(result, target)
-    (write_results_workbook if target.suffix.lower() == ".xlsx" else write_page)(result, target)
+    description = describe(result)
+    check_report(target, _input_files(description))
+    suffix = target.suffix.lower()
+    if suffix == ".geojson":
+        return write_geojson(result, description, target)
+    if suffix == ".xlsx":
+        write_results_workbook(result, description, target)
+    else:
+        write_page(result, description, target)
     return []
 
 
-def _inputs_of(result: Result) -> frozenset[Path]:
-    story = next(stories_of(result), None)
-    return files_of(circuit_of(story.scenes[0].flow()).network) if story else frozenset()
+def _input_files(description: Description) -> frozenset[Path]:
+    """Give the files that the result's network was read from, which must not be overwritten."""
+    story = description.first_story()
+    return files_of(story.initial_circuit.network) if story else frozenset()

@@ -4,18 +4,11 @@ Each takes a result, draws on `ax` or on a new figure, and returns the axis. Wit
 ending in .pdf, .svg or .png, it also saves the figure.
 """
 
-from hybrid_recon.report.grid_plots import case_losses, loading, network, progress, voltages
-from hybrid_recon.report.study_plots import (
-    convergence,
-    critical_difference,
-    ecdf,
-    front,
-    gaps,
-    operations,
-    outages,
-    period_losses,
-    timeline,
-)
+from hybrid_recon.report.plotting.comparisons import convergence, critical_difference, ecdf, gaps
+from hybrid_recon.report.plotting.flows import case_losses, loading, voltages
+from hybrid_recon.report.plotting.network import network
+from hybrid_recon.report.plotting.schedules import period_losses, timeline
+from hybrid_recon.report.plotting.studies import front, operations, outages, progress
 
 __all__ = [
     "case_losses",

@@ -1,63 +1,92 @@
 """A result as a workbook: its summary, its tables, and the buses and branches before and after."""
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from hybrid_recon.formats.workbooks import Rows, write_workbook
-from hybrid_recon.report.headline import advice_of, figures_of, questions_of
-from hybrid_recon.report.scenes import Story, stories_of
-from hybrid_recon.report.states import branch_rows, bus_rows
-from hybrid_recon.report.tables import Place, tables_of, titled
-from hybrid_recon.results.result import RESULT_FORMAT_VERSION, Result, Row, cell_text
+from hybrid_recon.report.cells import shown_tables, with_headings
+from hybrid_recon.report.grid.states import branch_rows, bus_rows
+from hybrid_recon.results.describing.description import Description, Story
+from hybrid_recon.results.result import (
+    RESULT_FORMAT_VERSION,
+    FormattedNumber,
+    Result,
+    Row,
+    cell_text,
+)
 from hybrid_recon.version import __version__
 
-_MOST_IN_A_TITLE, _MOST_IN_A_CELL = 31, 32_767  # characters, in Excel
+# Excel's limits
+_LONGEST_SHEET_NAME = 31
+_LONGEST_CELL = 32_767
+_NOT_IN_SHEET_NAMES = re.compile(r"[\[\]:*?/\\']")
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def write_results_workbook(result: Result, path: Path) -> None:
-    story, tables = next(stories_of(result), None), dict[str, list[Row]]()
-    for table in tables_of(result):
-        if table.place is Place.WITH_ITS_STORY:
-            rows = ({"outage": table.title.partition(" of ")[2]} | row for row in table.rows)
-            tables.setdefault("Steps", []).extend(rows)
-        else:
-            tables["Steps" if table.story else table.title or "Table"] = table.rows
+def write_results_workbook(result: Result, description: Description, path: Path) -> None:
+    """Write a result's report as an Excel workbook."""
+    story = description.first_story()
+    sheets = {"Summary": _summary(result, description, story)}
+    for title, rows in _tables_by_sheet(description, story).items():
+        sheets[_sheet_name(title, taken=sheets)] = _under_a_header(rows)
+    storable = {
+        name: [[_storable(cell) for cell in row] for row in rows] for name, rows in sheets.items()
+    }
+    write_workbook(path, storable)
+
+
+def _tables_by_sheet(description: Description, story: Story | None) -> dict[str, list[Row]]:
+    """Gather the rows of each sheet but the summary, by the sheet's title."""
+    tables: dict[str, list[Row]] = {}
+    for table in shown_tables(description):
+        rows = tables.setdefault(table.sheet or table.title or "Table", [])
+        rows.extend(table.cells_on_sheet | row for row in table.rows)
     if story:
-        tables |= {"Buses": titled(bus_rows(story)), "Branches": titled(branch_rows(story))}
-    sheets = {"Summary": _summary(result, story)}
-    for title, own in tables.items():
-        names = list(dict.fromkeys(name for row in own for name in row))
-        sheets[_sheet_title(title, sheets)] = [names, *([row.get(n) for n in names] for row in own)]
-    write_workbook(
-        path, {name: [[*map(_cell, row)] for row in own] for name, own in sheets.items()}
-    )
+        # These replace the page's tables of one state, as they have before and after side by side.
+        tables["Buses"] = with_headings(bus_rows(story))
+        tables["Branches"] = with_headings(branch_rows(story))
+    return tables
 
 
-def _summary(result: Result, story: Story | None) -> Rows:
+def _under_a_header(rows: list[Row]) -> Rows:
+    """Lay rows out as lists of cells, below a header of every column that any of them has."""
+    header = list(dict.fromkeys(heading for row in rows for heading in row))
+    return [header, *([row.get(heading) for heading in header] for row in rows)]
+
+
+def _summary(result: Result, description: Description, story: Story | None) -> Rows:
+    """Give the rows of the first sheet, each of which starts with its label."""
     rows: Rows = [["answer", result.summary()]]
-    rows += [
-        [own.label, own.value, own.text.partition(" ")[2] or None] for own in figures_of(result)
-    ]
-    rows += [["open switches", opened] for opened in [getattr(result, "open", None)] if opened]
-    for network, question in questions_of(result).items():
-        rows += [["network", network], *map(list, question.items())]
+    for figure in description.known_figures:
+        rows.append([figure.label, figure.value, figure.unit or None])
+    if description.open:
+        rows.append(["open switches", description.open])
+    for network, study_in_words in description.asked.items():
+        rows.append(["network", network])
+        rows += [[label, text] for label, text in study_in_words.items()]
     if story and story.title:
         rows.append(["buses and branches", story.title])
-    rows += [["note", note] for note in (advice_of(result), *getattr(result, "notes", ())) if note]
+    rows += [["note", note] for note in (description.advice, *description.notes) if note]
     rows += [["warning", warning] for warning in result.warnings]
-    return [*rows, ["hybrid-recon", __version__], ["format_version", RESULT_FORMAT_VERSION]]
+    rows.append(["hybrid-recon", __version__])
+    rows.append(["format_version", RESULT_FORMAT_VERSION])
+    return rows
 
 
-def _sheet_title(title: str, taken: dict[str, Rows]) -> str:
-    short = re.sub(r"[\[\]:*?/\\']", " ", title)[:_MOST_IN_A_TITLE].strip()
-    return f"{short[:-4]} {len(taken)}" if short.lower() in map(str.lower, taken) else short
+def _sheet_name(title: str, taken: Collection[str]) -> str:
+    """Make a title into a name that Excel allows, and that differs from those `taken`."""
+    name = _NOT_IN_SHEET_NAMES.sub(" ", title)[:_LONGEST_SHEET_NAME].strip()
+    if name.lower() in map(str.lower, taken):
+        return f"{name[:-4]} {len(taken)}"  # The sheet's number replaces the end.
+    return name
 
 
-def _cell(value: Any) -> Any:
-    if type(value).__name__ == "Figure":
-        return float(value)
-    if value is None or isinstance(value, int | float):
-        return value
-    return _NOT_IN_XML.sub("?", cell_text(value))[:_MOST_IN_A_CELL]
+def _storable(cell: Any) -> float | str | None:
+    """Keep a number a number, and make anything else text that Excel can hold."""
+    if isinstance(cell, FormattedNumber):
+        return float(cell)
+    if cell is None or isinstance(cell, int | float):
+        return cell
+    return _NOT_IN_XML.sub("?", cell_text(cell))[:_LONGEST_CELL]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from hybrid_recon import checker
+from hybrid_recon.results.describing.description import Description
 from hybrid_recon.results.result import Result, Row
 
 
@@ -13,22 +14,29 @@ class Check(Result):
     network: str
     valid: bool
     reason: str | None = None
-    lower_bound_kw: float | None = None
-    loss_kw: float | None = None  # of the certificate's own switches, by our power flow
-    open: tuple[str, ...] | None = None
+    lower_bound_kw: float | None = None  # that the certificate proves
+    open: tuple[str, ...] | None = None  # in the certificate's configuration
+    loss_kw: float | None = None  # of that configuration, by our power flow
     warnings: tuple[str, ...] = ()
 
-    @property
-    def _answer_is_no(self) -> bool:
-        return not self.valid
-
     def to_table(self) -> list[Row]:
-        return [{name: getattr(self, name) for name in ("valid", "lower_bound_kw", "loss_kw")}]
+        """Give one row, with the bound and the loss."""
+        return [
+            {"valid": self.valid, "lower_bound_kw": self.lower_bound_kw, "loss_kw": self.loss_kw}
+        ]
 
     def summary(self) -> str:
+        """Say what the certificate proves, or why it is not valid."""
         if self.lower_bound_kw is None:
             return f"{self.network}: the certificate is not valid: {self.reason}."
         return (
             f"{self.network}: the certificate is valid: {checker.statement(self.lower_bound_kw)}. "
             f"Its own switches lose {self.loss_kw:.3f} kW."
         )
+
+    @property
+    def _answer_is_no(self) -> bool:
+        return not self.valid
+
+    def _describe(self) -> Description:
+        return Description(network=self.network, open=self.open)

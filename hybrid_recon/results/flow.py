@@ -1,9 +1,13 @@
-"""The AC power flow of any state, reported in the owner's ids and units."""
+"""The AC power flow of any configuration, reported in the owner's ids and units.
+
+Under a profile, the evaluator gives a few figures for every load case (`ByCase`). Only the load
+cases that matter are then solved in full, and one `Flow` sums them up.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,73 +20,44 @@ from hybrid_recon.engine.circuit.topology import Topology, loop_of, topology_of
 from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner
 from hybrid_recon.engine.flow.reading import ByCase, Reading, Solved
 from hybrid_recon.engine.native import compile_clock
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Flags, Floats, SwitchStates
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.engine.study.measures import LOSS, measurable
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.parsing import measures_of
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.results.describing import grid
+from hybrid_recon.results.describing.description import (
+    MAIN_STORY,
+    Description,
+    KeyFigure,
+    PlottedGrid,
+    Scene,
+    Story,
+)
+from hybrid_recon.results.describing.load_cases import load_case_stories
+from hybrid_recon.results.describing.stories import at_heaviest_load, heaviest_row_title
+from hybrid_recon.results.question import ProfileRead, conditions_of, profile_read
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known, plain
+from hybrid_recon.results.violations import Violation, violations_in
 
 MOST_AUDITED = 12  # load cases
-
-
-@dataclass(frozen=True)
-class Violation:
-    """A limit that fails.
-
-    Its kind is "v_min", "v_max", "current", "transit", "unfed", "phase", "collapse", "diverged"
-    or "cap".
-    """
-
-    kind: str
-    id: str | None = None
-    value: float | None = None
-    limit: float | None = None
-    row: str | None = None  # of a profile: its time, or the name of its case
-
-    def __str__(self) -> str:
-        decimals = 4 if self.kind in ("v_min", "v_max") else 1
-        # As many as it takes to tell the value from its limit.
-        while decimals < 12 and abs((self.value or 0) - (self.limit or 1)) < 10**-decimals:
-            decimals += 1
-        fault = {
-            "v_min": "bus {0}: {1:.{3}f} pu is below the lower voltage limit, {2:.{4}g} pu",
-            "v_max": "bus {0}: {1:.{3}f} pu is above the upper voltage limit, {2:.{4}g} pu",
-            "current": "branch {0}: the current is {1:.{3}f} % of its limit",
-            "transit": "branch {0}: {1:.{3}f} kW is above the transit limit, {2:g} kW",
-            "collapse": "the voltage collapses: the loads draw {1:.{3}f} kW, not {2:.1f} or more",
-            "cap": "{0} is {1:.8g}, above its cap of {2:.8g}",
-            "unfed": "bus {0} is not fed",
-            "phase": "bus {0}: a phase that is live today has no supply",
-            "diverged": "the power flow diverges: the load is more than the network can carry",
-        }[self.kind].format(self.id, self.value, self.limit, decimals, decimals + 2)
-        if self.kind == "current" and self.limit != 100:
-            fault = fault.removesuffix("limit") + f"rating, above the {self.limit:.1f} % allowed"
-        return fault if self.row is None else f"in row {self.row}, {fault}"
-
-
-@dataclass(frozen=True)
-class ProfileRead:
-    """The profile that a result is about."""
-
-    rows: int
-    hours: float
-    reading: str  # how it was read
-    heaviest_row: str  # Buses, branches and switching steps are shown at its loads.
-
-    def __str__(self) -> str:
-        return f"{self.rows:,} rows and {self.hours:,.6g} h: {self.reading}"
+_MOST_LOOPS_LISTED = 5
+# A real grid's loss lies between these shares of its load.
+_LEAST_LIKELY_LOSS = 1e-4
+_MOST_LIKELY_LOSS = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class FlowDetail:
+    """The engine's side of a `Flow`. Under a profile, all but `by_case` is of the heaviest row."""
+
     circuit: Circuit
-    state: Array
+    state: SwitchStates
     topology: Topology
     reading: Reading | None  # None if the flow diverges
-    operations_before: int = 0
-    by_case: ByCase | None = None  # The rest is then of the heaviest case.
+    operations_before: int = 0  # that made the circuit's present state from the owner's
+    by_case: ByCase | None = None
 
     @property
     def operations(self) -> int:
@@ -90,13 +65,34 @@ class FlowDetail:
         return self.operations_before + self.circuit.operations(self.state)
 
     @property
+    def is_fed(self) -> Flags:
+        """By bus: whether it has supply."""
+        return self.topology.fed[self.circuit.node_of_bus]
+
+    @property
     def solved(self) -> Solved | None:
+        """The flow as measures take it, or None if it diverges in any load case."""
         if self.reading is None:
             return None
         if self.by_case and not np.isfinite(self.by_case.violation).all():
             return None
-        flow = self.circuit, self.state, self.topology, self.reading
-        return Solved(*flow, self.operations_before, self.by_case)
+        return Solved(
+            self.circuit,
+            self.state,
+            self.topology,
+            self.reading,
+            self.operations_before,
+            self.by_case,
+        )
+
+    def flow_with_open(self, opened: Iterable[str]) -> Flow:
+        """Run the power flow at the same loads, with just these switches open."""
+        return flow_with_open(self.circuit, opened)
+
+    def flow_in_load_case(self, case: int, opened: Iterable[str]) -> Flow:
+        """Run the power flow in one load case of the profile, with just these switches open."""
+        assert self.by_case is not None
+        return flow_with_open(circuit_in(self.by_case.circuit, case), opened)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -108,122 +104,193 @@ class Flow(Result, Detailed[FlowDetail]):
 
     network: str
     open: tuple[str, ...]
+    profile: ProfileRead | None = None
+
     converged: bool
     radial: bool
     feasible: bool
+
     loss_kw: float | None
+    energy_loss_kwh: float | None = None  # over the profile
     load_kw: float | None  # what the loads draw at these voltages
     v_min_pu: float | None
     v_max_pu: float | None
     max_loading_percent: float | None
     max_unbalance_percent: float | None  # of a three-phase feeder
+
     violations: tuple[Violation, ...]
     loops: tuple[tuple[str, ...], ...]  # the branches of the first few
     unfed_buses: tuple[str, ...]
     warnings: tuple[str, ...]
     _detail: FlowDetail = field(compare=False)
-    energy_loss_kwh: float | None = None
-    profile: ProfileRead | None = None
 
     @cached_property
     def measures(self) -> dict[str, float]:
-        """Each one that the network has the data for. Empty if the flow diverges."""
-        return measures_of(solved) if (solved := self._detail.solved) else {}
+        """Each measure that the network has the data for. Empty if the flow diverges."""
+        solved = self._detail.solved
+        return measures_of(solved) if solved else {}
 
     @cached_property
     def buses(self) -> list[Row]:
         """A row for each bus."""
-        circuit, reading = self._detail.circuit, self._detail.reading
-        fed = self._detail.topology.fed[circuit.node_of_bus]
-        values = np.full((2, len(fed)), np.nan)
-        if reading:
-            values[:] = reading.v_low, reading.angle_deg
+        reading = self._detail.reading
+        buses = self._detail.circuit.network.buses
         rows: list[Row] = [
-            {"bus": bus.id, "name": bus.name}
-            | {"v_pu": known(v_pu), "angle_deg": known(angle), "fed": live}
-            for bus, v_pu, angle, live in zip(
-                circuit.network.buses, *values.tolist(), fed.tolist(), strict=True
-            )
+            {"bus": bus.id, "name": bus.name, "v_pu": None, "angle_deg": None, "fed": is_fed}
+            for bus, is_fed in zip(buses, self._detail.is_fed.tolist(), strict=True)
         ]
-        if reading and reading.by_phase:
-            numbers = np.column_stack([reading.by_phase.v_pu, 100 * reading.by_phase.unbalance])
-            _add_columns(rows, ("v1_pu", "v2_pu", "v3_pu", "unbalance_percent"), numbers)
+        if reading is None:
+            return rows
+        _set_column(rows, "v_pu", reading.v_low)
+        _set_column(rows, "angle_deg", reading.angle_deg)
+        if reading.by_phase:
+            for phase, v_pu in enumerate(reading.by_phase.v_pu.T, start=1):
+                _set_column(rows, f"v{phase}_pu", v_pu)
+            _set_column(rows, "unbalance_percent", 100 * reading.by_phase.unbalance)
         return rows
 
     @cached_property
     def branches(self) -> list[Row]:
-        """A row for each branch: power into its from end, and its larger end current."""
-        circuit, reading = self._detail.circuit, self._detail.reading
-        states = circuit.index.states_with_open(self.open)
-        values = np.full((5, len(states)), np.nan)
-        if reading:
-            power_kva = reading.end_kva
-            values[:3] = power_kva[:, 0].real, power_kva[:, 0].imag, power_kva.real.sum(axis=1)
-            values[3:] = reading.amperes, 100 * reading.loading
-        names = ("p_kw", "q_kvar", "loss_kw", "current_a", "loading_percent")
+        """A row for each branch, with the power into its from end and its larger end current."""
+        circuit = self._detail.circuit
+        reading = self._detail.reading
+        open_ends = circuit.index.states_with_open(self.open)
         rows: list[Row] = [
-            {"branch": branch.id, "name": branch.name}
-            | {"from_bus": branch.from_bus, "to_bus": branch.to_bus, "closed": not state}
-            | dict(zip(names, map(known, numbers), strict=True))
-            for branch, state, numbers in zip(
-                circuit.network.branches, states, values.T.tolist(), strict=True
-            )
+            {
+                "branch": branch.id,
+                "name": branch.name,
+                "from_bus": branch.from_bus,
+                "to_bus": branch.to_bus,
+                "closed": not ends,
+                **dict.fromkeys(("p_kw", "q_kvar", "loss_kw", "current_a", "loading_percent")),
+            }
+            for branch, ends in zip(circuit.network.branches, open_ends, strict=True)
         ]
-        if reading and reading.by_phase:
-            _add_columns(rows, ("current1_a", "current2_a", "current3_a"), reading.by_phase.amperes)
+        if reading is None:
+            return rows
+        from_end_kva = reading.end_kva[:, 0]
+        _set_column(rows, "p_kw", from_end_kva.real)
+        _set_column(rows, "q_kvar", from_end_kva.imag)
+        _set_column(rows, "loss_kw", reading.end_kva.real.sum(axis=1))
+        _set_column(rows, "current_a", reading.amperes)
+        _set_column(rows, "loading_percent", 100 * reading.loading)
+        if reading.by_phase:
+            for phase, amperes in enumerate(reading.by_phase.amperes.T, start=1):
+                _set_column(rows, f"current{phase}_a", amperes)
         return rows
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the same data that `--json` prints, with all measures, buses and branches."""
+        return {
+            **super().to_dict(),
+            "measures": plain(self.measures),
+            "buses": self.buses,
+            "branches": self.branches,
+        }
+
+    def to_table(self) -> list[Row]:
+        """Give a row for each bus."""
+        return self.buses
+
+    def summary(self) -> str:
+        """Say whether the network is radial and within limits, with its loss and lowest voltage."""
+        if not self.converged:
+            return f"{self.network}: {self.violations[0]}."
+        energy = f", or {self.energy_loss_kwh:.1f} kWh," if self.energy_loss_kwh else ""
+        return (
+            f"{self.network} is {self._shape()} and {self._limits_text()}. "
+            f"The {loss_name(self.profile)} is {self.loss_kw:.3f} kW{energy} "
+            f"and the lowest voltage {self.v_min_pu:.4f} pu."
+        )
+
+    def _shape(self) -> str:
+        if self.radial:
+            return "radial"
+        return "meshed" if self.loops else "partly unfed"
+
+    def _limits_text(self) -> str:
+        if self.feasible:
+            return "within limits"
+        count = len(self.violations)
+        return f"breaks {count} limits" if count > 1 else f"breaks {count} limit"
 
     @property
     def _answer_is_no(self) -> bool:
         return not self.converged
 
-    def to_dict(self) -> dict[str, Any]:
-        rows = {"buses": self.buses, "branches": self.branches}
-        return super().to_dict() | {"measures": plain(self.measures)} | rows
-
-    def to_table(self) -> list[Row]:
-        return self.buses
-
-    def summary(self) -> str:
-        if not self.converged:
-            return f"{self.network}: {self.violations[0]}."
-        shape = "radial" if self.radial else "meshed" if self.loops else "partly unfed"
-        limits = (
-            "within limits"
-            if self.feasible
-            else f"breaks {len(self.violations)} limit{'s' * (len(self.violations) > 1)}"
+    def _describe(self) -> Description:
+        by_case = self._detail.by_case
+        circuit_as_asked = by_case.circuit if by_case else self._detail.circuit
+        return Description(
+            network=self.network,
+            figures=[
+                KeyFigure(loss_name(self.profile), self.loss_kw, ".3f", "kW"),
+                KeyFigure("energy lost", self.energy_loss_kwh, ",.1f", "kWh"),
+                KeyFigure("load served", self.load_kw or None, ".1f", "kW"),
+                grid.lowest_voltage_figure(self),
+                grid.highest_voltage_figure(self),
+                KeyFigure("worst unbalance", self.max_unbalance_percent, ".2f", "%"),
+                grid.highest_loading_figure(self),
+                grid.violations_figure(self.violations, self),
+            ],
+            open=self.open,
+            profile=self.profile,
+            asked={self.network: conditions_of(circuit_as_asked)},
+            tables=[grid.violations_table(self.violations), *grid.flow_tables(self)],
+            stories=self._stories,
+            plots=grid.plots_of_one_flow(self),
         )
-        loss = "mean loss" if self.profile else "loss"
-        energy = f", or {self.energy_loss_kwh:.1f} kWh," if self.energy_loss_kwh else ""
-        return (
-            f"{self.network} is {shape} and {limits}. The {loss} is {self.loss_kw:.3f} kW{energy} "
-            f"and the lowest voltage {self.v_min_pu:.4f} pu."
-        )
+
+    def _stories(self) -> Iterator[Story]:
+        """Yield the map at the heaviest load, and then one for each load case worth showing."""
+        scene = Scene("As given", at_heaviest_load(self), button="As given")
+        yield Story(MAIN_STORY, heaviest_row_title(self), [scene])
+        yield from load_case_stories(self, {"As given": self.open})
+
+    def _plotted_grid(self) -> PlottedGrid:
+        return PlottedGrid(self._detail.circuit.network, {"": self})
 
 
-def _add_columns(rows: list[Row], names: tuple[str, ...], numbers: Array) -> None:
-    for row, own in zip(rows, numbers.tolist(), strict=True):
-        row.update(zip(names, map(known, own), strict=True))
+def loss_name(profile: ProfileRead | None) -> str:
+    """Name the loss for a reader: under a profile it is a mean over time."""
+    return "mean loss" if profile else "loss"
+
+
+def _set_column(rows: list[Row], name: str, values: Floats) -> None:
+    """Put one value into each row, as None where it is NaN."""
+    for row, value in zip(rows, values.tolist(), strict=True):
+        row[name] = known(value)
 
 
 def circuit_of(flow: Flow) -> Circuit:
+    """Return the circuit that a flow was run on; under a profile, that of the heaviest row."""
     return detail_of(flow).circuit
 
 
 def value_of(flow: Flow, objective: Objective) -> float | None:
-    """None if the flow diverges, or the objective has no value for it."""
+    """Evaluate an objective on a flow. None means that it diverges, or has no such value."""
     solved = detail_of(flow).solved
     return known(objective.value(solved)) if solved else None
 
 
+def flow_with_open(circuit: Circuit, opened: Iterable[str]) -> Flow:
+    """Run the power flow with just these switches open."""
+    return flow_of(circuit, circuit.state_with_open(list(opened)))
+
+
 def flow_of(
     circuit: Circuit,
-    state: Array,
+    state: SwitchStates,
     max_transit_kw: float = math.inf,
     operations_before: int = 0,
     deadline: float = math.inf,
 ) -> Flow:
-    """Solve any state. The figures of a long profile stay unknown if the deadline comes first."""
+    """Run the power flow of any configuration, radial or not, in all of a circuit's load cases.
+
+    A branch that carries more than `max_transit_kw` counts as a violation. `operations_before`
+    led from the owner's state to the circuit's present one. The figures of a long profile stay
+    unknown if the `deadline`, a time of `compile_clock`, comes first.
+    """
     if circuit.cases:
         evaluator = scanner(circuit, measurable(circuit))
         by_case = evaluator.kept_by_case(state, lambda: compile_clock.now() > deadline)
@@ -231,37 +298,39 @@ def flow_of(
             case: flow_of(circuit_in(circuit, case), state, max_transit_kw, operations_before)
             for case in cases_to_audit(by_case)
         }
-        return _over_cases(by_case, flows)
-    found = topology_of(circuit, state)
-    reading = Evaluator(Study(circuit), cache_size=1).read(state, found)
-    return _flow(circuit, state, found, reading, max_transit_kw, operations_before)
+        return _flow_over_load_cases(by_case, flows)
+    topology = topology_of(circuit, state)
+    reading = Evaluator(Study(circuit), cache_size=1).read(state, topology)
+    detail = FlowDetail(circuit, state.copy(), topology, reading, operations_before)
+    return _flow_in_one_load_case(detail, max_transit_kw)
 
 
 def flow_from(solved: Solved) -> Flow:
-    return _flow(*solved[:4], math.inf, solved.operations_before)
-
-
-def _flow(
-    circuit: Circuit,
-    state: Array,
-    found: Topology,
-    reading: Reading | None,
-    max_transit_kw: float,
-    operations_before: int,
-) -> Flow:
-    unfed = circuit.bus_ids(circuit.nodes["in_service"] & ~found.fed)
-    violations = (
-        violations_in(circuit, reading, max_transit_kw) if reading else [Violation("diverged")]
+    """Report a power flow that the engine has run already."""
+    detail = FlowDetail(
+        solved.circuit,
+        solved.state.copy(),
+        solved.topology,
+        solved.reading,
+        solved.operations_before,
     )
+    return _flow_in_one_load_case(detail, max_transit_kw=math.inf)
+
+
+def _flow_in_one_load_case(detail: FlowDetail, max_transit_kw: float) -> Flow:
+    """Turn the engine's reading of one load case into a `Flow`."""
+    circuit = detail.circuit
+    reading = detail.reading
+    unfed = circuit.bus_ids(circuit.nodes["in_service"] & ~detail.topology.fed)
+    if reading is None:
+        violations = [Violation("diverged")]
+    else:
+        violations = violations_in(circuit, reading, max_transit_kw)
     violations += [Violation("unfed", bus) for bus in unfed]
-    loops = [
-        tuple(circuit.branch(edge).id for edge in loop_of(circuit, found, extra))
-        for extra in found.extra[:5]
-    ]
-    loops += circuit.fixed_loops[:5]
+    loops = _first_loops(circuit, detail.topology)
     return Flow(
         network=circuit.network.name,
-        open=circuit.open_ids(state),
+        open=circuit.open_ids(detail.state),
         converged=reading is not None,
         radial=not unfed and not loops,
         feasible=not violations,
@@ -272,139 +341,138 @@ def _flow(
         max_loading_percent=highest_loading_percent(reading) if reading else None,
         max_unbalance_percent=_worst_unbalance_percent(reading),
         violations=tuple(violations),
-        loops=tuple(loops),
+        loops=loops,
         unfed_buses=tuple(unfed),
-        warnings=circuit.network.warnings + _unit_doubts(circuit, reading, found),
-        _detail=FlowDetail(circuit, state.copy(), found, reading, operations_before),
+        warnings=circuit.network.warnings + _warnings_of_wrong_units(detail),
+        _detail=detail,
     )
+
+
+def _first_loops(circuit: Circuit, topology: Topology) -> tuple[tuple[str, ...], ...]:
+    """List the branch ids of the first few closed loops, and of those that no switch can open."""
+    loops = [
+        tuple(circuit.branch(edge).id for edge in loop_of(circuit, topology, closing_edge))
+        for closing_edge in topology.extra[:_MOST_LOOPS_LISTED]
+    ]
+    return (*loops, *circuit.fixed_loops[:_MOST_LOOPS_LISTED])
+
+
+def _warnings_of_wrong_units(detail: FlowDetail) -> tuple[str, ...]:
+    """Warn if a balanced flow is unlike any real grid's, which usually means a wrong unit."""
+    if detail.circuit.is_three_phase:
+        return ()
+    advice = "check the units (kW or MW, ohm or per unit) and the base voltage"
+    if detail.reading is None:
+        return (f"the power flow diverges: {advice}",)
+    loss_kw = detail.reading.loss_kw
+    served_kva = apparent_loads(detail.circuit)[detail.topology.fed].sum() * KW_PER_UNIT
+    if served_kva and not _LEAST_LIKELY_LOSS < loss_kw / served_kva < _MOST_LIKELY_LOSS:
+        return (f"the loss is {100 * loss_kw / served_kva:.2g} % of the load: {advice}",)
+    return ()
 
 
 def cases_to_audit(by_case: ByCase) -> list[int]:
-    """All of a few, or else the extreme ones. The worst come first.
+    """Choose the load cases to solve in full: all if they are few, or else the extreme ones.
 
-    The evaluator misses only ratings inside a node, so where there are any, all cases count.
+    Those that break the limits most come first. The evaluator misses only the ratings of couplers
+    inside a node, so where there are any, all load cases count.
     """
-    circuit, violation = by_case.circuit, np.nan_to_num(by_case.violation)
-    worst = np.argsort(-violation, kind="stable").tolist()
-    if len(worst) <= MOST_AUDITED or circuit.has_hidden_ratings:
-        return worst
-    maxima = [own.name for own in measurable(circuit) if own.is_maximum]
-    extremes = [int(np.nan_to_num(by_case.totals[name]).argmax()) for name in maxima]
-    broken = [case for case in worst[:MOST_AUDITED] if violation[case]]
-    return list(dict.fromkeys([*broken, *extremes, cases_of(circuit).heaviest]))
-
-
-def _over_cases(by_case: ByCase, flows: dict[int, Flow]) -> Flow:
-    cases, totals = cases_of(by_case.circuit), by_case.totals
-    shown, loss_kw = flows[cases.heaviest], known(totals[LOSS.name] @ cases.shares)
-    violations = [
-        replace(fault, row=cases.label(case))
-        for case, flow in flows.items()
-        for fault in flow.violations
-        if fault.kind != "unfed"
+    circuit = by_case.circuit
+    violation = np.nan_to_num(by_case.violation)
+    worst_first = np.argsort(-violation, kind="stable").tolist()
+    if len(worst_first) <= MOST_AUDITED or circuit.has_hidden_ratings:
+        return worst_first
+    violating = [case for case in worst_first[:MOST_AUDITED] if violation[case]]
+    extreme = [
+        int(np.nan_to_num(by_case.totals[measure.name]).argmax())
+        for measure in measurable(circuit)
+        if measure.is_maximum
     ]
-    violations.sort(key=lambda fault: fault.kind != "diverged")
-    converged, warnings = all(flow.converged for flow in flows.values()), shown.warnings
-    if (broken := by_case.violation > 0)[np.setdiff1d(np.arange(len(cases)), [*flows])].any():
-        rows = np.count_nonzero(broken[cases.of_row])
-        warnings += (f"limits are broken in {rows:,} rows, of which only the worst are listed",)
+    return list(dict.fromkeys([*violating, *extreme, cases_of(circuit).heaviest]))
 
-    def worst(of: Callable[..., float], name: str) -> float | None:
-        values = [getattr(flow, name) for flow in flows.values()]
-        return None if None in values or loss_kw is None else of(values)
+
+def _flow_over_load_cases(by_case: ByCase, flows: dict[int, Flow]) -> Flow:
+    """Sum a profile up in one `Flow`. `flows` has the load cases that were solved in full."""
+    cases = cases_of(by_case.circuit)
+    heaviest = flows[cases.heaviest]
+    mean_loss_kw = known(by_case.totals[LOSS.name] @ cases.shares)
+    converged = all(flow.converged for flow in flows.values())
+    violations = _violations_by_row(by_case, flows)
+    # The same buses are unfed in every load case, so they are listed once.
+    unfed = [violation for violation in heaviest.violations if violation.kind == "unfed"]
+
+    def extreme(choose: Callable[[list[float]], float], figure: str) -> float | None:
+        values = [getattr(flow, figure) for flow in flows.values()]
+        if None in values or mean_loss_kw is None:
+            return None
+        return choose(values)
 
     return replace(
-        shown,
+        heaviest,
         converged=converged,
-        feasible=shown.feasible and not violations,
-        loss_kw=loss_kw,
-        energy_loss_kwh=None if loss_kw is None else loss_kw * float(cases.hours.sum()),
+        feasible=heaviest.feasible and not violations,
+        loss_kw=mean_loss_kw,
+        energy_loss_kwh=None if mean_loss_kw is None else mean_loss_kw * float(cases.hours.sum()),
         load_kw=_mean_load_kw(by_case.circuit, flows) if converged else None,
-        v_min_pu=worst(min, "v_min_pu"),
-        v_max_pu=worst(max, "v_max_pu"),
-        max_loading_percent=worst(max, "max_loading_percent"),
-        max_unbalance_percent=worst(max, "max_unbalance_percent"),
-        violations=(*violations, *(own for own in shown.violations if own.kind == "unfed")),
-        warnings=warnings,
+        v_min_pu=extreme(min, "v_min_pu"),
+        v_max_pu=extreme(max, "v_max_pu"),
+        max_loading_percent=extreme(max, "max_loading_percent"),
+        max_unbalance_percent=extreme(max, "max_unbalance_percent"),
+        violations=(*violations, *unfed),
+        warnings=heaviest.warnings + _warnings_of_unlisted_violations(by_case, list(flows)),
         profile=profile_read(by_case.circuit),
-        _detail=replace(detail_of(shown), by_case=by_case),
+        _detail=replace(detail_of(heaviest), by_case=by_case),
     )
 
 
+def _violations_by_row(by_case: ByCase, flows: dict[int, Flow]) -> list[Violation]:
+    """List the violations that depend on the load, each with its row, and divergence first."""
+    cases = cases_of(by_case.circuit)
+    violations = [
+        replace(violation, row=cases.label(case))
+        for case, flow in flows.items()
+        for violation in flow.violations
+        if violation.kind != "unfed"
+    ]
+    return sorted(violations, key=lambda violation: violation.kind != "diverged")
+
+
+def _warnings_of_unlisted_violations(by_case: ByCase, audited: list[int]) -> tuple[str, ...]:
+    """Warn if limits are broken in load cases other than the `audited`, which alone are listed."""
+    is_violating = by_case.violation > 0
+    if not np.delete(is_violating, audited).any():
+        return ()
+    row_count = np.count_nonzero(is_violating[cases_of(by_case.circuit).of_row])
+    return (f"limits are broken in {row_count:,} rows, of which only the worst are listed",)
+
+
 def _mean_load_kw(circuit: Circuit, flows: dict[int, Flow]) -> float | None:
-    """Of a long profile, it is known only where the loads do not follow the voltage."""
-    cases, fields = cases_of(circuit), cases_of(circuit).per_unit_value
+    """Average the load served over a profile, given the load cases that were solved in full.
+
+    If some were not, it is known only where the loads do not depend on the voltage.
+    """
+    cases = cases_of(circuit)
     if len(flows) == len(cases):
         return float(sum(cases.shares[case] * (flow.load_kw or 0) for case, flow in flows.items()))
-    if circuit.is_three_phase or fields["current_load"].nnz or fields["impedance_load"].nnz:
+    loads = cases.per_unit_value  # by kind of load: a sparse matrix [profile column, bus]
+    if circuit.is_three_phase or loads["current_load"].nnz or loads["impedance_load"].nnz:
         return None
-    fed = detail_of(flows[cases.heaviest]).topology.fed[circuit.node_of_bus]
-    return KW_PER_UNIT * float(cases.shares @ cases.values @ (fields["power_load"].real @ fed))
-
-
-def profile_read(circuit: Circuit) -> ProfileRead | None:
-    if (cases := circuit.cases) is None:
-        return None
-    rows, hours = len(cases.of_row), float(cases.hours.sum())
-    return ProfileRead(rows, hours, cases.profile.reading, cases.label(cases.heaviest))
+    served_by_column = loads["power_load"].real @ detail_of(flows[cases.heaviest]).is_fed
+    return KW_PER_UNIT * float(cases.shares @ cases.values @ served_by_column)
 
 
 def lowest_voltage(reading: Reading) -> float:
+    """Return the lowest voltage of the fed buses in pu, or 0 if none is fed."""
     return known(np.fmin.reduce(reading.v_low)) or 0.0
 
 
 def highest_loading_percent(reading: Reading) -> float | None:
+    """Return the highest loading of a branch, or None if none has a rating."""
     return known(100 * np.fmax.reduce(reading.loading, initial=np.nan))
 
 
 def _worst_unbalance_percent(reading: Reading | None) -> float | None:
+    """Return the highest voltage unbalance, or None without a converged three-phase flow."""
     if reading is None or reading.by_phase is None:
         return None
     return known(100 * np.fmax.reduce(reading.by_phase.unbalance))
-
-
-def violations_in(
-    circuit: Circuit, reading: Reading, max_transit_kw: float = math.inf
-) -> list[Violation]:
-    """The limits that fail, the worst of each kind first."""
-    buses, branches = circuit.network.buses, circuit.network.branches
-    violations = [Violation("phase", buses[index].id) for index in reading.dead_phases]
-    under = reading.undervoltage
-    for index in _worst_first(under + reading.overvoltage):
-        bus, limits = buses[index], reading.buses[index]
-        if under[index]:
-            violations.append(
-                Violation("v_min", bus.id, float(reading.v_low[index]), float(limits["v_min"]))
-            )
-        else:
-            violations.append(
-                Violation("v_max", bus.id, float(reading.v_high[index]), float(limits["v_max"]))
-            )
-    for index in _worst_first(reading.overload):
-        percent = 100 * float(reading.loading[index])
-        allowed_percent = 100 * float(reading.allowed_loading[index])
-        violations.append(Violation("current", branches[index].id, percent, allowed_percent))
-    for edge in _worst_first(reading.excess_transit(max_transit_kw)):
-        power_kw = float(reading.transit_kw[edge])
-        violations.append(Violation("transit", circuit.branch(edge).id, power_kw, max_transit_kw))
-    if reading.load_lost:
-        violations.append(Violation("collapse", None, reading.load_kw, reading.least_load_kw))
-    return violations
-
-
-def _worst_first(excess: Array) -> list[int]:
-    return np.argsort(-excess, kind="stable")[: np.count_nonzero(excess)].tolist()
-
-
-def _unit_doubts(circuit: Circuit, reading: Reading | None, found: Topology) -> tuple[str, ...]:
-    """A warning when the result is unlike any real grid's, which usually means a wrong unit."""
-    served_kw = apparent_loads(circuit)[found.fed].sum() * KW_PER_UNIT
-    if circuit.is_three_phase:
-        return ()
-    if reading is None:
-        sign = "the power flow diverges"
-    elif served_kw and not 1e-4 < reading.loss_kw / served_kw < 0.3:
-        sign = f"the loss is {100 * reading.loss_kw / served_kw:.2g} % of the load"
-    else:
-        return ()
-    return (f"{sign}: check the units (kW or MW, ohm or per unit) and the base voltage",)

@@ -1,31 +1,49 @@
 """The result of `pareto`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import heaviest_circuit
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import listed
-from hybrid_recon.results.flow import Flow, flow_of
-from hybrid_recon.results.result import Detailed, Result, Row, detail_of, plain
+from hybrid_recon.results.describing.description import (
+    Description,
+    Plot,
+    Position,
+    ResultTable,
+    Story,
+    story_of_row,
+)
+from hybrid_recon.results.describing.stories import story_of_configurations, table_of_stories
+from hybrid_recon.results.flow import Flow, flow_of, flow_with_open
+from hybrid_recon.results.question import asked_of
+from hybrid_recon.results.result import Detailed, Result, Row, detail_of
 
+# A front of these, as in the NSACO paper, is shown with units and with the voltage index.
 USUAL_OBJECTIVES = ("loss", "ens")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Point:
+    """A configuration on a front."""
+
     open: tuple[str, ...]
-    objective_values: tuple[float, ...] = ()
+    objective_values: tuple[float, ...] = ()  # in the order of the front's objectives
     measures: dict[str, float] = field(default_factory=dict, compare=False)
 
     _JSON_PROPERTIES = ("loss_kw", "ens_mwh", "voltage_index")
 
     @property
     def loss_kw(self) -> float:
+        """The loss."""
         return self.measures["loss"]
 
     @property
     def ens_mwh(self) -> float:
-        """The energy not supplied in a year."""
+        """The energy not supplied in a year, or 0 if the network has no failure rates."""
         return self.measures.get("ens", 0.0)
 
     @property
@@ -40,38 +58,40 @@ class Front(Result, Detailed[Study]):
 
     network: str
     method: str
+    objectives: tuple[str, ...] = USUAL_OBJECTIVES
     front: tuple[Point, ...]
     chosen: Point | None
     proven: bool  # whether this is the whole true front
+    held: tuple[str, ...]
     evaluations: int
     seconds: float
     interrupted: bool
     warnings: tuple[str, ...]
-    held: tuple[str, ...]
     _detail: Study = field(compare=False)
-    objectives: tuple[str, ...] = USUAL_OBJECTIVES
-
-    @property
-    def _answer_is_no(self) -> bool:
-        return not self.front
 
     def to_table(self) -> list[Row]:
+        """Give a row for each point."""
         return [self._row(point) | {"chosen": point is self.chosen} for point in self.front]
 
     def _row(self, point: Point) -> Row:
+        """Give a point's open switches and its value in each objective."""
         if self.objectives == USUAL_OBJECTIVES:
-            names = "open", "loss_kw", "ens_mwh", "voltage_index"
-            return {name: plain(getattr(point, name)) for name in names}
-        return {"open": plain(point.open)} | dict(
-            zip(self.objectives, point.objective_values, strict=True)
-        )
+            values = {
+                "loss_kw": point.loss_kw,
+                "ens_mwh": point.ens_mwh,
+                "voltage_index": point.voltage_index,
+            }
+        else:
+            values = dict(zip(self.objectives, point.objective_values, strict=True))
+        return {"open": list(point.open), **values}
 
     def summary(self) -> str:
+        """Say how many points the front has, from where to where it runs, and which is chosen."""
         if self.chosen is None:
             outcome = "exists" if self.proven else "was found"
             return f"{self.network}: no feasible configuration {outcome}."
-        first, last = self._text(self.front[0]), self._text(self.front[-1])
-        first += " a year not supplied" * (self.objectives == USUAL_OBJECTIVES)
+        first = self._values_text(self.front[0], mwh_of=" a year not supplied")
+        last = self._values_text(self.front[-1])
         opened = listed(self.chosen.open, 30)
         opening = "the true front has" if self.proven else f"{self.method} found a front of"
         if len(self.front) == 1:
@@ -81,21 +101,57 @@ class Front(Result, Detailed[Study]):
             f"to {last}. The most even voltages come with {opened} open."
         )
 
-    def _text(self, point: Point) -> str:
+    def _values_text(self, point: Point, mwh_of: str = "") -> str:
+        """Write a point's objective values. `mwh_of` follows the unit MWh, to explain it."""
         if self.objectives == USUAL_OBJECTIVES:
-            return f"{point.loss_kw:.3f} kW at {point.ens_mwh:.4f} MWh"
+            return f"{point.loss_kw:.3f} kW at {point.ens_mwh:.4f} MWh{mwh_of}"
         pairs = zip(self.objectives, point.objective_values, strict=True)
         return f"({', '.join(f'{name} {value:.6g}' for name, value in pairs)})"
 
+    @property
+    def _answer_is_no(self) -> bool:
+        return not self.front
+
+    def _describe(self) -> Description:
+        rows = [{"point": number} | row for number, row in enumerate(self.to_table(), start=1)]
+        present = present_point(self)
+        present_rows = [self._row(present)] if present else []
+        title = "Loss against reliability" if self.objectives == USUAL_OBJECTIVES else "The front"
+        return Description(
+            network=self.network,
+            asked=asked_of(self.network, self._detail),
+            tables=[
+                table_of_stories("The front", rows),
+                ResultTable("The present state", present_rows, Position.ABOVE),
+            ],
+            stories=self._stories,
+            plots=[Plot(title, "front", self)],
+        )
+
+    def _stories(self) -> Iterator[Story]:
+        """Yield the map of each point beside the present state, the chosen point first."""
+        chosen_first = sorted(enumerate(self.front), key=lambda pair: pair[1] is not self.chosen)
+        circuit = heaviest_circuit(self._detail.circuit)
+        for row_index, point in chosen_first:
+            yield story_of_option(circuit, row_index, f"Point {row_index + 1}", point.open)
+
+
+def story_of_option(circuit: Circuit, row_index: int, title: str, opened: tuple[str, ...]) -> Story:
+    """Tell the story of a table's row that offers a configuration, beside the present state."""
+    solve = partial(flow_with_open, circuit)
+    open_by_button = {"Now": circuit.network.open, "Chosen": opened}
+    return story_of_configurations(story_of_row(row_index), title, solve, open_by_button)
+
 
 def point_of(flow: Flow, objective: Objective | None = None) -> Point:
-    measures, solved = flow.measures, detail_of(flow).solved
+    """Make a point of a converged flow. Without an objective, it has only the measures."""
+    solved = detail_of(flow).solved
     values = objective.values(solved) if objective and solved else ()
-    return Point(open=flow.open, objective_values=values, measures=measures)
+    return Point(open=flow.open, objective_values=values, measures=flow.measures)
 
 
 def present_point(front: Front) -> Point | None:
-    """For comparison. It may be meshed, or break limits."""
+    """Give the present state as a point, or None if it diverges. It may break limits."""
     study = detail_of(front)
     flow = flow_of(study.circuit, study.circuit.present)
     return point_of(flow, study.objective) if flow.converged else None

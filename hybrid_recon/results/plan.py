@@ -1,5 +1,7 @@
 """The result of a solve: a switching plan, and how good it is proven to be."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from hybrid_recon.engine.circuit.topology import has_choice
@@ -7,10 +9,47 @@ from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import listed
 from hybrid_recon.network.holds import unlock_advice
 from hybrid_recon.network.network import Network
-from hybrid_recon.results.flow import Flow, ProfileRead, Violation, circuit_of
-from hybrid_recon.results.result import FEASIBLE, Deferred, Detailed, Result, Row, detail_of, plain
+from hybrid_recon.network.placing import Unit
+from hybrid_recon.results.describing import grid
+from hybrid_recon.results.describing.description import (
+    MAIN_STORY,
+    Description,
+    KeyFigure,
+    LazyFlow,
+    MarkedSwitches,
+    Plot,
+    PlottedGrid,
+    Position,
+    ResultTable,
+    Scene,
+    Story,
+    SwitchMark,
+)
+from hybrid_recon.results.describing.load_cases import load_case_stories
+from hybrid_recon.results.describing.steps import step_rows, step_scenes
+from hybrid_recon.results.describing.stories import (
+    at_heaviest_load,
+    heaviest_row_title,
+    switching_marks,
+)
+from hybrid_recon.results.flow import Flow, circuit_of, loss_name
+from hybrid_recon.results.question import ProfileRead, asked_of
+from hybrid_recon.results.result import (
+    FEASIBLE,
+    Deferred,
+    Detailed,
+    Result,
+    Row,
+    detail_of,
+    paragraph,
+    plain,
+)
+from hybrid_recon.results.violations import Violation
 
 History = tuple[tuple[float, float, float], ...]  # seconds, best value, bound
+_METHODS_THAT_PROVE = ("hybrid", "milp", "exhaustive")
+_MOST_INCURABLE_NAMED = 3
+_NEGLIGIBLE_SAVING = 1e-6  # as a share of the energy lost
 
 
 @dataclass(frozen=True)
@@ -27,11 +66,11 @@ class Step:
     name: str | None = None  # the owner's, for the switch or else for its branch
     is_failed: bool = False  # It opens a failed branch or source, and counts as no operation.
     purpose: str = "transfer"  # or "isolate", "restore" or "shed"
-    unserved_kw: float | None = None  # the load that is dark after it
+    unserved_kw: float | None = None  # the load that has no supply after it
 
     @property
     def disconnects_a_source(self) -> bool:
-        """A source's own breaker is no switch of the network, so it goes by "bus:" and the id."""
+        """Whether it opens a failed source's breaker, which goes by "bus:" and the source's id."""
         return self.is_failed and self.switch.startswith("bus:")
 
 
@@ -47,12 +86,19 @@ class Confirmation:
 
 @dataclass(frozen=True, eq=False)
 class PlanDetail:
+    """What reports and other tasks need of a plan, beyond what its user sees."""
+
     before: Flow
     after: Flow
     history: History
     start: Flow | None = None  # of the steps, if a fault or new units make that differ from before
-    withheld: tuple[str, ...] = ()  # why nothing is proven
+    withheld: tuple[str, ...] = ()  # the reasons why nothing is proven
     study: Study | None = None
+
+    @property
+    def before_first_step(self) -> Flow:
+        """The power flow from which the switching steps start."""
+        return self.start or self.before
 
 
 @dataclass(frozen=True)
@@ -66,62 +112,74 @@ class Conflict:
     proven: bool  # whether no configuration does better than those
 
     def __str__(self) -> str:
-        named = (("bus", self.buses), ("branch", self.branches))
-        places = " and ".join(f"{kind} {listed(ids, 5)}" for kind, ids in named if ids)
-        bests = []
+        places = []
+        if self.buses:
+            places.append(f"bus {listed(self.buses, 5)}")
+        if self.branches:
+            places.append(f"branch {listed(self.branches, 5)}")
+        opening = f"The limits conflict at {' and '.join(places)}"
+        best_values = []
         if self.best_v_min_pu is not None:
-            bests.append(f"a lowest voltage of {self.best_v_min_pu:.4f} pu")
+            best_values.append(f"a lowest voltage of {self.best_v_min_pu:.4f} pu")
         if self.best_loading_percent is not None:
-            bests.append(f"a highest loading of {self.best_loading_percent:.1f} %")
-        if not bests:
-            return f"The limits conflict at {places}, though each kind alone can be kept."
-        best = "The best that can be reached" if self.proven else "The best that was found"
-        return f"The limits conflict at {places}. {best} is {', or '.join(bests)}."
+            best_values.append(f"a highest loading of {self.best_loading_percent:.1f} %")
+        if not best_values:
+            return f"{opening}, though each kind alone can be kept."
+        subject = "The best that can be reached" if self.proven else "The best that was found"
+        return f"{opening}. {subject} is {', or '.join(best_values)}."
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Plan(Result, Detailed[PlanDetail]):
-    """The result of `solve`. Without a feasible configuration, it shows the least violating one."""
+    """The result of `solve`. Without a feasible configuration, it shows the least violating one.
+
+    A name that starts with `initial` is of the state before switching.
+    """
 
     network: str
     status: str  # "optimal", "feasible", "infeasible" or "unknown"
     method: str
-    objective: str
+    profile: ProfileRead | None = None
+
     open: tuple[str, ...]
     to_close: tuple[str, ...]
     to_open: tuple[str, ...]
     operations: int
-    loss_kw: float | None
-    initial_loss_kw: float | None
-    gap_percent: float | None
-    v_min_pu: float | None
-    max_loading_percent: float | None
-    violations: tuple[Violation, ...]
     steps: tuple[Step, ...]
-    evaluations: int
-    seconds: float
-    interrupted: bool
-    warnings: tuple[str, ...]
-    held: tuple[str, ...]  # the branches on loops that the reader kept from moving
-    incurable: tuple[Violation, ...]  # those of `violations` that every configuration has
-    load_kw: float | None  # served, at the voltages after switching
-    initial_load_kw: float | None
-    max_unbalance_percent: float | None  # of a three-phase feeder
-    engine: Confirmation | None  # of a three-phase feeder
-    _detail: PlanDetail | Deferred[PlanDetail] = field(compare=False)
-    conflict: Conflict | None = None  # if it is infeasible
     # The load that has supply before and after, but not throughout. None if no steps are given.
     interrupted_kw: float | None = None
-    timed_out: bool = False  # whether the time limit ended the search
+    held: tuple[str, ...]  # the branches on loops that the reader kept from moving
+
+    objective: str
     objective_value: float | None = None
     initial_objective_value: float | None = None
     objective_bound: float | None = None
-    measures: dict[str, float] = field(default_factory=dict, compare=False)  # after switching
-    profile: ProfileRead | None = None
+    gap_percent: float | None
+
+    loss_kw: float | None
+    initial_loss_kw: float | None
     energy_loss_kwh: float | None = None  # over the profile
     initial_energy_loss_kwh: float | None = None
     # What a configuration for each row would save at least, beside this one for all of them.
     switching_every_row_saves_kwh: float | None = None
+    load_kw: float | None  # served
+    initial_load_kw: float | None
+    v_min_pu: float | None
+    max_loading_percent: float | None
+    max_unbalance_percent: float | None  # of a three-phase feeder
+    measures: dict[str, float] = field(default_factory=dict, compare=False)
+    engine: Confirmation | None  # by the program that the network's file comes from
+
+    violations: tuple[Violation, ...]
+    incurable: tuple[Violation, ...]  # those of `violations` that every configuration has
+    conflict: Conflict | None = None  # if it is infeasible
+
+    evaluations: int
+    seconds: float
+    interrupted: bool  # whether Ctrl-C ended the search
+    timed_out: bool = False  # whether the time limit did
+    warnings: tuple[str, ...]
+    _detail: PlanDetail | Deferred[PlanDetail] = field(compare=False)
 
     _JSON_PROPERTIES = ("lower_bound_kw", "cost", "lower_bound_cost")
 
@@ -146,92 +204,281 @@ class Plan(Result, Detailed[PlanDetail]):
         return detail_of(self).after
 
     def switched(self) -> Network:
-        """The network after switching, ready for `write_network` or `to_pandapower`."""
+        """Return the network after switching, ready for `write_network` or `to_pandapower`."""
         return self._carried_out(circuit_of(detail_of(self).before).network)
 
     def _carried_out(self, network: Network) -> Network:
+        """Return a copy of a network with this plan's changes made."""
         return network.with_open(self.open)
 
     def to_table(self) -> list[Row]:
+        """Give a row for each switching step."""
         return [{"step": number} | plain(step) for number, step in enumerate(self.steps, 1)]
+
+    @property
+    def _answer_is_no(self) -> bool:
+        return self.status not in FEASIBLE
 
     @property
     def _advice(self) -> str:
         return held_advice(self)
 
+    @property
+    def _units(self) -> tuple[Unit, ...]:
+        """The generators and capacitors that the plan adds."""
+        return ()
+
+    # The summary
+
     def summary(self) -> str:
+        """Say what to switch, what that gains and what is proven, or why there is no plan."""
         if self.status in FEASIBLE:
-            sentences = (
+            answer = paragraph(
                 f"{self._action()}.",
-                *self._interruption(),
-                self._effect(),
+                self._interruption(),
+                self._effect_on_objective(),
+                self._effect_on_loss(),
                 self._certainty(),
+                saving_by_switching_every_row(
+                    self.switching_every_row_saves_kwh, self.energy_loss_kwh
+                ),
             )
-            answer = " ".join(sentences)
-            answer += price_of_one_setting(self.switching_every_row_saves_kwh, self.energy_loss_kwh)
         else:
-            answer = self._refusal()
+            answer = self._why_there_is_no_plan()
         if self.timed_out:
             answer += " The time ran out; a longer --time-limit may do better."
         return f"{self.network}: {answer}"
 
-    def _refusal(self) -> str:
-        proven = self.status == "infeasible"
-        answer = f"no configuration {'keeps' if proven else 'was found that keeps'} the limits."
-        if not self.violations:
-            return answer
-        if self.incurable:
-            reason = f"No switching can cure this: {'; '.join(map(str, self.incurable[:3]))}."
+    def _why_there_is_no_plan(self) -> str:
+        """Say that the limits are not kept, which ones, and what the user can do about it."""
+        if self.status == "infeasible":
+            sentences = ["no configuration keeps the limits."]
         else:
-            reason = f"In the least violating one, {self.violations[0]}."
-        reason += f" {self.conflict}" if self.conflict else ""
-        breaks_now = any(fault.limit is not None for fault in detail_of(self).before.violations)
-        way_out = " --limits no-worse finds the best plan that makes no violation worse."
-        return f"{answer} {reason}{way_out * breaks_now}"
+            sentences = ["no configuration was found that keeps the limits."]
+        if not self.violations:
+            return sentences[0]
+        if self.incurable:
+            incurable = "; ".join(map(str, self.incurable[:_MOST_INCURABLE_NAMED]))
+            sentences.append(f"No switching can cure this: {incurable}.")
+        else:
+            sentences.append(f"In the least violating one, {self.violations[0]}.")
+        if self.conflict:
+            sentences.append(str(self.conflict))
+        present_violations = detail_of(self).before.violations
+        if any(violation.limit is not None for violation in present_violations):
+            sentences.append("--limits no-worse finds the best plan that makes no violation worse.")
+        return paragraph(*sentences)
 
     def _action(self) -> str:
+        """Say which switches to close and open, as a clause without a full stop."""
         if not has_choice(circuit_of(self.flow)) and not self.operations:
-            is_held = self.held or self.flow.loops
-            loops = "no loops that a free switch can open" if is_held else "no loops"
+            has_fixed_loops = self.held or self.flow.loops
+            loops = "no loops that a free switch can open" if has_fixed_loops else "no loops"
             return f"there are {loops}, so there is nothing to switch"
-        verbs = (("close", self.to_close), ("open", self.to_open))
-        parts = [f"{verb} {listed(ids)}" for verb, ids in verbs if ids]
-        return " and ".join(parts) or "leave every switch as it is"
+        actions = []
+        if self.to_close:
+            actions.append(f"close {listed(self.to_close)}")
+        if self.to_open:
+            actions.append(f"open {listed(self.to_open)}")
+        return " and ".join(actions) or "leave every switch as it is"
 
-    def _interruption(self) -> list[str]:
+    def _interruption(self) -> str:
+        """Say if the steps interrupt load or are missing. Otherwise return an empty text."""
         if self.interrupted_kw is None:
-            return ["No safe steps to get there were found."]
+            return "No safe steps to get there were found."
         return interruption_notice(self.interrupted_kw)
 
-    def _changes_anything(self) -> bool:
-        return bool(self.operations)
-
-    def _effect(self) -> str:
-        cost = f"The cost is {self.cost:.3f}. " if self.cost is not None else ""
-        if self.objective not in ("loss", "cost") and self.objective_value is not None:
-            was = self.initial_objective_value if self._changes_anything() else None
-            change = "is" if was is None else f"goes from {was:.6g} to"
-            cost = f"The objective {self.objective} {change} {self.objective_value:.6g}. "
-        name = f"Over {self.profile.rows:,} rows, the mean loss" if self.profile else "The loss"
-        if self.initial_loss_kw is None or not self._changes_anything():
-            return f"{cost}{name} is {self.loss_kw:.3f} kW."
-        loss = f"{name} goes from {self.initial_loss_kw:.3f} to {self.loss_kw:.3f} kW"
-        before, after = (f"{kw or 0:.1f}" for kw in (self.initial_load_kw, self.load_kw))
-        served = f", and the load served from {before} to {after} kW" * (before != after)
-        return f"{cost}{loss}{served}."
-
     @property
-    def _is_heuristic(self) -> bool:
-        return self.method not in ("hybrid", "milp", "exhaustive")
+    def _changes_anything(self) -> bool:
+        return bool(self.operations or self._units)
+
+    def _effect_on_objective(self) -> str:
+        """Say what becomes of an objective other than the loss, which has a sentence anyway."""
+        value = self.objective_value
+        if self.objective == "loss" or value is None:
+            return ""
+        if self.objective == "cost":
+            return f"The cost is {value:.3f}."
+        initial = self.initial_objective_value
+        if initial is None or not self._changes_anything:
+            return f"The objective {self.objective} is {value:.6g}."
+        return f"The objective {self.objective} goes from {initial:.6g} to {value:.6g}."
+
+    def _effect_on_loss(self) -> str:
+        """Say what becomes of the loss, and of the load served if that changes too."""
+        subject = f"Over {self.profile.rows:,} rows, the mean loss" if self.profile else "The loss"
+        if self.initial_loss_kw is None or not self._changes_anything:
+            return f"{subject} is {self.loss_kw:.3f} kW."
+        text = f"{subject} goes from {self.initial_loss_kw:.3f} to {self.loss_kw:.3f} kW"
+        load_before = f"{self.initial_load_kw or 0:.1f}"
+        load_after = f"{self.load_kw or 0:.1f}"
+        if load_before != load_after:
+            text += f", and the load served from {load_before} to {load_after} kW"
+        return f"{text}."
 
     def _certainty(self) -> str:
-        if detail_of(self).withheld:
-            return f"Nothing is proven: {detail_of(self).withheld[0]}."
+        """Say how close to the optimum the plan is proven to be."""
+        reasons_against_proof = detail_of(self).withheld
+        if reasons_against_proof:
+            return f"Nothing is proven: {reasons_against_proof[0]}."
         if self.gap_percent is None:
-            return "This method proves no bound." if self._is_heuristic else "No bound is proven."
+            if self.method in _METHODS_THAT_PROVE:
+                return "No bound is proven."
+            return "This method proves no bound."
         if self.status == "optimal":
             return f"This is optimal, proven within {self.gap_percent:.3f} %."
         return f"The best possible is at most {self.gap_percent:.3f} % lower."
+
+    # The report
+
+    def _describe(self) -> Description:
+        detail = detail_of(self)
+        solver_plots = []
+        if self.status in FEASIBLE and self.loss_kw:
+            solver_plots.append(Plot("The incumbent and the bound", "progress", self))
+        return Description(
+            network=self.network,
+            advice=self._advice,
+            figures=self._figures(),
+            open=self.open,
+            profile=self.profile,
+            asked=asked_of(self.network, detail.study),
+            tables=[
+                grid.violations_table(self.violations),
+                grid.units_table(self._units),
+                self._steps_table(),
+                *grid.flow_tables(detail.after, detail.before, self.objective),
+            ],
+            stories=self._stories,
+            plots=self._plots(),
+            solver_plots=solver_plots,
+        )
+
+    def _figures(self) -> list[KeyFigure]:
+        """List the key figures, in the order of the report."""
+        loss = loss_name(self.profile)
+        return [
+            KeyFigure("status", self.status),
+            KeyFigure("method", self.method),
+            KeyFigure(f"{loss} before", self.initial_loss_kw, ".3f", "kW"),
+            KeyFigure(f"{loss} after", self.loss_kw, ".3f", "kW"),
+            KeyFigure("lower bound", self.lower_bound_kw, ".3f", "kW"),
+            KeyFigure("energy before", self.initial_energy_loss_kwh, ",.1f", "kWh"),
+            KeyFigure("energy after", self.energy_loss_kwh, ",.1f", "kWh"),
+            *self._objective_figures(),
+            KeyFigure("gap", self.gap_percent, ".4f", "%"),
+            *self._supply_figures(),
+            KeyFigure("interrupted meanwhile", self.interrupted_kw or None, ".1f", "kW"),
+            grid.lowest_voltage_figure(self.flow),
+            grid.highest_loading_figure(self.flow),
+            KeyFigure("worst unbalance", self.max_unbalance_percent, ".2f", "%"),
+            *self._confirmed_figures(),
+            KeyFigure("operations", self.operations),
+            KeyFigure("time", self.seconds, ".2f", "s"),
+            grid.violations_figure(self.violations, self.flow),
+        ]
+
+    def _objective_figures(self) -> list[KeyFigure]:
+        """List the figures of an objective other than the loss, which is shown anyway."""
+        if self.objective == "loss":
+            return []
+        if self.cost is not None:
+            return [
+                KeyFigure("cost", self.objective_value, ".3f"),
+                KeyFigure("lower bound", self.objective_bound, ".3f"),
+            ]
+        return [
+            KeyFigure("objective before", self.initial_objective_value, ".6g"),
+            KeyFigure("objective after", self.objective_value, ".6g"),
+            KeyFigure("lower bound", self.objective_bound, ".6g"),
+        ]
+
+    def _supply_figures(self) -> list[KeyFigure]:
+        """List the load served before and after, if the two differ."""
+        if math.isclose(self.initial_load_kw or 0, self.load_kw or 0):
+            return []
+        return [
+            KeyFigure("load before", self.initial_load_kw, ".1f", "kW"),
+            KeyFigure("load after", self.load_kw, ".1f", "kW"),
+        ]
+
+    def _confirmed_figures(self) -> list[KeyFigure]:
+        """List the losses that OpenDSS or pandapower finds, if one of them was asked."""
+        if self.engine is None:
+            return []
+        return [
+            KeyFigure("confirmed loss", self.engine.loss_kw, ".3f", "kW"),
+            KeyFigure("with controls", self.engine.controlled_loss_kw, ".3f", "kW"),
+        ]
+
+    def _steps_table(self) -> ResultTable:
+        """Tabulate the switching steps, which the map's main story follows."""
+        title = "Switching steps"
+        if self.profile:
+            title += f", at the load of row {self.profile.heaviest_row}"
+        rows = step_rows(self.steps, circuit_of(self.flow).index, self._loss_to_save_from_kw())
+        return ResultTable(title, rows, Position.ABOVE, story=MAIN_STORY, sheet="Steps")
+
+    def _loss_to_save_from_kw(self) -> float | None:
+        """Give the loss before the first step, from which the table of steps counts savings."""
+        start = at_heaviest_load(detail_of(self).before_first_step)
+        return start().loss_kw
+
+    def _stories(self) -> Iterator[Story]:
+        """Yield the map of the steps, and then one for each load case worth showing."""
+        yield story_of_plan(self, MAIN_STORY, heaviest_row_title(self.flow))
+        open_by_button = {"Before": detail_of(self).before.open, "After": self.flow.open}
+        yield from load_case_stories(self.flow, open_by_button)
+
+    def _scenes_before_steps(self, before: LazyFlow, start: LazyFlow) -> list[Scene]:
+        """List the scenes that lead from the owner's state `before` to the steps' `start`."""
+        return [Scene("Before", before, button="Before")]
+
+    def _flow_to_compare_with(self) -> Flow:
+        """Give the power flow against which maps and plots show what the plan changes."""
+        return detail_of(self).before
+
+    def _marked_switches(self) -> list[MarkedSwitches]:
+        """Mark the switches to close, those to open, and those of a failed branch."""
+        failed = tuple(
+            step.switch for step in self.steps if step.is_failed and not step.disconnects_a_source
+        )
+        return [
+            *switching_marks(self.to_close, self.to_open),
+            MarkedSwitches("failed", SwitchMark.FAILED, failed, prefix="failed"),
+        ]
+
+    def _plots(self) -> list[Plot]:
+        """List the plots of loss, voltage and loading, and the drawings of a small network."""
+        plots = grid.flow_plots(self)
+        if grid.is_small_enough_to_draw(self.flow):
+            plots.append(Plot("Drawing: before", "network", self, {"before": True}, is_folded=True))
+            plots.append(Plot("Drawing: after", "network", self, is_folded=True))
+        return plots
+
+    def _plotted_grid(self) -> PlottedGrid:
+        return PlottedGrid(
+            network=circuit_of(detail_of(self).before).network,
+            flows={"before": self._flow_to_compare_with(), "after": self.flow},
+            marked=self._marked_switches(),
+            units=self._units,
+        )
+
+
+def story_of_plan(plan: Plan, key: str, title: str) -> Story:
+    """Tell a plan on the map: the state before, the state after each step, and the outcome."""
+    detail = detail_of(plan)
+    start = at_heaviest_load(detail.before_first_step)
+    scenes = plan._scenes_before_steps(at_heaviest_load(detail.before), start)
+    first_step = len(scenes)
+    scenes += step_scenes(plan.steps, start, detail.before_first_step.open)
+    outcome = Scene(
+        "After" if plan.status in FEASIBLE else "The least violating configuration",
+        at_heaviest_load(detail.after),
+        compared_with=at_heaviest_load(plan._flow_to_compare_with()),
+        button="After",
+    )
+    return Story(key, title, [*scenes, outcome], plan._marked_switches(), plan._units, first_step)
 
 
 def carried_out(plan: Plan, network: Network) -> Network:
@@ -239,26 +486,27 @@ def carried_out(plan: Plan, network: Network) -> Network:
     return plan._carried_out(network)
 
 
-def interruption_notice(interrupted_kw: float) -> list[str]:
-    """Return the sentence that a headline needs where load is interrupted, or else none."""
+def interruption_notice(interrupted_kw: float) -> str:
+    """Say how much load the switching steps interrupt. The text is empty if none."""
     if not interrupted_kw:
-        return []
-    return [f"Some switches must open first, which interrupts {interrupted_kw:.1f} kW meanwhile."]
-
-
-def price_of_one_setting(saving_kwh: float | None, energy_kwh: float | None) -> str:
-    """A sentence to append, or nothing."""
-    if saving_kwh is None or not energy_kwh:
         return ""
-    if saving_kwh < 1e-6 * energy_kwh:
-        return " No saving was found in switching from row to row."
-    percent = 100 * saving_kwh / energy_kwh
-    return (
-        f" Switching every row would save at least {saving_kwh:.1f} kWh more, or {percent:.2f} %."
-    )
+    return f"Some switches must open first, which interrupts {interrupted_kw:.1f} kW meanwhile."
+
+
+def saving_by_switching_every_row(saving_kwh: float | None, energy_loss_kwh: float | None) -> str:
+    """Say what a configuration for each row of a profile would save, beside one for all rows.
+
+    The text is empty if that is not known.
+    """
+    if saving_kwh is None or not energy_loss_kwh:
+        return ""
+    if saving_kwh < _NEGLIGIBLE_SAVING * energy_loss_kwh:
+        return "No saving was found in switching from row to row."
+    percent = 100 * saving_kwh / energy_loss_kwh
+    return f"Switching every row would save at least {saving_kwh:.1f} kWh more, or {percent:.2f} %."
 
 
 def held_advice(plan: Plan) -> str:
-    """What to show below the answer, or nothing."""
+    """Say how to unlock the branches that the reader kept from moving. Empty if there are none."""
     index = circuit_of(detail_of(plan).before).index
     return unlock_advice([index.branches[index.branch[name]] for name in plan.held])

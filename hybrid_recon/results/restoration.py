@@ -1,21 +1,40 @@
-"""The results of `restore` and `restore_each`."""
+"""The results of `restore` and `restore_each`.
 
-from collections.abc import Iterator
+A restoration has three *levels* of objective: first the most load served, then the fewest
+operations, then the least loss. Each is proven or not by itself.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from hybrid_recon.errors import listed
 from hybrid_recon.network.network import Network, unchecked_copy
 from hybrid_recon.network.records import without_supply
-from hybrid_recon.results.plan import Plan
-from hybrid_recon.results.result import FEASIBLE, Result, Row
+from hybrid_recon.results.describing.description import (
+    Description,
+    KeyFigure,
+    LazyFlow,
+    Plot,
+    Position,
+    ResultTable,
+    Scene,
+    Story,
+    story_of_row,
+)
+from hybrid_recon.results.describing.steps import step_rows
+from hybrid_recon.results.describing.stories import table_of_stories
+from hybrid_recon.results.flow import Flow, circuit_of
+from hybrid_recon.results.plan import Plan, held_advice, story_of_plan
+from hybrid_recon.results.question import asked_of
+from hybrid_recon.results.result import FEASIBLE, Result, Row, detail_of, paragraph
 
-_WHAT_IS_PROVEN = {
+_AIM_OF_LEVEL = {
     "served_load": "the most load served",
     "operations": "the fewest operations",
     "loss": "the least loss",
 }
 _FIGURE_OF_LEVEL = {"served_load": "unserved load", "operations": "operations", "loss": "loss"}
-_COLUMNS = (
+_OUTAGE_COLUMNS = (
     "outage",
     "status",
     "unserved_kw",
@@ -34,13 +53,13 @@ class Restoration(Plan):
     """The result of `restore`. It is "optimal" only if all three levels are proven."""
 
     outage: tuple[str, ...]
-    unserved_kw: float | None  # None without a plan
-    unserved_buses: tuple[str, ...]
-    proven: dict[str, bool]  # by level: "served_load", "operations", "loss"
-    # The part of the unserved load that had supply after the isolation.
-    disconnected_kw: float | None = None
     failed_sources: tuple[str, ...] = ()
     faulted_buses: tuple[str, ...] = ()  # that no switch can part from the fault
+    unserved_kw: float | None  # None without a plan
+    unserved_buses: tuple[str, ...]
+    # The share of the unserved load that had supply after the isolation.
+    disconnected_kw: float | None = None
+    proven: dict[str, bool]  # by level: "served_load", "operations", "loss"
 
     def _carried_out(self, network: Network) -> Network:
         """Switch the network, make a failed source a plain busbar, and cut the fault out."""
@@ -49,25 +68,28 @@ class Restoration(Plan):
         for bus in network.buses:
             if bus.id in self.faulted_buses:
                 buses.append(replace(bus, in_service=False))
+            elif bus.id in self.failed_sources:
+                buses.append(without_supply(bus))
             else:
-                buses.append(without_supply(bus) if bus.id in self.failed_sources else bus)
+                buses.append(bus)
         return unchecked_copy(network, buses=buses)
 
     def summary(self) -> str:
+        """Say what to switch after the outage, which load stays unserved, and what is proven."""
         subject = f"{self.network} without {listed(self.outage)}"
         if self.status not in FEASIBLE:
-            return f"{subject}: {self._refusal()}"
-        proven = [text for level, text in _WHAT_IS_PROVEN.items() if self.proven[level]]
-        sentences = [
+            return f"{subject}: {self._why_there_is_no_plan()}"
+        proven = [aim for level, aim in _AIM_OF_LEVEL.items() if self.proven[level]]
+        return paragraph(
             f"{subject}: {self._action()}.",
-            *self._supply(),
-            *self._interruption(),
+            self._supply(),
+            self._interruption(),
             f"The loss is {self.loss_kw:.3f} kW.",
             f"Proven: {', '.join(proven) or 'nothing yet'}.",
-        ]
-        return " ".join(sentences)
+        )
 
     def _action(self) -> str:
+        """Say what to switch, or why nothing is switched."""
         if self.operations:
             action = super()._action()
             if self.failed_sources:
@@ -79,13 +101,39 @@ class Restoration(Plan):
             return "no switching helps"
         return "no switching was found that helps"
 
-    def _supply(self) -> Iterator[str]:
+    def _supply(self) -> str:
+        """Say which load stays unserved, and how much of it the plan itself switches off."""
         if not self.unserved_kw:
-            yield "All load is served."
-            return
-        yield f"{self.unserved_kw:.1f} kW stays unserved, at bus {listed(self.unserved_buses)}."
+            return "All load is served."
+        text = f"{self.unserved_kw:.1f} kW stays unserved, at bus {listed(self.unserved_buses)}."
         if self.disconnected_kw:
-            yield f"Of that, {self.disconnected_kw:.1f} kW still had supply, and is switched off."
+            text += (
+                f" Of that, {self.disconnected_kw:.1f} kW still had supply, and is switched off."
+            )
+        return text
+
+    def _supply_figures(self) -> list[KeyFigure]:
+        """List the load served before and after, and the load that stays unserved."""
+        return [
+            *super()._supply_figures(),
+            KeyFigure("unserved load", self.unserved_kw, ".1f", "kW"),
+            KeyFigure("of that, switched off", self.disconnected_kw or None, ".1f", "kW"),
+        ]
+
+    def _loss_to_save_from_kw(self) -> None:
+        """Show no savings: the steps change the load served, so their losses do not compare."""
+
+    def _scenes_before_steps(self, before: LazyFlow, start: LazyFlow) -> list[Scene]:
+        """Show the intact network, and then what the fault leaves of it."""
+        after_the_fault = "After the fault, before any load is moved"
+        return [
+            Scene("Before the fault", before, button="Intact"),
+            Scene(after_the_fault, start, compared_with=before, button="Before"),
+        ]
+
+    def _flow_to_compare_with(self) -> Flow:
+        """Give the power flow just after the fault, so that what is restored shows as a change."""
+        return detail_of(self).before_first_step
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -94,54 +142,99 @@ class OutageTable(Result):
 
     network: str
     outages: tuple[Restoration, ...]
+    not_studied: tuple[str, ...] = ()  # the outages that Ctrl-C came before
     seconds: float
     interrupted: bool
     warnings: tuple[str, ...]
-    not_studied: tuple[str, ...] = ()  # the outages that Ctrl-C came before
 
     def to_table(self) -> list[Row]:
-        return [
-            {name: getattr(plan, name) for name in _COLUMNS} | {"unproven": _unproven(plan)}
-            for plan in self.outages
-        ]
+        """Give a row for each outage."""
+        return [_outage_row(plan) for plan in self.outages]
 
     def summary(self) -> str:
+        """Say how many outages can be restored in full, which is worst, and what is in doubt."""
         return f"{self.network}: {' '.join(self._sentences())}"
 
     def _sentences(self) -> Iterator[str]:
+        """Yield the sentences of the summary."""
         planned = [plan for plan in self.outages if plan.status in FEASIBLE]
-        in_full = sum(not plan.unserved_kw for plan in planned)
+        in_full = [plan for plan in planned if not plan.unserved_kw]
         if self.not_studied:
             total = len(self.outages) + len(self.not_studied)
             yield f"it was interrupted after {len(self.outages)} of the {total} outages."
-            yield f"Of those, {in_full} can be restored in full."
+            yield f"Of those, {len(in_full)} can be restored in full."
         else:
-            yield f"{in_full} of {len(self.outages)} outages can be restored in full."
+            yield f"{len(in_full)} of {len(self.outages)} outages can be restored in full."
         worst = max(planned, key=lambda plan: plan.unserved_kw or 0, default=None)
         if worst and worst.unserved_kw:
             at_most = "" if worst.proven["served_load"] else "at most "
             unserved = f"{at_most}{worst.unserved_kw:.1f} kW"
             yield f"The worst, {worst.outage[0]}, leaves {unserved} unserved."
-        if without_plan := [plan.outage[0] for plan in self.outages if plan.status not in FEASIBLE]:
+        without_plan = [plan.outage[0] for plan in self.outages if plan.status not in FEASIBLE]
+        if without_plan:
             yield f"For {listed(without_plan, 5)} there is no plan within the limits."
-        if doubtful := [plan.outage[0] for plan in planned if not plan.proven["served_load"]]:
+        unproven = [plan.outage[0] for plan in planned if not plan.proven["served_load"]]
+        if unproven:
             yield (
-                f"For {listed(doubtful, 5)} the unserved load is not proven: a better plan may "
+                f"For {listed(unproven, 5)} the unserved load is not proven: a better plan may "
                 "exist, which a longer --time-limit may find."
             )
 
+    def _describe(self) -> Description:
+        if not self.outages:
+            return Description(network=self.network)
+        plans = self._worst_first()
+        plots = []
+        if any(plan.unserved_kw for plan in plans):
+            plots.append(Plot("The worst outages", "outages", self))
+        first = self.outages[0]  # All share the held branches and the study's wording.
+        return Description(
+            network=self.network,
+            advice=held_advice(first),
+            asked=asked_of(first.network, detail_of(first).study),
+            tables=[
+                table_of_stories("Outages", [_outage_row(plan) for plan in plans]),
+                *_steps_tables(plans),
+            ],
+            stories=self._stories,
+            plots=plots,
+        )
 
-def by_harm(table: OutageTable) -> list[Restoration]:
-    """Sort the outages: those without a plan first, then by dark load, operations and loss."""
+    def _stories(self) -> Iterator[Story]:
+        """Yield the map of each outage, in the order of the report's table."""
+        for row_index, plan in enumerate(self._worst_first()):
+            yield story_of_plan(plan, story_of_row(row_index), f"Outage of {plan.outage[0]}")
 
-    def harm(plan: Restoration) -> tuple[bool, float, int, float]:
-        has_no_plan = plan.status not in FEASIBLE
-        return has_no_plan, plan.unserved_kw or 0, plan.operations, plan.loss_kw or 0
+    def _worst_first(self) -> list[Restoration]:
+        """Sort the outages: those without a plan, then by unserved load, operations and loss."""
 
-    return sorted(table.outages, key=harm, reverse=True)
+        def harm(plan: Restoration) -> tuple[bool, float, int, float]:
+            has_no_plan = plan.status not in FEASIBLE
+            return has_no_plan, plan.unserved_kw or 0, plan.operations, plan.loss_kw or 0
+
+        return sorted(self.outages, key=harm, reverse=True)
 
 
-def _unproven(plan: Restoration) -> str | None:
-    """Name the figures of a plan that may not be the best."""
-    names = [name for level, name in _FIGURE_OF_LEVEL.items() if not plan.proven[level]]
-    return ", ".join(names) or None
+def _outage_row(plan: Restoration) -> Row:
+    """Give an outage's row of the N-1 table, naming the figures that may not be the best."""
+    row = {name: getattr(plan, name) for name in _OUTAGE_COLUMNS}
+    unproven = [figure for level, figure in _FIGURE_OF_LEVEL.items() if not plan.proven[level]]
+    row["unproven"] = ", ".join(unproven) or None
+    return row
+
+
+def _steps_tables(plans: Sequence[Restoration]) -> list[ResultTable]:
+    """Tabulate each outage's steps, to be shown while the map tells that outage's story."""
+    # One index serves all. Asking each plan for its own would run its power flows again.
+    index = circuit_of(detail_of(plans[0]).before).index
+    return [
+        ResultTable(
+            f"Steps after the outage of {plan.outage[0]}",
+            step_rows(plan.steps, index, initial_loss_kw=None),
+            Position.WITH_ITS_STORY,
+            story=story_of_row(row_index),
+            sheet="Steps",
+            cells_on_sheet={"outage": plan.outage[0]},
+        )
+        for row_index, plan in enumerate(plans)
+    ]

@@ -19,8 +19,9 @@ from hybrid_recon.engine.study.measures import INVERSE_V_MIN, LOSS, OPERATIONS
 from hybrid_recon.engine.study.study import Study, SwitchEachRow
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profiles import ProfileSource
-from hybrid_recon.results.flow import Flow, flow_of, profile_read
+from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.question import profile_read
 from hybrid_recon.results.result import FEASIBLE, detail_of, known
 from hybrid_recon.results.schedule import Schedule, ScheduleDetail, ScheduledPeriod
 from hybrid_recon.solving.answers.planning import find_plan, held_ids, held_warnings

@@ -13,9 +13,9 @@ from typer.testing import CliRunner
 
 import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
-from hybrid_recon.report.cells import text_rows
-from hybrid_recon.report.drawing import lay_out
-from hybrid_recon.report.tables import tables_of
+from hybrid_recon.report.cells import shown_tables, text_rows
+from hybrid_recon.report.grid.drawing import lay_out
+from hybrid_recon.results.describing.description import describe
 
 TRAP = '<script>document.title="ran"</script>$\\bad{$[/b]'
 
@@ -171,7 +171,7 @@ def test_decimals_line_up():
 
 def test_under_a_profile_the_steps_name_their_row_and_save_at_its_load(write):
     plan = hr.solve("baran33", profile=write("two.csv", "case,load\nnight,0.3\npeak,1"))
-    (steps,) = (table for table in tables_of(plan) if table.story)
+    (steps,) = (table for table in shown_tables(describe(plan)) if table.story)
     assert steps.title.endswith("row peak")
     saved_kw = sum(row["pair saves kW"] or 0 for row in steps.rows)
     assert saved_kw == pytest.approx(202.677 - 139.551, abs=0.01)

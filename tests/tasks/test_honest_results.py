@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
 from hybrid_recon.formats.pandapower import buses
-from hybrid_recon.results.flow import Violation
+from hybrid_recon.results.violations import Violation
 
 METHOD = """
 STEPS = {}

@@ -1,9 +1,14 @@
-// What the page's scripts share. Names only ever go in as text.
+// What the page's scripts share. Users' names only ever go into the page as text.
 "use strict";
 
-const element = (id) => document.getElementById(id);
+function element(id) {
+  return document.getElementById(id);
+}
+
+// The tables and the map, as report/page/writing.py gives them.
 const data = JSON.parse(element("data").textContent);
 
+// Make an HTML element. A child that is a string becomes text.
 function create(tag, properties = {}, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
   made.append(...children);
@@ -13,6 +18,7 @@ function create(tag, properties = {}, ...children) {
 // The browser keeps this with the page's place in its history, so Back and Reload find it again.
 const remembered = history.state ?? {};
 
+// Keep a setting of the page for Back and Reload.
 function remember(name, value) {
   remembered[name] = value;
   try {
@@ -22,7 +28,7 @@ function remember(name, value) {
   }
 }
 
-// A link is [story, scene, what to find], as links.py has it. The map listens for these.
+// Ask the map to follow a link, which is [story's key, scene's index, what to search for].
 function follow(link) {
   document.dispatchEvent(new CustomEvent("follow", { detail: link }));
 }

@@ -1,123 +1,170 @@
-// Tables that sort, filter, reach all their rows and lead to the map. page.py gives their data.
+// Tables that sort, filter, reach all their rows and lead to the map.
+// A row or a column goes by its index, and every cell is text.
 
 const ROWS_WORTH_A_FILTER = 15;
 const ROWS_IN_VIEW = 8;
+const GROWTH_PER_SHOW_MORE = 5;
 const NOT_KNOWN = "–";
+const ASCENDING = 1;
 const inNaturalOrder = new Intl.Collator(undefined, { numeric: true }).compare;
 
-// What is not known comes last, whichever way the rest is sorted.
+// Compare two cells for sorting. What is not known comes last, whichever way the rest is sorted.
 function compareCells(one, other, isNumeric, direction) {
-  if (one === NOT_KNOWN || other === NOT_KNOWN) return (one === NOT_KNOWN) - (other === NOT_KNOWN);
-  return direction * (isNumeric ? parseFloat(one) - parseFloat(other) : inNaturalOrder(one, other));
+  if (one === other) return 0;
+  if (one === NOT_KNOWN) return 1;
+  if (other === NOT_KNOWN) return -1;
+  const order = isNumeric ? parseFloat(one) - parseFloat(other) : inNaturalOrder(one, other);
+  return direction * order;
 }
 
-// An apostrophe keeps a spreadsheet from running text as a formula.
+// Quote a cell for a CSV file. An apostrophe keeps a spreadsheet from running text as a formula.
 function csvCell(text, isNumeric) {
   if (text === NOT_KNOWN) return "";
-  const guard = !isNumeric && /^'*[=+\-@\t\r]/.test(text) ? "'" : "";
+  const looksLikeFormula = !isNumeric && /^'*[=+\-@\t\r]/.test(text);
+  const guard = looksLikeFormula ? "'" : "";
   return `"${guard}${text.replaceAll('"', '""')}"`;
 }
 
 class Table {
+  // `box` is the section of the page that holds the table.
   constructor(box) {
     this.box = box;
     this.key = `table ${box.dataset.table}`;
+    // This sets title, place, story, columns, numeric, rows and links.
     Object.assign(this, data.tables[box.dataset.table]);
-    this.view = remembered[this.key] ?? { column: null, direction: 1, filter: "", count: data.rows_at_first };
+    const atFirst = { column: null, direction: ASCENDING, filter: "", count: data.rows_at_first };
+    this.view = remembered[this.key] ?? atFirst;
     this.onTheMap = null;
     this.addControls();
     this.draw();
   }
 
+  // Add the filter, the download button, the buttons that sort, and the line that counts rows.
   addControls() {
     const heading = this.box.querySelector(".heading");
     if (this.rows.length > ROWS_WORTH_A_FILTER) {
-      const filter = create("input", { type: "search", placeholder: "Filter", ariaLabel: "Filter", value: this.view.filter });
-      filter.oninput = () => this.change({ filter: filter.value });
+      const filter = create("input", {
+        type: "search",
+        placeholder: "Filter",
+        ariaLabel: "Filter",
+        value: this.view.filter,
+      });
+      filter.oninput = () => this.changeView({ filter: filter.value });
       heading.append(filter);
     }
-    heading.append(create("button", { className: "download", onclick: () => this.download() }, "Download CSV"));
+    const download = create("button", { className: "download" }, "Download CSV");
+    download.onclick = () => this.download();
+    heading.append(download);
     this.box.querySelectorAll("th").forEach((header, column) => {
-      header.replaceChildren(create("button", { onclick: () => this.sortBy(column) }, this.columns[column]));
+      const button = create("button", { onclick: () => this.sortBy(column) }, this.columns[column]);
+      header.replaceChildren(button);
     });
-    this.more = this.box.appendChild(create("p", { className: "note" }));
+    this.rowCounter = create("p", { className: "note" });
+    this.box.append(this.rowCounter);
   }
 
+  // Sort by a column, or reverse the order if the table is sorted by it already.
   sortBy(column) {
-    this.change({ column, direction: column === this.view.column ? -this.view.direction : 1 });
+    const direction = column === this.view.column ? -this.view.direction : ASCENDING;
+    this.changeView({ column, direction });
   }
 
-  change(view) {
-    remember(this.key, Object.assign(this.view, view));
+  changeView(changes) {
+    Object.assign(this.view, changes);
+    remember(this.key, this.view);
     this.draw();
   }
 
-  order() {
+  // List the rows that pass the filter, in the chosen order.
+  matchingRows() {
     const { column, direction, filter } = this.view;
-    const matches = (row) => this.rows[row].some((text) => text.toLowerCase().includes(filter.toLowerCase()));
-    const order = [...this.rows.keys()].filter(matches);
-    if (column === null) return order;
-    return order.sort((one, other) =>
-      compareCells(this.rows[one][column], this.rows[other][column], this.numeric[column], direction));
+    const matches = (text) => text.toLowerCase().includes(filter.toLowerCase());
+    const rows = [...this.rows.keys()].filter((row) => this.rows[row].some(matches));
+    if (column === null) return rows;
+    const cellOf = (row) => this.rows[row][column];
+    const isNumeric = this.numeric[column];
+    return rows.sort((one, other) => compareCells(cellOf(one), cellOf(other), isNumeric, direction));
   }
 
+  // Fill the table's body anew. A table of steps always shows all its rows.
   draw() {
-    const order = this.order();
-    const shown = this.story ? order : order.slice(0, this.view.count);
+    const matching = this.matchingRows();
+    const shown = this.story ? matching : matching.slice(0, this.view.count);
     const body = document.createDocumentFragment();
-    for (const row of shown) body.append(this.line(row));
+    for (const row of shown) body.append(this.rowElement(row));
     this.box.querySelector("tbody").replaceChildren(body);
+    const order = this.view.direction === ASCENDING ? "ascending" : "descending";
     this.box.querySelectorAll("th").forEach((header, column) => {
-      const way = this.view.direction > 0 ? "ascending" : "descending";
-      header.ariaSort = column === this.view.column ? way : null;
+      header.ariaSort = column === this.view.column ? order : null;
     });
-    this.offerMore(shown.length, order.length);
+    this.offerMore(shown.length, matching.length);
     this.markChosen();
   }
 
-  line(row) {
-    const cells = this.rows[row].map((text, column) =>
-      create("td", { className: this.numeric[column] ? "number" : "" }, text));
-    const line = create("tr", {}, ...cells);
+  // Make a row's element. If the row has a link, a click or Enter follows it.
+  rowElement(row) {
+    const line = create("tr");
+    this.rows[row].forEach((text, column) => {
+      line.append(create("td", { className: this.numeric[column] ? "number" : "" }, text));
+    });
     const link = this.links[row];
     if (link) {
-      Object.assign(line, { link, className: "linked", tabIndex: 0, onclick: () => follow(link) });
-      line.onkeydown = ({ key }) => key === "Enter" && follow(link);
+      Object.assign(line, { link, className: "linked", tabIndex: 0 });
+      line.onclick = () => follow(link);
+      line.onkeydown = ({ key }) => {
+        if (key === "Enter") follow(link);
+      };
     }
     return line;
   }
 
-  offerMore(shown, total) {
-    const showing = (rows, label) => create("button", { onclick: () => this.change({ count: rows }) }, label);
-    const count = `${total.toLocaleString("en")} rows. `;
+  // Say how many rows there are, with buttons for those that are not shown yet.
+  offerMore(shownCount, totalCount) {
     // Some browsers hide the scroll bar, so nothing else may tell that the table goes on.
-    this.more.hidden = total <= ROWS_IN_VIEW;
-    if (shown === total) this.more.replaceChildren(count);
-    else this.more.replaceChildren(
-      `${shown.toLocaleString("en")} of ${count}`, showing(5 * shown, "Show more"), " ", showing(total, "Show all"));
+    this.rowCounter.hidden = totalCount <= ROWS_IN_VIEW;
+    const total = `${totalCount.toLocaleString("en")} rows. `;
+    if (shownCount === totalCount) {
+      this.rowCounter.replaceChildren(total);
+      return;
+    }
+    const button = (label, count) =>
+      create("button", { onclick: () => this.changeView({ count }) }, label);
+    this.rowCounter.replaceChildren(
+      `${shownCount.toLocaleString("en")} of ${total}`,
+      button("Show more", GROWTH_PER_SHOW_MORE * shownCount),
+      " ",
+      button("Show all", totalCount),
+    );
   }
 
-  // A table of steps follows the map's scene, and a table of choices its story.
-  follow({ story, scene }) {
+  // Take note of what the map now shows. A table that belongs to another story is hidden.
+  followMap(story, scene) {
     this.onTheMap = { story, scene };
     if (this.place === "with_its_story") this.box.hidden = story !== this.story;
     if (!this.box.hidden) this.markChosen();
   }
 
+  // Highlight the row that the map shows: by its scene in a table of steps, or else by its story.
   markChosen() {
     for (const line of this.box.querySelectorAll("tr.linked")) {
       const [story, scene, find] = line.link;
-      const isShown = story === this.onTheMap?.story && (!this.story || scene === this.onTheMap.scene);
+      let isShown = story === this.onTheMap?.story;
+      if (isShown && this.story) isShown = scene === this.onTheMap.scene;
       line.classList.toggle("chosen", isShown && !find);
     }
   }
 
+  // Save all rows that pass the filter as a CSV file.
   download() {
-    const lines = this.order().map((row) => this.rows[row].map((text, column) => csvCell(text, this.numeric[column])));
-    const text = [this.columns.map((name) => csvCell(name, false)), ...lines].join("\n");
+    const lines = [this.columns.map((name) => csvCell(name, false))];
+    for (const row of this.matchingRows()) {
+      lines.push(this.rows[row].map((text, column) => csvCell(text, this.numeric[column])));
+    }
+    const text = lines.map((cells) => cells.join(",")).join("\n");
     // The mark at its start tells a spreadsheet that it is UTF-8.
-    const href = URL.createObjectURL(new Blob([`\ufeff${text}\n`], { type: "text/csv" }));
-    create("a", { href, download: `${this.title.toLowerCase().replace(/\W+/g, "-") || "table"}.csv` }).click();
+    const file = new Blob([`\ufeff${text}\n`], { type: "text/csv" });
+    const name = this.title.toLowerCase().replace(/\W+/g, "-") || "table";
+    create("a", { href: URL.createObjectURL(file), download: `${name}.csv` }).click();
   }
 }
 

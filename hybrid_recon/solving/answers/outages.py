@@ -14,10 +14,11 @@ from hybrid_recon.engine.study.study import ShedLoad, Study
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED
-from hybrid_recon.results.flow import Flow, Violation, flow_of
+from hybrid_recon.results.flow import Flow, flow_of
 from hybrid_recon.results.plan import History, Plan, PlanDetail, Step
 from hybrid_recon.results.restoration import Restoration
 from hybrid_recon.results.result import FEASIBLE, Deferred, detail_of
+from hybrid_recon.results.violations import Violation
 from hybrid_recon.solving.answers.planning import held_ids, make_plan
 from hybrid_recon.solving.answers.step_search import figures_of
 from hybrid_recon.solving.answers.steps import phase_shift_warnings, step_with

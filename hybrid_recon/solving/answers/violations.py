@@ -15,9 +15,10 @@ from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.enumeration.enumeration import enumerate_all
 from hybrid_recon.network.holds import on_loops
 from hybrid_recon.network.network import Network
-from hybrid_recon.results.flow import Flow, Violation, circuit_of, flow_of
+from hybrid_recon.results.flow import Flow, circuit_of, flow_of
 from hybrid_recon.results.plan import Conflict
 from hybrid_recon.results.result import detail_of
+from hybrid_recon.results.violations import Violation
 from hybrid_recon.solving.answers.conflict import find_conflict
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.preparing.limits import moved_to, with_only

@@ -18,9 +18,10 @@ from hybrid_recon.engine.evaluation.progress import Progress, gap_percent
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.measures import LOSS, OPERATIONS, measurable
 from hybrid_recon.engine.study.study import Study, SwitchEachRow
-from hybrid_recon.results.flow import Flow, Violation, flow_of, value_of
+from hybrid_recon.results.flow import Flow, flow_of, value_of
 from hybrid_recon.results.plan import Confirmation
 from hybrid_recon.results.result import FEASIBLE, detail_of, known
+from hybrid_recon.results.violations import Violation
 from hybrid_recon.solving.checking.confirming import (
     SecondOpinion,
     opinion_in_cases,

@@ -22,9 +22,10 @@ from hybrid_recon.engine.study.measures import LOSS, measurable
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.network import Network
-from hybrid_recon.results.flow import Flow, Violation, violations_in
+from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.plan import Confirmation
 from hybrid_recon.results.result import detail_of
+from hybrid_recon.results.violations import Violation, violations_in
 from hybrid_recon.solving.checking.by_opendss import opendss_of
 from hybrid_recon.solving.checking.by_pandapower import pandapower_of
 from hybrid_recon.solving.checking.program import LoadCase, Program, Solution

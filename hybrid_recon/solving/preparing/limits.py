@@ -15,9 +15,10 @@ from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import require_choice
 from hybrid_recon.network.network import Network, allowing_loadings, unchecked_copy
 from hybrid_recon.network.records import Branch, Bus
-from hybrid_recon.results.flow import Violation, flow_of
+from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.question import NO_UPPER_LIMIT_PU, NO_WORSE
 from hybrid_recon.results.result import detail_of
+from hybrid_recon.results.violations import Violation
 
 LIMITS = ("stated", "no-worse", "none")
 _THREE_PHASE_NOISE = 1e-6  # of a loading

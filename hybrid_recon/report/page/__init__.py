@@ -1,0 +1,1 @@
+"""The HTML report. Its template, style and scripts are in `../web`."""

@@ -1,0 +1,1 @@
+"""The Matplotlib plots, which `hybrid_recon.plots` offers."""

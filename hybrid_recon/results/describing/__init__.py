@@ -1,0 +1,1 @@
+"""The records in which a result describes its report, and the pieces that several results share."""
