@@ -12,9 +12,10 @@ import hybrid_recon as hr
 from benchmarks.tools import Networks, Rows, solve_by_command
 from hybrid_recon.engine.circuit.load_cases import each_circuit
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.request import Request
 from hybrid_recon.solving.answers.planning import find_plan
 from hybrid_recon.solving.running.settings import Settings
-from hybrid_recon.tasks.read import read_circuit
+from hybrid_recon.tasks.read import circuit_for
 
 _SIMBENCH = [f"1-MV-{kind}--0-sw" for kind in ("rural", "semiurb", "urban", "comm")]
 
@@ -47,7 +48,8 @@ def _random_cases(network: hr.Network, count: int) -> pd.DataFrame:
 
 
 def _against_each_alone(name: str, network: hr.Network, profile: object) -> dict:
-    circuit, settings = read_circuit(network, "stated", {"profile": profile}), Settings()
+    circuit = circuit_for(network, Request(profile=profile))
+    settings = Settings()
     together, *alone = (
         find_plan(Study(own), settings, settings.start_clock())[0]
         for own in (circuit, *(case for _, case in each_circuit(circuit)))

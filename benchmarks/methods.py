@@ -2,13 +2,12 @@
 
 import time
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows
-from hybrid_recon.solving.strategies.hybrid import Hybrid
+from hybrid_recon.solving.running.engines import Use, using_engines
 
 TEN = "ioas,ioacs,iommas,iommacs,abc,constructive-aco,annealing,genetic,branch-exchange,random"
 UP_TO_136 = (
@@ -53,7 +52,7 @@ def colony(networks: Networks) -> Rows:
     for name, source in networks.each(*UP_TO_136):
         solve = partial(hybrid_recon.solve, source, evaluations=10**7)
         with_ants = [solve(seed=seed) for seed in range(10)]
-        with patch.object(Hybrid, "_colony", lambda *_: None):
+        with using_engines(colony=Use.NEVER):
             without = [solve(seed=seed) for seed in range(10)]
         changes = [
             one.loss_kw != other.loss_kw for one, other in zip(with_ants, without, strict=True)

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import shlex
 from functools import cache
@@ -8,6 +9,7 @@ from typer.testing import CliRunner
 
 from hybrid_recon.cli.commands import app
 from hybrid_recon.engine.native import jit
+from hybrid_recon.solving.running.engines import using_engines
 from tests.cases.build import build
 
 SHARED = Path(__file__).parents[2] / "shared"
@@ -66,3 +68,10 @@ def only_declared_types():
         if (others := set(kernel.signatures) - set(jit.declared_signatures(kernel)))
     }
     assert not undeclared
+
+
+@pytest.fixture
+def engines():
+    """A function that sets the use of some engines, for the rest of the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **uses: stack.enter_context(using_engines(**uses))

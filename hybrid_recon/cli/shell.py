@@ -1,4 +1,7 @@
-"""What surrounds every command: shared options, errors, output and the exit status."""
+"""What surrounds every command: shared options, errors, output and the exit status.
+
+Heavy modules are imported inside the functions, so that `--help` is instant.
+"""
 
 import errno
 import inspect
@@ -6,56 +9,71 @@ import json
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import typer
 
 import hybrid_recon
-from hybrid_recon.cli.options import Loading, Output, Placing, Reading
+from hybrid_recon.cli.options import AsJson, Report, as_keywords, keyword_parameter, shared_option
 from hybrid_recon.cli.startup import hasten
 from hybrid_recon.errors import HybridReconError, InputError
 
-BAD_INPUT, OUR_FAULT, INTERRUPTED = 2, 70, 130
+# Exit statuses, beside 0 for a result and 1 for the answer no.
+BAD_INPUT = 2
+OUR_FAULT = 70
+INTERRUPTED = 130
 _CLOSED_PIPE_ON_WINDOWS = errno.EINVAL  # as after `| head`
-_GROUPS: dict[str, type] = {"loading": Loading, "placing": Placing, "reading": Reading}
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+Command = Callable[..., Any]  # It returns a result.
 
 
-def command(app: typer.Typer, name: str | None = None) -> Callable[[Callable[..., Any]], None]:
-    """Register a function as a command.
+def command(
+    app: typer.Typer, shared: Sequence[str] = (), name: str | None = None
+) -> Callable[[Command], None]:
+    """Register a function as a command, whose result is shown.
 
-    A parameter `reading`, `loading` or `placing` becomes its group of options. Every command gets
-    --json and --report, and the result that it returns is shown.
+    The command has the function's own parameters, the fields of `Request` that `shared` names, and
+    --json and --report. The function gets the shared ones together, as its parameter `options`.
     """
 
-    def register(function: Callable[..., Any]) -> None:
-        signature = inspect.signature(function)
-        groups = {name: group for name, group in _GROUPS.items() if name in signature.parameters}
-        own = [one for one in signature.parameters.values() if one.name not in groups]
-        shared = [one for group in (*groups.values(), Output) for one in _parameters(group)]
-
+    def register(function: Command) -> None:
         def run(**arguments: Any) -> None:
-            try:
-                status = _run(function, arguments, groups)
-            except HybridReconError as error:
-                message = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(error))
-                print(f"error: {message}", file=sys.stderr)
-                status = BAD_INPUT if isinstance(error, InputError) else OUR_FAULT
-            except KeyboardInterrupt:
-                print("interrupted", file=sys.stderr)
-                status = INTERRUPTED
-            raise typer.Exit(status)
+            raise typer.Exit(_status_despite_errors(partial(_run, function, shared, arguments)))
 
-        run.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
-        run.__annotations__ = {
-            parameter.name: parameter.annotation for parameter in (*own, *shared)
-        }
+        parameters = _parameters_of(function, shared)
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         app.command(name or function.__name__, help=function.__doc__)(run)
 
     return register
+
+
+def _parameters_of(function: Command, shared: Sequence[str]) -> list[inspect.Parameter]:
+    parameters = inspect.signature(function).parameters.values()
+    return [
+        *(parameter for parameter in parameters if parameter.name != "options"),
+        *(shared_option(name) for name in shared),
+        keyword_parameter("json", AsJson, False),
+        keyword_parameter("report", Report, None),
+    ]
+
+
+def _status_despite_errors(run: Callable[[], int]) -> int:
+    """Return a command's exit status. Our errors and Ctrl-C end in one line, not a traceback."""
+    try:
+        return run()
+    except HybridReconError as error:
+        # The message may quote a user's file, whose text must not steer the terminal.
+        print(f"error: {_CONTROL_CHARACTER.sub(' ', str(error))}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else OUR_FAULT
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return INTERRUPTED
 
 
 class _NotWritten(Exception):
@@ -75,53 +93,54 @@ def showing_on_error(result: Any) -> Iterator[None]:
         raise _NotWritten(result, error) from None
 
 
-def _parameters(group: type) -> list[inspect.Parameter]:
-    parameters = inspect.signature(group).parameters.values()
-    return [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
-
-
-def _take(group: type, arguments: dict[str, Any]) -> Any:
-    return group(**{p.name: arguments.pop(p.name) for p in _parameters(group)})
-
-
-def _run(function: Callable[..., Any], arguments: dict[str, Any], groups: dict[str, type]) -> int:
+def _run(function: Command, shared: Sequence[str], arguments: dict[str, Any]) -> int:
+    """Run a command with the arguments that typer has read, and return its exit status."""
     hasten()
     from hybrid_recon.formats.inputs import guarding_inputs
-    from hybrid_recon.report import terminal
+    from hybrid_recon.report.terminal import announcing_compilation
     from hybrid_recon.results.result import answer_is_no
     from hybrid_recon.tasks.warmup import compiling_aside
 
     outputs = _checked_outputs(arguments)
-    output: Output = _take(Output, arguments)
-    for name, group in groups.items():
-        arguments[name] = _take(group, arguments)
-    aside = compiling_aside(function.__name__)
+    as_json = arguments.pop("json")
+    report = arguments.pop("report")
+    if shared:
+        arguments["options"] = as_keywords({name: arguments.pop(name) for name in shared})
     with (
         guarding_inputs(outputs),
-        aside as start_helper,
-        terminal.announcing_compilation(then=start_helper),
+        compiling_aside(function.__name__) as start_second_process,
+        announcing_compilation(then=start_second_process),
     ):
-        try:
-            # A user's own method may print, which must not end up in the JSON.
-            elsewhere = sys.stderr if output.json else sys.stdout
-            with terminal.live_progress(), redirect_stdout(elsewhere):
-                result = function(**arguments)
-            about_the_report: list[str] = []
-            if output.report:  # First, since whoever reads the output may not wait for its end.
-                with showing_on_error(result):
-                    about_the_report = hybrid_recon.write_report(result, output.report)
-        except _NotWritten as failure:
-            _show(failure.result, as_json=output.json)
-            raise failure.cause from None
-        _show(result, as_json=output.json)
-        warn(*about_the_report)
+        result = _work_and_show(partial(function, **arguments), report, as_json=as_json)
     if getattr(result, "interrupted", False):
         warn("interrupted: this is the best so far")
         return INTERRUPTED
-    return int(answer_is_no(result))
+    return 1 if answer_is_no(result) else 0
+
+
+def _work_and_show(work: Callable[[], Any], report: Path | None, *, as_json: bool) -> Any:
+    """Get a result, write its report and print it. It is printed even if a write fails."""
+    from hybrid_recon.report.terminal import live_progress
+
+    # A user's own method may print, which must not end up in the JSON.
+    stream_for_users_code = sys.stderr if as_json else sys.stdout
+    about_the_report: list[str] = []
+    try:
+        with live_progress(), redirect_stdout(stream_for_users_code):
+            result = work()
+        if report:  # First, since whoever reads the output may not wait for its end.
+            with showing_on_error(result):
+                about_the_report = hybrid_recon.write_report(result, report)
+    except _NotWritten as failure:
+        _show(failure.result, as_json=as_json)
+        raise failure.cause from None
+    _show(result, as_json=as_json)
+    warn(*about_the_report)
+    return result
 
 
 def _show(result: Any, *, as_json: bool) -> None:
+    """Print a result and its warnings. A reader that closes the pipe early is no error."""
     from hybrid_recon.report.terminal import print_result
 
     try:
@@ -143,35 +162,24 @@ def _checked_outputs(arguments: dict[str, Any]) -> list[Path]:
     from hybrid_recon.formats.files import check_file, check_report
     from hybrid_recon.formats.networks import format_to_write
 
-    checks: dict[str, Callable[[Path], object]] = {
+    check_by_argument: dict[str, Callable[[Path], object]] = {
         "report": check_report,
         "write": format_to_write,
         "certificate": check_file,
         "file": check_file,
     }
-    outputs = {name: Path(arguments[name]) for name in checks if arguments.get(name)}
+    outputs = {name: Path(arguments[name]) for name in check_by_argument if arguments.get(name)}
     real_paths = [os.path.realpath(path) for path in outputs.values()]
     for name, path in outputs.items():
-        checks[name](path)
+        check_by_argument[name](path)
         if real_paths.count(os.path.realpath(path)) > 1:
             raise InputError(f"two options both name {path}; give each its own")
     return list(outputs.values())
 
 
 def warn(*warnings: str) -> None:
+    """Print warnings on standard error."""
     from hybrid_recon.report.terminal import say
 
     for warning in warnings:
         say(f"warning: {warning}", "yellow", stderr=True)
-
-
-def read(name: str, reading: Reading) -> "hybrid_recon.Network":
-    return hybrid_recon.read_network(name, **asdict(reading))
-
-
-def under(loading: Loading, reading: Reading) -> tuple[Reading, dict[str, Any]]:
-    """How to read the network, and a task's keywords. Under a profile the task moves the limits."""
-    keywords = asdict(loading) | {"encoding": reading.encoding, "decimal": reading.decimal}
-    if loading.profile is None:
-        return reading, keywords
-    return replace(reading, limits="stated"), keywords | {"limits": reading.limits}

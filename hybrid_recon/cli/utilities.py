@@ -6,60 +6,64 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from hybrid_recon.cli import options as o
-from hybrid_recon.cli.shell import command, read
+import hybrid_recon as api
+from hybrid_recon import request
+from hybrid_recon.cli.options import NetworkName, Options
+from hybrid_recon.cli.shell import command
 
 app = typer.Typer()
 
 
-@command(app)
+@command(app, request.READ)
 def convert(
-    network: o.NetworkName,
+    network: NetworkName,
     write: Annotated[
-        Path, Argument(metavar="OUT", help="A folder, .csv, .xlsx, .m, .mat or .json.")
+        Path, Argument(metavar="OUT", help="A folder, or a .csv, .xlsx, .m, .mat or .json file.")
     ],
-    reading: o.Reading,
-) -> "object":
+    options: Options,
+) -> object:
     """Write a network in another format."""
     from hybrid_recon.tasks.catalogue import convert_network
 
-    return convert_network(read(network, reading), write)
+    return convert_network(api.read_network(network, **options), write)
 
 
-@command(app)
+@command(app, request.MODEL)
 def export(
-    network: o.NetworkName,
-    file: Annotated[Path, Argument(metavar="FILE.lp|FILE.mps")],
-    reading: o.Reading,
+    network: NetworkName,
+    file: Annotated[Path, Argument(metavar="FILE.lp|FILE.mps", help="The file to write.")],
+    options: Options,
     form: Annotated[
-        str, Option(metavar="tangents|cone|lossless", help="lossless is no bound.")
+        str,
+        Option(
+            metavar="tangents|cone|lossless",
+            help="How the losses are modelled. The lossless model gives no bound.",
+        ),
     ] = "tangents",
     accuracy: Annotated[
-        float, Option(metavar="PERCENT", help="The most that tangents understate a loss.")
+        float, Option(metavar="PERCENT", help="The most by which tangents understate a loss.")
     ] = 0.5,
-    max_operations: o.MaxOperations = None,
-) -> "object":
+) -> object:
     """Write the model for any MILP solver."""
     from hybrid_recon.tasks.model import export as export_model
 
-    grid = read(network, reading)
-    return export_model(grid, file, form=form, accuracy=accuracy, max_operations=max_operations)
+    return export_model(network, file, form=form, accuracy=accuracy, **options)
 
 
 @command(app)
-def warmup() -> "object":
+def warmup() -> object:
     """Compile all inner loops now, so that no later command waits for that."""
     from hybrid_recon.tasks.warmup import warm_up
 
     return warm_up()
 
 
-@command(app, "list")
+@command(app, name="list")
 def list_(
     methods: Annotated[
         bool, Option("--methods", help="List the methods and their parameters.")
     ] = False,
-) -> "object":
+) -> object:
     """List the bundled networks, or the methods."""
     from hybrid_recon.tasks.catalogue import list_methods, list_networks
 

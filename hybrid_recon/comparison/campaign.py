@@ -10,7 +10,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Unpack
 
 from hybrid_recon.comparison.analysis import analyse
 from hybrid_recon.comparison.earlier_readings import earlier_digest
@@ -19,20 +18,20 @@ from hybrid_recon.comparison.identity import identity_of
 from hybrid_recon.comparison.imports import imported_runs
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import PortableQuestion, Record, find_reference, run_once
-from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.study.measures import ENS
-from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.network import without_origin
-from hybrid_recon.network.placing import Placing, choice_of, narrowed
+from hybrid_recon.network.placing import narrowed
+from hybrid_recon.request import COMPARE, Request, taking
 from hybrid_recon.results.question import question_of
 from hybrid_recon.solving.optimise import choose
-from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
+from hybrid_recon.solving.preparing.objectives import objective_of
 from hybrid_recon.solving.running.processes import in_processes
 from hybrid_recon.solving.running.settings import METHODS, Method, Settings
-from hybrid_recon.tasks.read import ONLY_SWITCHING, PlacingAndLoading, Source, apart, read_circuit
+from hybrid_recon.tasks.place import choice_asked
+from hybrid_recon.tasks.read import ONLY_SWITCHING, Source, circuit_for
 
 MOST_RUNS = 200_000  # in one command
 
@@ -42,6 +41,7 @@ Task = Callable[[], Record]
 TaskRunner = Callable[[list[Task]], Iterator[Record]]  # yields each record as soon as it is there
 
 
+@taking(COMPARE)
 @guarding_inputs()
 def compare(
     networks: Source | Sequence[Source],
@@ -51,27 +51,14 @@ def compare(
     evaluations: int | None = None,
     time_limit: float | None = None,
     out: str | Path | None = None,
-    jobs: int | None = None,
     scheduler: str | None = None,
     seed: int = 0,
     warm_start: str = "none",
-    refine: bool = False,
-    parameters: Mapping[str, float] | None = None,
-    objective: Aim = "loss",
-    price_per_amp_km: float = 1.0,
-    price_per_km: float = 100.0,
-    transit_limit_kw: float | None = None,
-    max_operations: int | None = None,
     gap: float = 0.01,
     proof_time_limit: float = 60.0,
     on_progress: Callable[[int, int], None] | None = None,
-    limits: str = "stated",
     import_runs: str | Path | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    cap: Texts = (),
-    objectives: Texts | None = None,
-    **placing: Unpack[PlacingAndLoading],
+    request: Request,
 ) -> Comparison:
     """Run each method on each network with the seeds `seed` to `seed + runs - 1`.
 
@@ -84,11 +71,11 @@ def compare(
     seeks one configuration for all its rows.
     """
     require_number("--runs", runs, least=1, most=MOST_RUNS, whole=True)
-    require_number("--jobs", jobs, least=1, most=1024, whole=True)
+    require_number("--jobs", request.jobs, least=1, most=1024, whole=True)
     require_number("--proof-time-limit", proof_time_limit, above=0)
     common = Settings(
         warm_start=warm_start,
-        refine=refine,
+        refine=request.refine,
         gap=gap,
         time_limit=time_limit,
         evaluations=10_000 if evaluations is None and time_limit is None else evaluations,
@@ -96,23 +83,10 @@ def compare(
         threads=1,
         spends_time=True,
     )
-    entrants = _entrants(methods, common, parameters or {})
+    entrants = _entrants(methods, common, request.parameters or {})
     if not entrants and import_runs is None:
         raise InputError("there is no method to compare: give --methods or --import")
-    aim = partial(
-        objective_of,
-        aim=objective,
-        cap=cap,
-        objectives=objectives,
-        prices=(price_per_amp_km, price_per_km),
-        transit_limit_kw=transit_limit_kw,
-        max_operations=max_operations,
-    )
-    units, loading = apart(placing)
-    loading |= {"encoding": encoding, "decimal": decimal}
-    questions = _questions(
-        networks, aim, partial(read_circuit, limits=limits, loading=loading), units
-    )
+    questions = _questions(networks, request)
     if len(questions) * len(entrants) * runs > MOST_RUNS:
         raise InputError(f"networks × methods × runs may be at most {MOST_RUNS:,} in one command")
     for question, settings in itertools.product(questions, entrants):
@@ -120,7 +94,7 @@ def compare(
     # The proof's gap is well inside the target's, so that it can tell whether a run is optimal.
     proof = Settings(gap=gap / 10, time_limit=proof_time_limit, threads=1)
     campaign = _Campaign(questions, entrants, proof, runs)
-    identity = identity_of(questions, entrants, common, runs, cap or ())
+    identity = identity_of(questions, entrants, common, runs, request.cap or ())
     with ExitStack() as stack:
         if out is not None:
             folder = stack.enter_context(opened_folder(Path(out), identity, questions, proof))
@@ -128,8 +102,10 @@ def compare(
             campaign.resume(folder)
         if import_runs is not None:
             taken_labels = {*METHODS, *identity["methods"]}
-            campaign.import_table(Path(import_runs), taken_labels, encoding, decimal)
-        with _workers(jobs, scheduler) as run_tasks:
+            campaign.import_table(
+                Path(import_runs), taken_labels, request.encoding, request.decimal
+            )
+        with _workers(request.jobs, scheduler) as run_tasks:
             campaign.run(run_tasks, on_progress)
             # If a user's method has given a front, the exact one is still to be found.
             campaign.run(run_tasks, on_progress=None)
@@ -289,23 +265,18 @@ def _parameters_for(settings: Settings, keys: Collection[str]) -> dict[str, str]
     return name_by_key
 
 
-def _questions(
-    sources: Source | Sequence[Source],
-    objective_for: Callable[[Circuit], Objective],
-    read: Callable[[Source], Circuit],
-    placing: Placing,
-) -> list[PortableQuestion]:
+def _questions(sources: Source | Sequence[Source], request: Request) -> list[PortableQuestion]:
     """Read each network, and put it together with its objective and the units it may be given."""
     source_list = sources if isinstance(sources, list | tuple) else [sources]
-    circuits = [read(source) for source in source_list]
+    circuits = [circuit_for(source, request) for source in source_list]
     if not circuits:
         raise InputError("there is no network to compare")
     _require_distinct("network", [circuit.network.name for circuit in circuits])
     questions = []
     for circuit in circuits:
-        choice = choice_of(circuit.network, placing)
+        choice = choice_asked(circuit.network, request)
         network = narrowed(circuit.network, choice)
-        question = PortableQuestion(network, objective_for(circuit), choice, circuit.cases)
+        question = PortableQuestion(network, objective_of(circuit, request), choice, circuit.cases)
         # The file's own content serves for the earlier hash, but is too large to send to workers.
         question = question._replace(earlier_digest=earlier_digest(question))
         questions.append(question._replace(network=without_origin(network)))

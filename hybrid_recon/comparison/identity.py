@@ -34,7 +34,7 @@ from hybrid_recon.network.network import (
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
 from hybrid_recon.results.result import plain
-from hybrid_recon.solving.preparing.objectives import OfFlow, Texts
+from hybrid_recon.solving.preparing.objectives import UsersFunction
 from hybrid_recon.solving.running.settings import Settings
 
 Identity = dict[str, Any]
@@ -72,7 +72,7 @@ def identity_of(
     entrants: list[Settings],
     common: Settings,
     runs: int,
-    caps: Texts,
+    caps: str | Sequence[str],
 ) -> Identity:
     """Make the identity of a command.
 
@@ -108,7 +108,7 @@ def _code_hashes(function: Callable[..., object]) -> dict[str, str]:
     return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in texts.items()}
 
 
-def _goal(objective: Objective, caps: Texts) -> dict[str, Any]:
+def _goal(objective: Objective, caps: str | Sequence[str]) -> dict[str, Any]:
     """Describe the objective and its caps.
 
     Format version 1 knew the loss and the cost, by their weights. The rest counts by its text.
@@ -132,8 +132,8 @@ def _goal(objective: Objective, caps: Texts) -> dict[str, Any]:
     cap_texts = [caps] if isinstance(caps, str) else caps
     if cap_texts:
         goal["caps"] = sorted("".join(text.split()) for text in cap_texts)
-    if isinstance(objective.function, OfFlow):
-        goal["code"] = _code_hashes(objective.function.function)
+    if isinstance(objective.function, UsersFunction):
+        goal["code"] = _code_hashes(objective.function.load())
     return goal
 
 

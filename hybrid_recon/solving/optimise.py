@@ -1,47 +1,254 @@
-"""The one way to ask a question: choose a strategy, run it, and check what it claims."""
+"""The one way to answer a study: the table of strategies, the choice from it, and the run."""
 
-from hybrid_recon.engine.circuit.topology import check_switchable
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from hybrid_recon.engine.circuit.topology import check_switchable, count_loops, has_choice
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.native import compile_clock
 from hybrid_recon.engine.study.measures import require_data
 from hybrid_recon.engine.study.study import Feature, Study
-from hybrid_recon.errors import InputError
+from hybrid_recon.errors import InputError, listed
+from hybrid_recon.heuristics.registry import HEURISTICS, PLACING_METHODS
 from hybrid_recon.solving.checking.coverage import reasons_to_withhold
-from hybrid_recon.solving.running.settings import Settings
-from hybrid_recon.solving.strategies.by_clusters import ByClusters
-from hybrid_recon.solving.strategies.by_parts import ByParts
-from hybrid_recon.solving.strategies.enumerating import Exhaustive, WithoutLoops
+from hybrid_recon.solving.running.settings import METHODS, Settings
+from hybrid_recon.solving.strategies.by_clusters import ByClusters, has_many_rows
+from hybrid_recon.solving.strategies.by_parts import ByParts, has_independent_parts
+from hybrid_recon.solving.strategies.enumerating import (
+    Enumerating,
+    WithoutLoops,
+    has_weak_bound,
+    too_many_configurations,
+)
 from hybrid_recon.solving.strategies.heuristic import HeuristicRun, LinDistFlow
 from hybrid_recon.solving.strategies.hybrid import Hybrid
-from hybrid_recon.solving.strategies.moving_limit import MovingLimit
-from hybrid_recon.solving.strategies.placing import Placing
-from hybrid_recon.solving.strategies.placing_by_search import PlacingBySearch
-from hybrid_recon.solving.strategies.prove_or_list import ProveOrList
+from hybrid_recon.solving.strategies.moving_limit import MovingLimit, minimises_a_maximum
+from hybrid_recon.solving.strategies.placing.proving import PlacingWithProof, minimises_loss_alone
+from hybrid_recon.solving.strategies.placing.searching import PlacingBySearch
 from hybrid_recon.solving.strategies.restoring import Restoring
 from hybrid_recon.solving.strategies.scheduling import Scheduling
-from hybrid_recon.solving.strategies.search_and_list import SearchAndList
-from hybrid_recon.solving.strategies.strategy import Memory, Start, Strategy
+from hybrid_recon.solving.strategies.strategy import Memory, Start, Strategy, has_milp_bound
 
-# The first that is meant for a study, and does not refuse it, answers it.
-STRATEGIES: tuple[type[Strategy], ...] = (
-    *(Scheduling, Restoring, ByClusters, ByParts, Placing, PlacingBySearch, SearchAndList),
-    *(ProveOrList, MovingLimit, Hybrid),
-    *(WithoutLoops, Exhaustive, LinDistFlow, HeuristicRun),
+_USERS_METHOD = "your own"
+_HYBRID_AND_MILP = ("hybrid", "milp")
+# The present state wins where it is worse by no more than this share, which is rounding.
+_ROUNDING = 1e-10
+_ROUNDING_OF_A_MAXIMUM = 1e-14  # Between equal maxima, the loss shows only in the last digits.
+
+
+@dataclass(frozen=True)
+class StrategyRow:
+    """A strategy, and the studies that it answers."""
+
+    studies: str  # in the words of the manual's table
+    strategy: type[Strategy]
+    methods: tuple[str, ...] = ("hybrid",)
+    needs: tuple[Feature, ...] = ()  # It is for studies with all of these features,
+    takes: tuple[Feature, ...] = ()  # which may have these too, and no others,
+    condition: Callable[[Study, Settings], bool] | None = None  # and which meet this.
+    objection: Callable[[Study], str | None] | None = None  # gives any further reason to refuse
+    # Whether it also answers the solves that other strategies make as steps of their own.
+    serves_others: bool = False
+
+    def is_for(self, study: Study, settings: Settings) -> bool:
+        """Say whether the row is about this study and method. It may still refuse the study."""
+        method = _USERS_METHOD if settings.is_own else settings.method
+        if method not in self.methods or not set(self.needs) <= set(study.features):
+            return False
+        return self.condition is None or self.condition(study, settings)
+
+    def reasons_to_refuse(self, study: Study, settings: Settings) -> Iterator[str]:
+        """Yield why the strategy cannot answer a study that its row is about."""
+        allowed = {*self.needs, *self.takes}
+        unsupported = [feature for feature in study.features if feature not in allowed]
+        yield from _reasons_against(unsupported, study, settings)
+        if self.objection and (reason := self.objection(study)):
+            yield reason
+
+
+def _has_no_milp_bound(study: Study, _: Settings) -> bool:
+    return not has_milp_bound(study)
+
+
+def _has_milp_bound(study: Study, _: Settings) -> bool:
+    return has_milp_bound(study)
+
+
+def _has_nothing_to_choose(study: Study, _: Settings) -> bool:
+    return not has_choice(study.circuit) and not study.places
+
+
+def _has_no_loop(study: Study, _: Settings) -> bool:
+    return count_loops(study.circuit) == 0 and not study.places
+
+
+_CASES_AND_PHASES = (Feature.LOAD_CASES, Feature.THREE_PHASES)
+
+# The first row that is about a study, and does not refuse it, answers it.
+STRATEGIES = (
+    StrategyRow(
+        "a schedule",
+        Scheduling,
+        needs=(Feature.SCHEDULE, Feature.LOAD_CASES),
+        takes=(Feature.THREE_PHASES,),
+    ),
+    StrategyRow(
+        "a restoration",
+        Restoring,
+        needs=(Feature.LEVELS,),
+        takes=(Feature.THREE_PHASES,),
+    ),
+    StrategyRow(
+        "more than 24 load cases",
+        ByClusters,
+        methods=_HYBRID_AND_MILP,
+        needs=(Feature.LOAD_CASES,),
+        takes=(Feature.THREE_PHASES,),
+        condition=has_many_rows,
+    ),
+    StrategyRow(
+        "a sum over several independent parts",
+        ByParts,
+        takes=(Feature.UNITS, Feature.LOAD_CASES),
+        condition=has_independent_parts,
+        serves_others=True,
+    ),
+    StrategyRow(
+        "units placed for the least loss",
+        PlacingWithProof,
+        needs=(Feature.UNITS,),
+        condition=minimises_loss_alone,
+        serves_others=True,
+    ),
+    StrategyRow(
+        "units placed for another objective, or under a cap",
+        PlacingBySearch,
+        needs=(Feature.UNITS,),
+    ),
+    StrategyRow(
+        "three phases, or an objective that the MILP cannot bound",
+        Enumerating,
+        takes=_CASES_AND_PHASES,
+        condition=_has_no_milp_bound,
+        serves_others=True,
+    ),
+    StrategyRow(
+        "a maximum or a sum of deviations, on a small network",
+        Enumerating,
+        takes=(Feature.LOAD_CASES,),
+        condition=has_weak_bound,
+    ),
+    StrategyRow(
+        "`max_deviation` or `max_loading` in the objective",
+        MovingLimit,
+        methods=_HYBRID_AND_MILP,
+        takes=(Feature.LOAD_CASES,),
+        condition=minimises_a_maximum,
+        serves_others=True,
+    ),
+    StrategyRow(
+        "no switch that can move",
+        WithoutLoops,
+        methods=_HYBRID_AND_MILP,
+        takes=(*_CASES_AND_PHASES, Feature.VOLTAGE_CONTROL),
+        condition=_has_nothing_to_choose,
+    ),
+    StrategyRow(
+        "any other sum of measures, such as the loss",
+        Hybrid,
+        methods=_HYBRID_AND_MILP,
+        takes=(Feature.LOAD_CASES,),
+        condition=_has_milp_bound,
+        serves_others=True,
+    ),
+    StrategyRow(
+        "no loop",
+        WithoutLoops,
+        methods=(*METHODS, _USERS_METHOD),
+        takes=(*_CASES_AND_PHASES, Feature.VOLTAGE_CONTROL),
+        condition=_has_no_loop,
+    ),
+    StrategyRow(
+        "the method `exhaustive`",
+        Enumerating,
+        methods=("exhaustive",),
+        takes=_CASES_AND_PHASES,
+        objection=too_many_configurations,
+    ),
+    StrategyRow(
+        "the method `lindistflow`, or `milp` where it has no bound",
+        LinDistFlow,
+        methods=("lindistflow", "milp"),
+        takes=_CASES_AND_PHASES,
+    ),
+    StrategyRow(
+        "the method `relief-aco`",
+        HeuristicRun,
+        methods=("relief-aco",),
+        takes=(*_CASES_AND_PHASES, Feature.VOLTAGE_CONTROL),
+    ),
+    StrategyRow(
+        "a heuristic that can place units, or your own",
+        HeuristicRun,
+        methods=(*PLACING_METHODS, _USERS_METHOD),
+        takes=(*_CASES_AND_PHASES, Feature.UNITS),
+    ),
+    StrategyRow(
+        "any other heuristic",
+        HeuristicRun,
+        methods=tuple(HEURISTICS),
+        takes=_CASES_AND_PHASES,
+    ),
 )
 
 
-def choose(study: Study, settings: Settings) -> type[Strategy]:
-    """What cannot be combined is refused here, with the reason."""
+def _reasons_against(features: list[Feature], study: Study, settings: Settings) -> Iterator[str]:
+    """Say why the method cannot answer a study with these features, the clearest first."""
     circuit = study.circuit
+    name = circuit.network.name
+    if Feature.THREE_PHASES in features:
+        task = study.features[0].value
+        yield f"{name} is a three-phase feeder, and {task} takes only balanced networks"
+    if Feature.UNITS in features:
+        methods = listed(("hybrid", *PLACING_METHODS))
+        yield f"{settings.name} only switches; to place units, use {methods} or your own"
+    if Feature.VOLTAGE_CONTROL in features:
+        buses = listed(circuit.bus_ids(circuit.nodes["holds_voltage"]))
+        yield (
+            f"{name} has voltage-controlled generators (bus {buses}), which only "
+            "`flow` and `solve --method relief-aco` model"
+        )
+    for feature in features:
+        yield f"{settings.name} cannot {feature.value}"
+
+
+def choose(study: Study, settings: Settings) -> type[Strategy]:
+    """Check a user's study, and return its strategy. What cannot be answered is refused."""
     if settings.name != "relief-aco" and not study.may_shed:
-        check_switchable(circuit)
+        check_switchable(study.circuit)
     for measure in study.objective.measures:
-        require_data(measure, circuit)
+        require_data(measure, study.circuit)
+    return _first_that_answers(STRATEGIES, study, settings)
+
+
+def choose_for_a_step(study: Study, settings: Settings) -> type[Strategy]:
+    """Return the strategy for a study that another strategy solves as one of its steps."""
+    rows = tuple(row for row in STRATEGIES if row.serves_others)
+    return _first_that_answers(rows, study, settings)
+
+
+def _first_that_answers(
+    rows: tuple[StrategyRow, ...], study: Study, settings: Settings
+) -> type[Strategy]:
     reasons = []
-    for strategy in (own for own in STRATEGIES if own.is_meant_for(study, settings)):
-        if (reason := strategy.refuses(study, settings)) is None:
-            return strategy
+    for row in rows:
+        if not row.is_for(study, settings):
+            continue
+        reason = next(row.reasons_to_refuse(study, settings), None)
+        if reason is None:
+            return row.strategy
         reasons.append(reason)
     raise InputError(reasons[0])
 
@@ -53,21 +260,27 @@ def optimise(
     *,
     starts: tuple[Start, ...] = (),
     memory: Memory | None = None,
-    known_bound: float = -float("inf"),
+    known_bound: float = -math.inf,
 ) -> Strategy:
-    """Answer a study with the strategy that is meant for it, and return the finished run."""
+    """Answer a study with the strategy that the table gives, and return the finished run."""
     strategy = choose(study, settings)
-    run = strategy(study, settings, Progress(clock.share()), starts, memory)
-    run.progress.raise_bound(known_bound)
+    progress = Progress(clock.share())
+    progress.raise_bound(known_bound)
+    run = strategy(study, settings, progress, choose_for_a_step, starts, memory)
     run.run()
     run.ended_at = compile_clock.now()
     run.own_score = run.progress.score
-    # Doing nothing is always a plan, so no method's result is worse. It costs no evaluation.
-    if not {Feature.SCHEDULE, Feature.LEVELS, Feature.VOLTAGE_CONTROL} & {*study.features}:
-        for start in (start for start in starts if not start.units):
-            run.progress.offer(run.score_of(start.state), start.state)
-        # Between equal maxima, the loss shows only in the last digits of a score.
-        present, rounding = study.circuit.present, 1e-14 if study.objective.has_maximum else 1e-10
-        run.progress.prefer(run.score_of(present), present, rounding)
+    if not {Feature.SCHEDULE, Feature.LEVELS, Feature.VOLTAGE_CONTROL} & set(study.features):
+        _offer_known_states(run)
     run.progress.withhold(reasons_to_withhold(study, run.progress))
     return run
+
+
+def _offer_known_states(run: Strategy) -> None:
+    """See that a result is no worse than its starts or than doing nothing, at no evaluation."""
+    for start in run.starts:
+        if not start.units:
+            run.progress.offer(run.score_of(start.state), start.state)
+    present = run.circuit.present
+    rounding = _ROUNDING_OF_A_MAXIMUM if run.study.objective.has_maximum else _ROUNDING
+    run.progress.prefer(run.score_of(present), present, rounding)

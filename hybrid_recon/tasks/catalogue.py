@@ -9,6 +9,7 @@ from hybrid_recon.instances.catalogue import catalogue
 from hybrid_recon.network.network import Network
 from hybrid_recon.results.listing import Listing
 from hybrid_recon.results.result import Row
+from hybrid_recon.solving.running.settings import EXACT_METHODS, METHODS, Settings
 from hybrid_recon.tasks.read import read_network
 
 _METHODS = {
@@ -41,32 +42,42 @@ def _sizes(network: Network) -> Row:
 
 
 def list_networks() -> Listing:
-    entries, rows = catalogue().items(), []
-    for name, entry in entries:
+    """List the bundled networks, with their sources and terms as notes."""
+    rows = []
+    notes = []
+    for name, entry in catalogue().items():
         try:
             sizes = _sizes(read_network(name))
         except InputError:  # It needs an optional extra, as its description says.
             sizes = dict.fromkeys(("buses", "branches", "open"))
-        rows.append({"name": name} | sizes | {"description": entry["description"]})
-    notes = tuple(f"{name}: {entry['source']}. Terms: {entry['terms']}." for name, entry in entries)
-    return Listing("The bundled networks, and below them their sources.", rows, notes)
+        rows.append({"name": name, **sizes, "description": entry["description"]})
+        notes.append(f"{name}: {entry['source']}. Terms: {entry['terms']}.")
+    title = "The bundled networks, and below them their sources."
+    return Listing(title=title, rows=rows, notes=tuple(notes))
 
 
 def list_methods() -> Listing:
-    from hybrid_recon.solving.running.settings import EXACT_METHODS, METHODS, Settings
+    """List the methods, with their parameters' defaults."""
+    rows = [
+        {
+            "method": name,
+            "description": _METHODS[name],
+            "proves": name in EXACT_METHODS,
+            "parameters": _default_parameters(name),
+        }
+        for name in METHODS
+    ]
+    title = "The methods. Set a parameter with --param; auto goes by the network's size."
+    return Listing(title=title, rows=rows)
 
-    rows = []
-    for name in METHODS:
-        defaults = asdict(Settings(name).checked_parameters()).items()
-        shown = [f"{key}={'auto' if value is None else value}" for key, value in defaults]
-        row = {"method": name, "description": _METHODS[name], "proves": name in EXACT_METHODS}
-        rows.append(row | {"parameters": shown})
-    return Listing(
-        "The methods. Set a parameter with --param; auto goes by the network's size.", rows
-    )
+
+def _default_parameters(method: str) -> list[str]:
+    defaults = asdict(Settings(method).checked_parameters())
+    return [f"{name}={'auto' if value is None else value}" for name, value in defaults.items()]
 
 
 def convert_network(network: Network, path: Path) -> Listing:
-    losses = write_network(network, path)
-    row = {"network": network.name} | _sizes(network)
-    return Listing(f"Wrote {path}.", [row], warnings=(*network.warnings, *losses))
+    """Write a network to a path, and warn of what that format cannot hold."""
+    omissions = write_network(network, path)
+    row = {"network": network.name, **_sizes(network)}
+    return Listing(title=f"Wrote {path}.", rows=[row], warnings=(*network.warnings, *omissions))

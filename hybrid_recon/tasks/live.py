@@ -26,18 +26,20 @@ from hybrid_recon.network.network import (
 from hybrid_recon.network.profile import require_phases
 from hybrid_recon.network.records import Bus, capacitor_kvar
 from hybrid_recon.network.targets import READINGS
+from hybrid_recon.request import SOLVER, Request, taking
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.solving.answers.planning import find_plan
 from hybrid_recon.solving.optimise import choose
 from hybrid_recon.solving.preparing.limits import with_limits_as
-from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
-from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.preparing.objectives import objective_of
+from hybrid_recon.solving.running.settings import settings_of
 from hybrid_recon.solving.running.threads import leaving_no_thread
 from hybrid_recon.solving.strategies.strategy import Memory
-from hybrid_recon.tasks.read import Source, read_network
+from hybrid_recon.tasks.read import Source, with_stated_limits
 
 Readings = Mapping[Any, Mapping[str, float]] | Any  # or a DataFrame with a row for each bus
-_MOST_KW, _V_SET_PU = 1e9, (0.5, 1.5)
+_RANGE_OF_POWERS = (-1e9, 1e9)  # in kW or kvar
+_RANGE_OF_V_SET_PU = (0.5, 1.5)
 
 
 class Solver:
@@ -47,24 +49,16 @@ class Solver:
     leaves. Every result is proven afresh, and no call changes what the next one is asked.
     """
 
-    def __init__(
-        self,
-        network: Source,
-        *,
-        max_operations: int | None = None,
-        gap: float = 0.01,
-        time_limit: float = 60.0,
-        limits: str = "stated",
-        objective: Aim = "loss",
-        cap: Texts = (),
-    ) -> None:
-        self._settings = Settings(gap=gap, time_limit=time_limit, solves_again=True)
-        self._stated = read_network(network)
-        self._limits, self._network = limits, with_limits_as(self._stated, limits)
-        self._aim = objective, cap
-        self._max_operations, self._memory = max_operations, Memory()
-        self._last = build_circuit(self._network)
-        choose(self._study_of(self._last), self._settings)
+    @taking(SOLVER)
+    def __init__(self, network: Source, *, request: Request) -> None:
+        """Read the network, and refuse at once what no solve could answer."""
+        self._request = request
+        self._settings = replace(settings_of(request), solves_again=True)
+        self._stated = with_stated_limits(network, request)
+        self._network = with_limits_as(self._stated, request.limits)
+        self._memory = Memory()
+        self._last_circuit = build_circuit(self._network)
+        choose(self._study_of(self._last_circuit), self._settings)
 
     def solve(
         self,
@@ -83,49 +77,56 @@ class Solver:
         """
         clock = self._settings.start_clock()
         # What is no worse than now can only be told where the caller says how things are now.
-        is_live = self._limits == "no-worse" and not (present is None and readings is None)
-        grid = (self._stated if is_live else self._network).with_loads(load, generation)
-        grid = grid if readings is None else _with_readings(grid, readings)
-        grid = grid if present is None else grid.with_open(present)
-        grid = grid.with_locked(lock) if split_ids(lock) else grid
-        study = self._study_of(
-            self._circuit_of(with_limits_as(grid, self._limits) if is_live else grid)
-        )
+        knows_the_present = present is not None or readings is not None
+        moves_limits = self._request.limits == "no-worse" and knows_the_present
+        grid = self._stated if moves_limits else self._network
+        grid = grid.with_loads(load, generation)
+        if readings is not None:
+            grid = _with_readings(grid, readings)
+        if present is not None:
+            grid = grid.with_open(present)
+        if split_ids(lock):
+            grid = grid.with_locked(lock)
+        if moves_limits:
+            grid = with_limits_as(grid, "no-worse")
+        study = self._study_of(self._circuit_of(grid))
         with leaving_no_thread():  # The next solve changes the model that they work on.
-            return find_plan(study, self._settings, clock, self._memory)[0]
+            plan, _ = find_plan(study, self._settings, clock, self._memory)
+        return plan
 
     def _study_of(self, circuit: Circuit) -> Study:
-        return Study(
-            circuit, objective_of(circuit, *self._aim, max_operations=self._max_operations)
-        )
+        return Study(circuit, objective_of(circuit, self._request))
 
     def _circuit_of(self, grid: Network) -> Circuit:
-        """The last one serves again, if only loads and generation differ."""
-        last, buses = self._last, bus_table(grid.buses)
-        settings = ["v_set", "v_min", "v_max"]
-        has_same_limits = (buses[settings] == last.buses[settings]).all() and np.array_equal(
-            allowed_loadings(grid), allowed_loadings(last.network)
-        )
-        if grid.branches == last.network.branches and has_same_limits:
+        """Return a network's circuit. The last one serves again if only the powers differ."""
+        last = self._last_circuit
+        buses = bus_table(grid.buses)
+        voltages = ["v_set", "v_min", "v_max"]
+        has_same_voltages = (buses[voltages] == last.buses[voltages]).all()
+        has_same_ratings = np.array_equal(allowed_loadings(grid), allowed_loadings(last.network))
+        if has_same_voltages and has_same_ratings and grid.branches == last.network.branches:
             return replace(with_buses(last, buses), network=grid)
-        self._last = build_circuit(grid)
-        return self._last
+        self._last_circuit = build_circuit(grid)
+        return self._last_circuit
 
 
 def _with_readings(network: Network, readings: Readings) -> Network:
-    buses, number_of = list(network.buses), index_of(network).bus
+    """Put measured powers and voltages in the place of a network's own."""
+    buses = list(network.buses)
+    row_of_bus = index_of(network).bus
     for name, values in _by_bus(readings).items():
-        if name not in number_of:
+        if name not in row_of_bus:
             raise InputError(f"readings: {network.name} has no bus {name}")
-        bus = buses[number_of[name]]
-        buses[number_of[name]] = _as_read(bus, _checked(network, bus, values))
-    read = unchecked_copy(network, buses=buses)
-    if phases_of(read):
-        require_phases(read, bus_kva(read))
-    return read
+        row = row_of_bus[name]
+        buses[row] = _as_read(buses[row], _checked(network, buses[row], values))
+    measured = unchecked_copy(network, buses=buses)
+    if phases_of(measured):
+        require_phases(measured, bus_kva(measured))
+    return measured
 
 
 def _by_bus(readings: Any) -> dict[str, Any]:
+    """Return each bus's readings by its id, from a mapping or a DataFrame."""
     if hasattr(readings, "iterrows"):
         frame = readings.set_index("bus") if "bus" in readings else readings
         pairs = list(zip(frame.index, frame.to_dict("records"), strict=True))
@@ -141,6 +142,7 @@ def _by_bus(readings: Any) -> dict[str, Any]:
 
 
 def _checked(network: Network, bus: Bus, values: Any) -> dict[str, float]:
+    """Return one bus's readings as numbers, and refuse any that it cannot have."""
     place = f"readings, bus {bus.id}"
     if not isinstance(values, Mapping):
         raise InputError(f"{place}: give a mapping with any of {listed(READINGS)}, not {values!r}")
@@ -150,12 +152,9 @@ def _checked(network: Network, bus: Bus, values: Any) -> dict[str, float]:
             raise InputError(f"{place}: {name!r} is none of {listed(READINGS)}")
         if _does_not_apply(bus, name, value):
             continue
-        least, most = _V_SET_PU if name == "v_set_pu" else (-_MOST_KW, _MOST_KW)
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, numbers.Real)
-            or not least <= float(value) <= most
-        ):
+        least, most = _RANGE_OF_V_SET_PU if name == "v_set_pu" else _RANGE_OF_POWERS
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not is_number or not least <= float(value) <= most:
             raise InputError(f"{place}, {name}: {value!r} is no number from {least:g} to {most:g}")
         if name == "v_set_pu" and bus.kind == "load":
             raise InputError(f"{place}, {name}: it is no source, so its voltage cannot be set")
@@ -166,16 +165,21 @@ def _checked(network: Network, bus: Bus, values: Any) -> dict[str, float]:
 
 
 def _does_not_apply(bus: Bus, name: str, value: Any) -> bool:
-    """A DataFrame has NaN for what a bus does not have. For what it has, that is a lost reading."""
-    has_it = bus.kind != "load" if name == "v_set_pu" else getattr(bus, name) != 0
-    return isinstance(value, float) and math.isnan(value) and not has_it
+    """Say whether a value is a DataFrame's NaN for a quantity that this bus does not have.
+
+    For a quantity that it has, NaN is a lost reading, and is refused.
+    """
+    has_quantity = bus.kind != "load" if name == "v_set_pu" else getattr(bus, name) != 0
+    return isinstance(value, float) and math.isnan(value) and not has_quantity
 
 
-def _as_read(bus: Bus, values: dict[str, Any]) -> Bus:
-    own: dict[str, Any] = {}
-    if "p_kw" in values and bus.p_kw:
-        own["q_kvar"] = bus.q_kvar * values["p_kw"] / bus.p_kw
-    if "gen_kw" in values and bus.gen_kw:
-        fixed = capacitor_kvar(bus)
-        own["gen_kvar"] = fixed + (bus.gen_kvar - fixed) * values["gen_kw"] / bus.gen_kw
-    return replace(bus, **own | values)
+def _as_read(bus: Bus, readings: dict[str, Any]) -> Bus:
+    """Give a bus its readings. Where only P is read, Q keeps its power factor."""
+    implied: dict[str, Any] = {}
+    if "p_kw" in readings and bus.p_kw:
+        implied["q_kvar"] = bus.q_kvar * readings["p_kw"] / bus.p_kw
+    if "gen_kw" in readings and bus.gen_kw:
+        of_capacitors = capacitor_kvar(bus)
+        of_generators = (bus.gen_kvar - of_capacitors) * readings["gen_kw"] / bus.gen_kw
+        implied["gen_kvar"] = of_capacitors + of_generators
+    return replace(bus, **(implied | readings))

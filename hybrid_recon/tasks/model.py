@@ -10,7 +10,6 @@ from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.switching import Rules
 from hybrid_recon.engine.circuit.topology import check_switchable
-from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.study.study import Study
@@ -19,12 +18,14 @@ from hybrid_recon.formats.files import check_file, replacing
 from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.models.textbook.constraints import state_in, textbook_model
 from hybrid_recon.network.network import Network, require_balanced, without_origin
+from hybrid_recon.request import MODEL, Request, taking
+from hybrid_recon.results.listing import Listing
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.solving.answers.planning import make_plan
+from hybrid_recon.solving.optimise import choose_for_a_step
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.strategy import Start, Strategy
-from hybrid_recon.tasks.catalogue import Listing
-from hybrid_recon.tasks.read import Source, read_network
+from hybrid_recon.tasks.read import Source, network_of
 
 _FORMS = {
     "tangents": "Its minimum is a lower bound on the loss in kW.",
@@ -35,98 +36,127 @@ _FORMS = {
 _LONGEST_NAME = 48
 
 
+@taking(MODEL)
 def build_model(
-    network: Source,
-    *,
-    form: str = "tangents",
-    accuracy: float = 0.5,
-    max_operations: int | None = None,
-    limits: str = "stated",
+    network: Source, *, form: str = "tangents", accuracy: float = 0.5, request: Request
 ) -> Any:
-    """A Pyomo model of the least loss, with `closed`, `p_kw`, `q_kvar`, `v_squared` and `loss_kw`.
+    """Build a Pyomo model of the least loss: `closed`, `p_kw`, `q_kvar`, `v_squared`, `loss_kw`.
 
     Its `form` is "tangents", a MILP that understates a branch's loss by `accuracy` percent at
     most; "cone"; or "lossless". Its `is_bound` says whether it is a relaxation.
     """
     require_choice("--form", form, tuple(_FORMS))
     require_number("--accuracy", accuracy, least=0.001, most=50)
-    require_number("--max-operations", max_operations, least=0, whole=True)
-    grid = without_origin(read_network(network, limits=limits))
-    model = textbook_model(_circuit(grid), form, accuracy, max_operations)
-    model.doc, model.is_bound, model.network = _FORMS[form], form != "lossless", grid
+    require_number("--max-operations", request.max_operations, least=0, whole=True)
+    grid = without_origin(network_of(network, request))
+    model = textbook_model(_circuit(grid), form, accuracy, request.max_operations)
+    model.doc = _FORMS[form]
+    model.is_bound = form != "lossless"
+    model.network = grid
     return model
 
 
 def _circuit(network: Network) -> Circuit:
+    """Build a circuit with an edge for each branch, and refuse what the model cannot hold."""
     require_balanced(network, "the model")
     circuit = build_circuit(network, Rules(merges=False))
-    edge_of_branch, sharing = circuit.edge_of_branch, Counter(circuit.edge_of_branch.tolist())
-    pairs = zip(network.branches, edge_of_branch.tolist(), strict=True)
-    for what, ids in (
-        ("parallel transformers", [b.id for b, edge in pairs if edge >= 0 and sharing[edge] > 1]),
-        ("the constant-current load of bus", circuit.bus_ids(circuit.nodes["current_load"] != 0)),
-        ("the voltage control of bus", circuit.bus_ids(circuit.nodes["holds_voltage"])),
-    ):
+    nodes = circuit.nodes
+    unsupported = {
+        "parallel transformers": _branches_sharing_an_edge(circuit),
+        "the constant-current load of bus": circuit.bus_ids(nodes["current_load"] != 0),
+        "the voltage control of bus": circuit.bus_ids(nodes["holds_voltage"]),
+    }
+    for what, ids in unsupported.items():
         if ids:
             raise InputError(f"{network.name}: the model cannot hold {what} {listed(ids)}")
     check_switchable(circuit)
     return circuit
 
 
-class _Given(Strategy):
+def _branches_sharing_an_edge(circuit: Circuit) -> list[str]:
+    edges = circuit.edge_of_branch.tolist()
+    branch_count = Counter(edges)
+    return [
+        branch.id
+        for branch, edge in zip(circuit.network.branches, edges, strict=True)
+        if edge >= 0 and branch_count[edge] > 1
+    ]
+
+
+class _GivenState(Strategy):
+    """Searches for nothing: its answer is its one start."""
+
     def run(self) -> None:
         Evaluator(self.study, self.progress, cache_size=1).evaluate(self.starts[0].state)
 
 
 def plan_from_model(model: Any) -> Plan:
-    """The plan of a solved model, by the AC power flow. It claims no bound: yours may differ."""
+    """Make the plan of a solved model by the AC power flow. It claims no bound."""
     if not isinstance(getattr(model, "network", None), Network):
         raise InputError("plan_from_model takes a model from build_model")
     circuit = _circuit(model.network)
-    if (state := state_in(model, circuit)) is None:
+    state = state_in(model, circuit)
+    if state is None:
         raise InputError("the model has no solution yet; solve it, and load the result")
-    run = _Given(Study(circuit), Settings(alias="model"), Progress(Clock(60)), (Start(state),))
+    settings = Settings(alias="model")
+    progress = Progress(settings.start_clock())
+    run = _GivenState(Study(circuit), settings, progress, choose_for_a_step, (Start(state),))
     run.run()
-    if run.progress.state is None:
+    if progress.state is None:
         raise InputError("the model's switches are not radial, or leave a bus unfed")
     return make_plan(run)
 
 
 def export(network: Source, path: str | Path, **options: Any) -> Listing:
     """Write `build_model(network, **options)` as an .lp or .mps file."""
-    from pyomo.opt import ProblemFormat
-    from pyomo.repn.plugins import load
-
-    load()
-    if (suffix := Path(path).suffix.lower()) not in (".lp", ".mps"):
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".lp", ".mps"):
         raise InputError(f"{path}: the model is written as .lp or .mps")
     check_file(Path(path))
     with guarding_inputs([path]):
         model = build_model(network, **options)
     if suffix == ".mps" and options.get("form") == "cone":
         raise InputError(f"{path}: the cone form is written as .lp")
-    kind = ProblemFormat.cpxlp if suffix == ".lp" else ProblemFormat.mps
-    name, model.name = model.name, _escaped(model.name)
-    with replacing(Path(path)) as draft:
-        # A model is minimised anyway, and GLPK does not know the section that says so.
-        of_mps = {"skip_objective_sense": True} if suffix == ".mps" else {}
-        model.write(str(draft), kind, io_options={"labeler": _label, **of_mps})
-        draft.write_text(draft.read_text().replace(" ^ 2", "^2"))  # SCIP takes no space there.
+    title = f"{model.name}: the model is in {path}. {model.doc}"
+    _write(model, Path(path), as_mps=suffix == ".mps")
     sizes = {"variables": model.nvariables(), "constraints": model.nconstraints()}
-    return Listing(
-        f"{name}: the model is in {path}. {model.doc}", [sizes], (), model.network.warnings
-    )
+    return Listing(title=title, rows=[sizes], warnings=model.network.warnings)
+
+
+def _write(model: Any, path: Path, *, as_mps: bool) -> None:
+    """Write a model so that GLPK, CBC, SCIP and HiGHS all read it."""
+    from pyomo.opt import ProblemFormat
+    from pyomo.repn.plugins import load
+
+    load()
+    model.name = _escaped(model.name)
+    writer_options: dict[str, Any] = {"labeler": _label}
+    if as_mps:
+        # A model is minimised anyway, and GLPK does not know the section that says so.
+        writer_options["skip_objective_sense"] = True
+    with replacing(path) as draft:
+        kind = ProblemFormat.mps if as_mps else ProblemFormat.cpxlp
+        model.write(str(draft), kind, io_options=writer_options)
+        draft.write_text(draft.read_text().replace(" ^ 2", "^2"))  # SCIP takes no space there.
 
 
 def _label(component: Any) -> str:
-    """As closed(7), with each character of an id that LP or MPS files cannot hold as its code."""
-    name, index = component.parent_component().local_name, component.index()
-    parts = () if index is None else index if isinstance(index, tuple) else (index,)
-    return f"{name}({','.join(_escaped(str(part)) for part in parts)})" if parts else name
+    """Name a variable or a constraint for the file, as in closed(7)."""
+    name = component.parent_component().local_name
+    index = component.index()
+    if index is None:
+        return name
+    keys = index if isinstance(index, tuple) else (index,)
+    return f"{name}({','.join(_escaped(str(key)) for key in keys)})"
 
 
 def _escaped(text: str) -> str:
-    escaped = re.sub(r"[^A-Za-z0-9_.]", lambda sign: f"#{ord(sign[0]):x}#", text)
+    """Replace each character that LP or MPS files cannot hold by its code, as in #20#.
+
+    A name that is then too long is cut, and ends in a hash that keeps it unique.
+    """
+    escaped = re.sub(r"[^A-Za-z0-9_.]", lambda character: f"#{ord(character[0]):x}#", text)
     if len(escaped) <= _LONGEST_NAME:
         return escaped
-    return f"{escaped[: _LONGEST_NAME - 18]}##{hashlib.sha256(escaped.encode()).hexdigest()[:16]}"
+    ending = f"##{hashlib.sha256(escaped.encode()).hexdigest()[:16]}"
+    return escaped[: _LONGEST_NAME - len(ending)] + ending

@@ -1,78 +1,37 @@
 """`operations_curve`: what the first few switch operations buy."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Unpack
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.topology import (
-    nearest_radial_state,
-    operations_stride,
-)
-from hybrid_recon.engine.evaluation.progress import allowance, gap_percent
+from hybrid_recon.engine.circuit.topology import nearest_radial_state, operations_stride
+from hybrid_recon.engine.evaluation.progress import Progress, allowance, gap_percent
 from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.request import OPERATIONS_CURVE, Request, taking
 from hybrid_recon.results.flow import flow_of, value_of
 from hybrid_recon.results.operations import CappedPlan, OperationsCurve
-from hybrid_recon.results.result import (
-    FEASIBLE,
-    detail_of,
-)
+from hybrid_recon.results.result import FEASIBLE, detail_of
 from hybrid_recon.solving.answers.planning import held_ids, held_warnings
 from hybrid_recon.solving.checking.audit import Audit, audit
 from hybrid_recon.solving.optimise import choose, optimise
-from hybrid_recon.solving.preparing.objectives import Aim, Texts, objective_of
-from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.preparing.objectives import objective_of
+from hybrid_recon.solving.running.settings import Settings, settings_of
 from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.strategy import Memory, Start
-from hybrid_recon.tasks.read import Loading, Source, read_circuit
+from hybrid_recon.tasks.read import Source, circuit_for
 
 
-def operations_curve(
-    network: Source,
-    *,
-    max_operations: int | None = None,
-    gap: float = 0.01,
-    time_limit: float = 60.0,
-    limits: str = "stated",
-    objective: Aim = "loss",
-    cap: Texts = (),
-    **loading: Unpack[Loading],
-) -> OperationsCurve:
-    """The least `objective` for each number of operations, up to what the free optimum needs."""
-    circuit = read_circuit(network, limits, loading)
-    study = Study(circuit, objective_of(circuit, objective, cap, max_operations=max_operations))
-    settings = Settings(gap=gap, time_limit=time_limit)
-    clock = settings.start_clock()
-    # What is known of each part serves every cap.
-    solve = partial(optimise, memory=Memory() if choose(study, settings) is ByParts else None)
-    uncapped = study.capped(OPERATIONS, math.inf)
-    free = solve(uncapped, settings, clock.share(1 / 3)).progress
-    best = audit(uncapped, free, gap)
-    least = circuit.operations(nearest_radial_state(circuit))
-    most = circuit.operations(np.asarray(free.state)) if free.value < math.inf else least
-    caps = range(least, int(min(most, study.max_operations)) + 1, operations_stride(circuit))
-    curve: list[CappedPlan] = []
-    starts: tuple[Start, ...] = ()
-    for done, allowed in enumerate(caps):
-        if clock.interrupted:
-            break
-        if allowed == most:
-            curve.append(_capped_plan(allowed, best))
-            break
-        if clock.stopped and curve:  # A plan within one cap is within the next.
-            curve.append(_carried_over(curve[-1], allowed, best.bound, study.objective.scale))
-            continue
-        capped = study.capped(OPERATIONS, allowed)
-        share = clock.share(min(1, 2 / (len(caps) - done)))
-        progress = solve(capped, settings, share, starts=starts, known_bound=free.bound).progress
-        audited = audit(capped, progress, gap)
-        curve.append(_capped_plan(allowed, audited))
-        if audited.is_feasible and _is_as_good(progress.value, free.value):
-            break
-        starts = () if progress.state is None else (Start(progress.state),)
+@taking(OPERATIONS_CURVE)
+def operations_curve(network: Source, *, request: Request) -> OperationsCurve:
+    """Find the least `objective` for each number of operations, up to what the optimum needs."""
+    circuit = circuit_for(network, request)
+    study = Study(circuit, objective_of(circuit, request))
+    solver = _CapByCap(study, settings_of(request))
+    best = solver.best
+    curve = tuple(solver.plans())
     before = flow_of(circuit, circuit.present)
     return OperationsCurve(
         network=before.network,
@@ -82,29 +41,85 @@ def operations_curve(
         initial_objective_value=value_of(before, study.objective),
         best_objective_value=best.value if best.is_feasible else None,
         profile=before.profile,
-        _detail=study,
-        curve=tuple(curve),
+        curve=curve,
         held=held_ids(circuit.network),
-        seconds=clock.seconds,
-        interrupted=clock.interrupted,
+        seconds=solver.clock.seconds,
+        interrupted=solver.clock.interrupted,
         warnings=(*before.warnings, *best.warnings, *held_warnings(circuit.network)),
+        _detail=study,
     )
 
 
-def _is_as_good(value: float, best_value: float) -> bool:
-    """Say whether more operations would buy nothing but rounding."""
-    return value <= best_value + allowance(best_value, 0.0)
+class _CapByCap:
+    """Solves a study without any cap on operations at once, and then under each cap in turn."""
 
+    def __init__(self, study: Study, settings: Settings) -> None:
+        self.clock = settings.start_clock()
+        self._study = study
+        self._settings = settings
+        # What is known of each independent part serves every cap.
+        self._memory = Memory() if choose(study, settings) is ByParts else None
+        uncapped = study.capped(OPERATIONS, math.inf)
+        clock = self.clock.share(1 / 3)
+        self._uncapped = optimise(uncapped, settings, clock, memory=self._memory).progress
+        self.best = audit(uncapped, self._uncapped, settings.gap)
 
-def _carried_over(plan: CappedPlan, cap: int, bound: float | None, scale: float) -> CappedPlan:
-    status = "feasible" if plan.status in FEASIBLE else "unknown"
-    gap = gap_percent(plan.objective_value, bound, scale)
-    return replace(plan, max_operations=cap, status=status, gap_percent=gap)
+    def plans(self) -> Iterator[CappedPlan]:
+        """Yield the best plan under each cap, until one is as good as the best without a cap."""
+        circuit = self._study.circuit
+        fewest = circuit.operations(nearest_radial_state(circuit))
+        needed_by_best = fewest
+        if self._uncapped.value < math.inf:
+            needed_by_best = circuit.operations(np.asarray(self._uncapped.state))
+        last_cap = int(min(needed_by_best, self._study.max_operations))
+        caps = range(fewest, last_cap + 1, operations_stride(circuit))
+        plan = None
+        starts: tuple[Start, ...] = ()
+        for caps_done, cap in enumerate(caps):
+            if self.clock.interrupted:
+                return
+            if cap == needed_by_best:
+                yield _capped_plan(cap, self.best)
+                return
+            if self.clock.stopped and plan:
+                yield self._carried_over(plan, cap)
+                continue
+            progress, audited = self._solve(cap, starts, min(1, 2 / (len(caps) - caps_done)))
+            plan = _capped_plan(cap, audited)
+            yield plan
+            if audited.is_feasible and self._is_as_good_as_best(progress.value):
+                return
+            starts = () if progress.state is None else (Start(progress.state),)
+
+    def _solve(
+        self, cap: int, starts: tuple[Start, ...], time_share: float
+    ) -> tuple[Progress, Audit]:
+        capped = self._study.capped(OPERATIONS, cap)
+        run = optimise(
+            capped,
+            self._settings,
+            self.clock.share(time_share),
+            starts=starts,
+            memory=self._memory,
+            known_bound=self._uncapped.bound,
+        )
+        return run.progress, audit(capped, run.progress, self._settings.gap)
+
+    def _is_as_good_as_best(self, value: float) -> bool:
+        """Say whether more operations would buy nothing but rounding."""
+        best_value = self._uncapped.value
+        return value <= best_value + allowance(best_value, 0.0)
+
+    def _carried_over(self, plan: CappedPlan, cap: int) -> CappedPlan:
+        """Repeat a plan under a higher cap, for which there was no time. It is then unproven."""
+        status = "feasible" if plan.status in FEASIBLE else "unknown"
+        gap = gap_percent(plan.objective_value, self.best.bound, self._study.objective.scale)
+        return replace(plan, max_operations=cap, status=status, gap_percent=gap)
 
 
 def _capped_plan(cap: int, audited: Audit) -> CappedPlan:
     if not audited.is_feasible:
-        return CappedPlan(cap, audited.status)
+        return CappedPlan(max_operations=cap, status=audited.status)
     return CappedPlan(
         max_operations=cap,
         status=audited.status,

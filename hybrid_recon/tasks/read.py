@@ -1,11 +1,10 @@
-"""`read_network`: turning whatever names a network into one."""
+"""`read_network`: turning whatever names a network into one, and into a circuit with its loads."""
 
 import difflib
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any
 
 from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.circuit import Circuit
@@ -19,7 +18,7 @@ from hybrid_recon.formats.pandapower.reader import read_pandapower
 from hybrid_recon.formats.studies.profiles import ProfileOptions, ProfileSource, read_profile
 from hybrid_recon.formats.tables.options import ReadOptions
 from hybrid_recon.instances.catalogue import DATA, catalogue
-from hybrid_recon.network.index import Ids, split_ids
+from hybrid_recon.network.index import split_ids
 from hybrid_recon.network.network import (
     Network,
     files_of,
@@ -28,7 +27,7 @@ from hybrid_recon.network.network import (
     unchecked_copy,
     with_files,
 )
-from hybrid_recon.network.placing import Placing
+from hybrid_recon.request import FILE_FORMAT, PROFILE_FORMAT, READ, TEXT_FORMAT, Request, taking
 from hybrid_recon.solving.checking.witness import (
     witnessed,
     witnessed_at_changed_loads,
@@ -41,118 +40,81 @@ Source = Network | str | os.PathLike[str] | Any
 ONLY_SWITCHING = "--profile is for one objective of the switching, without units or a front"
 
 
-def read_network(
-    source: Source,
-    *,
-    v_min: float | None = None,
-    v_max: float | None = None,
-    load_scale: float | None = None,
-    limits: str = "stated",
-    lock: Ids = (),
-    unlock: Ids = (),
-    base_kv: float | None = None,
-    base_mva: float | None = None,
-    ties: Ids | None = None,
-    sources: Ids | None = None,
-    units: str | None = None,
-    columns: str | None = None,
-    branches: str | None = None,
-    buses: str | Path | None = None,
-    bus_columns: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-) -> Network:
-    """Read a bundled network, a file, a folder or a pandapower net, which is never changed.
+@taking(READ)
+def read_network(source: Source, *, request: Request) -> Network:
+    """Read a bundled network, a file, a folder or a pandapower net, which is never changed."""
+    return network_of(source, request)
 
-    Each keyword does what the command line's option of that name does.
-    """
-    options = ReadOptions(
-        base_kv=base_kv,
-        base_mva=base_mva,
-        ties=ties,
-        sources=sources,
-        units=units,
-        columns=columns,
-        branches=branches,
-        buses=buses,
-        bus_columns=bus_columns,
-        encoding=encoding,
-        decimal=decimal,
-        unlock=split_ids(unlock),
-    )
+
+def network_of(source: Source, request: Request) -> Network:
+    """Read a network, and change its loads, locks and limits as a request asks."""
+    return with_limits_as(with_stated_limits(source, request), request.limits)
+
+
+def with_stated_limits(source: Source, request: Request) -> Network:
+    """Do what `network_of` does, but leave `limits` to the caller, whose loads may yet change."""
+    network = _as_stored(source, request)
+    if request.v_min is not None or request.v_max is not None:
+        network = network.with_limits(request.v_min, request.v_max)
+    if request.load_scale is not None:
+        network = _with_scaled_loads(network, request.load_scale)
+    network = witnessed_at_changed_loads(network)
+    locked = split_ids(request.lock)
+    return network.with_locked(locked) if locked else network
+
+
+def circuit_for(source: Source, request: Request, rules: Rules | None = None) -> Circuit:
+    """Read a network, and build its circuit with the load cases of any profile."""
+    options = ProfileOptions(**request.values_of((*PROFILE_FORMAT, *TEXT_FORMAT)))
+    network = with_stated_limits(source, request)
+    if request.idle_storage:
+        network = witnessed_at_changed_loads(_with_idle_storage(network))
+    if request.profile is None:
+        if options.describe_a_table:
+            raise InputError("--profile-unit, -by, -columns and -step need --profile")
+        return build_circuit(with_limits_as(network, request.limits), rules)
+
+    # What is no worse than now differs from one load case to the next.
+    is_no_worse = request.limits == "no-worse"
+    if not is_no_worse:
+        network = with_limits_as(network, request.limits)
+    circuit, warnings = _under_profile(network, request.profile, options, rules)
+    if is_no_worse:
+        circuit, about_the_limits = no_worse_in_each_case(circuit)
+        warnings += about_the_limits
+    return replace(circuit, network=unchecked_copy(circuit.network, warnings=warnings))
+
+
+def _under_profile(
+    network: Network, source: ProfileSource, options: ProfileOptions, rules: Rules | None
+) -> tuple[Circuit, list[str]]:
+    """Read a profile, and return the circuit with its load cases, and the reader's warnings."""
+    warnings: list[str] = []
+    with guarding_inputs() as files:
+        profile = read_profile(source, network, warnings, options)
+    circuit = with_profile(build_circuit(with_files(network, files), rules), profile)
+    is_networks_own = isinstance(source, str) and source in ("own", "own-cases")
+    return witnessed_in_rows(circuit, str(source) if is_networks_own else None), warnings
+
+
+def _as_stored(source: Source, request: Request) -> Network:
+    """Read a network, and have it remember its files, which no output may then replace."""
+    options = ReadOptions(**request.values_of((*FILE_FORMAT, *TEXT_FORMAT)))
+    options = replace(options, unlock=split_ids(options.unlock))
     with guarding_inputs() as files:
         network = _read(source, options)
         model = phases_of(network)
-        note_inputs(model.script.files if model and model.script else ())
+        if model and model.script:
+            note_inputs(model.script.files)
         note_inputs(files_of(network))
-    network = with_files(network, files)
-    if v_min is not None or v_max is not None:
-        network = network.with_limits(v_min, v_max)
-    if load_scale is not None:
-        scaled = network.with_loads(load_scale)
-        settled = settled_at_load_factor(network, load_scale)
-        network = scaled if settled is None else witnessed(settled)
-    network = witnessed_at_changed_loads(network)
-    if names := split_ids(lock):
-        network = network.with_locked(names)
-    return with_limits_as(network, limits)
+    return with_files(network, files)
 
 
-class ProfileKeywords(TypedDict, total=False):
-    """The keywords that state a profile. Each is the command line's option of that name."""
-
-    profile: ProfileSource | None
-    profile_unit: str | None
-    profile_by: str | None
-    profile_columns: str | Mapping[str, str] | None
-    profile_step: float | str | None
-    date_order: str | None
-    idle_storage: bool
-
-
-class Loading(ProfileKeywords, total=False):
-    encoding: str | None
-    decimal: str | None
-
-
-class PlacingAndLoading(Placing, ProfileKeywords, total=False):
-    pass
-
-
-def apart(options: PlacingAndLoading) -> tuple[Placing, Loading]:
-    loading = {name: value for name, value in options.items() if name in Loading.__annotations__}
-    placing = {name: value for name, value in options.items() if name not in loading}
-    return cast(Placing, placing), cast(Loading, loading)
-
-
-def read_circuit(
-    source: Source, limits: str, loading: Loading, rules: Rules | None = None
-) -> Circuit:
-    """With the load cases of any profile. The limits are then judged in each of them."""
-    if unknown := loading.keys() - Loading.__annotations__.keys():
-        raise TypeError(f"got an unexpected keyword argument {min(unknown)!r}")
-    options = dict(loading)
-    if options.pop("idle_storage", False):
-        source = _with_idle_storage(read_network(source))
-    profile, how = options.pop("profile", None), ProfileOptions(**cast(Any, options))
-    if profile is None:
-        if how.describe_a_table:
-            raise InputError("--profile-unit, -by, -columns and -step need --profile")
-        return build_circuit(read_network(source, limits=limits), rules)
-    network, notes = (
-        read_network(source, limits="stated" if limits == "no-worse" else limits),
-        list[str](),
-    )
-    with guarding_inputs() as files:
-        read = read_profile(profile, network, notes, how)
-    network = with_files(network, files)
-    circuit = with_profile(build_circuit(network, rules), read)
-    is_own = isinstance(profile, str) and profile in ("own", "own-cases")
-    circuit = witnessed_in_rows(circuit, str(profile) if is_own else None)
-    if limits == "no-worse":
-        circuit, moved = no_worse_in_each_case(circuit)
-        notes += moved
-    return replace(circuit, network=unchecked_copy(circuit.network, warnings=notes))
+def _with_scaled_loads(network: Network, factor: float) -> Network:
+    """Multiply the loads. An OpenDSS script is run again, so that its taps settle anew."""
+    scaled = network.with_loads(factor)
+    settled = settled_at_load_factor(network, factor)
+    return scaled if settled is None else witnessed(settled)
 
 
 def _with_idle_storage(network: Network) -> Network:
@@ -167,6 +129,7 @@ def _with_idle_storage(network: Network) -> Network:
 
 
 def _read(source: Source, options: ReadOptions) -> Network:
+    """Hand a source to the reader for its kind."""
     if isinstance(source, Network):
         return with_options(source, options)
     if isinstance(source, dict) and "bus" in source:
@@ -175,14 +138,18 @@ def _read(source: Source, options: ReadOptions) -> Network:
         kind = type(source).__name__
         raise InputError(f"a network is a Network, a name, a path or a pandapower net, not {kind}")
     if isinstance(source, str) and source in catalogue():
-        entry = catalogue()[source]
-        # The user's --encoding and --decimal are for the user's files.
-        options = replace(options, encoding="utf-8", decimal=None)
-        network = read_path(DATA / source / entry.get("file", ""), options, witnessed)
-        return unchecked_copy(network, warnings=[entry["warning"]] if "warning" in entry else [])
+        return _read_bundled(source, options)
     if not str(source) or not os.path.exists(source):
         similar = difflib.get_close_matches(str(source), catalogue(), 1)
         hint = f"did you mean {similar[0]}?" if similar else "`hybrid-recon list` shows the latter"
         raise InputError(f"{str(source)!r} is neither a file nor a bundled network; {hint}")
     note_inputs([Path(source)])
     return read_path(Path(source), options, witnessed)
+
+
+def _read_bundled(name: str, options: ReadOptions) -> Network:
+    entry = catalogue()[name]
+    # The user's --encoding and --decimal are for the user's files.
+    options = replace(options, encoding="utf-8", decimal=None)
+    network = read_path(DATA / name / entry.get("file", ""), options, witnessed)
+    return unchecked_copy(network, warnings=[entry["warning"]] if "warning" in entry else [])

@@ -15,17 +15,18 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from hybrid_recon.engine.native.jit import KERNELS, cache_folder, compile_declared
-from hybrid_recon.tasks.catalogue import Listing
+from hybrid_recon.results.listing import Listing
 
 # The folders whose kernels a first command will need a little later, while it is still busy with
 # its power flow and its search.
 _NEEDED_NEXT = {
-    "solve": ("models.formulation", "models.lp_certificate", "models.proof", "engine.balanced"),
+    "solve": ("models.formulation", "models.lp", "models.tree", "engine.flow.balanced"),
     "place": ("models.placement",),
 }
 
 
 def warm_up() -> Listing:
+    """Compile every kernel, or load it from the cache."""
     started = time.perf_counter()
     kernels = _all_kernels()
     for kernel in kernels:
@@ -60,6 +61,7 @@ def _all_kernels() -> list[Any]:
 
 
 def _kernels_to_help_with(command: str) -> list[Any]:
+    """List the kernels that the second process compiles while the first runs this command."""
     if command == "warmup":
         return _all_kernels()[::-1]
     return [

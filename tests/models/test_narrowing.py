@@ -3,7 +3,7 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon.models.formulation.narrowing import Narrowing
-from hybrid_recon.solving.strategies import hybrid
+from hybrid_recon.solving.strategies.hybrid_phases import LEAST_BRANCHES_TO_PRICE
 from tests.effort import EFFORT
 from tests.models.cases import model_and_cases, nodes_around
 
@@ -58,6 +58,6 @@ def busbar_with_rings(gen_kw):
 
 def test_a_grid_whose_generator_must_raise_the_voltage_too_far_is_proven_infeasible():
     """It has 8¹² configurations. At best 1,000 kW less 140 flow back through 4 Ω: 0.034 pu."""
-    assert len(busbar_with_rings(1000).branches) >= hybrid._LEAST_BRANCHES_TO_PRICE
+    assert len(busbar_with_rings(1000).branches) >= LEAST_BRANCHES_TO_PRICE
     assert hr.solve(busbar_with_rings(1000), time_limit=30).status == "infeasible"
     assert hr.solve(busbar_with_rings(900), time_limit=30).status == "optimal"

@@ -21,7 +21,7 @@ from hybrid_recon.models.prices.dual import Dual
 from hybrid_recon.models.tree import districts, pricing
 from hybrid_recon.models.tree.frontier import Frontier
 from hybrid_recon.models.tree.proof import Proof
-from hybrid_recon.solving.strategies import hybrid
+from hybrid_recon.solving.running.engines import Use
 from tests.effort import EFFORT
 from tests.models.cases import model_and_cases, nodes_around
 from tests.truth.oracle import brute_force
@@ -97,7 +97,7 @@ def test_a_rating_that_binds_raises_the_bound_once_it_has_a_price():
 
 
 @pytest.mark.parametrize("seed", range(8100, 8110))
-def test_a_search_for_prices_that_goes_astray_changes_no_answer(seed, monkeypatch):
+def test_a_search_for_prices_that_goes_astray_changes_no_answer(seed, monkeypatch, engines):
     rng = np.random.default_rng(seed)
 
     class Unreliable(Dual):
@@ -107,7 +107,7 @@ def test_a_search_for_prices_that_goes_astray_changes_no_answer(seed, monkeypatc
             return estimate * rng.choice([1, 1, 2, np.inf])
 
     monkeypatch.setattr(pricing, "Dual", Unreliable)
-    monkeypatch.setattr(hybrid, "_LEAST_BRANCHES_TO_PRICE", 0)
+    engines(prices=Use.ALWAYS)
     network = with_binding_limits(random_network(seed), seed)
     losses = [case.loss_kw for case in brute_force(network) if case.feasible]
     plan = hr.solve(network, evaluations=10**6)
@@ -162,8 +162,8 @@ def test_districts_alone_prove_a_town_of_many_substations():
     assert progress.bound <= hr.solve(circuit.network, "branch-exchange").loss_kw
 
 
-def test_a_tree_that_starts_again_on_the_lp_loses_no_configuration(monkeypatch):
-    monkeypatch.setattr(hybrid, "_LEAST_BRANCHES_TO_PRICE", 0)
+def test_a_tree_that_starts_again_on_the_lp_loses_no_configuration(monkeypatch, engines):
+    engines(prices=Use.ALWAYS)
     monkeypatch.setattr("hybrid_recon.models.tree.proof._HANDOVERS_BEFORE_RESTART", 1)
     monkeypatch.setattr("hybrid_recon.models.tree.proof._LIMITS_MATTER", 0)
     restarts, restart = [], Frontier.restart

@@ -8,8 +8,7 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon.instances.synthetic import side_by_side
-from hybrid_recon.solving.strategies import by_parts
-from hybrid_recon.solving.strategies.restoring import Restoring
+from hybrid_recon.solving.running.engines import Use
 from tests.effort import seeds
 from tests.truth.every_switch import open_now
 from tests.truth.test_against_every_switch import close, feasible_states, usable_grid
@@ -42,11 +41,11 @@ def least_within(grids, cap):
 
 
 @pytest.fixture(params=["listed", "by the MILP", "not split"])
-def splitting(request, monkeypatch):
+def splitting(request, engines):
     if request.param == "by the MILP":
-        monkeypatch.setattr(by_parts, "_MOST_LISTED", 1)
+        engines(enumeration=Use.NEVER)
     if request.param == "not split":
-        monkeypatch.setattr(by_parts, "_can_split", lambda _: False)
+        engines(independent_parts=Use.NEVER)
 
 
 @pytest.mark.parametrize("seed", seeds(10))
@@ -72,11 +71,11 @@ def test_the_curve_of_operations(seed):
 
 
 @pytest.mark.parametrize("seed", seeds(10))
-def test_an_outage_leaves_the_other_parts_alone(seed, monkeypatch):
+def test_an_outage_leaves_the_other_parts_alone(seed, engines):
     network = side_by_side([grid for grid, _ in grids_of(seed)])
     closed = [branch.id for branch in network.branches if branch.closed]
     apart = hr.restore(network, closed[seed % len(closed)])
-    monkeypatch.setattr(Restoring, "_troubled_part", lambda _: None)
+    engines(independent_parts=Use.NEVER)
     whole = hr.restore(network, closed[seed % len(closed)])
     assert apart.status == whole.status
     if whole.status == "optimal":
@@ -86,7 +85,7 @@ def test_an_outage_leaves_the_other_parts_alone(seed, monkeypatch):
 
 @pytest.mark.parametrize("keep_switches", [True, False])
 @pytest.mark.parametrize("units", [{"generators": 3, "max_kw": 4000}, {"capacitors": 2}])
-def test_units_are_shared_out_among_feeders(units, keep_switches, monkeypatch):
+def test_units_are_shared_out_among_feeders(units, keep_switches, engines):
     small = hr.read_network("civanlar16")
     network = (
         small
@@ -98,7 +97,7 @@ def test_units_are_shared_out_among_feeders(units, keep_switches, monkeypatch):
     sites = [bus.id for bus in network.buses if bus.kind == "load"][::2]
     options = units | {"keep_switches": keep_switches, "sites": sites}
     apart = hr.place(network, **options)
-    monkeypatch.setattr(by_parts, "_can_split", lambda _: False)
+    engines(independent_parts=Use.NEVER)
     whole = hr.place(network, **options)
     assert (apart.status, whole.status) == ("optimal", "optimal")
     assert apart.loss_kw == close(whole.loss_kw)
@@ -119,9 +118,9 @@ def test_a_solver_and_a_schedule_on_parts(write):
     assert hr.schedule(both, day).total_kwh == close(2 * hr.schedule(one, day).total_kwh)
 
 
-def test_a_lock_that_joins_other_feeders_gets_a_model_of_its_own(monkeypatch):
+def test_a_lock_that_joins_other_feeders_gets_a_model_of_its_own(engines):
     """Feeder a is tied to b and to c. With either tie locked, its part has the same shape."""
-    monkeypatch.setattr(by_parts, "_MOST_LISTED_AGAIN", 0)
+    engines(enumeration=Use.NEVER)
     buses, lines = [hr.Bus("S", "source", 10)], []
     for name, ohm, load_kw in (("a", 1.0, 900), ("b", 2.0, 100), ("c", 0.2, 100)):
         buses += [hr.Bus(f"{name}{n}", "load", 10, load_kw, 50) for n in range(3)]

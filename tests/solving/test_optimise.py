@@ -11,8 +11,8 @@ from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.network.placing import choice_of
 from hybrid_recon.solving.optimise import choose, optimise
+from hybrid_recon.solving.running.engines import Use
 from hybrid_recon.solving.running.settings import Settings
-from hybrid_recon.solving.strategies import hybrid
 from tests.effort import seeds
 from tests.truth.oracle import brute_force, operations
 from tests.truth.random_networks import random_network, with_binding_limits
@@ -28,8 +28,8 @@ WEIGHTS = [
 
 
 @pytest.mark.parametrize("seed", seeds(20))
-def test_any_weighted_sum_is_proven_as_brute_force_has_it(seed, monkeypatch):
-    monkeypatch.setattr(hybrid, "_LEAST_BRANCHES_TO_PRICE", 0)
+def test_any_weighted_sum_is_proven_as_brute_force_has_it(seed, engines):
+    engines(prices=Use.ALWAYS)
     network, weights = with_binding_limits(random_network(seed), seed), WEIGHTS[seed % len(WEIGHTS)]
 
     def value_of(case):
@@ -52,11 +52,11 @@ def test_any_weighted_sum_is_proven_as_brute_force_has_it(seed, monkeypatch):
     [
         ({}, "hybrid", "Hybrid"),
         ({}, "milp", "Hybrid"),
-        ({}, "exhaustive", "Exhaustive"),
+        ({}, "exhaustive", "Enumerating"),
         ({}, "abc", "HeuristicRun"),
-        ({"three_phase": True}, "hybrid", "SearchAndList"),
+        ({"three_phase": True}, "hybrid", "Enumerating"),
         ({"three_phase": True}, "milp", "LinDistFlow"),
-        ({"places": True}, "hybrid", "Placing"),
+        ({"places": True}, "hybrid", "PlacingWithProof"),
         ({"places": True}, "abc", "HeuristicRun"),
     ],
 )

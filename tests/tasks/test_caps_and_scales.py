@@ -9,6 +9,7 @@ import pytest
 
 import hybrid_recon as hr
 from hybrid_recon import checker
+from hybrid_recon.solving.running.engines import Use
 
 BEST = {"baran33": "7,9,14,32,37", "civanlar16": "17,19,26"}
 
@@ -175,8 +176,8 @@ def test_check_and_the_checker_refuse_alike(run_case, cases):
     assert "balanced networks only" in run_case("verdicts", "check ring.dss ring.json")["reason"]
 
 
-def test_a_front_by_caps_is_the_same_in_either_order(monkeypatch):
-    monkeypatch.setattr("hybrid_recon.solving.answers.fronts._MOST_LISTED_FIRST", 0)
+def test_a_front_by_caps_is_the_same_in_either_order(engines):
+    engines(enumeration=Use.NEVER)
     fronts = [
         hr.pareto("civanlar16", "exact", objectives=o)
         for o in ("loss,operations", "operations,loss")

@@ -10,11 +10,9 @@ import pytest
 import hybrid_recon as hr
 from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.topology import count_configurations
-from hybrid_recon.models.enumeration import repairs
 from hybrid_recon.models.formulation.mesh_bound import mesh_bound_kw
 from hybrid_recon.network.switches import is_own_switch
-from hybrid_recon.solving.strategies import hybrid, restoring
-from hybrid_recon.solving.strategies.listing import Listing
+from hybrid_recon.solving.running.engines import Use
 from tests.effort import EFFORT
 from tests.truth.oracle import brute_force, open_ends, operations
 from tests.truth.random_networks import random_network, with_binding_limits
@@ -93,8 +91,8 @@ def test_long_chains_and_dead_ends(seed):
 
 
 @seeds(11, 10)
-def test_two_threads_on_one_tree_agree_with_enumeration(seed, monkeypatch):
-    monkeypatch.setattr(hybrid, "_LOOPS_FOR_TWO_THREADS", 0)
+def test_two_threads_on_one_tree_agree_with_enumeration(seed, engines):
+    engines(second_thread=Use.ALWAYS)
     network = random_network(seed, 28, 7, plant=seed % 3 == 0).with_loads(0.4, 0.4)
     free = hr.solve(network, "branch-exchange").flow
     limits = [
@@ -171,14 +169,19 @@ def test_a_warm_solve_with_other_loads(seed):
         assert_proven(solver.solve(load, generation), optimum)
 
 
-@seeds(8, 30)
-def test_restoration(seed, monkeypatch):
-    network = random_network(seed, most_buses=7, most_loops=2)
+def network_with_a_switch_to_fail(seed):
+    for step in itertools.count():
+        network = random_network(seed + step * 10**6, most_buses=7, most_loops=2)
+        candidates = [b for b in network.branches if b.closed and is_own_switch(b) and b.switchable]
+        if candidates:
+            break
     network = network.with_limits(0.9 + 0.02 * (seed % 5), 1.06 + 0.02 * (seed % 3))
-    candidates = [b for b in network.branches if b.closed and is_own_switch(b) and b.switchable]
-    if not candidates:
-        pytest.skip("this network has no closed branch that is its own switch")
-    failed = candidates[seed % len(candidates)].id
+    return network, candidates[seed % len(candidates)].id
+
+
+@seeds(8, 30)
+def test_restoration(seed, engines):
+    network, failed = network_with_a_switch_to_fail(seed)
     after = network.with_open([*network.open, failed]).with_locked(failed)
 
     def levels(fed, opened, loss_kw):
@@ -188,11 +191,12 @@ def test_restoration(seed, monkeypatch):
     cases = [
         levels(c.fed, c.open, c.loss_kw) for c in brute_force(after, may_shed=True) if c.feasible
     ]
-    monkeypatch.setattr("hybrid_recon.models.enumeration.forests._MOST_EDGES", -1)
-    for searched in (0, 16, 1, 0):  # The MILP takes over from the search for few operations.
-        monkeypatch.setattr(repairs, "_MOST_OPERATIONS", searched)
+    engines(enumeration=Use.NEVER)
+    usual, never = Use.WHERE_IT_PAYS, Use.NEVER
+    # With neither search, the MILP does all.
+    for supply_paths, few_operations in ((usual, never), (never, usual), (never, never)):
+        engines(supply_paths=supply_paths, few_operations=few_operations)
         plan = hr.restore(network, failed, shed_supplied=True)
-        monkeypatch.setattr(restoring, "can_search_paths", lambda _: False)  # after the first
         assert plan.status == ("optimal" if cases else "infeasible")
         if cases:
             fed = {bus.id for bus in network.buses} - set(plan.unserved_buses)
@@ -206,16 +210,15 @@ def test_restoration(seed, monkeypatch):
 
 
 @seeds(13, 8)
-def test_the_search_for_few_operations_agrees_with_the_milp(seed, monkeypatch):
+def test_the_search_for_few_operations_agrees_with_the_milp(seed, engines):
     network = random_network(seed, 22, 5, plant=seed % 2).with_loads(0.4, 0.4)
     network = network.with_limits(
         (hr.solve(network, "branch-exchange").v_min_pu or 0.9) - 0.01, 1.1
     )
     failed = next(branch.id for branch in network.branches if branch.closed)
-    monkeypatch.setattr("hybrid_recon.models.enumeration.forests._MOST_EDGES", -1)
+    engines(enumeration=Use.NEVER)
     searched = hr.restore(network, failed, time_limit=3)
-    monkeypatch.setattr(repairs, "_MOST_OPERATIONS", 0)
-    monkeypatch.setattr(restoring, "can_search_paths", lambda _: False)
+    engines(few_operations=Use.NEVER, supply_paths=Use.NEVER)
     alone = hr.restore(network, failed, time_limit=3)
     if alone.status in ("optimal", "infeasible"):
         assert (searched.status, searched.operations) == (alone.status, alone.operations)
@@ -225,7 +228,7 @@ def test_the_search_for_few_operations_agrees_with_the_milp(seed, monkeypatch):
 
 
 @seeds(9, 24)
-def test_schedules(seed, write, monkeypatch):
+def test_schedules(seed, write, engines):
     network, rng = random_network(seed, 7, 2).with_limits(0.93, 1.1), np.random.default_rng(seed)
     factors, cost = rng.uniform(0, 1.4, (3, 2)).round(3), float(rng.choice([0, 0.5, 5]))
     cap, single = [None, 2, 4][seed % 3], seed % 4 == 3
@@ -246,7 +249,7 @@ def test_schedules(seed, write, monkeypatch):
     assert found.status == ("optimal" if optimum < math.inf else "infeasible")
     assert found.total_kwh == (close(optimum, 1.02e-4) if optimum < math.inf else None)
     # Large networks rest on the MILP's bound alone.
-    monkeypatch.setattr(Listing, "is_quick", lambda *_: False)
+    engines(enumeration=Use.NEVER)
     bounded = hr.schedule(network, profile, **options)
     assert optimum == math.inf or bounded.lower_bound_kwh <= optimum * (1 + 2e-6) + 2e-5
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
+from hybrid_recon.solving.running.engines import Use
 from tests.effort import EFFORT
 from tests.truth.cable_grids import cable_grid
 from tests.truth.every_switch import Records, after_outage, every_state, no_worse_than_now, open_now
@@ -108,7 +109,7 @@ def test_pareto(seed):
 
 @pytest.mark.parametrize("shed_supplied", [False, True])
 @seeds(4, 30)
-def test_restore(seed, shed_supplied, monkeypatch):
+def test_restore(seed, shed_supplied, engines):
     network = usable_grid(seed)
     closed = [branch.id for branch in network.branches if branch.closed]
     failed = closed[seed % len(closed)]
@@ -133,7 +134,7 @@ def test_restore(seed, shed_supplied, monkeypatch):
             assert levels(fed, plan.operations, plan.loss_kw) == (*counts, close(loss_kw))
             assert sum(not step.is_failed for step in plan.steps) >= plan.operations
             assert all(step.unserved_kw == close(plan.unserved_kw) for step in plan.steps[-1:])
-        monkeypatch.setattr("hybrid_recon.models.enumeration.forests._MOST_EDGES", -1)
+        engines(enumeration=Use.NEVER)
 
 
 @seeds(7, 30)

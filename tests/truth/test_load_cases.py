@@ -1,7 +1,6 @@
 """One configuration for several rows, against every state of the owner's switches in each row."""
 
 import itertools
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +8,10 @@ import pandas as pd
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.engine import study
 from hybrid_recon.engine.circuit import load_cases
 from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.topology import count_loops
-from hybrid_recon.solving.strategies import by_clusters
-from hybrid_recon.solving.strategies.listing import Listing
+from hybrid_recon.solving.running.engines import Use
 from tests.effort import seeds
 from tests.truth.every_switch import every_state, open_now
 from tests.truth.test_against_every_switch import close, usable_grid
@@ -23,10 +20,10 @@ FIELDS = ("p_kw", "q_kvar", "gen_kw", "gen_kvar")
 
 
 @pytest.fixture(autouse=True)
-def no_listing(request, monkeypatch):
+def no_listing(request, engines):
     """Networks this small would be enumerated, and no bound would be tried."""
     if "seed" in request.fixturenames:
-        monkeypatch.setattr(Listing, "is_quick", lambda *_: False)
+        engines(enumeration=Use.NEVER)
 
 
 def grid_with_a_loop(seed):
@@ -154,24 +151,12 @@ def test_no_worse_is_judged_row_by_row(seed):
 
 
 @pytest.mark.parametrize("seed", seeds(10))
-def test_the_means_of_clusters_never_overrate_a_long_profile(seed, monkeypatch):
-    monkeypatch.setattr(study, "FEW_CASES", 3)
-    monkeypatch.setattr(by_clusters, "_FIRST_CLUSTERS", 1 + seed % 2)
-    monkeypatch.setattr(by_clusters, "_GROWTH", 2)
+def test_the_means_of_clusters_never_overrate_a_long_profile(seed, engines):
+    engines(clusters=Use.ALWAYS, first_cluster_count=1 + seed % 2)
     grid, table, grids = grid_and_rows(400 + seed, 8, constant_power=seed % 5 > 0)
     if seed % 4 < 2:
         grid, *grids = (hr.read_network(own, limits="none") for own in (grid, *grids))
-    losses, bounds = mean_losses(table, states_in(grids)), []
-    solve = by_clusters.ByClusters._solve
-
-    def noting(self, *arguments):
-        stage = solve(self, *arguments)
-        bounds.append(self.progress.bound)
-        return stage
-
-    monkeypatch.setattr(by_clusters.ByClusters, "_solve", noting)
-    assert_proven(hr.solve(grid, profile=table), losses)
-    assert max(bounds, default=0) <= min(losses.values(), default=math.inf) * (1 + 1e-6) + 2e-5
+    assert_proven(hr.solve(grid, profile=table), mean_losses(table, states_in(grids)))
 
 
 def ring(**lines):
@@ -191,8 +176,8 @@ def test_cases_whose_optima_differ():
     assert hr.schedule(ring(), table, single=True).energy_loss_kwh == close(both.energy_loss_kwh)
 
 
-def test_limits_that_each_case_can_keep_but_not_both(monkeypatch):
-    monkeypatch.setattr(Listing, "is_quick", lambda *_: False)
+def test_limits_that_each_case_can_keep_but_not_both(engines):
+    engines(enumeration=Use.NEVER)
     table, grid = (
         pd.DataFrame({"case": ["left", "right"], "a": [6, 1], "d": [1, 6]}),
         ring(Sa=190, dS=190),

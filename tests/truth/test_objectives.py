@@ -17,9 +17,9 @@ from hybrid_recon.models.supply.paths import list_paths
 from hybrid_recon.models.supply.ratings import RatingSearch
 from hybrid_recon.models.supply.sums import SumSearch, can_search_sums
 from hybrid_recon.models.supply.supply import can_search_paths
+from hybrid_recon.request import Request
 from hybrid_recon.solving.preparing.objectives import objective_of
-from hybrid_recon.solving.strategies import prove_or_list
-from hybrid_recon.solving.strategies.listing import Listing
+from hybrid_recon.solving.running.engines import Use
 from tests.effort import seeds
 from tests.truth.every_switch import open_now, outage_hours
 from tests.truth.test_against_every_switch import close, feasible_states, usable_grid
@@ -72,7 +72,7 @@ def nearly(value, relative=1e-5):
 
 def compiled(network, name, opened):
     circuit = build_circuit(network)
-    objective = objective_of(circuit, name)
+    objective = objective_of(circuit, Request(objective=name))
     evaluator = Evaluator(Study(circuit, objective), cache_size=1)
     return evaluator.assess(circuit.state_with_open(opened)).value * objective.scale
 
@@ -160,8 +160,8 @@ def assert_proven(plan, least):
 
 
 @pytest.mark.parametrize("seed", seeds(30))
-def test_weighted_sums_and_caps_by_the_milp(seed, monkeypatch):
-    monkeypatch.setattr(Listing, "is_quick", lambda *_: False)
+def test_weighted_sums_and_caps_by_the_milp(seed, engines):
+    engines(enumeration=Use.NEVER)
     (grid, truth), rng = grid_and_measures(seed), np.random.default_rng(seed)
     names = [*SUMS, "loss", "operations", ("max_deviation", "max_loading")[seed % 2]]
     typical = {name: float(np.mean([own[name] for own in truth.values()])) or 1.0 for name in names}
@@ -180,9 +180,8 @@ def test_weighted_sums_and_caps_by_the_milp(seed, monkeypatch):
 @pytest.mark.parametrize(
     "objective", ["sum_deviation", "max_loading", "max_deviation + 0.001*loss"]
 )
-def test_a_bound_that_runs_out_of_its_time_is_followed_by_the_listing(objective, monkeypatch):
-    monkeypatch.setattr(prove_or_list, "_LEAST_SECONDS", 0.0)
-    monkeypatch.setattr(prove_or_list, "_SECONDS_PER_NODE", 0.0)
+def test_a_bound_that_runs_out_of_its_time_is_followed_by_the_listing(objective, engines):
+    engines(enumeration=Use.ALWAYS)
     grid, truth = grid_and_measures(7)
     plan = hr.solve(grid, objective=objective)
     assert_proven(plan, min(eval(objective, dict(own)) for own in truth.values()))
@@ -192,7 +191,9 @@ def test_a_bound_that_runs_out_of_its_time_is_followed_by_the_listing(objective,
 def assert_found_on_paths(grid, formula, caps, least):
     """It starts with no plan, so a bound that is too high loses the optimum, or is reported."""
     circuit = build_circuit(grid)
-    evaluator = Evaluator(study := Study(circuit, objective_of(circuit, formula, caps)))
+    evaluator = Evaluator(
+        study := Study(circuit, objective_of(circuit, Request(objective=formula, cap=caps)))
+    )
     assert can_search_sums(study)
     SumSearch(circuit).prove(evaluator, 0.0, math.inf)
     assert evaluator.progress.value == nearly(least) and evaluator.progress.proven_within(0.0)
@@ -264,7 +265,7 @@ def assert_least_loading_is_just_within_reach(grid, least, rng, followed):
     circuit, ids = build_circuit(grid), [branch.id for branch in grid.branches]
     edges = list({int(circuit.edge_of_branch[ids.index(name)]) for name in followed} - {-1})
     for share in (1 + 1e-5, 1 - 1e-4):
-        objective = objective_of(circuit, "loss", [f"max_loading<={least * share}"])
+        objective = objective_of(circuit, Request(cap=[f"max_loading<={least * share}"]))
         evaluator = Evaluator(Study(circuit, objective))
         along = np.exp(1j * rng.uniform(0.2, 0.7, len(edges)))
         assert RatingSearch(circuit, edges, along).find_any(evaluator)
@@ -317,7 +318,7 @@ def test_no_forest_has_a_bound_above_a_configuration_that_contains_it(seed):
     circuit = build_circuit(with_injections(grid, rng, ("large", "small", "capacitors")[seed % 3]))
     shares = []
     for formula in ("loss", "sum_deviation", "squared_deviation") * 10:
-        evaluator = Evaluator(Study(circuit, objective_of(circuit, formula)))
+        evaluator = Evaluator(Study(circuit, objective_of(circuit, Request(objective=formula))))
         state = radial_state(circuit, rng.random(len(circuit.edges)))
         if (value := evaluator.evaluate(state)) < INFEASIBLE:
             shares.append(max(AlongOneTree(circuit).bounds(evaluator, state, rng)) / value)
@@ -329,7 +330,9 @@ def test_supply_paths_bound_no_deviation_where_a_bus_may_add_less_later(change):
     grid = hr.read_network("baran33")
     first, *others = grid.branches
     circuit = build_circuit(replace(grid, branches=[replace(first, **change), *others]))
-    assert not can_search_sums(Study(circuit, objective_of(circuit, "sum_deviation")))
+    assert not can_search_sums(
+        Study(circuit, objective_of(circuit, Request(objective="sum_deviation")))
+    )
 
 
 @pytest.mark.parametrize("seed", seeds(12))
@@ -372,11 +375,11 @@ def test_among_equal_maxima_the_lower_loss_decides(seed):
 
 @pytest.mark.parametrize("by_caps", [False, True])
 @pytest.mark.parametrize("seed", seeds(5))
-def test_fronts(seed, by_caps, monkeypatch):
+def test_fronts(seed, by_caps, engines):
     grid, truth = grid_and_measures(seed)
     names = ["max_deviation", "saidi", "operations"][: 2 if by_caps else 3]
     if by_caps:
-        monkeypatch.setattr("hybrid_recon.solving.answers.fronts._MOST_LISTED_FIRST", 0)
+        engines(enumeration=Use.NEVER)
     found = hr.pareto(grid, "exact", objectives=names)
     points = np.array([point.objective_values for point in found.front])
     assert found.proven

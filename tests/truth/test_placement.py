@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import minimize
 
 from hybrid_recon import InputError, place
-from hybrid_recon.solving.strategies.placing import Placing
+from hybrid_recon.solving.running.engines import Use
 from tests.effort import EFFORT
 from tests.truth.oracle import brute_force, judge, operations
 from tests.truth.random_networks import random_network
@@ -156,7 +156,7 @@ def test_bound_and_optimum(seed):
 
 
 @pytest.mark.parametrize("seed", range(24 * EFFORT))
-def test_the_sieves_alone_lose_nothing(seed, monkeypatch):
+def test_the_sieves_alone_lose_nothing(seed, engines):
     """Without the search, whatever the sieves cut off in error would stay lost."""
     choice = CHOICES[seed % len(CHOICES)]
     network = random_network(1000 + seed, most_buses=16)
@@ -164,7 +164,7 @@ def test_the_sieves_alone_lose_nothing(seed, monkeypatch):
         searched = place(network, **choice, seed=seed)
     except InputError:
         pytest.skip("the locks leave no radial configuration")
-    monkeypatch.setattr(Placing, "_anneal", lambda *_: None)
+    engines(annealing=Use.NEVER)
     scanned = place(network, **choice)
     assert scanned.status == searched.status
     if searched.status == "optimal":

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.solving.strategies import by_parts
+from hybrid_recon.solving.running.engines import Use
 from tests.effort import seeds
 from tests.truth.every_switch import every_state
 from tests.truth.test_against_every_switch import close, feasible_states
@@ -12,8 +12,8 @@ from tests.truth.test_load_cases import grid_with_a_loop
 
 
 @pytest.mark.parametrize("seed", seeds(12))
-def test_no_call_leaves_anything_that_spoils_the_next(seed, monkeypatch):
-    monkeypatch.setattr(by_parts, "_MOST_LISTED_AGAIN", 0)
+def test_no_call_leaves_anything_that_spoils_the_next(seed, engines):
+    engines(enumeration=Use.NEVER)
     grid, rng = grid_with_a_loop(500 + seed), np.random.default_rng(seed)
     states, per_operation = [sorted(state.open) for state in every_state(grid)], seed % 3 * 0.2
     switches = sorted({name for state in states for name in state})

@@ -1,8 +1,11 @@
-"""The true front: by going through every configuration, or else by a cap that is lowered."""
+"""The true front: by trying every configuration, or else by a cap that is lowered.
+
+An objective of a front minimises its first formula, and lists the others as `watched`.
+"""
 
 import math
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +13,7 @@ from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import SwitchStateRows, SwitchStates
 from hybrid_recon.engine.study.caps import cap_on
 from hybrid_recon.engine.study.formula import Formula, alone
 from hybrid_recon.engine.study.measures import LOSS, OPERATIONS
@@ -20,23 +23,31 @@ from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.result import detail_of
 from hybrid_recon.solving.checking.coverage import reasons_to_withhold
 from hybrid_recon.solving.optimise import choose, optimise
+from hybrid_recon.solving.running.enumeration import FLOWS_OF_A_FRONT_BY_CAPS, Enumeration
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.running.threads import supervise
-from hybrid_recon.solving.strategies.listing import Listing
+from hybrid_recon.solving.strategies.strategy import has_milp_bound
 
-_MOST_LISTED_FIRST = 2 * 10**6
-_STEP = 1e-6  # relative: by caps, points are told apart that differ by this much
+_CAP_STEP = 1e-6  # Points are told apart that differ by this share.
 _NO_WAY = "the configurations are too many, and caps need two objectives with bounds; use nsaco"
 
-Found = tuple[list[Array], bool, Progress]  # the states, whether they are all, and any doubts
+
+class FrontStates(NamedTuple):
+    """The configurations that an exact search has found on the front."""
+
+    states: list[SwitchStates]
+    is_complete: bool
+    progress: Progress  # which has any reasons why nothing is proven
 
 
-def true_front(study: Study, settings: Settings, clock: Clock) -> Found:
-    choose(study, settings)
+def true_front(study: Study, settings: Settings, clock: Clock) -> FrontStates:
+    """Find the whole front, by enumeration where that is quick or is the only way."""
+    choose(study, settings)  # It refuses what cannot be studied.
+    enumeration = Enumeration(study, settings.engines)
     for ordered in _orders_to_try(study):
-        if _can_cap(ordered) and not Listing(study).is_quick(_MOST_LISTED_FIRST):
+        if _can_cap(ordered) and not enumeration.pays(FLOWS_OF_A_FRONT_BY_CAPS):
             return _by_caps(ordered, settings, clock)
-    return _by_listing(study, clock)
+    return _by_enumeration(study, enumeration, clock)
 
 
 def _orders_to_try(study: Study) -> list[Study]:
@@ -52,55 +63,75 @@ def _orders_to_try(study: Study) -> list[Study]:
         return [study]
     (first,) = objective.weighted
     (second,) = weights
-    turned = replace(objective.minimising({second: 1.0}), watched=(alone(first),))
-    studies = [study, replace(study, objective=turned)]
-    return studies[::-1] if first is OPERATIONS or second is LOSS else studies
+    swapped_objective = replace(objective.minimising({second: 1.0}), watched=(alone(first),))
+    swapped = replace(study, objective=swapped_objective)
+    if first is OPERATIONS or second is LOSS:
+        return [swapped, study]
+    return [study, swapped]
 
 
 def _can_cap(study: Study) -> bool:
-    objective, (second, *others) = study.objective, study.objective.watched
-    return not (
-        others or study.circuit.is_three_phase or objective.with_cap(cap_on(second, 1.0)).unbounded
-    )
+    """Say whether there are two objectives, and the first has a bound under a cap on the second."""
+    if len(study.objective.watched) != 1:
+        return False
+    return has_milp_bound(_with_second_at_most(study, 1.0))
 
 
-def _by_listing(study: Study, clock: Clock) -> Found:
-    progress, archive, answers = Progress(clock.share()), Archive(), [False]
+def _with_second_at_most(study: Study, highest: float) -> Study:
+    cap = cap_on(study.objective.watched[0], highest)
+    return replace(study, objective=study.objective.with_cap(cap))
+
+
+def _by_enumeration(study: Study, enumeration: Enumeration, clock: Clock) -> FrontStates:
+    """Score every configuration, and keep those that none dominates."""
+    progress = Progress(clock.share())
     evaluator = Evaluator(study, progress, cache_size=1)
+    archive = Archive()
+    is_complete = False
 
-    def take(states: Array) -> bool:
-        before, points = evaluator.evaluations, evaluator.evaluate_points(states)
-        if (feasible := points[:, 0] < INFEASIBLE).any():
-            archive.add(states[feasible], points[feasible])
-        return evaluator.evaluations == before + len(states)
+    def add_to_archive(states: SwitchStateRows) -> bool:
+        evaluations_before = evaluator.evaluations
+        points = evaluator.evaluate_points(states)
+        is_feasible = points[:, 0] < INFEASIBLE
+        if is_feasible.any():
+            archive.add(states[is_feasible], points[is_feasible])
+        return evaluator.evaluations == evaluations_before + len(states)
 
-    listing = partial(Listing(study).share_out, progress.clock, [take])
-    supervise(progress, lambda: answers.append(listing()))
-    if answers[-1]:
+    def work() -> None:
+        nonlocal is_complete
+        is_complete = enumeration.run(progress.clock, [add_to_archive])
+
+    supervise(progress, work)
+    if is_complete:
         progress.raise_bound(progress.value)
-    elif not (evaluator.evaluations or clock.stopped):
+    elif not evaluator.evaluations and not clock.stopped:
         progress.withhold([_NO_WAY])
     progress.withhold(reasons_to_withhold(study, progress))
-    return list(archive.members), answers[-1] and not progress.withheld, progress
+    return FrontStates(list(archive.members), is_complete and not progress.withheld, progress)
 
 
-def _by_caps(study: Study, settings: Settings, clock: Clock) -> Found:
-    """The ε-constraint method: the least of the first again and again, with less of the second."""
-    states: list[Array] = []
-    progress, (second,) = Progress(), study.objective.watched
+def _by_caps(study: Study, settings: Settings, clock: Clock) -> FrontStates:
+    """Minimise the first objective again and again, each time with less of the second.
+
+    This is the ε-constraint method. It ends when nothing keeps the cap, or the second reaches 0.
+    """
+    states: list[SwitchStates] = []
+    progress = Progress()
     while not clock.stopped and clock.budget_left != 0:
         progress = optimise(study, settings, clock).progress
-        if progress.value < math.inf:
+        has_plan = progress.value < math.inf
+        if has_plan:
             states.append(np.asarray(progress.state))
         if not progress.proven_within(0.0):
             break
-        if progress.value == math.inf or not (value := _value(study, second, states[-1])):
-            return states, True, progress
-        next_cap = cap_on(second, value * (1 - _STEP))
-        study = replace(study, objective=study.objective.with_cap(next_cap))
-    return states, False, progress
+        second = _value(study, study.objective.watched[0], states[-1]) if has_plan else 0.0
+        if second == 0:
+            return FrontStates(states, True, progress)
+        study = _with_second_at_most(study, second * (1 - _CAP_STEP))
+    return FrontStates(states, False, progress)
 
 
-def _value(study: Study, formula: Formula, state: Array) -> float:
+def _value(study: Study, formula: Formula, state: SwitchStates) -> float:
+    """Return a formula's value for a configuration, from a fresh power flow."""
     solved = detail_of(flow_of(study.circuit, state)).solved
     return formula.value(solved) if solved else math.inf

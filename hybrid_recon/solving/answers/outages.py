@@ -26,7 +26,7 @@ from hybrid_recon.solving.answers.supplied import restore_keeping_supply
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.preparing.isolation import Isolation, isolate
 from hybrid_recon.solving.running.settings import Settings
-from hybrid_recon.solving.strategies.restoring import Proven, Restoring
+from hybrid_recon.solving.strategies.restoring import NOTHING_PROVEN, Proven, Restoring
 
 
 class Outline(NamedTuple):
@@ -51,9 +51,8 @@ class Outages:
         isolation = isolate(self.network, outage)
         circuit = _circuit_after(isolation)
         operations_left = max(self.objective.cap(OPERATIONS) - isolation.operations, 0)
-        study = Study(circuit, self.objective.capped(OPERATIONS, operations_left)).deciding(
-            ShedLoad()
-        )
+        objective = self.objective.capped(OPERATIONS, operations_left)
+        study = Study(circuit, objective).deciding(ShedLoad())
         if self.shed_supplied:
             run = cast(Restoring, optimise(study, self.settings, clock))
         else:
@@ -146,7 +145,7 @@ class Outages:
             plan = replace(plan, objective_bound=None, gap_percent=None)
         has_plan = plan.status in FEASIBLE
         if not has_plan or detail_of(plan).withheld:
-            proven = Proven(False, False, False)
+            proven = NOTHING_PROVEN
         elif not all(proven):
             plan = replace(plan, status="feasible")
         dark = self._dark_buses(plan.flow) if has_plan else []

@@ -9,7 +9,7 @@ from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.topology import count_loops
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.native import compile_clock
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.network.holds import held_on_loops, unlock_advice
@@ -22,26 +22,31 @@ from hybrid_recon.results.flow import (
     flow_of,
     value_of,
 )
-from hybrid_recon.results.plan import Plan, PlanDetail
+from hybrid_recon.results.plan import History, Plan, PlanDetail
 from hybrid_recon.results.result import FEASIBLE, detail_of
 from hybrid_recon.solving.answers.every_row import saving_by_every_row_kwh
 from hybrid_recon.solving.answers.steps import Switching, phase_shift_warnings, switching_steps
 from hybrid_recon.solving.answers.violations import find_next_best
-from hybrid_recon.solving.checking.audit import audit
+from hybrid_recon.solving.checking.audit import Audit, audit
 from hybrid_recon.solving.checking.confirming import seconds_to_confirm
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.strategy import Memory, Strategy
 
 _USUAL_EXTREME_CASES = 3  # in which the steps are checked
+# About how long the work after a search takes.
+_STEPS_S_PER_LOOP = 0.005
+_STEPS_S_PER_NODE = 1.5e-6  # for each loop
+_LAST_FLOWS_S_PER_NODE = 1.5e-5
 
 
 def held_ids(network: Network) -> tuple[str, ...]:
+    """List the branches on loops that the reader has kept from moving."""
     return tuple(branch.id for branch in held_on_loops(index_of(network)))
 
 
 def held_warnings(network: Network) -> list[str]:
-    """For results whose summary has no room to say what was held."""
+    """Say which branches were held, for a result whose summary does not."""
     advice = unlock_advice(held_on_loops(index_of(network)))
     return [advice] if advice else []
 
@@ -49,27 +54,48 @@ def held_warnings(network: Network) -> list[str]:
 def find_plan(
     study: Study, settings: Settings, clock: Clock, memory: Memory | None = None
 ) -> tuple[Plan, Strategy]:
-    """Search, and leave time for what follows: the steps, the last flows and the engine's word."""
-    circuit = study.circuit
-    steps_s = count_loops(circuit) * (0.005 + 1.5e-6 * len(circuit.nodes))
-    steps_s *= min(study.case_count, _USUAL_EXTREME_CASES)
-    clock.reserve(max(steps_s - 0.5, 0), 0.3)
-    clock.reserve(max(1.5e-5 * len(circuit.nodes) - 0.3, 0), 1.0)
-    clock.reserve(seconds_to_confirm(circuit.network), 0.3)
+    """Solve a study, and return its plan and the finished run."""
+    _reserve_time_to_finish(study, clock)
     run = optimise(study, settings, clock, memory=memory)
-    has_no_plan = run.progress.bound == math.inf and clock.budget is None and not study.places
-    incurable, conflict = find_next_best(run) if has_no_plan else ((), None)
-    plan = replace(make_plan(run), incurable=incurable, conflict=conflict)
-    if (by_case := detail_of(plan.flow).by_case) and plan.status in FEASIBLE:
-        seconds = min(clock.last_moment - compile_clock.now(), max(clock.seconds / 4, 1.0))
-        rest = Clock(0.0 if clock.interrupted else seconds)
-        saving_kwh = saving_by_every_row_kwh(study, run.incumbent(), by_case, rest)
-        plan = replace(plan, switching_every_row_saves_kwh=saving_kwh, seconds=clock.seconds)
-        plan = replace(plan, interrupted=plan.interrupted or rest.interrupted)
-    return plan, run
+    is_infeasible = run.progress.bound == math.inf
+    # Under a budget a run must repeat exactly, which a search against the clock would not.
+    if is_infeasible and clock.budget is None and not study.places:
+        incurable, conflict = find_next_best(run)
+        return replace(make_plan(run), incurable=incurable, conflict=conflict), run
+    return _with_saving_by_every_row(make_plan(run), run, clock), run
+
+
+def _reserve_time_to_finish(study: Study, clock: Clock) -> None:
+    """End the search early enough to order the steps, run the last flows and have them confirmed.
+
+    The first few tenths of a second need no reserve, since a result may overrun its limit by them.
+    """
+    node_count = len(study.circuit.nodes)
+    steps_s = count_loops(study.circuit) * (_STEPS_S_PER_LOOP + _STEPS_S_PER_NODE * node_count)
+    steps_s *= min(study.case_count, _USUAL_EXTREME_CASES)
+    clock.reserve(max(steps_s - 0.5, 0), most_share=0.3)
+    clock.reserve(max(_LAST_FLOWS_S_PER_NODE * node_count - 0.3, 0), most_share=1.0)
+    clock.reserve(seconds_to_confirm(study.circuit.network), most_share=0.3)
+
+
+def _with_saving_by_every_row(plan: Plan, run: Strategy, clock: Clock) -> Plan:
+    """Add to a plan under a profile what switching in every row would save, in a little time."""
+    by_case = detail_of(plan.flow).by_case
+    if by_case is None or plan.status not in FEASIBLE:
+        return plan
+    seconds = min(clock.last_moment - compile_clock.now(), max(clock.seconds / 4, 1.0))
+    extra_clock = Clock(0.0 if clock.interrupted else seconds)
+    saving_kwh = saving_by_every_row_kwh(run.study, run.incumbent(), by_case, extra_clock)
+    return replace(
+        plan,
+        switching_every_row_saves_kwh=saving_kwh,
+        seconds=clock.seconds,
+        interrupted=plan.interrupted or extra_clock.interrupted,
+    )
 
 
 def never_evaluated(run: Strategy) -> bool:
+    """Say whether a user's method had something to choose, and scored no configuration."""
     has_work = count_loops(run.circuit) or run.study.places
     return bool(run.settings.is_own and has_work and not run.clock.evaluations)
 
@@ -85,48 +111,64 @@ def _other_cases(flow: Flow) -> list[Circuit]:
 
 
 def _is_out_of_time(run: Strategy) -> bool:
+    """Say whether the time limit ended a run's search."""
     return not run.clock.root.interrupted and run.ended_at >= run.clock.deadline
 
 
-def make_plan(run: Strategy, start: Array | None = None) -> Plan:
-    """The plan from `start`, or the present state. Its figures come from a fresh power flow."""
+def _steps_to(audited: Audit, run: Strategy, start: SwitchStates) -> Switching:
+    """Order the steps from `start` to a run's answer. An answer that breaks limits gets none."""
+    if not audited.is_feasible:
+        return Switching(interrupted_kw=None)
+    return switching_steps(
+        circuit_of(audited.flow),
+        run.incumbent(),
+        run.study.max_transit_kw,
+        run.clock.last_moment,
+        start,
+        _other_cases(audited.flow),
+    )
+
+
+def _history(run: Strategy) -> History:
+    """Return how a run's value and bound went over time, in the user's own unit."""
+    progress = run.progress
+    scale = run.study.objective.scale
+    points = [*progress.history, (progress.clock.seconds, progress.value, progress.bound)]
+    return tuple((seconds, value * scale, bound * scale) for seconds, value, bound in points)
+
+
+def make_plan(run: Strategy, start: SwitchStates | None = None) -> Plan:
+    """Make the plan that leads from `start`, or the present state, to a finished run's answer.
+
+    Its figures and its status come from the final audit, which runs a fresh power flow.
+    """
     study = run.study
     settings = run.settings
-    progress = run.progress
     objective = study.objective
     clock = run.clock.root
-    audited = audit(study, progress, settings.gap)
+    audited = audit(study, run.progress, settings.gap)
     after = audited.flow
-    circuit = with_placed(run.circuit, progress.units)
+    circuit = with_placed(run.circuit, run.progress.units)
     start = circuit.present if start is None else start
     before = flow_of(circuit, start, study.max_transit_kw, deadline=clock.last_moment - 0.3)
-    value = audited.value
-    switching = Switching(interrupted_kw=None)
-    if audited.is_feasible:
-        switching = switching_steps(
-            circuit_of(after),
-            run.incumbent(),
-            study.max_transit_kw,
-            clock.last_moment,
-            start,
-            _other_cases(after),
-        )
+    switching = _steps_to(audited, run, start)
     notes = [*audited.warnings, *switching.warnings]
     if never_evaluated(run):
         notes.append(f"{settings.label}: {NEVER_EVALUATED}")
-    by_cost = objective.name == "cost"
-    was, now = set(before.open), set(after.open)
-    history = (*progress.history, (progress.clock.seconds, progress.value, progress.bound))
-    scale = objective.scale
+    measures = dict(after.measures)
+    if objective.name == "cost" and audited.value is not None:
+        measures["cost"] = audited.value
+    open_before = set(before.open)
+    open_after = set(after.open)
     return Plan(
         network=circuit.network.name,
         status=audited.status,
         method=settings.label,
         objective=objective.name,
         open=after.open,
-        to_close=tuple(name for name in before.open if name not in now),
-        to_open=tuple(name for name in after.open if name not in was),
-        operations=len(was ^ now),
+        to_close=tuple(name for name in before.open if name not in open_after),
+        to_open=tuple(name for name in after.open if name not in open_before),
+        operations=len(open_before ^ open_after),
         loss_kw=after.loss_kw,
         initial_loss_kw=before.loss_kw,
         gap_percent=audited.gap_percent,
@@ -146,17 +188,17 @@ def make_plan(run: Strategy, start: Array | None = None) -> Plan:
         initial_load_kw=before.load_kw,
         max_unbalance_percent=after.max_unbalance_percent,
         engine=audited.confirmation,
-        objective_value=value,
+        objective_value=audited.value,
         initial_objective_value=value_of(before, objective),
         objective_bound=audited.bound,
-        measures=after.measures | ({"cost": value} if by_cost and value is not None else {}),
+        measures=measures,
         profile=after.profile,
         energy_loss_kwh=after.energy_loss_kwh,
         initial_energy_loss_kwh=before.energy_loss_kwh,
         _detail=PlanDetail(
             before,
             after,
-            tuple((seconds, best * scale, bound * scale) for seconds, best, bound in history),
+            _history(run),
             withheld=audited.withheld,
             study=study,
         ),

@@ -20,7 +20,7 @@ from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.running.settings import Settings
-from hybrid_recon.solving.strategies.restoring import Proven, Restoring
+from hybrid_recon.solving.strategies.restoring import NOTHING_PROVEN, Restoring
 
 _ROUNDING = 1e-9  # of a sum of loads
 
@@ -64,8 +64,8 @@ def restore_keeping_supply(study: Study, settings: Settings, clock: Clock) -> Re
         run = solve_outweighing(excess_kw, 1.0)
         if not run.proven.served_load:
             run = min(run, least, key=switched_off_kw)
-            run.proven = Proven(False, False, False)
+            run.proven = NOTHING_PROVEN
             return run
     if not least.proven.served_load:
-        run.proven = Proven(False, False, False)
+        run.proven = NOTHING_PROVEN
     return run

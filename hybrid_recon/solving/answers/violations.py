@@ -1,6 +1,7 @@
 """The next best answer where no configuration keeps the limits, and the reason why none does."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from hybrid_recon.engine.circuit.topology import has_choice
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.progress import Progress
-from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.enumeration.enumeration import enumerate_all
@@ -22,82 +22,92 @@ from hybrid_recon.results.violations import Violation
 from hybrid_recon.solving.answers.conflict import find_conflict
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.preparing.limits import moved_to, with_only
+from hybrid_recon.solving.running.enumeration import FLOWS_OF_A_SECOND
 from hybrid_recon.solving.running.settings import ANY_PLAN, Settings
 from hybrid_recon.solving.running.threads import supervise, watching
-from hybrid_recon.solving.strategies.listing import Listing
 from hybrid_recon.solving.strategies.strategy import Start, Strategy
 
-_LEAST_SECONDS, _TIMES_THE_PROOF, _MOST_SECONDS = 1.2, 2.0, 6.0  # The verdict should not wait long.
+# The verdict should not wait long for its explanation.
+_LEAST_SECONDS = 1.2
+_SECONDS_PER_SECOND_OF_PROOF = 2.0
+_MOST_SECONDS = 6.0
 _MOST_EXAMINED = 10  # violations, the worst first
 # Violations that differ by less than this are equal, and the lower loss decides.
-_EQUAL_VOLTAGE_PU, _EQUAL_LOADING = 0.002, 0.05
+_EQUAL_VOLTAGE_PU = 0.002
+_EQUAL_LOADING = 0.05
 _ANY_LOADING = 1e3
 
 
 def find_next_best(run: Strategy) -> tuple[tuple[Violation, ...], Conflict | None]:
-    """Put the least violating state into the run's progress.
+    """Put the least violating state into the progress of a run that has proven infeasibility.
 
-    Returns what no switching can cure, and where the limits conflict.
+    Returns the violations that no switching can cure, and where the limits conflict.
     """
-    most_s = min(_MOST_SECONDS, _LEAST_SECONDS + _TIMES_THE_PROOF * run.clock.seconds)
-    clock, conflict = run.clock.root.share(most_s=most_s), None
+    most_s = min(_MOST_SECONDS, _LEAST_SECONDS + _SECONDS_PER_SECOND_OF_PROOF * run.clock.seconds)
+    clock = run.clock.root.share(most_s=most_s)
+    conflict = None
     with watching(None):
         if run.circuit.cases:  # Its violations name their rows, which says where limits conflict.
             if has_choice(run.circuit) and not run.study.has_many_cases:
-                _lessen_violation(run.study, run.progress, clock)
+                _lessen_violation(run, clock)
             return (), None
         if has_choice(run.circuit):
-            _lessen_violation(run.study, run.progress, clock)
+            _lessen_violation(run, clock)
             conflict = find_conflict(run.study, run.progress, clock.share(0.6))
             _lessen_loss(run.study, run.progress, clock)
         return _incurable(flow_of(run.circuit, run.incumbent()), clock), conflict
 
 
-def _lessen_violation(study: Study, progress: Progress, clock: Clock) -> None:
-    stage, start = Progress(clock.share(0.25)), np.asarray(progress.state)
-    search, is_small = Search(Evaluator(study, stage), seed=0), Listing(study).is_quick()
-    supervise(stage, lambda: enumerate_all(search.evaluator) if is_small else search.iterate(start))
+def _lessen_violation(run: Strategy, clock: Clock) -> None:
+    """Look for a state that violates less: among all of a small network, or by local search."""
+    stage = Progress(clock.share(0.25))
+    search = Search(Evaluator(run.study, stage), seed=0)
+    if run.enumeration().pays(FLOWS_OF_A_SECOND):
+        supervise(stage, lambda: enumerate_all(search.evaluator))
+    else:
+        supervise(stage, lambda: search.iterate(run.incumbent()))
     if stage.state is not None:
-        progress.offer(stage.score, stage.state)
+        run.progress.offer(stage.score, stage.state)
 
 
 def _lessen_loss(study: Study, progress: Progress, clock: Clock) -> None:
     """Take the least loss among the states that violate as little, give or take a margin."""
     circuit = study.circuit
-    least = flow_of(circuit, np.asarray(progress.state))
-    reading = detail_of(least).reading
+    least_violating = flow_of(circuit, np.asarray(progress.state))
+    reading = detail_of(least_violating).reading
     if reading is None or progress.value < math.inf:
         return
     # A spur carries its own load whatever is switched, so its overload decides nothing.
     margins = np.where(on_loops(circuit.index), _EQUAL_LOADING, _ANY_LOADING)
-    network = moved_to(circuit.network, reading, _EQUAL_VOLTAGE_PU, margins)
-    found, opened = _solved(network, study.objective, least, 0.01, clock)
-    if found.value < math.inf:
-        progress.state = circuit.state_with_open(opened)
+    eased = moved_to(circuit.network, reading, _EQUAL_VOLTAGE_PU, margins)
+    run = _solve_under_other_limits(study, eased, least_violating, 0.01, clock)
+    if run.progress.value < math.inf:
+        progress.state = circuit.state_with_open(run.circuit.open_ids(run.incumbent()))
 
 
 def _incurable(flow: Flow, clock: Clock) -> tuple[Violation, ...]:
-    """The violations of limits that are proven impossible to keep, even with no other limit."""
-    network = circuit_of(flow).network
-    limits = [fault for fault in flow.violations if fault.kind in ("current", "v_min", "v_max")]
-    if not has_choice(circuit_of(flow)):
-        return tuple(limits)
-    excess = [abs((fault.value or 0) / (fault.limit or 1) - 1) for fault in limits]
+    """List a flow's violations whose limits are proven impossible to keep, even with no other."""
+    circuit = circuit_of(flow)
+    violations = [each for each in flow.violations if each.kind in ("current", "v_min", "v_max")]
+    if not has_choice(circuit):
+        return tuple(violations)
+    excesses = [abs((each.value or 0) / (each.limit or 1) - 1) for each in violations]
     incurable = []
-    for index in np.argsort(excess)[::-1][:_MOST_EXAMINED]:
+    for index in np.argsort(excesses)[::-1][:_MOST_EXAMINED]:
         if clock.stopped:
             break
-        found, _ = _solved(with_only(network, limits[index]), Objective(), flow, ANY_PLAN, clock)
-        if found.bound == math.inf:
-            incurable.append(limits[index])
+        network = with_only(circuit.network, violations[index])
+        run = _solve_under_other_limits(Study(circuit), network, flow, ANY_PLAN, clock)
+        if run.progress.bound == math.inf:
+            incurable.append(violations[index])
     return tuple(incurable)
 
 
-def _solved(
-    network: Network, objective: Objective, start: Flow, gap: float, clock: Clock
-) -> tuple[Progress, tuple[str, ...]]:
-    """A solve under other limits, and the switches that it opens."""
+def _solve_under_other_limits(
+    study: Study, network: Network, start: Flow, gap: float, clock: Clock
+) -> Strategy:
+    """Solve a study again for its network with other limits, from the state of the flow `start`."""
     circuit = build_circuit(network)
     starts = (Start(circuit.state_with_open(start.open)),)
-    run = optimise(Study(circuit, objective), Settings(gap=gap), clock.share(0.5), starts=starts)
-    return run.progress, circuit.open_ids(run.incumbent())
+    study = replace(study, circuit=circuit)
+    return optimise(study, Settings(gap=gap), clock.share(0.5), starts=starts)

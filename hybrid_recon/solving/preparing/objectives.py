@@ -12,33 +12,35 @@ from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.topology import nearest_radial_state
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.flow.reading import Solved
+from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.caps import cap_on
 from hybrid_recon.engine.study.measures import AMP_KM, KM, LOSS, OPERATIONS, TRANSIT
 from hybrid_recon.engine.study.objective import Objective
-from hybrid_recon.engine.study.parsing import USUAL_PRICES, Parser
+from hybrid_recon.engine.study.parsing import Parser
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, require_number
+from hybrid_recon.request import Request
 from hybrid_recon.results.flow import Flow, flow_from, flow_of
 from hybrid_recon.solving.running.settings import imported
 
-Aim = str | Callable[[Flow], float]  # a formula, "file.py:function", or a function
-Texts = str | Sequence[str]
+# An objective as a user states it: a formula, "file.py:function", or a function.
+StatedObjective = str | Callable[[Flow], float]
 
 _CAP = re.compile(r"(.+?)(?:<=|≤)(.+)", re.S)
+_PATH_OF_A_FUNCTION = re.compile(r".+:[^\W\d]\w*")
 _LEAST_USUAL_SIZE = 1e-3
 _MOST_USUAL_SIZE = 1e8
 _SIZE_AFTER_SCALING = 100.0
-_FUNCTION = re.compile(r".+:[^\W\d]\w*")
 
 
 @dataclass(frozen=True)
-class OfFlow:
-    """A user's function of a `Flow`. By its path, it can be sent to any process."""
+class UsersFunction:
+    """A user's function of a `Flow`, as an objective. By its path, any process can load it."""
 
-    source: Aim
+    source: StatedObjective
 
-    @property
-    def function(self) -> Callable[[Flow], object]:
+    def load(self) -> Callable[[Flow], object]:
+        """Return the function itself, imported if it was given by its path."""
         source = self.source
         function = imported(source, "the objective") if isinstance(source, str) else source
         if not callable(function):
@@ -47,23 +49,26 @@ class OfFlow:
 
     @property
     def name(self) -> str:
+        """Its name in results and messages."""
         name = self.source if isinstance(self.source, str) else getattr(self.source, "__name__", "")
         return f"{name or 'objective'}()"
 
     def __call__(self, solved: Solved) -> float:
-        """Under a profile, its mean over time."""
+        """Return its value for a power flow. Under a profile, that is its mean over time."""
         if solved.by_case is None:
-            return self._of(flow_from(solved))
-        circuit, operations = solved.by_case.circuit, solved.operations_before
-        return sum(
-            share * self._of(flow_of(circuit_in(circuit, case), solved.state, math.inf, operations))
-            for case, share in enumerate(cases_of(circuit).shares.tolist())
-            if share
-        )
+            return self._value_of(flow_from(solved))
+        circuit = solved.by_case.circuit
+        terms = []
+        for case, share_of_time in enumerate(cases_of(circuit).shares.tolist()):
+            if share_of_time:
+                loaded = circuit_in(circuit, case)
+                flow = flow_of(loaded, solved.state, operations_before=solved.operations_before)
+                terms.append(share_of_time * self._value_of(flow))
+        return sum(terms)
 
-    def _of(self, flow: Flow) -> float:
+    def _value_of(self, flow: Flow) -> float:
         try:
-            value = self.function(flow)
+            value = self.load()(flow)
         except Exception as error:  # The user's code may raise anything.
             raise InputError(f"the objective {self.name} raised {error!r}") from error
         if not isinstance(value, numbers.Real):
@@ -71,56 +76,65 @@ class OfFlow:
         return float(value)
 
 
-def objective_of(
-    circuit: Circuit,
-    aim: Aim = "loss",
-    cap: Texts = (),
-    *,
-    objectives: Texts | None = None,
-    prices: tuple[float, float] = USUAL_PRICES,
-    transit_limit_kw: float | None = None,
-    max_operations: int | None = None,
-) -> Objective:
-    """`objectives` are those of a front, in place of the one `aim`."""
-    require_number("--price-per-amp-km", prices[0], least=0)
-    require_number("--price-per-km", prices[1], least=0)
-    require_number("--transit-limit-kw", transit_limit_kw, above=0)
-    require_number("--max-operations", max_operations, least=0, whole=True)
-    present = cache(lambda: Evaluator(Study(circuit), cache_size=1).solved(circuit.present))
-    parser = Parser(circuit, present, prices)
-    if objectives is None:
-        objective = _minimising(aim, parser, "--objective")
-    elif aim != "loss":
-        raise InputError("give either --objective or --objectives")
-    else:
-        first, *others = _two_or_three(objectives)
-        watched = tuple(parser.parse(text, "--objectives") for text in others)
-        objective = replace(_minimising(first, parser, "--objectives"), watched=watched)
-    objective = _in_a_usual_size(objective, circuit, present)
-    most = math.inf if max_operations is None else float(max_operations)
-    objective = objective.capped(OPERATIONS, most).capped(TRANSIT, transit_limit_kw or math.inf)
-    for text in [cap] if isinstance(cap, str) else cap or ():
+def objective_of(circuit: Circuit, request: Request) -> Objective:
+    """Check what a request wants minimised and capped, and return it as an `Objective`."""
+    require_number("--price-per-amp-km", request.price_per_amp_km, least=0)
+    require_number("--price-per-km", request.price_per_km, least=0)
+    require_number("--transit-limit-kw", request.transit_limit_kw, above=0)
+    require_number("--max-operations", request.max_operations, least=0, whole=True)
+    # Only some objectives need the present state's power flow.
+    present_flow = cache(lambda: _solved(circuit, circuit.present))
+    parser = Parser(circuit, present_flow, (request.price_per_amp_km, request.price_per_km))
+    objective = _in_a_usual_size(_uncapped(request, parser), circuit, present_flow)
+    if request.max_operations is not None:
+        objective = objective.capped(OPERATIONS, float(request.max_operations))
+    if request.transit_limit_kw is not None:
+        objective = objective.capped(TRANSIT, request.transit_limit_kw)
+    caps = [request.cap] if isinstance(request.cap, str) else request.cap
+    for text in caps or ():
         objective = _with_cap(objective, text, parser)
     return objective
 
 
-def _minimising(aim: Aim, parser: Parser, option: str) -> Objective:
-    if not isinstance(aim, str) or _FUNCTION.fullmatch(aim):
-        function = OfFlow(aim)
-        _ = function.function  # One that cannot be loaded is refused before any work.
+def _solved(circuit: Circuit, state: SwitchStates) -> Solved | None:
+    return Evaluator(Study(circuit), cache_size=1).solved(state)
+
+
+def _uncapped(request: Request, parser: Parser) -> Objective:
+    """Read the one objective, or those of a front: the first is minimised, the rest watched."""
+    if request.objectives is None:
+        return _minimising(request.objective, parser, "--objective")
+    if request.objective != "loss":
+        raise InputError("give either --objective or --objectives")
+    first, *others = _two_or_three(request.objectives)
+    watched = tuple(parser.parse(text, "--objectives") for text in others)
+    return replace(_minimising(first, parser, "--objectives"), watched=watched)
+
+
+def _minimising(stated: StatedObjective, parser: Parser, option: str) -> Objective:
+    """Read an objective as a weighted sum where it is one, since only those have a bound.
+
+    `option` is where the user gave it, for errors.
+    """
+    if not isinstance(stated, str) or _PATH_OF_A_FUNCTION.fullmatch(stated):
+        function = UsersFunction(stated)
+        function.load()  # One that cannot be loaded is refused before any work.
         return Objective({}, name=function.name, function=function)
-    formula = parser.parse(aim, option)
+    formula = parser.parse(stated, option)
     if formula.text == "cost":
-        return Objective(dict(zip((AMP_KM, KM), parser.prices, strict=True)), name="cost")
-    if weights := formula.weights():
+        price_per_amp_km, price_per_km = parser.prices
+        return Objective({AMP_KM: price_per_amp_km, KM: price_per_km}, name="cost")
+    weights = formula.weights()
+    if weights:
         return Objective(weights, name="loss" if weights == {LOSS: 1.0} else formula.text)
-    if (present := parser.present()) and math.isnan(formula.value(present)):
+    present = parser.present()
+    if present and math.isnan(formula.value(present)):
         raise InputError(f"{option}: {formula.text} has no finite value for the present state")
     return Objective({}, name=formula.text, formula=formula)
 
 
 def _in_a_usual_size(
-    objective: Objective, circuit: Circuit, present: Callable[[], Solved | None]
+    objective: Objective, circuit: Circuit, present_flow: Callable[[], Solved | None]
 ) -> Objective:
     """Rescale an objective whose values are too small or too large for the searches' tolerances.
 
@@ -128,9 +142,7 @@ def _in_a_usual_size(
     """
     if objective.name == "loss":
         return objective
-    solved = present()
-    if solved is None:
-        solved = Evaluator(Study(circuit), cache_size=1).solved(nearest_radial_state(circuit))
+    solved = present_flow() or _solved(circuit, nearest_radial_state(circuit))
     size = abs(objective.value(solved)) if solved else 0.0
     if not 0 < size < math.inf:
         size = max(objective.weights.values(), default=1.0)
@@ -139,24 +151,34 @@ def _in_a_usual_size(
     return objective.divided_by(2.0 ** round(math.log2(size / _SIZE_AFTER_SCALING)))
 
 
-def _two_or_three(objectives: Texts) -> list[str]:
-    """Text is split at the commas outside brackets."""
-    texts = [""] if isinstance(objectives, str) else list(objectives)
-    for sign in objectives if isinstance(objectives, str) else "":
-        if sign == "," and texts[-1].count("(") == texts[-1].count(")"):
-            texts.append("")
-        else:
-            texts[-1] += sign
+def _two_or_three(objectives: str | Sequence[str]) -> list[str]:
+    """Return the objectives of a front as a list, and refuse too few or too many."""
+    texts = _split_outside_brackets(objectives) if isinstance(objectives, str) else list(objectives)
     if len(texts) not in (2, 3) or not all(isinstance(text, str) for text in texts):
         raise InputError("--objectives takes two or three measures or formulas, as in loss,ens")
     return texts
 
 
+def _split_outside_brackets(text: str) -> list[str]:
+    """Split a text at its commas, but not at those inside brackets, as in max(a, b)."""
+    pieces = [""]
+    for character in text:
+        is_in_brackets = pieces[-1].count("(") != pieces[-1].count(")")
+        if character == "," and not is_in_brackets:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return pieces
+
+
 def _with_cap(objective: Objective, text: str, parser: Parser) -> Objective:
-    if not (found := _CAP.fullmatch(str(text))):
+    """Add a cap, given as a text like "ens<=9.5"."""
+    sides = _CAP.fullmatch(str(text))
+    if not sides:
         raise InputError(f'--cap takes MEASURE<=NUMBER, as in "ens<=9.5", not {text!r}')
-    formula = parser.parse(found[1], "--cap")
-    stated = parser.number(found[2], "--cap")
-    if stated < 0 and len(formula.weights() or {}) == 1:
+    formula = parser.parse(sides[1], "--cap")
+    highest = parser.number(sides[2], "--cap")
+    is_one_measure = len(formula.weights() or {}) == 1
+    if highest < 0 and is_one_measure:
         raise InputError(f"--cap: {formula.text} is never below 0")
-    return objective.with_cap(cap_on(formula, stated, parser.present()))
+    return objective.with_cap(cap_on(formula, highest, parser.present()))

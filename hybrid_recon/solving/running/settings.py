@@ -12,7 +12,10 @@ from hybrid_recon.formats.inputs import note_inputs
 from hybrid_recon.heuristics.custom import Problem, run_custom
 from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic
+from hybrid_recon.request import Request
+from hybrid_recon.solving.running.engines import Engines, engines_in_use
 
+# A method's name, "module:function", or a user's function.
 Method = str | Callable[[Problem], object]
 EXACT_METHODS = ("hybrid", "milp", "exhaustive")
 METHODS = (*EXACT_METHODS, "lindistflow", *HEURISTICS)
@@ -21,7 +24,7 @@ ANY_PLAN = 100.0  # With this gap, the first plan that keeps the limits ends a s
 
 @dataclass(frozen=True)
 class Settings:
-    """How to search. `solve` documents the fields."""
+    """How to search. The fields that a user can set are explained in `Request`."""
 
     method: Method = "hybrid"
     warm_start: str | None = None
@@ -35,6 +38,7 @@ class Settings:
     spends_time: bool = False  # whether a heuristic restarts until the time limit
     solves_again: bool = False  # whether the same network is solved many times, at other loads
     alias: str | None = None  # for a user's function that shares its name with another
+    engines: Engines = field(default_factory=engines_in_use)
 
     def __post_init__(self) -> None:
         require_number("--gap", self.gap, least=0, most=100)
@@ -46,29 +50,36 @@ class Settings:
         self.checked_parameters()
 
     def start_clock(self) -> Clock:
+        """Start to count the time limit and the budget of evaluations."""
         return Clock(self.time_limit, self.evaluations)
 
     @property
     def is_own(self) -> bool:
-        """Whether the method is the user's."""
+        """Whether the method is the user's own function."""
         return self.method not in METHODS
 
     @property
     def name(self) -> str:
-        return self.alias or (
-            self.method if isinstance(self.method, str) else _name_of(self.method)
-        )
+        """The method's name in messages and results."""
+        if self.alias:
+            return self.alias
+        if isinstance(self.method, str):
+            return self.method
+        return _name_of_function(self.method)
 
     @property
     def label(self) -> str:
-        return f"{self.name}+bx" if self.refine and self.name not in EXACT_METHODS else self.name
+        """The name, with "+bx" where branch exchange refines a heuristic."""
+        if self.refine and self.name not in EXACT_METHODS:
+            return f"{self.name}+bx"
+        return self.name
 
     @property
     def heuristic(self) -> Heuristic | None:
-        method = self.method
-        if isinstance(method, str) and ":" not in method:
-            require_choice("method", method, METHODS)
-            return HEURISTICS.get(method)
+        """The heuristic that the method names or is. The exact methods have none."""
+        if isinstance(self.method, str) and ":" not in self.method:
+            require_choice("method", self.method, METHODS)
+            return HEURISTICS.get(self.method)
         function = self.function
         return Heuristic(
             lambda search, _: run_custom(function, search, self.parameters), restarts=False
@@ -76,29 +87,47 @@ class Settings:
 
     @property
     def function(self) -> Callable[[Problem], object]:
-        """A user's own method."""
+        """A user's own method, imported if it was given by its path."""
         function = imported(self.method) if isinstance(self.method, str) else self.method
         if not callable(function):
             raise InputError(f"a method is a name or a function, not {self.method!r}")
         return function
 
     def checked_parameters(self) -> Parameters:
+        """Return the method's parameters, with their defaults, and refuse any that it lacks."""
         heuristic = self.heuristic
+        kind = heuristic.parameters if heuristic else Parameters
         given = {} if self.is_own else self.parameters  # A user's own method takes any.
-        return (heuristic.parameters if heuristic else Parameters).given(self.name, given)
+        return kind.given(self.name, given)
 
     @property
     def own_parameters(self) -> dict[str, float]:
+        """The parameters that go unchecked to a user's own method."""
         return dict(self.parameters) if self.is_own else {}
 
 
-def _name_of(function: object) -> str:
+def settings_of(request: Request, method: Method = "hybrid") -> Settings:
+    """Take from a request what it says about how to search."""
+    return Settings(
+        method=method,
+        warm_start=request.warm_start,
+        refine=request.refine,
+        gap=request.gap,
+        time_limit=request.time_limit,
+        evaluations=request.evaluations,
+        seed=request.seed,
+        parameters=request.parameters or {},
+    )
+
+
+def _name_of_function(function: object) -> str:
+    """Name a user's function so that it cannot pass for one of our methods."""
     name = str(getattr(function, "__name__", type(function).__name__))
     return f"own-{name}" if name in METHODS else name
 
 
 def imported(path: str, what: str = "the method") -> object:
-    """The function that "module:name" or "file.py:name" names."""
+    """Import the function that "module:name" or "file.py:name" names. `what` is for errors."""
     module, _, name = path.rpartition(":")
     folder = os.getcwd()  # Unlike `python`, an installed command leaves it out of the path.
     if module.endswith(".py"):
@@ -112,6 +141,11 @@ def imported(path: str, what: str = "the method") -> object:
         function = getattr(importlib.import_module(module), name)
     except Exception as error:  # Importing runs the user's module, which may raise anything.
         raise InputError(f"cannot load {what} {path}: {error!r}") from None
-    modules = (sys.modules[loaded] for loaded in {module, *sys.modules.keys() - loaded_before})
-    note_inputs(filter(None, (getattr(loaded, "__file__", None) for loaded in modules)))
+    _protect_from_writing({module, *sys.modules.keys() - loaded_before})
     return function
+
+
+def _protect_from_writing(module_names: set[str]) -> None:
+    """Count the files of these modules as inputs, which no output may replace."""
+    files = [getattr(sys.modules[name], "__file__", None) for name in module_names]
+    note_inputs(file for file in files if file)

@@ -1,4 +1,7 @@
-"""What a part can do with each amount of what the parts share, and the best way to share it out."""
+"""What an independent part can reach with each allowance, and the best way to share allowances out.
+
+An allowance is a part's share of what all parts have together: so many operations, or units.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -7,59 +10,84 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.circuit.parts import Part
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.network.placing import Unit
 
 
-class Found(NamedTuple):
+class PartPlan(NamedTuple):
+    """A configuration of one independent part, with the units that it places, and its score."""
+
     score: float
-    state: Array
+    state: SwitchStates
     units: tuple[Unit, ...] = ()
 
 
 @dataclass(eq=False)
 class Curve:
-    """More never hurts, so a bound holds for any smaller amount, and a plan for any larger."""
+    """The plans and the bounds that are known for one independent part, by its allowance.
+
+    A larger allowance never hurts. So a bound holds for any smaller one, and a plan for any larger.
+    """
 
     part: Part
-    plans: dict[int, Found] = field(default_factory=dict)  # by the amount that each uses
-    bounds: dict[float, float] = field(default_factory=dict)  # by the amount allowed
-    finished: set[float] = field(default_factory=set)  # More time would not help these.
+    plans: dict[int, PartPlan] = field(default_factory=dict)  # by how much each uses
+    bounds: dict[float, float] = field(default_factory=dict)  # by the allowance
+    finished: set[float] = field(default_factory=set)  # allowances that more time would not help
 
-    def add(self, amount: int, found: Found) -> None:
-        if amount not in self.plans or found.score < self.plans[amount].score:
-            self.plans[amount] = found
+    def add(self, used: int, plan: PartPlan) -> None:
+        """Keep a plan, if it is the best so far among those that use as much."""
+        if used not in self.plans or plan.score < self.plans[used].score:
+            self.plans[used] = plan
 
-    def bound(self, amount: float) -> float:
-        """No measure is negative."""
-        return max([0.0, *(bound for most, bound in self.bounds.items() if most >= amount)])
+    def bound(self, allowance: float) -> float:
+        """Return the best bound known for an allowance. No measure is negative, so 0 is one."""
+        valid = [bound for larger, bound in self.bounds.items() if larger >= allowance]
+        return max([0.0, *valid])
 
-    def score(self, amount: float) -> float:
-        scores = (found.score for used, found in self.plans.items() if used <= amount)
+    def score(self, allowance: float) -> float:
+        """Return the score of the best plan known within an allowance."""
+        scores = [plan.score for used, plan in self.plans.items() if used <= allowance]
         return min(scores, default=math.inf)
 
+    def scores(self) -> dict[int, float]:
+        """Return each plan's score, by how much it uses."""
+        return {used: plan.score for used, plan in self.plans.items()}
+
     def bound_steps(self) -> dict[int, float]:
-        """The bound at each amount from which it may be lower."""
-        steps = [0, *(int(most) + 1 for most in self.bounds if most < math.inf)]
-        return {amount: self.bound(amount) for amount in sorted(steps)}
+        """Return the bound at 0, and at each allowance at which it may step down."""
+        steps = [int(allowance) + 1 for allowance in self.bounds if allowance < math.inf]
+        return {allowance: self.bound(allowance) for allowance in sorted([0, *steps])}
 
 
 def share_out(options: list[dict[int, float]], total: float) -> tuple[float, list[int]]:
-    """One amount from each, for the least sum of values: a knapsack, by dynamic programming."""
-    freely = [min(own, key=own.__getitem__) for own in options]
-    if sum(freely) <= total:
-        return sum(own[amount] for own, amount in zip(options, freely, strict=True)), freely
-    size = int(total) + 1
-    least, taken = np.zeros(size), []  # by the amount that may be used so far
-    for own in options:
-        sums = np.full((len(own), size), np.inf)
-        for row, (amount, value) in zip(sums, own.items(), strict=True):
-            row[amount:] = least[: max(size - amount, 0)] + value
-        least = sums.min(axis=0)
-        taken.append(np.array(list(own))[sums.argmin(axis=0)])
-    if least[-1] == math.inf:
-        return math.inf, [min(own) for own in options]
-    amounts: list[int] = []
-    for own_taken in reversed(taken):
-        amounts.append(int(own_taken[size - 1 - sum(amounts)]))
-    return float(least[-1]), amounts[::-1]
+    """Pick one allowance for each part, within `total` in all, for the least sum of values.
+
+    `options` has each part's value by allowance. Returns the sum, and the allowances.
+    """
+    favourites = [min(values, key=values.__getitem__) for values in options]
+    if sum(favourites) > total:
+        return _solve_knapsack(options, int(total))
+    pairs = zip(options, favourites, strict=True)
+    return sum(values[allowance] for values, allowance in pairs), favourites
+
+
+def _solve_knapsack(options: list[dict[int, float]], total: int) -> tuple[float, list[int]]:
+    """Do what `share_out` does by dynamic programming, adding one part after another."""
+    size = total + 1
+    least_sum = np.zeros(size)  # of the parts so far, by what they may use together
+    picks = []  # for each part, its allowance in each of those sums
+    for values in options:
+        sums = np.full((len(values), size), np.inf)
+        for row, (allowance, value) in zip(sums, values.items(), strict=True):
+            row[allowance:] = least_sum[: max(size - allowance, 0)] + value
+        least_sum = sums.min(axis=0)
+        picks.append(np.array(list(values))[sums.argmin(axis=0)])
+    if least_sum[total] == math.inf:
+        return math.inf, [min(values) for values in options]
+
+    allowances = []
+    left = total
+    for pick in reversed(picks):
+        allowances.append(int(pick[left]))
+        left -= allowances[-1]
+    return float(least_sum[total]), allowances[::-1]

@@ -1,26 +1,22 @@
 """The methods that search, and prove nothing."""
 
-from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
 from hybrid_recon.engine.circuit.topology import count_loops, nearest_radial_state
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.native.arrays import Array
-from hybrid_recon.engine.study.study import Feature, Study
-from hybrid_recon.heuristics.registry import PLACING_METHODS, Heuristic, run_heuristic
+from hybrid_recon.engine.native.arrays import SwitchStates
+from hybrid_recon.engine.study.study import Feature
+from hybrid_recon.heuristics.registry import Heuristic, run_heuristic
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.models.tree.lindistflow import lindistflow_states
-from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.running.threads import supervise
 from hybrid_recon.solving.strategies.strategy import Strategy
 
 
 class LinDistFlow(Strategy):
-    """Where the MILP is no bound, as on three phases, `milp` alone is this too."""
-
-    methods, takes = ("lindistflow", "milp"), (Feature.THREE_PHASES, Feature.LOAD_CASES)
+    """Takes the answer of the lossless MILP, and scores it by the AC power flow."""
 
     def run(self) -> None:
         supervise(self.progress, self._work)
@@ -28,54 +24,59 @@ class LinDistFlow(Strategy):
     def _work(self) -> None:
         search = self.search()
         search.refining = self.settings.refine
-        search.end_iteration(np.asarray(_warm_start(search.evaluator, "milp", time_share=0.9)))
+        state = _warm_start(search.evaluator, "milp", time_share=0.9)
+        search.end_iteration(np.asarray(state))
 
 
 class HeuristicRun(Strategy):
-    """A method of the registry, or the user's own."""
+    """Runs a method of the registry, or the user's own."""
 
-    takes = Feature.THREE_PHASES, Feature.LOAD_CASES
-    finished: Search | None = None
-    warm_start_seconds, warm_start_evaluations, returned_early = 0.0, 0, False
-
-    @classmethod
-    def is_meant_for(cls, study: Study, settings: Settings) -> bool:
-        return settings.heuristic is not None
-
-    @classmethod
-    def _objections(cls, study: Study, settings: Settings) -> Iterator[str]:
-        places = settings.is_own or settings.name in PLACING_METHODS
-        takes_it = {Feature.UNITS: places, Feature.VOLTAGE_CONTROL: settings.name == "relief-aco"}
-        if not all(takes_it.get(own, own in cls.takes) for own in study.features):
-            yield from super()._objections(study, settings)
+    finished: Search | None = None  # its search, for a comparison to look into
+    warm_start_seconds = 0.0
+    warm_start_evaluations = 0
+    returned_early = False  # before its budget or its time was spent
 
     def run(self) -> None:
         supervise(self.progress, self._work)
 
     def _work(self) -> None:
-        settings, evaluator = self.settings, Evaluator(self.study, self.progress)
-        self.evaluators.append(evaluator)
+        settings = self.settings
         heuristic = cast(Heuristic, settings.heuristic)
-        kind = settings.warm_start or heuristic.warm_start
-        # Relief starts from the state as it is, even a meshed one, and the MILP has no generators.
-        if settings.name == "relief-aco" and (
-            kind != "milp" or Feature.VOLTAGE_CONTROL in self.study.features
-        ):
-            kind = "none"
-        if (start := _warm_start(evaluator, kind)) is not None:
+        evaluator = Evaluator(self.study, self.progress)
+        self.evaluators.append(evaluator)
+        start = _warm_start(evaluator, self._kind_of_warm_start(heuristic))
+        if start is not None:
             self.warm_start_seconds = self.clock.seconds
             self.warm_start_evaluations = evaluator.evaluations
         self.finished = Search(evaluator, settings.seed, start, refining=settings.refine)
-        spend = self.clock.budget is not None or settings.spends_time
-        run_heuristic(heuristic, self.finished, settings.checked_parameters(), spend)
+        restarts_until_spent = self.clock.budget is not None or settings.spends_time
+        run_heuristic(heuristic, self.finished, settings.checked_parameters(), restarts_until_spent)
         self.returned_early = not evaluator.spent
 
+    def _kind_of_warm_start(self, heuristic: Heuristic) -> str:
+        """Return "milp", "current" or "none": the user's choice, or else the method's own."""
+        kind = self.settings.warm_start or heuristic.warm_start
+        if self.settings.name != "relief-aco":
+            return kind
+        # Relief starts from the state as it is, even a meshed one, so "current" needs no start.
+        # And the MILP cannot hold generators that control their voltage.
+        can_use_milp = Feature.VOLTAGE_CONTROL not in self.study.features
+        return "milp" if kind == "milp" and can_use_milp else "none"
 
-def _warm_start(evaluator: Evaluator, kind: str, time_share: float = 0.5) -> Array | None:
+
+def _warm_start(evaluator: Evaluator, kind: str, time_share: float = 0.5) -> SwitchStates | None:
+    """Return a heuristic's first configuration, for a `--warm-start` of this kind.
+
+    The MILP may take `time_share` of the time that is left.
+    """
     if kind == "none":
         return None
-    circuit, cap = evaluator.circuit, evaluator.study.max_operations
-    asks_the_milp = kind == "milp" and count_loops(circuit)
-    states = lindistflow_states(evaluator, time_share)[::-1] if asks_the_milp else []
-    states = [state for state in states if circuit.operations(state) <= cap]
-    return min(states or [nearest_radial_state(circuit)], key=evaluator.evaluate)
+    circuit = evaluator.circuit
+    candidates = []
+    if kind == "milp" and count_loops(circuit):
+        for state in reversed(lindistflow_states(evaluator, time_share)):
+            if circuit.operations(state) <= evaluator.study.max_operations:
+                candidates.append(state)
+    if not candidates:
+        candidates.append(nearest_radial_state(circuit))
+    return min(candidates, key=evaluator.evaluate)

@@ -1,7 +1,9 @@
-"""A maximum is a limit that moves.
+"""Minimising a maximum, such as the highest loading, by a limit on it that moves down.
 
-For w·M + R, with M a maximum and R a sum: if R is at least r wherever M keeps the last cap, a
-better plan has M < (best − r) / w. That is the next cap, until nothing keeps it.
+The objective is w·M + R, where M is the maximum, w its weight, and R the rest: a sum of other
+measures, which may be empty. A cap on M is the same as tighter limits at each bus or branch, and
+under those the usual proofs work. If R is at least r wherever M keeps the last cap, then a better
+plan has M < (best − r) / w. That is the next cap, until nothing keeps it.
 """
 
 import math
@@ -11,53 +13,62 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.topology import has_choice, nearest_radial_state
 from hybrid_recon.engine.evaluation.progress import Progress
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.measures import LOSS, Measure
 from hybrid_recon.engine.study.objective import MOVING_LIMITS
-from hybrid_recon.engine.study.study import Feature, Study
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.solving.running.settings import ANY_PLAN, Settings
 from hybrid_recon.solving.running.threads import supervise
-from hybrid_recon.solving.strategies.by_parts import prover_for
-from hybrid_recon.solving.strategies.hybrid import Hybrid
-from hybrid_recon.solving.strategies.strategy import Start, Strategy
+from hybrid_recon.solving.strategies.strategy import Start, Strategy, has_milp_bound
 
 _USUAL_GAP = 0.01
-_SHARE_OF_THE_GAP = 0.9
-_JUST = 1e-9  # a share by which a cap is moved, to take a plan in or leave it out
+_SHARE_OF_THE_GAP = 0.9  # The rest is for rounding.
+_NUDGE = 1e-9  # a share by which a cap is moved, to take a plan in or to leave it out
 _LEAST_SECONDS_FOR_THE_LOSS = 5.0
-_SECONDS_OF_A_SLOW_STEP, _MOST_SECONDS_TO_BISECT = 0.7, 5.0  # for one step
+_SECONDS_OF_A_SLOW_STEP = 0.7
+_MOST_SECONDS_OF_A_STEP = 5.0
+_NARROWEST_RANGE_TO_BISECT = 4  # in gaps
+
+
+def minimises_a_maximum(study: Study, _: Settings) -> bool:
+    """Say whether the objective has a maximum that limits can express, and the rest a bound."""
+    has_maximum = bool(MOVING_LIMITS & set(study.objective.weighted))
+    return has_maximum and has_choice(study.circuit) and has_milp_bound(study)
 
 
 class MovingLimit(Strategy):
-    methods, takes = ("hybrid", "milp"), (Feature.LOAD_CASES,)
-
-    @classmethod
-    def is_meant_for(cls, study: Study, settings: Settings) -> bool:
-        has_maximum = bool(MOVING_LIMITS & {*study.objective.weighted})
-        return has_maximum and has_choice(study.circuit) and Hybrid.is_meant_for(study, settings)
+    """Proves an objective with a maximum by a series of solves under caps on it."""
 
     def run(self) -> None:
+        (self._maximum,) = MOVING_LIMITS & set(self.study.objective.weighted)
         self._rest = dict(self.study.objective.weights)
-        (self._maximum,) = MOVING_LIMITS & {*self.study.objective.weighted}
         self._weight = self._rest.pop(self._maximum)
+        self._floor = self._maximum.at_sources(self.circuit)  # M is never below it.
         supervise(self.progress, self._work)
 
     def _work(self) -> None:
         self._search = self.search()
-        for state in (nearest_radial_state(self.circuit), *(own.state for own in self.starts)):
-            self._search.exchange.descend(state)
+        for start in (Start(nearest_radial_state(self.circuit)), *self.starts):
+            self._search.exchange.descend(start.state)
         self._search.iterate(self.incumbent())
-        self._floor = self._maximum.at_sources(self.circuit)  # M is never below it.
         # A proof to a very small gap may never end, and must not cost the bound of a usual one.
-        for gap in sorted({max(self.settings.gap, _USUAL_GAP), self.settings.gap}, reverse=True):
-            self._gap = gap
-            if not self._rest:
-                self._bisect()
-            self._tighten()
-        if not self._rest and self.progress.value < math.inf:  # The lower loss decides.
-            most_s = max(_LEAST_SECONDS_FOR_THE_LOSS, self.clock.seconds)
-            cap = self._maximum_of(self.incumbent()) * (1 + _JUST)
-            self._solve({LOSS: 1.0}, cap, self.settings.gap, most_s)
+        if self.settings.gap < _USUAL_GAP:
+            self._prove_within(_USUAL_GAP)
+        self._prove_within(self.settings.gap)
+        if not self._rest and self.progress.value < math.inf:
+            self._break_ties_by_loss()
+
+    def _prove_within(self, gap: float) -> None:
+        self._gap = gap
+        if not self._rest:
+            self._bisect()
+        self._lower_the_cap()
+
+    def _break_ties_by_loss(self) -> None:
+        """Find the least loss among the configurations whose maximum is as low as the best."""
+        cap = self._maximum_of(self.incumbent()) * (1 + _NUDGE)
+        most_s = max(_LEAST_SECONDS_FOR_THE_LOSS, self.clock.seconds)
+        self._solve_under_cap({LOSS: 1.0}, cap, self.settings.gap, most_s)
 
     @property
     def _is_done(self) -> bool:
@@ -66,60 +77,78 @@ class MovingLimit(Strategy):
 
     @property
     def _target(self) -> float:
-        """A plan must be below this to matter. It is NaN while none is known."""
+        """The value that a plan must beat to matter. It is NaN while no plan is known."""
         return self.progress.value - _SHARE_OF_THE_GAP * self.progress.allowance(self._gap)
 
     def _bisect(self) -> None:
-        """For a maximum alone, since a cap far too low is soon refuted. It raises the floor.
+        """Narrow the range of a maximum without a rest from both sides, while that is quick.
 
-        Near the optimum a step costs as much as the last proof, so it ends once steps get slow.
+        A cap far too low is soon refuted, which raises the floor. Near the optimum a step costs as
+        much as the last proof, so the bisection ends once its steps get slow.
         """
         while not self._is_done and self.progress.value < math.inf:
             ceiling = self._target / self._weight
-            if self._weight * (ceiling - self._floor) <= 4 * self.progress.allowance(self._gap):
+            narrowest = _NARROWEST_RANGE_TO_BISECT * self.progress.allowance(self._gap)
+            if self._weight * (ceiling - self._floor) <= narrowest:
                 return
             cap = (self._floor + ceiling) / 2
-            found = self._solve({LOSS: 1.0}, cap, ANY_PLAN, _MOST_SECONDS_TO_BISECT)
-            if found.bound == math.inf:
+            step = self._solve_under_cap({LOSS: 1.0}, cap, ANY_PLAN, _MOST_SECONDS_OF_A_STEP)
+            if step.bound == math.inf:
                 self._floor = cap
                 self.progress.raise_bound(self._weight * cap)
-            elif found.value == math.inf:
+            elif step.value == math.inf:
                 return
-            if found.clock.seconds > _SECONDS_OF_A_SLOW_STEP:
+            if step.clock.seconds > _SECONDS_OF_A_SLOW_STEP:
                 return
 
-    def _tighten(self) -> None:
-        """Lower the cap on M until nothing keeps it. No plan over the cap is below `above`."""
-        weight, cap = self._weight, self.study.objective.cap(self._maximum)
-        least_rest, above = (-math.inf if self._rest else 0.0), math.inf
-        rest, gap = (self._rest, self._gap / 2) if self._rest else ({LOSS: 1.0}, ANY_PLAN)
+    def _lower_the_cap(self) -> None:
+        """Lower the cap on M until nothing keeps it, and raise the bound on the way.
+
+        The bound is the lower of two: one on the plans over the cap, and one on those within it.
+        """
+        cap = self.study.objective.cap(self._maximum)
+        bound_over_cap = math.inf
+        least_rest = -math.inf if self._rest else 0.0  # of the plans within the cap
         while True:
-            if (needed := (self._target - least_rest) / weight) < cap:
-                cap, above = needed, min(above, self._target)
-            below = math.inf if cap < self._floor else least_rest + weight * self._floor
-            self.progress.raise_bound(min(above, below))
-            if self._is_done or cap < self._floor:
+            needed_cap = (self._target - least_rest) / self._weight
+            if needed_cap < cap:
+                cap = needed_cap
+                bound_over_cap = min(bound_over_cap, self._target)
+            if cap < self._floor:  # No plan is within the cap.
+                self.progress.raise_bound(bound_over_cap)
                 return
-            found = self._solve(rest, cap, gap)
-            if found.value == math.inf:
-                self.progress.raise_bound(above if found.bound == math.inf else -math.inf)
+            bound_within_cap = least_rest + self._weight * self._floor
+            self.progress.raise_bound(min(bound_over_cap, bound_within_cap))
+            if self._is_done:
+                return
+            step = self._minimise_the_rest(cap)
+            if step.value == math.inf:
+                if step.bound == math.inf:
+                    self.progress.raise_bound(bound_over_cap)
                 return
             if self._rest:
-                least_rest = max(least_rest, found.bound)
-                cap = self._maximum_of(np.asarray(found.state)) * (1 - _JUST)
-                above = min(above, least_rest + weight * cap)
+                least_rest = max(least_rest, step.bound)
+                cap = self._maximum_of(np.asarray(step.state)) * (1 - _NUDGE)
+                bound_over_cap = min(bound_over_cap, least_rest + self._weight * cap)
 
-    def _maximum_of(self, state: Array) -> float:
+    def _minimise_the_rest(self, cap: float) -> Progress:
+        """Solve for the least R under a cap on M. Without a rest, any such plan will do."""
+        if self._rest:
+            return self._solve_under_cap(self._rest, cap, self._gap / 2)
+        return self._solve_under_cap({LOSS: 1.0}, cap, ANY_PLAN)
+
+    def _maximum_of(self, state: SwitchStates) -> float:
+        """Return M for a configuration, or infinity if its power flow has no solution."""
         solved = self._search.evaluator.solved(state)
         return float(self._maximum.value(solved)) if solved else math.inf
 
-    def _solve(
+    def _solve_under_cap(
         self, weights: dict[Measure, float], cap: float, gap: float, most_s: float = math.inf
     ) -> Progress:
+        """Minimise a weighted sum under a cap on M, and then descend on the true objective."""
         study = self.study.minimising(weights).capped(self._maximum, cap)
-        settings, stage = replace(self.settings, gap=gap), self.stage(most_s=most_s)
-        prover = prover_for(study, settings)
-        prover(study, settings, stage, (Start(self.incumbent()),)).run()
+        stage = self.stage(most_s=most_s)
+        self.solve_step(study, replace(self.settings, gap=gap), stage, (Start(self.incumbent()),))
         if stage.state is not None:
             self._search.exchange.descend(stage.state)
         return stage

@@ -1,4 +1,4 @@
-"""Annealing over switches and sites, in which every candidate gets its best sizes.
+"""Simulated annealing over switches and sites, in which every candidate gets its best sizes.
 
 A *move* is a branch exchange, which closes a tie and opens another switch on its loop, or it takes
 one unit to another site. It is accepted if its score is at most a threshold, which is the current

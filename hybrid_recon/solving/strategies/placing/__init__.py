@@ -1,0 +1,1 @@
+"""The strategies that place generators and capacitors with the switching."""
