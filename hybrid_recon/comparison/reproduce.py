@@ -56,6 +56,7 @@ class Reproduction(Result):
         )
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         rows_by_title: dict[str, list[Row]] = {}
         for row in self.rows:
             title = f"{row['paper']}, {row['table']} ({row['network']})"

@@ -64,7 +64,7 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
             subject = "Each of our runs" if imported else "Each run"
             sentences.append(f"{subject} could use {self.budget}.")
         for choice in dict.fromkeys(map(str, self.choices.values())):
-            sentences.append(f"Judged within {choice}.")
+            sentences.append(f"The runs were allowed {choice}.")
         if imported:
             sentences.append(
                 f"The runs of {listed(imported)} were imported, and are outside that budget."
@@ -109,6 +109,7 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
         )
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         return Description(
             headline=_who_is_better(self),
             asked=self._detail,

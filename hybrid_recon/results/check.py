@@ -36,7 +36,9 @@ class Check(Result):
 
     @property
     def _answer_is_no(self) -> bool:
+        """Whether the command line exits with status 1."""
         return not self.valid
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         return Description(network=self.network, open=self.open)

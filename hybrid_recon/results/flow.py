@@ -204,11 +204,13 @@ class Flow(Result, Detailed[FlowDetail]):
         )
 
     def _shape(self) -> str:
+        """Name the configuration's shape, for the summary."""
         if self.radial:
             return "radial"
         return "meshed" if self.loops else "partly unfed"
 
     def _limits_text(self) -> str:
+        """Say how many limits are broken, for the summary."""
         if self.feasible:
             return "within limits"
         count = len(self.violations)
@@ -216,9 +218,11 @@ class Flow(Result, Detailed[FlowDetail]):
 
     @property
     def _answer_is_no(self) -> bool:
+        """Whether the command line exits with status 1."""
         return not self.converged
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         by_case = self._detail.by_case
         circuit_as_asked = by_case.circuit if by_case else self._detail.circuit
         return Description(
@@ -248,6 +252,7 @@ class Flow(Result, Detailed[FlowDetail]):
         yield from load_case_stories(self, {"As given": self.open})
 
     def _plotted_grid(self) -> PlottedGrid:
+        """Say what the plots of the network show."""
         return PlottedGrid(self._detail.circuit.network, {"": self})
 
 

@@ -110,9 +110,11 @@ class Front(Result, Detailed[Study]):
 
     @property
     def _answer_is_no(self) -> bool:
+        """Whether the command line exits with status 1."""
         return not self.front
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         rows = [{"point": number} | row for number, row in enumerate(self.to_table(), start=1)]
         present = present_point(self)
         present_rows = [self._row(present)] if present else []

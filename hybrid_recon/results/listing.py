@@ -24,4 +24,5 @@ class Listing(Result):
         return self.rows
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         return Description(tables=[ResultTable("", self.rows, Position.ABOVE)], notes=self.notes)

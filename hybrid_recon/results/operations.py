@@ -79,14 +79,17 @@ class OperationsCurve(Result, Detailed[Study | None]):
         return f"{subject} is {amount(name, self.initial_objective_value)} now."
 
     def _value_with(self, plan: CappedPlan) -> str:
+        """Say what the objective is with one cap's plan."""
         value = amount(self.objective, plan.objective_value)
         return f"With {plan.operations} operations it is {value}."
 
     @property
     def _answer_is_no(self) -> bool:
+        """Whether the command line exits with status 1."""
         return all(plan.loss_kw is None for plan in self.curve)
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         return Description(
             network=self.network,
             profile=self.profile,

@@ -26,7 +26,7 @@ class Placement(Plan):
 
     def summary(self) -> str:
         """Say what to place and switch, and which units were allowed."""
-        return f"{super().summary()} The choice was {self.choice}."
+        return f"{super().summary()} The search allowed {self.choice}."
 
     def _action(self) -> str:
         """Say which units to place, and then what to switch."""

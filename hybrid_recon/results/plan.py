@@ -217,10 +217,12 @@ class Plan(Result, Detailed[PlanDetail]):
 
     @property
     def _answer_is_no(self) -> bool:
+        """Whether the command line exits with status 1."""
         return self.status not in FEASIBLE
 
     @property
     def _advice(self) -> str:
+        """How to unlock the branches that were held, if any were."""
         return held_advice(self)
 
     @property
@@ -290,6 +292,7 @@ class Plan(Result, Detailed[PlanDetail]):
 
     @property
     def _changes_anything(self) -> bool:
+        """Whether the plan operates a switch or adds a unit."""
         return bool(self.operations or self._units)
 
     def _effect_on_objective(self) -> str:
@@ -332,6 +335,7 @@ class Plan(Result, Detailed[PlanDetail]):
     # The report
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         detail = detail_of(self)
         solver_plots = []
         if self.status in FEASIBLE and self.loss_kw:
@@ -457,6 +461,7 @@ class Plan(Result, Detailed[PlanDetail]):
         return plots
 
     def _plotted_grid(self) -> PlottedGrid:
+        """Say what the plots of the network show."""
         return PlottedGrid(
             network=circuit_of(detail_of(self).before).network,
             flows={"before": self._flow_to_compare_with(), "after": self.flow},

@@ -181,6 +181,7 @@ class OutageTable(Result):
             )
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         if not self.outages:
             return Description(network=self.network)
         plans = self._worst_first()

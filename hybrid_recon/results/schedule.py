@@ -134,9 +134,11 @@ class Schedule(Result, Detailed[ScheduleDetail]):
 
     @property
     def _answer_is_no(self) -> bool:
+        """Whether the command line exits with status 1."""
         return self.status not in FEASIBLE
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         return Description(
             network=self.network,
             figures=[

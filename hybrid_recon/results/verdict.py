@@ -96,6 +96,7 @@ class _ClaimedFigure(NamedTuple):
 
     @property
     def is_below_bound(self) -> bool:
+        """Whether no configuration within the limits can give so little."""
         return self.bound is not None and is_below(self.value, self.bound)
 
 
@@ -154,6 +155,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
 
     @property
     def _answer_is_no(self) -> bool:
+        """Whether the command line exits with status 1."""
         return self.claim_holds is False or self.verdict in ("infeasible", "not_radial")
 
     def to_table(self) -> list[Row]:
@@ -197,7 +199,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
         if self.verdict == "not_radial":
             return f"the configuration is not radial: {self._why_not_radial()}."
         if self.outside_choice:
-            return f"the units are outside the choice: {self.outside_choice[0]}."
+            return f"the units are not among those allowed: {self.outside_choice[0]}."
         if self.verdict == "infeasible":
             return f"the configuration is radial but infeasible: {self._why_infeasible()}."
         if self.loss_kw is None or not self.within_limits:
@@ -212,6 +214,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
         )
 
     def _why_not_radial(self) -> str:
+        """Name the first loop and the unfed buses."""
         reasons = []
         if self.loops:
             reasons.append(f"branches {listed(self.loops[0], 40)} form a loop")
@@ -220,6 +223,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
         return ", and ".join(reasons)
 
     def _why_infeasible(self) -> str:
+        """Name the first broken limit, or else the locked switches that were moved."""
         if self.violations:
             return str(self.violations[0])
         return f"it moves the locked switch {listed(self.locked_switches_moved)}"
@@ -282,6 +286,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
     # The report
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         detail = detail_of(self)
         tables = [grid.violations_table(self.violations), grid.units_table(self.placed)]
         plots = []
@@ -391,7 +396,7 @@ def _deciding_figure(verdict: Verdict) -> _ClaimedFigure | None:
 def _what_was_judged(verdicts: Sequence[Verdict]) -> str:
     """Say whether the claims' units were judged too. The text is empty if none has units."""
     if verdicts[0].choice:
-        return f"Judged within {verdicts[0].choice}."
+        return f"The search for the best allowed {verdicts[0].choice}."
     if any(verdict.placed for verdict in verdicts):
         return "Only the switching was judged, with the units as given."
     return ""
@@ -408,6 +413,7 @@ class Verdicts(Result):
 
     @property
     def _answer_is_no(self) -> bool:
+        """Whether the command line exits with status 1."""
         return any(map(answer_is_no, self.claims))
 
     def to_table(self) -> list[Row]:
@@ -448,6 +454,7 @@ class Verdicts(Result):
             yield f"{len(unread)} could not be read."
 
     def _describe(self) -> Description:
+        """Say what the report shows."""
         study = detail_of(self.claims[0]).study if self.claims else None
         return Description(
             network=self.network,

@@ -15,7 +15,13 @@ import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
 from hybrid_recon.report.cells import shown_tables, text_rows
 from hybrid_recon.report.grid.drawing import lay_out
-from hybrid_recon.results.describing.description import describe
+from hybrid_recon.results.describing.description import (
+    Description,
+    KeyFigure,
+    ResultTable,
+    describe,
+)
+from hybrid_recon.results.result import FormattedNumber, Result
 
 TRAP = '<script>document.title="ran"</script>$\\bad{$[/b]'
 
@@ -87,6 +93,36 @@ def test_each_report_is_offline_opens_with_the_answer_and_keeps_names_as_text(
     if has_map:
         assert "has no coordinates" in hr.write_report(result, tmp_path / "report.geojson")[0]
         assert TRAP in json.loads((tmp_path / "report.geojson").read_text())["description"]
+
+
+class HostingCapacity(Result):
+    """A result that the report has never heard of."""
+
+    warnings = ()
+
+    def summary(self):
+        return "Bus 18 can host 950 kW."
+
+    def to_table(self):
+        return [{"bus": "18", "hosted_kw": FormattedNumber("950.0")}]
+
+    def _describe(self):
+        return Description(
+            figures=[KeyFigure("hosted", 950.04, ".1f", "kW"), KeyFigure("unknown", None)],
+            tables=[ResultTable("Sites", self.to_table())],
+        )
+
+
+def test_a_new_result_gets_the_report_that_it_describes(tmp_path):
+    hr.write_report(HostingCapacity(), tmp_path / "report.html")
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<dt>hosted</dt><dd>950.0 kW</dd>" in text and "<dt>unknown" not in text
+    assert '<td class="number">950.0</td>' in text
+
+    hr.write_report(HostingCapacity(), tmp_path / "report.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "report.xlsx")
+    assert list(book["Summary"].values)[1] == ("hosted", 950.04, "kW")
+    assert list(book["Sites"].values) == [("bus", "hosted kW"), ("18", 950)]
 
 
 def test_a_plot_draws_on_an_axis_and_saves_for_a_paper(hostile, tmp_path):

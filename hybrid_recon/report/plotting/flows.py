@@ -95,6 +95,7 @@ def _draw_voltage_limits(ax: Axes, flow: Flow) -> None:
 
 
 def _colour_of(label: str) -> str:
+    """Give a flow its colour by its label: grey before switching, and otherwise blue."""
     return GREY if label == "before" else BLUE
 
 
