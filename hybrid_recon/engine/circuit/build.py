@@ -1,4 +1,9 @@
-"""Turning the owner's records into a circuit."""
+"""Turning a network's records into a `Circuit`, in per unit on 1 MVA.
+
+Buses that fixed couplers join become one node, and branches that act as one become one edge
+(see merging.py). An edge runs from its tail node to its head node. The tables `NODE`, `EDGE`,
+`LINK` and `CURRENT_LIMIT` are described in native/layout.py.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,16 +11,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.circuit import Circuit, with_allowed_loadings
+from hybrid_recon.engine.circuit.circuit import BUS, BusTable, Circuit, with_allowed_loadings
 from hybrid_recon.engine.circuit.gangs import Gangs
 from hybrid_recon.engine.circuit.merging import (
+    Group,
     check_parallel,
     couplers_to_merge,
     edge_groups,
 )
-from hybrid_recon.engine.circuit.sections import Sections, column, merge_parallel, sections_of
+from hybrid_recon.engine.circuit.sections import (
+    FROM_END,
+    TO_END,
+    EndShunts,
+    Sections,
+    column,
+    merge_parallel,
+    sections_of,
+)
 from hybrid_recon.engine.circuit.switching import Rules, fill_switching
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import Complexes, Flags, Floats, Integers, SwitchStates
 from hybrid_recon.engine.native.layout import (
     COLLAPSE_PU,
     CURRENT_LIMIT,
@@ -23,7 +37,10 @@ from hybrid_recon.engine.native.layout import (
     KW_PER_UNIT,
     LINK,
     NODE,
-    record,
+    CurrentLimitTable,
+    EdgeTable,
+    LinkTable,
+    NodeTable,
 )
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.groups import joined_groups
@@ -32,56 +49,52 @@ from hybrid_recon.network.placing import Unit, with_units
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
 
-# A bus in per unit. Its load has three parts, each given as the power that it draws at 1 pu.
-BUS = record(
-    power_load="c16",
-    current_load="c16",
-    impedance_load="c16",
-    generation="c16",
-    shunt="c16",  # admittance
-    priority="f8",
-    customers="f8",
-    v_min="f8",
-    v_max="f8",
-    v_set="f8",
-    is_source="?",
-    in_service="?",
-    is_equivalent="?",  # a voltage that stands for an outside grid, whose loss is not the owner's
-)
+# The fields of `BUS` for the load of constant power, constant current and constant impedance.
 LOAD_PARTS = ("power_load", "current_load", "impedance_load")
+_WHOLE = 1 + 1j  # as a share: all of the P, and all of the Q
 
 
 def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
-    buses, sections = bus_table(network.buses), sections_of(network)
-    rules, branches, phase_graph = rules or Rules(), network.branches, None
-    merged = couplers_to_merge(network, sections, buses) & rules.merges
-    group = joined_groups(len(buses), sections.from_bus[merged], sections.to_bus[merged])
-    node_of_bus = np.unique(group, return_inverse=True)[1]
-    tail, head = node_of_bus[sections.from_bus], node_of_bus[sections.to_bus]
-    dead = ~buses["in_service"]
-    forced = (OPEN_FROM * dead[sections.from_bus] + OPEN_TO * dead[sections.to_bus]).astype(np.int8)
-    if phases := phases_of(network):
-        gangs = Gangs(phases, branches, tail, head, forced, buses["is_source"])
-        gangs = gangs if rules.may_shed else gangs.with_vital_switches_held()
-        groups, branches, phase_graph = gangs.groups, gangs.branches, gangs.graph()
-    else:
-        groups = edge_groups(network, tail, head, forced, merged)
-    first = np.array([members[0] for members in groups], dtype=np.int64)
-    edge_of_branch = np.full(len(network.branches), -1)
-    members = [member for members in groups for member in members]
-    edge_of_branch[members] = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    leader = np.append(first, 0)[edge_of_branch]
-    sections = sections.flipping((edge_of_branch >= 0) & (tail != tail[leader]))
+    """Convert a network to per unit, and merge its buses and branches into nodes and edges.
 
-    nodes = _nodes(network.buses, buses, node_of_bus)
-    edges, shunts = _edges(network, sections, groups, first)
-    edges["tail"], edges["head"] = tail[first], head[first]
-    fill_switching(edges, branches, first, forced[first], shunts, rules)
+    The `rules` say what a task asks of the switches, beyond the owner's locks.
+    """
+    rules = rules or Rules()
+    buses = bus_table(network.buses)
+    sections = sections_of(network)
+
+    is_merged = couplers_to_merge(network, sections, buses) & rules.merges
+    node_of_bus = _number_nodes(len(buses), sections, is_merged)
+    tail = node_of_bus[sections.from_bus]
+    head = node_of_bus[sections.to_bus]
+    forced_open = _ends_out_of_service(buses, sections)
+
+    if phases := phases_of(network):
+        gangs = Gangs(phases, network.branches, tail, head, forced_open, buses["is_source"])
+        if not rules.may_shed:
+            gangs = gangs.with_vital_switches_held()
+        groups = gangs.groups
+        branches = gangs.branches
+        phase_graph = gangs.graph()
+    else:
+        groups = edge_groups(network, tail, head, forced_open, is_merged)
+        branches = network.branches
+        phase_graph = None
+    branch_of_edge = np.array([group[0] for group in groups], dtype=np.int64)
+    edge_of_branch = _edge_of_each_branch(groups, len(branches))
+    sections = sections.flipping(_runs_against_its_edge(tail, edge_of_branch, branch_of_edge))
+
+    nodes = _node_table(network.buses, buses, node_of_bus)
+    edges, shunts = _edge_table(network, sections, groups, branch_of_edge)
+    edges["tail"] = tail[branch_of_edge]
+    edges["head"] = head[branch_of_edge]
+    fill_switching(edges, branches, branch_of_edge, forced_open[branch_of_edge], shunts, rules)
     links = links_of(nodes, edges, shunts)
     if phases:
-        edges["operations"] *= np.array([len(group) for group in groups], dtype=np.int32).reshape(
-            -1, 1
-        )
+        # Each pole of a switch counts as an operation.
+        pole_counts = np.array([len(group) for group in groups], dtype=np.int32)
+        edges["operations"] *= pole_counts[:, None]
+        # The three-phase power flow solves the whole network at once, as feeder 0.
         links["feeder"] = np.minimum(links["feeder"], 0)
     circuit = Circuit(
         network=network,
@@ -94,67 +107,103 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
         sections=sections,
         node_of_bus=node_of_bus,
         edge_of_branch=edge_of_branch,
-        branch_of_edge=first,
-        forced_open=forced,
-        merged_couplers=np.flatnonzero(merged),
+        branch_of_edge=branch_of_edge,
+        forced_open=forced_open,
+        merged_couplers=np.flatnonzero(is_merged),
         phase_graph=phase_graph,
         allowed_loadings=np.ones(len(network.branches)),
     )
     return with_allowed_loadings(circuit, allowed_loadings(network))
 
 
-def with_buses(circuit: Circuit, buses: Array) -> Circuit:
-    """The circuit for a table of buses that differs from its own in loads and generation alone."""
+def _number_nodes(bus_count: int, sections: Sections, is_merged: Flags) -> Integers:
+    """Give each bus the number of its node, which it shares across the merged branches."""
+    label = joined_groups(bus_count, sections.from_bus[is_merged], sections.to_bus[is_merged])
+    _, node_of_bus = np.unique(label, return_inverse=True)
+    return node_of_bus
+
+
+def _ends_out_of_service(buses: BusTable, sections: Sections) -> SwitchStates:
+    """Give for each branch the bits of its ends that lie at a bus out of service."""
+    at_from_end = np.where(buses["in_service"][sections.from_bus], CLOSED, OPEN_FROM)
+    at_to_end = np.where(buses["in_service"][sections.to_bus], CLOSED, OPEN_TO)
+    return (at_from_end | at_to_end).astype(np.int8)
+
+
+def _edge_of_each_branch(groups: list[Group], branch_count: int) -> Integers:
+    """Give each branch the number of the group that holds it, or -1 if none does."""
+    edge_of_branch = np.full(branch_count, -1)
+    members = [branch for group in groups for branch in group]
+    sizes = [len(group) for group in groups]
+    edge_of_branch[members] = np.repeat(np.arange(len(groups)), sizes)
+    return edge_of_branch
+
+
+def _runs_against_its_edge(
+    tail: Integers, edge_of_branch: Integers, branch_of_edge: Integers
+) -> Flags:
+    """Flag the branches whose `tail` node is not that of the first branch of their edge."""
+    has_edge = edge_of_branch >= 0
+    first_of_its_edge = branch_of_edge[edge_of_branch[has_edge]]
+    is_reversed = np.zeros(len(tail), dtype=bool)
+    is_reversed[has_edge] = tail[has_edge] != tail[first_of_its_edge]
+    return is_reversed
+
+
+def with_buses(circuit: Circuit, buses: BusTable) -> Circuit:
+    """Return the circuit with another table of buses. Its nodes take on their loads only."""
     nodes = circuit.nodes.copy()
     _fill_loads(nodes, buses, circuit.node_of_bus)
     return replace(circuit, buses=buses, nodes=nodes)
 
 
 def with_placed(circuit: Circuit, units: Sequence[Unit]) -> Circuit:
-    """The circuit with units added to its network's generation."""
+    """Return the circuit with these generating units added to its network."""
     if not units:
         return circuit
     network = with_units(circuit.network, units)
     return replace(with_buses(circuit, bus_table(network.buses)), network=network)
 
 
-def load_shares(records: Sequence[Bus]) -> dict[str, Array]:
-    """For each of `LOAD_PARTS`: its share of each bus's P, plus j times its share of the Q."""
-    current, impedance = (
-        (column(records, f"const_{law}_p_percent") + 1j * column(records, f"const_{law}_q_percent"))
-        / 100
-        for law in "iz"
-    )
-    return dict(zip(LOAD_PARTS, (1 + 1j - current - impedance, current, impedance), strict=True))
+def load_shares(records: Sequence[Bus]) -> dict[str, Complexes]:
+    """Split each bus's load among the `LOAD_PARTS`: a share of its P, plus j times one of its Q."""
+    current = _complex_column(records, "const_i_p_percent", "const_i_q_percent") / 100
+    impedance = _complex_column(records, "const_z_p_percent", "const_z_q_percent") / 100
+    return {
+        "power_load": _WHOLE - current - impedance,
+        "current_load": current,
+        "impedance_load": impedance,
+    }
 
 
-def generation_shares(records: Sequence[Bus]) -> dict[str, Array]:
-    """For each of `LOAD_PARTS`: the share of each bus's generation that is taken off it.
+def generation_shares(records: Sequence[Bus]) -> dict[str, Complexes]:
+    """Give the share of each bus's generation that is taken off each of the `LOAD_PARTS`.
 
     Generation counts as constant power. Where it follows the voltage, these shares move it from
     there to the other parts, so they add up to 0.
     """
     shares = load_shares(records)
-    shares["power_load"] -= 1 + 1j
-    follows = column(records, "generation_follows_voltage")
-    return {part: share * follows for part, share in shares.items()}
+    shares["power_load"] -= _WHOLE
+    follows_voltage = column(records, "generation_follows_voltage")  # 1 or 0
+    return {part: share * follows_voltage for part, share in shares.items()}
 
 
-def bus_table(records: Sequence[Bus]) -> Array:
-    def per_unit(active: str, reactive: str) -> Array:
-        return (column(records, active) + 1j * column(records, reactive)) / KW_PER_UNIT
-
-    buses, load = np.zeros(len(records), BUS), per_unit("p_kw", "q_kvar")
+def bus_table(records: Sequence[Bus]) -> BusTable:
+    """Convert the owner's buses to a table in per unit."""
+    buses = np.zeros(len(records), BUS)
+    load = _complex_column(records, "p_kw", "q_kvar") / KW_PER_UNIT
+    generation = _complex_column(records, "gen_kw", "gen_kvar") / KW_PER_UNIT
+    shunt_power = _complex_column(records, "shunt_kw", "shunt_kvar") / KW_PER_UNIT
     for part, share in load_shares(records).items():
-        buses[part] = load.real * share.real + 1j * load.imag * share.imag
-    buses["generation"] = per_unit("gen_kw", "gen_kvar")
-    generation = buses["generation"]
+        buses[part] = _share_of(load, share)
     for part, share in generation_shares(records).items():
-        buses[part] -= generation.real * share.real + 1j * generation.imag * share.imag
-    buses["shunt"] = per_unit("shunt_kw", "shunt_kvar").conj()
+        buses[part] -= _share_of(generation, share)
+    buses["generation"] = generation
+    buses["shunt"] = shunt_power.conj()
     buses["priority"] = column(records, "priority")
-    for name in ("v_min", "v_max", "v_set"):
-        buses[name] = column(records, f"{name}_pu")
+    buses["v_min"] = column(records, "v_min_pu")
+    buses["v_max"] = column(records, "v_max_pu")
+    buses["v_set"] = column(records, "v_set_pu")
     buses["is_equivalent"] = [bus.internal and bus.kind == "generator" for bus in records]
     buses["in_service"] = [bus.in_service for bus in records]
     buses["is_source"] = [bus.in_service and bus.kind == "source" for bus in records]
@@ -162,96 +211,145 @@ def bus_table(records: Sequence[Bus]) -> Array:
     return buses
 
 
-def count_customers(records: Sequence[Bus], has_load: Array) -> Array:
+def _complex_column(records: Sequence[Bus], real_field: str, imaginary_field: str) -> Complexes:
+    """Read two fields of every bus as one complex number."""
+    return column(records, real_field) + 1j * column(records, imaginary_field)
+
+
+def _share_of(power: Complexes, share: Complexes) -> Complexes:
+    """Scale each P by the real part of its share, and each Q by the imaginary part."""
+    return power.real * share.real + 1j * power.imag * share.imag
+
+
+def count_customers(records: Sequence[Bus], has_load: Flags) -> Floats:
     """Count each bus's customers. One that states none has one, if it has load."""
     stated = column(records, "customers")
-    return np.where(np.isnan(stated), has_load, stated) * column(records, "in_service")
+    assumed = np.where(has_load, 1.0, 0.0)
+    customers = np.where(np.isnan(stated), assumed, stated)
+    return np.where(column(records, "in_service"), customers, 0.0)
 
 
-def _nodes(records: Sequence[Bus], buses: Array, node_of_bus: Array) -> Array:
+def _node_table(records: Sequence[Bus], buses: BusTable, node_of_bus: Integers) -> NodeTable:
+    """Make the nodes. Each has the sum of its buses' loads, and the tightest of their limits."""
     nodes = np.zeros(node_of_bus.max() + 1, NODE)
     _fill_loads(nodes, buses, node_of_bus)
-    nodes["v_min"], nodes["v_max"] = COLLAPSE_PU, np.inf
+    nodes["v_min"] = COLLAPSE_PU
+    nodes["v_max"] = np.inf
     np.maximum.at(nodes["v_min"], node_of_bus, buses["v_min"])
     np.minimum.at(nodes["v_max"], node_of_bus, buses["v_max"])
     nodes["in_service"][node_of_bus] = buses["in_service"]
     nodes["buses"] = np.bincount(node_of_bus)
+    _fill_set_voltages(nodes, records, node_of_bus)
+    return nodes
+
+
+def _fill_set_voltages(nodes: NodeTable, records: Sequence[Bus], node_of_bus: Integers) -> None:
+    """Give each node the voltage that its source or generator holds. Refuse two that differ."""
     for bus, index in zip(records, node_of_bus.tolist(), strict=True):
         if bus.kind == "load" or not bus.in_service:
             continue
         node = nodes[index]
         if node["v_set"] and not math.isclose(node["v_set"], bus.v_set_pu):
             raise InputError(f"bus {bus.id} is coupled to a bus that is held at another voltage")
-        node["v_set"], node["angle"] = bus.v_set_pu, math.radians(bus.angle_deg)
-        node["is_source"] |= bus.kind == "source"
+        node["v_set"] = bus.v_set_pu
+        node["angle"] = math.radians(bus.angle_deg)
+        if bus.kind == "source":
+            node["is_source"] = True
         node["holds_voltage"] = not node["is_source"]
-    return nodes
 
 
-def _fill_loads(nodes: Array, buses: Array, node_of_bus: Array) -> None:
+def _fill_loads(nodes: NodeTable, buses: BusTable, node_of_bus: Integers) -> None:
+    """Set each node's loads, demand and customers to the sum over its buses."""
     demand_mw = np.maximum(sum(buses[part].real for part in LOAD_PARTS), 0)
-    for name, values in (
-        ("load", buses["power_load"] - buses["generation"]),
-        ("current_load", buses["current_load"]),
-        ("shunt", buses["shunt"] + buses["impedance_load"].conj()),
-        ("demand_mw", demand_mw),
-        ("worth_kw", KW_PER_UNIT * demand_mw * buses["priority"]),
-        ("customer_share", buses["customers"] / (buses["customers"].sum() or 1)),
-    ):
-        nodes[name] = 0
-        np.add.at(nodes[name], node_of_bus, values)
+    all_customers = buses["customers"].sum() or 1
+    by_bus = {
+        "load": buses["power_load"] - buses["generation"],
+        "current_load": buses["current_load"],
+        "shunt": buses["shunt"] + buses["impedance_load"].conj(),
+        "demand_mw": demand_mw,
+        "worth_kw": KW_PER_UNIT * demand_mw * buses["priority"],
+        "customer_share": buses["customers"] / all_customers,
+    }
+    for field, values in by_bus.items():
+        nodes[field] = 0
+        np.add.at(nodes[field], node_of_bus, values)
 
 
-def _edges(
-    network: Network, sections: Sections, groups: list[list[int]], first: Array
-) -> tuple[Array, Array]:
-    """The edges' electrical data, and their shunts."""
-    branches = [network.branches[number] for number in first.tolist()]
-    edges, shunts = np.zeros(len(groups), EDGE), sections.end_shunts(first)
-    edges["z"], edges["ratio"] = sections.z[first], sections.ratio[first]
-    edges["shift"], edges["amperes"] = sections.shift[first], sections.to_amperes[first]
-    edges["length_km"] = column(branches, "length_km", 0)
-    edges["failures"] = column(branches, "failures_per_year", 0)
-    edges["outage_hours"] = edges["failures"] * column(branches, "repair_hours", 0)
-    edges["idle_loading"][:, OPEN_TO] = abs(shunts[:, 0, OPEN_TO]) / sections.limit[first, 0]
-    edges["idle_loading"][:, OPEN_FROM] = abs(shunts[:, 1, OPEN_FROM]) / sections.limit[first, 1]
+def _edge_table(
+    network: Network, sections: Sections, groups: list[Group], branch_of_edge: Integers
+) -> tuple[EdgeTable, EndShunts]:
+    """Make an edge of each group of branches, with its electrical data, and give their shunts.
+
+    An edge takes the data of its first branch, unless it stands for several in parallel.
+    """
+    branches = [network.branches[number] for number in branch_of_edge.tolist()]
+    edges = np.zeros(len(groups), EDGE)
+    edges["z"] = sections.z[branch_of_edge]
+    edges["ratio"] = sections.ratio[branch_of_edge]
+    edges["shift"] = sections.shift[branch_of_edge]
+    edges["amperes"] = sections.to_amperes[branch_of_edge]
+    edges["length_km"] = column(branches, "length_km", missing=0)
+    edges["failures"] = column(branches, "failures_per_year", missing=0)
+    edges["outage_hours"] = edges["failures"] * column(branches, "repair_hours", missing=0)
+
+    shunts = sections.end_shunts(branch_of_edge)
+    limit = sections.limit[branch_of_edge]
+    # An edge that is open at one end still draws its charging current at the other.
+    for state, live_end in ((OPEN_TO, FROM_END), (OPEN_FROM, TO_END)):
+        edges["idle_loading"][:, state] = abs(shunts[:, live_end, state]) / limit[:, live_end]
+
     for edge, group in enumerate(groups):
         if len(group) > 1:
             check_parallel(network, sections, group)
             edges["z"][edge], shunts[edge, :, CLOSED] = merge_parallel(sections, group)
             # While one is out, the others supply its load.
-            edges["outage_hours"][edge] = edges["failures"][edge] = 0
+            edges["outage_hours"][edge] = 0
+            edges["failures"][edge] = 0
     return edges, shunts
 
 
-def _current_limits(edges: Array, sections: Sections, edge_of_branch: Array) -> Array:
+def _current_limits(
+    edges: EdgeTable, sections: Sections, edge_of_branch: Integers
+) -> CurrentLimitTable:
+    """List the rated ends of all branches, edge by edge, and note in each edge where its lie."""
     rated = np.flatnonzero((edge_of_branch >= 0) & sections.is_rated)
     rated = rated[np.argsort(edge_of_branch[rated], kind="stable")]
-    edge = edge_of_branch[rated]
-    weights = sections.end_current_weights(rated, edges[edge]) / sections.limit[rated, :, None]
+    edge_of_rated = edge_of_branch[rated]
+    weights = sections.end_current_weights(rated, edges[edge_of_rated])
+    weights = weights / sections.limit[rated, :, None]
+
     # Both ends of a plain line carry the same current, so one limit will do.
-    needed = np.ones((len(rated), 2), dtype=bool)
-    needed[:, 0] = (weights[:, 0] != weights[:, 1]).any(axis=1)
-    current_limits = np.zeros(needed.sum(), CURRENT_LIMIT)
-    current_limits["series"], current_limits["tail"], current_limits["head"] = weights[needed].T
-    current_limits["is_last"] = np.nonzero(needed)[1] == 1
-    counts = np.bincount(edge, needed.sum(axis=1), len(edges)).astype(int)
-    edges["end_limit"] = np.cumsum(counts)
-    edges["first_limit"] = edges["end_limit"] - counts
-    return current_limits
+    is_needed = np.ones((len(rated), 2), dtype=bool)  # [rated branch, end]
+    is_needed[:, FROM_END] = (weights[:, FROM_END] != weights[:, TO_END]).any(axis=1)
+    _, end_of_limit = np.nonzero(is_needed)
+    limits = np.zeros(len(end_of_limit), CURRENT_LIMIT)
+    limits["series"], limits["tail"], limits["head"] = weights[is_needed].T
+    limits["is_last"] = end_of_limit == TO_END
+
+    limit_counts = np.bincount(edge_of_rated, is_needed.sum(axis=1), len(edges)).astype(int)
+    edges["end_limit"] = np.cumsum(limit_counts)
+    edges["first_limit"] = edges["end_limit"] - limit_counts
+    return limits
 
 
-def links_of(nodes: Array, edges: Array, shunts: Array) -> Array:
-    owner = np.concatenate([edges["tail"], edges["head"]])
-    links = np.zeros(len(owner), LINK)
+def links_of(nodes: NodeTable, edges: EdgeTable, shunts: EndShunts) -> LinkTable:
+    """List both ends of all edges, node by node, and note in each node where its lie.
+
+    Each link at a source starts a feeder, and those are numbered from 0.
+    """
+    node_of_link = np.concatenate([edges["tail"], edges["head"]])
+    links = np.zeros(len(node_of_link), LINK)
     links["edge"] = np.tile(np.arange(len(edges)), 2)
     links["other"] = np.concatenate([edges["head"], edges["tail"]])
     links["at_tail"][: len(edges)] = True
-    links["shunt"] = np.concatenate([shunts[:, 0], shunts[:, 1]])
-    order = np.argsort(owner, kind="stable")
-    links, at_source = links[order], nodes["is_source"][owner[order]]
-    links["feeder"] = np.where(at_source, np.cumsum(at_source) - 1, -1)
-    counts = np.bincount(owner, minlength=len(nodes))
-    nodes["end_link"] = np.cumsum(counts)
-    nodes["first_link"] = nodes["end_link"] - counts
+    links["shunt"] = np.concatenate([shunts[:, FROM_END], shunts[:, TO_END]])
+
+    order = np.argsort(node_of_link, kind="stable")
+    links = links[order]
+    is_at_source = nodes["is_source"][node_of_link[order]]
+    links["feeder"] = np.where(is_at_source, np.cumsum(is_at_source) - 1, -1)
+
+    link_counts = np.bincount(node_of_link, minlength=len(nodes))
+    nodes["end_link"] = np.cumsum(link_counts)
+    nodes["first_link"] = nodes["end_link"] - link_counts
     return links

@@ -1,14 +1,20 @@
-"""Compiled walks on a forest that is stored as each node's edge towards its source (or -1)."""
+"""Compiled walks on the forest of closed edges that feeds the nodes from the sources.
+
+The forest is stored as `up`: each node's edge towards its source, or -1 at a source and at a node
+that is not fed. A tie is an edge outside the forest, and closing it makes a loop. Compiled code
+allocates nothing, so the caller passes the arrays that are to be filled.
+"""
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array, Floats, Integers, SwitchStates
+from hybrid_recon.engine.native.arrays import Floats, Integers, SwitchStates
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import EdgeTable, LinkTable, NodeTable
 
 
 @inner
-def across(edges: Array, edge: int, node: int) -> int:
+def across(edges: EdgeTable, edge: int, node: int) -> int:
+    """Give the node at the other end of an edge."""
     return as_int(edges[edge].tail + edges[edge].head - node)
 
 
@@ -16,7 +22,10 @@ def across(edges: Array, edge: int, node: int) -> int:
 def grow(
     nodes: NodeTable, links: LinkTable, state: SwitchStates, up: Integers, order: Integers
 ) -> int:
-    """Fill `up` breadth first from the sources, and `order` with the fed nodes; count those."""
+    """Grow the forest of a configuration breadth first from the sources, into `up`.
+
+    The fed nodes go into `order`, each after the node that feeds it. Returns their number.
+    """
     count = 0
     for node in range(len(nodes)):
         up[node] = -1
@@ -28,8 +37,12 @@ def grow(
         here = nodes[order[position]]
         for number in range(here.first_link, here.end_link):
             link = links[number]
-            if not state[link.edge] and up[link.other] < 0 and not nodes[link.other].is_source:
-                up[link.other], order[count] = link.edge, link.other
+            is_open = state[link.edge] != 0
+            if is_open:
+                continue
+            if up[link.other] < 0 and not nodes[link.other].is_source:
+                up[link.other] = link.edge
+                order[count] = link.other
                 count += 1
         position += 1
     return count
@@ -39,15 +52,25 @@ def grow(
 def span(
     tail: Integers, head: Integers, order: Integers, groups: Integers, state: SwitchStates
 ) -> None:
-    """Close each edge in `order` that makes no loop. `groups` starts as each node's own number."""
+    """Go through the edges in `order`, and close in `state` each one that makes no loop.
+
+    `tail` and `head` are the edges' nodes. `groups` holds the joined nodes as `group_of` reads
+    them, and starts as each node's own number.
+    """
     for edge in order:
-        one, other = group_of(groups, tail[edge]), group_of(groups, head[edge])
-        if one != other:
-            groups[one], state[edge] = other, 0
+        tail_group = group_of(groups, tail[edge])
+        head_group = group_of(groups, head[edge])
+        if tail_group != head_group:
+            groups[tail_group] = head_group
+            state[edge] = 0  # closed
 
 
 @inner
-def group_of(groups: Array, node: int) -> int:
+def group_of(groups: Integers, node: int) -> int:
+    """Give the node that stands for all that are joined to this one (union-find).
+
+    In `groups` each node points towards that one, which points to itself. The way is halved.
+    """
     while groups[node] != node:
         groups[node] = groups[groups[node]]
         node = groups[node]
@@ -56,42 +79,60 @@ def group_of(groups: Array, node: int) -> int:
 
 @kernel
 def find_loop(edges: EdgeTable, up: Integers, tie: int, loop: Integers) -> tuple[int, int]:
-    """Write the loop that closing `tie` makes, in order around it.
+    """Write the edges of the loop that closing `tie` makes into `loop`, in order around it.
 
     It runs down to the tie's tail, over the tie, and up from its head. Returns the number of
     edges and the tie's position. All sources count as one node.
     """
-    tail, head = as_int(edges[tie].tail), as_int(edges[tie].head)
-    left, right = 0, len(loop)
-    while up[tail] >= 0:
-        loop[left] = up[tail]
-        tail, left = across(edges, up[tail], tail), left + 1
-    while up[head] >= 0:
-        loop[right - 1] = up[head]
-        head, right = across(edges, up[head], head), right - 1
-    while left and right < len(loop) and loop[left - 1] == loop[right]:
-        left, right = left - 1, right + 1
-    for i in range(left // 2):
-        loop[i], loop[left - 1 - i] = loop[left - 1 - i], loop[i]
-    loop[left] = tie
-    for i in range(len(loop) - right):
-        loop[left + 1 + i] = loop[len(loop) - 1 - i]
-    return left + 1 + len(loop) - right, left
+    # The tail's path to its source fills the buffer from the front, and the head's from the back.
+    last = len(loop) - 1
+    tail_count = 0
+    node = as_int(edges[tie].tail)
+    while up[node] >= 0:
+        loop[tail_count] = up[node]
+        tail_count += 1
+        node = across(edges, up[node], node)
+    head_count = 0
+    node = as_int(edges[tie].head)
+    while up[node] >= 0:
+        loop[last - head_count] = up[node]
+        head_count += 1
+        node = across(edges, up[node], node)
+
+    # The edges that both paths share, next to the source, are not on the loop.
+    while tail_count and head_count and loop[tail_count - 1] == loop[last - (head_count - 1)]:
+        tail_count -= 1
+        head_count -= 1
+
+    # Turn the tail's path round, and put the tie and the head's path after it.
+    for step in range(tail_count // 2):
+        opposite = tail_count - 1 - step
+        loop[step], loop[opposite] = loop[opposite], loop[step]
+    loop[tail_count] = tie
+    for step in range(head_count):
+        loop[tail_count + 1 + step] = loop[last - step]
+    return tail_count + 1 + head_count, tail_count
 
 
-def loop_buffer(node_count: int) -> Array:
-    """Room for `find_loop`, which holds both paths to the source at once."""
+def loop_buffer(node_count: int) -> Integers:
+    """Make an array for `find_loop`, long enough for both paths to the source and a copy of one."""
     return np.empty(3 * node_count + 2, dtype=np.int64)
 
 
 @inner
-def rehang(edges: Array, up: Array, tie: int, opened: int, on_tail_side: bool) -> None:
-    """Update `up` for closing `tie` and opening an edge of its loop."""
+def rehang(edges: EdgeTable, up: Integers, tie: int, opened: int, on_tail_side: bool) -> None:
+    """Update `up` for closing `tie` and opening the edge `opened` of its loop.
+
+    `on_tail_side` says whether that edge is on the path from the tie's tail to the source, and not
+    from its head. The nodes between the two edges are now fed from the other direction.
+    """
     node = as_int(edges[tie].tail if on_tail_side else edges[tie].head)
-    edge = tie
-    while edge != opened:
-        edge, up[node] = up[node], edge
-        node = across(edges, edge, node)
+    new_edge = tie
+    while new_edge != opened:
+        old_edge = up[node]
+        up[node] = new_edge
+        node = across(edges, old_edge, node)
+        new_edge = old_edge
 
 
 @kernel
@@ -101,23 +142,29 @@ def inherit(
     up: Integers,
     order: Integers,
     angle: Floats,
-    root: Integers,
-    hours: Floats,
+    feeder: Integers,
+    outage_hours: Floats,
 ) -> None:
-    """Pass down each feeder its phase shift, its first node and its outage hours."""
+    """Fill in what each fed node takes from its path to the source, in the `order` of `grow`.
+
+    That is its `angle` from the phase shifts, the first node of its `feeder`, and the sum of
+    the edges' `outage_hours`.
+    """
     for node in order:
         if up[node] < 0:
             angle[node] = nodes[node].angle
             continue
-        edge, parent = edges[up[node]], across(edges, up[node], node)
-        angle[node] = angle[parent] + (edge.shift if edge.tail == node else -edge.shift)
-        root[node] = node if up[parent] < 0 else root[parent]
-        hours[node] = hours[parent] + edge.outage_hours
+        edge = edges[up[node]]
+        parent = across(edges, up[node], node)
+        shift = edge.shift if edge.tail == node else -edge.shift
+        angle[node] = angle[parent] + shift
+        feeder[node] = node if up[parent] < 0 else feeder[parent]
+        outage_hours[node] = outage_hours[parent] + edge.outage_hours
 
 
 @inner
-def dark_worth_kw(nodes: Array, up: Array) -> float:
-    """The priority-weighted load of the nodes in service that `grow` did not reach."""
+def dark_worth_kw(nodes: NodeTable, up: Integers) -> float:
+    """Add up the load, weighted by its priority, of the nodes in service that are not fed."""
     total = 0.0
     for index in range(len(nodes)):
         if up[index] < 0 and nodes[index].in_service and not nodes[index].is_source:

@@ -1,6 +1,7 @@
-"""Parts of a balanced circuit that meet only at sources, whose voltage is fixed.
+"""Independent parts of a balanced circuit, which meet only at sources.
 
-Nothing that is switched in one part changes a voltage or a current in another.
+A source's voltage is fixed, so nothing that is switched in one independent part changes a voltage
+or a current in another. See docs/bound.md, "Independent parts".
 """
 
 from dataclasses import dataclass, replace
@@ -9,71 +10,103 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.build import links_of
 from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.circuit.topology import can_close
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.circuit.sections import TO_END
+from hybrid_recon.engine.circuit.topology import can_close, has_several_ways
+from hybrid_recon.engine.native.arrays import Integers
 from hybrid_recon.network.groups import joined_groups
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class IndependentPart:
+    """Some nodes and edges of a circuit, by their numbers in the whole."""
+
     whole: Circuit
-    nodes: Array  # of the whole, without the sources
-    edges: Array
+    nodes: Integers  # without the sources
+    edges: Integers
 
     def circuit(self) -> Circuit:
-        """With the sources that it touches. One node out of service stands for all the others."""
-        whole, edges = self.whole, self.whole.edges[self.edges]
-        ends = np.concatenate([edges["tail"], edges["head"], [whole.nodes["is_source"].argmax()]])
-        kept = np.union1d(self.nodes, ends[whole.nodes["is_source"][ends]])
-        node_of = np.full(len(whole.nodes), len(kept))
-        node_of[kept] = np.arange(len(kept))
-        nodes = whole.nodes[np.append(kept, 0)]
-        nodes[-1:] = 0
-        nodes["v_min"][-1] = nodes["v_max"][-1] = 1.0
-        edges["tail"], edges["head"] = node_of[edges["tail"]], node_of[edges["head"]]
-        edge_of = np.full(len(whole.edges) + 1, -1)
-        edge_of[self.edges] = np.arange(len(edges))
+        """Make a circuit of this part alone, with the sources that it touches.
+
+        One last node, which is out of service, stands for all the other nodes of the whole.
+        """
+        whole = self.whole
+        kept_nodes = np.union1d(self.nodes, self._sources())
+        new_node = np.full(len(whole.nodes), len(kept_nodes))
+        new_node[kept_nodes] = np.arange(len(kept_nodes))
+        nodes = np.zeros(len(kept_nodes) + 1, whole.nodes.dtype)
+        nodes[:-1] = whole.nodes[kept_nodes]
+        nodes["v_min"][-1] = 1.0
+        nodes["v_max"][-1] = 1.0
+
+        edges = whole.edges[self.edges]
+        edges["tail"] = new_node[edges["tail"]]
+        edges["head"] = new_node[edges["head"]]
+        new_edge = np.full(len(whole.edges) + 1, -1)  # The last entry keeps an edge of -1 so.
+        new_edge[self.edges] = np.arange(len(edges))
+        shunts = whole.shunts[self.edges]
         return replace(
             whole,
             nodes=nodes,
             edges=edges,
-            links=links_of(nodes, edges, whole.shunts[self.edges]),
-            shunts=whole.shunts[self.edges],
-            node_of_bus=node_of[whole.node_of_bus],
-            edge_of_branch=edge_of[whole.edge_of_branch],
+            links=links_of(nodes, edges, shunts),
+            shunts=shunts,
+            node_of_bus=new_node[whole.node_of_bus],
+            edge_of_branch=new_edge[whole.edge_of_branch],
             branch_of_edge=whole.branch_of_edge[self.edges],
         )
 
+    def _sources(self) -> Integers:
+        """List the sources at its edges, and the first of the whole, since a circuit needs one."""
+        is_source = self.whole.nodes["is_source"]
+        edges = self.whole.edges[self.edges]
+        candidates = np.concatenate([edges["tail"], edges["head"], [is_source.argmax()]])
+        return candidates[is_source[candidates]]
+
     @property
     def has_choice(self) -> bool:
-        allowed = self.whole.edges["allowed"][self.edges]
-        return allowed[:, 0].sum() > len(self.nodes) or (allowed[:, 1:].sum(axis=1) > 1).any()
+        """Whether it has a loop to open, or an edge for which it matters which end is open."""
+        has_loop = np.count_nonzero(can_close(self.whole)[self.edges]) > len(self.nodes)
+        return bool(has_loop or has_several_ways(self.whole)[self.edges].any())
 
 
-def split(circuit: Circuit) -> list[Part]:
-    """Each edge, and each node that must be fed, is in one part."""
-    edges, to_feed, size = circuit.edges, circuit.to_feed, len(circuit.nodes)
-    tail, head = edges["tail"], edges["head"]
+def split(circuit: Circuit) -> list[IndependentPart]:
+    """Split a circuit into independent parts. Each edge, and each node to feed, is in one."""
+    edges = circuit.edges
+    tail = edges["tail"]
+    head = edges["head"]
+    to_feed = circuit.to_feed
     stays_open = ~can_close(circuit) & (edges["allowed"].sum(axis=1) == 1)
     joins = ~stays_open & to_feed[tail] & to_feed[head]
-    of_node = joined_groups(size, tail[joins], head[joins])
-    # A cable that stays open belongs to the end from which it is live.
-    draws_at_head = circuit.shunts[np.arange(len(edges)), 1, edges["usual_open"]] != 0
-    home = np.where(np.where(stays_open, draws_at_head, to_feed[head]), head, tail)
-    of_edge = np.where(to_feed[home], of_node[home], size)
-    labels, nodes = np.unique(of_edge), np.flatnonzero(to_feed)
-    members = (
-        _by_label(nodes, of_node[nodes], labels),
-        _by_label(np.arange(len(edges)), of_edge, labels),
+    label_of_node = joined_groups(len(circuit.nodes), tail[joins], head[joins])
+
+    # An edge belongs to an end that must be fed, and one that stays open to its live end.
+    is_live_from_head = circuit.shunts[np.arange(len(edges)), TO_END, edges["usual_open"]] != 0
+    belongs_to_head = np.where(stays_open, is_live_from_head, to_feed[head])
+    node_of_edge = np.where(belongs_to_head, head, tail)
+    label_without_nodes = len(circuit.nodes)  # for edges such as one between two sources
+    label_of_edge = np.where(
+        to_feed[node_of_edge], label_of_node[node_of_edge], label_without_nodes
     )
-    return [Part(circuit, *both) for both in zip(*members, strict=True)]
+
+    labels = np.unique(label_of_edge)
+    nodes_to_feed = np.flatnonzero(to_feed)
+    nodes_by_part = _by_label(nodes_to_feed, label_of_node[nodes_to_feed], labels)
+    edges_by_part = _by_label(np.arange(len(edges)), label_of_edge, labels)
+    return [
+        IndependentPart(circuit, part_nodes, part_edges)
+        for part_nodes, part_edges in zip(nodes_by_part, edges_by_part, strict=True)
+    ]
 
 
-def _by_label(items: Array, of_item: Array, labels: Array) -> list[Array]:
-    order = np.argsort(of_item, kind="stable")
-    return np.split(items[order], np.searchsorted(of_item[order], labels[1:]))
+def _by_label(items: Integers, label_of_item: Integers, labels: Integers) -> list[Integers]:
+    """Sort items into an array for each of the `labels`, which must rise."""
+    order = np.argsort(label_of_item, kind="stable")
+    starts = np.searchsorted(label_of_item[order], labels[1:])
+    return np.split(items[order], starts)
 
 
-def joined(parts: list[Part]) -> Part:
-    nodes, edges = zip(*((part.nodes, part.edges) for part in parts), strict=True)
-    return Part(parts[0].whole, np.sort(np.concatenate(nodes)), np.sort(np.concatenate(edges)))
+def joined(parts: list[IndependentPart]) -> IndependentPart:
+    """Join several independent parts of one circuit into one."""
+    nodes = np.concatenate([part.nodes for part in parts])
+    edges = np.concatenate([part.edges for part in parts])
+    return IndependentPart(parts[0].whole, np.sort(nodes), np.sort(edges))

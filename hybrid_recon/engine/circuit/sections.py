@@ -1,4 +1,10 @@
-"""The electrical model of a branch: an ideal ratio followed by a π section."""
+"""The electrical model of a branch: an ideal ratio followed by a π section.
+
+    from bus ── ratio t : 1 ──┬── z ──┬── to bus
+                              h       h
+
+z is the series impedance, and h is half the shunt admittance. All is in per unit on 1 MVA.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +13,31 @@ from operator import attrgetter
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.native.arrays import (
+    Array,
+    ComplexBlocks,
+    Complexes,
+    Flags,
+    FloatRows,
+    Floats,
+    Integers,
+)
+from hybrid_recon.engine.native.layout import KW_PER_UNIT, EdgeTable
 from hybrid_recon.network.network import Network, index_of
-from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
+from hybrid_recon.network.switches import CLOSED, OPEN_BOTH, OPEN_FROM, OPEN_TO
+
+# Positions on an array's axis "end". An edge's tail is its from end, and its head its to end.
+FROM_END = 0
+TO_END = 1
+STATE_COUNT = OPEN_BOTH + 1
+_MICROSIEMENS_PER_SIEMENS = 1e6
+
+EndShunts = ComplexBlocks  # [branch or edge, end, state]: an admittance to ground
+CurrentWeights = ComplexBlocks  # [branch, end, (series current, tail voltage, head voltage)]
 
 
-def column(records: Sequence[object], name: str, missing: float = np.nan) -> Array:
-    """One field of all the records, as floats."""
+def column(records: Sequence[object], name: str, missing: float = np.nan) -> Floats:
+    """Read one field of all the records as floats, with `missing` where it is None."""
     values = np.array(list(map(attrgetter(name), records)), dtype=float)
     return np.where(np.isnan(values), missing, values)
 
@@ -22,26 +46,27 @@ def column(records: Sequence[object], name: str, missing: float = np.nan) -> Arr
 class Sections:
     """Every branch of a network in per unit. One that is `flipped` is stored from its to end."""
 
-    from_bus: Array
-    to_bus: Array
-    z: Array
-    half_shunt: Array
-    ratio: Array
-    shift: Array
-    from_amperes: Array  # of one per-unit current
-    to_amperes: Array
-    limit: Array  # [branch, end]: the owner's rating, or infinity
-    flipped: Array
+    from_bus: Integers
+    to_bus: Integers
+    z: Complexes
+    half_shunt: Complexes
+    ratio: Floats
+    shift: Floats  # in radians
+    from_amperes: Floats  # of one per-unit current
+    to_amperes: Floats
+    limit: FloatRows  # [branch, end]: the owner's rating, or infinity
+    flipped: Flags
 
     @cached_property
-    def is_rated(self) -> Array:
+    def is_rated(self) -> Flags:
+        """By branch: whether either end has a limit on its current."""
         return np.isfinite(self.limit.min(axis=1))
 
-    def flipping(self, branches: Array) -> "Sections":
-        """With the masked branches turned round, each into the section that acts the same."""
+    def flipping(self, is_flipped: Flags) -> "Sections":
+        """Turn the flagged branches round, each into the section that acts the same."""
 
-        def either(turned: Array, own: Array) -> Array:
-            return np.where(branches, turned, own)
+        def either(if_flipped: Array, otherwise: Array) -> Array:
+            return np.where(is_flipped, if_flipped, otherwise)
 
         return Sections(
             from_bus=either(self.to_bus, self.from_bus),
@@ -52,62 +77,85 @@ class Sections:
             shift=either(-self.shift, self.shift),
             from_amperes=either(self.to_amperes, self.from_amperes),
             to_amperes=either(self.from_amperes, self.to_amperes),
-            limit=np.where(branches[:, None], self.limit[:, ::-1], self.limit),
-            flipped=branches,
+            limit=np.where(is_flipped[:, None], self.limit[:, ::-1], self.limit),
+            flipped=is_flipped,
         )
 
-    def end_shunts(self, branches: Array) -> Array:
-        """[branch, end, state]: the admittance to ground that the bus at each end sees."""
-        half, z = self.half_shunt[branches], self.z[branches]
+    def end_shunts(self, branches: Integers) -> EndShunts:
+        """Give the admittance to ground that these branches put on each end's bus, in each state.
+
+        While one is closed that is h. While only its far end is open, the far h hangs on it behind
+        z too, which makes h + h / (1 + zh). The from bus sees either over t².
+        """
+        half_shunt = self.half_shunt[branches]
         through_ratio = self.ratio[branches] ** -2
-        dangling = half + half / (1 + z * half)
-        shunts = np.zeros((len(branches), 2, 4), dtype=complex)
-        shunts[:, 0, CLOSED], shunts[:, 1, CLOSED] = half * through_ratio, half
-        shunts[:, 0, OPEN_TO], shunts[:, 1, OPEN_FROM] = dangling * through_ratio, dangling
+        with_far_end_open = half_shunt + half_shunt / (1 + self.z[branches] * half_shunt)
+        shunts = np.zeros((len(branches), 2, STATE_COUNT), dtype=complex)
+        shunts[:, FROM_END, CLOSED] = half_shunt * through_ratio
+        shunts[:, TO_END, CLOSED] = half_shunt
+        shunts[:, FROM_END, OPEN_TO] = with_far_end_open * through_ratio
+        shunts[:, TO_END, OPEN_FROM] = with_far_end_open
         return shunts
 
-    def end_current_weights(self, branches: Array, edges: Array) -> Array:
-        """[branch, end, 3]: each closed branch's end currents, from the tail towards the head.
+    def end_current_weights(self, branches: Integers, edges: EdgeTable) -> CurrentWeights:
+        """Give the current at each end of these closed branches, from the tail towards the head.
 
-        They are weights on the series current, tail voltage and head voltage of its edge.
+        `edges` has the edge of each branch. A current is given as three weights: on the edge's
+        series current J, on its tail's voltage V and on its head's voltage W. A branch's own series
+        current is I = share · J + circulating · V, which is just J if it is alone in its edge. Its
+        from end carries (I + hV / t) / t, and its to end I − hW.
         """
-        z, ratio, half = self.z[branches], self.ratio[branches], self.half_shunt[branches]
+        z = self.z[branches]
+        ratio = self.ratio[branches]
+        half_shunt = self.half_shunt[branches]
         admittance = np.divide(1, z, out=np.zeros_like(z), where=z != 0)
         share = np.where(z == edges["z"], 1, edges["z"] * admittance)
         circulating = admittance * (1 / ratio - 1 / edges["ratio"])
-        from_end = np.stack([share, circulating + half / ratio, 0 * half], axis=1) / ratio[:, None]
-        return np.stack([from_end, np.stack([share, circulating, -half], axis=1)], axis=1)
+        behind_ratio = np.stack([share, circulating + half_shunt / ratio, np.zeros_like(z)], axis=1)
+        at_from_end = behind_ratio / ratio[:, None]
+        at_to_end = np.stack([share, circulating, -half_shunt], axis=1)
+        return np.stack([at_from_end, at_to_end], axis=1)
 
 
 def sections_of(network: Network) -> Sections:
-    branches, index = network.branches, index_of(network).bus
-    from_bus = np.array([index[branch.from_bus] for branch in branches], dtype=np.int64)
-    to_bus = np.array([index[branch.to_bus] for branch in branches], dtype=np.int64)
+    """Convert a network's branches to per unit. Impedances are on the base of the to bus."""
+    branches = network.branches
+    number_of_bus = index_of(network).bus
+    from_bus = np.array([number_of_bus[branch.from_bus] for branch in branches], dtype=np.int64)
+    to_bus = np.array([number_of_bus[branch.to_bus] for branch in branches], dtype=np.int64)
     base_kv = column(network.buses, "base_kv")
-    base_ohm, amperes = base_kv[to_bus] ** 2, 1000 / (np.sqrt(3) * base_kv)
-    to_limit = column(branches, "max_a", np.inf) / amperes[to_bus]
-    from_limit = column(branches, "max_from_a") / amperes[from_bus]
+    base_amperes = KW_PER_UNIT / (np.sqrt(3) * base_kv)
+    base_ohm = base_kv[to_bus] ** 2
+    series_ohm = column(branches, "r_ohm") + 1j * column(branches, "x_ohm")
+    shunt_us = column(branches, "g_us") + 1j * column(branches, "b_us")
+    to_limit = column(branches, "max_a", missing=np.inf) / base_amperes[to_bus]
+    stated_from_limit = column(branches, "max_from_a") / base_amperes[from_bus]
+    from_limit = np.where(np.isnan(stated_from_limit), to_limit, stated_from_limit)
     return Sections(
         from_bus=from_bus,
         to_bus=to_bus,
-        z=(column(branches, "r_ohm") + 1j * column(branches, "x_ohm")) / base_ohm,
-        half_shunt=(column(branches, "g_us") + 1j * column(branches, "b_us")) * base_ohm / 2e6,
+        z=series_ohm / base_ohm,
+        half_shunt=shunt_us * base_ohm / (2 * _MICROSIEMENS_PER_SIEMENS),
         ratio=column(branches, "ratio"),
         shift=np.radians(column(branches, "shift_deg")),
-        from_amperes=amperes[from_bus],
-        to_amperes=amperes[to_bus],
-        limit=np.stack([np.where(np.isnan(from_limit), to_limit, from_limit), to_limit], axis=1),
+        from_amperes=base_amperes[from_bus],
+        to_amperes=base_amperes[to_bus],
+        limit=np.stack([from_limit, to_limit], axis=1),
         flipped=np.zeros(len(branches), dtype=bool),
     )
 
 
-def merge_parallel(sections: Sections, group: list[int]) -> tuple[complex, Array]:
-    """The series impedance and end shunts of one section that acts exactly like the group.
+def merge_parallel(sections: Sections, group: list[int]) -> tuple[complex, Complexes]:
+    """Give the series impedance and the two end shunts of one section that acts like the group.
 
-    It keeps the first member's ratio. Current that circulates between unequal taps shows
-    up in the shunts.
+    With y = 1 / z, a branch has the admittances Y₁₁ = (y + h) / t², Y₁₂ = −y / t and Y₂₂ = y + h.
+    The merged section keeps the first member's ratio, and has the sum of each. So current that
+    circulates between unequal taps shows up in its shunts.
     """
-    series, half, ratio = 1 / sections.z[group], sections.half_shunt[group], sections.ratio[group]
-    merged = ratio[0] * np.sum(series / ratio)
-    at_tail = np.sum((series + half) / ratio**2) - merged / ratio[0] ** 2
-    return 1 / merged, np.array([at_tail, np.sum(series + half) - merged])
+    series = 1 / sections.z[group]
+    half_shunt = sections.half_shunt[group]
+    ratio = sections.ratio[group]
+    merged_series = ratio[0] * np.sum(series / ratio)
+    shunt_at_tail = np.sum((series + half_shunt) / ratio**2) - merged_series / ratio[0] ** 2
+    shunt_at_head = np.sum(series + half_shunt) - merged_series
+    return 1 / merged_series, np.array([shunt_at_tail, shunt_at_head])

@@ -1,4 +1,9 @@
-"""Questions about the graph: what is fed, where the loops are, how many configurations exist."""
+"""Questions about the graph: what is fed, where the loops are, how many configurations exist.
+
+An edge's state is 0 if it is closed. It has up to three ways to be open: at its tail, at its head,
+or at both. Its field `allowed` flags the states that it may take, and `usual_open` is the way in
+which a search opens it. All sources count as one node, so a path between two of them is a loop.
+"""
 
 import heapq
 import math
@@ -10,180 +15,233 @@ import numpy as np
 
 from hybrid_recon.engine.circuit import forest
 from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.native.arrays import Array
+from hybrid_recon.engine.circuit.merging import with_sources_as_one
+from hybrid_recon.engine.native.arrays import Flags, Floats, Integers, SwitchStates
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.holds import unlock_advice
+from hybrid_recon.network.switches import CLOSED, OPEN_BOTH
+
+_WeightedGraph = dict[int, dict[int, Fraction]]  # by node and neighbour: the weight between them
 
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """A state as seen from the sources, by node."""
+    """A configuration as seen from the sources. All but `order` and `extra` are by node."""
 
-    up: Array  # the edge towards the source, or -1
-    order: Array  # the fed nodes, parents first
-    fed: Array
-    angle: Array  # the phase shift from the sources, in radians
-    feeder: Array  # the first node of the feeder, or -1
-    outage_hours: Array
-    extra: Array  # the closed, live edges that each make a loop
+    up: Integers  # the edge towards the source, or -1
+    order: Integers  # the fed nodes, parents first
+    fed: Flags
+    angle: Floats  # the phase shift from the sources, in radians
+    feeder: Integers  # the first node of the feeder, or -1
+    outage_hours: Floats  # a year, of all edges on the path to the source
+    extra: Integers  # the closed, live edges that each make a loop
 
 
-def topology_of(circuit: Circuit, state: Array) -> Topology:
-    nodes, edges = circuit.nodes, circuit.edges
-    up, order = np.empty((2, len(nodes)), dtype=np.int64)
-    order = order[: forest.grow(nodes, circuit.links, state, up, order)]
+def topology_of(circuit: Circuit, state: SwitchStates) -> Topology:
+    """Trace any configuration from the sources: what is fed, by which edges, with which loops."""
+    nodes = circuit.nodes
+    up = np.empty(len(nodes), dtype=np.int64)
+    order = np.empty(len(nodes), dtype=np.int64)
+    fed_count = forest.grow(nodes, circuit.links, state, up, order)
+    order = order[:fed_count]
     fed = (up >= 0) | nodes["is_source"]
-    angle, hours = np.zeros((2, len(nodes)))
+
+    angle = np.zeros(len(nodes))
+    outage_hours = np.zeros(len(nodes))
     feeder = np.full(len(nodes), -1, dtype=np.int64)
-    forest.inherit(nodes, edges, up, order, angle, feeder, hours)
-    extra = (state == 0) & fed[edges["tail"]]
-    extra[up[up >= 0]] = False
-    closing = np.flatnonzero(extra)
-    if len(closing) and circuit.phase_graph and not circuit.follows_buses:
-        on_conductors = circuit.phase_graph.closing_loops(up.tolist(), closing.tolist())
-        closing = np.array(on_conductors, dtype=np.int64)
-    return Topology(up, order, fed, angle, feeder, hours, closing)
+    forest.inherit(nodes, circuit.edges, up, order, angle, feeder, outage_hours)
+    extra = _edges_closing_loops(circuit, state, up, fed)
+    return Topology(up, order, fed, angle, feeder, outage_hours, extra)
 
 
-def loop_of(circuit: Circuit, found: Topology, tie: int) -> Array:
-    """The edges of the loop that `tie` makes with the surveyed forest, in order around it."""
+def _edges_closing_loops(
+    circuit: Circuit, state: SwitchStates, up: Integers, fed: Flags
+) -> Integers:
+    """List the closed, live edges outside the forest `up`, each of which makes a loop.
+
+    On a three-phase feeder, an edge that closes a loop of buses but of no conductors is left out.
+    """
+    is_extra = (state == CLOSED) & fed[circuit.edges["tail"]]
+    is_extra[up[up >= 0]] = False
+    extra = np.flatnonzero(is_extra)
+    if len(extra) and circuit.phase_graph and not circuit.follows_buses:
+        on_conductors = circuit.phase_graph.closing_loops(up.tolist(), extra.tolist())
+        return np.array(on_conductors, dtype=np.int64)
+    return extra
+
+
+def loop_of(circuit: Circuit, topology: Topology, tie: int) -> Integers:
+    """List the edges of the loop that the edge `tie` makes in a topology, in order around it."""
     loop = forest.loop_buffer(len(circuit.nodes))
-    count, _ = forest.find_loop(circuit.edges, found.up, int(tie), loop)
+    count, _ = forest.find_loop(circuit.edges, topology.up, int(tie), loop)
     return loop[:count].copy()
 
 
-def rooted_ends(circuit: Circuit) -> tuple[Array, Array, int]:
-    """Each edge's ends with all sources as one node, and that node."""
+def rooted_ends(circuit: Circuit) -> tuple[Integers, Integers, int]:
+    """Give each edge's tail and head with all sources as one node, and that node."""
     is_source = circuit.nodes["is_source"]
+    label = with_sources_as_one(is_source)
     root = int(np.argmax(is_source))
-    label = np.where(is_source, root, np.arange(len(is_source)))
     return label[circuit.edges["tail"]], label[circuit.edges["head"]], root
 
 
-def can_close(circuit: Circuit) -> Array:
-    return circuit.edges["allowed"][:, 0] != 0
+def can_close(circuit: Circuit) -> Flags:
+    """Flag the edges that may be closed."""
+    return circuit.edges["allowed"][:, CLOSED] != 0
 
 
-def can_open(circuit: Circuit) -> Array:
-    return circuit.edges["usual_open"] != 0
+def can_open(circuit: Circuit) -> Flags:
+    """Flag the edges that may be open."""
+    return circuit.edges["usual_open"] != CLOSED
 
 
-def has_several_ways(circuit: Circuit) -> Array:
-    """The edges for which it matters at which end they are open."""
-    return circuit.edges["allowed"][:, 1:].sum(axis=1) > 1
+def _count_ways_to_open(circuit: Circuit) -> Integers:
+    """Count the open states that each edge may take."""
+    return circuit.edges["allowed"][:, CLOSED + 1 :].sum(axis=1, dtype=int)
 
 
-def stubs(circuit: Circuit) -> Array:
-    """The edges that can never close, but can be live or dead: cables with a lock at one end."""
+def has_several_ways(circuit: Circuit) -> Flags:
+    """Flag the edges for which it matters at which end they are open."""
+    return _count_ways_to_open(circuit) > 1
+
+
+def stubs(circuit: Circuit) -> Integers:
+    """List the edges that never close, but can be live or dead: cables with a lock at one end."""
     return np.flatnonzero(~can_close(circuit) & has_several_ways(circuit))
 
 
 def count_loops(circuit: Circuit) -> int:
-    """How many edges that could close are open in every radial configuration."""
-    return int(can_close(circuit).sum() - circuit.to_feed.sum())
+    """Count the independent loops: how many edges that could close are open in a radial state."""
+    return int(np.count_nonzero(can_close(circuit)) - np.count_nonzero(circuit.to_feed))
 
 
 def has_choice(circuit: Circuit) -> bool:
-    """Whether there may be more than one configuration."""
+    """Tell whether there may be more than one radial configuration."""
     return count_loops(circuit) > 0 or len(stubs(circuit)) > 0
 
 
 def operations_stride(circuit: Circuit) -> int:
-    """Two, if every change of a switch takes one operation and so every exchange two."""
-    edges = circuit.edges
-    single = (edges["operations"] * edges["allowed"]).max(initial=0) <= 1
-    return 2 if single and circuit.follows_buses and not has_several_ways(circuit).any() else 1
+    """Give the step in which the operations of radial configurations differ.
+
+    It is 2 if every change of an edge takes one operation, and so every exchange two. Else it is 1.
+    """
+    if not circuit.follows_buses or has_several_ways(circuit).any():
+        return 1
+    allowed_operations = circuit.edges["operations"][circuit.edges["allowed"] != 0]
+    return 2 if allowed_operations.max(initial=0) <= 1 else 1
 
 
-def reachable(circuit: Circuit) -> Array:
-    """The nodes that some configuration feeds."""
-    return topology_of(circuit, (~can_close(circuit)).astype(np.int8)).fed
+def reachable(circuit: Circuit) -> Flags:
+    """Flag the nodes that some configuration feeds."""
+    all_closed = np.where(can_close(circuit), CLOSED, OPEN_BOTH).astype(np.int8)
+    return topology_of(circuit, all_closed).fed
 
 
 def check_switchable(circuit: Circuit) -> None:
     """Refuse a network that has no radial configuration, naming the reason."""
-    name = circuit.network.name
-    if cut_off := circuit.bus_ids(circuit.nodes["in_service"] & ~reachable(circuit)):
-        held = [b for b in circuit.network.branches if b.held and not b.closed]
+    network = circuit.network
+    cut_off = circuit.bus_ids(circuit.nodes["in_service"] & ~reachable(circuit))
+    if cut_off:
+        held_open = [branch for branch in network.branches if branch.held and not branch.closed]
         raise InputError(
-            f"{name}: bus {listed(cut_off)} is unreachable: every path to a source "
-            f"crosses a branch that is open and locked. {unlock_advice(held)}".strip()
+            f"{network.name}: bus {listed(cut_off)} is unreachable: every path to a source "
+            f"crosses a branch that is open and locked. {unlock_advice(held_open)}".strip()
         )
-    if loop := [circuit.branch(edge) for edge in _fixed_loop(circuit)]:
+    loop = [circuit.branch(edge) for edge in _fixed_loop(circuit)]
+    if loop:
         advice = unlock_advice([branch for branch in loop if branch.held])
         raise InputError(
-            f"{name}: branches {listed(branch.id for branch in loop)} form a loop, or a path "
-            f"between sources, that no switch can open. {advice}".strip()
+            f"{network.name}: branches {listed(branch.id for branch in loop)} form a loop, or a "
+            f"path between sources, that no switch can open. {advice}".strip()
         )
 
 
 def _fixed_loop(circuit: Circuit) -> list[int]:
-    """The edges of a loop that cannot be opened, if there is one."""
+    """List the edges of a loop that cannot be opened, if there is one."""
     tail, head, _ = rooted_ends(circuit)
-    fixed, size = np.flatnonzero(~can_open(circuit)), len(circuit.nodes)
-    if len(fixed) + len(np.unique(joined_groups(size, tail[fixed], head[fixed]))) == size:
+    fixed = np.flatnonzero(~can_open(circuit))
+    node_count = len(circuit.nodes)
+    component_count = len(np.unique(joined_groups(node_count, tail[fixed], head[fixed])))
+    is_forest = len(fixed) == node_count - component_count
+    if is_forest:
         return []
     import networkx as nx
 
     graph = nx.MultiGraph()
     graph.add_edges_from(zip(tail[fixed], head[fixed], fixed.tolist(), strict=True))
-    return [edge for *_, edge in nx.find_cycle(graph)]
+    return [edge for _, _, edge in nx.find_cycle(graph)]
 
 
-def radial_state(circuit: Circuit, preference: Array) -> Array:
-    """The radial configuration that closes the most preferred edges (Kruskal's algorithm)."""
+def radial_state(circuit: Circuit, preference: Floats) -> SwitchStates:
+    """Give the radial configuration that closes the edges of highest `preference`.
+
+    This is Kruskal's algorithm, in which the edges that cannot open come first.
+    """
     tail, head, _ = rooted_ends(circuit)
-    order = np.argsort(np.where(can_open(circuit), -preference, -np.inf), kind="stable")
-    state, groups = np.array(circuit.edges["usual_open"]), np.arange(len(circuit.nodes))
-    forest.span(tail, head, order[can_close(circuit)[order]], groups, state)
+    rank = np.where(can_open(circuit), -preference, -np.inf)
+    order = np.argsort(rank, kind="stable")
+    order = order[can_close(circuit)[order]]
+    state = np.array(circuit.edges["usual_open"])
+    forest.span(tail, head, order, np.arange(len(circuit.nodes)), state)
     return state
 
 
-def nearest_radial_state(circuit: Circuit) -> Array:
-    """The present state if it is radial, and otherwise the one the fewest operations away."""
-    edges = circuit.edges
+def nearest_radial_state(circuit: Circuit) -> SwitchStates:
+    """Give the present configuration if it is radial, or else the fewest operations away."""
     if not circuit.follows_buses:
-        found = topology_of(circuit, circuit.present)
-        if found.fed[circuit.to_feed].all() and not len(found.extra):
+        # It may be radial in its conductors, without being a tree of the buses.
+        present = topology_of(circuit, circuit.present)
+        if present.fed[circuit.to_feed].all() and not len(present.extra):
             return circuit.present
-    to_open = edges["operations"][np.arange(len(edges)), edges["usual_open"]]
-    return radial_state(circuit, (to_open - edges["operations"][:, 0]).astype(float))
+    edges = circuit.edges
+    operations_to_open = edges["operations"][np.arange(len(edges)), edges["usual_open"]]
+    operations_to_close = edges["operations"][:, CLOSED]
+    return radial_state(circuit, (operations_to_open - operations_to_close).astype(float))
 
 
 def count_configurations(circuit: Circuit) -> int:
-    """The exact number of radial configurations, by the matrix-tree theorem.
+    """Count the radial configurations exactly, by the matrix-tree theorem.
 
-    The Laplacian is eliminated in fractions, sparsest node first. A line
-    counts once for each way in which its switches can open it.
+    A tree counts once for each choice of ways to open the edges outside it. That is the product of
+    all edges' numbers of ways, times 1 / ways for each edge in the tree.
     """
     tail, head, root = rooted_ends(circuit)
-    fixed = ~can_open(circuit)
-    joined = joined_groups(len(circuit.nodes), tail[fixed], head[fixed])
-    ways = circuit.edges["allowed"][:, 1:].sum(axis=1, dtype=int)
-    weights: dict[int, dict[int, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
+    is_fixed = ~can_open(circuit)
+    # Fixed edges are in every tree, so the nodes that they join count as one.
+    label = joined_groups(len(circuit.nodes), tail[is_fixed], head[is_fixed]).tolist()
+    ways = _count_ways_to_open(circuit)
+    graph: _WeightedGraph = defaultdict(lambda: defaultdict(Fraction))
     for edge in np.flatnonzero(can_open(circuit) & can_close(circuit)):
-        one, other = int(joined[tail[edge]]), int(joined[head[edge]])
+        one = label[tail[edge]]
+        other = label[head[edge]]
         if one != other:
-            weights[one][other] += Fraction(1, int(ways[edge]))
-            weights[other][one] = weights[one][other]
-    return int(math.prod(ways[ways > 1].tolist()) * _determinant(weights, int(joined[root])))
+            graph[one][other] += Fraction(1, int(ways[edge]))
+            graph[other][one] = graph[one][other]
+    all_ways = math.prod(ways[ways > 1].tolist())
+    return int(all_ways * _laplacian_determinant(graph, label[root]))
 
 
-def _determinant(weights: dict[int, dict[int, Fraction]], root: int) -> Fraction:
+def _laplacian_determinant(graph: _WeightedGraph, root: int) -> Fraction:
+    """Give the determinant of a graph's Laplacian without the root's row and column.
+
+    That is the sum over all spanning trees of the product of their weights. The graph is used up:
+    each node is eliminated by the star-mesh transform, the one with the fewest neighbours first.
+    """
     determinant = Fraction(1)
-    queue = [(len(star), node) for node, star in weights.items()]
+    queue = [(len(star), node) for node, star in graph.items()]
     heapq.heapify(queue)
     while queue:
         degree, node = heapq.heappop(queue)
-        if node == root or node not in weights or degree != len(weights[node]):
+        is_outdated = node not in graph or degree != len(graph[node])
+        if node == root or is_outdated:
             continue
-        star = weights.pop(node)
-        total = sum(star.values(), Fraction())
-        determinant *= total
-        for one, weight in star.items():
-            del weights[one][node]
-            for other in star.keys() - {one}:
-                weights[one][other] += weight * star[other] / total
-            heapq.heappush(queue, (len(weights[one]), one))
+        star = graph.pop(node)
+        pivot = sum(star.values(), Fraction())
+        determinant *= pivot
+        for neighbour, weight in star.items():
+            del graph[neighbour][node]
+            for other in star.keys() - {neighbour}:
+                graph[neighbour][other] += weight * star[other] / pivot
+            heapq.heappush(queue, (len(graph[neighbour]), neighbour))
     return determinant

@@ -17,7 +17,7 @@ from hybrid_recon.engine.evaluation.case_loop import some_cases
 from hybrid_recon.engine.evaluation.engines import PhasedEngine, new_engine, with_tie_break
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.evaluation.siting import keep_best_units, owners_units, siting_of
-from hybrid_recon.engine.flow.balanced.measure import Solution, measure
+from hybrid_recon.engine.flow.balanced.measure import Phasors, measure
 from hybrid_recon.engine.flow.balanced.newton import newton
 from hybrid_recon.engine.flow.balanced.sweep import DIVERGED
 from hybrid_recon.engine.flow.reading import ByCase, Reading, Solved
@@ -274,7 +274,7 @@ class Evaluator:
             solution = self.sweep(state)
         return measure(self.circuit, solution, found.angle) if solution else None
 
-    def sweep(self, state: Array) -> Solution | None:
+    def sweep(self, state: Array) -> Phasors | None:
         """Voltages and currents of a state without loops, for reports: it is not counted."""
         engine = self.engine
         scoring.set_state(engine, state)
@@ -289,7 +289,7 @@ class Evaluator:
         current = np.zeros(len(state), dtype=complex)
         sign = np.where(self.circuit.edges["head"][edge] == below, 1, -1)
         current[edge] = sign * places["current"][below]
-        return Solution(state.copy(), voltage, current, shifted=False)
+        return Phasors(state.copy(), voltage, current, shifted=False)
 
 
 def scanner(circuit: Circuit, measures: Iterable[Measure]) -> Evaluator:

@@ -11,26 +11,40 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core import codegen, compiler
 
+# The private methods of numba's code library on which this relies.
 _HOOKS = ("_optimize_final_module", "_finalize_final_module", "_get_module_for_linking")
 
 
 class _LinkedOnly(codegen.JITCodeLibrary):
+    """A function's LLVM code, which is only ever linked into its callers."""
+
     def _optimize_final_module(self) -> None:
-        """Its callers do that."""
+        """Skip the optimisation, since each caller does it again."""
 
     def _finalize_final_module(self) -> None:
-        """Keep the code for linking. The JIT gets only the variables that numba looks up."""
+        """Keep the function's code for linking, and make machine code of a stand-in instead.
+
+        The stand-in holds only the global variables that numba looks up after compiling.
+        """
         self._finalized = True
         code = self._get_module_for_linking()
-        names = [one.name for one in code.global_variables if "NumbaEnv" in one.name]
-        variables = "\n".join(f'@"{name}" = common global i8* null' for name in names)
-        self._final_module: Any = llvm.parse_assembly(variables)
-        self._final_module.triple, self._final_module.data_layout = code.triple, code.data_layout
+        declarations = [
+            f'@"{variable.name}" = common global i8* null'
+            for variable in code.global_variables
+            if "NumbaEnv" in variable.name
+        ]
+        stand_in = llvm.parse_assembly("\n".join(declarations))
+        stand_in.triple = code.triple
+        stand_in.data_layout = code.data_layout
+        self._final_module = stand_in
         super()._finalize_final_module()
 
 
 class LeanCompiler(compiler.Compiler):
+    """numba's compiler, for a function that only compiled code calls."""
+
     def compile_extra(self, function: Any) -> Any:
+        """Compile a function into a `_LinkedOnly` library, or as usual if numba lacks its hooks."""
         if all(hasattr(codegen.JITCodeLibrary, hook) for hook in _HOOKS):
             self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)

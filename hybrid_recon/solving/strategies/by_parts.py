@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
-from hybrid_recon.engine.circuit.parts import Part, joined, split
+from hybrid_recon.engine.circuit.parts import IndependentPart, joined, split
 from hybrid_recon.engine.circuit.topology import nearest_radial_state, operations_stride
 from hybrid_recon.engine.evaluation import progress as tolerances
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
@@ -119,7 +119,7 @@ class ByParts(Strategy):
                 self._keep(curve, evaluator.study, PartPlan(evaluator.evaluate(state), state))
         return memory.curves
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[IndependentPart]:
         """List the parts that have a choice, and then all the others joined as one."""
         all_parts = split(self.circuit)
         parts = [part for part in all_parts if _has_choice(self.study, part)]
@@ -239,7 +239,7 @@ class ByParts(Strategy):
         used = len(plan.units) if self.study.places else study.circuit.operations(plan.state)
         curve.add(used, plan)
 
-    def _study_of(self, part: Part, allowance: float) -> Study:
+    def _study_of(self, part: IndependentPart, allowance: float) -> Study:
         """Narrow the study to one part, with so many operations or units."""
         study = replace(self.study, circuit=part.circuit())
         if not study.places:
@@ -258,7 +258,7 @@ def _enumerate(study: Study, enumeration: Enumeration, stage: Progress) -> None:
         stage.raise_bound(stage.value)
 
 
-def _has_choice(study: Study, part: Part) -> bool:
+def _has_choice(study: Study, part: IndependentPart) -> bool:
     """Say whether a part has a switch to move, or a bus at which to place a unit."""
     return part.has_choice or (study.places and len(part.nodes) > 0)
 

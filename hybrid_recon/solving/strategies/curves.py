@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.parts import Part
+from hybrid_recon.engine.circuit.parts import IndependentPart
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.network.placing import Unit
 
@@ -29,7 +29,7 @@ class Curve:
     A larger allowance never hurts. So a bound holds for any smaller one, and a plan for any larger.
     """
 
-    part: Part
+    part: IndependentPart
     plans: dict[int, PartPlan] = field(default_factory=dict)  # by how much each uses
     bounds: dict[float, float] = field(default_factory=dict)  # by the allowance
     finished: set[float] = field(default_factory=set)  # allowances that more time would not help

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.parts import Part, joined, split
+from hybrid_recon.engine.circuit.parts import IndependentPart, joined, split
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
@@ -76,7 +76,7 @@ class Restoring(Strategy):
         self.progress, self.proven = self._solve_levels(self.study.minimising({LOSS: 1.0}))
         self.progress.withhold(first_progress.withheld)
 
-    def _affected_part(self) -> Part | None:
+    def _affected_part(self) -> IndependentPart | None:
         """Join the independent parts that need switching, if some others do not."""
         if self.circuit.is_three_phase or not self.engines.independent_parts.applies():
             return None
@@ -86,7 +86,7 @@ class Restoring(Strategy):
         affected = [part for part in parts if _needs_switching(part)]
         return joined(affected) if 0 < len(affected) < len(parts) else None
 
-    def _restore_only(self, part: Part) -> None:
+    def _restore_only(self, part: IndependentPart) -> None:
         """Restore one part, and leave the rest of the network as it is."""
         study = replace(self.study, circuit=part.circuit())
         of_part = Restoring(study, self.settings, self.stage(), self.choose_for_a_step)
@@ -288,7 +288,7 @@ class Restoring(Strategy):
         self.solve_step(study, replace(self.settings, gap=gap), stage)
 
 
-def _needs_switching(part: Part) -> bool:
+def _needs_switching(part: IndependentPart) -> bool:
     """Say whether a part has dark load or breaks a limit, or a choice that costs no operation.
 
     Where a fault is isolated, a cable may be opened at either end for the same operations.

@@ -1,133 +1,195 @@
-"""A solved state, from either power flow, and the quantities read from it."""
+"""The voltages and currents of a balanced power flow, and the quantities read from them.
+
+A power flow works on nodes and edges, in per unit. A `Reading` is by the owner's buses and
+branches, in the owner's units. An edge's end 0 is its tail, and its end 1 its head.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.circuit import BusTable, Circuit
+from hybrid_recon.engine.circuit.sections import FROM_END, TO_END, CurrentWeights, EndShunts
 from hybrid_recon.engine.flow.balanced.sweep import squared
 from hybrid_recon.engine.flow.reading import Reading
 from hybrid_recon.engine.native.arrays import (
-    Array,
-    ComplexBlocks,
     Complexes,
     ComplexRows,
+    Flags,
     FloatRows,
+    Floats,
     Integers,
     SwitchStates,
 )
 from hybrid_recon.engine.native.jit import kernel
-from hybrid_recon.engine.native.layout import KW_PER_UNIT
+from hybrid_recon.engine.native.layout import KW_PER_UNIT, EdgeTable
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    state: Array
-    voltage: Array  # of each node; 0 where it is unfed
-    current: Array  # through each edge's series impedance, from tail to head
+class Phasors:
+    """The complex voltages and currents that a power flow has found for a configuration."""
+
+    state: SwitchStates
+    voltage: Complexes  # of each node; 0 where it is unfed
+    current: Complexes  # through each edge's series impedance, from tail to head
     shifted: bool  # whether the angles include phase shifts, which a sweep can leave out
 
     @property
-    def fed(self) -> Array:
+    def fed(self) -> Flags:
+        """By node: whether it has a voltage."""
         return self.voltage != 0
 
 
-def measure(circuit: Circuit, solution: Solution, shift_by_node: Array | float = 0.0) -> Reading:
-    """`shift_by_node` is the phase shift, in radians, that a sweep has left out."""
-    edges, sections = circuit.edges, circuit.sections
-    ends = np.stack([solution.voltage[edges["tail"]], solution.voltage[edges["head"]]], axis=1)
-    turned = solution.voltage
-    if not solution.shifted:
-        turned = turned * np.exp(1j * shift_by_node)
-    elif edges["shift"].any():
-        ends[:, 0] *= np.exp(-1j * edges["shift"])
-    voltage = np.where(solution.fed, turned, np.nan)[circuit.node_of_bus]
-    magnitude = abs(voltage)
-    load = _load_at(circuit.buses, magnitude)
-    current, power = _branch_ends(circuit, solution, ends)
-    _fill_rated_couplers(circuit, magnitude, load, current, power)
-    is_own = ~circuit.buses["is_equivalent"][sections.to_bus]
+def measure(circuit: Circuit, phasors: Phasors, shift_by_node: Floats | float = 0.0) -> Reading:
+    """Read the owner's voltages, currents, loadings and loss from the result of a power flow.
+
+    `shift_by_node` is the phase shift in radians, which is added if the phasors leave it out.
+    """
+    sections = circuit.sections
+    node_voltage = phasors.voltage
+    if not phasors.shifted:
+        node_voltage = node_voltage * np.exp(1j * shift_by_node)
+    bus_voltage = np.where(phasors.fed, node_voltage, np.nan)[circuit.node_of_bus]
+    v_pu = abs(bus_voltage)
+    load = _load_at(circuit.buses, v_pu)
+
+    end_voltage = _end_voltages(circuit.edges, phasors)
+    current, power = _branch_ends(circuit, phasors, end_voltage)
+    _fill_rated_couplers(circuit, v_pu, load, current, power)
     loading = np.maximum(*(current / sections.limit).T)
+    from_amperes = current[:, FROM_END] * sections.from_amperes
+    to_amperes = current[:, TO_END] * sections.to_amperes
+    power_by_owners_ends = np.where(sections.flipped[:, None], power[:, ::-1], power)
+    # The loss behind a voltage that stands for an outside grid is not the owner's.
+    counts_as_loss = ~circuit.buses["is_equivalent"][sections.to_bus]
     return Reading(
         buses=circuit.buses,
-        v_low=magnitude,
-        v_high=magnitude,
-        angle_deg=np.degrees(np.angle(voltage)),
-        end_kva=KW_PER_UNIT * np.where(sections.flipped[:, None], power[:, ::-1], power),
-        amperes=np.maximum(
-            current[:, 0] * sections.from_amperes, current[:, 1] * sections.to_amperes
-        ),
+        v_low=v_pu,
+        v_high=v_pu,
+        angle_deg=np.degrees(np.angle(bus_voltage)),
+        end_kva=KW_PER_UNIT * power_by_owners_ends,
+        amperes=np.maximum(from_amperes, to_amperes),
         loading=np.where(sections.is_rated, loading, np.nan),
         allowed_loading=circuit.allowed_loadings,
-        transit_kw=_transit(edges, ends, solution.current) * KW_PER_UNIT,
-        loss_kw=float(np.nansum(power.real[is_own])) * KW_PER_UNIT,
+        transit_kw=_transit(circuit.edges, end_voltage, phasors.current) * KW_PER_UNIT,
+        loss_kw=float(np.nansum(power.real[counts_as_loss])) * KW_PER_UNIT,
         load_kw=float(np.nansum(load.real)) * KW_PER_UNIT,
-        edge_amperes=abs(solution.current) * edges["amperes"],
+        edge_amperes=abs(phasors.current) * circuit.edges["amperes"],
     )
 
 
-def _load_at(buses: Array, magnitude: Array) -> Array:
-    by_voltage = buses["current_load"] + buses["impedance_load"] * magnitude
-    return buses["power_load"] + by_voltage * magnitude
+def _end_voltages(edges: EdgeTable, phasors: Phasors) -> ComplexRows:
+    """Give the voltage at each end of each edge, with the edge's own phase shift taken out."""
+    voltage = np.stack([phasors.voltage[edges["tail"]], phasors.voltage[edges["head"]]], axis=1)
+    if phasors.shifted and edges["shift"].any():
+        voltage[:, FROM_END] *= np.exp(-1j * edges["shift"])
+    return voltage
 
 
-def _branch_ends(circuit: Circuit, solution: Solution, ends: Array) -> tuple[Array, Array]:
-    """[branch, end]: the size of the current, and the power that flows into the branch."""
-    edge = circuit.edge_of_branch
-    current, power = np.full((len(edge), 2), np.nan), np.full((len(edge), 2), np.nan, complex)
-    solved = solution.state, solution.current, ends
-    _fill_branch_ends(edge, circuit.end_current_weights, circuit.shunts, *solved, current, power)
+def _load_at(buses: BusTable, v_pu: Floats) -> Complexes:
+    """Give the power that each bus's load draws at its voltage: S = S_p + S_i·v + S_z·v²."""
+    by_voltage = buses["current_load"] + buses["impedance_load"] * v_pu
+    return buses["power_load"] + by_voltage * v_pu
+
+
+def _branch_ends(
+    circuit: Circuit, phasors: Phasors, end_voltage: ComplexRows
+) -> tuple[FloatRows, ComplexRows]:
+    """Give the size of the current, and the power that flows in, by [branch, end].
+
+    Both are NaN for a branch that is in no edge.
+    """
+    shape = (len(circuit.edge_of_branch), 2)
+    current = np.full(shape, np.nan)
+    power = np.full(shape, np.nan, complex)
+    _fill_branch_ends(
+        circuit.edge_of_branch,
+        circuit.end_current_weights,
+        circuit.shunts,
+        phasors.state,
+        phasors.current,
+        end_voltage,
+        current,
+        power,
+    )
     return current, power
 
 
 @kernel
 def _fill_branch_ends(
     edge_of_branch: Integers,
-    weights: ComplexBlocks,
-    shunts: ComplexBlocks,
+    weights: CurrentWeights,
+    shunts: EndShunts,
     state: SwitchStates,
-    series: Complexes,
-    ends: ComplexRows,
+    series_current: Complexes,
+    end_voltage: ComplexRows,
     current: FloatRows,
     power: ComplexRows,
 ) -> None:
+    """Fill in the size of the `current`, and the `power` that flows in, at each branch's ends.
+
+    A closed branch's current is a sum of its edge's series current and two end voltages, each times
+    its weight. An open one draws only what its shunt does at that end.
+    """
     for branch in range(len(edge_of_branch)):
         edge = edge_of_branch[branch]
-        for end in range(2 if edge >= 0 else 0):
-            inflow = shunts[edge, end, state[edge]] * ends[edge, end]
-            if not state[edge]:
-                through = weights[branch, end, 0] * series[edge]
-                through += weights[branch, end, 1] * ends[edge, 0]
-                through += weights[branch, end, 2] * ends[edge, 1]
-                inflow = -through if end else through
+        if edge < 0:
+            continue
+        for end in range(2):
+            is_open = state[edge] != 0
+            if is_open:
+                inflow = shunts[edge, end, state[edge]] * end_voltage[edge, end]
+            else:
+                towards_head = weights[branch, end, 0] * series_current[edge]
+                towards_head += weights[branch, end, 1] * end_voltage[edge, 0]
+                towards_head += weights[branch, end, 2] * end_voltage[edge, 1]
+                inflow = towards_head if end == 0 else -towards_head
             current[branch, end] = np.sqrt(squared(inflow))
-            power[branch, end] = ends[edge, end] * inflow.conjugate()
+            power[branch, end] = end_voltage[edge, end] * inflow.conjugate()
 
 
 def _fill_rated_couplers(
-    circuit: Circuit, magnitude: Array, load: Array, current: Array, power: Array
+    circuit: Circuit, v_pu: Floats, load: Complexes, current: FloatRows, power: ComplexRows
 ) -> None:
-    """Inside a node, Kirchhoff's law gives each coupler's flow. Equal paths share it equally."""
-    sections, merged, buses = circuit.sections, circuit.merged_couplers, circuit.buses
-    if not (is_rated := sections.is_rated[merged]).any():
+    """Fill in the `current` and `power` of the couplers inside each node that has a rated one.
+
+    The power flow does not see them, but Kirchhoff's law at the node's buses gives their flows.
+    Where couplers form a loop, least squares lets equal paths share the flow equally.
+    """
+    sections = circuit.sections
+    merged = circuit.merged_couplers
+    is_rated = sections.is_rated[merged]
+    if not is_rated.any():
         return
+    v_pu = np.nan_to_num(v_pu)
+    drawn = _drawn_from_couplers(circuit, v_pu, load, power)
     node_of_coupler = circuit.node_of_bus[sections.from_bus[merged]]
-    magnitude, load = np.nan_to_num(magnitude), np.nan_to_num(load)
-    drawn = load - buses["generation"] * (magnitude > 0) + buses["shunt"].conj() * magnitude**2
-    for end, at_bus in enumerate((sections.from_bus, sections.to_bus)):
-        np.add.at(drawn, at_bus, np.nan_to_num(power[:, end]))
     for node in np.unique(node_of_coupler[is_rated]):
         couplers = merged[node_of_coupler == node]
-        balanced = np.flatnonzero((circuit.node_of_bus == node) & ~buses["is_source"])[:, None]
-        arrives = 1.0 * (sections.to_bus[couplers] == balanced)
-        arrives -= sections.from_bus[couplers] == balanced
-        flow = np.linalg.lstsq(arrives, drawn[balanced[:, 0]])[0]
-        power[couplers] = flow[:, None] * [1, -1]
-        current[couplers] = abs(flow[:, None]) / (magnitude[sections.to_bus[couplers[0]]] or 1)
+        # A source gives whatever is missing, so it has no equation.
+        buses = np.flatnonzero((circuit.node_of_bus == node) & ~circuit.buses["is_source"])
+        arrives = np.where(sections.to_bus[couplers] == buses[:, None], 1.0, 0.0)
+        leaves = np.where(sections.from_bus[couplers] == buses[:, None], 1.0, 0.0)
+        flow = np.linalg.lstsq(arrives - leaves, drawn[buses])[0]
+        power[couplers] = flow[:, None] * [1, -1]  # in at the from end, and out at the to end
+        node_v_pu = v_pu[sections.to_bus[couplers[0]]] or 1  # An unfed node has no flow.
+        current[couplers] = abs(flow[:, None]) / node_v_pu
 
 
-def _transit(edges: Array, ends: Array, current: Array) -> Array:
-    """The active power that each edge delivers, whichever way it flows."""
-    at_tail = (ends[:, 0] / edges["ratio"] * current.conj()).real
-    at_head = (ends[:, 1] * current.conj()).real
-    return np.maximum(np.maximum(at_head, -at_tail), 0)
+def _drawn_from_couplers(
+    circuit: Circuit, v_pu: Floats, load: Complexes, power: ComplexRows
+) -> Complexes:
+    """Give the power that each bus's load, generation, shunt and edges together take from it."""
+    buses = circuit.buses
+    generation = np.where(v_pu > 0, buses["generation"], 0)
+    drawn = np.nan_to_num(load) - generation + buses["shunt"].conj() * v_pu**2
+    np.add.at(drawn, circuit.sections.from_bus, np.nan_to_num(power[:, FROM_END]))
+    np.add.at(drawn, circuit.sections.to_bus, np.nan_to_num(power[:, TO_END]))
+    return drawn
+
+
+def _transit(edges: EdgeTable, end_voltage: ComplexRows, series_current: Complexes) -> Floats:
+    """Give the active power that each edge delivers, whichever way it flows."""
+    entering_at_tail = (end_voltage[:, FROM_END] / edges["ratio"] * series_current.conj()).real
+    leaving_at_head = (end_voltage[:, TO_END] * series_current.conj()).real
+    return np.maximum(np.maximum(leaving_at_head, -entering_at_tail), 0)

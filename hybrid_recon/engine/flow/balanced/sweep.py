@@ -2,17 +2,22 @@
 
 With S the load, Y the shunt and V the voltage of a bus, and z the branch that feeds it:
 
-    backward   I = conj(S / V) + Y·V + the I of the branches that it feeds
-    forward    V = V_up − z·I
+    backward   J = conj(S / V) + Y·V + the J of the branches that it feeds
+    forward    V = V_up − z·J
 
 until no V moves by more than the tolerance.
+
+A feeder is all that one link of a source supplies, where a link is one end of an edge. An edge's
+state is 0 if it is closed. The feeder being solved is laid out in the engine's `rows`: row 0 is its
+source, and each other row a node with the edge that feeds it from the row `up`. A row's `v`, `j`
+and `z` are referred to the source's side of all ratios, so its true voltage is `v` · `gain`.
+The true voltage and current are kept in the node's `place`. The records are in native/layout.py.
 """
 
 from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.engine.native.jit import as_unsigned, inner
 from hybrid_recon.engine.native.layout import (
     COLLAPSE_PU,
@@ -21,6 +26,7 @@ from hybrid_recon.engine.native.layout import (
     LOSS_SLOT,
     TRANSIT_SLOT,
     Engine,
+    RowTable,
 )
 
 TOLERANCE_PU = 1e-8
@@ -28,19 +34,33 @@ MOST_SWEEPS = 500
 # A diverged feeder violates more than any that converges.
 DIVERGED = 1e4
 
+# One record of each of the engine's tables.
+_Row = Any
+_Link = Any
+_Edge = Any
+_Feeder = Any
+_Place = Any
+_CurrentLimit = Any
+
 
 @inner
 def squared(value: complex) -> float:
+    """Give the squared magnitude of a complex number, which needs no root."""
     return value.real * value.real + value.imag * value.imag
 
 
 @inner
 def solve_feeder(engine: Engine, index: int) -> None:
-    """Solve a feeder from a flat start, so that its result never depends on what came before."""
+    """Solve the feeder with this index, and note its loss and broken limits in its record.
+
+    It starts from flat voltages, so that its result never depends on what came before.
+    """
     feeder = engine.feeders[index]
     count = trace(engine, index)
     feeder.size = count - 1
-    feeder.diverged = not feeder.meshed and not converge(engine.rows, count, MOST_SWEEPS)
+    feeder.diverged = False
+    if not feeder.meshed:
+        feeder.diverged = not converge(engine.rows, count, MOST_SWEEPS)
     if feeder.diverged:
         converge(engine.rows, count, 1)  # One sweep still tells a search where the load is.
     _measure(engine, feeder, count)
@@ -48,40 +68,58 @@ def solve_feeder(engine: Engine, index: int) -> None:
 
 @inner
 def trace(engine: Engine, index: int) -> int:
-    """List the feeder's nodes in `rows`, breadth first, after its source. Returns their number."""
-    nodes, links, rows, places = engine.nodes, engine.links, engine.rows, engine.places
+    """List a feeder's source and then its nodes in `rows`, breadth first. Returns their number.
+
+    Each node's place gets the feeder's stamp. A closed edge to a source, or to a node whose stamp
+    is current already, makes a loop, and marks the feeder as meshed.
+    """
+    nodes = engine.nodes
+    links = engine.links
+    rows = engine.rows
+    places = engine.places
     feeder = engine.feeders[index]
     feeder.meshed = False
-    root = rows[0]
-    root.node, root.edge, root.gain, root.outage_hours = feeder.source, -1, 1.0, 0.0
-    root.v = nodes[feeder.source].v_set
-    first, end = feeder.link, feeder.link + 1
-    position, count = 0, 1
+    source = rows[0]
+    source.node = feeder.source
+    source.edge = -1
+    source.gain = 1.0
+    source.outage_hours = 0.0
+    source.v = nodes[feeder.source].v_set
+    # Of the source's links, only one belongs to this feeder.
+    first_link = feeder.link
+    end_link = feeder.link + 1
+    position = 0
+    count = 1
     while position < count:
         row = rows[position]
         node = nodes[row.node]
-        if position:
-            first, end = node.first_link, node.end_link
-        branch_shunt, row.idle_loading = 0j, 0.0
-        for number in range(first, end):
+        if position > 0:
+            first_link = node.first_link
+            end_link = node.end_link
+        edge_shunts = 0j
+        row.idle_loading = 0.0
+        for number in range(first_link, end_link):
             link = links[number]
             state = engine.state[link.edge]
-            branch_shunt += link.shunt[state]
-            if state and link.shunt[state] != 0:
+            is_open = state != 0
+            edge_shunts += link.shunt[state]
+            if is_open and link.shunt[state] != 0:
                 row.idle_loading = max(row.idle_loading, idle_loading(engine, link.edge))
-            if state or link.edge == row.edge:
+            if is_open or link.edge == row.edge:
                 continue
             place = places[link.other]
             if nodes[link.other].is_source or place.stamp == engine.feeders[place.feeder].stamp:
                 feeder.meshed = True
                 continue
-            place.feeder, place.stamp = index, feeder.stamp
+            place.feeder = index
+            place.stamp = feeder.stamp
             engine.up[link.other] = link.edge
-            _append(rows[count], row, position, link, engine.edges[link.edge])
+            _start_row(rows[count], row, position, link, engine.edges[link.edge])
             count += 1
-        row.load, row.leak = node.load, branch_shunt.real
+        row.load = node.load
+        row.leak = edge_shunts.real
         row.current_load = _scaled(node.current_load, row.gain)
-        row.shunt = _scaled(node.shunt + branch_shunt, row.gain * row.gain)
+        row.shunt = _scaled(node.shunt + edge_shunts, row.gain * row.gain)
         position += 1
     return count
 
@@ -94,30 +132,40 @@ def idle_loading(engine: Engine, index: int) -> float:
 
 
 @inner
-def _append(child: Any, parent: Any, position: int, link: Any, edge: Any) -> None:
-    child.up, child.node, child.edge = position, link.other, link.edge
+def _start_row(child: _Row, parent: _Row, parent_position: int, link: _Link, edge: _Edge) -> None:
+    """Make `child` the row of the node that `parent` feeds through its `link` to this `edge`."""
+    child.up = parent_position
+    child.node = link.other
+    child.edge = link.edge
     child.outage_hours = parent.outage_hours + edge.outage_hours
     refer(child, parent.gain, link.at_tail, edge)
 
 
 @inner
-def refer(child: Any, parent_gain: float, fed_at_tail: bool, edge: Any) -> None:
-    """Refer a row to the source's side of every ratio, so that the sweep meets none."""
+def refer(child: _Row, parent_gain: float, fed_at_tail: bool, edge: _Edge) -> None:
+    """Set a row's `gain` and `z` from the edge that feeds it, so that the sweep meets no ratio.
+
+    A gain is a node's voltage at no load, over the source's. An edge's ratio is at its tail, so
+    its impedance is referred by the square of the gain at its head.
+    """
     if edge.ratio == 1.0 and parent_gain == 1.0:
-        child.gain, child.z = 1.0, edge.z
+        child.gain = 1.0
+        child.z = edge.z
     else:
         child.gain = parent_gain / edge.ratio if fed_at_tail else parent_gain * edge.ratio
-        child.z = edge.z * (child.gain if fed_at_tail else parent_gain) ** -2
+        gain_at_head = child.gain if fed_at_tail else parent_gain
+        child.z = edge.z * gain_at_head**-2
 
 
 @inner
 def _scaled(value: complex, factor: float) -> complex:
-    """numba would turn the factor into a complex number first."""
+    """Multiply a complex number by a real one, which numba would first make complex too."""
     return complex(value.real * factor, value.imag * factor)
 
 
 @inner
-def _drawn(row: Any, v: complex) -> complex:
+def _drawn(row: _Row, v: complex) -> complex:
+    """Give the current that a row's loads and shunt draw at the voltage `v`."""
     admittance = _scaled(row.load.conjugate(), 1.0 / squared(v)) + row.shunt
     if row.current_load != 0:
         admittance += _scaled(row.current_load.conjugate(), 1.0 / np.sqrt(squared(v)))
@@ -125,79 +173,124 @@ def _drawn(row: Any, v: complex) -> complex:
 
 
 @inner
-def converge(rows: Array, count: int, most_sweeps: int) -> bool:
+def converge(rows: RowTable, count: int, most_sweeps: int) -> bool:
+    """Sweep the first `count` rows from a flat start, and tell whether their voltages settled.
+
+    It leaves each row's voltage in `v`, and the current through its feeding edge in `j`.
+    """
     # Unsigned indices spare numba its check for negative ones.
-    one, end = as_unsigned(1), as_unsigned(count)
-    for i in range(one, end):
-        rows[i].v = rows[0].v
-        rows[i].drawn = _drawn(rows[i], rows[0].v)
+    one = as_unsigned(1)
+    end = as_unsigned(count)
+    for position in range(one, end):
+        rows[position].v = rows[0].v
+        rows[position].drawn = _drawn(rows[position], rows[0].v)
     for _ in range(most_sweeps):
-        i = end - one
-        while i:
-            row = rows[i]
+        # Backward: a row comes after its parent, so its current is complete when it is passed up.
+        position = end - one
+        while position:
+            row = rows[position]
             row.j = row.drawn
             rows[row.up].drawn += row.j
-            i -= one
-        moving = collapsed = False
-        for i in range(one, end):
-            row = rows[i]
+            position -= one
+        # Forward.
+        is_moving = False
+        has_collapsed = False
+        for position in range(one, end):
+            row = rows[position]
             v = rows[row.up].v - row.z * row.j
-            moving |= squared(v - row.v) > TOLERANCE_PU**2
-            collapsed |= not squared(v) > COLLAPSE_PU**2
-            row.v, row.drawn = v, _drawn(row, v)
-        if collapsed or not moving:
-            return not collapsed
+            is_moving |= squared(v - row.v) > TOLERANCE_PU**2
+            has_collapsed |= not squared(v) > COLLAPSE_PU**2  # NaN counts too.
+            row.v = v
+            row.drawn = _drawn(row, v)
+        if has_collapsed:
+            return False
+        if not is_moving:
+            return True
     return False
 
 
 @inner
-def _idle_overload(row: Any, voltage: complex) -> float:
-    """A cable that is open at its far end still carries its charging current."""
+def _idle_overload(row: _Row, voltage: complex) -> float:
+    """Give the share by which the worst open edge at a row is overloaded at this voltage, or 0.
+
+    A cable that is open at its far end still carries its charging current.
+    """
     excess = row.idle_loading * np.sqrt(squared(voltage)) - 1
     return excess if excess > LIMIT_SLACK else 0.0
 
 
 @inner
-def squared_loading(end: Any, parent: Any, place: Any, is_head: bool) -> float:
-    """Of a rated end of the edge that feeds a row, whose place is up to date."""
-    above = _scaled(parent.v, parent.gain)
+def squared_loading(limit: _CurrentLimit, parent: _Row, place: _Place, is_head: bool) -> float:
+    """Give the square of the current at a rated end of a branch, as a share of its rating.
+
+    The branch's edge leads from the row `parent` to the node at `place`, which must be up to date.
+    `is_head` says whether that node is the edge's head.
+    """
+    parent_voltage = _scaled(parent.v, parent.gain)
+    by_series = limit.series * place.current
     if is_head:
-        return squared(end.series * place.current + end.tail * above + end.head * place.voltage)
-    return squared(end.tail * place.voltage + end.head * above - end.series * place.current)
+        return squared(by_series + limit.tail * parent_voltage + limit.head * place.voltage)
+    return squared(limit.tail * place.voltage + limit.head * parent_voltage - by_series)
 
 
 @inner
-def _measure(engine: Engine, feeder: Any, count: int) -> None:
-    """Total the feeder's loss and violations, and keep its voltages and currents."""
-    rows, most_kw = engine.rows, engine.counters[0].caps[TRANSIT_SLOT]
+def _transit_excess(row: _Row, cap_kw: float) -> float:
+    """Give the share by which the power that a row's edge delivers is above a cap, or 0."""
+    arriving = (row.v * row.j.conjugate()).real
+    # Under reverse flow it delivers at the parent, less its own loss.
+    transit_kw = max(arriving, -arriving - row.z.real * squared(row.j)) * KW_PER_UNIT
+    return transit_kw / cap_kw - 1 if transit_kw > cap_kw else 0.0
+
+
+@inner
+def _measure(engine: Engine, feeder: _Feeder, count: int) -> None:
+    """Add up the loss and the broken limits of the first `count` rows into the feeder's record.
+
+    It also keeps each node's true voltage and current in its place.
+    """
+    rows = engine.rows
+    transit_cap_kw = engine.counters[0].caps[TRANSIT_SLOT]
     loss = rows[0].leak * squared(rows[0].v)
     violation = _idle_overload(rows[0], rows[0].v)
-    bad_voltages, bad_currents = 0, int(violation > 0)
-    for i in range(1, count):
-        row, parent = rows[i], rows[rows[i].up]
-        node, edge, place = engine.nodes[row.node], engine.edges[row.edge], engine.places[row.node]
+    bad_voltages = 0
+    bad_currents = 1 if violation > 0 else 0
+    for position in range(1, count):
+        row = rows[position]
+        parent = rows[row.up]
+        node = engine.nodes[row.node]
+        edge = engine.edges[row.edge]
+        place = engine.places[row.node]
+        is_head = edge.head == row.node
+        gain_at_head = row.gain if is_head else parent.gain
         voltage = _scaled(row.v, row.gain)
-        downhill = edge.head == row.node
-        current = _scaled(row.j, 1.0 / (row.gain if downhill else parent.gain))
-        place.voltage, place.current = voltage, current
+        place.current = _scaled(row.j, 1.0 / gain_at_head)
+        place.voltage = voltage
         loss += row.z.real * squared(row.j) + row.leak * squared(voltage)
+
+        # Comparing squares spares the root wherever a limit holds.
         if not node.v_min * node.v_min <= squared(voltage) <= node.v_max * node.v_max:
             magnitude = np.sqrt(squared(voltage))
-            excess = max(node.v_min - magnitude, magnitude - node.v_max)
-            if excess > LIMIT_SLACK:
-                violation, bad_voltages = violation + excess, bad_voltages + 1
-        arriving = (row.v * row.j.conjugate()).real
-        transit_kw = max(arriving, -arriving - row.z.real * squared(row.j)) * KW_PER_UNIT
-        excess = transit_kw / most_kw - 1 if transit_kw > most_kw else 0.0
+            voltage_excess = max(node.v_min - magnitude, magnitude - node.v_max)
+            if voltage_excess > LIMIT_SLACK:
+                violation += voltage_excess
+                bad_voltages += 1
+
+        # Of the feeding edge's cap and ratings, the one that is broken most counts.
+        overload = _transit_excess(row, transit_cap_kw)
         for number in range(edge.first_limit, edge.end_limit):
-            loading = squared_loading(engine.current_limits[number], parent, place, downhill)
-            if loading > 1:
-                excess = max(excess, np.sqrt(loading) / edge.allowed_loading - 1)
+            loading_squared = squared_loading(engine.current_limits[number], parent, place, is_head)
+            if loading_squared > 1:
+                overload = max(overload, np.sqrt(loading_squared) / edge.allowed_loading - 1)
         if row.idle_loading:
-            excess = max(excess, 0.0) + _idle_overload(row, voltage)
-        if excess > LIMIT_SLACK:
-            violation, bad_currents = violation + excess, bad_currents + 1
+            overload = max(overload, 0.0) + _idle_overload(row, voltage)
+        if overload > LIMIT_SLACK:
+            violation += overload
+            bad_currents += 1
     if feeder.diverged:
-        violation, bad_voltages = DIVERGED + np.log1p(abs(loss)), count
-    feeder.totals[LOSS_SLOT], feeder.violation = KW_PER_UNIT * loss, violation
-    feeder.bad_voltages, feeder.bad_currents = bad_voltages, bad_currents
+        # The loss after one sweep ranks diverged feeders, so that a search can find its way out.
+        violation = DIVERGED + np.log1p(abs(loss))
+        bad_voltages = count
+    feeder.totals[LOSS_SLOT] = KW_PER_UNIT * loss
+    feeder.violation = violation
+    feeder.bad_voltages = bad_voltages
+    feeder.bad_currents = bad_currents
