@@ -113,6 +113,7 @@ def lines_between_voltages(
 
 
 def _mixed_voltages_warning(index: Index) -> list[str]:
+    """Warn of the lines whose two buses differ in base voltage, if there are any."""
     lines = [
         f"{index.branches[number].id} ({from_kv:g} to {to_kv:g} kV)"
         for number, from_kv, to_kv in lines_between_voltages(index.buses, index.branches)
@@ -147,6 +148,7 @@ def _doubtful_columns(records: Sequence[Bus | Branch], columns: Sequence[str]) -
 
 
 def _check_ids(table: str, records: Sequence[Bus | Branch]) -> None:
+    """Refuse an id that is empty, no text, or repeated. `table` is "bus" or "branch"."""
     seen: set[str] = set()
     for index, record in enumerate(records):
         if not isinstance(record.id, str) or not record.id.strip():
@@ -157,6 +159,7 @@ def _check_ids(table: str, records: Sequence[Bus | Branch]) -> None:
 
 
 def _number_faults(record: Bus | Branch, columns: Sequence[str]) -> Faults:
+    """Yield each of these columns whose value is no finite number in its range, with the cause."""
     for column in columns:
         value = getattr(record, column)
         if value is None and column in _OPTIONAL:
@@ -177,6 +180,7 @@ def _may_be_negative(record: Bus | Branch, column: str) -> bool:
 
 
 def _bus_faults(bus: Bus, numbers: Sequence[str]) -> Faults:
+    """Yield each faulty column of a bus, with the cause. `numbers` are its numeric columns."""
     if bus.kind not in ("source", "load", "generator"):
         yield "kind", f"must be source, load or generator, not {bus.kind!r}"
     yield from _number_faults(bus, numbers)

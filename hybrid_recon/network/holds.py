@@ -1,4 +1,7 @@
-"""What a reader kept from moving, and freeing it."""
+"""Held branches, and freeing them with `--unlock`.
+
+A branch is held if the reader of a file took it as fixed, although the owner did not lock it.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

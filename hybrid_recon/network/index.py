@@ -82,6 +82,7 @@ class Index:
 
     @cached_property
     def _parked(self) -> list[int]:
+        """The branches that are out of service, and so no open switch until they are unlocked."""
         return [number for number, branch in enumerate(self.branches) if is_parked(branch)]
 
     def find_switch(self, text: str) -> str | None:

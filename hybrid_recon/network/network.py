@@ -42,6 +42,7 @@ class Network:
     _filled_cells: tuple[tuple[int, str], ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
+        """Check the records, and add a warning for each that is valid but doubtful."""
         object.__setattr__(self, "buses", tuple(self.buses))
         object.__setattr__(self, "branches", tuple(self.branches))
         check_records(self._index)
@@ -121,6 +122,7 @@ class Network:
 
 
 def index_of(network: Network) -> Index:
+    """Give the look-up of a network's buses, branches and switches by id."""
     return network._index
 
 
@@ -140,6 +142,7 @@ def differences_of(network: Network) -> tuple[str, ...]:
 
 
 def files_of(network: Network) -> frozenset[Path]:
+    """Give the files from which a network was read."""
     return network._files
 
 

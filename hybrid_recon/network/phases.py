@@ -20,6 +20,8 @@ _HOT_PU = 0.25  # Below this a node is dead. One that floats above it is told by
 # OpenDSS leaves an open conductor in its element's matrix, with 1e-12 S to ground.
 _OPEN_SIEMENS = 1e-10
 _OPPOSITE_DEG = 150  # Two phases this far apart are the halves of a centre-tapped winding.
+_RATED_TO_RETURN_PU = 1.3  # A load rated below this lies between a phase and its return.
+_NEGLIGIBLE_SHARE = 1e-6  # of a bus's apparent power, for its P or its Q
 
 # One phase of a load or generator, between two nodes. At v per unit it has `admittance` times
 # a sum of three laws: constant impedance, constant current, and v ** exponent in power.
@@ -117,6 +119,8 @@ def connected_nodes(nodes: list[int], y: Admittances) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class PhaseModel:
+    """A three-phase feeder's nodes, series elements, shunts and loads, as it was read."""
+
     bus_count: int
     bus_of_node: NDArray[np.int64]
     phase_of_node: NDArray[np.int64]  # its conductor's number, from 1
@@ -135,6 +139,7 @@ class PhaseModel:
 
     @property
     def sources(self) -> list[Shunt]:
+        """The shunts that stand for a source."""
         return [shunt for shunt in self.shunts if shunt.injected is not None]
 
     @cached_property
@@ -211,11 +216,12 @@ class PhaseModel:
         phase = live[0]
         reference = other if phase == one else one
         # A return may be numbered like a phase. A dead phase has a load that is rated higher.
-        is_return = reference == GROUND or rated_v < 1.3 * self.base_v[phase]
+        is_return = reference == GROUND or rated_v < _RATED_TO_RETURN_PU * self.base_v[phase]
         return (phase, reference, 1.0) if is_return else None
 
     @cached_property
     def bus_of_load(self) -> NDArray[np.int64]:
+        """By load: its bus, told by the higher of its two nodes, since the other may be ground."""
         return self.bus_of_node[np.maximum(self.loads["one"], self.loads["other"])]
 
     def nominal_kva(self, admittances: LoadAdmittances) -> NDArray[np.complex128]:
@@ -231,6 +237,7 @@ class PhaseModel:
 
     @cached_property
     def _is_generator(self) -> NDArray[np.bool_]:
+        """By load: whether it is a generator, which storage is not."""
         return self.loads["generates"] & ~self.loads["stores"]
 
     @cached_property
@@ -279,8 +286,8 @@ class PhaseModel:
         buses = self.bus_of_load[rows]
         total_kva = self._drawn_kva(takes_part)[buses]
         admittance = self.loads["admittance"][rows]
-        has_p = abs(total_kva.real) > 1e-6 * abs(total_kva)
-        has_q = abs(total_kva.imag) > 1e-6 * abs(total_kva)
+        has_p = abs(total_kva.real) > _NEGLIGIBLE_SHARE * abs(total_kva)
+        has_q = abs(total_kva.imag) > _NEGLIGIBLE_SHARE * abs(total_kva)
         siemens_per_kw = admittance.real / np.where(has_p, total_kva.real, np.inf)
         siemens_per_kvar = -admittance.imag / np.where(has_q, total_kva.imag, np.inf)
         per_kw = np.where(has_p, siemens_per_kw, siemens_per_kvar)
@@ -294,6 +301,7 @@ class PhaseModel:
     def with_poles_freed(self, poles: dict[int, str]) -> "PhaseModel":
         """Let some poles, given as ids by branch, and the others of their gangs move alone."""
         broken_gangs = {self.gangs[branch] for branch in poles}
+        # Each of their poles gets a negative label, which no other branch has.
         gangs = [
             -1 - branch if gang in broken_gangs else gang for branch, gang in enumerate(self.gangs)
         ]

@@ -16,6 +16,7 @@ from hybrid_recon.network.switches import OPEN_BOTH, locked
 
 FREE = "free"
 MOST_UNITS = 25
+_LARGEST_POWER = 1e9  # kW or kvar, in any option
 NO_CHOICE = "say how many units may be placed, with --generators N or --capacitors N"
 _ROUNDING = 1 + 1e-9
 # Papers print whole kW and kvar, so a fixed power factor can be checked no closer than this.
@@ -98,6 +99,7 @@ class Choice:
 
 
 def _up_to(count: int, noun: str) -> str:
+    """Word a highest number of things, as in "up to 2 generators"."""
     return f"up to {count} {noun}s" if count > 1 else f"up to {count} {noun}"
 
 
@@ -142,6 +144,7 @@ def choice_of(network: Network, options: Placing) -> Choice | None:
 
 
 def _check_options(given: dict[str, Any]) -> None:
+    """Refuse placement options that are out of range, or for a kind of unit that is not placed."""
     if "generators" not in given and "capacitors" not in given:
         raise InputError(NO_CHOICE)
     for kind, names in (
@@ -154,13 +157,14 @@ def _check_options(given: dict[str, Any]) -> None:
             if kind not in given:
                 raise InputError(f"{flag} applies to {kind}, so it needs --{kind}")
             if name != "power_factor":
-                require_number(flag, given[name], least=0, most=1e9)
+                require_number(flag, given[name], least=0, most=_LARGEST_POWER)
     require_number("--step-kvar", given.get("step_kvar"), above=0)
     if given.get("step_kvar", 0) > given.get("max_kvar", math.inf):
         raise InputError("--step-kvar is above --max-kvar, so no capacitor would fit")
 
 
 def _power_factor(given: float | str) -> float | str:
+    """Read the option `--power-factor`: a number above 0 and up to 1, or `FREE`."""
     if str(given).strip().lower() == FREE:
         return FREE
     try:
@@ -172,6 +176,7 @@ def _power_factor(given: float | str) -> float | str:
 
 
 def _sites(network: Network, ids: Ids) -> tuple[str, ...]:
+    """Read the ids of the buses at which units may stand, and refuse any that can take none."""
     sites = tuple(split_ids(ids))
     if not sites:
         raise InputError("--sites names no bus")
@@ -181,6 +186,7 @@ def _sites(network: Network, ids: Ids) -> tuple[str, ...]:
 
 
 def _check_site(network: Network, name: str, option: str) -> None:
+    """Refuse a bus that is unknown, or no load bus in service, naming the `option` that gave it."""
     number = index_of(network).bus.get(name)
     if number is None:
         raise InputError(f"{option}: {network.name} has no bus {name!r}")
@@ -208,6 +214,7 @@ def read_units(network: Network, units: Units | None) -> tuple[Unit, ...]:
 
 
 def _read_unit(network: Network, item: Any) -> Unit:
+    """Read and check one unit, given as "BUS:KW[:KVAR]", a tuple, a dict or a `Unit`."""
     try:
         if isinstance(item, str):
             parts: Sequence[Any] = _split_unit(network, item)
@@ -220,8 +227,13 @@ def _read_unit(network: Network, item: Any) -> Unit:
     except (TypeError, ValueError, LookupError):
         raise InputError(f"--place: {item!r} is not BUS:KW or BUS:KW:KVAR") from None
     _check_site(network, unit.bus, "--place")
-    require_number(f"--place: the kW at bus {unit.bus}", unit.p_kw, least=0, most=1e9)
-    require_number(f"--place: the kvar at bus {unit.bus}", unit.q_kvar, least=-1e9, most=1e9)
+    require_number(f"--place: the kW at bus {unit.bus}", unit.p_kw, least=0, most=_LARGEST_POWER)
+    require_number(
+        f"--place: the kvar at bus {unit.bus}",
+        unit.q_kvar,
+        least=-_LARGEST_POWER,
+        most=_LARGEST_POWER,
+    )
     return unit
 
 

@@ -62,6 +62,7 @@ class ProfileBuilder:
         return len(self._columns) - 1
 
     def values_of(self, column: int) -> NDArray[np.float64]:
+        """Give a column's value in each row."""
         return self._columns[column]
 
     def add(self, quantity: str, place: int, column: int, amount: complex) -> None:

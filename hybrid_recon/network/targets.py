@@ -97,7 +97,12 @@ def _add_side(
     parts: Sequence[tuple[int, Bus]],
     column_of: Mapping[Target, int],
 ) -> None:
-    """Add every part's load, or every part's generation."""
+    """Add every part's load, or every part's generation, to the profile that is being built.
+
+    `parts` are as in `profile_from`, and `column_of` gives the builder's column for each target. A
+    part with columns of its own follows those. The others share what is left of a total, if the
+    profile gives one, and otherwise follow the factor for all buses.
+    """
     is_balanced = phases_of(builder.network) is None
     powers = [powers_kva(bus, is_balanced) for _, bus in parts]
     terms_of_named: dict[int, list[Term]] = {}  # by part, for those with a column of their own
@@ -133,7 +138,11 @@ def _add_side(
 def _terms_of_named(
     name: str, side: _Side, kva: complex, column_of: Mapping[Target, int]
 ) -> list[Term]:
-    """Give the terms for P and for Q of a bus that has a column of its own."""
+    """Give the terms for P and for Q of the bus `name`, which has a column of its own.
+
+    A column of power goes before a factor on `kva`, which is its power in the network. Where only
+    P has a column, Q keeps its ratio to P.
+    """
     factor_of_all = column_of.get(Target(None, side.factor), CONSTANT)
     factor = column_of.get(Target(name, side.factor), factor_of_all)
     active: Term = (factor, complex(kva.real))
