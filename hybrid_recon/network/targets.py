@@ -39,7 +39,7 @@ class Target(NamedTuple):
     quantity: str  # one of `FACTORS` or `READINGS`
 
 
-class _Side(NamedTuple):
+class _PowerSide(NamedTuple):
     """The names that go with load, or with generation."""
 
     factor: str
@@ -50,8 +50,8 @@ class _Side(NamedTuple):
 
 
 _SIDES = (
-    _Side("load", "p_kw", "q_kvar", "storage", LOAD),
-    _Side("generation", "gen_kw", "gen_kvar", "capacitor", GENERATION),
+    _PowerSide("load", "p_kw", "q_kvar", "storage", LOAD),
+    _PowerSide("generation", "gen_kw", "gen_kvar", "capacitor", GENERATION),
 )
 
 
@@ -93,7 +93,7 @@ def profile_from(
 
 def _add_side(
     builder: ProfileBuilder,
-    side: _Side,
+    side: _PowerSide,
     parts: Sequence[tuple[int, Bus]],
     column_of: Mapping[Target, int],
 ) -> None:
@@ -136,7 +136,7 @@ def _add_side(
 
 
 def _terms_of_named(
-    name: str, side: _Side, kva: complex, column_of: Mapping[Target, int]
+    name: str, side: _PowerSide, kva: complex, column_of: Mapping[Target, int]
 ) -> list[Term]:
     """Give the terms for P and for Q of the bus `name`, which has a column of its own.
 
