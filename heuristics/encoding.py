@@ -190,7 +190,7 @@ def decode(edges: EdgeTable, loops: Loops, genes: Integers, max_operations: floa
 @inner
 def score_genes(engine: Engine, loops: Loops, siting: Siting | None, genes: Integers) -> float:
     """Decode and evaluate one row of genes. With a `siting`, the units' follow the loops'."""
-    decode(engine.edges, loops, genes, engine.counters[0].caps[OPERATIONS_SLOT])
+    decode(engine.edges, loops, genes, engine.measures[OPERATIONS_SLOT].cap)
     if siting is not None:
         decode_units(engine, siting, genes[len(loops.ties) :])
     return evaluate_state(engine, loops.state)

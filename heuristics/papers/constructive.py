@@ -170,7 +170,7 @@ def _grow_tree(engine: Engine, colony: GrowingColony, ant: int, draws: Floats) -
     the cap allows beyond those of `colony.nearest`.
     """
     state = colony.states[ant]
-    spare_operations = engine.counters[0].caps[OPERATIONS_SLOT]
+    spare_operations = engine.measures[OPERATIONS_SLOT].cap
     for edge in range(len(state)):
         state[edge] = engine.edges[edge].usual_open
         spare_operations -= engine.edges[edge].operations[colony.nearest[edge]]

@@ -245,7 +245,7 @@ def _score_items(
     state = colony.states[ant]
     tie = colony.loop[tie_position]
     set_state(engine, state)
-    spare_operations = max(counters.caps[OPERATIONS_SLOT] - counters.operations, 0.0)
+    spare_operations = max(engine.measures[OPERATIONS_SLOT].cap - counters.operations, 0.0)
     set_edge(engine, tie, as_int(CLOSED))
     for position in range(size):
         edge = colony.loop[position]

@@ -22,6 +22,7 @@ _TEXT_OF_KIND = {
     "collapse": "the voltage collapses: the loads draw {value:.{decimals}f} kW, "
     "not {limit:.1f} or more",
     "cap": "{id} is {value:.8g}, above its cap of {limit:.8g}",
+    "constraint": "the constraint {id} is broken, by {value:.8g}",
     "unfed": "bus {id} is not fed",
     "phase": "bus {id}: a phase that is live today has no supply",
     "diverged": "the power flow diverges: the load is more than the network can carry",
@@ -36,8 +37,8 @@ _TEXT_OF_MOVED_RATING = (
 class Violation:
     """A limit that fails.
 
-    Its kind is "v_min", "v_max", "current", "transit", "unfed", "phase", "collapse", "diverged"
-    or "cap".
+    Its kind is "v_min", "v_max", "current", "transit", "unfed", "phase", "collapse", "diverged",
+    "cap" or "constraint".
     """
 
     kind: str

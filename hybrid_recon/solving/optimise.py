@@ -84,7 +84,9 @@ def _has_no_loop(study: Study, _: Settings) -> bool:
     return count_loops(study.circuit) == 0 and not study.places
 
 
-_CASES_AND_PHASES = (Feature.LOAD_CASES, Feature.THREE_PHASES)
+# A strategy can take constraints if all its plans come from an evaluator of the whole study.
+_CASES_AND_CONSTRAINTS = (Feature.LOAD_CASES, Feature.CONSTRAINTS)
+_CASES_CONSTRAINTS_AND_PHASES = (*_CASES_AND_CONSTRAINTS, Feature.THREE_PHASES)
 
 # The first row that is about a study, and does not refuse it, answers it.
 STRATEGIES = (
@@ -130,21 +132,21 @@ STRATEGIES = (
     StrategyRow(
         "three phases, or an objective that the MILP cannot bound",
         Enumerating,
-        takes=_CASES_AND_PHASES,
+        takes=_CASES_CONSTRAINTS_AND_PHASES,
         condition=_has_no_milp_bound,
         serves_others=True,
     ),
     StrategyRow(
         "a maximum or a sum of deviations, on a small network",
         Enumerating,
-        takes=(Feature.LOAD_CASES,),
+        takes=_CASES_AND_CONSTRAINTS,
         condition=has_weak_bound,
     ),
     StrategyRow(
         "`max_deviation` or `max_loading` in the objective",
         MovingLimit,
         methods=_HYBRID_AND_MILP,
-        takes=(Feature.LOAD_CASES,),
+        takes=_CASES_AND_CONSTRAINTS,
         condition=minimises_a_maximum,
         serves_others=True,
     ),
@@ -152,14 +154,14 @@ STRATEGIES = (
         "no switch that can move",
         WithoutLoops,
         methods=_HYBRID_AND_MILP,
-        takes=(*_CASES_AND_PHASES, Feature.VOLTAGE_CONTROL),
+        takes=(*_CASES_CONSTRAINTS_AND_PHASES, Feature.VOLTAGE_CONTROL),
         condition=_has_nothing_to_choose,
     ),
     StrategyRow(
         "any other sum of measures, such as the loss",
         Hybrid,
         methods=_HYBRID_AND_MILP,
-        takes=(Feature.LOAD_CASES,),
+        takes=_CASES_AND_CONSTRAINTS,
         condition=_has_milp_bound,
         serves_others=True,
     ),
@@ -167,39 +169,39 @@ STRATEGIES = (
         "no loop",
         WithoutLoops,
         methods=(*METHODS, _USERS_METHOD),
-        takes=(*_CASES_AND_PHASES, Feature.VOLTAGE_CONTROL),
+        takes=(*_CASES_CONSTRAINTS_AND_PHASES, Feature.VOLTAGE_CONTROL),
         condition=_has_no_loop,
     ),
     StrategyRow(
         "the method `exhaustive`",
         Enumerating,
         methods=("exhaustive",),
-        takes=_CASES_AND_PHASES,
+        takes=_CASES_CONSTRAINTS_AND_PHASES,
         objection=too_many_configurations,
     ),
     StrategyRow(
         "the method `lindistflow`, or `milp` where it has no bound",
         LinDistFlow,
         methods=("lindistflow", "milp"),
-        takes=_CASES_AND_PHASES,
+        takes=_CASES_CONSTRAINTS_AND_PHASES,
     ),
     StrategyRow(
         "the method `relief-aco`",
         HeuristicRun,
         methods=("relief-aco",),
-        takes=(*_CASES_AND_PHASES, Feature.VOLTAGE_CONTROL),
+        takes=(*_CASES_CONSTRAINTS_AND_PHASES, Feature.VOLTAGE_CONTROL),
     ),
     StrategyRow(
         "a heuristic that can place units, or your own",
         HeuristicRun,
         methods=(*PLACING_METHODS, _USERS_METHOD),
-        takes=(*_CASES_AND_PHASES, Feature.UNITS),
+        takes=(*_CASES_CONSTRAINTS_AND_PHASES, Feature.UNITS),
     ),
     StrategyRow(
         "any other heuristic",
         HeuristicRun,
         methods=tuple(HEURISTICS),
-        takes=_CASES_AND_PHASES,
+        takes=_CASES_CONSTRAINTS_AND_PHASES,
     ),
 )
 

@@ -134,7 +134,7 @@ def _advance(engine: Engine, growth: Growth, depth: int) -> bool:
 def _is_promising(engine: Engine, growth: Growth) -> bool:
     best, counters, shed_kw = growth.best[0], engine.counters[0], _least_shed_kw(engine, growth)
     if (
-        counters.operations > counters.caps[OPERATIONS_SLOT]
+        counters.operations > engine.measures[OPERATIONS_SLOT].cap
         or shed_kw > best.shed_kw * SUM_ROUNDING
     ):
         return False

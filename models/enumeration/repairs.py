@@ -167,7 +167,7 @@ def _push_moves_against_a_defect(engine: Engine, search: _RepairSearch) -> None:
 @inner
 def _most_shed_kw(engine: Engine) -> float:
     """Return the cap on the load shed, widened for the rounding of a sum."""
-    return engine.counters[0].caps[SHED_SLOT] * SUM_ROUNDING
+    return engine.measures[SHED_SLOT].cap * SUM_ROUNDING
 
 
 @inner

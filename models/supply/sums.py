@@ -28,8 +28,8 @@ from hybrid_recon.engine.study.measures import (
     SAIFI,
     SQUARED_DEVIATION,
     SUM_DEVIATION,
-    Measure,
 )
+from hybrid_recon.engine.study.measures.measure import Measure
 from hybrid_recon.engine.study.objective import MOVING_LIMITS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.pieces import MARGIN, least_load_balance

@@ -24,7 +24,8 @@ from hybrid_recon.engine.circuit.topology import can_close
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE, refresh
 from hybrid_recon.engine.native.arrays import Flags, Floats, Integers, SwitchStates
-from hybrid_recon.engine.study.measures import OPERATIONS, SHED, Measure
+from hybrid_recon.engine.study.measures import OPERATIONS, SHED
+from hybrid_recon.engine.study.measures.measure import Measure
 from hybrid_recon.models.supply.groups import group_network
 from hybrid_recon.models.supply.paths import (
     DARK,
@@ -131,8 +132,11 @@ class SupplySearch:
     def _search(self, evaluator: Evaluator, target_score: float, most_work: float) -> bool:
         """Search depth first, with restarts, until a score below the target or the tree's end.
 
-        Return False if the evaluator's budget or `most_work` ran out before either.
+        Return False if the evaluator's budget or `most_work` ran out before either, and at once
+        for a study with constraints.
         """
+        if evaluator.study.constraints:
+            return False  # Its shortcuts assume that only limits and caps rule a state out.
         self._begin(evaluator)
         self._most_work = most_work
         nodes_in_this_run = self._nodes_before_first_restart

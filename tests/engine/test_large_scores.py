@@ -6,7 +6,7 @@ import pytest
 from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.topology import radial_state
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.native.layout import FEEDERS_PER_SUM
+from hybrid_recon.engine.native.layout import FEEDERS_PER_SUBTOTAL
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.instances.synthetic import town
@@ -16,7 +16,7 @@ from hybrid_recon.instances.synthetic import town
 def test_after_a_long_search_the_best_state_scores_the_same_afresh(seed):
     circuit = build_circuit(town(8000))
     evaluator = Evaluator(Study(circuit))
-    assert len(evaluator.engine.feeders) > 2 * FEEDERS_PER_SUM
+    assert len(evaluator.engine.feeders) > 2 * FEEDERS_PER_SUBTOTAL
     start = radial_state(circuit, np.random.default_rng(seed).random(len(circuit.edges)))
     for state in (start, circuit.present):
         BranchExchange(evaluator).descend(state)

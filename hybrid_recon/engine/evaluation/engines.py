@@ -1,7 +1,8 @@
-"""The three kinds of engine, and the compiled steps by which each solves a feeder.
+"""The kinds of engine, their working memory, and the last step of an evaluation.
 
-The searches know only `Engine`, and reach its power flow by address. So each search is compiled
-once, and a command compiles only the power flows that it needs.
+An *engine* is one thread's memory for evaluating configurations. The searches know only the class
+`Engine`, and reach its further steps by the address of their machine code. So each search is
+compiled once, and a command compiles only the power flows that it needs.
 """
 
 import math
@@ -9,218 +10,164 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.evaluation.case_loop import (
-    CaseTables,
-    add_case,
-    case_tables,
-    move_totals,
-    take_balanced_case,
-    take_phased_case,
-)
-from hybrid_recon.engine.evaluation.scoring import INFEASIBLE, current_outcome
-from hybrid_recon.engine.flow.balanced import sweep
-from hybrid_recon.engine.flow.unbalanced.judge import Phases, solve_phases
-from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
-from hybrid_recon.engine.native.arrays import Flags
-from hybrid_recon.engine.native.callback import call, call_on_feeder
-from hybrid_recon.engine.native.jit import address_of, by_address, inner
+from hybrid_recon.engine.circuit.circuit import Circuit, apparent_loads
+from hybrid_recon.engine.evaluation.case_tables import CaseTables
+from hybrid_recon.engine.evaluation.scoring import current_outcome
+from hybrid_recon.engine.flow.unbalanced.judge import Phases
+from hybrid_recon.engine.native.arrays import Flags, Integers
+from hybrid_recon.engine.native.callback import call
+from hybrid_recon.engine.native.jit import by_address, inner
 from hybrid_recon.engine.native.layout import (
     COUNTERS,
     FEEDER,
-    FEEDERS_PER_SUM,
+    FEEDERS_PER_SUBTOTAL,
+    KW_PER_UNIT,
     LOSS_SLOT,
+    MEASURE_USE,
     OUTCOME,
     PLACE,
     ROW,
-    SUM,
+    SUBTOTAL,
+    CountersTable,
     Engine,
     FeederTable,
+    MeasureUseTable,
 )
-from hybrid_recon.engine.study.formula import StepTable, run_steps
-from hybrid_recon.engine.study.measures import total_feeder, total_phases
+from hybrid_recon.engine.study.formula import StepTable, run_program
+from hybrid_recon.engine.study.measures import MEASURES, PLAIN, SLOT
 from hybrid_recon.engine.study.study import Study
 
 _MOST_IMPROVEMENTS = 4096
 # Between equal maxima the loss decides. It moves a score by less than a proof resolves.
 _TIE_SHARE = 5e-8
+_USUAL_LOSS_SHARE = 0.03  # of the load
+_IS_MAXIMUM = np.array([measure.is_maximum for measure in MEASURES])
 
 
 class MeasuringEngine(Engine):
-    """An engine for load cases, or for an objective beyond the loss, operations and shedding."""
+    """An engine for load cases, constraints, or measures beyond loss, operations and shedding."""
 
-    program: StepTable
+    program: StepTable  # of the study's formulas
     cases: CaseTables
-    # The addresses of its steps for one feeder in one load case.
-    take_case: int
+    # The addresses of its steps for one feeder in one load case, or 0 for a step that it omits.
+    take_case: int  # gives the feeder the load case's loads and limits
     solve_case: int
-    total_up: int
+    total_up: int  # works out the further measures
 
 
-class PhasedEngine(MeasuringEngine):
+class ThreePhaseEngine(MeasuringEngine):
     """An engine for a three-phase network, which counts as a single feeder."""
 
     phases: Phases
 
 
-def new_engine(study: Study, stop: Flags, cache_size: int) -> Engine:
-    """Make one thread's working memory, of the simplest kind that the study allows."""
-    circuit = study.circuit
-    fields = _working_memory(study, stop, cache_size)
-    if study.objective.is_plain and not (circuit.is_three_phase or circuit.cases):
-        return Engine(**fields, solve_feeder=address_of(_sweep), run_formulas=0)
-    fields |= {
-        "solve_feeder": address_of(_solve_in_each_case),
-        "run_formulas": address_of(_run_formulas),
-        "program": study.objective.program(),
-        "cases": case_tables(circuit),
-    }
-    if circuit.is_three_phase:
-        return PhasedEngine(
-            **fields,
-            take_case=address_of(_take_phased_case) if circuit.cases else 0,
-            solve_case=address_of(_solve_phases),
-            total_up=0 if study.objective.is_plain else address_of(_total_phases),
-            phases=wiring_of(circuit).fresh(),
-        )
-    return MeasuringEngine(
-        **fields,
-        take_case=address_of(_take_balanced_case) if circuit.cases else 0,
-        solve_case=address_of(_sweep),
-        total_up=0 if study.objective.is_plain else address_of(_total_feeder),
-    )
+def working_memory(study: Study, heads: Integers, stop: Flags, cache_size: int) -> dict[str, Any]:
+    """Make the arrays of an `Engine`, by field, at the present state and with nothing solved.
 
-
-def _working_memory(study: Study, stop: Flags, cache_size: int) -> dict[str, Any]:
+    `heads` has the link of a source at which each feeder starts.
+    """
     circuit = study.circuit
     nodes = circuit.nodes
     edges = circuit.edges
     if study.places or circuit.cases:  # The engine then changes them.
         nodes = nodes.copy()
         edges = edges.copy()
-    feeders, feeder_count = _stale_feeders(circuit)
+    feeders = _stale_feeders(circuit, heads)
+    subtotals = np.zeros(math.ceil(len(feeders) / FEEDERS_PER_SUBTOTAL) + 1, SUBTOTAL)
+    subtotals["stale"] = True
     places = np.zeros(len(nodes), PLACE)
-    places["stamp"] = -1
-    state = circuit.present
-    counters = np.zeros(1, COUNTERS)
-    counters["nodes_to_feed"] = circuit.to_feed.sum()
-    counters["best_score"] = np.inf
-    counters["first_stale"] = feeder_count - 1
-    counters["key"] = np.bitwise_xor.reduce(edges["key"][np.arange(len(state)), state], initial=1)
-    sums = np.zeros(math.ceil(len(feeders) / FEEDERS_PER_SUM) + 1, SUM)
-    sums["stale"] = True
+    places["stamp"] = -1  # No feeder has that one, so no node is fed yet.
+    measures = _measure_uses(study)
     return {
         "nodes": nodes,
         "edges": edges,
         "links": circuit.links,
         "current_limits": circuit.current_limits,
+        "measures": measures,
         "feeders": feeders,
-        "sums": sums,
+        "feeder_measures": np.zeros((len(feeders), len(MEASURES))),
+        "subtotals": subtotals,
+        "subtotal_measures": np.zeros((len(subtotals), len(MEASURES))),
         "places": places,
         "up": np.full(len(nodes), -1, dtype=np.int64),
         "rows": np.zeros(len(nodes) + 1, ROW),
-        "state": state,
-        "best": state.copy(),
-        "counters": counters,
+        "state": circuit.present,
+        "best": circuit.present,
+        "counters": _first_counters(study, measures, len(heads)),
         "cache": np.zeros(cache_size, OUTCOME),
-        "trace": np.zeros((_MOST_IMPROVEMENTS, 2)),
+        "improvements": np.zeros((_MOST_IMPROVEMENTS, 2)),
         "stop": stop,
     }
 
 
-def _stale_feeders(circuit: Circuit) -> tuple[FeederTable, int]:
-    """Make a feeder for each link of a source, all on the list to be solved, and count them."""
-    heads = np.flatnonzero(circuit.links["feeder"] >= 0)
-    if circuit.is_three_phase:
-        heads = heads[:1]
+def _stale_feeders(circuit: Circuit, heads: Integers) -> FeederTable:
+    """Make a feeder for each of these links of a source, all on the list of those to be solved."""
     # Unclaimed nodes point at feeder 0, so there is always one. Without a link it is never solved.
     feeders = np.zeros(max(len(heads), 1), FEEDER)
     feeders["link"][: len(heads)] = heads
     feeders["source"][: len(heads)] = np.searchsorted(circuit.nodes["end_link"], heads, "right")
     feeders["stale"] = True
     feeders["next_stale"] = np.arange(len(feeders)) - 1
-    return feeders, len(heads)
+    return feeders
 
 
-@by_address
-def _sweep(engine: Engine, index: int) -> None:
-    sweep.solve_feeder(engine, index)
+def _measure_uses(study: Study) -> MeasureUseTable:
+    """Tabulate what a study asks of each measure, in the order of `MEASURES`."""
+    objective = study.objective
+    uses = np.zeros(len(MEASURES), MEASURE_USE)
+    uses["cap"] = np.inf
+    uses["is_maximum"] = _IS_MAXIMUM
+    for measure in objective.measures:
+        use = uses[SLOT[measure]]
+        use["is_wanted"] = True
+        use["weight"] = objective.weight(measure)
+        use["cap"] = objective.cap(measure)
+        use["at_sources"] = measure.at_sources(study.circuit)
+    return uses
 
 
-@by_address
-def _solve_phases(engine: PhasedEngine, index: int) -> None:
-    solve_phases(engine, index)
-
-
-@by_address
-def _take_balanced_case(engine: MeasuringEngine, index: int) -> None:
-    take_balanced_case(engine, index, engine.counters[0].case)
-
-
-@by_address
-def _take_phased_case(engine: PhasedEngine, index: int) -> None:
-    take_phased_case(engine, index, engine.counters[0].case)
-
-
-@by_address
-def _total_feeder(engine: MeasuringEngine, index: int) -> None:
-    total_feeder(engine, engine.feeders[index], engine.feeders[index].size + 1)
-
-
-@by_address
-def _total_phases(engine: PhasedEngine, index: int) -> None:
-    total_phases(engine, engine.feeders[index], engine.feeders[index].size + 1)
-
-
-@inner
-def _solve_and_total(engine: MeasuringEngine, index: int) -> None:
-    call_on_feeder(engine.solve_case, engine, index)
-    if engine.total_up:
-        call_on_feeder(engine.total_up, engine, index)
-
-
-@by_address
-def _solve_in_each_case(engine: MeasuringEngine, index: int) -> None:
-    """Solve one feeder in every load case, and leave it with its totals over time.
-
-    Each case's own tally also gets the feeder's figures, for reports.
-    """
-    cases = engine.cases
-    if not len(cases.shares):
-        _solve_and_total(engine, index)
-        return
-    counters = engine.counters[0]
-    feeder = engine.feeders[index]
-    over_time = cases.tallies[len(cases.shares)]
-    for case in range(len(cases.shares)):
-        counters.case = case
-        call_on_feeder(engine.take_case, engine, index)
-        _solve_and_total(engine, index)
-        if feeder.meshed:
-            return
-        add_case(over_time, feeder, cases.shares[case], counters.slots)
-        add_case(cases.tallies[case], feeder, 1.0, counters.slots)
-    move_totals(over_time, feeder, counters.slots)
+def _first_counters(study: Study, measures: MeasureUseTable, feeder_count: int) -> CountersTable:
+    """Make the counters of an engine that is at the present state, and has evaluated nothing."""
+    circuit = study.circuit
+    counters = np.zeros(1, COUNTERS)
+    wanted_slots = np.flatnonzero(measures["is_wanted"])
+    counters["slots_in_use"] = max(len(PLAIN), wanted_slots.max(initial=0) + 1)
+    counters["may_shed"] = study.may_shed
+    counters["nodes_to_feed"] = circuit.to_feed.sum()
+    if study.objective.has_maximum:
+        counters["tie_loss_kw"] = _USUAL_LOSS_SHARE * KW_PER_UNIT * apparent_loads(circuit).sum()
+    counters["best_score"] = np.inf
+    counters["first_stale"] = feeder_count - 1
+    # The hash starts from 1, since 0 marks an empty entry of the cache.
+    edge_keys = circuit.edges["key"][np.arange(len(circuit.edges)), circuit.present]
+    counters["key"] = np.bitwise_xor.reduce(edge_keys, initial=1)
+    return counters
 
 
 def with_tie_break(value: float, loss_kw: float, usual_loss_kw: float) -> float:
-    """Add a trace of the loss to a value, unless `usual_loss_kw` is 0."""
+    """Raise a value by a tiny share that grows with the loss, unless `usual_loss_kw` is 0."""
     if not usual_loss_kw:
         return value
     return value + _TIE_SHARE * abs(value) * (loss_kw / (abs(loss_kw) + usual_loss_kw))
 
 
-_with_tie_break = inner(with_tie_break)
+_compiled_with_tie_break = inner(with_tie_break)
 
 
 @by_address
-def _run_formulas(engine: MeasuringEngine, _: int) -> None:
-    """Finish the outcome of the current configuration with all that is no plain sum."""
+def finish_outcome(engine: MeasuringEngine, _: int) -> None:
+    """Complete the current configuration's outcome with all that is no plain sum of measures.
+
+    That is the formulas, then the checks in Python, and last the tie break. Like every step that is
+    called by address it gets a feeder's index, which it does not need.
+    """
     counters = engine.counters[0]
-    totals = engine.sums[-1].totals
+    measure_values = engine.subtotal_measures[-1]
     outcome = current_outcome(engine)
-    run_steps(engine.program, totals, outcome)
-    if counters.function and not outcome.violation:
-        outcome.value = call(counters.function)
-        outcome.violation = 0.0 if abs(outcome.value) < INFEASIBLE else 1.0
-    outcome.value = _with_tie_break(outcome.value, totals[LOSS_SLOT], counters.tie_loss_kw)
+    run_program(engine.program, measure_values, outcome)
+    if counters.python_check and not outcome.violation:
+        violation = call(counters.python_check)  # It may set the outcome's value too.
+        # NaN means that it raised an error, which the evaluator will raise again.
+        outcome.violation = 1.0 if np.isnan(violation) else violation
+    loss_kw = measure_values[LOSS_SLOT]
+    outcome.value = _compiled_with_tie_break(outcome.value, loss_kw, counters.tie_loss_kw)

@@ -1,24 +1,30 @@
 """The compiled side of the evaluator: the only way from a configuration to its score.
 
-A score is the objective's value if the configuration is feasible. Otherwise it is at least
+A *score* is the objective's value if the configuration is feasible. Otherwise it is at least
 INFEASIBLE and grows with the violation, and it is infinite if the configuration is not radial.
+
+An engine holds one *current configuration*. Changing an edge makes the feeders at its ends *stale*,
+and only those are solved again. A node belongs to a feeder while it carries that feeder's *stamp*,
+so a new stamp releases all the feeder's nodes at once. A measure's *slot* is its index.
 """
 
 from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Array, FloatRows, SwitchStateRows, SwitchStates
+from hybrid_recon.engine.native.arrays import FloatRows, Floats, SwitchStateRows, SwitchStates
 from hybrid_recon.engine.native.callback import call_on_feeder
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import (
-    FEEDERS_PER_SUM,
+    FEEDERS_PER_SUBTOTAL,
     MOVES_NOTED,
     OPERATIONS_SLOT,
     SHED_SLOT,
     TRANSIT_SLOT,
     Engine,
-    joined,
+    FeederTable,
+    OutcomeRecord,
+    SubtotalTable,
 )
 
 INFEASIBLE = 1e30
@@ -31,32 +37,40 @@ SUM_ROUNDING = 1 + 1e-14
 
 @inner
 def spent(engine: Any) -> bool:
-    """Of anything that has an engine's `counters` and `stop`."""
+    """Tell whether a search must stop. It takes anything with an engine's `counters` and `stop`."""
     return engine.stop[0] or engine.counters[0].evaluations >= engine.counters[0].budget
 
 
 @inner
 def mark_stale(engine: Engine, index: int) -> None:
-    feeder, counters = engine.feeders[index], engine.counters[0]
+    """Put a feeder on the list of those to solve again, unless it is there already."""
+    feeder = engine.feeders[index]
+    counters = engine.counters[0]
     if not feeder.stale:
-        feeder.stale, feeder.next_stale, counters.first_stale = True, counters.first_stale, index
+        feeder.stale = True
+        feeder.next_stale = counters.first_stale
+        counters.first_stale = index
 
 
 @kernel
 def forget(engine: Engine) -> None:
-    """After a change of loads, for an engine whose cache has one slot."""
+    """Drop all results after a change of loads. The engine's cache must have only one entry."""
     engine.cache[0].key = 0
     for index in range(len(engine.feeders)):
-        if engine.links[engine.feeders[index].link].feeder >= 0:
+        # A circuit without any feeder has a record that only stands in for one.
+        is_real = engine.links[engine.feeders[index].link].feeder >= 0
+        if is_real:
             mark_stale(engine, index)
 
 
 @inner
 def set_edge(engine: Engine, index: int, state: int) -> None:
-    """Change one edge of the configuration in hand, and mark the feeders that it touches."""
-    edge, counters, old = engine.edges[index], engine.counters[0], engine.state[index]
-    counters.key ^= edge.key[old] ^ edge.key[state]
-    counters.operations += edge.operations[state] - edge.operations[old]
+    """Change one edge of the current configuration, and mark the feeders that it touches."""
+    edge = engine.edges[index]
+    counters = engine.counters[0]
+    old_state = engine.state[index]
+    counters.key ^= edge.key[old_state] ^ edge.key[state]
+    counters.operations += edge.operations[state] - edge.operations[old_state]
     engine.state[index] = state
     if counters.moves < MOVES_NOTED:
         counters.moved[counters.moves] = index
@@ -66,6 +80,7 @@ def set_edge(engine: Engine, index: int, state: int) -> None:
         if not node.is_source:
             mark_stale(engine, as_int(engine.places[end].feeder))
             continue
+        # Of a source's feeders, only the one that starts with this edge changes.
         for number in range(node.first_link, node.end_link):
             if engine.links[number].edge == index:
                 mark_stale(engine, as_int(engine.links[number].feeder))
@@ -73,6 +88,7 @@ def set_edge(engine: Engine, index: int, state: int) -> None:
 
 @kernel
 def set_state(engine: Engine, state: SwitchStates) -> None:
+    """Make a configuration the current one, by changing the edges that differ."""
     for index in range(len(state)):
         if state[index] != engine.state[index]:
             set_edge(engine, index, as_int(state[index]))
@@ -81,59 +97,74 @@ def set_state(engine: Engine, state: SwitchStates) -> None:
 @kernel
 def refresh(engine: Engine) -> None:
     """Bring voltages and currents up to date, solving only the feeders that changed."""
-    feeders, counters = engine.feeders, engine.counters[0]
-    for index in range(len(feeders) if counters.meshed else 0):  # A loop has no one owner.
-        mark_stale(engine, index)
-    # New stamps first: a node must be released before another feeder can claim it.
-    index, counters.meshed = counters.first_stale, False
+    feeders = engine.feeders
+    counters = engine.counters[0]
+    if counters.meshed:  # A loop belongs to no one feeder, so opening it may change any.
+        for index in range(len(feeders)):
+            mark_stale(engine, index)
+    counters.meshed = False
+
+    # New stamps come first: a node must be released before another feeder can claim it.
+    index = counters.first_stale
     while index >= 0:
-        counters.clock += 1
-        feeders[index].stamp, index = counters.clock, as_int(feeders[index].next_stale)
+        counters.last_stamp += 1
+        feeders[index].stamp = counters.last_stamp
+        index = as_int(feeders[index].next_stale)
+
     while counters.first_stale >= 0:
-        feeder = feeders[counters.first_stale]
-        call_on_feeder(engine.solve_feeder, engine, counters.first_stale)
-        engine.sums[counters.first_stale // FEEDERS_PER_SUM].stale = True
+        index = counters.first_stale
+        feeder = feeders[index]
+        call_on_feeder(engine.solve_feeder, engine, index)
+        engine.subtotals[index // FEEDERS_PER_SUBTOTAL].stale = True
         counters.meshed |= feeder.meshed
-        feeder.stale, counters.first_stale = False, feeder.next_stale
+        feeder.stale = False
+        counters.first_stale = feeder.next_stale
 
 
 @inner
-def current_outcome(engine: Engine) -> Any:
-    """The cache's slot for the configuration in hand, which `evaluate` has filled."""
+def current_outcome(engine: Engine) -> OutcomeRecord:
+    """Return the cache's entry for the current configuration, which `evaluate` fills."""
     return engine.cache[engine.counters[0].key % np.uint64(len(engine.cache))]
 
 
 @kernel
 def evaluate(engine: Engine) -> float:
-    """Score the configuration in hand for one unit of the budget. Infinite once that is spent."""
+    """Score the current configuration for one unit of the budget. Infinite once that is spent."""
     if spent(engine):
         return np.inf
-    counters, outcome = engine.counters[0], current_outcome(engine)
+    counters = engine.counters[0]
+    outcome = current_outcome(engine)
     counters.evaluations += 1
     if outcome.key == counters.key:
         counters.cache_hits += 1
     else:
         refresh(engine)
-        _judge(engine, outcome)
+        _fill_outcome(engine, outcome)
     record_score(engine, outcome.score)
     return outcome.score
 
 
 @kernel
 def evaluate_state(engine: Engine, state: SwitchStates) -> float:
+    """Make a configuration the current one, and score it."""
     set_state(engine, state)
     return evaluate(engine)
 
 
 @kernel
 def evaluate_states(engine: Engine, states: SwitchStateRows, points: FloatRows) -> None:
+    """Score the configuration in each row, and fill the same row of `points` by `note_point`."""
     for row in range(len(states)):
-        note_point(engine, evaluate_state(engine, states[row]), points[row])
+        score = evaluate_state(engine, states[row])
+        note_point(engine, score, points[row])
 
 
 @inner
-def note_point(engine: Engine, score: float, point: Array) -> None:
-    """The score, and the further objectives of a front. If a limit breaks, all are the score."""
+def note_point(engine: Engine, score: float, point: Floats) -> None:
+    """Fill a point of a front with the current configuration's score and further objectives.
+
+    If it is not feasible, all are the score, so that any feasible point is better in each.
+    """
     point[0] = score
     for index in range(1, len(point)):
         point[index] = current_outcome(engine).watched[index - 1] if score < INFEASIBLE else score
@@ -141,71 +172,123 @@ def note_point(engine: Engine, score: float, point: Array) -> None:
 
 @kernel
 def record_score(engine: Engine, score: float) -> None:
-    """Keep the configuration in hand if it is the best so far."""
+    """Keep the current configuration if this score is the best so far."""
     counters = engine.counters[0]
-    if score < counters.best_score:
-        counters.best_score = score
-        is_noted = counters.moves <= MOVES_NOTED  # On a large network, copying all would dominate.
-        for move in range(counters.moves if is_noted else len(engine.state)):
-            index = counters.moved[move] if is_noted else move
+    if not score < counters.best_score:
+        return
+    counters.best_score = score
+
+    # On a large network, copying all edges would be most of the work.
+    if counters.moves <= MOVES_NOTED:
+        for move in range(counters.moves):
+            engine.best[counters.moved[move]] = engine.state[counters.moved[move]]
+    else:
+        for index in range(len(engine.state)):
             engine.best[index] = engine.state[index]
-        counters.moves = 0
-        counters.improvements = min(counters.improvements + 1, len(engine.trace))
-        engine.trace[counters.improvements - 1, 0] = counters.evaluations
-        engine.trace[counters.improvements - 1, 1] = score
+    counters.moves = 0
+
+    # Once the list is full, the newest improvement overwrites its last row.
+    counters.improvements = min(counters.improvements + 1, len(engine.improvements))
+    engine.improvements[counters.improvements - 1, 0] = counters.evaluations
+    engine.improvements[counters.improvements - 1, 1] = score
+
+
+@inner
+def joined(is_maximum: bool, one: float, other: float) -> float:
+    """Combine two shares of a measure: take the larger if it is a maximum, and else add them."""
+    return max(one, other) if is_maximum else one + other
+
+
+@inner
+def _add_up(
+    engine: Engine,
+    subtotal: int,
+    rows: FeederTable | SubtotalTable,
+    row_measures: FloatRows,
+    first: int,
+    end: int,
+) -> None:
+    """Make the subtotal with this index that of `rows[first:end]`, and of their measures.
+
+    It adds afresh, and not by differences, so that a score never depends on what came before.
+    """
+    total = engine.subtotals[subtotal]
+    total.violation = 0.0
+    total.bad_voltages = 0
+    total.bad_currents = 0
+    total.size = 0
+    for row in rows[first:end]:
+        total.violation += row.violation
+        total.bad_voltages += row.bad_voltages
+        total.bad_currents += row.bad_currents
+        total.size += row.size
+    for slot in range(engine.counters[0].slots_in_use):
+        value = 0.0
+        for index in range(first, end):
+            value = joined(engine.measures[slot].is_maximum, value, row_measures[index, slot])
+        engine.subtotal_measures[subtotal, slot] = value
 
 
 @inner
 def _shed_kw(engine: Engine) -> float:
-    """Summed over the dark nodes: as all less the fed, a large priority would hide a small load."""
+    """Add up the load of the unfed nodes, each times its priority.
+
+    Taken as all load less the fed, a large priority would hide a small load in the rounding.
+    """
     total = 0.0
     for index in range(len(engine.nodes)):
-        node, place = engine.nodes[index], engine.places[index]
-        dark = not node.is_source and place.stamp != engine.feeders[place.feeder].stamp
-        if dark and node.in_service:
+        node = engine.nodes[index]
+        place = engine.places[index]
+        is_fed = node.is_source or place.stamp == engine.feeders[place.feeder].stamp
+        if node.in_service and not is_fed:
             total += node.worth_kw
     return total
 
 
 @inner
-def _add_up(total: Any, parts: Array, slots: int) -> None:
-    """Afresh, not by differences, so that a score never depends on what came before."""
-    total.violation = 0.0
-    total.size = total.bad_voltages = total.bad_currents = 0
-    for slot in range(slots):
-        total.totals[slot] = 0.0
-    for part in parts:
-        for slot in range(slots):
-            total.totals[slot] = joined(slot, total.totals[slot], part.totals[slot])
-        total.violation += part.violation
-        total.bad_voltages += part.bad_voltages
-        total.bad_currents += part.bad_currents
-        total.size += part.size
+def _fill_outcome(engine: Engine, outcome: OutcomeRecord) -> None:
+    """Work out the value, the violation and the score, once all feeders are solved."""
+    counters = engine.counters[0]
+    last = len(engine.subtotals) - 1  # That one is the whole network's.
+    for index in range(last):
+        if engine.subtotals[index].stale:
+            engine.subtotals[index].stale = False
+            first = index * FEEDERS_PER_SUBTOTAL
+            end = min(first + FEEDERS_PER_SUBTOTAL, len(engine.feeders))
+            _add_up(engine, index, engine.feeders, engine.feeder_measures, first, end)
+    _add_up(engine, last, engine.subtotals, engine.subtotal_measures, as_int(0), last)
+    whole = engine.subtotals[last]
+    values = engine.subtotal_measures[last]
+    values[OPERATIONS_SLOT] = counters.operations
 
+    # Unfed nodes are load shed where the study allows that. Elsewhere the state is not radial.
+    is_radial = not counters.meshed
+    if whole.size != counters.nodes_to_feed:
+        if counters.may_shed:
+            values[SHED_SLOT] = _shed_kw(engine)
+        else:
+            is_radial = False
 
-@inner
-def _judge(engine: Engine, outcome: Any) -> None:
-    counters, runs, whole = engine.counters[0], engine.sums[:-1], engine.sums[-1]
-    for index in range(len(runs)):
-        if runs[index].stale:
-            runs[index].stale, first = False, index * FEEDERS_PER_SUM
-            _add_up(runs[index], engine.feeders[first : first + FEEDERS_PER_SUM], counters.slots)
-    _add_up(whole, runs, counters.slots)
-    unfed = counters.nodes_to_feed - whole.size
-    whole.totals[OPERATIONS_SLOT] = counters.operations
-    whole.totals[SHED_SLOT] = _shed_kw(engine) if unfed and counters.may_shed else 0.0
-    outcome.key, outcome.value, outcome.violation = counters.key, 0.0, whole.violation
-    outcome.bad_voltages, outcome.bad_currents = whole.bad_voltages, whole.bad_currents
-    for slot in range(counters.slots):
-        total = whole.totals[slot] = joined(slot, whole.totals[slot], counters.at_sources[slot])
-        outcome.value += counters.weights[slot] * total if counters.weights[slot] else 0.0
-        if total > counters.caps[slot] * SUM_ROUNDING:
-            per_unit = _PER_EXCESS_OPERATION if slot == OPERATIONS_SLOT else 1.0
-            outcome.violation += (total - counters.caps[slot] * SUM_ROUNDING) * per_unit
-            outcome.bad_currents += slot > TRANSIT_SLOT
-    if counters.meshed or (unfed and not counters.may_shed):
+    outcome.key = counters.key
+    outcome.value = 0.0
+    outcome.violation = whole.violation
+    outcome.bad_voltages = whole.bad_voltages
+    outcome.bad_currents = whole.bad_currents
+    for slot in range(counters.slots_in_use):
+        measure = engine.measures[slot]
+        value = joined(measure.is_maximum, values[slot], measure.at_sources)
+        values[slot] = value
+        # A measure without weight must add nothing, even if it is infinite.
+        outcome.value += measure.weight * value if measure.weight else 0.0
+        if value > measure.cap * SUM_ROUNDING:
+            penalty = _PER_EXCESS_OPERATION if slot == OPERATIONS_SLOT else 1.0
+            outcome.violation += (value - measure.cap * SUM_ROUNDING) * penalty
+            if slot > TRANSIT_SLOT:  # Some methods steer by the count of broken limits alone.
+                outcome.bad_currents += 1
+
+    if not is_radial:
         outcome.score = np.inf
         return
-    if engine.run_formulas:
-        call_on_feeder(engine.run_formulas, engine, 0)
+    if engine.finish_outcome:
+        call_on_feeder(engine.finish_outcome, engine, 0)
     outcome.score = INFEASIBLE * (1 + outcome.violation) if outcome.violation else outcome.value

@@ -1,11 +1,17 @@
-"""The flat records that compiled code works on. Everything is per unit on 1 MVA."""
+"""The flat records that compiled code works on. Everything is per unit on 1 MVA.
+
+A *node* is one or more buses that are joined without impedance, and an *edge* one or more branches
+between two nodes, which are its *tail* and its *head*. An edge's *state* is 0 if it is closed, and
+otherwise has a bit for each end at which it is open. A *feeder* is all that one edge at a source
+supplies. A measure's *slot* is its index in `MEASURES` of engine/study/measures.
+"""
 
 from typing import Annotated, Any
 
 import numpy as np
 
 from hybrid_recon.engine.native.arrays import Array, Flags, FloatRows, Holds, Integers, SwitchStates
-from hybrid_recon.engine.native.jit import inner, register_source
+from hybrid_recon.engine.native.jit import register_source
 from hybrid_recon.engine.native.structs import Struct
 
 register_source(__name__)  # Compiled code holds copies of these constants.
@@ -20,9 +26,9 @@ LEAST_SHARE_SERVED = 0.9  # There a configuration must serve this share of the p
 LIMIT_SLACK = 1e-8
 
 
-def record(**kinds: Any) -> np.dtype[Any]:
-    """An aligned structured type with these fields."""
-    return np.dtype(list(kinds.items()), align=True)
+def record(**fields: Any) -> np.dtype[Any]:
+    """Make an aligned structured type, from each field's name and its numpy type."""
+    return np.dtype(list(fields.items()), align=True)
 
 
 NODE = record(
@@ -44,6 +50,7 @@ NODE = record(
     angle="f8",
 )
 NodeTable = Annotated[Array, Holds(NODE)]
+NodeRecord = Any  # one row of a `NodeTable`
 
 EDGE = record(
     tail="i4",
@@ -82,34 +89,47 @@ LinkTable = Annotated[Array, Holds(LINK)]
 CURRENT_LIMIT = record(series="c16", tail="c16", head="c16", is_last="?")  # of its branch
 CurrentLimitTable = Annotated[Array, Holds(CURRENT_LIMIT)]
 
-# Of each measure: its place in the arrays below. `measures.MEASURES` has the others.
+# The measures that the power flows and the scoring compute themselves come first.
 LOSS_SLOT, OPERATIONS_SLOT, SHED_SLOT, TRANSIT_SLOT = range(4)
-FIRST_MAXIMUM_SLOT, MEASURE_SLOTS = 16, 22  # From there on, feeders give a maximum, not a sum.
-MOST_WATCHED = 2  # objectives of a front, beside the first
-# What adds up over feeders.
-_FAULTS = {"violation": "f8", "bad_voltages": "i8", "bad_currents": "i8"}
-_TALLY = {**_FAULTS, "totals": ("f8", MEASURE_SLOTS)}
 
-# What hangs on one link of a source, as last solved.
+# What a study asks of one measure.
+MEASURE_USE = record(
+    weight="f8",  # in the objective
+    cap="f8",
+    at_sources="f8",  # the share of it that belongs to no feeder
+    is_wanted="?",  # whether it must be computed
+    is_maximum="?",  # over the feeders, and not their sum
+)
+MeasureUseTable = Annotated[Array, Holds(MEASURE_USE)]
+
+_FAULTS = {
+    "violation": "f8",  # the sum of the excesses over limits
+    "bad_voltages": "i8",  # how many voltage limits are broken
+    "bad_currents": "i8",  # how many other limits are broken
+}
+FAULTS = record(**_FAULTS)
+FaultTable = Annotated[Array, Holds(FAULTS)]
+
+# A feeder, as last solved.
 FEEDER = record(
-    source="i4",
-    link="i4",
-    stale="?",
+    source="i4",  # its node
+    link="i4",  # of the source, at which it starts
+    stale="?",  # whether it has changed since
     next_stale="i4",  # the stale feeders form a list, which ends at -1
     meshed="?",
     diverged="?",
-    stamp="i8",
-    size="i8",
-    **_TALLY,
+    stamp="i8",  # a number that is new each time that it is solved
+    size="i8",  # how many nodes it feeds
+    loss_kw="f8",
+    **_FAULTS,
 )
 FeederTable = Annotated[Array, Holds(FEEDER)]
+FeederRecord = Any  # one row of a `FeederTable`
 
-# The sums over a run of feeders. With thousands, adding up all for each score would be most of it.
-FEEDERS_PER_SUM = 32
-TALLY = record(**_TALLY)
-TallyTable = Annotated[Array, Holds(TALLY)]
-SUM = record(stale="?", size="i8", **_TALLY)
-SumTable = Annotated[Array, Holds(SUM)]
+# A subtotal over consecutive feeders. With thousands, adding all would be most of a score's work.
+FEEDERS_PER_SUBTOTAL = 32
+SUBTOTAL = record(stale="?", size="i8", **_FAULTS)
+SubtotalTable = Annotated[Array, Holds(SUBTOTAL)]
 
 # A node's place in its feeder. It holds only while its stamp equals the feeder's.
 PLACE = record(voltage="c16", current="c16", feeder="i4", stamp="i8")
@@ -135,34 +155,44 @@ ROW = record(
 )
 RowTable = Annotated[Array, Holds(ROW)]
 
-OUTCOME = record(key="u8", score="f8", value="f8", watched=("f8", MOST_WATCHED), **_FAULTS)
+MOST_WATCHED = 2  # objectives of a front, beside the first
+
+# What the evaluation of one configuration gave.
+OUTCOME = record(
+    key="u8",  # the configuration's hash
+    score="f8",
+    value="f8",  # of the objective, even if a limit is broken
+    watched=("f8", MOST_WATCHED),  # the values of a front's further objectives
+    **_FAULTS,
+)
 OutcomeTable = Annotated[Array, Holds(OUTCOME)]
+OutcomeRecord = Any  # one row of an `OutcomeTable`
 
 MOVES_NOTED = 256
+# The single numbers of an engine.
 COUNTERS = record(
-    weights=("f8", MEASURE_SLOTS),
-    caps=("f8", MEASURE_SLOTS),
-    is_wanted=(np.uint8, MEASURE_SLOTS),
-    slots="i8",  # up to the last that is wanted
-    at_sources=("f8", MEASURE_SLOTS),  # what no feeder holds
+    # What the study asks.
+    slots_in_use="i8",  # up to the last measure that is wanted
     tie_loss_kw="f8",  # a usual loss, if the loss is to decide between equal values
-    function="u8",  # the address of a user's objective, or 0
+    python_check="u8",  # the address of the checks that run in Python, or 0
     may_shed="?",
     nodes_to_feed="i8",
-    budget="i8",
+    budget="i8",  # of evaluations
+    # The search so far.
     evaluations="i8",
     cache_hits="i8",
     estimates="i8",  # the evaluations that were only estimated
     improvements="i8",
     best_score="f8",
-    key="u8",
-    operations="i8",
-    clock="i8",
-    first_stale="i8",
-    case="i8",  # the load case that is being solved
-    moves="i8",  # since the best configuration was kept
+    moves="i8",  # changes of an edge since the best configuration was kept
     moved=("i4", MOVES_NOTED),  # the edges of the first of them
+    # The current configuration.
+    key="u8",  # its hash
+    operations="i8",
     meshed="?",  # as last solved
+    first_stale="i8",  # the feeder at which the list of stale ones starts, or -1
+    last_stamp="i8",  # the newest of any feeder
+    load_case="i8",  # the one that is being solved
 )
 CountersTable = Annotated[Array, Holds(COUNTERS)]
 
@@ -174,22 +204,19 @@ class Engine(Struct):
     edges: EdgeTable
     links: LinkTable
     current_limits: CurrentLimitTable
+    measures: MeasureUseTable  # by slot
     feeders: FeederTable
-    sums: SumTable  # The last is the whole network's.
-    places: PlaceTable
+    feeder_measures: FloatRows  # [feeder, slot]
+    subtotals: SubtotalTable  # The last is the whole network's.
+    subtotal_measures: FloatRows  # [subtotal, slot]
+    places: PlaceTable  # by node
     up: Integers  # each node's edge towards its source, as last solved
-    rows: RowTable
-    state: SwitchStates  # of each edge: the configuration in hand
-    best: SwitchStates
+    rows: RowTable  # of the feeder that was solved last
+    state: SwitchStates  # the current configuration
+    best: SwitchStates  # the one with the least score so far
     counters: CountersTable  # one record
     cache: OutcomeTable  # outcomes by hash
-    trace: FloatRows  # (evaluations, score) at each improvement
+    improvements: FloatRows  # (evaluations, score) each time that the best score fell
     stop: Flags  # one flag, which another thread may raise
     solve_feeder: int  # the address of its power flow
-    run_formulas: int  # the address of what finishes an outcome, or 0
-
-
-@inner
-def joined(slot: int, one: float, other: float) -> float:
-    """Combine two parts of a measure: add them, or take the larger if it is a maximum."""
-    return one + other if slot < FIRST_MAXIMUM_SLOT else max(one, other)
+    finish_outcome: int  # the address of what applies formulas and checks in Python, or 0

@@ -1,4 +1,13 @@
-"""A formula of measures, as steps of a stack machine that Python and compiled code both run."""
+"""A formula of measures, as steps of a stack machine that Python and compiled code both run.
+
+A *step* is an action and a number. `NUMBER` pushes that number, and `MEASURE` pushes the value of
+the measure in that slot. An operator replaces the two values on top by its result. So
+2 * loss is (NUMBER, 2), (MEASURE, 0), (MULTIPLY, 0).
+
+A *program* holds the steps of all of a study's formulas. Each is followed by a step that takes its
+result off the stack: as the objective's `VALUE`, as the further objective of a front with the
+step's number (`WATCH`), or as what must not exceed the step's number (`CAP`).
+"""
 
 import math
 from collections.abc import Callable
@@ -8,50 +17,58 @@ from typing import Annotated, Any
 import numpy as np
 
 from hybrid_recon.engine.flow.reading import Solved
-from hybrid_recon.engine.native.arrays import Array, Holds
+from hybrid_recon.engine.native.arrays import Array, Floats, Holds
 from hybrid_recon.engine.native.jit import inner
-from hybrid_recon.engine.native.layout import record
-from hybrid_recon.engine.study.measures import SLOT, Measure
+from hybrid_recon.engine.native.layout import OutcomeRecord, record
+from hybrid_recon.engine.study.measures import MEASURES, SLOT
+from hybrid_recon.engine.study.measures.measure import Measure
 
-NUMBER, MEASURE, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LEAST, MOST = range(9)
-# These take the result off the stack: as the value, a watched objective, or what a cap holds.
+NUMBER, MEASURE = range(2)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LEAST, MOST = range(2, 9)
 VALUE, WATCH, CAP = range(9, 12)
-STEP = record(action="i8", number="f8", stacked="f8")  # The stack is never longer than the steps.
+
+# Compiled code allocates nothing, so the column `stacked` is the stack. It never needs more rows.
+STEP = record(action="i8", number="f8", stacked="f8")
 StepTable = Annotated[Array, Holds(STEP)]
 
-_OF_SLOT = {slot: measure for measure, slot in SLOT.items()}
 _UNDEFINED = 1e6  # as a violation: a state for which a formula has no value is no candidate
 _LARGEST_VALUE = 1e25  # of an objective, whose scores must stay below those of infeasible states
 
 Steps = tuple[tuple[int, float], ...]
-Weights = dict[Measure | None, float]  # None has the constant
+_LinearTerms = dict[Measure | None, float]  # each measure's weight, and under None the constant
 
 
-def apply(action: int, one: float, other: float) -> float:
-    if action == ADD:
-        return one + other
-    if action == SUBTRACT:
-        return one - other
-    if action == MULTIPLY:
-        return one * other
-    if action == DIVIDE:
-        return one / other
-    if action == POWER:
-        return one**other
-    return np.minimum(one, other) if action == LEAST else np.maximum(one, other)
+def apply(operator: int, left: float, right: float) -> float:
+    """Apply one of the operators from `ADD` to `MOST` to two numbers."""
+    if operator == ADD:
+        return left + right
+    if operator == SUBTRACT:
+        return left - right
+    if operator == MULTIPLY:
+        return left * right
+    if operator == DIVIDE:
+        return left / right
+    if operator == POWER:
+        return left**right
+    if operator == LEAST:
+        return np.minimum(left, right)
+    return np.maximum(left, right)
 
 
-_apply = inner(apply)
+_compiled_apply = inner(apply)
 
 
 @dataclass(frozen=True)
 class Formula:
+    """A formula as the user wrote it, and the steps that work it out."""
+
     text: str
     steps: Steps
 
     @property
     def measures(self) -> list[Measure]:
-        return [_OF_SLOT[int(number)] for action, number in self.steps if action == MEASURE]
+        """The measures that it names, each as often as it does."""
+        return [MEASURES[int(number)] for action, number in self.steps if action == MEASURE]
 
     def value(self, flow: Solved) -> float:
         """Work the formula out for a power flow. It is NaN where it has no finite value."""
@@ -61,72 +78,108 @@ class Formula:
         """Estimate how far the value can move, if each measure is out by this share."""
         values = {measure: measure.value(flow) for measure in self.measures}
         usual = self._value_with(values)
-        moved = (values | {measure: value * (1 + share)} for measure, value in values.items())
-        return sum(abs(self._value_with(changed) - usual) for changed in moved)
+        moves = []
+        for measure, value in values.items():
+            changed = values | {measure: value * (1 + share)}
+            moves.append(abs(self._value_with(changed) - usual))
+        return sum(moves)
 
     def _value_with(self, values: dict[Measure, float]) -> float:
-        with np.errstate(all="ignore"):
+        """Work the formula out from its measures' values, or return NaN if that is not finite."""
+        with np.errstate(all="ignore"):  # numpy's numbers give NaN where Python's would raise.
             value = self._run(np.float64, lambda measure: np.float64(values[measure]), apply)
         return float(value) if math.isfinite(value) else math.nan
 
     def divided_by(self, number: float) -> "Formula":
+        """Return the formula divided by a number, under the same text."""
         return Formula(self.text, (*self.steps, (NUMBER, number), (DIVIDE, 0.0)))
 
     def weights(self) -> dict[Measure, float] | None:
-        """If it is a sum of measures with weights of 0 or more."""
-        found = self._run(lambda number: {None: number}, lambda own: {own: 1.0}, _combined)
-        if found is None or found.pop(None, 0) or not all(w >= 0 for w in found.values()):
+        """Give each measure's weight if the formula is a sum with no negative weight, or None."""
+        terms = self._run(
+            of_number=lambda number: {None: number},
+            of_measure=lambda measure: {measure: 1.0},
+            of_operator=_apply_to_linear,
+        )
+        if terms is None:
             return None
-        return {measure: weight for measure, weight in found.items() if weight} or None
+        constant = terms.pop(None, 0)
+        if constant or not all(weight >= 0 for weight in terms.values()):
+            return None
+        weights = {measure: weight for measure, weight in terms.items() if weight}
+        return weights or None
 
-    def _run(self, of_number: Any, of_measure: Any, of_two: Callable[[int, Any, Any], Any]) -> Any:
-        stack: list[Any] = []
+    def _run(
+        self,
+        of_number: Callable[[float], Any],
+        of_measure: Callable[[Measure], Any],
+        of_operator: Callable[[int, Any, Any], Any],
+    ) -> Any:
+        """Run the steps on any kind of operand. The three functions say what each step pushes."""
+        stack = []
         for action, number in self.steps:
             if action == NUMBER:
                 stack.append(of_number(number))
             elif action == MEASURE:
-                stack.append(of_measure(_OF_SLOT[int(number)]))
+                stack.append(of_measure(MEASURES[int(number)]))
             else:
-                stack[-2:] = [of_two(action, *stack[-2:])]
+                right = stack.pop()
+                left = stack.pop()
+                stack.append(of_operator(action, left, right))
         return stack[0]
 
 
 def alone(measure: Measure) -> Formula:
+    """Make the formula that is just one measure."""
     return Formula(measure.name, ((MEASURE, SLOT[measure]),))
 
 
-def _combined(action: int, one: Weights | None, other: Weights | None) -> Weights | None:
-    """Of two linear formulas, if the result is linear too."""
-    if one is None or other is None:
+def _apply_to_linear(
+    operator: int, left: _LinearTerms | None, right: _LinearTerms | None
+) -> _LinearTerms | None:
+    """Apply an operator to two linear formulas. None stands for a formula that is not linear."""
+    if left is None or right is None:
         return None
-    if action in (ADD, SUBTRACT):
-        return {key: apply(action, one.get(key, 0), other.get(key, 0)) for key in one | other}
-    if action == MULTIPLY and one.keys() == {None}:
-        one, other = other, one
-    if action in (MULTIPLY, DIVIDE) and other.keys() == {None}:
-        return {key: apply(action, weight, other[None]) for key, weight in one.items()}
+    if operator in (ADD, SUBTRACT):
+        return {key: apply(operator, left.get(key, 0), right.get(key, 0)) for key in left | right}
+    if operator == MULTIPLY and _is_constant(left):
+        left, right = right, left
+    if operator in (MULTIPLY, DIVIDE) and _is_constant(right):
+        return {key: apply(operator, weight, right[None]) for key, weight in left.items()}
     return None
 
 
+def _is_constant(terms: _LinearTerms) -> bool:
+    """Tell whether a linear formula has no measure in it."""
+    return terms.keys() == {None}
+
+
 @inner
-def run_steps(program: Array, totals: Array, outcome: Any) -> None:
-    """Work the program's formulas out from the measures' totals, into the outcome."""
-    size = 0
+def run_program(program: StepTable, measure_values: Floats, outcome: OutcomeRecord) -> None:
+    """Work a program out from the measures' values, by slot, and put its results in the outcome."""
+    height = 0  # of the stack
     for step in program:
-        if step.action <= MEASURE:
-            is_number = step.action == NUMBER
-            program[size].stacked = step.number if is_number else totals[int(step.number)]
-            size += 1
+        if step.action == NUMBER:
+            program[height].stacked = step.number
+            height += 1
             continue
-        size -= 1
-        last = program[size].stacked
-        if step.action < VALUE:
-            program[size - 1].stacked = _apply(step.action, program[size - 1].stacked, last)
-        elif not abs(last) < (_LARGEST_VALUE if step.action == VALUE else np.inf):
+        if step.action == MEASURE:
+            program[height].stacked = measure_values[int(step.number)]
+            height += 1
+            continue
+
+        height -= 1
+        top = program[height].stacked
+        largest = _LARGEST_VALUE if step.action == VALUE else np.inf
+        if step.action <= MOST:
+            below = program[height - 1]
+            below.stacked = _compiled_apply(step.action, below.stacked, top)
+        elif not abs(top) < largest:  # It is too large, or NaN.
             outcome.violation += _UNDEFINED
         elif step.action == VALUE:
-            outcome.value = last
+            outcome.value = top
         elif step.action == WATCH:
-            outcome.watched[int(step.number)] = last
+            outcome.watched[int(step.number)] = top
         else:
-            outcome.violation += min(max(last - step.number, 0.0), _UNDEFINED)
+            excess_over_cap = max(top - step.number, 0.0)
+            outcome.violation += min(excess_over_cap, _UNDEFINED)

@@ -4,31 +4,26 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.flow.reading import Solved
-from hybrid_recon.engine.native.arrays import Array
-from hybrid_recon.engine.study import formula as steps
 from hybrid_recon.engine.study.caps import Cap
-from hybrid_recon.engine.study.formula import Formula
-from hybrid_recon.engine.study.measures import (
-    AMP_KM,
-    ENS,
-    KM,
-    LOSS,
-    MAX_DEVIATION,
-    MAX_LOADING,
-    MEASURES,
-    OPERATIONS,
-    PLAIN,
-    Measure,
-    require_data,
-)
+from hybrid_recon.engine.study.formula import CAP, STEP, VALUE, WATCH, Formula, StepTable, alone
+from hybrid_recon.engine.study.measures import ENS, LOSS, MEASURES, OPERATIONS, PLAIN, require_data
+from hybrid_recon.engine.study.measures.measure import Measure
 
 # A cap on one of these is the same as tighter limits at each bus or branch.
-MOVING_LIMITS = frozenset((MAX_DEVIATION, MAX_LOADING))
+MOVING_LIMITS = frozenset(measure for measure in MEASURES if measure.as_limits)
+
+
+class _FormulaUse(NamedTuple):
+    """A formula, and the step of a program that takes its result."""
+
+    formula: Formula
+    last_step: tuple[int, float]
 
 
 @dataclass(frozen=True)
@@ -54,13 +49,15 @@ class Objective:
     scale: float = 1.0
 
     def weight(self, measure: Measure) -> float:
+        """Give a measure's weight in the sum, which is 0 if it is not in it."""
         return self.weights.get(measure, 0.0)
 
     def cap(self, measure: Measure) -> float:
+        """Give the highest value that a measure may have, which is infinite without a cap."""
         return self.caps.get(measure, math.inf)
 
     def minimising(self, weights: Mapping[Measure, float]) -> "Objective":
-        """Another sum under the same caps."""
+        """Return the objective that minimises another sum, under the same caps."""
         weights = {measure: weight for measure, weight in weights.items() if weight}
         name = "loss" if weights == {LOSS: 1.0} else "sum"
         return replace(
@@ -72,68 +69,84 @@ class Objective:
         return replace(
             self,
             weights={measure: weight / scale for measure, weight in self.weights.items()},
-            formula=self.formula and self.formula.divided_by(scale),
+            formula=self.formula.divided_by(scale) if self.formula else None,
             scale=self.scale * scale,
         )
 
     def with_cap(self, cap: Cap) -> "Objective":
         """Add a user's cap, as one on a single measure where that is the same."""
+        stated_caps = (*self.stated_caps, cap)
         weights = cap.formula.weights() or {}
         if len(weights) != 1:
-            formula_caps = (*self.formula_caps, cap)
-            return replace(self, formula_caps=formula_caps, stated_caps=(*self.stated_caps, cap))
+            return replace(self, formula_caps=(*self.formula_caps, cap), stated_caps=stated_caps)
         ((measure, weight),) = weights.items()
         highest = min(cap.highest / weight, self.cap(measure))
         if measure is OPERATIONS:  # The audit counts those without a power flow.
             return self.capped(measure, float(math.floor(highest)))
-        return replace(self.capped(measure, highest), stated_caps=(*self.stated_caps, cap))
+        return replace(self.capped(measure, highest), stated_caps=stated_caps)
 
     def capped(self, measure: Measure, cap: float) -> "Objective":
+        """Return the objective with this cap on a measure, in place of any. Infinity lifts it."""
         caps = {**self.caps, measure: cap}
-        return replace(self, caps={own: most for own, most in caps.items() if most < math.inf})
+        finite_caps = {capped: highest for capped, highest in caps.items() if highest < math.inf}
+        return replace(self, caps=finite_caps)
 
     @cached_property
     def weighted(self) -> list[Measure]:
+        """The measures in the sum, in the order of their slots."""
         return [measure for measure in MEASURES if self.weight(measure)]
 
     @property
     def measures(self) -> list[Measure]:
-        """All that it needs to know."""
-        used = [*self.weights, *self.caps, *self.first]
-        used += [measure for own, _, _ in self._formulas for measure in own.measures]
+        """All the measures that it minimises, caps or watches, in the order of their slots."""
+        used = {*self.weights, *self.caps, *self.first}
+        for use in self._formula_uses:
+            used.update(use.formula.measures)
         return [measure for measure in MEASURES if measure in used]
 
     @property
     def is_plain(self) -> bool:
-        """Whether the sweep alone gives all that it needs."""
-        return {*self.measures} <= PLAIN and not self._formulas and not self.function
+        """Whether it is a sum of measures that need no compiled total, with caps on only those."""
+        return {*self.measures} <= PLAIN and not self._formula_uses and not self.function
 
     @property
     def follows_loss(self) -> bool:
         """Whether what lowers the loss is a fair guess at what lowers it."""
-        return not (self.formula or self.function) and {*self.weighted} <= {*PLAIN, AMP_KM, KM}
+        if self.formula or self.function:
+            return False
+        return all(measure.follows_loss for measure in self.weighted)
 
     @property
     def has_maximum(self) -> bool:
+        """Whether any measure that it minimises is a maximum, so that many states may tie."""
         minimised = self.formula.measures if self.formula else self.weighted
         return any(measure.is_maximum for measure in minimised)
 
     @property
     def unbounded(self) -> str | None:
-        """What the MILP cannot bound, if anything, even with one limit that moves."""
+        """The name of what the MILP cannot bound, or None if it can bound all.
+
+        It has no terms for a maximum. But one of `MOVING_LIMITS` in the sum is minimised by
+        tightening its limits, step by step.
+        """
         if self.formula or self.function:
             return self.name
-        moving = [measure for measure in self.weighted if measure in MOVING_LIMITS]
-        others = [m for m in (*self.weighted, *self.caps) if m not in MOVING_LIMITS | PLAIN]
-        names = [measure.name for measure in others if measure.in_milp is None]
-        names += [f"a cap on {cap.formula.text}" for cap in self.formula_caps]
-        return next(iter(names), "a sum of two maxima" if len(moving) > 1 else None)
+        for measure in (*self.weighted, *self.caps):
+            has_bound = measure.in_milp or measure in MOVING_LIMITS or measure in PLAIN
+            if not has_bound:
+                return measure.name
+        if self.formula_caps:
+            return f"a cap on {self.formula_caps[0].formula.text}"
+        if len(MOVING_LIMITS.intersection(self.weighted)) > 1:
+            return "a sum of two maxima"
+        return None
 
     @cached_property
     def is_whole(self) -> bool:
         """Whether all its values are whole numbers."""
-        terms = [m.is_whole and self.weight(m) % 1 == 0 for m in self.weighted]
-        return bool(terms) and all(terms)
+        if not self.weighted:
+            return False
+        return all(measure.is_whole and self.weight(measure) % 1 == 0 for measure in self.weighted)
 
     def value(self, flow: Solved) -> float:
         """Work the objective out for a power flow, in the user's own unit."""
@@ -141,11 +154,12 @@ class Objective:
             return self.function(flow)
         if self.formula:
             return self.scale * self.formula.value(flow)
-        return self.scale * float(sum(self.weight(m) * m.value(flow) for m in self.weighted))
+        terms = (self.weight(measure) * measure.value(flow) for measure in self.weighted)
+        return self.scale * float(sum(terms))
 
     def values(self, flow: Solved) -> tuple[float, ...]:
-        """Of all the objectives of a front."""
-        return self.value(flow), *(own.value(flow) for own in self.watched)
+        """Work all the objectives of a front out for a power flow."""
+        return self.value(flow), *(formula.value(flow) for formula in self.watched)
 
     def broken_caps(self, flow: Solved) -> list[tuple[Cap, float]]:
         """List the user's caps that a power flow breaks, each with the value that breaks it."""
@@ -153,20 +167,29 @@ class Objective:
         return [(cap, value) for cap, value in values if not cap.is_kept_by(value)]
 
     @property
-    def _formulas(self) -> list[tuple[Formula, int, float]]:
-        """Each with the step that takes its result."""
-        found = [(self.formula, steps.VALUE, 0.0)] if self.formula else []
-        found += [(own, steps.WATCH, number) for number, own in enumerate(self.watched)]
-        return found + [(cap.formula, steps.CAP, cap.highest) for cap in self.formula_caps]
+    def _formula_uses(self) -> list[_FormulaUse]:
+        """All its formulas: the one to minimise, those to watch, and the capped ones."""
+        uses = []
+        if self.formula:
+            uses.append(_FormulaUse(self.formula, (VALUE, 0.0)))
+        for position, formula in enumerate(self.watched):
+            uses.append(_FormulaUse(formula, (WATCH, position)))
+        for cap in self.formula_caps:
+            uses.append(_FormulaUse(cap.formula, (CAP, cap.highest)))
+        return uses
 
-    def program(self) -> Array:
-        rows = (step for own, *last in self._formulas for step in (*own.steps, last))
-        return np.array([(*step, 0.0) for step in rows], steps.STEP)
+    def program(self) -> StepTable:
+        """Put the steps of all its formulas in one table, for `run_program`."""
+        rows = []
+        for formula, last_step in self._formula_uses:
+            for action, number in (*formula.steps, last_step):
+                rows.append((action, number, 0.0))
+        return np.array(rows, STEP)
 
 
 def as_front(objective: Objective, circuit: Circuit) -> Objective:
-    """Unless others were asked for, a front's second objective is the energy not supplied."""
+    """Give an objective a second one if it has none, which is the energy not supplied."""
     if objective.watched:
         return objective
     require_data(ENS, circuit)
-    return replace(objective, watched=(steps.alone(ENS),))
+    return replace(objective, watched=(alone(ENS),))

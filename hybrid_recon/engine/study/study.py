@@ -5,17 +5,11 @@ from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import TypeVar
 
-import numpy as np
-
-from hybrid_recon.engine.circuit.circuit import Circuit, with_allowed_loadings
+from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import FEW_CASES
-from hybrid_recon.engine.study.measures import (
-    MAX_DEVIATION,
-    MAX_LOADING,
-    OPERATIONS,
-    TRANSIT,
-    Measure,
-)
+from hybrid_recon.engine.study.constraint import Constraint
+from hybrid_recon.engine.study.measures import MEASURES, OPERATIONS, TRANSIT
+from hybrid_recon.engine.study.measures.measure import Measure
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.network.placing import Choice
 
@@ -29,6 +23,7 @@ class Feature(Enum):
     UNITS = "place"
     THREE_PHASES = "three phases"
     VOLTAGE_CONTROL = "voltage-controlled generators"
+    CONSTRAINTS = "keep constraints beyond limits and caps"
 
 
 class Decision:
@@ -58,6 +53,7 @@ class PlaceUnits(Decision):
 
     @property
     def feature(self) -> Feature | None:
+        """A choice of no units asks nothing beyond switching."""
         has_units = self.choice.generators + self.choice.capacitors > 0
         return Feature.UNITS if has_units else None
 
@@ -84,6 +80,7 @@ class Study:
     circuit: Circuit
     objective: Objective = field(default_factory=Objective)
     decisions: tuple[Decision, ...] = (SetSwitches(),)
+    constraints: tuple[Constraint, ...] = ()  # beyond the circuit's limits and the objective's caps
 
     def decision(self, kind: type[Kind]) -> Kind | None:
         """Return the study's decision of this kind, or None if it has none."""
@@ -131,14 +128,17 @@ class Study:
 
     @property
     def case_count(self) -> int:
-        return len(self.circuit.cases or [None])
+        """How many load cases a configuration is solved in. Without a profile there is one."""
+        return len(self.circuit.cases) if self.circuit.cases else 1
 
     @property
     def has_many_cases(self) -> bool:
+        """Whether there are too many load cases for an LP, or a search, to take them all."""
         return self.case_count > FEW_CASES
 
     @property
     def has_means(self) -> bool:
+        """Whether any load case is only the mean of a cluster, so that scores prove nothing."""
         return self.circuit.cases is not None and self.circuit.cases.has_means
 
     @property
@@ -153,32 +153,32 @@ class Study:
             asked.add(Feature.VOLTAGE_CONTROL)
         if self.objective.first:
             asked.add(Feature.LEVELS)
+        if self.constraints:
+            asked.add(Feature.CONSTRAINTS)
         return [feature for feature in Feature if feature in asked]
 
     @property
     def max_operations(self) -> float:
+        """The cap on switching operations, which is infinite if there is none."""
         return self.objective.cap(OPERATIONS)
 
     @property
     def max_transit_kw(self) -> float:
+        """The cap on the power that any branch delivers, which is infinite if there is none."""
         return self.objective.cap(TRANSIT)
 
     def within_caps(self) -> Circuit:
-        """The circuit with a cap on a maximum as tighter limits, for the searches that prove."""
-        deviation, loading = self.objective.cap(MAX_DEVIATION), self.objective.cap(MAX_LOADING)
+        """Return the circuit with each cap on a maximum as tighter limits, for the proofs."""
         circuit = self.circuit
-        if deviation < math.inf:
-            nodes = circuit.nodes.copy()
-            nodes["v_min"] = np.maximum(nodes["v_min"], 1 - deviation)
-            nodes["v_max"] = np.minimum(nodes["v_max"], 1 + deviation)
-            circuit = replace(circuit, nodes=nodes)
-        if loading < math.inf:
-            shares = np.minimum(circuit.allowed_loadings, max(loading / 100, 1e-9))
-            circuit = with_allowed_loadings(circuit, shares)
+        for measure in MEASURES:
+            if measure.as_limits and self.objective.cap(measure) < math.inf:
+                circuit = measure.as_limits(circuit, self.objective.cap(measure))
         return circuit
 
     def minimising(self, weights: dict[Measure, float]) -> "Study":
+        """Return the study that minimises another sum of measures, under the same caps."""
         return replace(self, objective=self.objective.minimising(weights))
 
     def capped(self, measure: Measure, cap: float) -> "Study":
+        """Return the study with this cap on a measure, in place of any other on it."""
         return replace(self, objective=self.objective.capped(measure, cap))

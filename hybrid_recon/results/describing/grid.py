@@ -94,7 +94,7 @@ def violations_table(violations: Sequence[Violation]) -> ResultTable:
 def _link_to_violation(violation: Violation) -> MapLink:
     """Link to a violation's bus or branch, if it has one, in its load case."""
     story = MAIN_STORY if violation.row is None else story_of_load_case(violation.row)
-    if violation.id is None or violation.kind == "cap":
+    if violation.id is None or violation.kind in ("cap", "constraint"):
         return MapLink(story)
     element = "branch" if violation.kind in BRANCH_VIOLATIONS else "bus"
     return MapLink(story, find=f"{element} {violation.id}")

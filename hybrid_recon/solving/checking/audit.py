@@ -211,7 +211,7 @@ def best_flow(study: Study, progress: Progress) -> Flow:
 
 
 def violations_of(flow: Flow, study: Study) -> tuple[Violation, ...]:
-    """List every limit of the network, and every cap of the study, that a state breaks."""
+    """List every limit and every cap that a state breaks, or else every constraint that it does."""
     violations = [fault for fault in flow.violations if fault.kind != "unfed" or not study.may_shed]
     detail = detail_of(flow)
     if detail.operations > study.max_operations:
@@ -219,6 +219,11 @@ def violations_of(flow: Flow, study: Study) -> tuple[Violation, ...]:
     if solved := detail.solved:
         for cap, value in study.objective.broken_caps(solved):
             violations.append(Violation("cap", cap.formula.text, value, cap.stated))
+    if flow.converged and not violations:  # The evaluator too checks the constraints only then.
+        circuit = detail.by_case.circuit if detail.by_case else detail.circuit
+        for constraint in study.constraints:
+            if amount := constraint.violation(circuit, detail.state):
+                violations.append(Violation("constraint", constraint.name, amount, 0.0))
     return tuple(violations)
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from hybrid_recon.engine.circuit.topology import has_choice, nearest_radial_state
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.native.arrays import SwitchStates
-from hybrid_recon.engine.study.measures import LOSS, Measure
+from hybrid_recon.engine.study.measures import LOSS
+from hybrid_recon.engine.study.measures.measure import Measure
 from hybrid_recon.engine.study.objective import MOVING_LIMITS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.solving.running.settings import ANY_PLAN, Settings

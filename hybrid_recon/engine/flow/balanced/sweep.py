@@ -23,7 +23,6 @@ from hybrid_recon.engine.native.layout import (
     COLLAPSE_PU,
     KW_PER_UNIT,
     LIMIT_SLACK,
-    LOSS_SLOT,
     TRANSIT_SLOT,
     Engine,
     RowTable,
@@ -249,7 +248,7 @@ def _measure(engine: Engine, feeder: _Feeder, count: int) -> None:
     It also keeps each node's true voltage and current in its place.
     """
     rows = engine.rows
-    transit_cap_kw = engine.counters[0].caps[TRANSIT_SLOT]
+    transit_cap_kw = engine.measures[TRANSIT_SLOT].cap
     loss = rows[0].leak * squared(rows[0].v)
     violation = _idle_overload(rows[0], rows[0].v)
     bad_voltages = 0
@@ -290,7 +289,7 @@ def _measure(engine: Engine, feeder: _Feeder, count: int) -> None:
         # The loss after one sweep ranks diverged feeders, so that a search can find its way out.
         violation = DIVERGED + np.log1p(abs(loss))
         bad_voltages = count
-    feeder.totals[LOSS_SLOT] = KW_PER_UNIT * loss
+    feeder.loss_kw = KW_PER_UNIT * loss
     feeder.violation = violation
     feeder.bad_voltages = bad_voltages
     feeder.bad_currents = bad_currents

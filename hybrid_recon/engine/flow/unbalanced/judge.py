@@ -19,7 +19,6 @@ from hybrid_recon.engine.native.arrays import (
 from hybrid_recon.engine.native.jit import as_int, as_unsigned, inner, kernel
 from hybrid_recon.engine.native.layout import (
     LIMIT_SLACK,
-    LOSS_SLOT,
     TRANSIT_SLOT,
     EdgeTable,
     record,
@@ -111,7 +110,7 @@ def solve_phases(engine: PhasedEngine, index: int) -> None:
     """Solve the engine's configuration, and put its loss and its violation into the feeder."""
     feeder = engine.feeders[index]
     phases = engine.phases
-    feeder.totals[LOSS_SLOT] = 0.0
+    feeder.loss_kw = 0.0
     feeder.violation = 0.0
     feeder.bad_voltages = 0
     feeder.bad_currents = 0
@@ -137,7 +136,7 @@ def solve_phases(engine: PhasedEngine, index: int) -> None:
         _mark_unsolved(phases, feeder, DIVERGED)
         return
 
-    feeder.totals[LOSS_SLOT] = loss_w / 1000
+    feeder.loss_kw = loss_w / 1000
     least_w = phases.totals[0].least_load_w
     if least_w > 0 and not engine.counters[0].may_shed:
         feeder.violation += max(1 - served_w(phases.nodal) / least_w, 0.0)
@@ -148,7 +147,7 @@ def solve_phases(engine: PhasedEngine, index: int) -> None:
 @inner
 def _mark_unsolved(phases: Phases, feeder: Feeder, violation: float) -> None:
     feeder.violation = violation
-    feeder.totals[LOSS_SLOT] = _UNSOLVED_LOSS_KW
+    feeder.loss_kw = _UNSOLVED_LOSS_KW
     feeder.bad_voltages = len(phases.bands)
 
 
@@ -232,7 +231,7 @@ def _trace(engine: PhasedEngine, feeder: Feeder) -> None:
         child = order[position]
         parent = across(engine.edges, engine.up[child], child)
         places[parent].current += places[child].current
-    has_further_measures = engine.counters[0].slots > TRANSIT_SLOT + 1
+    has_further_measures = engine.counters[0].slots_in_use > TRANSIT_SLOT + 1
     if has_further_measures:
         _list_rows(engine, order[sources:count])
 
