@@ -31,7 +31,6 @@ class GeneticParameters(Parameters):
 def run_branch_exchange(search: Search, _: Parameters) -> None:
     """Descend from the warm start, or from a random tree, until no single exchange helps."""
     start = search.decode(search.first_genes(1)[0])
-    search.start = None  # A restart under a budget must begin elsewhere.
     _score, local_optimum = search.exchange.descend(start, thorough=True)
     search.end_iteration(local_optimum)
 

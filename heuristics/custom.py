@@ -1,14 +1,14 @@
 """What a user's own method sees, and how it is run."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, ItemsView, Iterator, Mapping, Sequence, ValuesView
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.topology import topology_of
+from hybrid_recon.engine.evaluation.evaluator import NO_BUDGET
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.evaluation.siting import NOWHERE, set_units, want
 from hybrid_recon.engine.native.arrays import SwitchStates
@@ -16,7 +16,7 @@ from hybrid_recon.engine.study.objective import as_front
 from hybrid_recon.engine.study.parsing import measures_of
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.heuristics.archive import non_dominated
-from hybrid_recon.heuristics.encoding import ties_of
+from hybrid_recon.heuristics.encoding import is_spanning_tree, ties_of
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.placing import Unit, Units, exactly, outside, read_units
@@ -38,10 +38,41 @@ class _Evaluated:
     front_points: list[tuple[float, ...]] = field(default_factory=list)
 
 
+class _WatchedParameters(dict[str, float]):
+    """A method's parameters, as a dict that adds each name which is read to `names_read`."""
+
+    def __init__(self, parameters: Mapping[str, float], names_read: set[str]) -> None:
+        super().__init__(parameters)
+        self._names_read = names_read
+
+    def __getitem__(self, name: str) -> float:
+        self._names_read.add(name)
+        return super().__getitem__(name)
+
+    def __iter__(self) -> Iterator[str]:
+        # Once this is overridden, `**`, `|` and `copy` read through `__getitem__`.
+        return super().__iter__()
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self._names_read.add(name)
+        return super().get(name, default)
+
+    def pop(self, name: str, *default: Any) -> Any:
+        self._names_read.add(name)
+        return super().pop(name, *default)
+
+    def items(self) -> ItemsView[str, float]:  # type: ignore[override]
+        return ItemsView(self)
+
+    def values(self) -> ValuesView[float]:  # type: ignore[override]
+        return ValuesView(self)
+
+
 class Problem:
     """One run of your method: a function that takes a `Problem` and calls `evaluate`.
 
-    The best configuration that it evaluates is the run's result.
+    The best configuration that it evaluates is the run's result. If it returns with budget left,
+    it is called again.
     """
 
     def __init__(
@@ -55,10 +86,10 @@ class Problem:
         study = search.evaluator.study
         self.network = search.circuit.network
         #: What --param gave.
-        self.parameters = dict(parameters or {})
+        self.parameters = _WatchedParameters(parameters or {}, search.parameters_read)
         #: Draw all random numbers from this, so that runs repeat.
         self.rng = search.rng
-        #: The warm start's open switches, or None.
+        #: The warm start's open switches. It is None without one, and after a restart.
         self.start = None if search.start is None else search.circuit.open_ids(search.start)
         #: The ids of the branches that can be opened in each loop, in order around it.
         self.loops = _branch_ids_by_loop(search)
@@ -66,6 +97,14 @@ class Problem:
         self.choice = study.choice if study.places else None
         #: The ids of the buses that may take a unit.
         self.sites = _site_ids(search)
+
+    @property
+    def evaluations_left(self) -> int | None:
+        """What is left of the budget, or None if evaluations are not limited."""
+        evaluator = self._search.evaluator
+        if evaluator.budget == NO_BUDGET:
+            return None
+        return evaluator.budget - evaluator.evaluations
 
     def decode(self, choices: Sequence[int]) -> tuple[str, ...]:
         """Give the open switches for one index into each loop, repaired so that they are radial."""
@@ -83,21 +122,48 @@ class Problem:
         Once the budget is spent, the call ends the run.
         """
         evaluator = self._search.evaluator
-        circuit = self._search.circuit
         if evaluator.spent:
             raise _BudgetSpent
-        state = circuit.state_with_open(open)
-        if locked := circuit.index.moved_locks(open):
-            raise InputError(f"switch {locked[0]} is locked")
+        state = self._state(open)
         self._place(read_units(self.network, place))
         best_before = evaluator.best_score
         score = evaluator.evaluate(state)
         self._evaluated.states.add(state.tobytes())
         if score < best_before:  # We cannot see its iterations, so each new best counts as one.
             self._search.end_iteration(state)
-        if score < INFEASIBLE:
-            return score * evaluator.study.objective.scale
-        return score
+        return self._in_users_unit(score)
+
+    def assess(self, open: Ids, place: Units | None = None) -> dict[str, Any]:
+        """Give what a penalty is made of, for one evaluation, or nothing if the flow diverges.
+
+        `value` is the objective, whatever limits break. `voltage_excess` has, for each bus beyond a
+        limit, by how many pu, and `loading` each rated branch's current as a share of its rating.
+        Under a profile, those two are of the heaviest row.
+        """
+        self.evaluate(open, place)
+        evaluator = self._search.evaluator
+        solved = evaluator.solved(self._state(open))
+        if solved is None:
+            return {}
+        reading = solved.reading
+        excesses = zip(self.network.buses, reading.undervoltage + reading.overvoltage, strict=True)
+        loadings = zip(self.network.branches, reading.loading, strict=True)
+        return {
+            "value": evaluator.study.objective.value(solved),
+            "voltage_excess": {bus.id: float(pu) for bus, pu in excesses if pu > 0},
+            "loading": {branch.id: float(share) for branch, share in loadings if share >= 0},
+        }
+
+    def descend(self, open: Ids) -> tuple[float, tuple[str, ...]]:
+        """Make branch exchanges until none helps, and give the score and the open switches reached.
+
+        It is the descent that our own methods use, and costs what it costs them.
+        """
+        if self._search.evaluator.spent:
+            raise _BudgetSpent
+        score, state = self._search.exchange.descend(self._radial_state(open))
+        self._evaluated.states.add(state.tobytes())
+        return self._in_users_unit(score), self._search.circuit.open_ids(state)
 
     def measures(self, open: Ids, place: Units | None = None) -> dict[str, float]:
         """Give every measure of the network, for one evaluation, or none if the flow diverges."""
@@ -139,12 +205,24 @@ class Problem:
             raise _BudgetSpent
         return {circuit.branch(edge).id: change for edge, change in changes_kw.items()}
 
-    def _radial_state(self, open: Ids) -> SwitchStates:
-        """Give the configuration with these switches open, or refuse it if it is not radial."""
+    def _in_users_unit(self, score: float) -> float:
+        """Undo any rescaling of the objective, in the score of a feasible configuration."""
+        if score < INFEASIBLE:
+            return score * self._search.evaluator.study.objective.scale
+        return score
+
+    def _state(self, open: Ids) -> SwitchStates:
+        """Give the configuration with these switches open, or refuse it if it moves a lock."""
         circuit = self._search.circuit
         state = circuit.state_with_open(open)
-        topology = topology_of(circuit, state)
-        if len(topology.extra) or (circuit.to_feed & ~topology.fed).any():
+        if locked := circuit.index.moved_locks(open):
+            raise InputError(f"switch {locked[0]} is locked")
+        return state
+
+    def _radial_state(self, open: Ids) -> SwitchStates:
+        """Give the configuration with these switches open, or refuse it if it is not radial."""
+        state = self._state(open)
+        if not is_spanning_tree(self._search.circuit, state):
             raise InputError("these open switches leave a loop, or a bus without supply")
         return state
 
@@ -177,24 +255,42 @@ def _site_ids(search: Search) -> tuple[str, ...]:
     return tuple(buses[number].id for number in siting.site_buses if number != NOWHERE)
 
 
-def run_custom(
-    method: Callable[[Problem], object], search: Search, parameters: Mapping[str, float]
-) -> None:
-    """Run a user's method until it returns or the budget is spent, and note its front, if any.
+class UsersMethod:
+    """A user's function as one run's method. It remembers its evaluations over all restarts."""
 
-    If it returns lists of open switches, the front is those of them that it has evaluated.
-    Otherwise it is the non-dominated ones among those whose `objectives` it asked for.
-    """
-    evaluated = _Evaluated()
-    returned = None
-    with suppress(_BudgetSpent):
-        returned = method(Problem(search, parameters, evaluated))
-    if _is_front(returned):
-        states = map(search.circuit.state_with_open, returned)
-        search.own_front = [state for state in states if state.tobytes() in evaluated.states]
-    elif evaluated.front_points:
-        front = non_dominated(np.array(evaluated.front_points))
-        search.own_front = [evaluated.front_states[index] for index in front]
+    def __init__(
+        self, function: Callable[[Problem], object], parameters: Mapping[str, float]
+    ) -> None:
+        self._function = function
+        self._parameters = parameters
+        self._evaluated = _Evaluated()
+        self._returned_states: list[SwitchStates] | None = None
+
+    def __call__(self, search: Search, _: object) -> None:
+        """Run the function until it returns or the budget is spent, and note its front, if any.
+
+        If it returns lists of open switches, the front is those of them that it has evaluated.
+        Otherwise it is the non-dominated ones among those whose `objectives` it asked for.
+        """
+        evaluated = self._evaluated
+        returned = None
+        with suppress(_BudgetSpent):
+            returned = self._function(Problem(search, self._parameters, evaluated))
+        if _is_front(returned):
+            self._note_returned(map(search.circuit.state_with_open, returned))
+        if self._returned_states is not None:
+            search.own_front = self._returned_states
+        elif evaluated.front_points:
+            front = non_dominated(np.array(evaluated.front_points))
+            evaluated.front_states = [evaluated.front_states[index] for index in front]
+            evaluated.front_points = [evaluated.front_points[index] for index in front]
+            search.own_front = evaluated.front_states
+
+    def _note_returned(self, states: Iterator[SwitchStates]) -> None:
+        """Add to the returned front those of these configurations that are evaluated and new."""
+        distinct = {state.tobytes(): state for state in (*(self._returned_states or ()), *states)}
+        paid_for = self._evaluated.states
+        self._returned_states = [state for key, state in distinct.items() if key in paid_for]
 
 
 def _is_front(returned: object) -> TypeGuard[Sequence[Sequence[str]]]:

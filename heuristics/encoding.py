@@ -50,6 +50,12 @@ def ties_of(circuit: Circuit, state: SwitchStates) -> Integers:
     return np.flatnonzero((state != CLOSED) & can_close(circuit))
 
 
+def is_spanning_tree(circuit: Circuit, state: SwitchStates) -> bool:
+    """Say whether a configuration feeds every bus that it must, and has no loop."""
+    topology = topology_of(circuit, state)
+    return not len(topology.extra) and not (circuit.to_feed & ~topology.fed).any()
+
+
 def find_loops(circuit: Circuit, base: SwitchStates) -> Loops:
     """Find the loop that each tie makes with the radial configuration `base`."""
     up = topology_of(circuit, base).up

@@ -18,7 +18,6 @@ class Heuristic:
     run: Callable[[Search, Any], None]
     parameters: type[Parameters] = Parameters
     warm_start: str = "none"  # unless the user chooses
-    restarts: bool = True  # whether it starts again when it stops with budget left
 
 
 def _ioaco(colony_system: bool, bounded: bool) -> Heuristic:
@@ -36,7 +35,7 @@ HEURISTICS = {
     "constructive-aco": Heuristic(
         constructive.run_constructive, constructive.ConstructiveParameters
     ),
-    "relief-aco": Heuristic(relief.run_relief, relief.ReliefParameters, restarts=False),
+    "relief-aco": Heuristic(relief.run_relief, relief.ReliefParameters),
     "branch-exchange": Heuristic(baselines.run_branch_exchange, warm_start="current"),
     "annealing": Heuristic(annealing.run_annealing, annealing.AnnealingParameters),
     "genetic": Heuristic(baselines.run_genetic, baselines.GeneticParameters),
@@ -51,13 +50,17 @@ PLACING_METHODS = ("abc", "annealing", "genetic", "random")  # These can place u
 def run_heuristic(
     heuristic: Heuristic, search: Search, parameters: Parameters, spend: bool
 ) -> None:
-    """Run a method until its own rule stops it. With `spend`, restart it until the budget ends."""
+    """Run a method until its own rule stops it. With `spend`, restart it until the budget ends.
+
+    Every method restarts alike, the user's too: with the next random numbers, and without the warm
+    start, from which it might only repeat itself.
+    """
     evaluator = search.evaluator
-    may_restart = spend and heuristic.restarts
     while not evaluator.spent:
         evaluations_before = evaluator.evaluations
         heuristic.run(search, parameters)
         # A method that evaluates nothing would be restarted for ever.
-        if not may_restart or evaluator.evaluations == evaluations_before:
+        if not spend or evaluator.evaluations == evaluations_before:
             break
+        search.start = None
     evaluator.publish()

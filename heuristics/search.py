@@ -4,6 +4,8 @@ A row of genes holds the index of one switch in each loop, and then the genes of
 to be placed. `encoding.py` and `units.py` decode them. A population has one row for each member.
 """
 
+import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from hybrid_recon.engine.circuit.topology import nearest_radial_state
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.native.arrays import FloatRows, Floats, IntegerRows, Integers, SwitchStates
+from hybrid_recon.engine.study.measures import LOSS
 from hybrid_recon.heuristics.archive import Archive
 from hybrid_recon.heuristics.encoding import (
     OPERATIONS_PER_EXCHANGE,
@@ -26,6 +29,7 @@ _KICKS_PER_LOOP = 10
 _MOST_KICKS = 300
 # The temperature of refinement, as a share of one loop's part of the score.
 _TEMPERATURE_PER_LOOP = 0.01
+_RANDOM_YARDSTICKS = 8
 
 
 class Search:
@@ -51,6 +55,8 @@ class Search:
         self.exchange = BranchExchange(evaluator)
         # The configurations that a user's own method puts forward as its front.
         self.own_front: list[SwitchStates] | None = None
+        # The names of the parameters that a user's own method has read.
+        self.parameters_read: set[str] = set()
 
     @cached_property
     def loops(self) -> Loops:
@@ -75,6 +81,34 @@ class Search:
     def archive(self) -> Archive:
         """The front so far, as genes. It outlives the restarts of a method."""
         return Archive()
+
+    @cached_property
+    def kw_per_score(self) -> float:
+        """The factor that gives any objective the size of the loss in kW, whatever its unit.
+
+        A paper's constant that has a unit is meant for the loss, for which this is 1. Another
+        objective is scaled to equal the loss in the present state, or, if it is 0 or unknown there,
+        in the first of a few fixed configurations in which it is not.
+        """
+        objective = self.evaluator.study.objective
+        if objective.weighted == [LOSS]:
+            return 1 / objective.weight(LOSS)
+        for state in self._yardsticks():
+            solved = self.evaluator.solved(state)
+            if solved is None:
+                continue
+            size = abs(objective.value(solved)) / objective.scale
+            loss_kw = LOSS.value(solved)
+            if 0 < size < math.inf and loss_kw > 0:
+                return loss_kw / size
+        return 1.0
+
+    def _yardsticks(self) -> Iterator[SwitchStates]:
+        """Yield the radial state nearest to the present one, and then some that no seed changes."""
+        yield nearest_radial_state(self.circuit)
+        rng = np.random.default_rng(0)
+        for _ in range(_RANDOM_YARDSTICKS):
+            yield self.decode(rng.integers(self.loop_sizes))
 
     def random_genes(self, rows: int) -> IntegerRows:
         """Draw a population of uniform choices.

@@ -67,9 +67,8 @@ def run_bees(search: Search, parameters: BeeParameters) -> None:
             return
         employed_at = np.arange(source_count)
         _send_bees(search, sources, employed_at)
-        onlookers_at = search.rng.choice(
-            source_count, source_count, p=onlooker_odds(sources.scores)
-        )
+        odds = onlooker_odds(sources.scores * search.kw_per_score)
+        onlookers_at = search.rng.choice(source_count, source_count, p=odds)
         _send_bees(search, sources, onlookers_at)
         search.end_generation(sources.genes, sources.scores)
         _send_scout(search, sources, cast(int, parameters.limit))
@@ -78,8 +77,8 @@ def run_bees(search: Search, parameters: BeeParameters) -> None:
 def onlooker_odds(scores: Floats) -> Floats:
     """Give the probability that an onlooker chooses each source, by equation 12.
 
-    It is proportional to the fitness, 1 / (1 + loss). A user's objective may be negative, and
-    then the fitness is 1 + |score|.
+    It is proportional to the fitness, 1 / (1 + loss in kW). A user's objective may be negative,
+    and then the fitness is 1 + |score|.
     """
     fitness = np.where(scores < 0, 1 - scores, 1 / (1 + abs(scores)))
     return fitness / fitness.sum()

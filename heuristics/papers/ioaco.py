@@ -93,6 +93,7 @@ class ItemColony(Struct):
     """The pheromone, the ants, and the working memory for the loop that an ant is visiting."""
 
     rules: RulesTable  # one record
+    kw_per_score: Floats  # one number, which gives any objective the size of the loss
     pheromone: Floats  # by edge
     states: SwitchStateRows  # by ant: its configuration
     ups: IntegerRows  # by ant and node: the edge towards the source
@@ -151,7 +152,7 @@ def _present_tour(search: Search, penalty: float) -> tuple[float, Integers]:
         return np.inf, tour
     outcome = search.evaluator.outcome
     fitness = penalised_objective(
-        float(outcome["value"]),
+        float(outcome["value"]) * search.kw_per_score,
         int(outcome["bad_voltages"]),
         int(outcome["bad_currents"]),
         float(penalty),
@@ -166,6 +167,7 @@ def _new_colony(search: Search, parameters: IoacoParameters, rules: RulesTable) 
     states = np.array([search.decode(genes) for genes in search.first_genes(parameters.ants)])
     return ItemColony(
         rules=rules,
+        kw_per_score=np.array([search.kw_per_score]),
         pheromone=np.full(len(circuit.edges), float(parameters.tau0)),
         states=states,
         ups=np.array([topology_of(circuit, state).up for state in states]),
@@ -256,8 +258,9 @@ def _score_items(
         set_edge(engine, edge, as_int(open_state))
         if evaluate(engine) < np.inf:
             outcome = current_outcome(engine)
+            loss_kw = outcome.value * colony.kw_per_score[0]
             colony.item_fitness[position] = penalised_objective(
-                outcome.value, outcome.bad_voltages, outcome.bad_currents, colony.rules[0].penalty
+                loss_kw, outcome.bad_voltages, outcome.bad_currents, colony.rules[0].penalty
             )
         set_edge(engine, edge, as_int(CLOSED))
 

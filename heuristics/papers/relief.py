@@ -71,6 +71,7 @@ class _ReliefColony:
         self.opening_pheromone = np.ones(len(circuit.edges))
         self.assessments: dict[bytes, Assessment] = {}
         self.visited = {self.state.tobytes()}
+        self.has_seen_feasible = False
 
     def run(self) -> None:
         """Make the best ant's move in each iteration, until a feasible state has been seen."""
@@ -88,7 +89,7 @@ class _ReliefColony:
             self.visited.add(self.state.tobytes())
             if self.can_sweep:
                 self.search.end_iteration(self.state)
-            if evaluator.progress.value < np.inf:
+            if self.has_seen_feasible:
                 return
 
     def reinforce(self, move: _ReliefMove) -> None:
@@ -105,13 +106,18 @@ class _ReliefColony:
         """
         evaluator = self.search.evaluator
         key = state.tobytes()
-        if key not in self.assessments:
-            if self.can_sweep and not is_interim:
-                self.assessments[key] = evaluator.assess(state)
-            else:
-                may_be_result = self.began_meshed or not is_interim
-                self.assessments[key] = evaluator.assess_whole_flow(state, keep=may_be_result)
-        return self.assessments[key]
+        if key in self.assessments:
+            return self.assessments[key]
+        may_be_result = self.began_meshed or not is_interim
+        if self.can_sweep and not is_interim:
+            assessment = evaluator.assess(state)
+        else:
+            assessment = evaluator.assess_whole_flow(state, keep=may_be_result)
+        is_within_cap = evaluator.circuit.operations(state) <= evaluator.study.max_operations
+        if may_be_result and is_within_cap and not assessment.violation:
+            self.has_seen_feasible = True
+        self.assessments[key] = assessment
+        return assessment
 
     def burden(self, state: SwitchStates, *, is_interim: bool = False) -> float:
         """Give a state's loss × (1 + penalty × violation), kept positive and finite."""

@@ -42,7 +42,7 @@ def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> C
         for method_runs in runs_by_method.values():
             rows = [statistics.run_row(run, reference, unit) for run in method_runs]
             run_rows += rows
-            summary = statistics.summary_row(rows, unit)
+            summary = statistics.summary_row(rows, reference, unit)
             summary["parameters"] = _parameters_text(method_runs, identity)
             summaries.append(summary)
             if not summary["imported"]:
@@ -54,7 +54,7 @@ def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> C
         *_failures(runs),
         *_warnings_of_proofs(records),
         *_older_revisions(runs),
-        *_early_returns(runs),
+        *_unread_parameters(runs_by_network),
         *_refuted_claims(runs),
         *_missing_fronts(summaries),
         *_doubts_of_ranks(friedman, list(runs_by_network)),
@@ -106,12 +106,14 @@ def _parameters_text(runs: list[Record], identity: Identity) -> str:
 
     They are those that its last run used. If that has none, they are those that were asked for,
     less the hashes of a user's code, and with "auto" for one that goes by the network's size.
+    One that a user's method never read is left out.
     """
     parameters = runs[-1].get("parameters") or identity["methods"].get(runs[0]["method"], {})
+    left_out = ("code", "depends_on", *_never_read(runs))
     return ", ".join(
         f"{name}={'auto' if value is None else value}"
         for name, value in parameters.items()
-        if name not in ("code", "depends_on")
+        if name not in left_out
     )
 
 
@@ -158,16 +160,18 @@ def _older_revisions(runs: list[Record]) -> Iterator[str]:
     yield f"{message}; use a new --out for a study that you publish"
 
 
-def _early_returns(runs: list[Record]) -> Iterator[str]:
-    """Warn if a user's method returned before it had spent its budget."""
-    early = [run for run in runs if run.get("returned_early")]
-    if early:
-        methods = dict.fromkeys(run["method"] for run in early)
-        fewest = min(run["evaluations"] for run in early)
-        yield (
-            f"{listed(methods)} returned before the budget was spent in {len(early)} runs, "
-            f"after {fewest:,} evaluations in the shortest; it is not restarted"
-        )
+def _never_read(runs: list[Record]) -> list[str]:
+    """List the parameters that none of these runs of a user's own method has read."""
+    finished = [set(run.get("unread_parameters", ())) for run in runs if "parameters" in run]
+    return sorted(set.intersection(*finished)) if finished else []
+
+
+def _unread_parameters(runs_by_network: dict[str, RunsByMethod]) -> Iterator[str]:
+    """Warn of each user's method that was given a parameter and never read it."""
+    for runs_by_method in runs_by_network.values():
+        for method, runs in runs_by_method.items():
+            if names := _never_read(runs):
+                yield f"{method} never read the parameter {listed(names)}"
 
 
 def _refuted_claims(runs: list[Record]) -> Iterator[str]:

@@ -22,6 +22,7 @@ from hybrid_recon.engine.study.measures import ENS
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.heuristics.registry import FRONT_METHODS
+from hybrid_recon.heuristics.variants import split_methods
 from hybrid_recon.network.network import without_origin
 from hybrid_recon.network.placing import narrowed
 from hybrid_recon.request import COMPARE, Request, taking
@@ -29,7 +30,7 @@ from hybrid_recon.results.question import question_of
 from hybrid_recon.solving.optimise import choose
 from hybrid_recon.solving.preparing.objectives import objective_of
 from hybrid_recon.solving.running.processes import in_processes
-from hybrid_recon.solving.running.settings import METHODS, Method, Settings
+from hybrid_recon.solving.running.settings import METHODS, Method, Settings, with_method
 from hybrid_recon.tasks.place import choice_asked
 from hybrid_recon.tasks.read import ONLY_SWITCHING, Source, circuit_for
 
@@ -63,8 +64,10 @@ def compare(
     """Run each method on each network with the seeds `seed` to `seed + runs - 1`.
 
     The budget of a run is `evaluations` (10,000 by default) or `time_limit` seconds. A method's
-    name may end in "+bx" for refinement. A parameter is "ants", for every method that has it, or
-    "ioacs.ants". With `out`, finished runs are kept there: the same call resumes, and one with
+    name may end in its own parameters, as "ioacs[ants=5]" or "ioacs[tuned]", and in "+bx" for
+    refinement. A key of `parameters` is "ants", for every method that has it, or "ioacs.ants".
+
+    With `out`, finished runs are kept there: the same call resumes, and one with
     more methods, runs or networks adds to them. `import_runs` is a table of runs made elsewhere,
     read with `encoding` and `decimal`. With the options of `place`, the methods choose units too,
     and are judged within that choice. Fronts are of the `objectives`. With a `profile`, each run
@@ -110,9 +113,9 @@ def compare(
             # If a user's method has given a front, the exact one is still to be found.
             campaign.run(run_tasks, on_progress=None)
         comparison = analyse(list(campaign.done.values()), identity, campaign.warnings)
+        asked = {one.network.name: question_of(one.study(proof)) for one in questions}
         if campaign.folder:
-            campaign.folder.write_results(comparison)
-    asked = {question.network.name: question_of(question.study(proof)) for question in questions}
+            campaign.folder.write_results(comparison, asked)
     return replace(comparison, _detail=asked)
 
 
@@ -222,26 +225,23 @@ def _entrants(
     entrants: list[Settings] = []
     unused_keys = set(parameters)
     for method in _as_list(methods):
-        if isinstance(method, str) and method.endswith("+bx"):
-            settings = replace(common, method=method.removesuffix("+bx"), refine=True)
-        else:
-            settings = replace(common, method=method)
+        settings = with_method(common, method, {})
         if callable(method) and any(entrant.label == settings.label for entrant in entrants):
             settings = replace(settings, alias=f"{settings.name}-{len(entrants) + 1}")
         name_by_key = _parameters_for(settings, parameters)
         unused_keys -= name_by_key.keys()
         values = {name: parameters[key] for key, name in name_by_key.items()}
-        entrants.append(replace(settings, parameters=values))
+        entrants.append(with_method(settings, method, values))
     if unused_keys:
         raise InputError(f"none of the methods has the parameter {listed(sorted(unused_keys))}")
     _require_distinct("method", [settings.label for settings in entrants])
     return entrants
 
 
-def _as_list(methods: Method | Sequence[Method]) -> list[Method]:
+def _as_list(methods: Method | Sequence[Method]) -> Sequence[Method]:
     """List the methods in a text of names between commas, one function, or a sequence."""
     if isinstance(methods, str):
-        return [name.strip() for name in methods.split(",") if name.strip()]
+        return split_methods(methods)
     if callable(methods):
         return [methods]
     return list(methods)

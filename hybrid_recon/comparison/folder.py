@@ -17,11 +17,12 @@ import filelock
 
 from hybrid_recon.comparison.earlier_readings import changed_result
 from hybrid_recon.comparison.identity import Identity, changed_networks, conflicts, extended
-from hybrid_recon.comparison.paper import latex_of, paper_tables
+from hybrid_recon.comparison.paper import latex_of, latex_tables
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import PortableQuestion, Record
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.files import read_own_file, write_csv, write_text
+from hybrid_recon.results.question import StudyInWords
 from hybrid_recon.results.result import Row, plain
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.version import __version__
@@ -200,8 +201,13 @@ class Folder:
         except OSError as error:
             raise InputError(f"cannot write {self._journal_file}: {error.strerror}") from None
 
-    def write_results(self, comparison: Comparison) -> None:
-        """Write a comparison's tables, and add its references to the manifest."""
+    def write_results(self, comparison: Comparison, asked: dict[str, StudyInWords]) -> None:
+        """Write a comparison's tables, and add its references to the manifest.
+
+        `asked` has, for this command's networks, the objective and the limits in words.
+        """
+        all_asked = self._manifest.get("asked", {}) | asked
+        self._manifest["asked"] = all_asked
         self._manifest["references"] = plain(comparison.references)
         self._write_manifest()
         self._write_table("runs.csv", comparison.runs)
@@ -210,7 +216,7 @@ class Folder:
         self._write_table("convergence.csv", comparison.curves)
         if comparison.ranks:
             self._write_table("ranks.csv", comparison.ranks)
-        write_text(self.path / "summary.tex", latex_of(paper_tables(comparison)))
+        write_text(self.path / "summary.tex", latex_of(latex_tables(comparison, all_asked)))
 
     def _write_table(self, name: str, rows: list[Row]) -> None:
         """Write rows as a CSV file with a header. A list, such as of switches, becomes one cell."""

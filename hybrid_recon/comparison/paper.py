@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from hybrid_recon.comparison.statistics import unit_of
-from hybrid_recon.results.result import FormattedNumber, Row, cell_text
+from hybrid_recon.comparison.statistics import Reference, unit_of
+from hybrid_recon.results.question import StudyInWords
+from hybrid_recon.results.result import FormattedNumber, Row, amount, cell_text
 
 if TYPE_CHECKING:
     from hybrid_recon.comparison.results import Comparison
@@ -42,6 +43,49 @@ def paper_tables(comparison: Comparison) -> dict[str, list[Row]]:
     return {title: rows for title, rows in tables.items() if rows}
 
 
+def latex_tables(comparison: Comparison, asked: dict[str, StudyInWords]) -> dict[str, list[Row]]:
+    """Give the tables of summary.tex: the problems, those of `paper_tables`, and the tests.
+
+    `asked` has each network's objective and limits in words.
+    """
+    tables = {
+        "Problems": [_problem_row(found, comparison, asked) for found in comparison.references],
+        **paper_tables(comparison),
+        "Mann-Whitney tests, two-sided": [_test_row(test) for test in comparison.tests],
+    }
+    return {title: rows for title, rows in tables.items() if rows}
+
+
+def _problem_row(
+    reference: Reference, comparison: Comparison, asked: dict[str, StudyInWords]
+) -> Row:
+    """Make the printed row of what was asked on a network, and of the best that is known there."""
+    words = asked.get(reference.network, {})
+    return {
+        "network": reference.network,
+        "objective": words.get("objective", comparison.objective),
+        "limits": words.get("limits"),
+        "budget": comparison.budget,
+        "best found": amount(comparison.objective, reference.best_found),
+        "lower bound": amount(comparison.objective, reference.lower_bound),
+    }
+
+
+def _test_row(test: Row) -> Row:
+    """Turn one of a comparison's `tests` into a printed row."""
+    return {
+        "network": test["network"],
+        "method": test["method"],
+        "against": test["against"],
+        "on": test["measure"],
+        "A12": _formatted(test["a12"], 2),
+        "test": test["test"],
+        "p": FormattedNumber(f"{test['p']:.2g}"),
+        "p after Holm": FormattedNumber(f"{test['p_holm']:.2g}"),
+        "better": test["better"],
+    }
+
+
 def _formatted(value: float | None, decimals: int) -> FormattedNumber | None:
     return None if value is None else FormattedNumber(f"{value:.{decimals}f}")
 
@@ -59,9 +103,13 @@ def _result_row(summary: Row, comparison: Comparison) -> Row:
     }
     for title, statistic in _STATISTIC_BY_TITLE.items():
         row[f"{title} {printed_unit}"] = _formatted(summary[f"{statistic}_{unit}"], decimals)
-    row["gap %"] = _formatted(summary["median_gap_percent"], 3)
-    row["success %"] = _formatted(100 * summary["success_rate"], 0)
+    row["gap % of median"] = _formatted(summary["median_gap_percent"], 3)
+    row["success % of runs"] = _formatted(100 * summary["success_rate"], 0)
+    row["median evaluations"] = _formatted(summary["median_evaluations"], 0)
     row["mean time s"] = _formatted(summary["mean_seconds"], 3)
+    if any(other["improved_runs"] is not None for other in comparison.methods):
+        row[f"start {printed_unit}"] = _formatted(summary["median_start_value"], decimals)
+        row["runs that improved on it"] = summary["improved_runs"]
     if any(other["median_hypervolume"] is not None for other in comparison.methods):
         row["hypervolume"] = _formatted(summary["median_hypervolume"], 4)
         row["IGD+"] = _formatted(summary["median_igd_plus"], 4)

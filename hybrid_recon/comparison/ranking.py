@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from hybrid_recon.comparison.statistics import SIGNIFICANCE, RunsByMethod, samples_of
+from hybrid_recon.comparison.significance import SIGNIFICANCE
+from hybrid_recon.comparison.statistics import RunsByMethod, samples_of, standing
 from hybrid_recon.engine.native.arrays import FloatRows
 from hybrid_recon.results.result import Row
 
@@ -17,11 +18,16 @@ ENOUGH_NETWORKS = 10  # for the test to say much
 class Friedman:
     """The test of whether the methods' mean ranks differ by more than chance."""
 
-    measure: str  # each network ranks the methods by its median
+    measure: str  # each network ranks the methods by feasible runs, and then by this one's median
     networks: tuple[str, ...]  # those on which every method ran
     statistic: float | None  # None for two methods, or if all tie everywhere
     p: float | None
     critical_difference: float  # Nemenyi's, between mean ranks
+
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether the test has a p-value, and enough networks for its approximation to hold."""
+        return self.p is not None and len(self.networks) >= ENOUGH_NETWORKS
 
 
 def rank_methods(runs_by_network: dict[str, RunsByMethod]) -> tuple[list[Row], Friedman | None]:
@@ -35,12 +41,13 @@ def rank_methods(runs_by_network: dict[str, RunsByMethod]) -> tuple[list[Row], F
     if len(networks) < 2 or len(methods) < 2:
         return [], None
     measures = []
-    medians = []
+    places = []  # by network and method: how many methods stand better
     for network in networks:
         measure, samples = samples_of(runs_by_network[network], methods)
         measures.append(measure)
-        medians.append([np.median(samples[method]) for method in methods])
-    ranks = stats.rankdata(medians, axis=1)
+        standings = [standing(samples[method]) for method in methods]
+        places.append([sorted(standings).index(key) for key in standings])
+    ranks = stats.rankdata(places, axis=1)
     statistic = p_value = None
     all_tie_everywhere = not np.ptp(ranks, axis=1).any()
     if len(methods) > 2 and not all_tie_everywhere:

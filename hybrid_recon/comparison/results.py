@@ -7,20 +7,32 @@ from dataclasses import dataclass, field
 
 from hybrid_recon.comparison.paper import paper_tables
 from hybrid_recon.comparison.ranking import Friedman
-from hybrid_recon.comparison.statistics import SIGNIFICANCE, Reference, unit_of, without_noise
+from hybrid_recon.comparison.significance import SIGNIFICANCE
+from hybrid_recon.comparison.statistics import Reference, standing, unit_of, values_of
 from hybrid_recon.errors import listed
 from hybrid_recon.network.placing import Choice
 from hybrid_recon.results.describing.description import Description, Plot, Position, ResultTable
 from hybrid_recon.results.question import StudyInWords
-from hybrid_recon.results.result import Detailed, Result, Row, amount, cell_text, without_columns
+from hybrid_recon.results.result import (
+    Detailed,
+    Result,
+    Row,
+    amount,
+    cell_text,
+    paragraph,
+    without_columns,
+)
 
 # The brief table shows these, by title, only if some method has a value in them.
 _OPTIONAL_COLUMNS = {
     "warm start s": "median_warm_start_seconds",
+    "start": "median_start_value",
+    "runs that improved on it": "improved_runs",
     "hypervolume": "median_hypervolume",
     "IGD+": "median_igd_plus",
 }
 _MOST_TESTS_UNFOLDED = 15
+_MOST_METHODS_NAMED = 30
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -72,40 +84,52 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
         return " ".join(sentences)
 
     def _overall_standing(self, friedman: Friedman) -> str:
-        """Say which methods have the best mean rank, and what Friedman's test gives."""
+        """Say which methods have the best mean rank, and what a conclusive Friedman test gives."""
         leaders = _best_ranked(self)
         verb = "tie for" if len(leaders) > 1 else "has"
         text = (
             f"Over {len(friedman.networks)} networks, {listed(leaders)} {verb} the best mean rank, "
             f"{self.ranks[0]['mean_rank']:.2f}."
         )
-        if friedman.p is not None:
+        if friedman.is_conclusive:
             text += f" Friedman's test gives p = {friedman.p:.3g}."
         return text
 
     def _standing_on(self, reference: Reference) -> str:
-        """Say which methods lead on a reference's network, with what, and how significantly."""
+        """Say who leads on a reference's network, who beats whom, and who improved on a start."""
         network = reference.network
         leaders = _leaders_on(self, network)
         if not leaders:
-            return f"{network}: no run found a feasible configuration."
-        first = leaders[0]
-        significance = _significance(self, network, first["method"])
-        if _all_have_fronts(_feasible_rows(self, network)):
-            return (
-                f"{network}: {first['method']} has the best median hypervolume, "
-                f"{first['median_hypervolume']:.4f} of the true front's.{significance}"
+            lead = "no run found a feasible configuration."
+        elif _all_have_fronts(_feasible_rows(self, network)):
+            lead = (
+                f"{leaders[0]['method']} has the best median hypervolume, "
+                f"{leaders[0]['median_hypervolume']:.4f} of the true front's."
             )
+        else:
+            lead = self._lead_in_objective(reference, leaders)
+        return paragraph(
+            f"{network}: {lead}", _significance(self, network), _gains_on_start(self, network)
+        )
+
+    def _lead_in_objective(self, reference: Reference, leaders: list[Row]) -> str:
+        """Say what the best value is, and what the summary rows of the leading methods reach."""
         target = "the proven optimum" if reference.proven else "the best found (not proven optimal)"
-        best_found = amount(self.objective, reference.best_found)
+        opening = f"{target} is {amount(self.objective, reference.best_found)}."
         names = cell_text([row["method"] for row in leaders])
         if len(leaders) > 1:
             names = f"a tie of {names}"
+        first = leaders[0]
         median = amount(self.objective, first[f"median_{unit_of(self.objective)}"])
+        if first["feasible_share"] < 1:
+            feasible_runs = round(first["feasible_share"] * first["runs"])
+            lead = f"Feasible most often: {names}, in {feasible_runs} of {first['runs']} runs"
+            has_median = first["feasible_share"] > 0.5
+            return f"{opening} {lead}" + (f", with a median of {median}." if has_median else ".")
         success_rates = ", ".join(f"{row['success_rate']:.0%}" for row in leaders)
         return (
-            f"{network}: {target} is {best_found}. Best in median: {names}, with {median} "
-            f"and the target reached in {success_rates} of runs.{significance}"
+            f"{opening} Best in median: {names}, with {median} "
+            f"and the target reached in {success_rates} of runs."
         )
 
     def _describe(self) -> Description:
@@ -152,25 +176,30 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
 
 
 def _who_is_better(comparison: Comparison) -> str:
-    """Say in a line or two which method is best, and whether that is significant."""
-    if friedman := comparison.friedman:
+    """Say in a line or two which method is best, and whether that is significant.
+
+    It goes network by network, unless there are enough of them for Friedman's test.
+    """
+    friedman = comparison.friedman
+    if friedman and friedman.is_conclusive:
         leaders = _best_ranked(comparison)
         rank = "rank" if len(leaders) > 1 else "ranks"
         is_significant = friedman.p is not None and friedman.p < SIGNIFICANCE
         differ = "differ" if is_significant else "do not differ"
-        test = "" if friedman.p is None else f" (Friedman's test, p = {friedman.p:.3g})"
         return (
             f"Over {len(friedman.networks)} networks, {listed(leaders)} {rank} best. "
-            f"The methods {differ} significantly{test}."
+            f"The methods {differ} significantly (Friedman's test, p = {friedman.p:.3g})."
         )
-    standings = []
+    sentences = []
     for reference in comparison.references:
         network = reference.network
-        leaders = [row["method"] for row in _leaders_on(comparison, network)]
-        if leaders:
-            significance = _significance(comparison, network, leaders[0])
-            standings.append(f"{network}: the best in median is {listed(leaders)}.{significance}")
-    return " ".join(standings) or comparison.summary()
+        rows = _leaders_on(comparison, network)
+        if not rows:
+            continue
+        lead = "the best in median" if rows[0]["feasible_share"] == 1 else "feasible most often"
+        sentences.append(f"{network}: {lead} is {listed([row['method'] for row in rows])}.")
+        sentences.append(_significance(comparison, network))
+    return paragraph(*sentences) or comparison.summary()
 
 
 def _best_ranked(comparison: Comparison) -> list[str]:
@@ -201,38 +230,54 @@ def _leaders_on(comparison: Comparison, network: str) -> list[Row]:
     if _all_have_fronts(rows):
         keys = [(-row["median_hypervolume"],) for row in rows]
     else:
-        median = f"median_{unit_of(comparison.objective)}"
-        keys = [(-row["feasible_share"], without_noise(row[median])) for row in rows]
+        runs_by_method: dict[str, list[Row]] = {}
+        for run in comparison.runs:
+            if run["network"] == network:
+                runs_by_method.setdefault(run["method"], []).append(run)
+        unit = unit_of(comparison.objective)
+        keys = [standing(values_of(runs_by_method[row["method"]], unit)) for row in rows]
     return [row for row, key in zip(rows, keys, strict=True) if key == min(keys)]
 
 
-def _significance(comparison: Comparison, network: str, leader: str) -> str:
-    """Say whom the method `leader` beats significantly on a network, by the pairwise tests.
+def _significance(comparison: Comparison, network: str) -> str:
+    """Say who beats whom significantly on a network. The text is empty without any pair to test."""
+    tests = [test for test in comparison.tests if test["network"] == network]
+    if not tests:
+        return ""
+    losers_by_winner: dict[str, list[str]] = {}
+    for test in tests:
+        if winner := test["better"]:
+            loser = test["against"] if winner == test["method"] else test["method"]
+            losers_by_winner.setdefault(winner, []).append(loser)
+    winners_by_losers: dict[tuple[str, ...], list[str]] = {}
+    for winner, losers in losers_by_winner.items():
+        winners_by_losers.setdefault(tuple(losers), []).append(winner)
+    sentences = []
+    for beaten in sorted(winners_by_losers, key=len, reverse=True):
+        winners = winners_by_losers[beaten]
+        verb = "are" if len(winners) > 1 else "is"
+        sentences.append(
+            f"{listed(winners, _MOST_METHODS_NAMED)} {verb} significantly better than "
+            f"{listed(beaten, _MOST_METHODS_NAMED)}."
+        )
+    return paragraph(*sentences) or "No difference between the methods is significant."
 
-    The sentence begins with a space, to be appended. It is empty if there is no other method.
-    """
-    beaten = []
-    unbeaten = []
-    for test in comparison.tests:
-        if test["network"] != network or leader not in (test["method"], test["against"]):
-            continue
-        rival = test["against"] if test["method"] == leader else test["method"]
-        if test["better"] == leader:
-            beaten.append(rival)
-        else:
-            unbeaten.append(rival)
-    if beaten:
-        exception = f", but not than {listed(unbeaten)}" if unbeaten else ""
-        return f" {leader} is significantly better than {listed(beaten)}{exception}."
-    if unbeaten:
-        return f" {leader} is not significantly better than {listed(unbeaten)}."
-    return ""
+
+def _gains_on_start(comparison: Comparison, network: str) -> str:
+    """Say how often each method improved on its warm start. The text is empty if none had one."""
+    gains = [
+        f"{row['method']} in {row['improved_runs']} of {row['runs']} runs"
+        for row in comparison.methods
+        if row["network"] == network and row["improved_runs"] is not None
+    ]
+    return f"Improved on the warm start: {', '.join(gains)}." if gains else ""
 
 
 def _brief_row(summary: Row, unit: str) -> Row:
     """Pick and round a summary row's main figures. `unit` ends the names of its value columns."""
     gap = summary["median_gap_percent"]
     expected = summary["expected_evaluations"]
+    seconds = summary["median_seconds"]
     return {
         "network": summary["network"],
         "method": summary["method"],
@@ -240,7 +285,8 @@ def _brief_row(summary: Row, unit: str) -> Row:
         "median": summary[f"median_{unit}"],
         "worst": summary[f"worst_{unit}"],
         "feasible": summary["feasible_share"],
-        "gap %": None if gap is None else round(gap, 3),
+        "gap, % of median": None if gap is None else round(gap, 3),
         "success": "{success_rate:.2f} ({success_low:.2f}–{success_high:.2f})".format(**summary),
         "evaluations to target": None if expected is None else round(expected),
+        "seconds": None if seconds is None else round(seconds, 3),
     }

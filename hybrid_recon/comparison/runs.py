@@ -14,7 +14,8 @@ from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import LoadCases, with_cases
 from hybrid_recon.engine.circuit.topology import count_loops
-from hybrid_recon.engine.evaluation.progress import Progress
+from hybrid_recon.engine.evaluation.progress import Progress, allowance
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.study.measures import ENS, TRANSIT
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
@@ -96,13 +97,13 @@ def _run_and_measure(study: Study, settings: Settings) -> Record:
     The trace lists (evaluations, value) for each improvement.
     """
     clock = settings.start_clock()
-    run = optimise(study, settings, clock)
+    run = optimise(study, settings, clock, only_own_result=True)
     seconds = clock.seconds
     if clock.interrupted:
         raise KeyboardInterrupt
     if never_evaluated(run):
-        return {"status": "failed", "error": NEVER_EVALUATED}
-    flow = _feasible_flow(study, settings, run)
+        return {"status": "failed", "error": NEVER_EVALUATED} | _start_fields(run)
+    flow = _feasible_flow(study, run)
     improvements = run.evaluators[0].improvements() if run.evaluators else []
     record: Record = {
         "status": "feasible" if flow else "unknown",
@@ -115,8 +116,9 @@ def _run_and_measure(study: Study, settings: Settings) -> Record:
         "warm_start_evaluations": getattr(run, "warm_start_evaluations", 0),
         "trace": [(count, score * study.objective.scale) for count, score in improvements],
     }
-    if settings.is_own and getattr(run, "returned_early", False):
-        record["returned_early"] = True
+    record |= _start_fields(run)
+    if isinstance(run, HeuristicRun) and run.unread_parameters:
+        record["unread_parameters"] = run.unread_parameters
     if flow:
         record |= _result_fields(study, run.progress, flow)
     if _has_front(study, settings, run):
@@ -125,12 +127,25 @@ def _run_and_measure(study: Study, settings: Settings) -> Record:
     return record
 
 
-def _feasible_flow(study: Study, settings: Settings, run: Strategy) -> Flow | None:
+def _start_fields(run: Strategy) -> Record:
+    """Give the value of a run's warm start, if it had one, and whether the method improved on it.
+
+    A start that breaks a limit has no value, and any feasible result improves on it.
+    """
+    if not isinstance(run, HeuristicRun) or run.start_score is None:
+        return {}
+    value = run.progress.value
+    if run.start_score >= INFEASIBLE:
+        return {"start_value": None, "improved": value < math.inf}
+    return {
+        "start_value": run.start_score * run.study.objective.scale,
+        "improved": run.start_score - value > allowance(run.start_score, 0.0),
+    }
+
+
+def _feasible_flow(study: Study, run: Strategy) -> Flow | None:
     """Solve a run's best configuration afresh. Return None if it has none that keeps the limits."""
     if not run.progress.value < math.inf:
-        return None
-    # The present state is no credit to a user's method that never reached a radial one.
-    if settings.is_own and run.own_score == math.inf:
         return None
     flow = best_flow(study, run.progress)
     if flow and objections(flow, study):

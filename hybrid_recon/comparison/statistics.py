@@ -16,16 +16,16 @@ import numpy as np
 from scipy import stats
 
 from hybrid_recon.comparison.runs import Record
+from hybrid_recon.comparison.significance import SIGNIFICANCE, holm, mann_whitney
 from hybrid_recon.engine.evaluation.progress import allowance, gap_percent
-from hybrid_recon.engine.native.arrays import Floats
+from hybrid_recon.engine.native.arrays import Array, Floats
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.results.result import Row, known
 
 Points = list[list[float]]
 RunsByMethod = dict[str, list[Record]]  # on one network
 
-SIGNIFICANCE = 0.05
-_PERCENTILES = {"best": 0, "q1": 25, "median": 50, "q3": 75, "worst": 100}
+_QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 _COLUMNS_WITH_A_MEDIAN = (
     "evaluations",
     "cache_hits",
@@ -35,10 +35,10 @@ _COLUMNS_WITH_A_MEDIAN = (
     "warm_start_evaluations",
     "hypervolume",
     "igd_plus",
+    "start_value",
 )
 # The hypervolume ends this share of the exact front's extent beyond its worst values.
 _HYPERVOLUME_MARGIN = 0.1
-_LAST_RANKED = 1e300  # the value of a run that found nothing feasible
 _POINTS_PER_CURVE = 60
 
 
@@ -110,6 +110,7 @@ def run_row(run: Record, reference: Reference, unit: str) -> Row:
     row |= front_indicators(run.get("front"), reference)
     row["imported"] = run.get("imported", False)
     row |= _fields(run, "claimed_kw", "claim_holds", "error", "place")
+    row |= _fields(run, "start_value", "improved")
     return row
 
 
@@ -143,12 +144,46 @@ def front_indicators(front: Points | None, reference: Reference) -> Row:
     return {"hypervolume": float(volume), "igd_plus": float(moocore.igd_plus(points, ref=exact))}
 
 
-def summary_row(run_rows: list[Row], unit: str) -> Row:
+def quantile(values: Array, share: float) -> Array:
+    """Give a quantile along the first axis, which is the runs'. It serves every table and plot.
+
+    A run without a feasible result has the value infinity, so a quantile that depends on it is
+    infinite too. Between two runs it interpolates, as the usual median does.
+    """
+    lower = np.quantile(values, share, axis=0, method="lower")
+    higher = np.quantile(values, share, axis=0, method="higher")
+    weight_of_higher = share * (len(values) - 1) % 1
+    with np.errstate(invalid="ignore"):
+        return np.where(higher < np.inf, lower + weight_of_higher * (higher - lower), np.inf)
+
+
+def standing(values: Sequence[float]) -> tuple[float, ...]:
+    """Give the key by which a method's runs on one network are ranked. The least leads.
+
+    First comes the share of runs without a feasible result, whose value is infinity, and then the
+    median. Where that is infinite, the mean of the feasible runs takes its place.
+    """
+    feasible = [value for value in values if value < math.inf]
+    typical = float(quantile(np.array(values), 0.5))
+    if feasible and typical == math.inf:
+        typical = float(np.mean(feasible))
+    return 1 - len(feasible) / len(values), without_noise(typical)
+
+
+def values_of(run_rows: list[Row], unit: str) -> list[float]:
+    """List the objective of each of these rows of runs.csv, with infinity for a run without one."""
+    column = "loss_kw" if unit == "kw" else unit
+    return [math.inf if row[column] is None else row[column] for row in run_rows]
+
+
+def summary_row(run_rows: list[Row], reference: Reference, unit: str) -> Row:
     """Sum up the rows of one method's runs on one network, as its row of summary.csv.
 
-    The statistics of the objective are over the feasible runs, and the shares over all.
+    Quartiles and shares are over all runs. The best, worst, mean and deviation are over the
+    feasible ones.
     """
-    values = _column(run_rows, "loss_kw" if unit == "kw" else unit)
+    all_values = values_of(run_rows, unit)
+    values = [value for value in all_values if value < math.inf]
     seconds = _column(run_rows, "seconds")
     row = {
         "network": run_rows[0]["network"],
@@ -157,10 +192,14 @@ def summary_row(run_rows: list[Row], unit: str) -> Row:
         "failed": len(_column(run_rows, "error")),
         "feasible_share": len(values) / len(run_rows),
     }
-    for name, percentile in _PERCENTILES.items():
-        row[f"{name}_{unit}"] = float(np.percentile(values, percentile)) if values else None
-    row["median_gap_percent"] = _median(run_rows, "gap_percent")
-    row["median_gap_to_best_percent"] = _median(run_rows, "gap_to_best_percent")
+    row[f"best_{unit}"] = min(values, default=None)
+    for name, share in _QUARTILES.items():
+        row[f"{name}_{unit}"] = known(float(quantile(np.array(all_values), share)))
+    row[f"worst_{unit}"] = max(values, default=None)
+    median = row[f"median_{unit}"]
+    bound_holds = len(_column(run_rows, "gap_percent")) == len(values)  # not for a meshed result
+    row["median_gap_percent"] = gap_percent(median, reference.lower_bound) if bound_holds else None
+    row["median_gap_to_best_percent"] = gap_percent(median, reference.best_found)
     row |= _success_columns(run_rows)
     for name in _COLUMNS_WITH_A_MEDIAN:
         row[f"median_{name}"] = _median(run_rows, name)
@@ -168,6 +207,8 @@ def summary_row(run_rows: list[Row], unit: str) -> Row:
     row[f"std_{unit}"] = float(np.std(values, ddof=1)) if len(values) > 1 else None
     row["mean_seconds"] = float(np.mean(seconds)) if seconds else None
     row["imported"] = run_rows[0]["imported"]
+    improved = _column(run_rows, "improved")
+    row["improved_runs"] = improved.count(True) if improved else None
     return row
 
 
@@ -215,7 +256,7 @@ def samples_of(runs: RunsByMethod, methods: Sequence[str]) -> tuple[str, dict[st
             samples[method] = [_missed_hypervolume(run, reference) for run in runs[method]]
         return "hypervolume", samples
     for method in methods:
-        samples[method] = [without_noise(run.get("value", _LAST_RANKED)) for run in runs[method]]
+        samples[method] = [without_noise(run.get("value", math.inf)) for run in runs[method]]
     return "objective", samples
 
 
@@ -250,31 +291,17 @@ def _mann_whitney(network: str, runs: RunsByMethod, method: str, against: str) -
     "a12" is the chance that a run of `method` beats one of `against`, with a tie counted as half.
     """
     measure, samples = samples_of(runs, (method, against))
-    with np.errstate(invalid="ignore", divide="ignore"):  # If all values are equal, p is NaN.
-        test = stats.mannwhitneyu(samples[against], samples[method])
-    pairs_of_runs = len(samples[method]) * len(samples[against])
+    test = mann_whitney(samples[method], samples[against])
     return {
         "network": network,
         "method": method,
         "against": against,
-        "a12": float(test.statistic) / pairs_of_runs,
-        "p": 1.0 if math.isnan(test.pvalue) else float(test.pvalue),
+        "a12": test.a12,
+        "p": test.p,
         "measure": measure,
         "tie": len({*samples[method], *samples[against]}) == 1,
+        "test": test.kind,
     }
-
-
-def holm(p_values: list[float]) -> list[float]:
-    """Correct p-values for testing many pairs, by Holm's step-down method.
-
-    Of n values, the smallest is multiplied by n, the next by n − 1, and so on. None may then be
-    below one that was smaller, nor above 1.
-    """
-    order = np.argsort(p_values)
-    factors = np.arange(len(order), 0, -1)
-    corrected = np.empty(len(order))
-    corrected[order] = np.maximum.accumulate(np.array(p_values)[order] * factors)
-    return np.minimum(corrected, 1).tolist()
 
 
 def curve_rows(runs: list[Record], reference: Reference, most_evaluations: int) -> list[Row]:
@@ -288,8 +315,7 @@ def curve_rows(runs: list[Record], reference: Reference, most_evaluations: int) 
     for number, run in enumerate(runs):
         for evaluations, value in run.get("trace", ()):
             best_so_far[number, checkpoints >= evaluations] = value
-    # This method never interpolates, which it could not do towards infinity.
-    q1, median, q3 = np.percentile(best_so_far, (25, 50, 75), axis=0, method="inverted_cdf")
+    q1, median, q3 = (quantile(best_so_far, share) for share in _QUARTILES.values())
     target = -math.inf if reference.target is None else reference.target
     share_at_target = (best_so_far <= target).mean(axis=0)
     return [

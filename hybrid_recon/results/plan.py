@@ -327,7 +327,9 @@ class Plan(Result, Detailed[PlanDetail]):
         if self.gap_percent is None:
             if self.method in _METHODS_THAT_PROVE:
                 return "No bound is proven."
-            return "This method proves no bound."
+            if self._changes_anything or self.method == "model":
+                return "This method proves no bound."
+            return "This method found nothing better than the present state, and proves no bound."
         if self.status == "optimal":
             return f"This is optimal, proven within {self.gap_percent:.3f} %."
         return f"The best possible is at most {self.gap_percent:.3f} % lower."

@@ -263,8 +263,12 @@ def optimise(
     starts: tuple[Start, ...] = (),
     memory: Memory | None = None,
     known_bound: float = -math.inf,
+    only_own_result: bool = False,
 ) -> Strategy:
-    """Answer a study with the strategy that the table gives, and return the finished run."""
+    """Answer a study with the strategy that the table gives, and return the finished run.
+
+    Its result is no worse than the `starts` and the present state, unless `only_own_result` is set.
+    """
     strategy = choose(study, settings)
     progress = Progress(clock.share())
     progress.raise_bound(known_bound)
@@ -272,7 +276,8 @@ def optimise(
     run.run()
     run.ended_at = compile_clock.now()
     run.own_score = run.progress.score
-    if not {Feature.SCHEDULE, Feature.LEVELS, Feature.VOLTAGE_CONTROL} & set(study.features):
+    is_special = {Feature.SCHEDULE, Feature.LEVELS, Feature.VOLTAGE_CONTROL} & set(study.features)
+    if not (is_special or only_own_result):
         _offer_known_states(run)
     run.progress.withhold(reasons_to_withhold(study, run.progress))
     return run

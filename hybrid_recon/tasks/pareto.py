@@ -17,6 +17,7 @@ from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import require_choice
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.registry import FRONT_METHODS
+from hybrid_recon.heuristics.variants import read_variant
 from hybrid_recon.request import PARETO, Request, taking
 from hybrid_recon.results.front import USUAL_OBJECTIVES, Front, Point, point_of
 from hybrid_recon.solving.answers.fronts import true_front
@@ -38,8 +39,8 @@ _CUT_SHORT = (
 @taking(PARETO)
 def pareto(network: Source, method: Method = "nsaco", *, request: Request) -> Front:
     """Find the front of two or three `objectives`, by "nsaco", "pesa2", "exact" or your method."""
-    if isinstance(method, str) and ":" not in method:
-        require_choice("method", method, (*FRONT_METHODS, "exact"))
+    if isinstance(method, str) and ":" not in method and method != "exact":
+        require_choice("method", read_variant(method).name, (*FRONT_METHODS, "exact"))
     if request.objectives is None:
         request = replace(request, objectives=USUAL_OBJECTIVES)
     settings = settings_of(replace(request, gap=0.0), "hybrid" if method == "exact" else method)

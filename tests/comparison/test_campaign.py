@@ -32,9 +32,9 @@ def test_a_killed_campaign_resumes_without_redoing_runs(tmp_path):
 
     def counted(problem):
         calls.append(1)
-        problem.evaluate(
-            problem.decode([problem.rng.integers(len(loop)) for loop in problem.loops])
-        )
+        while True:
+            choices = [problem.rng.integers(len(loop)) for loop in problem.loops]
+            problem.evaluate(problem.decode(choices))
 
     whole = hr.compare("civanlar16", [counted], out=tmp_path, **SMALL)
     journal = tmp_path / "journal.jsonl"
@@ -103,7 +103,8 @@ def test_success_and_expected_evaluations_on_a_worked_example():
     reference = statistics.reference_of(
         {"network": "n", "bound": 99.995, "value": 100.0}, runs, 0.01
     )
-    row = statistics.summary_row([statistics.run_row(run, reference, "kw") for run in runs], "kw")
+    rows = [statistics.run_row(run, reference, "kw") for run in runs]
+    row = statistics.summary_row(rows, reference, "kw")
     assert (reference.proven, row["success_rate"], row["expected_evaluations"]) == (True, 0.5, 140)
     assert (row["success_low"], row["median_kw"]) == (pytest.approx(0.0945, abs=1e-4), 110)
 

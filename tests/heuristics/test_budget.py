@@ -37,4 +37,4 @@ def test_random_search_is_refined_from_its_first_sample_and_pays_for_estimates()
     assert run["evaluations"] == 240
     assert run["power_flows"] + run["cache_hits"] < 100
     assert run["open"] == run_of("random+bx", evaluations=240, parameters={"samples": 1})["open"]
-    assert run_of("random+bx", evaluations=9)["loss_kw"] > 140
+    assert not run_of("random+bx", evaluations=9)["at_target"]

@@ -143,10 +143,11 @@ def test_the_front_methods_take_any_objectives(method):
     assert len({p.open for p in found.front} & {p.open for p in true.front}) >= len(true.front) - 1
 
 
-def sampler(tries):
+def sampler(moved_loops):
     def search(problem):
-        for _ in range(tries * problem.parameters.get("times", 1)):
+        for _ in range(problem.parameters.get("times", 1)):
             choices = [problem.rng.integers(len(loop)) for loop in problem.loops]
+            choices[moved_loops:] = [2] * (len(choices) - moved_loops)
             problem.objectives(problem.decode(choices))
 
     return search
@@ -160,9 +161,9 @@ def test_own_methods_of_one_name_are_ranked_by_their_fronts(tmp_path):
         "parameters": {"times": 3},
         "out": tmp_path,
     }
-    result = hr.compare("civanlar16", [sampler(1), sampler(90)], **options)
+    result = hr.compare("civanlar16", [sampler(1), sampler(3)], **options)
     few, many = result.methods
-    assert (few["median_evaluations"], many["method"]) == (3, "search-2")
+    assert (few["median_evaluations"], many["method"]) == (300, "search-2")
     assert few["median_hypervolume"] < many["median_hypervolume"] <= 1
     assert (result.tests[0]["measure"], result.tests[0]["better"]) == ("hypervolume", "search-2")
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
+from hybrid_recon.engine.evaluation.progress import gap_percent
 from hybrid_recon.engine.native.arrays import Floats
 from hybrid_recon.errors import InputError, require_choice
 from hybrid_recon.report.colours import GREY, INK, palette_colour
@@ -71,6 +72,9 @@ def gaps(
     runs_by_method = _by_method(comparison.runs, reference.network)
     has_bound = reference.lower_bound is not None
     column = "gap_percent" if has_bound else "gap_to_best_percent"
+    # The table's median, which counts the runs without a feasible result too.
+    summaries = _by_method(comparison.methods, reference.network)
+    medians = {method: _column(rows, f"median_{column}")[0] for method, rows in summaries.items()}
     with canvas(ax, path, (8, 1.4 + 0.35 * len(runs_by_method))) as ax:
         for position, (method, runs) in enumerate(runs_by_method.items()):
             gaps_percent = [run[column] for run in runs if run[column] is not None]
@@ -80,6 +84,7 @@ def gaps(
                 orientation="horizontal",
                 widths=0.6,
                 showfliers=False,
+                usermedians=[medians[method]],
                 medianprops={"color": INK, "linewidth": 2},
             )
             # The dots are spread across the box, so that equal runs do not hide each other.
@@ -91,7 +96,8 @@ def gaps(
         ax.set_xscale("symlog", linthresh=_LINEAR_BELOW_PERCENT)
         ax.set_xlim(_range_of_gaps(ax.dataLim.x1))
         ax.xaxis.set_major_formatter("{x:g}")
-        finish(ax, f"gap to the {'proven bound' if has_bound else 'best found'}, %", "")
+        yardstick = "proven bound" if has_bound else "best found"
+        finish(ax, f"gap to the {yardstick}, % of the run's value", "")
     return ax
 
 
@@ -105,10 +111,9 @@ def convergence(
     """Plot each method's median of the best so far, with a band between its quartiles."""
     reference = _reference_of(comparison, network)
     curves = _by_method(comparison.curves, reference.network)
-    best = reference.best_found or 1.0
 
     def percent_above_best(rows: list[Row], name: str) -> Floats:
-        return 100 * (_column(rows, name) / best - 1)
+        return np.array([gap_percent(row[name], reference.best_found) for row in rows], dtype=float)
 
     with canvas(ax, path) as ax:
         for method, rows in curves.items():
@@ -129,7 +134,7 @@ def convergence(
         # Limits first: a logarithmic axis without any data cannot choose its own.
         ax.set(xlim=_range_of_evaluations(curves), xscale="log", ylim=_range_of_gaps(ax.dataLim.y1))
         ax.yaxis.set_major_formatter("{x:g}")
-        finish(ax, "evaluations", "above the best found, %", legend_beside=True)
+        finish(ax, "evaluations", "gap to the best found, % of the value", legend_beside=True)
     return ax
 
 

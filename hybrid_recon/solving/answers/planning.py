@@ -8,9 +8,12 @@ from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.topology import count_loops
 from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.progress import allowance
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.native import compile_clock
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.network.holds import held_on_loops, unlock_advice
 from hybrid_recon.network.network import Network, index_of
@@ -23,7 +26,7 @@ from hybrid_recon.results.flow import (
     value_of,
 )
 from hybrid_recon.results.plan import History, Plan, PlanDetail
-from hybrid_recon.results.result import FEASIBLE, detail_of
+from hybrid_recon.results.result import FEASIBLE, amount, detail_of
 from hybrid_recon.solving.answers.every_row import saving_by_every_row_kwh
 from hybrid_recon.solving.answers.steps import Switching, phase_shift_warnings, switching_steps
 from hybrid_recon.solving.answers.violations import find_next_best
@@ -31,6 +34,7 @@ from hybrid_recon.solving.checking.audit import Audit, audit
 from hybrid_recon.solving.checking.confirming import seconds_to_confirm
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.running.settings import Settings
+from hybrid_recon.solving.strategies.heuristic import HeuristicRun
 from hybrid_recon.solving.strategies.strategy import Memory, Strategy
 
 _USUAL_EXTREME_CASES = 3  # in which the steps are checked
@@ -97,7 +101,31 @@ def _with_saving_by_every_row(plan: Plan, run: Strategy, clock: Clock) -> Plan:
 def never_evaluated(run: Strategy) -> bool:
     """Say whether a user's method had something to choose, and scored no configuration."""
     has_work = count_loops(run.circuit) or run.study.places
-    return bool(run.settings.is_own and has_work and not run.clock.evaluations)
+    if not (isinstance(run, HeuristicRun) and run.settings.is_own and has_work):
+        return False
+    was_called = not run.warm_start_evaluations or run.clock.budget != run.warm_start_evaluations
+    return was_called and run.clock.evaluations == run.warm_start_evaluations
+
+
+def _notes_on_the_method(run: Strategy) -> list[str]:
+    """Warn where a heuristic's plan is not its own result, or where it ignored a parameter."""
+    if not isinstance(run, HeuristicRun):
+        return []
+    label = run.settings.label
+    objective = run.study.objective
+    notes = []
+    if never_evaluated(run):
+        notes.append(f"{label}: {NEVER_EVALUATED}")
+    elif run.own_score - run.progress.value > allowance(run.progress.value, 0.0):
+        own_best = "not feasible"
+        if run.own_score < INFEASIBLE:
+            own_best = amount(objective.name, run.own_score * objective.scale)
+        notes.append(
+            f"{label} found nothing better than the present state: its own best was {own_best}"
+        )
+    if run.unread_parameters:
+        notes.append(f"{label} never read the parameter {listed(run.unread_parameters)}")
+    return notes
 
 
 def _other_cases(flow: Flow) -> list[Circuit]:
@@ -152,9 +180,7 @@ def make_plan(run: Strategy, start: SwitchStates | None = None) -> Plan:
     start = circuit.present if start is None else start
     before = flow_of(circuit, start, study.max_transit_kw, deadline=clock.last_moment - 0.3)
     switching = _steps_to(audited, run, start)
-    notes = [*audited.warnings, *switching.warnings]
-    if never_evaluated(run):
-        notes.append(f"{settings.label}: {NEVER_EVALUATED}")
+    notes = [*audited.warnings, *switching.warnings, *_notes_on_the_method(run)]
     measures = dict(after.measures)
     if objective.name == "cost" and audited.value is not None:
         measures["cost"] = audited.value

@@ -4,14 +4,15 @@ import importlib
 import os
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.errors import InputError, require_choice, require_number
 from hybrid_recon.formats.inputs import note_inputs
-from hybrid_recon.heuristics.custom import Problem, run_custom
+from hybrid_recon.heuristics.custom import Problem, UsersMethod
 from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic
+from hybrid_recon.heuristics.variants import REFINED, read_variant
 from hybrid_recon.request import Request
 from hybrid_recon.solving.running.engines import Engines, engines_in_use
 
@@ -38,6 +39,7 @@ class Settings:
     spends_time: bool = False  # whether a heuristic restarts until the time limit
     solves_again: bool = False  # whether the same network is solved many times, at other loads
     alias: str | None = None  # for a user's function that shares its name with another
+    suffix: str = ""  # what followed the method's name, such as "[ants=5]+bx"
     engines: Engines = field(default_factory=engines_in_use)
 
     def __post_init__(self) -> None:
@@ -69,10 +71,11 @@ class Settings:
 
     @property
     def label(self) -> str:
-        """The name, with "+bx" where branch exchange refines a heuristic."""
-        if self.refine and self.name not in EXACT_METHODS:
-            return f"{self.name}+bx"
-        return self.name
+        """The name with any parameters in brackets, and "+bx" where a heuristic is refined."""
+        label = self.name + self.suffix
+        if self.name in EXACT_METHODS:
+            return label.replace(REFINED, "")
+        return label + REFINED if self.refine and REFINED not in self.suffix else label
 
     @property
     def heuristic(self) -> Heuristic | None:
@@ -80,10 +83,7 @@ class Settings:
         if isinstance(self.method, str) and ":" not in self.method:
             require_choice("method", self.method, METHODS)
             return HEURISTICS.get(self.method)
-        function = self.function
-        return Heuristic(
-            lambda search, _: run_custom(function, search, self.parameters), restarts=False
-        )
+        return Heuristic(UsersMethod(self.function, self.parameters))
 
     @property
     def function(self) -> Callable[[Problem], object]:
@@ -108,15 +108,31 @@ class Settings:
 
 def settings_of(request: Request, method: Method = "hybrid") -> Settings:
     """Take from a request what it says about how to search."""
-    return Settings(
-        method=method,
+    common = Settings(
         warm_start=request.warm_start,
         refine=request.refine,
         gap=request.gap,
         time_limit=request.time_limit,
         evaluations=request.evaluations,
         seed=request.seed,
-        parameters=request.parameters or {},
+    )
+    return with_method(common, method, request.parameters or {})
+
+
+def with_method(common: Settings, method: Method, parameters: Mapping[str, float]) -> Settings:
+    """Give settings their method, whose name may end in parameters in brackets and in "+bx".
+
+    What the brackets write out wins over `parameters`, and those win over the tuned ones.
+    """
+    if not isinstance(method, str):
+        return replace(common, method=method, parameters=parameters)
+    variant = read_variant(method)
+    return replace(
+        common,
+        method=variant.name,
+        suffix=variant.suffix,
+        refine=common.refine or REFINED in variant.suffix,
+        parameters={**variant.tuned, **parameters, **variant.stated},
     )
 
 

@@ -34,7 +34,7 @@ class HeuristicRun(Strategy):
     finished: Search | None = None  # its search, for a comparison to look into
     warm_start_seconds = 0.0
     warm_start_evaluations = 0
-    returned_early = False  # before its budget or its time was spent
+    start_score: float | None = None  # of its warm start
 
     def run(self) -> None:
         supervise(self.progress, self._work)
@@ -48,10 +48,16 @@ class HeuristicRun(Strategy):
         if start is not None:
             self.warm_start_seconds = self.clock.seconds
             self.warm_start_evaluations = evaluator.evaluations
+            self.start_score = evaluator.best_score
         self.finished = Search(evaluator, settings.seed, start, refining=settings.refine)
         restarts_until_spent = self.clock.budget is not None or settings.spends_time
         run_heuristic(heuristic, self.finished, settings.checked_parameters(), restarts_until_spent)
-        self.returned_early = not evaluator.spent
+
+    @property
+    def unread_parameters(self) -> list[str]:
+        """The parameters that were given to a user's own method, and that it never read."""
+        names_read = self.finished.parameters_read if self.finished else set()
+        return [name for name in self.settings.own_parameters if name not in names_read]
 
     def _kind_of_warm_start(self, heuristic: Heuristic) -> str:
         """Return "milp", "current" or "none": the user's choice, or else the method's own."""
