@@ -26,7 +26,6 @@ BENCHMARKS = {
     "start-up": proofs.start_up,
     "proofs": proofs.quick_proofs,
     "scip": proofs.against_scip,
-    "highs-mip": proofs.against_highs_mip,
     "power-flow": power_flow.against_peers,
     "scaling": scaling.growth,
     "time-limits": scaling.time_limits,

@@ -3,7 +3,6 @@
 import tempfile
 
 import hybrid_recon
-from benchmarks.highs_mip import prove_by_restarts
 from benchmarks.misocp import solve_on_scip
 from benchmarks.tools import Networks, Rows, run_python, solve_by_command
 
@@ -61,19 +60,4 @@ def against_scip(networks: Networks) -> Rows:
             "SCIP s": f"{seconds:.1f}",
             "ours s": f"{ours['seconds']:.2f}",
             "ratio": round(seconds / ours["seconds"]),
-        }
-
-
-def against_highs_mip(networks: Networks) -> Rows:
-    for name, source in networks.each("baran33", "zhang118", "mantovani136"):
-        network = hybrid_recon.read_network(source)
-        # A budget keeps it on one thread.
-        ours = hybrid_recon.solve(network, "milp", evaluations=10**9)
-        seconds, rounds = prove_by_restarts(network, ours.open)
-        yield {
-            "network": name,
-            "HiGHS MIP s": f"{seconds:.1f}",
-            "restarts": rounds,
-            "one tree s": f"{ours.seconds:.2f}",
-            "ratio": f"{seconds / ours.seconds:.0f}",
         }

@@ -1,6 +1,8 @@
 import contextlib
 import json
 import shlex
+import signal
+import threading
 from functools import cache
 from pathlib import Path
 
@@ -75,3 +77,9 @@ def engines():
     """A function that sets the use of some engines, for the rest of the test."""
     with contextlib.ExitStack() as stack:
         yield lambda **uses: stack.enter_context(using_engines(**uses))
+
+
+def pytest_sessionstart():
+    """A shell's `&` starts the suite with Ctrl-C ignored, which its children would inherit."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)

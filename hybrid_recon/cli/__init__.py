@@ -8,6 +8,7 @@ import threading
 
 
 def main() -> None:
+    """Run the command that the arguments name, and exit with its status."""
     # Our threads are the parallelism; idle BLAS threads would only compete with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from hybrid_recon.cli.commands import app

@@ -9,13 +9,17 @@ _ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
 
 
 def _report_thread_error(error: threading.ExceptHookArgs) -> None:
-    """When Ctrl-C ends joblib's workers, their manager may look for a task that it has dropped."""
+    """Print a thread's exception, unless it is a harmless one of joblib's.
+
+    When Ctrl-C ends joblib's workers, their manager may look for a task that it has dropped.
+    """
     is_manager = error.thread is not None and error.thread.name == "ExecutorManagerThread"
     if not (is_manager and error.exc_type is KeyError):
         threading.__excepthook__(error)
 
 
 def hasten() -> None:
+    """Collect garbage less often, and import Pyomo so that it leaves SciPy for later."""
     # Importing and compiling make millions of objects that live on, so collecting finds little.
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     threading.excepthook = _report_thread_error

@@ -2,169 +2,213 @@
 
 Take an edge at a live node that is still undecided, and try each of its states. When none is
 left, the forest is whole: edges between dark nodes stay as they are, since moving them could
-only add operations. A branch is cut off once it must shed more than the best plan so far, or
-as much with more operations.
+only add operations. A branch of the search is cut off once it must shed more than the best plan so
+far, or as much with more operations.
+
+It needs no bound on the physics, so it also proves restorations of three-phase feeders. An edge's
+state is 0 if it is closed, and otherwise has a bit for each end at which it is open.
 """
 
 import itertools
 import math
-from typing import Annotated
-
+from typing import Annotated, NamedTuple
 import numpy as np
-
 from hybrid_recon.engine.circuit.forest import dark_worth_kw, grow
 from hybrid_recon.engine.circuit.topology import can_close, can_open, topology_of
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.evaluation.scoring import (
-    INFEASIBLE,
-    SUM_ROUNDING,
-    evaluate,
-    set_edge,
-    set_state,
-    spent,
-)
+from hybrid_recon.engine.evaluation.scoring import INFEASIBLE, SUM_ROUNDING, evaluate, set_edge, set_state, spent
 from hybrid_recon.engine.native.arrays import Array, Flags, Holds, Integers, SwitchStates
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import OPERATIONS_SLOT, Engine, record
 from hybrid_recon.engine.native.structs import Struct
 
-# The edge being decided, how many of its states were tried, and the node that it now feeds.
-LEVEL = record(edge="i8", tried="i8", fed="i8")
-LevelTable = Annotated[Array, Holds(LEVEL)]
-BEST = record(shed_kw="f8", operations="i8", loss_kw="f8")
-BestTable = Annotated[Array, Holds(BEST)]
+# One level of the depth-first search decides one edge.
+_LEVEL = record(
+    edge="i8",  # or -1 if the forest was whole
+    next_state="i8",
+    fed_node="i8",  # that the edge's present state makes live, or -1
+)
+_LevelTable = Annotated[Array, Holds(_LEVEL)]
+_BEST = record(shed_kw="f8", operations="i8", loss_kw="f8")
+_BestTable = Annotated[Array, Holds(_BEST)]
+_STATES_OF_AN_EDGE = 4
 _MOST_WORK = 3e7  # steps × edges: a few tenths of a second
-_MOST_EDGES, _MOST_SWITCHES_BY_CONDUCTOR = 60, 14
+_MOST_MOVABLE_EDGES = 60
+_MOST_SWITCHES_BY_CONDUCTOR = 14
 
 
-class Growth(Struct):
-    levels: LevelTable
-    decided: Flags  # by edge
-    live: Flags  # by node
-    hopeful: SwitchStates  # by edge: 0 if it is closed, or may still close
+class _ForestSearch(Struct):
+    """Where the search stands. The states of the edges are in the evaluator's engine."""
+
+    levels: _LevelTable
+    is_decided: Flags  # by edge
+    is_live: Flags  # by node
+    best: _BestTable  # one record
+    best_state: SwitchStates
+    # Memory for the forest with every undecided edge closed.
+    optimistic_state: SwitchStates
     up: Integers
     order: Integers
-    best: BestTable  # one record
-    best_state: SwitchStates
 
 
-def best_of_all_forests(evaluator: Evaluator) -> tuple[bool, Array | None]:
-    """Whether the search got to its end, and the best feasible state that it saw."""
+def best_of_all_forests(evaluator: Evaluator) -> tuple[bool, SwitchStates | None]:
+    """Search all forests. Say whether that got to its end, and return the best feasible state."""
     circuit = evaluator.circuit
-    edges, nodes = len(circuit.edges), len(circuit.nodes)
-    if np.count_nonzero(circuit.edges["allowed"].sum(axis=1) > 1) > _MOST_EDGES:
+    edge_count = len(circuit.edges)
+    node_count = len(circuit.nodes)
+    if np.count_nonzero(circuit.edges["allowed"].sum(axis=1) > 1) > _MOST_MOVABLE_EDGES:
         return False, None
-    growth = Growth(
-        levels=np.zeros(edges + 1, LEVEL),
-        decided=np.zeros(edges, dtype=bool),
-        live=np.array(circuit.nodes["is_source"]),
-        hopeful=np.empty(edges, dtype=np.int8),
-        up=np.empty(nodes, dtype=np.int64),
-        order=np.empty(nodes, dtype=np.int64),
-        best=np.array([(np.inf, 0, np.inf)], dtype=BEST),
+    search = _ForestSearch(
+        levels=np.zeros(edge_count + 1, _LEVEL),
+        is_decided=np.zeros(edge_count, dtype=bool),
+        is_live=np.array(circuit.nodes["is_source"]),
+        best=np.array([(np.inf, 0, np.inf)], dtype=_BEST),
         best_state=circuit.present,
+        optimistic_state=np.empty(edge_count, dtype=np.int8),
+        up=np.empty(node_count, dtype=np.int64),
+        order=np.empty(node_count, dtype=np.int64),
     )
     set_state(evaluator.engine, circuit.present)
-    complete = _grow_all(evaluator.engine, growth, int(_MOST_WORK / (edges + 1)))
-    return complete, growth.best_state if growth.best["loss_kw"][0] < np.inf else None
+    is_complete = _grow_all(evaluator.engine, search, int(_MOST_WORK / (edge_count + 1)))
+    has_plan = search.best["loss_kw"][0] < np.inf
+    return is_complete, search.best_state if has_plan else None
 
 
 @kernel
-def _grow_all(engine: Engine, growth: Growth, most_steps: int) -> bool:
+def _grow_all(engine: Engine, search: _ForestSearch, most_steps: int) -> bool:
+    """Run the depth-first search, and say whether it ended within the steps and the time."""
     depth = as_int(0)
-    _enter(engine, growth, depth)
+    _enter(engine, search, depth)
     for _ in range(most_steps):
         if spent(engine):
             return False
-        if not _advance(engine, growth, depth):
+        if not _try_next_state(engine, search, depth):
             depth -= 1
             if depth < 0:
                 return True
-        elif _is_promising(engine, growth):
+        elif _is_promising(engine, search):
             depth += 1
-            _enter(engine, growth, depth)
+            _enter(engine, search, depth)
     return False
 
 
 @inner
-def _enter(engine: Engine, growth: Growth, depth: int) -> None:
-    """Pick the next edge to decide. If there is none, judge the forest."""
-    level = growth.levels[depth]
-    level.edge, level.tried, level.fed = -1, 0, -1
+def _enter(engine: Engine, search: _ForestSearch, depth: int) -> None:
+    """Give a new level an undecided edge at a live node. If there is none, score the forest."""
+    level = search.levels[depth]
+    level.edge = -1
+    level.next_state = 0
+    level.fed_node = -1
     for index in range(len(engine.edges)):
         edge = engine.edges[index]
-        if not growth.decided[index] and (growth.live[edge.tail] or growth.live[edge.head]):
-            level.edge, growth.decided[index] = index, True
+        touches_the_forest = search.is_live[edge.tail] or search.is_live[edge.head]
+        if touches_the_forest and not search.is_decided[index]:
+            level.edge = index
+            search.is_decided[index] = True
             return
-    loss_kw, best, counters = evaluate(engine), growth.best[0], engine.counters[0]
-    shed_kw = _least_shed_kw(engine, growth)
-    if loss_kw >= INFEASIBLE:
-        return
-    is_better = shed_kw * SUM_ROUNDING < best.shed_kw or counters.operations < best.operations
-    if is_better or loss_kw < best.loss_kw:
-        best.shed_kw, best.operations, best.loss_kw = shed_kw, counters.operations, loss_kw
-        for index in range(len(engine.state)):
-            growth.best_state[index] = engine.state[index]
+    _keep_if_best(engine, search)
 
 
 @inner
-def _advance(engine: Engine, growth: Growth, depth: int) -> bool:
-    """Put a level's edge into its next state. When there is none, undo the level."""
-    level = growth.levels[depth]
+def _keep_if_best(engine: Engine, search: _ForestSearch) -> None:
+    """Score a whole forest, and keep it if it keeps the limits and beats the best.
+
+    `_is_promising` has already seen that it sheds no more, and else takes no more operations.
+    """
+    loss_kw = evaluate(engine)
+    if loss_kw >= INFEASIBLE:
+        return
+    best = search.best[0]
+    operations = engine.counters[0].operations
+    shed_kw = _least_shed_kw(engine, search)
+    sheds_less = shed_kw * SUM_ROUNDING < best.shed_kw
+    if sheds_less or operations < best.operations or loss_kw < best.loss_kw:
+        best.shed_kw = shed_kw
+        best.operations = operations
+        best.loss_kw = loss_kw
+        for index in range(len(engine.state)):
+            search.best_state[index] = engine.state[index]
+
+
+@inner
+def _try_next_state(engine: Engine, search: _ForestSearch, depth: int) -> bool:
+    """Put a level's edge into its next state. If there is none, undo the level and return False."""
+    level = search.levels[depth]
     if level.edge < 0:
         return False
     edge = engine.edges[level.edge]
-    if level.fed >= 0:
-        growth.live[level.fed], level.fed = False, -1
-    while level.tried < 4:
-        state, level.tried = level.tried, level.tried + 1
-        makes_loop = not state and growth.live[edge.tail] and growth.live[edge.head]
-        if edge.allowed[state] and not makes_loop:
+    if level.fed_node >= 0:
+        search.is_live[level.fed_node] = False
+        level.fed_node = -1
+    while level.next_state < _STATES_OF_AN_EDGE:
+        state = level.next_state
+        level.next_state += 1
+        makes_a_loop = state == 0 and search.is_live[edge.tail] and search.is_live[edge.head]
+        if edge.allowed[state] and not makes_a_loop:
             set_edge(engine, level.edge, state)
-            if not state:
-                level.fed = edge.head if growth.live[edge.tail] else edge.tail
-                growth.live[level.fed] = True
+            if state == 0:
+                level.fed_node = edge.head if search.is_live[edge.tail] else edge.tail
+                search.is_live[level.fed_node] = True
             return True
     set_edge(engine, level.edge, as_int(edge.present))
-    growth.decided[level.edge] = False
+    search.is_decided[level.edge] = False
     return False
 
 
 @inner
-def _is_promising(engine: Engine, growth: Growth) -> bool:
-    best, counters, shed_kw = growth.best[0], engine.counters[0], _least_shed_kw(engine, growth)
-    if (
-        counters.operations > engine.measures[OPERATIONS_SLOT].cap
-        or shed_kw > best.shed_kw * SUM_ROUNDING
-    ):
+def _is_promising(engine: Engine, search: _ForestSearch) -> bool:
+    """Say whether the edges decided so far may still lead to a plan as good as the best."""
+    best = search.best[0]
+    counters = engine.counters[0]
+    if counters.operations > engine.measures[OPERATIONS_SLOT].cap:
+        return False
+    shed_kw = _least_shed_kw(engine, search)
+    if shed_kw > best.shed_kw * SUM_ROUNDING:
         return False
     return shed_kw * SUM_ROUNDING < best.shed_kw or counters.operations <= best.operations
 
 
 @inner
-def _least_shed_kw(engine: Engine, growth: Growth) -> float:
-    """What stays dark even if every undecided edge closes."""
+def _least_shed_kw(engine: Engine, search: _ForestSearch) -> float:
+    """Return the weighted load that stays dark even if every undecided edge closes that can."""
     for index in range(len(engine.edges)):
-        undecided = 0 if engine.edges[index].allowed[0] else 1
-        growth.hopeful[index] = engine.state[index] if growth.decided[index] else undecided
-    grow(engine.nodes, engine.links, growth.hopeful, growth.up, growth.order)
-    return dark_worth_kw(engine.nodes, growth.up)
+        if search.is_decided[index]:
+            search.optimistic_state[index] = engine.state[index]
+        else:
+            search.optimistic_state[index] = 0 if engine.edges[index].allowed[0] else 1
+    grow(engine.nodes, engine.links, search.optimistic_state, search.up, search.order)
+    return dark_worth_kw(engine.nodes, search.up)
 
 
-def best_of_all_states(evaluator: Evaluator) -> tuple[bool, Array | None]:
-    """Where radial states need not be trees of buses, every state of a few switches is tried."""
-    circuit, best = evaluator.circuit, (math.inf, 0, 0.0, b"")
+class _Ranked(NamedTuple):
+    """A restoration, with its three levels in the order in which they decide."""
+
+    shed_kw: float
+    operations: int
+    loss_kw: float
+    state: bytes
+
+
+def best_of_all_states(evaluator: Evaluator) -> tuple[bool, SwitchStates | None]:
+    """Do what `best_of_all_forests` does by trying every state of a few switches.
+
+    It is for feeders with single-phase switches, whose radial states need not be trees of buses.
+    """
+    circuit = evaluator.circuit
     movable = np.flatnonzero(can_close(circuit) & can_open(circuit))
     if len(movable) > _MOST_SWITCHES_BY_CONDUCTOR:
         return False, None
-    for is_open in itertools.product((0, 1), repeat=len(movable)):
+    best = None
+    for is_open in itertools.product((False, True), repeat=len(movable)):
         state = circuit.present
-        state[movable] = circuit.edges["usual_open"][movable] * is_open
-        if (loss_kw := evaluator.evaluate(state)) < INFEASIBLE:
-            shed_kw = circuit.nodes["worth_kw"][
-                circuit.to_feed & ~topology_of(circuit, state).fed
-            ].sum()
-            best = min(
-                best, (round(shed_kw, 9), circuit.operations(state), loss_kw, state.tobytes())
-            )
-    return not evaluator.spent, np.frombuffer(best[3], np.int8).copy() if best[3] else None
+        state[movable] = np.where(is_open, circuit.edges["usual_open"][movable], 0)
+        loss_kw = evaluator.evaluate(state)
+        if loss_kw >= INFEASIBLE:
+            continue
+        is_dark = circuit.to_feed & ~topology_of(circuit, state).fed
+        shed_kw = round(circuit.nodes["worth_kw"][is_dark].sum(), 9)
+        plan = _Ranked(shed_kw, circuit.operations(state), loss_kw, state.tobytes())
+        if best is None or plan < best:
+            best = plan
+    best_state = None if best is None else np.frombuffer(best.state, np.int8).copy()
+    return not evaluator.spent, best_state

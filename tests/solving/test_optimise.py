@@ -1,5 +1,6 @@
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -10,7 +11,7 @@ from hybrid_recon.engine.study.measures import AMP_KM, ENS, KM, LOSS, OPERATIONS
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.network.placing import choice_of
-from hybrid_recon.solving.optimise import choose, optimise
+from hybrid_recon.solving.optimise import STRATEGIES, choose, optimise
 from hybrid_recon.solving.running.engines import Use
 from hybrid_recon.solving.running.settings import Settings
 from tests.effort import seeds
@@ -80,3 +81,10 @@ def small_study(three_phase=False, places=False):
     )
     choice = choice_of(network, {"generators": 1}) if places else None
     return Study(build_circuit(network)).placing(choice)
+
+
+def test_the_manual_shows_the_table_of_strategies():
+    manual = (Path(__file__).parents[2] / "docs" / "bound.md").read_text(encoding="utf-8")
+    table = manual.partition("| study | answered by |")[2].partition("\n\n")[0]
+    shown = [line.split(" | ")[0].removeprefix("| ") for line in table.splitlines()[2:]]
+    assert shown == [row.studies for row in STRATEGIES]

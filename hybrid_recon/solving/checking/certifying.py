@@ -20,27 +20,38 @@ from hybrid_recon.network.network import (
     differences_of,
     phases_of,
 )
+from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.result import plain
 
-_ALWAYS = {"p_kw", "q_kvar", "gen_kw", "gen_kvar", "v_set_pu", "v_min_pu", "v_max_pu"}
-_ALWAYS |= {"closed", "switchable"}
-_TIMES_THE_GAP, _LEAST_GAP_PERCENT = 1.9, 0.01
+# The checker reads these fields, and knows no defaults.
+_ALWAYS_WRITTEN = {
+    *("p_kw", "q_kvar", "gen_kw", "gen_kvar", "v_set_pu", "v_min_pu", "v_max_pu"),
+    *("closed", "switchable"),
+}
+# An exact proof is dearer than one in floating point, so it is of a bound nearly twice as far off.
+_TIMES_THE_GAP = 1.9
+_LEAST_GAP_PERCENT = 0.01
+_DIGITS_OF_THE_BOUND = 8
 
 
 def records_of(network: Network) -> dict[str, Any]:
-    """A field is left out only if it has its default, and the checker does not read it."""
-
-    def of(record: Any) -> dict[str, Any]:
-        values = ((item, getattr(record, item.name)) for item in fields(record))
-        return {
-            item.name: (bool(value) if item.type is bool else plain(value))
-            for item, value in values
-            if item.name in _ALWAYS or item.default is MISSING or value != item.default
-        }
-
+    """Return a network's buses and branches as a certificate states them."""
     branches = branches_under_limits(as_stored(network))
-    return {"buses": list(map(of, network.buses)), "branches": list(map(of, branches))}
+    return {
+        "buses": [_stated_fields(bus) for bus in network.buses],
+        "branches": [_stated_fields(branch) for branch in branches],
+    }
+
+
+def _stated_fields(record: Bus | Branch) -> dict[str, Any]:
+    """Return a record's fields, but for those at their default that the checker does not read."""
+    stated = {}
+    for field in fields(record):
+        value = getattr(record, field.name)
+        if field.name in _ALWAYS_WRITTEN or field.default is MISSING or value != field.default:
+            stated[field.name] = bool(value) if field.type is bool else plain(value)
+    return stated
 
 
 def covered_grid(network: Network) -> checker.Grid:
@@ -55,7 +66,7 @@ def covered_grid(network: Network) -> checker.Grid:
 
 
 def certify(study: Study, best: Flow | None, gap: float, clock: Clock, path: Path) -> str | None:
-    """Write the file, or else return a warning with the reason why there is none."""
+    """Write a certificate that the plan `best` is near the optimum, or return why there is none."""
     try:
         certificate = _certificate(study, best, gap, clock)
         write_text(path, json.dumps(certificate, separators=(",", ":")))
@@ -68,18 +79,38 @@ def certify(study: Study, best: Flow | None, gap: float, clock: Clock, path: Pat
 
 
 def _certificate(study: Study, best: Flow | None, gap: float, clock: Clock) -> dict[str, Any]:
-    circuit, objective, require = study.circuit, study.objective, checker.require
-    grid = covered_grid(circuit.network)
-    require(circuit.cases is None, "it covers one load case, and no profile")
-    is_plain = objective.name == "loss" and not (objective.caps or objective.formula_caps)
-    require(is_plain and not study.features, "it covers the least loss by switching, without caps")
-    is_merged = len(circuit.nodes) < len(circuit.buses) or len(circuit.edges) < len(grid.branches)
-    require(not is_merged, "fixed couplers and parallel transformers are not covered")
+    """Prove a bound just below the loss of `best` in exact arithmetic, and return the document."""
+    network = study.circuit.network
+    grid = covered_grid(network)
+    _require_covered_study(study, grid)
     if best is None or not best.loss_kw:
         raise checker.NotProven("there is no plan with a loss to prove")
-    bound_kw = best.loss_kw * max(1 - _TIMES_THE_GAP * max(gap, _LEAST_GAP_PERCENT) / 100, 0)
-    bound_kw = round(bound_kw, 7 - math.floor(math.log10(best.loss_kw)))
+    bound_kw = _bound_to_prove(best.loss_kw, gap)
     proof = ExactTree(Model(study, Clock()), grid, best.loss_kw, bound_kw).grow(clock)
-    claim = {"open": list(best.open), "loss_kw": best.loss_kw, "lower_bound_kw": bound_kw}
-    records = records_of(circuit.network)
-    return {"format_version": checker.FORMAT_VERSION, **claim, "network": records, "proof": proof}
+    return {
+        "format_version": checker.FORMAT_VERSION,
+        "open": list(best.open),
+        "loss_kw": best.loss_kw,
+        "lower_bound_kw": bound_kw,
+        "network": records_of(network),
+        "proof": proof,
+    }
+
+
+def _require_covered_study(study: Study, grid: checker.Grid) -> None:
+    """Raise NotProven, with the reason, unless a certificate can speak of this study."""
+    circuit = study.circuit
+    objective = study.objective
+    checker.require(circuit.cases is None, "it covers one load case, and no profile")
+    has_caps = bool(objective.caps or objective.formula_caps)
+    is_least_loss = objective.name == "loss" and not has_caps and not study.features
+    checker.require(is_least_loss, "it covers the least loss by switching, without caps")
+    is_merged = len(circuit.nodes) < len(circuit.buses) or len(circuit.edges) < len(grid.branches)
+    checker.require(not is_merged, "fixed couplers and parallel transformers are not covered")
+
+
+def _bound_to_prove(loss_kw: float, gap_percent: float) -> float:
+    """Return a round number a little below a plan's loss."""
+    share_below = _TIMES_THE_GAP * max(gap_percent, _LEAST_GAP_PERCENT) / 100
+    whole_digits = math.floor(math.log10(loss_kw)) + 1
+    return round(loss_kw * max(1 - share_below, 0), _DIGITS_OF_THE_BOUND - whole_digits)

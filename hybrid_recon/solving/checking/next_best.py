@@ -47,7 +47,7 @@ def next_best(
     configurations around the rejected one, and the rest to improving on the best that holds.
     """
     started = compile_clock.now()
-    search = _Search(study, holds, rejected)
+    search = _BestFirstSearch(study, holds, rejected)
     search.consider(search.ranked(study.circuit.present))
     search.explore(rejected, started + seconds / 2, past_failures=True)
     if search.best is not None:
@@ -55,7 +55,7 @@ def next_best(
     return search.best
 
 
-class _Search:
+class _BestFirstSearch:
     """A best-first search by branch exchange."""
 
     def __init__(
@@ -112,15 +112,15 @@ class _Search:
 
 def _neighbours(circuit: Circuit, state: SwitchStates, may_shed: bool) -> Iterator[SwitchStates]:
     """Yield each branch exchange, and where load may be shed also each single operation."""
-    found = topology_of(circuit, state)
+    topology = topology_of(circuit, state)
     is_openable = can_open(circuit) & (state == 0)
     for tie in np.flatnonzero(can_close(circuit) & (state != 0)).tolist():
         closed = state.copy()
         closed[tie] = 0
         if may_shed:
             yield closed
-        if found.fed[circuit.edges["tail"][tie]] and found.fed[circuit.edges["head"][tie]]:
-            for edge in loop_of(circuit, found, tie).tolist():
+        if topology.fed[circuit.edges["tail"][tie]] and topology.fed[circuit.edges["head"][tie]]:
+            for edge in loop_of(circuit, topology, tie).tolist():
                 if is_openable[edge]:
                     yield _with_open_edge(circuit, closed, edge)
     if may_shed:

@@ -1,4 +1,9 @@
-"""The network just after an outage, with the fault isolated."""
+"""The network just after an outage, with the fault isolated.
+
+A failed branch opens at each end that has a switch. At any other end the fault takes the bus with
+it, and every bus that no switch can part from that one. Those buses are the fault's zone. A
+branch's state has a bit for each end at which it is open.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -33,14 +38,16 @@ class Isolation:
 
     @property
     def operations(self) -> int:
-        """One for each of those branches that was closed. The failed ones' own do not count."""
+        """How many branches were opened around the zone. The failed ones do not count."""
         return sum(state == CLOSED for state in self.before.values())
 
 
 def isolate(network: Network, outage: list[str]) -> Isolation:
+    """Take the named branches and sources out, and open the nearest switches around the fault."""
     if not outage:
         raise InputError("--outage needs the id of a branch or a source")
-    buses, branches = list(network.buses), list(network.branches)
+    buses = list(network.buses)
+    branches = list(network.branches)
     faulted: list[str] = []
     failed: set[int] = set()
     failed_sources: list[Bus] = []
@@ -56,45 +63,52 @@ def isolate(network: Network, outage: list[str]) -> Isolation:
     zone = _faulted_zone(branches, faulted)
     before = _open_around(zone, branches, failed)
     buses = [replace(bus, in_service=False) if bus.id in zone else bus for bus in buses]
-    circuit = build_circuit(unchecked_copy(network, buses=buses, branches=branches))
-    within_reach = reachable(circuit)[circuit.node_of_bus]
+    isolated = _without_unreachable_buses(unchecked_copy(network, buses=buses, branches=branches))
+    return Isolation(isolated, before, failed_sources, zone)
+
+
+def _without_unreachable_buses(network: Network) -> Network:
+    """Take the buses out of service that no source can reach, however the switches are set."""
+    circuit = build_circuit(network)
+    is_reachable = reachable(circuit)[circuit.node_of_bus]
     buses = [
-        bus if reached else replace(bus, in_service=False)
-        for bus, reached in zip(buses, within_reach, strict=True)
+        bus if can_be_reached else replace(bus, in_service=False)
+        for bus, can_be_reached in zip(network.buses, is_reachable, strict=True)
     ]
-    return Isolation(
-        unchecked_copy(network, buses=buses, branches=branches), before, failed_sources, zone
-    )
+    return unchecked_copy(network, buses=buses)
 
 
 def _find(network: Network, name: str) -> tuple[bool, int]:
-    """A branch, a switch's branch, or a source. "bus:1" is the source where 1 is a branch too."""
+    """Say whether a name is a branch's rather than a source's, and return its row in that table.
+
+    A switch stands for its branch. Where 1 is both a branch and a source, the source is "bus:1".
+    """
     index = index_of(network)
-    is_exact = name in index.branch or f"line:{name}" in index.branch or name in index.switch
-    for spelling in (
-        () if is_exact else (name, name.removeprefix("bus:"), name.removeprefix("source:"))
-    ):
-        number = index.bus.get(spelling)
-        if number is not None and network.buses[number].kind == "source":
-            return False, number
-    if (number := index.find_branch(name)) is not None:
-        return True, number
-    raise InputError(f"--outage: {network.name} has no branch or source {name!r}")
+    names_a_branch = name in index.branch or f"line:{name}" in index.branch or name in index.switch
+    if not names_a_branch:
+        for spelling in (name, name.removeprefix("bus:"), name.removeprefix("source:")):
+            row = index.bus.get(spelling)
+            if row is not None and network.buses[row].kind == "source":
+                return False, row
+    row = index.find_branch(name)
+    if row is None:
+        raise InputError(f"--outage: {network.name} has no branch or source {name!r}")
+    return True, row
 
 
 def _openable(branch: Branch) -> int:
-    """The ends that are open, or can be opened to isolate a fault.
+    """Return the bits of the ends that are open, or can be opened to isolate a fault.
 
     The breakers of transformers, and of couplers that a reader holds, trip unless they are locked.
     """
-    is_plant = branch.kind == "transformer" or (branch.held and branch.kind == "coupler")
-    if is_plant and not is_own_switch(branch):
+    has_breakers = branch.kind == "transformer" or (branch.held and branch.kind == "coupler")
+    if has_breakers and not is_own_switch(branch):
         return state_of(branch) | fitted_ends(branch) & ~END_BITS[branch.locked_end]
     return state_of(branch) | movable_ends(branch)
 
 
 def _failed(branch: Branch) -> tuple[Branch, list[str]]:
-    """The branch with its switches open, and the buses that it stays joined to."""
+    """Return a failed branch with its switches open, and the buses that it stays joined to."""
     state = _openable(branch)
     ends = ((branch.from_bus, OPEN_FROM), (branch.to_bus, OPEN_TO))
     stranded = [bus for bus, bit in ends if not state & bit]
@@ -102,13 +116,14 @@ def _failed(branch: Branch) -> tuple[Branch, list[str]]:
 
 
 def _faulted_zone(branches: list[Branch], faulted: list[str]) -> set[str]:
-    """The buses that no switch can part from the fault."""
+    """Return the `faulted` buses, and all that no switch can part from them."""
     neighbours: dict[str, list[str]] = defaultdict(list)
     for branch in branches:
         if not _openable(branch):
             neighbours[branch.from_bus].append(branch.to_bus)
             neighbours[branch.to_bus].append(branch.from_bus)
-    zone, waiting = set(faulted), list(faulted)
+    zone = set(faulted)
+    waiting = list(faulted)
     while waiting:
         reached = set(neighbours[waiting.pop()]) - zone
         zone |= reached

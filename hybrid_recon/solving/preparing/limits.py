@@ -1,6 +1,11 @@
-"""Limits other than those stated: none at all, or moved to where a state already is."""
+"""Limits other than those stated: none at all, or moved to where a state already is.
+
+A `Reading` has a power flow's voltages by bus and loadings by branch, and by how much each is
+beyond its limit. A rating is moved by allowing a loading above 1, so the owner's figure stays.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +15,7 @@ from hybrid_recon.engine.circuit.load_cases import MovedLimits, cases_of, circui
 from hybrid_recon.engine.circuit.topology import topology_of
 from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner
 from hybrid_recon.engine.flow.reading import Reading
+from hybrid_recon.engine.native.arrays import Floats
 from hybrid_recon.engine.study.measures import LOSS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import require_choice
@@ -26,7 +32,7 @@ _DIVERGES = f"{NO_WORSE}: the present state diverges"
 
 
 def with_limits_as(network: Network, limits: str) -> Network:
-    """The network under a choice of `--limits`."""
+    """Return the network under a choice of `--limits`, with a warning if any were moved."""
     require_choice("--limits", limits, LIMITS)
     if limits == "none":
         return with_only(network, None)
@@ -53,53 +59,89 @@ def no_worse_than_now(network: Network) -> tuple[Network, int | None]:
     reading = detail_of(flow_of(circuit, circuit.present)).reading
     if reading is None:
         return network, None
-    broken = reading.undervoltage + reading.overvoltage, reading.overload
-    count = sum(int(np.count_nonzero(excess)) for excess in broken)
-    return moved_to(network, reading, loading_margin=_loading_noise(circuit)), count
+    broken_buses = np.count_nonzero(reading.undervoltage + reading.overvoltage)
+    broken_branches = np.count_nonzero(reading.overload)
+    moved = moved_to(network, reading, loading_margin=_loading_noise(circuit))
+    return moved, int(broken_buses + broken_branches)
 
 
 def _loading_noise(circuit: Circuit) -> float:
-    """A three-phase current comes from a small difference of voltages, so it is less exact."""
+    """Return how much two power flows of one state may differ in a loading.
+
+    A three-phase current comes from a small difference of voltages, so it is less exact.
+    """
     return _THREE_PHASE_NOISE if circuit.is_three_phase else 0.0
 
 
+class _LimitSet(NamedTuple):
+    """The limits of one load case. A voltage limit that stays as stated is NaN."""
+
+    v_min_pu: Floats  # by bus
+    v_max_pu: Floats
+    allowed_loadings: Floats  # by branch
+
+
 def no_worse_in_each_case(circuit: Circuit) -> tuple[Circuit, list[str]]:
-    """With each limit that the present state breaks in a case moved there alone, and warnings."""
+    """Move each limit that the present state breaks in a load case, in that case alone.
+
+    Returns the circuit with those limits, and warnings that say so.
+    """
     cases = cases_of(circuit)
-    margin = _loading_noise(circuit)
-    broken = scanner(circuit, [LOSS]).by_case(circuit.present, sweep_only=True).violation != 0
-    broken |= circuit.has_hidden_ratings
-    unmoved, found = np.full(len(circuit.buses), np.nan), topology_of(circuit, circuit.present)
-    sets = [(unmoved, unmoved, circuit.allowed_loadings)]
-    of_case, notes = np.zeros(len(cases), dtype=np.int64), []
-    for case in np.flatnonzero(broken).tolist():
-        reader = Evaluator(Study(circuit_in(circuit, case)), cache_size=1)
-        if (reading := reader.read(circuit.present, found)) is None:
-            notes = [f"{_DIVERGES} in row {cases.label(case)}, so it moves no limit there"]
+    topology = topology_of(circuit, circuit.present)
+    unmoved = np.full(len(circuit.buses), np.nan)
+    limit_sets = [_LimitSet(unmoved, unmoved, circuit.allowed_loadings)]
+    set_of_case = np.zeros(len(cases), dtype=np.int64)
+    warnings = []
+    for case in _cases_that_may_break_limits(circuit):
+        evaluator = Evaluator(Study(circuit_in(circuit, case)), cache_size=1)
+        reading = evaluator.read(circuit.present, topology)
+        if reading is None:
+            warnings = [f"{_DIVERGES} in row {cases.label(case)}, so it moves no limit there"]
         elif reading.violation():
-            of_case[case], factors = len(sets), _needed_loadings(reading, margin)
-            sets.append((
-                np.where(reading.undervoltage > 0, reading.v_low, np.nan),
-                np.where(reading.overvoltage > 0, reading.v_high, np.nan),
-                factors if circuit.is_three_phase else alike_in_parallel(circuit, factors),
-            ))  # fmt: skip
-    if not of_case.any():
-        return circuit, notes
-    notes.append(
-        f"{NO_WORSE}: the present state breaks limits in "
-        f"{np.count_nonzero(of_case[cases.of_row]):,} rows. In each, they were moved to its own "
-        "values"
+            set_of_case[case] = len(limit_sets)
+            limit_sets.append(_limits_just_kept_by(reading, circuit))
+    if not set_of_case.any():
+        return circuit, warnings
+    row_count = np.count_nonzero(set_of_case[cases.of_row])
+    warnings.append(
+        f"{NO_WORSE}: the present state breaks limits in {row_count:,} rows. In each, they were "
+        "moved to its own values"
     )
-    limits = MovedLimits(of_case, *map(np.array, zip(*sets, strict=True)))
-    return replace(circuit, cases=replace(cases, limits=limits)), notes
+    limits = MovedLimits(
+        set_of_case,
+        np.array([each.v_min_pu for each in limit_sets]),
+        np.array([each.v_max_pu for each in limit_sets]),
+        np.array([each.allowed_loadings for each in limit_sets]),
+    )
+    return replace(circuit, cases=replace(cases, limits=limits)), warnings
 
 
-def _needed_loadings(reading: Reading, margin: float | np.ndarray) -> np.ndarray:
+def _cases_that_may_break_limits(circuit: Circuit) -> list[int]:
+    """List the load cases in which a quick scan cannot clear the present state."""
+    if circuit.has_hidden_ratings:  # The scan does not see the ratings of merged couplers.
+        return list(range(len(cases_of(circuit))))
+    scan = scanner(circuit, [LOSS]).by_case(circuit.present, sweep_only=True)
+    return np.flatnonzero(scan.violation != 0).tolist()
+
+
+def _limits_just_kept_by(reading: Reading, circuit: Circuit) -> _LimitSet:
+    loadings = _needed_loadings(reading, _loading_noise(circuit))
+    if not circuit.is_three_phase:
+        loadings = alike_in_parallel(circuit, loadings)
+    return _LimitSet(
+        v_min_pu=np.where(reading.undervoltage > 0, reading.v_low, np.nan),
+        v_max_pu=np.where(reading.overvoltage > 0, reading.v_high, np.nan),
+        allowed_loadings=loadings,
+    )
+
+
+def _needed_loadings(reading: Reading, margin: float | Floats) -> Floats:
+    """Return the loading to allow each branch: its own and a margin, where it is overloaded."""
     return np.where(reading.overload > 0, reading.loading + margin, reading.allowed_loading)
 
 
 def with_only(network: Network, kept: Violation | None) -> Network:
-    """The network without any voltage or current limit, but for the one that `kept` breaks."""
+    """Take all voltage and current limits off a network, but for the one that `kept` breaks."""
 
     def bus_limits(bus: Bus) -> Bus:
         kind = kept.kind if kept and kept.id == bus.id else None
@@ -122,7 +164,7 @@ def moved_to(
     network: Network,
     reading: Reading,
     voltage_margin_pu: float = 0.0,
-    loading_margin: float | np.ndarray = 0.0,
+    loading_margin: float | Floats = 0.0,
 ) -> Network:
     """Move each limit that a reading breaks to its value, and a margin beyond."""
     buses = list(network.buses)

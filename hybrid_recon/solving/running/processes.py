@@ -18,7 +18,7 @@ _CHECK_EVERY_S = 0.5
 def in_processes(
     tasks: Iterable[Callable[[], Value]], jobs: int | None, *, ordered: bool = False
 ) -> Iterator[Value]:
-    """Each task's result as soon as it is there, on all cores unless `jobs` says otherwise."""
+    """Run tasks in `jobs` processes, or on all cores, and yield each result once it is there."""
     import joblib
 
     with joblib.parallel_config("loky", initializer=_end_with_parent, initargs=(os.getpid(),)):
@@ -33,7 +33,10 @@ def in_processes(
 
 @contextmanager
 def _interrupts_put_off() -> Iterator[list[object]]:
-    """A worker whose parent is interrupted while it starts would print a traceback too."""
+    """Collect each Ctrl-C during the block in a list, in place of raising it.
+
+    A worker whose parent is interrupted while it starts would print a traceback too.
+    """
     interrupts: list[object] = []
     is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not is_usual or threading.current_thread() is not threading.main_thread():
@@ -48,9 +51,9 @@ def _interrupts_put_off() -> Iterator[list[object]]:
 
 @contextmanager
 def _deaf_children() -> Iterator[None]:
-    """Ctrl-C reaches every process, and one that is still starting would print a traceback.
+    """Have the processes that start in this block ignore Ctrl-C. Their parent stops them.
 
-    Processes that start in this block inherit a mask that blocks it. Their parent stops them.
+    It reaches every process, and one that is still starting would print a traceback.
     """
     if not hasattr(signal, "pthread_sigmask"):
         yield
@@ -67,7 +70,7 @@ def _deaf_children() -> Iterator[None]:
 
 
 def _end_with_parent(parent: int) -> None:
-    """A killed parent cannot stop its workers, so each watches for its end."""
+    """Make this worker exit once its parent has gone, since a killed one cannot stop it."""
 
     def watch() -> None:
         try:

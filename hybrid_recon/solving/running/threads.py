@@ -73,10 +73,11 @@ def supervise(progress: Progress, *workers: Callable[[], object]) -> None:
 
 
 def _wait(progress: Progress, endings: list[threading.Event]) -> None:
+    """Wait until every worker has ended or the clock stops, and show the progress meanwhile."""
     watcher = _watcher.get()
     for ended in endings:
-        while not progress.clock.stopped and not ended.wait(
-            min(_TICK_S, progress.clock.seconds_left)
-        ):
+        while not progress.clock.stopped:
+            if ended.wait(min(_TICK_S, progress.clock.seconds_left)):
+                break
             if watcher:
                 watcher(progress)
