@@ -26,8 +26,10 @@ from .results.restoration import Restoration as Restoration
 from .results.schedule import Schedule as Schedule
 from .results.verdict import Verdict as Verdict
 from .results.verdict import Verdicts as Verdicts
-from .tasks.check import check as check
 from .tasks.flow import power_flow as power_flow
+from .tasks.judging.check import check as check
+from .tasks.judging.verify import verify as verify
+from .tasks.judging.verify import verify_claims as verify_claims
 from .tasks.live import Solver as Solver
 from .tasks.model import build_model as build_model
 from .tasks.model import plan_from_model as plan_from_model
@@ -39,6 +41,4 @@ from .tasks.restore import restore as restore
 from .tasks.restore import restore_each as restore_each
 from .tasks.schedule import schedule as schedule
 from .tasks.solve import solve as solve
-from .tasks.verify import verify as verify
-from .tasks.verify import verify_claims as verify_claims
 from .version import __version__ as __version__

@@ -10,13 +10,21 @@ state is 0 if it is closed, and otherwise has a bit for each end at which it is 
 """
 
 import itertools
-import math
 from typing import Annotated, NamedTuple
+
 import numpy as np
+
 from hybrid_recon.engine.circuit.forest import dark_worth_kw, grow
 from hybrid_recon.engine.circuit.topology import can_close, can_open, topology_of
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.evaluation.scoring import INFEASIBLE, SUM_ROUNDING, evaluate, set_edge, set_state, spent
+from hybrid_recon.engine.evaluation.scoring import (
+    INFEASIBLE,
+    SUM_ROUNDING,
+    evaluate,
+    set_edge,
+    set_state,
+    spent,
+)
 from hybrid_recon.engine.native.arrays import Array, Flags, Holds, Integers, SwitchStates
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import OPERATIONS_SLOT, Engine, record

@@ -33,7 +33,7 @@ class Phase(Enum):
 
 
 @dataclass(frozen=True)
-class Phases:
+class ThreadPhases:
     """The phases of the leading thread, and of the helping one if there is any."""
 
     lead: list[Phase]
@@ -41,7 +41,7 @@ class Phases:
     helper_starts_late: bool  # only if the solve turns out to be slow
 
 
-def plan_phases(study: Study, settings: Settings, threads: int, *, is_warm: bool) -> Phases:
+def plan_phases(study: Study, settings: Settings, threads: int, *, is_warm: bool) -> ThreadPhases:
     """Work out the phases. A warm solve starts from the answer for other loads."""
     has_helper = threads > 1 and settings.warm_start in (None, "milp")
     is_large = count_loops(study.circuit) >= _LEAST_LOOPS_FOR_TWO_THREADS
@@ -63,7 +63,7 @@ def plan_phases(study: Study, settings: Settings, threads: int, *, is_warm: bool
         lead.append(Phase.DISTRICTS)
     lead.append(Phase.TREE_AND_COLONY if explores and not has_help_at_once else Phase.TREE)
     if not has_helper:
-        return Phases(lead, helper=[], helper_starts_late=False)
+        return ThreadPhases(lead, helper=[], helper_starts_late=False)
 
     helper = []
     if proves_on_paths:
@@ -71,7 +71,9 @@ def plan_phases(study: Study, settings: Settings, threads: int, *, is_warm: bool
     if explores and not study.may_shed:
         helper.append(Phase.EXPLORATION)
     helper.append(Phase.TREE)
-    return Phases(lead, helper, helper_starts_late=not has_help_at_once and not proves_on_paths)
+    return ThreadPhases(
+        lead, helper, helper_starts_late=not has_help_at_once and not proves_on_paths
+    )
 
 
 def searches(study: Study, settings: Settings) -> bool:

@@ -29,10 +29,10 @@ from hybrid_recon.solving.preparing.objectives import objective_of
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.strategy import Start
 from hybrid_recon.tasks.flow import rebuilt
+from hybrid_recon.tasks.judging.verdicts import Standard, objections_to, verdict_on
 from hybrid_recon.tasks.pareto import find_front
 from hybrid_recon.tasks.place import choice_asked
 from hybrid_recon.tasks.read import ONLY_SWITCHING, Source, circuit_for
-from hybrid_recon.tasks.verdicts import Standard, objections_to, verdict_on
 
 GivenUnits = tuple[Unit, ...]  # that a claim places, and that are not open to choice
 

@@ -1,0 +1,1 @@
+"""The tasks that judge someone's claim or certificate."""
