@@ -45,7 +45,7 @@ _HARMLESS = re.compile(
 
 
 @dataclass
-class Script:
+class MatlabScript:
     """The variables of a MATLAB file, and what is known about each."""
 
     file: str
@@ -64,13 +64,13 @@ class Script:
                 raise InputError(f"{self.file}, {cause}")
 
 
-def read_script(text: str, file: str) -> Script:
+def read_script(text: str, file: str) -> MatlabScript:
     """Work out the variables that the text of this file defines."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     text = re.sub(r"[ \t]{20,}", " ", text)  # Long gaps would make the patterns slow.
-    script = Script(file, captions=dict(_CAPTION.findall(text)))
+    script = MatlabScript(file, captions=dict(_CAPTION.findall(text)))
     script.column_names = {name: row.split() for row, name in _COLUMN_NAMES.findall(text)}
-    reader = _Reader(script)
+    reader = _ScriptReader(script)
     for line, statement in statements_in(text):
         if reader.is_over(statement):
             break
@@ -84,10 +84,10 @@ def _overlap(one: str, other: str) -> bool:
     return f"{one}.".startswith(f"{other}.") or f"{other}.".startswith(f"{one}.")
 
 
-class _Reader:
+class _ScriptReader:
     """Follows a script's statements in order, and fills in its variables and doubts."""
 
-    def __init__(self, script: Script) -> None:
+    def __init__(self, script: MatlabScript) -> None:
         self.script = script
         self.depth = 0  # of blocks such as `if` and `for`, which may run any number of times
         self.may_have_returned = False

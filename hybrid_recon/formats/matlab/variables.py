@@ -8,7 +8,7 @@ from typing import Any
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_bytes, read_bytes, read_text
-from hybrid_recon.formats.matlab.script import Script, read_script
+from hybrid_recon.formats.matlab.script import MatlabScript, read_script
 
 # From the layout of a version 5 file.
 _HEADER_BYTES = 128
@@ -16,11 +16,11 @@ _TAG_BYTES = 8  # An element starts with its type and its size.
 _COMPRESSED = 15
 
 
-def read_variables(path: Path, encoding: str | None = None) -> Script:
+def read_variables(path: Path, encoding: str | None = None) -> MatlabScript:
     """Read a .m or .mat file's variables. A struct's fields get names like "mpc.bus"."""
     if path.suffix.lower() == ".m":
         return read_script(read_text(path, encoding, []), path.name)
-    script = Script(path.name)
+    script = MatlabScript(path.name)
     for name, value in _read_mat(path).items():
         if not isinstance(value, dict):
             script.values[name] = value

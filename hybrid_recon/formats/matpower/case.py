@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import read_text
-from hybrid_recon.formats.matlab.script import Script
+from hybrid_recon.formats.matlab.script import MatlabScript
 from hybrid_recon.formats.matlab.variables import read_variables
 from hybrid_recon.formats.matpower.other_fields import OtherFields, other_fields
 from hybrid_recon.network.checks import check_size
@@ -112,7 +112,7 @@ def read_case(path: Path, encoding: str | None) -> Case | None:
     return replace(case, column_names=column_names, others=others)
 
 
-def _fields_of(script: Script, prefix: str, names: list[str]) -> dict[str, Any]:
+def _fields_of(script: MatlabScript, prefix: str, names: list[str]) -> dict[str, Any]:
     """Take those of the named fields that are not empty, and refuse any that is in doubt."""
     given = {}
     for name in names:
@@ -123,7 +123,7 @@ def _fields_of(script: Script, prefix: str, names: list[str]) -> dict[str, Any]:
     return given
 
 
-def _named_columns(script: Script, prefix: str) -> dict[str, list[str]]:
+def _named_columns(script: MatlabScript, prefix: str) -> dict[str, list[str]]:
     """Find the matrices that hold a further column of the branches which we read."""
     column_names = {}
     for name, columns in script.column_names.items():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.formats.matlab.script import Script
+from hybrid_recon.formats.matlab.script import MatlabScript
 
 # The writer states the version itself. The others are results of a former power flow.
 _NOT_PASSED_ON = ("version", "internal", "order", "success", "et", "iterations", "f")
@@ -26,7 +26,9 @@ class OtherFields:
     comment: str = ""  # at the top of the file, which often holds its licence
 
 
-def other_fields(script: Script, text: str, prefix: str, read: Collection[str]) -> OtherFields:
+def other_fields(
+    script: MatlabScript, text: str, prefix: str, read: Collection[str]
+) -> OtherFields:
     """Collect a case's fields beyond those that were `read`. `text` is that of a .m file."""
     text = "\n".join(text.splitlines()) + "\n"
     values = {}
@@ -45,7 +47,7 @@ def other_fields(script: Script, text: str, prefix: str, read: Collection[str]) 
     return OtherFields(values, column_names, tuple(lost), comment[1].rstrip() if comment else "")
 
 
-def _fields(script: Script, text: str, prefix: str) -> Iterator[tuple[str, Any]]:
+def _fields(script: MatlabScript, text: str, prefix: str) -> Iterator[tuple[str, Any]]:
     """Yield each field of the case with its value, which is None if it was not understood."""
     for variable in {**script.values, **script.doubts}:
         name = variable.removeprefix(prefix)

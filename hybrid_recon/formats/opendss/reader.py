@@ -11,7 +11,7 @@ from hybrid_recon.formats.opendss.reading.circuit import CircuitReader
 from hybrid_recon.formats.opendss.running.engine import DssEngine, Recording, engine_after
 from hybrid_recon.formats.opendss.running.runner import Runner, ScriptError
 from hybrid_recon.formats.opendss.running.syntax import quoted
-from hybrid_recon.formats.opendss.script import Origin, Script, model_and_script
+from hybrid_recon.formats.opendss.script import Script, ScriptSource, model_and_script
 from hybrid_recon.formats.opendss.solving import solve_as_given
 from hybrid_recon.network.network import Network, bus_kva, phases_of, unchecked_copy
 from hybrid_recon.network.phases import PhaseModel
@@ -28,7 +28,7 @@ def read_opendss(path: Path, encoding: str | None) -> Network:
             started = time.perf_counter()
             runner = Runner(engine, recording, encoding)
             runner.run(path)
-            origin = Origin(runner.files, recording, runner.spelling, runner.options)
+            origin = ScriptSource(runner.files, recording, runner.spelling, runner.options)
             return _read_engine(engine, origin, runner.warnings, started)
     except ScriptError:
         raise
@@ -36,7 +36,9 @@ def read_opendss(path: Path, encoding: str | None) -> Network:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read_engine(engine: DssEngine, origin: Origin, warnings: list[str], started: float) -> Network:
+def _read_engine(
+    engine: DssEngine, origin: ScriptSource, warnings: list[str], started: float
+) -> Network:
     if not engine.NumCircuits:
         raise InputError("it defines no circuit")
     mode = engine.ActiveCircuit.Solution.ModeID.lower()
@@ -84,7 +86,7 @@ def _is_as_read(network: Network, model: PhaseModel) -> bool:
     return closed == model.closed.tolist() and np.array_equal(bus_kva(network), model.bus_kva)
 
 
-def _read_with_edits(origin: Origin, edits: list[str]) -> Network | None:
+def _read_with_edits(origin: ScriptSource, edits: list[str]) -> Network | None:
     """Read a script again with edits of its loads at its end, or return None if that fails."""
     recording = replace(origin.recording, commands=[*origin.recording.commands, *edits])
     origin = origin._replace(recording=recording, edits=(*origin.edits, *edits))

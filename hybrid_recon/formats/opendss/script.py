@@ -40,7 +40,7 @@ class Opening:
     open_y: NDArray[np.complex128] | None = field(default=None, compare=False)  # if it is no line
 
 
-class Origin(NamedTuple):
+class ScriptSource(NamedTuple):
     """The script itself."""
 
     files: list[Path]  # all that it reads, itself first
@@ -78,7 +78,7 @@ class Elements:
 
 @dataclass(frozen=True)
 class Script:
-    origin: Origin
+    origin: ScriptSource
     elements: Elements
     node_names: list[str]  # by the phase model's node, such as "bus.1"
     openings: dict[str, Opening]  # by branch

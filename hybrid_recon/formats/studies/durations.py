@@ -7,7 +7,7 @@ from statistics import median_low
 
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.studies.profile_headers import CASE, COUNTER, DURATION_UNITS, TIME_UNITS
-from hybrid_recon.formats.studies.profile_layouts import Column, Layout
+from hybrid_recon.formats.studies.profile_layouts import Column, ProfileLayout
 from hybrid_recon.formats.studies.times import Times, read_times
 from hybrid_recon.formats.tables.sheets.sheet import Sheet, is_numeric, text_of
 
@@ -38,7 +38,7 @@ def step_hours(step: float | str | None) -> float | None:
 
 
 def labels_and_hours(
-    layout: Layout, step: float | None, date_order: str | None, warnings: list[str]
+    layout: ProfileLayout, step: float | None, date_order: str | None, warnings: list[str]
 ) -> tuple[list[str], list[float]]:
     """Return each row's time or case as text, and its hours. `step` is --profile-step."""
     sheet = layout.sheet

@@ -53,7 +53,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class ProfileLayout:
     """A profile's columns, sorted by their jobs. Each has one cell for each period."""
 
     sheet: Sheet
@@ -79,7 +79,9 @@ def sheet_of_frame(frame: Any) -> Sheet:
     return Sheet("the profile", list(enumerate([header, *rows], start=1)), decimal="point")
 
 
-def find_layout(name: str, sheets: Sequence[Sheet], picks: Picks, warnings: list[str]) -> Layout:
+def find_layout(
+    name: str, sheets: Sequence[Sheet], picks: Picks, warnings: list[str]
+) -> ProfileLayout:
     """Find the profile among the sheets of the file of this name, and sort its columns."""
     sheet, start = _find_header(name, sheets, picks)
     header_row, header_cells = sheet.lines[start]
@@ -238,7 +240,9 @@ def _ends_with_sums(sheet: Sheet, lines: list[Line]) -> bool:
     return math.isclose(sum(values), total, rel_tol=1e-3)
 
 
-def _sorted_by_job(sheet: Sheet, header_row: int, columns: list[Column], picks: Picks) -> Layout:
+def _sorted_by_job(
+    sheet: Sheet, header_row: int, columns: list[Column], picks: Picks
+) -> ProfileLayout:
     keys = _keys(columns)
     others = [column for column in columns if all(column.cells is not key.cells for key in keys)]
     durations = next((column for column in others if column.word in DURATION_UNITS), None)
@@ -255,7 +259,7 @@ def _sorted_by_job(sheet: Sheet, header_row: int, columns: list[Column], picks: 
             values.append(column)
         elif column is not columns[0] and any(map(is_numeric, column.cells)):
             raise sheet.error(header_row, column.header, "the column has numbers, but no header")
-    return Layout(sheet, header_row, keys, durations, values, owner)
+    return ProfileLayout(sheet, header_row, keys, durations, values, owner)
 
 
 def _keys(columns: list[Column]) -> list[Column]:
@@ -275,7 +279,7 @@ def _keys(columns: list[Column]) -> list[Column]:
     return [column for column in columns if column.word in COUNTER][:1] or times[:1]
 
 
-def _widened(layout: Layout, owner: Column) -> Layout:
+def _widened(layout: ProfileLayout, owner: Column) -> ProfileLayout:
     """Turn a row for each time and bus into a row for each time, with columns for each bus."""
     sheet = layout.sheet
     if not layout.keys:

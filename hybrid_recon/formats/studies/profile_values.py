@@ -19,7 +19,7 @@ from hybrid_recon.formats.studies.profile_headers import (
     meaning_of,
     states_energy,
 )
-from hybrid_recon.formats.studies.profile_layouts import Column, Layout
+from hybrid_recon.formats.studies.profile_layouts import Column, ProfileLayout
 from hybrid_recon.formats.studies.technologies import Technologies
 from hybrid_recon.formats.tables.sheets.sheet import is_numeric
 from hybrid_recon.network.network import Network, phases_of
@@ -52,7 +52,7 @@ class ValueReader:
 
     def __init__(
         self,
-        layout: Layout,
+        layout: ProfileLayout,
         network: Network,
         unit: str | None,
         named_by: str | None,

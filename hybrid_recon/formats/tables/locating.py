@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.formats.matlab.script import Script
+from hybrid_recon.formats.matlab.script import MatlabScript
 from hybrid_recon.formats.matlab.variables import read_variables
 from hybrid_recon.formats.tables.finding import find_tables
 from hybrid_recon.formats.tables.headers import SKIP, squeezed
@@ -134,7 +134,7 @@ class _Source:
             prefix = folder.resolve().name
             self.sheets = [replace(sheet, name=f"{prefix}/{sheet.name}") for sheet in self.sheets]
 
-    def _read_script(self) -> Script | None:
+    def _read_script(self) -> MatlabScript | None:
         """Read a MATLAB file's variables. A .m file without any is a plain table of numbers."""
         suffix = self.path.suffix.lower()
         if suffix not in (".m", ".mat") or self.path.is_dir():
@@ -210,7 +210,7 @@ class _Source:
             self._check_matrices(self.script, role, sheets)
         return sheets
 
-    def _check_matrices(self, script: Script, role: str, sheets: list[Sheet]) -> None:
+    def _check_matrices(self, script: MatlabScript, role: str, sheets: list[Sheet]) -> None:
         """Ask which matrix is meant unless each has a header, and refuse one that is in doubt."""
         if len(sheets) > 1:
             has_names = self.options.column_names(of_buses=role == "buses")

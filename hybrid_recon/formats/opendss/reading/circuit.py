@@ -23,8 +23,8 @@ from hybrid_recon.formats.opendss.script import (
     PROTECTION,
     VOLTAGE_CONTROLS,
     Elements,
-    Origin,
     Script,
+    ScriptSource,
     class_of,
     closing_commands,
 )
@@ -57,7 +57,7 @@ class CircuitReader:
         self.v_min_of_bus: dict[int, float] = {}  # where a load states a limit of its own
         self.copies = 1
 
-    def network(self, origin: Origin, seconds: float) -> Network:
+    def network(self, origin: ScriptSource, seconds: float) -> Network:
         """Read the whole circuit. `seconds` is how long the engine has taken to get here."""
         circuit = self.circuit
         loss_kw = float(circuit.Losses[0]) / 1000
@@ -214,7 +214,7 @@ class CircuitReader:
             )
         return notes
 
-    def _voltage_limits(self, origin: Origin) -> dict[str, float]:
+    def _voltage_limits(self, origin: ScriptSource) -> dict[str, float]:
         """Give the limits that the script sets for all buses, as fields of a `Bus`."""
         limits = {}
         if "normvminpu" in origin.options:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.formats.matlab.script import Script
+from hybrid_recon.formats.matlab.script import MatlabScript
 from hybrid_recon.formats.tables.headers import bracketed_unit, squeezed
 from hybrid_recon.formats.tables.sheets.limits import NETWORK_LIMIT
 from hybrid_recon.formats.tables.sheets.sheet import Line, Sheet
@@ -15,7 +15,7 @@ _COMPLEX_PARTS = {"ohm": ("r_ohm", "x_ohm"), "kva": ("p_kw", "q_kvar"), "mva": (
 _WORD_AND_UNIT = re.compile(r"[^\s,;|(]+(?: ?\([^)]*\))?")
 
 
-def sheets_of_matrices(script: Script) -> list[Sheet]:
+def sheets_of_matrices(script: MatlabScript) -> list[Sheet]:
     """Make a sheet of each matrix that could be a table."""
     return [
         _sheet(script, name, value)
@@ -24,7 +24,7 @@ def sheets_of_matrices(script: Script) -> list[Sheet]:
     ]
 
 
-def _sheet(script: Script, name: str, matrix: Any) -> Sheet:
+def _sheet(script: MatlabScript, name: str, matrix: Any) -> Sheet:
     """Make a sheet of one matrix. A complex column becomes two."""
     NETWORK_LIMIT.check(script.file, rows=len(matrix))
     is_complex = matrix.imag.any(axis=0)
