@@ -285,7 +285,11 @@ class Restoring(Strategy):
 
     def _prove(self, study: Study, gap: float, stage: Progress) -> None:
         """Solve one level into `stage` by the MILP. A three-phase feeder gets a local search."""
-        self.solve_step(study, replace(self.settings, gap=gap), stage)
+        has_movable_edge = (self.circuit.edges["allowed"].sum(axis=1) > 1).any()
+        if has_movable_edge:
+            self.solve_step(study, replace(self.settings, gap=gap), stage)
+        else:  # The only state is the present one, which every stage starts from.
+            stage.raise_bound(stage.value)
 
 
 def _needs_switching(part: IndependentPart) -> bool:
