@@ -76,10 +76,13 @@ class Districts:
         self._agreement = np.zeros(len(allowed))  # The left district pays it to the right one.
         self._best = -math.inf
 
-    def bounds(self) -> Iterator[tuple[float, Floats]]:
-        """Yield after each round a bound on the whole, and the states' weights in the districts."""
+    def bounds(self, first_size: int = _FIRST_SIZE) -> Iterator[tuple[float, Floats]]:
+        """Yield after each round a bound on the whole, and the states' weights in the districts.
+
+        The first districts have at most `first_size` junctions.
+        """
         self._solve_root()
-        most_junctions = _FIRST_SIZE
+        most_junctions = first_size
         while most_junctions < len(self._chains.junctions) and math.isfinite(self._best):
             yield from self._negotiate(most_junctions)
             most_junctions *= 2

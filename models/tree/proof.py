@@ -64,7 +64,9 @@ class Proof:
         warm_start: WarmStart | None = None,
         *,
         may_price: bool = False,
+        always_restarts: bool = False,
     ) -> None:
+        """Set up the root. With `always_restarts`, the LP takes over at the first node it gets."""
         self.model = model
         self.progress = progress
         self.gap_percent = gap_percent
@@ -78,6 +80,7 @@ class Proof:
         self.frontier = Frontier(self.root, progress)
         self.in_play = all_states  # the states that the root has not ruled out
         self._handovers = itertools.count(1)
+        self._always_restarts = always_restarts
 
     def hand_over(self) -> None:
         """Count a node that prices had to leave to the LP. After several, the tree may restart.
@@ -88,7 +91,11 @@ class Proof:
         cutoff = self.cutoff()
         bound = self.frontier.bound
         is_far = cutoff - bound > _LIMITS_MATTER * (cutoff - self.root.bound)
-        if next(self._handovers) == _HANDOVERS_BEFORE_RESTART and is_far:
+        handovers = next(self._handovers)
+        is_due = handovers == _HANDOVERS_BEFORE_RESTART and is_far
+        if self._always_restarts:
+            is_due = handovers == 1
+        if is_due:
             self.root = Node(bound, self.in_play, price_attempts=0)
             if self.records_splits:
                 self.warm_start.tree = self.root.fork

@@ -117,20 +117,21 @@ def test_a_search_for_prices_that_goes_astray_changes_no_answer(seed, monkeypatc
         assert plan.lower_bound_kw <= at_most(min(losses))
 
 
-def district_bounds(model, edges, rounds):
+def district_bounds(model, edges, rounds, **options):
     value = Evaluator(Study(model.chains.circuit), progress := Progress()).evaluate(edges)
-    found = districts.Districts(model, progress, max(value, 1e-3)).bounds()
+    found = districts.Districts(model, progress, max(value, 1e-3)).bounds(**options)
     return [bound for bound, _ in itertools.islice(found, rounds)]
 
 
 @pytest.mark.parametrize("seed", range(8200, 8200 + 15 * EFFORT))
-def test_districts_never_add_up_to_more_than_the_optimum(seed, monkeypatch):
+def test_districts_never_add_up_to_more_than_the_optimum(seed):
     """The worst plan is the incumbent, so that the prices for agreement take long steps."""
-    monkeypatch.setattr(districts, "_FIRST_SIZE", 1)
     for step in itertools.count():  # A rare root has no prices, and so gives no bound.
         model, cases = model_and_cases(seed + step * 10**6, most_loops=4)
         worst = max(cases, key=lambda case: case.loss_kw)
-        if len(model.chains.junctions) > 3 and (bounds := district_bounds(model, worst.edges, 12)):
+        if len(model.chains.junctions) > 3 and (
+            bounds := district_bounds(model, worst.edges, 12, first_size=1)
+        ):
             break
     assert max(bounds) <= at_most(min(case.loss_kw for case in cases))
 
@@ -163,9 +164,7 @@ def test_districts_alone_prove_a_town_of_many_substations():
 
 
 def test_a_tree_that_starts_again_on_the_lp_loses_no_configuration(monkeypatch, engines):
-    engines(prices=Use.ALWAYS)
-    monkeypatch.setattr("hybrid_recon.models.tree.proof._HANDOVERS_BEFORE_RESTART", 1)
-    monkeypatch.setattr("hybrid_recon.models.tree.proof._LIMITS_MATTER", 0)
+    engines(prices=Use.ALWAYS, always_restarts_on_lp=True)
     restarts, restart = [], Frontier.restart
     monkeypatch.setattr(Frontier, "restart", lambda *both: restarts.append(restart(*both)))
     for seed in range(8300, 8330):

@@ -85,8 +85,8 @@ def test_a_series_capacitor_is_left_to_the_other_searches():
 @pytest.mark.parametrize(
     ("name", "v_min", "best_pu"), [("zhang118", 0.93296, 0.932855), ("das70", 0.93, 0.919412)]
 )
-def test_a_voltage_limit_out_of_reach(name, v_min, best_pu, monkeypatch):
-    monkeypatch.setattr("hybrid_recon.solving.answers.violations._LEAST_SECONDS", 6)
+def test_a_voltage_limit_out_of_reach(name, v_min, best_pu, engines):
+    engines(least_seconds_to_explain=6)
     plan = hr.solve(hr.read_network(name, v_min=v_min))
     assert (plan.status, plan.conflict.proven) == ("infeasible", True)
     assert plan.conflict.best_v_min_pu == pytest.approx(best_pu, abs=2.1e-5)

@@ -5,10 +5,12 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 
 import hybrid_recon as hr
 from hybrid_recon import checker
+from hybrid_recon.instances.synthetic import town
 from hybrid_recon.solving.running.engines import Use
 
 BEST = {"baran33": "7,9,14,32,37", "civanlar16": "17,19,26"}
@@ -188,12 +190,17 @@ def test_a_front_by_caps_is_the_same_in_either_order(engines):
     ]
 
 
-def test_a_long_profile_is_swept_in_batches_that_can_stop(write, monkeypatch):
+def test_a_long_profile_keeps_the_time_limit(write):
     rows = "".join(f"{hour},{0.5 + hour / 200}\n" for hour in range(100))
     profile = write("hours.csv", f"time,load\n{rows}")
-    whole = hr.power_flow("civanlar16", profile=profile)
-    monkeypatch.setattr("hybrid_recon.engine.evaluation.evaluator._NODES_IN_A_BATCH", 16 * 7)
-    assert hr.power_flow("civanlar16", profile=profile).measures == pytest.approx(whole.measures)
     plan = hr.solve("civanlar16", profile=profile, time_limit=1e-9)
     assert plan.timed_out
     assert "The time ran out" in plan.summary()
+
+
+def test_a_scan_in_several_batches_adds_up_like_its_halves():
+    network = town(5000)
+    table = pd.DataFrame({"time": range(1000), "load": [0.5 + row / 2000 for row in range(1000)]})
+    halves = [hr.power_flow(network, profile=half) for half in (table[:500], table[500:])]
+    whole = hr.power_flow(network, profile=table)
+    assert whole.energy_loss_kwh == pytest.approx(sum(half.energy_loss_kwh for half in halves))

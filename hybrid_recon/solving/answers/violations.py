@@ -28,7 +28,6 @@ from hybrid_recon.solving.running.threads import supervise, watching
 from hybrid_recon.solving.strategies.strategy import Start, Strategy
 
 # The verdict should not wait long for its explanation.
-_LEAST_SECONDS = 1.2
 _SECONDS_PER_SECOND_OF_PROOF = 2.0
 _MOST_SECONDS = 6.0
 _MOST_EXAMINED = 10  # violations, the worst first
@@ -43,8 +42,10 @@ def find_next_best(run: Strategy) -> tuple[tuple[Violation, ...], Conflict | Non
 
     Returns the violations that no switching can cure, and where the limits conflict.
     """
-    most_s = min(_MOST_SECONDS, _LEAST_SECONDS + _SECONDS_PER_SECOND_OF_PROOF * run.clock.seconds)
-    clock = run.clock.root.share(most_s=most_s)
+    seconds = (
+        run.engines.least_seconds_to_explain + _SECONDS_PER_SECOND_OF_PROOF * run.clock.seconds
+    )
+    clock = run.clock.root.share(most_s=min(seconds, _MOST_SECONDS))
     conflict = None
     with watching(None):
         if run.circuit.cases:  # Its violations name their rows, which says where limits conflict.

@@ -37,6 +37,8 @@ class Engines:
     enumeration: Use = Use.WHERE_IT_PAYS
     # Bounds from Lagrange multipliers, in place of the linear programme.
     prices: Use = Use.WHERE_IT_PAYS
+    # Starting the tree again with the LP alone, as soon as prices leave a node to it.
+    always_restarts_on_lp: bool = False
     # A second thread from the start, and not only once a solve turns out to be slow.
     second_thread: Use = Use.WHERE_IT_PAYS
     # The ant colony that refines the first configuration of a proof.
@@ -51,6 +53,8 @@ class Engines:
     few_operations: Use = Use.WHERE_IT_PAYS
     # The annealing that gives the proof of a placement a good start.
     annealing: Use = Use.WHERE_IT_PAYS
+    # The least time for the search that explains why a study is infeasible.
+    least_seconds_to_explain: float = 1.2
 
 
 _USUAL_ENGINES = Engines()

@@ -233,6 +233,7 @@ class Hybrid(Strategy):
                 self.settings.gap,
                 self._memory.warm_start,
                 may_price=may_price(self.study, self.settings),
+                always_restarts=self.engines.always_restarts_on_lp,
             )
         self._model_phase_ended.set()
 
