@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from hybrid_recon.network.index import Ids
     from hybrid_recon.network.placing import Units
     from hybrid_recon.results.flow import Flow
+    from hybrid_recon.results.plan import Plan
 
 Returned = TypeVar("Returned")
 
@@ -162,7 +163,13 @@ class Request:
     parameters: Mapping[str, float] | None = _option(
         None, list[str], "NAME=VALUE", "A method's parameter; `list --methods` shows them."
     )
-    warm_start: str | None = _option(None, str, "milp|current|none", "Where a heuristic starts.")
+    warm_start: Ids | Plan | None = _option(
+        None,
+        str,
+        "milp|model|current|none|IDS",
+        "Where a heuristic starts: at the lossless MILP's answer, at build_model's with its bound, "
+        "at the present state, cold, or with these switches open.",
+    )
     refine: bool = _flag("Add branch exchange to a heuristic, which is then labelled +bx.")
     jobs: int | None = _option(None, int, "N", "How many processes to use. [default: all cores]")
 

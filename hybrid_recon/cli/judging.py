@@ -104,7 +104,7 @@ def compare(
     ] = None,
     seed: Annotated[int, Option(metavar="N", help="The seed of each method's first run.")] = 0,
     warm_start: Annotated[
-        str, Option(metavar="milp|current|none", help="Where each heuristic starts.")
+        str, Option(metavar="milp|model|current|none|IDS", help="Where each heuristic starts.")
     ] = "none",
     gap: Annotated[
         float, Option(metavar="PERCENT", help="A run succeeds within this of the best.")

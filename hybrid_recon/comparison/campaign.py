@@ -10,27 +10,37 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from hybrid_recon.comparison.analysis import analyse
 from hybrid_recon.comparison.earlier_readings import earlier_digest
 from hybrid_recon.comparison.folder import Folder, opened_folder
 from hybrid_recon.comparison.identity import identity_of
 from hybrid_recon.comparison.imports import imported_runs
+from hybrid_recon.comparison.repeating import CampaignCommand
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import PortableQuestion, Record, find_reference, run_once
 from hybrid_recon.engine.study.measures import ENS
 from hybrid_recon.errors import InputError, listed, require_number
-from hybrid_recon.formats.inputs import guarding_inputs
+from hybrid_recon.formats.inputs import files_read, guarding_inputs
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.heuristics.variants import split_methods
+from hybrid_recon.network.index import Ids
 from hybrid_recon.network.network import without_origin
 from hybrid_recon.network.placing import narrowed
-from hybrid_recon.request import COMPARE, Request, taking
+from hybrid_recon.request import COMPARE, DEFAULTS, Request, taking
+from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.question import question_of
 from hybrid_recon.solving.optimise import choose
 from hybrid_recon.solving.preparing.objectives import objective_of
 from hybrid_recon.solving.running.processes import in_processes
-from hybrid_recon.solving.running.settings import METHODS, Method, Settings, with_method
+from hybrid_recon.solving.running.settings import (
+    METHODS,
+    Method,
+    Settings,
+    warm_start_choice,
+    with_method,
+)
 from hybrid_recon.tasks.place import choice_asked
 from hybrid_recon.tasks.read import ONLY_SWITCHING, Source, circuit_for
 
@@ -54,7 +64,7 @@ def compare(
     out: str | Path | None = None,
     scheduler: str | None = None,
     seed: int = 0,
-    warm_start: str = "none",
+    warm_start: Ids | Plan = "none",
     gap: float = 0.01,
     proof_time_limit: float = 60.0,
     on_progress: Callable[[int, int], None] | None = None,
@@ -77,7 +87,7 @@ def compare(
     require_number("--jobs", request.jobs, least=1, most=1024, whole=True)
     require_number("--proof-time-limit", proof_time_limit, above=0)
     common = Settings(
-        warm_start=warm_start,
+        warm_start=warm_start_choice(warm_start),
         refine=request.refine,
         gap=gap,
         time_limit=time_limit,
@@ -108,6 +118,10 @@ def compare(
             campaign.import_table(
                 Path(import_runs), taken_labels, request.encoding, request.decimal
             )
+        if campaign.folder:
+            options = _options(common, request, runs, proof_time_limit, import_runs)
+            command = CampaignCommand(_sources(networks), _as_list(methods), options, files_read())
+            campaign.folder.keep(command)
         with _workers(request.jobs, scheduler) as run_tasks:
             campaign.run(run_tasks, on_progress)
             # If a user's method has given a front, the exact one is still to be found.
@@ -117,6 +131,32 @@ def compare(
         if campaign.folder:
             campaign.folder.write_results(comparison, asked)
     return replace(comparison, _detail=asked)
+
+
+def _options(
+    common: Settings,
+    request: Request,
+    runs: int,
+    proof_time_limit: float,
+    import_runs: str | Path | None,
+) -> dict[str, Any]:
+    """Give, by keyword, the campaign's own options and those of the request that the user set."""
+    options = {
+        "runs": runs,
+        "evaluations": common.evaluations,
+        "time_limit": common.time_limit,
+        "seed": common.seed,
+        "warm_start": common.warm_start,
+        "gap": common.gap,
+        "proof_time_limit": proof_time_limit,
+        "import_runs": import_runs,
+    }
+    for name, value in request.values_of(COMPARE).items():
+        default = getattr(DEFAULTS, name)
+        is_default = type(value) is type(default) and value == default
+        if name != "jobs" and not is_default:
+            options[name] = value
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _require_runnable(question: PortableQuestion, settings: Settings) -> None:
@@ -265,10 +305,14 @@ def _parameters_for(settings: Settings, keys: Collection[str]) -> dict[str, str]
     return name_by_key
 
 
+def _sources(networks: Source | Sequence[Source]) -> Sequence[Source]:
+    """List the networks that were given, as one or as a sequence."""
+    return networks if isinstance(networks, list | tuple) else [networks]
+
+
 def _questions(sources: Source | Sequence[Source], request: Request) -> list[PortableQuestion]:
     """Read each network, and put it together with its objective and the units it may be given."""
-    source_list = sources if isinstance(sources, list | tuple) else [sources]
-    circuits = [circuit_for(source, request) for source in source_list]
+    circuits = [circuit_for(source, request) for source in _sources(sources)]
     if not circuits:
         raise InputError("there is no network to compare")
     _require_distinct("network", [circuit.network.name for circuit in circuits])

@@ -18,6 +18,7 @@ import filelock
 from hybrid_recon.comparison.earlier_readings import changed_result
 from hybrid_recon.comparison.identity import Identity, changed_networks, conflicts, extended
 from hybrid_recon.comparison.paper import latex_of, latex_tables
+from hybrid_recon.comparison.repeating import CampaignCommand, keep_command
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import PortableQuestion, Record
 from hybrid_recon.errors import InputError, listed
@@ -174,6 +175,11 @@ class Folder:
 
     def _write_manifest(self) -> None:
         write_text(self._manifest_file, json.dumps(self._manifest, indent=2) + "\n")
+
+    def keep(self, command: CampaignCommand) -> None:
+        """Keep a command with its inputs, so that the folder is enough to repeat it."""
+        keep_command(self.path, command, self._manifest.setdefault("commands", []))
+        self._write_manifest()
 
     def finished(self) -> list[Record]:
         """Read the journal's records. A last line that was cut short is dropped, and so redone."""

@@ -44,6 +44,11 @@ def note_inputs(paths: Iterable[str | Path]) -> None:
             _refuse_if_among(output, files)
 
 
+def files_read() -> set[Path]:
+    """Give the files that have been read in the innermost block of `guarding_inputs`."""
+    return set(_guards.get()[-1].inputs)
+
+
 def refuse_an_input(target: Path, inputs: Iterable[str | Path] = ()) -> None:
     """Refuse a target that is one of these files, or that has been read under a guard."""
     files = {Path(path) for path in inputs}

@@ -75,6 +75,17 @@ class Step:
 
 
 @dataclass(frozen=True)
+class Stage:
+    """One stage of the search: the best value and bound after it, and what it spent."""
+
+    name: str
+    value: float | None  # None while no configuration keeps the limits
+    bound: float | None
+    seconds: float
+    evaluations: int
+
+
+@dataclass(frozen=True)
 class Confirmation:
     """What OpenDSS or pandapower finds after the switching. None where it does not converge."""
 
@@ -154,6 +165,7 @@ class Plan(Result, Detailed[PlanDetail]):
     objective_value: float | None = None
     initial_objective_value: float | None = None
     objective_bound: float | None = None
+    bound_by: str | None = None  # the engine that has proven the bound
     gap_percent: float | None
 
     loss_kw: float | None
@@ -174,6 +186,7 @@ class Plan(Result, Detailed[PlanDetail]):
     incurable: tuple[Violation, ...]  # those of `violations` that every configuration has
     conflict: Conflict | None = None  # if it is infeasible
 
+    stages: tuple[Stage, ...] = field(default=(), compare=False)
     evaluations: int
     seconds: float
     interrupted: bool  # whether Ctrl-C ended the search
@@ -354,6 +367,7 @@ class Plan(Result, Detailed[PlanDetail]):
                 grid.units_table(self._units),
                 self._steps_table(),
                 *grid.flow_tables(detail.after, detail.before, self.objective),
+                ResultTable("Stages of the search", plain(self.stages), Position.FOLDED),
             ],
             stories=self._stories,
             plots=self._plots(),
@@ -373,6 +387,7 @@ class Plan(Result, Detailed[PlanDetail]):
             KeyFigure("energy after", self.energy_loss_kwh, ",.1f", "kWh"),
             *self._objective_figures(),
             KeyFigure("gap", self.gap_percent, ".4f", "%"),
+            KeyFigure("bound by", self.bound_by),
             *self._supply_figures(),
             KeyFigure("interrupted meanwhile", self.interrupted_kw or None, ".1f", "kW"),
             grid.lowest_voltage_figure(self.flow),

@@ -30,6 +30,7 @@ from hybrid_recon.solving.strategies.placing.searching import PlacingBySearch
 from hybrid_recon.solving.strategies.restoring import Restoring
 from hybrid_recon.solving.strategies.scheduling import Scheduling
 from hybrid_recon.solving.strategies.strategy import Memory, Start, Strategy, has_milp_bound
+from hybrid_recon.solving.strategies.warm_start import check_warm_start, given_state
 
 _USERS_METHOD = "your own"
 _HYBRID_AND_MILP = ("hybrid", "milp")
@@ -232,6 +233,7 @@ def choose(study: Study, settings: Settings) -> type[Strategy]:
         check_switchable(study.circuit)
     for measure in study.objective.measures:
         require_data(measure, study.circuit)
+    check_warm_start(study, settings)
     return _first_that_answers(STRATEGIES, study, settings)
 
 
@@ -270,17 +272,29 @@ def optimise(
     Its result is no worse than the `starts` and the present state, unless `only_own_result` is set.
     """
     strategy = choose(study, settings)
+    if isinstance(settings.warm_start, tuple) and not settings.heuristic:
+        starts = (*starts, Start(given_state(study.circuit, settings.warm_start)))
     progress = Progress(clock.share())
     progress.raise_bound(known_bound)
     run = strategy(study, settings, progress, choose_for_a_step, starts, memory)
     run.run()
     run.ended_at = compile_clock.now()
     run.own_score = run.progress.score
+    _end_last_stage(run)
     is_special = {Feature.SCHEDULE, Feature.LEVELS, Feature.VOLTAGE_CONTROL} & set(study.features)
     if not (is_special or only_own_result):
         _offer_known_states(run)
     run.progress.withhold(reasons_to_withhold(study, run.progress))
     return run
+
+
+def _end_last_stage(run: Strategy) -> None:
+    """Put what a run's stages have not accounted for into one that is named after its method."""
+    last = run.stage_ends[-1] if run.stage_ends else None
+    now = (run.progress.value, run.progress.bound, run.clock.evaluations)
+    is_accounted_for = last and (last.value, last.bound, last.evaluations) == now
+    if run.settings.heuristic or not is_accounted_for:
+        run.end_stage(run.settings.label)
 
 
 def _offer_known_states(run: Strategy) -> None:

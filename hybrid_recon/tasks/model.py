@@ -2,22 +2,18 @@
 
 import hashlib
 import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from hybrid_recon.engine.circuit.build import build_circuit
-from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.circuit.switching import Rules
-from hybrid_recon.engine.circuit.topology import check_switchable
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.errors import InputError, listed, require_choice, require_number
+from hybrid_recon.errors import InputError, require_choice, require_number
 from hybrid_recon.formats.files import check_file, replacing
 from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.models.textbook.constraints import state_in, textbook_model
-from hybrid_recon.network.network import Network, require_balanced, without_origin
+from hybrid_recon.models.textbook.solving import USUAL_ACCURACY_PERCENT, model_circuit
+from hybrid_recon.network.network import Network, without_origin
 from hybrid_recon.request import MODEL, Request, taking
 from hybrid_recon.results.listing import Listing
 from hybrid_recon.results.plan import Plan
@@ -38,7 +34,11 @@ _LONGEST_NAME = 48
 
 @taking(MODEL)
 def build_model(
-    network: Source, *, form: str = "tangents", accuracy: float = 0.5, request: Request
+    network: Source,
+    *,
+    form: str = "tangents",
+    accuracy: float = USUAL_ACCURACY_PERCENT,
+    request: Request,
 ) -> Any:
     """Build a Pyomo model of the least loss: `closed`, `p_kw`, `q_kvar`, `v_squared`, `loss_kw`.
 
@@ -49,38 +49,11 @@ def build_model(
     require_number("--accuracy", accuracy, least=0.001, most=50)
     require_number("--max-operations", request.max_operations, least=0, whole=True)
     grid = without_origin(network_of(network, request))
-    model = textbook_model(_circuit(grid), form, accuracy, request.max_operations)
+    model = textbook_model(model_circuit(grid), form, accuracy, request.max_operations)
     model.doc = _FORMS[form]
     model.is_bound = form != "lossless"
     model.network = grid
     return model
-
-
-def _circuit(network: Network) -> Circuit:
-    """Build a circuit with an edge for each branch, and refuse what the model cannot hold."""
-    require_balanced(network, "the model")
-    circuit = build_circuit(network, Rules(merges=False))
-    nodes = circuit.nodes
-    unsupported = {
-        "parallel transformers": _branches_sharing_an_edge(circuit),
-        "the constant-current load of bus": circuit.bus_ids(nodes["current_load"] != 0),
-        "the voltage control of bus": circuit.bus_ids(nodes["holds_voltage"]),
-    }
-    for what, ids in unsupported.items():
-        if ids:
-            raise InputError(f"{network.name}: the model cannot hold {what} {listed(ids)}")
-    check_switchable(circuit)
-    return circuit
-
-
-def _branches_sharing_an_edge(circuit: Circuit) -> list[str]:
-    edges = circuit.edge_of_branch.tolist()
-    branch_count = Counter(edges)
-    return [
-        branch.id
-        for branch, edge in zip(circuit.network.branches, edges, strict=True)
-        if edge >= 0 and branch_count[edge] > 1
-    ]
 
 
 class _GivenState(Strategy):
@@ -94,7 +67,7 @@ def plan_from_model(model: Any) -> Plan:
     """Make the plan of a solved model by the AC power flow. It claims no bound."""
     if not isinstance(getattr(model, "network", None), Network):
         raise InputError("plan_from_model takes a model from build_model")
-    circuit = _circuit(model.network)
+    circuit = model_circuit(model.network)
     state = state_in(model, circuit)
     if state is None:
         raise InputError("the model has no solution yet; solve it, and load the result")

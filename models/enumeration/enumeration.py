@@ -198,5 +198,5 @@ def enumerate_all(evaluator: Evaluator) -> bool:
     for states in configurations(evaluator.circuit):
         if not evaluate_every(evaluator, states):
             return False
-    evaluator.progress.raise_bound(evaluator.progress.value)
+    evaluator.progress.raise_bound(evaluator.progress.value, "enumeration")
     return True

@@ -167,6 +167,31 @@ class LinearProgram:
         return np.array(highs.getSolution().col_value)
 
 
+def solve_milp(
+    matrices: Matrices, integers: Integers, seconds: float, stopped: Callable[[], bool]
+) -> tuple[Floats | None, float]:
+    """Solve a MILP by HiGHS alone, and return its best point, if any, and its uncertified bound.
+
+    The columns `integers` must be whole. It ends after so many `seconds`, or once `stopped` says
+    so. There is no bound without a point, since HiGHS has called feasible programmes infeasible.
+    """
+    highs = _new_highs(time_limit=seconds if math.isfinite(seconds) else 1e9)
+    count = len(matrices.cost)
+    rows = matrices.rows
+    _check(highs.addVars(count, matrices.lower, matrices.upper))
+    _check(highs.changeColsCost(count, np.arange(count, dtype=np.int32), matrices.cost))
+    limits = (matrices.row_lower, matrices.row_upper)
+    _check(highs.addRows(rows.shape[0], *limits, rows.nnz, rows.indptr, rows.indices, rows.data))
+    columns = integers.astype(np.int32)
+    highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
+    highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stopped()))
+    highs.run()
+    info = highs.getInfo()
+    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+        return None, -math.inf
+    return np.array(highs.getSolution().col_value), info.mip_dual_bound + matrices.offset
+
+
 def _new_highs(**options: float | str) -> "highspy.Highs":
     """Start a silent HiGHS on one thread, with these options."""
     highs = highspy.Highs()

@@ -167,7 +167,7 @@ class SumSearch(SearchWithSums):
         self._wants_all = False
         self._gap_percent = gap_percent
         if self._search(evaluator, -math.inf, most_work):
-            evaluator.progress.raise_bound(evaluator.progress.cutoff(gap_percent))
+            evaluator.progress.raise_bound(evaluator.progress.cutoff(gap_percent), "supply paths")
 
     def _begin(self, evaluator: Evaluator) -> None:
         """Set up a search that follows the objective, and as many caps as there is memory for."""
@@ -223,7 +223,7 @@ class SumSearch(SearchWithSums):
         cutoff = progress.cutoff(self._gap_percent)
         bound, rises = self._bound(paths, _OBJECTIVE)
         if self.nodes == 1:  # The root's bound holds for every configuration.
-            progress.raise_bound(bound)
+            progress.raise_bound(bound, "supply paths")
         is_kept = (bound + rises < cutoff) & self._keeps_caps(paths)
         kept = select_paths(paths, is_kept)
         # Paths are tried by cost and then by margin, so this puts the least rise first.

@@ -49,7 +49,7 @@ def work_on_districts(proof: Proof, evaluator: Evaluator, polish: Polish) -> Non
     for bound, weights in Districts(proof.model, progress, objective_size(evaluator)).bounds():
         polish(proof.model.chains.rounded(weights))
         best = max(best, bound)
-        progress.raise_bound(best)
+        progress.raise_bound(best, "districts")
         if progress.proven_within(proof.gap_percent):
             progress.clock.stop()
         leads_the_tree = progress.value - best < _LEAD * (progress.value - proof.frontier.bound)
@@ -99,7 +99,7 @@ class Districts:
             if self._progress.clock.stopped:
                 break
         self._best = dual.bound(prices, 1e-6 * self._size)
-        self._progress.raise_bound(self._best)
+        self._progress.raise_bound(self._best, "prices")
 
     def _negotiate(self, most_junctions: int) -> Iterator[tuple[float, Floats]]:
         """Solve districts of this size and move the agreement prices in turn, while that gains.

@@ -55,7 +55,9 @@ class Frontier:
     Every configuration is in one of those three.
     """
 
-    def __init__(self, root: Node, progress: Progress) -> None:
+    def __init__(self, root: Node, progress: Progress, name: str = "milp") -> None:
+        """Start with the root. `name` is what a plan says has proven the tree's bound."""
+        self._name = name
         self._progress = progress
         self._ticket = itertools.count()  # Of nodes with equal bounds, the earlier goes first.
         self._waiting = [(root.bound, next(self._ticket), root)]  # a heap
@@ -118,4 +120,4 @@ class Frontier:
         """Work out the tree's bound, and report it. The caller must hold the lock."""
         best_waiting = self._waiting[0][0] if self._waiting else math.inf
         self.bound = min(best_waiting, self._closed_bound, *self._held.values())
-        self._progress.raise_bound(self.bound)
+        self._progress.raise_bound(self.bound, self._name)

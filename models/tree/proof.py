@@ -77,7 +77,7 @@ class Proof:
         self.records_splits = not self.warm_start.tree.sides  # Only the first proof does.
         all_states = np.ones(len(model.chains.states), dtype=bool)
         self.root = Node(progress.bound, all_states, self.warm_start.tree)
-        self.frontier = Frontier(self.root, progress)
+        self.frontier = Frontier(self.root, progress, "prices" if self.uses_prices else "milp")
         self.in_play = all_states  # the states that the root has not ruled out
         self._handovers = itertools.count(1)
         self._always_restarts = always_restarts

@@ -37,6 +37,7 @@ class Progress:
         self.state: SwitchStates | None = None
         self.units: tuple[Unit, ...] = ()  # that the incumbent places
         self.bound = -math.inf  # infinite once it is proven that nothing is feasible
+        self.bound_by: str | None = None  # what proved the bound, if that has named itself
         self.resolution = math.inf  # a proof must tell values apart that differ by this much
         self.history: list[tuple[float, float, float]] = []  # (seconds, value, bound)
         self.withheld: tuple[str, ...] = ()  # why no bound may be stated
@@ -58,16 +59,18 @@ class Progress:
             if score < self.score:
                 self._set_incumbent(score, state, units)
 
-    def raise_bound(self, bound: float) -> None:
-        """Take a proven bound if it is higher than the last, unless bounds are withheld."""
+    def raise_bound(self, bound: float, by: str | None = None) -> None:
+        """Take the bound that `by` has proven if it is higher, unless bounds are withheld."""
         with self._lock:
             if bound > self.bound and not self.withheld:
                 self.bound = bound
+                self.bound_by = by
                 self._check_and_log()
 
     def take_over(self, first: "Progress") -> None:
         """Go on from a solve of the same study that began when this one did."""
         self.bound = first.bound
+        self.bound_by = first.bound_by
         self.history = list(first.history)
         self.score, self.state, self.units = first.incumbent()
 

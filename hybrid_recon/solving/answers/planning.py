@@ -25,8 +25,8 @@ from hybrid_recon.results.flow import (
     flow_of,
     value_of,
 )
-from hybrid_recon.results.plan import History, Plan, PlanDetail
-from hybrid_recon.results.result import FEASIBLE, amount, detail_of
+from hybrid_recon.results.plan import History, Plan, PlanDetail, Stage
+from hybrid_recon.results.result import FEASIBLE, amount, detail_of, known
 from hybrid_recon.solving.answers.every_row import saving_by_every_row_kwh
 from hybrid_recon.solving.answers.steps import Switching, phase_shift_warnings, switching_steps
 from hybrid_recon.solving.answers.violations import find_next_best
@@ -108,10 +108,12 @@ def never_evaluated(run: Strategy) -> bool:
 
 
 def _notes_on_the_method(run: Strategy) -> list[str]:
-    """Warn where a heuristic's plan is not its own result, or where it ignored a parameter."""
+    """Warn where a heuristic's plan is not its own result, or where a method ignored an option."""
+    label = run.settings.label
+    if not run.settings.heuristic and run.settings.warm_start == "model":
+        return [f"{label} does not use --warm-start model, which is for a heuristic --method"]
     if not isinstance(run, HeuristicRun):
         return []
-    label = run.settings.label
     objective = run.study.objective
     notes = []
     if never_evaluated(run):
@@ -165,6 +167,38 @@ def _history(run: Strategy) -> History:
     return tuple((seconds, value * scale, bound * scale) for seconds, value, bound in points)
 
 
+def _bound_by(run: Strategy) -> str | None:
+    """Name the engine that has proven a run's bound, or that nothing is feasible."""
+    if run.progress.bound == -math.inf:
+        return None
+    return run.progress.bound_by or run.prover
+
+
+def _stages(run: Strategy) -> tuple[Stage, ...]:
+    """Say what each of a run's stages reached and spent, in the user's own unit.
+
+    A bound that the run had to withhold in the end is not shown for any stage.
+    """
+    scale = run.study.objective.scale
+    ends = sorted(run.stage_ends, key=lambda end: end.seconds)  # Two threads may have added them.
+    stages = []
+    seconds_before = 0.0
+    evaluations_before = 0
+    for end in ends:
+        bound = min(end.bound, run.progress.bound, run.progress.value)
+        stage = Stage(
+            name=end.name,
+            value=known(end.value * scale),
+            bound=known(bound * scale),
+            seconds=end.seconds - seconds_before,
+            evaluations=max(end.evaluations - evaluations_before, 0),
+        )
+        stages.append(stage)
+        seconds_before = end.seconds
+        evaluations_before += stage.evaluations
+    return tuple(stages)
+
+
 def make_plan(run: Strategy, start: SwitchStates | None = None) -> Plan:
     """Make the plan that leads from `start`, or the present state, to a finished run's answer.
 
@@ -203,6 +237,7 @@ def make_plan(run: Strategy, start: SwitchStates | None = None) -> Plan:
         violations=audited.violations,
         steps=switching.steps,
         interrupted_kw=switching.interrupted_kw,
+        stages=_stages(run),
         evaluations=clock.evaluations,
         seconds=clock.seconds,
         interrupted=clock.interrupted,
@@ -217,6 +252,7 @@ def make_plan(run: Strategy, start: SwitchStates | None = None) -> Plan:
         objective_value=audited.value,
         initial_objective_value=value_of(before, objective),
         objective_bound=audited.bound,
+        bound_by=_bound_by(run),
         measures=measures,
         profile=after.profile,
         energy_loss_kwh=after.energy_loss_kwh,

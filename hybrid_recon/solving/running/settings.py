@@ -13,13 +13,18 @@ from hybrid_recon.heuristics.custom import Problem, UsersMethod
 from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.registry import HEURISTICS, Heuristic
 from hybrid_recon.heuristics.variants import REFINED, read_variant
+from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.request import Request
+from hybrid_recon.results.plan import Plan
 from hybrid_recon.solving.running.engines import Engines, engines_in_use
 
 # A method's name, "module:function", or a user's function.
 Method = str | Callable[[Problem], object]
 EXACT_METHODS = ("hybrid", "milp", "exhaustive")
 METHODS = (*EXACT_METHODS, "lindistflow", *HEURISTICS)
+# One of `WARM_STARTS`, or the ids of the switches that are open.
+WarmStartChoice = str | tuple[str, ...]
+WARM_STARTS = ("milp", "model", "current", "none")
 ANY_PLAN = 100.0  # With this gap, the first plan that keeps the limits ends a solve.
 
 
@@ -28,7 +33,7 @@ class Settings:
     """How to search. The fields that a user can set are explained in `Request`."""
 
     method: Method = "hybrid"
-    warm_start: str | None = None
+    warm_start: WarmStartChoice | None = None
     refine: bool = False
     gap: float = 0.01
     time_limit: float | None = 60.0
@@ -47,8 +52,6 @@ class Settings:
         require_number("--time-limit", self.time_limit, above=0)
         require_number("--evaluations", self.evaluations, least=1, whole=True)
         require_number("--seed", self.seed, least=0, whole=True)
-        if self.warm_start is not None:
-            require_choice("--warm-start", self.warm_start, ("milp", "current", "none"))
         self.checked_parameters()
 
     def start_clock(self) -> Clock:
@@ -109,7 +112,7 @@ class Settings:
 def settings_of(request: Request, method: Method = "hybrid") -> Settings:
     """Take from a request what it says about how to search."""
     common = Settings(
-        warm_start=request.warm_start,
+        warm_start=warm_start_choice(request.warm_start),
         refine=request.refine,
         gap=request.gap,
         time_limit=request.time_limit,
@@ -117,6 +120,15 @@ def settings_of(request: Request, method: Method = "hybrid") -> Settings:
         seed=request.seed,
     )
     return with_method(common, method, request.parameters or {})
+
+
+def warm_start_choice(given: Ids | Plan | None) -> WarmStartChoice | None:
+    """Read a user's warm start, which is one of `WARM_STARTS`, open switches, or a plan."""
+    if isinstance(given, Plan):
+        return given.open
+    if given is None or (isinstance(given, str) and given in WARM_STARTS):
+        return given
+    return tuple(split_ids(given))
 
 
 def with_method(common: Settings, method: Method, parameters: Mapping[str, float]) -> Settings:

@@ -193,7 +193,7 @@ class ByClusters(Strategy):
             self._starts.append(Start(stage.state))
             self._check(stage.state)
         if is_of_the_rows or self._means_give_a_bound:
-            self.progress.raise_bound(stage.bound)
+            self.progress.raise_bound(stage.bound, stage.bound_by or "clusters")
         return stage
 
     def _memory_for(self, study: Study) -> Memory:

@@ -61,6 +61,8 @@ def has_independent_parts(study: Study, settings: Settings) -> bool:
 class ByParts(Strategy):
     """Solves the independent parts one by one, and adds up their plans and bounds."""
 
+    prover = "independent parts"
+
     def run(self) -> None:
         self._total = self._shared_total()
         self._gap = _SHARE_OF_THE_GAP * self.settings.gap

@@ -71,6 +71,8 @@ class Enumerating(Strategy):
     finds a good plan, in case the enumeration cannot be finished.
     """
 
+    prover = "enumeration"
+
     def run(self) -> None:
         if self.settings.method == "exhaustive":
             supervise(self.progress, lambda: enumerate_all(self.search().evaluator))
@@ -87,9 +89,10 @@ class Enumerating(Strategy):
     def _try_the_bound(self) -> bool:
         """Solve by the bound for a limited time, and say whether that has ended the run."""
         stage = self.stage(most_s=self._seconds_for_the_bound())
-        stage.raise_bound(self.progress.bound)
+        stage.raise_bound(self.progress.bound, self.progress.bound_by)
         step = self.solve_step(self.study, self.settings, stage, self.starts, self.memory)
         self.evaluators = step.evaluators
+        self.stage_ends = step.stage_ends
         self.progress.take_over(stage)
         return stage.clock.seconds_left > 0 or self.clock.stopped
 
@@ -159,6 +162,8 @@ class WithoutLoops(Strategy):
 
     All that can then change is whether a cable with one end locked open is live from the other.
     """
+
+    prover = "enumeration"
 
     def run(self) -> None:
         supervise(self.progress, self._work)

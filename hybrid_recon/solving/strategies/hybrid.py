@@ -39,6 +39,7 @@ from hybrid_recon.solving.running.enumeration import FLOWS_OF_A_TREE_NODE
 from hybrid_recon.solving.running.settings import ANY_PLAN
 from hybrid_recon.solving.running.threads import supervise
 from hybrid_recon.solving.strategies.hybrid_phases import (
+    STAGE_NAMES,
     Phase,
     descends,
     has_districts,
@@ -101,7 +102,7 @@ class Hybrid(Strategy):
         supervise(self.progress, *workers)
 
         if is_warm and self.progress.bound == -math.inf:
-            self.progress.raise_bound(first_bound(self.study))
+            self._take_mesh_bound()
         self._remember()
 
     def _lead(self) -> None:
@@ -133,7 +134,7 @@ class Hybrid(Strategy):
 
     def _go_through(self, phases: list[Phase], search: Search) -> None:
         actions: dict[Phase, Callable[[Search], object]] = {
-            Phase.MESH_BOUND: lambda _: self.progress.raise_bound(first_bound(self.study)),
+            Phase.MESH_BOUND: lambda _: self._take_mesh_bound(),
             Phase.DESCENT: self._descend,
             Phase.FIRST_PLAN: self._descend_if_no_plan,
             Phase.PATH_PROOF: self._prove_on_paths,
@@ -145,6 +146,10 @@ class Hybrid(Strategy):
         }
         for phase in phases:
             actions[phase](search)
+            self.end_stage(STAGE_NAMES[phase])
+
+    def _take_mesh_bound(self) -> None:
+        self.progress.raise_bound(first_bound(self.study), "mesh bound")
 
     def _remember(self) -> None:
         """Keep the answer, and what its proof has learnt, for the next solve of the network."""
@@ -194,7 +199,7 @@ class Hybrid(Strategy):
         if evaluator.best_score < INFEASIBLE:
             search.exchange.descend(np.asarray(evaluator.progress.state))
         elif is_settled:
-            self.progress.raise_bound(math.inf)
+            self.progress.raise_bound(math.inf, "supply paths")
 
     def _evaluator_of_worst_case(self, evaluator: Evaluator) -> Evaluator:
         """Narrow an evaluator to the load case in which the incumbent breaks the limits most.

@@ -32,6 +32,20 @@ class Phase(Enum):
     EXPLORATION = auto()  # Run iterated local search and ant colonies, until they stall.
 
 
+# What a plan calls each phase among its stages.
+STAGE_NAMES = {
+    Phase.MESH_BOUND: "mesh bound",
+    Phase.DESCENT: "branch exchange",
+    Phase.FIRST_PLAN: "first plan",
+    Phase.PATH_PROOF: "supply paths",
+    Phase.MODEL: "building the MILP",
+    Phase.DISTRICTS: "districts",
+    Phase.TREE: "branch and bound",
+    Phase.TREE_AND_COLONY: "branch and bound",
+    Phase.EXPLORATION: "local search",
+}
+
+
 @dataclass(frozen=True)
 class ThreadPhases:
     """The phases of the leading thread, and of the helping one if there is any."""
@@ -43,7 +57,7 @@ class ThreadPhases:
 
 def plan_phases(study: Study, settings: Settings, threads: int, *, is_warm: bool) -> ThreadPhases:
     """Work out the phases. A warm solve starts from the answer for other loads."""
-    has_helper = threads > 1 and settings.warm_start in (None, "milp")
+    has_helper = threads > 1 and settings.warm_start not in ("current", "none")
     is_large = count_loops(study.circuit) >= _LEAST_LOOPS_FOR_TWO_THREADS
     has_help_at_once = has_helper and settings.engines.second_thread.applies(pays=is_large)
     proves_on_paths = _proves_on_paths(study, settings)

@@ -40,6 +40,8 @@ def minimises_a_maximum(study: Study, _: Settings) -> bool:
 class MovingLimit(Strategy):
     """Proves an objective with a maximum by a series of solves under caps on it."""
 
+    prover = "moving limit"
+
     def run(self) -> None:
         (self._maximum,) = MOVING_LIMITS & set(self.study.objective.weighted)
         self._rest = dict(self.study.objective.weights)

@@ -61,6 +61,8 @@ NOTHING_PROVEN = Proven(served_load=False, operations=False, loss=False)
 class Restoring(Strategy):
     """Solves the levels in turn. `progress` ends as that of the last level that it reached."""
 
+    prover = "restoration search"
+
     proven = NOTHING_PROVEN
 
     def run(self) -> None:

@@ -10,7 +10,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.topology import nearest_radial_state
@@ -34,6 +34,16 @@ class Start(NamedTuple):
 
     state: SwitchStates
     units: tuple[Unit, ...] = ()
+
+
+class StageEnd(NamedTuple):
+    """Where a run stood when one of its stages ended. Its figures count from the run's start."""
+
+    name: str
+    value: float
+    bound: float
+    seconds: float
+    evaluations: int
 
 
 @dataclass
@@ -74,6 +84,9 @@ class Strategy(ABC):
     starts: tuple[Start, ...] = ()
     memory: Memory | None = None
 
+    # What a plan says has proven its bound, where no engine within the strategy has named itself.
+    prover: ClassVar[str | None] = None
+
     def __post_init__(self) -> None:
         self.circuit = self.study.circuit
         self.clock = self.progress.clock
@@ -81,6 +94,7 @@ class Strategy(ABC):
         self.own_score = math.inf  # the best that the method found itself
         self.ended_at = -math.inf  # when its search ended, by `compile_clock`
         self.evaluators: list[Evaluator] = []  # of its threads
+        self.stage_ends: list[StageEnd] = []
 
     @abstractmethod
     def run(self) -> None:
@@ -92,6 +106,13 @@ class Strategy(ABC):
         if self.clock.budget:
             return 1
         return min(self.settings.threads, os.cpu_count() or 1)
+
+    def end_stage(self, name: str) -> None:
+        """Note that a stage has ended, so that the plan can show what it added."""
+        progress = self.progress
+        clock = self.clock
+        end = StageEnd(name, progress.value, progress.bound, clock.seconds, clock.evaluations)
+        self.stage_ends.append(end)
 
     def search(self, thread: int = 0) -> Search:
         """Make one thread's search over the switches, with an evaluator and a seed of its own."""

@@ -112,6 +112,8 @@ class Placer:
 class PlacingWithProof(Strategy):
     """Anneals, scans with ever more boxes, and anneals on if the scan is out of reach."""
 
+    prover = "placement search"
+
     def run(self) -> None:
         self._placers = [Placer(self, thread) for thread in range(self.threads)]
         self._enumeration = self.enumeration()
