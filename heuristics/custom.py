@@ -235,7 +235,7 @@ class Problem:
             return
         units = exactly(self.choice, units)
         if reasons := outside(self.choice, units):
-            raise InputError(f"the units are outside the choice: {reasons[0]}")
+            raise InputError(f"these units are not allowed: {reasons[0]}")
         want(evaluator.circuit, evaluator.siting, units)
         set_units(evaluator.engine, evaluator.siting)
 

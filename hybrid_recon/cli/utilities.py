@@ -63,8 +63,15 @@ def list_(
     methods: Annotated[
         bool, Option("--methods", help="List the methods and their parameters.")
     ] = False,
+    measures: Annotated[
+        bool, Option("--measures", help="List what can be minimised or capped.")
+    ] = False,
 ) -> object:
-    """List the bundled networks, or the methods."""
-    from hybrid_recon.tasks.catalogue import list_methods, list_networks
+    """List the bundled networks, the methods or the measures."""
+    from hybrid_recon.tasks.catalogue import list_measures, list_methods, list_networks
 
-    return list_methods() if methods else list_networks()
+    if methods:
+        return list_methods()
+    if measures:
+        return list_measures()
+    return list_networks()

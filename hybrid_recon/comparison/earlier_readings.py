@@ -40,12 +40,14 @@ def earlier_digest(question: PortableQuestion) -> str | None:
 
 def _as_read_earlier(network: Network) -> Network:
     """Undo the changes of the readers, for a network from an OpenDSS script or from pandapower."""
-    if model := phases_of(network):
+    model = phases_of(network)
+    if model:  # Only an OpenDSS script gives a three-phase model.
         rated_by_kva = model.script.elements.rated_by_kva
         branches = [_without_kva_rating(branch, rated_by_kva) for branch in network.branches]
         return unchecked_copy(network, branches=branches)
-    if original := content_of(network, Original):
-        star_ratings = _star_point_ratings(original.net)
+    pandapower_file = content_of(network, Original)
+    if pandapower_file:
+        star_ratings = _star_point_ratings(pandapower_file.net)
         buses = [_with_shares_of_load(bus) for bus in network.buses]
         branches = [replace(one, **star_ratings.get(one.id, {})) for one in network.branches]
         return unchecked_copy(network, buses=buses, branches=branches)

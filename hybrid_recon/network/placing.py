@@ -253,7 +253,11 @@ def units_text(units: Iterable[Unit]) -> str:
 
 
 def with_units(network: Network, units: Sequence[Unit]) -> Network:
-    """Return the network with the units added to its buses' generation."""
+    """Return the network with the units added to its buses' generation.
+
+    A unit without kW is a capacitor. Its kvar also counts in `fixed_kvar`, which is the share of
+    `gen_kvar` that no profile scales.
+    """
     if not units:
         return network
     buses = list(network.buses)

@@ -15,7 +15,7 @@ from hybrid_recon.results.describing.description import (
     Position,
     ResultTable,
     Story,
-    story_of_row,
+    story_key_of_row,
 )
 from hybrid_recon.results.describing.stories import story_of_configurations, table_of_stories
 from hybrid_recon.results.flow import Flow, flow_of, flow_with_open
@@ -142,7 +142,7 @@ def story_of_option(circuit: Circuit, row_index: int, title: str, opened: tuple[
     """Tell the story of a table's row that offers a configuration, beside the present state."""
     solve = partial(flow_with_open, circuit)
     open_by_button = {"Now": circuit.network.open, "Chosen": opened}
-    return story_of_configurations(story_of_row(row_index), title, solve, open_by_button)
+    return story_of_configurations(story_key_of_row(row_index), title, solve, open_by_button)
 
 
 def point_of(flow: Flow, objective: Objective | None = None) -> Point:

@@ -19,7 +19,7 @@ from hybrid_recon.results.describing.description import (
     ResultTable,
     Scene,
     Story,
-    story_of_row,
+    story_key_of_row,
 )
 from hybrid_recon.results.describing.steps import step_rows
 from hybrid_recon.results.describing.stories import table_of_stories
@@ -204,7 +204,7 @@ class OutageTable(Result):
     def _stories(self) -> Iterator[Story]:
         """Yield the map of each outage, in the order of the report's table."""
         for row_index, plan in enumerate(self._worst_first()):
-            yield story_of_plan(plan, story_of_row(row_index), f"Outage of {plan.outage[0]}")
+            yield story_of_plan(plan, story_key_of_row(row_index), f"Outage of {plan.outage[0]}")
 
     def _worst_first(self) -> list[Restoration]:
         """Sort the outages: those without a plan, then by unserved load, operations and loss."""
@@ -233,7 +233,7 @@ def _steps_tables(plans: Sequence[Restoration]) -> list[ResultTable]:
             f"Steps after the outage of {plan.outage[0]}",
             step_rows(plan.steps, index, initial_loss_kw=None),
             Position.WITH_ITS_STORY,
-            story=story_of_row(row_index),
+            story=story_key_of_row(row_index),
             sheet="Steps",
             cells_on_sheet={"outage": plan.outage[0]},
         )

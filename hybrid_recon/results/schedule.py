@@ -15,7 +15,7 @@ from hybrid_recon.results.describing.description import (
     Position,
     ResultTable,
     Story,
-    story_of_row,
+    story_key_of_row,
 )
 from hybrid_recon.results.describing.stories import (
     only_in,
@@ -183,7 +183,7 @@ class Schedule(Result, Detailed[ScheduleDetail]):
                     "without_switching_kw": self._detail.initial_kw[index],
                 }
             )
-            links.append(MapLink(story_of_row(index)))
+            links.append(MapLink(story_key_of_row(index)))
         return ResultTable("Changes from the present state", rows, Position.ABOVE, links)
 
     def _periods_table(self) -> ResultTable:
@@ -220,12 +220,13 @@ class Schedule(Result, Detailed[ScheduleDetail]):
         circuit = self._detail.study.circuit
         circuit_in_period = circuit_in(circuit, cases_of(circuit).of_row[index])
         story = story_of_configurations(
-            story_of_row(index),
+            story_key_of_row(index),
             f"From {period.time}",
             solve=partial(flow_with_open, circuit_in_period),
             open_by_button={"Now": circuit.network.open, "Scheduled": period.open},
         )
         operated = tuple(step.switch for step in period.steps)
+        # The scenes come in the order of the buttons, so the last is the scheduled one.
         story.scenes[-1] = story.scenes[-1]._replace(just_operated=operated)
         return story
 

@@ -25,7 +25,7 @@ from hybrid_recon.results.describing.description import (
     Scene,
     Story,
     SwitchMark,
-    story_of_row,
+    story_key_of_row,
 )
 from hybrid_recon.results.describing.load_cases import load_case_stories
 from hybrid_recon.results.describing.stories import (
@@ -469,7 +469,7 @@ class Verdicts(Result):
             checked = detail_of(claim).flow
             if checked:
                 title = claim.label or f"Claim {row_index + 1}"
-                yield _story_of_claim(claim, checked, story_of_row(row_index), title)
+                yield _story_of_claim(claim, checked, story_key_of_row(row_index), title)
 
 
 def agrees(claimed: float, true: float, tolerance_percent: float) -> bool:

@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
+from hybrid_recon.engine.study.parsing import HELP
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.networks import write_network
 from hybrid_recon.instances.catalogue import catalogue
@@ -74,6 +75,12 @@ def list_methods() -> Listing:
 def _default_parameters(method: str) -> list[str]:
     defaults = asdict(Settings(method).checked_parameters())
     return [f"{name}={'auto' if value is None else value}" for name, value in defaults.items()]
+
+
+def list_measures() -> Listing:
+    """List the measures that a formula may name."""
+    rows = [{"measure": name, "description": text} for name, text in HELP.items()]
+    return Listing(title="The measures for --objective, --objectives and --cap.", rows=rows)
 
 
 def convert_network(network: Network, path: Path) -> Listing:

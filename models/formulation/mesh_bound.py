@@ -42,13 +42,17 @@ def priced_bound(circuit: Circuit, price: Complexes, top: Floats, most_current: 
 
     The loss plus the priced power balances is a sum of terms for the loads, the shunts and the
     edges. Each is taken at its least, within the voltages' limits and each edge's `most_current`.
+
+    With the price λ, a power S costs Re(λ̄ S). A shunt is an admittance Y and draws Ȳ |V|², so it
+    costs Re(λ Y) |V|². `top` is each node's highest voltage, and `circuit.shunts` goes by edge, end
+    and state.
     """
     nodes = circuit.nodes
     edges = circuit.edges
     low, _ = voltage_limits(circuit)
 
     def least_of_shunts(per_squared_volt: Floats, at_nodes: Integers | slice) -> float:
-        """Add up terms in |V|², each at the worse end of its node's range."""
+        """Add up terms in |V|², each at the end of its node's range that makes it least."""
         voltage = np.where(per_squared_volt > 0, low[at_nodes], top[at_nodes])
         return float((per_squared_volt * voltage**2 * nodes["in_service"][at_nodes]).sum())
 

@@ -1,13 +1,17 @@
 """Going through every set of sites on every tree, with bounds that get tighter and slower in turn.
 
-The pruning bound of pruning.py is a quadratic in the units' sizes, on each of two *axes* of power.
-Its value without units is L₀, and their *gain* is how far they lower it. Only a set of sites whose
-gain could take it below the *cutoff* needs more work. See "How it is proven" in docs/placing.md.
+The pruning bound of pruning.py is a quadratic in the units' sizes, on each of two *axes* of power,
+which are P and Q, rotated so that the generators act on one alone where that is possible. Its value
+without units is L₀, and their *gain* is how far they lower it. Only a set of sites whose gain could
+take it below the *cutoff* needs more work. See "How it is proven" in docs/placing.md.
 
 On one axis the gain is at most πᵀR⁻¹π, with π the sites' potentials and R the weights that their
-paths share. Sites are chosen one unit after another, and each choice is one step of a Cholesky
-elimination of R. Its *level* on an axis is the number of steps made. What it leaves of the other
-sites' potentials and weights gives their further gain, so a set's last site costs a few operations.
+paths share. A branch's *weight* is r / v̄, its resistance over the highest squared voltage, and a
+site's *potential* is the sum of weight · flow along its path from the source.
+
+Sites are chosen one unit after another, and each choice is one step of a Cholesky elimination of R.
+Its *level* on an axis is the number of steps made. What it leaves of the other sites' potentials
+and weights gives their further gain, so a set's last site costs a few operations.
 
 A second test uses *solo gains*: units together gain no more than the sum of what each gains alone.
 """
@@ -175,7 +179,7 @@ def _start_elimination(sizer: Sizer, scan: Scan) -> None:
     """Fill level 0 with each site's potentials and path weight on the tree, with no site taken."""
     tree = sizer.tree
     largest_weight = _LEAST_WEIGHT
-    for i in range(1, tree.summary[0].row_count):
+    for i in range(1, tree.summary[0].row_count):  # Row 0 stands for the sources.
         largest_weight = max(largest_weight, tree.row_bounds[i].path_weight)
     for site in range(len(scan.site_rows)):
         scan.site_rows[site] = tree.row_of_node[sizer.site_nodes[site]]

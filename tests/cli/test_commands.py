@@ -55,6 +55,7 @@ def run(tmp_path, monkeypatch, write):
         ("convert civanlar16 out.xlsx", 0, "warnings"),
         ("list", 0, "rows"),
         ("list --methods", 0, "rows"),
+        ("list --measures", 0, "rows"),
     ],
 )
 def test_exit_status_and_json_keys(line, status, keys, run):

@@ -180,5 +180,5 @@ def test_an_own_method_cannot_leave_the_choice():
     def greedy(problem):
         problem.evaluate(problem.network.open, [("6", 2001)])
 
-    with pytest.raises(hr.InputError, match="outside the choice"):
+    with pytest.raises(hr.InputError, match="units are not allowed"):
         hr.place("baran33", greedy, **THREE)

@@ -187,7 +187,11 @@ class Evaluator:
         return self.score_whole_flow(state, keep=keep)
 
     def score_whole_flow(self, state: SwitchStates, *, keep: bool = True) -> Assessment:
-        """Assess a state as `assess_whole_flow` does, but without counting it."""
+        """Return the value and the violation of any state that feeds every bus, at no evaluation.
+
+        With `keep`, the state may become the best, unless it takes more operations than the cap
+        allows. Its score then has a trace of the loss in it, which decides between equal maxima.
+        """
         solved = self.solved(state)
         if solved is None or (self.circuit.to_feed & ~solved.topology.fed).any():
             return _UNUSABLE

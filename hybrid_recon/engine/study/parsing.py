@@ -41,6 +41,7 @@ from hybrid_recon.engine.study.measures import (
     require_data,
 )
 from hybrid_recon.errors import InputError
+from hybrid_recon.request import DEFAULTS
 
 # What each name in a user's formula means. The last two are formulas of measures themselves.
 HELP = {measure.name: measure.help for measure in MEASURES if measure.help} | {
@@ -48,7 +49,7 @@ HELP = {measure.name: measure.help for measure in MEASURES if measure.help} | {
     "cost": "the price of the closed lines' length, and of their current times their length",
 }
 NAMES = tuple(HELP)
-USUAL_PRICES = 1.0, 100.0  # of an ampere-kilometre and a kilometre
+USUAL_PRICES = (DEFAULTS.price_per_amp_km, DEFAULTS.price_per_km)
 
 _MOST_CHARACTERS = 1000
 _MOST_BRACKETS = 20  # inside each other

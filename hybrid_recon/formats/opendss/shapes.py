@@ -66,12 +66,16 @@ class _Term(NamedTuple):
 
 
 def load_shapes(network: Network, warnings: list[str]) -> Profile:
-    """Make a profile of a script's yearly shapes, or else of its daily ones."""
+    """Make a profile of a script's yearly shapes, or else of its daily ones.
+
+    The script's recorded commands are run again in OpenDSS, and its present state is solved, so
+    that its elements stand as when the network was read. A warning names any voltage controls.
+    """
     _, script = model_and_script(network)
     if controls := script.elements.controls_among(VOLTAGE_CONTROLS):
         warnings.append(
             f"the figures are with {listed(controls)} held throughout the load shapes; "
-            "the engine checks the extreme rows with the controls running"
+            "OpenDSS checks the extreme rows with the controls running"
         )
     with engine_after(script.origin.recording) as engine:
         solve_as_given(engine)

@@ -25,7 +25,7 @@ LazyFlow = Callable[[], "Flow"]
 MAIN_STORY = "main"  # the key of the story that tells a result's one plan or state
 
 
-def story_of_row(row_index: int) -> str:
+def story_key_of_row(row_index: int) -> str:
     """Return the key of the story that belongs to a row of the result's main table."""
     return f"row {row_index}"
 

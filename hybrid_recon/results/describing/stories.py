@@ -15,7 +15,7 @@ from hybrid_recon.results.describing.description import (
     Scene,
     Story,
     SwitchMark,
-    story_of_row,
+    story_key_of_row,
 )
 from hybrid_recon.results.result import Row, detail_of
 
@@ -75,6 +75,6 @@ def story_of_configurations(
 def table_of_stories(
     title: str, rows: list[Row], position: Position = Position.ABOVE
 ) -> ResultTable:
-    """Make a table in which each row links to its story, whose key is `story_of_row`."""
-    links = [MapLink(story_of_row(index)) for index in range(len(rows))]
+    """Make a table in which each row links to its story, whose key is `story_key_of_row`."""
+    links = [MapLink(story_key_of_row(index)) for index in range(len(rows))]
     return ResultTable(title, rows, position, links)

@@ -63,7 +63,9 @@ def _lessen_violation(run: Strategy, clock: Clock) -> None:
     """Look for a state that violates less: among all of a small network, or by local search."""
     stage = Progress(clock.share(0.25))
     search = Search(Evaluator(run.study, stage), seed=0)
-    if run.enumeration().pays(FLOWS_OF_A_SECOND):
+    can_try_all_in_a_second = run.enumeration().pays(FLOWS_OF_A_SECOND)
+    # `supervise` runs the search in a thread, and stops it at the time limit or on Ctrl-C.
+    if can_try_all_in_a_second:
         supervise(stage, lambda: enumerate_all(search.evaluator))
     else:
         supervise(stage, lambda: search.iterate(run.incumbent()))

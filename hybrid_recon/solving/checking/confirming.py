@@ -199,7 +199,7 @@ def doubts_of_divergence(study: Study, progress: Progress) -> Iterator[str]:
     if program is None or states == []:
         return
     if circuit.cases:
-        yield "our power flow fails on some states, which the engine cannot try under a profile"
+        yield "our power flow fails on some states, which OpenDSS cannot try under a profile"
         return
     if states is None or len(states) * program.seconds > max(progress.clock.seconds_left, 1.0):
         yield f"our power flow fails on more states than {program.name} had time to try"
@@ -208,7 +208,7 @@ def doubts_of_divergence(study: Study, progress: Progress) -> Iterator[str]:
         try:
             (solution,) = program.solve(circuit, state, [None], controls=False)
         except InputError as error:
-            yield f"our power flow fails on some states, which the engine cannot try: {error}"
+            yield f"our power flow fails on some states, which OpenDSS cannot try: {error}"
             return
         if solution and _may_win(study, progress, solution) and not _violations(circuit, solution):
             opened = listed(circuit.open_ids(state)) or "nothing"

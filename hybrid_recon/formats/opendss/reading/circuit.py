@@ -201,7 +201,7 @@ class CircuitReader:
         if self.elements.held_kva:
             notes.append(
                 f"{listed(self.elements.held_kva)} keeps its present output in the search, "
-                "and controls its voltage only when the engine confirms a plan"
+                "and controls its voltage only when OpenDSS confirms a plan"
             )
         if not self.is_snapshot:
             solution = self.circuit.Solution

@@ -91,5 +91,5 @@ class Variables:
                 raise InputError("its variables make the line too long")
             text = _VARIABLE.sub(lambda name: self._values.get(name[0].lower(), name[0]), text)
         if any(name.startswith(_ENGINE_VARIABLES) for name in _VARIABLE.findall(text.lower())):
-            raise InputError("it uses the engine's last result or file, which is not kept")
+            raise InputError("it uses OpenDSS's last result or file, which is not kept")
         return text
