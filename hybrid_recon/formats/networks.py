@@ -24,6 +24,7 @@ from hybrid_recon.formats.tables.options import ReadOptions
 from hybrid_recon.formats.tables.reader import read_tables
 from hybrid_recon.formats.tables.sheets.workbooks import is_pandapower_workbook
 from hybrid_recon.formats.tables.writer import write_tables
+from hybrid_recon.network.checks import has_source
 from hybrid_recon.network.holds import poles_named, unlocked
 from hybrid_recon.network.index import split_ids
 from hybrid_recon.network.network import Network, files_of, index_of, phases_of, unchecked_copy
@@ -80,6 +81,8 @@ def format_to_write(path: Path, network: Network | None = None) -> str:
         raise InputError(f"cannot write {path}: a network is {_CHOICES}")
     if network is None:
         return kind
+    if not has_source(network.buses):
+        raise InputError(f"cannot write {path}: no source is left, so it could not be read again")
     is_three_phase = phases_of(network) is not None
     if is_three_phase != (kind == "opendss"):
         raise InputError(

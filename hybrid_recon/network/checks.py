@@ -217,17 +217,27 @@ def _branch_faults(
 
 def _check_reach(index: Index) -> None:
     """Refuse a bus in service that has no path to a source, even with all switches closed."""
+    if not has_source(index.buses):
+        raise InputError(f"{index.name} has no source: give at least one bus the kind 'source'")
+    cut_off = unreachable_buses(index)
+    if cut_off:
+        names = [index.buses[number].id for number in cut_off]
+        cause = f"unreachable: no path of branches joins bus {listed(names)} to a source"
+        raise RecordError("bus", cut_off[0], names[0], "id", cause)
+
+
+def has_source(buses: Sequence[Bus]) -> bool:
+    """Say whether any source is in service."""
+    return any(bus.kind == "source" and bus.in_service for bus in buses)
+
+
+def unreachable_buses(index: Index) -> list[int]:
+    """List the rows of the buses in service that no path of branches joins to a source."""
     live = np.array([bus.in_service for bus in index.buses], dtype=bool)
     is_source = live & np.array([bus.kind == "source" for bus in index.buses], dtype=bool)
-    if not is_source.any():
-        raise InputError(f"{index.name} has no source: give at least one bus the kind 'source'")
     position = index.bus
     one = np.array([position[branch.from_bus] for branch in index.branches], dtype=np.int64)
     other = np.array([position[branch.to_bus] for branch in index.branches], dtype=np.int64)
     usable = live[one] & live[other]
     group = joined_groups(len(live), one[usable], other[usable])
-    cut_off = np.flatnonzero(live & ~np.isin(group, group[is_source])).tolist()
-    if cut_off:
-        names = [index.buses[number].id for number in cut_off]
-        cause = f"unreachable: no path of branches joins bus {listed(names)} to a source"
-        raise RecordError("bus", cut_off[0], names[0], "id", cause)
+    return np.flatnonzero(live & ~np.isin(group, group[is_source])).tolist()

@@ -8,8 +8,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from hybrid_recon.errors import listed
-from hybrid_recon.network.network import Network, unchecked_copy
+from hybrid_recon.network.checks import unreachable_buses
+from hybrid_recon.network.network import Network, index_of, unchecked_copy
 from hybrid_recon.network.records import without_supply
+from hybrid_recon.network.switches import OPEN_BOTH, locked
 from hybrid_recon.results.describing.description import (
     Description,
     KeyFigure,
@@ -54,6 +56,7 @@ class Restoration(Plan):
 
     outage: tuple[str, ...]
     failed_sources: tuple[str, ...] = ()
+    failed_branches: tuple[str, ...] = ()
     faulted_buses: tuple[str, ...] = ()  # that no switch can part from the fault
     unserved_kw: float | None  # None without a plan
     unserved_buses: tuple[str, ...]
@@ -62,17 +65,23 @@ class Restoration(Plan):
     proven: dict[str, bool]  # by level: "served_load", "operations", "loss"
 
     def _carried_out(self, network: Network) -> Network:
-        """Switch the network, make a failed source a plain busbar, and cut the fault out."""
+        """Switch the network, and cut the fault out so that no later plan closes onto it.
+
+        A failed branch is locked, and a failed source becomes a plain busbar. Buses in the fault's
+        zone, or without any path to a source, go out of service.
+        """
         network = super()._carried_out(network)
-        buses = []
-        for bus in network.buses:
-            if bus.id in self.faulted_buses:
-                buses.append(replace(bus, in_service=False))
-            elif bus.id in self.failed_sources:
-                buses.append(without_supply(bus))
-            else:
-                buses.append(bus)
-        return unchecked_copy(network, buses=buses)
+        branches = [
+            locked(branch, OPEN_BOTH) if branch.id in self.failed_branches else branch
+            for branch in network.branches
+        ]
+        buses = [
+            without_supply(bus) if bus.id in self.failed_sources else bus for bus in network.buses
+        ]
+        network = unchecked_copy(network, buses=buses, branches=branches)
+        network = _out_of_service(network, set(self.faulted_buses))
+        cut_off = {network.buses[row].id for row in unreachable_buses(index_of(network))}
+        return _out_of_service(network, cut_off)
 
     def summary(self) -> str:
         """Say what to switch after the outage, which load stays unserved, and what is proven."""
@@ -239,3 +248,8 @@ def _steps_tables(plans: Sequence[Restoration]) -> list[ResultTable]:
         )
         for row_index, plan in enumerate(plans)
     ]
+
+
+def _out_of_service(network: Network, bus_ids: set[str]) -> Network:
+    buses = [replace(bus, in_service=False) if bus.id in bus_ids else bus for bus in network.buses]
+    return unchecked_copy(network, buses=buses)

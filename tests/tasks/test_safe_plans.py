@@ -140,3 +140,48 @@ def test_the_steps_hold_in_every_load_case(cases, write):
     profile = write("cases.csv", "case,hours,load,B:v_set_pu\npeak,1,1,1.0\nnight,1,0.3,1.05\n")
     plan = hr.solve(cases("verdicts") / "steps_overload", profile=profile)
     assert ([step.action for step in plan.steps], plan.interrupted_kw) == (["open", "close"], 500)
+
+
+def two_substations(*, tied=True, first_is_switch=True):
+    """A feeds m and then x. B feeds y, which a tie may join to x."""
+    buses = [hr.Bus("A", "source", 10), hr.Bus("B", "source", 10)]
+    buses += [hr.Bus(name, "load", 10, 100) for name in "mxy"]
+    lines = [
+        hr.Branch("L1", "A", "m", 1, 1, switchable=first_is_switch),
+        hr.Branch("S", "m", "x", 1, 1),
+        hr.Branch("L2", "B", "y", 1, 1),
+    ]
+    return hr.Network(buses, lines + [hr.Branch("T", "x", "y", 1, 1, closed=False)] * tied)
+
+
+def test_a_source_that_would_feed_the_fault_is_disconnected_first(tmp_path):
+    plan = hr.restore(two_substations(first_is_switch=False), "L1")
+    assert [(step.action, step.switch) for step in plan.steps] == [
+        ("open", "bus:A"),
+        ("open", "S"),
+        ("close", "T"),
+    ]
+    assert (plan.status, plan.failed_sources, plan.unserved_kw) == ("optimal", ("A",), 100)
+    hr.write_network(plan.switched(), tmp_path / "after")
+    assert hr.power_flow(tmp_path / "after").loss_kw == pytest.approx(plan.loss_kw)
+
+
+@pytest.mark.parametrize("name", ["after", "after.xlsx", "after.m", "after.json"])
+def test_no_later_plan_closes_onto_the_fault(tmp_path, name):
+    plan = hr.restore(two_substations(), "L1")
+    hr.write_network(plan.switched(), tmp_path / name)
+    again = hr.solve(tmp_path / name)
+    assert (again.operations, again.loss_kw) == (0, pytest.approx(plan.loss_kw))
+
+
+@pytest.mark.parametrize("name", ["after", "after.m", "after.json"])
+def test_an_area_that_has_lost_its_only_source_is_written_readably(tmp_path, name):
+    plan = hr.restore(two_substations(tied=False), "bus:A")
+    hr.write_network(plan.switched(), tmp_path / name)
+    assert hr.power_flow(tmp_path / name).loss_kw == pytest.approx(plan.loss_kw)
+
+
+def test_a_network_without_a_source_is_not_written(tmp_path):
+    plan = hr.restore(two_substations(), "bus:A,bus:B")
+    with pytest.raises(hr.InputError, match="no source is left"):
+        hr.write_network(plan.switched(), tmp_path / "after")

@@ -51,6 +51,8 @@ def labels_and_hours(
         raise InputError(f"--profile-step is not needed: {sheet.name} has {durations.header}")
     rows = layout.values[0].rows
     if keys and keys[0].word not in CASE | COUNTER and not durations and step is None:
+        if layout.ends:
+            return _from_starts_and_ends(sheet, keys, layout.ends, date_order, warnings)
         times = read_times(sheet, keys, date_order, warnings)
         return times.labels, _hours_from_times(sheet, keys[-1], times, warnings)
     labels = _labels(sheet, keys) if keys else [str(number) for number in range(len(rows))]
@@ -64,6 +66,36 @@ def labels_and_hours(
     if step is None and not is_of_cases:
         warnings.append(f"{sheet.name} has no column time, so its rows were taken as hours")
     return labels, [step or 1.0] * len(rows)
+
+
+def _from_starts_and_ends(
+    sheet: Sheet, keys: list[Column], ends: Column, date_order: str | None, warnings: list[str]
+) -> tuple[list[str], list[float]]:
+    """Return the labels and hours of rows that also say when they end."""
+    starts = keys[-1]
+    _refuse_rows_that_do_not_join(sheet, starts, ends)
+    if len(keys) > 1:  # The last end has no date of its own, so the starts must do.
+        times = read_times(sheet, keys, date_order, warnings)
+        return times.labels, _hours_from_times(sheet, starts, times, warnings)
+    boundaries = starts._replace(
+        rows=[*starts.rows, ends.rows[-1]], cells=[*starts.cells, ends.cells[-1]]
+    )
+    times = read_times(sheet, [boundaries], date_order, warnings)
+    _refuse_doubtful_times(sheet, boundaries, times)
+    return times.labels[:-1], list(times.spans_hours)
+
+
+def _refuse_rows_that_do_not_join(sheet: Sheet, starts: Column, ends: Column) -> None:
+    for row, end_cell, start_cell in zip(ends.rows, ends.cells, starts.cells[1:], strict=False):
+        end = text_of(end_cell)
+        next_start = text_of(start_cell)
+        is_midnight = end.startswith("24:00") and next_start.startswith(("00:00", "0:00"))
+        if end != next_start and not is_midnight:
+            cause = (
+                f"the row ends at {end}, but the next starts at {next_start}; add the missing "
+                "readings, or delete this column if each row lasts until the next"
+            )
+            raise sheet.error(row, ends.header, cause)
 
 
 def _are_durations(sheet: Sheet, column: Column) -> bool:
@@ -121,13 +153,8 @@ def _refuse_blank_rows(sheet: Sheet, rows: list[int]) -> None:
 
 def _hours_from_times(sheet: Sheet, key: Column, times: Times, warnings: list[str]) -> list[float]:
     """Let each row last until the next, and the last as long as the one before it."""
+    _refuse_doubtful_times(sheet, key, times)
     spans = times.spans_hours
-    for row, label, span in zip(key.rows[1:], times.labels[1:], spans, strict=True):
-        if span <= 0:
-            cause = "is repeated" if span == 0 else "is earlier than the row before it"
-            raise sheet.error(row, key.header, f"the time {label} {cause}")
-    if times.are_numbers and key.word not in TIME_UNITS:
-        _refuse_other_units_than_hours(sheet, key, spans)
     _refuse_gaps(sheet, key, times)
     if max(spans) > 1.2 * min(spans):
         warnings.append(
@@ -135,6 +162,16 @@ def _hours_from_times(sheet: Sheet, key: Column, times: Times, warnings: list[st
             "like the one before it; a column duration_h can say otherwise"
         )
     return [*spans, spans[-1]]
+
+
+def _refuse_doubtful_times(sheet: Sheet, key: Column, times: Times) -> None:
+    """Refuse times that do not rise, and plain numbers that may not be hours."""
+    for row, label, span in zip(key.rows[1:], times.labels[1:], times.spans_hours, strict=True):
+        if span <= 0:
+            cause = "is repeated" if span == 0 else "is earlier than the row before it"
+            raise sheet.error(row, key.header, f"the time {label} {cause}")
+    if times.are_numbers and key.word not in TIME_UNITS:
+        _refuse_other_units_than_hours(sheet, key, times.spans_hours)
 
 
 def _refuse_other_units_than_hours(sheet: Sheet, key: Column, spans: list[float]) -> None:

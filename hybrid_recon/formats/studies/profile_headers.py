@@ -14,7 +14,9 @@ TIME_UNITS = {
     **dict.fromkeys(("minute", "minutes", "timemin", "timeminutes", "tmin"), 1 / 60),
     **dict.fromkeys(("second", "seconds", "times", "timesec", "timeseconds"), 1 / 3600),
 }
-TIME = {"time", "timestamp", "datetime", "date", "start", *TIME_UNITS}
+_START = {"start", "starttime", "intervalstart", "periodstart", "from"}
+TIME = {"time", "timestamp", "datetime", "date", *_START, *TIME_UNITS}
+END = {"end", "endtime", "intervalend", "periodend", "to", "until"}  # beside a row's start
 CASE = {"case", "loadcase", "studycase", "scenario"}
 COUNTER = {"step", "timestep", "period", "interval", "index"}  # These only number the rows.
 # By header: the hours in one unit of a row's duration. Alone, `hours` may be the time instead.

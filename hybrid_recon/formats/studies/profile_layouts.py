@@ -12,6 +12,7 @@ from hybrid_recon.formats.studies.profile_headers import (
     CASE,
     COUNTER,
     DURATION_UNITS,
+    END,
     LOAD_COLUMN,
     TIME,
     meaning_of,
@@ -38,7 +39,7 @@ _NOTE_AMONG_CASES = re.compile("[#%`]")
 _TOTAL_OF_CASES = re.compile(r"(?i)(totals?|sum):?$")
 _UNIT = re.compile(r"(?i)[\[(]?(-|%|h|p\.?u\.?|[km]?(wh?|var))[\])]?")
 _CLOCK_OR_DATE = re.compile(r"\d+[-/:]\d|\d+\.\d+\.\d")
-_OF_ROWS = {*TIME, *CASE, *COUNTER, *DURATION_UNITS}  # the headers of what is no value
+_OF_ROWS = {*TIME, *END, *CASE, *COUNTER, *DURATION_UNITS}  # the headers of what is no value
 
 
 class Column(NamedTuple):
@@ -62,6 +63,7 @@ class ProfileLayout:
     durations: Column | None
     values: list[Column]
     owner: Column | None = None  # in a long table, the column of buses or loads
+    ends: Column | None = None  # when each row ends
 
 
 def sheet_of_frame(frame: Any) -> Sheet:
@@ -247,11 +249,13 @@ def _sorted_by_job(
     others = [column for column in columns if all(column.cells is not key.cells for key in keys)]
     durations = next((column for column in others if column.word in DURATION_UNITS), None)
     owner = next((column for column in others if column.word in BUS_COLUMN | LOAD_COLUMN), None)
+    has_times = bool(keys) and keys[-1].word in TIME
+    ends = next((column for column in others if has_times and column.word in END), None)
     # Picks that only name the times or durations leave the values as they are.
     are_values_picked = not _OF_ROWS.issuperset(map(squeezed, picks.values()))
     values = []
     for column in others:
-        if column is durations or column is owner or column.word in COUNTER:
+        if column is durations or column is owner or column is ends or column.word in COUNTER:
             continue
         if are_values_picked and column.header not in picks:
             continue
@@ -259,7 +263,7 @@ def _sorted_by_job(
             values.append(column)
         elif column is not columns[0] and any(map(is_numeric, column.cells)):
             raise sheet.error(header_row, column.header, "the column has numbers, but no header")
-    return ProfileLayout(sheet, header_row, keys, durations, values, owner)
+    return ProfileLayout(sheet, header_row, keys, durations, values, owner, ends)
 
 
 def _keys(columns: list[Column]) -> list[Column]:
@@ -304,7 +308,8 @@ def _widened(layout: ProfileLayout, owner: Column) -> ProfileLayout:
     lines = list(first_line.values())
     keys = [_only(key, lines) for key in layout.keys]
     durations = layout.durations and _only(layout.durations, lines)
-    return replace(layout, keys=keys, durations=durations, values=values)
+    ends = layout.ends and _only(layout.ends, lines)
+    return replace(layout, keys=keys, durations=durations, values=values, ends=ends)
 
 
 def _only(column: Column, lines: list[int]) -> Column:

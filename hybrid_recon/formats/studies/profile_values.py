@@ -157,6 +157,9 @@ class ValueReader:
         advice = 'pick and rename columns with --profile-columns "THAT=load"'
         if column.word.startswith("duration"):
             advice = f'if it is in hours, give --profile-columns "{column.header}=duration_h"'
+        elif self.layout.keys and not any(map(is_numeric, column.cells)):
+            rename = f'--profile-columns "{column.header}=case"'
+            advice = f"delete it, or if it names the rows in place of the time, give {rename}"
         elif not any(map(is_numeric, column.cells)):
             advice = f'if it names the rows, give --profile-columns "{column.header}=case"'
         elif self.loads and meaning_of(column.name, self.loads.records):

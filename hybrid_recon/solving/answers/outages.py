@@ -159,6 +159,7 @@ class Outages:
             proven={level: bool(holds) for level, holds in proven._asdict().items()},
             disconnected_kw=_load_kw(disconnected) if has_plan else None,
             failed_sources=tuple(bus.id for bus in isolation.failed_sources),
+            failed_branches=tuple(isolation.failed_branches),
             faulted_buses=tuple(bus.id for bus in self.network.buses if bus.id in isolation.zone),
         )
 

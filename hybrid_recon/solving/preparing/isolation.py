@@ -33,7 +33,8 @@ class Isolation:
 
     network: Network
     before: dict[int, int]  # the branches at the edge of the fault's zone, and their states then
-    failed_sources: list[Bus]
+    failed_sources: list[Bus]  # those named, and those that no switch can part from the fault
+    failed_branches: list[str]
     zone: set[str]  # the buses that no switch can part from the fault
 
     @property
@@ -62,9 +63,16 @@ def isolate(network: Network, outage: list[str]) -> Isolation:
             failed_sources.append(network.buses[index])
     zone = _faulted_zone(branches, faulted)
     before = _open_around(zone, branches, failed)
-    buses = [replace(bus, in_service=False) if bus.id in zone else bus for bus in buses]
+    for row, bus in enumerate(buses):
+        if bus.id not in zone:
+            continue
+        if bus.kind == "source" and bus.in_service:  # It would go on feeding the fault.
+            failed_sources.append(bus)
+            bus = without_supply(bus)
+        buses[row] = replace(bus, in_service=False)
     isolated = _without_unreachable_buses(unchecked_copy(network, buses=buses, branches=branches))
-    return Isolation(isolated, before, failed_sources, zone)
+    failed_branches = [network.branches[row].id for row in sorted(failed)]
+    return Isolation(isolated, before, failed_sources, failed_branches, zone)
 
 
 def _without_unreachable_buses(network: Network) -> Network:
