@@ -37,7 +37,8 @@ def read_variant(text: str) -> Variant:
     name, suffix, in_brackets = match.groups()
     tuned: dict[str, float] = {}
     stated: dict[str, float] = {}
-    for entry in in_brackets.split(",") if in_brackets is not None else ():
+    entries = [] if in_brackets is None else in_brackets.split(",")
+    for entry in entries:
         if entry.strip() == "tuned":
             tuned = _tuned_for(name)
             continue

@@ -48,18 +48,20 @@ def synthetic30(seed: int = 0) -> Network:
     buses = []
     for index, (x, y) in enumerate(coordinates.tolist()):
         p_kw = float(rng.integers(6, 30) * 100)
-        buses.append(_source(index, x, y) if index < source_count else _load(index, p_kw, x, y))
+        buses.append(
+            source_bus(index, x, y) if index < source_count else load_bus(index, p_kw, x, y)
+        )
     # No line joins two sources.
-    routes = [route for route in _neighbours(coordinates) if max(route) >= source_count]
+    routes = [route for route in delaunay_routes(coordinates) if max(route) >= source_count]
     routes.sort(key=lambda route: math.dist(coordinates[route[0]], coordinates[route[1]]))
-    lines = _lines(buses, closed_routes=sorted(routes[:line_count]), open_routes=[])
+    lines = lines_along(buses, closed_routes=sorted(routes[:line_count]), open_routes=[])
     meshed = Network(tuple(buses), lines, "synthetic30")
     circuit = build_circuit(meshed)
     random_tree = radial_state(circuit, rng.random(len(circuit.edges)))
     return meshed.with_open(circuit.open_ids(random_tree))
 
 
-def _neighbours(coordinates: FloatRows) -> set[Route]:
+def delaunay_routes(coordinates: FloatRows) -> set[Route]:
     """Give the sides of the points' Delaunay triangles, each with its lower index first."""
     routes = set()
     for corners in Delaunay(coordinates).simplices.tolist():
@@ -80,10 +82,10 @@ def town(bus_count: int, seed: int = 0) -> Network:
         row, column = divmod(number, columns)
         x = _SUBSTATION_SPACING_KM * column
         y = _SUBSTATION_SPACING_KM * row
-        buses.append(_source(len(buses), x, y))
+        buses.append(source_bus(len(buses), x, y))
         tree += _grow_feeders(buses, len(members) - 1, rng)
     ties = _random_ties(buses, rng)
-    return Network(tuple(buses), _lines(buses, tree, ties), f"town{bus_count}")
+    return Network(tuple(buses), lines_along(buses, tree, ties), f"town{bus_count}")
 
 
 def _grow_feeders(buses: list[Bus], load_count: int, rng: np.random.Generator) -> list[Route]:
@@ -108,7 +110,7 @@ def _grow_feeders(buses: list[Bus], load_count: int, rng: np.random.Generator) -
         y = parent_y + _SPAN_KM * math.sin(angle)
         p_kw = float(rng.integers(10, 120))
         routes.append((parent, len(buses)))
-        buses.append(_load(len(buses), p_kw, x, y))
+        buses.append(load_bus(len(buses), p_kw, x, y))
     return routes
 
 
@@ -121,11 +123,13 @@ def _random_ties(buses: list[Bus], rng: np.random.Generator) -> list[Route]:
     return list(zip(starts.tolist(), ends[:, 0].tolist(), strict=True))
 
 
-def _source(index: int, x: float, y: float) -> Bus:
+def source_bus(index: int, x: float, y: float) -> Bus:
+    """Make the source with this index, at these coordinates."""
     return Bus(id=str(index + 1), kind="source", base_kv=_BASE_KV, x=x, y=y)
 
 
-def _load(index: int, p_kw: float, x: float, y: float) -> Bus:
+def load_bus(index: int, p_kw: float, x: float, y: float) -> Bus:
+    """Make the load with this index, at the usual power factor."""
     q_kvar = round(_KVAR_PER_KW * p_kw, 1)
     return Bus(id=str(index + 1), kind="load", base_kv=_BASE_KV, p_kw=p_kw, q_kvar=q_kvar, x=x, y=y)
 
@@ -134,7 +138,7 @@ def _coordinates(bus: Bus) -> tuple[float, float]:
     return bus.x or 0.0, bus.y or 0.0
 
 
-def _lines(
+def lines_along(
     buses: list[Bus], closed_routes: list[Route], open_routes: list[Route]
 ) -> tuple[Branch, ...]:
     """Build a straight line along each route. They are numbered from 1, the closed ones first."""

@@ -10,6 +10,8 @@ from scipy import stats
 import hybrid_recon as hr
 from hybrid_recon.comparison import significance, statistics
 from hybrid_recon.comparison.ranking import rank_methods
+from hybrid_recon.heuristics.registry import HEURISTICS
+from hybrid_recon.heuristics.variants import tuned_parameters
 
 SMALL = {"runs": 4, "evaluations": 60, "jobs": 1}
 PRESENT = ("15", "21", "26")
@@ -155,3 +157,13 @@ def test_one_median_serves_the_table_and_the_curve(tmp_path):
     latex = (tmp_path / "summary.tex").read_text()
     assert "the least loss & 0.9 to 1.1 pu at every bus" in latex
     assert "median evaluations" in latex
+
+
+def test_every_papers_method_has_tuned_parameters_that_param_may_change():
+    papers = {*HEURISTICS} - {"branch-exchange", "annealing", "genetic", "random", "memetic-aco"}
+    assert tuned_parameters().keys() == papers
+    for method, values in tuned_parameters().items():
+        HEURISTICS[method].parameters.given(method, values)
+    used = compare("ioacs[tuned]", runs=1, parameters={"ants": 2}).methods[0]["parameters"]
+    assert used.startswith("ants=2,")
+    assert f"beta={tuned_parameters()['ioacs']['beta']}," in used

@@ -206,3 +206,16 @@ def test_place(seed):
         assert found.loss_kw == close(losses[unit][frozenset(found.open)], 1e-6)
         assert found.loss_kw == close(least_kw)
         assert found.lower_bound_kw <= least_kw + 2e-5
+
+
+@seeds(8, 10)
+def test_the_bound_of_a_warm_start_from_the_model(seed):
+    network = usable_grid(seed)
+    buses = [replace(bus, const_i_p_percent=0, const_i_q_percent=0) for bus in network.buses]
+    network = replace(network, buses=buses)  # The model takes no constant-current load.
+    least_kw = min((state.loss_kw for state in feasible_states(network)), default=math.inf)
+    plan = hr.solve(network, "abc", warm_start="model", evaluations=20)
+    if least_kw == math.inf:
+        assert plan.status in ("infeasible", "unknown")
+    else:
+        assert plan.lower_bound_kw <= least_kw * (1 + 1e-6)
