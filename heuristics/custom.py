@@ -14,8 +14,10 @@ from hybrid_recon.engine.evaluation.siting import NOWHERE, set_units, want
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.objective import as_front
 from hybrid_recon.engine.study.parsing import measures_of
-from hybrid_recon.errors import InputError, listed
+from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.heuristics.archive import non_dominated
+from hybrid_recon.engine.flow.reading import Solved
+from hybrid_recon.heuristics.budget import charge_estimates
 from hybrid_recon.heuristics.encoding import is_spanning_tree, ties_of
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.network.index import Ids
@@ -138,7 +140,8 @@ class Problem:
 
         `value` is the objective, whatever limits break. `voltage_excess` has, for each bus beyond a
         limit, by how many pu, and `loading` each rated branch's current as a share of its rating.
-        Under a profile, those two are of the heaviest row.
+        For estimates of your own, each bus has `v_pu` and `feeder`, and each branch `kva` and
+        `loss_kw`. Under a profile, all but the value are of the heaviest row.
         """
         self.evaluate(open, place)
         evaluator = self._search.evaluator
@@ -152,7 +155,17 @@ class Problem:
             "value": evaluator.study.objective.value(solved),
             "voltage_excess": {bus.id: float(pu) for bus, pu in excesses if pu > 0},
             "loading": {branch.id: float(share) for branch, share in loadings if share >= 0},
+            **_flow_by_id(solved),
         }
+
+    def charge(self, estimates: int = 1) -> None:
+        """Pay for configurations that you estimate yourself, at one evaluation each.
+
+        If the budget does not cover them, the call ends the run.
+        """
+        require_number("the number of estimates", estimates, least=0, most=10**15, whole=True)
+        if not charge_estimates(self._search.evaluator.engine, int(estimates)):
+            raise _BudgetSpent
 
     def descend(self, open: Ids) -> tuple[float, tuple[str, ...]]:
         """Make branch exchanges until none helps, and give the score and the open switches reached.
@@ -238,6 +251,20 @@ class Problem:
             raise InputError(f"these units are not allowed: {reasons[0]}")
         want(evaluator.circuit, evaluator.siting, units)
         set_units(evaluator.engine, evaluator.siting)
+
+
+def _flow_by_id(solved: Solved) -> dict[str, dict[str, Any]]:
+    """Give a power flow's figures by the owner's ids. A source is on the feeder −1."""
+    circuit = solved.circuit
+    reading = solved.reading
+    by_bus = {"v_pu": reading.v_low, "feeder": solved.topology.feeder[circuit.node_of_bus]}
+    by_branch = {"kva": reading.end_kva[:, 0], "loss_kw": reading.end_kva.sum(axis=1).real}
+    figures = {}
+    for records, arrays in ((circuit.network.buses, by_bus), (circuit.network.branches, by_branch)):
+        ids = [record.id for record in records]
+        for name, values in arrays.items():
+            figures[name] = dict(zip(ids, values.tolist(), strict=True))
+    return figures
 
 
 def _branch_ids_by_loop(search: Search) -> list[tuple[str, ...]]:

@@ -53,12 +53,12 @@ TIE = record(
 )
 TieTable = Annotated[Array, Holds(TIE)]
 
-_NEVER = -1  # a time before all others
-_EDGE_STATES = 4
-_LEAST_GAIN = 1e-10  # as a share of the score; less could be rounding
+NEVER_EXAMINED = -1  # a time before all others
+EDGE_STATES = 4
+LEAST_GAIN = 1e-10  # as a share of the score; less could be rounding
 _TRIALS_PER_LOOP = 2  # unless the descent is thorough
 # The estimate ignores voltage, so a rise of up to this share of R|J|² still deserves a trial.
-_ESTIMATE_MARGIN = 0.03
+ESTIMATE_MARGIN = 0.03
 
 _MOST_EXCHANGES_PER_KICK = 5
 # A kick has a row of uniform draws: one for its number of exchanges, one for accepting its result,
@@ -95,10 +95,10 @@ class BranchExchange:
         `thorough` is set, if the estimate does not suit the study, or if a limit is still broken.
         """
         engine = self.evaluator.engine
-        descent = self._start_from(state, examined_at=_NEVER)
+        descent = self._start_from(state, examined_at=NEVER_EXAMINED)
         score = _descend(engine, descent, evaluate(engine), False)
         if thorough or self._distrusts_estimate or score >= INFEASIBLE:
-            descent.ties["examined_at"] = _NEVER
+            descent.ties["examined_at"] = NEVER_EXAMINED
             score = _descend(engine, descent, score, True)
         self.evaluator.publish()
         return score, engine.state.copy()
@@ -126,7 +126,7 @@ class BranchExchange:
         `state` must be radial, and paid for. The result is empty if the budget does not cover it.
         """
         engine = self.evaluator.engine
-        descent = self._start_from(state, examined_at=_NEVER)
+        descent = self._start_from(state, examined_at=NEVER_EXAMINED)
         refresh(engine)
         size, _ = _estimate_exchanges(engine, descent, tie, 0.0)
         return {
@@ -153,7 +153,7 @@ class BranchExchange:
 
 
 @inner
-def _feeders_of(engine: Engine, edge: int) -> tuple[int, int]:
+def feeders_of(engine: Engine, edge: int) -> tuple[int, int]:
     """Return the feeders at an edge's two ends. An end at a source takes the other end's."""
     tail = engine.edges[edge].tail
     head = engine.edges[edge].head
@@ -163,14 +163,14 @@ def _feeders_of(engine: Engine, edge: int) -> tuple[int, int]:
 
 
 @inner
-def _last_change(engine: Engine, descent: Descent, tie: int) -> int:
+def last_change(engine: Engine, descent: Descent, tie: int) -> int:
     """Return the time at which an exchange last changed either of a tie's feeders."""
-    one, other = _feeders_of(engine, tie)
+    one, other = feeders_of(engine, tie)
     return max(descent.changed_at[one], descent.changed_at[other])
 
 
 @inner
-def _loop_of(engine: Engine, tie: int, loop: Integers) -> tuple[int, int]:
+def loop_of_tie(engine: Engine, tie: int, loop: Integers) -> tuple[int, int]:
     """Write a tie's loop into `loop`, and return its number of edges and the tie's position.
 
     An edge that cannot close is alone on its loop: it can only open at another end.
@@ -182,19 +182,19 @@ def _loop_of(engine: Engine, tie: int, loop: Integers) -> tuple[int, int]:
 
 
 @inner
-def _close_and_open(engine: Engine, closed: int, opened: int, open_state: int) -> None:
+def close_and_open(engine: Engine, closed: int, opened: int, open_state: int) -> None:
     """Close the edge `closed`, and put the edge `opened` into `open_state`."""
     set_edge(engine, closed, as_int(CLOSED))
     set_edge(engine, opened, open_state)
 
 
 @inner
-def _keep_exchange(engine: Engine, descent: Descent, slot: int, opened: int) -> None:
+def keep_exchange(engine: Engine, descent: Descent, slot: int, opened: int) -> None:
     """Note that `opened` has replaced the tie in `slot`, and that their feeders changed now."""
     refresh(engine)
     descent.time[0] += 1
     for edge in (descent.ties[slot].edge, opened):
-        for feeder in _feeders_of(engine, edge):
+        for feeder in feeders_of(engine, edge):
             descent.changed_at[feeder] = descent.time[0]
     descent.ties[slot].edge = opened
 
@@ -214,9 +214,9 @@ def _estimate_loss_changes(
     for position in range(size):
         resistance = engine.edges[descent.loop[position]].z.real
         loop_resistance += resistance
-        resistive_drop += resistance * _loop_current(engine, descent, position, tie_position)
+        resistive_drop += resistance * loop_current(engine, descent, position, tie_position)
     for position in range(size):
-        current = _loop_current(engine, descent, position, tie_position)
+        current = loop_current(engine, descent, position, tie_position)
         cross_term = (current.conjugate() * resistive_drop).real
         descent.loss_change[position] = loop_resistance * squared(current) - 2 * cross_term
         descent.loss_change[position] -= margin * loop_resistance * squared(current)
@@ -231,7 +231,7 @@ def _estimate_exchanges(
     `descent.loss_change` is infinite for the tie and for an edge without a switch. Returns the
     loop's number of edges, or 0 if the budget does not cover the estimates, and the tie's position.
     """
-    size, tie_position = _loop_of(engine, tie, descent.loop)
+    size, tie_position = loop_of_tie(engine, tie, descent.loop)
     _estimate_loss_changes(engine, descent, size, tie_position, margin)
     exchanges = as_int(0)
     for position in range(size):
@@ -245,7 +245,7 @@ def _estimate_exchanges(
 
 
 @inner
-def _loop_current(engine: Engine, descent: Descent, position: int, tie_position: int) -> complex:
+def loop_current(engine: Engine, descent: Descent, position: int, tie_position: int) -> complex:
     """Return the current in the edge at a position of the loop, in the loop's direction.
 
     The loop runs down one feeder to the tie and up the other, where the sign therefore turns.
@@ -267,16 +267,16 @@ def _try_opening(engine: Engine, descent: Descent, slot: int, edge: int, score: 
     """
     tie = descent.ties[slot].edge
     tie_state = as_int(engine.state[tie])
-    for open_state in range(1, _EDGE_STATES):
+    for open_state in range(1, EDGE_STATES):
         changes_nothing = edge == tie and open_state == tie_state
         if changes_nothing or not engine.edges[edge].allowed[open_state]:
             continue
-        _close_and_open(engine, tie, edge, open_state)
+        close_and_open(engine, tie, edge, open_state)
         new_score = evaluate(engine)
-        if new_score + _LEAST_GAIN * abs(new_score) < score:
-            _keep_exchange(engine, descent, slot, edge)
+        if new_score + LEAST_GAIN * abs(new_score) < score:
+            keep_exchange(engine, descent, slot, edge)
             return new_score
-        _close_and_open(engine, edge, tie, tie_state)
+        close_and_open(engine, edge, tie, tie_state)
     return score
 
 
@@ -292,7 +292,7 @@ def _improve_loop(
     tie = descent.ties[slot].edge
     loop = descent.loop
     loss_change = descent.loss_change
-    size, tie_position = _estimate_exchanges(engine, descent, tie, _ESTIMATE_MARGIN)
+    size, tie_position = _estimate_exchanges(engine, descent, tie, ESTIMATE_MARGIN)
     trials = size if thorough else _TRIALS_PER_LOOP
     worth_trying_below = np.inf if thorough else 0.0
     for _ in range(trials):
@@ -321,7 +321,7 @@ def _descend(engine: Engine, descent: Descent, score: float, thorough: bool) -> 
         has_improved = False
         for slot in range(len(descent.ties)):
             tie = descent.ties[slot]
-            if tie.examined_at >= _last_change(engine, descent, tie.edge) or spent(engine):
+            if tie.examined_at >= last_change(engine, descent, tie.edge) or spent(engine):
                 continue
             tie.examined_at = descent.time[0]
             new_score = _improve_loop(engine, descent, slot, score, thorough)
@@ -333,7 +333,7 @@ def _descend(engine: Engine, descent: Descent, score: float, thorough: bool) -> 
 
 
 @inner
-def _slot_near_last_exchange(engine: Engine, descent: Descent, draw: float) -> int:
+def slot_near_last_exchange(engine: Engine, descent: Descent, draw: float) -> int:
     """Pick by a uniform `draw` one of the ties at a feeder that the last exchange changed.
 
     If there is none, pick among all ties.
@@ -341,7 +341,7 @@ def _slot_near_last_exchange(engine: Engine, descent: Descent, draw: float) -> i
     nearby_slots = descent.loop  # Its memory is free until the next loop is traced.
     nearby_count = 0
     for slot in range(len(descent.ties)):
-        if _last_change(engine, descent, descent.ties[slot].edge) == descent.time[0]:
+        if last_change(engine, descent, descent.ties[slot].edge) == descent.time[0]:
             nearby_slots[nearby_count] = slot
             nearby_count += 1
     if nearby_count:
@@ -350,13 +350,13 @@ def _slot_near_last_exchange(engine: Engine, descent: Descent, draw: float) -> i
 
 
 @inner
-def _edge_near_tie(engine: Engine, tie: int, loop: Integers, draw: float) -> int:
+def edge_near_tie(engine: Engine, tie: int, loop: Integers, draw: float) -> int:
     """Pick by a uniform `draw` an edge of a tie's loop, which is traced into `loop`.
 
     It is mostly near the tie: far from it, an exchange overloads one side and is simply undone.
     An edge without a switch gives way to the next one outwards, as far as the loop goes.
     """
-    size, tie_position = _loop_of(engine, tie, loop)
+    size, tie_position = loop_of_tie(engine, tie, loop)
     signed_draw = 2 * draw - 1
     share_of_side = signed_draw * abs(signed_draw)  # between −1 and 1, and mostly near 0
     edges_on_side = tie_position if share_of_side < 0 else size - 1 - tie_position
@@ -380,13 +380,13 @@ def _kick(engine: Engine, descent: Descent, draws: Floats) -> None:
         if number == 0:
             slot = int(len(descent.ties) * tie_draw)
         else:
-            slot = _slot_near_last_exchange(engine, descent, tie_draw)
+            slot = slot_near_last_exchange(engine, descent, tie_draw)
         tie = descent.ties[slot].edge
-        opened = _edge_near_tie(engine, tie, descent.loop, switch_draw)
+        opened = edge_near_tie(engine, tie, descent.loop, switch_draw)
         open_state = as_int(engine.edges[opened].usual_open)
         if open_state:
-            _close_and_open(engine, tie, opened, open_state)
-            _keep_exchange(engine, descent, slot, opened)
+            close_and_open(engine, tie, opened, open_state)
+            keep_exchange(engine, descent, slot, opened)
 
 
 @inner

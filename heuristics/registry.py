@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from hybrid_recon.heuristics import annealing, baselines
+from hybrid_recon.heuristics.memetic import colony
 from hybrid_recon.heuristics.papers import bees, constructive, ioaco, nsaco, pesa2, relief
 from hybrid_recon.heuristics.parameters import Parameters
 from hybrid_recon.heuristics.search import Search
@@ -36,6 +37,7 @@ HEURISTICS = {
         constructive.run_constructive, constructive.ConstructiveParameters
     ),
     "relief-aco": Heuristic(relief.run_relief, relief.ReliefParameters),
+    "memetic-aco": Heuristic(colony.run_memetic, colony.MemeticParameters),
     "branch-exchange": Heuristic(baselines.run_branch_exchange, warm_start="current"),
     "annealing": Heuristic(annealing.run_annealing, annealing.AnnealingParameters),
     "genetic": Heuristic(baselines.run_genetic, baselines.GeneticParameters),

@@ -25,6 +25,7 @@ _METHODS = {
     "abc": "artificial bee colony: bees vary one loop of a good configuration",
     "constructive-aco": "ants that each grow a tree from the sources",
     "relief-aco": "ants that switch until an overload is cleared; it takes meshed networks too",
+    "memetic-aco": "our own colony, which learns from its local search and from overloads",
     "branch-exchange": "closes a tie and opens a switch on its loop, for as long as that helps",
     "annealing": "simulated annealing on random branch exchanges",
     "genetic": "a genetic algorithm with one gene for each loop",

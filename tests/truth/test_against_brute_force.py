@@ -18,7 +18,7 @@ from tests.truth.oracle import brute_force, open_ends, operations
 from tests.truth.random_networks import random_network, with_binding_limits
 
 PROVING = ("milp", "hybrid", "exhaustive")
-SEARCHING = ("ioacs", "abc", "annealing", "genetic", "branch-exchange")
+SEARCHING = ("ioacs", "abc", "annealing", "genetic", "branch-exchange", "memetic-aco")
 
 
 def budget_of(method):

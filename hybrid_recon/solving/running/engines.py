@@ -41,7 +41,7 @@ class Engines:
     always_restarts_on_lp: bool = False
     # A second thread from the start, and not only once a solve turns out to be slow.
     second_thread: Use = Use.WHERE_IT_PAYS
-    # The ant colony that refines the first configuration of a proof.
+    # The ant colony that looks for better plans during a hard proof.
     colony: Use = Use.WHERE_IT_PAYS
     # Solving independent parts apart.
     independent_parts: Use = Use.WHERE_IT_PAYS

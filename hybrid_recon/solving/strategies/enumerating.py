@@ -13,7 +13,7 @@ from hybrid_recon.engine.circuit.topology import (
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.objective import MOVING_LIMITS
 from hybrid_recon.engine.study.study import Feature, Study
-from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
+from hybrid_recon.heuristics.memetic.colony import MemeticParameters, run_memetic
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
 from hybrid_recon.models.enumeration.enumeration import enumerate_all, evaluate_every
@@ -36,7 +36,7 @@ MOST_CONFIGURATIONS = 2_000_000  # of the method `exhaustive`
 _FLOW_SECONDS_PER_NODE = 6e-8  # what one power flow takes, for each node of the circuit
 _LEAST_SECONDS_FOR_THE_BOUND = 0.5
 _TIME_FOR_LINDISTFLOW = 0.1  # as a share of what is left
-_COLONY = IoacoParameters(iterations=2)
+_COLONY_ROUNDS_PER_LOOP = 10  # without a gain; few, since a three-phase power flow is slow
 _ROUNDS_WITHOUT_GAIN = 3
 
 
@@ -146,7 +146,8 @@ class Enumerating(Strategy):
     def _refine(self, search: Search) -> None:
         """Improve the incumbent by an ant colony, and by local search until that stalls."""
         colony = Search(search.evaluator, self.settings.seed, self.incumbent())
-        run_ioaco(colony, _COLONY, colony_system=True, bounded=False)
+        stall_rounds = _COLONY_ROUNDS_PER_LOOP * count_loops(self.circuit)
+        run_memetic(colony, MemeticParameters(stall_rounds=stall_rounds))
         rounds_without_gain = 0
         while rounds_without_gain < _ROUNDS_WITHOUT_GAIN and not search.evaluator.spent:
             score_before = self.progress.score

@@ -18,11 +18,12 @@ from hybrid_recon.engine.circuit.load_cases import circuit_in, each_circuit
 from hybrid_recon.engine.circuit.topology import count_loops, nearest_radial_state
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
+from hybrid_recon.engine.flow.reading import Reading
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.measures import LOSS, OPERATIONS
 from hybrid_recon.engine.study.objective import MOVING_LIMITS
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.heuristics.papers.ioaco import IoacoParameters, run_ioaco
+from hybrid_recon.heuristics.memetic.colony import MemeticParameters, run_memetic
 from hybrid_recon.heuristics.search import Search
 from hybrid_recon.heuristics.shedding import polish_restoration
 from hybrid_recon.models.enumeration.enumeration import enumerate_all
@@ -49,10 +50,18 @@ from hybrid_recon.solving.strategies.hybrid_phases import (
 )
 from hybrid_recon.solving.strategies.strategy import Memory, Strategy
 
-_COLONY = IoacoParameters(iterations=2)
-# A colony's tour scores every switch of every loop: beyond this, exchanges alone do better.
+# On a larger network the colony takes long to stall, and the districts need the time more.
 _MOST_LOOPS_FOR_A_COLONY = 100
-_ROUND_OF_THE_FIRST_COLONY = 3
+# The colony is for hard proofs: those that are still this far open after a second. A run that must
+# repeat exactly counts the nodes of its tree in place of the seconds.
+_LEAST_GAP_PERCENT_FOR_A_COLONY = 1.0
+_FIRST_COLONY_S = 1.0
+_NODES_PER_SECOND = 200
+_STALL_ROUNDS_PER_LOOP = 50
+_COLONY_RUNS_WITHOUT_GAIN = 4
+# A limit may bind if a plan comes this near to it.
+_NEAR_SHARE_OF_RATING = 0.95
+_NEAR_VOLTAGE_PU = 0.002
 _ROUNDS_BETWEEN_RETURNS = 10  # of the exploration to the incumbent
 _LATE_START_S = 1.0  # after which a second thread pays even on a small network
 _POLLING_S = 0.02
@@ -81,6 +90,15 @@ def first_bound(study: Study) -> float:
     return weight_per_kw * mean_kw
 
 
+def _is_near_a_limit(reading: Reading) -> bool:
+    """Say whether any line is nearly at its rating, or any bus nearly at a voltage limit."""
+    buses = reading.buses
+    is_nearly_full = reading.loading > _NEAR_SHARE_OF_RATING * reading.allowed_loading
+    margins_pu = np.fmin(reading.v_low - buses["v_min"], buses["v_max"] - reading.v_high)
+    is_nearly_outside = (margins_pu < _NEAR_VOLTAGE_PU) & ~buses["is_source"]
+    return bool(is_nearly_full.any() or is_nearly_outside.any())
+
+
 class Hybrid(Strategy):
     """The default method. As the method `milp`, it is the proof alone."""
 
@@ -93,6 +111,7 @@ class Hybrid(Strategy):
         self._loops = count_loops(self.circuit)
         self._enumeration = self.enumeration()
         self._proof: Proof | None = None
+        self._next_colony_s = 0.0
         self._model_phase_ended = threading.Event()
         self._lead_ended = threading.Event()
 
@@ -265,31 +284,35 @@ class Hybrid(Strategy):
         proof = self._proof
         if proof is None or self.clock.stopped:
             return
-        is_colony_due = with_colony
+        is_first_configuration = True
 
         def improve(state: SwitchStates) -> None:
-            nonlocal is_colony_due
+            nonlocal is_first_configuration
             if self.study.may_shed:
                 polish_restoration(search, state)
                 return
             if descends(self.study) or search.evaluator.evaluate(state) >= INFEASIBLE:
                 _, state = search.exchange.descend(state)
             self._enumerate_if_quicker(search, proof)
-            if is_colony_due:
-                is_colony_due = False
-                self._run_colony(search, self._start_of_colony(state))
+            if not with_colony:
+                return
+            explores_at_once = Phase.TREE_AND_COLONY not in self._phases.lead  # in the helper
+            if is_first_configuration and not explores_at_once:
+                search.iterate(state)
                 search.iterate(self.incumbent())
+            is_first_configuration = False
+            self._run_colony_if_due(search, Phase.TREE_AND_COLONY)
 
         is_searching = searches(self.study, self.settings)
         work_on_tree(proof, search.evaluator, improve if is_searching else None)
 
-    def _start_of_colony(self, from_the_tree: SwitchStates) -> SwitchStates | None:
+    def _start_of_colony(self) -> SwitchStates | None:
         """Return the configuration that `--warm-start` asks the colony to start from."""
         if self.settings.warm_start == "none":
             return None
         if self.settings.warm_start == "current":
             return nearest_radial_state(self.circuit)
-        return from_the_tree
+        return self.incumbent()
 
     def _enumerate_if_quicker(self, search: Search, proof: Proof) -> None:
         """End the run by trying every configuration, once the tree has cost as much as that would.
@@ -302,11 +325,51 @@ class Hybrid(Strategy):
         if self._enumeration.pays(FLOWS_OF_A_TREE_NODE * nodes) and enumerate_all(search.evaluator):
             self.clock.stop()
 
-    def _run_colony(self, search: Search, start: SwitchStates | None) -> None:
-        if self._loops and self.engines.colony.applies(self._loops <= _MOST_LOOPS_FOR_A_COLONY):
-            seed = int(search.rng.integers(2**62))
-            colony = Search(search.evaluator, seed, start, refining=True)
-            run_ioaco(colony, _COLONY, colony_system=True, bounded=False)
+    def _run_colony_if_due(self, search: Search, during: Phase) -> None:
+        """Run the memetic colony if the proof is hard, and again each time that its age doubles.
+
+        It is a stage of its own, which interrupts that of the phase `during`.
+        """
+        if not self._loops or self._age_s() < self._next_colony_s:
+            return
+        if self.engines.colony.applies(self._colony_pays(search.evaluator)):
+            self.end_stage(STAGE_NAMES[during])
+            self._run_colony(search)
+            self.end_stage("memetic-aco")
+        self._next_colony_s = max(2 * self._age_s(), _FIRST_COLONY_S)
+
+    def _colony_pays(self, evaluator: Evaluator) -> bool:
+        """Say whether the proof is still far open, on a study that is hard for branch exchange."""
+        if self._age_s() < _FIRST_COLONY_S or self._loops > _MOST_LOOPS_FOR_A_COLONY:
+            return False
+        if self.progress.proven_within(_LEAST_GAP_PERCENT_FOR_A_COLONY):
+            return False
+        objective = self.study.objective
+        if not self._has_plan or objective.caps or not objective.follows_loss:
+            return True
+        solved = evaluator.solved(self.incumbent())
+        return solved is not None and _is_near_a_limit(solved.reading)
+
+    def _run_colony(self, search: Search) -> None:
+        """Run the colony from its start, and then from random trees for as long as that gains."""
+        seed = int(search.rng.integers(2**62))
+        colony = Search(search.evaluator, seed, self._start_of_colony())
+        parameters = MemeticParameters(stall_rounds=_STALL_ROUNDS_PER_LOOP * self._loops)
+        runs_without_gain = 0
+        while runs_without_gain < _COLONY_RUNS_WITHOUT_GAIN and not search.evaluator.spent:
+            score_before = self.progress.score
+            run_memetic(colony, parameters)
+            colony.start = None
+            if self.progress.score < score_before:
+                runs_without_gain = 0
+            else:
+                runs_without_gain += 1
+
+    def _age_s(self) -> float:
+        """Return how long the run has lasted. Under a budget, work that out from its tree."""
+        if self.clock.budget is None:
+            return self.clock.seconds
+        return self._proof.frontier.nodes / _NODES_PER_SECOND if self._proof else 0.0
 
     def _explore(self, search: Search) -> None:
         """Run rounds of iterated local search, with a colony now and then, until they stall.
@@ -320,8 +383,7 @@ class Hybrid(Strategy):
             rounds += 1
             score_before = self.progress.score
             state = search.iterate(state)
-            if rounds % self._loops == _ROUND_OF_THE_FIRST_COLONY:
-                self._run_colony(search, self.incumbent())
+            self._run_colony_if_due(search, Phase.EXPLORATION)
             if rounds % _ROUNDS_BETWEEN_RETURNS == 0:
                 state = self.incumbent()
             if self.progress.score < score_before:

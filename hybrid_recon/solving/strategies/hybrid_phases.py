@@ -28,7 +28,7 @@ class Phase(Enum):
     MODEL = auto()  # Build the MILP, unless the answer is proven already.
     DISTRICTS = auto()  # Bound a large network district by district.
     TREE = auto()  # Work on the branch-and-bound tree.
-    TREE_AND_COLONY = auto()  # The same, with an ant colony from the tree's first configuration.
+    TREE_AND_COLONY = auto()  # The same, with an ant colony whenever that is due.
     EXPLORATION = auto()  # Run iterated local search and ant colonies, until they stall.
 
 
@@ -83,8 +83,9 @@ def plan_phases(study: Study, settings: Settings, threads: int, *, is_warm: bool
     if proves_on_paths:
         helper.append(Phase.PATH_PROOF)
     if explores and not study.may_shed:
-        helper.append(Phase.EXPLORATION)
-    helper.append(Phase.TREE)
+        helper += [Phase.EXPLORATION, Phase.TREE_AND_COLONY]
+    else:
+        helper.append(Phase.TREE)
     return ThreadPhases(
         lead, helper, helper_starts_late=not has_help_at_once and not proves_on_paths
     )
