@@ -7,6 +7,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks import (
+    colony,
     handing_over,
     limits,
     load_cases,
@@ -33,7 +34,9 @@ BENCHMARKS = {
     "warm": operations.warm_solves,
     "campaign": methods.campaign,
     "refinement": methods.refinement,
-    "colony": methods.colony,
+    "colony": colony.time_to_optimum,
+    "colony-in-hybrid": colony.in_hybrid,
+    "hardness": colony.hardness,
     "three-phase-flow": three_phase.against_the_engine,
     "three-phase": three_phase.solves,
     "placing": placing.against_scip,

@@ -2,15 +2,11 @@
 
 import math
 import sys
-from functools import partial
-
-import numpy as np
 
 import hybrid_recon
 from benchmarks.tools import Networks, Rows
 from hybrid_recon.heuristics.variants import tuned_parameters
 from hybrid_recon.results.result import cell_text
-from hybrid_recon.solving.running.engines import Use, using_engines
 
 TEN = "ioas,ioacs,iommas,iommacs,abc,constructive-aco,annealing,genetic,branch-exchange,random"
 UP_TO_136 = (
@@ -55,21 +51,3 @@ def refinement(networks: Networks) -> Rows:
             expected = row["expected_evaluations"] or math.inf
             cells[row["method"]] = f"{expected:,.0f} ({20 * row['success_rate']:.0f})"
         yield cells
-
-
-def colony(networks: Networks) -> Rows:
-    """`hybrid` as it is, and with its ant colony left out. A budget keeps it to one thread."""
-    for name, source in networks.each(*UP_TO_136):
-        solve = partial(hybrid_recon.solve, source, evaluations=10**7)
-        with_ants = [solve(seed=seed) for seed in range(10)]
-        with using_engines(colony=Use.NEVER):
-            without = [solve(seed=seed) for seed in range(10)]
-        changes = [
-            one.loss_kw != other.loss_kw for one, other in zip(with_ants, without, strict=True)
-        ]
-        yield {
-            "network": name,
-            "seeds with another loss": sum(changes),
-            "median s with": f"{np.median([plan.seconds for plan in with_ants]):.2f}",
-            "without": f"{np.median([plan.seconds for plan in without]):.2f}",
-        }

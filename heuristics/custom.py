@@ -11,12 +11,12 @@ import numpy as np
 from hybrid_recon.engine.evaluation.evaluator import NO_BUDGET
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.evaluation.siting import NOWHERE, set_units, want
+from hybrid_recon.engine.flow.reading import Solved
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.objective import as_front
 from hybrid_recon.engine.study.parsing import measures_of
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.heuristics.archive import non_dominated
-from hybrid_recon.engine.flow.reading import Solved
 from hybrid_recon.heuristics.budget import charge_estimates
 from hybrid_recon.heuristics.encoding import is_spanning_tree, ties_of
 from hybrid_recon.heuristics.search import Search

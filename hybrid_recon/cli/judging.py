@@ -79,11 +79,19 @@ def check(
 
 @command(app, request.COMPARE)
 def compare(
-    networks: Annotated[list[str], Argument(metavar="NETWORK...", help=NETWORK_HELP)],
     options: Options,
     out: Annotated[
         Path, Option(metavar="DIR", help="The folder for the results. Later commands add to them.")
     ],
+    networks: Annotated[
+        list[str] | None, Argument(metavar="[NETWORK]...", help=NETWORK_HELP)
+    ] = None,
+    suite: Annotated[
+        str | None,
+        Option(
+            metavar="NAME", help="A suite in place of the networks; `list --suites` names them."
+        ),
+    ] = None,
     methods: Annotated[
         str,
         Option(metavar="M,M", help="Those of solve, and nsaco or pesa2. Add +bx to refine one."),
@@ -118,8 +126,9 @@ def compare(
 
     with progress_bar() as on_progress:
         comparison = api.compare(
-            networks,
+            networks or (),
             methods,
+            suite=suite,
             runs=runs,
             evaluations=evaluations,
             time_limit=time_limit,

@@ -51,6 +51,17 @@ def export(
 
 
 @command(app)
+def suite(
+    name: Annotated[str, Argument(metavar="NAME", help="One of those that `list --suites` names.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder to write into.")],
+) -> object:
+    """Write a suite's networks and proven optima, for use in other tools."""
+    from hybrid_recon.tasks.suites import write_suite
+
+    return write_suite(name, out)
+
+
+@command(app)
 def warmup() -> object:
     """Compile all inner loops now, so that no later command waits for that."""
     from hybrid_recon.tasks.warmup import warm_up
@@ -66,12 +77,16 @@ def list_(
     measures: Annotated[
         bool, Option("--measures", help="List what can be minimised or capped.")
     ] = False,
+    suites: Annotated[
+        bool, Option("--suites", help="List the suites of networks for comparing methods.")
+    ] = False,
 ) -> object:
-    """List the bundled networks, the methods or the measures."""
-    from hybrid_recon.tasks.catalogue import list_measures, list_methods, list_networks
+    """List the bundled networks, the methods or the suites."""
+    from hybrid_recon.tasks.catalogue import list_methods, list_networks
+    from hybrid_recon.tasks.suites import list_suites
 
-    if methods:
-        return list_methods()
-    if measures:
-        return list_measures()
-    return list_networks()
+    if methods and suites:
+        raise api.InputError("give either --methods or --suites")
+    if suites:
+        return list_suites()
+    return list_methods() if methods else list_networks()

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from hybrid_recon.comparison import statistics
 from hybrid_recon.comparison.identity import Identity
 from hybrid_recon.comparison.imports import refuted_figure
+from hybrid_recon.comparison.pooling import pooled_rows
 from hybrid_recon.comparison.ranking import ENOUGH_NETWORKS, Friedman, rank_methods
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import METHODS_REVISION, Record
@@ -67,6 +68,7 @@ def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> C
         tests=tests,
         runs=run_rows,
         curves=curves,
+        pooled_curves=pooled_rows(runs_by_network, references),
         warnings=tuple(dict.fromkeys(all_warnings)),
         ranks=ranks,
         friedman=friedman,

@@ -25,6 +25,7 @@ from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.formats.inputs import files_read, guarding_inputs
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.heuristics.variants import split_methods
+from hybrid_recon.instances.suites import read_suite
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.network import without_origin
 from hybrid_recon.network.placing import narrowed
@@ -43,8 +44,11 @@ from hybrid_recon.solving.running.settings import (
 )
 from hybrid_recon.tasks.place import choice_asked
 from hybrid_recon.tasks.read import ONLY_SWITCHING, Source, circuit_for
+from hybrid_recon.tasks.suites import network_of_instance
 
 MOST_RUNS = 200_000  # in one command
+# These change no network. The last two are for a table of imported runs.
+_OPTIONS_OF_A_SUITE = ("jobs", "refine", "parameters", "encoding", "decimal")
 
 # The network, the method and the seed. A reference has only the first.
 RecordKey = tuple[str, str | None, int | None]
@@ -55,9 +59,10 @@ TaskRunner = Callable[[list[Task]], Iterator[Record]]  # yields each record as s
 @taking(COMPARE)
 @guarding_inputs()
 def compare(
-    networks: Source | Sequence[Source],
+    networks: Source | Sequence[Source] = (),
     methods: Method | Sequence[Method] = (),
     *,
+    suite: str | None = None,
     runs: int = 30,
     evaluations: int | None = None,
     time_limit: float | None = None,
@@ -76,6 +81,8 @@ def compare(
     The budget of a run is `evaluations` (10,000 by default) or `time_limit` seconds. A method's
     name may end in its own parameters, as "ioacs[ants=5]" or "ioacs[tuned]", and in "+bx" for
     refinement. A key of `parameters` is "ants", for every method that has it, or "ioacs.ants".
+
+    A `suite`, such as "hard-1", takes the place of the networks, objectives and proofs.
 
     With `out`, finished runs are kept there: the same call resumes, and one with
     more methods, runs or networks adds to them. `import_runs` is a table of runs made elsewhere,
@@ -99,7 +106,10 @@ def compare(
     entrants = _entrants(methods, common, request.parameters or {})
     if not entrants and import_runs is None:
         raise InputError("there is no method to compare: give --methods or --import")
-    questions = _questions(networks, request)
+    if suite is None:
+        questions = _questions(networks, request)
+    else:
+        questions = _questions_of_suite(suite, networks, request)
     if len(questions) * len(entrants) * runs > MOST_RUNS:
         raise InputError(f"networks × methods × runs may be at most {MOST_RUNS:,} in one command")
     for question, settings in itertools.product(questions, entrants):
@@ -113,6 +123,8 @@ def compare(
             folder = stack.enter_context(opened_folder(Path(out), identity, questions, proof))
             identity = folder.identity
             campaign.resume(folder)
+        if suite is not None:
+            campaign.take_optima(suite)
         if import_runs is not None:
             taken_labels = {*METHODS, *identity["methods"]}
             campaign.import_table(
@@ -120,6 +132,8 @@ def compare(
             )
         if campaign.folder:
             options = _options(common, request, runs, proof_time_limit, import_runs)
+            if suite is not None:
+                options["suite"] = suite
             command = CampaignCommand(_sources(networks), _as_list(methods), options, files_read())
             campaign.folder.keep(command)
         with _workers(request.jobs, scheduler) as run_tasks:
@@ -151,12 +165,20 @@ def _options(
         "proof_time_limit": proof_time_limit,
         "import_runs": import_runs,
     }
+    options |= _options_set(request)
+    options.pop("jobs", None)  # It does not change any run.
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _options_set(request: Request) -> dict[str, Any]:
+    """Give, by keyword, the options of a request that differ from their defaults."""
+    options = {}
     for name, value in request.values_of(COMPARE).items():
         default = getattr(DEFAULTS, name)
         is_default = type(value) is type(default) and value == default
-        if name != "jobs" and not is_default:
+        if not is_default:
             options[name] = value
-    return {name: value for name, value in options.items() if value is not None}
+    return options
 
 
 def _require_runnable(question: PortableQuestion, settings: Settings) -> None:
@@ -183,6 +205,13 @@ class _Campaign:
         """Take over a folder's finished records, and keep all new ones there."""
         self.folder = folder
         self.done = {_key(record): record for record in folder.finished()}
+
+    def take_optima(self, suite: str) -> None:
+        """Take a suite's stored optima as its networks' references, in place of their proofs."""
+        for instance in read_suite(suite).instances:
+            if (instance.name, None, None) not in self.done:
+                record: Record = {"kind": "reference", "network": instance.name}
+                self._keep(record | {"bound": instance.bound, "value": instance.best_value})
 
     def import_table(
         self, table: Path, taken_labels: Collection[str], encoding: str | None, decimal: str | None
@@ -314,7 +343,7 @@ def _questions(sources: Source | Sequence[Source], request: Request) -> list[Por
     """Read each network, and put it together with its objective and the units it may be given."""
     circuits = [circuit_for(source, request) for source in _sources(sources)]
     if not circuits:
-        raise InputError("there is no network to compare")
+        raise InputError("there is no network to compare: name some, or give --suite")
     _require_distinct("network", [circuit.network.name for circuit in circuits])
     questions = []
     for circuit in circuits:
@@ -324,6 +353,26 @@ def _questions(sources: Source | Sequence[Source], request: Request) -> list[Por
         # The file's own content serves for the earlier hash, but is too large to send to workers.
         question = question._replace(earlier_digest=earlier_digest(question))
         questions.append(question._replace(network=without_origin(network)))
+    return questions
+
+
+def _questions_of_suite(
+    suite: str, networks: Source | Sequence[Source], request: Request
+) -> list[PortableQuestion]:
+    """Read a suite's instances, and refuse any network or option that would change the suite."""
+    instances = read_suite(suite).instances
+    if _sources(networks):
+        raise InputError("--suite takes the place of the networks; give only one of the two")
+    for name, value in _options_set(request).items():
+        if name not in _OPTIONS_OF_A_SUITE and value not in ([], ()):
+            raise InputError(
+                f"a suite fixes its networks, objectives and limits, so it takes no "
+                f"--{name.replace('_', '-')}; to change them, write it out with `suite`"
+            )
+    questions = []
+    for instance in instances:
+        asked = replace(request, objective=instance.objective)
+        questions += _questions(network_of_instance(instance), asked)
     return questions
 
 

@@ -220,6 +220,8 @@ class Folder:
         self._write_table("summary.csv", comparison.methods)
         self._write_table("tests.csv", comparison.tests)
         self._write_table("convergence.csv", comparison.curves)
+        if comparison.pooled_curves:
+            self._write_table("ecdf.csv", comparison.pooled_curves)
         if comparison.ranks:
             self._write_table("ranks.csv", comparison.ranks)
         write_text(self.path / "summary.tex", latex_of(latex_tables(comparison, all_asked)))

@@ -85,6 +85,8 @@ def identity_of(
         "runs": runs,
         "goal": _goal(questions[0].objective, caps),
     }
+    if len({question.objective.name for question in questions}) > 1:  # as in a suite
+        identity["goal"] = {**_goal(Objective(), caps), "objective": "each network's objective"}
     for name in _COMMON_SETTINGS:
         identity[name] = getattr(common, name)
     if any(question.choice for question in questions):

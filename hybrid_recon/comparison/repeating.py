@@ -25,6 +25,7 @@ from hybrid_recon.formats.files import replacing, write_text
 from hybrid_recon.formats.networks import write_network
 from hybrid_recon.heuristics.variants import read_variant
 from hybrid_recon.instances.catalogue import DATA, catalogue
+from hybrid_recon.instances.suites import read_suite
 from hybrid_recon.network.network import Network
 from hybrid_recon.request import Request
 from hybrid_recon.solving.running.settings import Method, imported
@@ -85,7 +86,9 @@ class _Copier:
         parents = [path.parent for path in (*self._files, *folders)]
         self._root = Path(os.path.commonpath(parents)) if parents else Path()
         self._networks: dict[str, Network] = {}  # to be written as tables, by folder
-        self._bundled: list[str] = []
+        self._bundled: list[Path] = []  # the folders of our own networks
+        if suite := command.options.get("suite"):
+            self._bundled += [instance.tables for instance in read_suite(suite).instances]
 
     def _copy_of(self, path: str | os.PathLike[str]) -> str:
         """Name the copy of a file or a folder, as seen from the command's subfolder."""
@@ -97,7 +100,7 @@ class _Copier:
     def network(self, source: Source) -> str:
         """Name a network in the command. One that was given as an object is kept as tables."""
         if isinstance(source, str) and source in catalogue():
-            self._bundled.append(source)
+            self._bundled.append(DATA / source)
             return source
         if isinstance(source, str | os.PathLike):
             is_copied = _is_dir(source) or self._is_copied(source)
@@ -146,8 +149,8 @@ class _Copier:
             target.parent.mkdir(parents=True, exist_ok=True)
             with replacing(target) as draft:
                 shutil.copyfile(file, draft)
-        for name in self._bundled:
-            shutil.copytree(DATA / name, subfolder / _NETWORKS / name)
+        for tables in self._bundled:
+            shutil.copytree(tables, subfolder / _NETWORKS / tables.name)
         for name, network in self._networks.items():
             (subfolder / _NETWORKS).mkdir(exist_ok=True)
             try:
@@ -173,7 +176,7 @@ def _is_dir(source: Source) -> bool:
 
 def _is_the_users(file: Path) -> bool:
     """Say whether a file is neither one of ours nor a library's, which a user's module imports."""
-    homes = (DATA, Path(os.__file__).parent, Path(__file__).parents[1])
+    homes = (DATA.parent, Path(os.__file__).parent, Path(__file__).parents[1])
     return "-packages" not in str(file) and not any(file.is_relative_to(home) for home in homes)
 
 

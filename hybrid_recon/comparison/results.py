@@ -46,6 +46,7 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
     tests: list[Row]
     runs: list[Row]
     curves: list[Row]  # convergence.csv
+    pooled_curves: list[Row]  # ecdf.csv, over several networks
     warnings: tuple[str, ...]
     ranks: list[Row]  # over several networks, the best first
     friedman: Friedman | None
@@ -162,8 +163,10 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
         return ResultTable("Mann–Whitney tests", rows, position)
 
     def _plots(self) -> list[Plot]:
-        """List the plot of mean ranks, if there are any, and three plots for each network."""
+        """List the plots over all networks, if there are several, and three for each."""
         plots = []
+        if self.pooled_curves:
+            plots.append(Plot("Targets reached on all networks (ECDF)", "pooled_ecdf", self))
         if self.friedman:
             plots.append(Plot("Mean ranks", "critical_difference", self))
         for reference in self.references:

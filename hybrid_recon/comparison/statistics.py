@@ -105,7 +105,7 @@ def run_row(run: Record, reference: Reference, unit: str) -> Row:
     row["gap_to_best_percent"] = gap_percent(value, reference.best_found)
     row |= _fields(run, "evaluations", "seconds", "open", "cache_hits", "power_flows")
     row |= _fields(run, "warm_start_evaluations", "warm_start_seconds")
-    row["evaluations_to_target"] = _evaluations_to_reach(run, target or 0)
+    row["evaluations_to_target"] = evaluations_to_reach(run, target or 0)
     row["at_target"] = target is not None and value is not None and value <= target
     row |= front_indicators(run.get("front"), reference)
     row["imported"] = run.get("imported", False)
@@ -119,7 +119,7 @@ def _fields(run: Record, *names: str) -> Row:
     return {name: run.get(name) for name in names}
 
 
-def _evaluations_to_reach(run: Record, target: float) -> int | None:
+def evaluations_to_reach(run: Record, target: float) -> int | None:
     """Give the evaluations after which a run's best was first at the target, or None if never."""
     for evaluations, value in run.get("trace", ()):
         if value <= target:

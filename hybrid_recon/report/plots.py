@@ -4,7 +4,13 @@ Each takes a result, draws on `ax` or on a new figure, and returns the axis. Wit
 ending in .pdf, .svg or .png, it also saves the figure.
 """
 
-from hybrid_recon.report.plotting.comparisons import convergence, critical_difference, ecdf, gaps
+from hybrid_recon.report.plotting.comparisons import (
+    convergence,
+    critical_difference,
+    ecdf,
+    gaps,
+    pooled_ecdf,
+)
 from hybrid_recon.report.plotting.flows import case_losses, loading, voltages
 from hybrid_recon.report.plotting.network import network
 from hybrid_recon.report.plotting.schedules import period_losses, timeline
@@ -22,6 +28,7 @@ __all__ = [
     "operations",
     "outages",
     "period_losses",
+    "pooled_ecdf",
     "progress",
     "timeline",
     "voltages",

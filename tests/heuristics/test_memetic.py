@@ -95,6 +95,8 @@ def test_a_users_method_sees_what_the_colony_sees_and_pays_alike():
     (truth,) = [row for row in hr.power_flow(network).branches if row["branch"] == "4"]
     assert seen["value"] == pytest.approx(202.677, abs=1e-3)
     assert sum(seen["loss_kw"].values()) == pytest.approx(202.677, abs=1e-3)
-    assert abs(seen["kva"]["4"]) / (3**0.5 * 12.66 * seen["v_pu"]["4"]) == pytest.approx(truth["current_a"])
+    assert abs(seen["kva"]["4"]) / (3**0.5 * 12.66 * seen["v_pu"]["4"]) == pytest.approx(
+        truth["current_a"]
+    )
     assert seen["v_pu"]["18"] == pytest.approx(0.91309, abs=1e-5)
     assert seen["feeder"]["18"] == seen["feeder"]["33"] != seen["feeder"]["1"]

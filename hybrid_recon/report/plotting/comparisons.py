@@ -148,17 +148,37 @@ def ecdf(
     """Plot the share of each method's runs that have reached the target, against evaluations."""
     curves = _by_method(comparison.curves, _reference_of(comparison, network).network)
     with canvas(ax, path) as ax:
-        for method, rows in curves.items():
-            ax.step(
-                _column(rows, "evaluations"),
-                _column(rows, "share_at_target"),
-                where="post",
-                color=_colour_of(comparison, method),
-                label=literal(method),
-            )
-        ax.set(xlim=_range_of_evaluations(curves), xscale="log", ylim=(-0.03, 1.03))
+        _draw_shares(ax, comparison, curves, "share_at_target")
         finish(ax, "evaluations", "share of runs at the target", legend_beside=True)
     return ax
+
+
+def pooled_ecdf(comparison: Comparison, ax: Axes | None = None, path: SavePath = None) -> Axes:
+    """Plot the share of all networks' targets that each method has reached, against evaluations."""
+    if not comparison.pooled_curves:
+        raise InputError("the pooled ECDF needs several networks, on which every method has run")
+    curves: dict[str, list[Row]] = {}
+    for row in comparison.pooled_curves:
+        curves.setdefault(row["method"], []).append(row)
+    with canvas(ax, path) as ax:
+        _draw_shares(ax, comparison, curves, "share_of_targets")
+        finish(ax, "evaluations", "share of targets reached", legend_beside=True)
+    return ax
+
+
+def _draw_shares(
+    ax: Axes, comparison: Comparison, curves: dict[str, list[Row]], column: str
+) -> None:
+    """Draw a column of shares against the evaluations, with a line for each method of `curves`."""
+    for method, rows in curves.items():
+        ax.step(
+            _column(rows, "evaluations"),
+            _column(rows, column),
+            where="post",
+            color=_colour_of(comparison, method),
+            label=literal(method),
+        )
+    ax.set(xlim=_range_of_evaluations(curves), xscale="log", ylim=(-0.03, 1.03))
 
 
 def critical_difference(
