@@ -42,11 +42,11 @@ def verify(
     options: Options,
     open: Annotated[str | None, Option(metavar="IDS", help="All the open switches.")] = None,
     claimed_kw: Annotated[
-        float | None, Option(metavar="X", parser=_printed, help="The loss claimed for them.")
+        float | None, Option(metavar="X", parser=_printed, help="The claimed loss.")
     ] = None,
     claimed: Annotated[
         float | None,
-        Option(metavar="X", parser=_printed, help="The objective's value claimed for them."),
+        Option(metavar="X", parser=_printed, help="The claimed value of the objective."),
     ] = None,
     claims: Annotated[
         Path | None,
@@ -56,11 +56,11 @@ def verify(
     """Check someone's configuration and claimed loss."""
     has_configuration = open is not None or "place" in options
     has_figure = claimed_kw is not None or claimed is not None
-    if claims is None and has_configuration:
+    if claims is None and (has_configuration or has_figure):
         return api.verify(network, open, claimed_kw, claimed=claimed, **options)
     if claims is None or has_configuration or has_figure:
         raise InputError(
-            "give either --open IDS or --place, with or without --claimed-kw, or --claims TABLE"
+            "give either --open IDS, --place or --claimed-kw, alone or together, or --claims TABLE"
         )
     return api.verify_claims(network, claims, **options)
 

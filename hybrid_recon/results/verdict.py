@@ -55,7 +55,7 @@ USUAL_TOLERANCE_PERCENT = 0.1  # within which a claim holds
 class VerdictDetail:
     """What reports need of a verdict, beyond what its user sees."""
 
-    flow: Flow | None  # None if the claim could not be read
+    flow: Flow | None  # None if the claim could not be read, or names no switches
     tolerance_percent: float
     gap_percent: float  # within which it counts as optimal
     best: Flow | None = None
@@ -117,12 +117,13 @@ class Verdict(Result, Detailed[VerdictDetail]):
     placed: tuple[Unit, ...]
     claimed_kw: float | None
     claimed: float | None = None
+    figure_alone: bool = False  # It names no switches, so it was held against the bound alone.
     claim_holds: bool | None
     holds_on: tuple[str, ...]  # other bundled copies of the system, on which the claim does hold
 
     # What its power flow shows
-    radial: bool
-    within_limits: bool
+    radial: bool | None
+    within_limits: bool | None
     objective_value: float | None = None
     loss_kw: float | None
     energy_loss_kwh: float | None = None
@@ -184,6 +185,8 @@ class Verdict(Result, Detailed[VerdictDetail]):
 
     def summary(self) -> str:
         """Say how good the configuration is, whether the claim holds, and what does better."""
+        if self.figure_alone:
+            return paragraph(f"{self.network}:", self._figure_alone(), self._what_does_better())
         return paragraph(
             f"{self.network}:",
             self._finding(),
@@ -191,6 +194,24 @@ class Verdict(Result, Detailed[VerdictDetail]):
             str(self.dominance) if self.dominance else self._what_does_better(),
             _what_was_judged([self]),
         )
+
+    def _figure_alone(self) -> str:
+        """Say how a figure that came without switches stands against the bound."""
+        figure = self.claimed if self.claimed_kw is None else self.claimed_kw
+        unit = " kW" if self.objective == "loss" else ""
+        bound = amount(self.objective, self.objective_bound)
+        if self.objective_bound is None and self.verdict == "infeasible":
+            finding = "does not hold: no configuration keeps the limits"
+        elif self.objective_bound is None and self.verdict == "undecided":
+            finding = "cannot be judged, since no bound is proven"
+        else:
+            finding = {
+                "infeasible": f"does not hold: it is below the proven bound, {bound}",
+                "optimal": "agrees with the proven optimum",
+                "suboptimal": "is not refuted by the bound, but is not the best",
+                "undecided": f"is not below the proven bound, {bound}, but nothing more is proven",
+            }[self.verdict]
+        return f"the claim of {figure:g}{unit} {finding}."
 
     def _finding(self) -> str:
         """Say what is wrong with the configuration, or else how close to the optimum it is."""

@@ -106,7 +106,7 @@ def test_an_ambiguous_table_gets_the_option_that_settles_it(text, options, messa
         ("buses", "800.5", "", "buses.csv, row 4, column p_kw: the cell is empty"),
         ("buses", "3,load", "2,load", "buses.csv, row 4, column bus: the id '2' is repeated"),
         ("buses", "source", "load", "no source"),
-        ("buses", "q_kvar\n1,source,11,0,0", "q_kvar,format_version\n1,source,11,0,0,2", "newer"),
+        ("buses", "q_kvar\n1,source,11,0,0", "q_kvar,format_version\n1,source,11,0,0,3", "newer"),
     ],
 )
 def test_an_error_names_the_file_row_and_column(file, old, new, message, folder):

@@ -89,3 +89,31 @@ def test_the_true_fronts(name, size, first, last):
 def test_a_front_needs_failure_rates():
     with pytest.raises(hr.InputError, match="failures_per_year"):
         hr.pareto("das70")
+
+
+@pytest.mark.parametrize(
+    ("claimed_kw", "options", "verdict", "holds"),
+    [
+        (136.5, {}, "infeasible", False),
+        (139.42, {}, "infeasible", False),
+        (139.42, {"tolerance": 0.1}, "optimal", True),
+        (139.55, {}, "optimal", True),
+        (145.0, {}, "suboptimal", True),
+        (145.0, {"v_min": 0.95}, "infeasible", False),
+    ],
+)
+def test_a_loss_without_switches_is_held_against_the_bound(
+    claimed_kw, options, verdict, holds, tmp_path
+):
+    result = hr.verify("baran33", claimed_kw=claimed_kw, **options)
+    assert (result.verdict, result.claim_holds, result.radial) == (verdict, holds, None)
+    assert f"{claimed_kw:g} kW" in result.summary()
+    hr.write_report(result, tmp_path / "claim.xlsx")
+
+
+def test_another_objectives_value_without_switches(tmp_path):
+    result = hr.verify("baran33", claimed=0.0512, objective="max_deviation")
+    assert (result.verdict, result.claim_holds) == ("infeasible", False)
+    hr.write_report(result, tmp_path / "claim.html")
+    with pytest.raises(hr.InputError, match="give one figure"):
+        hr.verify("baran33", claimed_kw=140, objective="max_deviation")

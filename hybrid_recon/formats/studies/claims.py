@@ -35,6 +35,7 @@ class Claim:
     error: str | None = None  # why the row cannot be judged
     placed: tuple[Unit, ...] = ()
     claimed: float | None = None  # the objective's value
+    is_figure_alone: bool = False  # whether it names no switches, and only claims a figure
 
 
 def read_claims(

@@ -6,6 +6,7 @@ A claim is a set of open switches, perhaps with units, and perhaps a figure clai
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -46,6 +47,7 @@ class Standard:
     best: Flow | None
     best_units: tuple[Unit, ...]
     bound: float | None
+    is_infeasible: bool  # whether it is proven that nothing keeps the limits
     front: Front | None  # if there are several objectives
     interrupted: bool
     warnings: tuple[str, ...]  # why the bound is missing or in doubt
@@ -68,6 +70,8 @@ def objections_to(claim: Claim, network: Network, choice: Choice | None) -> list
 def verdict_on(claim: Claim, circuit: Circuit, standard: Standard, request: Request) -> Verdict:
     """Judge a claim by its own power flow, and against the standard."""
     verdict = _undecided(claim, circuit, standard, request)
+    if claim.is_figure_alone:
+        return _against_the_bound_alone(verdict, claim, standard, request)
     flow = detail_of(verdict).flow
     if flow is None:
         return verdict
@@ -103,6 +107,45 @@ def verdict_on(claim: Claim, circuit: Circuit, standard: Standard, request: Requ
         locked_switches_moved=tuple(index_of(network).moved_locks(claim.open)),
         warnings=(*warnings, *held_warnings(network)),
     )
+
+
+def _against_the_bound_alone(
+    verdict: Verdict, claim: Claim, standard: Standard, request: Request
+) -> Verdict:
+    """Judge a figure that comes without switches. It holds unless the bound refutes it."""
+    figure = cast(float, claim.claimed if claim.claimed_kw is None else claim.claimed_kw)
+    standing = _standing_of_figure(figure, standard, request)
+    network = standard.study.circuit.network
+    warnings = [*network.warnings, *standard.warnings, *held_warnings(network)]
+    if standard.certificate_warning:
+        warnings.append(standard.certificate_warning)
+    return replace(
+        verdict,
+        verdict=standing,
+        figure_alone=True,
+        radial=None,
+        within_limits=None,
+        claim_holds=None if standing == "undecided" else standing != "infeasible",
+        warnings=tuple(warnings),
+    )
+
+
+def _standing_of_figure(figure: float, standard: Standard, request: Request) -> str:
+    """Name how a value of the objective stands: below the bound, at the optimum, or above it."""
+    if standard.is_infeasible:
+        return "infeasible"
+    bound = standard.bound
+    best_value = standard.best_value
+    agrees_with_best = best_value is not None and agrees(figure, best_value, _tolerance(request))
+    is_excused = request.tolerance is not None and agrees_with_best
+    if bound is not None and is_below(figure, bound) and not is_excused:
+        return "infeasible"
+    if standard.best and agrees_with_best:
+        standing = _standing(standard.best, standard, request.gap, breaks_a_rule=False)
+        return "optimal" if standing == "optimal" else "undecided"
+    if best_value is not None and figure > best_value:
+        return "suboptimal"
+    return "undecided"
 
 
 def _undecided(claim: Claim, circuit: Circuit, standard: Standard, request: Request) -> Verdict:
@@ -144,7 +187,8 @@ def _undecided(claim: Claim, circuit: Circuit, standard: Standard, request: Requ
 
 
 def _detail(claim: Claim, circuit: Circuit, standard: Standard, request: Request) -> VerdictDetail:
-    flow = None if claim.error else flow_with(circuit, claim.open, claim.placed)
+    has_no_flow = claim.error or claim.is_figure_alone
+    flow = None if has_no_flow else flow_with(circuit, claim.open, claim.placed)
     return VerdictDetail(flow, _tolerance(request), request.gap, standard.best, standard.study)
 
 

@@ -46,7 +46,10 @@ def verify(
     claimed: float | None = None,
     request: Request,
 ) -> Verdict:
-    """Check a configuration, and a loss that is claimed for it. No `open` means the present state.
+    """Check a configuration, and a loss that is claimed for it.
+
+    No `open` means the present state. But a figure without `open` or `place` is held against the
+    proven bound alone.
 
     `claimed` is a value of the `objective`. With `objectives`, the configuration is held against
     their front. `place` adds units. With the options of the task `place` too, their sites and
@@ -60,7 +63,19 @@ def verify(
     grid = circuit.network
     opened = grid.open if open is None else tuple(split_ids(open))
     claim = Claim(opened, claimed_kw, placed=read_units(grid, request.place), claimed=claimed)
+    has_figure = claimed_kw is not None or claimed is not None
+    if has_figure and open is None and request.place is None:
+        _require_comparable_with_a_bound(claim, objective)
+        claim = replace(claim, is_figure_alone=True)
     return _judge(circuit, objective, [claim], request)[0]
+
+
+def _require_comparable_with_a_bound(claim: Claim, objective: Objective) -> None:
+    """Refuse a figure without switches, unless it is one value of what is minimised."""
+    if objective.watched:
+        raise InputError("a point of a front needs its switches; give --open")
+    if claim.claimed_kw is not None and (objective.name != "loss" or claim.claimed is not None):
+        raise InputError("without --open, give one figure: --claimed for the objective's value")
 
 
 @taking(VERIFY_CLAIMS)
@@ -156,6 +171,7 @@ def _standard(
         best=audited.flow if audited.is_feasible else None,
         best_units=units + progress.units,
         bound=audited.bound,
+        is_infeasible=audited.status == "infeasible",
         front=front,
         interrupted=clock.root.interrupted,
         warnings=tuple(audited.warnings),
