@@ -67,6 +67,7 @@ class MemeticParameters(Parameters):
     weight_decay: float = share(0.03)
 
     def usual(self, loops: int) -> dict[str, Any]:
+        """Give the rounds to stall, which grow with the pairs of loops that may have to change."""
         return {"stall_rounds": 100 + 2 * loops**2}
 
 
@@ -183,7 +184,8 @@ def _return_to_accepted(engine: Engine, colony: Colony) -> float:
 def _propose(engine: Engine, colony: Colony, draws: Floats) -> None:
     """Change the accepted configuration by an ant or a kick. A run's first round leaves it."""
     descent = colony.local.descent
-    if descent.time[0] == 0:
+    is_first_round = descent.time[0] == 0
+    if is_first_round:
         for slot in range(len(descent.ties)):
             descent.ties[slot].examined_at = NEVER_EXAMINED
     elif draws[_ANT_DRAW] < colony.rules[0].ant_share:

@@ -144,11 +144,15 @@ def _improve_loop(
 ) -> float:
     """Make the first exchange in a tie's loop that beats `cost`, and return the cost after it.
 
-    On each side of the tie it tries the most promising switch, and then the nearest if it
-    `distrusts_estimate`. Last, the tie itself is opened at another end.
+    It first opens the tie itself at another end, which ants and kicks never do. Then, on each side
+    of the tie, it tries the most promising switch, and the nearest if it `distrusts_estimate`.
     """
     descent = local.descent
     tie = descent.ties[slot].edge
+    new_cost = _try_opening(engine, local, slot, tie, cost)
+    if new_cost < cost:
+        return new_cost
+    refresh(engine)  # The currents are to be those without that trial.
     size, tie_position = loop_of_tie(engine, tie, descent.loop)
     loop = descent.loop[:size]
     for position in range(size):
@@ -166,7 +170,7 @@ def _improve_loop(
             new_cost = _try_opening(engine, local, slot, loop[position], cost)
             if new_cost < cost:
                 return new_cost
-    return _try_opening(engine, local, slot, tie, cost)
+    return cost
 
 
 @inner

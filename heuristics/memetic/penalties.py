@@ -30,7 +30,7 @@ from hybrid_recon.engine.study.measures import MAX_DEVIATION, MAX_LOADING
 from hybrid_recon.engine.study.objective import MOVING_LIMITS
 
 PENALTY_TERMS = record(
-    unit="f8",
+    unit="f8",  # the size of a recent value
     cost_per_kw="f8",  # of loss: exact if the loss is minimised, and otherwise a guess
     rest_weight="f8",  # for the violation that is no overload and no voltage excess
     least_weight="f8",
@@ -57,7 +57,7 @@ _SHARE_OF_A_BUS = 0.25
 class Penalties(Struct):
     """The limits as the colony sees them, and their weights."""
 
-    terms: PenaltyTermsTable  # one record
+    terms: PenaltyTermsTable  # one record, with the single numbers of the cost
     line_weights: Floats  # by edge
     loading_per_current: Floats  # by edge; it is overloaded above 1, and has 0 without a rating
     bus_weights: Floats  # by node

@@ -6,6 +6,7 @@ import hybrid_recon as hr
 from hybrid_recon.instances.tight import scattered, with_rating
 from hybrid_recon.solving.running.engines import Use, using_engines
 from hybrid_recon.solving.strategies import hybrid
+from tests.truth.cable_grids import cable_grid
 from tests.truth.oracle import brute_force
 from tests.truth.random_networks import random_network, with_binding_limits
 
@@ -41,6 +42,12 @@ def test_it_finds_the_proven_optimum_under_a_cap(cap):
     proven = hr.solve("baran33", "exhaustive", cap=cap)
     assert proven.loss_kw > 139.6
     assert colony("baran33", cap=cap).loss_kw == pytest.approx(proven.loss_kw)
+
+
+@pytest.mark.parametrize(("make", "seed"), [(random_network, 12), (cable_grid, 4)])
+def test_it_finds_an_optimum_that_opens_a_line_at_its_other_end(make, seed):
+    network = make(seed)
+    assert colony(network, 3000).loss_kw == pytest.approx(hr.solve(network, "exhaustive").loss_kw)
 
 
 def test_it_begins_at_its_warm_start():

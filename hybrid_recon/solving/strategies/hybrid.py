@@ -50,7 +50,7 @@ from hybrid_recon.solving.strategies.hybrid_phases import (
 )
 from hybrid_recon.solving.strategies.strategy import Memory, Strategy
 
-# On a larger network the colony takes long to stall, and the districts need the time more.
+# A larger network is left to the districts and to iterated local search.
 _MOST_LOOPS_FOR_A_COLONY = 100
 # The colony is for hard proofs: those that are still this far open after a second. A run that must
 # repeat exactly counts the nodes of its tree in place of the seconds.
