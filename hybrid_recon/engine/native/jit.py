@@ -90,7 +90,8 @@ class _MachineCode(caching.NullCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = function.__name__
-        self._digest = register_source(function.__module__)
+        # Stored code imports its module by name, so it is stale too once the file has moved.
+        self._digest = (function.__module__, register_source(function.__module__))
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         """Name the file by all on which the code depends: source, types, versions and processor."""
