@@ -96,22 +96,21 @@ def showing_on_error(result: Any) -> Iterator[None]:
 def _run(function: Command, shared: Sequence[str], arguments: dict[str, Any]) -> int:
     """Run a command with the arguments that typer has read, and return its exit status."""
     hasten()
-    from hybrid_recon.formats.inputs import guarding_inputs
-    from hybrid_recon.report.terminal import announcing_compilation
-    from hybrid_recon.results.result import answer_is_no
     from hybrid_recon.tasks.warmup import compiling_aside
 
-    outputs = _checked_outputs(arguments)
-    as_json = arguments.pop("json")
-    report = arguments.pop("report")
-    if shared:
-        arguments["options"] = as_keywords({name: arguments.pop(name) for name in shared})
-    with (
-        guarding_inputs(outputs),
-        compiling_aside(function.__name__) as start_second_process,
-        announcing_compilation(then=start_second_process),
-    ):
-        result = _work_and_show(partial(function, **arguments), report, as_json=as_json)
+    # This comes before the heavy imports, so that a second process can import meanwhile.
+    with compiling_aside(function.__name__) as start_second_process:
+        from hybrid_recon.formats.inputs import guarding_inputs
+        from hybrid_recon.report.terminal import announcing_compilation
+        from hybrid_recon.results.result import answer_is_no
+
+        outputs = _checked_outputs(arguments)
+        as_json = arguments.pop("json")
+        report = arguments.pop("report")
+        if shared:
+            arguments["options"] = as_keywords({name: arguments.pop(name) for name in shared})
+        with guarding_inputs(outputs), announcing_compilation(then=start_second_process):
+            result = _work_and_show(partial(function, **arguments), report, as_json=as_json)
     if getattr(result, "interrupted", False):
         warn("interrupted: this is the best so far")
         return INTERRUPTED

@@ -17,10 +17,20 @@ from typing import Any
 from hybrid_recon.engine.native.jit import KERNELS, cache_folder, compile_declared
 from hybrid_recon.results.listing import Listing
 
-# The folders whose kernels a first command will need a little later, while it is still busy with
-# its power flow and its search.
+# The kernels, or their modules, that a first command will need a little later, in that order.
+# It is busy with its own power flow and search meanwhile.
 _NEEDED_NEXT = {
-    "solve": ("models.formulation", "models.lp", "models.tree", "engine.flow.balanced"),
+    "solve": (
+        "heuristics.exchange._estimate_exchanges",
+        "heuristics.budget",
+        "models.formulation.linearise",
+        "models.formulation.connection",
+        "models.lp",
+        "models.tree.cuts.separate",
+        "engine.flow.balanced",
+        "models.formulation.narrowing",
+        "models.prices",
+    ),
     "place": ("models.placement",),
 }
 
@@ -43,11 +53,14 @@ def compiling_aside(command: str) -> Iterator[Callable[[], None]]:
     def start() -> None:
         line = [sys.executable, "-P", "-m", __name__, command]
         quiet = subprocess.DEVNULL
-        if (os.cpu_count() or 1) > 1:
+        if not processes and (os.cpu_count() or 1) > 1:
             with suppress(OSError):
                 processes.append(subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet))
 
     try:
+        # The very first run is sure to compile, so there is no need to wait and see.
+        if command in (*_NEEDED_NEXT, "warmup") and not cache_folder().exists():
+            start()
         yield start
     finally:
         for process in processes:
@@ -66,9 +79,9 @@ def _kernels_to_help_with(command: str) -> list[Any]:
         return _all_kernels()[::-1]
     return [
         kernel
-        for folder in _NEEDED_NEXT.get(command, _NEEDED_NEXT["solve"])
+        for name in _NEEDED_NEXT.get(command, _NEEDED_NEXT["solve"])
         for kernel in _all_kernels()
-        if kernel.__module__.startswith(f"hybrid_recon.{folder}")
+        if f"{kernel.__module__}.{kernel.__name__}".startswith(f"hybrid_recon.{name}")
     ]
 
 
