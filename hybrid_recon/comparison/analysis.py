@@ -7,13 +7,13 @@ identity holds the campaign's settings, as its manifest has them.
 from collections.abc import Iterator
 
 from hybrid_recon.comparison import statistics
-from hybrid_recon.comparison.identity import Identity
 from hybrid_recon.comparison.imports import refuted_figure
 from hybrid_recon.comparison.pooling import pooled_rows
 from hybrid_recon.comparison.ranking import ENOUGH_NETWORKS, Friedman, rank_methods
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import METHODS_REVISION, Record
 from hybrid_recon.comparison.statistics import RunsByMethod
+from hybrid_recon.comparison.stored.identity import Identity
 from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.placing import Choice

@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_recon.comparison.analysis import analyse
-from hybrid_recon.comparison.earlier_readings import earlier_digest
 from hybrid_recon.comparison.folder import Folder, opened_folder
-from hybrid_recon.comparison.identity import identity_of
 from hybrid_recon.comparison.imports import imported_runs
-from hybrid_recon.comparison.repeating import CampaignCommand
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import PortableQuestion, Record, find_reference, run_once
+from hybrid_recon.comparison.stored.earlier_readings import earlier_digest
+from hybrid_recon.comparison.stored.identity import identity_of
+from hybrid_recon.comparison.stored.repeating import CampaignCommand
 from hybrid_recon.engine.study.measures import ENS
 from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.formats.inputs import files_read, guarding_inputs

@@ -15,12 +15,12 @@ from typing import Any
 
 import filelock
 
-from hybrid_recon.comparison.earlier_readings import changed_result
-from hybrid_recon.comparison.identity import Identity, changed_networks, conflicts, extended
 from hybrid_recon.comparison.paper import latex_of, latex_tables
-from hybrid_recon.comparison.repeating import CampaignCommand, keep_command
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import PortableQuestion, Record
+from hybrid_recon.comparison.stored.earlier_readings import changed_result
+from hybrid_recon.comparison.stored.identity import Identity, changed_networks, conflicts, extended
+from hybrid_recon.comparison.stored.repeating import CampaignCommand, keep_command
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.files import read_own_file, write_csv, write_text
 from hybrid_recon.results.question import StudyInWords

@@ -60,7 +60,11 @@ class Translator:
         return np.array([number in subproblem[chain] for chain, number in pairs], dtype=bool)
 
     def pieces(self) -> PieceTable:
-        """Copy the model's pieces, with the wider ranges that the checker can work out."""
+        """Copy the model's pieces, with the wider ranges that the checker can work out.
+
+        Prices must prove the bound over those ranges, since the checker knows no tighter ones. They
+        are each junction's lowest and highest voltage, and the least that each arc delivers.
+        """
         model = self._model
         grid = self.layout.grid
         pieces = model.layout.pieces.copy()

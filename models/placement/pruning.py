@@ -64,8 +64,9 @@ def _range_of_draw(
 ) -> tuple[complex, complex]:
     """Return the least that a row draws on each axis, and how much more it may draw.
 
-    Its shunt draws in proportion to v, and its constant current to √v. That voltage lies between
-    its lower limit and its ceiling.
+    With v the squared voltage, a shunt admittance Y draws Ȳ·v, and a constant current draws in
+    proportion to √v. v lies between its lower limit and its ceiling, and each term is least at the
+    lower end where its factor is positive, and at the upper end where it is negative.
     """
     least = bounds.load * rotation
     spread = 0j

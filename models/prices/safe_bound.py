@@ -247,7 +247,10 @@ def bend_of(priced: PricedBlocks, piece: PieceRecord) -> float:
 def _adjust_tangents(priced: PricedBlocks, piece: PieceRecord, unwanted_slope: complex) -> None:
     """Move the tangents along an arc by a Newton step, to take a slope off its cost in the flow.
 
-    Any tangents are valid. They are kept within twice the highest current.
+    A segment's squared current (P² + Q²) / u lies above the tangent 2·p·P + 2·q·Q − (p² + q²)·u,
+    for any p and q. Those are `slope_p` and `slope_q`, and the tangent touches at P / u and Q / u.
+    So a step in p changes the cost's slope in P by 2 · bend times as much. Since any tangents are
+    valid, they may be clipped, here generously at twice the highest current.
     """
     bend = bend_of(priced, piece)
     if not bend > 0:

@@ -60,7 +60,8 @@ def can_search_sums(study: Study) -> bool:
     """Tell whether a `SumSearch` can prove a study.
 
     A bus's outages depend on its own path alone, so those can be bounded on any lines. The other
-    measures need plain ones.
+    measures need plain ones. All buses must be fed, the objective must be a weighted sum that has a
+    bound, and the loads must be one real load case: neither several, nor a mean with `peak_loads`.
     """
     circuit = study.circuit
     if study.may_shed or circuit.cases or study.objective.unbounded:

@@ -4,9 +4,9 @@ import hashlib
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.comparison.identity import digest
 from hybrid_recon.comparison.pooling import pooled_rows
 from hybrid_recon.comparison.statistics import reference_of
+from hybrid_recon.comparison.stored.identity import digest
 from hybrid_recon.instances.suites import SUITES, read_suite
 from hybrid_recon.instances.tight import scattered
 from hybrid_recon.tasks.suites import list_suites, network_of_instance, write_suite

@@ -9,7 +9,7 @@ import pandapower as pp
 import pytest
 
 import hybrid_recon as hr
-from hybrid_recon.comparison import identity
+from hybrid_recon.comparison.stored import identity
 from hybrid_recon.instances.catalogue import DATA
 
 STORED = Path(__file__).parent / "b286173" / "read_differently"

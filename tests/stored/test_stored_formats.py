@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
-from hybrid_recon.comparison.identity import digest
+from hybrid_recon.comparison.stored.identity import digest
 
 V1 = Path(__file__).parent / "v1"  # by the first release, 476d7c4
 SECOND = Path(__file__).parent / "e7d75bf"

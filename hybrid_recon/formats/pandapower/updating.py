@@ -50,10 +50,11 @@ def has_changed_powers(network: Network) -> bool:
 
 
 def update(net: Net, network: Network, *, adds_units: bool) -> None:
-    """Give a copy of the network's own net its switch states, powers and set voltages.
+    """Change `net`, a copy of the net that a network was read from, to match that network now.
 
-    With `adds_units`, more generation at a bus is a new static generator, where otherwise those
-    at the bus are scaled.
+    That covers switch states, failed buses and sources, set voltages and powers. A bus's `p_kw`
+    includes its storage. With `adds_units`, and if no bus has less generation than before, what was
+    added becomes new static generators. Otherwise those at each bus are scaled.
     """
     as_read = origin_of(network)
     for branch, read_branch in zip(network.branches, as_read.branches, strict=True):

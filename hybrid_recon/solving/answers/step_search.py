@@ -49,7 +49,7 @@ class Figures(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class InterimState:
     """A state on the way, and the move that led to it."""
 
     open_ends: OpenEnds
@@ -93,7 +93,7 @@ class StepSearch:
         self._forced_open = circuit.forced_open[circuit.branch_of_edge]
         self._has_shifts = bool(circuit.edges["shift"].any() or circuit.nodes["angle"].any())
 
-    def find(self, start: SwitchStates, target: SwitchStates) -> list[Stage] | None:
+    def find(self, start: SwitchStates, target: SwitchStates) -> list[InterimState] | None:
         """Return the stages from the start to the target, or None if no safe order was found.
 
         It tries to keep all load supplied, then to open some switches first. As a last resort it
@@ -112,7 +112,9 @@ class StepSearch:
         switching_on = self._search(switching_off[-1], target_ends, may_interrupt=True)
         return switching_on and switching_off + switching_on[1:]
 
-    def _search(self, start: Stage, target: OpenEnds, may_interrupt: bool) -> list[Stage] | None:
+    def _search(
+        self, start: InterimState, target: OpenEnds, may_interrupt: bool
+    ) -> list[InterimState] | None:
         """Go depth first through safe steps, each of which sets switches as the target has them."""
         needed = self._topology_of(target).fed
         path = [start]
@@ -150,7 +152,7 @@ class StepSearch:
                 untried.append(self._moves(stage, target, needed))
         return path or None
 
-    def _is_safe(self, last: Stage, stage: Stage) -> bool:
+    def _is_safe(self, last: InterimState, stage: InterimState) -> bool:
         if last.figures is None:
             return True
         if stage.figures is None or (stage.figures.is_broken & ~last.figures.is_broken).any():
@@ -158,7 +160,7 @@ class StepSearch:
         at_first = self._first.figures or last.figures
         return bool((stage.figures.worst_excess <= at_first.worst_excess * (1 + _ROUNDING)).all())
 
-    def _moves(self, stage: Stage, target: OpenEnds, needed: Array) -> Iterator[Move]:
+    def _moves(self, stage: InterimState, target: OpenEnds, needed: Array) -> Iterator[Move]:
         """Yield every move that is left, the usual ones first: shed, break a loop, close."""
         edges = self._circuit.edges
         topology = stage.topology
@@ -188,7 +190,7 @@ class StepSearch:
             for ends in dict.fromkeys(ends for _, ends in switches if pending[edge] & ends):
                 yield Move(edge, ends, opens)
 
-    def _harmless_to_open(self, stage: Stage, needed: Array) -> Array:
+    def _harmless_to_open(self, stage: InterimState, needed: Array) -> Array:
         """Mark the edges that are open already, dead, or feed only what the target leaves dark."""
         topology = stage.topology
         is_open = stage.open_ends | self._forced_open != 0
@@ -210,7 +212,9 @@ class StepSearch:
                 totals[sum_of_ends[edge] - node] += totals[node]
         return by_edge
 
-    def _may_darken(self, last: Stage, topology: Topology, target: OpenEnds, needed: Array) -> bool:
+    def _may_darken(
+        self, last: InterimState, topology: Topology, target: OpenEnds, needed: Array
+    ) -> bool:
         """Say whether an opening darkens only what stays dark, or must change its phase shift."""
         darkened = last.topology.fed & ~topology.fed
         if not (darkened & needed).any():
@@ -265,10 +269,10 @@ class StepSearch:
     def _topology_of(self, open_ends: OpenEnds) -> Topology:
         return topology_of(self._circuit, open_ends | self._forced_open)
 
-    def _stage(self, open_ends: OpenEnds, topology: Topology, move: Move | None) -> Stage:
+    def _stage(self, open_ends: OpenEnds, topology: Topology, move: Move | None) -> InterimState:
         state = open_ends | self._forced_open
         readings = [self._read(circuit, state, topology) for circuit in self._cases]
-        return Stage(open_ends, topology, figures_of(readings, self._max_transit_kw), move)
+        return InterimState(open_ends, topology, figures_of(readings, self._max_transit_kw), move)
 
     def _read(self, circuit: Circuit, state: SwitchStates, topology: Topology) -> Reading | None:
         if not circuit.is_three_phase and (solution := solve_one_loop(circuit, state, topology)):

@@ -18,9 +18,9 @@ from hybrid_recon.results.result import detail_of
 from hybrid_recon.solving.answers.step_search import (
     LEAST_SHIFT_DEG,
     Figures,
+    InterimState,
     Move,
     OutOfTime,
-    Stage,
     StepSearch,
     degrees_apart,
 )
@@ -71,7 +71,7 @@ def switching_steps(
     return Switching(steps, _load_kw(circuit, is_interrupted), tuple(_warnings(steps)))
 
 
-def _steps_through(circuit: Circuit, stages: list[Stage]) -> Iterator[Step]:
+def _steps_through(circuit: Circuit, stages: list[InterimState]) -> Iterator[Step]:
     """Yield a step for each switch. Ganged switches move together, and share their figures."""
     fed_at_first = stages[0].topology.fed
     fed_at_last = stages[-1].topology.fed

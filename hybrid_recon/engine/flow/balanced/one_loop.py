@@ -91,7 +91,9 @@ def _solve(
     """Fill in each node's `voltage` and each edge's `current`, and tell whether they settled.
 
     `order` lists the fed nodes, parents first, and `up` has each one's feeding edge. `tie` is the
-    edge that closes the loop, or `_NO_TIE`. `rows` and `row_of_node` are working memory.
+    edge that closes the loop, or `_NO_TIE`. `shunts` goes by edge, end and state. A current flows
+    from tail to head, and is that on the head's side. `rows` is working memory, and so is
+    `row_of_node`, which must point every node at a spare last row to begin with.
     """
     for position in range(len(order)):
         node = order[position]

@@ -37,7 +37,10 @@ _ROUNDING_OF_KVA = 0.02  # relative
 
 
 def buses_in(cells: Cells, ids: list[str], base_kv: list[float], warnings: list[str]) -> list[Bus]:
-    """Read the buses of a bus table, or of a branch table with each load at its receiving bus."""
+    """Read the buses of a bus table, or of a branch table with each load at its receiving bus.
+
+    `values` gathers a column for each field of `Bus`, in which None stands for the default.
+    """
     for row, version in enumerate(cells.numbers("format_version")):
         if (version or 0) > NEWEST_VERSION:
             raise cells.table.error(row, "format_version", "a newer hybrid-recon wrote this file")

@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.comparison.fingerprint import dependencies
 from hybrid_recon.comparison.runs import PortableQuestion
+from hybrid_recon.comparison.stored.fingerprint import dependencies
 from hybrid_recon.engine.circuit.load_cases import LoadCases
 from hybrid_recon.engine.native.arrays import Array
 from hybrid_recon.engine.study.measures import AMP_KM, ENS, KM, OPERATIONS, SAIDI, SAIFI, TRANSIT

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.comparison.identity import question_digest
 from hybrid_recon.comparison.runs import PortableQuestion, Record, find_reference
+from hybrid_recon.comparison.stored.identity import question_digest
 from hybrid_recon.engine.evaluation.progress import allowance
 from hybrid_recon.formats.origin import content_of
 from hybrid_recon.formats.pandapower.elements import Net, elements

@@ -176,7 +176,7 @@ def _is_dir(source: Source) -> bool:
 
 def _is_the_users(file: Path) -> bool:
     """Say whether a file is neither one of ours nor a library's, which a user's module imports."""
-    homes = (DATA.parent, Path(os.__file__).parent, Path(__file__).parents[1])
+    homes = (DATA.parent, Path(os.__file__).parent, Path(__file__).parents[2])
     return "-packages" not in str(file) and not any(file.is_relative_to(home) for home in homes)
 
 
