@@ -31,6 +31,8 @@ def split_methods(text: str) -> list[str]:
 
 def read_variant(text: str) -> Variant:
     """Take a method's name apart, and refuse brackets that hold anything but its parameters."""
+    if text.count("[") > text.count("]"):
+        raise InputError(f"{text}: the bracket is not closed")
     match = _VARIANT.fullmatch(text)
     if match is None:
         raise InputError("the method's name is empty")

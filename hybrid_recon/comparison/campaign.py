@@ -361,7 +361,7 @@ def _questions_of_suite(
 ) -> list[PortableQuestion]:
     """Read a suite's instances, and refuse any network or option that would change the suite."""
     instances = read_suite(suite).instances
-    if _sources(networks):
+    if networks is not None and _sources(networks):
         raise InputError("--suite takes the place of the networks; give only one of the two")
     for name, value in _options_set(request).items():
         if name not in _OPTIONS_OF_A_SUITE and value not in ([], ()):

@@ -148,6 +148,11 @@ class Folder:
             f"{self.path} holds a campaign with other settings ({listed(differing)}); "
             "repeat its command to resume it, or choose another --out"
         )
+        if any(setting.startswith("method") for setting in other_settings):
+            message += (
+                ". A method also differs if its code, or a module that it imports, was edited; "
+                f"{self.path / 'repeat'} keeps the files as they were"
+            )
         if other_networks and has_earlier_readers:
             message += (
                 ". If the file and its options are the same as then, this release reads the file "

@@ -209,7 +209,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
                 "infeasible": f"does not hold: it is below the proven bound, {bound}",
                 "optimal": "agrees with the proven optimum",
                 "suboptimal": "is not refuted by the bound, but is not the best",
-                "undecided": f"is not below the proven bound, {bound}, but nothing more is proven",
+                "undecided": f"is not refuted by the bound, {bound}, but nothing more is proven",
             }[self.verdict]
         return f"the claim of {figure:g}{unit} {finding}."
 

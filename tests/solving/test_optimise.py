@@ -88,3 +88,8 @@ def test_the_manual_shows_the_table_of_strategies():
     table = manual.partition("| study | answered by |")[2].partition("\n\n")[0]
     shown = [line.split(" | ")[0].removeprefix("| ") for line in table.splitlines()[2:]]
     assert shown == [row.studies for row in STRATEGIES]
+
+
+@pytest.mark.parametrize("budget", [17_000, 20_000, 23_000])
+def test_a_solve_and_its_steps_keep_one_budget(budget):
+    assert hr.solve("baran33", objective="max_deviation", evaluations=budget).evaluations <= budget

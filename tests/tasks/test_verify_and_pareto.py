@@ -95,7 +95,9 @@ def test_a_front_needs_failure_rates():
     ("claimed_kw", "options", "verdict", "holds"),
     [
         (136.5, {}, "infeasible", False),
+        (139, {}, "infeasible", False),
         (139.42, {}, "infeasible", False),
+        (139.5, {}, "optimal", True),
         (139.42, {"tolerance": 0.1}, "optimal", True),
         (139.55, {}, "optimal", True),
         (145.0, {}, "suboptimal", True),

@@ -91,6 +91,13 @@ class Evaluator:
         """How many scores it has been asked for."""
         return int(self._counters["evaluations"])
 
+    def reduce_budget(self) -> None:
+        """Give up what other evaluators on the same clock have spent of the budget meanwhile."""
+        budget_left = self.progress.clock.budget_left
+        if budget_left is not None:
+            self.budget = min(self.budget, self.evaluations + max(budget_left, 0))
+            self._counters["budget"] = self.budget
+
     @property
     def spent(self) -> bool:
         """Whether the search must end, since its clock has stopped or its budget is used up."""

@@ -140,6 +140,8 @@ class Strategy(ABC):
         strategy = self.choose_for_a_step(study, settings)
         step = strategy(study, settings, stage, self.choose_for_a_step, starts, memory)
         step.run()
+        for evaluator in self.evaluators:
+            evaluator.reduce_budget()
         return step
 
     def score_of(self, state: SwitchStates, units: tuple[Unit, ...] = ()) -> float:

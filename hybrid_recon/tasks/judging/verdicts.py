@@ -138,8 +138,10 @@ def _standing_of_figure(figure: float, standard: Standard, request: Request) -> 
     best_value = standard.best_value
     agrees_with_best = best_value is not None and agrees(figure, best_value, _tolerance(request))
     is_excused = request.tolerance is not None and agrees_with_best
-    if bound is not None and is_below(figure, bound) and not is_excused:
-        return "infeasible"
+    if bound is not None and figure < bound and not is_excused:
+        is_rounding = agrees(figure, bound, _tolerance(request)) and not is_below(figure, bound)
+        if not is_rounding:
+            return "infeasible"
     if standard.best and agrees_with_best:
         standing = _standing(standard.best, standard, request.gap, breaks_a_rule=False)
         return "optimal" if standing == "optimal" else "undecided"
