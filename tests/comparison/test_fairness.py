@@ -84,7 +84,7 @@ def test_two_settings_run_side_by_side_under_their_labels():
     [
         ("ioacs[ants]", "NAME=NUMBER"),
         ("ioacs[wolves=3]", "no parameter wolves"),
-        ("ioacs[ants=3", "method"),
+        ("ioacs[ants=3", "bracket is not closed"),
         ("hybrid[tuned]", "no tuned parameters"),
     ],
 )
