@@ -81,12 +81,16 @@ def list_(
         bool, Option("--suites", help="List the suites of networks for comparing methods.")
     ] = False,
 ) -> object:
-    """List the bundled networks, the methods or the suites."""
-    from hybrid_recon.tasks.catalogue import list_methods, list_networks
+    """List the bundled networks, the methods, the measures or the suites."""
+    from hybrid_recon.tasks.catalogue import list_measures, list_methods, list_networks
     from hybrid_recon.tasks.suites import list_suites
 
-    if methods and suites:
-        raise api.InputError("give either --methods or --suites")
+    if [methods, measures, suites].count(True) > 1:
+        raise api.InputError("give either --methods or --suites or --measures")
+    if methods:
+        return list_methods()
+    if measures:
+        return list_measures()
     if suites:
         return list_suites()
-    return list_methods() if methods else list_networks()
+    return list_networks()

@@ -1,9 +1,11 @@
 """The API's keywords are the command line's options."""
 
 import inspect
+import json
 
 import pytest
 import typer.main
+from typer.testing import CliRunner
 
 import hybrid_recon as hr
 from hybrid_recon.cli.commands import app
@@ -41,3 +43,8 @@ def test_a_task_changes_the_network_as_reading_it_does():
     assert plan.initial_loss_kw > hr.power_flow("baran33").loss_kw
     assert hr.solve("baran33", v_min=0.95).status == "infeasible"
     assert "33" in hr.Solver("baran33", lock="33").solve().open
+
+
+def test_list_shows_the_measures():
+    printed = CliRunner().invoke(app, ["list", "--measures", "--json"]).stdout
+    assert {"loss", "saidi"} <= {row["measure"] for row in json.loads(printed)["rows"]}
