@@ -54,8 +54,11 @@ def restore_keeping_supply(study: Study, settings: Settings, clock: Clock) -> Re
 
     keeps_limits = Evaluator(study, cache_size=1).evaluate(circuit.present) < INFEASIBLE
     smallest_kw = supplied_kw[supplied_kw > 0].min(initial=math.inf)
+    # Where supplied load may have to go, some of the time is kept for the solves below.
     run = solve_outweighing(smallest_kw, 1.0 if keeps_limits or not dark_kw.any() else 0.6)
-    if switched_off_kw(run) in (0, math.inf) or not dark_kw.any():
+    keeps_all_supplied = switched_off_kw(run) == 0
+    has_no_plan = run.progress.value == math.inf
+    if keeps_all_supplied or has_no_plan or not dark_kw.any():
         return run
 
     # Two ways to switch load off may differ by less than the smallest load, so find the least.
