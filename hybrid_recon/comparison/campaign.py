@@ -144,7 +144,7 @@ def compare(
         asked = {one.network.name: question_of(one.study(proof)) for one in questions}
         if campaign.folder:
             campaign.folder.write_results(comparison, asked)
-    return replace(comparison, _detail=asked)
+    return replace(comparison, suite=suite, _detail=asked)
 
 
 def _options(

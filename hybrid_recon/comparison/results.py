@@ -3,7 +3,9 @@
 A summary row is one of `Comparison.methods`: the statistics of one method on one network.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from hybrid_recon.comparison.paper import paper_tables
 from hybrid_recon.comparison.ranking import Friedman
@@ -20,6 +22,7 @@ from hybrid_recon.results.result import (
     amount,
     cell_text,
     paragraph,
+    with_unit,
     without_columns,
 )
 
@@ -31,7 +34,10 @@ _OPTIONAL_COLUMNS = {
     "hypervolume": "median_hypervolume",
     "IGD+": "median_igd_plus",
 }
-_MOST_TESTS_UNFOLDED = 15
+_MOST_TESTS_IN_TERMINAL = 15
+_MOST_NETWORKS_WITH_OPEN_PLOTS = 2
+_TESTS = "Mann–Whitney tests"
+_MOST_NETWORKS_IN_HEADLINE = 3
 _MOST_METHODS_NAMED = 30
 
 
@@ -51,6 +57,7 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
     ranks: list[Row]  # over several networks, the best first
     friedman: Friedman | None
     choices: dict[str, Choice]  # of units, by network
+    suite: str | None = None  # whose networks these are
     # By network: what this command asked of it.
     _detail: dict[str, StudyInWords] = field(default_factory=dict, compare=False)
 
@@ -135,32 +142,58 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
 
     def _describe(self) -> Description:
         """Say what the report shows."""
+        tables = paper_tables(self)
         return Description(
-            headline=_who_is_better(self),
+            headline=paragraph(
+                f"The suite {self.suite}." if self.suite else "", _who_is_better(self)
+            ),
             asked=self._detail,
             tables=[
-                *self._paper_tables(),
+                ResultTable("Results", tables.get("Results", [])),
+                ResultTable("Mean ranks", tables.get("Mean ranks", []), Position.ABOVE),
+                self._networks_table(),
+                *self._tables_by_network(),
+                ResultTable("Parameters", tables.get("Parameters", []), Position.FOLDED),
                 ResultTable("Success and effort", self.brief_table(), Position.FOLDED),
-                self._tests_table(),
+                self._failed_runs_table(),
             ],
             plots=self._plots(),
         )
 
-    def _paper_tables(self) -> list[ResultTable]:
-        """List the tables that a journal would print, with the parameters folded away."""
-        return [
-            ResultTable(title, rows, Position.FOLDED if title == "Parameters" else Position.ABOVE)
-            for title, rows in paper_tables(self).items()
+    def _networks_table(self) -> ResultTable:
+        """Tabulate who leads on each of several networks, and what the runs are held against."""
+        rows = [
+            {
+                "network": reference.network,
+                "leaders": [row["method"] for row in _leaders_on(self, reference.network)] or None,
+                with_unit("best known", self.objective): reference.best_found,
+                with_unit("lower bound", self.objective): reference.lower_bound,
+                "proven optimal": reference.proven,
+            }
+            for reference in self.references
         ]
+        return ResultTable("Networks", rows if len(rows) > 1 else [], Position.ABOVE_ON_THE_PAGE)
 
-    def _tests_table(self) -> ResultTable:
-        """Tabulate the pairwise tests, each with its outcome in words."""
-        rows = without_columns(self.tests, "tie", "better")
-        for row, test in zip(rows, self.tests, strict=True):
-            without_winner = "a tie" if test["tie"] else "not significant"
-            row["better"] = test["better"] or without_winner
-        position = Position.FOLDED if len(rows) > _MOST_TESTS_UNFOLDED else Position.ABOVE
-        return ResultTable("Mann–Whitney tests", rows, position)
+    def _tables_by_network(self) -> Iterator[ResultTable]:
+        """Yield each network's ranking, and then its tests."""
+        tests_position = Position.ABOVE_ON_THE_PAGE
+        if len(self.tests) <= _MOST_TESTS_IN_TERMINAL:
+            tests_position = Position.ABOVE
+        for reference in self.references:
+            network = reference.network
+            of_network = partial(ResultTable, cells_on_sheet={"network": network})
+            ranking = _ranking_rows(self, network)
+            yield of_network(
+                f"{network}: ranking", ranking, Position.ABOVE_ON_THE_PAGE, sheet="Rankings"
+            )
+            tests = _test_rows(self, network)
+            yield of_network(f"{network}: {_TESTS}", tests, tests_position, sheet=_TESTS)
+
+    def _failed_runs_table(self) -> ResultTable:
+        """Tabulate the runs that ended with an error."""
+        columns = ("network", "method", "seed", "error")
+        rows = [{name: run[name] for name in columns} for run in self.runs if run["error"]]
+        return ResultTable("Failed runs", rows, Position.ON_THE_PAGE)
 
     def _plots(self) -> list[Plot]:
         """List the plots over all networks, if there are several, and three for each."""
@@ -169,30 +202,31 @@ class Comparison(Result, Detailed[dict[str, StudyInWords]]):
             plots.append(Plot("Targets reached on all networks (ECDF)", "pooled_ecdf", self))
         if self.friedman:
             plots.append(Plot("Mean ranks", "critical_difference", self))
+        is_folded = len(self.references) > _MOST_NETWORKS_WITH_OPEN_PLOTS
         for reference in self.references:
             name = reference.network
-            options = {"network": name}
-            plots.append(Plot(f"{name}: gaps", "gaps", self, options))
-            plots.append(Plot(f"{name}: convergence", "convergence", self, options))
-            plots.append(Plot(f"{name}: runs at the target (ECDF)", "ecdf", self, options))
+            plot = partial(Plot, subject=self, options={"network": name}, is_folded=is_folded)
+            plots.append(plot(f"{name}: gaps", "gaps"))
+            plots.append(plot(f"{name}: convergence", "convergence"))
+            plots.append(plot(f"{name}: runs at the target (ECDF)", "ecdf"))
         return plots
 
 
 def _who_is_better(comparison: Comparison) -> str:
     """Say in a line or two which method is best, and whether that is significant.
 
-    It goes network by network, unless there are enough of them for Friedman's test.
+    It goes network by network, unless there are more than a few of them.
     """
     friedman = comparison.friedman
-    if friedman and friedman.is_conclusive:
+    if friedman and len(friedman.networks) > _MOST_NETWORKS_IN_HEADLINE:
         leaders = _best_ranked(comparison)
         rank = "rank" if len(leaders) > 1 else "ranks"
+        lead = f"Over {len(friedman.networks)} networks, {listed(leaders)} {rank} best."
+        if not friedman.is_conclusive:
+            return f"{lead} Each network's tests say which differences are significant."
         is_significant = friedman.p is not None and friedman.p < SIGNIFICANCE
         differ = "differ" if is_significant else "do not differ"
-        return (
-            f"Over {len(friedman.networks)} networks, {listed(leaders)} {rank} best. "
-            f"The methods {differ} significantly (Friedman's test, p = {friedman.p:.3g})."
-        )
+        return f"{lead} The methods {differ} significantly (Friedman's test, p = {friedman.p:.3g})."
     sentences = []
     for reference in comparison.references:
         network = reference.network
@@ -222,16 +256,16 @@ def _all_have_fronts(summaries: list[Row]) -> bool:
     return all(row["median_hypervolume"] is not None for row in summaries)
 
 
-def _leaders_on(comparison: Comparison, network: str) -> list[Row]:
-    """List the summary rows of the methods that tie for the lead on a network.
+def _standings_on(comparison: Comparison, network: str) -> list[tuple[tuple[float, ...], Row]]:
+    """List a network's summary rows, each after the key by which it is ranked, the leaders first.
 
-    Those are feasible most often, and among such have the best median. If all methods find fronts,
-    the median hypervolume alone decides.
+    Those are feasible most often, and among such have the best median. If all methods with a
+    feasible run find fronts, the median hypervolume alone decides.
     """
-    rows = _feasible_rows(comparison, network)
-    keys: list[tuple[float, ...]]  # The least leads.
-    if _all_have_fronts(rows):
-        keys = [(-row["median_hypervolume"],) for row in rows]
+    rows = [row for row in comparison.methods if row["network"] == network]
+    keys: list[tuple[float, ...]]
+    if _all_have_fronts(_feasible_rows(comparison, network)):
+        keys = [(not row["feasible_share"], -(row["median_hypervolume"] or 0)) for row in rows]
     else:
         runs_by_method: dict[str, list[Row]] = {}
         for run in comparison.runs:
@@ -239,19 +273,64 @@ def _leaders_on(comparison: Comparison, network: str) -> list[Row]:
                 runs_by_method.setdefault(run["method"], []).append(run)
         unit = unit_of(comparison.objective)
         keys = [standing(values_of(runs_by_method[row["method"]], unit)) for row in rows]
-    return [row for row, key in zip(rows, keys, strict=True) if key == min(keys)]
+    return sorted(zip(keys, rows, strict=True), key=lambda pair: pair[0])
+
+
+def _leaders_on(comparison: Comparison, network: str) -> list[Row]:
+    """List the summary rows of the methods with a feasible run that tie for a network's lead."""
+    standings = _standings_on(comparison, network)
+    return [row for key, row in standings if key == standings[0][0] and row["feasible_share"]]
+
+
+def _ranking_rows(comparison: Comparison, network: str) -> list[Row]:
+    """Give a row for each method on a network, the best first. Methods that tie share a rank."""
+    standings = _standings_on(comparison, network)
+    keys = [key for key, _ in standings]
+    losers_by_winner = _losers_by_winner(comparison, network)
+    median = f"median_{unit_of(comparison.objective)}"
+    return [
+        {
+            "rank": keys.index(key) + 1,
+            "method": summary["method"],
+            "runs": summary["runs"],
+            "feasible": round(summary["feasible_share"] * summary["runs"]),
+            "failed": summary["failed"] or None,
+            with_unit("median", comparison.objective): summary[median],
+            "median hypervolume": summary["median_hypervolume"],
+            "success % of runs": round(100 * summary["success_rate"]),
+            "significantly better than": losers_by_winner.get(summary["method"]),
+        }
+        for key, summary in standings
+    ]
+
+
+def _test_rows(comparison: Comparison, network: str) -> list[Row]:
+    """Give a network's pairwise tests with their outcomes in words, the significant ones first."""
+    tests = [test for test in comparison.tests if test["network"] == network]
+    tests.sort(key=lambda test: not test["better"])
+    rows = without_columns(tests, "network", "tie", "better")
+    for row, test in zip(rows, tests, strict=True):
+        without_winner = "a tie" if test["tie"] else "not significant"
+        row["better"] = test["better"] or without_winner
+    return rows
+
+
+def _losers_by_winner(comparison: Comparison, network: str) -> dict[str, list[str]]:
+    """List, for each method that beats any significantly on a network, those that it beats."""
+    losers_by_winner: dict[str, list[str]] = {}
+    for test in comparison.tests:
+        winner = test["better"]
+        if winner and test["network"] == network:
+            loser = test["against"] if winner == test["method"] else test["method"]
+            losers_by_winner.setdefault(winner, []).append(loser)
+    return losers_by_winner
 
 
 def _significance(comparison: Comparison, network: str) -> str:
     """Say who beats whom significantly on a network. The text is empty without any pair to test."""
-    tests = [test for test in comparison.tests if test["network"] == network]
-    if not tests:
+    if not any(test["network"] == network for test in comparison.tests):
         return ""
-    losers_by_winner: dict[str, list[str]] = {}
-    for test in tests:
-        if winner := test["better"]:
-            loser = test["against"] if winner == test["method"] else test["method"]
-            losers_by_winner.setdefault(winner, []).append(loser)
+    losers_by_winner = _losers_by_winner(comparison, network)
     winners_by_losers: dict[tuple[str, ...], list[str]] = {}
     for winner, losers in losers_by_winner.items():
         winners_by_losers.setdefault(tuple(losers), []).append(winner)

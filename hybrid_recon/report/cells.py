@@ -1,6 +1,7 @@
 """Tables for people: readable headings, and cells with the same decimals down each column."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +17,15 @@ _HEADING_OF_COLUMN = {
     "v_max_pu": "highest pu",
     "max_loading_percent": "highest loading %",
     "ens_mwh": "not supplied MWh/year",
+    "disconnected_kw": "of that, switched off kW",
+    "gap_percent": "gap % of the value",
     "p": "p",
     "p_holm": "p (Holm)",
     "a12": "effect size A12",
 }
 _SPELLING_OF_WORD = {
     "kw": "kW",
+    "kwh": "kWh",
     "mwh": "MWh",
     "percent": "%",
     "ens": "ENS",
@@ -33,8 +37,19 @@ _SPELLING_OF_WORD = {
 
 def shown_tables(description: Description) -> list[ResultTable]:
     """List a report's tables that have rows, with headings for people."""
-    tables = [table for table in description.tables if table.rows]
-    return [replace(table, rows=with_headings(table.rows)) for table in tables]
+    return for_people(description.tables)
+
+
+def for_people(tables: Iterable[ResultTable]) -> list[ResultTable]:
+    """List those of some tables that have rows, with headings for people."""
+    return [replace(table, rows=with_headings(table.rows)) for table in tables if table.rows]
+
+
+def context_of(table: ResultTable) -> Row:
+    """Give the cells that tell, in a sheet or a CSV file, what all of a table's rows are of."""
+    if table.load_case is None:
+        return table.cells_on_sheet
+    return table.cells_on_sheet | {"row": table.load_case}
 
 
 def with_headings(rows: list[Row]) -> list[Row]:

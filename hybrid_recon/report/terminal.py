@@ -61,6 +61,8 @@ def print_result(result: Result) -> None:
     say(result.summary(), "bold")
     if description.advice:
         say(description.advice)
+    if description.caveat:
+        say(description.caveat)
     _print_figures(description)
     for table in shown_tables(description):
         if table.position in (Position.ABOVE, Position.BELOW):
@@ -97,7 +99,7 @@ def _print_table(table: ResultTable) -> None:
         printed.add_row(*map(_safe_text, cells))
     say("")
     if table.title:
-        say(table.title, "bold")
+        say(table.caption, "bold")
     _console().print(printed)
     if len(rows) < len(table.rows):
         say(f" and {len(table.rows) - len(rows)} more; --json lists them all")

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_recon.formats.workbooks import Rows, write_workbook
-from hybrid_recon.report.cells import shown_tables, with_headings
-from hybrid_recon.report.grid.states import branch_rows, bus_rows
+from hybrid_recon.report.cells import context_of, shown_tables, with_headings
+from hybrid_recon.report.grid.states import branch_rows, bus_rows, transfer_rows
+from hybrid_recon.report.grid.transfers import TRANSFERS_TITLE
 from hybrid_recon.results.describing.description import Description, Story
 from hybrid_recon.results.result import (
     RESULT_FORMAT_VERSION,
@@ -21,6 +22,7 @@ from hybrid_recon.version import __version__
 # Excel's limits
 _LONGEST_SHEET_NAME = 31
 _LONGEST_CELL = 32_767
+_CUT_SHORT = " … (a cell holds no more; --json has it all)"
 _NOT_IN_SHEET_NAMES = re.compile(r"[\[\]:*?/\\']")
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -42,11 +44,16 @@ def _tables_by_sheet(description: Description, story: Story | None) -> dict[str,
     tables: dict[str, list[Row]] = {}
     for table in shown_tables(description):
         rows = tables.setdefault(table.sheet or table.title or "Table", [])
-        rows.extend(table.cells_on_sheet | row for row in table.rows)
+        rows.extend(context_of(table) | row for row in table.rows)
     if story:
-        # These replace the page's tables of one state, as they have before and after side by side.
-        tables["Buses"] = with_headings(bus_rows(story))
-        tables["Branches"] = with_headings(branch_rows(story))
+        of_the_map = {
+            TRANSFERS_TITLE: transfer_rows(story),
+            "Buses": bus_rows(story),
+            "Branches": branch_rows(story),
+        }
+        for title, rows in of_the_map.items():
+            if rows:
+                tables[title] = with_headings([row | {"row": story.load_case} for row in rows])
     return tables
 
 
@@ -59,15 +66,17 @@ def _under_a_header(rows: list[Row]) -> Rows:
 def _summary(result: Result, description: Description, story: Story | None) -> Rows:
     """Give the rows of the first sheet, each of which starts with its label."""
     rows: Rows = [["answer", result.summary()]]
+    if description.caveat:
+        rows.append(["note", description.caveat])
     for figure in description.known_figures:
-        rows.append([figure.label, figure.value, figure.unit or None])
+        rows.append([figure.label, figure.value, figure.unit or None, figure.scope or None])
     if description.open:
         rows.append(["open switches", description.open])
     for network, study_in_words in description.asked.items():
         rows.append(["network", network])
         rows += [[label, text] for label, text in study_in_words.items()]
-    if story and story.title:
-        rows.append(["buses and branches", story.title])
+    if story and story.caption:
+        rows.append(["buses and branches", story.caption])
     rows += [["note", note] for note in (description.advice, *description.notes) if note]
     rows += [["warning", warning] for warning in result.warnings]
     rows.append(["hybrid-recon", __version__])
@@ -89,4 +98,7 @@ def _storable(cell: Any) -> float | str | None:
         return float(cell)
     if cell is None or isinstance(cell, int | float):
         return cell
-    return _NOT_IN_XML.sub("?", cell_text(cell))[:_LONGEST_CELL]
+    text = _NOT_IN_XML.sub("?", cell_text(cell))
+    if len(text) > _LONGEST_CELL:
+        return text[: _LONGEST_CELL - len(_CUT_SHORT)] + _CUT_SHORT
+    return text

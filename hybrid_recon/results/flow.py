@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.engine.circuit.build import LOAD_PARTS
 from hybrid_recon.engine.circuit.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.topology import Topology, loop_of, topology_of
@@ -34,9 +35,10 @@ from hybrid_recon.results.describing.description import (
     PlottedGrid,
     Scene,
     Story,
+    story_of_load_case,
 )
-from hybrid_recon.results.describing.load_cases import load_case_stories
-from hybrid_recon.results.describing.stories import at_heaviest_load, heaviest_row_title
+from hybrid_recon.results.describing.load_cases import other_rows
+from hybrid_recon.results.describing.stories import heaviest_row, in_row
 from hybrid_recon.results.question import ProfileRead, conditions_of, profile_read
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known, plain
 from hybrid_recon.results.violations import Violation, violations_in
@@ -68,6 +70,12 @@ class FlowDetail:
     def is_fed(self) -> Flags:
         """By bus: whether it has supply."""
         return self.topology.fed[self.circuit.node_of_bus]
+
+    @property
+    def loads_kw(self) -> Floats:
+        """By bus: its active load at a voltage of 1 pu."""
+        buses = self.circuit.buses
+        return KW_PER_UNIT * np.sum([buses[kind].real for kind in LOAD_PARTS], axis=0)
 
     @property
     def solved(self) -> Solved | None:
@@ -225,31 +233,41 @@ class Flow(Result, Detailed[FlowDetail]):
         """Say what the report shows."""
         by_case = self._detail.by_case
         circuit_as_asked = by_case.circuit if by_case else self._detail.circuit
+        all_rows = grid.over_all_rows(self.profile)
+        load = "mean load served" if self.profile else "load served"
         return Description(
             network=self.network,
             figures=[
-                KeyFigure(loss_name(self.profile), self.loss_kw, ".3f", "kW"),
-                KeyFigure("energy lost", self.energy_loss_kwh, ",.1f", "kWh"),
-                KeyFigure("load served", self.load_kw or None, ".1f", "kW"),
+                KeyFigure(loss_name(self.profile), self.loss_kw, ".3f", "kW", scope=all_rows),
+                KeyFigure("energy lost", self.energy_loss_kwh, ",.1f", "kWh", scope=all_rows),
+                KeyFigure(load, self.load_kw or None, ".1f", "kW", scope=all_rows),
                 grid.lowest_voltage_figure(self),
                 grid.highest_voltage_figure(self),
-                KeyFigure("worst unbalance", self.max_unbalance_percent, ".2f", "%"),
+                grid.worst_unbalance_figure(self),
                 grid.highest_loading_figure(self),
                 grid.violations_figure(self.violations, self),
             ],
             open=self.open,
             profile=self.profile,
             asked={self.network: conditions_of(circuit_as_asked)},
-            tables=[grid.violations_table(self.violations), *grid.flow_tables(self)],
+            tables=[
+                grid.violations_table(self.violations, self._detail.circuit.index),
+                *grid.flow_tables(self),
+            ],
             stories=self._stories,
             plots=grid.plots_of_one_flow(self),
         )
 
     def _stories(self) -> Iterator[Story]:
         """Yield the map at the heaviest load, and then one for each load case worth showing."""
-        scene = Scene("As given", at_heaviest_load(self), button="As given")
-        yield Story(MAIN_STORY, heaviest_row_title(self), [scene])
-        yield from load_case_stories(self, {"As given": self.open})
+        yield self._story(MAIN_STORY, heaviest_row(self))
+        for row in other_rows(self):
+            yield self._story(story_of_load_case(row), row)
+
+    def _story(self, key: str, row: str | None) -> Story:
+        """Show this configuration in one row of the profile, or without a profile."""
+        scene = Scene("As given", in_row(self, row), button="As given")
+        return Story(key, "", [scene], load_case=row)
 
     def _plotted_grid(self) -> PlottedGrid:
         """Say what the plots of the network show."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import heaviest_circuit
@@ -14,13 +14,14 @@ from hybrid_recon.results.describing.description import (
     Plot,
     Position,
     ResultTable,
+    Scene,
     Story,
     story_key_of_row,
 )
-from hybrid_recon.results.describing.stories import story_of_configurations, table_of_stories
+from hybrid_recon.results.describing.stories import only_in, switching_marks, table_of_stories
 from hybrid_recon.results.flow import Flow, flow_of, flow_with_open
-from hybrid_recon.results.question import asked_of
-from hybrid_recon.results.result import Detailed, Result, Row, detail_of
+from hybrid_recon.results.question import asked_of, profile_read
+from hybrid_recon.results.result import Detailed, Result, Row, detail_of, with_unit
 
 # A front of these, as in the NSACO paper, is shown with units and with the voltage index.
 USUAL_OBJECTIVES = ("loss", "ens")
@@ -106,7 +107,7 @@ class Front(Result, Detailed[Study]):
         if self.objectives == USUAL_OBJECTIVES:
             return f"{point.loss_kw:.3f} kW at {point.ens_mwh:.4f} MWh{mwh_of}"
         pairs = zip(self.objectives, point.objective_values, strict=True)
-        return f"({', '.join(f'{name} {value:.6g}' for name, value in pairs)})"
+        return f"({', '.join(with_unit(f'{name} {value:.6g}', name) for name, value in pairs)})"
 
     @property
     def _answer_is_no(self) -> bool:
@@ -115,34 +116,57 @@ class Front(Result, Detailed[Study]):
 
     def _describe(self) -> Description:
         """Say what the report shows."""
-        rows = [{"point": number} | row for number, row in enumerate(self.to_table(), start=1)]
+        rows = [
+            {"point": number} | self._with_units(row)
+            for number, row in enumerate(self.to_table(), start=1)
+        ]
         present = present_point(self)
-        present_rows = [self._row(present)] if present else []
+        present_rows = [self._with_units(self._row(present))] if present else []
+        note = "The chosen point is the one with the most even voltages."
+        profile = profile_read(self._detail.circuit)
+        if profile:
+            note += f" The values are over all {profile.rows:,} rows."
         title = "Loss against reliability" if self.objectives == USUAL_OBJECTIVES else "The front"
         return Description(
             network=self.network,
             asked=asked_of(self.network, self._detail),
             tables=[
-                table_of_stories("The front", rows),
+                table_of_stories("The front", rows, note=note),
                 ResultTable("The present state", present_rows, Position.ABOVE),
             ],
             stories=self._stories,
             plots=[Plot(title, "front", self)],
         )
 
+    def _with_units(self, row: Row) -> Row:
+        """Add its unit to the name of each column of a row that is named after a measure."""
+        return {with_unit(column, column): cell for column, cell in row.items()}
+
     def _stories(self) -> Iterator[Story]:
         """Yield the map of each point beside the present state, the chosen point first."""
         chosen_first = sorted(enumerate(self.front), key=lambda pair: pair[1] is not self.chosen)
-        circuit = heaviest_circuit(self._detail.circuit)
         for row_index, point in chosen_first:
-            yield story_of_option(circuit, row_index, f"Point {row_index + 1}", point.open)
+            title = f"Point {row_index + 1}"
+            yield story_of_option(self._detail.circuit, row_index, title, point.open)
 
 
 def story_of_option(circuit: Circuit, row_index: int, title: str, opened: tuple[str, ...]) -> Story:
-    """Tell the story of a table's row that offers a configuration, beside the present state."""
-    solve = partial(flow_with_open, circuit)
-    open_by_button = {"Now": circuit.network.open, "Chosen": opened}
-    return story_of_configurations(story_key_of_row(row_index), title, solve, open_by_button)
+    """Tell the story of a table's row that offers a configuration, beside the present state.
+
+    Under a profile, both are shown in its heaviest row.
+    """
+    at_one_load = heaviest_circuit(circuit)
+    open_now = circuit.network.open
+    now = cache(partial(flow_with_open, at_one_load, open_now))
+    after = cache(partial(flow_with_open, at_one_load, opened))
+    scenes = [
+        Scene("Now", now, button="Now"),
+        Scene("After", after, compared_with=now, button="After"),
+    ]
+    marked = switching_marks(to_close=only_in(open_now, opened), to_open=only_in(opened, open_now))
+    profile = profile_read(circuit)
+    row = profile.heaviest_row if profile else None
+    return Story(story_key_of_row(row_index), title, scenes, marked, load_case=row)
 
 
 def point_of(flow: Flow, objective: Objective | None = None) -> Point:

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from hybrid_recon.engine.circuit.load_cases import heaviest_circuit
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.results.describing.description import Description, Plot, Story
 from hybrid_recon.results.describing.stories import table_of_stories
@@ -90,11 +89,12 @@ class OperationsCurve(Result, Detailed[Study | None]):
 
     def _describe(self) -> Description:
         """Say what the report shows."""
+        note = f"The figures are over all {self.profile.rows:,} rows." if self.profile else ""
         return Description(
             network=self.network,
             profile=self.profile,
             asked=asked_of(self.network, self._detail),
-            tables=[table_of_stories("Loss under each cap", self.to_table())],
+            tables=[table_of_stories("Loss under each cap", self.to_table(), note=note)],
             stories=self._stories,
             plots=[Plot("What operations buy", "operations", self)],
         )
@@ -103,8 +103,7 @@ class OperationsCurve(Result, Detailed[Study | None]):
         """Yield the map of each cap's configuration, that of the highest cap first."""
         if self._detail is None:
             return
-        circuit = heaviest_circuit(self._detail.circuit)
         for row_index, plan in reversed(list(enumerate(self.curve))):
             if plan.open is not None:
                 title = f"At most {plan.max_operations} operations"
-                yield story_of_option(circuit, row_index, title, plan.open)
+                yield story_of_option(self._detail.circuit, row_index, title, plan.open)

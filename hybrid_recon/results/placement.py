@@ -5,8 +5,17 @@ from dataclasses import dataclass
 from hybrid_recon.errors import listed
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.placing import Choice, Unit, with_units
-from hybrid_recon.results.describing.description import LazyFlow, Scene
+from hybrid_recon.results.describing.description import (
+    LazyFlow,
+    MapLink,
+    Position,
+    ResultTable,
+    Scene,
+)
+from hybrid_recon.results.describing.grid import over_all_rows
+from hybrid_recon.results.flow import loss_name
 from hybrid_recon.results.plan import Plan
+from hybrid_recon.results.result import detail_of
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -38,5 +47,34 @@ class Placement(Plan):
         scenes = super()._scenes_before_steps(before, start)
         if self.placed:
             title = "With the units added, before any switching"
-            scenes.append(Scene(title, start, button="With units"))
+            scenes.append(Scene(title, start, button="With units", units=self.placed))
         return scenes
+
+    def _outcome_tables(self) -> list[ResultTable]:
+        """Tabulate what the units gain alone, and what the switching adds."""
+        if not self.placed:
+            return []
+        detail = detail_of(self)
+        flows = {
+            "before": detail.before,
+            "with the units alone": detail.before_first_step,
+            f"{self._outcome}, with units and switching": detail.after,
+        }
+        rows = [
+            {
+                "state": state,
+                f"{loss_name(self.profile)}_kw": flow.loss_kw,
+                "v_min_pu": flow.v_min_pu,
+                "max_loading_percent": flow.max_loading_percent,
+                "keeps_limits": flow.feasible,
+            }
+            for state, flow in flows.items()
+        ]
+        # The story starts with the first two states, and ends with the third.
+        links = [MapLink(scene=0), MapLink(scene=1), MapLink(scene=-1)]
+        title = "What the units gain"
+        if self.profile:
+            title += f", {over_all_rows(self.profile)}"
+        return [
+            ResultTable(title, rows, Position.ABOVE_ON_THE_PAGE, links, sheet="What the units gain")
+        ]

@@ -1,8 +1,9 @@
 """The result of a solve: a switching plan, and how good it is proven to be."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from hybrid_recon.engine.circuit.topology import has_choice
 from hybrid_recon.engine.study.study import Study
@@ -14,6 +15,7 @@ from hybrid_recon.results.describing import grid
 from hybrid_recon.results.describing.description import (
     MAIN_STORY,
     Description,
+    Failed,
     KeyFigure,
     LazyFlow,
     MarkedSwitches,
@@ -24,12 +26,14 @@ from hybrid_recon.results.describing.description import (
     Scene,
     Story,
     SwitchMark,
+    story_of_load_case,
 )
-from hybrid_recon.results.describing.load_cases import load_case_stories
-from hybrid_recon.results.describing.steps import step_rows, step_scenes
+from hybrid_recon.results.describing.load_cases import other_rows
+from hybrid_recon.results.describing.stages import stages_table
+from hybrid_recon.results.describing.steps import step_rows, step_scenes, steps_as_in
 from hybrid_recon.results.describing.stories import (
-    at_heaviest_load,
-    heaviest_row_title,
+    heaviest_row,
+    in_row,
     switching_marks,
 )
 from hybrid_recon.results.flow import Flow, circuit_of, loss_name
@@ -50,6 +54,7 @@ History = tuple[tuple[float, float, float], ...]  # seconds, best value, bound
 _METHODS_THAT_PROVE = ("hybrid", "milp", "exhaustive")
 _MOST_INCURABLE_NAMED = 3
 _NEGLIGIBLE_SAVING = 1e-6  # as a share of the energy lost
+_LEAST_VIOLATING = "least violating"
 
 
 @dataclass(frozen=True)
@@ -352,51 +357,97 @@ class Plan(Result, Detailed[PlanDetail]):
     def _describe(self) -> Description:
         """Say what the report shows."""
         detail = detail_of(self)
+        index = circuit_of(self.flow).index
+        row = heaviest_row(self.flow)
         solver_plots = []
         if self.status in FEASIBLE and self.loss_kw:
             solver_plots.append(Plot("The incumbent and the bound", "progress", self))
         return Description(
             network=self.network,
             advice=self._advice,
+            caveat=self._caveat,
             figures=self._figures(),
             open=self.open,
             profile=self.profile,
             asked=asked_of(self.network, detail.study),
             tables=[
-                grid.violations_table(self.violations),
-                grid.units_table(self._units),
-                self._steps_table(),
-                *grid.flow_tables(detail.after, detail.before, self.objective),
-                ResultTable("Stages of the search", plain(self.stages), Position.FOLDED),
+                grid.violations_table(self.violations, index),
+                grid.units_table(self._units, index),
+                *self._outcome_tables(),
+                self._steps_table(self.steps, MAIN_STORY, row),
+                *grid.flow_tables(detail.after, detail.before, self.objective, self._caveat),
+                stages_table(self.stages, self.objective),
             ],
             stories=self._stories,
             plots=self._plots(),
             solver_plots=solver_plots,
         )
 
+    @property
+    def _outcome(self) -> str:
+        """The word for the state that is shown beside the one before switching."""
+        return "after" if self.status in FEASIBLE else _LEAST_VIOLATING
+
+    @property
+    def _caveat(self) -> str:
+        """What a reader must know so as not to take the figures for a plan's. It may be empty."""
+        if self.status in FEASIBLE:
+            return ""
+        return "There is no plan: these figures are of the least violating state that was found."
+
+    def _outcome_tables(self) -> list[ResultTable]:
+        """List the tables that only one kind of plan has."""
+        return []
+
     def _figures(self) -> list[KeyFigure]:
         """List the key figures, in the order of the report."""
         loss = loss_name(self.profile)
+        all_rows = grid.over_all_rows(self.profile)
+        in_kw = partial(KeyFigure, format_spec=".3f", unit="kW", scope=all_rows)
+        in_kwh = partial(KeyFigure, format_spec=",.1f", unit="kWh", scope=all_rows)
+        gap_scope = f"of the {loss if self.objective == 'loss' else 'objective'} after"
         return [
             KeyFigure("status", self.status),
             KeyFigure("method", self.method),
-            KeyFigure(f"{loss} before", self.initial_loss_kw, ".3f", "kW"),
-            KeyFigure(f"{loss} after", self.loss_kw, ".3f", "kW"),
-            KeyFigure("lower bound", self.lower_bound_kw, ".3f", "kW"),
-            KeyFigure("energy before", self.initial_energy_loss_kwh, ",.1f", "kWh"),
-            KeyFigure("energy after", self.energy_loss_kwh, ",.1f", "kWh"),
+            in_kw(f"{loss} before", self.initial_loss_kw),
+            in_kw(self._label_after(loss), self.loss_kw),
+            in_kw("lower bound", self.lower_bound_kw),
+            in_kwh("energy before", self.initial_energy_loss_kwh),
+            in_kwh(self._label_after("energy"), self.energy_loss_kwh),
             *self._objective_figures(),
-            KeyFigure("gap", self.gap_percent, ".4f", "%"),
+            KeyFigure("gap", self.gap_percent, ".4f", "%", scope=gap_scope),
             KeyFigure("bound by", self.bound_by),
             *self._supply_figures(),
-            KeyFigure("interrupted meanwhile", self.interrupted_kw or None, ".1f", "kW"),
+            *map(self._scoped_to_outcome, self._outcome_figures()),
+            KeyFigure("time", self.seconds, ".2f", "s"),
+            self._scoped_to_outcome(grid.violations_figure(self.violations, self.flow)),
+        ]
+
+    def _label_after(self, quantity: str) -> str:
+        """Label a quantity of the outcome, as in "loss after"."""
+        if self.status in FEASIBLE:
+            return f"{quantity} after"
+        return f"{quantity}, {_LEAST_VIOLATING}"
+
+    def _scoped_to_outcome(self, figure: KeyFigure) -> KeyFigure:
+        """Say in a figure's scope that it is of the least violating state, if there is no plan."""
+        if self.status in FEASIBLE:
+            return figure
+        return figure._replace(scope=paragraph(f"of the {_LEAST_VIOLATING} state", figure.scope))
+
+    def _outcome_figures(self) -> list[KeyFigure]:
+        """List the figures of the state after switching, and of the way there."""
+        row = heaviest_row(self.flow)
+        scope = "" if row is None else f"in row {row}"
+        return [
+            KeyFigure(
+                "interrupted meanwhile", self.interrupted_kw or None, ".1f", "kW", scope=scope
+            ),
             grid.lowest_voltage_figure(self.flow),
             grid.highest_loading_figure(self.flow),
-            KeyFigure("worst unbalance", self.max_unbalance_percent, ".2f", "%"),
+            grid.worst_unbalance_figure(self.flow),
             *self._confirmed_figures(),
             KeyFigure("operations", self.operations),
-            KeyFigure("time", self.seconds, ".2f", "s"),
-            grid.violations_figure(self.violations, self.flow),
         ]
 
     def _objective_figures(self) -> list[KeyFigure]:
@@ -405,12 +456,16 @@ class Plan(Result, Detailed[PlanDetail]):
             return []
         if self.cost is not None:
             return [
-                KeyFigure("cost", self.objective_value, ".3f"),
+                KeyFigure(
+                    "cost" if self.status in FEASIBLE else self._label_after("cost"),
+                    self.objective_value,
+                    ".3f",
+                ),
                 KeyFigure("lower bound", self.objective_bound, ".3f"),
             ]
         return [
             KeyFigure("objective before", self.initial_objective_value, ".6g"),
-            KeyFigure("objective after", self.objective_value, ".6g"),
+            KeyFigure(self._label_after("objective"), self.objective_value, ".6g"),
             KeyFigure("lower bound", self.objective_bound, ".6g"),
         ]
 
@@ -420,7 +475,7 @@ class Plan(Result, Detailed[PlanDetail]):
             return []
         return [
             KeyFigure("load before", self.initial_load_kw, ".1f", "kW"),
-            KeyFigure("load after", self.load_kw, ".1f", "kW"),
+            KeyFigure(self._label_after("load"), self.load_kw, ".1f", "kW"),
         ]
 
     def _confirmed_figures(self) -> list[KeyFigure]:
@@ -432,24 +487,34 @@ class Plan(Result, Detailed[PlanDetail]):
             KeyFigure("with controls", self.engine.controlled_loss_kw, ".3f", "kW"),
         ]
 
-    def _steps_table(self) -> ResultTable:
-        """Tabulate the switching steps, which the map's main story follows."""
+    def _steps_table(self, steps: Sequence[Step], story: str, row: str | None) -> ResultTable:
+        """Tabulate the steps that a story of the map follows, with their figures in one row."""
         title = "Switching steps"
-        if self.profile:
-            title += f", at the load of row {self.profile.heaviest_row}"
-        rows = step_rows(self.steps, circuit_of(self.flow).index, self._loss_to_save_from_kw())
-        return ResultTable(title, rows, Position.ABOVE, story=MAIN_STORY, sheet="Steps")
+        if self.status not in FEASIBLE:
+            title = f"Steps to the {_LEAST_VIOLATING} state, which are no plan"
+        rows = step_rows(steps, circuit_of(self.flow).index, self._loss_to_save_from_kw(row))
+        return ResultTable(
+            title, rows, Position.ABOVE, story=story, sheet="Steps", load_case=row, note=self._doubt
+        )
 
-    def _loss_to_save_from_kw(self) -> float | None:
+    @property
+    def _doubt(self) -> str:
+        """What is to be said of the plan's proof beside its steps and its map. It may be empty."""
+        return ""
+
+    def _loss_to_save_from_kw(self, row: str | None) -> float | None:
         """Give the loss before the first step, from which the table of steps counts savings."""
-        start = at_heaviest_load(detail_of(self).before_first_step)
+        start = in_row(detail_of(self).before_first_step, row)
         return start().loss_kw
 
     def _stories(self) -> Iterator[Story]:
-        """Yield the map of the steps, and then one for each load case worth showing."""
-        yield story_of_plan(self, MAIN_STORY, heaviest_row_title(self.flow))
-        open_by_button = {"Before": detail_of(self).before.open, "After": self.flow.open}
-        yield from load_case_stories(self.flow, open_by_button)
+        """Yield the map of the steps, and then one for each other load case worth showing."""
+        yield story_of_plan(self, MAIN_STORY, "", heaviest_row(self.flow))
+        has_steps = grid.is_small(self.flow)
+        for row in other_rows(self.flow):
+            story = story_of_plan(self, story_of_load_case(row), "", row, with_steps=has_steps)
+            steps = self._steps_table(steps_as_in(story.scenes), story.key, row)
+            yield story._replace(tables=[steps])
 
     def _scenes_before_steps(self, before: LazyFlow, start: LazyFlow) -> list[Scene]:
         """List the scenes that lead from the owner's state `before` to the steps' `start`."""
@@ -459,48 +524,77 @@ class Plan(Result, Detailed[PlanDetail]):
         """Give the power flow against which maps and plots show what the plan changes."""
         return detail_of(self).before
 
+    @property
+    def _failed(self) -> Failed:
+        """The elements whose outage the plan answers."""
+        return Failed()
+
     def _marked_switches(self) -> list[MarkedSwitches]:
         """Mark the switches to close, those to open, and those of a failed branch."""
-        failed = tuple(
+        marked = switching_marks(self.to_close, self.to_open)
+        if self.status not in FEASIBLE:
+            marked = [
+                MarkedSwitches(
+                    f"closed in the {_LEAST_VIOLATING} state", SwitchMark.CLOSED, self.to_close
+                ),
+                MarkedSwitches(
+                    f"open in the {_LEAST_VIOLATING} state", SwitchMark.OPEN, self.to_open
+                ),
+            ]
+        at_the_fault = tuple(
             step.switch for step in self.steps if step.is_failed and not step.disconnects_a_source
         )
         return [
-            *switching_marks(self.to_close, self.to_open),
-            MarkedSwitches("failed", SwitchMark.FAILED, failed, prefix="failed"),
+            *marked,
+            MarkedSwitches("open at the fault", SwitchMark.FAILED, at_the_fault, prefix="open"),
         ]
 
     def _plots(self) -> list[Plot]:
         """List the plots of loss, voltage and loading, and the drawings of a small network."""
-        plots = grid.flow_plots(self)
-        if grid.is_small_enough_to_draw(self.flow):
-            plots.append(Plot("Drawing: before", "network", self, {"before": True}, is_folded=True))
-            plots.append(Plot("Drawing: after", "network", self, is_folded=True))
-        return plots
+        drawings = {"Drawing: before": True, f"Drawing: {self._outcome}": False}
+        return grid.flow_plots(self, self.flow, drawings)
 
     def _plotted_grid(self) -> PlottedGrid:
         """Say what the plots of the network show."""
         return PlottedGrid(
             network=circuit_of(detail_of(self).before).network,
-            flows={"before": self._flow_to_compare_with(), "after": self.flow},
+            flows={"before": self._flow_to_compare_with(), self._outcome: self.flow},
             marked=self._marked_switches(),
             units=self._units,
+            failed=self._failed,
         )
 
 
-def story_of_plan(plan: Plan, key: str, title: str) -> Story:
-    """Tell a plan on the map: the state before, the state after each step, and the outcome."""
+def story_of_plan(
+    plan: Plan, key: str, title: str, row: str | None = None, *, with_steps: bool = True
+) -> Story:
+    """Tell a plan on the map: the state before, the state after each step, and the outcome.
+
+    Under a profile, all of them are at the loads of its row with the label `row`.
+    """
     detail = detail_of(plan)
-    start = at_heaviest_load(detail.before_first_step)
-    scenes = plan._scenes_before_steps(at_heaviest_load(detail.before), start)
+    start = in_row(detail.before_first_step, row)
+    scenes = plan._scenes_before_steps(in_row(detail.before, row), start)
     first_step = len(scenes)
-    scenes += step_scenes(plan.steps, start, detail.before_first_step.open)
+    if with_steps:
+        scenes += step_scenes(plan.steps, start, detail.before_first_step.open, plan._units)
     outcome = Scene(
-        "After" if plan.status in FEASIBLE else "The least violating configuration",
-        at_heaviest_load(detail.after),
-        compared_with=at_heaviest_load(plan._flow_to_compare_with()),
-        button="After",
+        "After" if plan.status in FEASIBLE else f"The {_LEAST_VIOLATING} state, which is no plan",
+        in_row(detail.after, row),
+        compared_with=in_row(plan._flow_to_compare_with(), row),
+        button=plan._outcome.capitalize(),
+        units=plan._units,
     )
-    return Story(key, title, [*scenes, outcome], plan._marked_switches(), plan._units, first_step)
+    return Story(
+        key,
+        title,
+        [*scenes, outcome],
+        plan._marked_switches(),
+        first_step,
+        load_case=row,
+        failed=plan._failed,
+        note=plan._doubt,
+    )
 
 
 def carried_out(plan: Plan, network: Network) -> Network:

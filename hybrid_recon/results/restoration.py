@@ -9,18 +9,22 @@ from dataclasses import dataclass, replace
 
 from hybrid_recon.errors import listed
 from hybrid_recon.network.checks import unreachable_buses
+from hybrid_recon.network.index import Index
 from hybrid_recon.network.network import Network, index_of, unchecked_copy
 from hybrid_recon.network.records import without_supply
 from hybrid_recon.network.switches import OPEN_BOTH, locked
 from hybrid_recon.results.describing.description import (
     Description,
+    Failed,
     KeyFigure,
     LazyFlow,
+    MapLink,
     Plot,
     Position,
     ResultTable,
     Scene,
     Story,
+    labelled,
     story_key_of_row,
 )
 from hybrid_recon.results.describing.steps import step_rows
@@ -36,9 +40,8 @@ _AIM_OF_LEVEL = {
     "loss": "the least loss",
 }
 _FIGURE_OF_LEVEL = {"served_load": "unserved load", "operations": "operations", "loss": "loss"}
-_OUTAGE_COLUMNS = (
-    "outage",
-    "status",
+_DARK_BUSES = "Buses without supply"
+_OUTAGE_FIGURES = (
     "unserved_kw",
     "disconnected_kw",
     "interrupted_kw",
@@ -127,9 +130,25 @@ class Restoration(Plan):
             *super()._supply_figures(),
             KeyFigure("unserved load", self.unserved_kw, ".1f", "kW"),
             KeyFigure("of that, switched off", self.disconnected_kw or None, ".1f", "kW"),
+            KeyFigure("unproven", _unproven_figures(self) if self.status in FEASIBLE else None),
         ]
 
-    def _loss_to_save_from_kw(self) -> None:
+    @property
+    def _doubt(self) -> str:
+        return _doubt_about(self)
+
+    @property
+    def _failed(self) -> Failed:
+        return Failed(self.failed_branches, self.failed_sources)
+
+    def _outcome_tables(self) -> list[ResultTable]:
+        """Tabulate the buses that stay without supply."""
+        rows = _dark_bus_rows(self, circuit_of(detail_of(self).before).index)
+        links = [MapLink(find=f"bus {row['bus']}") for row in rows]
+        title = f"{_DARK_BUSES} after the plan"
+        return [ResultTable(title, rows, Position.ON_THE_PAGE, links, sheet=_DARK_BUSES)]
+
+    def _loss_to_save_from_kw(self, row: str | None) -> None:
         """Show no savings: the steps change the load served, so their losses do not compare."""
 
     def _scenes_before_steps(self, before: LazyFlow, start: LazyFlow) -> list[Scene]:
@@ -137,7 +156,9 @@ class Restoration(Plan):
         after_the_fault = "After the fault, before any load is moved"
         return [
             Scene("Before the fault", before, button="Intact"),
-            Scene(after_the_fault, start, compared_with=before, button="Before"),
+            Scene(
+                after_the_fault, start, compared_with=before, button="Before", follows_a_fault=True
+            ),
         ]
 
     def _flow_to_compare_with(self) -> Flow:
@@ -198,13 +219,20 @@ class OutageTable(Result):
         if any(plan.unserved_kw for plan in plans):
             plots.append(Plot("The worst outages", "outages", self))
         first = self.outages[0]  # All share the held branches and the study's wording.
+        # One index serves all. Asking each plan for its own would run its power flows again.
+        index = circuit_of(detail_of(first).before).index
+        rows = [
+            {"outage": plan.outage, "name": _name_of_outage(plan, index)} | _outage_row(plan)
+            for plan in plans
+        ]
         return Description(
             network=self.network,
             advice=held_advice(first),
             asked=asked_of(first.network, detail_of(first).study),
             tables=[
-                table_of_stories("Outages", [_outage_row(plan) for plan in plans]),
-                *_steps_tables(plans),
+                table_of_stories("Outages", rows),
+                *_steps_tables(plans, index),
+                _dark_buses_table(plans, index),
             ],
             stories=self._stories,
             plots=plots,
@@ -212,8 +240,10 @@ class OutageTable(Result):
 
     def _stories(self) -> Iterator[Story]:
         """Yield the map of each outage, in the order of the report's table."""
+        index = circuit_of(detail_of(self.outages[0]).before).index
         for row_index, plan in enumerate(self._worst_first()):
-            yield story_of_plan(plan, story_key_of_row(row_index), f"Outage of {plan.outage[0]}")
+            outage = labelled(plan.outage[0], _name_of_outage(plan, index))
+            yield story_of_plan(plan, story_key_of_row(row_index), f"Outage of {outage}")
 
     def _worst_first(self) -> list[Restoration]:
         """Sort the outages: those without a plan, then by unserved load, operations and loss."""
@@ -225,29 +255,82 @@ class OutageTable(Result):
         return sorted(self.outages, key=harm, reverse=True)
 
 
+def _unproven_figures(plan: Restoration) -> str | None:
+    """Name the figures of a plan that may not be the best, or give None if all are proven."""
+    figures = [figure for level, figure in _FIGURE_OF_LEVEL.items() if not plan.proven[level]]
+    return ", ".join(figures) or None
+
+
+def _doubt_about(plan: Restoration) -> str:
+    """Say that there is no plan, or what is not proven of it. The text is empty if all is."""
+    if plan.status not in FEASIBLE:
+        return "No plan within the limits was found."
+    unproven = _unproven_figures(plan)
+    return f"Unproven: {unproven}. A better plan may exist." if unproven else ""
+
+
 def _outage_row(plan: Restoration) -> Row:
     """Give an outage's row of the N-1 table, naming the figures that may not be the best."""
-    row = {name: getattr(plan, name) for name in _OUTAGE_COLUMNS}
-    unproven = [figure for level, figure in _FIGURE_OF_LEVEL.items() if not plan.proven[level]]
-    row["unproven"] = ", ".join(unproven) or None
-    return row
+    row = {"outage": plan.outage, "status": plan.status, "unproven": _unproven_figures(plan)}
+    return row | {name: getattr(plan, name) for name in _OUTAGE_FIGURES}
 
 
-def _steps_tables(plans: Sequence[Restoration]) -> list[ResultTable]:
+def _name_of_outage(plan: Restoration, index: Index) -> str | None:
+    """Give the owner's name for the one branch or source that has failed, if it has one."""
+    if plan.failed_branches:
+        return index.branches[index.branch[plan.failed_branches[0]]].name
+    return index.buses[index.bus[plan.failed_sources[0]]].name
+
+
+def _steps_tables(plans: Sequence[Restoration], index: Index) -> list[ResultTable]:
     """Tabulate each outage's steps, to be shown while the map tells that outage's story."""
-    # One index serves all. Asking each plan for its own would run its power flows again.
-    index = circuit_of(detail_of(plans[0]).before).index
     return [
         ResultTable(
-            f"Steps after the outage of {plan.outage[0]}",
+            f"Steps after the outage of {labelled(plan.outage[0], _name_of_outage(plan, index))}",
             step_rows(plan.steps, index, initial_loss_kw=None),
             Position.WITH_ITS_STORY,
             story=story_key_of_row(row_index),
             sheet="Steps",
-            cells_on_sheet={"outage": plan.outage[0]},
+            cells_on_sheet={"outage": plan.outage[0], "unproven": _unproven_figures(plan)},
+            note=_doubt_about(plan),
         )
         for row_index, plan in enumerate(plans)
     ]
+
+
+def _dark_buses_table(plans: Sequence[Restoration], index: Index) -> ResultTable:
+    """Tabulate the buses that each outage leaves dark. The page lists them below its map."""
+    rows = [
+        {"outage": plan.outage[0]} | row for plan in plans for row in _dark_bus_rows(plan, index)
+    ]
+    return ResultTable(_DARK_BUSES, rows, Position.IN_THE_WORKBOOK)
+
+
+def _dark_bus_rows(plan: Restoration, index: Index) -> list[Row]:
+    """Give a row for each bus that stays without supply, first those that the plan switches off."""
+    switched_off = _switched_off(plan, index)
+    rows = []
+    for bus_id in sorted(plan.unserved_buses, key=lambda bus_id: bus_id not in switched_off):
+        bus = index.buses[index.bus[bus_id]]
+        if bus_id in switched_off:
+            cause = "switched off by the plan"
+        elif bus_id in plan.faulted_buses:
+            cause = "no switch parts it from the fault"
+        else:
+            cause = "cut off by the fault, and not restored"
+        rows.append(
+            {"bus": bus.id, "name": bus.name, "load_kw": max(bus.p_kw, 0.0), "cause": cause}
+        )
+    return rows
+
+
+def _switched_off(plan: Restoration, index: Index) -> set[str]:
+    """Find the unserved buses that still had supply once the fault was isolated."""
+    opens_more = any(step.action == "open" and step.purpose != "isolate" for step in plan.steps)
+    if not plan.unserved_buses or not (opens_more or plan.disconnected_kw):
+        return set()  # This spares most outages their power flows.
+    was_fed = detail_of(detail_of(plan).before_first_step).is_fed
+    return {bus_id for bus_id in plan.unserved_buses if was_fed[index.bus[bus_id]]}
 
 
 def _out_of_service(network: Network, bus_ids: set[str]) -> Network:

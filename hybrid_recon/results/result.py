@@ -15,6 +15,8 @@ from typing import TYPE_CHECKING, Any, Generic, SupportsFloat, TypeVar
 
 import numpy as np
 
+from hybrid_recon.engine.study.measures import MEASURES
+
 if TYPE_CHECKING:
     from hybrid_recon.results.describing.description import Description
 
@@ -86,6 +88,17 @@ def amount(objective: str, value: float | None) -> str:
     if objective == "cost":
         return f"{value:.3f}"
     return f"{value:.6g}"
+
+
+def unit_of_measure(name: str) -> str:
+    """Give the unit of a measure. The text is empty if it has none, or for a formula."""
+    units = {measure.name: measure.unit for measure in MEASURES} | {"voltage_index": "pu"}
+    return units.get(name, "")
+
+
+def with_unit(text: str, measure: str) -> str:
+    """Add a measure's unit to a heading or a number, if it has one."""
+    return f"{text} {unit_of_measure(measure)}".rstrip()
 
 
 Detail = TypeVar("Detail")

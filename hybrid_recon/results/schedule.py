@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.study.study import Study
@@ -14,12 +14,14 @@ from hybrid_recon.results.describing.description import (
     Plot,
     Position,
     ResultTable,
+    Scene,
     Story,
     story_key_of_row,
 )
+from hybrid_recon.results.describing.steps import step_in_words, step_scenes
 from hybrid_recon.results.describing.stories import (
     only_in,
-    story_of_configurations,
+    switching_marks,
     table_of_stories,
 )
 from hybrid_recon.results.flow import flow_with_open
@@ -148,14 +150,14 @@ class Schedule(Result, Detailed[ScheduleDetail]):
                 KeyFigure("operations", self.operations),
                 KeyFigure("with their cost", self.total_kwh, ".1f", "kWh"),
                 KeyFigure("lower bound", self.lower_bound_kwh, ".1f", "kWh"),
-                KeyFigure("gap", self.gap_percent, ".4f", "%"),
+                KeyFigure("gap", self.gap_percent, ".4f", "%", scope="of the energy with the cost"),
                 KeyFigure("time", self.seconds, ".2f", "s"),
                 grid.violations_figure(self.violations, flow=None),
             ],
             profile=self.profile,
             asked=asked_of(self.network, self._detail.study),
             tables=[
-                grid.violations_table(self.violations),
+                grid.violations_table(self.violations, self._detail.study.circuit.index),
                 self._changes_table(),
                 ResultTable("Open now", [{"open": self._detail.initial_open}]),
                 self._periods_table(),
@@ -172,7 +174,7 @@ class Schedule(Result, Detailed[ScheduleDetail]):
         for index, period in enumerate(self.periods):
             if not period.operations:
                 continue
-            steps = [f"{step.action} {step.name or step.switch}" for step in period.steps]
+            steps = [step_in_words(step) for step in period.steps]
             rows.append(
                 {
                     "time": period.time,
@@ -215,20 +217,30 @@ class Schedule(Result, Detailed[ScheduleDetail]):
             yield self._story_of_period(index)
 
     def _story_of_period(self, index: int) -> Story:
-        """Show a period's configuration beside the present one, both at the period's load."""
+        """Show a period's own switching at its load, and the present state beside it."""
         period = self.periods[index]
         circuit = self._detail.study.circuit
-        circuit_in_period = circuit_in(circuit, cases_of(circuit).of_row[index])
-        story = story_of_configurations(
+        solve = partial(flow_with_open, circuit_in(circuit, cases_of(circuit).of_row[index]))
+        open_now = self._detail.initial_open
+        open_before = self.periods[index - 1].open if index else open_now
+        to_close = only_in(open_before, period.open)
+        to_open = only_in(period.open, open_before)
+        before = cache(partial(solve, open_before))
+        scenes = [Scene("Without any switching", cache(partial(solve, open_now)), button="Now")]
+        if period.operations and set(open_before) != set(open_now):
+            scenes.append(Scene("Before this period's switching", before, button="Before"))
+        first_step = len(scenes)
+        scenes += step_scenes(period.steps, before, open_before)
+        scheduled = cache(partial(solve, period.open))
+        scenes.append(Scene("Scheduled", scheduled, compared_with=before, button="Scheduled"))
+        return Story(
             story_key_of_row(index),
             f"From {period.time}",
-            solve=partial(flow_with_open, circuit_in_period),
-            open_by_button={"Now": circuit.network.open, "Scheduled": period.open},
+            scenes,
+            switching_marks(to_close, to_open),
+            first_step,
+            note="" if period.operations else "There is nothing to switch in this period.",
         )
-        operated = tuple(step.switch for step in period.steps)
-        # The scenes come in the order of the buttons, so the last is the scheduled one.
-        story.scenes[-1] = story.scenes[-1]._replace(just_operated=operated)
-        return story
 
 
 def moved_switches(schedule: Schedule) -> list[str]:

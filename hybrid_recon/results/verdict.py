@@ -26,11 +26,12 @@ from hybrid_recon.results.describing.description import (
     Story,
     SwitchMark,
     story_key_of_row,
+    story_of_load_case,
 )
-from hybrid_recon.results.describing.load_cases import load_case_stories
+from hybrid_recon.results.describing.load_cases import other_rows
 from hybrid_recon.results.describing.stories import (
-    at_heaviest_load,
-    heaviest_row_title,
+    heaviest_row,
+    in_row,
     only_in,
     table_of_stories,
 )
@@ -250,24 +251,24 @@ class Verdict(Result, Detailed[VerdictDetail]):
         return f"it moves the locked switch {listed(self.locked_switches_moved)}"
 
     def _value_and_gap(self) -> str:
-        """Say what the objective's true value is, and how far above the lower bound."""
+        """Say what the objective's true value is, and how far below it the lower bound is."""
         opening = "It loses" if self.objective == "loss" else f"Its {self.objective} is"
         text = f"{opening} {amount(self.objective, self.objective_value)}"
         if self.gap_percent is not None:
-            text += f", {self.gap_percent:.3f} % above the lower bound"
+            text += f", and the lower bound is {self.gap_percent:.3f} % below that"
         return f"{text}."
 
     def _near_miss(self) -> str:
         """Say so if the configuration is beaten by so little that `solve` might call it optimal."""
-        above_best_percent = gap_percent(self.objective_value, self.best_objective_value)
-        if self.verdict != "suboptimal" or not above_best_percent:
+        best_is_lower_percent = gap_percent(self.objective_value, self.best_objective_value)
+        if self.verdict != "suboptimal" or not best_is_lower_percent:
             return ""
         accepted_percent = detail_of(self).gap_percent
-        if above_best_percent > accepted_percent:
+        if best_is_lower_percent > accepted_percent:
             return ""
         return (
-            f"It is only {above_best_percent:.4f} % above the best, so `solve` could accept it "
-            f"within its gap of {accepted_percent:g} %."
+            f"The best is only {best_is_lower_percent:.4f} % lower, so `solve` could accept this "
+            f"one within its gap of {accepted_percent:g} %."
         )
 
     def _whether_the_claim_holds(self) -> str:
@@ -309,9 +310,12 @@ class Verdict(Result, Detailed[VerdictDetail]):
     def _describe(self) -> Description:
         """Say what the report shows."""
         detail = detail_of(self)
-        tables = [grid.violations_table(self.violations), grid.units_table(self.placed)]
+        tables = []
         plots = []
         if detail.flow:
+            index = circuit_of(detail.flow).index
+            tables.append(grid.violations_table(self.violations, index))
+            tables.append(grid.units_table(self.placed, index))
             tables.append(self._switches_table(detail.flow))
             tables += grid.flow_tables(detail.flow, objective=self.objective)
             plots = grid.plots_of_one_flow(detail.flow)
@@ -328,21 +332,25 @@ class Verdict(Result, Detailed[VerdictDetail]):
 
     def _figures(self) -> list[KeyFigure]:
         """List the key figures, in the order of the report."""
+        all_rows = grid.over_all_rows(self.profile)
         figures = [
             KeyFigure("verdict", self.verdict),
             KeyFigure("claimed loss", self.claimed_kw, "g", "kW"),
-            KeyFigure("true loss", self.loss_kw, ".3f", "kW"),
-            KeyFigure("energy lost", self.energy_loss_kwh, ",.1f", "kWh"),
-            KeyFigure("best known", self.best_loss_kw, ".3f", "kW"),
+            KeyFigure("true loss", self.loss_kw, ".3f", "kW", scope=all_rows),
+            KeyFigure("energy lost", self.energy_loss_kwh, ",.1f", "kWh", scope=all_rows),
+            KeyFigure("best known", self.best_loss_kw, ".3f", "kW", scope=all_rows),
             KeyFigure("claimed value", self.claimed, "g"),
         ]
         if self.objective == "loss":
-            figures.append(KeyFigure("lower bound", self.objective_bound, ".3f", "kW"))
+            figures.append(
+                KeyFigure("lower bound", self.objective_bound, ".3f", "kW", scope=all_rows)
+            )
         else:
             figures.append(KeyFigure("true objective", self.objective_value, ".6g"))
             figures.append(KeyFigure("best objective", self.best_objective_value, ".6g"))
             figures.append(KeyFigure("lower bound", self.objective_bound, ".6g"))
-        figures.append(KeyFigure("gap", self.gap_percent, ".4f", "%"))
+        gap_scope = "of the true loss" if self.objective == "loss" else "of the true objective"
+        figures.append(KeyFigure("gap", self.gap_percent, ".4f", "%", scope=gap_scope))
         figures.append(grid.violations_figure(self.violations, detail_of(self).flow))
         return figures
 
@@ -369,8 +377,9 @@ class Verdict(Result, Detailed[VerdictDetail]):
         """Yield the map of the claim, and then one for each load case worth showing."""
         checked = detail_of(self).flow
         if checked:
-            yield _story_of_claim(self, checked, MAIN_STORY, heaviest_row_title(checked))
-            yield from load_case_stories(checked, {"Checked": checked.open})
+            yield _story_of_claim(self, checked, MAIN_STORY, "", heaviest_row(checked))
+            for row in other_rows(checked):
+                yield _story_of_claim(self, checked, story_of_load_case(row), "", row)
 
 
 def _switch_state(switch: str, opened: tuple[str, ...] | None) -> str | None:
@@ -380,24 +389,40 @@ def _switch_state(switch: str, opened: tuple[str, ...] | None) -> str | None:
     return "open" if switch in opened else "closed"
 
 
-def _story_of_claim(verdict: Verdict, checked: Flow, key: str, title: str) -> Story:
-    """Show the configuration that was `checked` on the map, beside the best one known."""
-    claim = Scene("The configuration that was checked", at_heaviest_load(checked), button="Checked")
+def _story_of_claim(
+    verdict: Verdict, checked: Flow, key: str, title: str, row: str | None
+) -> Story:
+    """Show the configuration that was `checked` on the map, beside the best one known.
+
+    Under a profile, both are at the loads of its row with the label `row`.
+    """
+    claim = Scene(
+        "The configuration that was checked",
+        in_row(checked, row),
+        button="Checked",
+        units=verdict.placed,
+    )
     best = detail_of(verdict).best
     if best is None:
-        return Story(key, title, [claim], units=verdict.placed)
+        marked = [MarkedSwitches("open as checked", SwitchMark.OPEN, checked.open, "checked:")]
+        return Story(key, title, [claim], marked, load_case=row)
     rival = Scene(
         "The best configuration known",
-        at_heaviest_load(best),
+        in_row(best, row),
         compared_with=claim.flow,
         button="Best",
+        units=verdict.best_placed or (),
     )
+    only_checked = only_in(checked.open, best.open)
+    only_best = only_in(best.open, checked.open)
+    in_both = only_in(checked.open, only_checked)
     marked = [
-        MarkedSwitches("open in the best", SwitchMark.CLOSED, only_in(best.open, checked.open)),
-        MarkedSwitches("open as checked", SwitchMark.OPEN, only_in(checked.open, best.open)),
+        MarkedSwitches("open only as checked", SwitchMark.OPEN, only_checked, "checked:"),
+        MarkedSwitches("open in both", SwitchMark.UNCHANGED, in_both, "both:"),
+        MarkedSwitches("open only in the best", SwitchMark.CLOSED, only_best, "best:"),
     ]
     # The map opens with the last scene, and the claim is what the result is about.
-    return Story(key, title, [rival, claim], marked, verdict.placed)
+    return Story(key, title, [rival, claim], marked, load_case=row)
 
 
 def _deciding_figure(verdict: Verdict) -> _ClaimedFigure | None:
@@ -490,7 +515,8 @@ class Verdicts(Result):
             checked = detail_of(claim).flow
             if checked:
                 title = claim.label or f"Claim {row_index + 1}"
-                yield _story_of_claim(claim, checked, story_key_of_row(row_index), title)
+                key = story_key_of_row(row_index)
+                yield _story_of_claim(claim, checked, key, title, heaviest_row(checked))
 
 
 def agrees(claimed: float, true: float, tolerance_percent: float) -> bool:

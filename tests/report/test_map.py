@@ -1,50 +1,15 @@
 """The report in headless Chromium, used as a planner would."""
 
-import csv
-import shutil
 from dataclasses import replace
 
 import pandapower.networks
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
 
 import hybrid_recon as hr
+from tests.report.pages import column, downloaded, numbers, table
 
 TRAP = "<img src=x onerror=alert(1)></script>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
-    if not path:
-        pytest.skip("no Chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
-
-
-@pytest.fixture
-def opened(browser, tmp_path):
-    """Opens a result's report. The test fails on any error, dialog or request."""
-    page, faults, file = (
-        browser.new_page(viewport={"width": 1100, "height": 800}),
-        [],
-        tmp_path / "report.html",
-    )
-    page.on("console", lambda message: faults.append(message.text))
-    page.on("pageerror", faults.append)
-    page.on("dialog", faults.append)
-    page.on("request", lambda request: request.url == file.as_uri() or faults.append(request.url))
-
-    def open_report(result):
-        hr.write_report(result, file)
-        page.goto("about:blank")
-        page.goto(file.as_uri())
-        return page
-
-    yield open_report
-    page.close()
-    assert not faults
 
 
 def hover(page, place):
@@ -82,20 +47,17 @@ def test_zoom_hover_search_and_step(opened):
 
     page.fill("#search", "=<IMG")
     page.press("#search", "Enter")
-    assert page.inner_text("#tooltip").startswith(f"Branch 7\n={TRAP}")
+    assert page.inner_text("#tooltip").startswith(f"Branch: ={TRAP} (id 7)")
     page.fill("#search", "nowhere")
     page.press("#search", "Enter")
-    assert "Nothing has" in page.inner_text("#status")
+    assert "Nothing has" in page.inner_text("#matches")
 
     for mode, unit in (("voltage", " pu"), ("loading", " A")):
         page.select_option("#colour", mode)
         assert unit in page.inner_text("#legend")
     assert page.locator("img").count() == 0
 
-    with page.expect_download() as download:
-        page.locator(".steps .download").click()
-    with download.value.path().open(encoding="utf-8-sig") as file:
-        rows = list(csv.DictReader(file))
+    _, rows = downloaded(page, page.locator(".steps .download.all"))
     saved_kw = sum(float(row["pair saves kW"] or 0) for row in rows)
     assert saved_kw == pytest.approx(plan.initial_loss_kw - plan.loss_kw, abs=0.01)
     assert f"'={TRAP}" in [row["name"] for row in rows]
@@ -110,14 +72,6 @@ def test_a_restoration_shows_what_is_dark_before_and_after(opened):
     page.get_by_role("button", name="Before").click()
     assert "without supply: 5, with 390.0 kW" in page.inner_text("#status")
     assert "no supply" in hover(page, "points[17]")
-
-
-def table(page, title):
-    return page.locator("[data-table]", has=page.get_by_text(title, exact=True))
-
-
-def column(box, number):
-    return box.locator(f"td:nth-child({number})").all_text_contents()
 
 
 def is_in_view(page, place):
@@ -149,16 +103,16 @@ def test_a_switch_is_found_at_its_own_end_and_the_map_follows_the_steps(opened):
     page, number = opened(plan), {bus.id: n for n, bus in enumerate(network.buses)}
     page.fill("#search", "switch 274")
     page.press("#search", "Enter")
-    assert page.inner_text("#tooltip").startswith(f"Switch 274\nBranch {line.id}")
+    assert page.inner_text("#tooltip").startswith("Switch 274 (id 274)\nclosed")
     to_from, to_to = (
-        page.evaluate(f"distance(view.found, points[{number[end]}])")
+        page.evaluate(f"distance(view.found.at(), points[{number[end]}])")
         for end in (line.from_bus, line.to_bus)
     )
     assert (to_from < to_to) == (line.from_switch == "274")
     page.evaluate("void map.setZoom(map.getZoom() + 2, {animate: false})")
     for _ in plan.steps:
         page.click("#previous")
-        assert is_in_view(page, "pointAt(view.scene.rings[0])")
+        assert is_in_view(page, "pointAt(view.scene.step.at)")
     assert not is_in_view(page, "whole")
 
     page.emulate_media(media="print")
@@ -183,12 +137,12 @@ def test_each_outage_opens_its_steps_and_its_map(opened):
     result = hr.restore_each("civanlar16", jobs=1)
     page = opened(result)
     outages = table(page, "Outages")
-    harm = [float(text) for text in column(outages, 3)]
+    harm = numbers(outages, "unserved kW")
     assert harm == sorted(harm, reverse=True) and harm[0] > 0
     plan = next(plan for plan in result.outages if plan.outage == ("16",))
-    outages.locator("tbody tr").nth(column(outages, 1).index("16")).click()
+    outages.locator("tbody tr").nth(column(outages, "outage").index("16")).click()
     steps = page.locator(".steps:visible")
-    assert column(steps, 3) == [step.switch for step in plan.steps]
+    assert column(steps, "switch") == [step.switch for step in plan.steps]
     assert f"Outage of 16. After. The loss is {plan.loss_kw:.3f} kW" in page.inner_text("#status")
     steps.locator("tbody tr").first.click()
     assert "without supply: 5, with 15,100.0 kW" in page.inner_text("#status")
@@ -201,7 +155,7 @@ def test_a_period_and_a_point_stand_beside_the_present_state(opened, write):
     table(page, "Periods").locator("tbody tr").first.click()
     assert f"{schedule.periods[0].loss_kw:.3f} kW" in page.inner_text("#status")
     page.get_by_role("button", name="Now", exact=True).click()
-    assert "From 0. Now. The loss is 47.071 kW" in page.inner_text("#status")
+    assert "From 0. Without any switching. The loss is 47.071 kW" in page.inner_text("#status")
 
     front = hr.pareto("civanlar16", "exact")
     page = opened(front)
@@ -235,11 +189,11 @@ def test_a_campaign_opens_with_who_is_better(opened):
 def test_a_long_table_sorts_and_the_page_keeps_its_state_and_fits_a_phone(opened, tmp_path):
     flow = hr.power_flow("kraftringen533")
     page = opened(flow)
-    buses = table(page, "Buses")
+    buses = page.locator("#buses")
     buses.locator("summary").click()
-    buses.get_by_role("button", name="v pu").click()
+    buses.get_by_role("button", name="voltage pu").click()
     buses.get_by_role("button", name="Show all").click()
-    voltages = column(buses, 2)
+    voltages = column(buses, "voltage pu")
     assert len(voltages) == len(flow.buses) and len({*map(len, voltages)}) == 1
     assert voltages == sorted(voltages)
 
@@ -253,7 +207,8 @@ def test_a_long_table_sorts_and_the_page_keeps_its_state_and_fits_a_phone(opened
     page.goto("about:blank")
     page.go_back()
     assert (page.evaluate("map.getZoom()"), page.input_value("#colour")) == (zoom, "voltage")
-    assert buses.locator("table").is_visible() and column(buses, 2) == voltages
+    buses.locator("td").first.wait_for()
+    assert column(buses, "voltage pu") == voltages
 
     page.set_viewport_size({"width": 340, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 340

@@ -62,7 +62,7 @@ RESULTS = {
     "restore": (lambda n: hr.restore(n, "20"), 5),
     "each outage": (lambda n: hr.restore_each(n, jobs=1), 1),
     "compare": (lambda n: hr.compare(n, "abc,random", runs=3, evaluations=100, jobs=1), 3),
-    "load cases": (lambda n: hr.solve(n, profile=pd.Series([1, 0.5], [TRAP, "=A1"])), 6),
+    "load cases": (lambda n: hr.solve(n, profile=pd.Series([1, 0.5], [TRAP, "=A1"])), 10),
     "front of three": (lambda n: hr.pareto(n, "exact", objectives="loss,ens,max_deviation"), 1),
     "schedule": (None, 2),
 }
@@ -166,12 +166,26 @@ def test_a_workbook_has_the_steps_and_both_states(tmp_path):
     assert sheets["Steps"]["switch"].tolist() == [int(step.switch) for step in plan.steps]
     losses = sheets["Branches"][["loss kW before", "loss kW after"]].sum().tolist()
     assert losses == pytest.approx([plan.initial_loss_kw, plan.loss_kw])
-    moved = sheets["Buses"].query("change == 'moved'")
+    moved = sheets["Buses"].query("change == 'changes feeder'")
     assert (moved["bus"].tolist(), moved["load kW"].sum()) == ([*range(8, 19), 33], 935)
+    (transfer,) = sheets["Load that changes its supply"].to_dict("records")
+    assert list(transfer.values()) == ["changes feeder", 2, 18, 935, 12]
+    stages = sheets["Stages of the search"]
+    assert stages["stage"].tolist() == [stage.name for stage in plan.stages]
+    assert stages["best value kW"].iloc[-1] == pytest.approx(plan.loss_kw)
 
 
-def test_geojson_has_the_owners_coordinates(tmp_path):
-    network, path = hr.read_network(pandapower.networks.mv_oberrhein()), tmp_path / "plan.geojson"
+def distance_to_path(point, path):
+    starts = path[:-1]
+    chords = path[1:] - starts
+    shares = ((point - starts) * chords).sum(axis=1) / (chords**2).sum(axis=1).clip(1e-30)
+    return np.linalg.norm(starts + shares.clip(0, 1)[:, None] * chords - point, axis=1).min()
+
+
+def test_geojson_has_the_owners_coordinates_and_routes(tmp_path):
+    net = pandapower.networks.mv_oberrhein()
+    network = hr.read_network(net)
+    path = tmp_path / "plan.geojson"
     plan = hr.solve(network)
     assert hr.write_report(plan, path) == []
     features = json.loads(path.read_text())["features"]
@@ -179,11 +193,43 @@ def test_geojson_has_the_owners_coordinates(tmp_path):
     assert [own["geometry"]["coordinates"] for own in buses] == [[b.x, b.y] for b in network.buses]
     assert min(own["properties"]["v_pu_after"] for own in buses) == plan.v_min_pu
     assert len(features) == len(buses) + len(network.branches) + plan.operations
+    assert not [own for own in features if None in own["properties"].values()]
+
+    shapes = {own["properties"].get("branch"): own["geometry"] for own in features}
+    assert shapes["trafo:142"]["type"] == "Point"
+    for line, geo in net.line.geo.items():
+        written = shapes[f"line:{line}"]["coordinates"]
+        assert all(point in written for point in json.loads(geo)["coordinates"])
+    for own in features:
+        if own["properties"]["element"] == "switch":
+            line = net.switch.element[int(own["properties"]["switch"])]
+            route = np.array(shapes[f"line:{line}"]["coordinates"])
+            assert distance_to_path(own["geometry"]["coordinates"], route) < 1e-9
 
     in_metres = [replace(bus, x=7e4 * bus.x, y=1e5 * bus.y) for bus in network.buses]
     in_metres[0] = replace(in_metres[0], x=None)
     missing, projected = hr.write_report(hr.power_flow(replace(network, buses=in_metres)), path)
     assert "bus 0 has no coordinates" in missing and "not geographic" in projected
+    lines = [own["geometry"] for own in json.loads(path.read_text())["features"][:100]]
+    assert {len(line["coordinates"]) for line in lines if line} == {2}  # No route fits any more.
+
+
+def test_a_workbook_lists_the_buses_that_each_outage_leaves_dark(tmp_path):
+    result = hr.restore_each("civanlar16", jobs=1)
+    hr.write_report(result, tmp_path / "outages.xlsx")
+    dark = pd.read_excel(tmp_path / "outages.xlsx", "Buses without supply", dtype={"outage": str})
+    unserved_kw = {plan.outage[0]: plan.unserved_kw for plan in result.outages if plan.unserved_kw}
+    assert dark.groupby("outage")["load kW"].sum().to_dict() == pytest.approx(unserved_kw)
+
+
+def test_a_front_has_numbered_points_and_units():
+    front = hr.pareto("civanlar16", "exact", objectives="loss,max_deviation")
+    ax = hr.plots.front(front, Figure().add_subplot())
+    numbered = {int(text.get_text()): tuple(text.xy) for text in ax.texts}
+    assert numbered == {n: point.objective_values for n, point in enumerate(front.front, start=1)}
+    assert ax.get_ylabel() == "max_deviation, pu"
+    headings = list(shown_tables(describe(front))[0].rows[0])
+    assert headings == ["point", "open", "loss kW", "max deviation pu", "chosen"]
 
 
 def test_a_method_has_one_colour_in_every_plot():
@@ -208,6 +254,6 @@ def test_decimals_line_up():
 def test_under_a_profile_the_steps_name_their_row_and_save_at_its_load(write):
     plan = hr.solve("baran33", profile=write("two.csv", "case,load\nnight,0.3\npeak,1"))
     (steps,) = (table for table in shown_tables(describe(plan)) if table.story)
-    assert steps.title.endswith("row peak")
+    assert steps.caption.endswith("row peak")
     saved_kw = sum(row["pair saves kW"] or 0 for row in steps.rows)
     assert saved_kw == pytest.approx(202.677 - 139.551, abs=0.01)

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Flags, FloatRows, Floats
+from hybrid_recon.engine.native.arrays import Flags, Floats
 from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import OPEN_BOTH, OPEN_FROM, OPEN_TO
 from hybrid_recon.report.grid.feeders import SupplyTree, branch_ends, supply_tree
-
-Points = FloatRows  # a row (x, y) for each point
+from hybrid_recon.report.grid.routes import Points, coordinates_of, routes_of
+from hybrid_recon.results.describing.description import Failed
 
 _SHARE_ALONG_BRANCH = {OPEN_FROM: 0.15, OPEN_TO: 0.85, OPEN_BOTH: 0.5}  # of a switch's place
 _OFFSETS_ACROSS_DRAWING = 500  # A bus without coordinates stands one such from its neighbour.
@@ -41,11 +42,6 @@ class Drawing:
     geographic: bool
 
 
-def coordinates_of(network: Network) -> Points:
-    """Give each bus's coordinates as the owner has them, with NaN where one is missing."""
-    return np.array([(bus.x, bus.y) for bus in network.buses], dtype=float)
-
-
 def lay_out(network: Network) -> Drawing:
     """Draw a network by its coordinates if most buses have them, and otherwise as a schematic."""
     tree = supply_tree(network, [branch.closed for branch in network.branches], span_all=True)
@@ -53,10 +49,12 @@ def lay_out(network: Network) -> Drawing:
     is_known = np.isfinite(points[:, 0]) & np.isfinite(points[:, 1])
     if is_known.mean() > 0.5 and np.ptp(points[is_known], axis=0).any():
         _place_the_rest(points, is_known, tree)
+        paths = routes_of(network, points)
         if are_degrees(points):
             # A degree of longitude is shorter than one of latitude.
-            points[:, 0] *= np.cos(np.radians(points[:, 1].mean()))
-        paths = [points[list(ends)] for ends in branch_ends(network)]
+            stretch = (np.cos(np.radians(points[:, 1].mean())), 1)
+            points = points * stretch
+            paths = [path * stretch for path in paths]
         return Drawing(points, paths, geographic=True)
     points = _schematic_points(tree, len(network.buses))
     return Drawing(points, _schematic_paths(network, tree, points), geographic=False)
@@ -164,6 +162,20 @@ def place_of_switch(network: Network, paths: Sequence[Points], switch: str) -> F
     """Give a switch's (x, y): near the end of its branch that it opens, or midway if both."""
     branch, ends = index_of(network).switch[switch]
     return _point_along(paths[branch], _SHARE_ALONG_BRANCH[ends])
+
+
+def places_of_failed(
+    network: Network, points: Points, paths: Sequence[Points], failed: Failed
+) -> list[tuple[Bus | Branch, Floats]]:
+    """List each failed element with its (x, y): a branch's middle, or a source's bus."""
+    index = index_of(network)
+    places: list[tuple[Bus | Branch, Floats]] = []
+    for branch in (index.branch[branch_id] for branch_id in failed.branches):
+        middle = _point_along(paths[branch], _SHARE_ALONG_BRANCH[OPEN_BOTH])
+        places.append((network.branches[branch], middle))
+    for bus in (index.bus[bus_id] for bus_id in failed.sources):
+        places.append((network.buses[bus], points[bus]))
+    return places
 
 
 def _point_along(path: Points, share: float) -> Floats:

@@ -4,7 +4,7 @@ Buses and branches go by their index in the network. A feeder goes by its *head*
 which it leaves the substation.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from hybrid_recon.engine.native.arrays import Flags, Floats, Integers
 from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.results.describing.description import labelled
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.result import detail_of
 
@@ -87,9 +88,7 @@ def feeder_heads(flow: Flow) -> Integers:
     """
     network = circuit_of(flow).network
     tree = supply_tree(network, closed_branches(flow).tolist(), span_all=False)
-    child_count = Counter(tree.parent.values())
-    source_count = len(tree.order) - len(tree.parent)
-    is_on_trunk = source_count == 1
+    trunk = _trunk(network)
     heads = [UNFED] * len(network.buses)
     for bus in tree.order:
         if bus not in tree.parent:
@@ -99,12 +98,41 @@ def feeder_heads(flow: Flow) -> Integers:
         branch = tree.feeding_branch[bus]
         if heads[parent] != AT_SUBSTATION:
             heads[bus] = heads[parent]
-        elif network.branches[branch].kind != "line":
+        elif network.branches[branch].kind != "line" or bus in trunk:
             heads[bus] = AT_SUBSTATION
         else:
-            is_on_trunk = is_on_trunk and child_count[parent] == 1
-            heads[bus] = AT_SUBSTATION if is_on_trunk else branch
+            heads[bus] = branch
     return np.where(detail_of(flow).is_fed, heads, UNFED)
+
+
+def _trunk(network: Network) -> set[int]:
+    """Find the buses from a network's only source up to its first fork, or none for several.
+
+    Open branches count too, so that the feeders start at the same place in every configuration.
+    """
+    sources = [index for index, bus in enumerate(network.buses) if bus.kind == "source"]
+    if len(sources) != 1:
+        return set()
+    neighbours = defaultdict(set)
+    for from_bus, to_bus in branch_ends(network):
+        neighbours[from_bus].add(to_bus)
+        neighbours[to_bus].add(from_bus)
+    trunk: set[int] = set()
+    onward = set(sources)
+    while len(onward) == 1:
+        trunk |= onward
+        onward = neighbours[onward.pop()] - trunk
+    return trunk
+
+
+def feeder_name(network: Network, head: int) -> str | None:
+    """Name a feeder by the branch at its head. A bus without supply has none."""
+    if head == UNFED:
+        return None
+    if head == AT_SUBSTATION:
+        return "the substation"
+    branch = network.branches[head]
+    return labelled(branch.id, branch.name)
 
 
 def feeder_numbers(heads_by_flow: Iterable[Integers]) -> dict[int, int]:

@@ -1,9 +1,16 @@
 """Each bus and each branch before and after, for a workbook or a GIS layer."""
 
-from hybrid_recon.report.grid.transfers import CHANGE_NAMES, loads_kw, supply_changes
-from hybrid_recon.results.describing.description import Story
+from hybrid_recon.report.grid.bus_values import column_of
+from hybrid_recon.report.grid.feeders import feeder_name
+from hybrid_recon.report.grid.transfers import (
+    CHANGE_NAMES,
+    supply_changes,
+    transfer_row,
+    transfers_of,
+)
+from hybrid_recon.results.describing.description import Scene, Story
 from hybrid_recon.results.flow import Flow
-from hybrid_recon.results.result import Row
+from hybrid_recon.results.result import Row, detail_of, known
 
 _SAME_IN_ALL_STATES = ("bus", "branch", "name", "from_bus", "to_bus")  # columns
 
@@ -17,21 +24,36 @@ def _main_flows(story: Story) -> dict[str, Flow]:
     }
 
 
-def bus_rows(story: Story) -> list[Row]:
-    """Give a row for each bus: its figures in each main scene, its load, and what changes for it.
-
-    The change is that of the last scene that is compared with another.
-    """
-    rows = _side_by_side({name: flow.buses for name, flow in _main_flows(story).items()})
+def _comparing_scene(story: Story) -> Scene:
+    """Give the last scene that is compared with another, or else the last of all."""
     comparing = [scene for scene in story.scenes if scene.compared_with]
-    scene = comparing[-1] if comparing else story.scenes[-1]
-    after = scene.flow()
-    before = scene.compared_with() if scene.compared_with else after
-    changes = supply_changes(before, after, story.initial_circuit.buses["in_service"])
-    for row, load_kw, change in zip(rows, loads_kw(after).tolist(), changes, strict=True):
-        row["load_kw"] = load_kw
-        row["change"] = CHANGE_NAMES[change]
+    return comparing[-1] if comparing else story.scenes[-1]
+
+
+def bus_rows(story: Story) -> list[Row]:
+    """Give a row for each bus: its figures in each main scene, its load, and its change."""
+    rows = _side_by_side({name: flow.buses for name, flow in _main_flows(story).items()})
+    scene = _comparing_scene(story)
+    circuit = story.initial_circuit
+    changes = supply_changes(scene, circuit.buses["in_service"])
+    loads_kw = detail_of(scene.flow()).loads_kw.tolist()
+    for bus, row in enumerate(rows):
+        row["load_kw"] = loads_kw[bus]
+        row["change"] = CHANGE_NAMES[changes.change[bus]]
+        if scene.compared_with:
+            row["from_feeder"] = feeder_name(circuit.network, changes.heads_before[bus])
+            row["to_feeder"] = feeder_name(circuit.network, changes.heads_after[bus])
+        for values in story.scenes[-1].bus_values:
+            row[column_of(values)] = known(values.by_bus.get(row["bus"]))
     return rows
+
+
+def transfer_rows(story: Story) -> list[Row]:
+    """Give a row for each group of buses whose supply changes alike. `bus_rows` lists the buses."""
+    scene = _comparing_scene(story)
+    circuit = story.initial_circuit
+    changes = supply_changes(scene, circuit.buses["in_service"])
+    return [transfer_row(one, circuit.network) for one in transfers_of(changes, scene.flow())]
 
 
 def branch_rows(story: Story) -> list[Row]:

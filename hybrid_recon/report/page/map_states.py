@@ -1,58 +1,77 @@
 """The states of the network that the page's map can show, stored compactly.
 
-A state is a few *series* of whole numbers, each by bus or by branch: "closed", "feeder", "change",
-"bus_fault", "branch_fault", and the figures of DECIMALS. A figure has that many decimals implied,
-and is -1 where it is not known. Each state is stored as its differences from the one before it.
+A state is a few *series* of whole numbers, each by bus or by branch: "open_ends", "feeder",
+"change", "transfer", "bus_fault", "branch_fault", and one for each `Quantity`, under its name.
+A quantity has its decimals implied, and is UNKNOWN where it is not known. Each series is stored as
+its differences from the last state that has it.
 """
 
 import time
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from hybrid_recon.engine.native.arrays import Flags, Floats, Integers
-from hybrid_recon.report.colours import BLUE, ORANGE, RED
-from hybrid_recon.report.grid.drawing import Points
-from hybrid_recon.report.grid.feeders import AT_SUBSTATION, UNFED, closed_branches, feeder_heads
+from hybrid_recon.network.network import Network
+from hybrid_recon.report.colours import LOADING_SCALE, ORANGE, ColourScale, even_scale
+from hybrid_recon.report.grid.bus_values import scale_of, with_voltages
+from hybrid_recon.report.grid.feeders import AT_SUBSTATION, UNFED, feeder_name
+from hybrid_recon.report.grid.routes import Points
 from hybrid_recon.report.grid.transfers import (
     CHANGE_NAMES,
+    CHANGES_FEEDER,
     DARK,
-    MOVED,
+    REROUTED,
     RESTORED,
+    SWITCHED_OFF,
     Transfer,
-    loads_kw,
     supply_changes,
-    transfers_between,
+    transfer_row,
+    transfers_of,
 )
-from hybrid_recon.results.describing.description import Scene
+from hybrid_recon.report.page.series import (
+    CURRENT,
+    LOADING,
+    Quantity,
+    extremes_of,
+    further_figures,
+    main_figures,
+    quantity_of,
+)
+from hybrid_recon.results.describing.description import BusValues, Scene
 from hybrid_recon.results.flow import Flow, circuit_of
-from hybrid_recon.results.result import detail_of, paragraph
+from hybrid_recon.results.result import cell_text, paragraph
 from hybrid_recon.results.violations import BRANCH_VIOLATIONS, VOLTAGE_VIOLATIONS
 
-DECIMALS = {"voltage": 4, "current": 1, "loading": 1, "loss": 3, "load": 1}
-_UNKNOWN = -1
-_LARGEST_STORED = 1e9  # The page holds them in 32 bits.
+UNKNOWN = -(10**12)
 # The budget of a page. A difference takes about 5 bytes.
 _MOST_DIFFERENCES = 1_400_000
 _MOST_SECONDS = 30.0
-_MOST_TRANSFERS_LABELLED = 12
-_COOL_TO_HOT = [BLUE, "#0891b2", "#65a30d", "#eab308", "#ea580c", RED]
-_LOADING_EDGES_PERCENT = np.array([20, 40, 60, 80, 100])  # between those colours
-_COLOURS_OF_CHANGES = ["#b8c2cc", ORANGE, "#0d9488", "#3730a3"]  # in the order of CHANGE_NAMES
-_WORDS_OF_CHANGE = {MOVED: "fed another way", RESTORED: "restored", DARK: "without supply"}
+_SHARE_FOR_FURTHER_FIGURES = 0.25  # of the budget. Once it is spent, scenes get the main ones only.
+_COLOURS_OF_CHANGES = ["#b8c2cc", "#60a5fa", ORANGE, "#0d9488", "#3730a3", "#be185d"]  # as named
+_WORDS_OF_CHANGE = {
+    CHANGES_FEEDER: "that change feeder",
+    REROUTED: "rerouted within their feeder",
+    RESTORED: "restored",
+    DARK: "without supply",
+    SWITCHED_OFF: "switched off",
+}
 
 
 class MapStates:
     """Collects the states of a map, and keeps count of the page's budget of size and time."""
 
-    def __init__(self, points: Points, feeder_numbers: dict[int, int]) -> None:
+    def __init__(self, network: Network, points: Points, feeder_numbers: dict[int, int]) -> None:
         """Start without states. `points` is by bus, and `feeder_numbers` by a feeder's head."""
         self.stored: list[dict[str, Any]] = []
+        self._network = network
         self._points = points
         self._feeder_numbers = dict(feeder_numbers)
         self._last_series: dict[str, Integers] = {}
-        # By figure: its least and its greatest stored value in each state.
-        self._extremes: dict[str, list[int]] = {name: [] for name in DECIMALS}
+        # The least and the greatest known figure of each quantity, in each state.
+        self._ranges: dict[Quantity, list[float]] = defaultdict(list)
+        self._bus_values: dict[Quantity, BusValues] = {}  # the first of each kind
         self._difference_count = 0
         self._started = time.perf_counter()
 
@@ -66,34 +85,58 @@ class MapStates:
         """Give the length of each series."""
         return {name: len(values) for name, values in self._last_series.items()}
 
+    def quantities(self) -> list[dict[str, Any]]:
+        """List the quantities of which any state knows a figure, those that colour buses first."""
+        known = sorted(self._ranges, key=lambda quantity: quantity not in self._bus_values)
+        return [quantity._asdict() for quantity in known]
+
+    def feeder_names(self) -> list[str | None]:
+        """Name each feeder, in the order of their numbers."""
+        return [feeder_name(self._network, head) for head in self._feeder_numbers]
+
     def add(self, scene: Scene, in_service: Flags) -> int:
         """Store a scene's state, and return its index. `in_service` is the owner's, by bus."""
         flow = scene.flow()
-        earlier = scene.compared_with() if scene.compared_with else flow
-        figures = _figures(flow)
-        self._note_extremes(figures)
+        changes = supply_changes(scene, in_service)
+        transfers = transfers_of(changes, flow)
         series = {
-            "closed": closed_branches(flow).astype(int),
-            "feeder": self._feeders(flow),
-            **figures,
+            "open_ends": np.array(circuit_of(flow).index.states_with_open(flow.open), dtype=int),
+            "feeder": self._feeders(changes.heads_after),
+            "change": changes.change,
+            "transfer": self._transfer_numbers(transfers),
             **_faults(flow),
-            "change": supply_changes(earlier, flow, in_service),
+            **self._figures(scene, flow),
         }
         differences = {name: self._differences(name, values) for name, values in series.items()}
-        self._last_series = series
-        transfers = transfers_between(earlier, flow, in_service)
+        self._last_series |= series
         self.stored.append(
             {
                 "note": _note(flow, transfers),
                 "changes": differences,
-                "transfers": [self._label(one) for one in transfers[:_MOST_TRANSFERS_LABELLED]],
-                "weakest": _weakest_bus(flow),
+                "transfers": [self._transfer_data(transfer) for transfer in transfers],
+                "extremes": extremes_of(flow),
             }
         )
         return len(self.stored) - 1
 
+    def _figures(self, scene: Scene, flow: Flow) -> dict[str, Integers]:
+        """Give the series of a scene's quantities, and note their ranges for the colour scales."""
+        bus_values = with_voltages(scene.bus_values, flow)
+        for values in bus_values:
+            self._bus_values.setdefault(quantity_of(values), values)
+        figures = main_figures(flow, bus_values)
+        if scene.button and self.share_of_budget_spent < _SHARE_FOR_FURTHER_FIGURES:
+            figures |= further_figures(flow)
+        series = {}
+        for quantity, numbers in figures.items():
+            known = numbers[np.isfinite(numbers)]
+            if len(known):
+                self._ranges[quantity] += [known.min(), known.max()]
+                series[quantity.name] = _as_whole_numbers(numbers, quantity.decimals)
+        return series
+
     def _differences(self, name: str, values: Integers) -> tuple[list[int], list[int]]:
-        """Say where a series differs from the last state's, and by how much.
+        """Say where a series differs from the last one of its name, and by how much.
 
         Each place is given as its distance from the place before it, which takes fewer digits.
         """
@@ -102,90 +145,68 @@ class MapStates:
         self._difference_count += len(places)
         return np.diff(places, prepend=0).tolist(), difference[places].tolist()
 
-    def _note_extremes(self, figures: dict[str, Integers]) -> None:
-        """Note the range of each figure's known values, for the colour scales."""
-        for name, values in figures.items():
-            known = values[values != _UNKNOWN]
-            if len(known):
-                self._extremes[name] += [known.min(), known.max()]
-
-    def _feeders(self, flow: Flow) -> Integers:
+    def _feeders(self, heads: Integers) -> Integers:
         """Give each bus its feeder's number, or AT_SUBSTATION or UNFED. Number any new feeder."""
         numbers = self._feeder_numbers
         by_bus = []
-        for head in feeder_heads(flow).tolist():
+        for head in heads.tolist():
             if head in (AT_SUBSTATION, UNFED):
                 by_bus.append(head)
             else:
                 by_bus.append(numbers.setdefault(head, len(numbers)))
         return np.array(by_bus)
 
-    def _label(self, transfer: Transfer) -> dict[str, Any]:
-        """Label a transfer with its load, at the bus nearest to the middle of its buses."""
+    def _transfer_numbers(self, transfers: list[Transfer]) -> Integers:
+        """Give each bus the number of its transfer, counted from 1, or else 0."""
+        by_bus = np.zeros(len(self._points), dtype=int)
+        for number, transfer in enumerate(transfers, start=1):
+            by_bus[transfer.buses] = number
+        return by_bus
+
+    def _transfer_data(self, transfer: Transfer) -> dict[str, Any]:
+        """Give a transfer's cells, and its label at the bus nearest to the middle of its buses."""
         points = self._points[transfer.buses]
         distances = np.hypot(*(points - points.mean(axis=0)).T)
+        row = transfer_row(transfer, self._network)
+        row["load kW"] = f"{transfer.load_kw:.1f}"
         return {
             "bus": int(transfer.buses[distances.argmin()]),
             "change": transfer.change,
             "label": f"{transfer.load_kw:,.0f} kW {CHANGE_NAMES[transfer.change]}",
+            "cells": [cell_text(cell) for cell in row.values()],
         }
 
     def colour_scales(self) -> dict[str, dict[str, Any]]:
         """Give the scale of each way to colour the map. One serves all states, so they compare."""
-        return {
-            "voltage": self._voltage_scale() | {"colours": _COOL_TO_HOT[::-1]},
-            "loading": self._loading_scale() | {"colours": _COOL_TO_HOT},
-            "change": {"labels": CHANGE_NAMES, "colours": _COLOURS_OF_CHANGES},
-        }
-
-    def _voltage_scale(self) -> dict[str, Any]:
-        """Divide the range of all voltages evenly among the colours."""
-        one_pu = 10 ** DECIMALS["voltage"]
-        extremes = self._extremes["voltage"] or [one_pu]
-        edges_pu = _even_edges(min(extremes), max(extremes)) / one_pu
-        return _scale("voltage", edges_pu, ".3f", "pu")
-
-    def _loading_scale(self) -> dict[str, Any]:
-        """Give the scale of loading, or of current if no branch has a rating."""
-        if self._extremes["loading"]:
-            return _scale("loading", _LOADING_EDGES_PERCENT, "g", "%") | {"of": "loading"}
-        highest = max(self._extremes["current"], default=0)
-        edges_a = _even_edges(0, highest) / 10 ** DECIMALS["current"]
-        return _scale("current", edges_a, ".0f", "A") | {"of": "current"}
+        scales = {"change": {"labels": CHANGE_NAMES, "colours": _COLOURS_OF_CHANGES}}
+        for quantity, values in self._bus_values.items():
+            if quantity in self._ranges:
+                scale = scale_of(values, np.array(self._ranges[quantity]))
+                scales[quantity.name] = _scale_data(quantity, scale)
+        if LOADING in self._ranges:
+            scales["loading"] = _scale_data(LOADING, LOADING_SCALE)
+        elif CURRENT in self._ranges:  # No branch has a rating.
+            amperes = np.array([0, *self._ranges[CURRENT]])
+            scale = even_scale(amperes, CURRENT.unit, CURRENT.decimals, low_is_bad=False)
+            scales["loading"] = _scale_data(CURRENT, scale)
+        return scales
 
 
-def _even_edges(lowest: float, highest: float) -> Floats:
-    """Give the values that divide a range into one equal band for each colour."""
-    return np.linspace(lowest, highest, len(_COOL_TO_HOT) + 1)[1:-1]
-
-
-def _scale(figure: str, edges: Floats, format_spec: str, unit: str) -> dict[str, Any]:
-    """Give the `edges` between a figure's colours as they are stored, and a label for each band."""
-    labels = [f"up to {edge:{format_spec}} {unit}" for edge in edges]
-    labels.append(f"above {edges[-1]:{format_spec}} {unit}")
-    return {"edges": (edges * 10 ** DECIMALS[figure]).tolist(), "labels": labels}
-
-
-def _figures(flow: Flow) -> dict[str, Integers]:
-    """Give the series of DECIMALS as whole numbers. A flow that diverges has only its loads."""
-    reading = detail_of(flow).reading
-    network = circuit_of(flow).network
-    unknown_by_bus = np.full(len(network.buses), np.nan)
-    unknown_by_branch = np.full(len(network.branches), np.nan)
-    figures = {
-        "voltage": reading.v_low if reading else unknown_by_bus,
-        "current": reading.amperes if reading else unknown_by_branch,
-        "loading": 100 * reading.loading if reading else unknown_by_branch,
-        "loss": reading.end_kva.real.sum(axis=1) if reading else unknown_by_branch,
-        "load": loads_kw(flow),
+def _scale_data(quantity: Quantity, scale: ColourScale) -> dict[str, Any]:
+    """Give a quantity's scale as the map takes it, with edges like the stored figures."""
+    return {
+        "of": quantity.name,
+        "element": quantity.element,
+        "edges": _as_whole_numbers(np.array(scale.edges), quantity.decimals).tolist(),
+        "labels": scale.labels,
+        "colours": scale.colours,
     }
-    return {name: _as_whole_numbers(values, DECIMALS[name]) for name, values in figures.items()}
 
 
 def _as_whole_numbers(values: Floats, decimals: int) -> Integers:
-    """Shift values by some decimals and round them. A negative one becomes 0, and NaN unknown."""
-    shifted = np.clip(values * 10**decimals, 0, _LARGEST_STORED).round()
-    return np.nan_to_num(shifted, nan=_UNKNOWN).astype(int)
+    """Shift values by some decimals and round them. NaN becomes UNKNOWN."""
+    shifted = np.clip(values * 10**decimals, UNKNOWN + 1, -UNKNOWN).round()
+    return np.nan_to_num(shifted, nan=UNKNOWN).astype(np.int64)
 
 
 def _faults(flow: Flow) -> dict[str, Integers]:
@@ -201,14 +222,6 @@ def _faults(flow: Flow) -> dict[str, Integers]:
     return {"bus_fault": by_bus, "branch_fault": by_branch}
 
 
-def _weakest_bus(flow: Flow) -> int | None:
-    """Find the bus with the lowest voltage, if any voltage is known."""
-    reading = detail_of(flow).reading
-    if reading is None or np.isnan(reading.v_low).all():
-        return None
-    return int(np.nanargmin(reading.v_low))
-
-
 def _note(flow: Flow, transfers: list[Transfer]) -> str:
     """Sum a state up for the line above the map: its loss, its faults, and the load that moves."""
     if not flow.converged:
@@ -221,6 +234,9 @@ def _note(flow: Flow, transfers: list[Transfer]) -> str:
     broken = [violation for violation in flow.violations if violation.kind != "unfed"]
     if broken:
         sentences.append(f"Broken limits: {len(broken)}.")
+    changes = {transfer.change for transfer in transfers}
+    if REROUTED in changes and CHANGES_FEEDER not in changes:
+        sentences.append("No load changes feeder.")
     for change, words in _WORDS_OF_CHANGE.items():
         alike = [transfer for transfer in transfers if transfer.change == change]
         if alike:

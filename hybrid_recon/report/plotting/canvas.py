@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_target, replacing
 from hybrid_recon.report.colours import LIGHT_GREY
+from hybrid_recon.results.result import unit_of_measure
 
 SavePath = str | Path | None  # where a plot is saved, if anywhere
 Inches = tuple[float, float]  # width and height
@@ -38,9 +39,11 @@ def literal(name: object, longest: int = 28) -> str:
 
 
 def axis_label(objective: str) -> str:
-    """Label an axis that shows an objective, with the unit of the usual ones."""
+    """Label an axis that shows an objective, with its unit if it is a measure that has one."""
     usual = {"loss": "loss, kW", "ens": "energy not supplied, MWh a year"}
-    return usual.get(objective, literal(objective, _LONGEST_AXIS_LABEL))
+    name = literal(objective, _LONGEST_AXIS_LABEL)
+    unit = unit_of_measure(objective)
+    return usual.get(objective, f"{name}, {unit}" if unit else name)
 
 
 @contextmanager

@@ -1,4 +1,7 @@
-"""Plots of a power flow's voltages, loading and losses, with a plan's state before in grey."""
+"""Plots of a power flow's voltages, loading and losses, with a plan's state before in grey.
+
+Under a profile, `row` is the label of the row that is plotted. By default it is the heaviest.
+"""
 
 from collections import Counter
 
@@ -21,6 +24,7 @@ from hybrid_recon.report.plotting.canvas import (
 )
 from hybrid_recon.report.plotting.network import feeder_colours
 from hybrid_recon.results.describing.description import GridResult, plotted_grid
+from hybrid_recon.results.describing.stories import plotted_in_row
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.result import detail_of
 
@@ -32,9 +36,11 @@ _LONGEST_UPRIGHT_NAME = 4
 _BAR_WIDTH = 0.4
 
 
-def voltages(result: GridResult, ax: Axes | None = None, path: SavePath = None) -> Axes:
+def voltages(
+    result: GridResult, ax: Axes | None = None, path: SavePath = None, *, row: str | None = None
+) -> Axes:
     """Plot voltage against distance from the source, by feeder, and the limits that are near."""
-    grid = plotted_grid(result)
+    grid = plotted_in_row(result, row)
     heads_by_flow = [feeder_heads(flow) for flow in grid.flows.values()]
     colour_of_head = feeder_colours(heads_by_flow)
     with canvas(ax, path) as ax:
@@ -44,7 +50,7 @@ def voltages(result: GridResult, ax: Axes | None = None, path: SavePath = None) 
                 colours = [GREY] * len(heads)
             else:
                 colours = [colour_of_head.get(head, INK) for head in heads]
-            legend = "after, by feeder" if label == "after" else label
+            legend = label if label in ("", "before") else f"{label}, by feeder"
             _draw_voltages(ax, flow, distances, colours, legend)
         _draw_voltage_limits(ax, grid.last_flow)
         finish(ax, f"distance from the source, {distances.unit}", "voltage, pu")
@@ -107,13 +113,15 @@ def _draw_bars(ax: Axes, heights_by_label: dict[str, Floats]) -> None:
         ax.bar(positions, heights, _BAR_WIDTH, color=_colour_of(label), label=label)
 
 
-def loading(result: GridResult, ax: Axes | None = None, path: SavePath = None) -> Axes:
+def loading(
+    result: GridResult, ax: Axes | None = None, path: SavePath = None, *, row: str | None = None
+) -> Axes:
     """Plot the most loaded branches: against their ratings if there are any, or else in amperes."""
-    grid = plotted_grid(result)
+    grid = plotted_in_row(result, row)
     has_ratings = any(flow.max_loading_percent is not None for flow in grid.flows.values())
     column = "loading_percent" if has_ratings else "current_a"
     values_by_label = {
-        label: np.array([row[column] or 0 for row in flow.branches])
+        label: np.array([branch[column] or 0 for branch in flow.branches])
         for label, flow in grid.flows.items()
     }
     highest = np.max(list(values_by_label.values()), axis=0)  # by branch
@@ -125,7 +133,7 @@ def loading(result: GridResult, ax: Axes | None = None, path: SavePath = None) -
             ax.axhline(100, color=RED, linewidth=1, linestyle="--", label="limit")
         slant = SLANTED if any(len(name) > _LONGEST_UPRIGHT_NAME for name in names) else {}
         ax.set_xticks(range(len(shown)), names, fontsize=8, **slant)
-        finish(ax, "branch", "loading, %" if has_ratings else "current, A")
+        finish(ax, "branch id", "loading, %" if has_ratings else "current, A")
     return ax
 
 

@@ -10,18 +10,22 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from hybrid_recon.engine.native.arrays import Integers
+from hybrid_recon.errors import require_choice
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.report.colours import (
     COLOUR_OF_MARK,
     GREY,
     INK,
+    NO_VALUE,
     PURPLE,
     RED,
     SLATE,
     palette_colour,
 )
-from hybrid_recon.report.grid.drawing import Drawing, Points, lay_out, place_of_switch
+from hybrid_recon.report.grid.bus_values import numbers_of, scale_of, with_voltages
+from hybrid_recon.report.grid.drawing import Drawing, lay_out, place_of_switch, places_of_failed
 from hybrid_recon.report.grid.feeders import UNFED, branch_ends, feeder_heads, feeder_numbers
+from hybrid_recon.report.grid.routes import Points
 from hybrid_recon.report.plotting.canvas import (
     MOST_AS_VECTORS,
     Inches,
@@ -36,6 +40,7 @@ from hybrid_recon.results.describing.description import (
     SwitchMark,
     plotted_grid,
 )
+from hybrid_recon.results.describing.stories import plotted_in_row
 from hybrid_recon.results.flow import Flow, circuit_of
 from hybrid_recon.results.result import detail_of
 from hybrid_recon.results.violations import BRANCH_VIOLATIONS, VOLTAGE_VIOLATIONS
@@ -43,14 +48,30 @@ from hybrid_recon.results.violations import BRANCH_VIOLATIONS, VOLTAGE_VIOLATION
 _MOST_LABELLED_BUSES_IN_SCHEMATIC = 140
 _MOST_LABELLED_BUSES_IN_GEOGRAPHY = 40
 _MOST_LABELLED_SWITCHES = 30
-_MARKER_OF_MARK = {SwitchMark.CLOSED: "P", SwitchMark.OPEN: "X", SwitchMark.FAILED: "D"}
+_LONGEST_LEGEND = 60
+_MARKER_OF_MARK = {
+    SwitchMark.CLOSED: "P",
+    SwitchMark.OPEN: "X",
+    SwitchMark.FAILED: "D",
+    SwitchMark.UNCHANGED: "X",
+}
 
 
 def network(
-    result: GridResult, ax: Axes | None = None, path: SavePath = None, *, before: bool = False
+    result: GridResult,
+    ax: Axes | None = None,
+    path: SavePath = None,
+    *,
+    before: bool = False,
+    row: str | None = None,
+    colour_by: str | None = None,
 ) -> Axes:
-    """Draw the network with its feeders in colour, after a plan's switching or `before` it."""
-    grid = plotted_grid(result)
+    """Draw the network with its feeders in colour, after a plan's switching or `before` it.
+
+    Under a profile, `row` is the label of the row to draw. With `colour_by`, the buses are coloured
+    by a value in place of their feeder: by "voltage", or by one that the result has for each bus.
+    """
+    grid = plotted_in_row(result, row)
     flows = list(grid.flows.values())
     heads_by_flow = [feeder_heads(flow) for flow in flows]
     colour_of_head = feeder_colours(heads_by_flow)
@@ -60,18 +81,38 @@ def network(
     drawing = lay_out(grid.network)
     scale = float(np.clip(9 / np.sqrt(len(heads)), 0.3, 1.2))
     with canvas(ax, path, _size_of(drawing)) as ax:
-        _draw_branches(ax, flow, drawing, _branch_colours(flow, heads, colour_of_head), scale)
-        _draw_buses(ax, flow, drawing, [colour_of_head.get(head, INK) for head in heads], scale)
+        if colour_by is None:
+            branch_colours = _branch_colours(flow, heads, colour_of_head)
+            bus_colours = [colour_of_head.get(head, INK) for head in heads]
+        else:
+            branch_colours = [GREY] * len(drawing.paths)
+            bus_colours = _colour_by_value(ax, grid, flow, colour_by)
+        _draw_branches(ax, flow, drawing, branch_colours, scale)
+        _draw_buses(ax, flow, drawing, bus_colours, scale)
         _label_buses(ax, circuit_of(flow).network, drawing, scale)
         _mark_switches(ax, grid, drawing, scale)
+        _mark_failed(ax, grid, drawing)
         if grid.units and not before:
             _mark_units(ax, grid, drawing)
-        finish(ax, "", "")
+        finish(ax, "", "", legend_beside=colour_by is not None)
         ax.set_axis_off()
         ax.margins(0.03, 0.06)
         if drawing.geographic:
             ax.set_aspect("equal", adjustable="datalim")
     return ax
+
+
+def _colour_by_value(ax: Axes, grid: PlottedGrid, flow: Flow, name: str) -> list[str]:
+    """Give each bus the colour of its value of this name, and add the scale to the legend."""
+    values_by_name = {values.name: values for values in with_voltages(grid.bus_values, flow)}
+    require_choice("colour_by", name, values_by_name)
+    numbers = numbers_of(values_by_name[name], grid.network)
+    colour_scale = scale_of(values_by_name[name], numbers)
+    for label, colour in zip(colour_scale.labels, colour_scale.colours, strict=True):
+        ax.scatter([], [], color=colour, label=literal(f"{name} {label}", _LONGEST_LEGEND))
+    if np.isnan(numbers[detail_of(flow).is_fed]).any():
+        ax.scatter([], [], color=NO_VALUE, label="no value")
+    return colour_scale.colours_of(numbers)
 
 
 def feeder_colours(heads_by_flow: Sequence[Integers]) -> dict[int, str]:
@@ -202,6 +243,14 @@ def _mark_switches(ax: Axes, grid: PlottedGrid, drawing: Drawing, scale: float) 
                 bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.4, "alpha": 0.8},
                 zorder=6,
             )
+
+
+def _mark_failed(ax: Axes, grid: PlottedGrid, drawing: Drawing) -> None:
+    """Mark the branches and sources that have failed."""
+    failed = places_of_failed(grid.network, drawing.points, drawing.paths, grid.failed)
+    if failed:
+        points = np.array([place for _, place in failed])
+        ax.scatter(*points.T, 220, PURPLE, marker="*", edgecolors="white", label="failed", zorder=6)
 
 
 def _mark_units(ax: Axes, grid: PlottedGrid, drawing: Drawing) -> None:

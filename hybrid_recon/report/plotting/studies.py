@@ -1,5 +1,7 @@
 """Plots of a solve's progress, a front, the worth of operations, and the worst outages."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -13,6 +15,7 @@ from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.restoration import OutageTable
 from hybrid_recon.results.result import detail_of
 
+_MOST_POINTS_NUMBERED = 40
 _MOST_OUTAGES_SHOWN = 15
 _LEAST_OUTAGE_LINES = 8  # Fewer bars would each grow too thick.
 
@@ -48,10 +51,11 @@ def front(
             _draw_true_front(ax, true_front)
         if found.chosen:
             _draw_points(ax, found)
+            _number_points(ax, found)
             ax.scatter(
                 *found.chosen.objective_values[:2],
                 220,
-                label="most even voltages",
+                label="chosen: most even voltages",
                 facecolors="none",
                 edgecolors=ORANGE,
                 linewidths=2,
@@ -90,6 +94,15 @@ def _draw_points(ax: Axes, found: Front) -> None:
         ax.figure.colorbar(dots, ax=ax, label=axis_label(found.objectives[2]))
 
 
+def _number_points(ax: Axes, found: Front) -> None:
+    """Write beside the points their numbers in the table: all of them, or of many a selection."""
+    stride = math.ceil(len(found.front) / _MOST_POINTS_NUMBERED)
+    for index, point in enumerate(found.front):
+        if index % stride == 0 or point is found.chosen:
+            x, y = point.objective_values[:2]
+            ax.annotate(str(index + 1), (x, y), (7, 7), textcoords="offset points", fontsize=8)
+
+
 def operations(curve: OperationsCurve, ax: Axes | None = None, path: SavePath = None) -> Axes:
     """Plot the objective's least value against the number of operations allowed."""
     caps = [plan.max_operations for plan in curve.curve]
@@ -120,5 +133,5 @@ def outages(table: OutageTable, ax: Axes | None = None, path: SavePath = None) -
             ax.barh(lines[~is_proven], unserved_kw[~is_proven], label=label, color=GREY, hatch="//")
         ax.set_yticks(lines, [literal(plan.outage[0]) for plan in worst], fontsize=8)
         ax.set_ylim(max(len(worst), _LEAST_OUTAGE_LINES) - 0.5, -0.6)  # The worst is at the top.
-        finish(ax, "unserved load, kW", "outage")
+        finish(ax, "unserved load, kW", "id of the outage")
     return ax

@@ -3,6 +3,8 @@
 const REACH_PX = 9;
 const ZOOM_PER_WHEEL_PX = 0.004;
 const BUSES_IN_CLOSE_VIEW = 40;
+const MOST_FEEDERS_IN_LEGEND = 12;
+const MOST_MATCHES_OFFERED = 4;
 const LAST_SCENE = -1;
 const AT_ONCE = { animate: false };
 
@@ -20,6 +22,7 @@ const map = L.map("map", {
 map.zoomControl.setPosition("topright");
 const strokeLayer = L.layerGroup().addTo(map);
 const dotLayer = L.layerGroup().addTo(map);
+const modes = [...new Set(["change", "feeder", ...Object.keys(grid.scales)])];
 // What the map shows now.
 const view = {
   key: null,
@@ -28,6 +31,8 @@ const view = {
   scene: null,
   values: null,
   mode: "feeder",
+  // A function that finds the place that was last sought in a state, and that place in this one.
+  seek: null,
   found: null,
 };
 
@@ -68,10 +73,10 @@ function show(key, sceneNumber) {
   view.mode = element("colour").value;
   remember("shown", [key, view.number, view.mode]);
   updateControls();
-  for (const table of tables) table.followMap(key, view.number);
+  followView(view);
   drawStrokes(view, strokeLayer);
-  drawDots(view, dotLayer, map);
   drawLegend();
+  showFound();
 }
 
 // Make the controls and the status line agree with the scene in view.
@@ -83,18 +88,35 @@ function updateControls() {
   for (const button of element("views").children) {
     button.ariaPressed = Number(button.value) === number;
   }
-  const status = [story.title, scene.title, states[scene.state].note];
-  element("status").textContent = status.filter(Boolean).join(". ");
-  hideTooltip();
+  const status = [story.title, scene.title, states[scene.state].note].filter(Boolean).join(". ");
+  element("status").replaceChildren(status, " ", create("b", {}, story.note));
 }
 
-// Show a scene of the story in view, and pan to the switch that has just moved if it is out of sight.
+// Pan to a point, unless it is well in sight.
+function bringIntoSight(point) {
+  if (!map.getBounds().pad(-0.1).contains(point)) map.panTo(point, AT_ONCE);
+}
+
+// Ring and describe the place that was last sought, as it is in this scene, and draw all dots.
+function showFound() {
+  view.found = view.seek?.(states[view.scene.state]) ?? null;
+  if (view.found) bringIntoSight(view.found.at());
+  drawDots(view, dotLayer, map);
+  if (view.found) showTooltip(view.found.describe(view.values), view.found.at());
+  else hideTooltip();
+}
+
+function forgetFound() {
+  view.seek = null;
+  element("matches").hidden = true;
+}
+
+// Show a scene of the story in view, and pan to the switch that has just moved, if one has.
 function showStep(number) {
+  const { step } = view.story.scenes[number];
+  if (step) forgetFound();
   show(view.key, number);
-  if (!view.scene.rings.length) return;
-  const operated = pointAt(view.scene.rings[0]);
-  const wellInSight = map.getBounds().pad(-0.05);
-  if (!wellInSight.contains(operated)) map.panTo(operated, AT_ONCE);
+  if (step) bringIntoSight(pointAt(step.at));
 }
 
 // Show the next scene for 1, or the previous one for -1.
@@ -103,20 +125,32 @@ function stepBy(direction) {
   showStep(numbers[numbers.indexOf(view.number) + direction]);
 }
 
+// List the legend's entries for the colours of the buses and branches, each as [label, colour].
+function colourEntries({ values, mode }) {
+  if (mode === "feeder") {
+    const feeders = [...new Set(values.feeder)].filter((feeder) => feeder >= 0);
+    if (feeders.length > MOST_FEEDERS_IN_LEGEND) return [];
+    return feeders.map((feeder) => [`feeder ${grid.feeders[feeder]}`, feederColour(feeder)]);
+  }
+  const scale = grid.scales[mode];
+  const entries = scale.labels.map((label, band) => [label, scale.colours[band]]);
+  if (mode === "change") return entries.filter((_, change) => values.change.includes(change));
+  entries[0][0] = `${scale.of} ${scale.labels[0]}`;
+  const isFed = (index) => scale.element === "branch" || values.feeder[index] !== UNFED;
+  const lacksSome = values[scale.of]?.some((stored, index) => stored === grid.unknown && isFed(index));
+  return lacksSome === false ? entries : [...entries, ["no value", colours.unknown]];
+}
+
 // List the legend's entries, each as [label, colour].
-function legendEntries({ values, mode, story }) {
-  const entries = [];
-  const scale = grid.scales[mode]; // Feeders have none.
-  scale?.labels.forEach((label, band) => {
-    const isUnusedChange = mode === "change" && !values.change.includes(band);
-    if (!isUnusedChange) entries.push([label, scale.colours[band]]);
-  });
+function legendEntries({ values, mode, story, scene }) {
+  const entries = colourEntries({ values, mode });
   if (mode !== "change" && values.feeder.includes(UNFED)) entries.push(["no supply", colours.dark]);
   if (values.bus_fault.includes(1) || values.branch_fault.includes(1)) {
     const translucent = `${colours.fault}60`;
     entries.push(["breaks a limit", translucent]);
   }
-  return [...entries, ...story.legend, ["dashed: open", "white"]];
+  const marks = new Map([...story.marks, ...scene.marks].map(({ kind, colour }) => [kind, colour]));
+  return [...entries, ...marks, ["dashed: open", "white"]];
 }
 
 function drawLegend() {
@@ -143,7 +177,8 @@ function showTooltip(lines, point) {
   const top = y > size.y / 2 ? y - 12 - tooltip.offsetHeight : y + 12;
   const leftWithinMap = Math.max(0, Math.min(left, size.x - tooltip.offsetWidth));
   tooltip.style.left = `${leftWithinMap}px`;
-  tooltip.style.top = `${top}px`;
+  const topWithinMap = Math.max(0, Math.min(top, size.y - tooltip.offsetHeight));
+  tooltip.style.top = `${topWithinMap}px`;
 }
 
 // Describe what lies under the pointer, if anything does.
@@ -160,45 +195,58 @@ function closeZoom() {
   return map.getBoundsZoom(whole) + Math.max(0.5, levels);
 }
 
-// Zoom to a place that the search found, ring it and describe it. Without one, clear the last.
-function goTo(place) {
-  view.found = place ? place.at() : null;
-  if (place) map.setView(view.found, Math.max(map.getZoom(), closeZoom()), AT_ONCE);
-  drawDots(view, dotLayer, map);
-  if (place) showTooltip(place.describe(view.values), view.found);
-  else hideTooltip();
+// Zoom to the place that `seek` finds in a state, and keep to it when the scene changes.
+function goTo(seek) {
+  view.seek = seek;
+  const place = seek(states[view.scene.state]);
+  if (place) map.setView(place.at(), Math.max(map.getZoom(), closeZoom()), AT_ONCE);
+  showFound();
 }
 
-const lastSearch = { query: "", repeats: 0 };
+const lastSearch = { query: "", index: 0 };
+
+// Go to one of a search's matches, and offer the next few.
+function goToMatch(matches, index) {
+  lastSearch.index = index;
+  const offers = matches.slice(index + 1, index + 1 + MOST_MATCHES_OFFERED).map((place, ahead) =>
+    create("button", { onclick: () => goToMatch(matches, index + 1 + ahead) }, place.heading));
+  const text = `Match ${index + 1} of ${matches.length}. ${matches[index].heading}.`;
+  element("matches").replaceChildren(text, offers.length ? " Next:" : "", ...offers);
+  goTo(() => matches[index]);
+}
 
 // Go to the best match of what was typed. The same query again goes on to the next match.
 function search() {
   const query = element("search").value;
-  lastSearch.repeats = query === lastSearch.query ? lastSearch.repeats + 1 : 0;
+  const index = query === lastSearch.query && view.seek ? lastSearch.index + 1 : 0;
   lastSearch.query = query;
   const matches = matchesOf(query);
-  if (!matches.length) {
-    element("status").textContent = query ? "Nothing has that id or name." : "";
-    goTo(null);
-    return;
+  element("matches").hidden = !query;
+  if (matches.length) {
+    goToMatch(matches, index % matches.length);
+  } else {
+    element("matches").textContent = "Nothing has that id or name.";
+    goTo(() => null);
   }
-  const index = lastSearch.repeats % matches.length;
-  const [heading] = matches[index].describe(view.values);
-  element("status").textContent = `Match ${index + 1} of ${matches.length}: ${heading}.`;
-  goTo(matches[index]);
+}
+
+// Scroll so that the map and its status line are in sight, and if there is room, `above` too.
+function scrollToMap(above) {
+  above.scrollIntoView({ block: "nearest" });
+  element("view").scrollIntoView({ block: "nearest" });
 }
 
 // Show a scene, go to the place that `find` names if it names one, and scroll there.
 function followLink([key, number, find]) {
-  const isNewStory = key !== view.key;
-  view.found = null;
+  const isNewStory = key !== null && key !== view.key;
+  forgetFound();
+  lastSearch.query = "";
   if (isNewStory) map.fitBounds(whole, AT_ONCE);
-  show(key, number);
-  showStep(view.number);
-  if (find) goTo(matchesOf(find)[0]);
+  if (key !== null) show(key, number);
+  if (find) goTo((state) => placeOfLink(state, find));
+  else if (view.scene.step) bringIntoSight(pointAt(view.scene.step.at));
   const steps = tables.find((table) => table.place === "with_its_story" && table.story === key);
-  if (isNewStory && steps) steps.box.scrollIntoView({ block: "start" });
-  else element("frame").scrollIntoView({ block: "nearest" });
+  scrollToMap(isNewStory && steps ? steps.box : element("map-section"));
 }
 
 // Zoom about the pointer if Ctrl or Cmd is held, by at most one level for each event.
@@ -240,19 +288,21 @@ function listen() {
 // Give [key, scene's number, mode] to open with: as the page was left, or else the first story's end.
 function openingView() {
   if (remembered.shown) {
-    const [key, number] = remembered.shown;
+    const [key, number, mode] = remembered.shown;
     // The file may have been written anew since, with other stories.
-    if (stories[key]?.scenes[number]) return remembered.shown;
+    if (stories[key]?.scenes[number] && modes.includes(mode)) return remembered.shown;
   }
   const [firstKey] = grid.order;
   const { transfers } = states[stories[firstKey].scenes.at(LAST_SCENE).state];
-  return [firstKey, LAST_SCENE, transfers.length ? "change" : "feeder"];
+  const usualMode = transfers.length ? "change" : "feeder";
+  return [firstKey, LAST_SCENE, grid.colour_by in grid.scales ? grid.colour_by : usualMode];
 }
 
 function start() {
   const options = grid.order.map((key) => new Option(stories[key].title, key));
   element("story").replaceChildren(...options);
   element("story").hidden = options.length === 1;
+  element("colour").replaceChildren(...modes.map((mode) => new Option(`Colour by ${mode}`, mode)));
   const [key, number, mode] = openingView();
   element("colour").value = mode;
   if (remembered.place) {

@@ -28,7 +28,8 @@ function remember(name, value) {
   }
 }
 
-// Ask the map to follow a link, which is [story's key, scene's index, what to search for].
+// Ask the map to follow a link, which is [story's key, scene's index, what to find].
+// Without a key, the map stays in its scene.
 function follow(link) {
   document.dispatchEvent(new CustomEvent("follow", { detail: link }));
 }

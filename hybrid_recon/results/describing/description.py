@@ -2,6 +2,7 @@
 
 A report has key figures, tables, plots and a map. The map shows one *story* at a time: a series
 of states of the network, each of which is a *scene*. A figure or a row can link to a scene.
+Under a profile, whatever is of one of its rows names that row as its `load_case`.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from hybrid_recon.network.network import Network
     from hybrid_recon.network.placing import Unit
     from hybrid_recon.results.flow import Flow
+    from hybrid_recon.results.plan import Step
     from hybrid_recon.results.question import ProfileRead, StudyInWords
 
 # A power flow that is run only when it is shown: a large network has too many to run them all.
@@ -35,12 +37,26 @@ def story_of_load_case(label: str) -> str:
     return f"case {label}"
 
 
+def in_load_case(title: str, load_case: str | None) -> str:
+    """Add to a title the row of the profile that it is of, if there is one."""
+    if load_case is None:
+        return title
+    return f"{title}, in row {load_case}" if title else f"Row {load_case}"
+
+
+def labelled(element_id: str, name: str | None) -> str:
+    """Write an element for a reader: by its id, or by its name and its id if it has a name."""
+    return f"{name} (id {element_id})" if name and name != element_id else element_id
+
+
 class MapLink(NamedTuple):
     """A place on the map, to which a click leads."""
 
     story: str = MAIN_STORY  # its key
     scene: int = -1  # its index in the story; -1 is the last
-    find: str = ""  # as typed into the map's search, such as "bus 18"
+    # "bus", "branch" or "switch" with its id, as in "bus 18". Or else "lowest voltage", "highest
+    # voltage" or "highest loading", which the map finds anew in each scene.
+    find: str = ""
 
 
 class KeyFigure(NamedTuple):
@@ -51,6 +67,7 @@ class KeyFigure(NamedTuple):
     format_spec: str = ""  # such as ".3f"
     unit: str = ""
     link: MapLink | None = None
+    scope: str = ""  # what it is of, as in "in row peak". The page and the workbook show it.
 
     @property
     def text(self) -> str:
@@ -62,15 +79,20 @@ class Position(Enum):
     """Where a table stands on the page. The terminal prints only ABOVE and BELOW."""
 
     ABOVE = auto()  # the map
+    ABOVE_ON_THE_PAGE = auto()  # and not in the terminal
     WITH_ITS_STORY = auto()  # above the map, while the map shows the table's story
     BELOW = auto()
     ON_THE_PAGE = auto()  # below the map, and not in the terminal
     FOLDED = auto()
+    IN_THE_WORKBOOK = auto()  # and nowhere else
 
 
 @dataclass(frozen=True)
 class ResultTable:
-    """A table of a report. It is left out if it has no rows, and so is an empty column."""
+    """A table of a report. It is left out if it has no rows, and so is an empty column.
+
+    Of tables that differ in their load case and share a title, the page shows the map's.
+    """
 
     title: str
     rows: list[Row]
@@ -80,17 +102,33 @@ class ResultTable:
     most_rows_in_terminal: int | None = None
     sheet: str = ""  # of a workbook, if not the title. Tables that name one sheet share it.
     cells_on_sheet: Row = field(default_factory=dict)  # put before each row of a shared sheet
+    load_case: str | None = None
+    note: str = ""  # below its title
+
+    @property
+    def caption(self) -> str:
+        """The title, with the load case."""
+        return in_load_case(self.title, self.load_case)
 
 
 @dataclass(frozen=True)
 class Plot:
-    """A plot of the page: the function `kind` of `hybrid_recon.plots`, called on `subject`."""
+    """A plot of the page: the function `kind` of `hybrid_recon.plots`, called on `subject`.
+
+    Of plots that differ in their load case and share a title, the page shows the map's.
+    """
 
     title: str
     kind: str
     subject: Result
     options: Mapping[str, Any] = field(default_factory=dict)  # keywords of that function
     is_folded: bool = False
+    load_case: str | None = None
+
+    @property
+    def caption(self) -> str:
+        """The title, with the load case."""
+        return in_load_case(self.title, self.load_case)
 
 
 class SwitchMark(Enum):
@@ -99,6 +137,7 @@ class SwitchMark(Enum):
     CLOSED = auto()
     OPEN = auto()
     FAILED = auto()
+    UNCHANGED = auto()
 
 
 class MarkedSwitches(NamedTuple):
@@ -110,6 +149,24 @@ class MarkedSwitches(NamedTuple):
     prefix: str = ""  # before each one's name on the map, as in "close 7"
 
 
+class Failed(NamedTuple):
+    """The elements that have failed, by their ids."""
+
+    branches: tuple[str, ...] = ()
+    sources: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class BusValues:
+    """A number for each bus, by which the page, the drawing and GeoJSON colour the buses."""
+
+    name: str  # in lower case, such as "hosting capacity"
+    unit: str
+    by_bus: Mapping[str, float | None]  # by id. A bus without a value is grey.
+    decimals: int = 1
+    low_is_bad: bool = True  # The bad end of the scale is red.
+
+
 class Scene(NamedTuple):
     """One state of the network on the map."""
 
@@ -117,18 +174,29 @@ class Scene(NamedTuple):
     flow: LazyFlow
     compared_with: LazyFlow | None = None  # the earlier state, from which changes are shown
     button: str | None = None  # the label of the button that shows it. A switching step has none.
-    just_operated: tuple[str, ...] = ()  # switches
+    step: Step | None = None  # that has just been taken
+    units: tuple[Unit, ...] = ()  # the placed ones that run in it
+    follows_a_fault: bool = False  # What has gone dark since the earlier state is the fault's work.
+    bus_values: Sequence[BusValues] = ()  # The buses are coloured by the first, or else by voltage.
 
 
 class Story(NamedTuple):
-    """A series of states of the network, with the switches and units that are marked in all."""
+    """A series of states of the network at one load, with what is marked in all of them."""
 
     key: str
-    title: str  # It may be empty if the result has no other story.
+    title: str  # It may be empty if the result has no other story, but for its load cases.
     scenes: list[Scene]
     marked: Sequence[MarkedSwitches] = ()
-    units: tuple[Unit, ...] = ()
     first_step: int = 0  # the index of the scene that follows the first switching step
+    load_case: str | None = None
+    failed: Failed = Failed()
+    note: str = ""  # that holds for all its scenes, such as what is not proven
+    tables: Sequence[ResultTable] = ()  # that only the page has, since they need the story's flows
+
+    @property
+    def caption(self) -> str:
+        """The title, with the load case."""
+        return in_load_case(self.title, self.load_case)
 
     @property
     def initial_circuit(self) -> Circuit:
@@ -143,6 +211,7 @@ class Description:
     network: str | None = None  # its name, if the result is about one
     headline: str | None = None  # to stand above a summary that is too long to be the heading
     advice: str = ""  # below the summary
+    caveat: str = ""  # above the figures, if they could be taken for what they are not
     figures: Sequence[KeyFigure] = ()
     open: tuple[str, ...] | None = None  # the open switches, if the result is one configuration
     profile: ProfileRead | None = None
@@ -173,9 +242,11 @@ class PlottedGrid(NamedTuple):
     """What the plots of one network show of a result."""
 
     network: Network  # as the owner gave it, so that it is laid out alike before and after
-    flows: dict[str, Flow]  # by their label in a legend: "before" and "after", or only ""
+    flows: dict[str, Flow]  # by their label in a legend: "before" and another, or only ""
     marked: Sequence[MarkedSwitches] = ()
-    units: tuple[Unit, ...] = ()
+    units: tuple[Unit, ...] = ()  # that run in the last flow
+    failed: Failed = Failed()
+    bus_values: Sequence[BusValues] = ()  # of the last flow, beside its voltages
 
     @property
     def last_flow(self) -> Flow:

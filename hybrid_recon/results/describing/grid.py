@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from hybrid_recon.engine.circuit.load_cases import cases_of
-from hybrid_recon.engine.study.measures import MEASURES
 from hybrid_recon.network.index import Index
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.results.describing.description import (
@@ -18,10 +16,13 @@ from hybrid_recon.results.describing.description import (
     Plot,
     Position,
     ResultTable,
+    labelled,
     story_of_load_case,
 )
-from hybrid_recon.results.describing.load_cases import load_case_table, worst_load_case
-from hybrid_recon.results.result import Row, detail_of, plain
+from hybrid_recon.results.describing.load_cases import load_case_table, other_rows, worst_row
+from hybrid_recon.results.describing.stories import heaviest_row
+from hybrid_recon.results.question import ProfileRead
+from hybrid_recon.results.result import Row, detail_of, paragraph, plain, unit_of_measure
 from hybrid_recon.results.violations import BRANCH_VIOLATIONS, Violation
 
 if TYPE_CHECKING:
@@ -29,49 +30,41 @@ if TYPE_CHECKING:
     from hybrid_recon.results.plan import Plan
 
 _MOST_VIOLATIONS_IN_TERMINAL = 12
-_MOST_BUSES_DRAWN_TWICE = 1000  # on the map, and as a picture for a paper
+_MOST_BUSES_OF_SMALL_NETWORK = 1000
+_MOST_ROWS_PLOTTED = 8  # of a profile. With more, only the heaviest has plots.
 
 
 def lowest_voltage_figure(flow: Flow) -> KeyFigure:
     """Give the lowest voltage, with a link to its bus."""
-    link = _link_to_extreme(flow, "v_min_pu")
-    return KeyFigure("lowest voltage", flow.v_min_pu, ".4f", "pu", link)
+    return _extreme_figure(flow, "v_min_pu", "lowest voltage", ".4f", "pu")
 
 
 def highest_voltage_figure(flow: Flow) -> KeyFigure:
     """Give the highest voltage, with a link to its bus."""
-    link = _link_to_extreme(flow, "v_max_pu")
-    return KeyFigure("highest voltage", flow.v_max_pu, ".4f", "pu", link)
+    return _extreme_figure(flow, "v_max_pu", "highest voltage", ".4f", "pu")
 
 
 def highest_loading_figure(flow: Flow) -> KeyFigure:
     """Give the highest loading, with a link to its branch."""
-    link = _link_to_extreme(flow, "max_loading_percent")
-    return KeyFigure("highest loading", flow.max_loading_percent, ".1f", "%", link)
+    return _extreme_figure(flow, "max_loading_percent", "highest loading", ".1f", "%")
 
 
-def _link_to_extreme(flow: Flow, figure: str) -> MapLink | None:
-    """Link to the bus or branch that sets a figure of a flow, in the figure's worst load case.
+def worst_unbalance_figure(flow: Flow) -> KeyFigure:
+    """Give the highest voltage unbalance of a three-phase feeder, with a link to its bus."""
+    return _extreme_figure(flow, "max_unbalance_percent", "worst unbalance", ".2f", "%")
 
-    `figure` is "v_min_pu", "v_max_pu" or "max_loading_percent".
-    """
-    if getattr(flow, figure) is None:
-        return None
-    story = MAIN_STORY
-    detail = detail_of(flow)
-    if detail.by_case is not None:
-        case = worst_load_case(detail.by_case, figure)
-        if case is not None:
-            story = story_of_load_case(cases_of(detail.by_case.circuit).label(case))
-            detail = detail_of(detail.flow_in_load_case(case, flow.open))
-    reading = detail.reading
-    if reading is None or np.isnan(reading.v_low).all():
-        return None
-    network = detail.circuit.network
-    if figure == "max_loading_percent":
-        return MapLink(story, find=f"branch {network.branches[np.nanargmax(reading.loading)].id}")
-    bus = np.nanargmin(reading.v_low) if figure == "v_min_pu" else np.nanargmax(reading.v_high)
-    return MapLink(story, find=f"bus {network.buses[bus].id}")
+
+def _extreme_figure(flow: Flow, field: str, label: str, format_spec: str, unit: str) -> KeyFigure:
+    """Give a field of a flow, with the row in which it is worst and a link to its place there."""
+    row = worst_row(flow, field)
+    link = MapLink(MAIN_STORY if row is None else story_of_load_case(row), find=label)
+    scope = "" if row is None else f"in row {row}"
+    return KeyFigure(label, getattr(flow, field), format_spec, unit, link, scope)
+
+
+def over_all_rows(profile: ProfileRead | None) -> str:
+    """Give the scope of a sum or a mean over a profile. Without a profile the text is empty."""
+    return f"over all {profile.rows:,} rows" if profile else ""
 
 
 def violations_figure(violations: Sequence[Violation], flow: Flow | None) -> KeyFigure:
@@ -80,54 +73,81 @@ def violations_figure(violations: Sequence[Violation], flow: Flow | None) -> Key
     return KeyFigure("broken limits", len(violations) or None, link=link)
 
 
-def violations_table(violations: Sequence[Violation]) -> ResultTable:
-    """Tabulate the broken limits, each with a link to its place."""
+def violations_table(violations: Sequence[Violation], index: Index) -> ResultTable:
+    """Tabulate the broken limits, each with the name of its place and a link to it."""
+    rows = [
+        {"limit that fails": str(violation), "name": _name_of_place(violation, index)}
+        for violation in violations
+    ]
     return ResultTable(
         "Violations",
-        [{"limit that fails": str(violation)} for violation in violations],
+        rows,
         Position.ABOVE,
         links=[_link_to_violation(violation) for violation in violations],
         most_rows_in_terminal=_MOST_VIOLATIONS_IN_TERMINAL,
     )
 
 
+def _element_of(violation: Violation) -> str | None:
+    """Say whether a violation is at a "bus" or a "branch". It is None if it has no place."""
+    if violation.id is None or violation.kind in ("cap", "constraint"):
+        return None
+    return "branch" if violation.kind in BRANCH_VIOLATIONS else "bus"
+
+
+def _name_of_place(violation: Violation, index: Index) -> str | None:
+    """Give the owner's name for a violation's bus or branch, if it has one."""
+    element = _element_of(violation)
+    if element == "bus":
+        return index.buses[index.bus[str(violation.id)]].name
+    if element == "branch":
+        return index.branches[index.branch[str(violation.id)]].name
+    return None
+
+
 def _link_to_violation(violation: Violation) -> MapLink:
     """Link to a violation's bus or branch, if it has one, in its load case."""
     story = MAIN_STORY if violation.row is None else story_of_load_case(violation.row)
-    if violation.id is None or violation.kind in ("cap", "constraint"):
-        return MapLink(story)
-    element = "branch" if violation.kind in BRANCH_VIOLATIONS else "bus"
-    return MapLink(story, find=f"{element} {violation.id}")
+    element = _element_of(violation)
+    return MapLink(story, find=f"{element} {violation.id}" if element else "")
 
 
-def units_table(units: Sequence[Unit]) -> ResultTable:
+def units_table(units: Sequence[Unit], index: Index) -> ResultTable:
     """Tabulate placed generators and capacitors, each with a link to its bus."""
+    rows = [
+        {"bus": unit.bus, "name": index.buses[index.bus[unit.bus]].name} | plain(unit)
+        for unit in units
+    ]
     links = [MapLink(find=f"bus {unit.bus}") for unit in units]
-    return ResultTable("Units", plain(units), Position.ABOVE, links)
+    return ResultTable("Units", rows, Position.ABOVE, links)
 
 
 def flow_tables(
-    after: Flow, before: Flow | None = None, objective: str = "loss"
+    after: Flow, before: Flow | None = None, objective: str = "loss", note: str = ""
 ) -> list[ResultTable]:
-    """Tabulate a flow's load cases, measures, buses and branches.
+    """Tabulate a flow's load cases and measures. The buses and branches come with the map.
 
     `before` is the flow before switching, if there is one. The measures are folded away unless
-    the objective is one other than the loss.
+    the objective is one other than the loss. Both tables get the `note`.
     """
-    measures_position = Position.FOLDED if objective == "loss" else Position.ON_THE_PAGE
-    bus_links = [MapLink(find=f"bus {row['bus']}") for row in after.buses]
-    branch_links = [MapLink(find=f"branch {row['branch']}") for row in after.branches]
+    load_cases = load_case_table(after, before)
+    title = "Measures"
+    measures_note = note
+    if after.profile:
+        title += f", {over_all_rows(after.profile)}"
+        measures_note = paragraph(
+            note, "A sum is its mean over time, and a maximum the worst row's."
+        )
+    position = Position.FOLDED if objective == "loss" else Position.ON_THE_PAGE
+    rows = _measure_rows(after, before)
     return [
-        load_case_table(after, before),
-        ResultTable("Measures", _measure_rows(after, before), measures_position),
-        ResultTable("Buses", after.buses, Position.FOLDED, bus_links),
-        ResultTable("Branches", after.branches, Position.FOLDED, branch_links),
+        replace(load_cases, note=paragraph(load_cases.note, note)),
+        ResultTable(title, rows, position, sheet="Measures", note=measures_note),
     ]
 
 
 def _measure_rows(after: Flow, before: Flow | None) -> list[Row]:
     """Give a row for each measure of `after`, beside its value before switching if there is one."""
-    units = {measure.name: measure.unit for measure in MEASURES}
     rows = []
     for name, value in after.measures.items():
         row: Row = {"measure": name}
@@ -136,7 +156,7 @@ def _measure_rows(after: Flow, before: Flow | None) -> list[Row]:
         else:
             row["before"] = before.measures.get(name)
             row["after"] = value
-        row["unit"] = units.get(name, "")
+        row["unit"] = unit_of_measure(name)
         rows.append(row)
     return rows
 
@@ -146,31 +166,37 @@ def ends_of_switch(index: Index, switch: str) -> str:
     branch_number, _ = index.switch[switch]
     branch = index.branches[branch_number]
     ends = [index.buses[index.bus[bus_id]] for bus_id in (branch.from_bus, branch.to_bus)]
-    return " – ".join(bus.name or bus.id for bus in ends)
+    return " – ".join(labelled(bus.id, bus.name) for bus in ends)
 
 
-def flow_plots(result: Plan | Flow) -> list[Plot]:
-    """List the plots of loss, voltage and loading. A flow that diverges or is idle has none."""
-    if not result.loss_kw:
-        return []
+def flow_plots(result: Plan | Flow, flow: Flow, drawings: dict[str, bool]) -> list[Plot]:
+    """List the plots of a result whose last power flow is `flow`, in each row that has plots.
+
+    `drawings` says, by a drawing's title, whether it is of the state before switching.
+    """
     plots = []
-    in_row = ""
-    if result.profile:
+    if flow.profile and flow.loss_kw:
         plots.append(Plot("The loss over the profile", "case_losses", result))
-        in_row = f", in row {result.profile.heaviest_row}"
-    plots.append(Plot(f"Voltage along the feeders{in_row}", "voltages", result))
-    plots.append(Plot(f"Branch loading{in_row}", "loading", result))
+    rows = [heaviest_row(flow)]
+    if is_small(flow) and len(other_rows(flow)) < _MOST_ROWS_PLOTTED:
+        rows += other_rows(flow)
+    for row in rows:
+        plot = partial(Plot, subject=result, options={"row": row}, load_case=row)
+        if flow.loss_kw:  # A flow that diverges or is idle has nothing to plot.
+            plots.append(plot("Voltage along the feeders", "voltages"))
+            plots.append(plot("Branch loading", "loading"))
+        if is_small(flow):
+            for title, is_before in drawings.items():
+                options = {"row": row, "before": is_before}
+                plots.append(plot(title, "network", options=options, is_folded=True))
     return plots
 
 
-def is_small_enough_to_draw(flow: Flow) -> bool:
-    """Say whether the page has a picture of this flow's network, beside its map."""
-    return len(detail_of(flow).circuit.network.buses) <= _MOST_BUSES_DRAWN_TWICE
+def is_small(flow: Flow) -> bool:
+    """Say whether a network is small enough for a drawing, and for plots and steps in each row."""
+    return len(detail_of(flow).circuit.network.buses) <= _MOST_BUSES_OF_SMALL_NETWORK
 
 
 def plots_of_one_flow(flow: Flow) -> list[Plot]:
     """List the plots of a power flow that is compared with no other."""
-    plots = flow_plots(flow)
-    if is_small_enough_to_draw(flow):
-        plots.append(Plot("Drawing", "network", flow, is_folded=True))
-    return plots
+    return flow_plots(flow, flow, drawings={"Drawing": False})

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from hybrid_recon.network.index import Index
-from hybrid_recon.results.describing.description import LazyFlow, Scene
+from hybrid_recon.network.placing import Unit
+from hybrid_recon.results.describing.description import LazyFlow, Scene, labelled
 from hybrid_recon.results.describing.grid import ends_of_switch
 from hybrid_recon.results.result import Row, detail_of
 
@@ -76,8 +78,37 @@ def _pair_savings_kw(steps: Sequence[Step], initial_loss_kw: float | None) -> li
     return savings_kw
 
 
+def step_in_words(step: Step) -> str:
+    """Write a step's action and its switch, as in "close 7"."""
+    return f"{step.action} {labelled(step.switch, step.name)}"
+
+
+def steps_as_in(scenes: Sequence[Scene]) -> list[Step]:
+    """List the steps among some scenes, each with the figures of its own scene's power flow."""
+    steps = []
+    for scene in scenes:
+        if scene.step is None:
+            continue
+        flow = scene.flow()
+        detail = detail_of(flow)
+        is_dark = detail.circuit.buses["in_service"] & ~detail.is_fed
+        step = replace(
+            scene.step,
+            within_limits=flow.converged and all(one.kind == "unfed" for one in flow.violations),
+            loss_kw=flow.loss_kw,
+            v_min_pu=flow.v_min_pu,
+            max_loading_percent=flow.max_loading_percent,
+            unserved_kw=float(detail.loads_kw[is_dark].clip(min=0).sum()),
+        )
+        steps.append(step)
+    return steps
+
+
 def step_scenes(
-    steps: Sequence[Step], start: LazyFlow, open_at_start: Sequence[str]
+    steps: Sequence[Step],
+    start: LazyFlow,
+    open_at_start: Sequence[str],
+    units: tuple[Unit, ...] = (),
 ) -> list[Scene]:
     """Give the scene after each step, compared with the state `start` before the first."""
     scenes = []
@@ -90,10 +121,12 @@ def step_scenes(
             opened |= {step.switch}
         scenes.append(
             Scene(
-                f"Step {number}: {step.action} {step.name or step.switch}",
+                f"Step {number}: {step_in_words(step)}",
                 partial(_flow_after_switching, start, opened),
                 compared_with=start,
-                just_operated=() if step.disconnects_a_source else (step.switch,),
+                step=step,
+                units=units,
+                follows_a_fault=step.purpose == "isolate",
             )
         )
     return scenes

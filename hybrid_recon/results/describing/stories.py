@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
+from hybrid_recon.engine.circuit.load_cases import cases_of
+from hybrid_recon.errors import InputError, require_choice
 from hybrid_recon.results.describing.description import (
+    GridResult,
     LazyFlow,
     MapLink,
     MarkedSwitches,
+    PlottedGrid,
     Position,
     ResultTable,
-    Scene,
-    Story,
     SwitchMark,
+    plotted_grid,
     story_key_of_row,
 )
 from hybrid_recon.results.result import Row, detail_of
@@ -23,16 +26,31 @@ if TYPE_CHECKING:
     from hybrid_recon.results.flow import Flow
 
 
-def at_heaviest_load(flow: Flow) -> LazyFlow:
-    """Give the power flow that a map shows: under a profile, that of the heaviest row alone."""
-    if flow.profile is None:
+def heaviest_row(flow: Flow) -> str | None:
+    """Give the label of the row that a report opens with, or None without a profile."""
+    return flow.profile.heaviest_row if flow.profile else None
+
+
+def in_row(flow: Flow, label: str | None) -> LazyFlow:
+    """Give a configuration's power flow in one row of its profile. Without a row it is `flow`."""
+    detail = detail_of(flow)
+    if label is None or detail.by_case is None:
         return lambda: flow
-    return cache(partial(detail_of(flow).flow_with_open, flow.open))
+    cases = cases_of(detail.by_case.circuit)
+    case = int(cases.of_row[cases.profile.labels.index(label)])
+    return cache(partial(detail.flow_in_load_case, case, flow.open))
 
 
-def heaviest_row_title(flow: Flow) -> str:
-    """Return the title of a story at the heaviest load. Without a profile it needs none."""
-    return f"Heaviest row, {flow.profile.heaviest_row}" if flow.profile else ""
+def plotted_in_row(result: GridResult, label: str | None) -> PlottedGrid:
+    """Say what the plots of a result's network show in one row: by default, the heaviest."""
+    grid = plotted_grid(result)
+    by_case = detail_of(grid.last_flow).by_case
+    if label is not None and by_case is None:
+        raise InputError("a plot of one row needs a result with a profile")
+    if label is not None and by_case is not None:
+        require_choice("row", label, cases_of(by_case.circuit).profile.labels)
+    row = heaviest_row(grid.last_flow) if label is None else label
+    return grid._replace(flows={name: in_row(flow, row)() for name, flow in grid.flows.items()})
 
 
 def only_in(switches: Sequence[str], others: Sequence[str]) -> tuple[str, ...]:
@@ -49,32 +67,9 @@ def switching_marks(to_close: tuple[str, ...], to_open: tuple[str, ...]) -> list
     ]
 
 
-def story_of_configurations(
-    key: str,
-    title: str,
-    solve: Callable[[tuple[str, ...]], Flow],
-    open_by_button: dict[str, tuple[str, ...]],
-) -> Story:
-    """Tell the story of one configuration, or of two of which the second follows the first.
-
-    `open_by_button` gives each one's open switches, by the label of the button that shows it.
-    `solve` runs the power flow with the given switches open.
-    """
-    scenes: list[Scene] = []
-    for button, opened in open_by_button.items():
-        earlier = scenes[0].flow if scenes else None
-        flow = cache(partial(solve, opened))
-        scenes.append(Scene(button, flow, compared_with=earlier, button=button))
-    if len(scenes) == 1:
-        return Story(key, title, scenes)
-    before, after = open_by_button.values()
-    marked = switching_marks(to_close=only_in(before, after), to_open=only_in(after, before))
-    return Story(key, title, scenes, marked)
-
-
 def table_of_stories(
-    title: str, rows: list[Row], position: Position = Position.ABOVE
+    title: str, rows: list[Row], position: Position = Position.ABOVE, note: str = ""
 ) -> ResultTable:
     """Make a table in which each row links to its story, whose key is `story_key_of_row`."""
     links = [MapLink(story_key_of_row(index)) for index in range(len(rows))]
-    return ResultTable(title, rows, position, links)
+    return ResultTable(title, rows, position, links, note=note)
