@@ -267,8 +267,8 @@ class Verdict(Result, Detailed[VerdictDetail]):
         if best_is_lower_percent > accepted_percent:
             return ""
         return (
-            f"The best is only {best_is_lower_percent:.4f} % lower, so `solve` could accept this "
-            f"one within its gap of {accepted_percent:g} %."
+            f"The best is only {best_is_lower_percent:.4f} % below it, so `solve` could accept it "
+            f"within its gap of {accepted_percent:g} %."
         )
 
     def _whether_the_claim_holds(self) -> str:

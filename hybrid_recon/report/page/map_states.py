@@ -6,6 +6,7 @@ A quantity has its decimals implied, and is UNKNOWN where it is not known. Each 
 its differences from the last state that has it.
 """
 
+import json
 import time
 from collections import defaultdict
 from typing import Any
@@ -45,8 +46,8 @@ from hybrid_recon.results.result import cell_text, paragraph
 from hybrid_recon.results.violations import BRANCH_VIOLATIONS, VOLTAGE_VIOLATIONS
 
 UNKNOWN = -(10**12)
-# The budget of a page. A difference takes about 5 bytes.
-_MOST_DIFFERENCES = 1_400_000
+# The budget of a page
+_MOST_BYTES = 7_000_000  # of all states
 _MOST_SECONDS = 30.0
 _SHARE_FOR_FURTHER_FIGURES = 0.25  # of the budget. Once it is spent, scenes get the main ones only.
 _COLOURS_OF_CHANGES = ["#b8c2cc", "#60a5fa", ORANGE, "#0d9488", "#3730a3", "#be185d"]  # as named
@@ -72,14 +73,14 @@ class MapStates:
         # The least and the greatest known figure of each quantity, in each state.
         self._ranges: dict[Quantity, list[float]] = defaultdict(list)
         self._bus_values: dict[Quantity, BusValues] = {}  # the first of each kind
-        self._difference_count = 0
+        self._byte_count = 0
         self._started = time.perf_counter()
 
     @property
     def share_of_budget_spent(self) -> float:
         """The share that is spent of the page's size or of its time, whichever is more."""
         seconds = time.perf_counter() - self._started
-        return max(self._difference_count / _MOST_DIFFERENCES, seconds / _MOST_SECONDS)
+        return max(self._byte_count / _MOST_BYTES, seconds / _MOST_SECONDS)
 
     def sizes(self) -> dict[str, int]:
         """Give the length of each series."""
@@ -117,6 +118,7 @@ class MapStates:
                 "extremes": extremes_of(flow),
             }
         )
+        self._byte_count += len(json.dumps(self.stored[-1], separators=(",", ":")))
         return len(self.stored) - 1
 
     def _figures(self, scene: Scene, flow: Flow) -> dict[str, Integers]:
@@ -142,7 +144,6 @@ class MapStates:
         """
         difference = values - self._last_series.get(name, 0)
         places = np.flatnonzero(difference)
-        self._difference_count += len(places)
         return np.diff(places, prepend=0).tolist(), difference[places].tolist()
 
     def _feeders(self, heads: Integers) -> Integers:
