@@ -123,9 +123,6 @@ class Front(Result, Detailed[Study]):
         present = present_point(self)
         present_rows = [self._with_units(self._row(present))] if present else []
         note = "The chosen point is the one with the most even voltages."
-        profile = profile_read(self._detail.circuit)
-        if profile:
-            note += f" The values are over all {profile.rows:,} rows."
         title = "Loss against reliability" if self.objectives == USUAL_OBJECTIVES else "The front"
         return Description(
             network=self.network,

@@ -12,8 +12,6 @@ from hybrid_recon.results.describing.description import (
     ResultTable,
     Scene,
 )
-from hybrid_recon.results.describing.grid import over_all_rows
-from hybrid_recon.results.flow import loss_name
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.result import detail_of
 
@@ -63,7 +61,7 @@ class Placement(Plan):
         rows = [
             {
                 "state": state,
-                f"{loss_name(self.profile)}_kw": flow.loss_kw,
+                "loss_kw": flow.loss_kw,
                 "v_min_pu": flow.v_min_pu,
                 "max_loading_percent": flow.max_loading_percent,
                 "keeps_limits": flow.feasible,
@@ -72,9 +70,4 @@ class Placement(Plan):
         ]
         # The story starts with the first two states, and ends with the third.
         links = [MapLink(scene=0), MapLink(scene=1), MapLink(scene=-1)]
-        title = "What the units gain"
-        if self.profile:
-            title += f", {over_all_rows(self.profile)}"
-        return [
-            ResultTable(title, rows, Position.ABOVE_ON_THE_PAGE, links, sheet="What the units gain")
-        ]
+        return [ResultTable("What the units gain", rows, Position.ABOVE_ON_THE_PAGE, links)]

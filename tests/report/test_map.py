@@ -147,6 +147,10 @@ def test_each_outage_opens_its_steps_and_its_map(opened):
     steps.locator("tbody tr").first.click()
     assert "without supply: 5, with 15,100.0 kW" in page.inner_text("#status")
 
+    outages.locator("tbody tr").nth(column(outages, "outage").index("bus:1")).click()
+    page.get_by_role("button", name="Before").click()
+    assert column(page.locator("#transfers"), "which") == ["4, 5, 6, 7"]
+
 
 def test_a_period_and_a_point_stand_beside_the_present_state(opened, write):
     schedule = hr.schedule("baran33", write("day.csv", "time,load\n0,0.5\n1,1\n"))

@@ -35,7 +35,7 @@ def bus_rows(story: Story) -> list[Row]:
     rows = _side_by_side({name: flow.buses for name, flow in _main_flows(story).items()})
     scene = _comparing_scene(story)
     circuit = story.initial_circuit
-    changes = supply_changes(scene, circuit.buses["in_service"])
+    changes = supply_changes(scene, circuit)
     loads_kw = detail_of(scene.flow()).loads_kw.tolist()
     for bus, row in enumerate(rows):
         row["load_kw"] = loads_kw[bus]
@@ -52,7 +52,7 @@ def transfer_rows(story: Story) -> list[Row]:
     """Give a row for each group of buses whose supply changes alike. `bus_rows` lists the buses."""
     scene = _comparing_scene(story)
     circuit = story.initial_circuit
-    changes = supply_changes(scene, circuit.buses["in_service"])
+    changes = supply_changes(scene, circuit)
     return [transfer_row(one, circuit.network) for one in transfers_of(changes, scene.flow())]
 
 

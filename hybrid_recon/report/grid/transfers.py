@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.native.arrays import Flags, Integers
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network
@@ -36,11 +37,11 @@ class SupplyChanges(NamedTuple):
     heads_after: Integers
 
 
-def supply_changes(scene: Scene, in_service: Flags) -> SupplyChanges:
+def supply_changes(scene: Scene, intact: Circuit) -> SupplyChanges:
     """Compare a scene with its earlier state. Without one, only its dark buses count as changed.
 
     A bus that has none of its old paths left either changes feeder or is rerouted within its own.
-    `in_service` is by bus, in the owner's network. The flows cannot tell that, since after an
+    `intact` is the owner's circuit. It tells which buses need supply, as the flows cannot: after an
     outage they also take out of service what cannot be fed.
     """
     after = scene.flow()
@@ -56,8 +57,14 @@ def supply_changes(scene: Scene, in_service: Flags) -> SupplyChanges:
     change[~is_fed] = DARK
     if not scene.follows_a_fault:
         change[was_fed & ~is_fed] = SWITCHED_OFF
-    change[~in_service] = UNCHANGED
+    change[~_needs_supply(intact)] = UNCHANGED
     return SupplyChanges(change, heads_before, heads_after)
+
+
+def _needs_supply(circuit: Circuit) -> Flags:
+    """Say, by bus, whether it is in service, and is not a source without any load of its own."""
+    is_bare_source = [bus.kind == "source" and not bus.p_kw for bus in circuit.network.buses]
+    return circuit.buses["in_service"] & ~np.array(is_bare_source)
 
 
 def _keeps_its_path(before: Flow, after: Flow) -> Flags:

@@ -107,7 +107,7 @@ def _story_data(
 
     A switching step gets no state once `share_for_steps` of the budget is spent.
     """
-    in_service = story.initial_circuit.buses["in_service"]
+    intact = story.initial_circuit
     scenes = []
     for scene in story.scenes:
         is_included = scene.button or states.share_of_budget_spent < share_for_steps
@@ -115,7 +115,7 @@ def _story_data(
             {
                 "title": scene.title,
                 "button": scene.button,
-                "state": states.add(scene, in_service) if is_included else None,
+                "state": states.add(scene, intact) if is_included else None,
                 "step": _step_mark(network, drawing, scene),
                 "marks": _unit_marks(network, drawing, scene),
             }

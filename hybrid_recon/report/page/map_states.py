@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Flags, Floats, Integers
+from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.native.arrays import Floats, Integers
 from hybrid_recon.network.network import Network
 from hybrid_recon.report.colours import LOADING_SCALE, ORANGE, ColourScale, even_scale
 from hybrid_recon.report.grid.bus_values import scale_of, with_voltages
@@ -95,10 +96,10 @@ class MapStates:
         """Name each feeder, in the order of their numbers."""
         return [feeder_name(self._network, head) for head in self._feeder_numbers]
 
-    def add(self, scene: Scene, in_service: Flags) -> int:
-        """Store a scene's state, and return its index. `in_service` is the owner's, by bus."""
+    def add(self, scene: Scene, intact: Circuit) -> int:
+        """Store a scene's state, and return its index. `intact` is the owner's circuit."""
         flow = scene.flow()
-        changes = supply_changes(scene, in_service)
+        changes = supply_changes(scene, intact)
         transfers = transfers_of(changes, flow)
         series = {
             "open_ends": np.array(circuit_of(flow).index.states_with_open(flow.open), dtype=int),
