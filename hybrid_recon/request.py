@@ -81,6 +81,29 @@ class Request:
     )
     lock: Ids = _option((), str, "IDS", "Switches that stay as they are.")
 
+    # Faults, and the time after one.
+    reliability_model: str | None = _option(
+        None,
+        str,
+        "sections|series",
+        "How ens, saifi and saidi are worked out. [default: the network's, or else sections]",
+    )
+    failures_per_km: float | None = _option(
+        None, float, "X", "Failures a year for each km of a line that has no rate of its own."
+    )
+    repair_hours: float | None = _option(
+        None, float, "H", "The repair time of a line that has none of its own."
+    )
+    switching_hours: float | None = _option(
+        None, float, "H", "The time to isolate a fault and to feed around it. [default: 1]"
+    )
+    emergency_loading: float | None = _option(
+        None, float, "PERCENT", "The highest loading after an outage. [default: the normal limit]"
+    )
+    emergency_v_min: float | None = _option(
+        None, float, "PU", "The lowest voltage after an outage. [default: the normal limits]"
+    )
+
     # The load cases.
     profile: ProfileSource | None = _option(
         None,
@@ -113,7 +136,7 @@ class Request:
         "FORMULA",
         "What to minimise: a formula of loss, cost, operations, max_deviation, sum_deviation, "
         "squared_deviation, voltage_index, inverse_vsi, max_loading, load_balance, ens, saifi, "
-        "saidi and unbalance, where loss0 is the present loss; or file.py:function.",
+        "saidi, n1_unserved and unbalance, where loss0 is the present loss; or file.py:function.",
     )
     objectives: str | Sequence[str] | None = _option(
         None, str, "A,B[,C]", "The measures or formulas of a front. pareto's default is loss,ens."
@@ -220,7 +243,15 @@ UNITS = (
     "sites",
     "keep_switches",
 )
-_NETWORK = ("v_min", "v_max", "load_scale", "limits", "lock", *FILE_FORMAT, *TEXT_FORMAT)
+_FAULTS = (
+    "reliability_model",
+    "failures_per_km",
+    "repair_hours",
+    "switching_hours",
+    "emergency_loading",
+    "emergency_v_min",
+)
+_NETWORK = ("v_min", "v_max", "load_scale", "limits", "lock", *_FAULTS, *FILE_FORMAT, *TEXT_FORMAT)
 _PROFILE = ("profile", *PROFILE_FORMAT, "idle_storage")
 _EFFORT = ("gap", "time_limit")
 _HEURISTIC = ("parameters", "evaluations", "seed")

@@ -23,6 +23,7 @@ STUDY_FIELDS = frozenset(
         *("storage_kw", "storage_kvar", "fixed_kvar"),
         *("switchable", "held", "locked_end", "max_a", "max_from_a"),
         *("length_km", "failures_per_year", "repair_hours"),
+        *("protected_end", "reliability_model"),
     }
 )
 # Other programs drop the shunt of a branch to a bus out of service, where we keep it live.

@@ -10,7 +10,7 @@ import numpy as np
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.index import Index
-from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.records import RELIABILITY_MODELS, Branch, Bus
 from hybrid_recon.network.switches import state_of
 
 MOST_BUSES = 200_000
@@ -73,6 +73,7 @@ def check_records(index: Index) -> None:
     for number, branch in enumerate(index.branches):
         for column, cause in _branch_faults(branch, doubtful, index, switch_ids):
             raise RecordError("branch", number, branch.id, column, cause)
+    _check_reliability_model(index.branches)
     _check_reach(index)
 
 
@@ -204,6 +205,8 @@ def _branch_faults(
         yield "open_end", f"must be from, to or both, not {branch.open_end!r}"
     if branch.locked_end not in ("from", "to", "both", None):
         yield "locked_end", f"must be from, to or both, not {branch.locked_end!r}"
+    if branch.protected_end not in ("from", "to", "both", None):
+        yield "protected_end", f"must be from, to or both, not {branch.protected_end!r}"
     if branch.held and branch.switchable:
         yield "held", "a held branch cannot be switchable; set switchable or held to 0"
     if not branch.closed and not state_of(branch):
@@ -213,6 +216,21 @@ def _branch_faults(
         if name in switch_ids:
             yield "id", f"the switch id {name!r} is repeated"
         switch_ids.add(name)
+
+
+def _check_reliability_model(branches: Sequence[Branch]) -> None:
+    """Refuse a reliability model that is unknown, or differs from that of an earlier branch."""
+    models: tuple[str, ...] = RELIABILITY_MODELS
+    for number, branch in enumerate(branches):
+        model = branch.reliability_model
+        if model is None:
+            continue
+        if model not in models:
+            cause = f"must be {' or '.join(models)}, not {model!r}"
+            if model in RELIABILITY_MODELS:
+                cause += ", since an earlier row says so and it holds for the whole network"
+            raise RecordError("branch", number, branch.id, "reliability_model", cause)
+        models = (model,)
 
 
 def _check_reach(index: Index) -> None:

@@ -15,7 +15,7 @@ from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.checks import check_records, doubts
 from hybrid_recon.network.index import Ids, Index, split_ids
 from hybrid_recon.network.phases import LoadAdmittances, PhaseModel
-from hybrid_recon.network.records import Branch, Bus, capacitor_kvar
+from hybrid_recon.network.records import Branch, Bus, OutageRules, capacitor_kvar
 from hybrid_recon.network.switches import in_state, locked
 
 
@@ -33,8 +33,10 @@ class Network:
     # How our power flow of the file differs from that of the program which it is written for.
     _differences: tuple[str, ...] = field(default=(), compare=False)
 
-    # By branch id: the share of its rating that a branch may carry, where that is more than 1.
+    # By branch id: the share of its rating that a branch may carry, where that is not 1.
     _allowed_loadings: Mapping[str, float] = field(default_factory=dict, compare=False)
+
+    _outage_rules: OutageRules = field(default=OutageRules(), compare=False)
 
     _files: frozenset[Path] = field(default=frozenset(), compare=False)  # that it was read from
 
@@ -141,6 +143,18 @@ def differences_of(network: Network) -> tuple[str, ...]:
     return network._differences
 
 
+def outage_rules_of(network: Network) -> OutageRules:
+    """Give the rules by which a network is run after a fault."""
+    return network._outage_rules
+
+
+def with_outage_rules(network: Network, rules: OutageRules) -> Network:
+    """Give a network other rules for the time after a fault."""
+    copy = unchecked_copy(network)
+    vars(copy)["_outage_rules"] = rules
+    return copy
+
+
 def files_of(network: Network) -> frozenset[Path]:
     """Give the files from which a network was read."""
     return network._files
@@ -180,10 +194,14 @@ def allowed_loadings(network: Network) -> NDArray[np.float64]:
 
 def allowing_loadings(network: Network, shares: float | NDArray[np.float64]) -> Network:
     """Let each branch carry at least this share of its rating. The ratings stay the owner's."""
-    allowed = np.maximum(allowed_loadings(network), shares).tolist()
-    pairs = zip(network.branches, allowed, strict=True)
+    return with_loading_limits(network, np.maximum(allowed_loadings(network), shares))
+
+
+def with_loading_limits(network: Network, shares: NDArray[np.float64]) -> Network:
+    """Let each branch carry just this share of its rating. The ratings stay the owner's."""
+    pairs = zip(network.branches, shares.tolist(), strict=True)
     copy = unchecked_copy(network)
-    vars(copy)["_allowed_loadings"] = {branch.id: share for branch, share in pairs if share > 1}
+    vars(copy)["_allowed_loadings"] = {branch.id: share for branch, share in pairs if share != 1}
     return copy
 
 

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 
 VOLTAGE_DEPENDENCE = tuple(f"const_{law}_{part}_percent" for part in "pq" for law in "zi")
+SECTIONS = "sections"
+SERIES = "series"
+RELIABILITY_MODELS = (SECTIONS, SERIES)
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +80,8 @@ class Branch:
     Ohms, microsiemens and `max_a` are referred to the to end. A branch without `from_switch`
     and `to_switch` is its own switch and opens at both ends. With them, `open_end` says which
     is open, and the branch stays live from the other end. `held` marks a branch that is not
-    `switchable` by a reader's default, rather than by its owner's lock.
+    `switchable` by a reader's default, rather than by its owner's lock. `protected_end` has a
+    breaker, a recloser or a fuse. The branches that state a `reliability_model` must agree.
     """
 
     id: str
@@ -105,3 +109,14 @@ class Branch:
     name: str | None = None
     from_switch_name: str | None = None
     to_switch_name: str | None = None
+    protected_end: str | None = None
+    reliability_model: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class OutageRules:
+    """How a network is run after a fault. An emergency limit that is None is the normal one."""
+
+    switching_hours: float = 1.0  # until the load that does not wait for the repair is back
+    emergency_loading_percent: float | None = None
+    emergency_v_min_pu: float | None = None

@@ -19,7 +19,8 @@ from hybrid_recon.engine.circuit.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.topology import Topology, loop_of, topology_of
 from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner
-from hybrid_recon.engine.flow.reading import ByCase, Reading, Solved
+from hybrid_recon.engine.evaluation.outages import OutageStudy
+from hybrid_recon.engine.flow.reading import ByCase, Reading, SingleOutages, Solved
 from hybrid_recon.engine.native import compile_clock
 from hybrid_recon.engine.native.arrays import Flags, Floats, SwitchStates
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
@@ -71,6 +72,12 @@ class FlowDetail:
         """By bus: whether it has supply."""
         return self.topology.fed[self.circuit.node_of_bus]
 
+    @cached_property
+    def single_outages(self) -> SingleOutages:
+        """What stays dark after each line's outage, in the load case where that is most."""
+        circuit = self.by_case.circuit if self.by_case else self.circuit
+        return OutageStudy(circuit, stop=np.zeros(1, dtype=bool)).of(self.state)
+
     @property
     def loads_kw(self) -> Floats:
         """By bus: its active load at a voltage of 1 pu."""
@@ -89,6 +96,7 @@ class FlowDetail:
             self.state,
             self.topology,
             self.reading,
+            lambda: self.single_outages,
             self.operations_before,
             self.by_case,
         )

@@ -303,5 +303,5 @@ def _offer_known_states(run: Strategy) -> None:
         if not start.units:
             run.progress.offer(run.score_of(start.state), start.state)
     present = run.circuit.present
-    rounding = _ROUNDING_OF_A_MAXIMUM if run.study.objective.has_maximum else _ROUNDING
+    rounding = _ROUNDING_OF_A_MAXIMUM if run.study.has_ties else _ROUNDING
     run.progress.prefer(run.score_of(present), present, rounding)

@@ -34,6 +34,7 @@ from hybrid_recon.solving.checking.witness import (
     witnessed_in_rows,
 )
 from hybrid_recon.solving.preparing.limits import no_worse_in_each_case, with_limits_as
+from hybrid_recon.solving.preparing.outage_options import with_outage_options
 
 # A Network, a bundled name, a path, or a pandapower net.
 Source = Network | str | os.PathLike[str] | Any
@@ -58,7 +59,7 @@ def with_stated_limits(source: Source, request: Request) -> Network:
         network = network.with_limits(request.v_min, request.v_max)
     if request.load_scale is not None:
         network = _with_scaled_loads(network, request.load_scale)
-    network = witnessed_at_changed_loads(network)
+    network = with_outage_options(witnessed_at_changed_loads(network), request)
     locked = split_ids(request.lock)
     return network.with_locked(locked) if locked else network
 

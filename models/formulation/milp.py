@@ -364,12 +364,18 @@ class Formulation:
         """Return the sum of each edge's outages times what is supplied beyond it.
 
         `supplied` names a field of the nodes, and `outages` is "outage_hours" or "failures".
+        That is exact for the series model. By sections, a fault may interrupt others too.
         """
         from_junction = self.layout.segments[outages]
         arcs = self.layout.pieces[list(self.piece_of_arc.values())]
         of_whole_arcs = from_junction[arcs["first"] + arcs["last"]]
         beyond_pieces = _weighted(of_whole_arcs, self.beyond[supplied].values())
         return self._over_pieces(from_junction * self._supplied(supplied)) + beyond_pieces
+
+    def waiting(self, supplied: str) -> Expression:
+        """Return the hours that each node waits for repairs, times its field `supplied`, summed."""
+        nodes = self.chains.circuit.nodes
+        return float(nodes["waiting_hours"] @ nodes[supplied]) * self._one
 
     def of_groups(self, name: str) -> Expression:
         """Return a measure of `BY_GROUP`: its constant at the sources, plus each group's term."""

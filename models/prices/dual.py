@@ -42,9 +42,12 @@ _TOLERANCE_SHARE_PER_PIECE = 0.1
 
 
 def can_price(study: Study) -> bool:
-    """Tell whether the dual covers a study: all buses fed, no cap on a sum, a cost with loss."""
+    """Tell whether the dual covers a study: all buses fed, no cap on a sum, a cost with loss.
+
+    Caps on N-1 and on reliability by sections are left to the tree.
+    """
     objective = study.objective
-    caps_are_limits = {*objective.caps} <= MOVING_LIMITS
+    caps_are_limits = {*objective.caps} - study.caps_beside_the_flow <= MOVING_LIMITS
     measures_are_priced = {*objective.weighted} <= _PRICED_MEASURES
     has_loss = objective.weight(LOSS) > 0
     return caps_are_limits and measures_are_priced and has_loss and not study.may_shed

@@ -30,6 +30,7 @@ from hybrid_recon.engine.study.measures import (
     SUM_DEVIATION,
 )
 from hybrid_recon.engine.study.measures.measure import Measure
+from hybrid_recon.engine.study.measures.reliability import RELIABILITY
 from hybrid_recon.engine.study.objective import MOVING_LIMITS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.pieces import MARGIN, least_load_balance
@@ -48,7 +49,6 @@ from hybrid_recon.models.supply.reverse_flow import bound_reverse_flow
 from hybrid_recon.models.supply.supply import GroupOptions, SupplySearch, can_search_paths
 
 DEVIATIONS = {SUM_DEVIATION, SQUARED_DEVIATION}
-RELIABILITY = {ENS, SAIDI, SAIFI}
 _SUMMED_MEASURES = {LOSS, OPERATIONS, LOAD_BALANCE, *DEVIATIONS, *RELIABILITY}
 _LARGE_INJECTION = 1.5  # times the mean load
 _OBJECTIVE = 0  # its index among the sums of a `SumSearch`
@@ -59,14 +59,15 @@ WeightOf = Callable[[Measure], float]  # gives each measure's weight in one sum
 def can_search_sums(study: Study) -> bool:
     """Tell whether a `SumSearch` can prove a study.
 
-    A bus's outages depend on its own path alone, so those can be bounded on any lines. The other
-    measures need plain ones. All buses must be fed, the objective must be a weighted sum that has a
-    bound, and the loads must be one real load case: neither several, nor a mean with `peak_loads`.
+    In the series model a bus's outages depend on its own path alone, so those can be bounded on any
+    lines. The other measures need plain ones. All buses must be fed, the objective must be a
+    weighted sum that has a bound, and the loads must be one real load case: neither several, nor a
+    mean with `peak_loads`.
     """
     circuit = study.circuit
     if study.may_shed or circuit.cases or study.objective.unbounded:
         return False
-    if not can_search_paths(circuit):
+    if not can_search_paths(circuit) or study.has_measure_of_open_ends:
         return False
     measures = {*study.objective.weighted, *_capped_sums(study)}
     covered = _SUMMED_MEASURES if has_plain_lines(circuit) else RELIABILITY

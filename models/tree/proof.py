@@ -71,16 +71,23 @@ class Proof:
         self.progress = progress
         self.gap_percent = gap_percent
         self.uses_prices = may_price and can_price(model.study)
+        self.uses_zones = model.study.minimises_by_sections
         self.uses_lp = not model.study.has_many_cases  # It would be far too large.
         self.warm_start = warm_start or WarmStart(Splits(model.chains.chain_of_state))
         self.splits = self.warm_start.splits
         self.records_splits = not self.warm_start.tree.sides  # Only the first proof does.
         all_states = np.ones(len(model.chains.states), dtype=bool)
         self.root = Node(progress.bound, all_states, self.warm_start.tree)
-        self.frontier = Frontier(self.root, progress, "prices" if self.uses_prices else "milp")
+        self.frontier = Frontier(self.root, progress, self._name_of_bound())
         self.in_play = all_states  # the states that the root has not ruled out
         self._handovers = itertools.count(1)
         self._always_restarts = always_restarts
+
+    def _name_of_bound(self) -> str:
+        """Name what bounds the nodes, for a plan to say."""
+        if self.uses_zones:
+            return "zones"
+        return "prices" if self.uses_prices else "milp"
 
     def hand_over(self) -> None:
         """Count a node that prices had to leave to the LP. After several, the tree may restart.

@@ -19,11 +19,13 @@ import numpy as np
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.native.arrays import Flags, Floats, Integers
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.model import Stopped
 from hybrid_recon.models.lp.highs import Outcome
 from hybrid_recon.models.tree.branching import WHOLE, weights_cut_away
+from hybrid_recon.models.tree.by_zones import ZoneBounds
 from hybrid_recon.models.tree.cutting import CutBounds
-from hybrid_recon.models.tree.frontier import Branching, Fork, Node
+from hybrid_recon.models.tree.frontier import PRICE_ATTEMPTS, Branching, Fork, Node
 from hybrid_recon.models.tree.pricing import PriceBounds
 from hybrid_recon.models.tree.proof import Polish, Proof, objective_size
 from hybrid_recon.models.tree.ranging import Ranges
@@ -97,6 +99,16 @@ class _Worker:
         """Set up this thread's dual, on the ranges that `ranges` narrows for each node."""
         pieces = [narrowing.pieces for narrowing in self.ranges.by_case]
         return PriceBounds(self.proof, self.evaluator, self.size, pieces)
+
+    @cached_property
+    def by_zones(self) -> ZoneBounds:
+        """Set up this thread's bound on reliability by sections."""
+        return ZoneBounds(self.proof)
+
+    @cached_property
+    def _judge_of_limits(self) -> Evaluator:
+        """An evaluator of the limits alone, without the caps that no relaxation sees."""
+        return Evaluator(Study(self.proof.model.study.within_caps()))
 
     def run(self) -> None:
         """Dive from the best open node, hand back what is left, and repeat until none is open."""
@@ -195,11 +207,16 @@ class _Worker:
 
     def _bound(self, node: Node) -> tuple[Bounds, Outcome]:
         """Bound a node by prices, or if they fail by the LP. Returns the last of the two to try."""
+        if self.proof.uses_zones:
+            return self.by_zones, self.by_zones.bound(node)
         bounds: Bounds
         outcome = Outcome.UNFINISHED
         if self._is_priced(node):
             bounds = self.by_prices
             outcome = bounds.bound(node)
+            if outcome is Outcome.UNFINISHED and self._is_held_open_by_a_cap():
+                node.price_attempts = PRICE_ATTEMPTS  # The LP would do no better.
+                outcome = Outcome.SOLVED
             if outcome is Outcome.UNFINISHED and self.proof.uses_lp and self._may_be_a_limit():
                 self.proof.hand_over()
         if outcome is Outcome.UNFINISHED and self.proof.uses_lp:
@@ -209,6 +226,15 @@ class _Worker:
             self.frontier.hold(node.bound)
         self._learn_pseudo_cost(node)
         return bounds, outcome
+
+    def _is_held_open_by_a_cap(self) -> bool:
+        """Say whether the prices have chosen a configuration that keeps all but a cap on outages."""
+        prices = self.by_prices
+        if not self.proof.model.study.caps_beside_the_flow or not math.isfinite(prices.value):
+            return False
+        if np.count_nonzero(prices.weights) != len(self.chains.chains):
+            return False
+        return self._judge_of_limits.evaluate(self.chains.rounded(prices.weights)) < INFEASIBLE
 
     def _may_be_a_limit(self) -> bool:
         """Say whether a limit may be why the prices could not settle the last node.

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import BUS, BusTable, Circuit, with_allowed_loadings
+from hybrid_recon.engine.circuit.faults import fill_failures
 from hybrid_recon.engine.circuit.gangs import Gangs
 from hybrid_recon.engine.circuit.merging import (
     Group,
@@ -46,6 +47,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network, allowed_loadings, phases_of
 from hybrid_recon.network.placing import Unit, with_units
+from hybrid_recon.network.protection import fails_by_sections
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
 
@@ -63,7 +65,8 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
     buses = bus_table(network.buses)
     sections = sections_of(network)
 
-    is_merged = couplers_to_merge(network, sections, buses) & rules.merges
+    isolates = rules.isolates or fails_by_sections(network)
+    is_merged = couplers_to_merge(network, sections, buses, isolates=isolates) & rules.merges
     node_of_bus = _number_nodes(len(buses), sections, is_merged)
     tail = node_of_bus[sections.from_bus]
     head = node_of_bus[sections.to_bus]
@@ -113,6 +116,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
         phase_graph=phase_graph,
         allowed_loadings=np.ones(len(network.branches)),
     )
+    fill_failures(circuit)
     return with_allowed_loadings(circuit, allowed_loadings(network))
 
 
@@ -289,8 +293,6 @@ def _edge_table(
     edges["shift"] = sections.shift[branch_of_edge]
     edges["amperes"] = sections.to_amperes[branch_of_edge]
     edges["length_km"] = column(branches, "length_km", missing=0)
-    edges["failures"] = column(branches, "failures_per_year", missing=0)
-    edges["outage_hours"] = edges["failures"] * column(branches, "repair_hours", missing=0)
 
     shunts = sections.end_shunts(branch_of_edge)
     limit = sections.limit[branch_of_edge]
@@ -302,9 +304,6 @@ def _edge_table(
         if len(group) > 1:
             check_parallel(network, sections, group)
             edges["z"][edge], shunts[edge, :, CLOSED] = merge_parallel(sections, group)
-            # While one is out, the others supply its load.
-            edges["outage_hours"][edge] = 0
-            edges["failures"][edge] = 0
     return edges, shunts
 
 

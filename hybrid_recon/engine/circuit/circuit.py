@@ -33,6 +33,7 @@ from hybrid_recon.engine.native.layout import (
 )
 from hybrid_recon.network.index import Ids, Index
 from hybrid_recon.network.network import Network, index_of, phases_of
+from hybrid_recon.network.protection import fails_by_sections
 from hybrid_recon.network.records import Branch
 from hybrid_recon.network.switches import switches_of
 
@@ -101,6 +102,20 @@ class Circuit:
     def fixed_loops(self) -> tuple[tuple[str, ...], ...]:
         """The loops that no switch can open. Only a three-phase feeder is solved with any."""
         return self.phase_graph.fixed_loops if self.phase_graph else ()
+
+    @cached_property
+    def fails_by_sections(self) -> bool:
+        """Whether the network has failure rates, and its reliability is that of sections."""
+        return fails_by_sections(self.network)
+
+    @cached_property
+    def with_every_way_to_open(self) -> Circuit | None:
+        """A copy in which a search tells all ways to open an edge apart, or None if this does."""
+        if (self.edges["allowed"] == self.edges["permitted"]).all():
+            return None
+        edges = self.edges.copy()
+        edges["allowed"] = edges["permitted"]
+        return replace(self, edges=edges)
 
     @cached_property
     def has_hidden_ratings(self) -> bool:

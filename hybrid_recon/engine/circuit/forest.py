@@ -143,12 +143,10 @@ def inherit(
     order: Integers,
     angle: Floats,
     feeder: Integers,
-    outage_hours: Floats,
 ) -> None:
     """Fill in what each fed node takes from its path to the source, in the `order` of `grow`.
 
-    That is its `angle` from the phase shifts, the first node of its `feeder`, and the sum of
-    the edges' `outage_hours`.
+    That is its `angle` from the phase shifts, and the first node of its `feeder`.
     """
     for node in order:
         if up[node] < 0:
@@ -159,7 +157,6 @@ def inherit(
         shift = edge.shift if edge.tail == node else -edge.shift
         angle[node] = angle[parent] + shift
         feeder[node] = node if up[parent] < 0 else feeder[parent]
-        outage_hours[node] = outage_hours[parent] + edge.outage_hours
 
 
 @inner

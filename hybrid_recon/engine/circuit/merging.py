@@ -12,6 +12,7 @@ from hybrid_recon.engine.native.arrays import Flags, Integers, SwitchStates
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network
+from hybrid_recon.network.protection import can_isolate
 from hybrid_recon.network.records import Branch
 from hybrid_recon.network.switches import CLOSED, OPEN_BOTH, movable_ends
 
@@ -32,14 +33,17 @@ def with_sources_as_one(is_source: Flags) -> Integers:
     return np.where(is_source, np.argmax(is_source), np.arange(len(is_source)))
 
 
-def couplers_to_merge(network: Network, sections: Sections, buses: BusTable) -> Flags:
+def couplers_to_merge(
+    network: Network, sections: Sections, buses: BusTable, *, isolates: bool
+) -> Flags:
     """Flag the branches that are fixed, ideal couplers, and whose two buses can be one node.
 
     A node has one voltage, keeps the tightest of its buses' limits, and has no current inside
     it. So a coupler stays an edge if its current, failures or length count, or if the node
-    would hide a limit behind a source. The exception is a coupler on a fixed loop, as between
-    parallel transformers, which no tree can hold. Leaving its rating out can only lower a
-    bound, and the final audit checks it on every answer.
+    would hide a limit behind a source. With `isolates`, so does one that can open at a fault.
+    The exception is a coupler on a fixed loop, as between parallel transformers, which no tree
+    can hold. Leaving its rating out can only lower a bound, and the final audit checks it on
+    every answer.
     """
     from_bus = sections.from_bus
     to_bus = sections.to_bus
@@ -55,6 +59,8 @@ def couplers_to_merge(network: Network, sections: Sections, buses: BusTable) -> 
         | (column(network.branches, "length_km", missing=0) > 0)
         | _hides_a_limit(buses, node_of_bus)[node_of_bus[from_bus]]
     )
+    if isolates:
+        needs_an_edge |= np.array(list(map(can_isolate, network.branches)))
     for coupler in np.flatnonzero(can_merge & needs_an_edge).tolist():
         can_merge[coupler] = _is_on_a_fixed_loop(coupler, fixed, sections, buses)
     return can_merge

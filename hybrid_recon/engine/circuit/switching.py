@@ -41,6 +41,7 @@ class Rules:
     may_return: bool = False
     may_shed: bool = False  # whether buses may be left unfed
     merges: bool = True  # whether the buses of a fixed coupler may become one node
+    isolates: bool = False  # whether a coupler that can isolate a fault must stay an edge
 
 
 def fill_switching(
@@ -77,6 +78,7 @@ def fill_switching(
         edges["operations"][:, state] = operations[each_edge, setting]
         edges["allowed"][:, state] = (is_permitted & gives_state)[each_edge, setting]
     edges["present"] = present | forced_open
+    edges["permitted"] = edges["allowed"]
     _keep_the_ways_that_differ(edges, shunts, rules)
     # A configuration's hash is the XOR of these random keys, one for each edge's state.
     random = np.random.default_rng(0)

@@ -34,7 +34,6 @@ class Topology:
     fed: Flags
     angle: Floats  # the phase shift from the sources, in radians
     feeder: Integers  # the first node of the feeder, or -1
-    outage_hours: Floats  # a year, of all edges on the path to the source
     extra: Integers  # the closed, live edges that each make a loop
 
 
@@ -48,11 +47,10 @@ def topology_of(circuit: Circuit, state: SwitchStates) -> Topology:
     fed = (up >= 0) | nodes["is_source"]
 
     angle = np.zeros(len(nodes))
-    outage_hours = np.zeros(len(nodes))
     feeder = np.full(len(nodes), -1, dtype=np.int64)
-    forest.inherit(nodes, circuit.edges, up, order, angle, feeder, outage_hours)
+    forest.inherit(nodes, circuit.edges, up, order, angle, feeder)
     extra = _edges_closing_loops(circuit, state, up, fed)
-    return Topology(up, order, fed, angle, feeder, outage_hours, extra)
+    return Topology(up, order, fed, angle, feeder, extra)
 
 
 def _edges_closing_loops(

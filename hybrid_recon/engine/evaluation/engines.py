@@ -32,15 +32,17 @@ from hybrid_recon.engine.native.layout import (
     Engine,
     FeederTable,
     MeasureUseTable,
+    OutcomeRecord,
 )
 from hybrid_recon.engine.study.formula import StepTable, run_program
-from hybrid_recon.engine.study.measures import MEASURES, PLAIN, SLOT
+from hybrid_recon.engine.study.measures import MEASURES, N1_UNSERVED, PLAIN, SLOT
 from hybrid_recon.engine.study.study import Study
 
 _MOST_IMPROVEMENTS = 4096
 # Between equal maxima the loss decides. It moves a score by less than a proof resolves.
 _TIE_SHARE = 5e-8
 _USUAL_LOSS_SHARE = 0.03  # of the load
+_N1_SLOT = SLOT[N1_UNSERVED]
 _IS_MAXIMUM = np.array([measure.is_maximum for measure in MEASURES])
 
 
@@ -134,7 +136,7 @@ def _first_counters(study: Study, measures: MeasureUseTable, feeder_count: int) 
     counters["slots_in_use"] = max(len(PLAIN), wanted_slots.max(initial=0) + 1)
     counters["may_shed"] = study.may_shed
     counters["nodes_to_feed"] = circuit.to_feed.sum()
-    if study.objective.has_maximum:
+    if study.has_ties:
         counters["tie_loss_kw"] = _USUAL_LOSS_SHARE * KW_PER_UNIT * apparent_loads(circuit).sum()
     counters["best_score"] = np.inf
     counters["first_stale"] = feeder_count - 1
@@ -154,16 +156,35 @@ def with_tie_break(value: float, loss_kw: float, usual_loss_kw: float) -> float:
 _compiled_with_tie_break = inner(with_tie_break)
 
 
+@inner
+def _add_single_outages(engine: MeasuringEngine, outcome: OutcomeRecord) -> None:
+    """Have N-1 worked out, and add it to the outcome of a configuration that keeps the limits."""
+    unserved_kw = call(engine.counters[0].python_measure)
+    if np.isnan(unserved_kw):  # The search was stopped meanwhile.
+        engine.counters[0].evaluations -= 1  # An enumeration must not take it as judged.
+        outcome.violation = np.inf
+        return
+    use = engine.measures[_N1_SLOT]
+    engine.subtotal_measures[-1, _N1_SLOT] = unserved_kw
+    outcome.value += use.weight * unserved_kw
+    if unserved_kw > use.cap:
+        # As a share of at most 1, it ranks with the broken limits.
+        outcome.violation = (unserved_kw - use.cap) / unserved_kw
+        outcome.bad_currents += 1  # Some methods steer by the count of broken limits alone.
+
+
 @by_address
 def finish_outcome(engine: MeasuringEngine, _: int) -> None:
     """Complete the current configuration's outcome with all that is no plain sum of measures.
 
-    That is the formulas, then the checks in Python, and last the tie break. Like every step that is
+    That is N-1, the formulas, the checks in Python, and last the tie break. Like every step that is
     called by address it gets a feeder's index, which it does not need.
     """
     counters = engine.counters[0]
     measure_values = engine.subtotal_measures[-1]
     outcome = current_outcome(engine)
+    if counters.python_measure and not outcome.violation:
+        _add_single_outages(engine, outcome)
     run_program(engine.program, measure_values, outcome)
     if counters.python_check and not outcome.violation:
         violation = call(counters.python_check)  # It may set the outcome's value too.

@@ -7,7 +7,7 @@ is the slower power flow that reports use. It gives every figure, and takes mesh
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary
 
@@ -21,15 +21,16 @@ from hybrid_recon.engine.evaluation import scoring
 from hybrid_recon.engine.evaluation.case_tables import some_cases
 from hybrid_recon.engine.evaluation.engines import MeasuringEngine, with_tie_break
 from hybrid_recon.engine.evaluation.flow_models import flow_model_of, swept_phasors
+from hybrid_recon.engine.evaluation.outages import OutageStudy
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.evaluation.siting import keep_best_units, owners_units, siting_of
 from hybrid_recon.engine.flow.balanced.measure import Phasors
 from hybrid_recon.engine.flow.balanced.sweep import DIVERGED
-from hybrid_recon.engine.flow.reading import ByCase, Reading, Solved
+from hybrid_recon.engine.flow.reading import ByCase, Reading, SingleOutages, Solved
 from hybrid_recon.engine.flow.unbalanced.judge import DEAD_PHASE
 from hybrid_recon.engine.native.arrays import FloatRows, Floats, SwitchStateRows, SwitchStates
 from hybrid_recon.engine.native.callback import Callback
-from hybrid_recon.engine.study.measures import LOSS, MEASURES, SLOT, measurable
+from hybrid_recon.engine.study.measures import LOSS, MEASURES, N1_UNSERVED, SLOT, measurable
 from hybrid_recon.engine.study.measures.measure import Measure
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
@@ -77,14 +78,21 @@ class Evaluator:
         self.engine = self._flow_model.new_engine(study, clock.stop_flag, cache_size)
         self._counters = self.engine.counters[0]
 
-        self._callback = None
+        self._callbacks: list[Callback] = []
         if study.constraints or study.objective.function:
-            self._callback = Callback(self._check_in_python, clock.stop_flag)
-            self._counters["python_check"] = self._callback.address
+            self._call_back("python_check", self._check_in_python)
+        if N1_UNSERVED in study.objective.measures:
+            self._call_back("python_measure", self._current_n1_unserved_kw)
 
         self.budget = NO_BUDGET if clock.budget is None else min(clock.budget, NO_BUDGET)
         self._counters["budget"] = self.budget
         clock.count(self.engine.counters)
+
+    def _call_back(self, counter: str, function: Callable[[], float]) -> None:
+        """Have the engine call a function, by putting its address in one of the counters."""
+        callback = Callback(function, self.progress.clock.stop_flag)
+        self._callbacks.append(callback)
+        self._counters[counter] = callback.address
 
     @property
     def evaluations(self) -> int:
@@ -143,13 +151,27 @@ class Evaluator:
 
     def publish(self) -> None:
         """Share the best configuration with the other threads, or raise a Python check's error."""
-        if self._callback:
-            self._callback.raise_any_error()
+        for callback in self._callbacks:
+            callback.raise_any_error()
         units: tuple[Unit, ...] = ()
         if self.siting is not None and self.best_score < self.progress.score:
             keep_best_units(self.engine, self.siting)
             units = owners_units(self.circuit, self.siting, self.siting.best)
         self.progress.offer(self.best_score, self.engine.best, units)
+
+    def _current_n1_unserved_kw(self) -> float:
+        """Give the measure n1_unserved of the current configuration, or NaN if the clock stops."""
+        return self._single_outages(self.engine.state, self._current_units()).unserved_kw
+
+    def _single_outages(self, state: SwitchStates, units: tuple[Unit, ...]) -> SingleOutages:
+        """Work out what stays dark after each line's outage, with these units in place."""
+        if not units:
+            return self._outage_study.of(state)
+        return OutageStudy(with_placed(self.circuit, units), self.engine.stop).of(state)
+
+    @cached_property
+    def _outage_study(self) -> OutageStudy:
+        return OutageStudy(self.circuit, self.engine.stop, len(self.engine.cache))
 
     def _check_in_python(self) -> float:
         """Give the current configuration's violation of the constraints, and any function's value.
@@ -243,7 +265,9 @@ class Evaluator:
             by_case = self._scanner.kept_by_case(state, lambda: self.progress.clock.stopped)
             if not np.isfinite(by_case.violation).all():
                 return None
-        return Solved(reader.circuit, state.copy(), topology, reading, by_case=by_case)
+        state = state.copy()
+        outages = cache(partial(self._single_outages, state, units))
+        return Solved(reader.circuit, state, topology, reading, outages, by_case=by_case)
 
     @cached_property
     def _reader(self) -> "Evaluator":
@@ -277,8 +301,8 @@ class Evaluator:
         solve, which take far longer, if `sweep_only` is set.
         """
         circuit = self.circuit
-        measures = self.study.objective.measures
-        totals, violation = self._scan_by_engine(state, must_stop)
+        measures = [measure for measure in self.study.objective.measures if measure.is_by_feeder]
+        totals, violation = self._scan_by_engine(state, measures, must_stop)
         # The engine takes no loop and no generator that holds its voltage. And where a phase is
         # dead or the flow diverges, its violation says only that.
         needs_whole_flows = (
@@ -317,7 +341,9 @@ class Evaluator:
             kept[key] = by_case.totals, by_case.violation
         return by_case
 
-    def _scan_by_engine(self, state: SwitchStates, must_stop: Callable[[], bool]) -> _Scan:
+    def _scan_by_engine(
+        self, state: SwitchStates, measures: list[Measure], must_stop: Callable[[], bool]
+    ) -> _Scan:
         """Solve a state in each load case by the engine, in batches between which it can stop.
 
         The figures of the load cases that it does not reach are NaN.
@@ -341,7 +367,7 @@ class Evaluator:
         scoring.forget(engine)  # Its feeders hold the totals of the last batch alone.
 
         totals = {}
-        for measure in self.study.objective.measures:
+        for measure in measures:
             join = np.maximum if measure.is_maximum else np.add
             at_sources = measure.at_sources_by_case(self.circuit)
             totals[measure.name] = join(of_feeders[:, SLOT[measure]], at_sources)

@@ -1,5 +1,6 @@
 """What is read from a solved state, by the owner's own buses, branches and limits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +8,14 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import BusTable, Circuit
 from hybrid_recon.engine.circuit.topology import Topology
-from hybrid_recon.engine.native.arrays import ComplexRows, Flags, FloatRows, Floats, SwitchStates
+from hybrid_recon.engine.native.arrays import (
+    ComplexRows,
+    Flags,
+    FloatRows,
+    Floats,
+    Integers,
+    SwitchStates,
+)
 from hybrid_recon.engine.native.layout import LIMIT_SLACK
 from hybrid_recon.network.switches import CLOSED
 
@@ -101,6 +109,23 @@ class ByCase(NamedTuple):
     violation: Floats  # infinite where it diverges
 
 
+class SingleOutages(NamedTuple):
+    """What stays dark after each closed line fails, in the load case where that is most."""
+
+    unserved_kw: float  # added up over the lines
+    case: int
+    lines: Integers  # as rows of the owner's branches. The other arrays are by these.
+    dark_kw: Floats  # once the fault is isolated
+    left_dark_kw: Floats  # after the best closing
+    ties: Integers  # the branch that closes, or -1
+
+    @classmethod
+    def unknown(cls) -> "SingleOutages":
+        """Give the outages of a state for which they cannot be worked out."""
+        no_rows = np.zeros(0, dtype=np.int64)
+        return cls(np.nan, 0, no_rows, np.zeros(0), np.zeros(0), no_rows)
+
+
 class Solved(NamedTuple):
     """A state whose power flow has converged. Under a profile, that of the heaviest load case."""
 
@@ -108,6 +133,7 @@ class Solved(NamedTuple):
     state: SwitchStates
     topology: Topology
     reading: Reading
+    single_outages: Callable[[], SingleOutages]  # They take a power flow or more for each line.
     operations_before: int = 0  # that made the circuit's present state
     by_case: ByCase | None = None
 

@@ -96,13 +96,18 @@ class Objective:
         """The measures in the sum, in the order of their slots."""
         return [measure for measure in MEASURES if self.weight(measure)]
 
-    @property
+    @cached_property
     def measures(self) -> list[Measure]:
         """All the measures that it minimises, caps or watches, in the order of their slots."""
         used = {*self.weights, *self.caps, *self.first}
         for use in self._formula_uses:
             used.update(use.formula.measures)
         return [measure for measure in MEASURES if measure in used]
+
+    @property
+    def caps_on_feeders(self) -> list[Measure]:
+        """The capped measures, but for those that are worked out for the whole network."""
+        return [measure for measure in self.caps if measure.is_by_feeder]
 
     @property
     def is_plain(self) -> bool:
@@ -131,7 +136,8 @@ class Objective:
         """
         if self.formula or self.function:
             return self.name
-        for measure in (*self.weighted, *self.caps):
+        # The bounds may ignore a cap on N-1, which rules out only what the evaluator has judged.
+        for measure in (*self.weighted, *self.caps_on_feeders):
             has_bound = measure.in_milp or measure in MOVING_LIMITS or measure in PLAIN
             if not has_bound:
                 return measure.name

@@ -34,6 +34,7 @@ from hybrid_recon.engine.study.measures import (
     AMP_KM,
     KM,
     MEASURES,
+    N1_UNSERVED,
     SIGNED_DEVIATION,
     SQUARED_DEVIATION,
     VOLTAGE_COUNT,
@@ -94,15 +95,20 @@ def _standard_deviation_of_voltages() -> Steps:
     return _applied(POWER, variance, _constant(0.5))
 
 
-def measures_of(flow: Solved) -> dict[str, float]:
-    """Give the value of each of `NAMES` that the network has the data for, at the usual prices."""
+def measures_of(flow: Solved, *, with_n1: bool = False) -> dict[str, float]:
+    """Give the value of each of `NAMES` that a flow has one of, at the usual prices.
+
+    N-1 takes a power flow or more for each line, so it is given only on request.
+    """
     values = {}
     for name in NAMES:
         formula = named(name)
+        if name == N1_UNSERVED.name and not with_n1:
+            continue
         with suppress(InputError):
             _require_data_for(formula, flow.circuit)
             values[name] = formula.value(flow)
-    return values
+    return {name: value for name, value in values.items() if not math.isnan(value)}
 
 
 def _require_data_for(formula: Formula, circuit: Circuit) -> None:
@@ -265,4 +271,6 @@ class Parser:
         present = self.present()
         if present is None:
             raise self._error(node, "the power flow of the present state diverges")
+        if math.isnan(formula.value(present)):
+            raise self._error(node, f"the present state has no {formula.text}, as it is not radial")
         return _constant(formula.value(present))

@@ -8,8 +8,9 @@ from typing import TypeVar
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import FEW_CASES
 from hybrid_recon.engine.study.constraint import Constraint
-from hybrid_recon.engine.study.measures import MEASURES, OPERATIONS, TRANSIT
+from hybrid_recon.engine.study.measures import MEASURES, N1_UNSERVED, OPERATIONS, TRANSIT
 from hybrid_recon.engine.study.measures.measure import Measure
+from hybrid_recon.engine.study.measures.reliability import RELIABILITY
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.network.placing import Choice
 
@@ -81,6 +82,39 @@ class Study:
     objective: Objective = field(default_factory=Objective)
     decisions: tuple[Decision, ...] = (SetSwitches(),)
     constraints: tuple[Constraint, ...] = ()  # beyond the circuit's limits and the objective's caps
+
+    def __post_init__(self) -> None:
+        """Let the searches choose the end at which an edge opens, if a measure depends on that."""
+        if self.has_measure_of_open_ends and self.circuit.with_every_way_to_open:
+            object.__setattr__(self, "circuit", self.circuit.with_every_way_to_open)
+
+    @property
+    def has_measure_of_open_ends(self) -> bool:
+        """Whether the objective can tell apart ways to open an edge that give one power flow."""
+        if self.objective.function:  # It may read any index of reliability.
+            return self.circuit.fails_by_sections
+        return any(measure.sees_open_ends(self.circuit) for measure in self.objective.measures)
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether many configurations may have the same value, so that the loss decides."""
+        return self.objective.has_maximum or bool(self.by_sections & {*self.objective.weighted})
+
+    @property
+    def by_sections(self) -> frozenset[Measure]:
+        """The indices of reliability if they are worked out by sections, and else none."""
+        return RELIABILITY if self.circuit.fails_by_sections else frozenset()
+
+    @property
+    def minimises_by_sections(self) -> bool:
+        """Whether the objective is a sum of nothing but indices of reliability by sections."""
+        weighted = {*self.objective.weighted}
+        return bool(weighted) and weighted <= self.by_sections
+
+    @property
+    def caps_beside_the_flow(self) -> set[Measure]:
+        """The capped measures that no relaxation of the power flow bounds well."""
+        return {N1_UNSERVED, *self.by_sections} & {*self.objective.caps}
 
     def decision(self, kind: type[Kind]) -> Kind | None:
         """Return the study's decision of this kind, or None if it has none."""

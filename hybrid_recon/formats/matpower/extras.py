@@ -14,7 +14,7 @@ import numpy as np
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.extras import SECTION_FIELDS, STUDY_FIELDS, Extras
 from hybrid_recon.formats.matpower.case import OUR_PREFIX, Case, Matrix
-from hybrid_recon.network.records import VOLTAGE_DEPENDENCE, Branch, Bus
+from hybrid_recon.network.records import RELIABILITY_MODELS, VOLTAGE_DEPENDENCE, Branch, Bus
 
 Record = TypeVar("Record", Bus, Branch)
 
@@ -31,6 +31,8 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "kind": ("line", "transformer", "coupler"),
     "open_end": (None, "from", "to", "both"),
     "locked_end": (None, "from", "to", "both"),
+    "protected_end": (None, "from", "to", "both"),
+    "reliability_model": (None, *RELIABILITY_MODELS),
     "switchable": (False, True),
     "held": (False, True),
     "internal": (False, True),

@@ -16,6 +16,7 @@ from hybrid_recon.formats.pandapower.elements import (
 )
 from hybrid_recon.formats.pandapower.extras import BRANCH_COLUMN
 from hybrid_recon.formats.pandapower.transformers import bus_at, three_winding, two_winding
+from hybrid_recon.network.protection import with_device
 from hybrid_recon.network.records import Branch, Bus
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
@@ -180,7 +181,7 @@ def _impedance(element: Element, buses: dict[str, Bus]) -> Branch:
 
 
 def _with_switches(branch: Branch, switches: list[Element]) -> Branch:
-    """Give a branch the ids, the states and the ratings of the switches at its ends."""
+    """Give a branch the ids, states, ratings and breakers of the switches at its ends."""
     end_at = {branch.from_bus: "from", branch.to_bus: "to"}
     labels: dict[str, Any] = {}
     open_ends = []
@@ -195,6 +196,8 @@ def _with_switches(branch: Branch, switches: list[Element]) -> Branch:
             open_ends.append(end)
         labels.setdefault(f"{end}_switch", str(switch.index))
         labels.setdefault(f"{end}_switch_name", switch.name)
+        if str(switch.get("type")).upper() == "CB":
+            branch = with_device(branch, end)
         if switch.get("in_ka", 0) > 0:
             branch = _rated_at(branch, end, 1000 * switch.number("in_ka"))
     open_end = open_ends[0] if len(open_ends) == 1 else "both"

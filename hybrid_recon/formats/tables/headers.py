@@ -67,6 +67,8 @@ _SPELLINGS = {
     "to_switch": "toswitch",
     "open_end": "openend",
     "locked_end": "lockedend",
+    "protected_end": "protectedend",
+    "reliability_model": "reliabilitymodel",
 }
 _FIELDS = {word: field for field, words in _SPELLINGS.items() for word in words.split()}
 

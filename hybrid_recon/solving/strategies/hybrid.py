@@ -185,7 +185,7 @@ class Hybrid(Strategy):
 
     def _is_worth_proving(self) -> bool:
         """Say whether the answer is still unproven, and a proof could get anywhere."""
-        if self.study.has_many_cases:
+        if self.study.has_many_cases and not self.study.minimises_by_sections:
             # Only prices can bound so many load cases, and they need a plan to aim at.
             has_prices = can_price(self.study) and may_price(self.study, self.settings)
             if not (has_prices and self._has_plan):

@@ -6,9 +6,10 @@ from enum import Enum, auto
 import numpy as np
 
 from hybrid_recon.engine.circuit.topology import count_loops
+from hybrid_recon.engine.study.measures.reliability import RELIABILITY
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.prices.dual import can_price
-from hybrid_recon.models.supply.sums import DEVIATIONS, RELIABILITY, can_search_sums
+from hybrid_recon.models.supply.sums import DEVIATIONS, can_search_sums
 from hybrid_recon.solving.running.settings import Settings
 
 # On a smaller network the LP is quick, and a first run is spared compiling the prices' code.

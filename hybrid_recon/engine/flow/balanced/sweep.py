@@ -82,7 +82,6 @@ def trace(engine: Engine, index: int) -> int:
     source.node = feeder.source
     source.edge = -1
     source.gain = 1.0
-    source.outage_hours = 0.0
     source.v = nodes[feeder.source].v_set
     # Of the source's links, only one belongs to this feeder.
     first_link = feeder.link
@@ -136,7 +135,6 @@ def _start_row(child: _Row, parent: _Row, parent_position: int, link: _Link, edg
     child.up = parent_position
     child.node = link.other
     child.edge = link.edge
-    child.outage_hours = parent.outage_hours + edge.outage_hours
     refer(child, parent.gain, link.at_tail, edge)
 
 
@@ -278,7 +276,7 @@ def _measure(engine: Engine, feeder: _Feeder, count: int) -> None:
         overload = _transit_excess(row, transit_cap_kw)
         for number in range(edge.first_limit, edge.end_limit):
             loading_squared = squared_loading(engine.current_limits[number], parent, place, is_head)
-            if loading_squared > 1:
+            if loading_squared > edge.allowed_loading**2:
                 overload = max(overload, np.sqrt(loading_squared) / edge.allowed_loading - 1)
         if row.idle_loading:
             overload = max(overload, 0.0) + _idle_overload(row, voltage)

@@ -250,7 +250,6 @@ def _list_rows(engine: PhasedEngine, nodes: Integers) -> None:
         row.node = node
         row.edge = engine.up[node]
         row.up = row_of_node[across(engine.edges, engine.up[node], node)]
-        row.outage_hours = engine.rows[row.up].outage_hours + engine.edges[row.edge].outage_hours
 
 
 @inner

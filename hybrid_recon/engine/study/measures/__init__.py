@@ -16,6 +16,7 @@ from hybrid_recon.engine.study.measures import (
     cost,
     loading,
     reliability,
+    security,
     switching,
     unbalance,
     voltage,
@@ -46,6 +47,7 @@ MEASURES = (
     INVERSE_V_MIN := voltage.INVERSE_V_MIN,
     V_MAX := voltage.V_MAX,
     UNBALANCE := unbalance.UNBALANCE,
+    N1_UNSERVED := security.N1_UNSERVED,
 )
 SLOT = {measure: slot for slot, measure in enumerate(MEASURES)}
 PLAIN = frozenset(MEASURES[: TRANSIT_SLOT + 1])  # These need no compiled total.
@@ -62,7 +64,9 @@ def require_data(measure: Measure, circuit: Circuit) -> None:
 def measurable(circuit: Circuit) -> list[Measure]:
     """List the measures that have a value in each load case, and that the network has data for."""
     candidates = (LOSS, *MEASURES[len(PLAIN) :])
-    return [measure for measure in candidates if not measure.lacks(circuit)]
+    return [
+        measure for measure in candidates if measure.is_by_feeder and not measure.lacks(circuit)
+    ]
 
 
 def measure_named(name: str) -> Measure:

@@ -39,6 +39,9 @@ class Measure:
     of_voltage: Callable[[Any], Any] | None = None
     # If a cap on it is the same as tighter limits: the circuit with those limits, given the cap.
     as_limits: Callable[[Circuit, float], Circuit] | None = None
+    # Whether, in this circuit, it matters at which end an edge is open though the flow is the same.
+    sees_open_ends: Callable[[Circuit], bool] = lambda _: False
+    is_by_feeder: bool = True  # If not, it is worked out for the whole network, in all load cases.
     is_whole: bool = False  # whether all its values are whole numbers
     is_maximum: bool = False  # over the feeders and load cases, and not a sum
     follows_loss: bool = False  # whether searches for it may steer by the loss

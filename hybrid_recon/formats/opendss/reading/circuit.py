@@ -32,6 +32,7 @@ from hybrid_recon.formats.opendss.solving import CONTROLS_OFF
 from hybrid_recon.network.checks import check_size
 from hybrid_recon.network.network import Network
 from hybrid_recon.network.phases import GROUND, Part, PhaseModel, Shunt, connected_nodes
+from hybrid_recon.network.protection import with_device
 from hybrid_recon.network.records import Branch, Bus
 
 _READ_BY_CLASS = ("line", "transformer", "load")
@@ -54,6 +55,7 @@ class CircuitReader:
         self.shunts: list[Shunt] = []
         self.series_elements: list[str] = []  # reactors and capacitors between two buses
         self.locked_lines: set[str] = set()
+        self.protected_ends: dict[str, list[str]] = defaultdict(list)  # by branch
         self.v_min_of_bus: dict[int, float] = {}  # where a load states a limit of its own
         self.copies = 1
 
@@ -101,7 +103,10 @@ class CircuitReader:
                 self._read_shunt(name, element)
             elif kind == "swtcontrol":
                 self._read_switch_control(name, element)
-            elif kind in (*VOLTAGE_CONTROLS, *GENERATION_CONTROLS, *PROTECTION):
+            elif kind in PROTECTION:
+                self._read_device(element)
+                self._read_control(name, element)
+            elif kind in (*VOLTAGE_CONTROLS, *GENERATION_CONTROLS):
                 self._read_control(name, element)
             else:
                 raise InputError(f"{name} is enabled, and {kind} elements are not modelled")
@@ -146,6 +151,12 @@ class CircuitReader:
         if element.Properties("lock").Val.lower().startswith(("y", "t")):
             self.locked_lines.add(line)
 
+    def _read_device(self, element: DssElement) -> None:
+        """Note the end of a branch that a fuse, a recloser or a relay opens."""
+        branch = element.Properties("switchedobj").Val.lower().removeprefix("line.")
+        end = "from" if element.Properties("switchedterm").Val == "1" else "to"
+        self.protected_ends[branch].append(end)
+
     def _read_control(self, name: str, element: DssElement) -> None:
         """Note a control, unless the script has made sure that it cannot act."""
         if self.circuit.Solution.ControlMode == CONTROLS_OFF:
@@ -174,6 +185,9 @@ class CircuitReader:
         parts.read_series_elements(self.series_elements)
         parts.read_lines(self.elements.switch_controls, self.locked_lines)
         parts.read_transformers()
+        for number, record in enumerate(parts.branches):
+            for end in self.protected_ends.get(record.id, ()):
+                parts.branches[number] = with_device(parts.branches[number], end)
         self.elements.rated_by_kva = parts.rated_by_kva
         return parts
 

@@ -20,12 +20,11 @@ from hybrid_recon.network.records import Branch
 _TEXT_FIELDS = (
     "from_switch",
     "to_switch",
-    "open_end",
-    "locked_end",
     "name",
     "from_switch_name",
     "to_switch_name",
 )
+_WORD_FIELDS = ("open_end", "locked_end", "protected_end", "reliability_model")  # in any case
 _TRANSFORMER = re.compile(r".*transformer|trafo|xfmr|xfr|tx")
 
 
@@ -44,6 +43,7 @@ def branches_in(
         "shift_deg": cells.numbers("shift_deg"),
     }
     values |= {name: cells.optional_texts(name) for name in _TEXT_FIELDS if cells.has(name)}
+    values |= {name: _words(cells, name) for name in _WORD_FIELDS if cells.has(name)}
     values |= _impedances(cells, to_kv, lengths_km)
     values |= _ratings(cells, to_kv)
     values |= _reliability(cells, lengths_km)
@@ -51,6 +51,11 @@ def branches_in(
     if cells.has("kind"):
         values["kind"] = _kinds(cells)
     return records_of(Branch, values)
+
+
+def _words(cells: Cells, name: str) -> list[str | None]:
+    """Read a column of words in lower case, with None for an empty cell."""
+    return [text and text.casefold() for text in cells.optional_texts(name)]
 
 
 def _by_row(units: Mapping[str, float], base_by_row: list[float]) -> dict[str, Any]:
