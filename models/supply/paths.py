@@ -24,12 +24,18 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.flow.balanced.sweep import refer, squared
 from hybrid_recon.engine.native.arrays import Array, Complexes, Flags, Floats, Holds, Integers
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import EdgeTable, LinkTable, NodeTable, record
 from hybrid_recon.engine.native.structs import Struct
-from hybrid_recon.models.supply.groups import EdgeBoundsTable, GroupTable, NodeBoundsTable
+from hybrid_recon.models.supply.groups import (
+    EdgeBoundsTable,
+    GroupedNetwork,
+    GroupTable,
+    NodeBoundsTable,
+)
 
 # By group: the edge that feeds it, or one of the codes below.
 FedBy = Integers
@@ -127,6 +133,46 @@ class PathMemory(Struct):
     # this is 0, and the groups' `injected` count instead.
     reverse_flow: Complexes
     stop: Flags  # one flag, which another thread may raise
+
+
+def path_memory(
+    circuit: Circuit, grouped: GroupedNetwork, stop: Flags, most_paths: int
+) -> PathMemory:
+    """Make the memory for listing up to so many paths of a circuit, with no sum to follow."""
+    return PathMemory(
+        nodes=circuit.nodes,
+        edges=circuit.edges,
+        links=circuit.links,
+        groups=grouped.groups,
+        node_bounds=grouped.node_bounds,
+        edge_bounds=grouped.edge_bounds,
+        rows=np.zeros(len(circuit.nodes) + 1, FEEDER_ROW),
+        steps=np.zeros(len(grouped.groups) + 2, STEP),
+        paths=np.empty(most_paths, PATH),
+        node_weights=np.zeros((0, 0), NODE_WEIGHTS),
+        edge_weights=np.zeros((0, 0), EDGE_WEIGHTS),
+        forest_sums=np.zeros(MOST_SUMS),
+        reverse_flow=np.zeros(len(circuit.links), complex),
+        stop=stop,
+    )
+
+
+@kernel
+def may_keep_limits(memory: PathMemory, fed_by: FedBy) -> bool:
+    """Tell whether a forest can keep the limits, whichever of the undecided groups it feeds too."""
+    injected = 0j
+    for group in range(len(fed_by)):
+        if fed_by[group] == UNDECIDED:
+            injected += memory.groups[group].injected
+    for node in range(len(memory.nodes)):
+        source = memory.nodes[node]
+        if not source.is_source:
+            continue
+        for head_link in range(source.first_link, source.end_link):
+            memory.steps[0].injected = injected
+            if not _lay_out_feeder(memory, fed_by, node, head_link, np.inf):
+                return False
+    return True
 
 
 @kernel

@@ -29,19 +29,14 @@ from hybrid_recon.engine.study.measures.measure import Measure
 from hybrid_recon.models.supply.groups import group_network
 from hybrid_recon.models.supply.paths import (
     DARK,
-    EDGE_WEIGHTS,
-    FEEDER_ROW,
-    MOST_SUMS,
-    NODE_WEIGHTS,
-    PATH,
     SOURCE,
-    STEP,
     TOO_MANY,
     UNDECIDED,
     FedBy,
     PathMemory,
     PathTable,
     list_paths,
+    path_memory,
 )
 from hybrid_recon.network.groups import joined_groups
 
@@ -175,22 +170,7 @@ class SupplySearch:
         circuit = evaluator.study.within_caps()
         grouped = self._grouped if circuit is self._circuit else group_network(circuit)
         refresh(evaluator.engine)
-        self._memory = PathMemory(
-            nodes=circuit.nodes,
-            edges=circuit.edges,
-            links=circuit.links,
-            groups=grouped.groups,
-            node_bounds=grouped.node_bounds,
-            edge_bounds=grouped.edge_bounds,
-            rows=np.zeros(len(circuit.nodes) + 1, FEEDER_ROW),
-            steps=np.zeros(len(self._groups) + 2, STEP),
-            paths=np.empty(_MOST_PATHS, PATH),
-            node_weights=np.zeros((0, 0), NODE_WEIGHTS),
-            edge_weights=np.zeros((0, 0), EDGE_WEIGHTS),
-            forest_sums=np.zeros(MOST_SUMS),
-            reverse_flow=np.zeros(len(circuit.links), complex),
-            stop=evaluator.engine.stop,
-        )
+        self._memory = path_memory(circuit, grouped, evaluator.engine.stop, _MOST_PATHS)
 
     def _memory_for(self, fed_by: FedBy) -> PathMemory:
         """Return the memory in which to list a forest's paths. A subclass may adapt it to each."""

@@ -46,6 +46,10 @@ class Splits:
         by_chain_and_weight = np.lexsort((weights, self._chain))
         return by_chain_and_weight[self._ends - 1]
 
+    def least_by_chain(self, values: Floats) -> Floats:
+        """Return the least value among the states of each chain."""
+        return np.minimum.reduceat(values, self._starts)
+
     def without_faint(self, weights: Floats) -> Floats:
         """Set faint weights to 0, and scale each chain's to add up to 1.
 
@@ -156,6 +160,10 @@ class Splits:
         """Say whether a split's chain has any allowed state."""
         chain = self._chain[split]
         return bool(allowed[self._starts[chain] : self._ends[chain]].any())
+
+    def has_every_chain(self, allowed: Flags) -> bool:
+        """Say whether each chain has an allowed state."""
+        return bool(self._allowed_by_chain(allowed).all())
 
     def undecided(self, allowed: Flags) -> Integers:
         """List the chains that still have a choice."""

@@ -5,7 +5,6 @@ from functools import cached_property
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.native.arrays import Flags
 from hybrid_recon.models.formulation.narrowing import Narrowing
-from hybrid_recon.models.tree.by_zones import ZoneSum
 from hybrid_recon.models.tree.proof import Proof
 
 
@@ -26,26 +25,11 @@ class Ranges:
             narrowings.append(Narrowing(model, case))
         return narrowings
 
-    @cached_property
-    def capped_sums(self) -> list[tuple[float, ZoneSum]]:
-        """Set up a bound on each capped index of reliability by sections, beside its cap."""
-        model = self._proof.model
-        return [
-            (cap, ZoneSum(model, {measure: 1.0}))
-            for measure, cap in model.objective.caps.items()
-            if measure in model.study.by_sections
-        ]
-
     def narrow(self, allowed: Flags, *, thoroughly: bool = False) -> Flags | None:
         """Return the states that are possible in every load case, or None if no configuration is.
 
         If it works `thoroughly`, each state is also tried alone.
         """
-        for cap, zone_sum in self.capped_sums:
-            possible = zone_sum.within(cap, allowed)
-            if possible is None:
-                return None
-            allowed = possible
         if not (self._proof.uses_prices or self._proof.uses_zones):
             return allowed
         for narrowing in self.by_case:

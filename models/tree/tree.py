@@ -23,9 +23,10 @@ from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.model import Stopped
 from hybrid_recon.models.lp.highs import Outcome
 from hybrid_recon.models.tree.branching import WHOLE, weights_cut_away
-from hybrid_recon.models.tree.by_zones import ZoneBounds
 from hybrid_recon.models.tree.cutting import CutBounds
 from hybrid_recon.models.tree.frontier import PRICE_ATTEMPTS, Branching, Fork, Node
+from hybrid_recon.models.tree.outage_bounds import ZoneBounds
+from hybrid_recon.models.tree.outage_caps import OutageCaps
 from hybrid_recon.models.tree.pricing import PriceBounds
 from hybrid_recon.models.tree.proof import Polish, Proof, objective_size
 from hybrid_recon.models.tree.ranging import Ranges
@@ -85,6 +86,7 @@ class _Worker:
         self.chains = proof.model.chains
         self.size = objective_size(evaluator)
         self.ranges = Ranges(proof, evaluator)
+        self.caps = OutageCaps(proof) if proof.model.study.caps_beside_the_flow else None
         self._has_cases = proof.model.study.circuit.cases is not None
         self.stack: list[Node] = []  # the nodes that this thread holds
         self.expanded = 0
@@ -156,6 +158,8 @@ class _Worker:
         if node.fork.sides and not (node is self.proof.root and self._is_priced(node)):
             return self._split_as_before(node)
         possible = self.ranges.narrow(node.allowed, thoroughly=self._is_worth_probing(node))
+        if possible is not None and self.caps:
+            possible = self.caps.narrow(possible)
         if possible is None:
             return self._close(math.inf)
         node.allowed = possible
@@ -184,9 +188,29 @@ class _Worker:
             self.polish(self.chains.rounded(weights))
         self._fix_by_reduced_cost(node, bounds)
         splits, weight_before = self.splits.fractional(weights)
+        if self.caps and (children := self._branch_by_caps(node, bounds, self.caps)) is not None:
+            return children
         if not len(splits):
             return self._split_off(node, self.splits.chosen(weights))
         return self._branch(node, bounds, splits, weight_before)
+
+    def _branch_by_caps(self, node: Node, bounds: Bounds, caps: OutageCaps) -> list[Node] | None:
+        """Shrink or split a solved node by the caps on outages, or return None to leave it."""
+        cutoff = self.proof.cutoff()
+        has_weight = bounds.weights >= WHOLE
+        reduced_costs = np.where(has_weight, 0.0, bounds.reduced_costs())
+        allowed = caps.within(cutoff - bounds.value, reduced_costs, node.allowed)
+        if (allowed != node.allowed).any():
+            self._close(cutoff)
+            node.allowed = allowed
+            if (has_weight & ~allowed).any():
+                return [node] if self.splits.has_every_chain(allowed) else []
+        chosen = self.splits.chosen(bounds.weights)
+        is_whole = np.count_nonzero(has_weight) == len(chosen)
+        if not (is_whole or caps.are_broken_by(chosen)) or not len(self.splits.undecided(allowed)):
+            return None
+        split = caps.split(allowed, chosen)
+        return [node.child(self.splits.keep(allowed, split, side)) for side in range(2)]
 
     def _split_as_before(self, node: Node) -> list[Node]:
         """Split a node as the first proof did, without a side whose states are all ruled out."""
@@ -228,7 +252,7 @@ class _Worker:
         return bounds, outcome
 
     def _is_held_open_by_a_cap(self) -> bool:
-        """Say whether the prices have chosen a configuration that keeps all but a cap on outages."""
+        """Say whether the prices have chosen a configuration that keeps the network's limits."""
         prices = self.by_prices
         if not self.proof.model.study.caps_beside_the_flow or not math.isfinite(prices.value):
             return False

@@ -157,6 +157,10 @@ def ends_around_sections(circuit: Circuit, sections: FaultSections) -> IntegerRo
     permitted = circuit.edges["permitted"][edge[branches]] != 0
     opens_whole = permitted[:, OPEN_BOTH] & ~permitted[:, OPEN_FROM] & ~permitted[:, OPEN_TO]
     bits = np.where(opens_whole, OPEN_BOTH, _END_BITS[ends])
-    of_branch_side = np.column_stack([sections.of_branch[branches], edge[branches], bits])
-    of_node_side = np.column_stack([of_end_nodes[branches, ends], edge[branches], bits])
-    return np.unique(np.concatenate([of_branch_side, of_node_side]), axis=0)
+    # Each such end lies between two sections, and opens for the outage of either.
+    labels = np.concatenate([sections.of_branch[branches], of_end_nodes[branches, ends]])
+    labels_and_edges = np.column_stack([labels, np.tile(edge[branches], 2)])
+    distinct, opening = np.unique(labels_and_edges, axis=0, return_inverse=True)
+    all_bits = np.zeros(len(distinct), dtype=np.int64)
+    np.bitwise_or.at(all_bits, opening.ravel(), np.tile(bits, 2))
+    return np.column_stack([distinct, all_bits])

@@ -78,6 +78,8 @@ class Evaluator:
         self.engine = self._flow_model.new_engine(study, clock.stop_flag, cache_size)
         self._counters = self.engine.counters[0]
 
+        # A proof needs no N-1 of a configuration that could not become the incumbent anyway.
+        self.skips_caps_above_incumbent = False
         self._callbacks: list[Callback] = []
         if study.constraints or study.objective.function:
             self._call_back("python_check", self._check_in_python)
@@ -161,6 +163,8 @@ class Evaluator:
 
     def _current_n1_unserved_kw(self) -> float:
         """Give the measure n1_unserved of the current configuration, or NaN if the clock stops."""
+        if self.skips_caps_above_incumbent and self.outcome["value"] > self.progress.score:
+            return 0.0
         return self._single_outages(self.engine.state, self._current_units()).unserved_kw
 
     def _single_outages(self, state: SwitchStates, units: tuple[Unit, ...]) -> SingleOutages:

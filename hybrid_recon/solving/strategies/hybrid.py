@@ -47,6 +47,7 @@ from hybrid_recon.solving.strategies.hybrid_phases import (
     may_price,
     plan_phases,
     searches,
+    studies_outages,
 )
 from hybrid_recon.solving.strategies.strategy import Memory, Strategy
 
@@ -123,6 +124,12 @@ class Hybrid(Strategy):
         if is_warm and self.progress.bound == -math.inf:
             self._take_mesh_bound()
         self._remember()
+
+    def search(self, thread: int = 0) -> Search:
+        """Make one thread's search, which works N-1 out only for a possible incumbent."""
+        search = super().search(thread)
+        search.evaluator.skips_caps_above_incumbent = True
+        return search
 
     def _lead(self) -> None:
         """Score the known configurations, go through the lead's phases, and end the run."""
@@ -291,7 +298,7 @@ class Hybrid(Strategy):
             if self.study.may_shed:
                 polish_restoration(search, state)
                 return
-            if descends(self.study) or search.evaluator.evaluate(state) >= INFEASIBLE:
+            if self._is_worth_a_descent(search, state):
                 _, state = search.exchange.descend(state)
             self._enumerate_if_quicker(search, proof)
             if not with_colony:
@@ -305,6 +312,16 @@ class Hybrid(Strategy):
 
         is_searching = searches(self.study, self.settings)
         work_on_tree(proof, search.evaluator, improve if is_searching else None)
+
+    def _is_worth_a_descent(self, search: Search, state: SwitchStates) -> bool:
+        """Say whether to run branch exchange from a configuration that the tree has suggested."""
+        if descends(self.study):
+            return True
+        score_before = self.progress.score
+        score = search.evaluator.evaluate(state)
+        if studies_outages(self.study):  # A descent is then so dear that only a new best gets one.
+            return score < score_before
+        return score >= INFEASIBLE
 
     def _start_of_colony(self) -> SwitchStates | None:
         """Return the configuration that `--warm-start` asks the colony to start from."""

@@ -64,13 +64,15 @@ def plan_phases(study: Study, settings: Settings, threads: int, *, is_warm: bool
     proves_on_paths = _proves_on_paths(study, settings)
     # Under load cases an exchange is too dear to explore with.
     explores = searches(study, settings) and not study.circuit.cases and not is_warm
+    explores = explores and not studies_outages(study)
 
     lead = []
     # A warm proof has a better bound in hardly more time, but misses a cap that sources break.
     if not is_warm or study.objective.caps:
         lead.append(Phase.MESH_BOUND)
     if searches(study, settings) and not study.may_shed:
-        lead.append(Phase.DESCENT if descends(study) else Phase.FIRST_PLAN)
+        descends_first = descends(study) or studies_outages(study)
+        lead.append(Phase.DESCENT if descends_first else Phase.FIRST_PLAN)
         if proves_on_paths and not has_helper:
             lead.append(Phase.PATH_PROOF)
     lead.append(Phase.MODEL)
@@ -102,7 +104,12 @@ def descends(study: Study) -> bool:
 
     Under load cases it is dear, and the configurations that the prices suggest do as well.
     """
-    return not (study.circuit.cases and can_price(study))
+    return not (study.circuit.cases and can_price(study)) and not studies_outages(study)
+
+
+def studies_outages(study: Study) -> bool:
+    """Say whether the tree has a bound on outages, of which branch exchange has no estimate."""
+    return study.minimises_by_sections or bool(study.caps_beside_the_flow)
 
 
 def has_districts(study: Study) -> bool:

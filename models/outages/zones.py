@@ -3,7 +3,7 @@
 The objective is a sum over pairs of a failing edge and a node that it interrupts, and no term is
 negative. What all allowed states feed in the same way is the *certain* forest, whose pairs count
 in full. Each other chain, and each other junction, adds at least its pairs with that forest and
-with its own way to it. See "Zones" in docs/bound.md, and tables.py for the terms.
+with its own way to it. See "Zones" in docs/bound.md, and zone_tables.py for the terms.
 
 On a walk away from the source, `rate` is that of all faults so far that interrupt the walk's last
 node, and `behind` is the weight so far behind the device of that node's zone.
@@ -16,7 +16,7 @@ import numpy as np
 from hybrid_recon.engine.native.arrays import Flags, Floats
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.models.formulation.chains import LEFT, RIGHT
-from hybrid_recon.models.zones.tables import NOT_REACHED, ZoneMemory
+from hybrid_recon.models.outages.zone_tables import NOT_REACHED, ZoneMemory
 
 _Chain = Any  # one record of `CHAIN`
 _LEAST_RISE = 1e-9  # in the score of a split, as a share of the bound, so that a 0 hides none

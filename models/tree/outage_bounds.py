@@ -1,4 +1,4 @@
-"""Reliability by sections in the search tree: as a node's bound, and as caps on its states."""
+"""A node's bound where the objective is reliability by sections."""
 
 import math
 from collections.abc import Mapping
@@ -9,10 +9,10 @@ from hybrid_recon.engine.native.arrays import Flags, Floats
 from hybrid_recon.engine.study.measures.measure import Measure
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.lp.highs import Outcome
+from hybrid_recon.models.outages.zone_tables import node_weights, zone_memory
+from hybrid_recon.models.outages.zones import best_split, least_outages
 from hybrid_recon.models.tree.frontier import Node
 from hybrid_recon.models.tree.proof import Proof
-from hybrid_recon.models.zones.bound import best_split, least_outages
-from hybrid_recon.models.zones.tables import node_weights, zone_memory
 
 _ROUNDING = 1e-12  # of a bound, as a share of it
 
@@ -29,11 +29,6 @@ class ZoneSum:
         """Return the least value of any configuration of the allowed states, or less."""
         least = least_outages(self._memory, allowed.copy(), self.reduced_costs)
         return least * (1 - _ROUNDING) + self._constant
-
-    def within(self, cap: float, allowed: Flags) -> Flags | None:
-        """Return the allowed states that can keep a cap on the sum, or None if none can."""
-        bound = self.bound(allowed)
-        return allowed & (bound + self.reduced_costs <= cap) if bound <= cap else None
 
     def split(self, allowed: Flags) -> int:
         """Return the split that raises the bound most, or -1 if no chain has a choice."""
