@@ -419,7 +419,8 @@ def cases_to_audit(by_case: ByCase) -> list[int]:
         for measure in measurable(circuit)
         if measure.is_maximum
     ]
-    return list(dict.fromkeys([*violating, *extreme, cases_of(circuit).heaviest]))
+    cases = cases_of(circuit)
+    return list(dict.fromkeys([*violating, *extreme, cases.lossiest, cases.heaviest]))
 
 
 def _flow_over_load_cases(by_case: ByCase, flows: dict[int, Flow]) -> Flow:

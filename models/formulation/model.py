@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.circuit.load_cases import each_circuit, heaviest_circuit
+from hybrid_recon.engine.circuit.load_cases import each_circuit, lossiest_circuit
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.scoring import SUM_ROUNDING
 from hybrid_recon.engine.native.arrays import Flags, Floats
@@ -38,7 +38,7 @@ class Model:
         self.study = study
         self._clock = clock
         self._building = threading.Lock()
-        circuit = self._within_caps(heaviest_circuit(study.circuit))
+        circuit = self._within_caps(lossiest_circuit(study.circuit))
         self.chains = find_chains(circuit, _may_stay_dark(study))
         self.raise_if_stopped()
         self._unloaded = cut_into_pieces(self.chains, physics)
@@ -64,8 +64,8 @@ class Model:
         self.study = study
         self.objective = study.objective
         self._clock = clock
-        heaviest = self._within_caps(heaviest_circuit(study.circuit))
-        self.chains = replace(self.chains, circuit=heaviest)
+        lossiest = self._within_caps(lossiest_circuit(study.circuit))
+        self.chains = replace(self.chains, circuit=lossiest)
         self.shares: list[float] = []  # by load case: its share of the time
         self.layouts: list[Pieces] = []  # by load case
         self._milp: Milp | None = None

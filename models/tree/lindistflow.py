@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.load_cases import heaviest_circuit
+from hybrid_recon.engine.circuit.load_cases import lossiest_circuit
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.flow.unbalanced.equivalent import balanced_equivalent
@@ -52,8 +52,8 @@ def _simple_study(evaluator: Evaluator) -> tuple[Study, float]:
     study = evaluator.study
     size = objective_size(evaluator)
     if not study.objective.follows_loss or study.objective.unbounded or study.circuit.cases:
-        # The loss in the heaviest load case stands in for the objective.
-        study = Study(heaviest_circuit(study.circuit)).capped(OPERATIONS, study.max_operations)
+        # The loss in the lossiest load case stands in for the objective.
+        study = Study(lossiest_circuit(study.circuit)).capped(OPERATIONS, study.max_operations)
         size = objective_size(Evaluator(study, cache_size=1))
     if study.circuit.is_three_phase:
         study = replace(study, circuit=balanced_equivalent(study.circuit))

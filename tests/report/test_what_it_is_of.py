@@ -37,6 +37,7 @@ def test_tables_tiles_and_plots_follow_the_maps_load_case(opened):
         {"case": ["peak", "again", "sun"], "load": [1, 1, 0.1], "18:gen_kw": [0, 0, 2500]}
     )
     plan = hr.solve("baran33", profile=cases)
+    assert plan.profile.heaviest_row == "peak"  # though the sun's row loses more
     page = opened(plan)
     load_cases = table(page, "Load cases")
     assert column(load_cases, "same as") == ["–", "peak", "–"]

@@ -66,7 +66,14 @@ class LoadCases:
 
     @cached_property
     def heaviest(self) -> int:
-        """The load case with about the highest loss."""
+        """The load case with the most load. Of several, it is that with about the highest loss."""
+        load_kw = self.values @ self.profile.per_unit_value[LOAD].real.sum(axis=1)
+        has_most_load = np.isclose(load_kw, load_kw.max(), rtol=1e-9)
+        return int(np.where(has_most_load, self.sizes, -1).argmax())
+
+    @cached_property
+    def lossiest(self) -> int:
+        """The load case with about the highest loss, which generation may cause as well as load."""
         return int(self.sizes.argmax())
 
     @property
@@ -254,6 +261,11 @@ def each_circuit(circuit: Circuit) -> list[tuple[float, Circuit]]:
 def heaviest_circuit(circuit: Circuit) -> Circuit:
     """Give the circuit in its heaviest load case, for what can be done at one load only."""
     return circuit if circuit.cases is None else circuit_in(circuit, circuit.cases.heaviest)
+
+
+def lossiest_circuit(circuit: Circuit) -> Circuit:
+    """Give the circuit in the load case with about the highest loss, which sets a model's scale."""
+    return circuit if circuit.cases is None else circuit_in(circuit, circuit.cases.lossiest)
 
 
 def source_voltages(circuit: Circuit) -> tuple[FloatRows, Integers]:

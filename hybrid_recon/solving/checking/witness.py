@@ -61,7 +61,7 @@ def _telling_cases(circuit: Circuit) -> list[int]:
     per_unit_value = cases.profile.per_unit_value
     load_kw = cases.values @ per_unit_value[LOAD].real.sum(axis=1)
     generation_kw = cases.values @ per_unit_value[GENERATION].real.sum(axis=1)
-    picked = [cases.heaviest, load_kw.argmax(), load_kw.argmin(), generation_kw.argmax()]
+    picked = [cases.lossiest, load_kw.argmax(), load_kw.argmin(), generation_kw.argmax()]
     return list(dict.fromkeys(map(int, picked)))
 
 
