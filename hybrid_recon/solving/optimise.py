@@ -144,7 +144,7 @@ STRATEGIES = (
         condition=has_weak_bound,
     ),
     StrategyRow(
-        "`max_deviation` or `max_loading` in the objective",
+        "`max_deviation` or `max_loading` in the objective, or reliability by sections in a sum",
         MovingLimit,
         methods=_HYBRID_AND_MILP,
         takes=_CASES_AND_CONSTRAINTS,

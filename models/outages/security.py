@@ -10,6 +10,7 @@ Each node's load then counts once for each line whose outage surely leaves it da
 out in two *extreme* configurations, with all middles fed from the left, and all from the right.
 """
 
+from hybrid_recon.engine.evaluation.outages import closes_with_one_switch
 from typing import Annotated, cast
 
 import numpy as np
@@ -57,6 +58,7 @@ _ROUNDING = 1e-12  # of the bound, as a share of it
 
 _NODE = record(
     chain="i8",  # whose middle it is in
+    certain_kw="f8",  # the load of its subtree that is in no middle
     outages="i8",  # how many lines leave it dark; at first, how many more than its parent
 )
 
@@ -94,6 +96,8 @@ class UnservedBound:
         )
         self._first_states = np.array([chain.states.start for chain in chains.chains])
         self._is_arc = chains.edge_of_state < 0
+        by_edge = closes_with_one_switch(circuit)
+        self._is_one_closing = by_edge[chains.edge_of_state, chains.code_of_state]
         # By state that is open: the nodes on the left and on the right of its open edge.
         self._nodes_beside = np.zeros((2, len(chains.states)), dtype=np.int64)
         for number, state in enumerate(chains.states):
@@ -114,8 +118,9 @@ class UnservedBound:
         if ((self._is_arc[first] | self._is_arc[last]) & (first != last)).any():
             return 0.0
         self._mark_middles(first, last)
-        from_left = self._dark_kw_beyond(last)
-        from_right = self._dark_kw_beyond(first)
+        may_close = np.logical_or.reduceat(allowed & self._is_one_closing, self._first_states)
+        from_left = self._dark_kw_beyond(last, may_close)
+        from_right = self._dark_kw_beyond(first, may_close)
 
         # A state takes the middle right of its open edge from the left side, and gives it to the
         # right side. In the right extreme, what is left of that edge hangs on its left node.
@@ -140,12 +145,13 @@ class UnservedBound:
             span = slice(states[first[number]].opened, cast(int, states[last[number]].opened) + 1)
             memory.chain_of_edge[self._chains.chains[number].edges[span]] = number
 
-    def _dark_kw_beyond(self, chosen: Integers) -> Floats:
-        """Give what each node's subtree surely adds to the measure, in an extreme configuration."""
+    def _dark_kw_beyond(self, chosen: Integers, may_close: Flags) -> Floats:
+        """Give what each node's subtree surely adds to the measure, in an extreme configuration.
+
+        `may_close` flags the chains that one switch may close.
+        """
         dark_kw = np.zeros(len(self._memory.nodes))
-        open_edges = self._chains.edge_of_state[chosen]
-        ties = open_edges[open_edges >= 0]
-        ties = ties[self._memory.paths.edge_bounds["can_close"][ties]]
+        ties = self._chains.edge_of_state[chosen[may_close]]
         _add_up_dark_load(self._memory, self._chains.configuration(chosen), ties, dark_kw)
         return dark_kw
 
@@ -170,13 +176,18 @@ def _add_up_dark_load(
     fed = islands.order[: take_tree(islands, state)]
     for node in fed:
         nodes[node].outages = 0
+        nodes[node].certain_kw = 0.0
         nodes[node].chain = _CERTAIN
         if islands.up[node] >= 0:
             inherited = nodes[parent_of(islands, node)].chain
             nodes[node].chain = max(memory.chain_of_edge[islands.up[node]], inherited)
+    for node in fed[::-1]:
+        if islands.up[node] >= 0 and nodes[node].chain == _CERTAIN:
+            nodes[node].certain_kw += KW_PER_UNIT * islands.nodes[node].demand_mw
+            nodes[parent_of(islands, node)].certain_kw += nodes[node].certain_kw
     for line in islands.lines:
-        if len(fed) and state[line.edge] == CLOSED:
-            _count_outage(memory, fed, line.edge, line.section, ties)
+        if len(fed) and state[line.edge] == CLOSED and not memory.has_coupler[line.section]:
+            dark_kw[fed[0]] += _count_outage(memory, fed, line.edge, line.section, ties)
     for node in fed:
         if islands.up[node] >= 0:
             nodes[node].outages += nodes[parent_of(islands, node)].outages
@@ -187,18 +198,19 @@ def _add_up_dark_load(
 
 
 @inner
-def _count_outage(memory: _Memory, fed: Integers, line: int, index: int, ties: Integers) -> None:
+def _count_outage(memory: _Memory, fed: Integers, line: int, index: int, ties: Integers) -> float:
     """Count a line's outage for all that it darkens, but for the islands that may be restored.
 
     `index` is that of its section. A line that may be open counts only for what it feeds itself.
+    One closing restores only one of those islands, so it returns the certain load of the others.
     """
     islands = memory.islands
     section = islands.sections[index]
-    if memory.has_coupler[index]:
-        return
     top = top_of_outage(islands, section)
     counted_top = top if memory.chain_of_edge[line] == _CERTAIN else node_fed_by(islands, line)
     memory.nodes[counted_top].outages += 1
+    restorable_kw = 0.0
+    largest_kw = 0.0
     for opening in islands.openings[section.first : section.end]:
         island = node_fed_by(islands, opening.edge)
         if island < 0 or not is_in_subtree(islands, island, counted_top):
@@ -207,7 +219,10 @@ def _count_outage(memory: _Memory, fed: Integers, line: int, index: int, ties: I
             fed_island, _ = island_fed_by(islands, section, top, tie)
             if fed_island == island and _may_restore(memory, fed, index, top, tie):
                 memory.nodes[island].outages -= 1
+                restorable_kw += memory.nodes[island].certain_kw
+                largest_kw = max(largest_kw, memory.nodes[island].certain_kw)
                 break
+    return restorable_kw - largest_kw
 
 
 @inner

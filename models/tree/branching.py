@@ -156,6 +156,10 @@ class Splits:
         kept[state] = True
         return kept
 
+    def beside_arc(self, arc: int) -> int:
+        """Return the split between an arc, the first or last state of its chain, and the others."""
+        return arc if arc == self._starts[self._chain[arc]] else arc - 1
+
     def has_state(self, allowed: Flags, split: int) -> bool:
         """Say whether a split's chain has any allowed state."""
         chain = self._chain[split]

@@ -49,6 +49,7 @@ class OutageCaps:
     def __init__(self, proof: Proof) -> None:
         model = proof.model
         self._splits = proof.splits
+        self._edge_of_state = model.chains.edge_of_state
         self._is_arc = model.chains.edge_of_state < 0
         self._chain_of_state = model.chains.chain_of_state
         self._slacks: list[_Slack] = []
@@ -87,30 +88,32 @@ class OutageCaps:
                 allowed = allowed & (rises - multiplier * slack.left < headroom)
         return allowed
 
-    def are_broken_by(self, chosen: Integers) -> bool:
-        """Say whether the bounds rule out the configuration with this state of each chain."""
-        return any(slack.reduced_costs[chosen].sum() > slack.left for slack in self._slacks)
-
-    def split(self, allowed: Flags, chosen: Integers) -> int:
-        """Choose a split of a node whose relaxation has chosen states that the caps rule out.
+    def split(self, allowed: Flags, chosen: Integers) -> int | None:
+        """Choose a split of a node whose relaxation favours these states, or None if none is left.
 
         The junctions' supply comes first, since the bounds need it. Then comes the chain whose
-        chosen state takes most of a slack, or else the one that has most states.
+        chosen state takes most of a slack that the chosen states exceed, or else the longest.
+        The end at which an edge opens hardly matters, and comes last.
         """
-        halves = self._splits.halves(allowed)
-        chains = self._chain_of_state[halves]
-        open_arcs = np.flatnonzero(allowed & self._is_arc & np.isin(self._chain_of_state, chains))
+        splits = self._splits
+        is_undecided = np.isin(self._chain_of_state, splits.undecided(allowed))
+        open_arcs = np.flatnonzero(allowed & self._is_arc & is_undecided)
         if len(open_arcs):
             chosen_arcs = np.intersect1d(open_arcs, chosen)
-            arc = int(chosen_arcs[0] if len(chosen_arcs) else open_arcs[0])
-            # An arc is the first or the last state of its chain.
-            is_first = arc == 0 or self._chain_of_state[arc - 1] != self._chain_of_state[arc]
-            return arc if is_first else arc - 1
-        scores = np.bincount(self._chain_of_state[allowed]).astype(float)
+            return splits.beside_arc(int(chosen_arcs[0] if len(chosen_arcs) else open_arcs[0]))
+
+        states = np.flatnonzero(allowed)
+        is_last_of_edge = np.zeros_like(allowed)
+        is_last_of_edge[states] = np.diff(self._edge_of_state[states], append=-2) != 0
+        is_last_of_edge |= allowed & self._is_arc
+        if not len(splits.undecided(is_last_of_edge)):
+            return int(splits.halves(allowed)[0]) if is_undecided.any() else None
+        halves = splits.halves(is_last_of_edge)
+        scores = np.bincount(self._chain_of_state[is_last_of_edge]).astype(float)
         for slack in self._slacks:
             if slack.reduced_costs[chosen].sum() > slack.left:
                 scores = slack.reduced_costs[chosen]
-        return int(halves[scores[chains].argmax()])
+        return int(halves[scores[self._chain_of_state[halves]].argmax()])
 
 
 def _can_bound_n1(model: Model) -> bool:

@@ -9,6 +9,7 @@ relaxation gives each state a *weight*. A *split* divides one chain's states int
 node's *fork* says how an earlier proof split it. See "The tree" in docs/bound.md.
 """
 
+from hybrid_recon.engine.study.objective import MOVING_LIMITS
 import math
 from contextlib import suppress
 from functools import cached_property
@@ -187,29 +188,27 @@ class _Worker:
         if may_round:
             self.polish(self.chains.rounded(weights))
         self._fix_by_reduced_cost(node, bounds)
+        if self.caps and not self.proof.uses_zones:
+            return self._branch_by_caps(node, bounds, self.caps)
         splits, weight_before = self.splits.fractional(weights)
-        if self.caps and (children := self._branch_by_caps(node, bounds, self.caps)) is not None:
-            return children
         if not len(splits):
             return self._split_off(node, self.splits.chosen(weights))
         return self._branch(node, bounds, splits, weight_before)
 
-    def _branch_by_caps(self, node: Node, bounds: Bounds, caps: OutageCaps) -> list[Node] | None:
-        """Shrink or split a solved node by the caps on outages, or return None to leave it."""
+    def _branch_by_caps(self, node: Node, bounds: Bounds, caps: OutageCaps) -> list[Node]:
+        """Shrink a solved node by the caps on outages, and split it where they choose."""
         cutoff = self.proof.cutoff()
-        has_weight = bounds.weights >= WHOLE
-        reduced_costs = np.where(has_weight, 0.0, bounds.reduced_costs())
+        reduced_costs = np.maximum(bounds.reduced_costs(), 0.0)
         allowed = caps.within(cutoff - bounds.value, reduced_costs, node.allowed)
         if (allowed != node.allowed).any():
             self._close(cutoff)
             node.allowed = allowed
-            if (has_weight & ~allowed).any():
-                return [node] if self.splits.has_every_chain(allowed) else []
-        chosen = self.splits.chosen(bounds.weights)
-        is_whole = np.count_nonzero(has_weight) == len(chosen)
-        if not (is_whole or caps.are_broken_by(chosen)) or not len(self.splits.undecided(allowed)):
-            return None
+        if not self.splits.has_every_chain(allowed):
+            return []
+        chosen = self.splits.chosen(np.where(allowed, bounds.weights, -1))
         split = caps.split(allowed, chosen)
+        if split is None:
+            return self._split_off(node, chosen)
         return [node.child(self.splits.keep(allowed, split, side)) for side in range(2)]
 
     def _split_as_before(self, node: Node) -> list[Node]:
@@ -232,7 +231,7 @@ class _Worker:
     def _bound(self, node: Node) -> tuple[Bounds, Outcome]:
         """Bound a node by prices, or if they fail by the LP. Returns the last of the two to try."""
         if self.proof.uses_zones:
-            return self.by_zones, self.by_zones.bound(node)
+            return self.by_zones, self._bound_by_zones(node)
         bounds: Bounds
         outcome = Outcome.UNFINISHED
         if self._is_priced(node):
@@ -250,6 +249,15 @@ class _Worker:
             self.frontier.hold(node.bound)
         self._learn_pseudo_cost(node)
         return bounds, outcome
+
+    def _bound_by_zones(self, node: Node) -> Outcome:
+        """Bound a node by the protection zones. The LP may close it by a cap on another sum."""
+        outcome = self.by_zones.bound(node)
+        study = self.proof.model.study
+        other_caps = {*study.objective.caps} - study.caps_beside_the_flow - MOVING_LIMITS
+        if outcome is Outcome.SOLVED and other_caps and self.proof.uses_lp:
+            return Outcome.CUT_OFF if self.by_cuts.bound(node) is Outcome.CUT_OFF else outcome
+        return outcome
 
     def _is_held_open_by_a_cap(self) -> bool:
         """Say whether the prices have chosen a configuration that keeps the network's limits."""

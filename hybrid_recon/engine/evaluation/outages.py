@@ -56,7 +56,7 @@ class OutageStudy:
         self._stop = stop
         self._circuit = _with_couplers_as_edges(circuit)
         self._own_edges = self._circuit.edge_of_branch[circuit.branch_of_edge]
-        self._is_one_closing = _is_one_closing(self._circuit)
+        self._is_one_closing = closes_with_one_switch(self._circuit)
         self._islands = islands_of(self._circuit, fault_sections(self._circuit))
         self._case_count = len(circuit.cases) if circuit.cases else 1
         self._keeps_engines = not Study(circuit).has_many_cases
@@ -139,7 +139,7 @@ def after_an_outage(circuit: Circuit, case: int) -> Circuit:
     return circuit
 
 
-def _is_one_closing(circuit: Circuit) -> Flags:
+def closes_with_one_switch(circuit: Circuit) -> Flags:
     """Flag, by [edge, state], the open states from which one switch closes the edge."""
     is_one_closing = np.zeros(circuit.edges["allowed"].shape, dtype=bool)
     for edge in np.flatnonzero(can_close(circuit)).tolist():

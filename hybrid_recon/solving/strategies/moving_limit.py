@@ -4,8 +4,12 @@ The objective is w·M + R, where M is the maximum, w its weight, and R the rest:
 measures, which may be empty. A cap on M is the same as tighter limits at each bus or branch, and
 under those the usual proofs work. If R is at least r wherever M keeps the last cap, then a better
 plan has M < (best − r) / w. That is the next cap, until nothing keeps it.
+
+In a sum with other measures, an index of reliability by sections takes the place of the maximum,
+since the tree has a bound for a cap on it too.
 """
 
+from typing import cast
 import math
 from dataclasses import replace
 
@@ -32,9 +36,17 @@ _NARROWEST_RANGE_TO_BISECT = 4  # in gaps
 
 
 def minimises_a_maximum(study: Study, _: Settings) -> bool:
-    """Say whether the objective has a maximum that limits can express, and the rest a bound."""
-    has_maximum = bool(MOVING_LIMITS & set(study.objective.weighted))
-    return has_maximum and has_choice(study.circuit) and has_milp_bound(study)
+    """Say whether the objective has a measure that a cap can move down, and the rest a bound."""
+    return bool(_capped_in_turn(study)) and has_choice(study.circuit) and has_milp_bound(study)
+
+
+def _capped_in_turn(study: Study) -> Measure | None:
+    """Return the measure M of a study's objective, if it has one."""
+    maxima = [measure for measure in study.objective.weighted if measure in MOVING_LIMITS]
+    indices = [measure for measure in study.objective.weighted if measure in study.by_sections]
+    if maxima or study.minimises_by_sections:
+        return next(iter(maxima), None)
+    return next(iter(indices), None)
 
 
 class MovingLimit(Strategy):
@@ -43,7 +55,7 @@ class MovingLimit(Strategy):
     prover = "moving limit"
 
     def run(self) -> None:
-        (self._maximum,) = MOVING_LIMITS & set(self.study.objective.weighted)
+        self._maximum = cast(Measure, _capped_in_turn(self.study))
         self._rest = dict(self.study.objective.weights)
         self._weight = self._rest.pop(self._maximum)
         self._floor = self._maximum.at_sources(self.circuit)  # M is never below it.
