@@ -13,6 +13,7 @@ from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.evaluation.siting import NOWHERE, set_units, want
 from hybrid_recon.engine.flow.reading import Solved
 from hybrid_recon.engine.native.arrays import SwitchStates
+from hybrid_recon.engine.study.measures import N1_UNSERVED
 from hybrid_recon.engine.study.objective import as_front
 from hybrid_recon.engine.study.parsing import measures_of
 from hybrid_recon.errors import InputError, listed, require_number
@@ -183,7 +184,8 @@ class Problem:
         self.evaluate(open, place)
         state = self._search.circuit.state_with_open(open)
         solved = self._search.evaluator.solved(state)
-        return measures_of(solved) if solved else {}
+        with_n1 = N1_UNSERVED in self._search.evaluator.study.objective.measures
+        return measures_of(solved, with_n1=with_n1) if solved else {}
 
     def objectives(self, open: Ids) -> tuple[float, ...]:
         """Give a front's objectives, for one evaluation. If a limit breaks, each is the score."""

@@ -19,6 +19,7 @@ from .results.check import Check as Check
 from .results.flow import Flow as Flow
 from .results.front import Front as Front
 from .results.operations import OperationsCurve as OperationsCurve
+from .results.operations import RestorationCurve as RestorationCurve
 from .results.placement import Placement as Placement
 from .results.plan import Plan as Plan
 from .results.restoration import OutageTable as OutageTable

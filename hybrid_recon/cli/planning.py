@@ -21,6 +21,10 @@ _SOLVE_METHODS = (
 )
 _PLACE_METHODS = "hybrid, which proves its result; abc, annealing, genetic or random; or your own."
 _PARETO_METHODS = "nsaco or pesa2; exact, which proves the front; or your own."
+Outage = Annotated[
+    str | None,
+    Option(metavar="IDS", help="The failed branches; bus:ID for a busbar or a source."),
+]
 
 
 def _plan_and_write(
@@ -77,18 +81,18 @@ def place(
 
 
 @command(app, request.OPERATIONS_CURVE)
-def operations(network: NetworkName, options: Options) -> "api.OperationsCurve":
-    """Show loss against the number of switch operations."""
-    return api.operations_curve(network, **options)
+def operations(
+    network: NetworkName, options: Options, outage: Outage = None
+) -> "api.OperationsCurve":
+    """Show the loss, or the unserved load after an outage, against the number of operations."""
+    return api.operations_curve(network, outage, **options)
 
 
 @command(app, request.RESTORE_EACH)
 def restore(
     network: NetworkName,
     options: Options,
-    outage: Annotated[
-        str | None, Option(metavar="IDS", help="The failed branches; bus:ID for a source.")
-    ] = None,
+    outage: Outage = None,
     each_outage: Annotated[
         bool,
         Option("--each-outage", help="Study every single outage; the time limit is for each."),

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_recon.comparison.analysis import analyse
-from hybrid_recon.comparison.folder import Folder, opened_folder
+from hybrid_recon.comparison.folder import Folder, opened_folder, stored_digests
 from hybrid_recon.comparison.imports import imported_runs
 from hybrid_recon.comparison.results import Comparison
 from hybrid_recon.comparison.runs import PortableQuestion, Record, find_reference, run_once
 from hybrid_recon.comparison.stored.earlier_readings import earlier_digest
-from hybrid_recon.comparison.stored.identity import identity_of
+from hybrid_recon.comparison.stored.identity import identity_of, question_digest
 from hybrid_recon.comparison.stored.repeating import CampaignCommand
 from hybrid_recon.engine.study.measures import ENS
 from hybrid_recon.errors import InputError, listed, require_number
@@ -29,6 +29,8 @@ from hybrid_recon.instances.suites import read_suite
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.network import without_origin
 from hybrid_recon.network.placing import narrowed
+from hybrid_recon.network.protection import fails_by_sections
+from hybrid_recon.network.records import SERIES
 from hybrid_recon.request import COMPARE, DEFAULTS, Request, taking
 from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.question import question_of
@@ -108,6 +110,9 @@ def compare(
         raise InputError("there is no method to compare: give --methods or --import")
     if suite is None:
         questions = _questions(networks, request)
+        if out is not None and _was_begun_in_series(Path(out), questions, networks, request):
+            request = replace(request, reliability_model=SERIES)
+            questions = _questions(networks, request)
     else:
         questions = _questions_of_suite(suite, networks, request)
     if len(questions) * len(entrants) * runs > MOST_RUNS:
@@ -354,6 +359,25 @@ def _questions(sources: Source | Sequence[Source], request: Request) -> list[Por
         question = question._replace(earlier_digest=earlier_digest(question))
         questions.append(question._replace(network=without_origin(network)))
     return questions
+
+
+def _was_begun_in_series(
+    folder: Path,
+    questions: list[PortableQuestion],
+    sources: Source | Sequence[Source],
+    request: Request,
+) -> bool:
+    """Say whether a folder's campaign has the series model, though the command names no model.
+
+    That model was the only one when some were stored, and they go on under it.
+    """
+    if request.reliability_model or not any(fails_by_sections(one.network) for one in questions):
+        return False
+    stored = stored_digests(folder) - {question_digest(question) for question in questions}
+    if not stored:
+        return False
+    in_series = _questions(sources, replace(request, reliability_model=SERIES))
+    return any({question_digest(one), one.earlier_digest} & stored for one in in_series)
 
 
 def _questions_of_suite(

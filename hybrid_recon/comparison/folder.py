@@ -72,6 +72,16 @@ def opened_folder(
         yield Folder(path, identity, questions, proof)
 
 
+def stored_digests(path: Path) -> set[str]:
+    """Give the hashes of the networks of the campaign in a folder, or none if it has none."""
+    try:
+        return set(
+            json.loads(read_own_file(path / "manifest.json"))["settings"]["networks"].values()
+        )
+    except (InputError, OSError, ValueError, KeyError, TypeError, AttributeError):
+        return set()  # `opened_folder` says what is wrong with it.
+
+
 class Folder:
     """A campaign's folder, which this process has locked. `opened_folder` makes one."""
 

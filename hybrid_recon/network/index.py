@@ -13,6 +13,7 @@ from hybrid_recon.network.switches import (
     OPEN_BOTH,
     OPEN_FROM,
     OPEN_TO,
+    fitted_ends,
     is_parked,
     movable_ends,
     name_of_switch,
@@ -84,6 +85,16 @@ class Index:
     def _parked(self) -> list[int]:
         """The branches that are out of service, and so no open switch until they are unlocked."""
         return [number for number, branch in enumerate(self.branches) if is_parked(branch)]
+
+    def place_of(self, device: str) -> tuple[int, int]:
+        """Give the branch and the bits of a switch, or of a protective device that is no switch.
+
+        That goes by its branch's id, with ":from" or ":to" if a switch has that id already.
+        """
+        if device in self.switch:
+            return self.switch[device]
+        number = self.branch[device if device in self.branch else device.rpartition(":")[0]]
+        return number, OPEN_BOTH & ~fitted_ends(self.branches[number])
 
     def find_switch(self, text: str) -> str | None:
         """Find the id of the switch that is meant by an id, by "s7", or by a pair of buses."""
@@ -177,5 +188,5 @@ class Index:
 
     def name_of(self, switch: str) -> str | None:
         """Give the owner's name for the switch with this id, if it has one."""
-        number, _ = self.switch[switch]
+        number, _ = self.place_of(switch)
         return name_of_switch(self.branches[number], switch)

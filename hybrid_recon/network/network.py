@@ -177,8 +177,16 @@ def with_filled_cells(
 
 
 def as_stored(network: Network) -> Network:
-    """Empty again the cells that were filled in, as the release that wrote the table read them."""
-    branches = list(network.branches)
+    """Give a network as stored campaigns and certificates know it.
+
+    They have no data on protection, and the cells that were filled in are empty again.
+    """
+    branches = [
+        replace(branch, protected_end=None, reliability_model=None)
+        if branch.protected_end or branch.reliability_model
+        else branch
+        for branch in network.branches
+    ]
     for number, name in network._filled_cells:
         empty: dict[str, Any] = {name: None}
         branches[number] = replace(branches[number], **empty)

@@ -16,11 +16,13 @@ from hybrid_recon.network.network import Network, index_of, phases_of
 from hybrid_recon.network.records import SECTIONS, Branch
 from hybrid_recon.network.switches import (
     END_BITS,
+    OPEN_BOTH,
     OPEN_FROM,
     OPEN_TO,
     fitted_ends,
     is_own_switch,
     movable_ends,
+    state_of,
 )
 
 EndBits = NDArray[np.int8]  # by branch: a bit for each of its ends that is meant
@@ -49,29 +51,30 @@ def operable_ends(branch: Branch) -> int:
     return movable_ends(branch)
 
 
-def can_isolate(branch: Branch) -> bool:
-    """Tell whether a branch has a switch or a stated device that can open at a fault."""
-    return bool(operable_ends(branch) or branch.protected_end)
+def isolating_ends(network: Network) -> EndBits:
+    """Give the ends of each branch where a switch or a device can open it at a fault."""
+    operable = np.array([operable_ends(branch) for branch in network.branches], dtype=np.int8)
+    return operable | protected_ends(network)
 
 
 def protected_ends(network: Network) -> EndBits:
     """Give the ends of each branch that have a device.
 
     Beside those that are stated, a branch has one where it leaves a source, and a line where it
-    leaves the busbar of a source or of a transformer.
+    leaves a transformer's busbar.
     """
     index = index_of(network)
     branches = network.branches
     is_source = np.array([bus.kind == "source" for bus in network.buses])
-    is_busbar = _with_coupled_buses(index, is_source | _fed_by_transformers(network))
+    is_busbar = _busbars_of(network, _fed_by_transformers(network)) >= 0
     is_line = np.array([branch.kind == "line" for branch in branches], dtype=bool)
     protected = np.array([END_BITS[branch.protected_end] for branch in branches], dtype=np.int8)
-    for bit, buses in zip((OPEN_FROM, OPEN_TO), _end_buses(index, branches), strict=True):
+    for bit, buses in zip((OPEN_FROM, OPEN_TO), end_buses(index, branches), strict=True):
         protected[is_source[buses] | (is_line & is_busbar[buses])] |= bit
     return protected
 
 
-def _end_buses(index: Index, branches: Sequence[Branch]) -> NDArray[np.int64]:
+def end_buses(index: Index, branches: Sequence[Branch]) -> NDArray[np.int64]:
     """Give the rows of the buses of some branches, as an array [end, branch]."""
     from_buses = [index.bus[branch.from_bus] for branch in branches]
     to_buses = [index.bus[branch.to_bus] for branch in branches]
@@ -95,15 +98,42 @@ def _fed_by_transformers(network: Network) -> NDArray[np.bool_]:
     return is_busbar
 
 
-def _with_coupled_buses(index: Index, is_flagged: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Flag also the buses that closed couplers, which may not move, join to a flagged one."""
+def substation_busbars(network: Network) -> NDArray[np.int64]:
+    """Give each bus on the busbar of a source or a transformer that bus's row, and others -1."""
+    is_source = np.array([bus.kind == "source" for bus in network.buses])
+    return _busbars_of(network, is_source | _fed_by_transformers(network))
+
+
+def _busbars_of(network: Network, is_flagged: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """Give each bus the row of the first flagged bus on its busbar, or -1 if that has none.
+
+    Closed couplers that may not move join the buses of one busbar.
+    """
     couplers = [
         branch
-        for branch in index.branches
+        for branch in network.branches
         if branch.kind == "coupler" and branch.closed and not movable_ends(branch)
     ]
-    group = joined_groups(len(is_flagged), *_end_buses(index, couplers))
-    return np.isin(group, group[is_flagged])
+    group = joined_groups(len(network.buses), *end_buses(index_of(network), couplers))
+    rows = np.flatnonzero(is_flagged)[::-1]
+    busbar_of_group = np.full(len(network.buses), -1)
+    busbar_of_group[group[rows]] = rows
+    return busbar_of_group[group]
+
+
+def with_devices_open(branch: Branch, ends: int) -> Branch:
+    """Open a branch at these ends too, and let no plan move it.
+
+    A device that is no switch becomes one, so that the branch's state can say that it is open. A
+    branch that is its own switch opens at both ends.
+    """
+    state = OPEN_BOTH if is_own_switch(branch) else state_of(branch) | ends
+    if ends & ~fitted_ends(branch) & OPEN_FROM:
+        branch = replace(branch, from_switch=device_id(branch, OPEN_FROM))
+    elif ends & ~fitted_ends(branch) & OPEN_TO:
+        branch = replace(branch, to_switch=device_id(branch, OPEN_TO))
+    end = {OPEN_FROM: "from", OPEN_TO: "to"}.get(state, "both")
+    return replace(branch, closed=False, open_end=end, switchable=False, held=False)
 
 
 def device_id(branch: Branch, end: int) -> str:

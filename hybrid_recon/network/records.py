@@ -120,3 +120,8 @@ class OutageRules:
     switching_hours: float = 1.0  # until the load that does not wait for the repair is back
     emergency_loading_percent: float | None = None
     emergency_v_min_pu: float | None = None
+
+    @property
+    def has_emergency_limits(self) -> bool:
+        """Whether any limit after an outage is stated apart from the normal ones."""
+        return (self.emergency_loading_percent, self.emergency_v_min_pu) != (None, None)

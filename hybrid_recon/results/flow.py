@@ -24,7 +24,7 @@ from hybrid_recon.engine.flow.reading import ByCase, Reading, SingleOutages, Sol
 from hybrid_recon.engine.native import compile_clock
 from hybrid_recon.engine.native.arrays import Flags, Floats, SwitchStates
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
-from hybrid_recon.engine.study.measures import LOSS, measurable
+from hybrid_recon.engine.study.measures import LOSS, N1_UNSERVED, measurable
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.parsing import measures_of
 from hybrid_recon.engine.study.study import Study
@@ -41,6 +41,7 @@ from hybrid_recon.results.describing.description import (
 from hybrid_recon.results.describing.load_cases import other_rows
 from hybrid_recon.results.describing.stories import heaviest_row, in_row
 from hybrid_recon.results.question import ProfileRead, conditions_of, profile_read
+from hybrid_recon.results.reliability import load_point_rows, model_if_rated, single_outage_rows
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, known, plain
 from hybrid_recon.results.violations import Violation, violations_in
 
@@ -61,6 +62,7 @@ class FlowDetail:
     reading: Reading | None  # None if the flow diverges
     operations_before: int = 0  # that made the circuit's present state from the owner's
     by_case: ByCase | None = None
+    lists_outages: bool = False  # whether its user gets N-1, which takes many more power flows
 
     @property
     def operations(self) -> int:
@@ -144,7 +146,24 @@ class Flow(Result, Detailed[FlowDetail]):
     def measures(self) -> dict[str, float]:
         """Each measure that the network has the data for. Empty if the flow diverges."""
         solved = self._detail.solved
-        return measures_of(solved) if solved else {}
+        return measures_of(solved, with_n1=self._detail.lists_outages) if solved else {}
+
+    @property
+    def reliability_model(self) -> str | None:
+        """The model of `ens`, `saifi` and `saidi`, or None without failure rates."""
+        return model_if_rated(self._detail.circuit)
+
+    @cached_property
+    def load_points(self) -> list[Row]:
+        """A row of reliability for each bus with load or customers, if there are failure rates."""
+        solved = self._detail.solved
+        return load_point_rows(solved) if solved else []
+
+    @cached_property
+    def n1_outages(self) -> list[Row] | None:
+        """A row for each line whose outage cuts load off. None unless N-1 was worked out."""
+        solved = self._detail.solved
+        return single_outage_rows(solved) if solved and N1_UNSERVED.name in self.measures else None
 
     @cached_property
     def buses(self) -> list[Row]:
@@ -200,6 +219,9 @@ class Flow(Result, Detailed[FlowDetail]):
         return {
             **super().to_dict(),
             "measures": plain(self.measures),
+            "reliability_model": self.reliability_model,
+            "load_points": self.load_points,
+            "n1_outages": self.n1_outages,
             "buses": self.buses,
             "branches": self.branches,
         }
@@ -291,6 +313,16 @@ def _set_column(rows: list[Row], name: str, values: Floats) -> None:
     """Put one value into each row, as None where it is NaN."""
     for row, value in zip(rows, values.tolist(), strict=True):
         row[name] = known(value)
+
+
+def listing_outages(flow: Flow) -> Flow:
+    """Give the same flow, with N-1 among its measures and its outages listed."""
+    return replace(flow, _detail=replace(detail_of(flow), lists_outages=True))
+
+
+def as_asked(flow: Flow, objective: Objective) -> Flow:
+    """Give a flow with N-1 if an objective, or any of its caps, has that measure."""
+    return listing_outages(flow) if N1_UNSERVED in objective.measures else flow
 
 
 def circuit_of(flow: Flow) -> Circuit:

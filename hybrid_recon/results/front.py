@@ -19,7 +19,7 @@ from hybrid_recon.results.describing.description import (
     story_key_of_row,
 )
 from hybrid_recon.results.describing.stories import only_in, switching_marks, table_of_stories
-from hybrid_recon.results.flow import Flow, flow_of, flow_with_open
+from hybrid_recon.results.flow import Flow, as_asked, flow_of, flow_with_open
 from hybrid_recon.results.question import asked_of, profile_read
 from hybrid_recon.results.result import Detailed, Result, Row, detail_of, with_unit
 
@@ -62,6 +62,7 @@ class Front(Result, Detailed[Study]):
     objectives: tuple[str, ...] = USUAL_OBJECTIVES
     front: tuple[Point, ...]
     chosen: Point | None
+    reliability_model: str | None = None  # if the network has failure rates
     proven: bool  # whether this is the whole true front
     held: tuple[str, ...]
     evaluations: int
@@ -168,6 +169,7 @@ def story_of_option(circuit: Circuit, row_index: int, title: str, opened: tuple[
 
 def point_of(flow: Flow, objective: Objective | None = None) -> Point:
     """Make a point of a converged flow. Without an objective, it has only the measures."""
+    flow = as_asked(flow, objective) if objective else flow
     solved = detail_of(flow).solved
     values = objective.values(solved) if objective and solved else ()
     return Point(open=flow.open, objective_values=values, measures=flow.measures)

@@ -4,15 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.results.describing.description import Description, Plot, Story
+from hybrid_recon.errors import listed
+from hybrid_recon.results.describing.description import Description, Plot, Story, story_key_of_row
 from hybrid_recon.results.describing.stories import table_of_stories
 from hybrid_recon.results.front import story_of_option
+from hybrid_recon.results.plan import story_of_plan
 from hybrid_recon.results.question import ProfileRead, asked_of
+from hybrid_recon.results.restoration import Restoration
 from hybrid_recon.results.result import (
     Detailed,
     Result,
     Row,
     amount,
+    detail_of,
     paragraph,
     plain,
     without_columns,
@@ -30,6 +34,7 @@ class CappedPlan:
     operations: int | None = None
     open: tuple[str, ...] | None = None
     objective_value: float | None = None
+    unserved_kw: float | None = None  # after an outage
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -52,7 +57,7 @@ class OperationsCurve(Result, Detailed[Study | None]):
 
     def to_table(self) -> list[Row]:
         """Give a row for each cap."""
-        rows = plain(self.curve)
+        rows = without_columns(plain(self.curve), "unserved_kw")
         if self.objective == "loss":
             return without_columns(rows, "objective_value")  # It would repeat the loss.
         return rows
@@ -107,3 +112,62 @@ class OperationsCurve(Result, Detailed[Study | None]):
             if plan.open is not None:
                 title = f"At most {plan.max_operations} operations"
                 yield story_of_option(self._detail.circuit, row_index, title, plan.open)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class RestorationCurve(OperationsCurve):
+    """The result of `operations_curve` with an outage: the least unserved load under each cap."""
+
+    outage: tuple[str, ...]
+    _plans: tuple[Restoration, ...] = field(compare=False)  # by row of the curve
+
+    def to_table(self) -> list[Row]:
+        """Give a row for each cap, with what it switches and what its last operation restores."""
+        rows = []
+        last_kw = None
+        for capped, plan in zip(self.curve, self._plans, strict=True):
+            unserved_kw = capped.unserved_kw
+            has_both = last_kw is not None and unserved_kw is not None
+            rows.append(
+                {
+                    "max_operations": capped.max_operations,
+                    "status": capped.status,
+                    "unserved_kw": unserved_kw,
+                    "restores_kw": (last_kw or 0) - (unserved_kw or 0) if has_both else None,
+                    "operations": capped.operations,
+                    "to_close": list(plan.to_close) if capped.open is not None else None,
+                    "to_open": list(plan.to_open) if capped.open is not None else None,
+                }
+            )
+            last_kw = unserved_kw
+        return rows
+
+    def summary(self) -> str:
+        """Give the unserved load after the fewest operations, the most useful one, and the most."""
+        subject = f"{self.network} without {listed(self.outage)}:"
+        rows = [row for row in self.to_table() if row["unserved_kw"] is not None]
+        if not rows:
+            return f"{subject} no plan within the limits was found."
+        largest_gain = max(rows, key=lambda row: row["restores_kw"] or 0)
+        named = {row["operations"]: row["unserved_kw"] for row in (rows[0], largest_gain, rows[-1])}
+        clauses = [f"{kw:.1f} kW with {count} operations" for count, kw in named.items()]
+        doubt = "" if all(row["status"] == "optimal" for row in rows) else "Not all are proven."
+        return paragraph(subject, f"the unserved load is {', and '.join(clauses)}.", doubt)
+
+    def _describe(self) -> Description:
+        """Say what the report shows."""
+        return Description(
+            network=self.network,
+            profile=self.profile,
+            asked=asked_of(self.network, detail_of(self._plans[-1]).study),
+            tables=[table_of_stories("Unserved load under each cap", self.to_table())],
+            stories=self._stories,
+            plots=[Plot("What operations restore", "operations", self)],
+        )
+
+    def _stories(self) -> Iterator[Story]:
+        """Yield the map of each cap's restoration, that of the highest cap first."""
+        for row_index, plan in reversed(list(enumerate(self._plans))):
+            title = f"At most {self.curve[row_index].max_operations} operations"
+            row = self.profile.heaviest_row if self.profile else None
+            yield story_of_plan(plan, story_key_of_row(row_index), title, row)

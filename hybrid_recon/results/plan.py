@@ -72,6 +72,8 @@ class Step:
     is_failed: bool = False  # It opens a failed branch or source, and counts as no operation.
     purpose: str = "transfer"  # or "isolate", "restore" or "shed"
     unserved_kw: float | None = None  # the load that has no supply after it
+    recloses: tuple[str, ...] = ()  # the tripped devices that close again once it is done
+    parallels: tuple[str, ...] = ()  # the busbars of the two substations that it joins
 
     @property
     def disconnects_a_source(self) -> bool:
@@ -185,6 +187,10 @@ class Plan(Result, Detailed[PlanDetail]):
     max_loading_percent: float | None
     max_unbalance_percent: float | None  # of a three-phase feeder
     measures: dict[str, float] = field(default_factory=dict, compare=False)
+    reliability_model: str | None = None  # if the network has failure rates
+    # If N-1 was asked for, a row for each line whose outage cuts load off.
+    n1_outages: list[Row] | None = field(default=None, compare=False)
+    initial_n1_outages: list[Row] | None = field(default=None, compare=False)
     engine: Confirmation | None  # by the program that the network's file comes from
 
     violations: tuple[Violation, ...]
@@ -199,7 +205,12 @@ class Plan(Result, Detailed[PlanDetail]):
     warnings: tuple[str, ...]
     _detail: PlanDetail | Deferred[PlanDetail] = field(compare=False)
 
-    _JSON_PROPERTIES = ("lower_bound_kw", "cost", "lower_bound_cost")
+    _JSON_PROPERTIES = ("lower_bound_kw", "cost", "lower_bound_cost", "load_points")
+
+    @property
+    def load_points(self) -> list[Row]:
+        """A row of reliability for each bus with load or customers, after switching."""
+        return self.flow.load_points if self.reliability_model else []
 
     @property
     def lower_bound_kw(self) -> float | None:
@@ -258,6 +269,7 @@ class Plan(Result, Detailed[PlanDetail]):
                 self._interruption(),
                 self._effect_on_objective(),
                 self._effect_on_loss(),
+                self._effect_on_security(),
                 self._certainty(),
                 saving_by_switching_every_row(
                     self.switching_every_row_saves_kwh, self.energy_loss_kwh
@@ -336,6 +348,18 @@ class Plan(Result, Detailed[PlanDetail]):
         if load_before != load_after:
             text += f", and the load served from {load_before} to {load_after} kW"
         return f"{text}."
+
+    def _effect_on_security(self) -> str:
+        """Say how many lines' outages leave load dark, if N-1 was asked for."""
+        if self.n1_outages is None:
+            return ""
+        count = sum(row["unserved_kw"] > 0 for row in self.n1_outages)
+        text = f"One closing leaves load dark after {count} of the lines' outages"
+        if self.initial_n1_outages is None or not self._changes_anything:
+            return f"{text}."
+        return (
+            f"{text}, against {sum(row['unserved_kw'] > 0 for row in self.initial_n1_outages)} now."
+        )
 
     def _certainty(self) -> str:
         """Say how close to the optimum the plan is proven to be."""

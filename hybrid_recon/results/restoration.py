@@ -29,7 +29,7 @@ from hybrid_recon.results.describing.description import (
 )
 from hybrid_recon.results.describing.steps import step_rows
 from hybrid_recon.results.describing.stories import table_of_stories
-from hybrid_recon.results.flow import Flow, circuit_of
+from hybrid_recon.results.flow import Flow, circuit_of, loss_name
 from hybrid_recon.results.plan import Plan, held_advice, story_of_plan
 from hybrid_recon.results.question import asked_of
 from hybrid_recon.results.result import FEASIBLE, Result, Row, detail_of, paragraph
@@ -43,6 +43,7 @@ _FIGURE_OF_LEVEL = {"served_load": "unserved load", "operations": "operations", 
 _DARK_BUSES = "Buses without supply"
 _OUTAGE_FIGURES = (
     "unserved_kw",
+    "tripped",
     "disconnected_kw",
     "interrupted_kw",
     "operations",
@@ -60,7 +61,10 @@ class Restoration(Plan):
     outage: tuple[str, ...]
     failed_sources: tuple[str, ...] = ()
     failed_branches: tuple[str, ...] = ()
+    failed_buses: tuple[str, ...] = ()  # the busbars that the outage names
     faulted_buses: tuple[str, ...] = ()  # that no switch can part from the fault
+    tripped: tuple[str, ...] = ()  # the protective devices that open at the fault
+    tripped_kw: float = 0.0  # the load that has no supply then, until the fault is isolated
     unserved_kw: float | None  # None without a plan
     unserved_buses: tuple[str, ...]
     # The share of the unserved load that had supply after the isolation.
@@ -71,9 +75,9 @@ class Restoration(Plan):
         """Switch the network, and cut the fault out so that no later plan closes onto it.
 
         A failed branch is locked, and a failed source becomes a plain busbar. Buses in the fault's
-        zone, or without any path to a source, go out of service.
+        section, or without any path to a source, go out of service.
         """
-        network = super()._carried_out(network)
+        network = _with_open(network, self.open)
         branches = [
             locked(branch, OPEN_BOTH) if branch.id in self.failed_branches else branch
             for branch in network.branches
@@ -96,9 +100,16 @@ class Restoration(Plan):
             f"{subject}: {self._action()}.",
             self._supply(),
             self._interruption(),
-            f"The loss is {self.loss_kw:.3f} kW.",
+            self._trip(),
+            f"The {loss_name(self.profile)} is {self.loss_kw:.3f} kW.",
             f"Proven: {', '.join(proven) or 'nothing yet'}.",
         )
+
+    def _trip(self) -> str:
+        """Say what the protection has done before the plan begins, if anything."""
+        if not self.tripped:
+            return ""
+        return f"At the fault, {listed(self.tripped)} trips, and {self.tripped_kw:.1f} kW is dark."
 
     def _action(self) -> str:
         """Say what to switch, or why nothing is switched."""
@@ -128,6 +139,8 @@ class Restoration(Plan):
         """List the load served before and after, and the load that stays unserved."""
         return [
             *super()._supply_figures(),
+            KeyFigure("tripped", listed(self.tripped) if self.tripped else None),
+            KeyFigure("dark after the trip", self.tripped_kw or None, ".1f", "kW"),
             KeyFigure("unserved load", self.unserved_kw, ".1f", "kW"),
             KeyFigure("of that, switched off", self.disconnected_kw or None, ".1f", "kW"),
             KeyFigure("unproven", _unproven_figures(self) if self.status in FEASIBLE else None),
@@ -139,7 +152,7 @@ class Restoration(Plan):
 
     @property
     def _failed(self) -> Failed:
-        return Failed(self.failed_branches, self.failed_sources)
+        return Failed(self.failed_branches, (*self.failed_sources, *self.failed_buses))
 
     def _outcome_tables(self) -> list[ResultTable]:
         """Tabulate the buses that stay without supply."""
@@ -279,7 +292,7 @@ def _name_of_outage(plan: Restoration, index: Index) -> str | None:
     """Give the owner's name for the one branch or source that has failed, if it has one."""
     if plan.failed_branches:
         return index.branches[index.branch[plan.failed_branches[0]]].name
-    return index.buses[index.bus[plan.failed_sources[0]]].name
+    return index.buses[index.bus[(*plan.failed_sources, *plan.failed_buses)[0]]].name
 
 
 def _steps_tables(plans: Sequence[Restoration], index: Index) -> list[ResultTable]:
@@ -336,3 +349,14 @@ def _switched_off(plan: Restoration, index: Index) -> set[str]:
 def _out_of_service(network: Network, bus_ids: set[str]) -> Network:
     buses = [replace(bus, in_service=False) if bus.id in bus_ids else bus for bus in network.buses]
     return unchecked_copy(network, buses=buses)
+
+
+def _with_open(network: Network, opened: Sequence[str]) -> Network:
+    """Open just these switches. For a device that is no switch, its whole branch is taken out."""
+    index = index_of(network)
+    network = network.with_open([name for name in opened if name in index.switch])
+    branches = list(network.branches)
+    for row in {index.place_of(name)[0] for name in opened if name not in index.switch}:
+        without_switches = replace(branches[row], from_switch=None, to_switch=None, locked_end=None)
+        branches[row] = replace(without_switches, closed=False, open_end="both", switchable=False)
+    return unchecked_copy(network, branches=branches)

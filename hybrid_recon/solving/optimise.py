@@ -101,7 +101,7 @@ STRATEGIES = (
         "a restoration",
         Restoring,
         needs=(Feature.LEVELS,),
-        takes=(Feature.THREE_PHASES,),
+        takes=(Feature.THREE_PHASES, Feature.LOAD_CASES),
     ),
     StrategyRow(
         "more than 24 load cases",

@@ -3,13 +3,16 @@
 from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import with_cases
+from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.index import Ids
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, outage_rules_of
 from hybrid_recon.network.placing import Unit, read_units, with_units
 from hybrid_recon.request import FLOW, Request, taking
-from hybrid_recon.results.flow import Flow, flow_of
+from hybrid_recon.results.flow import Flow, flow_of, listing_outages
 from hybrid_recon.tasks.read import Source, circuit_for
+
+_MOST_BUSES_FOR_N1 = 2000  # times the load cases. Beyond, it takes an emergency limit to ask.
 
 
 @taking(FLOW)
@@ -20,7 +23,10 @@ def power_flow(network: Source, open: Ids | None = None, *, request: Request) ->
     With a `profile`, it is solved in every row.
     """
     circuit = circuit_for(network, request)
-    return flow_with(circuit, open, read_units(circuit.network, request.place))
+    flow = flow_with(circuit, open, read_units(circuit.network, request.place))
+    has_emergency_limits = outage_rules_of(circuit.network).has_emergency_limits
+    is_quick = len(circuit.buses) * Study(circuit).case_count <= _MOST_BUSES_FOR_N1
+    return listing_outages(flow) if is_quick or has_emergency_limits else flow
 
 
 def flow_with(circuit: Circuit, open: Ids | None, units: tuple[Unit, ...] = ()) -> Flow:

@@ -10,11 +10,14 @@ from hybrid_recon.engine.circuit.topology import nearest_radial_state, operation
 from hybrid_recon.engine.evaluation.progress import Progress, allowance, gap_percent
 from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.errors import InputError
+from hybrid_recon.network.index import Ids
 from hybrid_recon.request import OPERATIONS_CURVE, Request, taking
 from hybrid_recon.results.flow import flow_of, value_of
 from hybrid_recon.results.operations import CappedPlan, OperationsCurve
 from hybrid_recon.results.result import FEASIBLE, detail_of
 from hybrid_recon.solving.answers.planning import held_ids, held_warnings
+from hybrid_recon.solving.answers.restoration_curve import restoration_curve
 from hybrid_recon.solving.checking.audit import Audit, audit
 from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.preparing.objectives import objective_of
@@ -22,11 +25,24 @@ from hybrid_recon.solving.running.settings import Settings, settings_of
 from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.strategy import Memory, Start
 from hybrid_recon.tasks.read import Source, circuit_for
+from hybrid_recon.tasks.restore import isolable, outages_of
 
 
 @taking(OPERATIONS_CURVE)
-def operations_curve(network: Source, *, request: Request) -> OperationsCurve:
-    """Find the least `objective` for each number of operations, up to what the optimum needs."""
+def operations_curve(
+    network: Source, outage: Ids | None = None, *, request: Request
+) -> OperationsCurve:
+    """Find the least `objective` for each number of operations, up to what the optimum needs.
+
+    After an `outage`, as `restore` takes it, find the least unserved load instead.
+    """
+    if outage is not None:
+        if request.objective != "loss" or request.cap:
+            raise InputError("after an --outage, the unserved load is minimised, under no --cap")
+        outages = outages_of(network, request, settings_of(request))
+        return restoration_curve(outages, isolable(outages, outage))
+    if request.shed_supplied:
+        raise InputError("--shed-supplied needs --outage")
     circuit = circuit_for(network, request)
     study = Study(circuit, objective_of(circuit, request))
     solver = _CapByCap(study, settings_of(request))

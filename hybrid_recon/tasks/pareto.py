@@ -20,6 +20,7 @@ from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.heuristics.variants import read_variant
 from hybrid_recon.request import PARETO, Request, taking
 from hybrid_recon.results.front import USUAL_OBJECTIVES, Front, Point, point_of
+from hybrid_recon.results.reliability import model_if_rated
 from hybrid_recon.solving.answers.fronts import true_front
 from hybrid_recon.solving.answers.planning import held_ids, held_warnings
 from hybrid_recon.solving.checking.audit import audit_front, warnings_of
@@ -71,6 +72,7 @@ def find_front(study: Study, settings: Settings) -> Front:
         method="exact" if is_exact else settings.label,
         objectives=(study.objective.name, *further_objectives),
         front=points,
+        reliability_model=model_if_rated(study.circuit),
         chosen=min(points, key=lambda point: point.voltage_index, default=None),
         proven=is_complete and not progress.withheld,
         evaluations=clock.evaluations,

@@ -10,7 +10,6 @@ Each node's load then counts once for each line whose outage surely leaves it da
 out in two *extreme* configurations, with all middles fed from the left, and all from the right.
 """
 
-from hybrid_recon.engine.evaluation.outages import closes_with_one_switch
 from typing import Annotated, cast
 
 import numpy as np
@@ -28,6 +27,7 @@ from hybrid_recon.engine.evaluation.islands import (
     take_tree,
     top_of_outage,
 )
+from hybrid_recon.engine.evaluation.outages import closes_with_one_switch
 from hybrid_recon.engine.native.arrays import (
     Array,
     Flags,

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import heaviest_circuit
 from hybrid_recon.engine.circuit.topology import can_close
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE, refresh
@@ -167,7 +168,8 @@ class SupplySearch:
         """Set up the memory for one search, under the limits and caps of the evaluator's study."""
         self._evaluator = evaluator
         self._work = 0.0
-        circuit = evaluator.study.within_caps()
+        # Any load case drops only hopeless paths. The evaluator judges whole forests in all.
+        circuit = heaviest_circuit(evaluator.study.within_caps())
         grouped = self._grouped if circuit is self._circuit else group_network(circuit)
         refresh(evaluator.engine)
         self._memory = path_memory(circuit, grouped, evaluator.engine.stop, _MOST_PATHS)

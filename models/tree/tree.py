@@ -9,7 +9,6 @@ relaxation gives each state a *weight*. A *split* divides one chain's states int
 node's *fork* says how an earlier proof split it. See "The tree" in docs/bound.md.
 """
 
-from hybrid_recon.engine.study.objective import MOVING_LIMITS
 import math
 from contextlib import suppress
 from functools import cached_property
@@ -20,6 +19,7 @@ import numpy as np
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.native.arrays import Flags, Floats, Integers
+from hybrid_recon.engine.study.objective import MOVING_LIMITS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.model import Stopped
 from hybrid_recon.models.lp.highs import Outcome

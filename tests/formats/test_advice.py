@@ -123,7 +123,9 @@ def test_imported_runs(line, losses_kw, run_case, tmp_path):
 
 
 def test_failure_rates_and_repair_times_under_their_usual_headers(run_case):
-    front = run_case("studies", "pareto repair_time.csv --base-kv 11 --method exact")["front"]
+    front = run_case(
+        "studies", "pareto repair_time.csv --base-kv 11 --method exact --reliability-model series"
+    )["front"]
     assert [(p["open"], p["ens_mwh"]) for p in front] == [
         (["3"], approx(2.46)),
         (["4"], approx(2.1)),

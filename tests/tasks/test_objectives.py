@@ -198,5 +198,7 @@ def test_customers_are_read_and_written(write, tmp_path):
         "branch,from_bus,to_bus,r_ohm,x_ohm,closed,failures_per_year\n1,s,a,1,1,1,0.2\n2,a,b,1,1,1,0.4\n",
     )
     hr.write_network(hr.read_network(tmp_path / "grid"), tmp_path / "copy.xlsx")
-    data = json.loads(json.dumps(hr.power_flow(tmp_path / "copy.xlsx").to_dict()))
+    data = json.loads(
+        json.dumps(hr.power_flow(tmp_path / "copy.xlsx", reliability_model="series").to_dict())
+    )
     assert data["measures"]["saifi"] == pytest.approx((0.2 + 3 * 0.6) / 4)

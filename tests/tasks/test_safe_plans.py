@@ -154,14 +154,15 @@ def two_substations(*, tied=True, first_is_switch=True):
     return hr.Network(buses, lines + [hr.Branch("T", "x", "y", 1, 1, closed=False)] * tied)
 
 
-def test_a_source_that_would_feed_the_fault_is_disconnected_first(tmp_path):
+def test_a_line_without_a_switch_is_cut_off_by_the_breaker_at_its_source(tmp_path):
     plan = hr.restore(two_substations(first_is_switch=False), "L1")
     assert [(step.action, step.switch) for step in plan.steps] == [
-        ("open", "bus:A"),
+        ("open", "L1"),
         ("open", "S"),
         ("close", "T"),
     ]
-    assert (plan.status, plan.failed_sources, plan.unserved_kw) == ("optimal", ("A",), 100)
+    assert (plan.status, plan.tripped, plan.unserved_kw) == ("optimal", ("L1",), 100)
+    assert not plan.switched().branches[0].closed
     hr.write_network(plan.switched(), tmp_path / "after")
     assert hr.power_flow(tmp_path / "after").loss_kw == pytest.approx(plan.loss_kw)
 

@@ -52,9 +52,10 @@ def _load(rng, name):
 def _branch(rng, number, pair, closed):
     ends = [f"b{end}" for end in rng.permutation(pair)]
     rates = {"failures_per_year": rng.uniform(0.1, 1), "repair_hours": rng.uniform(1, 4)}
+    rates["reliability_model"] = "series"
     if rng.random() < 0.2:
         switchable = not closed or rng.random() < 0.3
-        rates = rates if rng.random() < 0.5 else {}
+        rates = rates if rng.random() < 0.5 else {"reliability_model": "series"}
         return Branch(
             f"k{number}", *ends, 0.0, 0.0, closed, switchable=switchable, kind="coupler", **rates
         )

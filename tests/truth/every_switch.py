@@ -151,8 +151,14 @@ def iterate(buses, inverse):
 def after_outage(network, name):
     """Every state that cuts the fault off, the switches open at first, and the buses still fed."""
 
-    def can_part(branch, end):
+    sources = {bus.id for bus in network.buses if bus.kind == "source"}
+
+    def has_switch(branch, end):
         return is_free(branch, end) or switch_at(branch, end) in open_now(network)
+
+    def can_part(branch, end):
+        """A branch has a breaker where it leaves a source."""
+        return has_switch(branch, end) or getattr(branch, f"{end}_bus") in sources
 
     failed = next(branch for branch in network.branches if branch.id == name)
     zone = {getattr(failed, f"{end}_bus") for end in ENDS if not can_part(failed, end)}
@@ -161,7 +167,12 @@ def after_outage(network, name):
         zone |= {
             bus for b in rigid if zone & {b.from_bus, b.to_bus} for bus in (b.from_bus, b.to_bus)
         }
-    rest = [branch for branch in network.branches if branch is not failed]
+    tripped = [
+        b
+        for b in network.branches
+        if zone & {b.from_bus, b.to_bus} and not any(has_switch(b, end) for end in ENDS)
+    ]
+    rest = [branch for branch in network.branches if branch is not failed and branch not in tripped]
     remains = Records(
         [replace(b, in_service=b.in_service and b.id not in zone) for b in network.buses], rest
     )

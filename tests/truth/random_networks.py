@@ -55,6 +55,7 @@ def _branch(rng, number, pair, closed, plant):
         *(f"e{number}", *ends, r_ohm, x_ohm, closed),
         switchable=rng.random() > 0.12,
         length_km=rng.uniform(0.2, 3),
+        reliability_model="series",
         failures_per_year=rng.uniform(0, 1),
         repair_hours=rng.uniform(1, 4),
     )

@@ -138,6 +138,7 @@ def test_a_symmetric_feeder_measures_as_its_balanced_twin(name, write):
         replace(
             hr.Branch(line, one, other, 0.4 * km, 0.3 * km, line != "3"),
             length_km=km,
+            reliability_model="series",
             failures_per_year=failures,
             repair_hours=hours,
         )
@@ -250,7 +251,13 @@ def test_supply_paths_lose_none_of_many_close_configurations(seed):
     rng, grid = np.random.default_rng(seed), hr.read_network("baran33", v_min=0.85)
     grid = grid.with_loads({bus.id: rng.uniform(0, 2.2) for bus in grid.buses})
     branches = [
-        replace(b, max_a=rng.uniform(350, 600), failures_per_year=rng.random(), repair_hours=2)
+        replace(
+            b,
+            max_a=rng.uniform(350, 600),
+            failures_per_year=rng.random(),
+            repair_hours=2,
+            reliability_model="series",
+        )
         for b in grid.branches
     ]
     kind = ("none", "large", "small", "capacitors")[seed % 4]

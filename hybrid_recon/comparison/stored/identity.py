@@ -12,7 +12,7 @@ import json
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, astuple, fields, replace
 from operator import attrgetter
 from typing import Any
 
@@ -22,15 +22,18 @@ from hybrid_recon.comparison.runs import PortableQuestion
 from hybrid_recon.comparison.stored.fingerprint import dependencies
 from hybrid_recon.engine.circuit.load_cases import LoadCases
 from hybrid_recon.engine.native.arrays import Array
-from hybrid_recon.engine.study.measures import AMP_KM, ENS, KM, OPERATIONS, SAIDI, SAIFI, TRANSIT
+from hybrid_recon.engine.study.measures import AMP_KM, KM, N1_UNSERVED, OPERATIONS, TRANSIT
+from hybrid_recon.engine.study.measures.reliability import RELIABILITY
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.network.network import (
     Network,
     as_stored,
     branches_under_limits,
+    outage_rules_of,
     phases_of,
     unchecked_copy,
 )
+from hybrid_recon.network.protection import fails_by_sections, protected_ends, reliability_model_of
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
 from hybrid_recon.results.result import plain
@@ -143,16 +146,22 @@ def question_digest(question: PortableQuestion) -> str:
     """Hash a question's network and load cases.
 
     The first releases did not read a script's fault rates, so those count only where they are used.
+    Nor did they know protective devices, which count only for N-1 and reliability by sections.
     """
     network = question.network
-    uses_fault_rates = not {ENS, SAIFI, SAIDI}.isdisjoint(question.objective.measures)
-    if phases_of(network) and not uses_fault_rates:
+    measures = question.objective.measures
+    if phases_of(network) and RELIABILITY.isdisjoint(measures):
         branches = [
             replace(branch, failures_per_year=None, repair_hours=None)
             for branch in network.branches
         ]
         network = unchecked_copy(network, branches=branches)
-    return digest(network, question.cases)
+    of_records = digest(network, question.cases)
+    if not (fails_by_sections(network) or N1_UNSERVED in measures):
+        return of_records
+    devices = protected_ends(network).tobytes()
+    rules = (reliability_model_of(network), astuple(outage_rules_of(network)))
+    return hashlib.sha256(of_records.encode() + devices + repr(rules).encode()).hexdigest()
 
 
 def digest(network: Network, cases: LoadCases | None = None) -> str:

@@ -129,6 +129,7 @@ def _sums_over_vital_sections(circuit: Circuit, value_by_branch: Floats) -> Floa
 
     sections = fault_sections(circuit)
     graph = nx.DiGraph()
+    graph.add_node(_SOURCES)  # After an outage there may be no source.
     source_sections = sections.of_node[circuit.nodes["is_source"]]
     graph.add_edges_from((_SOURCES, section) for section in source_sections.tolist())
     branches, _ = np.nonzero(sections.is_passable)

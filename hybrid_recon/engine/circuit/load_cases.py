@@ -4,6 +4,7 @@ A profile has a value in each row and column. Each column adds a fixed amount of
 or set voltage at each bus for one unit of its value. The column `CONSTANT` is 1 in every row.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -26,6 +27,7 @@ from hybrid_recon.network.profile import CONSTANT, GENERATION, LOAD, PHASE_LOADS
 
 FEW_CASES = 24  # So many are searched and proven as they are. More are gathered in clusters.
 MEAN = -1  # in place of a row, for a load case that is the mean of several
+_CASES_IN_A_BATCH = 256
 _DIRECTIONS = 32  # onto which the branches' flows are projected, for P and again for Q
 
 
@@ -220,6 +222,7 @@ def circuit_in(circuit: Circuit, case: int) -> Circuit:
         phase_loads=None if by_phase is None else by_phase.T @ values,
         peak_loads=_peak_loads(circuit) if cases.rows[case] == MEAN else None,
     )
+    in_case.nodes["worth_kw"] = circuit.nodes["worth_kw"]  # A bus is dark in all rows or in none.
     held = held_buses(circuit)
     in_case.nodes["v_set"][circuit.node_of_bus[held]] = buses["v_set"][held]
     if cases.limits:
@@ -256,6 +259,47 @@ def each_circuit(circuit: Circuit) -> list[tuple[float, Circuit]]:
         return [(1.0, circuit)]
     shares = circuit.cases.shares.tolist()
     return [(share, circuit_in(circuit, case)) for case, share in enumerate(shares)]
+
+
+def with_some_cases(circuit: Circuit, kept: list[int]) -> Circuit:
+    """Give the circuit with only these of its load cases, each for an equal time."""
+    cases = cases_of(circuit)
+    limits = cases.limits and cases.limits._replace(of_case=cases.limits.of_case[kept])
+    some = replace(
+        cases,
+        values=cases.values[kept],
+        hours=np.ones(len(kept)),
+        rows=cases.rows[kept],
+        of_row=np.arange(len(kept)),
+        points=cases.points[kept],
+        limits=limits,
+    )
+    return replace(circuit, cases=some)
+
+
+def _loads_kw(circuit: Circuit) -> Iterator[tuple[Floats, FloatRows]]:
+    """Yield some load cases' shares of the time, and their loads [load case, bus], until all are.
+
+    A bus that gives power back has a load of 0.
+    """
+    cases = circuit.cases
+    if cases is None:
+        yield np.ones(1), np.array([[max(bus.p_kw, 0.0) for bus in circuit.network.buses]])
+        return
+    per_unit_value = cases.profile.per_unit_value[LOAD].real
+    for first in range(0, len(cases), _CASES_IN_A_BATCH):
+        batch = slice(first, first + _CASES_IN_A_BATCH)
+        yield cases.shares[batch], np.maximum(cases.values[batch] @ per_unit_value, 0.0)
+
+
+def mean_loads_kw(circuit: Circuit) -> Floats:
+    """Give each bus's load, or under a profile its mean over time."""
+    return np.sum([shares @ loads_kw for shares, loads_kw in _loads_kw(circuit)], axis=0)
+
+
+def highest_loads_kw(circuit: Circuit) -> Floats:
+    """Give each bus's load, or under a profile its highest in any row."""
+    return np.max([loads_kw.max(axis=0) for _, loads_kw in _loads_kw(circuit)], axis=0)
 
 
 def heaviest_circuit(circuit: Circuit) -> Circuit:

@@ -12,7 +12,7 @@ from hybrid_recon.engine.native.arrays import Flags, Integers, SwitchStates
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network
-from hybrid_recon.network.protection import can_isolate
+from hybrid_recon.network.protection import isolating_ends
 from hybrid_recon.network.records import Branch
 from hybrid_recon.network.switches import CLOSED, OPEN_BOTH, movable_ends
 
@@ -60,7 +60,7 @@ def couplers_to_merge(
         | _hides_a_limit(buses, node_of_bus)[node_of_bus[from_bus]]
     )
     if isolates:
-        needs_an_edge |= np.array(list(map(can_isolate, network.branches)))
+        needs_an_edge |= isolating_ends(network) != 0
     for coupler in np.flatnonzero(can_merge & needs_an_edge).tolist():
         can_merge[coupler] = _is_on_a_fixed_loop(coupler, fixed, sections, buses)
     return can_merge

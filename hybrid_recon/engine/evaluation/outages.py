@@ -34,7 +34,7 @@ from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import COLLAPSE_PU, KW_PER_UNIT, Engine, record
 from hybrid_recon.engine.study.study import ShedLoad, Study
 from hybrid_recon.network.network import outage_rules_of
-from hybrid_recon.network.protection import can_isolate
+from hybrid_recon.network.protection import isolating_ends
 from hybrid_recon.network.switches import CLOSED, switches_of
 
 _NO_TIE = -1
@@ -114,8 +114,7 @@ class OutageStudy:
 
 def _with_couplers_as_edges(circuit: Circuit) -> Circuit:
     """Give the circuit with an edge for each coupler that can open to isolate a fault."""
-    couplers = [circuit.network.branches[number] for number in circuit.merged_couplers]
-    if not any(map(can_isolate, couplers)):
+    if not isolating_ends(circuit.network)[circuit.merged_couplers].any():
         return circuit
     parted = with_buses(build_circuit(circuit.network, Rules(isolates=True)), circuit.buses)
     # If the circuit is that of one load case, its nodes have that one's voltages and limits.

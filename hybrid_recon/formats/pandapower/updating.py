@@ -18,7 +18,7 @@ from hybrid_recon.network.switches import is_own_switch, state_of, switches_of
 KvaByBus = NDArray[np.complex128]  # in the order of the network's buses
 
 _OPERATING_POINT = ("p_kw", "q_kvar", "gen_kw", "gen_kvar", "v_set_pu", "in_service", "kind")
-_MAY_CHANGE = KEEPABLE | {*_OPERATING_POINT, "closed", "open_end"}
+_MAY_CHANGE = KEEPABLE | {*_OPERATING_POINT, "closed", "open_end", "from_switch", "to_switch"}
 _NEGLIGIBLE_KVA = 1e-7
 
 
@@ -34,9 +34,20 @@ def own_net(network: Network) -> Original | None:
         if bus.kind not in (as_read.kind, "load"):
             return None
     for branch, read_branch in zip(network.branches, origin_of(network).branches, strict=True):
-        if branch.kind != read_branch.kind:
+        if branch.kind != read_branch.kind or not _has_its_switches(branch, read_branch):
             return None
     return content
+
+
+def _has_its_switches(branch: Branch, as_read: Branch) -> bool:
+    """Say whether a branch has the switches that it was read with, or a device has taken it out."""
+    is_out = not branch.closed and not branch.switchable and _is_opened_whole(branch)
+    return is_out or switches_of(branch) == switches_of(as_read)
+
+
+def _is_opened_whole(branch: Branch) -> bool:
+    """Say whether a branch opens by going out of service, for want of a switch in the net."""
+    return is_own_switch(branch) or not all(name.isdigit() for name in switches_of(branch))
 
 
 def _operating_point(bus: Bus) -> list[object]:
@@ -92,7 +103,7 @@ def _kva(buses: Sequence[Bus], active: str, reactive: str) -> KvaByBus:
 
 def _set_state(net: Net, branch: Branch) -> None:
     """Open or close a branch: by its switches, or else by taking it out of service."""
-    if not is_own_switch(branch):
+    if not _is_opened_whole(branch):
         for name, bits in switches_of(branch).items():
             net["switch"].at[int(name), "closed"] = not state_of(branch) & bits
         return

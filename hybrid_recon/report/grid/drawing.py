@@ -160,7 +160,7 @@ def _arc(points: Points, from_bus: int, to_bus: int) -> Points:
 
 def place_of_switch(network: Network, paths: Sequence[Points], switch: str) -> Floats:
     """Give a switch's (x, y): near the end of its branch that it opens, or midway if both."""
-    branch, ends = index_of(network).switch[switch]
+    branch, ends = index_of(network).place_of(switch)
     return _point_along(paths[branch], _SHARE_ALONG_BRANCH[ends])
 
 

@@ -40,7 +40,11 @@ def literal(name: object, longest: int = 28) -> str:
 
 def axis_label(objective: str) -> str:
     """Label an axis that shows an objective, with its unit if it is a measure that has one."""
-    usual = {"loss": "loss, kW", "ens": "energy not supplied, MWh a year"}
+    usual = {
+        "loss": "loss, kW",
+        "ens": "energy not supplied, MWh a year",
+        "unserved_kw": "unserved load, kW",
+    }
     name = literal(objective, _LONGEST_AXIS_LABEL)
     unit = unit_of_measure(objective)
     return usual.get(objective, f"{name}, {unit}" if unit else name)

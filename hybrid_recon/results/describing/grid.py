@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+from hybrid_recon.engine.study.measures.reliability import RELIABILITY
 from hybrid_recon.network.index import Index
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.results.describing.description import (
@@ -20,6 +21,7 @@ from hybrid_recon.results.describing.description import (
     story_of_load_case,
 )
 from hybrid_recon.results.describing.load_cases import load_case_table, other_rows, worst_row
+from hybrid_recon.results.describing.outages import load_points_table, single_outages_table
 from hybrid_recon.results.describing.stories import heaviest_row
 from hybrid_recon.results.question import ProfileRead
 from hybrid_recon.results.result import Row, detail_of, paragraph, plain, unit_of_measure
@@ -125,7 +127,7 @@ def units_table(units: Sequence[Unit], index: Index) -> ResultTable:
 def flow_tables(
     after: Flow, before: Flow | None = None, objective: str = "loss", note: str = ""
 ) -> list[ResultTable]:
-    """Tabulate a flow's load cases and measures. The buses and branches come with the map.
+    """Tabulate a flow's load cases, measures and outages. Buses and branches come with the map.
 
     `before` is the flow before switching, if there is one. The measures are folded away unless
     the objective is one other than the loss. Both tables get the `note`.
@@ -140,10 +142,17 @@ def flow_tables(
         )
     position = Position.FOLDED if objective == "loss" else Position.ON_THE_PAGE
     rows = _measure_rows(after, before)
-    return [
+    names_an_index = any(index.name in objective for index in RELIABILITY)
+    tables = [
         replace(load_cases, note=paragraph(load_cases.note, note)),
         ResultTable(title, rows, position, sheet="Measures", note=measures_note),
+        load_points_table(after, before, is_asked=names_an_index),
     ]
+    if before and after.n1_outages is not None:
+        tables.append(single_outages_table(after.n1_outages, before.n1_outages or []))
+    elif after.n1_outages is not None:
+        tables.append(replace(single_outages_table(after.n1_outages, None), position=position))
+    return tables
 
 
 def _measure_rows(after: Flow, before: Flow | None) -> list[Row]:
@@ -163,7 +172,7 @@ def _measure_rows(after: Flow, before: Flow | None) -> list[Row]:
 
 def ends_of_switch(index: Index, switch: str) -> str:
     """Name the two buses of a switch's branch, as in "8 – 9"."""
-    branch_number, _ = index.switch[switch]
+    branch_number, _ = index.place_of(switch)
     branch = index.branches[branch_number]
     ends = [index.buses[index.bus[bus_id]] for bus_id in (branch.from_bus, branch.to_bus)]
     return " – ".join(labelled(bus.id, bus.name) for bus in ends)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+from hybrid_recon.errors import listed
 from hybrid_recon.network.index import Index
 from hybrid_recon.network.placing import Unit
 from hybrid_recon.results.describing.description import LazyFlow, Scene, labelled
@@ -49,7 +50,11 @@ def _note(step: Step) -> str | None:
     notes = []
     if step.is_failed:
         notes.append("has failed")
-    if step.meshed:
+    if step.recloses:
+        notes.append(f"then reclose {listed(step.recloses)}")
+    if step.parallels:
+        notes.append(f"parallels the substations at bus {' and bus '.join(step.parallels)}")
+    elif step.meshed:
         notes.append("loop closed")
     if step.within_limits is False:
         notes.append("breaks a limit")

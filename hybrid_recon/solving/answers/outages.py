@@ -1,12 +1,16 @@
 """From an outage to its restoration, with the isolating steps in front."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple, cast
+from functools import cached_property, partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
 
 from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import LoadCases, highest_loads_kw, with_cases
 from hybrid_recon.engine.circuit.switching import Rules
+from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.objective import Objective
@@ -45,11 +49,34 @@ class Outages:
     objective: Objective
     settings: Settings
     shed_supplied: bool
+    cases: LoadCases | None = None  # A plan must hold in all of them.
 
-    def restore(self, outage: list[str]) -> Restoration:
-        clock = self.settings.start_clock()
+    @cached_property
+    def _load_kw_of_bus(self) -> dict[str, float]:
+        """Each bus's load, or under a profile its highest in any row."""
+        loads_kw = highest_loads_kw(self._intact()).tolist()
+        return {bus.id: kw for bus, kw in zip(self.network.buses, loads_kw, strict=True)}
+
+    def _load_kw(self, buses: list[Bus]) -> float:
+        return float(sum(self._load_kw_of_bus[bus.id] for bus in buses))
+
+    def _intact(self) -> Circuit:
+        return with_cases(build_circuit(self.network), self.cases)
+
+    def _circuit_after(self, isolation: Isolation) -> Circuit:
+        """Build the circuit with the fault isolated. Each bus is worth its highest load."""
+        rules = Rules(isolating=isolation.before, may_shed=True)
+        circuit = with_cases(build_circuit(isolation.network, rules), self.cases)
+        if self.cases:
+            worth_kw = circuit.buses["priority"] * list(self._load_kw_of_bus.values())
+            circuit.nodes["worth_kw"] = np.bincount(circuit.node_of_bus, worth_kw)
+        return circuit
+
+    def restore(self, outage: list[str], clock: Clock | None = None) -> Restoration:
+        """Plan the switching after an outage, within the settings' time limit or a clock's."""
+        clock = clock or self.settings.start_clock()
         isolation = isolate(self.network, outage)
-        circuit = _circuit_after(isolation)
+        circuit = self._circuit_after(isolation)
         operations_left = max(self.objective.cap(OPERATIONS) - isolation.operations, 0)
         objective = self.objective.capped(OPERATIONS, operations_left)
         study = Study(circuit, objective).deciding(ShedLoad())
@@ -70,8 +97,8 @@ class Outages:
 
     def detail(self, outage: list[str], opened: tuple[str, ...], outline: Outline) -> PlanDetail:
         """Solve the flows of a restoration again."""
-        circuit = _circuit_after(isolate(self.network, outage))
-        intact = build_circuit(self.network)
+        circuit = self._circuit_after(isolate(self.network, outage))
+        intact = self._intact()
         return PlanDetail(
             before=flow_of(intact, intact.present),
             after=flow_of(circuit, circuit.state_with_open(opened)),
@@ -83,12 +110,12 @@ class Outages:
 
     def _since_outage(self, plan: Plan, isolation: Isolation) -> Plan:
         """Make a plan count from before the outage, not from after the isolation."""
-        intact = build_circuit(self.network)
+        intact = self._intact()
         before = flow_of(intact, intact.present)
         isolated = detail_of(plan).before
         isolating_steps = self._isolating_steps(isolation, before, isolated)
         isolating = [step.switch for step in isolating_steps if not step.is_failed]
-        out_of_service_kw = _load_kw(self._taken_out_of_service(isolation))
+        out_of_service_kw = self._load_kw(self._taken_out_of_service(isolation))
         restoring_steps = (
             replace(step, unserved_kw=(step.unserved_kw or 0) + out_of_service_kw)
             for step in plan.steps
@@ -105,22 +132,33 @@ class Outages:
             operations=len(isolating) + plan.operations,
             steps=(*isolating_steps, *restoring_steps),
             warnings=tuple(dict.fromkeys(warnings)),
-            held=held_ids(self.network),
+            held=self._held_away_from(isolation),
             _detail=replace(detail_of(plan), before=before, start=isolated, study=study),
         )
+
+    def _held_away_from(self, isolation: Isolation) -> tuple[str, ...]:
+        """List the held branches that the user might unlock. None that leads to the fault is."""
+        index = index_of(self.network)
+        at_the_fault = {index.branches[row].id for row in isolation.before}
+        at_the_fault.update(isolation.failed_branches)
+        for branch in index.branches:
+            if not isolation.section.isdisjoint((branch.from_bus, branch.to_bus)):
+                at_the_fault.add(branch.id)
+        return tuple(name for name in held_ids(self.network) if name not in at_the_fault)
 
     def _isolating_steps(self, isolation: Isolation, before: Flow, isolated: Flow) -> list[Step]:
         """List the openings that part the fault from the rest, the failed elements' own first.
 
-        The fault has already tripped the supply, so each of them leaves the same state live.
+        All that the protection has tripped is dark until the last of them. Then the devices that
+        need not stay open close again.
         """
-        index = index_of(self.network)
+        index = index_of(isolation.network)
         opening = Step(
             action="open",
             switch="",
             meshed=bool(isolated.loops),
             purpose="isolate",
-            unserved_kw=_load_kw(self._dark_buses(isolated)),
+            unserved_kw=self._load_kw(self._dark_buses(isolated)),
         )
         opening = step_with(opening, figures_of([detail_of(isolated).reading]))
         steps = [
@@ -133,7 +171,22 @@ class Outages:
                 is_failed = index.switch[switch][0] not in isolation.before
                 name = index.name_of(switch)
                 steps.append(replace(opening, switch=switch, name=name, is_failed=is_failed))
-        return sorted(steps, key=lambda step: not step.is_failed)
+        steps.sort(key=lambda step: not step.is_failed)
+        recloses = tuple(name for name in isolation.trip.devices if name not in isolated.open)
+        if not (recloses and steps):
+            return steps
+        # While the feeder is off, it has no figures.
+        unknown: dict[str, Any] = dict.fromkeys(("loss_kw", "v_min_pu", "max_loading_percent"))
+        dark_kw = self._tripped_kw(isolation)
+        while_tripped = [replace(step, unserved_kw=dark_kw, **unknown) for step in steps[:-1]]
+        return [*while_tripped, replace(steps[-1], recloses=recloses)]
+
+    def _tripped_kw(self, isolation: Isolation) -> float:
+        """Add up the load that has no supply once the protection has tripped."""
+        dark = isolation.trip.dark_buses
+        return self._load_kw(
+            [bus for bus in self.network.buses if bus.in_service and bus.id in dark]
+        )
 
     def _restoration(
         self, plan: Plan, outage: list[str], isolation: Isolation, proven: Proven
@@ -154,13 +207,18 @@ class Outages:
         return Restoration(
             **vars(plan),
             outage=tuple(outage),
-            unserved_kw=_load_kw(dark) if has_plan else None,
+            unserved_kw=self._load_kw(dark) if has_plan else None,
             unserved_buses=tuple(bus.id for bus in dark),
             proven={level: bool(holds) for level, holds in proven._asdict().items()},
-            disconnected_kw=_load_kw(disconnected) if has_plan else None,
+            disconnected_kw=self._load_kw(disconnected) if has_plan else None,
             failed_sources=tuple(bus.id for bus in isolation.failed_sources),
             failed_branches=tuple(isolation.failed_branches),
-            faulted_buses=tuple(bus.id for bus in self.network.buses if bus.id in isolation.zone),
+            failed_buses=tuple(isolation.failed_buses),
+            faulted_buses=tuple(
+                bus.id for bus in self.network.buses if bus.id in isolation.section
+            ),
+            tripped=isolation.trip.devices,
+            tripped_kw=self._tripped_kw(isolation),
         )
 
     def _dark_buses(self, flow: Flow) -> list[Bus]:
@@ -170,7 +228,7 @@ class Outages:
         return [
             bus
             for bus, fed in zip(self.network.buses, is_fed, strict=True)
-            if bus.in_service and not fed and (bus.kind != "source" or bus.p_kw)
+            if bus.in_service and not fed and (bus.kind != "source" or self._load_kw([bus]))
         ]
 
     def _taken_out_of_service(self, isolation: Isolation) -> list[Bus]:
@@ -184,10 +242,6 @@ def with_detail(plan: Restoration, outline: Outline, outages: Outages) -> Restor
     return replace(plan, _detail=detail)
 
 
-def _circuit_after(isolation: Isolation) -> Circuit:
-    return build_circuit(isolation.network, Rules(isolating=isolation.before, may_shed=True))
-
-
 def _isolated_state(
     circuit: Circuit, isolation: Isolation, target: SwitchStates | None
 ) -> SwitchStates:
@@ -198,7 +252,3 @@ def _isolated_state(
         if target is not None and before == CLOSED and edge >= 0:
             state[edge] = target[edge]
     return state
-
-
-def _load_kw(buses: list[Bus]) -> float:
-    return float(sum(max(bus.p_kw, 0) for bus in buses))

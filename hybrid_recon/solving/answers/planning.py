@@ -20,6 +20,7 @@ from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.results.flow import (
     MOST_AUDITED,
     Flow,
+    as_asked,
     cases_to_audit,
     circuit_of,
     flow_of,
@@ -209,10 +210,11 @@ def make_plan(run: Strategy, start: SwitchStates | None = None) -> Plan:
     objective = study.objective
     clock = run.clock.root
     audited = audit(study, run.progress, settings.gap)
-    after = audited.flow
+    after = as_asked(audited.flow, objective)
     circuit = with_placed(run.circuit, run.progress.units)
     start = circuit.present if start is None else start
     before = flow_of(circuit, start, study.max_transit_kw, deadline=clock.last_moment - 0.3)
+    before = as_asked(before, objective)
     switching = _steps_to(audited, run, start)
     notes = [*audited.warnings, *switching.warnings, *_notes_on_the_method(run)]
     measures = dict(after.measures)
@@ -254,6 +256,9 @@ def make_plan(run: Strategy, start: SwitchStates | None = None) -> Plan:
         objective_bound=audited.bound,
         bound_by=_bound_by(run),
         measures=measures,
+        reliability_model=after.reliability_model,
+        n1_outages=after.n1_outages,
+        initial_n1_outages=before.n1_outages if after.n1_outages is not None else None,
         profile=after.profile,
         energy_loss_kwh=after.energy_loss_kwh,
         initial_energy_loss_kwh=before.energy_loss_kwh,

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.topology import Topology
 from hybrid_recon.engine.native.arrays import Array, SwitchStates
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.errors import listed
+from hybrid_recon.network.protection import substation_busbars
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.plan import Step
 from hybrid_recon.results.result import detail_of
@@ -75,6 +77,7 @@ def _steps_through(circuit: Circuit, stages: list[InterimState]) -> Iterator[Ste
     """Yield a step for each switch. Ganged switches move together, and share their figures."""
     fed_at_first = stages[0].topology.fed
     fed_at_last = stages[-1].topology.fed
+    substations = _Substations(circuit)
     for last, stage in itertools.pairwise(stages):
         move = stage.move
         assert move is not None
@@ -89,8 +92,37 @@ def _steps_through(circuit: Circuit, stages: list[InterimState]) -> Iterator[Ste
                 name=circuit.index.name_of(name),
                 purpose=_purpose(circuit, move, changed, fed_at_first, fed_at_last),
                 unserved_kw=_load_kw(circuit, circuit.to_feed & ~stage.topology.fed),
+                parallels=substations.joined_by(move.edge, last.topology, stage.topology),
             )
             yield step_with(step, stage.figures)
+
+
+class _Substations:
+    """Tells which source or transformer feeds each node of a circuit."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self._circuit = circuit
+        self._busbar_of_node = np.full(len(circuit.nodes), -1)  # as the row of a bus
+        np.maximum.at(
+            self._busbar_of_node, circuit.node_of_bus, substation_busbars(circuit.network)
+        )
+
+    def joined_by(self, edge: int, before: Topology, after: Topology) -> tuple[str, ...]:
+        """Name the two busbars that a move of an edge puts in parallel, or none."""
+        if len(after.extra) <= len(before.extra):
+            return ()
+        record = self._circuit.edges[edge]
+        busbars = {self._nearest_busbar(record[end], before) for end in ("tail", "head")}
+        if len(busbars) < 2:
+            return ()
+        return tuple(self._circuit.network.buses[row].id for row in sorted(busbars))
+
+    def _nearest_busbar(self, node: int, topology: Topology) -> int:
+        """Find the first busbar of a substation on a fed node's way to its source."""
+        while self._busbar_of_node[node] < 0 and topology.up[node] >= 0:
+            edge = self._circuit.edges[topology.up[node]]
+            node = edge["tail"] + edge["head"] - node
+        return int(self._busbar_of_node[node])
 
 
 def _purpose(

@@ -19,7 +19,13 @@ from hybrid_recon.engine.native.arrays import Floats
 from hybrid_recon.engine.study.measures import LOSS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import require_choice
-from hybrid_recon.network.network import Network, allowing_loadings, unchecked_copy
+from hybrid_recon.network.network import (
+    Network,
+    allowing_loadings,
+    outage_rules_of,
+    unchecked_copy,
+    with_loading_limits,
+)
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.results.flow import flow_of
 from hybrid_recon.results.question import NO_UPPER_LIMIT_PU, NO_WORSE
@@ -48,6 +54,17 @@ def with_limits_as(network: Network, limits: str) -> Network:
             "which were moved to its own values"
         )
     return unchecked_copy(moved, warnings=notes)
+
+
+def with_emergency_limits(network: Network) -> Network:
+    """Return the network with its limits after an outage in place of the normal ones."""
+    rules = outage_rules_of(network)
+    if rules.emergency_v_min_pu is not None:
+        network = network.with_limits(v_min_pu=rules.emergency_v_min_pu)
+    if rules.emergency_loading_percent is not None:
+        shares = np.full(len(network.branches), rules.emergency_loading_percent / 100)
+        network = with_loading_limits(network, shares)
+    return network
 
 
 def no_worse_than_now(network: Network) -> tuple[Network, int | None]:

@@ -19,10 +19,17 @@ from hybrid_recon.engine.circuit.load_cases import cases_of
 from hybrid_recon.engine.circuit.topology import has_choice, nearest_radial_state
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner
+from hybrid_recon.engine.evaluation.outages import OutageStudy
 from hybrid_recon.engine.evaluation.progress import Progress, gap_percent
 from hybrid_recon.engine.native import compile_clock
 from hybrid_recon.engine.native.arrays import SwitchStates
-from hybrid_recon.engine.study.measures import INVERSE_V_MIN, MAX_LOADING, V_MAX, measurable
+from hybrid_recon.engine.study.measures import (
+    INVERSE_V_MIN,
+    MAX_LOADING,
+    N1_UNSERVED,
+    V_MAX,
+    measurable,
+)
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.models.prices.dual import can_price
@@ -225,7 +232,10 @@ class ByClusters(Strategy):
     def _note_binding_cases(self, state: SwitchStates) -> None:
         """Note where each of the objective's maxima lies, and the worst cases that break limits."""
         scan = scanner(self.circuit, measurable(self.circuit)).kept_by_case(state, lambda: True)
-        maxima = [measure for measure in self.study.objective.measures if measure.is_maximum]
+        measures = self.study.objective.measures
+        maxima = [measure for measure in measures if measure.is_maximum and measure.is_by_feeder]
+        if N1_UNSERVED in measures:
+            self._binding_cases.add(OutageStudy(self.circuit, self.clock.stop_flag).of(state).case)
         for maximum in maxima:
             self._binding_cases.add(int(np.nan_to_num(scan.totals[maximum.name]).argmax()))
         broken_cases = np.flatnonzero(scan.violation != 0)

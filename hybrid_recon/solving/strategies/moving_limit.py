@@ -9,9 +9,9 @@ In a sum with other measures, an index of reliability by sections takes the plac
 since the tree has a bound for a cap on it too.
 """
 
-from typing import cast
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 

@@ -18,8 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_recon.engine.circuit.load_cases import (
+    FEW_CASES,
+    cases_of,
+    heaviest_circuit,
+    with_some_cases,
+)
 from hybrid_recon.engine.circuit.parts import IndependentPart, joined, split
-from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.native.arrays import SwitchStates
@@ -66,6 +72,9 @@ class Restoring(Strategy):
     proven = NOTHING_PROVEN
 
     def run(self) -> None:
+        if self.study.has_many_cases:
+            self._restore_for_binding_rows()
+            return
         affected = self._affected_part()
         if affected:
             self._restore_only(affected)
@@ -73,10 +82,36 @@ class Restoring(Strategy):
         self._known_states = [self.circuit.present]  # Each stage starts from the best of them.
         self._paths = None
         if self.engines.supply_paths.applies() and can_search_paths(self.circuit):
-            self._paths = SupplySearch(self.circuit)
+            self._paths = SupplySearch(heaviest_circuit(self.circuit))
         first_progress = self.progress
         self.progress, self.proven = self._solve_levels(self.study.minimising({LOSS: 1.0}))
         self.progress.withhold(first_progress.withheld)
+
+    def _restore_for_binding_rows(self) -> None:
+        """Restore for a few rows, and add the one that the plan breaks most, until it breaks none.
+
+        Fewer rows allow more plans. So the last plan is the best in load and operations, if it is
+        for those rows. Its mean loss is not proven.
+        """
+        scan = scanner(self.circuit, [LOSS])
+        binding = [cases_of(self.circuit).heaviest]
+        while True:
+            study = replace(self.study, circuit=with_some_cases(self.circuit, binding))
+            of_rows = Restoring(study, self.settings, self.stage(0.6), self.choose_for_a_step)
+            of_rows.run()
+            state = of_rows.incumbent()
+            self.progress.offer(self.score_of(state), state)
+            self.progress.withhold(of_rows.progress.withheld)
+            if of_rows.progress.bound == math.inf:
+                self.progress.raise_bound(math.inf)
+            if self.progress.value < math.inf:
+                self.proven = of_rows.proven._replace(loss=False)
+                return
+            worst = int(np.nan_to_num(scan.by_case(state).violation).argmax())
+            if worst in binding or len(binding) == FEW_CASES or self.clock.stopped:
+                self.progress.offer(self.score_of(self.circuit.present), self.circuit.present)
+                return
+            binding.append(worst)
 
     def _affected_part(self) -> IndependentPart | None:
         """Join the independent parts that need switching, if some others do not."""
