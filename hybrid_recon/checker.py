@@ -1,58 +1,66 @@
 """Checks a certificate of hybrid-recon in exact arithmetic:  python checker.py FILE.json
 
-This file stands alone, and imports the standard library only. It exits with 0 if the lower bound
-is proven, and with 1 if not. docs/certificate.md states the format and the argument, in the same
-words. From the top, this file reads the network (`Grid`), divides it into junctions, chains and
-dead ends (`Layout`), bounds the loss by prices (`PricedLoss`), and follows the steps (`check`).
+This file stands alone, and imports the standard library only. It exits with 0 if the claim is
+proven, and with 1 if not. docs/certificate.md has the format and the argument, in the same order.
 
-A *junction* is a source or a bus where paths meet, a *chain* is a path between two junctions, and
-a *dead end* is a tree that hangs on either. A *subproblem* allows some states of each chain. A
-*price* is a Lagrange multiplier: λ of a bus's power balance, μ of a junction's being fed by one
-chain, and ν of a chain's end having its junction's squared voltage. With those equations priced,
-the loss is a sum of one *cost* for each junction and each chain, and each is minimised alone.
+Buses that fixed couplers join are one *node*, and fixed parallel branches one *edge*. A *link* is
+a closed edge through which a *parent* node feeds a *child*. A *junction* is a source or a node
+where paths meet, a *chain* is a path between two junctions, and a *dead end* is a tree that hangs
+on either. A *subproblem* allows some states of each chain. A *price* is a Lagrange multiplier.
 
-Powers are in MW and voltages in per unit. Nothing is rounded but downwards, where a lower value
-can only weaken the bound.
+All is per unit on 1 MVA. v is a squared voltage, ℓ a link's squared series current, and S = P + jQ
+the power that its impedance delivers. Nothing is rounded but in the way that weakens the proof.
 """
 
 import hashlib
 import json
 import math
 import sys
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-FORMAT_VERSION = 1
-PRICE_UNITS = 10**7  # λ is a whole number of 1 / PRICE_UNITS.
-COST_UNITS = 10**10  # μ and ν are whole numbers of 1 / COST_UNITS MW.
-LIMIT_MARGIN = Fraction(1, 10**6)  # The voltage limits are widened by this.
+FORMAT_VERSION = 2
+USUAL_WEIGHT = 10**7  # of the loss, in a step that states none
+PARTS = 1000  # All prices but λ count in so many parts of one.
+MARGIN = Fraction(1, 10**6)  # It widens voltage limits in pu, and ratings as a share.
+COLLAPSE_PU = Fraction(1, 5)  # No lower voltage counts as a supply.
 MOST_BYTES = 40 * 10**6
-MOST_BUSES = 5000
+MOST_BUSES = 5000  # in all load cases together
+MOST_IN_PARALLEL = 8
 MOST_STATES_VISITED = 3 * 10**7
+MOST_NODES_SWEPT = 5 * 10**5
+_FINE = 10**13  # Costs and intervals are rounded to whole numbers of 1 / _FINE.
+_PART = _FINE // PARTS
 
-_FINE = COST_UNITS * 10**10  # Coefficients of |V|² are rounded down to whole 1 / _FINE.
-_BUS_FIELDS = {"id", "kind", "base_kv", "p_kw", "q_kvar", "gen_kw", "gen_kvar"}
-_BUS_FIELDS |= {"v_set_pu", "v_min_pu", "v_max_pu"}
+CASE_FIELDS = {"p_kw", "q_kvar", "gen_kw", "gen_kvar", "v_set_pu"}  # A load case may set these.
+_BUS_FIELDS = {"id", "kind", "base_kv", "v_min_pu", "v_max_pu", *CASE_FIELDS}
+_BUS_DEFAULTS = {"shunt_kw": 0, "shunt_kvar": 0, "in_service": True}
 _BRANCH_FIELDS = {"id", "from_bus", "to_bus", "r_ohm", "x_ohm", "closed", "switchable"}
-# These change no loss. Leaving a rating or the lock of one end out can only lower the bound.
-_IDLE_BUS_FIELDS = {"name", "x", "y", "priority", "customers", "angle_deg", "internal"}
-_IDLE_BUS_FIELDS |= {"storage_kw", "storage_kvar", "fixed_kvar"}
-_IDLE_BRANCH_FIELDS = {"name", "kind", "held", "max_a", "max_from_a", "length_km", "shift_deg"}
-_IDLE_BRANCH_FIELDS |= {"failures_per_year", "repair_hours", "open_end", "locked_end"}
-_IDLE_BRANCH_FIELDS |= {"from_switch", "to_switch", "from_switch_name", "to_switch_name"}
+_BRANCH_DEFAULTS = {"g_us": 0, "b_us": 0, "ratio": 1, "shift_deg": 0, "open_end": "both"}
+_BRANCH_DEFAULTS |= dict.fromkeys(["max_a", "max_from_a", "from_switch", "to_switch", "locked_end"])
+_FLAGS = ("closed", "switchable", "in_service")
+# These change no voltage's magnitude, no current and no loss.
+_IDLE_FIELDS = {"name", "x", "y", "priority", "customers", "angle_deg", "internal", "storage_kw"}
+_IDLE_FIELDS |= {"storage_kvar", "fixed_kvar", "kind", "held", "length_km", "failures_per_year"}
+_IDLE_FIELDS |= {"repair_hours", "from_switch_name", "to_switch_name"}
 
-# A chain's two ends go by these numbers while it is priced, since they may be one junction.
-_FIRST_END = -1
-_LAST_END = -2
-
-Pair = tuple[int, int]  # of active and of reactive power
+Record = dict[str, Any]
+Pair = tuple[int, int]  # the prices of active and of reactive power
 Subproblem = list[frozenset[int]]  # for each chain, the states that it may take
+Limit = tuple[Fraction, "Complex", Fraction, Fraction]  # a, c, d, m: a ℓ + c · S + d v_child ≤ m
+Ends = frozenset[str]  # of a branch
+_BOTH_ENDS = frozenset(["from", "to"])
+_ENDS = {None: Ends(), "from": Ends(["from"]), "to": Ends(["to"]), "both": _BOTH_ENDS}
+_ZERO = Fraction(0)
+_ONE = Fraction(1)
 
 
 class NotProven(Exception):
-    """The certificate does not prove its bound."""
+    """The certificate does not prove its claim."""
 
 
 def require(holds: object, fault: str) -> None:
@@ -72,447 +80,739 @@ def whole_numbers(values: Any, count: int) -> list[int]:
     """Return a value of the file, which must be a list of `count` whole numbers."""
     require(type(values) is list and len(values) == count, "a list has the wrong length")
     for value in values:
-        require(type(value) is int and abs(value) < 10**18, "a number is not whole")
+        require(type(value) is int and abs(value) < 10**30, "a number is not whole")
     return values
 
 
-def index_into(items: list[Any], number: Any) -> int:
-    """Return a value of the file, which must be the index of one of the items."""
-    require(type(number) is int and 0 <= number < len(items), "an index is out of range")
+def natural(number: Any) -> int:
+    """Return a value of the file, which must be a whole number that is not negative."""
+    require(type(number) is int and 0 <= number < 10**30, "a number is negative, or not whole")
     return number
 
 
-class ExactBranch(NamedTuple):
-    """A branch whose admittance is (g + jb) / scale. One without impedance has scale 0."""
-
-    ends: tuple[int, int]
-    g: int
-    b: int
-    scale: int
-    can_open: bool
-    can_close: bool
-
-    def other_end(self, bus: int) -> int:
-        """Return the bus that the branch joins to this one."""
-        require(bus in self.ends, "a chain is no path")
-        return self.ends[1] if bus == self.ends[0] else self.ends[0]
+def _round_up(value: Fraction) -> Fraction:
+    return Fraction(math.ceil(value * _FINE), _FINE)
 
 
-class Grid:
-    """The certificate's network in exact numbers, with its buses and branches counted from 0."""
+@dataclass(frozen=True)
+class Complex:
+    """An exact complex number. Its operators take a plain number on their right too."""
 
-    def __init__(self, network: dict[str, Any]) -> None:
-        buses = network["buses"]
-        branches = network["branches"]
-        require(max(len(buses), len(branches) / 2) <= MOST_BUSES, "the network is too large")
-        _check_fields("bus", buses, _BUS_FIELDS, _IDLE_BUS_FIELDS)
-        _check_fields("branch", branches, _BRANCH_FIELDS, _IDLE_BRANCH_FIELDS)
-        for bus in buses:
-            require(bus["kind"] in ("source", "load"), f"bus {bus['id']!a} holds its voltage")
-        self.is_source = [bus["kind"] == "source" for bus in buses]
-        index_of_id = {bus["id"]: index for index, bus in enumerate(buses)}
-        require(len(index_of_id) == len(buses), "two buses have one id")
-        require(any(self.is_source), "there is no source")
-        self.branches = [_read_branch(record, buses, index_of_id) for record in branches]
-        self._refuse_fixed_loops(branches)
-        loads_mw = [_net_load_mw(bus) for bus in buses]
-        self.load_units = math.lcm(*(power.denominator for load in loads_mw for power in load))
-        # By bus: its net load, in whole 1 / load_units MW and Mvar.
-        self.loads = [(int(p * self.load_units), int(q * self.load_units)) for p, q in loads_mw]
-        self.ranges = self._squared_voltage_ranges(buses)
+    real: Fraction = _ZERO
+    imag: Fraction = _ZERO
 
-    def _refuse_fixed_loops(self, records: list[dict[str, Any]]) -> None:
-        """Refuse a loop that no switch can open, such as two transformers in parallel.
+    def __add__(self, other: Any) -> "Complex":
+        return Complex(self.real + other.real, self.imag + other.imag)
 
-        Such a network is operated with that loop closed, so a bound on its radial configurations
-        would say nothing of it. A path between two sources is a loop too. This is a union-find:
-        buses that fixed branches join share a leader, and so do all sources.
-        """
-        first_source = self.is_source.index(True)
-        leader = [first_source if source else bus for bus, source in enumerate(self.is_source)]
+    def __sub__(self, other: Any) -> "Complex":
+        return Complex(self.real - other.real, self.imag - other.imag)
 
-        def leader_of(bus: int) -> int:
-            while leader[bus] != bus:
-                leader[bus] = leader[leader[bus]]
-                bus = leader[bus]
-            return bus
+    def __mul__(self, other: Any) -> "Complex":
+        real = self.real * other.real - self.imag * other.imag
+        return Complex(real, self.real * other.imag + self.imag * other.real)
 
-        for branch, record in zip(self.branches, records, strict=True):
-            if record["closed"] and not _has_a_free_switch(record):
-                one, other = map(leader_of, branch.ends)
-                require(one != other, f"branch {record['id']!a} is on a loop that cannot open")
-                leader[one] = other
+    def __truediv__(self, other: Any) -> "Complex":
+        return self * other.conjugate() * (_ONE / (other.real**2 + other.imag**2))
 
-    def _squared_voltage_ranges(self, buses: list[Any]) -> list[tuple[Fraction, Fraction]]:
-        """List each bus's lowest and highest squared voltage."""
-        highest_source = max(abs(exact(b["v_set_pu"])) for b in buses if b["kind"] == "source")
-        all_draw_power = all(min(load) >= 0 for load in self.loads)
-        ranges = []
-        for bus in buses:
-            low = max(exact(bus["v_min_pu"]) - LIMIT_MARGIN, Fraction(0))
-            high = max(exact(bus["v_max_pu"]) + LIMIT_MARGIN, low)
-            if all_draw_power:  # Voltages then fall away from the sources.
-                high = min(high, highest_source)
-            if bus["kind"] == "source":
-                low = high = exact(bus["v_set_pu"])
-            ranges.append((low**2, high**2))
-        return ranges
+    def conjugate(self) -> "Complex":
+        return Complex(self.real, -self.imag)
+
+    def squared_size(self) -> Fraction:
+        return self.real**2 + self.imag**2
+
+    @cached_property
+    def whole(self) -> tuple[int, int, int]:
+        """The two parts as whole numbers, and then their common denominator."""
+        scale = math.lcm(self.real.denominator, self.imag.denominator)
+        return int(self.real * scale), int(self.imag * scale), scale
+
+    def cost(self, price: Pair) -> int:
+        """Return what this power costs at a price, in 1 / _FINE and rounded down."""
+        p, q, scale = self.whole
+        return _FINE * (price[0] * p + price[1] * q) // scale
 
 
-def _check_fields(what: str, records: list[Any], needed: set[str], idle: set[str]) -> None:
-    """Require each record to have the needed fields, and no others but the idle ones."""
-    for record in records:
-        require(needed <= record.keys(), f"a {what} lacks a field")
-        unknown = record.keys() - needed - idle
-        if unknown:
-            raise NotProven(f"{what} {record['id']!a} has {min(unknown)!a}, which is not covered")
+class Interval(NamedTuple):
+    low: Fraction
+    high: Fraction
+
+    def within(self, other: "Interval") -> "Interval":
+        """Return what two intervals share. If that is nothing, its low end is above its high."""
+        return Interval(max(self.low, other.low), min(self.high, other.high))
 
 
-def _net_load_mw(bus: dict[str, Any]) -> tuple[Fraction, Fraction]:
-    """Return a bus's load less its generation. That of a source flows nowhere, and counts as 0."""
-    p_mw = (exact(bus["p_kw"]) - exact(bus["gen_kw"])) / 1000
-    q_mvar = (exact(bus["q_kvar"]) - exact(bus["gen_kvar"])) / 1000
-    return (p_mw, q_mvar) if bus["kind"] == "load" else (Fraction(0), Fraction(0))
+def _weighted_sum(*terms: tuple[Fraction | int, Interval]) -> Interval:
+    """Enclose Σ factor · value, given each factor and the interval of its value."""
+    low = high = _ZERO
+    for factor, interval in terms:
+        low += factor * (interval.low if factor > 0 else interval.high)
+        high += factor * (interval.high if factor > 0 else interval.low)
+    return Interval(-_round_up(-low), _round_up(high))
 
 
-def _has_a_free_switch(record: dict[str, Any]) -> bool:
-    """Say whether a branch has a switch that is not locked."""
-    locked_end = record.get("locked_end")
-    if not record["switchable"] or locked_end == "both":
-        return False
-    ends_with_a_switch = {end for end in ("from", "to") if record.get(f"{end}_switch") is not None}
-    if not ends_with_a_switch:  # The branch is the switch, and a lock at either end holds it.
-        return locked_end is None
-    return bool(ends_with_a_switch - {locked_end})
+class Section(NamedTuple):
+    """A branch, seen from the node `near`: an ideal ratio, and then a π section."""
+
+    near: int
+    far: int
+    z: Complex
+    half_shunt: Complex
+    ratio: Fraction
+    shift_deg: Fraction
+    ratings: list[Fraction | None]  # the highest squared current at the near and at the far end
+
+    def turned(self) -> "Section":
+        """Return the section that acts the same, seen from the other end."""
+        z = self.z * self.ratio**2
+        shunt = self.half_shunt / self.ratio**2
+        ratings = self.ratings[::-1]
+        return Section(self.far, self.near, z, shunt, 1 / self.ratio, -self.shift_deg, ratings)
 
 
-def _read_branch(record: Any, buses: list[Any], index_of_id: dict[str, int]) -> ExactBranch:
-    """Read a branch, with its admittance 1 / (r + jx) per unit on 1 MVA."""
-    ends = index_of_id[record["from_bus"]], index_of_id[record["to_bus"]]
-    base_ohm = exact(buses[ends[1]]["base_kv"]) ** 2
-    r = exact(record["r_ohm"]) / base_ohm
-    x = exact(record["x_ohm"]) / base_ohm
-    require(r >= 0 and x >= 0, f"branch {record['id']!a} has a negative impedance")
-    closed = record["closed"]
-    switchable = record["switchable"]
-    require(type(closed) is type(switchable) is bool, "a switch's state is not true or false")
-    can_open = switchable or not closed
-    can_close = switchable or closed
-    z_squared = r * r + x * x
-    if z_squared == 0:
-        return ExactBranch(ends, 0, 0, 0, can_open, can_close)
-    g = r / z_squared
-    b = -x / z_squared
-    scale = math.lcm(g.denominator, b.denominator)
-    return ExactBranch(ends, int(g * scale), int(b * scale), scale, can_open, can_close)
+class Shunt(NamedTuple):
+    """What draws `power` times the v of a node. It keeps its rating up to `highest_v`."""
+
+    node: int
+    power: Complex
+    highest_v: Fraction | None = None
 
 
-class TreeBranch(NamedTuple):
-    """A closed branch, through which the bus `parent` feeds the bus `child`."""
+class Link(NamedTuple):
+    """A closed edge. The voltages at its ends obey V_parent / ratio = V_child + z I."""
 
     parent: int
     child: int
-    branch: ExactBranch
+    z: Complex
+    ratio: Fraction
+    parent_shunt: Shunt
+    child_shunt: Shunt
+    ratings: list[Limit]
+    operations: int  # that close it
+
+
+def _link_of(sections: list[Section], operations: int) -> Link:
+    """Make the link that acts like one section, or several in parallel. See "Links"."""
+    first = sections[0]
+    z = first.z
+    if len(sections) > 1:
+        admittances = (Complex(1 / each.ratio) / each.z for each in sections)
+        z = Complex(1 / first.ratio) / sum(admittances, Complex())
+    at_parent = at_child = Complex()  # admittances
+    ratings = []
+    for _, _, own_z, shunt, ratio, shift_deg, (near_rating, far_rating) in sections:
+        require((shift_deg - first.shift_deg) % 360 == 0, "parallel phase shifts differ")
+        # This section's series current is share · I + circulating · V_child.
+        step = first.ratio / ratio
+        share = z * step / own_z if len(sections) > 1 else Complex(_ONE)
+        circulating = Complex(step - 1) / own_z if step != 1 else Complex()
+        at_parent += (shunt * step + circulating) / (ratio * first.ratio)
+        at_child += shunt - circulating
+        if near_rating is not None:
+            most = near_rating * ratio**2
+            ratings.append(_rating(share + shunt * z * step, circulating + shunt * step, most))
+        if far_rating is not None:
+            ratings.append(_rating(share, circulating - shunt, far_rating))
+    shunts = Shunt(first.near, at_parent.conjugate()), Shunt(first.far, at_child.conjugate())
+    return Link(first.near, first.far, z, first.ratio, *shunts, ratings, operations)
+
+
+def _rating(per_ampere: Complex, per_volt: Complex, most: Fraction) -> Limit:
+    """Write |per_ampere · I + per_volt · V_child|² ≤ most as a limit on ℓ, S and v."""
+    per_power = per_ampere * per_volt.conjugate() * 2
+    return per_ampere.squared_size(), per_power, per_volt.squared_size(), most
+
+
+class State(NamedTuple):
+    """One way to run a chain of n edges."""
+
+    position: int = 0  # k: its k-th edge is open; 0: it feeds its first node; n + 1: its last
+    fed: int | None = None  # the junction that it feeds
+    operations: int = 0  # that open the edge
+    shunts: tuple[Shunt, ...] = ()  # the open edge, if it is live from one end
+
+
+def _open_state(section: Section, open_ends: Ends, operations: int) -> State:
+    """Work out what a branch draws while these ends are open: (h + h / (1 + zh)) / ratio²."""
+    if open_ends == _BOTH_ENDS:
+        return State(operations=operations)
+    node, _, z, h, ratio, _, (rating, _) = section if "to" in open_ends else section.turned()
+    admittance = (h + h / (z * h + 1)) / ratio**2
+    highest_v = None if rating is None else rating / admittance.squared_size()
+    return State(operations=operations, shunts=(Shunt(node, admittance.conjugate(), highest_v),))
+
+
+class Edge(NamedTuple):
+    ends: tuple[int, int]
+    links: dict[int, Link]  # by parent; there are none if it cannot close
+    open_states: list[State]
+
+
+def _switches_of(branch: Record) -> list[tuple[Any, Ends]]:
+    """List each switch's id, and the ends that it opens. A branch without any is its own."""
+    at_ends = [(branch[f"{end}_switch"], _ENDS[end]) for end in ("from", "to")]
+    return [switch for switch in at_ends if switch[0] is not None] or [(branch["id"], _BOTH_ENDS)]
+
+
+def _settings_of(branch: Record) -> dict[Ends, int]:
+    """List the sets of ends that a branch's switches can leave open, each with its operations."""
+    open_now = Ends() if branch["closed"] else _ENDS[branch["open_end"]]
+    settings = {Ends().union(*(ends for _, ends in _switches_of(branch) if ends & open_now)): 0}
+    require(branch["closed"] or Ends() not in settings, "a branch is open at no switch")
+    for _, ends in _switches_of(branch):
+        if branch["switchable"] and not ends & _ENDS[branch["locked_end"]]:
+            settings |= {setting ^ ends: count + 1 for setting, count in settings.items()}
+    return settings
+
+
+def _complete(what: str, records: list[Record], needed: set[str], defaults: Record) -> list[Record]:
+    """Fill in the defaults of some records. A field that this file does not know is refused."""
+    for record in records:
+        require(needed <= record.keys(), f"a {what} lacks a field")
+        name = min(record.keys() - needed - defaults.keys() - _IDLE_FIELDS, default=None)
+        require(name is None, f"{what} {record['id']!a} has {name!a}, which is not covered")
+        require(all(type(record.get(flag, True)) is bool for flag in _FLAGS), "a flag is damaged")
+    return [defaults | record for record in records]
+
+
+def _join(leader: list[int], one: int, other: int) -> bool:
+    """Give two groups of buses their lowest bus as `leader`, and say whether they were apart."""
+    kept, dropped = sorted([leader[one], leader[other]])
+    leader[:] = [kept if bus == dropped else bus for bus in leader]
+    return kept != dropped
+
+
+class Grid:
+    """A network as nodes and edges, each numbered like its first bus or branch. See "The grid"."""
+
+    def __init__(self, buses: list[Record], branches: list[Record], couplers: Any) -> None:
+        """Merge the listed `couplers`, and fixed parallel branches; with None, merge nothing."""
+        self._buses = _complete("bus", buses, _BUS_FIELDS, _BUS_DEFAULTS)
+        self._branches = _complete("branch", branches, _BRANCH_FIELDS, _BRANCH_DEFAULTS)
+        self._number_of_id = {bus["id"]: number for number, bus in enumerate(buses)}
+        require(len(self._number_of_id) == len(buses), "two buses have one id")
+        switches = [name for branch in self._branches for name, _ in _switches_of(branch)]
+        require(len(set(switches)) == len(switches), "two switches have one id")
+        self._node_of = list(range(len(buses)))  # by bus
+        for number in couplers or []:
+            self._couple(self._branches[natural(number)])
+        self.loads = dict.fromkeys(self._node_of, Complex())  # by node, less its generation
+        self.bus_shunts = dict.fromkeys(self._node_of, Complex())  # what they draw at 1 pu
+        self.ranges: dict[int, Interval] = {}  # of v, by node
+        self.sources = self._read_buses()  # A bus out of service counts as one, of 0 pu.
+        self.edges = self._read_edges(set(couplers or []), merges=couplers is not None)
+        self._refuse_fixed_loops()
+        self.links = [link for edge in self.edges.values() for link in edge.links.values()]
+        self.shunts = [Shunt(node, power) for node, power in self.bus_shunts.items()]
+        self.shunts += [link.child_shunt for link in self.links]  # Each edge has a link each way.
+        for edge in self.edges.values():
+            self.shunts += [shunt for state in edge.open_states for shunt in state.shunts]
+        self.is_passive = all(min(link.z.real, link.z.imag) >= 0 for link in self.links)
+        self._lower_the_ceiling()
+        self.most_current = self._most_current() ** 2  # No ℓ is higher.
+
+    def _read_branch(self, branch: Record) -> tuple[Section, dict[Ends, int]]:
+        """Return a branch's section, and the fewest operations to each set of open ends."""
+        numbers = [self._number_of_id[branch[key]] for key in ("from_bus", "to_bus")]
+        from_bus, to_bus = (self._buses[number] for number in numbers)
+        base_ohm = exact(to_bus["base_kv"]) ** 2
+        z = Complex(exact(branch["r_ohm"]), exact(branch["x_ohm"])) / base_ohm
+        shunt = Complex(exact(branch["g_us"]), exact(branch["b_us"])) * (base_ohm / (2 * 10**6))
+        require((ratio := exact(branch["ratio"])) > 0, "a ratio is not positive")
+        to_rating = _squared_rating(branch["max_a"], to_bus)
+        ratings = [_squared_rating(branch["max_from_a"], from_bus) or to_rating, to_rating]
+        near, far = (self._node_of[number] for number in numbers)
+        section = Section(near, far, z, shunt, ratio, exact(branch["shift_deg"]), ratings)
+
+        in_service = {"from": from_bus["in_service"], "to": to_bus["in_service"]}
+        ways: dict[Ends, int] = {}
+        for setting, operations in _settings_of(branch).items():
+            open_ends = setting | {end for end in in_service if not in_service[end]}
+            if open_ends and shunt == Complex():  # Without a shunt, the end makes no difference.
+                open_ends = _BOTH_ENDS
+            ways[open_ends] = min(operations, ways.get(open_ends, operations))
+        return section, ways
+
+    def _couple(self, branch: Record) -> None:
+        """Make one node of the buses of a fixed, ideal coupler. Its rating is left out."""
+        section, ways = self._read_branch(branch)
+        require(ways == {Ends(): 0}, f"coupler {branch['id']!a} can be open")
+        data = section.z, section.half_shunt, section.ratio, section.shift_deg
+        require(data == (Complex(), Complex(), 1, 0), f"coupler {branch['id']!a} is not ideal")
+        _join(self._node_of, section.near, section.far)
+
+    def _read_buses(self) -> set[int]:
+        """Give each node its buses' loads and tightest limits, and return the sources."""
+        held: dict[int, Interval] = {}
+        for bus, node in zip(self._buses, self._node_of, strict=True):
+            require(bus["kind"] in ("source", "load"), f"bus {bus['id']!a} holds its voltage")
+            low = max(exact(bus["v_min_pu"]), COLLAPSE_PU) - MARGIN
+            high = max(exact(bus["v_max_pu"]) + MARGIN, low)
+            limits = Interval(low**2, high**2)
+            self.ranges[node] = limits.within(self.ranges.get(node, limits))
+            self.loads[node] += _power(bus, "p_kw", "q_kvar") - _power(bus, "gen_kw", "gen_kvar")
+            self.bus_shunts[node] += _power(bus, "shunt_kw", "shunt_kvar")
+            if bus["kind"] == "source" or not bus["in_service"]:
+                v = exact(bus["v_set_pu"]) ** 2 if bus["in_service"] else _ZERO
+                require(held.setdefault(node, Interval(v, v)).low == v, "coupled sources differ")
+        require(any(interval.low for interval in held.values()), "there is no source")
+        self.ranges |= held
+        for powers in (self.loads, self.bus_shunts):  # What a source draws flows through no edge.
+            powers.update(dict.fromkeys(held, Complex()))
+        return set(held)
+
+    def _read_edges(self, couplers: set[int], *, merges: bool) -> dict[int, Edge]:
+        """Make an edge of each branch, or of all the fixed impedances between two nodes."""
+        branches = [self._read_branch(branch) for branch in self._branches]
+        groups: dict[object, list[int]] = defaultdict(list)
+        for number, (section, ways) in enumerate(branches):
+            may_merge = merges and ways == {Ends(): 0} and section.z != Complex()
+            if number not in couplers:
+                groups[frozenset([section.near, section.far]) if may_merge else number] += [number]
+        edges = {}
+        for group in groups.values():
+            require(len(group) <= MOST_IN_PARALLEL, "too many branches are in parallel")
+            first, ways = branches[group[0]]
+            links = {}
+            if Ends() in ways:
+                sections = [branches[number][0] for number in group]
+                aligned = [each if each.near == first.near else each.turned() for each in sections]
+                links[first.near] = _link_of(aligned, ways[Ends()])
+                links[first.far] = _link_of([each.turned() for each in aligned], ways[Ends()])
+            open_ways = [ends for ends in _ENDS.values() if ends and ends in ways]
+            states = [_open_state(first, ends, ways[ends]) for ends in open_ways]
+            if open_ways != [_BOTH_ENDS] or links:  # One that is always dead is left out.
+                edges[group[0]] = Edge((first.near, first.far), links, states)
+        return edges
+
+    def _refuse_fixed_loops(self) -> None:
+        """Refuse a loop, or a path between sources, that no switch opens: it is run closed."""
+        first_source = min(self.sources)
+        leader = [first_source if node in self.sources else node for node in self._node_of]
+        for number, edge in self.edges.items():
+            name = self._branches[number]["id"]
+            is_fine = edge.open_states or _join(leader, *edge.ends)
+            require(is_fine, f"branch {name!a} is on a loop that cannot open")
+
+    def _lower_the_ceiling(self) -> None:
+        """Keep all voltages below the highest source's, if nothing can raise one."""
+        powers = [*self.loads.values(), *(shunt.power for shunt in self.shunts)]
+        all_draw = all(min(power.real, power.imag) >= 0 for power in powers)
+        if all_draw and self.is_passive and all(link.ratio == 1 for link in self.links):
+            ceiling = Interval(_ZERO, max(self.ranges[source].high for source in self.sources))
+            self.ranges = {node: limits.within(ceiling) for node, limits in self.ranges.items()}
+
+    def _most_current(self) -> Fraction:
+        """Bound any series current by all that loads and shunts can draw, through every ratio."""
+        total = _ZERO
+        for node in self.loads.keys() - self.sources:  # |V| lies between v and 1.
+            load = self.loads[node]
+            total += _round_up((abs(load.real) + abs(load.imag)) / min(self.ranges[node].low, _ONE))
+        for node, power, _ in self.shunts:
+            size = abs(power.real) + abs(power.imag)
+            total += _round_up(size * max(self.ranges[node].high, _ONE))
+        for link in self.links:
+            total = _round_up(total * max(link.ratio, _ONE))
+            require(total < 10**30, "a number is out of range")
+        return total
+
+    def limits_of(self, link: Link) -> list[Limit]:
+        """List a link's limits: its child's lowest and highest voltage, and then its ratings."""
+        low, high = self.ranges[link.child]
+        return [(_ZERO, Complex(), -_ONE, -low), (_ZERO, Complex(), _ONE, high), *link.ratings]
+
+
+def _power(bus: Record, active: str, reactive: str) -> Complex:
+    """Read two fields of a bus, in kW and kvar, as one power."""
+    return Complex(exact(bus[active]) / 1000, exact(bus[reactive]) / 1000)
+
+
+def _squared_rating(amperes: Any, bus: Record) -> Fraction | None:
+    """Return the highest squared current that a rating allows at a bus, or None without one."""
+    if amperes is None:
+        return None
+    return 3 * (exact(amperes) * (1 + MARGIN) * exact(bus["base_kv"]) / 1000) ** 2
 
 
 @dataclass
-class ExactChain:
-    """A path between two junctions. With n branches, it has up to n + 2 states.
+class Chain:
+    """A path between two junctions. A junction and its dead ends are one without edges."""
 
-    In state 0 it feeds its first bus, in state k its k-th branch is open, and in state n + 1 it
-    feeds its last bus.
-    """
+    path: list[int]  # its nodes, from junction to junction
+    edges: list[Edge] = field(default_factory=list)
+    nodes: list[int] = field(default_factory=list)  # inside it or hanging on it, in rising order
+    dead_ends: list[Link] = field(default_factory=list)  # those far from the path first
+    states: dict[int, State] = field(default_factory=dict)  # by number, in rising order
 
-    path: list[int]  # its n + 1 buses, from junction to junction
-    branches: list[ExactBranch]
-    buses: list[int] = field(default_factory=list)  # inside it or hanging on it, in rising order
-    dead_ends: list[TreeBranch] = field(default_factory=list)  # those far from the path first
+    def links(self, state: State) -> list[Link]:
+        """List the links that carry power in this state, each after all that it feeds."""
+        links = list(self.dead_ends)
+        for k in reversed(range(state.position - 1)):  # Before the open edge, the first end feeds.
+            links.append(self.edges[k].links[self.path[k]])
+        for k in range(state.position, len(self.edges)):  # After it, the last end does.
+            links.append(self.edges[k].links[self.path[k + 1]])
+        return links
 
-    def fed_end(self, state: int) -> int | None:
-        """Return the end at which the chain feeds a junction in this state, or None if open."""
-        return {0: _FIRST_END, len(self.path): _LAST_END}.get(state)
+    def operations(self, state: State) -> int:
+        """Count the operations that bring the chain and its dead ends into a state."""
+        return state.operations + sum(link.operations for link in self.links(state))
 
-    def closed_branches(self, state: int) -> list[TreeBranch]:
-        """List the branches that carry power in this state, each after all that it feeds."""
-        path = [_FIRST_END, *self.path[1:-1], _LAST_END]
-        closed = list(self.dead_ends)
-        for k in reversed(range(state - 1)):  # Before the open branch, the first end feeds.
-            closed.append(TreeBranch(path[k], path[k + 1], self.branches[k]))
-        for k in range(state, len(self.branches)):  # After it, the last end does.
-            closed.append(TreeBranch(path[k + 1], path[k], self.branches[k]))
-        return closed
+    def number_states(self, sources: set[int]) -> None:
+        """List the states along the path. A chain feeds no source, and not its own feeder."""
+        may_feed = self.path[0] != self.path[-1] and all(edge.links for edge in self.edges)
+        if may_feed and self.path[0] not in sources:
+            self.states[0] = State(0, fed=self.path[0])
+        number = 1
+        for position, edge in enumerate(self.edges, start=1):
+            for way, state in enumerate(edge.open_states):
+                self.states[number + way] = state._replace(position=position)
+            number += max(len(edge.open_states), 1)
+        if may_feed and self.path[-1] not in sources:
+            self.states[number] = State(len(self.path), fed=self.path[-1])
 
 
 class Layout:
-    """The certificate's junctions and chains, checked to be the whole network but dead ends."""
+    """The certificate's junctions and chains, checked to be the whole grid but its dead ends."""
 
     def __init__(self, grid: Grid, junctions: Any, chains: Any) -> None:
         self.grid = grid
-        self.junctions = [index_into(grid.loads, bus) for bus in junctions]
-        # By bus: the chain that holds it. A junction and its dead ends are one without branches.
-        self.home: dict[int, ExactChain] = {}
-        for junction in self.junctions:
-            self._place(junction, ExactChain([junction], []))
-        for bus, is_source in enumerate(grid.is_source):
-            require(bus in self.home or not is_source, "a source is no junction")
-        self._unused = {index for index, branch in enumerate(grid.branches) if branch.can_close}
+        self.junctions = {natural(junction): Chain([junction]) for junction in junctions}
+        require(self.junctions.keys() <= grid.loads.keys(), "a junction is no node")
+        require(grid.sources <= self.junctions.keys(), "a source is no junction")
+        self._unused = dict(grid.edges)
         self.chains = [self._read_chain(chain["from"], chain["branches"]) for chain in chains]
         self._hang_dead_ends()
-        self.least_delivery = {bus: self._least_delivery_to(bus) for bus in self.junctions}
+        self.least_delivery = self._least_deliveries()
 
-    def _place(self, bus: int, home: ExactChain) -> None:
-        """Note the chain that holds a bus. A bus that is reached twice lies on a loop."""
-        require(bus not in self.home, "the chains and dead ends hide a loop")
-        self.home[bus] = home
-
-    def _read_chain(self, start: Any, branch_indices: Any) -> ExactChain:
-        """Walk from the bus `start` along branches that no other chain has, to a junction."""
-        chain = ExactChain([index_into(self.grid.loads, start)], [])
-        for index in branch_indices:
-            require(index_into(self.grid.branches, index) in self._unused, "a branch is misused")
-            self._unused.remove(index)
-            branch = self.grid.branches[index]
-            chain.branches.append(branch)
-            chain.path.append(branch.other_end(chain.path[-1]))
+    def _read_chain(self, start: Any, numbers: Any) -> Chain:
+        """Walk from the node `start` along edges that no other chain has, to a junction."""
+        chain = Chain([natural(start)])
+        for number in numbers:
+            require(natural(number) in self._unused, "a branch is misused")
+            edge = self._unused.pop(number)
+            require(chain.path[-1] in edge.ends, "a chain is no path")
+            require(edge.links or len(numbers) == 1, "a branch that cannot close is not alone")
+            chain.edges.append(edge)
+            chain.path.append(edge.ends[1] if edge.ends[0] == chain.path[-1] else edge.ends[0])
         has_ends = chain.path[0] in self.junctions and chain.path[-1] in self.junctions
-        require(chain.branches and has_ends, "a chain does not join junctions")
-        for bus in chain.path[1:-1]:
-            self._place(bus, chain)
-            chain.buses.append(bus)
+        require(chain.edges and has_ends, "a chain does not join junctions")
+        chain.nodes = chain.path[1:-1]
+        chain.number_states(self.grid.sources)
         return chain
 
     def _hang_dead_ends(self) -> None:
-        """Give each bus that is left to the chain or junction that it hangs on.
+        """Require the edges that are left to be trees, which every radial configuration closes."""
+        places = [*self.junctions.items()] + [(k, each) for each in self.chains for k in each.nodes]
+        home = dict(places)  # by node: the junction or the chain that holds it
+        require(len(home) == len(places), "the chains hide a loop")
+        links = [link for edge in self._unused.values() for link in edge.links.values()]
+        dead_ends = _outwards(links, set(home))
+        require(len(dead_ends) == len(self._unused), "a branch is in no chain and no dead end")
+        for link in dead_ends:
+            home[link.child] = home[link.parent]
+            home[link.child].nodes.append(link.child)
+            home[link.child].dead_ends.insert(0, link)
+        require(len(home) == len(self.grid.loads), "a bus is in no chain and no dead end")
+        for chain in [*self.junctions.values(), *self.chains]:
+            chain.nodes.sort()
 
-        The branches that are left must be trees, which are closed in every radial configuration.
-        """
-        branches_at: list[list[int]] = [[] for _ in self.grid.loads]
-        for index in self._unused:
-            for end in self.grid.branches[index].ends:
-                branches_at[end].append(index)
-        reached = list(self.home)
-        for bus in reached:  # The list grows as the search goes outwards.
-            home = self.home[bus]
-            for index in branches_at[bus]:
-                if index not in self._unused:
-                    continue
-                self._unused.remove(index)
-                branch = self.grid.branches[index]
-                child = branch.other_end(bus)
-                self._place(child, home)
-                home.buses.append(child)
-                home.dead_ends.insert(0, TreeBranch(bus, child, branch))
-                reached.append(child)
-        require(len(reached) == len(branches_at), "a bus is in no chain and no dead end")
-        for junction in self.junctions:
-            self.home[junction].buses.sort()
-        for chain in self.chains:
-            chain.buses.sort()
-
-    def _least_delivery_to(self, junction: int) -> Pair:
-        """Return a junction's and its dead ends' load, less all that other buses can inject."""
-        always_fed = {junction, *self.home[junction].buses}
-        least_p = least_q = 0
-        for bus, (p, q) in enumerate(self.grid.loads):
-            least_p += p if bus in always_fed else min(p, 0)
-            least_q += q if bus in always_fed else min(q, 0)
-        return least_p, least_q
-
-    def all_states(self) -> Subproblem:
-        """Return the subproblem that holds every radial configuration."""
-        return [self._states_of(chain) for chain in self.chains]
-
-    def _states_of(self, chain: ExactChain) -> frozenset[int]:
-        """List a chain's states. It feeds neither a source, nor the junction that feeds it."""
-        states = {k for k, branch in enumerate(chain.branches, start=1) if branch.can_open}
-        if chain.path[0] != chain.path[-1]:
-            if not self.grid.is_source[chain.path[0]]:
-                states.add(0)
-            if not self.grid.is_source[chain.path[-1]]:
-                states.add(len(chain.path))
-        return frozenset(states)
+    def _least_deliveries(self) -> dict[int, Complex]:
+        """Bound from below the power that each junction gets. See "Feeding"."""
+        grid = self.grid
+        if not grid.is_passive:  # |S| ≤ max(v ℓ, 1)
+            most = max(max(high for _, high in grid.ranges.values()) * grid.most_current, _ONE)
+            return dict.fromkeys(self.junctions, Complex(-most, -most))
+        given = sum(map(_given, grid.loads.values()), Complex())
+        for node, power, _ in grid.shunts:
+            at_most = _given(power) * grid.ranges[node].high
+            given += Complex(_round_up(at_most.real), _round_up(at_most.imag))
+        least = dict.fromkeys(self.junctions, given * -1)
+        for junction, home in self.junctions.items():
+            for node in [junction, *home.nodes]:
+                least[junction] += grid.loads[node] + _given(grid.loads[node])
+        return least
 
     def is_empty(self, subproblem: Subproblem) -> bool:
         """Say whether a chain has no state left, or no source can reach some junction."""
         # For each junction that is not reached yet: the junctions that it may feed.
         unreached: dict[int, list[int]] = {junction: [] for junction in self.junctions}
-        for chain, states in zip(self.chains, subproblem, strict=True):
-            if 0 in states:
-                unreached[chain.path[-1]].append(chain.path[0])
-            if len(chain.path) in states:
-                unreached[chain.path[0]].append(chain.path[-1])
-        waiting = [junction for junction in self.junctions if self.grid.is_source[junction]]
+        for chain, numbers in zip(self.chains, subproblem, strict=True):
+            for number in numbers:
+                if (fed := chain.states[number].fed) is not None:
+                    unreached[chain.path[-1] if number == 0 else chain.path[0]].append(fed)
+        waiting = list(self.grid.sources)
         while waiting:
             waiting += unreached.pop(waiting.pop(), [])
         return bool(unreached) or not all(subproblem)
 
 
-class PricedLoss:
-    """The loss under one step's prices. See "Prices" in docs/certificate.md."""
+def _given(drawn: Complex) -> Complex:
+    """Return how much active and reactive power is given back by what draws this."""
+    return Complex(max(-drawn.real, _ZERO), max(-drawn.imag, _ZERO))
 
-    def __init__(self, layout: Layout, step: dict[str, Any]) -> None:
+
+def _outwards(links: list[Link], reached: set[int]) -> list[Link]:
+    """Grow trees from some nodes along these links, and list those by which a node is reached."""
+    links_from = defaultdict(list)
+    for link in links:
+        links_from[link.parent].append(link)
+    feeding: dict[int, Link] = {}
+    waiting = list(reached)
+    while waiting:
+        for link in links_from[waiting.pop()]:
+            if link.child not in reached and link.child not in feeding:
+                feeding[link.child] = link
+                waiting.append(link.child)
+    return list(feeding.values())
+
+
+class PricedCase:
+    """One load case under one step's prices. Costs count in 1 / _FINE. See "Prices"."""
+
+    def __init__(self, layout: Layout, prices: Record, weight: int) -> None:
         self._layout = layout
         self._grid = layout.grid
-        self._step = step
+        self._prices = prices
+        self._weight = weight  # w
+        self._per_current = natural(prices.get("current", 0)) * _PART  # σ
+        self.per_operation = natural(prices.get("operations", 0)) * _PART  # κ
         self._power_price: dict[int, Pair] = {}  # λ, by junction
         self._feeding_price: dict[int, int] = {}  # μ, by junction
-        for junction, record in zip(layout.junctions, step["junctions"], strict=True):
-            prices = whole_numbers(record["prices"], 3)
-            require(not (self._grid.is_source[junction] and any(prices)), "a source has a price")
-            self._power_price[junction] = prices[0], prices[1]
-            self._feeding_price[junction] = prices[2]
+        for junction, record in zip(layout.junctions, prices["junctions"], strict=True):
+            active, reactive, feeding = whole_numbers(record["prices"], 3)
+            is_free = active == reactive == feeding == 0
+            require(is_free or junction not in self._grid.sources, "a source has a price")
+            self._power_price[junction] = active, reactive
+            self._feeding_price[junction] = feeding * _PART
 
-    def states_left(self, subproblem: Subproblem, bound_mw: Fraction) -> Subproblem:
-        """Return the subproblem without the states in which the loss reaches the bound."""
-        layout = self._layout
-        voltage_price = dict.fromkeys(layout.junctions, 0)  # ν: minus the sum of its chains'
-        costs_by_chain: list[dict[int, Fraction]] = []
-        records = self._step["chains"]
-        for chain, states, record in zip(layout.chains, subproblem, records, strict=True):
-            at_ends = whole_numbers(record["voltage"], 2)
-            voltage_price[chain.path[0]] -= at_ends[0]
-            voltage_price[chain.path[-1]] -= at_ends[1]
-            costs = {}
-            for state in states:
-                costs[state] = self._chain_cost(chain, state, record["states"][str(state)], at_ends)
-            costs_by_chain.append(costs)
-
-        least_loss = sum((min(costs.values()) for costs in costs_by_chain), Fraction(0))  # D
-        for junction, record in zip(layout.junctions, self._step["junctions"], strict=True):
-            least_loss += self._junction_cost(junction, record, voltage_price[junction])
-
-        left = []
-        for costs in costs_by_chain:
-            all_else = least_loss - min(costs.values())
-            left.append(frozenset(state for state in costs if all_else + costs[state] < bound_mw))
-        return left
-
-    def _junction_cost(self, junction: int, record: Any, voltage_price: int) -> Fraction:
-        """Return the least cost of a junction and its dead ends: Σ λ · load + a|V|² + μ."""
-        home = self._layout.home[junction]
-        prices = _prices_by_bus(home.buses, record["dead_ends"])
-        prices[junction] = self._power_price[junction]
-        coefficients = _voltage_coefficients(home.dead_ends, prices, {junction: voltage_price})
-        cost = self._priced_loads(prices, [junction, *home.buses])
-        cost += self._least_over_range(junction, coefficients[junction])
-        return cost + Fraction(self._feeding_price[junction], COST_UNITS)
-
-    def _chain_cost(
-        self, chain: ExactChain, state: int, listed_prices: Any, voltage_prices: list[int]
-    ) -> Fraction:
-        """Return the least cost of a chain in one state, whatever the voltages are.
-
-        An open chain is two trees, one on each junction. A chain that feeds is one tree, and its
-        far end is a leaf of it. The cost is Σ λ · load, plus a|V|² at each tree's root.
-        `listed_prices` are the λ of the chain's buses, and then λ′ if it feeds a junction.
-        `voltage_prices` are the ν of its first and its last end.
-        """
-        junction_at = {_FIRST_END: chain.path[0], _LAST_END: chain.path[-1]}
-        fed_end = chain.fed_end(state)
-        prices = {end: self._power_price[junction] for end, junction in junction_at.items()}
-        listed_buses = chain.buses if fed_end is None else [*chain.buses, fed_end]
-        prices |= _prices_by_bus(listed_buses, listed_prices)  # At the fed end, λ′ replaces λ.
-        at_ends = {_FIRST_END: voltage_prices[0], _LAST_END: voltage_prices[1]}
-        coefficients = _voltage_coefficients(chain.closed_branches(state), prices, at_ends)
-
-        cost = self._priced_loads(prices, chain.buses)
-        for end, junction in junction_at.items():
-            if end == fed_end:
-                cost += self._feeding_cost(junction, prices[end])
-            else:
-                cost += self._least_over_range(junction, coefficients[end])
+    def junctions_cost(self) -> int:
+        """Return the least cost of all junctions with their dead ends, less σ · most ℓ a link."""
+        per_v: Counter[int] = Counter()  # A junction's ν is minus the sum of its chains'.
+        for chain, record in zip(self._layout.chains, self._prices["chains"], strict=True):
+            per_v.subtract(_voltage_prices(chain, record))
+        link_count = len(self._grid.loads) - len(self._grid.sources)
+        cost = -math.ceil(self._per_current * link_count * self._grid.most_current)
+        homes = self._layout.junctions.items()
+        for (junction, home), record in zip(homes, self._prices["junctions"], strict=True):
+            price = self._power_price[junction]
+            cost += self._grid.loads[junction].cost(price) + self._feeding_price[junction]
+            per_v[junction] += self._grid.bus_shunts[junction].cost(price)
+            cost += self._cost(home, State(), record["dead_ends"], record.get("limits", []), per_v)
         return cost
 
-    def _feeding_cost(self, junction: int, paid: Pair) -> Fraction:
-        """Return (λ′ − λ) · least − μ, for a chain that feeds a junction and is `paid` λ′.
+    def chain_cost(self, index: int, number: int) -> int:
+        """Return the least cost of a chain in one state."""
+        chain = self._layout.chains[index]
+        record = self._prices["chains"][index]
+        listed = record["states"][str(number)], record.get("limits", {}).get(str(number), [])
+        return self._cost(chain, chain.states[number], *listed, _voltage_prices(chain, record))
 
-        The chain delivers at least the *least*, so with λ′ ≥ λ this never overrates its cost.
-        """
-        extra_p = paid[0] - self._power_price[junction][0]
-        extra_q = paid[1] - self._power_price[junction][1]
-        require(extra_p >= 0 and extra_q >= 0, "a chain is paid less than its junction's price")
-        p, q = self._layout.least_delivery[junction]
-        extra = Fraction(extra_p * p + extra_q * q, PRICE_UNITS * self._grid.load_units)
-        return extra - Fraction(self._feeding_price[junction], COST_UNITS)
+    def _cost(self, chain: Chain, state: State, listed: Any, limits: Any, per_v: Counter) -> int:
+        """Bound a state's cost, given its `listed` λ, its limits' ρ, and its ends' cost per v."""
+        ends = {chain.path[0], chain.path[-1]}
+        prices = {end: self._power_price[end] for end in ends}
+        nodes = chain.nodes if state.fed is None else [*chain.nodes, state.fed]  # λ′ replaces a λ.
+        numbers = whole_numbers(listed, 2 * len(nodes))
+        prices.update(zip(nodes, zip(numbers[::2], numbers[1::2], strict=True), strict=True))
+        cost = self.per_operation * chain.operations(state)
+        for node in chain.nodes:
+            cost += self._grid.loads[node].cost(prices[node])
+            per_v[node] += self._grid.bus_shunts[node].cost(prices[node])
+        with_loss = {node: (p + self._weight, q) for node, (p, q) in prices.items()}  # π = λ + w
+        for node, power, _ in state.shunts:
+            per_v[node] += power.cost(with_loss[node])
+        cost += self._links_cost(chain.links(state), with_loss, limits, per_v)
+        if state.fed is not None:
+            cost += self._feeding_cost(state.fed, prices[state.fed])
+        for root in ends - {state.fed}:
+            low, high = self._grid.ranges[root]
+            cost += math.floor(per_v[root] * (low if per_v[root] > 0 else high))
+        return cost
 
-    def _priced_loads(self, prices: dict[int, Pair], buses: list[int]) -> Fraction:
-        """Return Σ λ · load over these buses."""
-        total = 0
-        for bus in buses:
-            p, q = self._grid.loads[bus]
-            total += prices[bus][0] * p + prices[bus][1] * q
-        return Fraction(total, PRICE_UNITS * self._grid.load_units)
+    def _links_cost(self, links: list[Link], prices: dict, limits: Any, per_v: Counter) -> int:
+        """Pass each child's cost per v on to its parent, and return −Σ ρ · most of the limits."""
+        priced_limits = defaultdict(list)
+        for child, index, price in limits:
+            priced_limits[natural(child)].append((natural(index), natural(price) * _PART))
+        cost = 0
+        for link in links:
+            sending = prices[link.parent]
+            arriving = prices[link.child]
+            beyond = per_v[link.child] + link.child_shunt.power.cost(arriving)
+            per_current = self._per_current
+            for index, price in priced_limits[link.child]:
+                on_current, on_power, on_v, most = self._grid.limits_of(link)[index]
+                per_power = on_power * Fraction(price, _FINE)
+                arriving = arriving[0] - per_power.real, arriving[1] - per_power.imag
+                per_current += math.floor(price * on_current)
+                beyond += math.floor(price * on_v)
+                cost -= math.ceil(price * most)
+            through = _through(link.z, sending, arriving, per_current, beyond)
+            through = through * link.ratio.denominator**2 // link.ratio.numerator**2
+            per_v[link.parent] += through + link.parent_shunt.power.cost(sending)
+        return cost
 
-    def _least_over_range(self, junction: int, coefficient: int) -> Fraction:
-        """Return the least a|V|² in a junction's range of voltage, for a = coefficient / _FINE."""
-        low, high = self._grid.ranges[junction]
-        return Fraction(coefficient, _FINE) * (low if coefficient > 0 else high)
+    def _feeding_cost(self, junction: int, paid: Pair) -> int:
+        """Return (λ′ − λ) · least delivery − μ, for a chain that is `paid` λ′ by a junction."""
+        extra = paid[0] - self._power_price[junction][0], paid[1] - self._power_price[junction][1]
+        require(min(extra) >= 0, "a chain is paid less than its junction's price")
+        return self._layout.least_delivery[junction].cost(extra) - self._feeding_price[junction]
 
 
-def _prices_by_bus(buses: list[int], listed: Any) -> dict[int, Pair]:
-    """Read a list that holds the active and then the reactive price of each bus in turn."""
-    numbers = whole_numbers(listed, 2 * len(buses))
-    return {bus: (numbers[2 * k], numbers[2 * k + 1]) for k, bus in enumerate(buses)}
+def _voltage_prices(chain: Chain, record: Record) -> Counter[int]:
+    """Read the ν at a chain's two ends, by junction."""
+    first, last = whole_numbers(record["voltage"], 2)
+    prices = Counter({chain.path[0]: first * _PART})
+    prices[chain.path[-1]] += last * _PART
+    return prices
 
 
-def _voltage_coefficients(
-    branches: list[TreeBranch], prices: dict[int, Pair], voltage_prices: dict[int, int]
-) -> dict[int, int]:
-    """Find for each bus an a, in 1 / _FINE, such that all that it feeds costs at least a|V|².
+def _through(z: Complex, sending: Pair, arriving: Pair, per_current: int, beyond: int) -> int:
+    """Return a′ − |C|² / 4B, rounded down: the least cost per v before an impedance.
 
-    That leaves out the priced loads. Each branch must come after all that it feeds. A bus's a
-    starts as its ν in `voltage_prices`, or as 0, and each branch that it feeds adds to it.
+    a′ is the cost per v `beyond` it, and π and π′ are the prices of the power that it is sent and
+    that arrives. B = π′ · z + a′|z|² + `per_current`, and C = π − π′ − 2a′z.
     """
-    coefficients = {bus: price * _FINE // COST_UNITS for bus, price in voltage_prices.items()}
-    for parent, child, branch in branches:
-        beyond = coefficients.get(child, 0)
-        added = _through_branch(branch, prices[parent], prices[child], beyond)
-        coefficients[parent] = coefficients.get(parent, 0) + added
-    return coefficients
-
-
-def _through_branch(branch: ExactBranch, parent_price: Pair, child_price: Pair, beyond: int) -> int:
-    """Return a = A − |C|² / (B + a′), rounded down. Both a and a′ (`beyond`) are in 1 / _FINE.
-
-    Let y be the admittance, and π = 1 + λ at the parent, with voltage V, and π′ at the child, with
-    W. The branch costs A|V|² + B|W|² − 2 Re(C V* W), with A = Re π y, B = Re π′ y and
-    2C = π y + (π′ y)*. If B + a′ > 0, that and the child's a′|W|² are at least a|V|² for all W.
-    """
-    if branch.scale == 0:
-        require(parent_price == child_price, "an ideal branch has two prices")
+    r, x, scale = z.whole
+    c_real = _FINE * scale * (sending[0] - arriving[0]) - 2 * beyond * r  # all times _FINE · scale
+    c_imag = _FINE * scale * (sending[1] - arriving[1]) - 2 * beyond * x
+    b = _FINE * scale * (arriving[0] * r + arriving[1] * x)  # all times _FINE · scale²
+    b += beyond * (r * r + x * x) + per_current * scale**2
+    if b == c_real == c_imag == 0:
         return beyond
-    p, q = parent_price
-    child_p, child_q = child_price
-    unit = branch.scale * PRICE_UNITS
-    near = (PRICE_UNITS + p) * branch.g - q * branch.b  # A · unit
-    far = (PRICE_UNITS + child_p) * branch.g - child_q * branch.b  # B · unit
-    cross_imaginary = (p - child_p) * branch.b + (q - child_q) * branch.g  # Im 2C · unit
-    cross_squared = (near + far) ** 2 + cross_imaginary**2  # |2C|² · unit²
-    divisor = far * _FINE + beyond * unit  # (B + a′) · unit · _FINE
-    require(divisor > 0, "a branch's priced loss has no least value")
-    return _FINE * (4 * near * divisor - _FINE * cross_squared) // (4 * unit * divisor)
+    require(b > 0, "a branch's priced loss has no least value")
+    return (4 * b * beyond - c_real**2 - c_imag**2) // (4 * b)
 
 
-def check_steps(layout: Layout, steps: list[Any], bound_mw: Fraction) -> None:
-    """Follow the steps, and require that they leave no subproblem.
+def _swept_loss(grid: Grid, links: list[Link], shunts: list[Shunt], sweeps: int) -> Fraction | None:
+    """Bound the loss of one tree, or return None if no power flow keeps the limits. See "Sweeps".
 
-    Each step takes the last subproblem of a stack, and splits it or rules states out.
+    Each link comes after the one that feeds it, and `shunts` are those of all branches.
     """
-    stack = [layout.all_states()]
-    require(not layout.is_empty(stack[0]), "the network has no radial configuration")
-    size = len(layout.junctions) + sum(map(len, stack[0]))
-    require(len(steps) * size <= MOST_STATES_VISITED, "the proof is too long")
-    for step in steps:
-        require(stack, "there are more steps than subproblems")
-        subproblem = stack.pop()
-        if "split" in step:
-            chain, last_state = whole_numbers(step["split"], 2)
-            stack += split(subproblem, index_into(subproblem, chain), last_state)
-        else:
-            stack.append(PricedLoss(layout, step).states_left(subproblem, bound_mw))
-        while stack and layout.is_empty(stack[-1]):
+    v = dict(grid.ranges)
+    draws = dict(grid.bus_shunts)  # by node, at 1 pu
+    for node, power, highest_v in shunts:
+        draws[node] += power
+        v[node] = v[node] if highest_v is None else v[node].within(Interval(_ZERO, highest_v))
+    for _ in range(sweeps):
+        if any(low > high for low, high in v.values()):
+            return None
+        losses = [(power.real, v[node]) for node, power, _ in shunts]
+        for link, p, q, current in reversed(_flows(grid, links, draws, v)):
+            for per_current, per_power, per_v, most in link.ratings:
+                terms = (per_current, current), (per_power.real, p), (per_power.imag, q)
+                if _weighted_sum(*terms, (per_v, v[link.child])).low > most:
+                    return None
+            drop = (-2 * link.z.real, p), (-2 * link.z.imag, q), (-link.z.squared_size(), current)
+            arriving = _weighted_sum((1 / link.ratio**2, v[link.parent]), *drop)
+            v[link.child] = v[link.child].within(arriving)
+            losses.append((link.z.real, current))
+    return _weighted_sum(*losses).low
+
+
+def _flows(grid: Grid, links: list[Link], draws: dict, v: dict[int, Interval]) -> list[tuple]:
+    """List each link with intervals of its P, Q and ℓ, from the leaves inwards."""
+    one = Interval(_ONE, _ONE)
+    p_terms = {node: [(grid.loads[node].real, one), (draws[node].real, v[node])] for node in v}
+    q_terms = {node: [(grid.loads[node].imag, one), (draws[node].imag, v[node])] for node in v}
+    flows = []
+    for link in reversed(links):
+        p = _weighted_sum(*p_terms[link.child])
+        q = _weighted_sum(*q_terms[link.child])
+        least = sum(max(low, -high, _ZERO) ** 2 for low, high in (p, q)) / v[link.child].high
+        most = sum(max(-low, high) ** 2 for low, high in (p, q)) / v[link.child].low
+        current = Interval(min(least, grid.most_current), min(most, grid.most_current))
+        p_terms[link.parent] += [(_ONE, p), (link.z.real, current)]
+        q_terms[link.parent] += [(_ONE, q), (link.z.imag, current)]
+        flows.append((link, p, q, current))
+    return flows
+
+
+class Claim:
+    """What a certificate claims, and what each kind of step rules out of a subproblem."""
+
+    def __init__(self, certificate: Record) -> None:
+        proof = certificate["proof"]
+        network = certificate["network"]
+        buses = network["buses"]
+        bound_kw = certificate["lower_bound_kw"]
+        self.bound_mw = None if bound_kw is None else exact(bound_kw) / 1000  # None: infeasible
+        self.max_operations = certificate.get("max_operations")
+        cases = network.get("load_cases", [{"hours": 1, "buses": [{}] * len(buses)}])
+        lists = buses, network["branches"][::2], proof.get("couplers", []), proof["junctions"]
+        require(len(cases) * max(map(len, lists)) <= MOST_BUSES, "the network is too large")
+        self.hours = [exact(case["hours"]) for case in cases]
+        require(min(self.hours) > 0, "a load case has no hours")
+        self.layouts = []  # by load case; they differ in no chain and no state
+        for case in cases:
+            require(all(new.keys() <= CASE_FIELDS for new in case["buses"]), "a case is damaged")
+            in_case = [bus | new for bus, new in zip(buses, case["buses"], strict=True)]
+            grid = Grid(in_case, network["branches"], proof.get("couplers"))
+            self.layouts.append(Layout(grid, proof["junctions"], proof["chains"]))
+        self.layout = self.layouts[0]
+
+    def left_by_prices(self, subproblem: Subproblem, step: Record) -> Subproblem:
+        """Return the subproblem without the states in which the costs exceed w · bound."""
+        weight = natural(step.get("weight", USUAL_WEIGHT))
+        require(self.bound_mw is not None or weight == 0, "infeasibility rests on the loss")
+        costs = [dict.fromkeys(numbers, _ZERO) for numbers in subproblem]
+        headroom = weight * (self.bound_mw or 0) * _FINE * sum(self.hours)  # w · bound − D
+        cases = zip(self.layouts, self.hours, step.get("load_cases", [step]), strict=True)
+        for layout, hours, prices in cases:
+            priced = PricedCase(layout, prices, weight)
+            headroom -= hours * priced.junctions_cost()
+            if priced.per_operation:  # Without a cap, `natural` refuses this.
+                headroom += hours * priced.per_operation * natural(self.max_operations)
+            for index, by_state in enumerate(costs):
+                for number in by_state:
+                    by_state[number] += hours * priced.chain_cost(index, number)
+        headroom -= sum(min(by_state.values()) for by_state in costs)
+        left = []
+        for by_state in costs:
+            highest = min(by_state.values()) + headroom
+            left.append(frozenset(number for number in by_state if by_state[number] <= highest))
+        return left
+
+    def is_ruled_out_by_sweeps(self, subproblem: Subproblem, sweeps: int) -> bool:
+        """Say whether the one configuration of a subproblem is shown not to refute the claim."""
+        require(sweeps and all(len(each) == 1 for each in subproblem), "a sweep is misused")
+        energy = _ZERO
+        for layout, hours in zip(self.layouts, self.hours, strict=True):
+            links = [link for home in layout.junctions.values() for link in home.dead_ends]
+            shunts: list[Shunt] = []
+            for chain, (number,) in zip(layout.chains, subproblem, strict=True):
+                links += chain.links(chain.states[number])
+                shunts += chain.states[number].shunts
+            tree = _outwards(links, layout.grid.sources)
+            shunts += [shunt for link in tree for shunt in (link.parent_shunt, link.child_shunt)]
+            is_radial = len(tree) == len(links)
+            if not is_radial or (loss := _swept_loss(layout.grid, tree, shunts, sweeps)) is None:
+                return True
+            energy += hours * loss
+        return self.bound_mw is not None and energy >= self.bound_mw * sum(self.hours)
+
+    def check_steps(self, steps: list[Record]) -> None:
+        """Follow the steps, each on the last subproblem of a stack, until none may be left."""
+        size = len(self.layout.junctions) + sum(len(chain.states) for chain in self.layout.chains)
+        sweeps = sum(natural(step.get("sweeps", 0)) for step in steps) * len(self.layouts)
+        require(len(steps) * size <= MOST_STATES_VISITED, "the proof has too many steps")
+        require(sweeps * len(self.layout.grid.loads) <= MOST_NODES_SWEPT, "it has too many sweeps")
+        stack = [[frozenset(chain.states) for chain in self.layout.chains]]
+        if self.layout.is_empty(stack[0]):
+            require(self.bound_mw is None, "the network has no radial configuration")
             stack.pop()
-    require(not stack, "the steps do not rule out every configuration")
+        for step in steps:
+            require(stack, "there are more steps than subproblems")
+            subproblem = stack.pop()
+            if "split" in step:
+                chain, last_state = whole_numbers(step["split"], 2)
+                stack += split(subproblem, natural(chain), last_state)
+            elif "sweeps" in step:
+                require(self.is_ruled_out_by_sweeps(subproblem, step["sweeps"]), "a sweep fails")
+            else:
+                stack.append(self.left_by_prices(subproblem, step))
+            while stack and self.layout.is_empty(stack[-1]):
+                stack.pop()
+        require(not stack, "the steps do not rule out every configuration")
 
 
 def split(subproblem: Subproblem, chain: int, last_state: int) -> list[Subproblem]:
@@ -535,43 +835,45 @@ def read(path: Path) -> Any:
         raise NotProven("the file is not JSON") from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:
     """Build a JSON object. A repeated key is refused, since readers differ on its value."""
     require(len(dict(pairs)) == len(pairs), "a key is repeated")
     return dict(pairs)
 
 
 def check(certificate: Any) -> None:
-    """Raise NotProven unless no radial configuration within the limits loses less than claimed."""
+    """Raise NotProven unless the certificate proves what `statement` says of it."""
     try:
-        require(certificate["format_version"] == FORMAT_VERSION, "its format version is not known")
-        proof = certificate["proof"]
-        bound_kw = exact(certificate["lower_bound_kw"])
-        require(bound_kw <= exact(certificate["loss_kw"]), "its bound is above its own loss")
-        layout = Layout(Grid(certificate["network"]), proof["junctions"], proof["chains"])
-        check_steps(layout, proof["steps"], bound_kw / 1000)
+        require(certificate["format_version"] in (1, 2), "its format version is not known")
+        if certificate["lower_bound_kw"] is not None or certificate["loss_kw"] is not None:
+            is_below = exact(certificate["lower_bound_kw"]) <= exact(certificate["loss_kw"])
+            require(is_below, "its bound is above its own loss")
+        natural(certificate.get("max_operations", 0))
+        Claim(certificate).check_steps(certificate["proof"]["steps"])
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise NotProven(f"it is damaged ({type(error).__name__})") from None
 
 
-def described(network: dict[str, Any]) -> str:
-    """Give a network's size, load and hash, by which a reader can tell which one it is."""
-    buses = network["buses"]
-    p_kw = float(sum(exact(bus["p_kw"]) for bus in buses))
-    q_kvar = float(sum(exact(bus["q_kvar"]) for bus in buses))
+def described(network: Record) -> str:
+    """Give the network's size, load and hash, by which a reader can tell which one it is."""
+    load = sum((_power(bus, "p_kw", "q_kvar") for bus in network["buses"]), Complex()) * 1000
     text = json.dumps(network, sort_keys=True, separators=(",", ":"))
     return (
-        f"{len(buses)} buses and {len(network['branches'])} branches, with a load of "
-        f"{p_kw:.3f} kW and {q_kvar:.3f} kvar; SHA-256 {hashlib.sha256(text.encode()).hexdigest()}"
+        f"{len(network['buses'])} buses and {len(network['branches'])} branches, with a load of "
+        f"{float(load.real):.3f} kW and {float(load.imag):.3f} kvar; "
+        f"SHA-256 {hashlib.sha256(text.encode()).hexdigest()}"
     )
 
 
-def statement(bound_kw: float) -> str:
-    """Say what a valid certificate proves."""
-    return (
-        "no radial configuration that feeds every bus within its voltage limits, and keeps "
-        f"the locks, loses less than {bound_kw} kW"
-    )
+def statement(bound_kw: float | None, max_operations: int | None, case_count: int) -> str:
+    """Say what a valid certificate proves. `case_count` is 0 if it has no load cases."""
+    cap = "" if max_operations is None else f" within {max_operations} operations"
+    cases = f" in all {case_count} load cases" if case_count else ""
+    keeps = f"feeds every bus{cases} within the voltage limits and ratings"
+    if bound_kw is None:
+        return f"infeasible: no radial configuration{cap} keeps the locks and taps, and {keeps}"
+    loss = f"{bound_kw} kW on average" if case_count else f"{bound_kw} kW"
+    return f"no radial configuration{cap} that keeps the locks, and {keeps}, loses less than {loss}"
 
 
 def main(arguments: list[str]) -> int:
@@ -580,12 +882,15 @@ def main(arguments: list[str]) -> int:
         require(len(arguments) == 1, "give one file, as in: python checker.py FILE.json")
         certificate = read(Path(arguments[0]))
         check(certificate)
+        print(f"The network has {described(certificate['network'])}.")
     except NotProven as fault:
         print(f"NOT PROVEN: {fault}")
         return 1
-    print(f"The network has {described(certificate['network'])}.")
-    print(f"PROVEN: {statement(certificate['lower_bound_kw'])}.")
-    print(f"Not checked here: that the switches in `open` lose {certificate['loss_kw']} kW.")
+    bound_kw = certificate["lower_bound_kw"]
+    case_count = len(certificate["network"].get("load_cases", []))
+    print(f"PROVEN: {statement(bound_kw, certificate.get('max_operations'), case_count)}.")
+    if bound_kw is not None:
+        print(f"Not checked here: that the switches in `open` lose {certificate['loss_kw']} kW.")
     return 0
 
 

@@ -65,7 +65,7 @@ def verify(
     return api.verify_claims(network, claims, **options)
 
 
-@command(app, request.READ)
+@command(app, [name for name in request.FLOW if name != "place"])
 def check(
     network: NetworkName,
     proof: Annotated[

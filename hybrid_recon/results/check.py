@@ -9,12 +9,17 @@ from hybrid_recon.results.result import Result, Row
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Check(Result):
-    """The result of `check`. Unless it is `valid`, it has a `reason` and no figures."""
+    """The result of `check`. Unless it is `valid`, it has a `reason` and no figures.
+
+    A valid one without a `lower_bound_kw` proves that no configuration is feasible.
+    """
 
     network: str
     valid: bool
     reason: str | None = None
     lower_bound_kw: float | None = None  # that the certificate proves
+    max_operations: int | None = None  # the cap under which it does so
+    load_cases: int = 0  # of its profile
     open: tuple[str, ...] | None = None  # in the certificate's configuration
     loss_kw: float | None = None  # of that configuration, by our power flow
     warnings: tuple[str, ...] = ()
@@ -27,12 +32,13 @@ class Check(Result):
 
     def summary(self) -> str:
         """Say what the certificate proves, or why it is not valid."""
-        if self.lower_bound_kw is None:
+        if not self.valid:
             return f"{self.network}: the certificate is not valid: {self.reason}."
-        return (
-            f"{self.network}: the certificate is valid: {checker.statement(self.lower_bound_kw)}. "
-            f"Its own switches lose {self.loss_kw:.3f} kW."
-        )
+        proven = checker.statement(self.lower_bound_kw, self.max_operations, self.load_cases)
+        summary = f"{self.network}: the certificate is valid: {proven}."
+        if self.loss_kw is None:
+            return summary
+        return f"{summary} Its own switches lose {self.loss_kw:.3f} kW."
 
     @property
     def _answer_is_no(self) -> bool:

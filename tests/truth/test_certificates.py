@@ -1,12 +1,15 @@
-"""No change to a certificate lets a false bound pass."""
+"""No change to a certificate lets a false bound or a false `infeasible` pass."""
 
 import ast
 import copy
+import functools
 import itertools
 import json
+import math
 import random
 import subprocess
 import sys
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,25 +19,76 @@ from typer.testing import CliRunner
 import hybrid_recon as hr
 from hybrid_recon import checker
 from hybrid_recon.cli.commands import app
+from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.models.certificate.cone_tree import ConeTree
+from hybrid_recon.models.certificate.proof import Proof
+from hybrid_recon.network.records import VOLTAGE_DEPENDENCE
+from hybrid_recon.solving.checking.certifying import records_of
 from tests.effort import seeds
-from tests.truth.oracle import brute_force
-from tests.truth.random_networks import random_network
+from tests.truth.cable_grids import cable_grid
+from tests.truth.every_switch import every_state
+from tests.truth.oracle import brute_force, operations
+from tests.truth.random_networks import random_network, with_binding_limits
+
+SEEDS = seeds(24)
 
 
-def covered_network(seed):
-    """With generators, several sources and locks, but no shunt, ratio or binding limit."""
-    for step in itertools.count():
-        network = random_network(seed + step * 10**7, most_buses=10, plant=False)
-        rng = random.Random(seed)
-        buses = [
-            replace(b, gen_kw=rng.choice([0, 0, 500]) * (b.kind == "load")) for b in network.buses
-        ]
-        branches = [replace(b, r_ohm=b.r_ohm + 0.05, x_ohm=abs(b.x_ohm)) for b in network.branches]
-        network = replace(network, buses=buses, branches=branches).with_limits(0.6, 1.3)
-        cases = [case for case in brute_force(network) if case.feasible]
-        if len(cases) > 3 and min(case.loss_kw for case in cases) > 0.1:
-            break
-    return network, min(case.loss_kw for case in cases)
+def all_trees(network):
+    """Cable grids have locks at one end, couplers and dead buses; the others ratios and shunts."""
+    return every_state(network) if network.name.startswith("cables") else brute_force(network)
+
+
+def least_loss_kw(network, cap):
+    """It is infinite if nothing is feasible."""
+    allowed = [
+        tree.loss_kw
+        for tree in all_trees(network)
+        if tree.feasible and (cap is None or operations(tree.open, network.open) <= cap)
+    ]
+    return float(min(allowed, default=math.inf))
+
+
+def small_grid(seed):
+    """A grid with a choice of trees, in which a limit mostly binds."""
+    for trial in itertools.count(seed, 10**7):
+        if seed % 2:
+            network = cable_grid(trial)
+            buses = [replace(b, **dict.fromkeys(VOLTAGE_DEPENDENCE, 0.0)) for b in network.buses]
+            network = replace(network, buses=buses)
+        else:
+            network = with_binding_limits(random_network(trial, 8, 2), trial)
+        trees = all_trees(network)
+        if len(trees) > 2 and min(tree.loss_kw for tree in trees) > 0.01:
+            return network
+    raise AssertionError
+
+
+@functools.cache
+def certified(seed):
+    """A network, its cap on operations, its least loss, and the text of its certificate."""
+    network = small_grid(seed)
+    cap = random.Random(seed).choice([None, None, None, 1, 2])
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "proof.json")
+        plan = hr.solve(network, certificate=path, max_operations=cap)
+        assert "no certificate" not in str(plan.warnings)
+        assert hr.check(network, path).valid
+        return network, cap, least_loss_kw(network, cap), path.read_text()
+
+
+def false_claims(seed):
+    """Its certificate with a bound above the optimum, with `infeasible`, or without its cap."""
+    network, cap, least_kw, text = certified(seed)
+    certificate = json.loads(text)
+    if least_kw == math.inf:
+        network = hr.read_network(network, limits="none").with_limits(0.5, 1.5)
+        certificate["network"] = records_of(network)
+        certificate.pop("max_operations", None)
+        least_kw = least_loss_kw(network, None)
+    elif cap is not None and least_loss_kw(network, cap + 2) < certificate["lower_bound_kw"]:
+        yield certificate | {"max_operations": cap + 2}
+    for bound_kw in (least_kw * (1 + 1e-5), None):
+        yield certificate | {"lower_bound_kw": bound_kw, "loss_kw": bound_kw}
 
 
 def is_proven(certificate):
@@ -65,55 +119,151 @@ def mutate(part, rng):
         holder[key] = rng.choice([None, [], {}, "1", 1.5, True, [old, old]])
 
 
-@pytest.fixture
-def certified(seed, tmp_path):
-    network, least_kw = covered_network(seed)
-    plan = hr.solve(network, certificate=tmp_path / "proof.json")
-    assert "no certificate" not in str(plan.warnings)
-    return network, least_kw, json.loads((tmp_path / "proof.json").read_text())
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_certificate_agrees_with_all_trees(seed):
+    _, _, least_kw, text = certified(seed)
+    bound_kw = json.loads(text)["lower_bound_kw"]
+    if least_kw == math.inf:
+        assert bound_kw is None
+    else:
+        assert 0.9997 * least_kw < bound_kw < least_kw
 
 
-@pytest.mark.parametrize("seed", seeds(12))
-def test_no_change_to_the_proof_proves_a_bound_above_the_optimum(seed, certified):
-    (_, least_kw, certificate), rng = certified, random.Random(seed)
-    assert is_proven(certificate)
-    assert 0.9998 * least_kw < certificate["lower_bound_kw"] < least_kw
-    certificate["loss_kw"] = certificate["lower_bound_kw"] = least_kw * (1 + 1e-5)
-    assert not is_proven(certificate)
-    for _ in range(150):
-        changed = copy.deepcopy(certificate)
-        for _ in range(rng.randint(1, 3)):
-            mutate(changed["proof"], rng)
-        assert not is_proven(changed)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_change_to_the_proof_proves_a_false_claim(seed):
+    rng = random.Random(seed)
+    for certificate in false_claims(seed):
+        assert not is_proven(certificate)
+        for _ in range(15):
+            changed = certificate | {"proof": copy.deepcopy(certificate["proof"])}
+            for _ in range(rng.randint(1, 3)):
+                mutate(changed["proof"], rng)
+            assert not is_proven(changed)
 
 
-@pytest.mark.parametrize("seed", seeds(6))
-def test_no_step_can_be_dropped(certified):
-    certificate = certified[2]
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_best_prices_and_sweeps_prove_no_false_claim(seed):
+    """Blind changes seldom find a hole, but a search for prices makes use of any."""
+    for certificate in false_claims(seed):
+        best_kw = certificate["loss_kw"] and 1.0002 * certificate["loss_kw"]
+        proof = Proof(certificate | {"loss_kw": best_kw}, certificate["proof"])
+        with pytest.raises(checker.NotProven, match="could not rule out"):
+            ConeTree(proof).grow(Clock())
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_leaf_can_be_dropped(seed):
+    certificate = json.loads(certified(seed)[3])
     steps = certificate["proof"]["steps"]
-    assert not is_proven(certificate | {"proof": certificate["proof"] | {"steps": steps[:-1]}})
+    for index, step in enumerate(steps):
+        if "sweeps" in step or index == len(steps) - 1:
+            certificate["proof"]["steps"] = steps[:index] + steps[index + 1 :]
+            assert not is_proven(certificate)
 
 
-@pytest.mark.parametrize("seed", seeds(8))
-def test_for_changed_data_it_passes_only_if_the_bound_is_true_of_those(seed, certified, tmp_path):
-    (network, _, certificate), rng, refused = certified, random.Random(seed), 0
-    for _ in range(12):
-        table, name = rng.choice([("buses", "p_kw"), ("buses", "v_set_pu"), ("branches", "r_ohm")])
-        records, changed = list(getattr(network, table)), copy.deepcopy(certificate)
-        index = rng.randrange(len(records))
-        value = (getattr(records[index], name) or 1) * (
-            1.02 if name == "v_set_pu" else rng.choice([0.3, 1.2])
-        )
-        records[index] = replace(records[index], **{name: value})
-        changed["network"][table][index][name] = value
-        other = replace(network, **{table: records})
-        assert not hr.check(other, tmp_path / "proof.json").valid
+def with_one_change(network, rng):
+    """Loosen a limit or a lock, or change a shunt, a load, an impedance or a voltage."""
+    bus, branch = rng.choice(network.buses), rng.choice(network.branches)
+    factor = rng.choice([0, 0.5, 0.99, 1.01, 2])
+    of_bus = [{"p_kw": bus.p_kw * factor}, {"gen_kvar": 200 * factor}]
+    of_branch = [{"r_ohm": branch.r_ohm * (factor or 0.1)}, {"b_us": branch.b_us * factor}]
+    if branch.kind == "line":
+        of_branch.append({"switchable": True, "locked_end": None})
+    if not network.name.startswith("cables"):
+        of_bus.append({"shunt_kvar": bus.shunt_kvar - 100 * factor})
+        of_branch.append({"ratio": branch.ratio * rng.choice([0.99, 1.01])})
+    buses, branches = list(network.buses), list(network.branches)
+    kind = rng.randrange(5)
+    if kind == 0:
+        buses[buses.index(bus)] = replace(bus, **rng.choice(of_bus))
+    elif kind == 1:
+        branches[branches.index(branch)] = replace(branch, **rng.choice(of_branch))
+    elif kind == 2:
+        branches = [replace(b, max_a=b.max_a and b.max_a * (1 + factor / 10)) for b in branches]
+    elif kind == 3:
+        wider = factor / 100
+        buses = [
+            replace(b, v_min_pu=b.v_min_pu - wider, v_max_pu=b.v_max_pu + wider) for b in buses
+        ]
+    else:
+        buses[0] = replace(buses[0], v_set_pu=buses[0].v_set_pu + rng.choice([-0.01, 0.01]))
+    return replace(network, buses=buses, branches=branches)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_for_changed_data_it_passes_only_if_its_claim_is_true_of_those(seed):
+    (network, cap, _, text), rng = certified(seed), random.Random(seed)
+    for _ in range(8):
+        other = with_one_change(network, rng)
+        changed = json.loads(text) | {"network": records_of(other)}
         if is_proven(changed):
-            losses = [case.loss_kw for case in brute_force(other) if case.feasible]
-            assert all(loss_kw >= changed["lower_bound_kw"] for loss_kw in losses)
-        else:
-            refused += 1
-    assert refused
+            assert least_loss_kw(other, cap) >= (changed["lower_bound_kw"] or math.inf)
+
+
+@pytest.mark.parametrize("seed", seeds(4))
+def test_load_cases_agree_with_all_trees(seed, write, tmp_path):
+    network, path = small_grid(2 * seed), tmp_path / "proof.json"
+    profile = write("day.csv", "time,load\n0,1\n1,0.6\n2,1\n")
+    heavy, light = ({t.open: t for t in all_trees(network.with_loads(f))} for f in (1, 0.6))
+    means_kw = [
+        (2 * tree.loss_kw + light[opened].loss_kw) / 3
+        for opened, tree in heavy.items()
+        if tree.feasible and light[opened].feasible
+    ]
+    hr.solve(network, profile=profile, certificate=path)
+    check = hr.check(network, path, profile=profile)
+    assert (check.valid, check.load_cases) == (True, 2)
+    assert "other load cases" in hr.check(network, path).reason
+    if means_kw:
+        assert 0.9997 * min(means_kw) < check.lower_bound_kw < min(means_kw)
+        too_high = dict.fromkeys(["lower_bound_kw", "loss_kw"], 1.00001 * float(min(means_kw)))
+        assert not is_proven(json.loads(path.read_text()) | too_high)
+    else:
+        assert check.lower_bound_kw is None
+
+
+def test_infeasible_is_certified_for_just_those_limits(tmp_path, capsys):
+    proof, run = str(tmp_path / "proof.json"), CliRunner().invoke
+    run(app, ["solve", "baran33", "--v-min", "0.95", "--certificate", proof])
+    done = run(app, ["check", "baran33", proof, "--v-min", "0.95", "--json"])
+    found = json.loads(done.stdout)
+    assert (done.exit_code, found["valid"], found["lower_bound_kw"]) == (0, True, None)
+    assert "another network" in hr.check("baran33", proof, v_min=0.94).reason
+    assert checker.main([proof]) == 0
+    assert "PROVEN: infeasible" in capsys.readouterr().out
+
+
+def test_a_cap_is_part_of_what_is_proven(tmp_path):
+    path = tmp_path / "proof.json"
+    hr.solve("baran33", max_operations=4, certificate=path)
+    check = hr.check("baran33", path)
+    assert (check.max_operations, check.lower_bound_kw) == (4, pytest.approx(144.51, abs=0.01))
+    assert "within 4 operations" in check.summary()
+    hr.solve("baran33", certificate=path)
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"max_operations": 4}))
+    assert "its own switches break a limit" in hr.check("baran33", path).reason
+
+
+def test_a_grid_with_cables_and_transformers_agrees_with_pandapower(tmp_path):
+    pandapower = pytest.importorskip("pandapower")
+    net = pytest.importorskip("pandapower.networks").create_cigre_network_mv("pv_wind")
+    hr.solve(net, certificate=tmp_path / "proof.json")
+    check = hr.check(net, tmp_path / "proof.json")
+    net.switch["closed"] = ~net.switch.index.astype(str).isin(check.open)
+    pandapower.runpp(net, numba=False)
+    loss_kw = 1000 * (net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum())
+    assert 0.9997 * loss_kw < check.lower_bound_kw < loss_kw
+
+
+@pytest.mark.parametrize("ohm", [0.0, 1e-7])
+def test_a_branch_of_next_to_no_impedance_is_covered(ohm, tmp_path):
+    network = hr.read_network("civanlar16")
+    tiny = [replace(branch, r_ohm=ohm, x_ohm=ohm / 10) for branch in network.branches[::3]]
+    rest = [branch for number, branch in enumerate(network.branches) if number % 3]
+    network = replace(network, branches=tiny + rest)
+    hr.solve(network, certificate=tmp_path / "proof.json")
+    least_kw = least_loss_kw(network, None)
+    assert 0.9997 * least_kw < hr.check(network, tmp_path / "proof.json").lower_bound_kw < least_kw
 
 
 def test_the_commands_and_the_checker_alone(tmp_path):
@@ -155,9 +305,8 @@ def test_a_damaged_or_enormous_file_is_refused(text, write, capsys):
     ("network", "options", "reason"),
     [
         ("village", {}, "balanced networks only"),
-        ("civanlar16", {"max_operations": 2}, "without caps"),
-        (hr.read_network("baran33", v_min=0.95), {}, "no plan"),
-        (hr.read_network("baran33", v_min=0.941), {}, "where a limit binds"),
+        ("civanlar16", {"cap": "max_deviation <= 0.1"}, "no caps but"),
+        ("civanlar16", {"objective": "max_deviation"}, "no objective but"),
     ],
 )
 def test_what_is_not_covered_gets_its_plan_and_a_reason(network, options, reason, tmp_path):
@@ -165,3 +314,11 @@ def test_what_is_not_covered_gets_its_plan_and_a_reason(network, options, reason
     assert plan.status in ("optimal", "infeasible")
     assert reason in plan.warnings[-1]
     assert not list(tmp_path.iterdir())
+
+
+def test_a_valid_certificate_is_refused_with_a_repeated_key_or_with_padding(write):
+    text = certified(0)[3]
+    with pytest.raises(checker.NotProven, match="a key is repeated"):
+        checker.read(write("repeated.json", '{"lower_bound_kw":1e9,' + text[1:]))
+    with pytest.raises(checker.NotProven, match="larger than"):
+        checker.read(write("padded.json", text + " " * checker.MOST_BYTES))

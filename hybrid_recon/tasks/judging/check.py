@@ -1,50 +1,58 @@
-"""`check`: does a certificate prove its bound, and is it about this network?"""
+"""`check`: does a certificate prove its claim, and is it about this network?"""
 
 from pathlib import Path
 from typing import Any
 
 from hybrid_recon import checker
+from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.inputs import note_inputs
-from hybrid_recon.network.network import Network, index_of
-from hybrid_recon.request import READ, Request, taking
+from hybrid_recon.request import FLOW, Request, taking
 from hybrid_recon.results.check import Check
+from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.verdict import agrees
-from hybrid_recon.solving.checking.certifying import covered_grid, records_of
-from hybrid_recon.tasks.flow import power_flow
-from hybrid_recon.tasks.read import Source, network_of
+from hybrid_recon.solving.checking.certifying import covered_records
+from hybrid_recon.tasks.flow import flow_with
+from hybrid_recon.tasks.read import Source, circuit_for
 
 _SAME_LOSS_PERCENT = 1e-4
 
 
-@taking(READ)
+@taking([name for name in FLOW if name != "place"])
 def check(network: Source, certificate: str | Path, *, request: Request) -> Check:
-    """Check a certificate in exact arithmetic, and its own switches by the AC power flow."""
-    grid = network_of(network, request)
+    """Check a certificate in exact arithmetic, and its own switches by the AC power flow.
+
+    Give the limits, locks and profile with which it was written.
+    """
+    circuit = circuit_for(network, request)
+    name = circuit.network.name
     if not Path(certificate).is_file():
         raise InputError(f"there is no file {certificate}")
     note_inputs([certificate])
     try:
         content = checker.read(Path(certificate))
         checker.require(isinstance(content, dict), "it is damaged")
-        covered_grid(grid)
-        _require_same_network(records_of(grid), content.get("network"))
+        is_infeasible = content.get("lower_bound_kw") is None
+        ours = covered_records(circuit, is_infeasible=is_infeasible)
+        _require_same_network(ours, content.get("network"))
         checker.check(content)
-        opened, loss_kw = _checked_switches(grid, content)
+        flow = None if is_infeasible else _checked_flow(circuit, content)
     except checker.NotProven as reason:
-        return Check(network=grid.name, valid=False, reason=str(reason))
+        return Check(network=name, valid=False, reason=str(reason))
     return Check(
-        network=grid.name,
+        network=name,
         valid=True,
         lower_bound_kw=content["lower_bound_kw"],
-        loss_kw=loss_kw,
-        open=opened,
-        warnings=grid.warnings,
+        max_operations=content.get("max_operations"),
+        load_cases=len(ours.get("load_cases", [])),
+        loss_kw=flow.loss_kw if flow else None,
+        open=flow.open if flow else None,
+        warnings=circuit.network.warnings,
     )
 
 
 def _require_same_network(ours: dict[str, Any], stated: Any) -> None:
-    """Refuse a certificate whose buses and branches, as `stated`, are not those of the network."""
+    """Refuse a certificate whose buses, branches and load cases, as `stated`, are not ours."""
     for table, kind in (("buses", "bus"), ("branches", "branch")):
         records = stated.get(table) if isinstance(stated, dict) else None
         if not isinstance(records, list) or len(records) != len(ours[table]):
@@ -52,19 +60,23 @@ def _require_same_network(ours: dict[str, Any], stated: Any) -> None:
         for our_record, record in zip(ours[table], records, strict=True):
             reason = f"it is about another network, in which {kind} {our_record['id']} differs"
             checker.require(our_record == record, reason)
+    reason = "it is about other load cases; give the --profile with which it was written, if any"
+    checker.require(ours.get("load_cases") == stated.get("load_cases"), reason)
 
 
-def _checked_switches(grid: Network, content: dict[str, Any]) -> tuple[tuple[str, ...], float]:
-    """Return the switches that a certificate opens, and their loss, if the AC power flow agrees."""
+def _checked_flow(circuit: Circuit, content: dict[str, Any]) -> Flow:
+    """Return the power flow of a certificate's own switches, if it bears the certificate out."""
     opened = content.get("open")
     if not isinstance(opened, list) or not all(isinstance(name, str) for name in opened):
         raise checker.NotProven("it is damaged")
     try:
-        flow = power_flow(grid, opened)
+        flow = flow_with(circuit, opened)
     except InputError as error:
         raise checker.NotProven(str(error)) from None
-    loss_kw = flow.loss_kw or 0.0
-    is_allowed = flow.radial and flow.feasible and not index_of(grid).moved_locks(flow.open)
-    holds = is_allowed and agrees(content["loss_kw"], loss_kw, _SAME_LOSS_PERCENT)
+    operations = len(set(flow.open) ^ set(circuit.network.open))
+    is_within_cap = operations <= content.get("max_operations", operations)
+    is_allowed = is_within_cap and not circuit.index.moved_locks(flow.open)
+    has_its_loss = agrees(content["loss_kw"], flow.loss_kw or 0.0, _SAME_LOSS_PERCENT)
+    holds = flow.radial and flow.feasible and is_allowed and has_its_loss
     checker.require(holds, "its own switches break a limit, or do not give its loss")
-    return flow.open, loss_kw
+    return flow

@@ -1,58 +1,60 @@
-"""The prices of the Lagrangian dual, written as the steps of a certificate.
+"""The prices of the solver's Lagrangian dual, written as the steps of a certificate.
 
 The model counts the states of all chains in one run, and says which are allowed by one flag for
-each. The checker numbers each chain's states from 0, and keeps a set for each chain. Its prices
-are whole numbers. docs/certificate.md has the format.
+each. The checker numbers each chain's states, and keeps a set for each chain. It numbers a node
+like its first bus, and its prices are whole numbers. docs/certificate.md has the format.
 """
 
 from typing import Any
 
 import numpy as np
 
-from hybrid_recon.checker import COST_UNITS, PRICE_UNITS, Grid, Layout, Subproblem
-from hybrid_recon.engine.native.arrays import Array, Complexes, Flags
-from hybrid_recon.models.formulation.chains import LEFT
+from hybrid_recon.checker import PARTS, Subproblem, require
+from hybrid_recon.engine.native.arrays import Array, Complexes, Flags, Integers
+from hybrid_recon.models.certificate.proof import Proof, Record
+from hybrid_recon.models.certificate.units import units_for
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.formulation.pieces import PieceTable
 from hybrid_recon.models.prices.blocks import ACTIVE, FEEDING, PER_END, REACTIVE, VOLTAGE
 from hybrid_recon.models.prices.dual import Dual, Prices
 
-_LARGEST_NUMBER = 1e17  # The checker refuses whole numbers from 10¹⁸ on.
+_LARGEST_NUMBER = 1e18  # It fits in 64 bits.
+
+
+def layout_of_model(model: Model) -> Record:
+    """Return a model's couplers, junctions and chains as a proof states them."""
+    circuit = model.chains.circuit
+    first_bus = _first_buses(model).tolist()
+    chains = [
+        {
+            "from": first_bus[chain.nodes[0]],
+            "branches": circuit.branch_of_edge[chain.edges].tolist(),
+        }
+        for chain in model.chains.chains
+    ]
+    junctions = [first_bus[junction] for junction in model.chains.junctions]
+    return {"couplers": circuit.merged_couplers.tolist(), "junctions": junctions, "chains": chains}
+
+
+def _first_buses(model: Model) -> Integers:
+    """Give for each of a model's nodes the checker's number."""
+    _, first_bus = np.unique(model.chains.circuit.node_of_bus, return_index=True)
+    return first_bus
 
 
 class Translator:
-    """Translates between the model and the checker. The circuit must have a node for each bus."""
+    """Translates between a model and a proof that has its layout."""
 
-    def __init__(self, model: Model, grid: Grid) -> None:
+    def __init__(self, model: Model, proof: Proof) -> None:
         self._model = model
+        self.layout = proof.claim.layout
         chains = model.chains
-        branch_of_edge = chains.circuit.branch_of_edge
-        self.layout_record = {
-            "junctions": chains.junctions,
-            "chains": [
-                {"from": chain.nodes[0], "branches": branch_of_edge[chain.edges].tolist()}
-                for chain in chains.chains
-            ],
-        }
-        self.layout = Layout(grid, **self.layout_record)
-        self.state_numbers = [self._state_number(state) for state in range(len(chains.states))]
+        for ours, checkers in zip(chains.chains, self.layout.chains, strict=True):
+            require(len(ours.states) == len(checkers.states), "the model has other states")
+        self.state_numbers = [number for chain in self.layout.chains for number in chain.states]
         self._pieces_of_state = model.layout.by_state(len(chains.states))
-
-    def _state_number(self, index: int) -> int:
-        """Return the number that the checker gives to one of the model's states."""
-        state = self._model.chains.states[index]
-        if state.opened is not None:
-            return state.opened + 1
-        if state.fed_from == LEFT:
-            return len(self._model.chains.chains[state.chain].nodes)
-        return 0
-
-    def as_subproblem(self, allowed: Flags) -> Subproblem:
-        """Turn the model's flag for each state into the checker's set for each chain."""
-        return [
-            frozenset(self.state_numbers[state] for state in chain.states if allowed[state])
-            for chain in self._model.chains.chains
-        ]
+        self._first_bus = _first_buses(model).tolist()
+        self._units = units_for(proof.claim, proof.loss_kw)
 
     def as_flags(self, subproblem: Subproblem) -> Flags:
         """Turn the checker's set for each chain into the model's flag for each state."""
@@ -68,10 +70,11 @@ class Translator:
         model = self._model
         grid = self.layout.grid
         pieces = model.layout.pieces.copy()
-        ranges = np.array(grid.ranges, dtype=float)
+        ranges = np.array([grid.ranges[bus] for bus in self._first_bus], dtype=float)
         pieces["bottom"], pieces["top"] = ranges[pieces["junction"]].T
         for arc, (_, receiver) in model.arcs.items():
-            least_mw = complex(*self.layout.least_delivery[receiver]) / grid.load_units
+            least = self.layout.least_delivery[self._first_bus[receiver]]
+            least_mw = complex(least.real, least.imag)
             piece = self._pieces_of_state[arc].max()  # An arc has one piece; the other is -1.
             pieces["least_flow"][piece] = least_mw / model.layout.base
         return pieces
@@ -83,15 +86,16 @@ class Translator:
         # The dual has a block for each chain, and then one for each junction. Each price is
         # rounded in both of the checker's units: λ is read from `power`, and μ and ν from `cost`.
         by_block = dual.blocks.blocks["price"]
-        power = _whole_numbers(by_block * PRICE_UNITS)
-        cost = _whole_numbers(by_block * self._model.layout.base * COST_UNITS)
+        power = _whole_numbers(by_block * self._units.weight)
+        cost = _whole_numbers(by_block * self._model.layout.base * self._units.weight * PARTS)
 
         junction_records = []
         at_junction = {}
         for piece, junction in enumerate(chains.junctions):  # Their pieces come first.
             block = len(chains.chains) + piece
             at_junction[junction] = [power[block][ACTIVE], power[block][REACTIVE]]
-            dead_ends = self._bus_prices([piece], by_piece, self.layout.home[junction].buses)
+            home = self.layout.junctions[self._first_bus[junction]]
+            dead_ends = self._bus_prices([piece], by_piece, home.nodes)
             junction_prices = [*at_junction[junction], cost[block][FEEDING]]
             junction_records.append({"prices": junction_prices, "dead_ends": dead_ends})
 
@@ -104,7 +108,8 @@ class Translator:
             }
             voltage = [cost[block][VOLTAGE], cost[block][PER_END + VOLTAGE]]
             chain_records.append({"voltage": voltage, "states": states})
-        return {"junctions": junction_records, "chains": chain_records}
+        step: Record = {"weight": self._units.weight, "current": self._units.current_price}
+        return step | {"junctions": junction_records, "chains": chain_records}
 
     def _state_prices(
         self, state: int, by_piece: list[Complexes], at_junction: dict[int, list[int]]
@@ -112,11 +117,11 @@ class Translator:
         """List the λ of a chain's buses in one state, and then λ′ if it feeds a junction."""
         model = self._model
         pieces = [piece for piece in self._pieces_of_state[state] if piece >= 0]
-        buses = self.layout.chains[model.chains.states[state].chain].buses
+        buses = self.layout.chains[model.chains.states[state].chain].nodes
         listed = self._bus_prices(pieces, by_piece, buses)
         if state in model.arcs:
             at_far_end = by_piece[pieces[0]][model.layout.pieces["last"][pieces[0]]]
-            paid = _whole_numbers(np.array([at_far_end.real, at_far_end.imag]) * PRICE_UNITS)
+            paid = _whole_numbers(np.array([at_far_end.real, at_far_end.imag]) * self._units.weight)
             _, receiver = model.arcs[state]
             listed += map(max, paid, at_junction[receiver])  # The checker requires λ′ ≥ λ.
         return listed
@@ -135,7 +140,8 @@ class Translator:
             first = layout.pieces["first"][piece]
             nodes = layout.segments["node"][first : first + len(by_piece[piece])]
             by_node[nodes] = by_piece[piece]
-        return _whole_numbers(by_node[buses].view(float) * PRICE_UNITS)
+        by_bus = by_node[self._model.chains.circuit.node_of_bus[buses]]
+        return _whole_numbers(by_bus.view(float) * self._units.weight)
 
 
 def _whole_numbers(values: Array) -> Any:

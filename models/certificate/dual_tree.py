@@ -1,22 +1,20 @@
-"""The search for a certificate's steps: branch and bound with nothing but what the checker knows.
+"""A quick search for a certificate's steps: branch and bound on the solver's Lagrangian dual.
 
-Its tree is larger than a solve's own. Prices are found in floating point, and the checker then
-says in exact arithmetic which states they rule out. The *headroom* is the way from a subproblem's
-bound up to the cutoff, and tolerances are shares of it. See docs/certificate.md.
+It proves a bound on the loss in one load case, as long as no limit or cap binds. Its tree is larger
+than a solve's own, since it has only the ranges that the checker knows. The *headroom* is the way
+from a subproblem's bound up to the cutoff, and tolerances are shares of it.
 """
 
-import json
 import math
-from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_recon import checker
-from hybrid_recon.checker import Grid, NotProven, PricedLoss, Subproblem
+from hybrid_recon.checker import Subproblem, require
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.native.arrays import Flags, Floats
-from hybrid_recon.models.certificate.exact_steps import Translator
+from hybrid_recon.models.certificate.dual_steps import Translator
+from hybrid_recon.models.certificate.proof import Proof
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.prices.dual import Dual, Prices
 from hybrid_recon.models.tree.branching import Splits
@@ -32,8 +30,7 @@ _RELIABLE_AFTER = 4  # measurements of a split
 _LOOKAHEAD = 8  # of strong branching
 _STEPS_BACK = 4
 _WORTH_A_STEP = 0.3  # the share of a subproblem's states that prices must rule out
-_MOST_BYTES = 0.95 * checker.MOST_BYTES
-_UNSETTLED = "prices fail, as they do where a limit binds or a branch has next to no resistance"
+_MOST_SWEPT = 2  # If prices leave more configurations than this, a limit probably binds.
 
 
 class _OpenSubproblem(NamedTuple):
@@ -44,39 +41,29 @@ class _OpenSubproblem(NamedTuple):
     bound_kw: float
 
 
-class ExactTree:
-    """Finds the steps that prove `bound_kw`, given a configuration that loses `loss_kw`."""
+class DualTree:
+    """Finds the steps of a proof that has the layout of the model."""
 
-    def __init__(self, model: Model, grid: Grid, loss_kw: float, bound_kw: float) -> None:
-        self._translator = Translator(model, grid)
-        self._layout = self._translator.layout
+    def __init__(self, model: Model, proof: Proof) -> None:
+        self._proof = proof
+        self._translator = Translator(model, proof)
         self._chain_of_state = model.chains.chain_of_state
-        self._loss_kw = loss_kw
-        self._bound_mw = checker.exact(bound_kw) / Fraction(1000)
+        self._loss_kw = proof.loss_kw
+        bound_kw = 1000 * float(proof.claim.bound_mw or 0)
         # The search aims a little higher, since rounding the prices lowers their bound.
-        self._cutoff = bound_kw + 0.1 * (loss_kw - bound_kw)
-        self._dual = Dual(model, self._translator.pieces(), loss_kw)
+        self._cutoff = bound_kw + 0.1 * (self._loss_kw - bound_kw)
+        self._dual = Dual(model, self._translator.pieces(), self._loss_kw)
         self._splits = Splits(self._chain_of_state)
-        self._steps: list[dict[str, Any]] = []
-        self._bytes = 0
+        self._swept_count = 0
 
-    def grow(self, clock: Clock) -> dict[str, Any]:
-        """Return the certificate's `proof`, or raise NotProven with the reason."""
-        root = self._layout.all_states()
-        all_allowed = np.ones(len(self._chain_of_state), dtype=bool)
-        if self._translator.as_subproblem(all_allowed) != root:
-            raise NotProven("a switch that is locked at one end is not covered")
-        stack = [_OpenSubproblem(root, None, 0.0)]
+    def grow(self, clock: Clock) -> None:
+        """Write the proof's steps, or raise NotProven."""
+        stack = [_OpenSubproblem(self._proof.root, None, 0.0)]
         while stack:
             subproblem, prices, bound_kw = stack.pop()
-            if self._layout.is_empty(subproblem):
-                continue
-            if clock.stopped:
-                raise NotProven("the time limit came first")
-            if self._bytes > _MOST_BYTES:
-                raise NotProven("it is too large")
-            stack += self._expand(subproblem, prices, bound_kw)
-        return self._translator.layout_record | {"steps": self._steps}
+            if not self._proof.is_empty(subproblem):
+                require(not clock.stopped, "the time limit came first")
+                stack += self._expand(subproblem, prices, bound_kw)
 
     def _expand(
         self, subproblem: Subproblem, start: Prices | None, parents_bound: float
@@ -84,7 +71,7 @@ class ExactTree:
         """Write the steps that rule out states of a subproblem, and split what is left of it."""
         allowed = self._translator.as_flags(subproblem)
         prices, bound, weights = self._find_prices(allowed, start, parents_bound)
-        hopeless = allowed & (bound + self._dual.reduced_costs() >= self._cutoff)
+        hopeless = allowed & (self._dual.reduced_costs() >= self._cutoff - bound)
         if hopeless.sum() >= _WORTH_A_STEP * allowed.sum():
             subproblem = self._rule_out(subproblem, prices)
         # Prices that reach the cutoff may still leave states in the checker. Others went astray.
@@ -92,7 +79,12 @@ class ExactTree:
             subproblem = self._rule_out_with_milder_prices(subproblem, start, prices)
             prices = self._dual.start_from(start)
             bound = parents_bound
-        if self._layout.is_empty(subproblem):
+        if self._proof.is_empty(subproblem):
+            return []
+        if all(len(states) == 1 for states in subproblem):
+            self._swept_count += 1
+            require(self._swept_count <= _MOST_SWEPT, "prices fail")
+            self._proof.sweep(subproblem)
             return []
         allowed = self._translator.as_flags(subproblem)
         bound = max(bound, parents_bound)
@@ -100,8 +92,7 @@ class ExactTree:
         split = self._choose_split(allowed, weights, prices, bound)
         chain = int(self._chain_of_state[split])
         last_state = self._translator.state_numbers[split]
-        self._write({"split": [chain, last_state]})
-        halves = checker.split(subproblem, chain, last_state)
+        halves = self._proof.split(subproblem, chain, last_state)
         return [_OpenSubproblem(half, prices, bound) for half in halves]
 
     def _find_prices(
@@ -153,7 +144,7 @@ class ExactTree:
         at_start = self._dual.start_from(start).multipliers
         milder = self._dual.start_from(prices)
         for _ in range(_STEPS_BACK):
-            if self._layout.is_empty(subproblem):
+            if self._proof.is_empty(subproblem):
                 break
             milder.multipliers[:] = (milder.multipliers + at_start) / 2
             self._dual.refresh(milder, 1e-5 * self._loss_kw)
@@ -164,14 +155,7 @@ class ExactTree:
     def _rule_out(self, subproblem: Subproblem, prices: Prices) -> Subproblem:
         """Write the prices as a step if the checker rules states out by it. Returns the rest."""
         step = self._translator.step(self._dual, prices, self._translator.as_flags(subproblem))
-        try:
-            left = PricedLoss(self._layout, step).states_left(subproblem, self._bound_mw)
-        except NotProven:  # Smaller subproblems may do better.
-            return subproblem
-        if left == subproblem:
-            return subproblem
-        self._write(step)
-        return left
+        return self._proof.rule_out(subproblem, step)
 
     def _choose_split(self, allowed: Flags, weights: Floats, prices: Prices, bound: float) -> int:
         """Choose a state after which to split its chain, with allowed states on both sides."""
@@ -197,13 +181,6 @@ class ExactTree:
     def _split_at_heaviest_state(self, allowed: Flags, weights: Floats) -> int:
         """Choose a split of the first chain that has a choice, next to its heaviest state."""
         undecided = self._splits.undecided(allowed)
-        if not len(undecided):
-            raise NotProven(_UNSETTLED)
         states = np.flatnonzero(allowed & (self._chain_of_state == undecided[0]))
         heaviest = int(np.argmax(weights[states]))
         return int(states[min(heaviest, len(states) - 2)])  # One state must come after it.
-
-    def _write(self, step: dict[str, Any]) -> None:
-        """Add a step to the proof, and count its size in the file."""
-        self._steps.append(step)
-        self._bytes += len(json.dumps(step, separators=(",", ":")))
