@@ -79,8 +79,7 @@ def exact(number: Any) -> Fraction:
 def whole_numbers(values: Any, count: int) -> list[int]:
     """Return a value of the file, which must be a list of `count` whole numbers."""
     require(type(values) is list and len(values) == count, "a list has the wrong length")
-    for value in values:
-        require(type(value) is int and abs(value) < 10**30, "a number is not whole")
+    require(all(type(n) is int and abs(n) < 10**30 for n in values), "a number is not whole")
     return values
 
 
@@ -692,7 +691,8 @@ def _swept_loss(grid: Grid, links: list[Link], shunts: list[Shunt], sweeps: int)
     draws = dict(grid.bus_shunts)  # by node, at 1 pu
     for node, power, highest_v in shunts:
         draws[node] += power
-        v[node] = v[node] if highest_v is None else v[node].within(Interval(_ZERO, highest_v))
+        if highest_v is not None:
+            v[node] = v[node].within(Interval(_ZERO, highest_v))
     for _ in range(sweeps):
         if any(low > high for low, high in v.values()):
             return None
@@ -732,22 +732,24 @@ class Claim:
 
     def __init__(self, certificate: Record) -> None:
         proof = certificate["proof"]
+        junctions = proof["junctions"]
         network = certificate["network"]
         buses = network["buses"]
+        branches = network["branches"]
         bound_kw = certificate["lower_bound_kw"]
         self.bound_mw = None if bound_kw is None else exact(bound_kw) / 1000  # None: infeasible
         self.max_operations = certificate.get("max_operations")
         cases = network.get("load_cases", [{"hours": 1, "buses": [{}] * len(buses)}])
-        lists = buses, network["branches"][::2], proof.get("couplers", []), proof["junctions"]
-        require(len(cases) * max(map(len, lists)) <= MOST_BUSES, "the network is too large")
+        sizes = len(buses), len(branches) / 2, len(proof.get("couplers", [])), len(junctions)
+        require(len(cases) * max(sizes) <= MOST_BUSES, "the network is too large")
         self.hours = [exact(case["hours"]) for case in cases]
         require(min(self.hours) > 0, "a load case has no hours")
         self.layouts = []  # by load case; they differ in no chain and no state
         for case in cases:
-            require(all(new.keys() <= CASE_FIELDS for new in case["buses"]), "a case is damaged")
-            in_case = [bus | new for bus, new in zip(buses, case["buses"], strict=True)]
-            grid = Grid(in_case, network["branches"], proof.get("couplers"))
-            self.layouts.append(Layout(grid, proof["junctions"], proof["chains"]))
+            pairs = list(zip(buses, case["buses"], strict=True))
+            require(all({*new} <= CASE_FIELDS & {*bus} for bus, new in pairs), "a case is damaged")
+            grid = Grid([bus | new for bus, new in pairs], branches, proof.get("couplers"))
+            self.layouts.append(Layout(grid, junctions, proof["chains"]))
         self.layout = self.layouts[0]
 
     def left_by_prices(self, subproblem: Subproblem, step: Record) -> Subproblem:

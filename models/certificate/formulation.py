@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hybrid_recon.checker import Chain, Claim, Complex, Layout, Link, State
+from hybrid_recon.checker import Chain, Claim, Complex, Layout, Link, State, require
 from hybrid_recon.engine.native.arrays import FloatRows
 from hybrid_recon.models.certificate.cones import WIDTH
 from hybrid_recon.models.certificate.interior import Programme
@@ -27,6 +27,7 @@ SHARED = -1  # in place of a state
 NO_LIMIT = -1
 NO_ROW = -1  # for what has no price, such as a source's power
 _HIGHEST_VOLTAGE = 1  # the index of that limit
+_MOST_LINKS = 10**5  # in all copies together, to bound the memory
 _MOST_MARGIN = 0.2
 _LEAST_COST = 1e-4  # of one unit of a link's squared current, where the loss is about 1
 
@@ -78,13 +79,12 @@ class Formulation:
 
     def __init__(self, claim: Claim, objective: Objective, power_unit: float) -> None:
         """`power_unit` is a typical flow in MW, by which the variables are scaled."""
+        chains = claim.layout.chains
+        link_count = sum(len(chain.states) * (len(chain.nodes) + 1) for chain in chains)
+        require(link_count * len(claim.layouts) <= _MOST_LINKS, "its chains are too long")
         self.objective = objective
         self.power_unit = power_unit
-        self.states = [
-            (index, number)
-            for index, chain in enumerate(claim.layout.chains)
-            for number in chain.states
-        ]
+        self.states = [(index, k) for index, chain in enumerate(chains) for k in chain.states]
         self.state = SHARED  # that gets the rows and cones which are added
         self.limit_numbers: dict[tuple[int, int, int], int] = {}  # by parent, child and index
         self._entries: list[tuple[int, int, float]] = []
@@ -92,13 +92,17 @@ class Formulation:
         self._cones: list[tuple[int, int, bool, int]] = []  # state, limit, is plain and rank
         self._rows: list[tuple[int, int, float, float]] = []  # state, limit, right side and unit
 
-        self.weights = self._add_weights(len(claim.layout.chains))
+        self.weights = self._add_weights(len(chains))
         self.operations_row = self._add_cap(claim)
-        self.margins = self._add_margins(len(claim.layout.chains))
+        self.margins = self._add_margins(len(chains))
         self.cases = [
             _CaseBuilder(self, layout, float(hours / sum(claim.hours))).rows
             for layout, hours in zip(claim.layouts, claim.hours, strict=True)
         ]
+        self._finish()
+
+    def _finish(self) -> None:
+        """Turn the rows and cones that were collected into arrays."""
         self.state_of_cone, self.limit_of_cone, is_plain, cone_rank = np.array(self._cones).T
         state_of_row, limit_of_row, right_side, self.row_unit = np.array(self._rows).T
         self.state_of_row = state_of_row.astype(np.int64)

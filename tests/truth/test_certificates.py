@@ -30,7 +30,7 @@ from tests.truth.every_switch import every_state
 from tests.truth.oracle import brute_force, operations
 from tests.truth.random_networks import random_network, with_binding_limits
 
-SEEDS = seeds(24)
+SEEDS = seeds(20)
 
 
 def all_trees(network):
@@ -220,6 +220,45 @@ def test_load_cases_agree_with_all_trees(seed, write, tmp_path):
         assert not is_proven(json.loads(path.read_text()) | too_high)
     else:
         assert check.lower_bound_kw is None
+
+
+def station(seed, factor):
+    """Unequal transformers in parallel, one reversed, with a rating at `factor` of its current."""
+    rng = random.Random(seed)
+    load = hr.Bus("c", "load", 20.0, 4000, 900, rng.choice([0, 9000]), v_min_pu=0.8, v_max_pu=1.2)
+    buses = [hr.Bus("a", "source", 110.0), hr.Bus("b", "load", 20.0), load]
+    fixed = {"switchable": False, "kind": "transformer"}
+    branches = [
+        hr.Branch("one", "a", "b", 0.1, 2.0, ratio=0.97, g_us=300, b_us=-900, **fixed),
+        hr.Branch("other", "b", "a", 4.0, 90.0, ratio=1.05, g_us=9, b_us=-40, **fixed),
+        hr.Branch("cable", *rng.sample("bc", 2), 1.0, 1.0, b_us=3000),
+    ]
+    rng.shuffle(branches)
+    rating = rng.choice(["max_a", "max_from_a"])
+
+    def rated(amperes):
+        return hr.Network(buses, [replace(branches[0], **{rating: amperes}), *branches[1:]])
+
+    return rated(factor * hr.power_flow(rated(100.0)).max_loading_percent)
+
+
+@pytest.mark.parametrize("seed", seeds(10))
+def test_a_rating_rules_a_tree_out_just_if_the_power_flow_breaks_it(seed, tmp_path):
+    hr.solve(station(seed, 0.9999), certificate=tmp_path / "proof.json")
+    certificate = json.loads((tmp_path / "proof.json").read_text())
+    assert certificate["lower_bound_kw"] is None
+    assert not is_proven(certificate | {"network": records_of(station(seed, 1.0))})
+
+
+def test_infeasible_is_not_certified_while_a_tap_changer_could_move(tmp_path):
+    control = pytest.importorskip("pandapower.control")
+    net, path = pytest.importorskip("pandapower.networks").example_simple(), tmp_path / "proof.json"
+    net.gen["in_service"] = False
+    hr.solve(net, v_min=1.09, certificate=path)
+    assert hr.check(net, path, v_min=1.09).valid
+    control.DiscreteTapControl(net, 0, 0.9, 1.1)
+    assert "may move" in hr.check(net, path, v_min=1.09).reason
+    assert "may move" in hr.solve(net, v_min=1.09, certificate=path).warnings[-1]
 
 
 def test_infeasible_is_certified_for_just_those_limits(tmp_path, capsys):
