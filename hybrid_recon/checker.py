@@ -7,7 +7,6 @@ Buses that fixed couplers join are one *node*, and fixed parallel branches one *
 a closed edge through which a *parent* node feeds a *child*. A *junction* is a source or a node
 where paths meet, a *chain* is a path between two junctions, and a *dead end* is a tree that hangs
 on either. A *subproblem* allows some states of each chain. A *price* is a Lagrange multiplier.
-
 All is per unit on 1 MVA. v is a squared voltage, ℓ a link's squared series current, and S = P + jQ
 the power that its impedance delivers. Nothing is rounded but in the way that weakens the proof.
 """
@@ -32,7 +31,9 @@ MOST_BYTES = 40 * 10**6
 MOST_BUSES = 5000  # in all load cases together
 MOST_IN_PARALLEL = 8
 MOST_STATES_VISITED = 3 * 10**7
-MOST_NODES_SWEPT = 5 * 10**5
+MOST_NODES_SWEPT = 5 * 10**5  # or edges, if there are more of those
+MOST_SWEEPS = 100  # that are made in one step
+LONGEST_ID = 1000  # characters
 _FINE = 10**13  # Costs and intervals are rounded to whole numbers of 1 / _FINE.
 _PART = _FINE // PARTS
 
@@ -267,8 +268,10 @@ def _complete(what: str, records: list[Record], needed: set[str], defaults: Reco
     """Fill in the defaults of some records. A field that this file does not know is refused."""
     for record in records:
         require(needed <= record.keys(), f"a {what} lacks a field")
+        ids = [record[k] for k in ("id", "from_switch", "to_switch") if record.get(k) is not None]
+        require(all(type(id_) is str and len(id_) <= LONGEST_ID for id_ in ids), "an id is damaged")
         name = min(record.keys() - needed - defaults.keys() - _IDLE_FIELDS, default=None)
-        require(name is None, f"{what} {record['id']!a} has {name!a}, which is not covered")
+        require(name is None, f"{what} {record['id']!a} has {name!a:.80}, which is not covered")
         require(all(type(record.get(flag, True)) is bool for flag in _FLAGS), "a flag is damaged")
     return [defaults | record for record in records]
 
@@ -321,7 +324,6 @@ class Grid:
         ratings = [_squared_rating(branch["max_from_a"], from_bus) or to_rating, to_rating]
         near, far = (self._node_of[number] for number in numbers)
         section = Section(near, far, z, shunt, ratio, exact(branch["shift_deg"]), ratings)
-
         in_service = {"from": from_bus["in_service"], "to": to_bus["in_service"]}
         ways: dict[Ends, int] = {}
         for setting, operations in _settings_of(branch).items():
@@ -401,7 +403,7 @@ class Grid:
             self.ranges = {node: limits.within(ceiling) for node, limits in self.ranges.items()}
 
     def _most_current(self) -> Fraction:
-        """Bound any series current by all that loads and shunts can draw, through every ratio."""
+        """Bound any series current |I| by all that loads and shunts draw, through every ratio."""
         total = _ZERO
         for node in self.loads.keys() - self.sources:  # |V| lies between v and 1.
             load = self.loads[node]
@@ -526,7 +528,7 @@ class Layout:
             given += Complex(_round_up(at_most.real), _round_up(at_most.imag))
         least = dict.fromkeys(self.junctions, given * -1)
         for junction, home in self.junctions.items():
-            for node in [junction, *home.nodes]:
+            for node in [junction, *home.nodes]:  # What these give is not to count twice.
                 least[junction] += grid.loads[node] + _given(grid.loads[node])
         return least
 
@@ -683,17 +685,14 @@ def _through(z: Complex, sending: Pair, arriving: Pair, per_current: int, beyond
 
 
 def _swept_loss(grid: Grid, links: list[Link], shunts: list[Shunt], sweeps: int) -> Fraction | None:
-    """Bound the loss of one tree, or return None if no power flow keeps the limits. See "Sweeps".
-
-    Each link comes after the one that feeds it, and `shunts` are those of all branches.
-    """
+    """Bound the loss of a tree, whose `links` run outwards. None says that it breaks a limit."""
     v = dict(grid.ranges)
     draws = dict(grid.bus_shunts)  # by node, at 1 pu
     for node, power, highest_v in shunts:
         draws[node] += power
         if highest_v is not None:
             v[node] = v[node].within(Interval(_ZERO, highest_v))
-    for _ in range(sweeps):
+    for _ in range(min(sweeps, MOST_SWEEPS)):
         if any(low > high for low, high in v.values()):
             return None
         losses = [(power.real, v[node]) for node, power, _ in shunts]
@@ -739,13 +738,15 @@ class Claim:
         bound_kw = certificate["lower_bound_kw"]
         self.bound_mw = None if bound_kw is None else exact(bound_kw) / 1000  # None: infeasible
         self.max_operations = certificate.get("max_operations")
+        require({*network} <= {"buses", "branches", "load_cases"}, "the network has an unknown key")
         cases = network.get("load_cases", [{"hours": 1, "buses": [{}] * len(buses)}])
         sizes = len(buses), len(branches) / 2, len(proof.get("couplers", [])), len(junctions)
-        require(len(cases) * max(sizes) <= MOST_BUSES, "the network is too large")
+        require(len(cases) * max(1, *sizes) <= MOST_BUSES, "the network is too large")
         self.hours = [exact(case["hours"]) for case in cases]
         require(min(self.hours) > 0, "a load case has no hours")
         self.layouts = []  # by load case; they differ in no chain and no state
         for case in cases:
+            require({*case} <= {"hours", "buses"}, "a load case has an unknown key")
             pairs = list(zip(buses, case["buses"], strict=True))
             require(all({*new} <= CASE_FIELDS & {*bus} for bus, new in pairs), "a case is damaged")
             grid = Grid([bus | new for bus, new in pairs], branches, proof.get("couplers"))
@@ -797,7 +798,8 @@ class Claim:
         size = len(self.layout.junctions) + sum(len(chain.states) for chain in self.layout.chains)
         sweeps = sum(natural(step.get("sweeps", 0)) for step in steps) * len(self.layouts)
         require(len(steps) * size <= MOST_STATES_VISITED, "the proof has too many steps")
-        require(sweeps * len(self.layout.grid.loads) <= MOST_NODES_SWEPT, "it has too many sweeps")
+        swept = max(len(self.layout.grid.loads), len(self.layout.grid.edges))
+        require(sweeps * swept <= MOST_NODES_SWEPT, "it has too many sweeps")
         stack = [[frozenset(chain.states) for chain in self.layout.chains]]
         if self.layout.is_empty(stack[0]):
             require(self.bound_mw is None, "the network has no radial configuration")
@@ -846,7 +848,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:
 def check(certificate: Any) -> None:
     """Raise NotProven unless the certificate proves what `statement` says of it."""
     try:
-        require(certificate["format_version"] in (1, 2), "its format version is not known")
+        require(natural(certificate["format_version"]) in (1, 2), "its format version is not known")
         if certificate["lower_bound_kw"] is not None or certificate["loss_kw"] is not None:
             is_below = exact(certificate["lower_bound_kw"]) <= exact(certificate["loss_kw"])
             require(is_below, "its bound is above its own loss")
@@ -859,12 +861,10 @@ def check(certificate: Any) -> None:
 def described(network: Record) -> str:
     """Give the network's size, load and hash, by which a reader can tell which one it is."""
     load = sum((_power(bus, "p_kw", "q_kvar") for bus in network["buses"]), Complex()) * 1000
+    power = f"{float(load.real):.3f} kW and {float(load.imag):.3f} kvar"
+    size = f"{len(network['buses'])} buses and {len(network['branches'])} branches"
     text = json.dumps(network, sort_keys=True, separators=(",", ":"))
-    return (
-        f"{len(network['buses'])} buses and {len(network['branches'])} branches, with a load of "
-        f"{float(load.real):.3f} kW and {float(load.imag):.3f} kvar; "
-        f"SHA-256 {hashlib.sha256(text.encode()).hexdigest()}"
-    )
+    return f"{size}, with a load of {power}; SHA-256 {hashlib.sha256(text.encode()).hexdigest()}"
 
 
 def statement(bound_kw: float | None, max_operations: int | None, case_count: int) -> str:

@@ -104,6 +104,9 @@ FORGERIES = {
     "a case is damaged": ring(cases=[case(v_min_pu=0.999)], bound_kw=None),
     "a bus lacks a field": ring(buses=[{"id": "c"}]),
     "bus 'a' has 'const_z_p_percent', which is not covered": ring(a={"const_z_p_percent": 100.0}),
+    "an id is damaged": ring(ab={"from_switch": False}),
+    "the network has an unknown key": ring() | {"network": ring()["network"] | {"generators": []}},
+    "a load case has an unknown key": ring(cases=[case() | {"branches": [{"r_ohm": 0.0}]}]),
     "a flag is damaged": ring(ab={"switchable": None}, bound_kw=50),
     "two buses have one id": ring(buses=[bus("a", "source")], junctions=[0, 1, 3], bound_kw=None,
                                   chains=[chain(0, 0), chain(3, 1, 2)]),
@@ -196,6 +199,38 @@ def test_a_proof_of_very_many_steps_is_refused_at_once():
     idle_splits = [{"split": [0, 0]}] * (checker.MOST_STATES_VISITED // 999)
     certificate = ring(buses=sources, junctions=[0, *range(3, 1002)], steps=idle_splits + ALL_TREES)
     assert verdict(certificate) == "the proof has too many steps"
+
+
+def test_the_limit_on_sweeps_counts_the_cables_that_are_live_from_one_end():
+    names = [f"Sa{k}" for k in range(1000)]
+    cables = [branch(name, **DEAD_CABLE) | {"to_switch": name} for name in names]
+    network = {"buses": [bus("S", "source"), bus("a")], "branches": [fixed("Sa"), *cables]}
+    chains = [chain(0, number) for number in range(1 + len(cables))]
+    certificate = ring(junctions=[0, 1], chains=chains, steps=[{"sweeps": 100}] * 5)
+    assert verdict(certificate | {"network": network}) == "it has too many sweeps"
+
+
+def test_one_step_cannot_keep_the_checker_sweeping(monkeypatch):
+    sweeps, flows = [], checker._flows
+    monkeypatch.setattr(checker, "_flows", lambda *given: sweeps.append(1) or flows(*given))
+    certificate = ring(bound_kw=99, steps=[ALL_TREES[0], {"sweeps": 10**5}])
+    assert verdict(certificate) == "a sweep fails"
+    assert len(sweeps) == checker.MOST_SWEEPS
+
+
+def test_load_cases_without_buses_count_towards_the_size():
+    network = {"buses": [], "branches": [], "load_cases": [{"hours": 1}] * 5001}
+    assert verdict(ring(junctions=[]) | {"network": network}) == "the network is too large"
+
+
+def test_a_long_text_does_not_reach_the_reason():
+    assert verdict(ring(ab={"id": "x" * 1001})) == "an id is damaged"
+    assert len(verdict(ring(a={"x" * 10**6: 1}))) < 200
+
+
+@pytest.mark.parametrize("version", [True, 2.0, "2", None])
+def test_the_format_version_is_a_whole_number(version):
+    assert verdict(ring() | {"format_version": version}) != "proven"
 
 
 def test_each_rule_has_a_forgery():
