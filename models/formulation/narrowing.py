@@ -85,6 +85,8 @@ class Narrowing:
             of_segments=np.zeros(longest, SEGMENT_SPANS),
             work=np.zeros(longest, WORK),
         )
+        # A junction's own piece has the junction's index in the chains.
+        self._junction_indices = incidence.ends["first"][incidence.junctions["first"]]
         self._possible = np.ones(len(model.chains.states) + 1, dtype=bool)
         # No chain can feed the junction that dominates it.
         ends = incidence.ends
@@ -92,14 +94,22 @@ class Narrowing:
         self._possible[self.pieces["state"][backward_arcs]] = False
         self._is_empty = not _narrow(self._root, self._possible)
 
-    def apply(self, allowed: Flags) -> Flags | None:
-        """Return the allowed states that are still possible, or None if no configuration is."""
+    def apply(self, allowed: Flags, ceilings: Floats | None = None) -> Flags | None:
+        """Return the allowed states that are still possible, or None if no configuration is.
+
+        `ceilings` has each junction's highest squared voltage, if that is known from elsewhere.
+        """
         if self._is_empty:
             return None
         possible = self._possible.copy()
         possible[:-1] &= allowed
         root = self._root
         spans = root.replacing(junctions=root.junctions.copy(), of_pieces=root.of_pieces.copy())
+        if ceilings is not None:
+            low, high = spans.junctions["v"].T
+            np.minimum(high, ceilings[self._junction_indices], out=high)
+            if (high < low).any():
+                return None
         return possible[:-1] if _narrow(spans, possible) else None
 
     def probe(self, allowed: Flags, stopped: Callable[[], bool]) -> Flags | None:

@@ -65,6 +65,7 @@ OPTION = record(
     sender="i8",  # the end from which it feeds through, or -1
     cost="f8",  # other than loss, in units of loss
     uses=("f8", SLOTS),  # beside what its pieces use
+    least_cost="f8",  # in all, at the prices of the last bound
 )
 OptionTable = Annotated[Array, Holds(OPTION)]
 OptionRecord = Any
@@ -197,7 +198,7 @@ class _BlockBuilder:
                 uses[RATING] = -_RATING_MARGIN_WHILE_OPEN
             else:
                 uses[PER_END * (1 - sender) + FEEDING] = -1
-            self.options.append((state, self._pieces_of_state[state], sender, 0.0, uses))
+            self.options.append((state, self._pieces_of_state[state], sender, 0.0, uses, 0.0))
         for side in (LEFT, RIGHT):
             self._connect_end(side, chain.end(side))
         width = SLOTS if is_rated else 2 * PER_END
@@ -208,7 +209,7 @@ class _BlockBuilder:
         first_option = len(self.options)
         uses = np.zeros(SLOTS)
         uses[FEEDING] = 1
-        self.options.append((_NONE, (piece, _NONE), _NONE, 0.0, uses))
+        self.options.append((_NONE, (piece, _NONE), _NONE, 0.0, uses, 0.0))
         junction = int(self._pieces["junction"][piece])
         self._connect_end(LEFT, junction)
         self._finish_block(first_option, PER_END, (junction, junction))
@@ -257,7 +258,7 @@ class _BlockBuilder:
         for amount in (least, most):
             uses = np.zeros(SLOTS)
             uses[0] = amount
-            self.options.append((state, (_NONE, _NONE), _NONE, 0.0, uses))
+            self.options.append((state, (_NONE, _NONE), _NONE, 0.0, uses, 0.0))
         slot_of_slack = _Slot(len(self.blocks), 0)
         for block, slot in [*slots, slot_of_slack]:
             self.terms.append((block, slot, self.multiplier_count, 1.0))

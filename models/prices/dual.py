@@ -5,6 +5,9 @@ A node of the search tree is bounded in these steps. `allow` says which states i
 approximations. `bound` then works out what the prices prove, from the exact equations.
 """
 
+from functools import cached_property
+from hybrid_recon.models.prices.ceilings import ArcTable, arcs_of, highest_paths, walks_from_sources
+from hybrid_recon.models.formulation.pieces import MARGIN
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -38,6 +41,8 @@ from hybrid_recon.models.prices.safe_bound import (
 )
 
 _PRICED_MEASURES = {LOSS, KM, OPERATIONS}
+_PATH_SHARE = 0.4  # of all edges
+_LEAST_R_OVER_Z = 0.1
 _TOLERANCE_SHARE_PER_PIECE = 0.1
 
 
@@ -231,8 +236,10 @@ class Dual:
         costs = self.blocks.options["cost"][: self._state_count]
         true_costs = costs.copy()
         costs += payments / self.unit
-        yield
-        costs[:] = true_costs
+        try:
+            yield
+        finally:
+            costs[:] = true_costs
 
     def bound(self, prices: Prices, tolerance: float) -> float:
         """Return a value that no feasible configuration of the allowed states goes below.
@@ -243,6 +250,32 @@ class Dual:
         per_block = tolerance / self.unit / len(self._priced.blocks)
         bound = dual_bound(self._priced, prices.multipliers, per_block, self._reduced_costs)
         return bound * self.unit
+
+    def ceilings(self, headroom: float, tolerance: float) -> Floats:
+        """Return each junction's highest squared voltage, within `headroom` of the latest bound."""
+        chains = self._model.chains
+        budget = headroom / self.unit
+        rise_price = math.sqrt(budget / self._path_resistance)  # It is the best for such a path.
+        own_pieces = self._model.layout.pieces[: len(chains.junctions)]
+        walks = walks_from_sources(chains, own_pieces["top"])
+        per_arc = tolerance / self.unit / len(walks)
+        highest_v = np.full(len(walks), np.inf)
+        highest_paths(
+            self._priced, self._arcs, self._reduced_costs, rise_price, per_arc, walks, highest_v
+        )
+        return highest_v + budget / rise_price + MARGIN
+
+    @cached_property
+    def _arcs(self) -> ArcTable:
+        return arcs_of(self._model.chains)
+
+    @cached_property
+    def _path_resistance(self) -> float:
+        """A guess at the sum of |z|² / r along a long path, in the model's units. It only steers."""
+        z = self._model.chains.circuit.edges["z"] * self._model.layout.base
+        z = z[z != 0]
+        total = np.sum(abs(z) ** 2 / np.maximum(z.real, _LEAST_R_OVER_Z * abs(z)))
+        return _PATH_SHARE * float(total) or 1.0
 
     def bus_prices(self, prices: Prices) -> list[Complexes]:
         """Return the price of power at the segments of each allowed piece. Call `bound` first."""

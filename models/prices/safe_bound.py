@@ -114,8 +114,8 @@ def dual_bound(
             option = priced.options[index]
             cost = np.inf
             if priced.allowed[option.state]:
-                cost = _least_option_cost(priced, block, option, tolerance)
-            reduced_costs[index] = cost
+                cost = least_option_cost(priced, block, option, tolerance)
+            reduced_costs[index] = option.least_cost = cost
             if not cost > -np.inf:  # NaN counts as no bound too.
                 return -np.inf
             cheapest = min(cheapest, cost)
@@ -126,7 +126,7 @@ def dual_bound(
 
 
 @inner
-def _least_option_cost(
+def least_option_cost(
     priced: PricedBlocks, block: BlockRecord, option: OptionRecord, tolerance: float
 ) -> float:
     """Bound an option's cost at its block's prices, with its pieces, and allow for rounding."""

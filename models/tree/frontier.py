@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hybrid_recon.engine.evaluation.progress import Progress
-from hybrid_recon.engine.native.arrays import Flags
+from hybrid_recon.engine.native.arrays import Flags, Floats
 from hybrid_recon.models.prices.dual import Prices
 
 PRICE_ATTEMPTS = 4  # on how many nodes in a row prices may fail, before the LP takes over
@@ -43,10 +43,12 @@ class Node:
     origin: Branching | None = None
     prices: Prices | None = None  # its own, or its parent's
     price_attempts: int = PRICE_ATTEMPTS  # that are left
+    # By junction: the highest squared voltage of any configuration here that is below the cutoff.
+    ceilings: Floats | None = None
 
     def child(self, allowed: Flags, fork: Fork | None = None) -> "Node":
         """Make a node with some of this one's configurations, and with its bound and prices."""
-        return Node(self.bound, allowed, fork or Fork(), None, self.prices, self.price_attempts)
+        return Node(self.bound, allowed, fork or Fork(), None, self.prices, self.price_attempts, self.ceilings)
 
 
 class Frontier:

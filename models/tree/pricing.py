@@ -30,6 +30,8 @@ _SHARE_LEFT_OPEN = 0.07  # by the search for prices
 _SHARE_FOR_A_LEAF = 0.1  # of the last proof, which is far nearer to the cutoff than its bound says
 _SHARE_FOR_APPROXIMATION = 0.02
 _SHARE_FOR_SAFE_BOUND = 0.002
+_SHARE_FOR_CEILINGS = 0.05
+_WORTH_A_NEW_BOUND = 0.2  # if lower ceilings promise this share of the headroom
 _CUT_SETS_PER_JUNCTION = 3
 _LEAST_SHORTFALL = 0.05  # of the arcs into a set of junctions, for it to get a price
 # For its rating to get a price, an arc must be overloaded by this much, and have this weight.
@@ -59,6 +61,8 @@ class PriceBounds:
         self._most_cut_sets = _CUT_SETS_PER_JUNCTION * len(chains.junctions)
         if only_consumes(chains.circuit):  # A detached loop then gains next to nothing.
             self._most_cut_sets = 0
+        self._has_reverse_flow = not only_consumes(chains.circuit)
+        self._own_pieces = pieces[0][: len(chains.junctions)]  # of the junctions
         edges = chains.circuit.edges
         is_rated = edges["end_limit"] > edges["first_limit"]
         self._is_rated = np.array([is_rated[chain.edges].any() for chain in chains.chains], bool)
@@ -134,6 +138,21 @@ class PriceBounds:
         self.estimate = dual.improve(prices, expected_gain, goal, _SHARE_LEFT_OPEN)
         self.value = dual.bound(prices, _SHARE_FOR_SAFE_BOUND * headroom)
         return prices
+
+    def lower_ceilings(self, node: Node) -> bool:
+        """Lower the ceilings of the node just solved. Say whether it pays to solve it again."""
+        cutoff = self._proof.cutoff()
+        headroom = cutoff - self.value
+        if not (self._has_reverse_flow and isinstance(self._dual, Dual) and 0 < headroom < np.inf):
+            return False
+        ceilings = self._dual.ceilings(headroom, _SHARE_FOR_CEILINGS * headroom)
+        self._proof.frontier.close(cutoff)  # That covers what the ceilings leave out.
+        before = self._own_pieces["top"]
+        if node.ceilings is not None:
+            before = np.minimum(before, node.ceilings)
+        node.ceilings = np.minimum(before, ceilings)
+        # The loss rises by about the share by which the squared voltages fall.
+        return (before - node.ceilings).mean() * self._size > _WORTH_A_NEW_BOUND * headroom
 
     def _headroom(self, bound: float) -> float:
         """Return the way from a bound to the cutoff, kept positive and at most the objective.

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.native.arrays import Flags
+from hybrid_recon.engine.native.arrays import Flags, Floats
 from hybrid_recon.models.formulation.narrowing import Narrowing
 from hybrid_recon.models.tree.proof import Proof
 
@@ -25,10 +25,11 @@ class Ranges:
             narrowings.append(Narrowing(model, case))
         return narrowings
 
-    def narrow(self, allowed: Flags, *, thoroughly: bool = False) -> Flags | None:
+    def narrow(self, allowed: Flags, ceilings: Floats | None = None, *, thoroughly: bool = False) -> Flags | None:
         """Return the states that are possible in every load case, or None if no configuration is.
 
-        If it works `thoroughly`, each state is also tried alone.
+        If it works `thoroughly`, each state is also tried alone. Otherwise it also keeps the
+        junctions' voltages under their `ceilings`, which only a single load case has.
         """
         if not (self._proof.uses_prices or self._proof.uses_zones):
             return allowed
@@ -36,7 +37,7 @@ class Ranges:
             if thoroughly:
                 possible = narrowing.probe(allowed, lambda: self._evaluator.spent)
             else:
-                possible = narrowing.apply(allowed)
+                possible = narrowing.apply(allowed, ceilings)
             if possible is None:
                 return None
             allowed = possible

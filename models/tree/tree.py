@@ -158,7 +158,7 @@ class _Worker:
         # The root's prices rule out most states, which makes every leaf cheaper.
         if node.fork.sides and not (node is self.proof.root and self._is_priced(node)):
             return self._split_as_before(node)
-        possible = self.ranges.narrow(node.allowed, thoroughly=self._is_worth_probing(node))
+        possible = self.ranges.narrow(node.allowed, node.ceilings, thoroughly=self._is_worth_probing(node))
         if possible is not None and self.caps:
             possible = self.caps.narrow(possible)
         if possible is None:
@@ -184,6 +184,8 @@ class _Worker:
             has_guide = not self.proof.uses_lp and len(bounds.weights) > 0
             preference = 1.0 + bounds.weights if has_guide else 1.0
             return self._split_off(node, self.splits.chosen(np.where(node.allowed, preference, 0)))
+        if isinstance(bounds, PriceBounds) and bounds.lower_ceilings(node):
+            return [node]
         weights = bounds.weights
         if may_round:
             self.polish(self.chains.rounded(weights))
@@ -395,7 +397,7 @@ class _Worker:
         for side in range(2):
             if self.evaluator.spent:
                 return None
-            possible = self.ranges.narrow(self.splits.keep(node.allowed, split, side))
+            possible = self.ranges.narrow(self.splits.keep(node.allowed, split, side), node.ceilings)
             if possible is None:
                 bound = estimate = math.inf
             else:
