@@ -46,7 +46,7 @@ _LEAST_RISE = 1e-9  # Less is rounding. Each arc of a walk may hide so much.
 def arcs_of(chains: Chains) -> ArcTable:
     """List the states in which a chain feeds through."""
     states = np.flatnonzero(chains.edge_of_state < 0)
-    ends = np.array([chains.arc_ends(state) for state in states], dtype=np.int64).reshape(-1, 2)
+    ends = np.array([*map(chains.arc_ends, states.tolist())], dtype=np.int64).reshape(-1, 2)
     arcs = np.zeros(len(states), ARC)
     arcs["state"] = states
     arcs["chain"] = chains.chain_of_state[states]
@@ -134,9 +134,10 @@ def _extend_walk(arcs: ArcTable, walks: WalkTable, index: int) -> bool:
     if receiver.best == _NO_ARC or v > arcs[receiver.best].v:
         receiver.second_best = receiver.best
         receiver.best = index
-    elif index != receiver.best:
-        if receiver.second_best == _NO_ARC or v > arcs[receiver.second_best].v:
-            receiver.second_best = index
+        return True
+    beats_second_best = receiver.second_best == _NO_ARC or v > arcs[receiver.second_best].v
+    if beats_second_best and index != receiver.best:
+        receiver.second_best = index
     return True
 
 

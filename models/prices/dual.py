@@ -5,13 +5,11 @@ A node of the search tree is bounded in these steps. `allow` says which states i
 approximations. `bound` then works out what the prices prove, from the exact equations.
 """
 
-from functools import cached_property
-from hybrid_recon.models.prices.ceilings import ArcTable, arcs_of, highest_paths, walks_from_sources
-from hybrid_recon.models.formulation.pieces import MARGIN
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +21,7 @@ from hybrid_recon.engine.study.objective import MOVING_LIMITS
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.formulation.pieces import PieceTable, SegmentTable
+from hybrid_recon.models.formulation.pieces import MARGIN, PieceTable, SegmentTable
 from hybrid_recon.models.prices.approximation import (
     APPROXIMATION,
     ApproximationTable,
@@ -32,6 +30,7 @@ from hybrid_recon.models.prices.approximation import (
 )
 from hybrid_recon.models.prices.ascent import MIXED_OPTION, Ascent, ascend, new_ascent, read_mix
 from hybrid_recon.models.prices.blocks import Blocks, Inequality, split_into_blocks
+from hybrid_recon.models.prices.ceilings import ArcTable, arcs_of, highest_paths, walks_from_sources
 from hybrid_recon.models.prices.safe_bound import (
     POINT,
     PointTable,
@@ -271,7 +270,7 @@ class Dual:
 
     @cached_property
     def _path_resistance(self) -> float:
-        """A guess at the sum of |z|² / r along a long path, in the model's units. It only steers."""
+        """A guess at a long path's sum of |z|² / r, in the model's units. It only steers."""
         z = self._model.chains.circuit.edges["z"] * self._model.layout.base
         z = z[z != 0]
         total = np.sum(abs(z) ** 2 / np.maximum(z.real, _LEAST_R_OVER_Z * abs(z)))

@@ -48,7 +48,15 @@ class Node:
 
     def child(self, allowed: Flags, fork: Fork | None = None) -> "Node":
         """Make a node with some of this one's configurations, and with its bound and prices."""
-        return Node(self.bound, allowed, fork or Fork(), None, self.prices, self.price_attempts, self.ceilings)
+        return Node(
+            self.bound,
+            allowed,
+            fork or Fork(),
+            None,
+            self.prices,
+            self.price_attempts,
+            self.ceilings,
+        )
 
 
 class Frontier:

@@ -25,7 +25,9 @@ class Ranges:
             narrowings.append(Narrowing(model, case))
         return narrowings
 
-    def narrow(self, allowed: Flags, ceilings: Floats | None = None, *, thoroughly: bool = False) -> Flags | None:
+    def narrow(
+        self, allowed: Flags, ceilings: Floats | None = None, *, thoroughly: bool = False
+    ) -> Flags | None:
         """Return the states that are possible in every load case, or None if no configuration is.
 
         If it works `thoroughly`, each state is also tried alone. Otherwise it also keeps the

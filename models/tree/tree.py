@@ -158,7 +158,9 @@ class _Worker:
         # The root's prices rule out most states, which makes every leaf cheaper.
         if node.fork.sides and not (node is self.proof.root and self._is_priced(node)):
             return self._split_as_before(node)
-        possible = self.ranges.narrow(node.allowed, node.ceilings, thoroughly=self._is_worth_probing(node))
+        possible = self.ranges.narrow(
+            node.allowed, node.ceilings, thoroughly=self._is_worth_probing(node)
+        )
         if possible is not None and self.caps:
             possible = self.caps.narrow(possible)
         if possible is None:
@@ -397,7 +399,9 @@ class _Worker:
         for side in range(2):
             if self.evaluator.spent:
                 return None
-            possible = self.ranges.narrow(self.splits.keep(node.allowed, split, side), node.ceilings)
+            possible = self.ranges.narrow(
+                self.splits.keep(node.allowed, split, side), node.ceilings
+            )
             if possible is None:
                 bound = estimate = math.inf
             else:

@@ -38,14 +38,15 @@ def directed(chains, states):
     return chosen
 
 
-def model_and_cases(seed, most_loops=3):
+def model_and_cases(seed, most_loops=3, generation=None):
     """The first model from this seed on that has a feasible configuration."""
-    tried = (_model_and_cases(seed + step * 10**7, most_loops) for step in itertools.count())
+    seeds = (seed + step * 10**7 for step in itertools.count())
+    tried = (_model_and_cases(seed, most_loops, generation) for seed in seeds)
     return next((model, cases) for model, cases in tried if cases)
 
 
-def _model_and_cases(seed, most_loops):
-    network = random_network(seed, most_buses=14, most_loops=most_loops)
+def _model_and_cases(seed, most_loops, generation):
+    network = random_network(seed, most_buses=14, most_loops=most_loops, generation=generation)
     circuit = build_circuit(network := with_binding_limits(network, seed))
     model, cases = Model(Study(circuit), Clock()), []
     for case in (case for case in brute_force(network) if case.feasible):

@@ -70,6 +70,45 @@ def test_no_prices_overrate_a_feasible_configuration(seed):
     assert checked
 
 
+@pytest.mark.parametrize("first_seed", range(8200, 8200 + 30 * EFFORT, 10))
+def test_no_configuration_below_the_cutoff_is_above_a_ceiling(first_seed):
+    lowered = 0
+    for seed in range(first_seed, first_seed + 10):
+        model, cases = model_and_cases(seed, most_loops=4, generation=0.9)
+        circuit = model.chains.circuit
+        buses = [
+            circuit.bus_ids(np.arange(len(circuit.nodes)) == j)[0] for j in model.chains.junctions
+        ]
+        size = max(case.loss_kw for case in cases)
+        narrowing = Narrowing(model)
+        dual = Dual(model, narrowing.pieces, size)
+        for allowed, inside in nodes_around(cases, seed, count=4):
+            dual.allow(narrowing.apply(allowed))
+            bound = dual.bound(best_prices(dual, size), 1e-7 * size)
+            for case in inside if bound > -np.inf else ():
+                ceilings = dual.ceilings(at_most(case.loss_kw) - bound, 1e-7 * size)
+                v = np.array([case.v_pu.get(bus, 0.0) for bus in buses]) ** 2
+                assert (v <= ceilings + 1e-8).all()
+                lowered += (ceilings < narrowing.pieces["top"][: len(buses)] - 1e-3).any()
+    assert lowered
+
+
+@pytest.mark.parametrize("seed", range(8300, 8300 + 25 * EFFORT))
+def test_ceilings_at_every_node_lose_no_optimum_under_heavy_reverse_flow(
+    seed, monkeypatch, engines
+):
+    monkeypatch.setattr(pricing, "_WORTH_A_NEW_BOUND", 1e-3)
+    engines(prices=Use.ALWAYS)
+    network = random_network(seed, most_loops=4, plant=True, generation=0.9)
+    network = with_binding_limits(network, seed)
+    losses = [case.loss_kw for case in brute_force(network) if case.feasible]
+    plan = hr.solve(network, evaluations=10**6)
+    assert plan.status == ("optimal" if losses else "infeasible")
+    if losses:
+        assert plan.loss_kw == pytest.approx(min(losses), rel=1.02e-4, abs=2e-5)
+        assert plan.lower_bound_kw <= at_most(min(losses))
+
+
 def test_for_one_configuration_the_bound_is_its_loss():
     shares = []
     for seed in range(8000, 8020):

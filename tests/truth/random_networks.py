@@ -8,12 +8,16 @@ from hybrid_recon import Branch, Bus, Network
 from tests.truth.oracle import brute_force
 
 
-def random_network(seed, most_buses=12, most_loops=3, plant=None):
-    """`plant` adds what pandapower has: taps, shunts, charging, and switches at line ends."""
+def random_network(seed, most_buses=12, most_loops=3, plant=None, generation=None):
+    """`plant` adds what pandapower has: taps, shunts, charging, and switches at line ends.
+
+    `generation` is the share of the buses that generate.
+    """
     rng = np.random.default_rng(seed)
     plant = rng.random() < 0.5 if plant is None else plant
     sources, size = int(rng.integers(1, 3)), int(rng.integers(5, most_buses + 1))
-    generation = rng.choice([0, 0.2, 0.6])
+    usual_generation = rng.choice([0, 0.2, 0.6])
+    generation = usual_generation if generation is None else generation
     buses = [Bus(f"b{i}", "source", 10.0, v_set_pu=rng.uniform(0.98, 1.04)) for i in range(sources)]
     buses += [_load(rng, i, generation, plant) for i in range(sources, size)]
     chainy = rng.random()  # long chains, or many dead ends
