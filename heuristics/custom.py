@@ -20,7 +20,7 @@ from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.heuristics.archive import non_dominated
 from hybrid_recon.heuristics.budget import charge_estimates
 from hybrid_recon.heuristics.encoding import is_spanning_tree, ties_of
-from hybrid_recon.heuristics.search import Search
+from hybrid_recon.heuristics.search import Search, Solution
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.placing import Unit, Units, exactly, outside, read_units
 
@@ -37,7 +37,7 @@ class _Evaluated:
 
     states: set[bytes] = field(default_factory=set)
     # The configurations whose `objectives` it asked for, and those objectives.
-    front_states: list[SwitchStates] = field(default_factory=list)
+    front_solutions: list[Solution] = field(default_factory=list)
     front_points: list[tuple[float, ...]] = field(default_factory=list)
 
 
@@ -98,7 +98,7 @@ class Problem:
         self.loops = _branch_ids_by_loop(search)
         #: The `Choice` of units that may be placed, or None if only switching is asked for.
         self.choice = study.choice if study.places else None
-        #: The ids of the buses that may take a unit.
+        #: The ids of the buses that may take a new unit. `choice.dispatch` has the others' ranges.
         self.sites = _site_ids(search)
 
     @property
@@ -187,18 +187,18 @@ class Problem:
         with_n1 = N1_UNSERVED in self._search.evaluator.study.objective.measures
         return measures_of(solved, with_n1=with_n1) if solved else {}
 
-    def objectives(self, open: Ids) -> tuple[float, ...]:
+    def objectives(self, open: Ids, place: Units | None = None) -> tuple[float, ...]:
         """Give a front's objectives, for one evaluation. If a limit breaks, each is the score."""
         evaluator = self._search.evaluator
         circuit = self._search.circuit
-        score = self.evaluate(open)
+        score = self.evaluate(open, place)
         objective = as_front(evaluator.study.objective, circuit)
         state = circuit.state_with_open(open)
         is_feasible = score < np.inf and evaluator.outcome["score"] < INFEASIBLE
         solved = evaluator.solved(state) if is_feasible else None
         objective_count = 1 + len(objective.watched)
         point = objective.values(solved) if solved else (score,) * objective_count
-        self._evaluated.front_states.append(state)
+        self._evaluated.front_solutions.append((state, evaluator.current_units()))
         self._evaluated.front_points.append(point)
         return point
 
@@ -246,7 +246,9 @@ class Problem:
         evaluator = self._search.evaluator
         if self.choice is None or evaluator.siting is None:
             if units:
-                raise InputError("no unit may be placed; give --generators or --capacitors")
+                raise InputError(
+                    "no unit may be placed; give --generators, --capacitors or --dispatch"
+                )
             return
         units = exactly(self.choice, units)
         if reasons := outside(self.choice, units):
@@ -281,7 +283,8 @@ def _site_ids(search: Search) -> tuple[str, ...]:
     if siting is None:
         return ()
     buses = search.circuit.network.buses
-    return tuple(buses[number].id for number in siting.site_buses if number != NOWHERE)
+    open_sites = siting.site_buses[: siting.notes["open_site_count"][0]]
+    return tuple(buses[number].id for number in open_sites if number != NOWHERE)
 
 
 class UsersMethod:
@@ -299,21 +302,22 @@ class UsersMethod:
         """Run the function until it returns or the budget is spent, and note its front, if any.
 
         If it returns lists of open switches, the front is those of them that it has evaluated.
-        Otherwise it is the non-dominated ones among those whose `objectives` it asked for.
+        Otherwise, and always with units, it is the non-dominated ones among those whose
+        `objectives` it asked for.
         """
         evaluated = self._evaluated
         returned = None
         with suppress(_BudgetSpent):
             returned = self._function(Problem(search, self._parameters, evaluated))
-        if _is_front(returned):
+        if _is_front(returned) and not search.evaluator.study.places:
             self._note_returned(map(search.circuit.state_with_open, returned))
         if self._returned_states is not None:
-            search.own_front = self._returned_states
+            search.own_front = [(state, ()) for state in self._returned_states]
         elif evaluated.front_points:
             front = non_dominated(np.array(evaluated.front_points))
-            evaluated.front_states = [evaluated.front_states[index] for index in front]
+            evaluated.front_solutions = [evaluated.front_solutions[index] for index in front]
             evaluated.front_points = [evaluated.front_points[index] for index in front]
-            search.own_front = evaluated.front_states
+            search.own_front = evaluated.front_solutions
 
     def _note_returned(self, states: Iterator[SwitchStates]) -> None:
         """Add to the returned front those of these configurations that are evaluated and new."""

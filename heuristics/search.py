@@ -24,12 +24,15 @@ from hybrid_recon.heuristics.encoding import (
 )
 from hybrid_recon.heuristics.exchange import BranchExchange
 from hybrid_recon.heuristics.units import decode_units, unit_gene_sizes
+from hybrid_recon.network.placing import Unit
 
 _KICKS_PER_LOOP = 10
 _MOST_KICKS = 300
 # The temperature of refinement, as a share of one loop's part of the score.
 _TEMPERATURE_PER_LOOP = 0.01
 _RANDOM_YARDSTICKS = 8
+
+Solution = tuple[SwitchStates, tuple[Unit, ...]]  # a configuration, and the units that it places
 
 
 class Search:
@@ -54,7 +57,7 @@ class Search:
         self.refining = refining
         self.exchange = BranchExchange(evaluator)
         # The configurations that a user's own method puts forward as its front.
-        self.own_front: list[SwitchStates] | None = None
+        self.own_front: list[Solution] | None = None
         # The names of the parameters that a user's own method has read.
         self.parameters_read: set[str] = set()
 

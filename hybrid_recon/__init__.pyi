@@ -10,6 +10,7 @@ from .formats.pandapower.writer import to_pandapower as to_pandapower
 from .heuristics.custom import Problem as Problem
 from .network.network import Network as Network
 from .network.placing import Choice as Choice
+from .network.placing import Setpoint as Setpoint
 from .network.placing import Unit as Unit
 from .network.records import Branch as Branch
 from .network.records import Bus as Bus

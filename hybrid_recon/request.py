@@ -172,6 +172,10 @@ class Request:
     sites: Ids | None = _option(
         None, str, "IDS", "The buses that may take a unit. [default: all load buses]"
     )
+    dispatch: bool = _flag(
+        "Set the output of existing generators, between gen_min_kw and gen_max_kw, and the same "
+        "in kvar."
+    )
     keep_switches: bool = _flag("Place units without switching.")
 
     # How to search.
@@ -200,7 +204,15 @@ class Request:
     certificate: str | Path | None = _option(
         None, Path, "FILE.json", "Write a proof that anyone can check."
     )
-    place: Units | None = _option(None, str, "BUS:KW[:KVAR],...", "Add generators or capacitors.")
+    place: Units | None = _option(
+        None,
+        str,
+        "BUS:KW[:KVAR],...",
+        "Add generators or capacitors. BUS=KW[:KVAR] sets a bus's own generation.",
+    )
+    schedule: str | Path | None = _option(
+        None, Path, "TABLE", "A schedule to judge over --profile, with the columns time and open."
+    )
     tolerance: float | None = _option(
         None, float, "PERCENT", "A claim holds within this. [default: 0.1, and not below the bound]"
     )
@@ -241,6 +253,7 @@ UNITS = (
     "max_kvar",
     "step_kvar",
     "sites",
+    "dispatch",
     "keep_switches",
 )
 _FAULTS = (
@@ -264,15 +277,32 @@ READ = _NETWORK
 FLOW = ("place", *_PROFILE, *_NETWORK)
 SOLVE = (*_EFFORT, *_OBJECTIVE, "certificate", *_HYBRID_HEURISTIC, *_COST, *_PROFILE, *_NETWORK)
 SOLVER = (*_EFFORT, *_OBJECTIVE, *_NETWORK)
-PLACE = (*UNITS, *_EFFORT, *_OBJECTIVE, *_HEURISTIC, *_NETWORK)
+PLACE = (*UNITS, *_EFFORT, *_OBJECTIVE, *_HEURISTIC, *_PROFILE, *_NETWORK)
 OPERATIONS_CURVE = (*_EFFORT, *_OBJECTIVE, "shed_supplied", *_PROFILE, *_NETWORK)
 RESTORE = (*_EFFORT, "max_operations", "shed_supplied", *_PROFILE, *_NETWORK)
 RESTORE_EACH = ("jobs", *RESTORE)
 SCHEDULE = ("switch_cost_kwh", "max_operations", "single", *_EFFORT, *_PROFILE, *_NETWORK)
-PARETO = ("objectives", "cap", "max_operations", "time_limit", *_HYBRID_HEURISTIC, *_NETWORK)
-_JUDGING = ("tolerance", *_EFFORT, "objective", "objectives", "cap", "certificate")
+PARETO = (
+    "objectives",
+    "cap",
+    "max_operations",
+    "time_limit",
+    *_HYBRID_HEURISTIC,
+    *UNITS,
+    *_PROFILE,
+    *_NETWORK,
+)
+_JUDGING = (
+    "tolerance",
+    *_EFFORT,
+    "objective",
+    "objectives",
+    "cap",
+    "max_operations",
+    "certificate",
+)
 VERIFY_CLAIMS = (*_JUDGING, *UNITS, *_PROFILE, *_NETWORK)
-VERIFY = ("place", *VERIFY_CLAIMS)
+VERIFY = ("place", "schedule", "switch_cost_kwh", *VERIFY_CLAIMS)
 MODEL = ("max_operations", *_NETWORK)
 COMPARE = (
     "jobs",

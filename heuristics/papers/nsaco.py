@@ -4,6 +4,9 @@ It searches for a Pareto front. Each loop is one of the paper's layers, and an a
 in each. A gene is the index of that switch in its loop, and a point is the row of an ant's
 objectives. Pheromone τ lies on the entries of `Loops.members`, so a switch that two loops share
 has one value in each. Equation numbers are the paper's.
+
+The paper places no units. Here each gene of a unit is one more layer, with the visibility 1. A
+gene with many values, such as a size, has its pheromone on a few *bands* of neighbouring values.
 """
 
 from dataclasses import asdict, dataclass
@@ -31,6 +34,8 @@ from hybrid_recon.heuristics.papers.pheromone import (
 from hybrid_recon.heuristics.parameters import Parameters, count, exponent, positive, share
 from hybrid_recon.heuristics.search import Search
 
+_BANDS_OF_A_SIZE = 20
+_FINEST_UNBANDED = 1000  # A gene with more values than this is a size.
 _LOOPS_OF_16_BUSES = 3
 _FOR_16_BUSES = {
     "ants": 8,
@@ -71,19 +76,48 @@ class NsacoParameters(Parameters):
 def run_nsaco(search: Search, parameters: NsacoParameters) -> None:
     """Let the ants choose, rank them and update the pheromone. The front is `search.archive`."""
     loops = search.loops
-    values = asdict(parameters.for_loops(len(loops.ties)))
-    distance = _distances_from_ties(loops)
-    pheromone = np.ones(len(loops.members))
+    values = asdict(parameters.for_loops(len(search.gene_sizes)))
+    units = _UnitLayers(search.gene_sizes[len(loops.ties) :])
+    first_of_units = len(loops.members)  # The units' bands follow the switches in the pheromone.
+    distance = np.append(_distances_from_ties(loops), np.zeros(units.band_count, dtype=np.int64))
+    pheromone = np.ones(len(distance))
     for _ in range(int(values["iterations"])):
         attraction = attraction_of(pheromone, distance, values["alpha"], values["beta"])
-        genes = _send_ants(search, int(values["ants"]), attraction)
+        switch_genes = _send_ants(search, int(values["ants"]), attraction)
+        bands, unit_genes = units.choose(search.rng, len(switch_genes), attraction[first_of_units:])
+        genes = np.hstack([switch_genes, unit_genes])
         scores, points = search.evaluate_genes(genes)
         search.archive.add(genes, points)
         search.end_generation(genes, scores)
         if search.evaluator.spent:
             return
-        tours = loops.starts[:-1] + genes  # as indices into `loops.members`
+        tours = np.hstack([loops.starts[:-1] + switch_genes, first_of_units + bands])
         rank_update(pheromone, tours, ranks(points), values["q"], values["k"], values["rho"])
+
+
+class _UnitLayers:
+    """The layers for the units' genes. The bands of all layers are numbered in one sequence."""
+
+    def __init__(self, gene_sizes: Integers) -> None:
+        self._gene_sizes = gene_sizes
+        self._band_counts = np.where(gene_sizes > _FINEST_UNBANDED, _BANDS_OF_A_SIZE, gene_sizes)
+        self.band_count = int(self._band_counts.sum())
+
+    def choose(
+        self, rng: np.random.Generator, ant_count: int, attraction: Floats
+    ) -> tuple[IntegerRows, IntegerRows]:
+        """Let each ant choose a band in each layer, and a gene at random within it. Return both."""
+        bands = np.empty((ant_count, len(self._gene_sizes)), dtype=np.int64)
+        genes = np.empty_like(bands)
+        first_band = 0
+        for layer, band_count in enumerate(self._band_counts.tolist()):
+            weights = attraction[first_band : first_band + band_count]
+            chosen = rng.choice(band_count, ant_count, p=weights / weights.sum())
+            band_starts = np.arange(band_count + 1) * self._gene_sizes[layer] // band_count
+            genes[:, layer] = rng.integers(band_starts[chosen], band_starts[chosen + 1])
+            bands[:, layer] = first_band + chosen
+            first_band += band_count
+        return bands, genes
 
 
 def _distances_from_ties(loops: Loops) -> Integers:
@@ -120,7 +154,7 @@ def rank_update(
 def _send_ants(search: Search, ant_count: int, attraction: Floats) -> IntegerRows:
     """Let each ant choose a radial configuration, and return a row of genes for each."""
     genes = np.empty((ant_count, len(search.loop_sizes)), dtype=np.int64)
-    weights = np.empty(search.loop_sizes.max())
+    weights = np.empty(search.loop_sizes.max(initial=0))
     draws = search.rng.random(genes.shape)
     cap = float(search.evaluator.study.max_operations)
     _walk_layers(search.circuit.edges, search.loops, attraction, weights, draws, cap, genes)

@@ -53,15 +53,18 @@ def verify(
         Option(metavar="TABLE", help="Many claims: open, place, claimed_kw, claimed, label."),
     ] = None,
 ) -> "api.Verdict | api.Verdicts":
-    """Check someone's configuration and claimed loss."""
-    has_configuration = open is not None or "place" in options
+    """Check someone's configuration or schedule, and a claimed loss."""
+    has_configuration = open is not None or "place" in options or "schedule" in options
     has_figure = claimed_kw is not None or claimed is not None
     if claims is None and (has_configuration or has_figure):
         return api.verify(network, open, claimed_kw, claimed=claimed, **options)
     if claims is None or has_configuration or has_figure:
         raise InputError(
-            "give either --open IDS, --place or --claimed-kw, alone or together, or --claims TABLE"
+            "give either --open IDS, --place or --claimed-kw, alone or together, "
+            "or --claims TABLE, or --schedule TABLE"
         )
+    if options.pop("switch_cost_kwh"):
+        raise InputError("--switch-cost-kwh is for --schedule")
     return api.verify_claims(network, claims, **options)
 
 

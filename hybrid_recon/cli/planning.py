@@ -76,7 +76,7 @@ def place(
     method: Annotated[str, Option(metavar="M", help=_PLACE_METHODS)] = "hybrid",
     write: Write = None,
 ) -> "api.Plan":
-    """Place generators and capacitors with the switching, with a proof."""
+    """Place or dispatch generators and capacitors with the switching, with a proof."""
     return _plan_and_write(api.place, network, method, options, write)
 
 

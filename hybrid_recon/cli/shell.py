@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 import hybrid_recon
 from hybrid_recon.cli.options import AsJson, Report, as_keywords, keyword_parameter, shared_option
@@ -30,6 +31,24 @@ _CLOSED_PIPE_ON_WINDOWS = errno.EINVAL  # as after `| head`
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 Command = Callable[..., Any]  # It returns a result.
+
+
+class _Command(TyperCommand):
+    """A command that refuses another's option by naming the commands that take it."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        commands = getattr(ctx.find_root().command, "commands", {})
+        for argument in args:
+            flag = argument.partition("=")[0]
+            takers = [name for name, other in commands.items() if _takes(other, flag)]
+            if takers and not _takes(self, flag):
+                ctx.fail(f"No such option: {flag}. These commands take it: {', '.join(takers)}.")
+        return super().parse_args(ctx, args)
+
+
+def _takes(command: Any, flag: str) -> bool:
+    """Say whether a command has the option that is typed as `flag`."""
+    return flag.startswith("--") and any(flag in option.opts for option in command.params)
 
 
 def command(
@@ -48,7 +67,7 @@ def command(
         parameters = _parameters_of(function, shared)
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        app.command(name or function.__name__, help=function.__doc__)(run)
+        app.command(name or function.__name__, cls=_Command, help=function.__doc__)(run)
 
     return register
 

@@ -5,6 +5,8 @@ identity holds the campaign's settings, as its manifest has them.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 from hybrid_recon.comparison import statistics
 from hybrid_recon.comparison.imports import refuted_figure
@@ -16,7 +18,7 @@ from hybrid_recon.comparison.statistics import RunsByMethod
 from hybrid_recon.comparison.stored.identity import Identity
 from hybrid_recon.errors import listed
 from hybrid_recon.heuristics.registry import FRONT_METHODS
-from hybrid_recon.network.placing import Choice
+from hybrid_recon.network.placing import Choice, OutputRange
 from hybrid_recon.results.result import Row
 
 _MOST_WARNINGS_OF_A_KIND = 10
@@ -72,7 +74,9 @@ def analyse(records: list[Record], identity: Identity, warnings: list[str]) -> C
         warnings=tuple(dict.fromkeys(all_warnings)),
         ranks=ranks,
         friedman=friedman,
-        choices={name: Choice(**fields) for name, fields in identity.get("choices", {}).items()},
+        choices={
+            name: _stored_choice(fields) for name, fields in identity.get("choices", {}).items()
+        },
     )
 
 
@@ -209,3 +213,9 @@ def _doubts_of_ranks(friedman: Friedman | None, networks: list[str]) -> Iterator
             f"{len(friedman.networks)} networks are too few for Friedman's test and the critical "
             f"difference to say much; use {ENOUGH_NETWORKS} or more"
         )
+
+
+def _stored_choice(fields: dict[str, Any]) -> Choice:
+    """Make a choice of units from its entry in a campaign's identity."""
+    dispatch = tuple(OutputRange(**output) for output in fields.get("dispatch", ()))
+    return replace(Choice(**fields), dispatch=dispatch)

@@ -28,7 +28,6 @@ from hybrid_recon.heuristics.variants import split_methods
 from hybrid_recon.instances.suites import read_suite
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.network import without_origin
-from hybrid_recon.network.placing import narrowed
 from hybrid_recon.network.protection import fails_by_sections
 from hybrid_recon.network.records import SERIES
 from hybrid_recon.request import COMPARE, DEFAULTS, Request, taking
@@ -44,8 +43,8 @@ from hybrid_recon.solving.running.settings import (
     warm_start_choice,
     with_method,
 )
-from hybrid_recon.tasks.place import choice_asked
-from hybrid_recon.tasks.read import ONLY_SWITCHING, Source, circuit_for
+from hybrid_recon.tasks.place import with_choice
+from hybrid_recon.tasks.read import Source, circuit_for
 from hybrid_recon.tasks.suites import network_of_instance
 
 MOST_RUNS = 200_000  # in one command
@@ -188,9 +187,6 @@ def _options_set(request: Request) -> dict[str, Any]:
 
 def _require_runnable(question: PortableQuestion, settings: Settings) -> None:
     """Refuse, before any run starts, a method that cannot answer this question."""
-    seeks_front = bool(question.objective.watched) or settings.name in FRONT_METHODS
-    if question.cases and (question.choice or seeks_front):
-        raise InputError(ONLY_SWITCHING)
     choose(question.study(settings), settings)
 
 
@@ -283,11 +279,11 @@ class _Campaign:
 
 
 def _has_exact_front(question: PortableQuestion) -> bool:
-    """Say whether an exact front can be sought: only of switching, and in one load case.
+    """Say whether an exact front can be sought: only of switching, since sizes are continuous.
 
     Its objectives are the user's, or else the loss and the energy not supplied.
     """
-    if question.choice or question.cases is not None:
+    if question.choice:
         return False
     return bool(question.objective.watched) or not ENS.lacks(question.circuit())
 
@@ -351,10 +347,10 @@ def _questions(sources: Source | Sequence[Source], request: Request) -> list[Por
         raise InputError("there is no network to compare: name some, or give --suite")
     _require_distinct("network", [circuit.network.name for circuit in circuits])
     questions = []
-    for circuit in circuits:
-        choice = choice_asked(circuit.network, request)
-        network = narrowed(circuit.network, choice)
-        question = PortableQuestion(network, objective_of(circuit, request), choice, circuit.cases)
+    for given in circuits:
+        circuit, choice = with_choice(given, request)
+        network = circuit.network
+        question = PortableQuestion(network, objective_of(given, request), choice, circuit.cases)
         # The file's own content serves for the earlier hash, but is too large to send to workers.
         question = question._replace(earlier_digest=earlier_digest(question))
         questions.append(question._replace(network=without_origin(network)))

@@ -110,7 +110,9 @@ def _scored(row: NamedRow, question: PortableQuestion) -> Record:
     claimed_loss_kw = claimed_kw(row)
     units = placed_units(row, question.network)
     if units and choice is None:
-        raise row.error("place", "this campaign only switches; give --generators or --capacitors")
+        raise row.error(
+            "place", "this campaign only switches; give --generators, --capacitors or --dispatch"
+        )
     units = exactly(choice, units) if choice else ()
     flow, faults = question.judge(opened, units)
     if choice:

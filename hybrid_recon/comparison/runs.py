@@ -24,7 +24,7 @@ from hybrid_recon.heuristics.custom import NEVER_EVALUATED
 from hybrid_recon.heuristics.registry import FRONT_METHODS
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.network import Network
-from hybrid_recon.network.placing import Choice, Unit, units_text, with_units
+from hybrid_recon.network.placing import Choice, Unit, units_text, with_every_setpoint
 from hybrid_recon.results.flow import Flow, flow_of, value_of
 from hybrid_recon.results.result import plain
 from hybrid_recon.solving.answers.planning import never_evaluated
@@ -34,7 +34,8 @@ from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.running.threads import watching
 from hybrid_recon.solving.strategies.heuristic import HeuristicRun
 from hybrid_recon.solving.strategies.strategy import Strategy
-from hybrid_recon.tasks.pareto import archived_states, find_front, front_of, of_a_front
+from hybrid_recon.tasks.flow import rebuilt
+from hybrid_recon.tasks.pareto import archived_solutions, find_front, front_of, of_a_front
 
 # Raised whenever a method comes to give other runs for the same settings.
 METHODS_REVISION = 3
@@ -55,7 +56,8 @@ class PortableQuestion(NamedTuple):
 
     def circuit(self, units: tuple[Unit, ...] = ()) -> Circuit:
         """Build the network's circuit, with its load cases and these units in it."""
-        return with_cases(build_circuit(with_units(self.network, units)), self.cases)
+        circuit = with_cases(build_circuit(self.network), self.cases)
+        return rebuilt(circuit, self.network, units) if units else circuit
 
     def study(self, settings: Settings) -> Study:
         """Make the study for one method. A method for fronts gets one of several objectives."""
@@ -122,7 +124,7 @@ def _run_and_measure(study: Study, settings: Settings) -> Record:
     if flow:
         record |= _result_fields(study, run.progress, flow)
     if _has_front(study, settings, run):
-        points = front_of(of_a_front(study), run.progress, archived_states(run))
+        points = front_of(of_a_front(study), run.progress, archived_solutions(run))
         record["front"] = [list(point.objective_values) for point in points]
     return record
 
@@ -173,8 +175,8 @@ def _result_fields(study: Study, progress: Progress, flow: Flow) -> Record:
         "open": list(flow.open),
         "meshed": not flow.radial,
     }
-    if progress.units:
-        fields["place"] = units_text(progress.units)
+    if units := with_every_setpoint(study.circuit.network, study.choice, progress.units):
+        fields["place"] = units_text(units)
     return fields
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.network import Network
-from hybrid_recon.network.records import VOLTAGE_DEPENDENCE, Branch, Bus
+from hybrid_recon.network.records import RANGE_FIELDS, VOLTAGE_DEPENDENCE, Branch, Bus
 
 Extras = dict[str, Any]  # by field, the values that one record would lose
 
@@ -21,6 +21,7 @@ STUDY_FIELDS = frozenset(
     {
         *("v_min_pu", "v_max_pu", "priority", "customers", "internal", "x", "y"),
         *("storage_kw", "storage_kvar", "fixed_kvar"),
+        *RANGE_FIELDS,
         *("switchable", "held", "locked_end", "max_a", "max_from_a"),
         *("length_km", "failures_per_year", "repair_hours"),
         *("protected_end", "reliability_model"),

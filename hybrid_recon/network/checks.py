@@ -10,7 +10,7 @@ import numpy as np
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.index import Index
-from hybrid_recon.network.records import RELIABILITY_MODELS, Branch, Bus
+from hybrid_recon.network.records import OUTPUT_BOUNDS, RELIABILITY_MODELS, Branch, Bus
 from hybrid_recon.network.switches import state_of
 
 MOST_BUSES = 200_000
@@ -187,6 +187,11 @@ def _bus_faults(bus: Bus, numbers: Sequence[str]) -> Faults:
     yield from _number_faults(bus, numbers)
     if bus.kind != "source" and bus.v_min_pu > bus.v_max_pu:
         yield "v_min_pu", f"{bus.v_min_pu:g} is above v_max_pu, {bus.v_max_pu:g}"
+    for of_least, of_most in OUTPUT_BOUNDS.values():
+        least = getattr(bus, of_least)
+        most = getattr(bus, of_most)
+        if least is not None and most is not None and least > most:
+            yield of_least, f"{least:g} is above {of_most}, {most:g}"
 
 
 def _branch_faults(

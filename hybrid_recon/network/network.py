@@ -15,7 +15,14 @@ from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.checks import check_records, doubts
 from hybrid_recon.network.index import Ids, Index, split_ids
 from hybrid_recon.network.phases import LoadAdmittances, PhaseModel
-from hybrid_recon.network.records import Branch, Bus, OutageRules, capacitor_kvar
+from hybrid_recon.network.records import (
+    RANGE_FIELDS,
+    Branch,
+    Bus,
+    OutageRules,
+    capacitor_kvar,
+    has_range,
+)
 from hybrid_recon.network.switches import in_state, locked
 
 
@@ -179,8 +186,11 @@ def with_filled_cells(
 def as_stored(network: Network) -> Network:
     """Give a network as stored campaigns and certificates know it.
 
-    They have no data on protection, and the cells that were filled in are empty again.
+    They have no data on protection and no ranges of generation, and the cells that were filled in
+    are empty again.
     """
+    no_range: dict[str, Any] = dict.fromkeys(RANGE_FIELDS)
+    buses = [replace(bus, **no_range) if has_range(bus) else bus for bus in network.buses]
     branches = [
         replace(branch, protected_end=None, reliability_model=None)
         if branch.protected_end or branch.reliability_model
@@ -190,7 +200,7 @@ def as_stored(network: Network) -> Network:
     for number, name in network._filled_cells:
         empty: dict[str, Any] = {name: None}
         branches[number] = replace(branches[number], **empty)
-    return unchecked_copy(network, branches=branches)
+    return unchecked_copy(network, buses=buses, branches=branches)
 
 
 def allowed_loadings(network: Network) -> NDArray[np.float64]:
@@ -229,7 +239,8 @@ def require_balanced(network: Network, what: str) -> None:
     """Refuse a three-phase feeder for the task or option that `what` names."""
     if network._phases is not None:
         raise InputError(
-            f"{network.name} is a three-phase feeder, and {what} takes only balanced networks"
+            f"{network.name} is a three-phase feeder, and {what} takes only balanced networks; "
+            "`solve` switches it"
         )
 
 
@@ -275,6 +286,13 @@ def unchecked_copy(
         values["buses"] = tuple(buses)
     if branches is not None:
         values["branches"] = tuple(branches)
+    return copy
+
+
+def without_warning(network: Network, warning: str | None) -> Network:
+    """Take back a warning that no longer holds."""
+    copy = unchecked_copy(network)
+    vars(copy)["warnings"] = tuple(text for text in network.warnings if text != warning)
     return copy
 
 

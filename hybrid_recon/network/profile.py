@@ -6,7 +6,7 @@ a grid takes little more room than its file.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,11 @@ class Profile:
     # By quantity: [column, bus]. Those of a three-phase feeder's loads are [column, load].
     per_unit_value: dict[str, sparse.csr_array]
     reading: str  # how it was read, for its user
+    _: KW_ONLY
+    # By row: the factor on all generation, if the profile has one. Placed generators follow it.
+    generation_factors: NDArray[np.float64] | None = None
+    generation_column: int = CONSTANT  # of `values`, once one has been added for those factors
+    idle_factor_warning: str | None = None  # the reader's, if those factors scale nothing
 
     @cached_property
     def largest_values(self) -> NDArray[np.float64]:

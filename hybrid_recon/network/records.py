@@ -3,6 +3,12 @@
 from dataclasses import dataclass, replace
 
 VOLTAGE_DEPENDENCE = tuple(f"const_{law}_{part}_percent" for part in "pq" for law in "zi")
+# By the field of a bus's generation: those of the least and the most that it may be dispatched to.
+OUTPUT_BOUNDS = {
+    "gen_kw": ("gen_min_kw", "gen_max_kw"),
+    "gen_kvar": ("gen_min_kvar", "gen_max_kvar"),
+}
+RANGE_FIELDS = (*OUTPUT_BOUNDS["gen_kw"], *OUTPUT_BOUNDS["gen_kvar"])
 SECTIONS = "sections"
 SERIES = "series"
 RELIABILITY_MODELS = (SECTIONS, SERIES)
@@ -20,6 +26,8 @@ class Bus:
     The `storage_…` fields are the parts of `p_kw` and `q_kvar` that no factor on load scales.
     Likewise `fixed_kvar` is the part of `gen_kvar` that comes from capacitors.
     With `generation_follows_voltage`, the `const_…` shares apply to the generation too.
+    A dispatch may set the generation between `gen_min_…` and `gen_max_…`. A bound that is None is
+    the present value.
     """
 
     id: str
@@ -50,6 +58,15 @@ class Bus:
     fixed_kvar: float = 0.0
     customers: float | None = None  # None counts 1 if the bus has load
     generation_follows_voltage: bool = False
+    gen_min_kw: float | None = None
+    gen_max_kw: float | None = None
+    gen_min_kvar: float | None = None
+    gen_max_kvar: float | None = None
+
+
+def has_range(bus: Bus) -> bool:
+    """Say whether a bus states any bound within which its generation may be dispatched."""
+    return any(getattr(bus, name) is not None for name in RANGE_FIELDS)
 
 
 def depends_on_voltage(bus: Bus) -> bool:

@@ -1,6 +1,7 @@
 """What a column of a profile, or a reading, says about a network's buses."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +89,10 @@ def profile_from(
     for side in _SIDES:
         _add_side(builder, side, parts, column_of)
     add_set_voltages(builder, column_of)
-    return builder.finish(reading)
+    profile = builder.finish(reading)
+    if column := column_of.get(Target(None, "generation")):
+        return replace(profile, generation_factors=builder.values_of(column))
+    return profile
 
 
 def _add_side(

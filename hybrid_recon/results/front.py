@@ -6,9 +6,11 @@ from functools import cache, partial
 
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import heaviest_circuit
+from hybrid_recon.engine.circuit.units import with_placed
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import listed
+from hybrid_recon.network.placing import Choice, Unit, units_text
 from hybrid_recon.results.describing.description import (
     Description,
     Plot,
@@ -32,6 +34,7 @@ class Point:
     """A configuration on a front."""
 
     open: tuple[str, ...]
+    placed: tuple[Unit, ...] = ()
     objective_values: tuple[float, ...] = ()  # in the order of the front's objectives
     measures: dict[str, float] = field(default_factory=dict, compare=False)
 
@@ -62,6 +65,7 @@ class Front(Result, Detailed[Study]):
     objectives: tuple[str, ...] = USUAL_OBJECTIVES
     front: tuple[Point, ...]
     chosen: Point | None
+    choice: Choice | None = None  # the units that were allowed
     reliability_model: str | None = None  # if the network has failure rates
     proven: bool  # whether this is the whole true front
     held: tuple[str, ...]
@@ -85,7 +89,8 @@ class Front(Result, Detailed[Study]):
             }
         else:
             values = dict(zip(self.objectives, point.objective_values, strict=True))
-        return {"open": list(point.open), **values}
+        units = {"place": units_text(point.placed)} if self.choice else {}
+        return {"open": list(point.open), **units, **values}
 
     def summary(self) -> str:
         """Say how many points the front has, from where to where it runs, and which is chosen."""
@@ -94,13 +99,15 @@ class Front(Result, Detailed[Study]):
             return f"{self.network}: no feasible configuration {outcome}."
         first = self._values_text(self.front[0], mwh_of=" a year not supplied")
         last = self._values_text(self.front[-1])
-        opened = listed(self.chosen.open, 30)
+        chosen = f"{listed(self.chosen.open, 30)} open"
+        if self.chosen.placed:
+            chosen += f", and {listed(self.chosen.placed, 25)}"
         opening = "the true front has" if self.proven else f"{self.method} found a front of"
         if len(self.front) == 1:
-            return f"{self.network}: {opening} one point, {first}, with {opened} open."
+            return f"{self.network}: {opening} one point, {first}, with {chosen}."
         return (
             f"{self.network}: {opening} {len(self.front)} points, from {first} "
-            f"to {last}. The most even voltages come with {opened} open."
+            f"to {last}. The most even voltages come with {chosen}."
         )
 
     def _values_text(self, point: Point, mwh_of: str = "") -> str:
@@ -145,10 +152,16 @@ class Front(Result, Detailed[Study]):
         chosen_first = sorted(enumerate(self.front), key=lambda pair: pair[1] is not self.chosen)
         for row_index, point in chosen_first:
             title = f"Point {row_index + 1}"
-            yield story_of_option(self._detail.circuit, row_index, title, point.open)
+            yield story_of_option(self._detail.circuit, row_index, title, point.open, point.placed)
 
 
-def story_of_option(circuit: Circuit, row_index: int, title: str, opened: tuple[str, ...]) -> Story:
+def story_of_option(
+    circuit: Circuit,
+    row_index: int,
+    title: str,
+    opened: tuple[str, ...],
+    units: tuple[Unit, ...] = (),
+) -> Story:
     """Tell the story of a table's row that offers a configuration, beside the present state.
 
     Under a profile, both are shown in its heaviest row.
@@ -156,10 +169,10 @@ def story_of_option(circuit: Circuit, row_index: int, title: str, opened: tuple[
     at_one_load = heaviest_circuit(circuit)
     open_now = circuit.network.open
     now = cache(partial(flow_with_open, at_one_load, open_now))
-    after = cache(partial(flow_with_open, at_one_load, opened))
+    after = cache(lambda: flow_with_open(heaviest_circuit(with_placed(circuit, units)), opened))
     scenes = [
         Scene("Now", now, button="Now"),
-        Scene("After", after, compared_with=now, button="After"),
+        Scene("After", after, compared_with=now, button="After", units=units),
     ]
     marked = switching_marks(to_close=only_in(open_now, opened), to_open=only_in(opened, open_now))
     profile = profile_read(circuit)

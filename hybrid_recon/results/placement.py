@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from hybrid_recon.errors import listed
 from hybrid_recon.network.network import Network
-from hybrid_recon.network.placing import Choice, Unit, with_units
+from hybrid_recon.network.placing import Choice, Setpoint, Unit, with_units
 from hybrid_recon.results.describing.description import (
     LazyFlow,
     MapLink,
@@ -37,7 +37,12 @@ class Placement(Plan):
 
     def _action(self) -> str:
         """Say which units to place, and then what to switch."""
-        placing = f"place {listed(self.placed, 25)}" if self.placed else "place no unit"
+        setpoints = [unit for unit in self.placed if isinstance(unit, Setpoint)]
+        new = [unit for unit in self.placed if not isinstance(unit, Setpoint)]
+        actions = [f"dispatch {listed(setpoints, 25)}"] if setpoints else []
+        if new:
+            actions.append(f"place {listed(new, 25)}")
+        placing = "; ".join(actions) or "place no unit"
         return f"{placing}; {super()._action()}" if self.operations else placing
 
     def _scenes_before_steps(self, before: LazyFlow, start: LazyFlow) -> list[Scene]:

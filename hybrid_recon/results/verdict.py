@@ -6,7 +6,7 @@ A claim is a configuration, perhaps with placed units, and perhaps with figures:
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from hybrid_recon.engine.evaluation.progress import gap_percent
 from hybrid_recon.engine.study.study import Study
@@ -72,11 +72,14 @@ class Dominance:
     dominated: bool | None  # None if the front that was found is not the whole true one
     by_open: tuple[str, ...] | None = None
     by_values: tuple[float, ...] | None = None
+    by_placed: tuple[Unit, ...] = ()
 
     def __str__(self) -> str:
         point = f"Its point ({', '.join(self.objectives)}) = ({_values_text(self.values)})"
         if self.dominated:
             opened = listed(self.by_open or (), 60)
+            if self.by_placed:
+                opened += f", with {listed(self.by_placed, 25)},"
             better_values = _values_text(self.by_values or ())
             return f"{point} is dominated: opening {opened} gives ({better_values})."
         if self.dominated is None:
@@ -148,7 +151,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
     warnings: tuple[str, ...]
     _detail: VerdictDetail | Deferred[VerdictDetail] = field(compare=False)
 
-    _JSON_PROPERTIES = ("lower_bound_kw",)
+    _JSON_PROPERTIES: ClassVar[tuple[str, ...]] = ("lower_bound_kw",)
 
     @property
     def lower_bound_kw(self) -> float | None:

@@ -11,7 +11,7 @@ from hybrid_recon.engine.native import compile_clock
 from hybrid_recon.engine.study.measures import require_data
 from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.errors import InputError, listed
-from hybrid_recon.heuristics.registry import HEURISTICS, PLACING_METHODS
+from hybrid_recon.heuristics.registry import FRONT_METHODS, HEURISTICS, PLACING_METHODS
 from hybrid_recon.solving.checking.coverage import reasons_to_withhold
 from hybrid_recon.solving.running.settings import METHODS, Settings
 from hybrid_recon.solving.strategies.by_clusters import ByClusters, has_many_rows
@@ -25,6 +25,10 @@ from hybrid_recon.solving.strategies.enumerating import (
 from hybrid_recon.solving.strategies.heuristic import HeuristicRun, LinDistFlow
 from hybrid_recon.solving.strategies.hybrid import Hybrid
 from hybrid_recon.solving.strategies.moving_limit import MovingLimit, minimises_a_maximum
+from hybrid_recon.solving.strategies.placing.by_clusters import (
+    PlacingByClusters,
+    has_too_many_cases,
+)
 from hybrid_recon.solving.strategies.placing.proving import PlacingWithProof, minimises_loss_alone
 from hybrid_recon.solving.strategies.placing.searching import PlacingBySearch
 from hybrid_recon.solving.strategies.restoring import Restoring
@@ -104,6 +108,12 @@ STRATEGIES = (
         takes=(Feature.THREE_PHASES, Feature.LOAD_CASES),
     ),
     StrategyRow(
+        "units placed over very many load cases",
+        PlacingByClusters,
+        needs=(Feature.UNITS, Feature.LOAD_CASES),
+        condition=has_too_many_cases,
+    ),
+    StrategyRow(
         "more than 24 load cases",
         ByClusters,
         methods=_HYBRID_AND_MILP,
@@ -122,6 +132,7 @@ STRATEGIES = (
         "units placed for the least loss",
         PlacingWithProof,
         needs=(Feature.UNITS,),
+        takes=(Feature.LOAD_CASES,),
         condition=minimises_loss_alone,
         serves_others=True,
     ),
@@ -129,6 +140,8 @@ STRATEGIES = (
         "units placed for another objective, or under a cap",
         PlacingBySearch,
         needs=(Feature.UNITS,),
+        takes=(Feature.LOAD_CASES,),
+        serves_others=True,
     ),
     StrategyRow(
         "three phases, or an objective that the MILP cannot bound",
@@ -195,7 +208,7 @@ STRATEGIES = (
     StrategyRow(
         "a heuristic that can place units, or your own",
         HeuristicRun,
-        methods=(*PLACING_METHODS, _USERS_METHOD),
+        methods=(*PLACING_METHODS, *FRONT_METHODS, _USERS_METHOD),
         takes=(*_CASES_CONSTRAINTS_AND_PHASES, Feature.UNITS),
     ),
     StrategyRow(

@@ -3,11 +3,11 @@
 from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import with_cases
+from hybrid_recon.engine.circuit.units import require_settable, with_placed
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.errors import InputError
 from hybrid_recon.network.index import Ids
 from hybrid_recon.network.network import Network, outage_rules_of
-from hybrid_recon.network.placing import Unit, read_units, with_units
+from hybrid_recon.network.placing import Unit, read_units
 from hybrid_recon.request import FLOW, Request, taking
 from hybrid_recon.results.flow import Flow, flow_of, listing_outages
 from hybrid_recon.tasks.read import Source, circuit_for
@@ -20,7 +20,7 @@ def power_flow(network: Source, open: Ids | None = None, *, request: Request) ->
     """Run the AC power flow of the present state, or with exactly these switches open.
 
     `place` adds units: "BUS:KW[:KVAR],…", a list of such tuples, or a result's `placed`.
-    With a `profile`, it is solved in every row.
+    "BUS=KW[:KVAR]" sets a bus's own generation. With a `profile`, it is solved in every row.
     """
     circuit = circuit_for(network, request)
     flow = flow_with(circuit, open, read_units(circuit.network, request.place))
@@ -31,6 +31,7 @@ def power_flow(network: Source, open: Ids | None = None, *, request: Request) ->
 
 def flow_with(circuit: Circuit, open: Ids | None, units: tuple[Unit, ...] = ()) -> Flow:
     """Run the power flow with exactly these switches open, even locked ones, and with units."""
+    require_settable(circuit, units)
     network = circuit.network
     if open is not None:
         circuit = rebuilt(circuit, network.with_open(open), units)
@@ -42,6 +43,4 @@ def flow_with(circuit: Circuit, open: Ids | None, units: tuple[Unit, ...] = ()) 
 
 def rebuilt(circuit: Circuit, network: Network, units: tuple[Unit, ...] = ()) -> Circuit:
     """Build a circuit again, with its load cases, in another state or with units."""
-    if units and circuit.cases:
-        raise InputError("placed units have no profile; give them as columns BUS:gen_kw instead")
-    return with_cases(build_circuit(with_units(network, units)), circuit.cases)
+    return with_placed(with_cases(build_circuit(network), circuit.cases), units)

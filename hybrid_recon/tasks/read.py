@@ -38,7 +38,6 @@ from hybrid_recon.solving.preparing.outage_options import with_outage_options
 
 # A Network, a bundled name, a path, or a pandapower net.
 Source = Network | str | os.PathLike[str] | Any
-ONLY_SWITCHING = "--profile is for one objective of the switching, without units or a front"
 
 
 @taking(READ)

@@ -65,7 +65,7 @@ def schedule(network: Source, profile: ProfileSource, *, request: Request) -> Sc
     study = Study(circuit, objective_of(circuit, request))
     if request.single:
         return _one_configuration(study, settings, request.switch_cost_kwh)
-    return _sequence_of_configurations(study, settings, request.switch_cost_kwh)
+    return best_sequence(study, settings, request.switch_cost_kwh)
 
 
 def _one_configuration(study: Study, settings: Settings, switch_cost_kwh: float) -> Schedule:
@@ -114,9 +114,7 @@ def _rows_of(circuit: Circuit) -> Iterator[tuple[str, float, int]]:
     )
 
 
-def _sequence_of_configurations(
-    study: Study, settings: Settings, switch_cost_kwh: float
-) -> Schedule:
+def best_sequence(study: Study, settings: Settings, switch_cost_kwh: float) -> Schedule:
     """Solve for a configuration in each period, and leave time to audit them."""
     study = study.minimising({LOSS: 1.0, OPERATIONS: switch_cost_kwh}).deciding(SwitchEachRow())
     period_count = len(cases_of(study.circuit).of_row)

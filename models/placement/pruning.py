@@ -7,7 +7,8 @@ least load beyond its branch, units that inject x at their sites leave at least
 
 A site's *potential* π is Σ r F / v̄ along its path, and R holds the Σ r / v̄ that two paths share.
 This holds for the solutions that keep the limits and lose less than a *cutoff*. See steps 1 and 2
-of "How it is proven" in docs/placing.md.
+of "How it is proven" in docs/placing.md. Over several load cases, each term counts with its share
+of the time; see "Over load cases" there.
 
 The sum splits over two *axes*, which a complex number holds side by side. They are active and
 reactive power, rotated so that the generators act on one axis alone where that is possible. The
@@ -31,7 +32,9 @@ _NO_ROTATION = 1 + 0j
 # What all the units together can do.
 CAPABILITY = record(
     rotation="c16",  # of length 1; a power times this lies on the axes
-    most_injected="c16",  # active and reactive, not rotated
+    # The most active and reactive power, not rotated: that which follows the profile, and the rest.
+    most_following="c16",
+    most_constant="c16",
     moves_real="?",  # whether some unit acts on the first axis
     moves_imag="?",  # the same for the second
     is_coupled="?",  # whether some unit acts on both axes in a fixed proportion
@@ -56,6 +59,12 @@ def _positive_part(value: complex) -> complex:
 def _dot(one: complex, other: complex) -> float:
     """Multiply two values axis by axis, and add up the products."""
     return one.real * other.real + one.imag * other.imag
+
+
+@inner
+def _most_injected(capability: CapabilityRecord, bounds: RowBoundsRecord) -> complex:
+    """Return the most active and reactive power that all units inject in a row's load case."""
+    return capability.most_following * bounds.factor + capability.most_constant
 
 
 @inner
@@ -95,16 +104,16 @@ def lower_ceilings(tree: RadialTree, capability: CapabilityRecord, cutoff: float
     if not (summary.dissipates and summary.inductive):
         return True  # With a negative r or x, only the upper limits are known to hold.
     for _ in range(_CEILING_ROUNDS):
-        spare_loss = cutoff - _certain_loss(tree, capability.most_injected)
+        spare_loss = cutoff - _certain_loss(tree, capability)
         if spare_loss < 0:
             return False
-        if not _limit_voltage_rises(tree, capability.most_injected, spare_loss):
+        if not _limit_voltage_rises(tree, capability, spare_loss):
             return False
     return True
 
 
 @inner
-def _certain_loss(tree: RadialTree, most_injected: complex) -> float:
+def _certain_loss(tree: RadialTree, capability: CapabilityRecord) -> float:
     """Return the loss of the flows that remain even if all units stand beyond every branch.
 
     It leaves each row's least flow without units in its `flow`.
@@ -117,14 +126,15 @@ def _certain_loss(tree: RadialTree, most_injected: complex) -> float:
         row_bounds[i].flow = least_drawn
     loss = summary.source_loss
     for i in range(summary.row_count - 1, 0, -1):
-        row_bounds[rows[i].up].flow += row_bounds[i].flow
-        certain_flow = _positive_part(row_bounds[i].flow - most_injected)
-        loss += rows[i].z.real * squared(certain_flow) / row_bounds[i].ceiling
+        bounds = row_bounds[i]
+        row_bounds[rows[i].up].flow += bounds.flow
+        certain_flow = _positive_part(bounds.flow - _most_injected(capability, bounds))
+        loss += bounds.share * rows[i].z.real * squared(certain_flow) / bounds.ceiling
     return loss
 
 
 @inner
-def _limit_voltage_rises(tree: RadialTree, most_injected: complex, spare_loss: float) -> bool:
+def _limit_voltage_rises(tree: RadialTree, capability: CapabilityRecord, spare_loss: float) -> bool:
     """Lower each ceiling to 1, less the certain drop on its path, plus the most that it can rise.
 
     Only reverse flow raises a voltage. It is limited by what the units can inject, and also by
@@ -136,7 +146,7 @@ def _limit_voltage_rises(tree: RadialTree, most_injected: complex, spare_loss: f
         row = tree.rows[i]
         bounds = tree.row_bounds[i]
         parent = tree.row_bounds[row.up]
-        least_flow = bounds.flow - most_injected
+        least_flow = bounds.flow - _most_injected(capability, bounds)
         bounds.sure_drop = parent.sure_drop + 2 * _dot(row.z, _positive_part(least_flow))
         bounds.most_rise = parent.most_rise - 2 * _dot(row.z, _negative_part(least_flow))
 
@@ -148,8 +158,8 @@ def _limit_voltage_rises(tree: RadialTree, most_injected: complex, spare_loss: f
             bounds.rise_factor += squared_z * bounds.ceiling / row.z.real
 
         rise = bounds.most_rise
-        if 4 * spare_loss * bounds.rise_factor < rise * rise:
-            rise = 2 * np.sqrt(spare_loss * bounds.rise_factor)
+        if 4 * spare_loss * bounds.rise_factor < bounds.share * rise * rise:
+            rise = 2 * np.sqrt(spare_loss * bounds.rise_factor / bounds.share)
         bounds.ceiling = min(bounds.ceiling, 1 - bounds.sure_drop + rise + _CEILING_ROUNDING)
         if bounds.ceiling < bounds.v_low - LIMIT_MARGIN / row.gain**2:
             return False
@@ -174,7 +184,7 @@ def set_up_quadratic(tree: RadialTree, rotation: complex) -> complex:
     for i in range(1, row_count):
         bounds = row_bounds[i]
         parent = row_bounds[rows[i].up]
-        bounds.weight = abs(rows[i].z.real) / bounds.ceiling
+        bounds.weight = bounds.share * abs(rows[i].z.real) / bounds.ceiling
         bounds.path_weight = parent.path_weight + bounds.weight
         bounds.potential = parent.potential + bounds.weight * bounds.flow
         loss += bounds.weight * complex(bounds.flow.real**2, bounds.flow.imag**2)
@@ -193,16 +203,23 @@ def quadratic_correction(tree: RadialTree, capability: CapabilityRecord, cutoff:
     summary = tree.summary[0]
     if not summary.dissipates:
         return -np.inf
+    has_one_case = len(tree.shares) == 1
+    reach = 0.0 if has_one_case else _reach(tree, capability, cutoff)
+    if not reach < np.inf:
+        return -np.inf
     correction = summary.source_loss
     most_fall_per_loss = 0.0
     for i in range(1, summary.row_count):
         row = tree.rows[i]
         bounds = tree.row_bounds[i]
         parent = tree.row_bounds[row.up]
-        _bound_potential(bounds, parent, capability)
+        if has_one_case:
+            _bound_potential_at_minimum(bounds, parent, capability)
+        else:
+            _bound_potential_by_reach(bounds, capability, reach)
 
         lowest_v = max(bounds.v_low - LIMIT_MARGIN / row.gain**2, 0.0)
-        correction += row.leak * lowest_v
+        correction += bounds.share * row.leak * lowest_v
 
         _, extra_load = _range_of_draw(row, bounds, capability.rotation)
         correction += 2 * _dot(extra_load, _negative_part(bounds.least_potential))
@@ -212,7 +229,8 @@ def quadratic_correction(tree: RadialTree, capability: CapabilityRecord, cutoff:
         least_slope = _dot(_positive_part(z), parent.least_potential)
         least_slope += _dot(_negative_part(z), parent.most_potential)
         if least_slope < 0:
-            most_fall_per_loss = max(most_fall_per_loss, -2 * least_slope / row.z.real)
+            fall_per_loss = -2 * least_slope / (bounds.share * row.z.real)
+            most_fall_per_loss = max(most_fall_per_loss, fall_per_loss)
     if most_fall_per_loss > 0:
         # At worst, all the loss that the cutoff allows is in the branch where it does most harm.
         correction -= most_fall_per_loss * (cutoff - summary.source_loss)
@@ -220,17 +238,71 @@ def quadratic_correction(tree: RadialTree, capability: CapabilityRecord, cutoff:
 
 
 @inner
-def _bound_potential(
+def _bound_potential_at_minimum(
     bounds: RowBoundsRecord, parent: RowBoundsRecord, capability: CapabilityRecord
 ) -> None:
     """Set the range of a row's potential at the quadratic's minimum, given its parent's range.
 
     No unit in use stands at a negative potential, or it would be smaller. So no potential is lower
     than existing generation alone would make it (the maximum principle), nor higher than the loads
-    alone would. On an axis that no unit acts on, it is known exactly.
+    alone would.
     """
     least = parent.least_potential + bounds.weight * bounds.injected
-    most = bounds.potential - least
+    _set_potential_range(bounds, capability, least, bounds.potential - least)
+
+
+@inner
+def _reach(tree: RadialTree, capability: CapabilityRecord, cutoff: float) -> float:
+    """Return the most that the quadratic's root can be, at the sizes of any solution worth finding.
+
+    That root is a norm of the flows, and only the axes that units act on count here. The true
+    flows have a norm of at most √cutoff. They differ from the quadratic's by the extra draws, and a
+    draw δ causes flows of the norm |δ| √(path weight).
+    """
+    summary = tree.summary[0]
+    series_loss = max(cutoff - summary.source_loss, 0.0)
+    of_loads = 0.0
+    most_per_loss = 0.0
+    for i in range(1, summary.row_count):
+        row = tree.rows[i]
+        bounds = tree.row_bounds[i]
+        _, extra_load = _range_of_draw(row, bounds, capability.rotation)
+        of_loads += np.sqrt(_squared_where_moved(extra_load, capability) * bounds.path_weight)
+        squared_z = _squared_where_moved(row.z * capability.rotation, capability)
+        per_squared_current = np.sqrt(squared_z * tree.row_bounds[row.up].path_weight)
+        if per_squared_current > 0:
+            most_per_loss = max(most_per_loss, per_squared_current / (bounds.share * row.z.real))
+    return np.sqrt(series_loss) + of_loads + most_per_loss * series_loss
+
+
+@inner
+def _squared_where_moved(value: complex, capability: CapabilityRecord) -> float:
+    """Add up a value's squares on the axes that some unit acts on."""
+    return capability.moves_real * value.real**2 + capability.moves_imag * value.imag**2
+
+
+@inner
+def _bound_potential_by_reach(
+    bounds: RowBoundsRecord, capability: CapabilityRecord, reach: float
+) -> None:
+    """Set the range of a row's potential at the sizes of any solution worth finding.
+
+    Over several load cases the maximum principle fails, since a unit may be too large for one of
+    them. But by Cauchy and Schwarz, no potential is further from 0 than reach · √(path weight). Nor
+    is it lower than with all units at this row.
+    """
+    furthest = reach * np.sqrt(bounds.path_weight)
+    most_injected = _most_injected(capability, bounds) * capability.rotation
+    lowest = bounds.potential - bounds.path_weight * most_injected
+    least = complex(max(lowest.real, -furthest), max(lowest.imag, -furthest))
+    _set_potential_range(bounds, capability, least, complex(furthest, furthest))
+
+
+@inner
+def _set_potential_range(
+    bounds: RowBoundsRecord, capability: CapabilityRecord, least: complex, most: complex
+) -> None:
+    """Store the range of a row's potential. On an axis that no unit acts on, it is known."""
     bounds.least_potential = complex(
         least.real if capability.moves_real else bounds.potential.real,
         least.imag if capability.moves_imag else bounds.potential.imag,

@@ -8,7 +8,8 @@ plus Σ c·s, where each s ≥ 0 is the excess of a row's ℓ over its tangent, 
 Where every c ≥ 0, the affine function's minimum over the sizes' ranges is a bound. Any other term
 is charged at the most that s can be. See step 3 of "How it is proven" in docs/placing.md.
 
-The tree has a row for each node, parents first, and row 0 stands for the sources.
+The tree has a row for each node, parents first, and row 0 stands for the sources. Over several
+load cases it has those rows for each, and the loss is their mean over time.
 """
 
 import numpy as np
@@ -16,8 +17,8 @@ import numpy as np
 from hybrid_recon.engine.flow.balanced.sweep import TOLERANCE_PU, converge, squared
 from hybrid_recon.engine.native.jit import as_int, inner
 from hybrid_recon.models.formulation.linearise import sensitivities
-from hybrid_recon.models.placement.sizer import Sizer
-from hybrid_recon.models.placement.tree import LIMIT_MARGIN
+from hybrid_recon.models.placement.sizer import Sizer, direction_in_case
+from hybrid_recon.models.placement.tree import LIMIT_MARGIN, row_in_case
 
 _MOST_SWEEPS = 200
 _MOST_SHIFT_ROUNDS = 30
@@ -34,7 +35,9 @@ def run_flow(sizer: Sizer) -> float:
     for i in range(1, summary.row_count):
         rows[i].load = sizer.tree.row_bounds[i].load
     for size in sizer.sizes:
-        rows[size.row].load -= size.direction * size.value
+        for load_case in range(len(sizer.tree.shares)):
+            row = rows[row_in_case(sizer.tree, size.row, load_case)]
+            row.load -= direction_in_case(sizer.tree, size, load_case) * size.value
     is_solved = converge(rows, summary.row_count, as_int(_MOST_SWEEPS))
     if not is_solved:
         converge(rows, summary.row_count, as_int(1))  # One sweep leaves finite figures.
@@ -45,7 +48,8 @@ def run_flow(sizer: Sizer) -> float:
     loss = summary.source_loss
     for i in range(1, summary.row_count):
         _take_tangents(sizer, i, is_solved)
-        loss += rows[i].z.real * sizer.work[i].current + rows[i].leak * sizer.work[i].v
+        of_row = rows[i].z.real * sizer.work[i].current + rows[i].leak * sizer.work[i].v
+        loss += sizer.tree.row_bounds[i].share * of_row
     return loss
 
 
@@ -88,8 +92,9 @@ def start_lagrangian(sizer: Sizer, loss_weight: float) -> float:
         row = sizer.tree.rows[i]
         work = sizer.work[i]
         work.on_p = work.on_q = 0.0
-        work.on_v = loss_weight * row.leak
-        work.on_current = loss_weight * row.z.real
+        weight = loss_weight * sizer.tree.row_bounds[i].share
+        work.on_v = weight * row.leak
+        work.on_current = weight * row.z.real
     return loss_weight * summary.source_loss
 
 
@@ -116,8 +121,11 @@ def linearise(sizer: Sizer) -> float:
     if not sensitivities(sizer.segments, sizer.piece[0], sizer.work, affine):
         return np.nan
     for size in sizer.sizes:
-        work = sizer.work[size.row]
-        size.slope = -work.per_p * size.direction.real - work.per_q * size.direction.imag
+        size.slope = 0.0
+        for load_case in range(len(sizer.tree.shares)):
+            work = sizer.work[row_in_case(sizer.tree, size.row, load_case)]
+            direction = direction_in_case(sizer.tree, size, load_case)
+            size.slope -= work.per_p * direction.real + work.per_q * direction.imag
     return affine.y + affine.w  # the constant term, and that of the root's voltage, which is 1
 
 
@@ -215,7 +223,10 @@ def _bound_shifts(sizer: Sizer) -> None:
         bounds.most_change = 0.0
     for size in sizer.sizes:
         change = max(size.high - size.value, size.value - size.low)
-        row_bounds[size.row].most_change += np.sqrt(squared(size.direction)) * change
+        for load_case in range(len(sizer.tree.shares)):
+            bounds = row_bounds[row_in_case(sizer.tree, size.row, load_case)]
+            direction = direction_in_case(sizer.tree, size, load_case)
+            bounds.most_change += np.sqrt(squared(direction)) * change
 
     for _ in range(_MOST_SHIFT_ROUNDS):
         for i in range(1, row_count):

@@ -14,6 +14,10 @@ Its *level* on an axis is the number of steps made. What it leaves of the other 
 and weights gives their further gain, so a set's last site costs a few operations.
 
 A second test uses *solo gains*: units together gain no more than the sum of what each gains alone.
+
+Over several load cases, π and R are sums over them, with the units' factor in each, and its square.
+That takes units which all follow the profile, or of which none does. An axis with both kinds is not
+scanned: all its loss counts as gained.
 """
 
 from typing import Annotated, Any
@@ -21,12 +25,13 @@ from typing import Annotated, Any
 import numpy as np
 
 from hybrid_recon.engine.evaluation.scoring import spent
-from hybrid_recon.engine.evaluation.siting import Siting
+from hybrid_recon.engine.evaluation.siting import NOWHERE
 from hybrid_recon.engine.native.arrays import (
     Array,
     Flags,
     FloatBlocks,
     FloatRows,
+    Floats,
     Holds,
     Integers,
     SwitchStateRows,
@@ -36,16 +41,15 @@ from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import record
 from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.placement.pruning import (
-    CapabilityTable,
     lower_ceilings,
     quadratic_correction,
     set_up_quadratic,
 )
 from hybrid_recon.models.placement.safe_bound import least_over_sizes
-from hybrid_recon.models.placement.sizer import Sizer
+from hybrid_recon.models.placement.sizer import Sizer, direction_in_case
 from hybrid_recon.models.placement.sizing import size_units
 from hybrid_recon.models.placement.steps import pruning_gain, reset_sizes
-from hybrid_recon.models.placement.tree import RadialTree, RowBoundsTable, lay_out, list_limits
+from hybrid_recon.models.placement.tree import RadialTree, lay_out, list_limits, row_in_case
 
 _ROUNDING = 1e-9  # of the pruning bound's own arithmetic, as a share of its value without units
 # Each site's weight gets this share of the largest on top, which keeps each pivot positive.
@@ -60,6 +64,8 @@ _SCANNED_UNIT = record(
     low=("f8", 2),  # the range of its injection
     high=("f8", 2),
     level=("i8", 2),  # how many earlier units act on the axis
+    first_site="i8",  # that it may take
+    end_site="i8",
     follows_its_kind="?",  # then its site comes after the last one, so no set is met twice
     earlier_gain="f8",  # of the earlier units together, at their sites and without their caps
     earlier_solo_gain="f8",  # the sum of what each of them gains alone, within its cap
@@ -76,37 +82,67 @@ class Scan(Struct):
     site_rows: Integers  # by site: its row in the tree
     is_taken: Flags  # by site
     solo_gains: FloatRows  # [unit, site]
+    is_left_out: Flags  # by axis
+    factors: FloatRows  # [axis, load case], on the units that act on the axis
+    path_weights: FloatRows  # [axis, row of the first load case], summed over the load cases
+    shared_weights: Floats  # by row: the path weight that it shares with the site last taken
     # [axis, level, site]: π and the diagonal of R as the elimination leaves them, and its factor.
     potentials: FloatBlocks
     weights: FloatBlocks
     columns: FloatBlocks
 
 
-def new_scan(siting: Siting, capability: CapabilityTable) -> Scan:
-    """Allocate a scan, and work out the range of each unit's injection on each axis."""
-    kinds = siting.kinds
-    units = np.zeros(len(kinds), _SCANNED_UNIT)
-    most_injected = kinds["direction"] * kinds["most"] * capability["rotation"]
-    units["high"][:, _REAL] = most_injected.real
-    if capability["moves_imag"][0]:
-        units["high"][:, _IMAG] = most_injected.imag
-    has_free_power_factor = kinds["most_free"] > 0
-    units["low"][has_free_power_factor, _IMAG] = -np.inf
-    units["high"][has_free_power_factor, _IMAG] = np.inf
+def new_scan(sizer: Sizer) -> Scan:
+    """Allocate a scan, and work out which units act on each axis."""
+    units = _scanned_units(sizer)
+    factors = np.ones((2, len(sizer.tree.factors)))
+    is_left_out = np.zeros(2, dtype=bool)
+    for axis in (_REAL, _IMAG):
+        follows_profile = sizer.kinds["follows_profile"][units["high"][:, axis] > 0]
+        if follows_profile.all():
+            factors[axis] = sizer.tree.factors
+        elif follows_profile.any() and (sizer.tree.factors != 1).any():
+            is_left_out[axis] = True
+            units["low"][:, axis] = 0.0
+            units["high"][:, axis] = 0.0
     units["level"][1:] = np.cumsum(units["high"] > 0, axis=0)[:-1]
-    units["follows_its_kind"][1:] = kinds["is_generator"][1:] == kinds["is_generator"][:-1]
 
-    site_count = len(siting.site_nodes)
+    site_count = len(sizer.site_nodes)
+    most_rows = len(sizer.tree.row_of_node) + 1
     by_axis_level_and_site = (2, len(units), site_count)
     return Scan(
         units=units,
         site_rows=np.zeros(site_count, dtype=np.int64),
         is_taken=np.zeros(site_count, dtype=bool),
         solo_gains=np.zeros((len(units), site_count)),
+        is_left_out=is_left_out,
+        factors=factors,
+        path_weights=np.zeros((2, most_rows)),
+        shared_weights=np.zeros(most_rows),
         potentials=np.zeros(by_axis_level_and_site),
         weights=np.zeros(by_axis_level_and_site),
         columns=np.zeros(by_axis_level_and_site),
     )
+
+
+def _scanned_units(sizer: Sizer) -> _ScannedUnitTable:
+    """Work out each unit's sites, and the range of its injection on each axis."""
+    kinds = sizer.kinds
+    units = np.zeros(len(kinds), _SCANNED_UNIT)
+    most_injected = kinds["direction"] * kinds["most"] * sizer.capability["rotation"]
+    units["high"][:, _REAL] = most_injected.real
+    if sizer.capability["moves_imag"][0]:
+        units["high"][:, _IMAG] = most_injected.imag
+    has_free_power_factor = kinds["most_free"] > 0
+    units["low"][has_free_power_factor, _IMAG] = -np.inf
+    units["high"][has_free_power_factor, _IMAG] = np.inf
+
+    is_new = kinds["own_site"] == NOWHERE
+    units["first_site"] = np.where(is_new, 0, kinds["own_site"])
+    units["end_site"] = np.where(is_new, sizer.notes["open_site_count"], kinds["own_site"] + 1)
+    is_of_same_kind = kinds["is_generator"][1:] == kinds["is_generator"][:-1]
+    units["follows_its_kind"][1:] = is_of_same_kind & is_new[:-1]
+    return units
 
 
 @kernel
@@ -137,8 +173,17 @@ def scan_trees(sizer: Sizer, scan: Scan, states: SwitchStateRows, with_sites: bo
             notes.unproven = min(notes.unproven, for_any_sites)
         elif for_any_sites < notes.cutoff:
             list_limits(tree)
+            _credit_axes_left_out(scan, loss_by_axis)
             _scan_sites(sizer, scan, state, correction + loss_by_axis.real + loss_by_axis.imag)
     return not spent(sizer)
+
+
+@inner
+def _credit_axes_left_out(scan: Scan, loss_by_axis: complex) -> None:
+    """Count all the loss on an axis that is not scanned as gained, before the first unit."""
+    gain = scan.is_left_out[_REAL] * loss_by_axis.real + scan.is_left_out[_IMAG] * loss_by_axis.imag
+    scan.units[0].earlier_gain = gain
+    scan.units[0].earlier_solo_gain = gain
 
 
 @inner
@@ -178,18 +223,34 @@ def _scan_sites(sizer: Sizer, scan: Scan, state: SwitchStates, without_units: fl
 def _start_elimination(sizer: Sizer, scan: Scan) -> None:
     """Fill level 0 with each site's potentials and path weight on the tree, with no site taken."""
     tree = sizer.tree
-    largest_weight = _LEAST_WEIGHT
-    for i in range(1, tree.summary[0].row_count):  # Row 0 stands for the sources.
-        largest_weight = max(largest_weight, tree.row_bounds[i].path_weight)
     for site in range(len(scan.site_rows)):
         scan.site_rows[site] = tree.row_of_node[sizer.site_nodes[site]]
-        bounds = tree.row_bounds[scan.site_rows[site]]
-        weight = bounds.path_weight + _EXTRA_WEIGHT_SHARE * largest_weight
-        scan.potentials[_REAL, 0, site] = bounds.potential.real
-        scan.potentials[_IMAG, 0, site] = bounds.potential.imag
-        scan.weights[_REAL, 0, site] = weight
-        scan.weights[_IMAG, 0, site] = weight
         scan.is_taken[site] = False
+    for axis in range(2):
+        largest_weight = _sum_path_weights(tree, scan, axis)
+        for site in range(len(scan.site_rows)):
+            site_row = scan.site_rows[site]
+            potential = 0j
+            for load_case in range(len(tree.shares)):
+                bounds = tree.row_bounds[row_in_case(tree, site_row, load_case)]
+                potential += scan.factors[axis, load_case] * bounds.potential
+            scan.potentials[axis, 0, site] = potential.real if axis == _REAL else potential.imag
+            weight = scan.path_weights[axis, site_row]
+            scan.weights[axis, 0, site] = weight + _EXTRA_WEIGHT_SHARE * largest_weight
+
+
+@inner
+def _sum_path_weights(tree: RadialTree, scan: Scan, axis: int) -> float:
+    """Add up each node's path weights on an axis over the load cases, and return the largest."""
+    largest_weight = _LEAST_WEIGHT
+    for i in range(1, tree.summary[0].rows_per_case + 1):  # Row 0 stands for the sources.
+        weight = 0.0
+        for load_case in range(len(tree.shares)):
+            bounds = tree.row_bounds[row_in_case(tree, i, load_case)]
+            weight += scan.factors[axis, load_case] ** 2 * bounds.path_weight
+        scan.path_weights[axis, i] = weight
+        largest_weight = max(largest_weight, weight)
+    return largest_weight
 
 
 @inner
@@ -202,7 +263,7 @@ def _find_solo_gains(scan: Scan) -> None:
         # other, and then no solo gain is a bound.
         may_absorb = scanned.low[_IMAG] < 0
         best_gain = 0.0
-        for site in range(len(scan.site_rows)):
+        for site in range(scanned.first_site, scanned.end_site):
             gain = np.inf if may_absorb else _gain_at(scan, scanned, site, as_int(0), as_int(0))
             scan.solo_gains[unit, site] = gain
             best_gain = max(best_gain, gain)
@@ -244,7 +305,7 @@ def _next_site(scan: Scan, unit: int, first_site: int, needed_gain: float) -> in
     scanned = scan.units[unit]
     is_last = unit == len(scan.units) - 1
     needed_solo_gain = needed_gain - scanned.earlier_solo_gain - scanned.later_solo_gain
-    for site in range(first_site, len(scan.site_rows)):
+    for site in range(max(first_site, scanned.first_site), scanned.end_site):
         if scan.is_taken[site] or scan.solo_gains[unit, site] < needed_solo_gain:
             continue
         if is_last:
@@ -262,39 +323,36 @@ def _take_site(sizer: Sizer, scan: Scan, unit: int, site: int) -> None:
     following = scan.units[unit + 1]
     following.earlier_solo_gain = scanned.earlier_solo_gain + scan.solo_gains[unit, site]
     following.earlier_gain = scanned.earlier_gain
-    _find_shared_weights(sizer.tree, scan.site_rows[site])
     for axis in range(2):
         if scanned.high[axis] > 0:
-            level = scanned.level[axis]
-            following.earlier_gain += _eliminate(scan, sizer.tree.row_bounds, axis, level, site)
+            _find_shared_weights(sizer.tree, scan, axis, scan.site_rows[site])
+            following.earlier_gain += _eliminate(scan, axis, scanned.level[axis], site)
     scan.is_taken[site] = True
 
 
 @inner
-def _find_shared_weights(tree: RadialTree, site_row: int) -> None:
-    """Set each row's `shared_weight` to the weight that its path shares with a site's path."""
+def _find_shared_weights(tree: RadialTree, scan: Scan, axis: int, site_row: int) -> None:
+    """Fill `shared_weights` with the weight that each row's path shares with a site's path."""
     rows = tree.rows
-    row_bounds = tree.row_bounds
-    row_count = tree.summary[0].row_count
+    shared = scan.shared_weights
+    end_row = tree.summary[0].rows_per_case + 1
     # A row on the site's path shares all its own, and any other row what its parent does.
-    next_on_path = site_row
-    for i in range(row_count - 1, 0, -1):
-        if i == next_on_path:
-            row_bounds[i].shared_weight = row_bounds[i].path_weight
-            next_on_path = as_int(rows[i].up)
-        else:
-            row_bounds[i].shared_weight = -1.0
-    for i in range(1, row_count):
-        of_parent = row_bounds[rows[i].up].shared_weight
-        row_bounds[i].shared_weight = max(row_bounds[i].shared_weight, of_parent)
+    for i in range(end_row):
+        shared[i] = 0.0
+    on_path = site_row
+    while on_path:
+        shared[on_path] = scan.path_weights[axis, on_path]
+        on_path = as_int(rows[on_path].up)
+    for i in range(1, end_row):
+        shared[i] = max(shared[i], shared[rows[i].up])
 
 
 @inner
-def _eliminate(scan: Scan, row_bounds: RowBoundsTable, axis: int, level: int, site: int) -> float:
+def _eliminate(scan: Scan, axis: int, level: int, site: int) -> float:
     """Make one step of the elimination on an axis, with a site as pivot, to fill the next level.
 
-    The rows' `shared_weight` must hold the site's column of R. Return what a unit without a cap
-    gains there, beyond the earlier units.
+    `shared_weights` must hold the site's column of R. Return what a unit without a cap gains
+    there, beyond the earlier units.
     """
     potentials = scan.potentials[axis]
     weights = scan.weights[axis]
@@ -304,7 +362,7 @@ def _eliminate(scan: Scan, row_bounds: RowBoundsTable, axis: int, level: int, si
 
     column = columns[level]
     for other in range(len(column)):
-        column[other] = row_bounds[scan.site_rows[other]].shared_weight * scale
+        column[other] = scan.shared_weights[scan.site_rows[other]] * scale
     for earlier in range(level):
         factor = columns[earlier, site] * scale
         for other in range(len(column)):
@@ -342,12 +400,15 @@ def _last_cut_rules_out(sizer: Sizer) -> bool:
     The cut is affine in the injections, with the rows' prices as its slopes. It bounds the loss,
     or else the limits' excess, which must not be positive.
     """
+    tree = sizer.tree
     notes = sizer.notes[0]
     if notes.cut == -np.inf:
         return False
     for size in sizer.sizes:
-        price = sizer.tree.row_bounds[size.row].price
-        size.slope = -(price * size.direction.conjugate()).real
+        size.slope = 0.0
+        for load_case in range(len(tree.shares)):
+            price = tree.row_bounds[row_in_case(tree, size.row, load_case)].price
+            size.slope -= (price * direction_in_case(tree, size, load_case).conjugate()).real
     threshold = notes.cutoff if notes.cut_has_loss else 0.0
     return notes.cut + least_over_sizes(sizer) > threshold
 
@@ -357,8 +418,11 @@ def _pruning_holds_within_caps(sizer: Sizer) -> bool:
     """Tell whether the quadratic's minimum within the caps, where the sizes now are, is a bound.
 
     Its correction assumes that no unit in use stands at a negative potential. That needs sizes that
-    act on one axis each, and none that absorbs anywhere near its cap.
+    act on one axis each, and none that absorbs anywhere near its cap. The correction over
+    several load cases holds for any sizes.
     """
+    if len(sizer.tree.shares) > 1:
+        return True
     holds = not sizer.capability[0].is_coupled
     for size in sizer.sizes:
         holds &= size.low >= 0 or size.value > size.low / 2

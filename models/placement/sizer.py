@@ -4,14 +4,15 @@ A *unit* is a generator or a capacitor, and a *site* a bus that may take one. A 
 to choose: a unit has one, or two if its power factor is free. A *box* is a range for each size.
 """
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
-from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.evaluation.siting import UNIT, KindTable, Siting, UnitTable
 from hybrid_recon.engine.native.arrays import Array, Flags, Holds, Integers, SwitchStates
-from hybrid_recon.engine.native.layout import CountersTable, record
+from hybrid_recon.engine.native.jit import inner
+from hybrid_recon.engine.native.layout import CountersTable, Engine, record
 from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.formulation.linearise import AFFINE, WORK, AffineTable, WorkTable
 from hybrid_recon.models.formulation.pieces import PIECE, SEGMENT, PieceTable, SegmentTable
@@ -22,15 +23,16 @@ from hybrid_recon.models.placement.tree import RadialTree, new_tree
 _SPARE_WATCHED = 4  # limits, beyond one for each size
 _MOST_STACKED_BOXES = 200
 
-# One size. Its unit injects direction · value.
+# One size. Its unit injects direction · value, times each load case's factor if it follows that.
 SIZE = record(
     unit="i8",
-    row="i8",  # of the unit's site in the tree
+    row="i8",  # of the unit's site in the tree, in the first load case
     direction="c16",
     least="f8",  # its whole range
     most="f8",
     step="f8",  # of which it must be a multiple, or 0
     counts_to_total="?",  # whether it falls under the cap on all generators together
+    follows_profile="?",
     low="f8",  # its range in the current box
     high="f8",
     value="f8",
@@ -38,6 +40,7 @@ SIZE = record(
     loss_slope="f8",
 )
 SizeTable = Annotated[Array, Holds(SIZE)]
+SizeRecord = Any
 
 # One size's range in a box, the value to start from, and a bound on the loss in the whole box.
 BOX = record(low="f8", high="f8", value="f8", bound="f8")
@@ -51,6 +54,7 @@ NOTES = record(
     cutoff="f8",  # only a loss below this is of interest
     tolerance="f8",  # the share by which the cutoff stays below the best loss
     most_total="f8",  # the cap on all generators together
+    open_site_count="i8",  # The sites after these belong to dispatched generators.
     is_solved="?",  # whether the last power flow converged
     watched_count="i8",
     most_boxes="i8",  # that a scan may search for one tree and one set of sites
@@ -68,6 +72,7 @@ class Sizer(Struct):
 
     tree: RadialTree
     quadratic: Quadratic
+    kinds: KindTable  # by unit
     site_nodes: Integers  # by site
     sites: Integers  # by unit
     sizes: SizeTable
@@ -88,9 +93,9 @@ class Sizer(Struct):
     stop: Flags
 
 
-def new_sizer(evaluator: Evaluator, siting: Siting) -> Sizer:
-    """Allocate a sizer for the units of a siting. It shares the evaluator's budget."""
-    circuit = evaluator.circuit
+def new_sizer(circuit: Circuit, siting: Siting, engine: Engine) -> Sizer:
+    """Allocate a sizer for the units of a siting. It shares the engine's budget."""
+    tree = new_tree(circuit, siting)
     unit_count = len(siting.kinds)
     sizes = _sizes_of(siting.kinds)
     watched = np.zeros(len(sizes) + _SPARE_WATCHED, WATCHED)
@@ -98,14 +103,16 @@ def new_sizer(evaluator: Evaluator, siting: Siting) -> Sizer:
     most_constraints = 2 * len(sizes) + 1 + len(watched)
     notes = np.zeros(1, NOTES)
     notes["most_total"] = siting.notes["most_total"]
+    notes["open_site_count"] = siting.notes["open_site_count"]
     notes["cutoff"] = notes["best_score"] = notes["unproven"] = np.inf
-    segments = np.zeros(len(circuit.nodes) + 1, SEGMENT)
+    segments = np.zeros(len(tree.rows), SEGMENT)
     segments["near_gain"] = segments["far_gain"] = 1.0  # The tree has its ratios divided out.
     return Sizer(
-        tree=new_tree(circuit),
+        tree=tree,
         quadratic=new_quadratic(len(sizes), most_constraints),
+        kinds=siting.kinds,
         site_nodes=siting.site_nodes,
-        sites=np.arange(unit_count),
+        sites=np.array(siting.kinds["own_site"]),
         sizes=sizes,
         sized_units=np.zeros(unit_count, UNIT),
         best=np.zeros(unit_count, UNIT),
@@ -118,8 +125,8 @@ def new_sizer(evaluator: Evaluator, siting: Siting) -> Sizer:
         affine=np.zeros(1, AFFINE),
         capability=_capability_of(siting),
         notes=notes,
-        counters=evaluator.engine.counters,
-        stop=evaluator.engine.stop,
+        counters=engine.counters,
+        stop=engine.stop,
     )
 
 
@@ -131,12 +138,13 @@ def _sizes_of(units: KindTable) -> SizeTable:
     main = sizes[: len(units)]
     main["unit"] = np.arange(len(units))
     main["counts_to_total"] = units["is_generator"]
-    for name in ("direction", "most", "step"):
+    for name in ("direction", "most", "step", "follows_profile"):
         main[name] = units[name]
 
     reactive = sizes[len(units) :]
     reactive["unit"] = free_units
     reactive["direction"] = 1j
+    reactive["follows_profile"] = True
     reactive["least"] = -units["most_free"][free_units]
     reactive["most"] = units["most_free"][free_units]
     return sizes
@@ -146,17 +154,26 @@ def _capability_of(siting: Siting) -> CapabilityTable:
     """Work out the most that all units can inject, and the axes of pruning.py that they act on."""
     units = siting.kinds
     generators = units[units["is_generator"]]
-    capacitors = units[~units["is_generator"]]
+    others = units[~units["is_generator"]]
     direction = generators["direction"][0] if len(generators) else 1
-    most_active = min(generators["most"].sum(), siting.notes["most_total"][0])
-    most_reactive = capacitors["most"].sum() + units["most_free"].sum()
+    most_generated = min(generators["most"].sum(), siting.notes["most_total"][0])
+    of_generators = most_generated * direction + 1j * generators["most_free"].sum()
+    of_others = others["direction"] * others["most"]
 
     capability = np.zeros(1, CAPABILITY)
-    capability["most_injected"] = most_active * direction + 1j * most_reactive
-    # Generators alone can be rotated onto the first axis. Capacitors need the axes as they are.
-    capability["rotation"] = 1 if len(capacitors) else np.conj(direction) / abs(direction)
-    is_coupled = len(capacitors) > 0 and direction != 1
+    capability["most_following"] = of_generators + of_others[others["follows_profile"]].sum()
+    capability["most_constant"] = of_others[~others["follows_profile"]].sum()
+    # Generators alone can be rotated onto the first axis. Other units need the axes as they are.
+    capability["rotation"] = 1 if len(others) else np.conj(direction) / abs(direction)
+    is_coupled = len(others) > 0 and direction != 1
+    has_reactive_range = generators["most_free"].any() or of_others.imag.any()
     capability["is_coupled"] = is_coupled
-    capability["moves_real"] = most_active > 0
-    capability["moves_imag"] = is_coupled or most_reactive > 0
+    capability["moves_real"] = most_generated > 0 or of_others.real.any()
+    capability["moves_imag"] = is_coupled or has_reactive_range
     return capability
+
+
+@inner
+def direction_in_case(tree: RadialTree, size: SizeRecord, load_case: int) -> complex:
+    """Return what one unit of a size injects in a load case."""
+    return size.direction * (tree.factors[load_case] if size.follows_profile else 1.0)

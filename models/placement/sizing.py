@@ -230,7 +230,7 @@ def _estimate_curvature(sizer: Sizer) -> None:
     rows = sizer.tree.rows
     row_bounds = sizer.tree.row_bounds
     for i in range(1, sizer.tree.summary[0].row_count):
-        per_slack = max(sizer.work[i].per_slack, abs(rows[i].z.real) / 2)
+        per_slack = max(sizer.work[i].per_slack, row_bounds[i].share * abs(rows[i].z.real) / 2)
         v = sizer.work[i].v if sizer.notes[0].is_solved else 1.0
         row_bounds[i].path_curvature = row_bounds[rows[i].up].path_curvature + per_slack / v
 
@@ -322,7 +322,8 @@ def _score_sizes(sizer: Sizer, loss: float) -> None:
         units = sizer.sized_units
         for unit in range(len(units)):
             units[unit].site = sizer.sites[unit]
-            units[unit].power = 0j
+            units[unit].power = sizer.kinds[unit].least
+            units[unit].follows_profile = sizer.kinds[unit].follows_profile
         for size in sizer.sizes:
             units[size.unit].power += size.direction * size.value
     if not violation:

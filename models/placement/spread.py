@@ -10,26 +10,51 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.evaluation.siting import Siting
+from hybrid_recon.engine.circuit.units import generation_factors
+from hybrid_recon.engine.evaluation.siting import NOWHERE, Siting
 from hybrid_recon.engine.native.arrays import Complexes, Floats
 from hybrid_recon.models.formulation.mesh_bound import in_kw, mesh_prices, priced_bound
 from hybrid_recon.models.formulation.ranges import most_currents, voltage_limits
+from hybrid_recon.models.placement.tree import circuits_at_least_output
 
 _ROUNDS = 200
 
 
-def spread_bound_kw(circuit: Circuit, siting: Siting, highest_voltages: Floats) -> float:
-    """Return a bound on the loss, for every configuration and every placement of the units.
+def spread_bound_kw(circuit: Circuit, siting: Siting) -> float:
+    """Return a bound on the mean loss, for every configuration and every placement of the units.
+
+    Each load case is bounded by itself, as if it could have a placement of its own.
+    """
+    circuits = circuits_at_least_output(circuit, siting)
+    rounds = max(_ROUNDS // len(circuits), 1)
+    bound_kw = 0.0
+    for (share, in_case), factor in zip(circuits, generation_factors(circuit), strict=True):
+        if share:
+            bound_kw += share * _bound_in_one_case_kw(in_case, _scaled(siting, factor), rounds)
+    return bound_kw
+
+
+def _scaled(siting: Siting, factor: float) -> Siting:
+    """Multiply what the units that follow the profile can inject by one load case's factor."""
+    kinds = siting.kinds.copy()
+    for name in ("direction", "most_free"):
+        kinds[name][kinds["follows_profile"]] *= factor
+    return siting.replacing(kinds=kinds)
+
+
+def _bound_in_one_case_kw(circuit: Circuit, siting: Siting, rounds: int) -> float:
+    """Return the bound for a circuit without load cases.
 
     Good prices are those of the closed mesh under the best spread of injections over the nodes,
     which Frank–Wolfe steps approach.
     """
+    _, highest_voltages = voltage_limits(circuit)
     prices_under = mesh_prices(circuit, highest_voltages)
     highest_currents = _most_currents_with_units(circuit, siting)
     loads = circuit.nodes["load"] + circuit.nodes["current_load"]
     spread = np.zeros_like(loads)
     bound = -np.inf
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         prices = prices_under(loads - spread)
         # Where units can supply all of one kind of power, its best price is 0.
         for trial in (prices, prices.real + 0j, 1j * prices.imag):
@@ -50,9 +75,15 @@ def spread_bound_kw(circuit: Circuit, siting: Siting, highest_voltages: Floats) 
 def _best_earning_injections(siting: Siting, prices: Complexes) -> Complexes:
     """Return, by node, the injections that earn most, if units of two kinds could share a site."""
     injected = np.zeros_like(prices)
-    site_prices = prices[siting.site_nodes]
+    is_new = siting.kinds["own_site"] == NOWHERE
+    dispatched = siting.kinds[~is_new]
+    nodes = siting.site_nodes[dispatched["own_site"]]
+    earns = (prices[nodes].conj() * dispatched["direction"]).real > 0
+    np.add.at(injected, nodes, earns * dispatched["direction"] * dispatched["most"])
+
+    site_prices = prices[siting.site_nodes[: siting.notes["open_site_count"][0]]]
     for is_generator in (True, False):
-        units = siting.kinds[siting.kinds["is_generator"] == is_generator]
+        units = siting.kinds[is_new & (siting.kinds["is_generator"] == is_generator)]
         if not len(units):
             continue
         # The best sites each get a whole unit, until the cap on their total is reached.

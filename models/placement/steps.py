@@ -8,8 +8,8 @@ loss: the pruning bound's quadratic from pruning.py, and the AC loss near the la
 from hybrid_recon.engine.native.jit import as_bool, inner
 from hybrid_recon.models.placement.quadratic import solve
 from hybrid_recon.models.placement.safe_bound import least_over_sizes
-from hybrid_recon.models.placement.sizer import Sizer
-from hybrid_recon.models.placement.tree import common_ancestor
+from hybrid_recon.models.placement.sizer import Sizer, direction_in_case
+from hybrid_recon.models.placement.tree import common_ancestor, row_in_case
 
 _RANGE_SOFTNESS = 1e-12  # A size's range all but never gives way.
 # Sites without resistance between them would make the Hessian singular.
@@ -40,11 +40,17 @@ def _second_derivative(sizer: Sizer, one: int, other: int, for_pruning: bool) ->
 
     It comes from the branches that the paths to their sites share.
     """
+    tree = sizer.tree
     first = sizer.sizes[one]
     second = sizer.sizes[other]
-    shared = sizer.tree.row_bounds[common_ancestor(sizer.tree.rows, first.row, second.row)]
-    alignment = (first.direction * second.direction.conjugate()).real
-    return 2 * alignment * (shared.path_weight if for_pruning else shared.path_curvature)
+    last_shared = common_ancestor(tree.rows, first.row, second.row)
+    derivative = 0.0
+    for load_case in range(len(tree.shares)):
+        shared = tree.row_bounds[row_in_case(tree, last_shared, load_case)]
+        of_first = direction_in_case(tree, first, load_case)
+        alignment = (of_first * direction_in_case(tree, second, load_case).conjugate()).real
+        derivative += 2 * alignment * (shared.path_weight if for_pruning else shared.path_curvature)
+    return derivative
 
 
 @inner
@@ -139,12 +145,16 @@ def pruning_gain(sizer: Sizer) -> float:
     The sizes must be 0, and are left at its minimum. That minimum may be inexact. So the result
     comes from the tangent there, which lies below the convex quadratic everywhere.
     """
+    tree = sizer.tree
     sizes = sizer.sizes
     rotation = sizer.capability[0].rotation
     for_pruning = as_bool(True)
     for size in sizes:
-        potential = sizer.tree.row_bounds[size.row].potential
-        size.loss_slope = -2 * (potential * (size.direction * rotation).conjugate()).real
+        size.loss_slope = 0.0
+        for load_case in range(len(tree.shares)):
+            potential = tree.row_bounds[row_in_case(tree, size.row, load_case)].potential
+            direction = direction_in_case(tree, size, load_case) * rotation
+            size.loss_slope -= 2 * (potential * direction.conjugate()).real
     solve(sizer.quadratic, pose_step(sizer, for_pruning))
     take_step(sizer)
 

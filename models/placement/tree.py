@@ -5,25 +5,33 @@ stands for all sources, at 1 pu. To allow that, every ratio and source voltage i
 row's `gain` is its true voltage over its voltage in the tree. `rows` hold the power flow, and
 `row_bounds` what the bounds on the loss need beside it. Voltage limits there are squared.
 
+Over several load cases, the configuration is laid out once for each, one after another, and all
+hang from row 0. They meet only in the units' sizes, and in the loss, of which each row counts its
+load case's share of the time. See "Over load cases" in docs/placing.md.
+
 A *link* is an edge as seen from one of its ends.
 """
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.forest import across, grow
+from hybrid_recon.engine.circuit.load_cases import each_circuit
+from hybrid_recon.engine.circuit.units import generation_factors
+from hybrid_recon.engine.evaluation.siting import Siting
 from hybrid_recon.engine.flow.balanced.sweep import refer, squared
-from hybrid_recon.engine.native.arrays import Array, Holds, Integers, SwitchStates
+from hybrid_recon.engine.native.arrays import Array, Floats, Holds, Integers, SwitchStates
 from hybrid_recon.engine.native.jit import as_int, inner
 from hybrid_recon.engine.native.layout import (
+    EDGE,
     LIMIT_SLACK,
+    NODE,
     ROW,
     CurrentLimitTable,
-    EdgeTable,
     LinkTable,
-    NodeTable,
     RowTable,
     record,
 )
@@ -33,12 +41,15 @@ from hybrid_recon.engine.native.structs import Struct
 LIMIT_MARGIN = 5 * LIMIT_SLACK
 
 ROW_BOUNDS = record(
-    load="c16",  # without units
+    load="c16",  # with every unit at the lower end of its range
+    load_case="i8",
+    share="f8",  # of the time, that its load case has
+    factor="f8",  # on the units that follow the profile, in its load case
     v_low="f8",
     v_high="f8",
     # For the pruning bound in pruning.py. A complex number holds one value for each of two axes.
     ceiling="f8",  # the highest squared voltage in any solution worth finding
-    weight="f8",  # r / ceiling
+    weight="f8",  # share · r / ceiling
     path_weight="f8",  # the sum of the weights from the root
     flow="c16",  # the least load beyond the edge, without units
     potential="c16",  # the sum of weight · flow from the root
@@ -48,7 +59,6 @@ ROW_BOUNDS = record(
     sure_drop="f8",  # of the squared voltage from the root, by the flows that cannot reverse
     most_rise="f8",  # the same for the rise, if every other flow reverses as far as it can
     rise_factor="f8",  # the rise is also at most 2 √(rise_factor · the loss of the reverse flows)
-    shared_weight="f8",  # the path weight that it shares with the site last taken in scan.py
     # For the AC sizing.
     path_curvature="f8",  # half the loss's second derivative in the power drawn here
     apparent_load="f8",
@@ -69,46 +79,81 @@ LimitTable = Annotated[Array, Holds(LIMIT)]
 
 _SUMMARY = record(
     row_count="i8",
+    rows_per_case="i8",
     limit_count="i8",
     source_loss="f8",  # in shunts at the sources, which no unit changes
     dissipates="?",  # whether no resistance or conductance of a branch is negative
     inductive="?",  # whether no reactance is negative
 )
 _SummaryTable = Annotated[Array, Holds(_SUMMARY)]
+_NodeRows = Annotated[Array, Holds(NODE, 2)]
+_EdgeRows = Annotated[Array, Holds(EDGE, 2)]
 
 
 class RadialTree(Struct):
     """A circuit's records, and the memory in which one of its configurations is laid out."""
 
-    nodes: NodeTable
-    edges: EdgeTable
+    nodes: _NodeRows  # [load case, node]
+    edges: _EdgeRows  # [load case, edge]
+    shares: Floats  # by load case, of the time
+    factors: Floats  # by load case, on the units that follow the profile
     links: LinkTable
     current_limits: CurrentLimitTable
     rows: RowTable
     row_bounds: RowBoundsTable
     limits: LimitTable
-    row_of_node: Integers
+    row_of_node: Integers  # in the first load case
     up: Integers  # by node: the edge that feeds it
     order: Integers  # the fed nodes, parents first
     summary: _SummaryTable  # one record
 
 
-def new_tree(circuit: Circuit) -> RadialTree:
-    """Allocate the memory for any one configuration of a circuit."""
+def circuits_at_least_output(circuit: Circuit, siting: Siting) -> list[tuple[float, Circuit]]:
+    """List each load case's share of the time, and its circuit with all sizes at 0.
+
+    Each dispatched generator is then at the lower end of its range, so no size is negative.
+    """
+    dispatched = siting.kinds[siting.kinds["least"] != 0]
+    circuits = []
+    for (share, in_case), factor in zip(
+        each_circuit(circuit), generation_factors(circuit), strict=True
+    ):
+        nodes = in_case.nodes.copy()
+        least = dispatched["least"] * np.where(dispatched["follows_profile"], factor, 1.0)
+        np.subtract.at(nodes["load"], siting.site_nodes[dispatched["own_site"]], least)
+        circuits.append((share, replace(in_case, nodes=nodes)))
+    return circuits
+
+
+def new_tree(circuit: Circuit, siting: Siting) -> RadialTree:
+    """Allocate the memory for any one configuration of a circuit, in all its load cases."""
+    shares, circuits = zip(*circuits_at_least_output(circuit, siting), strict=True)
     node_count = len(circuit.nodes)
+    most_rows = len(circuits) * node_count + 1
+    most_limits = len(circuits) * (2 * node_count + len(circuit.current_limits))
     return RadialTree(
-        nodes=circuit.nodes,
-        edges=circuit.edges,
+        nodes=np.stack([in_case.nodes for in_case in circuits], dtype=NODE),
+        edges=np.stack([in_case.edges for in_case in circuits], dtype=EDGE),
+        shares=np.array(shares),
+        factors=np.array(generation_factors(circuit)),
         links=circuit.links,
         current_limits=circuit.current_limits,
-        rows=np.zeros(node_count + 1, ROW),
-        row_bounds=np.zeros(node_count + 1, ROW_BOUNDS),
-        limits=np.zeros(2 * node_count + len(circuit.current_limits), LIMIT),
+        rows=np.zeros(most_rows, ROW),
+        row_bounds=np.zeros(most_rows, ROW_BOUNDS),
+        limits=np.zeros(most_limits, LIMIT),
         row_of_node=np.zeros(node_count, dtype=np.int64),
         up=np.zeros(node_count, dtype=np.int64),
         order=np.zeros(node_count, dtype=np.int64),
         summary=np.zeros(1, _SUMMARY),
     )
+
+
+@inner
+def row_in_case(tree: RadialTree, first_row: int, load_case: int) -> int:
+    """Return the row in a load case of the node that has `first_row` in the first load case."""
+    if first_row == 0:
+        return 0
+    return first_row + load_case * tree.summary[0].rows_per_case
 
 
 @inner
@@ -124,37 +169,41 @@ def lay_out(tree: RadialTree, state: SwitchStates) -> bool:
     summary.dissipates = True
     summary.inductive = True
     tree.rows[0].v = 1.0
-    fed_count = grow(tree.nodes, tree.links, state, tree.up, tree.order)
-    for node_index in tree.order[:fed_count]:
-        node = tree.nodes[node_index]
-        shunt, idle_loading = _branch_shunts(tree, node, state)
-        if node.is_source:
-            summary.source_loss += shunt.real * node.v_set**2
-            if idle_loading * node.v_set > 1 + LIMIT_SLACK:
-                return False
-        else:
-            _append_row(tree, node_index, shunt, idle_loading)
+    fed_count = grow(tree.nodes[0], tree.links, state, tree.up, tree.order)
+    for load_case in range(len(tree.shares)):
+        for node_index in tree.order[:fed_count]:
+            node = tree.nodes[load_case, node_index]
+            shunt, idle_loading = _branch_shunts(tree, load_case, node, state)
+            if node.is_source:
+                summary.source_loss += tree.shares[load_case] * shunt.real * node.v_set**2
+                if idle_loading * node.v_set > 1 + LIMIT_SLACK:
+                    return False
+            else:
+                _append_row(tree, load_case, node_index, shunt, idle_loading)
+        if load_case == 0:
+            summary.rows_per_case = summary.row_count - 1
     return True
 
 
 @inner
 def _append_row(
-    tree: RadialTree, node_index: int, branch_shunt: complex, idle_loading: float
+    tree: RadialTree, load_case: int, node_index: int, branch_shunt: complex, idle_loading: float
 ) -> None:
     """Add the row of a node whose parent has one, given what `_branch_shunts` found at it."""
     summary = tree.summary[0]
-    node = tree.nodes[node_index]
+    node = tree.nodes[load_case, node_index]
     row = tree.rows[summary.row_count]
     bounds = tree.row_bounds[summary.row_count]
-    tree.row_of_node[node_index] = summary.row_count
+    if load_case == 0:
+        tree.row_of_node[node_index] = summary.row_count
     summary.row_count += 1
 
     row.node = node_index
     row.edge = tree.up[node_index]
-    edge = tree.edges[row.edge]
-    parent = across(tree.edges, as_int(row.edge), node_index)
-    row.up = tree.row_of_node[parent]
-    refer(row, _gain(tree, parent), edge.tail == parent, edge)
+    edge = tree.edges[load_case, row.edge]
+    parent = across(tree.edges[0], as_int(row.edge), node_index)
+    row.up = row_in_case(tree, tree.row_of_node[parent], load_case)
+    refer(row, _gain(tree, load_case, parent), edge.tail == parent, edge)
 
     squared_gain = row.gain * row.gain
     row.load = node.load
@@ -162,6 +211,9 @@ def _append_row(
     row.shunt = (node.shunt + branch_shunt) * squared_gain
     row.leak = branch_shunt.real * squared_gain  # the conductance that counts as loss
     bounds.load = node.load
+    bounds.load_case = load_case
+    bounds.share = tree.shares[load_case]
+    bounds.factor = tree.factors[load_case]
     bounds.v_low = node.v_min**2 / squared_gain
     # An open cable's charging current grows with the voltage, so its rating limits that too.
     bounds.v_high = min(node.v_max, 1 / idle_loading) ** 2 / squared_gain
@@ -171,7 +223,7 @@ def _append_row(
 
 @inner
 def _branch_shunts(
-    tree: RadialTree, node: NodeRecord, state: SwitchStates
+    tree: RadialTree, load_case: int, node: NodeRecord, state: SwitchStates
 ) -> tuple[complex, float]:
     """Return the admittance that edges put on a node, and the open ones' top loading at 1 pu."""
     shunt = 0j
@@ -182,17 +234,17 @@ def _branch_shunts(
         shunt += link.shunt[edge_state]
         is_open = edge_state != 0
         if is_open and link.shunt[edge_state] != 0:
-            edge = tree.edges[link.edge]
+            edge = tree.edges[load_case, link.edge]
             idle_loading = max(idle_loading, edge.idle_loading[edge_state] / edge.allowed_loading)
     return shunt, idle_loading
 
 
 @inner
-def _gain(tree: RadialTree, node: int) -> float:
+def _gain(tree: RadialTree, load_case: int, node: int) -> float:
     """Return the true voltage of a node that is laid out, over its voltage in the tree."""
-    if tree.nodes[node].is_source:
-        return tree.nodes[node].v_set
-    return tree.rows[tree.row_of_node[node]].gain
+    if tree.nodes[load_case, node].is_source:
+        return tree.nodes[load_case, node].v_set
+    return tree.rows[row_in_case(tree, tree.row_of_node[node], load_case)].gain
 
 
 @inner
@@ -216,8 +268,10 @@ def _add_ratings(tree: RadialTree, row_index: int) -> None:
     Its square is linear in |J|², |V|² and the power V J*, and may be 1 at most.
     """
     row = tree.rows[row_index]
-    edge = tree.edges[row.edge]
-    parent_gain = _gain(tree, across(tree.edges, as_int(row.edge), as_int(row.node)))
+    load_case = tree.row_bounds[row_index].load_case
+    edge = tree.edges[load_case, row.edge]
+    parent = across(tree.edges[0], as_int(row.edge), as_int(row.node))
+    parent_gain = _gain(tree, load_case, parent)
     for limit_index in range(edge.first_limit, edge.end_limit):
         rated_end = tree.current_limits[limit_index]
         if edge.head == row.node:

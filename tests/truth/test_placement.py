@@ -14,6 +14,7 @@ from hybrid_recon.solving.running.engines import Use
 from tests.effort import EFFORT
 from tests.truth.oracle import brute_force, judge, operations
 from tests.truth.random_networks import random_network
+from tests.truth.sizes import margins
 
 CHOICES = [
     {"generators": 2, "max_kw": 1500},
@@ -38,16 +39,6 @@ def equipped(network, injections):
         for b in network.buses
     ]
     return type("Records", (), {"buses": buses, "branches": network.branches})
-
-
-def margins(network, case):
-    buses = [bus for bus in network.buses if bus.id in case.v_pu]
-    rated = [b for b in network.branches if b.max_a and b.id in case.amperes]
-    return np.array(
-        [case.v_pu[bus.id] - bus.v_min_pu for bus in buses]
-        + [bus.v_max_pu - case.v_pu[bus.id] for bus in buses]
-        + [1 - case.amperes[branch.id] / branch.max_a for branch in rated]
-    )
 
 
 def variables(choice, sites, most_free_kvar):

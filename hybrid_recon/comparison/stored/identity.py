@@ -33,6 +33,7 @@ from hybrid_recon.network.network import (
     phases_of,
     unchecked_copy,
 )
+from hybrid_recon.network.placing import Choice
 from hybrid_recon.network.protection import fails_by_sections, protected_ends, reliability_model_of
 from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.switches import is_parked
@@ -93,8 +94,18 @@ def identity_of(
     for name in _COMMON_SETTINGS:
         identity[name] = getattr(common, name)
     if any(question.choice for question in questions):
-        identity["choices"] = {question.network.name: question.choice for question in questions}
+        identity["choices"] = {
+            question.network.name: _choice_identity(question.choice) for question in questions
+        }
     return json.loads(json.dumps(plain(identity)))  # as it would be read from a manifest
+
+
+def _choice_identity(choice: Choice | None) -> dict[str, Any] | None:
+    """Give a choice's fields. Those after format version 1 enter only where they are used."""
+    if choice is None:
+        return None
+    later = ("dispatch", "follows_profile")
+    return {name: value for name, value in plain(choice).items() if value or name not in later}
 
 
 def _method_identity(settings: Settings) -> dict[str, Any]:
@@ -166,9 +177,9 @@ def question_digest(question: PortableQuestion) -> str:
 
 def digest(network: Network, cases: LoadCases | None = None) -> str:
     """Hash a network's data and its load cases, whatever files they came from."""
-    branches = branches_under_limits(as_stored(network))
-    branches = [branch for branch in branches if not is_parked(branch)]
-    rows = [*_hashed_rows(Bus, network.buses), *_hashed_rows(Branch, branches)]
+    stored = as_stored(network)
+    branches = [branch for branch in branches_under_limits(stored) if not is_parked(branch)]
+    rows = [*_hashed_rows(Bus, stored.buses), *_hashed_rows(Branch, branches)]
     hashed = hashlib.sha256(repr(rows).encode())
     if model := phases_of(network):
         # The present voltages stand for the model by conductor, which the records do not hold.

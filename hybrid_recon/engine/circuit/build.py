@@ -46,7 +46,6 @@ from hybrid_recon.engine.native.layout import (
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import Network, allowed_loadings, phases_of
-from hybrid_recon.network.placing import Unit, with_units
 from hybrid_recon.network.protection import fails_by_sections
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED, OPEN_FROM, OPEN_TO
@@ -159,14 +158,6 @@ def with_buses(circuit: Circuit, buses: BusTable) -> Circuit:
     nodes = circuit.nodes.copy()
     _fill_loads(nodes, buses, circuit.node_of_bus)
     return replace(circuit, buses=buses, nodes=nodes)
-
-
-def with_placed(circuit: Circuit, units: Sequence[Unit]) -> Circuit:
-    """Return the circuit with these generating units added to its network."""
-    if not units:
-        return circuit
-    network = with_units(circuit.network, units)
-    return replace(with_buses(circuit, bus_table(network.buses)), network=network)
 
 
 def load_shares(records: Sequence[Bus]) -> dict[str, Complexes]:

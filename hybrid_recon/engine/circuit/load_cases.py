@@ -61,6 +61,11 @@ class LoadCases:
         """Each load case's share of the time."""
         return self.hours / self.hours.sum()
 
+    @property
+    def generation_factors(self) -> Floats:
+        """The factor on placed generators in each load case. See `with_generation_column`."""
+        return self.values[:, self.profile.generation_column]
+
     @cached_property
     def sizes(self) -> Floats:
         """A number for each load case that is about in proportion to its loss."""
@@ -114,26 +119,32 @@ def with_profile(circuit: Circuit, profile: Profile) -> Circuit:
 
     They are sorted by their values, so a single factor on the load rises from each to the next.
     """
-    load = profile.per_unit_value[LOAD] / KW_PER_UNIT
-    generation = profile.per_unit_value[GENERATION] / KW_PER_UNIT
-    fields = _load_parts(circuit, load, generation)
-    fields["generation"] = generation
-    fields["v_set"] = profile.per_unit_value[V_SET].real
+    net_load_kva = profile.per_unit_value[LOAD] - profile.per_unit_value[GENERATION]
     values, first_rows, case_of_row = np.unique(
         profile.values, return_index=True, return_inverse=True, axis=0
     )
     case_of_row = case_of_row.ravel()
     cases = LoadCases(
         profile=profile,
-        per_unit_value=fields,
+        per_unit_value=in_per_unit(circuit, profile),
         values=values,
         hours=np.bincount(case_of_row, weights=profile.hours),
         rows=first_rows,
         of_row=case_of_row,
-        points=values @ _projected_flows(circuit, load - generation),
+        points=values @ _projected_flows(circuit, net_load_kva / KW_PER_UNIT),
     )
     _check_coupled_sources(circuit, cases)
     return with_cases(circuit, cases)
+
+
+def in_per_unit(circuit: Circuit, profile: Profile) -> dict[str, sparse.csr_array]:
+    """Give what one unit of each column adds to each field of the circuit's buses."""
+    load = profile.per_unit_value[LOAD] / KW_PER_UNIT
+    generation = profile.per_unit_value[GENERATION] / KW_PER_UNIT
+    fields = _load_parts(circuit, load, generation)
+    fields["generation"] = generation
+    fields["v_set"] = profile.per_unit_value[V_SET].real
+    return fields
 
 
 def _load_parts(

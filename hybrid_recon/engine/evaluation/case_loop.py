@@ -107,7 +107,8 @@ def take_balanced_case(engine: MeasuringEngine, index: int) -> None:
 @inner
 def _set_loads(cases: CaseTables, load_case: int, node_index: int, node: NodeRecord) -> None:
     """Give a node its loads and its set voltage in one load case, by adding up its terms."""
-    node.load = 0j
+    placed = cases.placed[node_index]
+    node.load = -placed.constant - cases.generation_factors[load_case] * placed.following
     node.current_load = 0j
     node.shunt = 0j
     node.demand_mw = 0.0

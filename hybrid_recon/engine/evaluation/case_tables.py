@@ -46,6 +46,8 @@ LOAD_TERM = record(
     v_set="f8",
 )
 LoadTermTable = Annotated[Array, Holds(LOAD_TERM)]
+PLACED = record(constant="c16", following="c16")
+PlacedTable = Annotated[Array, Holds(PLACED)]
 
 
 class CaseTables(Struct):
@@ -59,6 +61,10 @@ class CaseTables(Struct):
     limit_set: Integers  # by load case, if limits were moved
     v_limits: FloatBlocks  # [set, node or voltage band, (lower, upper)]
     allowed_loadings: FloatRows  # [set, edge or branch]
+    # One engine's placed units, by node: the power that they give all the time, and the power that
+    # follows `generation_factors`, which has one for each load case.
+    placed: PlacedTable
+    generation_factors: Floats
     # A tally for each load case, of all the feeders solved since the tables were made. The last
     # one adds up a single feeder over time.
     tallied_faults: FaultTable
@@ -69,12 +75,13 @@ _tables_by_circuit: WeakKeyDictionary[Circuit, CaseTables] = WeakKeyDictionary()
 
 
 def case_tables(circuit: Circuit, build: Callable[[Circuit], CaseTables]) -> CaseTables:
-    """Give one engine its tables. `build` runs once for a circuit; only the tallies are new."""
+    """Give one engine its tables. `build` runs once for a circuit; only what changes is new."""
     if circuit.cases is None:
         return _empty_tables()
     if circuit not in _tables_by_circuit:
         _tables_by_circuit[circuit] = build(circuit)
-    return some_cases(_tables_by_circuit[circuit], slice(None))
+    tables = some_cases(_tables_by_circuit[circuit], slice(None))
+    return tables.replacing(placed=np.zeros(len(circuit.nodes), PLACED))
 
 
 def some_cases(tables: CaseTables, batch: slice) -> CaseTables:
@@ -84,6 +91,7 @@ def some_cases(tables: CaseTables, batch: slice) -> CaseTables:
         values=tables.values[batch],
         shares=shares,
         limit_set=tables.limit_set[batch],
+        generation_factors=tables.generation_factors[batch],
         tallied_faults=np.zeros(len(shares) + 1, FAULTS),
         tallied_measures=np.zeros((len(shares) + 1, len(MEASURES))),
     )
@@ -101,6 +109,8 @@ def _empty_tables() -> CaseTables:
         limit_set=np.zeros(0, np.int64),
         v_limits=np.zeros((0, 0, 2)),
         allowed_loadings=np.zeros((0, 0)),
+        placed=np.zeros(0, PLACED),
+        generation_factors=np.zeros(0),
         tallied_faults=np.zeros(0, FAULTS),
         tallied_measures=np.zeros((0, 0)),
     )
@@ -110,6 +120,7 @@ def _tables_with(cases: LoadCases, **fields: Array) -> CaseTables:
     """Make the tables of some load cases from these fields. Any others stay empty."""
     fields["values"] = cases.values
     fields["shares"] = cases.shares
+    fields["generation_factors"] = cases.generation_factors
     if cases.limits:
         fields["limit_set"] = cases.limits.of_case
     contiguous = {name: np.ascontiguousarray(table) for name, table in fields.items()}

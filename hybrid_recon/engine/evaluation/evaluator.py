@@ -13,10 +13,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.build import with_placed
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in, heaviest_circuit
 from hybrid_recon.engine.circuit.topology import Topology, topology_of
+from hybrid_recon.engine.circuit.units import with_placed
 from hybrid_recon.engine.evaluation import scoring
 from hybrid_recon.engine.evaluation.case_tables import some_cases
 from hybrid_recon.engine.evaluation.engines import MeasuringEngine, with_tie_break
@@ -71,12 +71,13 @@ class Evaluator:
         self.circuit = study.circuit
         self.progress = progress or Progress()
         clock = self.progress.clock
-        self.siting = None
-        if study.choice and study.places:
-            self.siting = siting_of(self.circuit, study.choice)
         self._flow_model = flow_model_of(self.circuit)
         self.engine = self._flow_model.new_engine(study, clock.stop_flag, cache_size)
         self._counters = self.engine.counters[0]
+        self.siting = None
+        if study.choice and study.places:
+            placed = cast(MeasuringEngine, self.engine).cases.placed if self.circuit.cases else None
+            self.siting = siting_of(self.circuit, study.choice, placed)
 
         # A proof needs no N-1 of a configuration that could not become the incumbent anyway.
         self.skips_caps_above_incumbent = False
@@ -156,16 +157,16 @@ class Evaluator:
         for callback in self._callbacks:
             callback.raise_any_error()
         units: tuple[Unit, ...] = ()
-        if self.siting is not None and self.best_score < self.progress.score:
+        if self.study.choice and self.siting is not None and self.best_score < self.progress.score:
             keep_best_units(self.engine, self.siting)
-            units = owners_units(self.circuit, self.siting, self.siting.best)
+            units = owners_units(self.circuit, self.study.choice, self.siting, self.siting.best)
         self.progress.offer(self.best_score, self.engine.best, units)
 
     def _current_n1_unserved_kw(self) -> float:
         """Give the measure n1_unserved of the current configuration, or NaN if the clock stops."""
         if self.skips_caps_above_incumbent and self.outcome["value"] > self.progress.score:
             return 0.0
-        return self._single_outages(self.engine.state, self._current_units()).unserved_kw
+        return self._single_outages(self.engine.state, self.current_units()).unserved_kw
 
     def _single_outages(self, state: SwitchStates, units: tuple[Unit, ...]) -> SingleOutages:
         """Work out what stays dark after each line's outage, with these units in place."""
@@ -200,14 +201,14 @@ class Evaluator:
         """Add up the amounts by which a state, with the current units, breaks the constraints."""
         if not self.study.constraints:
             return 0.0
-        circuit = with_placed(self.circuit, self._current_units())
+        circuit = with_placed(self.circuit, self.current_units())
         return sum(constraint.violation(circuit, state) for constraint in self.study.constraints)
 
-    def _current_units(self) -> tuple[Unit, ...]:
+    def current_units(self) -> tuple[Unit, ...]:
         """List the generators and capacitors that are in the engine's loads now."""
-        if self.siting is None:
+        if self.study.choice is None or self.siting is None:
             return ()
-        return owners_units(self.circuit, self.siting, self.siting.units)
+        return owners_units(self.circuit, self.study.choice, self.siting, self.siting.units)
 
     def assess_whole_flow(self, state: SwitchStates, *, keep: bool = True) -> Assessment:
         """Assess any state that feeds every bus, even a meshed one, from its whole flow.
@@ -257,16 +258,18 @@ class Evaluator:
 
         It is not counted. Under a profile, the reading is that of the heaviest load case.
         """
-        reader = self._reader
-        if units := self._current_units():
-            reader = Evaluator(Study(with_placed(self.circuit, units)), cache_size=1)
+        units = self.current_units()
+        placed = self
+        if units:
+            placed = Evaluator(Study(with_placed(self.circuit, units)), cache_size=1)
+        reader = placed if units and not self.circuit.cases else placed._reader
         topology = topology_of(reader.circuit, state)
         reading = reader.read(state, topology)
         if reading is None:
             return None
         by_case = None
         if self.circuit.cases:
-            by_case = self._scanner.kept_by_case(state, lambda: self.progress.clock.stopped)
+            by_case = placed._scanner.kept_by_case(state, lambda: self.progress.clock.stopped)
             if not np.isfinite(by_case.violation).all():
                 return None
         state = state.copy()

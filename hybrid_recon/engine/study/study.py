@@ -48,14 +48,14 @@ class ShedLoad(Decision):
 
 @dataclass(frozen=True)
 class PlaceUnits(Decision):
-    """Where generators and capacitors go, and how large they are."""
+    """Where generators and capacitors go, how large they are, and what existing generators give."""
 
     choice: Choice
 
     @property
     def feature(self) -> Feature | None:
         """A choice of no units asks nothing beyond switching."""
-        has_units = self.choice.generators + self.choice.capacitors > 0
+        has_units = self.choice.generators or self.choice.capacitors or self.choice.dispatch
         return Feature.UNITS if has_units else None
 
 

@@ -11,14 +11,16 @@ import numpy as np
 
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.pandapower.elements import Element, Net, Options, elements
+from hybrid_recon.network.checks import LARGEST_NUMBER
 from hybrid_recon.network.groups import joined_groups
-from hybrid_recon.network.records import VOLTAGE_DEPENDENCE, Bus
+from hybrid_recon.network.records import OUTPUT_BOUNDS, VOLTAGE_DEPENDENCE, Bus
 
 Fields = dict[str, Any]  # of one Bus, while it is read
 
 # What pandapower fills in for the other buses, once one bus has a limit.
 _NO_V_MIN = 0.0
 _NO_V_MAX = 2.0
+OUTPUT_COLUMNS = {"gen_kw": "p_mw", "gen_kvar": "q_mvar"}  # an sgen's, by the field of its bus
 _POWERS = ("p_kw", "q_kvar", "gen_kw", "gen_kvar")
 
 
@@ -30,6 +32,7 @@ def read_buses(net: Net, options: Options, warnings: list[str]) -> dict[str, Bus
             if element.bus() not in buses:
                 raise element.error("bus", f"unknown bus {element.bus()}")
             attach(buses[element.bus()], _within_limits(element, options))
+    _add_ranges(net, buses, options)
     if options["voltage_depend_loads"]:
         _add_voltage_dependence(net, buses, warnings)
     return {name: Bus(**fields) for name, fields in buses.items()}
@@ -149,6 +152,42 @@ _ATTACH = {
     "ext_grid": _add_voltage_source,
 }
 BUS_TABLES = ("bus", *_ATTACH)
+
+
+def controllable_generators(net: Net) -> list[Element]:
+    """List the static generators whose output an optimal power flow may set."""
+    return [generator for generator in elements(net, "sgen") if generator.get("controllable")]
+
+
+def output_range(generator: Element, column: str) -> tuple[float, float]:
+    """Give the least and the most kW or kvar of a controllable sgen, for its p_mw or its q_mvar.
+
+    As in pandapower, no `scaling` applies to them. A missing one is the present output, unless the
+    other rules that out.
+    """
+    least = 1000 * float(generator.get(f"min_{column}", -math.inf))
+    most = 1000 * float(generator.get(f"max_{column}", math.inf))
+    if least > most:
+        raise generator.error(f"min_{column}", f"it is above max_{column}")
+    present = min(max(generator.kilo(column), least), most)
+    return (
+        least if abs(least) <= LARGEST_NUMBER else present,
+        most if abs(most) <= LARGEST_NUMBER else present,
+    )
+
+
+def _add_ranges(net: Net, buses: dict[str, Fields], options: Options) -> None:
+    """Give each bus with a controllable sgen the range of its whole generation."""
+    for element in controllable_generators(net):
+        generator = _within_limits(element, options)
+        bus = buses[generator.bus()]
+        for field, column in OUTPUT_COLUMNS.items():
+            bounds = zip(OUTPUT_BOUNDS[field], output_range(generator, column), strict=True)
+            for name, bound in bounds:
+                if name not in bus:
+                    bus[name] = bus[field]
+                bus[name] -= generator.kilo(column)  # That leaves the others at the bus.
+                bus[name] += bound
 
 
 def _add_voltage_dependence(net: Net, buses: dict[str, Fields], warnings: list[str]) -> None:

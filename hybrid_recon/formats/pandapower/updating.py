@@ -7,12 +7,17 @@ from numpy.typing import NDArray
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.origin import original
+from hybrid_recon.formats.pandapower.buses import (
+    OUTPUT_COLUMNS,
+    controllable_generators,
+    output_range,
+)
 from hybrid_recon.formats.pandapower.elements import Net, row_of
 from hybrid_recon.formats.pandapower.extras import KEEPABLE
 from hybrid_recon.formats.pandapower.loading import import_pandapower
 from hybrid_recon.formats.pandapower.reader import Original
-from hybrid_recon.network.network import Network, origin_of
-from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.network import Network, index_of, origin_of
+from hybrid_recon.network.records import OUTPUT_BOUNDS, RANGE_FIELDS, Branch, Bus
 from hybrid_recon.network.switches import is_own_switch, state_of, switches_of
 
 KvaByBus = NDArray[np.complex128]  # in the order of the network's buses
@@ -90,11 +95,53 @@ def update(net: Net, network: Network, *, adds_units: bool) -> None:
 
     generation_before = _kva(as_read.buses, "gen_kw", "gen_kvar")
     generation_after = _kva(network.buses, "gen_kw", "gen_kvar")
+    dispatched = _dispatch(net, network)
+    generation_before[dispatched] = generation_after[dispatched]
     added = generation_after - generation_before
     if adds_units and (added.real >= 0).all():
         _add_constant_power(net, network, "sgen", added)
     else:
         scale(net, network, ["sgen", "gen"], generation_before, generation_after)
+
+
+def _dispatch(net: Net, network: Network) -> list[int]:
+    """Set the controllable sgens of each bus whose generation has moved within its range.
+
+    Those of one bus each go to the same share of their own range. Return the buses' numbers.
+    """
+    dispatched = []
+    for generator in controllable_generators(net):
+        number = index_of(network).bus.get(generator.bus())
+        if number is None:
+            continue
+        shares = _shares_of_range(network.buses[number], origin_of(network).buses[number])
+        if not shares:
+            continue
+        for column, share in shares.items():
+            least, most = output_range(generator, column)
+            net["sgen"].at[generator.index, column] = (least + share * (most - least)) / 1000
+        net["sgen"].at[generator.index, "scaling"] = 1.0
+        dispatched.append(number)
+    return dispatched
+
+
+def _shares_of_range(bus: Bus, as_read: Bus) -> dict[str, float]:
+    """Give, by an sgen's column, where a bus's generation now lies in its range, from 0 to 1.
+
+    Give nothing if it has not moved, or if the range is not that of the net, or is left.
+    """
+    has_moved = (bus.gen_kw, bus.gen_kvar) != (as_read.gen_kw, as_read.gen_kvar)
+    has_same_range = all(getattr(bus, name) == getattr(as_read, name) for name in RANGE_FIELDS)
+    if not (has_moved and has_same_range):
+        return {}
+    shares = {}
+    for field, column in OUTPUT_COLUMNS.items():
+        least, most = (getattr(bus, name) for name in OUTPUT_BOUNDS[field])
+        output = getattr(bus, field)
+        if least is None or most is None or not least <= output <= most:
+            return {}
+        shares[column] = (output - least) / (most - least) if most > least else 0.0
+    return shares
 
 
 def _kva(buses: Sequence[Bus], active: str, reactive: str) -> KvaByBus:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,7 @@ class ValueReader:
             values = self.named_loads.renamed(values)
         self.technologies.split_off(of_technologies, parts, values)
         profile = profile_from(self.network, labels, hours, values, reading, parts)
-        self._warn_of_idle_columns(headers)
+        profile = replace(profile, idle_factor_warning=self._warn_of_idle_columns(headers))
         if self.unit is None and has_bare_buses:
             self._warn_of_factors(profile)
         return profile
@@ -302,8 +303,11 @@ class ValueReader:
     def _warn(self, text: str) -> None:
         self.warnings.append(f"{self.sheet.name}: {text}")
 
-    def _warn_of_idle_columns(self, headers: dict[Target, str]) -> None:
-        """Warn of factors that have nothing to scale, and of storage that has no factor."""
+    def _warn_of_idle_columns(self, headers: dict[Target, str]) -> str | None:
+        """Warn of factors that have nothing to scale, and of storage that has no factor.
+
+        Return the warning about the factor on all generation, which a placed generator ends.
+        """
         is_balanced = phases_of(self.network) is None
         buses = self.network.buses
         has_storage = any(bus.storage_kw or bus.storage_kvar for bus in buses)
@@ -316,11 +320,15 @@ class ValueReader:
             scaled = buses if name is None else [self.places[name]]
             if not any(powers_kva(bus, is_balanced)[quantity] for bus in scaled):
                 idle[quantity].append(header if name is None else name)
+        of_all_generation = None
         for quantity, names in idle.items():
             reason = f"there is no {quantity} to scale"
             if quantity == "generation":
                 reason = "nothing generates there; capacitors do not follow it"
             self._warn(f"column {listed(names)} changes nothing, since {reason}")
+            if names == [headers.get(Target(None, "generation"))]:
+                of_all_generation = self.warnings[-1]
+        return of_all_generation
 
     def _warn_of_factors(self, profile: Profile) -> None:
         names = [bus for _, bus in self._bare_columns_of_buses()]

@@ -26,6 +26,8 @@ _SPELLINGS = {
     "gen_p": "pg pgen genp gen generation generator dg pdg dgp dgpower dgoutput der pv ppv pvp "
     "pvpower pvgeneration pvoutput solar solarpv solarpower wind pwind windpower sgen",
     "gen_q": "qg qgen genq qdg dgq qpv",
+    "gen_min_p": "genmin",
+    "gen_max_p": "genmax",
     "capacitor": "c qc qcap qsh cap capacitor capacitors capacitorbank capbank shuntcapacitor",
     "shunt_p": "shunt",
     "storage_p": "storage",
@@ -109,7 +111,10 @@ UNITS |= {*PER_UNIT, *APPARENT_POWER}
 PER_KM_AND_YEAR = "perkmyear"
 MINUTES = "min"
 
-_POWER_FIELDS = ("p", "q", "gen_p", "gen_q", "capacitor", "shunt_p", "storage_p", "fixed_q")
+_POWER_FIELDS = (
+    *("p", "q", "gen_p", "gen_q", "gen_min_p", "gen_max_p"),
+    *("capacitor", "shunt_p", "storage_p", "fixed_q"),
+)
 _OHMS = {*IMPEDANCE, *PER_UNIT, *PER_LENGTH}
 _UNITS_OF: dict[str, Collection[str]] = {
     **dict.fromkeys(_POWER_FIELDS, (*POWER, "pu")),
@@ -125,7 +130,14 @@ _UNITS_OF: dict[str, Collection[str]] = {
     "ratio": ("pu",),
 }
 _IDS = ("bus", "branch", "from_bus", "to_bus", "row_id", "from_switch", "to_switch", "kind")
-_REACTIVE_TWIN = {"p": "q", "gen_p": "gen_q", "shunt_p": "shunt_q", "storage_p": "storage_q"}
+_REACTIVE_TWIN = {
+    "p": "q",
+    "gen_p": "gen_q",
+    "shunt_p": "shunt_q",
+    "storage_p": "storage_q",
+    "gen_min_p": "gen_min_q",
+    "gen_max_p": "gen_max_q",
+}
 _UNIT_ALONE = {"kw": "p", "mw": "p", "kvar": "q", "mvar": "q", "kv": "base"}
 
 

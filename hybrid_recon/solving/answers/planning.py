@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
-from hybrid_recon.engine.circuit.build import with_placed
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.topology import count_loops
+from hybrid_recon.engine.circuit.units import with_placed
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.evaluation.progress import allowance
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
@@ -86,7 +86,7 @@ def _reserve_time_to_finish(study: Study, clock: Clock) -> None:
 def _with_saving_by_every_row(plan: Plan, run: Strategy, clock: Clock) -> Plan:
     """Add to a plan under a profile what switching in every row would save, in a little time."""
     by_case = detail_of(plan.flow).by_case
-    if by_case is None or plan.status not in FEASIBLE:
+    if by_case is None or plan.status not in FEASIBLE or run.study.places:
         return plan
     seconds = min(clock.last_moment - compile_clock.now(), max(clock.seconds / 4, 1.0))
     extra_clock = Clock(0.0 if clock.interrupted else seconds)

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.build import with_placed
 from hybrid_recon.engine.circuit.load_cases import cases_of
 from hybrid_recon.engine.circuit.topology import nearest_radial_state
+from hybrid_recon.engine.circuit.units import with_placed
 from hybrid_recon.engine.evaluation.evaluator import scanner
 from hybrid_recon.engine.evaluation.progress import Progress, gap_percent
 from hybrid_recon.engine.native.arrays import SwitchStates

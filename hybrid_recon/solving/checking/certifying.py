@@ -68,7 +68,7 @@ def records_of(network: Network) -> Record:
     """Return a network's buses and branches as a certificate states them."""
     branches = branches_under_limits(as_stored(network))
     return {
-        "buses": [_stated_fields(bus) for bus in network.buses],
+        "buses": [_stated_fields(bus) for bus in as_stored(network).buses],
         "branches": [_stated_fields(branch) for branch in branches],
     }
 

@@ -286,6 +286,6 @@ def _is_a_sum_over_parts(study: Study) -> bool:
 
 def _shares_only_a_count(choice: Choice) -> bool:
     """Say whether the units are of one kind, with no limit on their total power that can bind."""
-    if choice.generators and choice.capacitors:
+    if choice.dispatch or (choice.generators and choice.capacitors):
         return False
     return choice.max_total_kw is None or choice.max_total_kw >= choice.generators * choice.max_kw

@@ -84,7 +84,7 @@ def verdict_on(claim: Claim, circuit: Circuit, standard: Standard, request: Requ
     if standing not in ("not_radial", "infeasible"):
         verdict = replace(verdict, gap_percent=gap_percent(value, standard.bound, objective.scale))
         if standard.front and flow.feasible:
-            verdict = replace(verdict, dominance=_dominance(flow, objective, standard.front))
+            verdict = replace(verdict, dominance=_dominance(flow, standard, standard.front))
     has_figure = claim.claimed_kw is not None or claim.claimed is not None
     if has_figure and not differences_of(network):
         verdict = _with_figure_checked(verdict, claim, flow, standard, request)
@@ -218,16 +218,25 @@ def _standing(flow: Flow, standard: Standard, gap: float, *, breaks_a_rule: bool
     return "undecided"
 
 
-def _dominance(flow: Flow, objective: Objective, front: Front) -> Dominance:
+def _dominance(flow: Flow, standard: Standard, front: Front) -> Dominance:
     """Find a point of the front that is no worse in every objective, and clearly better in one."""
+    objective = standard.study.objective
+    rivals = list(front.front)
+    if standard.study.choice and standard.best:  # A heuristic's front may lack this end.
+        rivals.append(replace(point_of(standard.best, objective), placed=standard.best_units))
     claimed_point = point_of(flow, objective).objective_values
     values = np.array(claimed_point)
     noise = RELATIVE_NOISE * abs(values)
-    for point in front.front:
+    for point in rivals:
         rival = np.array(point.objective_values)
         if (rival <= values + noise / 100).all() and (rival < values - noise).any():
             return Dominance(
-                front.objectives, tuple(values.tolist()), True, point.open, point.objective_values
+                front.objectives,
+                tuple(values.tolist()),
+                True,
+                point.open,
+                point.objective_values,
+                point.placed,
             )
     # Only a whole front shows that no such point exists.
     return Dominance(front.objectives, tuple(values.tolist()), False if front.proven else None)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.units import require_settable, with_generation_column
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
@@ -17,8 +18,15 @@ from hybrid_recon.formats.files import check_file
 from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.formats.studies.claims import Claim, read_claims
 from hybrid_recon.network.index import Ids, split_ids
-from hybrid_recon.network.network import with_files
-from hybrid_recon.network.placing import Unit, exactly, narrowed, read_units
+from hybrid_recon.network.network import Network, index_of, with_files
+from hybrid_recon.network.placing import (
+    Choice,
+    Setpoint,
+    Unit,
+    exactly,
+    read_units,
+    with_every_setpoint,
+)
 from hybrid_recon.request import TEXT_FORMAT, VERIFY, VERIFY_CLAIMS, Request, taking
 from hybrid_recon.results.verdict import Verdict, Verdicts
 from hybrid_recon.solving.answers.planning import held_warnings
@@ -29,10 +37,11 @@ from hybrid_recon.solving.preparing.objectives import objective_of
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.strategy import Start
 from hybrid_recon.tasks.flow import rebuilt
+from hybrid_recon.tasks.judging.schedules import verify_schedule
 from hybrid_recon.tasks.judging.verdicts import Standard, objections_to, verdict_on
 from hybrid_recon.tasks.pareto import find_front
-from hybrid_recon.tasks.place import choice_asked
-from hybrid_recon.tasks.read import ONLY_SWITCHING, Source, circuit_for
+from hybrid_recon.tasks.place import with_choice
+from hybrid_recon.tasks.read import Source, circuit_for
 
 GivenUnits = tuple[Unit, ...]  # that a claim places, and that are not open to choice
 
@@ -54,9 +63,19 @@ def verify(
     `claimed` is a value of the `objective`. With `objectives`, the configuration is held against
     their front. `place` adds units. With the options of the task `place` too, their sites and
     sizes are judged within that choice; without them, only the switching is.
+
+    `schedule` is a table with the columns `time` and `open`, which is judged over the `profile`.
+    `claimed` is then its energy loss in kWh, plus `switch_cost_kwh` for each operation.
     """
     require_number("--claimed-kw", claimed_kw, least=0)
     require_number("--claimed", claimed)
+    require_number("--tolerance", request.tolerance, least=0)
+    if request.schedule is not None:
+        if open is not None:
+            raise InputError("give --open or --schedule, not both")
+        return verify_schedule(network, claimed_kw, claimed, request)
+    if request.switch_cost_kwh:
+        raise InputError("--switch-cost-kwh is for --schedule")
     with guarding_inputs([request.certificate]):
         circuit = circuit_for(network, request)
         objective = objective_of(circuit, request)
@@ -84,11 +103,14 @@ def verify_claims(network: Source, claims: str | Path, *, request: Request) -> V
     with guarding_inputs([request.certificate]) as files:
         circuit = circuit_for(network, request)
         grid = circuit.network
-        warnings = [*grid.warnings, *held_warnings(grid)]
-        rows = read_claims(Path(claims), grid, warnings, **request.values_of(TEXT_FORMAT))
+        of_the_table: list[str] = []
+        rows = read_claims(Path(claims), grid, of_the_table, **request.values_of(TEXT_FORMAT))
         objective = objective_of(circuit, request)
     circuit = replace(circuit, network=with_files(grid, files))
     verdicts = _judge(circuit, objective, rows, request)
+    if any(unit.p_kw for row in rows for unit in row.placed):
+        grid = with_generation_column(circuit).network  # Its factor on generation is not idle.
+    warnings = [*grid.warnings, *held_warnings(grid), *of_the_table]
     for verdict in verdicts:
         warnings += verdict.warnings
     return Verdicts(
@@ -103,18 +125,16 @@ def _judge(
     circuit: Circuit, objective: Objective, claims: Sequence[Claim], request: Request
 ) -> list[Verdict]:
     """Solve what the claims are about, and give a verdict on each."""
-    choice = choice_asked(circuit.network, request)
+    given = circuit
+    circuit, choice = with_choice(given, request)
     require_number("--tolerance", request.tolerance, least=0)
     require_number("--gap", request.gap, least=0, most=100)
     if request.certificate is not None:
         check_file(Path(request.certificate))
-    if choice and objective.watched:
-        raise InputError("a front is of the switching alone; give the units with --place only")
-    if circuit.cases and (choice or objective.watched):
-        raise InputError(ONLY_SWITCHING)
     if choice:
-        circuit = rebuilt(circuit, narrowed(circuit.network, choice))
-        claims = [replace(claim, placed=exactly(choice, claim.placed)) for claim in claims]
+        claims = [_within(choice, claim, given.network) for claim in claims]
+    for claim in claims:
+        require_settable(given, claim.placed)
     study = Study(circuit, objective).placing(choice)
     standards = _standards(study, claims, request)
     if request.certificate is not None:
@@ -125,6 +145,15 @@ def _judge(
         verdict_on(claim, circuit, standards[_given_units(claim, study)], request)
         for claim in claims
     ]
+
+
+def _within(choice: Choice, claim: Claim, network: Network) -> Claim:
+    """Read a claim's units as a choice means them. A generator that it omits stays as it is."""
+    units = exactly(choice, claim.placed)
+    named = {unit.bus for unit in units}
+    buses = [network.buses[index_of(network).bus[output.bus]] for output in choice.dispatch]
+    kept = [Setpoint(bus.id, bus.gen_kw, bus.gen_kvar) for bus in buses if bus.id not in named]
+    return replace(claim, placed=(*units, *kept))
 
 
 def _given_units(claim: Claim, study: Study) -> GivenUnits:
@@ -163,13 +192,14 @@ def _standard(
     front = None
     if study.objective.watched:
         half_of_the_time_s = max(clock.seconds_left / 2, 1e-3)
-        front = find_front(study, Settings(gap=0.0, time_limit=half_of_the_time_s))
+        method = "pesa2" if study.places else "hybrid"  # A front with units cannot be listed.
+        front = find_front(study, Settings(method=method, gap=0.0, time_limit=half_of_the_time_s))
     progress = optimise(study, settings, clock, starts=tuple(starts)).progress
     audited = audit(study, progress, settings.gap)
     return Standard(
         study=study,
         best=audited.flow if audited.is_feasible else None,
-        best_units=units + progress.units,
+        best_units=units + with_every_setpoint(network, study.choice, progress.units),
         bound=audited.bound,
         is_infeasible=audited.status == "infeasible",
         front=front,

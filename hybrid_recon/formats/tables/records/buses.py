@@ -27,6 +27,10 @@ _MATPOWER_KINDS = {"1": "load", "2": "generator", "3": "source"}
 _OTHER_POWERS = {
     "gen_p": "gen_kw",
     "gen_q": "gen_kvar",
+    "gen_min_p": "gen_min_kw",
+    "gen_max_p": "gen_max_kw",
+    "gen_min_q": "gen_min_kvar",
+    "gen_max_q": "gen_max_kvar",
     "shunt_p": "shunt_kw",
     "shunt_q": "shunt_kvar",
     "storage_p": "storage_kw",

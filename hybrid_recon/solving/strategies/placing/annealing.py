@@ -12,6 +12,7 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.topology import can_close, topology_of
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE, spent
+from hybrid_recon.engine.evaluation.siting import NOWHERE
 from hybrid_recon.engine.native.arrays import Array, Floats, Holds, Integers, SwitchStates
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import record
@@ -56,7 +57,8 @@ class _Annealer(Struct):
     up: Integers  # by node: the edge that feeds it
     ties: Integers  # the open edges that can close
     loop: Integers  # memory for the edges of one tie's loop
-    site_of_node: Integers  # or -1
+    site_of_node: Integers  # at which a new unit may stand, or -1
+    new_units: Integers  # the others are dispatched, and cannot move
     accepted: _AcceptedTable  # one record
 
 
@@ -95,7 +97,8 @@ def _new_annealer(search: Search, sizer: Sizer, state: SwitchStates) -> _Anneale
     """Start from a configuration that has no score yet."""
     circuit = search.circuit
     site_of_node = np.full(len(circuit.nodes), -1)
-    site_of_node[sizer.site_nodes] = np.arange(len(sizer.site_nodes))
+    open_sites = np.arange(sizer.notes["open_site_count"][0])
+    site_of_node[sizer.site_nodes[open_sites]] = open_sites
     accepted = np.zeros(1, _ACCEPTED)
     accepted["score"] = np.inf
     accepted["spare_operations"] = search.evaluator.study.max_operations - circuit.operations(state)
@@ -105,6 +108,7 @@ def _new_annealer(search: Search, sizer: Sizer, state: SwitchStates) -> _Anneale
         ties=np.flatnonzero((state != 0) & can_close(circuit)),
         loop=search.loops.loop,
         site_of_node=site_of_node,
+        new_units=np.flatnonzero(sizer.kinds["own_site"] == NOWHERE),
         accepted=accepted,
     )
 
@@ -122,11 +126,11 @@ def _make_moves(sizer: Sizer, annealer: _Annealer, draws: _DrawTable) -> None:
         if spent(sizer):
             return
         threshold = annealer.accepted[0].score * (1 + draw.tolerated_share)
-        subject = int(draw.subject * (tie_count + len(sizer.sites)))
+        subject = int(draw.subject * (tie_count + len(annealer.new_units)))
         if subject < tie_count:
             _try_exchange(sizer, annealer, subject, draw, threshold)
-        else:
-            _try_new_site(sizer, annealer, subject - tie_count, draw, threshold)
+        elif len(annealer.new_units):
+            _try_new_site(sizer, annealer, annealer.new_units[subject - tie_count], draw, threshold)
 
 
 @inner
@@ -134,7 +138,7 @@ def _try_exchange(
     sizer: Sizer, annealer: _Annealer, tie_index: int, draw: _DrawRecord, threshold: float
 ) -> None:
     """Close one of the ties and open a random switch on its loop. Undo that unless accepted."""
-    edges = sizer.tree.edges
+    edges = sizer.tree.edges[0]
     state = annealer.state
     accepted = annealer.accepted[0]
     tie = annealer.ties[tie_index]
@@ -181,14 +185,14 @@ def _try_new_site(
     If another unit stands there, the two swap.
     """
     old_site = sizer.sites[unit]
-    node = sizer.tree.nodes[sizer.site_nodes[old_site]]
+    node = sizer.tree.nodes[0, sizer.site_nodes[old_site]]
     link_count = node.end_link - node.first_link
     new_site = -1
     if draw.manner < _NEIGHBOUR_SHARE and link_count > 0:
         link = sizer.tree.links[node.first_link + int(draw.target * link_count)]
         new_site = annealer.site_of_node[link.other]
     if new_site < 0:
-        new_site = int(draw.target * len(sizer.site_nodes))
+        new_site = int(draw.target * sizer.notes[0].open_site_count)
     _swap_sites(sizer.sites, old_site, new_site)
     if not _accept_if_within(sizer, annealer, threshold):
         _swap_sites(sizer.sites, old_site, new_site)

@@ -14,12 +14,11 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.topology import count_loops, nearest_radial_state
 from hybrid_recon.engine.evaluation.progress import RELATIVE_NOISE
-from hybrid_recon.engine.evaluation.siting import owners_units, siting_of
+from hybrid_recon.engine.evaluation.siting import NOWHERE, owners_units, siting_of
 from hybrid_recon.engine.native.arrays import SwitchStateRows, SwitchStates
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.models.formulation.ranges import voltage_limits
 from hybrid_recon.models.placement.scan import new_scan, scan_trees
 from hybrid_recon.models.placement.sizer import new_sizer
 from hybrid_recon.models.placement.spread import spread_bound_kw
@@ -44,6 +43,7 @@ _FEW_SITE_SETS = 10**6
 _FIRST_BOXES = 3000
 _MOST_BOXES = 3_000_000
 _MOST_TREES_WITHOUT_SITES = 10**6
+_AIMED_SHARES = (0.6, 0.75, 0.85, 0.92, 0.97)  # of the best loss, where a proof is out of reach
 
 
 def minimises_loss_alone(study: Study, _: Settings) -> bool:
@@ -57,13 +57,14 @@ class Placer:
     """One thread's annealing and scan. What it finds counts once the evaluator has scored it."""
 
     def __init__(self, run: Strategy, thread: int) -> None:
+        self._choice = cast(Choice, run.study.choice)
         self.progress = run.progress
         self.search = run.search(thread)
-        self.siting = siting_of(run.circuit, cast(Choice, run.study.choice))
-        self.sizer = new_sizer(self.search.evaluator, self.siting)
+        self.siting = siting_of(run.circuit, self._choice)
+        self.sizer = new_sizer(run.circuit, self.siting, self.search.evaluator.engine)
         self.notes = self.sizer.notes[0]  # the record through which the compiled code is steered
         self.bound = math.inf  # on the loss in all that it has scanned, in per unit
-        self._scan = new_scan(self.siting, self.sizer.capability)
+        self._scan = new_scan(self.sizer)
         self._score_of = run.score_of
         self._tolerance = max(_SHARE_OF_THE_GAP * run.settings.gap / 100, RELATIVE_NOISE / 20)
 
@@ -73,16 +74,17 @@ class Placer:
 
     def _offer_best(self) -> None:
         if self.notes["best_score"] < math.inf:
-            units = owners_units(self.search.circuit, self.siting, self.sizer.best)
+            units = owners_units(self.search.circuit, self._choice, self.siting, self.sizer.best)
             self.offer(self.sizer.best_state, units)
 
     def anneal(self, steps_per_choice: int) -> None:
         """Anneal from the incumbent's switches, and from sites drawn at random."""
-        unit_count = len(self.sizer.sites)
-        site_count = len(self.sizer.site_nodes)
-        self.sizer.sites[:] = self.search.rng.choice(site_count, unit_count, replace=False)
+        is_new = self.sizer.kinds["own_site"] == NOWHERE
+        unit_count = int(is_new.sum())
+        site_count = self.notes["open_site_count"]
+        self.sizer.sites[is_new] = self.search.rng.choice(site_count, unit_count, replace=False)
         self.notes["tolerance"] = _SIZING_TOLERANCE
-        choices = unit_count + count_loops(self.search.circuit)
+        choices = max(unit_count + count_loops(self.search.circuit), 1)
         state = np.asarray(self.progress.state)
         anneal(self.search, self.sizer, state, steps_per_choice * choices, _TEMPERATURE / choices)
         self.size_exactly()
@@ -95,9 +97,9 @@ class Placer:
             anneal(self.search, self.sizer, self.sizer.best_state, 0, _TEMPERATURE)
         self._offer_best()
 
-    def scan(self, states: SwitchStateRows, *, with_sites: bool = True) -> bool:
-        """Scan configurations for a plan that beats the incumbent, and say if it got through."""
-        cutoff = self.progress.value / KW_PER_UNIT
+    def scan(self, states: SwitchStateRows, *, with_sites: bool, aim_kw: float) -> bool:
+        """Scan for a plan below both the incumbent and `aim_kw`, and say if that got through."""
+        cutoff = min(self.progress.value, aim_kw) / KW_PER_UNIT
         if cutoff < math.inf:
             cutoff -= abs(cutoff) * self._tolerance
         self.notes["cutoff"] = cutoff
@@ -128,8 +130,7 @@ class PlacingWithProof(Strategy):
             self.progress.raise_bound(math.inf)
             return
         first.search.exchange.descend(nearest)
-        _, upper_limits = voltage_limits(self.circuit)
-        self.progress.raise_bound(spread_bound_kw(self.circuit, first.siting, upper_limits))
+        self.progress.raise_bound(spread_bound_kw(self.circuit, first.siting))
         self._anneal(_FIRST_STEPS_PER_CHOICE)
 
         can_scan_without_sites = self._enumeration.count <= _MOST_TREES_WITHOUT_SITES
@@ -140,6 +141,7 @@ class PlacingWithProof(Strategy):
             return
         if can_scan_without_sites and not self._is_settled():
             self._scan(with_sites=False)
+        self._scan_for_ever_higher_bounds()
         steps_per_choice = _FIRST_STEPS_PER_CHOICE
         while not self._is_settled():
             steps_per_choice = min(2 * steps_per_choice, _MOST_STEPS_PER_CHOICE)
@@ -156,11 +158,22 @@ class PlacingWithProof(Strategy):
             most_boxes *= 10
         return True
 
+    def _scan_for_ever_higher_bounds(self) -> None:
+        """Prove what bound there is time for. A scan is the quicker, the lower it aims."""
+        for placer in self._placers:
+            placer.notes["most_boxes"] = _FIRST_BOXES
+        for share in _AIMED_SHARES:
+            aim_kw = share * self.progress.value
+            if self._is_settled() or aim_kw == math.inf:
+                return
+            if aim_kw > self.progress.bound and not self._scan(with_sites=True, aim_kw=aim_kw):
+                return
+
     @property
     def _site_sets(self) -> int:
         """In how many ways the generators and the capacitors can be put at different sites."""
         choice = cast(Choice, self.study.choice)
-        site_count = len(self._placers[0].sizer.site_nodes)
+        site_count = int(self._placers[0].notes["open_site_count"])
         for_generators = math.comb(site_count, choice.generators)
         for_capacitors = math.comb(site_count - choice.generators, choice.capacitors)
         return for_generators * for_capacitors
@@ -175,10 +188,10 @@ class PlacingWithProof(Strategy):
             with ThreadPoolExecutor(len(self._placers)) as pool:
                 list(pool.map(lambda placer: placer.anneal(steps_per_choice), self._placers))
 
-    def _scan(self, *, with_sites: bool) -> bool:
+    def _scan(self, *, with_sites: bool, aim_kw: float = math.inf) -> bool:
         """Scan all configurations, and say whether that got through.
 
-        The bound is then the least that any thread could not rule out.
+        The bound is then the least that any thread could not rule out, and at most `aim_kw`.
         """
         site_sets = self._site_sets if with_sites else 0
         if site_sets > self.clock.seconds_left / _SECONDS_PER_SITE_SET:
@@ -186,7 +199,7 @@ class PlacingWithProof(Strategy):
         workers: list[Worker] = []
         for placer in self._placers:
             placer.bound = math.inf
-            workers.append(partial(placer.scan, with_sites=with_sites))
+            workers.append(partial(placer.scan, with_sites=with_sites, aim_kw=aim_kw))
         batch_size = max(1, int(_SITE_SETS_PER_BATCH / (site_sets + _SITE_SETS_AS_DEAR_AS_A_TREE)))
         is_complete = self._enumeration.run(self.clock, workers, batch_size)
         for placer in self._placers:
