@@ -74,15 +74,14 @@ def _range_of_draw(
     """Return the least that a row draws on each axis, and how much more it may draw.
 
     With v the squared voltage, a shunt admittance Y draws Ȳ·v, and a constant current draws in
-    proportion to √v. v lies between its lower limit and its ceiling, and each term is least at the
+    proportion to √v. v lies between its floor and its ceiling, and each term is least at the
     lower end where its factor is positive, and at the upper end where it is negative.
     """
     least = bounds.load * rotation
     spread = 0j
     if row.shunt != 0 or row.current_load != 0:
-        v_low = max(bounds.v_low - LIMIT_MARGIN, 0.0)
-        shunt_term = (row.shunt.conjugate() * rotation, v_low, bounds.ceiling)
-        current_term = (row.current_load * rotation, np.sqrt(v_low), np.sqrt(bounds.ceiling))
+        shunt_term = (row.shunt.conjugate() * rotation, bounds.floor, bounds.ceiling)
+        current_term = (row.current_load * rotation, np.sqrt(bounds.floor), np.sqrt(bounds.ceiling))
         for factor, low, high in (shunt_term, current_term):
             least += factor * low + _negative_part(factor) * (high - low)
             magnitude = factor - 2 * _negative_part(factor)  # |factor| on each axis
@@ -91,22 +90,25 @@ def _range_of_draw(
 
 
 @inner
-def lower_ceilings(tree: RadialTree, capability: CapabilityRecord, cutoff: float) -> bool:
-    """Find each row's ceiling. Return False if no solution keeps the limits below the cutoff.
+def narrow_voltages(tree: RadialTree, capability: CapabilityRecord, cutoff: float) -> bool:
+    """Find each row's floor and ceiling. Return False if no solution is left below the cutoff.
 
     Lower ceilings make the certain loss larger. That leaves less loss to spare for reverse flow,
-    which lowers the ceilings again.
+    which lowers the ceilings again. Higher floors do the same where loads follow the voltage.
     """
     summary = tree.summary[0]
     for i in range(1, summary.row_count):
         bounds = tree.row_bounds[i]
         bounds.ceiling = bounds.v_high * (1 + LIMIT_MARGIN) + LIMIT_MARGIN / tree.rows[i].gain ** 2
+        bounds.floor = max(bounds.v_low - LIMIT_MARGIN / tree.rows[i].gain ** 2, 0.0)
     if not (summary.dissipates and summary.inductive):
-        return True  # With a negative r or x, only the upper limits are known to hold.
+        return True  # With a negative r or x, only the limits are known to hold.
     for _ in range(_CEILING_ROUNDS):
         spare_loss = cutoff - _certain_loss(tree, capability)
         if spare_loss < 0:
             return False
+        if summary.follows_voltage:
+            _raise_floors(tree, capability, spare_loss, cutoff - summary.source_loss)
         if not _limit_voltage_rises(tree, capability, spare_loss):
             return False
     return True
@@ -116,21 +118,78 @@ def lower_ceilings(tree: RadialTree, capability: CapabilityRecord, cutoff: float
 def _certain_loss(tree: RadialTree, capability: CapabilityRecord) -> float:
     """Return the loss of the flows that remain even if all units stand beyond every branch.
 
-    It leaves each row's least flow without units in its `flow`.
+    It leaves each row's least flow without units in its `flow`, and its `flow_spread`.
     """
     rows = tree.rows
     row_bounds = tree.row_bounds
     summary = tree.summary[0]
     for i in range(1, summary.row_count):
-        least_drawn, _ = _range_of_draw(rows[i], row_bounds[i], _NO_ROTATION)
+        least_drawn, spread = _range_of_draw(rows[i], row_bounds[i], _NO_ROTATION)
         row_bounds[i].flow = least_drawn
+        row_bounds[i].flow_spread = spread
     loss = summary.source_loss
     for i in range(summary.row_count - 1, 0, -1):
         bounds = row_bounds[i]
         row_bounds[rows[i].up].flow += bounds.flow
+        row_bounds[rows[i].up].flow_spread += bounds.flow_spread
         certain_flow = _positive_part(bounds.flow - _most_injected(capability, bounds))
         loss += bounds.share * rows[i].z.real * squared(certain_flow) / bounds.ceiling
     return loss
+
+
+@inner
+def _raise_floors(
+    tree: RadialTree, capability: CapabilityRecord, spare_loss: float, series_loss: float
+) -> None:
+    """Raise each floor to 1, less the most that the squared voltage can drop along its path.
+
+    A branch drops it by 2 (rP + xQ) + |z|² ℓ. A power that no unit gives is at most the highest
+    load beyond, plus the losses there. Any other is its certain flow plus an excess, whose loss
+    must fit in `spare_loss`, so Cauchy and Schwarz bound it as they do a rise. All the terms in ℓ
+    together must fit in `series_loss`. See "A floor for each voltage" in docs/placing.md.
+    """
+    most_units = capability.most_following + capability.most_constant
+    moves_p = most_units.real > 0
+    moves_q = most_units.imag > 0
+    most_drop_per_loss, most_x_per_r = _most_per_resistance(tree)
+    for i in range(1, tree.summary[0].row_count):
+        row = tree.rows[i]
+        bounds = tree.row_bounds[i]
+        parent = tree.row_bounds[row.up]
+        certain = _positive_part(bounds.flow - _most_injected(capability, bounds))
+        highest = bounds.flow + bounds.flow_spread
+        known_p = certain.real if moves_p else highest.real
+        known_q = certain.imag if moves_q else highest.imag
+        bounds.usual_drop = parent.usual_drop + 2 * _dot(row.z, complex(known_p, known_q))
+        bounds.path_z = parent.path_z + row.z
+
+        squared_z = moves_p * row.z.real**2 + moves_q * row.z.imag**2
+        bounds.drop_factor = parent.drop_factor
+        if squared_z > 0:
+            bounds.drop_factor += squared_z * bounds.ceiling / row.z.real
+        drop_per_loss = most_drop_per_loss
+        if not moves_p:
+            drop_per_loss += 2 * bounds.path_z.real
+        if not moves_q:
+            drop_per_loss += 2 * bounds.path_z.imag * most_x_per_r
+
+        drop = bounds.usual_drop + drop_per_loss * series_loss / bounds.share
+        drop += 2 * np.sqrt(spare_loss * bounds.drop_factor / bounds.share)
+        if 1 - drop - _CEILING_ROUNDING > bounds.floor:  # NaN fails this test, as for a share of 0.
+            bounds.floor = 1 - drop - _CEILING_ROUNDING
+
+
+@inner
+def _most_per_resistance(tree: RadialTree) -> tuple[float, float]:
+    """Return the largest |z|² / r and the largest x / r of all branches that have an impedance."""
+    most_squared_z = 0.0
+    most_x = 0.0
+    for i in range(1, tree.summary[0].row_count):
+        z = tree.rows[i].z
+        if z != 0:
+            most_squared_z = max(most_squared_z, squared(z) / z.real)
+            most_x = max(most_x, z.imag / z.real)
+    return most_squared_z, most_x
 
 
 @inner
@@ -140,7 +199,7 @@ def _limit_voltage_rises(tree: RadialTree, capability: CapabilityRecord, spare_l
     Only reverse flow raises a voltage. It is limited by what the units can inject, and also by
     its own loss, which must fit in `spare_loss`. By Cauchy and Schwarz, the latter allows a rise of
     2 √(spare_loss · Σ (r² + x²) v̄ / r), where r² counts only if P can reverse, and x² if Q can.
-    Return False if a ceiling falls below its lower limit.
+    Return False if a ceiling falls below its floor.
     """
     for i in range(1, tree.summary[0].row_count):
         row = tree.rows[i]
@@ -161,7 +220,7 @@ def _limit_voltage_rises(tree: RadialTree, capability: CapabilityRecord, spare_l
         if 4 * spare_loss * bounds.rise_factor < bounds.share * rise * rise:
             rise = 2 * np.sqrt(spare_loss * bounds.rise_factor / bounds.share)
         bounds.ceiling = min(bounds.ceiling, 1 - bounds.sure_drop + rise + _CEILING_ROUNDING)
-        if bounds.ceiling < bounds.v_low - LIMIT_MARGIN / row.gain**2:
+        if bounds.ceiling < bounds.floor:
             return False
     return True
 
@@ -218,8 +277,7 @@ def quadratic_correction(tree: RadialTree, capability: CapabilityRecord, cutoff:
         else:
             _bound_potential_by_reach(bounds, capability, reach)
 
-        lowest_v = max(bounds.v_low - LIMIT_MARGIN / row.gain**2, 0.0)
-        correction += bounds.share * row.leak * lowest_v
+        correction += bounds.share * row.leak * bounds.floor
 
         _, extra_load = _range_of_draw(row, bounds, capability.rotation)
         correction += 2 * _dot(extra_load, _negative_part(bounds.least_potential))

@@ -41,7 +41,7 @@ from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import record
 from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.placement.pruning import (
-    lower_ceilings,
+    narrow_voltages,
     quadratic_correction,
     set_up_quadratic,
 )
@@ -159,7 +159,7 @@ def scan_trees(sizer: Sizer, scan: Scan, states: SwitchStateRows, with_sites: bo
         state = states[number]  # Iterating would give `grow` a row of an undeclared type.
         if spent(sizer):
             return False
-        if not lay_out(tree, state) or not lower_ceilings(tree, capability, notes.cutoff):
+        if not lay_out(tree, state) or not narrow_voltages(tree, capability, notes.cutoff):
             continue
         loss_by_axis = set_up_quadratic(tree, capability.rotation) * (1 - _ROUNDING)
         correction = quadratic_correction(tree, capability, notes.cutoff)

@@ -49,9 +49,11 @@ ROW_BOUNDS = record(
     v_high="f8",
     # For the pruning bound in pruning.py. A complex number holds one value for each of two axes.
     ceiling="f8",  # the highest squared voltage in any solution worth finding
+    floor="f8",  # and the lowest
     weight="f8",  # share · r / ceiling
     path_weight="f8",  # the sum of the weights from the root
     flow="c16",  # the least load beyond the edge, without units
+    flow_spread="c16",  # how much more it may be, as the voltages range from floor to ceiling
     potential="c16",  # the sum of weight · flow from the root
     injected="c16",  # the negative loads in `flow`, which is existing generation
     least_potential="c16",  # the potential's range, once the units have their best sizes
@@ -59,6 +61,9 @@ ROW_BOUNDS = record(
     sure_drop="f8",  # of the squared voltage from the root, by the flows that cannot reverse
     most_rise="f8",  # the same for the rise, if every other flow reverses as far as it can
     rise_factor="f8",  # the rise is also at most 2 √(rise_factor · the loss of the reverse flows)
+    usual_drop="f8",  # of the squared voltage, by the flows that `_raise_floors` takes as known
+    drop_factor="f8",  # the others add at most 2 √(drop_factor · their loss)
+    path_z="c16",  # the impedance from the root
     # For the AC sizing.
     path_curvature="f8",  # half the loss's second derivative in the power drawn here
     apparent_load="f8",
@@ -84,6 +89,7 @@ _SUMMARY = record(
     source_loss="f8",  # in shunts at the sources, which no unit changes
     dissipates="?",  # whether no resistance or conductance of a branch is negative
     inductive="?",  # whether no reactance is negative
+    follows_voltage="?",  # whether any row has a shunt or a constant current
 )
 _SummaryTable = Annotated[Array, Holds(_SUMMARY)]
 _NodeRows = Annotated[Array, Holds(NODE, 2)]
@@ -168,6 +174,7 @@ def lay_out(tree: RadialTree, state: SwitchStates) -> bool:
     summary.source_loss = 0.0
     summary.dissipates = True
     summary.inductive = True
+    summary.follows_voltage = False
     tree.rows[0].v = 1.0
     fed_count = grow(tree.nodes[0], tree.links, state, tree.up, tree.order)
     for load_case in range(len(tree.shares)):
@@ -219,6 +226,7 @@ def _append_row(
     bounds.v_high = min(node.v_max, 1 / idle_loading) ** 2 / squared_gain
     summary.dissipates &= row.z.real >= 0 and row.leak >= 0
     summary.inductive &= row.z.imag >= 0
+    summary.follows_voltage |= row.shunt != 0 or row.current_load != 0
 
 
 @inner

@@ -41,7 +41,8 @@ def model_circuit(network: Network) -> Circuit:
     }
     for what, ids in unsupported.items():
         if ids:
-            raise InputError(f"{network.name}: the model cannot hold {what} {listed(ids)}")
+            cause = f"the model cannot hold {what} {listed(ids)}"
+            raise InputError(f"{network.name}: {cause}; `solve` needs no such model")
     check_switchable(circuit)
     return circuit
 

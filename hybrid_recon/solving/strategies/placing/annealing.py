@@ -244,6 +244,7 @@ def _estimate_loss(sizer: Sizer) -> float:
     tree = sizer.tree
     for i in range(1, tree.summary[0].row_count):
         tree.row_bounds[i].ceiling = 1.0
+        tree.row_bounds[i].floor = 1.0
     without_units = set_up_quadratic(tree, sizer.capability[0].rotation)
     reset_sizes(sizer)
     return without_units.real + without_units.imag - pruning_gain(sizer)

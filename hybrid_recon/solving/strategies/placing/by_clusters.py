@@ -54,6 +54,8 @@ class PlacingByClusters(Strategy):
         count = _FIRST_CLUSTERS
         while count <= _MOST_CLUSTERS and not self.clock.stopped and self.clock.budget_left != 0:
             means = clustered(cases, find_clusters(cases, count), guards)
+            # The step may prove its plan as if the means were rows, since its bound is not used.
+            means = replace(means, rows=np.maximum(means.rows, 0))
             plan = self._plan_for(replace(self.study, circuit=replace(self.circuit, cases=means)))
             if plan is None:
                 return
