@@ -435,9 +435,11 @@ def with_every_setpoint(
     network: Network, choice: Choice | None, units: Sequence[Unit]
 ) -> tuple[Unit, ...]:
     """Add a setpoint for each dispatched bus that has none, at the nearest to its output now."""
+    if choice is None:
+        return tuple(units)
     named = {unit.bus for unit in units}
     added = []
-    for output in choice.dispatch if choice else ():
+    for output in choice.dispatch:
         if output.bus not in named:
             bus = network.buses[index_of(network).bus[output.bus]]
             added.append(output.nearest(bus.gen_kw, bus.gen_kvar))

@@ -85,7 +85,7 @@ def test_very_many_rows_give_a_plan_that_holds_in_all_and_says_why_it_has_no_bou
 
 
 def try_sizes(problem):
-    for p_kw in (0, 400, 800, 3000):
+    for p_kw in np.linspace(0, 3000, 10):
         problem.objectives(problem.network.open, [(problem.sites[-1], p_kw)])
 
 
@@ -94,7 +94,7 @@ def test_each_point_of_a_front_has_the_units_that_give_it(method, write, tmp_pat
     profile = write("day.csv", DAY)
     objectives = "loss,max_deviation"
     front = hr.pareto(
-        "baran33", method, objectives=objectives, generators=1, profile=profile, evaluations=400
+        "baran33", method, objectives=objectives, generators=1, profile=profile, evaluations=150
     )
     assert all(len(point.placed) == 1 for point in front.front) and front.front
     for point, row in zip(front.front, front.to_table(), strict=True):

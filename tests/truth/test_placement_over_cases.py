@@ -89,7 +89,7 @@ def with_a_binding_limit(network, flows, kind):
     return replace(network, branches=branches)
 
 
-@pytest.mark.parametrize("seed", seeds(22))
+@pytest.mark.parametrize("seed", seeds(len(CHOICES) + 4))
 def test_bound_and_optimum(seed, engines):
     network, rows, options = random_study(seed, most_buses=7, most_loops=1)
     rng = np.random.default_rng([seed, 12])
@@ -122,7 +122,7 @@ def test_bound_and_optimum(seed, engines):
     assert min(sizes.margins(network, flow).min() for flow in flows) > -1e-6
 
 
-@pytest.mark.parametrize("seed", seeds(11))
+@pytest.mark.parametrize("seed", seeds(len(CHOICES)))
 def test_the_scan_alone_loses_nothing_on_larger_networks(seed, engines):
     network, _, options = random_study(1000 + seed, most_buses=16, most_loops=3)
     options.pop("sites", None)

@@ -23,6 +23,7 @@ MOST_CASES_TIMES_NODES = 4000  # for a proof, unless the load cases are few
 _FIRST_CLUSTERS = 6
 _MOST_CLUSTERS = 48
 _TIME_FOR_A_ROUND = 0.25  # as a share of what is left
+_GAP_OF_A_ROUND = 0.5  # in percent. The means are no more exact than that.
 _NO_BOUND = (
     f"placing units has a bound only for up to {FEW_CASES} load cases, or while load cases times "
     f"buses are at most {MOST_CASES_TIMES_NODES:,}"
@@ -69,10 +70,9 @@ class PlacingByClusters(Strategy):
     def _plan_for(self, study: Study) -> Start | None:
         """Solve a study of a few load cases in a share of the time, from the best plan so far."""
         stage = self.stage(_TIME_FOR_A_ROUND)
+        settings = replace(self.settings, gap=max(self.settings.gap, _GAP_OF_A_ROUND))
         with watching(None):
-            self.solve_step(
-                study, self.settings, stage, (Start(self.incumbent(), self.progress.units),)
-            )
+            self.solve_step(study, settings, stage, (Start(self.incumbent(), self.progress.units),))
         _, state, units = stage.incumbent()
         return None if state is None else Start(state, units)
 
