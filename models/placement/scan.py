@@ -14,13 +14,14 @@ Its *level* on an axis is the number of steps made. What it leaves of the other 
 and weights gives their further gain, so a set's last site costs a few operations.
 
 A second test uses *solo gains*: units together gain no more than the sum of what each gains alone.
+That holds at each level too, for what the later units gain beyond the earlier ones.
 
 Over several load cases, π and R are sums over them, with the units' factor in each, and its square.
 That takes units which all follow the profile, or of which none does. An axis with both kinds is not
 scanned: all its loss counts as gained.
 """
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
@@ -33,6 +34,7 @@ from hybrid_recon.engine.native.arrays import (
     FloatRows,
     Floats,
     Holds,
+    IntegerRows,
     Integers,
     SwitchStateRows,
     SwitchStates,
@@ -56,6 +58,7 @@ _ROUNDING = 1e-9  # of the pruning bound's own arithmetic, as a share of its val
 # `_ROUNDING` covers the gain that this hides.
 _EXTRA_WEIGHT_SHARE = 1e-13
 _LEAST_WEIGHT = 1e-30
+_MOST_KEPT_COLUMNS = 256  # of R
 _REAL = 0
 _IMAG = 1
 
@@ -67,12 +70,14 @@ _SCANNED_UNIT = record(
     first_site="i8",  # that it may take
     end_site="i8",
     follows_its_kind="?",  # then its site comes after the last one, so no set is met twice
+    ends_with_its_kind="?",  # then no later unit needs the sites before its own
     earlier_gain="f8",  # of the earlier units together, at their sites and without their caps
     earlier_solo_gain="f8",  # the sum of what each of them gains alone, within its cap
     later_solo_gain="f8",  # the most that the later units can add to that
+    later_gain="f8",  # the same for `earlier_gain`: each later unit alone beside the earlier ones
+    may_help_others="?",  # by absorbing, so that no solo gain is a bound
 )
 _ScannedUnitTable = Annotated[Array, Holds(_SCANNED_UNIT)]
-_ScannedUnitRecord = Any
 
 
 class Scan(Struct):
@@ -82,10 +87,13 @@ class Scan(Struct):
     site_rows: Integers  # by site: its row in the tree
     is_taken: Flags  # by site
     solo_gains: FloatRows  # [unit, site]
+    gains: FloatRows  # [unit, site], beside the earlier units at their sites
     is_left_out: Flags  # by axis
     factors: FloatRows  # [axis, load case], on the units that act on the axis
     path_weights: FloatRows  # [axis, row of the first load case], summed over the load cases
-    shared_weights: Floats  # by row: the path weight that it shares with the site last taken
+    shared_weights: Floats  # by row: the path weight that it shares with one site
+    kept_columns: FloatBlocks  # [axis, slot, site]: columns of R on this tree
+    site_of_slot: IntegerRows  # [axis, slot], or −1
     # [axis, level, site]: π and the diagonal of R as the elimination leaves them, and its factor.
     potentials: FloatBlocks
     weights: FloatBlocks
@@ -109,16 +117,20 @@ def new_scan(sizer: Sizer) -> Scan:
 
     site_count = len(sizer.site_nodes)
     most_rows = len(sizer.tree.row_of_node) + 1
+    slot_count = min(site_count, _MOST_KEPT_COLUMNS)
     by_axis_level_and_site = (2, len(units), site_count)
     return Scan(
         units=units,
         site_rows=np.zeros(site_count, dtype=np.int64),
         is_taken=np.zeros(site_count, dtype=bool),
         solo_gains=np.zeros((len(units), site_count)),
+        gains=np.zeros((len(units), site_count)),
         is_left_out=is_left_out,
         factors=factors,
         path_weights=np.zeros((2, most_rows)),
         shared_weights=np.zeros(most_rows),
+        kept_columns=np.zeros((2, slot_count, site_count)),
+        site_of_slot=np.zeros((2, slot_count), dtype=np.int64),
         potentials=np.zeros(by_axis_level_and_site),
         weights=np.zeros(by_axis_level_and_site),
         columns=np.zeros(by_axis_level_and_site),
@@ -142,6 +154,8 @@ def _scanned_units(sizer: Sizer) -> _ScannedUnitTable:
     units["end_site"] = np.where(is_new, sizer.notes["open_site_count"], kinds["own_site"] + 1)
     is_of_same_kind = kinds["is_generator"][1:] == kinds["is_generator"][:-1]
     units["follows_its_kind"][1:] = is_of_same_kind & is_new[:-1]
+    for unit in range(len(units)):
+        units["ends_with_its_kind"][unit] = units["follows_its_kind"][unit + 1 :].all()
     return units
 
 
@@ -195,7 +209,7 @@ def _scan_sites(sizer: Sizer, scan: Scan, state: SwitchStates, without_units: fl
     notes = sizer.notes[0]
     notes.cut = -np.inf  # A cut holds for one tree only.
     _start_elimination(sizer, scan)
-    _find_solo_gains(scan)
+    _find_solo_gains(sizer.tree, scan)
     last_unit = len(scan.units) - 1
     unit = as_int(0)
     first_untried = as_int(0)
@@ -227,6 +241,8 @@ def _start_elimination(sizer: Sizer, scan: Scan) -> None:
         scan.site_rows[site] = tree.row_of_node[sizer.site_nodes[site]]
         scan.is_taken[site] = False
     for axis in range(2):
+        for slot in range(scan.site_of_slot.shape[1]):
+            scan.site_of_slot[axis, slot] = -1
         largest_weight = _sum_path_weights(tree, scan, axis)
         for site in range(len(scan.site_rows)):
             site_row = scan.site_rows[site]
@@ -254,38 +270,86 @@ def _sum_path_weights(tree: RadialTree, scan: Scan, axis: int) -> float:
 
 
 @inner
-def _find_solo_gains(scan: Scan) -> None:
-    """Work out what each unit gains alone at each site, and the most that the later ones can."""
+def _find_solo_gains(tree: RadialTree, scan: Scan) -> None:
+    """Work out what each unit gains alone at each site, and the most that the later ones can.
+
+    Injections of one sign only get in each other's way. Those of both signs may help each other,
+    and then no solo gain is a bound.
+    """
+    absorbing_may_pay = _absorbing_may_pay(tree)
     later_solo_gain = 0.0
     for unit in range(len(scan.units) - 1, -1, -1):
         scanned = scan.units[unit]
-        # Injections of one sign only get in each other's way. Those of both signs may help each
-        # other, and then no solo gain is a bound.
-        may_absorb = scanned.low[_IMAG] < 0
+        scanned.may_help_others = absorbing_may_pay and scanned.low[_IMAG] < 0
+        _fill_gains(scan, unit, as_int(0), scanned.first_site)
         best_gain = 0.0
         for site in range(scanned.first_site, scanned.end_site):
-            gain = np.inf if may_absorb else _gain_at(scan, scanned, site, as_int(0), as_int(0))
+            gain = np.inf if scanned.may_help_others else scan.gains[unit, site]
             scan.solo_gains[unit, site] = gain
             best_gain = max(best_gain, gain)
         scanned.later_solo_gain = later_solo_gain
         later_solo_gain += best_gain
+    scan.units[0].later_gain = _later_gain(scan, as_int(0), scan.units[0].first_site)
 
 
 @inner
-def _gain_at(
-    scan: Scan, unit: _ScannedUnitRecord, site: int, real_level: int, imag_level: int
-) -> float:
-    """Return the most that a unit gains at a site, at the given level of each axis."""
-    gain = 0.0
-    if unit.high[_REAL] > 0:
-        potential = scan.potentials[_REAL, real_level, site]
-        weight = scan.weights[_REAL, real_level, site]
-        gain += _gain_on_axis(potential, weight, unit.low[_REAL], unit.high[_REAL])
-    if unit.high[_IMAG] > 0:
-        potential = scan.potentials[_IMAG, imag_level, site]
-        weight = scan.weights[_IMAG, imag_level, site]
-        gain += _gain_on_axis(potential, weight, unit.low[_IMAG], unit.high[_IMAG])
-    return gain
+def _absorbing_may_pay(tree: RadialTree) -> bool:
+    """Tell whether a unit may absorb reactive power at the quadratic's minimum.
+
+    By the maximum principle none does in a single load case, if every row draws reactive power.
+    """
+    may_pay = len(tree.shares) > 1
+    for i in range(1, tree.summary[0].row_count):
+        may_pay |= tree.row_bounds[i].injected.imag < 0
+    return may_pay
+
+
+@inner
+def _later_gain(scan: Scan, unit: int, first_site: int) -> float:
+    """Return the most that the units after one can add to its gain, beside those before it.
+
+    The unit's own `gains` must be filled from `first_site` on, which is the first it may take.
+    """
+    total = 0.0
+    best_gain = 0.0
+    for later in range(unit + 1, len(scan.units)):
+        scanned = scan.units[later]
+        if scanned.may_help_others or scan.units[unit].may_help_others:
+            return np.inf
+        if not scanned.follows_its_kind:
+            _fill_gains(scan, later, unit, scanned.first_site)
+            best_gain = _largest(scan.gains[later, scanned.first_site : scanned.end_site])
+        elif later == unit + 1:
+            best_gain = _largest(scan.gains[unit, first_site + 1 : scanned.end_site])
+        total += best_gain
+    return total
+
+
+@inner
+def _largest(gains: Floats) -> float:
+    """Return the largest of some gains, or 0 if there is none."""
+    largest = 0.0
+    for i in range(len(gains)):
+        largest = max(largest, gains[i])
+    return largest
+
+
+@inner
+def _fill_gains(scan: Scan, unit: int, first_unplaced: int, first_site: int) -> None:
+    """Work out a unit's `gains` from a site on, beside the units before `first_unplaced`."""
+    scanned = scan.units[unit]
+    gains = scan.gains[unit, first_site : scanned.end_site]
+    for i in range(len(gains)):
+        gains[i] = 0.0
+    for axis in range(2):
+        low = scanned.low[axis]
+        high = scanned.high[axis]
+        if high > 0:
+            level = scan.units[first_unplaced].level[axis]
+            potentials = scan.potentials[axis, level, first_site:]
+            weights = scan.weights[axis, level, first_site:]
+            for i in range(len(gains)):
+                gains[i] += _gain_on_axis(potentials[i], weights[i], low, high)
 
 
 @inner
@@ -299,19 +363,17 @@ def _gain_on_axis(potential: float, weight: float, low: float, high: float) -> f
 def _next_site(scan: Scan, unit: int, first_site: int, needed_gain: float) -> int:
     """Return a unit's next free site at which all units could reach the needed gain, or -1.
 
-    The search starts at `first_site`. Every unit is tested by the solo gains, and the last one also
-    by the joint gain.
+    The search starts at `first_site`. A site is tested by the solo gains, and by the joint gain of
+    the units so far, with the most that the later ones can add.
     """
     scanned = scan.units[unit]
-    is_last = unit == len(scan.units) - 1
     needed_solo_gain = needed_gain - scanned.earlier_solo_gain - scanned.later_solo_gain
+    needed_own_gain = needed_gain - scanned.earlier_gain - scanned.later_gain
     for site in range(max(first_site, scanned.first_site), scanned.end_site):
-        if scan.is_taken[site] or scan.solo_gains[unit, site] < needed_solo_gain:
+        if scan.gains[unit, site] < needed_own_gain or scan.is_taken[site]:
             continue
-        if is_last:
-            gain = _gain_at(scan, scanned, site, scanned.level[_REAL], scanned.level[_IMAG])
-            if scanned.earlier_gain + gain < needed_gain:
-                continue
+        if scan.solo_gains[unit, site] < needed_solo_gain:
+            continue
         return site
     return -1
 
@@ -323,11 +385,29 @@ def _take_site(sizer: Sizer, scan: Scan, unit: int, site: int) -> None:
     following = scan.units[unit + 1]
     following.earlier_solo_gain = scanned.earlier_solo_gain + scan.solo_gains[unit, site]
     following.earlier_gain = scanned.earlier_gain
+    first_needed = site + 1 if scanned.ends_with_its_kind else 0
     for axis in range(2):
         if scanned.high[axis] > 0:
-            _find_shared_weights(sizer.tree, scan, axis, scan.site_rows[site])
-            following.earlier_gain += _eliminate(scan, axis, scanned.level[axis], site)
+            of_site = scan.kept_columns[axis, _keep_column(sizer.tree, scan, axis, site)]
+            level = scanned.level[axis]
+            following.earlier_gain += _eliminate(scan, of_site, axis, level, site, first_needed)
     scan.is_taken[site] = True
+    first_site = site + 1 if following.follows_its_kind else following.first_site
+    _fill_gains(scan, unit + 1, unit + 1, first_site)
+    following.later_gain = _later_gain(scan, unit + 1, first_site)
+
+
+@inner
+def _keep_column(tree: RadialTree, scan: Scan, axis: int, site: int) -> int:
+    """Return the slot that holds a site's column of R. The site comes again in many sets."""
+    slot = site % _MOST_KEPT_COLUMNS
+    column = scan.kept_columns[axis, slot]
+    if scan.site_of_slot[axis, slot] != site:
+        scan.site_of_slot[axis, slot] = site
+        _find_shared_weights(tree, scan, axis, scan.site_rows[site])
+        for other in range(len(column)):
+            column[other] = scan.shared_weights[scan.site_rows[other]]
+    return slot
 
 
 @inner
@@ -348,29 +428,35 @@ def _find_shared_weights(tree: RadialTree, scan: Scan, axis: int, site_row: int)
 
 
 @inner
-def _eliminate(scan: Scan, axis: int, level: int, site: int) -> float:
+def _eliminate(
+    scan: Scan, of_site: Floats, axis: int, level: int, site: int, first_needed: int
+) -> float:
     """Make one step of the elimination on an axis, with a site as pivot, to fill the next level.
 
-    `shared_weights` must hold the site's column of R. Return what a unit without a cap gains
-    there, beyond the earlier units.
+    `of_site` is the site's column of R. Only the sites from `first_needed` on are filled. Return
+    what a unit without a cap gains at the pivot, beyond the earlier units.
     """
-    potentials = scan.potentials[axis]
-    weights = scan.weights[axis]
-    columns = scan.columns[axis]
-    scale = 1 / np.sqrt(weights[level, site])
-    scaled_potential = potentials[level, site] * scale
+    scale = 1 / np.sqrt(scan.weights[axis, level, site])
+    scaled_potential = scan.potentials[axis, level, site] * scale
 
-    column = columns[level]
-    for other in range(len(column)):
-        column[other] = scan.shared_weights[scan.site_rows[other]] * scale
+    # Each loop runs over slices from their start, which lets the compiler use vector instructions.
+    shared = of_site[first_needed:]
+    column = scan.columns[axis, level, first_needed:]
+    for i in range(len(column)):
+        column[i] = shared[i] * scale
     for earlier in range(level):
-        factor = columns[earlier, site] * scale
-        for other in range(len(column)):
-            column[other] -= factor * columns[earlier, other]
+        factor = scan.columns[axis, earlier, site] * scale
+        earlier_column = scan.columns[axis, earlier, first_needed:]
+        for i in range(len(column)):
+            column[i] -= factor * earlier_column[i]
 
-    for other in range(len(column)):
-        potentials[level + 1, other] = potentials[level, other] - scaled_potential * column[other]
-        weights[level + 1, other] = max(weights[level, other] - column[other] ** 2, _LEAST_WEIGHT)
+    potentials = scan.potentials[axis, level, first_needed:]
+    weights = scan.weights[axis, level, first_needed:]
+    next_potentials = scan.potentials[axis, level + 1, first_needed:]
+    next_weights = scan.weights[axis, level + 1, first_needed:]
+    for i in range(len(column)):
+        next_potentials[i] = potentials[i] - scaled_potential * column[i]
+        next_weights[i] = max(weights[i] - column[i] ** 2, _LEAST_WEIGHT)
     return scaled_potential * scaled_potential
 
 

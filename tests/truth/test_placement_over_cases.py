@@ -1,5 +1,6 @@
 """Units over load cases, and a dispatch, against every tree, set of sites and size."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -137,3 +138,22 @@ def test_the_scan_alone_loses_nothing_on_larger_networks(seed, engines):
         if other.status in ("optimal", "feasible"):
             assert one.status != "infeasible"
             assert (one.lower_bound_kw or 0) <= other.loss_kw + 1e-6
+
+
+@pytest.mark.parametrize("seed", seeds(3))
+def test_no_set_of_sites_that_the_scan_skips_is_better(seed, engines):
+    """Three or four units, against each set of sites by itself, where none can be skipped."""
+    network = random_network(2000 + seed, most_buses=9, most_loops=1, plant=False)
+    network = network.with_loads(generation=seed % 2)
+    choice = [
+        {"generators": 3, "power_factor": "free"},
+        {"generators": 2, "power_factor": "free", "capacitors": 1, "max_kvar": 300},
+        {"generators": 2, "max_kw": 700, "capacitors": 2},
+    ][seed % 3]
+    options = choice | {"keep_switches": True, "time_limit": 3}
+    sites = [bus.id for bus in network.buses if bus.kind == "load"][-5:]
+    count = min(choice["generators"] + choice.get("capacitors", 0), len(sites))
+    each = [place(network, sites=some, **options) for some in itertools.combinations(sites, count)]
+    engines(annealing=Use.NEVER)
+    scanned = place(network, sites=sites, **options)
+    assert (scanned.lower_bound_kw or 0) <= min(found.loss_kw for found in each) + 1e-6
