@@ -9,6 +9,7 @@ import pytest
 from pytest import approx
 
 import hybrid_recon as hr
+from hybrid_recon.solving.running.engines import Use
 
 DAY = "time,load,generation\n00:00,0.5,0\n08:00,1,1\n16:00,1,0.2\n"  # Two rows have the same load.
 ROWS = [(0.5, 0.0), (1.0, 1.0), (1.0, 0.2)]
@@ -66,7 +67,8 @@ def test_pandapower_confirms_a_placement_over_a_day(write):
     assert (found.status, found.warnings) == ("optimal", ())
 
 
-def test_very_many_rows_give_a_plan_that_holds_in_all_and_says_why_it_has_no_bound():
+def test_very_many_rows_give_a_plan_that_holds_in_all_and_says_why_it_has_no_bound(engines):
+    engines(annealing=Use.NEVER)  # There is one tree and one site.
     hours = np.arange(400)
     sun = np.maximum(-np.cos(hours * math.tau / 24), 0)
     profile = pd.DataFrame(

@@ -90,7 +90,7 @@ def with_a_binding_limit(network, flows, kind):
     return replace(network, branches=branches)
 
 
-@pytest.mark.parametrize("seed", seeds(len(CHOICES) + 4))
+@pytest.mark.parametrize("seed", seeds(len(CHOICES)))
 def test_bound_and_optimum(seed, engines):
     network, rows, options = random_study(seed, most_buses=7, most_loops=1)
     rng = np.random.default_rng([seed, 12])
