@@ -80,6 +80,9 @@ class Request:
         "Which limits hold. With no-worse, one that is broken now may stay so, but get no worse.",
     )
     lock: Ids = _option((), str, "IDS", "Switches that stay as they are.")
+    free_taps: Ids = _option(
+        (), str, "IDS|all", "Transformers whose taps may take any position, in each row its own."
+    )
 
     # Faults, and the time after one.
     reliability_model: str | None = _option(
@@ -266,6 +269,7 @@ _FAULTS = (
 )
 _NETWORK = ("v_min", "v_max", "load_scale", "limits", "lock", *_FAULTS, *FILE_FORMAT, *TEXT_FORMAT)
 _PROFILE = ("profile", *PROFILE_FORMAT, "idle_storage")
+_TAPS_AND_PROFILE = ("free_taps", *_PROFILE)
 _EFFORT = ("gap", "time_limit")
 _HEURISTIC = ("parameters", "evaluations", "seed")
 _HYBRID_HEURISTIC = ("warm_start", "refine", *_HEURISTIC)
@@ -274,14 +278,23 @@ _COST = ("price_per_amp_km", "price_per_km", "transit_limit_kw")
 
 # The options of each task.
 READ = _NETWORK
-FLOW = ("place", *_PROFILE, *_NETWORK)
-SOLVE = (*_EFFORT, *_OBJECTIVE, "certificate", *_HYBRID_HEURISTIC, *_COST, *_PROFILE, *_NETWORK)
+CHECK = (*_PROFILE, *_NETWORK)
+FLOW = ("place", *_TAPS_AND_PROFILE, *_NETWORK)
+SOLVE = (
+    *_EFFORT,
+    *_OBJECTIVE,
+    "certificate",
+    *_HYBRID_HEURISTIC,
+    *_COST,
+    *_TAPS_AND_PROFILE,
+    *_NETWORK,
+)
 SOLVER = (*_EFFORT, *_OBJECTIVE, *_NETWORK)
 PLACE = (*UNITS, *_EFFORT, *_OBJECTIVE, *_HEURISTIC, *_PROFILE, *_NETWORK)
-OPERATIONS_CURVE = (*_EFFORT, *_OBJECTIVE, "shed_supplied", *_PROFILE, *_NETWORK)
-RESTORE = (*_EFFORT, "max_operations", "shed_supplied", *_PROFILE, *_NETWORK)
+OPERATIONS_CURVE = (*_EFFORT, *_OBJECTIVE, "shed_supplied", *_TAPS_AND_PROFILE, *_NETWORK)
+RESTORE = (*_EFFORT, "max_operations", "shed_supplied", *_TAPS_AND_PROFILE, *_NETWORK)
 RESTORE_EACH = ("jobs", *RESTORE)
-SCHEDULE = ("switch_cost_kwh", "max_operations", "single", *_EFFORT, *_PROFILE, *_NETWORK)
+SCHEDULE = ("switch_cost_kwh", "max_operations", "single", *_EFFORT, *_TAPS_AND_PROFILE, *_NETWORK)
 PARETO = (
     "objectives",
     "cap",
@@ -301,7 +314,7 @@ _JUDGING = (
     "max_operations",
     "certificate",
 )
-VERIFY_CLAIMS = (*_JUDGING, *UNITS, *_PROFILE, *_NETWORK)
+VERIFY_CLAIMS = (*_JUDGING, *UNITS, *_TAPS_AND_PROFILE, *_NETWORK)
 VERIFY = ("place", "schedule", "switch_cost_kwh", *VERIFY_CLAIMS)
 MODEL = ("max_operations", *_NETWORK)
 COMPARE = (

@@ -68,7 +68,7 @@ def verify(
     return api.verify_claims(network, claims, **options)
 
 
-@command(app, [name for name in request.FLOW if name != "place"])
+@command(app, request.CHECK)
 def check(
     network: NetworkName,
     proof: Annotated[

@@ -12,7 +12,7 @@ from typing import Any
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.network.network import Network
-from hybrid_recon.network.records import RANGE_FIELDS, VOLTAGE_DEPENDENCE, Branch, Bus
+from hybrid_recon.network.records import RANGE_FIELDS, TAP_FIELDS, VOLTAGE_DEPENDENCE, Branch, Bus
 
 Extras = dict[str, Any]  # by field, the values that one record would lose
 
@@ -25,6 +25,7 @@ STUDY_FIELDS = frozenset(
         *("switchable", "held", "locked_end", "max_a", "max_from_a"),
         *("length_km", "failures_per_year", "repair_hours"),
         *("protected_end", "reliability_model"),
+        *TAP_FIELDS,
     }
 )
 # Other programs drop the shunt of a branch to a bus out of service, where we keep it live.

@@ -22,7 +22,7 @@ def omissions(network: Network, kind: str) -> Iterator[str]:
         yield from (f"mpc.{name}, which was not understood" for name in case.others.lost)
         return
     if content_of(network, Original):
-        yield "pandapower's load names, tap changers and separate loads, only their effect"
+        yield "pandapower's load names, phase shifters and separate loads, only their effect"
     if content_of(network, Case):
         yield "MATPOWER's generator limits, costs, areas and zones"
     if kind == "pandapower":

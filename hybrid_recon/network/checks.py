@@ -12,6 +12,7 @@ from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.index import Index
 from hybrid_recon.network.records import OUTPUT_BOUNDS, RELIABILITY_MODELS, Branch, Bus
 from hybrid_recon.network.switches import state_of
+from hybrid_recon.network.taps import tap_faults
 
 MOST_BUSES = 200_000
 MOST_BRANCHES = 400_000
@@ -212,6 +213,7 @@ def _branch_faults(
         yield "locked_end", f"must be from, to or both, not {branch.locked_end!r}"
     if branch.protected_end not in ("from", "to", "both", None):
         yield "protected_end", f"must be from, to or both, not {branch.protected_end!r}"
+    yield from tap_faults(branch)
     if branch.held and branch.switchable:
         yield "held", "a held branch cannot be switchable; set switchable or held to 0"
     if not branch.closed and not state_of(branch):

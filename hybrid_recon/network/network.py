@@ -17,13 +17,16 @@ from hybrid_recon.network.index import Ids, Index, split_ids
 from hybrid_recon.network.phases import LoadAdmittances, PhaseModel
 from hybrid_recon.network.records import (
     RANGE_FIELDS,
+    TAP_FIELDS,
     Branch,
     Bus,
     OutageRules,
+    TapRules,
     capacitor_kvar,
     has_range,
 )
 from hybrid_recon.network.switches import in_state, locked
+from hybrid_recon.network.taps import at_positions, has_tap, positions_of
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Network:
     _allowed_loadings: Mapping[str, float] = field(default_factory=dict, compare=False)
 
     _outage_rules: OutageRules = field(default=OutageRules(), compare=False)
+    _tap_rules: TapRules = field(default=TapRules(), compare=False)
 
     _files: frozenset[Path] = field(default=frozenset(), compare=False)  # that it was read from
 
@@ -91,6 +95,17 @@ class Network:
             number, bits = branch_and_bits
             branches[number] = locked(branches[number], bits)
         return unchecked_copy(self, branches=branches)
+
+    def with_taps(self, positions: Mapping[str, int]) -> Network:
+        """The network with some transformers, by their ids, at other tap positions."""
+        for name, position in positions.items():
+            branch = tapped_branch(self, name)
+            if position not in positions_of(branch):
+                raise InputError(
+                    f"{name} has no position {position}; "
+                    f"its taps go from {branch.tap_min:g} to {branch.tap_max:g}"
+                )
+        return unchecked_copy(self, branches=at_positions(self.branches, positions))
 
     def with_limits(self, v_min_pu: float | None = None, v_max_pu: float | None = None) -> Network:
         """The network with the same voltage limits at every bus."""
@@ -162,6 +177,28 @@ def with_outage_rules(network: Network, rules: OutageRules) -> Network:
     return copy
 
 
+def tapped_branch(network: Network, name: str) -> Branch:
+    """Find the branch with this id, and refuse one that has no tap changer."""
+    number = network._index.branch.get(name)
+    if number is not None and has_tap(network.branches[number]):
+        return network.branches[number]
+    tapped = [branch.id for branch in network.branches if has_tap(branch)]
+    others = f"those that have one are {listed(tapped)}" if tapped else "no branch has tap data"
+    raise InputError(f"{network.name} has no tap changer on {name!r}; {others}")
+
+
+def tap_rules_of(network: Network) -> TapRules:
+    """Give the rules by which a network's taps move."""
+    return network._tap_rules
+
+
+def with_tap_rules(network: Network, rules: TapRules) -> Network:
+    """Give a network other rules for its taps."""
+    copy = unchecked_copy(network)
+    vars(copy)["_tap_rules"] = rules
+    return copy
+
+
 def files_of(network: Network) -> frozenset[Path]:
     """Give the files from which a network was read."""
     return network._files
@@ -186,14 +223,16 @@ def with_filled_cells(
 def as_stored(network: Network) -> Network:
     """Give a network as stored campaigns and certificates know it.
 
-    They have no data on protection and no ranges of generation, and the cells that were filled in
-    are empty again.
+    They have no data on protection, taps or ranges of generation, and the cells that were filled
+    in are empty again.
     """
     no_range: dict[str, Any] = dict.fromkeys(RANGE_FIELDS)
     buses = [replace(bus, **no_range) if has_range(bus) else bus for bus in network.buses]
+    later_names = ("protected_end", "reliability_model", *TAP_FIELDS)
+    later_fields: dict[str, Any] = dict.fromkeys(later_names)
     branches = [
-        replace(branch, protected_end=None, reliability_model=None)
-        if branch.protected_end or branch.reliability_model
+        replace(branch, **later_fields)
+        if branch.protected_end or branch.reliability_model or has_tap(branch)
         else branch
         for branch in network.branches
     ]

@@ -1,6 +1,8 @@
 """A bus and a branch as their owner describes them: text ids, and ohms, kW and amperes."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 VOLTAGE_DEPENDENCE = tuple(f"const_{law}_{part}_percent" for part in "pq" for law in "zi")
 # By the field of a bus's generation: those of the least and the most that it may be dispatched to.
@@ -9,6 +11,8 @@ OUTPUT_BOUNDS = {
     "gen_kvar": ("gen_min_kvar", "gen_max_kvar"),
 }
 RANGE_FIELDS = (*OUTPUT_BOUNDS["gen_kw"], *OUTPUT_BOUNDS["gen_kvar"])
+TAP_NUMBERS = ("tap_pos", "tap_min", "tap_max", "tap_step_percent")
+TAP_FIELDS = (*TAP_NUMBERS, "tap_end")
 SECTIONS = "sections"
 SERIES = "series"
 RELIABILITY_MODELS = (SECTIONS, SERIES)
@@ -99,6 +103,7 @@ class Branch:
     is open, and the branch stays live from the other end. `held` marks a branch that is not
     `switchable` by a reader's default, rather than by its owner's lock. `protected_end` has a
     breaker, a recloser or a fuse. The branches that state a `reliability_model` must agree.
+    A tap changer is on the from winding, unless `tap_end` is "to". All holds at `tap_pos`.
     """
 
     id: str
@@ -128,6 +133,37 @@ class Branch:
     to_switch_name: str | None = None
     protected_end: str | None = None
     reliability_model: str | None = None
+    tap_pos: float | None = None
+    tap_min: float | None = None
+    tap_max: float | None = None
+    tap_step_percent: float | None = None
+    tap_end: str | None = None
+
+
+class Band(NamedTuple):
+    """The voltages between which a controller in the owner's file keeps a bus, by moving a tap."""
+
+    bus: str
+    lowest_pu: float
+    highest_pu: float
+    controller: int  # its index in the file
+
+
+class TapAim(NamedTuple):
+    """What taps are set for, once they keep the limits. The measures go by their names."""
+
+    weights: Mapping[str, float]  # of a sum to minimise
+    caps: Mapping[str, float]  # on maxima
+
+
+@dataclass(frozen=True, slots=True)
+class TapRules:
+    """Which taps may move in a study. A free one is set for the aim, once there is one."""
+
+    bands: Mapping[str, Band] = field(default_factory=dict)  # by branch id
+    moving: tuple[str, ...] = ()  # the ids of the branches
+    free: frozenset[str] = frozenset()  # those of them that the user has freed
+    aim: TapAim | None = None
 
 
 @dataclass(frozen=True, slots=True)

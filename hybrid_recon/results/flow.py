@@ -18,7 +18,7 @@ from hybrid_recon.engine.circuit.build import LOAD_PARTS
 from hybrid_recon.engine.circuit.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.topology import Topology, loop_of, topology_of
-from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner
+from hybrid_recon.engine.evaluation.evaluator import Evaluator, scanner, taps_by_row, with_taps_set
 from hybrid_recon.engine.evaluation.outages import OutageStudy
 from hybrid_recon.engine.flow.reading import ByCase, Reading, SingleOutages, Solved
 from hybrid_recon.engine.native import compile_clock
@@ -28,6 +28,8 @@ from hybrid_recon.engine.study.measures import LOSS, N1_UNSERVED, measurable
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.parsing import measures_of
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.network.network import tap_rules_of, tapped_branch
+from hybrid_recon.network.taps import position_of
 from hybrid_recon.results.describing import grid
 from hybrid_recon.results.describing.description import (
     MAIN_STORY,
@@ -148,6 +150,14 @@ class Flow(Result, Detailed[FlowDetail]):
         solved = self._detail.solved
         return measures_of(solved, with_n1=self._detail.lists_outages) if solved else {}
 
+    @cached_property
+    def taps(self) -> dict[str, list[int]]:
+        """For each transformer whose tap moves, its position in each row of the profile, or one."""
+        detail = self._detail
+        if detail.by_case:
+            return taps_by_row(detail.by_case.circuit, detail.state[np.newaxis])
+        return {name: [position] for name, position in moving_taps_of(self).items()}
+
     @property
     def reliability_model(self) -> str | None:
         """The model of `ens`, `saifi` and `saidi`, or None without failure rates."""
@@ -219,6 +229,7 @@ class Flow(Result, Detailed[FlowDetail]):
         return {
             **super().to_dict(),
             "measures": plain(self.measures),
+            "taps": self.taps,
             "reliability_model": self.reliability_model,
             "load_points": self.load_points,
             "n1_outages": self.n1_outages,
@@ -330,6 +341,14 @@ def circuit_of(flow: Flow) -> Circuit:
     return detail_of(flow).circuit
 
 
+def moving_taps_of(flow: Flow) -> dict[str, int]:
+    """Give the position of each tap that moves; under a profile, in the heaviest row."""
+    network = circuit_of(flow).network
+    return {
+        name: position_of(tapped_branch(network, name)) for name in tap_rules_of(network).moving
+    }
+
+
 def value_of(flow: Flow, objective: Objective) -> float | None:
     """Evaluate an objective on a flow. None means that it diverges, or has no such value."""
     solved = detail_of(flow).solved
@@ -362,6 +381,7 @@ def flow_of(
             for case in cases_to_audit(by_case)
         }
         return _flow_over_load_cases(by_case, flows)
+    circuit = with_taps_set(circuit, state)
     topology = topology_of(circuit, state)
     reading = Evaluator(Study(circuit), cache_size=1).read(state, topology)
     detail = FlowDetail(circuit, state.copy(), topology, reading, operations_before)

@@ -36,7 +36,8 @@ from hybrid_recon.results.describing.stories import (
     in_row,
     switching_marks,
 )
-from hybrid_recon.results.flow import Flow, circuit_of, loss_name
+from hybrid_recon.results.describing.taps import held_taps_notice, tap_notice
+from hybrid_recon.results.flow import Flow, circuit_of, loss_name, moving_taps_of
 from hybrid_recon.results.question import ProfileRead, asked_of
 from hybrid_recon.results.result import (
     FEASIBLE,
@@ -167,6 +168,8 @@ class Plan(Result, Detailed[PlanDetail]):
     # The load that has supply before and after, but not throughout. None if no steps are given.
     interrupted_kw: float | None = None
     held: tuple[str, ...]  # the branches on loops that the reader kept from moving
+    # For each transformer whose tap moves: its position in each row of the profile, or just one.
+    taps: dict[str, list[int]] = field(default_factory=dict, compare=False)
 
     objective: str
     objective_value: float | None = None
@@ -196,6 +199,7 @@ class Plan(Result, Detailed[PlanDetail]):
     violations: tuple[Violation, ...]
     incurable: tuple[Violation, ...]  # those of `violations` that every configuration has
     conflict: Conflict | None = None  # if it is infeasible
+    cured_by_taps: tuple[str, ...] = ()  # the held taps that give it a plan, once they are free
 
     stages: tuple[Stage, ...] = field(default=(), compare=False)
     evaluations: int
@@ -237,8 +241,8 @@ class Plan(Result, Detailed[PlanDetail]):
         return self._carried_out(circuit_of(detail_of(self).before).network)
 
     def _carried_out(self, network: Network) -> Network:
-        """Return a copy of a network with this plan's changes made."""
-        return network.with_open(self.open)
+        """Return a copy of a network with this plan's changes, and its heaviest row's taps."""
+        return network.with_open(self.open).with_taps(moving_taps_of(self.flow))
 
     def to_table(self) -> list[Row]:
         """Give a row for each switching step."""
@@ -266,6 +270,7 @@ class Plan(Result, Detailed[PlanDetail]):
         if self.status in FEASIBLE:
             answer = paragraph(
                 f"{self._action()}.",
+                tap_notice(self.taps, detail_of(self).before.taps),
                 self._interruption(),
                 self._effect_on_objective(),
                 self._effect_on_loss(),
@@ -296,6 +301,7 @@ class Plan(Result, Detailed[PlanDetail]):
             sentences.append(f"In the least violating one, {self.violations[0]}.")
         if self.conflict:
             sentences.append(str(self.conflict))
+        sentences.append(held_taps_notice(self.cured_by_taps))
         present_violations = detail_of(self).before.violations
         if any(violation.limit is not None for violation in present_violations):
             sentences.append("--limits no-worse finds the best plan that makes no violation worse.")
@@ -322,8 +328,9 @@ class Plan(Result, Detailed[PlanDetail]):
 
     @property
     def _changes_anything(self) -> bool:
-        """Whether the plan operates a switch or adds a unit."""
-        return bool(self.operations or self._units)
+        """Whether the plan operates a switch, moves a tap or adds a unit."""
+        moves_a_tap = bool(self.taps) and self.taps != detail_of(self).before.taps
+        return bool(self.operations or self._units or moves_a_tap)
 
     def _effect_on_objective(self) -> str:
         """Say what becomes of an objective other than the loss, which has a sentence anyway."""

@@ -24,6 +24,7 @@ from hybrid_recon.results.describing.stories import (
     switching_marks,
     table_of_stories,
 )
+from hybrid_recon.results.describing.taps import held_taps_notice, taps_table
 from hybrid_recon.results.flow import flow_with_open
 from hybrid_recon.results.plan import Step, interruption_notice, saving_by_switching_every_row
 from hybrid_recon.results.question import ProfileRead, asked_of
@@ -78,6 +79,8 @@ class Schedule(Result, Detailed[ScheduleDetail]):
     operations: int | None
     interrupted_kw: float | None = None  # the most that the steps of any period interrupt
     held: tuple[str, ...]
+    # For each transformer whose tap moves: its position in each period.
+    taps: dict[str, list[int]] = field(default_factory=dict, compare=False)
 
     energy_loss_kwh: float | None
     initial_energy_loss_kwh: float | None  # with no switching at all
@@ -85,6 +88,7 @@ class Schedule(Result, Detailed[ScheduleDetail]):
     lower_bound_kwh: float | None
     gap_percent: float | None
     infeasible_times: tuple[str, ...]
+    cured_by_taps: tuple[str, ...] = ()  # the held taps that give it a schedule, once they are free
 
     # These two are given only where one configuration is to serve throughout.
     switching_every_row_saves_kwh: float | None = None
@@ -102,7 +106,8 @@ class Schedule(Result, Detailed[ScheduleDetail]):
     def summary(self) -> str:
         """Say what the schedule loses and what is proven, or why there is none."""
         if not self.periods:
-            return f"{self.network}: {self._why_there_is_no_schedule()}."
+            verdict = f"{self.network}: {self._why_there_is_no_schedule()}."
+            return paragraph(verdict, held_taps_notice(self.cured_by_taps))
         outcome = (
             f"{self.operations} operations over {len(self.periods)} periods give "
             f"a loss of {self.energy_loss_kwh:.1f} kWh"
@@ -159,6 +164,7 @@ class Schedule(Result, Detailed[ScheduleDetail]):
             tables=[
                 grid.violations_table(self.violations, self._detail.study.circuit.index),
                 self._changes_table(),
+                taps_table(self.taps, {}, [period.time for period in self.periods]),
                 ResultTable("Open now", [{"open": self._detail.initial_open}]),
                 self._periods_table(),
             ],

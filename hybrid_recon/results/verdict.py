@@ -131,6 +131,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
     objective_value: float | None = None
     loss_kw: float | None
     energy_loss_kwh: float | None = None
+    taps: dict[str, list[int]] = field(default_factory=dict, compare=False)  # as in a plan
     loops: tuple[tuple[str, ...], ...]
     unfed_buses: tuple[str, ...]
     violations: tuple[Violation, ...]
@@ -142,6 +143,7 @@ class Verdict(Result, Detailed[VerdictDetail]):
     gap_percent: float | None
     best_open: tuple[str, ...] | None
     best_placed: tuple[Unit, ...] | None
+    best_taps: dict[str, list[int]] = field(default_factory=dict, compare=False)
     best_objective_value: float | None = None
     best_loss_kw: float | None
     dominance: Dominance | None = None  # if it was held against a front

@@ -4,8 +4,8 @@ from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import with_cases
 from hybrid_recon.engine.circuit.units import require_settable, with_placed
-from hybrid_recon.engine.study.study import Study
-from hybrid_recon.network.index import Ids
+from hybrid_recon.engine.study.study import SetTaps, Study
+from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, outage_rules_of
 from hybrid_recon.network.placing import Unit, read_units
 from hybrid_recon.request import FLOW, Request, taking
@@ -22,7 +22,9 @@ def power_flow(network: Source, open: Ids | None = None, *, request: Request) ->
     `place` adds units: "BUS:KW[:KVAR],…", a list of such tuples, or a result's `placed`.
     "BUS=KW[:KVAR]" sets a bus's own generation. With a `profile`, it is solved in every row.
     """
-    circuit = circuit_for(network, request)
+    circuit = circuit_for(network, request, moves_taps=True)
+    if split_ids(request.free_taps):  # They are set for the least loss.
+        circuit = Study(circuit).deciding(SetTaps()).circuit
     flow = flow_with(circuit, open, read_units(circuit.network, request.place))
     has_emergency_limits = outage_rules_of(circuit.network).has_emergency_limits
     is_quick = len(circuit.buses) * Study(circuit).case_count <= _MOST_BUSES_FOR_N1

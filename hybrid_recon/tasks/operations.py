@@ -21,6 +21,7 @@ from hybrid_recon.solving.answers.restoration_curve import restoration_curve
 from hybrid_recon.solving.checking.audit import Audit, audit
 from hybrid_recon.solving.optimise import choose, optimise
 from hybrid_recon.solving.preparing.objectives import objective_of
+from hybrid_recon.solving.preparing.taps import study_with_taps
 from hybrid_recon.solving.running.settings import Settings, settings_of
 from hybrid_recon.solving.strategies.by_parts import ByParts
 from hybrid_recon.solving.strategies.strategy import Memory, Start
@@ -43,8 +44,8 @@ def operations_curve(
         return restoration_curve(outages, isolable(outages, outage))
     if request.shed_supplied:
         raise InputError("--shed-supplied needs --outage")
-    circuit = circuit_for(network, request)
-    study = Study(circuit, objective_of(circuit, request))
+    circuit = circuit_for(network, request, moves_taps=True)
+    study = study_with_taps(circuit, objective_of(circuit, request), request.free_taps)
     solver = _CapByCap(study, settings_of(request))
     best = solver.best
     curve = tuple(solver.plans())

@@ -24,9 +24,12 @@ from hybrid_recon.network.network import (
     files_of,
     phases_of,
     require_balanced,
+    tap_rules_of,
     unchecked_copy,
     with_files,
+    with_tap_rules,
 )
+from hybrid_recon.network.records import TapRules
 from hybrid_recon.request import FILE_FORMAT, PROFILE_FORMAT, READ, TEXT_FORMAT, Request, taking
 from hybrid_recon.solving.checking.witness import (
     witnessed,
@@ -35,6 +38,7 @@ from hybrid_recon.solving.checking.witness import (
 )
 from hybrid_recon.solving.preparing.limits import no_worse_in_each_case, with_limits_as
 from hybrid_recon.solving.preparing.outage_options import with_outage_options
+from hybrid_recon.solving.preparing.taps import with_taps_as_asked
 
 # A Network, a bundled name, a path, or a pandapower net.
 Source = Network | str | os.PathLike[str] | Any
@@ -54,6 +58,8 @@ def network_of(source: Source, request: Request) -> Network:
 def with_stated_limits(source: Source, request: Request) -> Network:
     """Do what `network_of` does, but leave `limits` to the caller, whose loads may yet change."""
     network = _as_stored(source, request)
+    if (rules := tap_rules_of(network)).moving:  # It comes from an earlier plan.
+        network = with_tap_rules(network, TapRules(rules.bands))
     if request.v_min is not None or request.v_max is not None:
         network = network.with_limits(request.v_min, request.v_max)
     if request.load_scale is not None:
@@ -63,8 +69,17 @@ def with_stated_limits(source: Source, request: Request) -> Network:
     return network.with_locked(locked) if locked else network
 
 
-def circuit_for(source: Source, request: Request, rules: Rules | None = None) -> Circuit:
-    """Read a network, and build its circuit with the load cases of any profile."""
+def circuit_for(
+    source: Source, request: Request, rules: Rules | None = None, *, moves_taps: bool = False
+) -> Circuit:
+    """Read a network, and build its circuit with the load cases of any profile.
+
+    Its taps are held, unless the task `moves_taps`.
+    """
+
+    def with_taps(circuit: Circuit) -> Circuit:
+        return with_taps_as_asked(circuit, request.free_taps) if moves_taps else circuit
+
     options = ProfileOptions(**request.values_of((*PROFILE_FORMAT, *TEXT_FORMAT)))
     network = with_stated_limits(source, request)
     if request.idle_storage:
@@ -72,13 +87,14 @@ def circuit_for(source: Source, request: Request, rules: Rules | None = None) ->
     if request.profile is None:
         if options.describe_a_table:
             raise InputError("--profile-unit, -by, -columns and -step need --profile")
-        return build_circuit(with_limits_as(network, request.limits), rules)
+        return with_taps(build_circuit(with_limits_as(network, request.limits), rules))
 
     # What is no worse than now differs from one load case to the next.
     is_no_worse = request.limits == "no-worse"
     if not is_no_worse:
         network = with_limits_as(network, request.limits)
     circuit, warnings = _under_profile(network, request.profile, options, rules)
+    circuit = with_taps(circuit)
     if is_no_worse:
         circuit, about_the_limits = no_worse_in_each_case(circuit)
         warnings += about_the_limits

@@ -101,7 +101,7 @@ def _single_outages(grid: Network) -> list[str]:
 
 def outages_of(network: Source, request: Request, settings: Settings) -> Outages:
     """Check the question on the intact network, and settle the limits for any outage."""
-    circuit = circuit_for(network, request)
+    circuit = circuit_for(network, request, moves_taps=True)
     check_switchable(circuit)
     objective = replace(objective_of(circuit, request), first=(SHED, OPERATIONS))
     choose(Study(circuit, objective).deciding(ShedLoad()), settings)

@@ -14,6 +14,8 @@ import numpy as np
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.switching import Rules
+from hybrid_recon.engine.circuit.taps import as_today
+from hybrid_recon.engine.evaluation.evaluator import scanner, taps_by_row, with_taps_set
 from hybrid_recon.engine.evaluation.progress import gap_percent
 from hybrid_recon.engine.flow.reading import ByCase
 from hybrid_recon.engine.native import compile_clock
@@ -28,6 +30,7 @@ from hybrid_recon.results.plan import Plan
 from hybrid_recon.results.question import profile_read
 from hybrid_recon.results.result import FEASIBLE, detail_of, known
 from hybrid_recon.results.schedule import Schedule, ScheduleDetail, ScheduledPeriod
+from hybrid_recon.solving.answers.held_taps import taps_that_would_cure
 from hybrid_recon.solving.answers.planning import find_plan, held_ids, held_warnings
 from hybrid_recon.solving.answers.steps import (
     OUT_OF_TIME,
@@ -38,6 +41,7 @@ from hybrid_recon.solving.answers.steps import (
 from hybrid_recon.solving.checking.audit import audit_sequence, confirm_sequence
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.preparing.objectives import objective_of
+from hybrid_recon.solving.preparing.taps import study_with_taps
 from hybrid_recon.solving.running.settings import Settings, settings_of
 from hybrid_recon.solving.strategies.scheduling import Scheduling
 from hybrid_recon.solving.strategies.strategy import Strategy
@@ -61,8 +65,8 @@ def schedule(network: Source, profile: ProfileSource, *, request: Request) -> Sc
         raise InputError("a schedule needs --profile")
     settings = settings_of(request)
     rules = Rules(may_return=not request.single)
-    circuit = circuit_for(network, replace(request, profile=profile), rules)
-    study = Study(circuit, objective_of(circuit, request))
+    circuit = circuit_for(network, replace(request, profile=profile), rules, moves_taps=True)
+    study = study_with_taps(circuit, objective_of(circuit, request), request.free_taps)
     if request.single:
         return _one_configuration(study, settings, request.switch_cost_kwh)
     return best_sequence(study, settings, request.switch_cost_kwh)
@@ -82,6 +86,8 @@ def _one_configuration(study: Study, settings: Settings, switch_cost_kwh: float)
         warnings=(*plan.warnings, *held_warnings(study.circuit.network)),
         switching_every_row_saves_kwh=plan.switching_every_row_saves_kwh,
         violations=plan.violations,
+        taps=plan.taps if periods else {},
+        cured_by_taps=plan.cured_by_taps,
     )
 
 
@@ -129,7 +135,8 @@ def _audited_schedule(run: Scheduling) -> Schedule:
     progress = run.progress
     network = run.circuit.network
     deadline = run.clock.last_moment
-    before = run.scanner.by_case(run.circuit.present, lambda: compile_clock.now() > deadline)
+    of_today = scanner(as_today(run.circuit), [LOSS])
+    before = of_today.by_case(run.circuit.present, lambda: compile_clock.now() > deadline)
     warnings = [*network.warnings, *held_warnings(network)]
     faults = confirm_sequence(run.study, progress)
     periods: list[ScheduledPeriod] = []
@@ -146,6 +153,8 @@ def _audited_schedule(run: Scheduling) -> Schedule:
         _schedule(run, status, periods, before, bound_kwh, run.terms.switch_cost_kwh),
         infeasible_times=tuple(run.cases.profile.labels[row] for row in run.infeasible_periods),
         warnings=(*warnings, *of_the_audit),
+        taps=taps_by_row(run.circuit, np.asarray(progress.state)) if periods else {},
+        cured_by_taps=taps_that_would_cure(run) if status == "infeasible" else (),
     )
 
 
@@ -249,7 +258,7 @@ def _switching(
         return Switching()
     if compile_clock.now() > deadline:
         return OUT_OF_TIME
-    circuit = circuit_in(whole, case)
+    circuit = with_taps_set(circuit_in(whole, case), target)
     switching = switching_steps(circuit, target, deadline=deadline, start=start)
     if not switching.interrupted_kw:
         return switching

@@ -13,6 +13,7 @@ from hybrid_recon.results.result import FEASIBLE
 from hybrid_recon.solving.answers.planning import find_plan
 from hybrid_recon.solving.checking.certifying import certify
 from hybrid_recon.solving.preparing.objectives import objective_of
+from hybrid_recon.solving.preparing.taps import study_with_taps
 from hybrid_recon.solving.running.settings import Method, settings_of
 from hybrid_recon.tasks.read import Source, circuit_for
 
@@ -30,8 +31,8 @@ def solve(network: Source, method: Method = "hybrid", *, request: Request) -> Pl
         check_file(Path(request.certificate))
     with guarding_inputs([request.certificate]):
         settings = settings_of(request, method)
-        circuit = circuit_for(network, request)
-        study = Study(circuit, objective_of(circuit, request))
+        circuit = circuit_for(network, request, moves_taps=True)
+        study = study_with_taps(circuit, objective_of(circuit, request), request.free_taps)
     plan, _ = find_plan(study, settings, settings.start_clock())
     if request.certificate is None or plan.interrupted:
         return plan

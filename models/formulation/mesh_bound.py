@@ -24,6 +24,8 @@ _LEAST_RESISTANCE = 1e-7  # as a share of the largest, which keeps the solve wel
 
 def mesh_bound_kw(circuit: Circuit) -> float:
     """Bound the loss of every configuration that feeds all buses within their limits."""
+    if circuit.changers:  # Its prices take each ratio as fixed.
+        return in_kw(circuit, -np.inf)
     top = highest_voltages(circuit)
     loads = circuit.nodes["load"] + circuit.nodes["current_load"]
     price = mesh_prices(circuit, top)(loads)

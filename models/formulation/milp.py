@@ -5,7 +5,8 @@ junction, and a *group* is pieces of which at most one is chosen. The variables 
 
     y[s]         1 if its chain is in state s
     fed[j]       1 if junction j is fed
-    drop[j]      its squared voltage is top[j] · fed[j] − drop[j], where top is its highest
+    drop[j]      its squared voltage is top[j] · fed[j] − drop[j], where top is its highest.
+                 Of the sources, only one with a tap has it.
     share[k]     drop[j] · y[s], for piece k of state s at junction j
     arriving[s]  the same at the junction that the arc s feeds
     p[s], q[s]   the flow into that junction, above its least possible value
@@ -103,6 +104,8 @@ class Formulation:
         """Note which arcs may feed each junction, and which groups hang on it."""
         is_source = self.chains.circuit.nodes["is_source"]
         self.load_junctions = [node for node in self.chains.junctions if not is_source[node]]
+        tap_ranges = self.chains.circuit.nodes["tap_range"]
+        self.tapped_sources = [node for node in self.chains.junctions if tap_ranges[node].any()]
         self.state_of_piece = self.layout.pieces["state"].tolist()
         self.piece_of_arc: dict[int, int] = {}
         self.arcs_into: dict[int, list[int]] = defaultdict(list)
@@ -137,8 +140,11 @@ class Formulation:
         model.fed = pyo.Var(
             self.chains.junctions, bounds=lambda _, junction: (0 if optional[junction] else 1, 1)
         )
-        has_share = np.isin(pieces["junction"], self.load_junctions) & (pieces["state"] >= 0)
-        model.drop = pyo.Var(self.load_junctions, domain=pyo.NonNegativeReals)
+        with_drop = [*self.load_junctions, *self.tapped_sources]
+        has_share = np.isin(pieces["junction"], with_drop) & (pieces["state"] >= 0)
+        model.drop = pyo.Var(with_drop, domain=pyo.NonNegativeReals)
+        for source in self.tapped_sources:
+            model.drop[source].setub(self.most_drop[source])
         model.share = pyo.Var(np.flatnonzero(has_share).tolist(), domain=pyo.NonNegativeReals)
         model.arriving = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
         model.p = pyo.Var(list(self.piece_of_arc), domain=pyo.NonNegativeReals)
@@ -185,7 +191,7 @@ class Formulation:
         groups = np.flatnonzero(np.logical_or.reduceat(piece_has_term, first_pieces)).tolist()
 
         nodes = self.chains.circuit.nodes
-        top = max(float(nodes["v_max"].max()) ** 2 + 1, float(nodes["v_set"].max()) ** 2)
+        top = max(float(nodes["v_max"].max()) ** 2 + 1, float(layout.pieces["top"].max()))
         least = layout.totals(np.minimum(by_shunt, 0).sum(axis=0)) + np.minimum(by_open_cable, 0)
         has_negative_weight = layout.totals(weights < 0) > 0
         least_of_piece = np.where(has_negative_weight, -np.inf, least * top)

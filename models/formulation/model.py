@@ -25,6 +25,7 @@ from hybrid_recon.models.formulation.pieces import (
     power_base,
 )
 from hybrid_recon.models.formulation.ranges import with_loads_of
+from hybrid_recon.models.formulation.tap_sources import with_taps_as_sources
 
 
 class Stopped(Exception):
@@ -38,8 +39,8 @@ class Model:
         self.study = study
         self._clock = clock
         self._building = threading.Lock()
-        circuit = self._within_caps(lossiest_circuit(study.circuit))
-        self.chains = find_chains(circuit, _may_stay_dark(study))
+        circuit = self._as_modelled(lossiest_circuit(study.circuit))
+        self.chains = find_chains(circuit, _may_stay_dark(study, circuit))
         self.raise_if_stopped()
         self._unloaded = cut_into_pieces(self.chains, physics)
         # By state that feeds through: the sending and the receiving junction.
@@ -64,20 +65,23 @@ class Model:
         self.study = study
         self.objective = study.objective
         self._clock = clock
-        lossiest = self._within_caps(lossiest_circuit(study.circuit))
+        lossiest = self._as_modelled(lossiest_circuit(study.circuit))
         self.chains = replace(self.chains, circuit=lossiest)
         self.shares: list[float] = []  # by load case: its share of the time
         self.layouts: list[Pieces] = []  # by load case
         self._milp: Milp | None = None
         for share, circuit in each_circuit(study.circuit):
             self.raise_if_stopped()
-            layout = with_loads_of(self._within_caps(circuit), self.chains, self._unloaded)
             self.shares.append(share)
-            self.layouts.append(layout)
+            self.layouts.append(self.layout_of(self._as_modelled(circuit)))
 
-    def _within_caps(self, circuit: Circuit) -> Circuit:
-        """Tighten a circuit's limits by the study's caps on deviation and loading."""
-        return replace(self.study, circuit=circuit).within_caps()
+    def layout_of(self, circuit: Circuit) -> Pieces:
+        """Give the pieces the loads and ranges of one load case that has the model's graph."""
+        return with_loads_of(circuit, self.chains, self._unloaded)
+
+    def _as_modelled(self, circuit: Circuit) -> Circuit:
+        """Give one load case with the study's caps on maxima as limits, and its taps as sources."""
+        return with_taps_as_sources(replace(self.study, circuit=circuit).within_caps())
 
     @property
     def layout(self) -> Pieces:
@@ -102,7 +106,7 @@ class Model:
         milps = []
         circuits = each_circuit(self.study.circuit)
         for (_, circuit), layout in zip(circuits, self.layouts, strict=True):
-            chains = replace(self.chains, circuit=self._within_caps(circuit))
+            chains = replace(self.chains, circuit=self._as_modelled(circuit))
             milps.append(milp_of(chains, layout, self.objective, self.raise_if_stopped))
         return stacked(milps, self.shares) if len(milps) > 1 else milps[0]
 
@@ -139,7 +143,7 @@ def structure_of(study: Study) -> tuple[bytes, ...]:
     return tuple(array.tobytes() for array in arrays)
 
 
-def _may_stay_dark(study: Study) -> Flags:
+def _may_stay_dark(study: Study, circuit: Circuit) -> Flags:
     """Mark the nodes that may be left unfed: each is worth no more than all that may be shed."""
-    fits = study.circuit.nodes["worth_kw"] <= study.objective.cap(SHED) * SUM_ROUNDING
-    return study.circuit.to_feed & fits & study.may_shed
+    fits = circuit.nodes["worth_kw"] <= study.objective.cap(SHED) * SUM_ROUNDING
+    return circuit.to_feed & fits & study.may_shed

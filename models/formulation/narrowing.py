@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Flags, Floats, IntegerRows
+from hybrid_recon.engine.native.arrays import Flags, FloatRows, Floats, IntegerRows
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.formulation.incidence import (
@@ -26,7 +26,7 @@ from hybrid_recon.models.formulation.incidence import (
 )
 from hybrid_recon.models.formulation.linearise import WORK, WorkTable
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.formulation.pieces import PieceTable, SegmentTable
+from hybrid_recon.models.formulation.pieces import Pieces, PieceTable, SegmentTable
 from hybrid_recon.models.formulation.spans import (
     HIGH,
     LOW,
@@ -71,8 +71,8 @@ class Narrowing:
     `pieces` is a copy of the model's, and has the ranges of the latest states that were applied.
     """
 
-    def __init__(self, model: Model, case: int = 0) -> None:
-        layout = model.layouts[case]
+    def __init__(self, model: Model, layout: Pieces | None = None) -> None:
+        layout = layout or model.layout
         incidence = model.incidence.for_loads(layout)
         longest = layout.pieces["count"].max()
         self.pieces = layout.pieces.copy()
@@ -94,10 +94,10 @@ class Narrowing:
         self._possible[self.pieces["state"][backward_arcs]] = False
         self._is_empty = not _narrow(self._root, self._possible)
 
-    def apply(self, allowed: Flags, ceilings: Floats | None = None) -> Flags | None:
+    def apply(self, allowed: Flags, voltages: FloatRows | None = None) -> Flags | None:
         """Return the allowed states that are still possible, or None if no configuration is.
 
-        `ceilings` has each junction's highest squared voltage, if that is known from elsewhere.
+        `voltages` has a span for each junction, if anything is known of that from elsewhere.
         """
         if self._is_empty:
             return None
@@ -105,19 +105,22 @@ class Narrowing:
         possible[:-1] &= allowed
         root = self._root
         spans = root.replacing(junctions=root.junctions.copy(), of_pieces=root.of_pieces.copy())
-        if ceilings is not None:
+        if voltages is not None:
             low, high = spans.junctions["v"].T
-            np.minimum(high, ceilings[self._junction_indices], out=high)
+            np.maximum(low, voltages[self._junction_indices, LOW], out=low)
+            np.minimum(high, voltages[self._junction_indices, HIGH], out=high)
             if (high < low).any():
                 return None
         return possible[:-1] if _narrow(spans, possible) else None
 
-    def probe(self, allowed: Flags, stopped: Callable[[], bool]) -> Flags | None:
+    def probe(
+        self, allowed: Flags, voltages: FloatRows | None, stopped: Callable[[], bool]
+    ) -> Flags | None:
         """Do as `apply`, and rule out each state that leaves no configuration if it is chosen.
 
         That is repeated until it rules nothing more out, or `stopped` says so.
         """
-        possible = self.apply(allowed)
+        possible = self.apply(allowed, voltages)
         count_before = len(allowed) + 1
         while possible is not None and possible.sum() < count_before:
             count_before = possible.sum()
@@ -126,8 +129,8 @@ class Narrowing:
                     break
                 if_chosen = possible & (self._chain_of_state != self._chain_of_state[state])
                 if_chosen[state] = True
-                possible[state] = self.apply(if_chosen) is not None
-            possible = self.apply(possible)
+                possible[state] = self.apply(if_chosen, voltages) is not None
+            possible = self.apply(possible, voltages)
         return possible
 
 
@@ -315,3 +318,6 @@ def _write_ranges(spans: _Spans) -> None:
                 piece.top = max(min(junction.v[HIGH], first_v[HIGH]) + play, piece.bottom)
                 piece.least_flow = passed[LOW] - _PLAY_IN_FLOW * abs(passed[LOW]) * (1 + 1j)
                 piece.most_flow = abs(greater(-passed[LOW], passed[HIGH]))
+                for side in range(2):
+                    piece.last_power[side] = spans.of_pieces[number].last_power[side]
+                    piece.last_v[side] = spans.of_pieces[number].last_v[side]

@@ -81,6 +81,9 @@ PIECE = record(
     far_top="f8",  # the highest voltage of the junction that it feeds
     least_flow="c16",  # the least P and the least Q that it passes on
     most_flow="f8",  # the most |P + jQ|
+    # The spans of its last segment's power and voltage at a node of the tree, or else 0.
+    last_power=("c16", 2),
+    last_v=("f8", 2),
     retired="?",  # its state is ruled out for good
 )
 PieceTable = Annotated[Array, Holds(PIECE)]

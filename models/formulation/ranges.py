@@ -45,8 +45,9 @@ class _Arcs(NamedTuple):
 def voltage_limits(circuit: Circuit) -> tuple[Floats, Floats]:
     """Return the lowest and the highest voltage that each node may have while it is fed."""
     nodes = circuit.nodes
-    low = np.where(nodes["is_source"], nodes["v_set"], nodes["v_min"] - MARGIN)
-    high = np.where(nodes["is_source"], nodes["v_set"], nodes["v_max"] + MARGIN)
+    lowest_set, highest_set = nodes["v_set"] + nodes["tap_range"].T
+    low = np.where(nodes["is_source"], lowest_set, nodes["v_min"] - MARGIN)
+    high = np.where(nodes["is_source"], highest_set, nodes["v_max"] + MARGIN)
     return low, high
 
 

@@ -32,6 +32,7 @@ PIECE_SPANS = record(
     used=POWER_SPAN,  # by its own loads, shunts and losses
     first_v=SPAN,  # of its junction, if the piece is chosen
     last_v=SPAN,  # of the segment at which the chain goes on, or is open
+    last_power=POWER_SPAN,  # at the far end of that segment's edge
     widths=("f8", 3),  # of the junction's voltage and of P and Q passed on, when last worked out
 )
 PieceSpansTable = Annotated[Array, Holds(PIECE_SPANS)]
@@ -73,6 +74,8 @@ def span_piece(
             return False
         if not _span_voltages(segments, piece, spans):
             return False
+    for end in range(2):
+        of_piece.last_power[end] = spans[piece.last].power[end]
     return (
         _span_voltages_back(segments, piece, spans)
         and narrow(of_piece.last_v, last_v[LOW], last_v[HIGH])

@@ -175,7 +175,7 @@ class _BlockBuilder:
         self.multiplier_count = 0
 
         # These are by node, for the junctions that have prices. A source has none, since its power
-        # is free and its voltage is fixed.
+        # is free and its voltage is fixed. Only one with a tap has prices on its voltage.
         self._junction_index: dict[int, int] = {}
         self._first_multiplier: dict[int, int] = {}
         self._voltage_slots: dict[int, list[_Slot]] = {}
@@ -185,6 +185,8 @@ class _BlockBuilder:
                 self._first_multiplier[node] = self.multiplier_count
                 self._voltage_slots[node] = []
                 self.multiplier_count += len(_BALANCED_SLOTS)
+            elif chains.circuit.nodes["tap_range"][node].any():
+                self._voltage_slots[node] = []
 
     def add_chain(self, index: int, *, is_rated: bool) -> None:
         """Add a chain's block, with an option for each of its states."""
@@ -267,12 +269,13 @@ class _BlockBuilder:
 
     def _connect_end(self, side: int, junction: int) -> None:
         """Give one end of the block being built the multipliers of its junction, if it has any."""
+        block = len(self.blocks)
+        if junction in self._voltage_slots:
+            self._voltage_slots[junction].append(_Slot(block, PER_END * side + VOLTAGE))
         if junction not in self._first_multiplier:
             return
-        block = len(self.blocks)
         for multiplier, slot in enumerate(_BALANCED_SLOTS, start=self._first_multiplier[junction]):
             self.terms.append((block, PER_END * side + slot, multiplier, 1.0))
-        self._voltage_slots[junction].append(_Slot(block, PER_END * side + VOLTAGE))
 
     def _finish_block(self, first_option: int, width: int, end_nodes: tuple[int, int]) -> None:
         """Add the record of a block that has the options from `first_option` on, and no prices."""

@@ -29,6 +29,7 @@ from hybrid_recon.engine.native.layout import record
 from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.formulation.linearise import (
     AffineTable,
+    WorkRecord,
     WorkTable,
     most_slack,
     sensitivities,
@@ -277,11 +278,30 @@ def _least_remainder(priced: PricedBlocks, piece: PieceRecord, power_price: comp
         segment = priced.segments[piece.first + i]
         row = priced.work[i]
         if row.per_slack < 0:
-            remainder += row.per_slack * most_slack(segment, row)
+            slack = most_slack(segment, row)
+            has_spans = i == piece.last and piece.last_v[0] > 0
+            if has_spans and not piece.is_mean:
+                slack = min(slack, _most_slack_in_spans(piece, segment.far_gain, row))
+            remainder += row.per_slack * slack
         active_cost = (row.per_p + power_price.real) * segment.unsure_load.real
         reactive_cost = (row.per_q + power_price.imag) * segment.unsure_load.imag
         remainder += min(active_cost + reactive_cost, 0.0)
     return remainder
+
+
+@inner
+def _most_slack_in_spans(piece: PieceRecord, far_gain: float, row: WorkRecord) -> float:
+    """Return the largest slack |S − slope · u|² / u of a piece's last segment, within its spans.
+
+    It is convex in S and u, so the largest is at a corner.
+    """
+    most = 0.0
+    for v in piece.last_v:
+        u = far_gain * v
+        low = piece.last_power[0] - complex(row.slope_p, row.slope_q) * u
+        high = piece.last_power[1] - complex(row.slope_p, row.slope_q) * u
+        most = max(most, (max(low.real**2, high.real**2) + max(low.imag**2, high.imag**2)) / u)
+    return most
 
 
 @kernel

@@ -65,9 +65,11 @@ class GroupOptions(NamedTuple):
 
 
 def can_search_paths(circuit: Circuit) -> bool:
-    """Tell whether the search is valid: it needs one phase, and no negative r or x."""
+    """Tell whether the search is valid: it needs one phase, held taps, and no negative r or x."""
+    if circuit.is_three_phase or circuit.changers:
+        return False
     z = circuit.edges["z"][can_close(circuit)]
-    return not circuit.is_three_phase and bool(((z.real >= 0) & (z.imag >= 0)).all())
+    return bool(((z.real >= 0) & (z.imag >= 0)).all())
 
 
 class SupplySearch:

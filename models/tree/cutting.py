@@ -7,7 +7,7 @@ The LP gives each state of a chain a *weight*, and a solution is *whole* if all 
 import math
 
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.native.arrays import Flags, Floats
+from hybrid_recon.engine.native.arrays import Flags, FloatRows, Floats
 from hybrid_recon.models.lp.highs import Outcome
 from hybrid_recon.models.tree.branching import WHOLE
 from hybrid_recon.models.tree.frontier import Node
@@ -54,6 +54,10 @@ class CutBounds:
         """Return for each state without weight how much `value` rises if it is chosen."""
         return self._lp.reduced_costs()
 
+    def voltages(self) -> FloatRows:
+        """Return the latest solution's squared voltages, [load case, junction]."""
+        return self._lp.voltages()
+
     def bound(self, node: Node) -> Outcome:
         """Solve a node and raise its bound. An LP without cuts starts from the saved ones."""
         warm_start = self._proof.warm_start
@@ -78,6 +82,9 @@ class CutBounds:
         is_root = node is self._proof.root
         rounds_left = _ROUNDS_AT_ROOT if is_root else _ROUNDS_AT_NODE
         self._allow(node.allowed)
+        if taps := self._proof.taps:
+            for case in range(len(self._proof.model.layouts)):
+                lp.limit_voltages(case, taps.junctions, taps.spans(taps.of(node), case))
         while True:
             cutoff = self._proof.cutoff()
             outcome = lp.solve(cutoff)

@@ -4,11 +4,11 @@ import heapq
 import itertools
 import math
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from hybrid_recon.engine.evaluation.progress import Progress
-from hybrid_recon.engine.native.arrays import Flags, Floats
+from hybrid_recon.engine.native.arrays import Array, Flags, Floats
 from hybrid_recon.models.prices.dual import Prices
 
 PRICE_ATTEMPTS = 4  # on how many nodes in a row prices may fail, before the LP takes over
@@ -45,18 +45,11 @@ class Node:
     price_attempts: int = PRICE_ATTEMPTS  # that are left
     # By junction: the highest squared voltage of any configuration here that is below the cutoff.
     ceilings: Floats | None = None
+    positions: Array | None = None  # of the taps, as tap_ranges.py has them; None allows all
 
     def child(self, allowed: Flags, fork: Fork | None = None) -> "Node":
-        """Make a node with some of this one's configurations, and with its bound and prices."""
-        return Node(
-            self.bound,
-            allowed,
-            fork or Fork(),
-            None,
-            self.prices,
-            self.price_attempts,
-            self.ceilings,
-        )
+        """Make a node with some of this one's configurations, and all that is known of them."""
+        return replace(self, allowed=allowed, fork=fork or Fork(), origin=None)
 
 
 class Frontier:

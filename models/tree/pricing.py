@@ -13,7 +13,7 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import only_consumes
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
-from hybrid_recon.engine.native.arrays import Flags, Floats
+from hybrid_recon.engine.native.arrays import Flags, FloatRows, Floats
 from hybrid_recon.models.formulation.connection import separate_detached
 from hybrid_recon.models.formulation.pieces import PieceTable
 from hybrid_recon.models.lp.highs import Outcome
@@ -67,6 +67,7 @@ class PriceBounds:
         is_rated = edges["end_limit"] > edges["first_limit"]
         self._is_rated = np.array([is_rated[chain.edges].any() for chain in chains.chains], bool)
         self._prices = proof.warm_start.prices  # the latest that a node started from or kept
+        self._last_found: Prices | None = None
         self.value = self.estimate = -math.inf
         self.weights = np.zeros(0)
 
@@ -137,7 +138,16 @@ class PriceBounds:
         goal = self._proof.cutoff() + _SHARE_FOR_APPROXIMATION * headroom
         self.estimate = dual.improve(prices, expected_gain, goal, _SHARE_LEFT_OPEN)
         self.value = dual.bound(prices, _SHARE_FOR_SAFE_BOUND * headroom)
+        self._last_found = prices
         return prices
+
+    def voltages(self) -> FloatRows:
+        """Return the last solution's squared voltages, [load case, junction], or NaN if unknown."""
+        model = self._proof.model
+        voltages = np.full((len(model.shares), len(model.chains.junctions)), np.nan)
+        if self._last_found is not None:
+            voltages[np.flatnonzero(model.shares)] = self._last_found.voltages
+        return voltages
 
     def lower_ceilings(self, node: Node) -> bool:
         """Lower the ceilings of the node just solved. Say whether it pays to solve it again."""

@@ -15,11 +15,13 @@ from hybrid_recon.engine.native.arrays import Floats, Integers, SwitchStates
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.engine.study.measures import AMP_KM, KM, LOSS, OPERATIONS, SHED
 from hybrid_recon.models.formulation.model import Model
+from hybrid_recon.models.formulation.tap_sources import changers_at_sources
 from hybrid_recon.models.prices.blocks import Inequality
 from hybrid_recon.models.prices.dual import Dual, Prices, can_price
 from hybrid_recon.models.tree.branching import Splits
 from hybrid_recon.models.tree.cuts import RecipeTable
 from hybrid_recon.models.tree.frontier import Fork, Frontier, Node
+from hybrid_recon.models.tree.tap_ranges import TapRanges
 
 # Gets configurations rounded from fractional solutions, to improve and evaluate.
 Polish = Callable[[SwitchStates], object]
@@ -73,6 +75,7 @@ class Proof:
         self.uses_prices = may_price and can_price(model.study)
         self.uses_zones = model.study.minimises_by_sections
         self.uses_lp = not model.study.has_many_cases  # It would be far too large.
+        self.taps = TapRanges(model) if changers_at_sources(model.chains.circuit) else None
         self.warm_start = warm_start or WarmStart(Splits(model.chains.chain_of_state))
         self.splits = self.warm_start.splits
         self.records_splits = not self.warm_start.tree.sides  # Only the first proof does.
@@ -121,7 +124,9 @@ class Proof:
         score = evaluator.evaluate(model.chains.configuration(chosen))
         # If two arcs feed one junction, the configuration has other directions than these states.
         receivers = [model.arcs[state][1] for state in chosen.tolist() if state in model.arcs]
-        if score < INFEASIBLE and len(set(receivers)) == len(receivers):
+        has_these_states = len(set(receivers)) == len(receivers)
+        # The evaluator also takes tap positions that the node has ruled out.
+        if score < INFEASIBLE and has_these_states and self.taps is None:
             check_bound(bound, score)
 
     def cutoff(self) -> float:

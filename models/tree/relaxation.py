@@ -4,17 +4,19 @@ The LP's first columns are the weights of the chains' states. Its first rows are
 the cuts come after them. A cut's *recipe* says how to make it again for other loads.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from hybrid_recon.engine.evaluation.clock import Clock
-from hybrid_recon.engine.native.arrays import Flags, Floats
+from hybrid_recon.engine.native.arrays import Flags, FloatRows, Floats, Integers
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.engine.study.measures import LOSS, TRANSIT
 from hybrid_recon.models.formulation import linearise
 from hybrid_recon.models.formulation.connection import Connection, separate_detached
 from hybrid_recon.models.formulation.milp import BY_GROUP
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.formulation.pieces import MARGIN
+from hybrid_recon.models.formulation.pieces import MARGIN, PieceTable
 from hybrid_recon.models.lp.highs import LinearProgram, Outcome
 from hybrid_recon.models.tree.cuts import (
     ENTRIES_PER_GROUP,
@@ -57,6 +59,25 @@ class Relaxation:
         changed = np.flatnonzero(allowed != self.allowed)
         self.program.set_bounds(changed, np.zeros(len(changed)), allowed[changed].astype(float))
         self.allowed = allowed
+
+    @cached_property
+    def _own_pieces(self) -> PieceTable:
+        """The junctions' own pieces, [load case, junction], which have their drops' columns."""
+        by_case = self.milp.layout.pieces.reshape(len(self.model.layouts), -1)
+        return by_case[:, : len(self.model.chains.junctions)]
+
+    def limit_voltages(self, case: int, junctions: Integers, spans: FloatRows) -> None:
+        """Keep the squared voltages of some junctions within these spans, in one load case."""
+        pieces = self._own_pieces[case, junctions]
+        most_drops, least_drops = np.maximum(pieces["top"] - spans.T, 0.0)
+        has_column = pieces["junction_drop"] >= 0
+        columns = pieces["junction_drop"][has_column]
+        self.program.set_bounds(columns, least_drops[has_column], most_drops[has_column])
+
+    def voltages(self) -> FloatRows:
+        """Return the latest solution's squared voltages, [load case, junction]."""
+        pieces = self._own_pieces
+        return pieces["top"] - np.append(self.x, 0.0)[pieces["junction_drop"]]
 
     def retire(self, in_play: Flags) -> None:
         """Leave all states but those in play out of future cuts. They are never allowed again."""

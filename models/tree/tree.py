@@ -31,6 +31,7 @@ from hybrid_recon.models.tree.outage_caps import OutageCaps
 from hybrid_recon.models.tree.pricing import PriceBounds
 from hybrid_recon.models.tree.proof import Polish, Proof, objective_size
 from hybrid_recon.models.tree.ranging import Ranges
+from hybrid_recon.models.tree.tap_branching import TapBranching
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
 _NODES_BETWEEN_JUMPS = 6
@@ -88,6 +89,9 @@ class _Worker:
         self.size = objective_size(evaluator)
         self.ranges = Ranges(proof, evaluator)
         self.caps = OutageCaps(proof) if proof.model.study.caps_beside_the_flow else None
+        self.taps: TapBranching | None = None
+        if proof.taps:
+            self.taps = TapBranching(proof, proof.taps, self.ranges, evaluator, self.size)
         self._has_cases = proof.model.study.circuit.cases is not None
         self.stack: list[Node] = []  # the nodes that this thread holds
         self.expanded = 0
@@ -158,9 +162,8 @@ class _Worker:
         # The root's prices rule out most states, which makes every leaf cheaper.
         if node.fork.sides and not (node is self.proof.root and self._is_priced(node)):
             return self._split_as_before(node)
-        possible = self.ranges.narrow(
-            node.allowed, node.ceilings, thoroughly=self._is_worth_probing(node)
-        )
+        self.ranges.narrow_taps(node)
+        possible = self.ranges.narrow(node, node.allowed, thoroughly=self._is_worth_probing(node))
         if possible is not None and self.caps:
             possible = self.caps.narrow(possible)
         if possible is None:
@@ -194,10 +197,18 @@ class _Worker:
         self._fix_by_reduced_cost(node, bounds)
         if self.caps and not self.proof.uses_zones:
             return self._branch_by_caps(node, bounds, self.caps)
+        if children := self._split_for_taps(node, bounds):
+            return children
         splits, weight_before = self.splits.fractional(weights)
         if not len(splits):
             return self._split_off(node, self.splits.chosen(weights))
         return self._branch(node, bounds, splits, weight_before)
+
+    def _split_for_taps(self, node: Node, bounds: Bounds) -> list[Node]:
+        """Divide a solved node where taps keep it open, or else return no nodes."""
+        if self.taps is None or not isinstance(bounds, PriceBounds | CutBounds):
+            return []
+        return self.taps.split(node, bounds.weights, bounds.voltages())
 
     def _branch_by_caps(self, node: Node, bounds: Bounds, caps: OutageCaps) -> list[Node]:
         """Shrink a solved node by the caps on outages, and split it where they choose."""
@@ -244,7 +255,9 @@ class _Worker:
             if outcome is Outcome.UNFINISHED and self._is_held_open_by_a_cap():
                 node.price_attempts = PRICE_ATTEMPTS  # The LP would do no better.
                 outcome = Outcome.SOLVED
-            if outcome is Outcome.UNFINISHED and self.proof.uses_lp and self._may_be_a_limit():
+            if outcome is Outcome.UNFINISHED and self._split_for_taps(node, bounds):
+                outcome = Outcome.SOLVED  # The LP would do no better than that split.
+            if outcome is Outcome.UNFINISHED and self._may_restart_on_the_lp():
                 self.proof.hand_over()
         if outcome is Outcome.UNFINISHED and self.proof.uses_lp:
             bounds = self.by_cuts
@@ -272,11 +285,14 @@ class _Worker:
             return False
         return self._judge_of_limits.evaluate(self.chains.rounded(prices.weights)) < INFEASIBLE
 
-    def _may_be_a_limit(self) -> bool:
-        """Say whether a limit may be why the prices could not settle the last node.
+    def _may_restart_on_the_lp(self) -> bool:
+        """Say whether a limit that the LP sees may be why the prices could not settle a node.
 
         Under reverse flow they can fall short with no limit near, and the LP alone would do worse.
+        With taps an upper voltage limit binds, against which it is weak.
         """
+        if self.taps or not self.proof.uses_lp:
+            return False
         prices = self.by_prices
         if not (math.isfinite(prices.value) and len(prices.weights)):
             return True
@@ -307,7 +323,7 @@ class _Worker:
         if may_round:
             equal_weights = self.splits.without_faint(node.allowed.astype(float))
             self.polish(self.chains.rounded(equal_weights))
-        return [node.child(allowed) for allowed in self.ranges.halve(node.allowed)]
+        return [node.child(allowed) for allowed in self.ranges.halve(node)]
 
     def _learn_pseudo_cost(self, node: Node) -> None:
         """Note, once, how far the split that made a node has raised its bound."""
@@ -399,9 +415,7 @@ class _Worker:
         for side in range(2):
             if self.evaluator.spent:
                 return None
-            possible = self.ranges.narrow(
-                self.splits.keep(node.allowed, split, side), node.ceilings
-            )
+            possible = self.ranges.narrow(node, self.splits.keep(node.allowed, split, side))
             if possible is None:
                 bound = estimate = math.inf
             else:

@@ -228,7 +228,7 @@ def test_a_filler_limit_is_no_limit_and_names_reach_the_steps():
 
 def test_a_net_survives_our_tables(tmp_path):
     net = everything()
-    assert "names, tap changers" in hr.write_network(hr.read_network(net), tmp_path / "tables")[0]
+    assert "names, phase shifters" in hr.write_network(hr.read_network(net), tmp_path / "tables")[0]
     again = hr.to_pandapower(hr.read_network(tmp_path / "tables"))
     assert runpp_kw(again) == pytest.approx(runpp_kw(net), rel=1e-6)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandapower as pp
 import pytest
 import simbench
-from pandapower.control import DERController, DiscreteTapControl
+from pandapower.control import ContinuousTapControl, DERController, DiscreteTapControl
 from pandapower.control.controller.DERController import QModelCosphiP
 from pytest import approx
 
@@ -132,15 +132,15 @@ def test_a_difference_that_only_other_loads_show_withholds_the_verdict(write):
     assert "at the changed loads" in differences(plan)[0]
 
 
-def test_taps_stand_where_their_controller_puts_them_and_nothing_is_infeasible():
+def test_stepless_taps_stand_where_their_controller_puts_them_and_nothing_is_infeasible():
     net = ring(far_mw=8)
     assert hr.power_flow(net).v_min_pu < 0.9
-    DiscreteTapControl(net, 0, 1.04, 1.06)
+    ContinuousTapControl(net, 0, 1.05)
     flow = hr.power_flow(net)
     assert net.trafo.tap_pos[0] == 0
     plan = hr.solve(hr.read_network(net, v_min=1.07))
     assert plan.status == "unknown"
-    assert "DiscreteTapControl" in plan.summary() + " ".join(plan.warnings)
+    assert "ContinuousTapControl" in plan.summary() + " ".join(plan.warnings)
     pp.runpp(net, run_control=True, numba=False)
     assert [bus["v_pu"] for bus in flow.buses] == approx(list(net.res_bus.vm_pu), abs=1e-7)
 
@@ -170,7 +170,7 @@ def with_second_station():
 def test_a_plan_that_a_tap_controller_takes_past_a_limit_is_not_given(write):
     net = with_second_station()
     assert "4" not in hr.solve(net).open
-    DiscreteTapControl(net, 1, 0.998, 1.02)
+    ContinuousTapControl(net, 1, 1.01, tol=0.011)
     profile = write("day.csv", "time,load\n0,1\n1,0.9\n")
     for plan in (hr.solve(net), hr.solve(net, profile=profile)):
         assert (plan.status, "4" in plan.open) == ("feasible", True)

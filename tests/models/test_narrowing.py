@@ -21,7 +21,7 @@ def test_narrowing_and_probing_keep_every_feasible_configuration(seed):
     model, cases = model_and_cases(seed)
     narrowing, checked = Narrowing(model), 0
     for allowed, inside in nodes_around(cases, seed):
-        probed, possible = narrowing.probe(allowed, lambda: False), narrowing.apply(allowed)
+        probed, possible = narrowing.probe(allowed, None, lambda: False), narrowing.apply(allowed)
         for case in inside:
             assert possible[case.states].all()
             assert probed[case.states].all()

@@ -1,8 +1,8 @@
 """Turning a network's records into a `Circuit`, in per unit on 1 MVA.
 
 Buses that fixed couplers join become one node, and branches that act as one become one edge
-(see merging.py). An edge runs from its tail node to its head node. The tables `NODE`, `EDGE`,
-`LINK` and `CURRENT_LIMIT` are described in native/layout.py.
+(see merging.py). An edge runs from its tail node to its head node. The tables are described in
+native/layout.py.
 """
 
 import math
@@ -12,35 +12,26 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import BUS, BusTable, Circuit, with_allowed_loadings
+from hybrid_recon.engine.circuit.edges import current_limits_of, edge_table, links_of
 from hybrid_recon.engine.circuit.faults import fill_failures
 from hybrid_recon.engine.circuit.gangs import Gangs
 from hybrid_recon.engine.circuit.merging import (
     Group,
-    check_parallel,
     couplers_to_merge,
     edge_groups,
 )
 from hybrid_recon.engine.circuit.sections import (
-    FROM_END,
-    TO_END,
-    EndShunts,
     Sections,
     column,
-    merge_parallel,
     sections_of,
 )
 from hybrid_recon.engine.circuit.switching import Rules, fill_switching
+from hybrid_recon.engine.circuit.taps import with_changers
 from hybrid_recon.engine.native.arrays import Complexes, Flags, Floats, Integers, SwitchStates
 from hybrid_recon.engine.native.layout import (
     COLLAPSE_PU,
-    CURRENT_LIMIT,
-    EDGE,
     KW_PER_UNIT,
-    LINK,
     NODE,
-    CurrentLimitTable,
-    EdgeTable,
-    LinkTable,
     NodeTable,
 )
 from hybrid_recon.errors import InputError
@@ -87,7 +78,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
     sections = sections.flipping(_runs_against_its_edge(tail, edge_of_branch, branch_of_edge))
 
     nodes = _node_table(network.buses, buses, node_of_bus)
-    edges, shunts = _edge_table(network, sections, groups, branch_of_edge)
+    edges, shunts = edge_table(network, sections, groups, branch_of_edge)
     edges["tail"] = tail[branch_of_edge]
     edges["head"] = head[branch_of_edge]
     fill_switching(edges, branches, branch_of_edge, forced_open[branch_of_edge], shunts, rules)
@@ -104,7 +95,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
         nodes=nodes,
         edges=edges,
         links=links,
-        current_limits=_current_limits(edges, sections, edge_of_branch),
+        current_limits=current_limits_of(edges, sections, edge_of_branch),
         shunts=shunts,
         sections=sections,
         node_of_bus=node_of_bus,
@@ -116,7 +107,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
         allowed_loadings=np.ones(len(network.branches)),
     )
     fill_failures(circuit)
-    return with_allowed_loadings(circuit, allowed_loadings(network))
+    return with_changers(with_allowed_loadings(circuit, allowed_loadings(network)))
 
 
 def _number_nodes(bus_count: int, sections: Sections, is_merged: Flags) -> Integers:
@@ -268,78 +259,3 @@ def _fill_loads(nodes: NodeTable, buses: BusTable, node_of_bus: Integers) -> Non
     for field, values in by_bus.items():
         nodes[field] = 0
         np.add.at(nodes[field], node_of_bus, values)
-
-
-def _edge_table(
-    network: Network, sections: Sections, groups: list[Group], branch_of_edge: Integers
-) -> tuple[EdgeTable, EndShunts]:
-    """Make an edge of each group of branches, with its electrical data, and give their shunts.
-
-    An edge takes the data of its first branch, unless it stands for several in parallel.
-    """
-    branches = [network.branches[number] for number in branch_of_edge.tolist()]
-    edges = np.zeros(len(groups), EDGE)
-    edges["z"] = sections.z[branch_of_edge]
-    edges["ratio"] = sections.ratio[branch_of_edge]
-    edges["shift"] = sections.shift[branch_of_edge]
-    edges["amperes"] = sections.to_amperes[branch_of_edge]
-    edges["length_km"] = column(branches, "length_km", missing=0)
-
-    shunts = sections.end_shunts(branch_of_edge)
-    limit = sections.limit[branch_of_edge]
-    # An edge that is open at one end still draws its charging current at the other.
-    for state, live_end in ((OPEN_TO, FROM_END), (OPEN_FROM, TO_END)):
-        edges["idle_loading"][:, state] = abs(shunts[:, live_end, state]) / limit[:, live_end]
-
-    for edge, group in enumerate(groups):
-        if len(group) > 1:
-            check_parallel(network, sections, group)
-            edges["z"][edge], shunts[edge, :, CLOSED] = merge_parallel(sections, group)
-    return edges, shunts
-
-
-def _current_limits(
-    edges: EdgeTable, sections: Sections, edge_of_branch: Integers
-) -> CurrentLimitTable:
-    """List the rated ends of all branches, edge by edge, and note in each edge where its lie."""
-    rated = np.flatnonzero((edge_of_branch >= 0) & sections.is_rated)
-    rated = rated[np.argsort(edge_of_branch[rated], kind="stable")]
-    edge_of_rated = edge_of_branch[rated]
-    weights = sections.end_current_weights(rated, edges[edge_of_rated])
-    weights = weights / sections.limit[rated, :, None]
-
-    # Both ends of a plain line carry the same current, so one limit will do.
-    is_needed = np.ones((len(rated), 2), dtype=bool)  # [rated branch, end]
-    is_needed[:, FROM_END] = (weights[:, FROM_END] != weights[:, TO_END]).any(axis=1)
-    _, end_of_limit = np.nonzero(is_needed)
-    limits = np.zeros(len(end_of_limit), CURRENT_LIMIT)
-    limits["series"], limits["tail"], limits["head"] = weights[is_needed].T
-    limits["is_last"] = end_of_limit == TO_END
-
-    limit_counts = np.bincount(edge_of_rated, is_needed.sum(axis=1), len(edges)).astype(int)
-    edges["end_limit"] = np.cumsum(limit_counts)
-    edges["first_limit"] = edges["end_limit"] - limit_counts
-    return limits
-
-
-def links_of(nodes: NodeTable, edges: EdgeTable, shunts: EndShunts) -> LinkTable:
-    """List both ends of all edges, node by node, and note in each node where its lie.
-
-    Each link at a source starts a feeder, and those are numbered from 0.
-    """
-    node_of_link = np.concatenate([edges["tail"], edges["head"]])
-    links = np.zeros(len(node_of_link), LINK)
-    links["edge"] = np.tile(np.arange(len(edges)), 2)
-    links["other"] = np.concatenate([edges["head"], edges["tail"]])
-    links["at_tail"][: len(edges)] = True
-    links["shunt"] = np.concatenate([shunts[:, FROM_END], shunts[:, TO_END]])
-
-    order = np.argsort(node_of_link, kind="stable")
-    links = links[order]
-    is_at_source = nodes["is_source"][node_of_link[order]]
-    links["feeder"] = np.where(is_at_source, np.cumsum(is_at_source) - 1, -1)
-
-    link_counts = np.bincount(node_of_link, minlength=len(nodes))
-    nodes["end_link"] = np.cumsum(link_counts)
-    nodes["first_link"] = nodes["end_link"] - link_counts
-    return links

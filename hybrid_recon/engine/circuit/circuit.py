@@ -39,6 +39,7 @@ from hybrid_recon.network.switches import switches_of
 
 if TYPE_CHECKING:
     from hybrid_recon.engine.circuit.load_cases import LoadCases
+    from hybrid_recon.engine.circuit.taps import Changer
 
 # A bus in per unit. Its load has three parts, each given as the power that it draws at 1 pu.
 BUS = record(
@@ -79,6 +80,9 @@ class Circuit:
     phase_graph: PhaseGraph | None  # of a three-phase feeder
     allowed_loadings: Floats  # by branch: the share of its rating that it may carry
     cases: LoadCases | None = None  # load cases, which hold in place of the loads above
+    changers: tuple[
+        Changer, ...
+    ] = ()  # the taps that move. The tables above have them as they are.
     # If the circuit is that of one load case:
     phase_loads: Complexes | None = None  # the admittances of a three-phase feeder's loads
     peak_loads: Floats | None = None  # by node, if the load case is the mean of several rows
@@ -219,6 +223,8 @@ def apparent_loads(circuit: Circuit) -> Floats:
 def only_consumes(circuit: Circuit) -> bool:
     """Tell whether nothing injects active or reactive power, and no ratio changes a voltage."""
     if circuit.peak_loads is not None:  # A mean says nothing of its rows.
+        return False
+    if circuit.changers:
         return False
     loaded = circuit.nodes[~circuit.nodes["is_source"]]
     # Each of these has the signs of the P and Q that it draws.

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybrid_recon.engine.circuit.build import links_of
 from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.edges import links_of
 from hybrid_recon.engine.circuit.sections import TO_END
 from hybrid_recon.engine.circuit.topology import can_close, has_several_ways
 from hybrid_recon.engine.native.arrays import Integers

@@ -56,6 +56,7 @@ class Sections:
     to_amperes: Floats
     limit: FloatRows  # [branch, end]: the owner's rating, or infinity
     flipped: Flags
+    has_tap: Flags
 
     @cached_property
     def is_rated(self) -> Flags:
@@ -79,6 +80,7 @@ class Sections:
             to_amperes=either(self.from_amperes, self.to_amperes),
             limit=np.where(is_flipped[:, None], self.limit[:, ::-1], self.limit),
             flipped=is_flipped,
+            has_tap=self.has_tap,
         )
 
     def end_shunts(self, branches: Integers) -> EndShunts:
@@ -142,6 +144,7 @@ def sections_of(network: Network) -> Sections:
         to_amperes=base_amperes[to_bus],
         limit=np.stack([from_limit, to_limit], axis=1),
         flipped=np.zeros(len(branches), dtype=bool),
+        has_tap=~np.isnan(column(branches, "tap_step_percent")),
     )
 
 

@@ -37,6 +37,7 @@ from hybrid_recon.engine.native.layout import (
 from hybrid_recon.engine.study.formula import StepTable, run_program
 from hybrid_recon.engine.study.measures import MEASURES, N1_UNSERVED, PLAIN, SLOT
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.engine.study.tap_aims import measures_of_aim
 
 _MOST_IMPROVEMENTS = 4096
 # Between equal maxima the loss decides. It moves a score by less than a proof resolves.
@@ -71,7 +72,12 @@ def working_memory(study: Study, heads: Integers, stop: Flags, cache_size: int) 
     circuit = study.circuit
     nodes = circuit.nodes
     edges = circuit.edges
-    if study.places or circuit.cases:  # The engine then changes them.
+    links = circuit.links
+    current_limits = circuit.current_limits
+    if circuit.changers:  # The engine then changes these.
+        links = links.copy()
+        current_limits = current_limits.copy()
+    if study.places or circuit.cases or circuit.changers:  # And these.
         nodes = nodes.copy()
         edges = edges.copy()
     feeders = _stale_feeders(circuit, heads)
@@ -83,8 +89,8 @@ def working_memory(study: Study, heads: Integers, stop: Flags, cache_size: int) 
     return {
         "nodes": nodes,
         "edges": edges,
-        "links": circuit.links,
-        "current_limits": circuit.current_limits,
+        "links": links,
+        "current_limits": current_limits,
         "measures": measures,
         "feeders": feeders,
         "feeder_measures": np.zeros((len(feeders), len(MEASURES))),
@@ -125,6 +131,8 @@ def _measure_uses(study: Study) -> MeasureUseTable:
         use["weight"] = objective.weight(measure)
         use["cap"] = objective.cap(measure)
         use["at_sources"] = measure.at_sources(study.circuit)
+    for measure in measures_of_aim(study.circuit):
+        uses["is_wanted"][SLOT[measure]] = True
     return uses
 
 

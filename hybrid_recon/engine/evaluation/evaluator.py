@@ -15,6 +15,7 @@ import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in, heaviest_circuit
+from hybrid_recon.engine.circuit.taps import at_settings, positions_at, within_bands
 from hybrid_recon.engine.circuit.topology import Topology, topology_of
 from hybrid_recon.engine.circuit.units import with_placed
 from hybrid_recon.engine.evaluation import scoring
@@ -24,11 +25,18 @@ from hybrid_recon.engine.evaluation.flow_models import flow_model_of, swept_phas
 from hybrid_recon.engine.evaluation.outages import OutageStudy
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.evaluation.siting import keep_best_units, owners_units, siting_of
+from hybrid_recon.engine.evaluation.tapping import TapEngine, chosen_settings
 from hybrid_recon.engine.flow.balanced.measure import Phasors
 from hybrid_recon.engine.flow.balanced.sweep import DIVERGED
 from hybrid_recon.engine.flow.reading import ByCase, Reading, SingleOutages, Solved
 from hybrid_recon.engine.flow.unbalanced.judge import DEAD_PHASE
-from hybrid_recon.engine.native.arrays import FloatRows, Floats, SwitchStateRows, SwitchStates
+from hybrid_recon.engine.native.arrays import (
+    FloatRows,
+    Floats,
+    IntegerRows,
+    SwitchStateRows,
+    SwitchStates,
+)
 from hybrid_recon.engine.native.callback import Callback
 from hybrid_recon.engine.study.measures import LOSS, MEASURES, N1_UNSERVED, SLOT, measurable
 from hybrid_recon.engine.study.measures.measure import Measure
@@ -263,6 +271,7 @@ class Evaluator:
         if units:
             placed = Evaluator(Study(with_placed(self.circuit, units)), cache_size=1)
         reader = placed if units and not self.circuit.cases else placed._reader
+        reader = reader.with_taps_set_for(state)
         topology = topology_of(reader.circuit, state)
         reading = reader.read(state, topology)
         if reading is None:
@@ -289,7 +298,26 @@ class Evaluator:
     def read(self, state: SwitchStates, topology: Topology) -> Reading | None:
         """Give every figure of any state, or None if it diverges. It is not counted."""
         assert self.circuit.cases is None, "a reading is of one load case"
+        if self.circuit.changers:
+            return self.with_taps_set_for(state).read(state, topology)
         return self._flow_model.read(self.circuit, self.engine, state, topology)
+
+    def tap_settings(self, state: SwitchStates) -> IntegerRows:
+        """Give the settings that the taps take in a state, [load case, changer], for no count."""
+        return chosen_settings(cast(TapEngine, self.engine), state)
+
+    def with_taps_set_for(self, state: SwitchStates) -> "Evaluator":
+        """Give an evaluator of this one load case, with the taps held where a state has them."""
+        if not self.circuit.changers:
+            return self
+        (settings,) = self.tap_settings(state)
+        held = Evaluator(Study(at_settings(self.circuit, settings)), cache_size=1)
+        # A controller that hunts has no position within its band, which must show as a violation.
+        if phasors := held.sweep(state):
+            limited = within_bands(held.circuit, self.circuit.changers, settings, phasors.voltage)
+            if limited is not held.circuit:
+                return Evaluator(Study(limited), cache_size=1)
+        return held
 
     def sweep(self, state: SwitchStates) -> Phasors | None:
         """Give the voltages and currents of a balanced state without loops. It is not counted."""
@@ -384,3 +412,22 @@ class Evaluator:
 def scanner(circuit: Circuit, measures: Iterable[Measure]) -> Evaluator:
     """Make an evaluator whose `by_case` gives these measures."""
     return Evaluator(Study(circuit, Objective(dict.fromkeys(measures, 1.0))), cache_size=1)
+
+
+def with_taps_set(circuit: Circuit, state: SwitchStates) -> Circuit:
+    """Give the circuit of one load case with its taps held where a state has them."""
+    if not circuit.changers:
+        return circuit
+    return Evaluator(Study(circuit), cache_size=1).with_taps_set_for(state).circuit
+
+
+def taps_by_row(circuit: Circuit, states: SwitchStateRows) -> dict[str, list[int]]:
+    """Give each moving transformer's position in each row, for one state or one for each row."""
+    if not circuit.changers:
+        return {}
+    case_of_row = circuit.cases.of_row if circuit.cases else np.zeros(1, dtype=np.int64)
+    distinct, state_of_row = np.unique(states, axis=0, return_inverse=True)
+    evaluator = Evaluator(Study(circuit), cache_size=1)
+    by_state = np.array([evaluator.tap_settings(state) for state in distinct])
+    positions = positions_at(circuit, by_state[state_of_row.ravel(), case_of_row])
+    return {name: by_row.tolist() for name, by_row in positions.items()}

@@ -30,6 +30,7 @@ from hybrid_recon.engine.evaluation.engines import (
     finish_outcome,
     working_memory,
 )
+from hybrid_recon.engine.evaluation.tapping import TapEngine, solve_with_taps, tap_tables
 from hybrid_recon.engine.flow.balanced import sweep
 from hybrid_recon.engine.flow.balanced.measure import Phasors, measure
 from hybrid_recon.engine.flow.balanced.newton import newton
@@ -40,8 +41,9 @@ from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
 from hybrid_recon.engine.native.arrays import Flags, Integers, SwitchStates
 from hybrid_recon.engine.native.jit import address_of, by_address
 from hybrid_recon.engine.native.layout import LOSS_SLOT, Engine
-from hybrid_recon.engine.study.measures import total_feeder, total_phases
+from hybrid_recon.engine.study.measures import PLAIN, total_feeder, total_phases
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.engine.study.tap_aims import measures_of_aim
 
 FeederStep = Callable[[Any, int], None]
 
@@ -72,10 +74,15 @@ class BalancedFlow(FlowModel):
         """Make an engine with a feeder for each link of a source."""
         circuit = study.circuit
         memory = working_memory(study, _links_of_sources(circuit), stop, cache_size)
-        if study.objective.is_plain and not (circuit.cases or study.constraints):
+        if study.objective.is_plain and not (
+            circuit.cases or study.constraints or circuit.changers
+        ):
             return Engine(**memory, solve_feeder=address_of(_sweep), finish_outcome=0)
         tables = case_tables(circuit, balanced_tables)
-        steps = _measuring_fields(study, tables, take_balanced_case, _sweep, _total_feeder)
+        solve = solve_with_taps if circuit.changers else _sweep
+        steps = _measuring_fields(study, tables, take_balanced_case, solve, _total_feeder)
+        if circuit.changers:
+            return TapEngine(**memory, **steps, taps=tap_tables(circuit), sweep=address_of(_sweep))
         return MeasuringEngine(**memory, **steps)
 
     def read(
@@ -128,6 +135,7 @@ def _measuring_fields(
 
     A step is compiled when its address is taken, so those that the study does not need get 0.
     """
+    is_plain = study.objective.is_plain and measures_of_aim(study.circuit) <= PLAIN
     return {
         "solve_feeder": address_of(solve_in_each_case),
         "finish_outcome": address_of(finish_outcome),
@@ -135,7 +143,7 @@ def _measuring_fields(
         "cases": tables,
         "take_case": address_of(take_case) if study.circuit.cases else 0,
         "solve_case": address_of(solve),
-        "total_up": 0 if study.objective.is_plain else address_of(total_up),
+        "total_up": 0 if is_plain else address_of(total_up),
     }
 
 

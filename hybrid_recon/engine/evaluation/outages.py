@@ -126,6 +126,7 @@ def _with_couplers_as_edges(circuit: Circuit) -> Circuit:
 def after_an_outage(circuit: Circuit, case: int) -> Circuit:
     """Give a circuit in one of its load cases, if it has any, under the emergency limits."""
     circuit = circuit_in(circuit, case) if circuit.cases else circuit
+    circuit = replace(circuit, changers=())  # Taps are held where they are today.
     rules = outage_rules_of(circuit.network)
     if rules.emergency_v_min_pu is not None:
         nodes = circuit.nodes.copy()

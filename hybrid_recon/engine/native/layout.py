@@ -48,6 +48,7 @@ NODE = record(
     in_service="?",
     holds_voltage="?",
     v_set="f8",
+    tap_range=("f8", 2),  # in a model: the least and the most that a tap adds to a source's voltage
     angle="f8",
 )
 NodeTable = Annotated[Array, Holds(NODE)]

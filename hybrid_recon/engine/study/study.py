@@ -12,6 +12,7 @@ from hybrid_recon.engine.study.measures import MEASURES, N1_UNSERVED, OPERATIONS
 from hybrid_recon.engine.study.measures.measure import Measure
 from hybrid_recon.engine.study.measures.reliability import RELIABILITY
 from hybrid_recon.engine.study.objective import Objective
+from hybrid_recon.engine.study.tap_aims import with_taps_aimed_at
 from hybrid_recon.network.placing import Choice
 
 
@@ -39,6 +40,14 @@ class Decision:
 @dataclass(frozen=True)
 class SetSwitches(Decision):
     """Which of the circuit's movable switches are open. The circuit holds the locks."""
+
+
+@dataclass(frozen=True)
+class SetTaps(Decision):
+    """Where the circuit's tap changers stand in each load case. The evaluator chooses that.
+
+    Without this decision, only their controllers move them.
+    """
 
 
 @dataclass(frozen=True)
@@ -84,7 +93,9 @@ class Study:
     constraints: tuple[Constraint, ...] = ()  # beyond the circuit's limits and the objective's caps
 
     def __post_init__(self) -> None:
-        """Let the searches choose the end at which an edge opens, if a measure depends on that."""
+        """Let the circuit follow what the objective asks of open ends and of taps."""
+        if self.decision(SetTaps):
+            object.__setattr__(self, "circuit", with_taps_aimed_at(self.circuit, self.objective))
         if self.has_measure_of_open_ends and self.circuit.with_every_way_to_open:
             object.__setattr__(self, "circuit", self.circuit.with_every_way_to_open)
 

@@ -32,6 +32,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "open_end": (None, "from", "to", "both"),
     "locked_end": (None, "from", "to", "both"),
     "protected_end": (None, "from", "to", "both"),
+    "tap_end": (None, "from", "to"),
     "reliability_model": (None, *RELIABILITY_MODELS),
     "switchable": (False, True),
     "held": (False, True),

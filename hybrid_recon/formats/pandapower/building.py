@@ -11,8 +11,15 @@ from hybrid_recon.formats.extras import IDEAL_BRANCH_OHM
 from hybrid_recon.formats.pandapower.elements import NO_RATING_KA, Net
 from hybrid_recon.formats.pandapower.loading import import_pandapower
 from hybrid_recon.network.network import Network
-from hybrid_recon.network.records import VOLTAGE_DEPENDENCE, Branch, Bus, depends_on_voltage
+from hybrid_recon.network.records import (
+    TAP_NUMBERS,
+    VOLTAGE_DEPENDENCE,
+    Branch,
+    Bus,
+    depends_on_voltage,
+)
 from hybrid_recon.network.switches import OPEN_TO, is_own_switch, state_of, switches_of
+from hybrid_recon.network.taps import at_position, has_tap
 
 Row = tuple[str, int]  # a table, and an index in it
 
@@ -164,6 +171,9 @@ class _Builder:
                 f"branch {branch.id} is a transformer with charging, which pandapower's cannot "
                 "have; a folder of tables or a MATPOWER case can hold it"
             )
+        tap_columns = _tap_columns(branch)
+        if has_tap(branch):  # pandapower's data are those of the neutral position.
+            branch = at_position(branch, 0)
         lv_kv = self.base_kv[branch.to_bus]
         mva = 3**0.5 * lv_kv * branch.max_a / 1000 if branch.max_a else _UNRATED_MVA
         z_ohm = complex(branch.r_ohm, branch.x_ohm or IDEAL_BRANCH_OHM)
@@ -185,6 +195,7 @@ class _Builder:
             shift_degree=branch.shift_deg,
             in_service=_is_in_service(branch),
             name=branch.id,
+            **tap_columns,
         )
         return int(index)
 
@@ -244,3 +255,15 @@ def _rating_ka(branch: Branch) -> float | None:
 def _is_in_service(branch: Branch) -> bool:
     """A branch that is its own switch opens at both ends, as one out of service does."""
     return branch.closed or not is_own_switch(branch)
+
+
+def _tap_columns(branch: Branch) -> dict[str, Any]:
+    """Give pandapower's columns for a branch's tap changer, if it has one."""
+    if not has_tap(branch):
+        return {}
+    return {
+        "tap_side": "lv" if branch.tap_end == "to" else "hv",
+        "tap_changer_type": "Ratio",
+        "tap_neutral": 0,
+        **{name: getattr(branch, name) for name in TAP_NUMBERS},
+    }

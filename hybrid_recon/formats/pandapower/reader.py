@@ -20,12 +20,14 @@ from hybrid_recon.formats.pandapower.buses import BUS_TABLES, read_buses
 from hybrid_recon.formats.pandapower.elements import Net, options_of
 from hybrid_recon.formats.pandapower.extras import with_extras
 from hybrid_recon.formats.pandapower.loading import import_pandapower, load_net
+from hybrid_recon.formats.pandapower.taps import bands_of
 from hybrid_recon.network.checks import check_size
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.holds import unlocked
 from hybrid_recon.network.index import Ids, Index
-from hybrid_recon.network.network import Network, unchecked_copy
-from hybrid_recon.network.records import Branch, Bus
+from hybrid_recon.network.network import Network, unchecked_copy, with_tap_rules
+from hybrid_recon.network.records import Branch, Bus, TapRules
+from hybrid_recon.network.taps import has_tap
 
 _KNOWN_TABLES = (*BUS_TABLES, *BRANCH_TABLES, "controller", "protection")
 _RATED_BY_POWER = (
@@ -39,7 +41,8 @@ class Original:
     """Our own copy of the net that a network was read from, after its controllers have run."""
 
     net: Net
-    controllers: tuple[str, ...]  # the names of those that act on a power flow
+    controllers: dict[int, str]  # by index: the names of those that act on a power flow
+    tap_changers: frozenset[str]  # the branches whose tap data come from pandapower's own columns
     # The branches whose ratings come from our own column, which pandapower does not see.
     rated_by_extras: frozenset[str]
     # By branch that is rated by power: the voltages at which its two ends' currents were rated.
@@ -84,9 +87,8 @@ def _network_of(net: Net, name: str, unlock: Ids) -> Network:
     except (KeyError, TypeError, ValueError, AttributeError, ZeroDivisionError) as error:
         raise InputError(f"the net is incomplete or damaged ({error!r})") from None
     if controllers:
-        warnings.append(
-            f"taps and set points stand where {listed(controllers)} puts them in the present state"
-        )
+        names = listed(controllers.values())
+        warnings.append(f"taps and set points stand where {names} puts them in the present state")
 
     buses = [with_extras(net, bus) for bus in buses]
     branches = [with_extras(net, branch) for branch in plain_branches]
@@ -96,8 +98,11 @@ def _network_of(net: Net, name: str, unlock: Ids) -> Network:
     branches = unlocked(Index(name, buses, branches), unlock)
     buses = _without_spare_buses(buses, branches, warnings)
 
-    content = Original(net, tuple(controllers), rated_by_extras, rated_at_pu)
+    tap_changers = frozenset(branch.id for branch in plain_branches if has_tap(branch))
+    content = Original(net, controllers, tap_changers, rated_by_extras, rated_at_pu)
     network = read_from(content, buses, branches, name, warnings)
+    if controllers:
+        network = with_tap_rules(network, TapRules(bands=bands_of(net)))
     if rated_at_pu:
         return unchecked_copy(network, warnings=[_RATED_BY_POWER], differences=[_RATED_BY_POWER])
     return network

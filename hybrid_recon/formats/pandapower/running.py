@@ -26,9 +26,9 @@ def working_copy(net: Net) -> Net:
     return copied
 
 
-def acting_controllers(net: Net) -> list[str]:
-    """Name the controllers that act on a power flow, and refuse any that is not pandapower's."""
-    names = []
+def acting_controllers(net: Net) -> dict[int, str]:
+    """Name, by index, the controllers that act on a power flow. Refuse any not of pandapower."""
+    names = {}
     for controller in elements(net, "controller"):
         kind = type(controller.get("object"))
         name = f"controller {controller.index} ({kind.__name__})"
@@ -38,7 +38,7 @@ def acting_controllers(net: Net) -> list[str]:
                 "take it out of service to hold what it sets"
             )
         if kind.__name__ not in _PASSIVE_CONTROLLERS:
-            names.append(name)
+            names[controller.index] = name
     return names
 
 
@@ -52,7 +52,7 @@ def settle_controllers(net: Net) -> None:
         has_solution = run(settled, controls=True)
     except InputError as error:
         raise InputError(
-            f"{listed(controllers)} cannot be run ({error}); "
+            f"{listed(controllers.values())} cannot be run ({error}); "
             "take it out of service to hold what it sets"
         ) from None
     if not has_solution:

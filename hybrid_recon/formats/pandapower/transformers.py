@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 
 from hybrid_recon.formats.pandapower.elements import NO_RATING_A, Element, Options
+from hybrid_recon.formats.pandapower.taps import changer_type, with_tap_changer
 from hybrid_recon.network.records import Branch, Bus
 
 _WINDINGS = ("hv", "mv", "lv")
@@ -56,7 +57,8 @@ def two_winding(trafo: Element, buses: dict[str, Bus], options: Options) -> Bran
         no_load_mva=_no_load_mva(trafo, mva),
         shift_deg=trafo.get("shift_degree", 0.0),
     )
-    return _section(trafo.id, trafo, windings, options)
+    branch = _section(trafo.id, trafo, windings, options)
+    return with_tap_changer(branch, trafo, trafo.get("tap_side", "hv"))
 
 
 def three_winding(
@@ -81,7 +83,8 @@ def three_winding(
             no_load_mva=_no_load_mva(trafo, mva) if side == loss_side else 0j,
             shift_deg=trafo.get(f"shift_{side}_degree", 0.0),
         )
-        branches.append(_section(f"{trafo.id}:{side}", trafo, windings, options))
+        branch = _section(f"{trafo.id}:{side}", trafo, windings, options)
+        branches.append(with_tap_changer(branch, trafo, side))
     return star, branches
 
 
@@ -167,9 +170,7 @@ def _factor_of_changer(trafo: Element, changer: str) -> complex:
     steps = trafo.number(f"{changer}_pos") - trafo.number(f"{changer}_neutral")
     boost = steps * trafo.get(f"{changer}_step_percent", 0.0) / 100
     step_radians = math.radians(trafo.get(f"{changer}_step_degree", 0.0))
-    kind = trafo.get(f"{changer}_changer_type")
-    if kind is None and f"{changer}_phase_shifter" in trafo.cells:  # as in pandapower 2
-        kind = "Ideal" if trafo.get(f"{changer}_phase_shifter") else "Ratio"
+    kind = changer_type(trafo, changer)
     if kind == "Ideal":  # It only turns the phase, by an angle or by a boost for each step.
         return cmath.rect(1, steps * step_radians or 2 * math.asin(boost / 2))
     lacks_angle = trafo.get("tap_at_star_point") and f"{changer}_step_degree" not in trafo.cells

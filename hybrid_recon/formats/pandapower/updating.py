@@ -1,12 +1,14 @@
 """The net that a network was read from, brought up to date with what has changed since."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.origin import original
+from hybrid_recon.formats.extras import is_same
+from hybrid_recon.formats.origin import content_of, original
 from hybrid_recon.formats.pandapower.buses import (
     OUTPUT_COLUMNS,
     controllable_generators,
@@ -16,9 +18,11 @@ from hybrid_recon.formats.pandapower.elements import Net, row_of
 from hybrid_recon.formats.pandapower.extras import KEEPABLE
 from hybrid_recon.formats.pandapower.loading import import_pandapower
 from hybrid_recon.formats.pandapower.reader import Original
-from hybrid_recon.network.network import Network, index_of, origin_of
+from hybrid_recon.formats.pandapower.taps import set_position
+from hybrid_recon.network.network import Network, index_of, origin_of, unchecked_copy
 from hybrid_recon.network.records import OUTPUT_BOUNDS, RANGE_FIELDS, Branch, Bus
 from hybrid_recon.network.switches import is_own_switch, state_of, switches_of
+from hybrid_recon.network.taps import TAPPED_FIELDS, at_position, position_of
 
 KvaByBus = NDArray[np.complex128]  # in the order of the network's buses
 
@@ -29,7 +33,7 @@ _NEGLIGIBLE_KVA = 1e-7
 
 def own_net(network: Network) -> Original | None:
     """Return the net that the network came from, if that can take all its changes since."""
-    content = original(network, Original, _MAY_CHANGE)
+    content = original(_with_taps_as_read(network), Original, _MAY_CHANGE)
     if content is None:
         return None
     for bus, as_read in zip(network.buses, origin_of(network).buses, strict=True):
@@ -42,6 +46,23 @@ def own_net(network: Network) -> Original | None:
         if branch.kind != read_branch.kind or not _has_its_switches(branch, read_branch):
             return None
     return content
+
+
+def _with_taps_as_read(network: Network) -> Network:
+    """Undo each change of a branch that comes from nothing but a move of its tap."""
+    content = content_of(network, Original)
+    if content is None or len(network.branches) != len(origin_of(network).branches):
+        return network
+    branches = list(network.branches)
+    for number, as_read in enumerate(origin_of(network).branches):
+        branch = branches[number]
+        if as_read.id not in content.tap_changers or branch.tap_pos == as_read.tap_pos:
+            continue
+        moved = at_position(as_read, position_of(branch))
+        if all(is_same(getattr(branch, name), getattr(moved, name)) for name in TAPPED_FIELDS):
+            before = {name: getattr(as_read, name) for name in TAPPED_FIELDS}
+            branches[number] = replace(branch, **before)
+    return unchecked_copy(network, branches=branches)
 
 
 def _has_its_switches(branch: Branch, as_read: Branch) -> bool:
@@ -68,7 +89,7 @@ def has_changed_powers(network: Network) -> bool:
 def update(net: Net, network: Network, *, adds_units: bool) -> None:
     """Change `net`, a copy of the net that a network was read from, to match that network now.
 
-    That covers switch states, failed buses and sources, set voltages and powers. A bus's `p_kw`
+    That covers switches, taps, failed buses and sources, set voltages and powers. A bus's `p_kw`
     includes its storage. With `adds_units`, and if no bus has less generation than before, what was
     added becomes new static generators. Otherwise those at each bus are scaled.
     """
@@ -76,6 +97,8 @@ def update(net: Net, network: Network, *, adds_units: bool) -> None:
     for branch, read_branch in zip(network.branches, as_read.branches, strict=True):
         if state_of(branch) != state_of(read_branch):
             _set_state(net, branch)
+        if branch.ratio != read_branch.ratio:
+            set_position(net, branch)
     if not has_changed_powers(network):
         return
     for bus, read_bus in zip(network.buses, as_read.buses, strict=True):

@@ -53,7 +53,7 @@ def require_records_suffice(network: Network) -> None:
     content = content_of(network, Original)
     if content and content.controllers:
         raise InputError(
-            f"only the net itself holds {listed(content.controllers)}; "
+            f"only the net itself holds {listed(content.controllers.values())}; "
             "take it out of service to write the taps and set points as they are"
         )
     if differences := differences_of(network):

@@ -69,6 +69,11 @@ _SPELLINGS = {
     "to_switch": "toswitch",
     "open_end": "openend",
     "locked_end": "lockedend",
+    "tap_pos": "tappos tapposition",
+    "tap_min": "tapmin mintap",
+    "tap_max": "tapmax maxtap",
+    "tap_step_percent": "tapsteppercent",
+    "tap_end": "tapend",
     "protected_end": "protectedend",
     "reliability_model": "reliabilitymodel",
 }

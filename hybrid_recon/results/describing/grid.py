@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+from hybrid_recon.engine.circuit.load_cases import cases_of
 from hybrid_recon.engine.study.measures.reliability import RELIABILITY
 from hybrid_recon.network.index import Index
 from hybrid_recon.network.placing import Unit
@@ -23,6 +24,7 @@ from hybrid_recon.results.describing.description import (
 from hybrid_recon.results.describing.load_cases import load_case_table, other_rows, worst_row
 from hybrid_recon.results.describing.outages import load_points_table, single_outages_table
 from hybrid_recon.results.describing.stories import heaviest_row
+from hybrid_recon.results.describing.taps import taps_table
 from hybrid_recon.results.question import ProfileRead
 from hybrid_recon.results.result import Row, detail_of, paragraph, plain, unit_of_measure
 from hybrid_recon.results.violations import BRANCH_VIOLATIONS, Violation
@@ -144,6 +146,7 @@ def flow_tables(
     rows = _measure_rows(after, before)
     names_an_index = any(index.name in objective for index in RELIABILITY)
     tables = [
+        taps_table(after.taps, before.taps if before else {}, _labels(after), note),
         replace(load_cases, note=paragraph(load_cases.note, note)),
         ResultTable(title, rows, position, sheet="Measures", note=measures_note),
         load_points_table(after, before, is_asked=names_an_index),
@@ -153,6 +156,12 @@ def flow_tables(
     elif after.n1_outages is not None:
         tables.append(replace(single_outages_table(after.n1_outages, None), position=position))
     return tables
+
+
+def _labels(flow: Flow) -> Sequence[str]:
+    """List the labels of the rows that a flow is over. Without a profile there are none."""
+    by_case = detail_of(flow).by_case
+    return cases_of(by_case.circuit).profile.labels if by_case else ()
 
 
 def _measure_rows(after: Flow, before: Flow | None) -> list[Row]:

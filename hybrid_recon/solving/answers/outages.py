@@ -14,7 +14,7 @@ from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.native.arrays import SwitchStates
 from hybrid_recon.engine.study.measures import OPERATIONS
 from hybrid_recon.engine.study.objective import Objective
-from hybrid_recon.engine.study.study import ShedLoad, Study
+from hybrid_recon.engine.study.study import SetTaps, ShedLoad, Study
 from hybrid_recon.network.network import Network, index_of
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.switches import CLOSED
@@ -79,7 +79,7 @@ class Outages:
         circuit = self._circuit_after(isolation)
         operations_left = max(self.objective.cap(OPERATIONS) - isolation.operations, 0)
         objective = self.objective.capped(OPERATIONS, operations_left)
-        study = Study(circuit, objective).deciding(ShedLoad())
+        study = Study(circuit, objective).deciding(ShedLoad()).deciding(SetTaps())
         if self.shed_supplied:
             run = cast(Restoring, optimise(study, self.settings, clock))
         else:
@@ -98,10 +98,11 @@ class Outages:
     def detail(self, outage: list[str], opened: tuple[str, ...], outline: Outline) -> PlanDetail:
         """Solve the flows of a restoration again."""
         circuit = self._circuit_after(isolate(self.network, outage))
+        with_taps_set = Study(circuit, self.objective).deciding(SetTaps()).circuit
         intact = self._intact()
         return PlanDetail(
             before=flow_of(intact, intact.present),
-            after=flow_of(circuit, circuit.state_with_open(opened)),
+            after=flow_of(with_taps_set, circuit.state_with_open(opened)),
             history=outline.history,
             start=flow_of(circuit, circuit.state_with_open(outline.open_after_isolation)),
             withheld=outline.withheld,

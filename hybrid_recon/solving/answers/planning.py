@@ -5,9 +5,11 @@ from dataclasses import replace
 
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.circuit.taps import as_today
 from hybrid_recon.engine.circuit.topology import count_loops
 from hybrid_recon.engine.circuit.units import with_placed
 from hybrid_recon.engine.evaluation.clock import Clock
+from hybrid_recon.engine.evaluation.evaluator import with_taps_set
 from hybrid_recon.engine.evaluation.progress import allowance
 from hybrid_recon.engine.evaluation.scoring import INFEASIBLE
 from hybrid_recon.engine.native import compile_clock
@@ -29,6 +31,7 @@ from hybrid_recon.results.flow import (
 from hybrid_recon.results.plan import History, Plan, PlanDetail, Stage
 from hybrid_recon.results.result import FEASIBLE, amount, detail_of, known
 from hybrid_recon.solving.answers.every_row import saving_by_every_row_kwh
+from hybrid_recon.solving.answers.held_taps import taps_that_would_cure
 from hybrid_recon.solving.answers.steps import Switching, phase_shift_warnings, switching_steps
 from hybrid_recon.solving.answers.violations import find_next_best
 from hybrid_recon.solving.checking.audit import Audit, audit
@@ -65,8 +68,10 @@ def find_plan(
     is_infeasible = run.progress.bound == math.inf
     # Under a budget a run must repeat exactly, which a search against the clock would not.
     if is_infeasible and clock.budget is None and not study.places:
+        taps = taps_that_would_cure(run)
         incurable, conflict = find_next_best(run)
-        return replace(make_plan(run), incurable=incurable, conflict=conflict), run
+        plan = replace(make_plan(run), incurable=incurable, conflict=conflict, cured_by_taps=taps)
+        return plan, run
     return _with_saving_by_every_row(make_plan(run), run, clock), run
 
 
@@ -133,12 +138,13 @@ def _notes_on_the_method(run: Strategy) -> list[str]:
 
 def _other_cases(flow: Flow) -> list[Circuit]:
     """Give the extreme load cases beside the heaviest, since the switching may be done in any."""
-    by_case = detail_of(flow).by_case
+    detail = detail_of(flow)
+    by_case = detail.by_case
     if by_case is None:
         return []
     heaviest = cases_of(by_case.circuit).heaviest
-    extreme = cases_to_audit(by_case)[:MOST_AUDITED]
-    return [circuit_in(by_case.circuit, case) for case in extreme if case != heaviest]
+    extreme = [case for case in cases_to_audit(by_case)[:MOST_AUDITED] if case != heaviest]
+    return [with_taps_set(circuit_in(by_case.circuit, case), detail.state) for case in extreme]
 
 
 def _is_out_of_time(run: Strategy) -> bool:
@@ -213,7 +219,8 @@ def make_plan(run: Strategy, start: SwitchStates | None = None) -> Plan:
     after = as_asked(audited.flow, objective)
     circuit = with_placed(run.circuit, run.progress.units)
     start = circuit.present if start is None else start
-    before = flow_of(circuit, start, study.max_transit_kw, deadline=clock.last_moment - 0.3)
+    deadline = clock.last_moment - 0.3
+    before = flow_of(as_today(circuit), start, study.max_transit_kw, deadline=deadline)
     before = as_asked(before, objective)
     switching = _steps_to(audited, run, start)
     notes = [*audited.warnings, *switching.warnings, *_notes_on_the_method(run)]
@@ -239,6 +246,7 @@ def make_plan(run: Strategy, start: SwitchStates | None = None) -> Plan:
         violations=audited.violations,
         steps=switching.steps,
         interrupted_kw=switching.interrupted_kw,
+        taps=after.taps,
         stages=_stages(run),
         evaluations=clock.evaluations,
         seconds=clock.seconds,

@@ -9,7 +9,7 @@ import numpy as np
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.topology import topology_of
-from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.evaluator import Evaluator, with_taps_set
 from hybrid_recon.engine.flow.reading import Reading
 from hybrid_recon.engine.native.arrays import Array, SwitchStates
 from hybrid_recon.engine.study.study import Study
@@ -20,7 +20,7 @@ from hybrid_recon.formats.pandapower.elements import Net, row_of
 from hybrid_recon.formats.pandapower.profiles import cases_set_the_source
 from hybrid_recon.formats.pandapower.reader import Original
 from hybrid_recon.formats.pandapower.updating import has_changed_powers, own_net, update
-from hybrid_recon.network.network import Network, origin_of
+from hybrid_recon.network.network import Network, origin_of, tap_rules_of
 from hybrid_recon.network.records import Branch
 from hybrid_recon.solving.checking.differences import VOLTAGE_PU, in_total, largest
 from hybrid_recon.solving.checking.program import LoadCase, Solution
@@ -125,16 +125,13 @@ class Pandapower:
     """pandapower as the `Program` that confirms the plans for a net."""
 
     content: Original
+    regulating_controls: Sequence[str]  # the controllers that our own power flow does not follow
+    has_controls: bool
     name: str = "pandapower"
-    has_controls: bool = True
 
     @property
     def seconds(self) -> float:
         return _SECONDS + _SECONDS_PER_BUS * len(self.content.net["bus"])
-
-    @property
-    def regulating_controls(self) -> Sequence[str]:
-        return self.content.controllers
 
     def solve(
         self, circuit: Circuit, state: SwitchStates, cases: Sequence[LoadCase], *, controls: bool
@@ -145,9 +142,11 @@ class Pandapower:
         """
         if own_net(circuit.network) is None:
             raise InputError("the network's data are no longer those of its net")
-        switched = circuit.network.with_open(circuit.open_ids(state))
+        opened = circuit.open_ids(state)
         solutions: list[Solution | None] = []
         for case in cases:
+            loaded = circuit if case is None else circuit_in(circuit, case)
+            switched = with_taps_set(loaded, state).network.with_open(opened)
             net = running.working_copy(self.content.net)
             update(net, switched, adds_units=case is None)  # as in the net that we would write
             if case is not None:
@@ -172,11 +171,21 @@ class Pandapower:
 
 
 def pandapower_of(network: Network) -> Pandapower | None:
-    """Return pandapower with the network's net, if that has controllers or ratings by power."""
+    """Return pandapower with the network's net, if it has taps that move, or a doubt to settle.
+
+    Controllers and ratings by power are such doubts.
+    """
     content = content_of(network, Original)
-    if content is None or not (content.controllers or content.rated_at_pu):
+    if content is None:
         return None
-    return Pandapower(content)
+    rules = tap_rules_of(network)
+    has_controls = bool(content.controllers or content.rated_at_pu)
+    if not (has_controls or (rules.moving and own_net(network))):
+        return None
+    held = {band.controller for name, band in rules.bands.items() if name not in rules.moving}
+    followed = {band.controller for band in rules.bands.values()} - held
+    others = [name for index, name in content.controllers.items() if index not in followed]
+    return Pandapower(content, others, has_controls)
 
 
 def _end_loadings(net: Net, branch: Branch) -> Array:

@@ -51,6 +51,7 @@ def covered_records(circuit: Circuit, *, is_infeasible: bool) -> Record:
     network = circuit.network
     checker.require(phases_of(network) is None, "it covers balanced networks only")
     checker.require(not differences_of(network), "our model differs from the file's own")
+    checker.require(not circuit.changers, "it covers no taps that move, by a controller or freely")
     if is_infeasible and (program := program_of(network)) and program.regulating_controls:
         controls = listed(program.regulating_controls)
         raise checker.NotProven(f"{controls} may move, and so make a configuration feasible")

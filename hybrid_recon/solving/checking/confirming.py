@@ -1,7 +1,7 @@
 """A second opinion on a configuration, from the program that the owner's file is written for.
 
-Our searches hold taps, capacitors and inverters where they are today. The owner's program solves
-a plan twice: with those held, which must agree with our power flow, and with its controls
+Our searches hold capacitors, inverters and most taps where they are today. The owner's program
+solves a plan twice: with those held, which must agree with our power flow, and with its controls
 running, which must keep the limits.
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
+from hybrid_recon.engine.circuit.load_cases import FEW_CASES, cases_of, circuit_in
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.flow.reading import ByCase, Reading
 from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
@@ -79,6 +79,8 @@ def opinion_in_cases(by_case: ByCase, state: SwitchStates, cases: Sequence[int])
 
 def _extreme_cases(by_case: ByCase, cases: Array) -> list[int]:
     """Choose the cases with the most and the least loss, and with the worst of each maximum."""
+    if by_case.circuit.changers and len(cases) <= FEW_CASES:  # Each has taps of its own.
+        return cases.tolist()
     losses_kw = np.nan_to_num(by_case.totals[LOSS.name][cases])
     positions = [losses_kw.argmax(), losses_kw.argmin()]
     for measure in measurable(by_case.circuit):

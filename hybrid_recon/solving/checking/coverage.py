@@ -16,6 +16,7 @@ from hybrid_recon.engine.native.arrays import Integers
 from hybrid_recon.engine.native.layout import LEAST_SHARE_SERVED
 from hybrid_recon.engine.study.measures import LOSS
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.engine.study.tap_aims import doubt_about_taps
 from hybrid_recon.errors import listed
 from hybrid_recon.network.holds import on_loops
 from hybrid_recon.network.network import differences_of, phases_of, unchecked_copy
@@ -33,6 +34,8 @@ def reasons_to_withhold(study: Study, progress: Progress) -> Iterator[str]:
     circuit = study.circuit
     yield from differences_of(circuit.network)
     yield from doubts_of_infeasibility(study, progress)
+    if doubt := doubt_about_taps(circuit, study.objective):
+        yield doubt
     if not study.may_shed:
         yield from _nothing_at_stake(study, progress)
     model = phases_of(circuit.network)

@@ -30,7 +30,7 @@ from hybrid_recon.solving.running.enumeration import (
 )
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.running.threads import supervise
-from hybrid_recon.solving.strategies.strategy import Strategy, has_milp_bound
+from hybrid_recon.solving.strategies.strategy import Strategy, has_milp_bound, has_regulator
 
 MOST_CONFIGURATIONS = 2_000_000  # of the method `exhaustive`
 _FLOW_SECONDS_PER_NODE = 6e-8  # what one power flow takes, for each node of the circuit
@@ -81,6 +81,8 @@ class Enumerating(Strategy):
             return
         supervise(self.progress, self._search_and_enumerate)
         unbounded = self.study.objective.unbounded
+        if has_regulator(self.study):
+            unbounded = "a tap that is not on the winding at a source"
         if unbounded and self.progress.bound == -math.inf:
             self.progress.withhold(
                 [f"there is no bound on {unbounded}, and not every configuration could be tried"]

@@ -62,8 +62,9 @@ def plan_phases(study: Study, settings: Settings, threads: int, *, is_warm: bool
     is_large = count_loops(study.circuit) >= _LEAST_LOOPS_FOR_TWO_THREADS
     has_help_at_once = has_helper and settings.engines.second_thread.applies(pays=is_large)
     proves_on_paths = _proves_on_paths(study, settings)
-    # Under load cases an exchange is too dear to explore with.
-    explores = searches(study, settings) and not study.circuit.cases and not is_warm
+    # Under load cases, or at every position of a tap, an exchange is too dear to explore with.
+    is_dear = bool(study.circuit.cases or study.circuit.changers)
+    explores = searches(study, settings) and not is_dear and not is_warm
     explores = explores and not studies_outages(study)
 
     lead = []
@@ -114,7 +115,9 @@ def studies_outages(study: Study) -> bool:
 
 def has_districts(study: Study) -> bool:
     """Say whether the network is so large that it is first bounded district by district."""
-    return count_loops(study.circuit) >= _LEAST_LOOPS_FOR_DISTRICTS and not study.circuit.cases
+    circuit = study.circuit
+    is_large = count_loops(circuit) >= _LEAST_LOOPS_FOR_DISTRICTS
+    return is_large and not (circuit.cases or circuit.changers)
 
 
 def may_price(study: Study, settings: Settings) -> bool:
@@ -123,7 +126,7 @@ def may_price(study: Study, settings: Settings) -> bool:
     The LP grows with the branches and the load cases, and is built anew when the loads change.
     """
     is_large = np.count_nonzero(study.circuit.edge_of_branch >= 0) >= LEAST_BRANCHES_TO_PRICE
-    pays = bool(is_large or study.circuit.cases or settings.solves_again)
+    pays = bool(is_large or study.circuit.cases or study.circuit.changers or settings.solves_again)
     return settings.method == "hybrid" and settings.engines.prices.applies(pays)
 
 

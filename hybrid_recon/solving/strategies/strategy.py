@@ -161,4 +161,9 @@ class Strategy(ABC):
 
 def has_milp_bound(study: Study) -> bool:
     """Say whether the MILP's minimum is a lower bound on the study's objective."""
-    return not study.circuit.is_three_phase and not study.objective.unbounded
+    return not (study.circuit.is_three_phase or study.objective.unbounded or has_regulator(study))
+
+
+def has_regulator(study: Study) -> bool:
+    """Say whether a tap moves that is not on the winding at a source, and so is in no model."""
+    return any(changer.source_factors is None for changer in study.circuit.changers)

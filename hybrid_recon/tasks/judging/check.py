@@ -7,7 +7,7 @@ from hybrid_recon import checker
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.inputs import note_inputs
-from hybrid_recon.request import FLOW, Request, taking
+from hybrid_recon.request import CHECK, Request, taking
 from hybrid_recon.results.check import Check
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.verdict import agrees
@@ -18,7 +18,7 @@ from hybrid_recon.tasks.read import Source, circuit_for
 _SAME_LOSS_PERCENT = 1e-4
 
 
-@taking([name for name in FLOW if name != "place"])
+@taking(CHECK)
 def check(network: Source, certificate: str | Path, *, request: Request) -> Check:
     """Check a certificate in exact arithmetic, and its own switches by the AC power flow.
 

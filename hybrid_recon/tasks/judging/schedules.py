@@ -17,7 +17,6 @@ from hybrid_recon.engine.circuit.units import require_settable, with_placed
 from hybrid_recon.engine.evaluation.evaluator import scanner
 from hybrid_recon.engine.evaluation.progress import RELATIVE_NOISE, allowance, gap_percent
 from hybrid_recon.engine.study.measures import INVERSE_V_MIN, LOSS
-from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, require_number
 from hybrid_recon.formats.inputs import guarding_inputs
 from hybrid_recon.formats.studies.schedules import ClaimedPeriod, read_schedule
@@ -31,6 +30,7 @@ from hybrid_recon.results.schedule_verdict import CheckedPeriod, ScheduleVerdict
 from hybrid_recon.results.verdict import USUAL_TOLERANCE_PERCENT, VerdictDetail, agrees, is_below
 from hybrid_recon.results.violations import Violation
 from hybrid_recon.solving.preparing.objectives import objective_of
+from hybrid_recon.solving.preparing.taps import study_with_taps
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.tasks.flow import rebuilt
 from hybrid_recon.tasks.read import Source, circuit_for
@@ -57,7 +57,7 @@ def verify_schedule(
     _check_options(request)
     warnings: list[str] = []
     with guarding_inputs() as files:
-        circuit = circuit_for(network, request, Rules(may_return=True))
+        circuit = circuit_for(network, request, Rules(may_return=True), moves_taps=True)
         times = cases_of(circuit).profile.labels
         path = Path(cast(Path, request.schedule))
         text_format = request.values_of(TEXT_FORMAT)
@@ -68,7 +68,8 @@ def verify_schedule(
 
     # A tighter proof than asked for, so that a schedule near the best is also decided.
     settings = Settings(gap=request.gap / 2, time_limit=request.time_limit)
-    study = Study(circuit, objective_of(circuit, request))
+    study = study_with_taps(circuit, objective_of(circuit, request), request.free_taps)
+    circuit = study.circuit
     best = best_sequence(study, settings, request.switch_cost_kwh)
     verdict = _undecided(circuit, claims, units, best, request)
     standing = _standing(verdict, circuit, request.gap)

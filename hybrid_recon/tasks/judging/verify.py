@@ -34,6 +34,7 @@ from hybrid_recon.solving.checking.audit import audit
 from hybrid_recon.solving.checking.certifying import certify
 from hybrid_recon.solving.optimise import optimise
 from hybrid_recon.solving.preparing.objectives import objective_of
+from hybrid_recon.solving.preparing.taps import study_with_taps, with_taps_held
 from hybrid_recon.solving.running.settings import Settings
 from hybrid_recon.solving.strategies.strategy import Start
 from hybrid_recon.tasks.flow import rebuilt
@@ -77,7 +78,7 @@ def verify(
     if request.switch_cost_kwh:
         raise InputError("--switch-cost-kwh is for --schedule")
     with guarding_inputs([request.certificate]):
-        circuit = circuit_for(network, request)
+        circuit = circuit_for(network, request, moves_taps=True)
         objective = objective_of(circuit, request)
     grid = circuit.network
     opened = grid.open if open is None else tuple(split_ids(open))
@@ -101,7 +102,7 @@ def _require_comparable_with_a_bound(claim: Claim, objective: Objective) -> None
 def verify_claims(network: Source, claims: str | Path, *, request: Request) -> Verdicts:
     """Check a table with the columns `open`, `place`, `claimed_kw`, `claimed` and `label`."""
     with guarding_inputs([request.certificate]) as files:
-        circuit = circuit_for(network, request)
+        circuit = circuit_for(network, request, moves_taps=True)
         grid = circuit.network
         of_the_table: list[str] = []
         rows = read_claims(Path(claims), grid, of_the_table, **request.values_of(TEXT_FORMAT))
@@ -135,7 +136,10 @@ def _judge(
         claims = [_within(choice, claim, given.network) for claim in claims]
     for claim in claims:
         require_settable(given, claim.placed)
-    study = Study(circuit, objective).placing(choice)
+    if choice:
+        circuit = with_taps_held(circuit, request.free_taps, "a choice of units")
+    study = study_with_taps(circuit, objective, request.free_taps).placing(choice)
+    circuit = study.circuit
     standards = _standards(study, claims, request)
     if request.certificate is not None:
         warning = _write_certificate(standards, request, Path(request.certificate))

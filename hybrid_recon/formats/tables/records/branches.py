@@ -15,7 +15,7 @@ from hybrid_recon.formats.tables.records.cells import (
     records_of,
     scaled,
 )
-from hybrid_recon.network.records import Branch
+from hybrid_recon.network.records import TAP_NUMBERS, Branch
 
 _TEXT_FIELDS = (
     "from_switch",
@@ -24,7 +24,8 @@ _TEXT_FIELDS = (
     "from_switch_name",
     "to_switch_name",
 )
-_WORD_FIELDS = ("open_end", "locked_end", "protected_end", "reliability_model")  # in any case
+# These may be typed in any case.
+_WORD_FIELDS = ("open_end", "locked_end", "protected_end", "reliability_model", "tap_end")
 _TRANSFORMER = re.compile(r".*transformer|trafo|xfmr|xfr|tx")
 
 
@@ -44,6 +45,7 @@ def branches_in(
     }
     values |= {name: cells.optional_texts(name) for name in _TEXT_FIELDS if cells.has(name)}
     values |= {name: _words(cells, name) for name in _WORD_FIELDS if cells.has(name)}
+    values |= {name: cells.numbers(name) for name in TAP_NUMBERS if cells.has(name)}
     values |= _impedances(cells, to_kv, lengths_km)
     values |= _ratings(cells, to_kv)
     values |= _reliability(cells, lengths_km)
