@@ -87,7 +87,7 @@ def test_pandapower_agrees_on_the_best_plan_and_takes_its_taps(options, tmp_path
 
 
 def losses_under_control(net):
-    """pandapower's loss for each open switch that keeps the limits once its controllers have run."""
+    """pandapower's loss for each open switch that keeps the limits under its controllers."""
     pp.runpp(net, run_control=True, numba=False)
     losses = []
     for switch in net.switch.index:
