@@ -4,6 +4,7 @@ A node is one conductor of a bus. The network's `Bus` and `Branch` records still
 switches and limits, and their impedances and loads are a balanced equivalent.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -13,6 +14,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from hybrid_recon.network.groups import joined_groups
+from hybrid_recon.network.records import Branch
+from hybrid_recon.network.regulators import Tap
+from hybrid_recon.network.taps import position_of
 
 GROUND = -1  # as a node, so that ground's entry comes last in any array by node that has one
 LAST_PHASE = 3  # A conductor with a higher number is a neutral.
@@ -135,12 +139,31 @@ class PhaseModel:
     freed: tuple[str, ...] = ()  # the poles that the user has taken out of their gangs
     # The states of the owner's switches that it cannot take.
     left_out: list[str] = field(default_factory=list)
+    taps: dict[int, Tap] = field(default_factory=dict)  # by branch
     script: Any = None  # what its reader needs to run the owner's file again
 
     @property
     def sources(self) -> list[Shunt]:
         """The shunts that stand for a source."""
         return [shunt for shunt in self.shunts if shunt.injected is not None]
+
+    @property
+    def followed_taps(self) -> list[int]:
+        """The branches whose taps have a regulator that we can follow."""
+        return [branch for branch, tap in self.taps.items() if tap.regulator]
+
+    def moved_taps(self, branches: Sequence[Branch]) -> list[int]:
+        """List the branches whose records have their taps elsewhere than they were read."""
+        return [
+            number
+            for number, tap in self.taps.items()
+            if position_of(branches[number]) != tap.position
+        ]
+
+    @cached_property
+    def part_of_branch(self) -> dict[int, Part]:
+        """Each part, by its first record."""
+        return {part.branch: part for part in self.parts}
 
     @cached_property
     def conductors(self) -> NDArray[np.int64]:

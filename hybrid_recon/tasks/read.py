@@ -94,6 +94,9 @@ def circuit_for(
     if not is_no_worse:
         network = with_limits_as(network, request.limits)
     circuit, warnings = _under_profile(network, request.profile, options, rules)
+    if moves_taps and circuit.is_three_phase:  # OpenDSS witnesses with its regulators acting.
+        circuit = with_taps_as_asked(circuit, ())
+    circuit = witnessed_in_rows(circuit, _own_profile(request.profile))
     circuit = with_taps(circuit)
     if is_no_worse:
         circuit, about_the_limits = no_worse_in_each_case(circuit)
@@ -109,8 +112,12 @@ def _under_profile(
     with guarding_inputs() as files:
         profile = read_profile(source, network, warnings, options)
     circuit = with_profile(build_circuit(with_files(network, files), rules), profile)
-    is_networks_own = isinstance(source, str) and source in ("own", "own-cases")
-    return witnessed_in_rows(circuit, str(source) if is_networks_own else None), warnings
+    return circuit, warnings
+
+
+def _own_profile(source: ProfileSource) -> str | None:
+    """Give the name of a profile that the network's own file holds, and None for any other."""
+    return source if isinstance(source, str) and source in ("own", "own-cases") else None
 
 
 def _as_stored(source: Source, request: Request) -> Network:

@@ -49,12 +49,14 @@ def test_random_feeders_in_every_state_of_their_switches(seed, write):
         {n for n, v in engine_on(path)[1].items() if v > 0.5},
     )
     assert_agrees(hr.power_flow(network), *engine_on(path))
-    assert_agrees(hr.power_flow(network, []), *engine_on(path, list(commands_for(switches, []))))
+    assert_agrees(
+        hr.power_flow(network, []), *engine_on(path, commands_for(switches, []), "static")
+    )
     losses = {}
     for opened in itertools.combinations(switches, sum(switches.values())):
         flow = hr.power_flow(network, opened)
         if flow.radial and flow.feasible:
-            loss_kw, v_pu = engine_on(path, list(commands_for(switches, opened)))
+            loss_kw, v_pu = engine_on(path, commands_for(switches, opened), "static")
             assert_agrees(flow, loss_kw, v_pu)
             assert all(v_pu[node] > 0.5 for node in live)
             losses[frozenset(opened)] = loss_kw
@@ -66,10 +68,10 @@ def test_random_feeders_in_every_state_of_their_switches(seed, write):
 @pytest.mark.parametrize(
     ("script", "unlock", "loss_kw"),
     [
-        ("ieee123/IEEE123Switches.dss", "", 94.161),
-        ("ieee123/IEEE123Master.dss", "sw1,sw2,sw3,sw4,sw5,sw6", 94.161),
-        ("ieee123/IEEE123Switches.dss", "all", 93.502),
-        ("ieee123/NineTies.dss", NINE, 92.705),
+        ("ieee123/IEEE123Switches.dss", "", 93.991),
+        ("ieee123/IEEE123Master.dss", "sw1,sw2,sw3,sw4,sw5,sw6", 93.991),
+        ("ieee123/IEEE123Switches.dss", "all", 93.267),
+        ("ieee123/NineTies.dss", NINE, 92.534),
         ("iowa240/NoGeneration.dss", "", 22.278),
     ],
 )
@@ -125,7 +127,7 @@ def test_the_other_tasks(write):
         ("t3",),
     )
     assert hr.compare("village", "abc", runs=2, evaluations=300, jobs=1).references[0].proven
-    assert hr.Solver("village").solve(1.2).engine.loss_kw == approx(
+    assert hr.Solver("village").solve(1.2).engine.controlled_loss_kw == approx(
         hr.solve(hr.read_network("village", load_scale=1.2)).loss_kw, rel=1e-5
     )
     restored = hr.restore("village", "north2")

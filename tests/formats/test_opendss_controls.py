@@ -9,11 +9,12 @@ from hybrid_recon.network.network import phases_of
 from tests.truth.feeders import engine_after, engine_on
 
 # Behind the regulator, the load x loses least. But its line-drop compensation then raises the
-# voltage at bus r to 1.1005 pu.
+# voltage at bus r to 1.1005 pu. The search holds this regulator, since it is reversible.
 REGULATOR = """
 New Circuit.c basekv=11 bus1=a pu=1.03
 New Transformer.reg buses=[a r] kvs=[11 11] kvas=[10000 10000] xhl=0.01 %loadloss=0.0001
 New RegControl.reg transformer=reg winding=2 vreg=120 band=1 ptratio=52.92 ctprim=100 R=9 X=0
+~ reversible=yes
 New Load.near bus1=r kv=11 kw=100 pf=1
 New Line.long bus1=a bus2=m r1=3 x1=1 r0=3 x0=1 c1=0 c0=0 length=1
 New Line.s bus1=m bus2=x switch=yes
@@ -71,6 +72,11 @@ def test_a_plan_that_the_controls_spoil_gives_way_to_the_next_best(regulated):
     assert (plan.status, plan.to_close, plan.lower_bound_kw) == ("feasible", ("u",), None)
     assert plan.engine.controlled_violations == ()
     assert plan.engine.loss_kw == approx(plan.loss_kw, rel=1e-4)
+
+
+def test_a_regulator_that_the_search_follows_gives_a_proof(regulated):
+    plan = hr.solve(regulated(THIRD_WAY + "Edit RegControl.reg reversible=no"))
+    assert (plan.status, plan.to_close, plan.warnings) == ("optimal", ("u",), ())
 
 
 def test_a_plan_that_the_controls_confirm_stays_optimal(regulated):

@@ -230,7 +230,7 @@ def test_a_forgotten_base_hides_no_bus(write):
     path = write("village.dss", text.replace("kw=720 pf=0.9", "kw=1400 pf=0.8 vminpu=0.7"))
     assert hr.power_flow(path).v_min_pu == approx(0.8719, abs=1e-4)
     plan = hr.solve(hr.read_network(path, v_min=0.92))
-    assert (plan.status, "bus dairy_lv" in plan.warnings[0]) == ("unknown", True)
+    assert (plan.status, "bus dairy_lv" in plan.warnings[0]) == ("infeasible", True)
     assert plan.violations[0].id == "dairy_lv"
 
 

@@ -120,11 +120,11 @@ def engine_after(path):
     return engine
 
 
-def engine_on(path, commands=()):
-    """Loss in kW and each node's per-unit voltage, with the controls held after the script."""
+def engine_on(path, commands=(), controls="off"):
+    """Loss in kW and each node's per-unit voltage, by default with the controls held."""
     engine = engine_after(path)
     circuit = engine.ActiveCircuit
-    for command in ("set controlmode=off", *commands):
+    for command in (f"set controlmode={controls}", *commands):
         engine.Text.Command = command
     circuit.Solution.SolveSnap()
     if not circuit.Solution.Converged:

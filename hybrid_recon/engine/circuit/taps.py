@@ -2,6 +2,9 @@
 
 A *changer* is the tap changer of one edge, so transformers in parallel move together. A *setting*
 is one of its positions, counted from its lowest, with the edge's electrical data there.
+
+In a three-phase circuit, each phase of an edge may have a changer, and so may each transformer that
+follows a regulator. Its settings hold no data, since that circuit's wiring follows the records.
 """
 
 from collections.abc import Sequence
@@ -16,7 +19,7 @@ from hybrid_recon.engine.circuit.sections import STATE_COUNT, sections_of
 from hybrid_recon.engine.native.arrays import Array, Complexes, Floats, Holds, Integers
 from hybrid_recon.engine.native.jit import register_source
 from hybrid_recon.engine.native.layout import LIMIT_SLACK, record
-from hybrid_recon.network.network import tap_rules_of, unchecked_copy, with_tap_rules
+from hybrid_recon.network.network import phases_of, tap_rules_of, unchecked_copy, with_tap_rules
 from hybrid_recon.network.records import Band, Branch, TapRules
 from hybrid_recon.network.taps import at_position, at_positions, position_of, positions_of
 
@@ -63,10 +66,48 @@ def with_changers(circuit: Circuit) -> Circuit:
     moving = tap_rules_of(circuit.network).moving
     if not (moving or circuit.changers):
         return circuit
+    if circuit.is_three_phase:
+        return replace(circuit, changers=_three_phase_changers(circuit))
     edges = {int(circuit.edge_of_branch[circuit.index.branch[name]]) for name in moving}
     return replace(
         circuit, changers=tuple(_changer(circuit, edge) for edge in sorted(edges - {-1}))
     )
+
+
+def in_parallel(circuit: Circuit, number: int) -> list[int]:
+    """List the branches of a branch's edge, and in a three-phase circuit only those on its phases.
+
+    One that is out of service has none.
+    """
+    edge = circuit.edge_of_branch[number]
+    numbers: list[int] = np.flatnonzero((circuit.edge_of_branch == edge) & (edge >= 0)).tolist()
+    model = phases_of(circuit.network)
+    if model is None:
+        return numbers
+    parts = model.part_of_branch
+    own_nodes = set(parts[number].nodes)
+    return [other for other in numbers if other in parts and set(parts[other].nodes) == own_nodes]
+
+
+def _three_phase_changers(circuit: Circuit) -> tuple[Changer, ...]:
+    """Make a changer for each tap that follows its regulator, and for each group of free ones."""
+    rules = tap_rules_of(circuit.network)
+    changers = {}
+    for name in rules.moving:
+        number = circuit.index.branch[name]
+        is_free = name in rules.free
+        numbers = tuple(in_parallel(circuit, number) if is_free else ()) or (number,)
+        steps = _common_steps([circuit.network.branches[each] for each in numbers])
+        changers[numbers] = Changer(
+            branches=numbers,
+            present=steps.index(0),
+            band=None,
+            is_free=is_free,
+            settings=np.zeros(len(steps), SETTING),
+            current_limits=np.zeros((len(steps), 0)),
+            source_factors=None,
+        )
+    return tuple(changers.values())
 
 
 def _changer(circuit: Circuit, edge: int) -> Changer:
@@ -129,6 +170,8 @@ def at_settings(circuit: Circuit, settings: Integers) -> Circuit:
     positions = {name: int(each) for name, each in positions_at(circuit, settings).items()}
     network = circuit.network
     network = unchecked_copy(network, branches=at_positions(network.branches, positions))
+    if circuit.is_three_phase:
+        return replace(circuit, network=network, changers=())
     nodes = circuit.nodes.copy()
     edges = circuit.edges.copy()
     shunts = circuit.shunts.copy()

@@ -7,6 +7,7 @@ is the slower power flow that reports use. It gives every figure, and takes mesh
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary
@@ -25,7 +26,6 @@ from hybrid_recon.engine.evaluation.flow_models import flow_model_of, swept_phas
 from hybrid_recon.engine.evaluation.outages import OutageStudy
 from hybrid_recon.engine.evaluation.progress import Progress
 from hybrid_recon.engine.evaluation.siting import keep_best_units, owners_units, siting_of
-from hybrid_recon.engine.evaluation.tapping import TapEngine, chosen_settings
 from hybrid_recon.engine.flow.balanced.measure import Phasors
 from hybrid_recon.engine.flow.balanced.sweep import DIVERGED
 from hybrid_recon.engine.flow.reading import ByCase, Reading, SingleOutages, Solved
@@ -42,6 +42,7 @@ from hybrid_recon.engine.study.measures import LOSS, MEASURES, N1_UNSERVED, SLOT
 from hybrid_recon.engine.study.measures.measure import Measure
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.network.network import unchecked_copy
 from hybrid_recon.network.placing import Unit
 
 NO_BUDGET = 2**62
@@ -304,16 +305,20 @@ class Evaluator:
 
     def tap_settings(self, state: SwitchStates) -> IntegerRows:
         """Give the settings that the taps take in a state, [load case, changer], for no count."""
-        return chosen_settings(cast(TapEngine, self.engine), state)
+        return self._flow_model.tap_settings(self.circuit, self.engine, state)
 
     def with_taps_set_for(self, state: SwitchStates) -> "Evaluator":
         """Give an evaluator of this one load case, with the taps held where a state has them."""
         if not self.circuit.changers:
             return self
         (settings,) = self.tap_settings(state)
-        held = Evaluator(Study(at_settings(self.circuit, settings)), cache_size=1)
+        circuit = at_settings(self.circuit, settings)
+        if warnings := self._flow_model.warnings_of_taps(self.circuit, self.engine):
+            circuit = replace(circuit, network=unchecked_copy(circuit.network, warnings=warnings))
+        held = Evaluator(Study(circuit), cache_size=1)
         # A controller that hunts has no position within its band, which must show as a violation.
-        if phasors := held.sweep(state):
+        has_band = any(changer.band for changer in self.circuit.changers)
+        if has_band and (phasors := held.sweep(state)):
             limited = within_bands(held.circuit, self.circuit.changers, settings, phasors.voltage)
             if limited is not held.circuit:
                 return Evaluator(Study(limited), cache_size=1)

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.load_cases import circuit_in
 from hybrid_recon.engine.circuit.topology import Topology
 from hybrid_recon.engine.evaluation import scoring
 from hybrid_recon.engine.evaluation.case_loop import (
@@ -30,7 +31,20 @@ from hybrid_recon.engine.evaluation.engines import (
     finish_outcome,
     working_memory,
 )
-from hybrid_recon.engine.evaluation.tapping import TapEngine, solve_with_taps, tap_tables
+from hybrid_recon.engine.evaluation.phase_tapping import (
+    UNSOLVED,
+    PhaseTapEngine,
+    chosen_phase_settings,
+    phase_tap_fields,
+    settings_by_regulators,
+    solve_with_phase_taps,
+)
+from hybrid_recon.engine.evaluation.tapping import (
+    TapEngine,
+    chosen_settings,
+    solve_with_taps,
+    tap_tables,
+)
 from hybrid_recon.engine.flow.balanced import sweep
 from hybrid_recon.engine.flow.balanced.measure import Phasors, measure
 from hybrid_recon.engine.flow.balanced.newton import newton
@@ -38,12 +52,13 @@ from hybrid_recon.engine.flow.reading import Reading
 from hybrid_recon.engine.flow.unbalanced.judge import solve_phases
 from hybrid_recon.engine.flow.unbalanced.measure import read_phases
 from hybrid_recon.engine.flow.unbalanced.wiring import wiring_of
-from hybrid_recon.engine.native.arrays import Flags, Integers, SwitchStates
+from hybrid_recon.engine.native.arrays import Flags, IntegerRows, Integers, SwitchStates
 from hybrid_recon.engine.native.jit import address_of, by_address
 from hybrid_recon.engine.native.layout import LOSS_SLOT, Engine
 from hybrid_recon.engine.study.measures import PLAIN, total_feeder, total_phases
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.engine.study.tap_aims import measures_of_aim
+from hybrid_recon.errors import listed
 
 FeederStep = Callable[[Any, int], None]
 
@@ -63,6 +78,14 @@ class FlowModel(ABC):
         self, circuit: Circuit, engine: Engine, state: SwitchStates, topology: Topology
     ) -> Reading | None:
         """Solve any state, even a meshed one, for its whole reading. Return None if it diverges."""
+
+    @abstractmethod
+    def tap_settings(self, circuit: Circuit, engine: Engine, state: SwitchStates) -> IntegerRows:
+        """Give the settings that the circuit's changers take in any state, [load case, changer]."""
+
+    def warnings_of_taps(self, circuit: Circuit, engine: Engine) -> list[str]:
+        """Say what is wrong with the settings of one load case that were given last."""
+        return []
 
 
 class BalancedFlow(FlowModel):
@@ -95,6 +118,10 @@ class BalancedFlow(FlowModel):
             phasors = swept_phasors(engine, state)
         return measure(circuit, phasors, topology.angle) if phasors else None
 
+    def tap_settings(self, circuit: Circuit, engine: Engine, state: SwitchStates) -> IntegerRows:
+        """Give the settings, which in a meshed state are the present ones."""
+        return chosen_settings(cast(TapEngine, engine), state)
+
 
 class ThreePhaseFlow(FlowModel):
     """One nodal power flow of all conductors."""
@@ -106,9 +133,11 @@ class ThreePhaseFlow(FlowModel):
         circuit = study.circuit
         memory = working_memory(study, _links_of_sources(circuit)[:1], stop, cache_size)
         tables = case_tables(circuit, three_phase_tables)
-        steps = _measuring_fields(
-            study, tables, take_three_phase_case, _solve_phases, _total_phases
-        )
+        solve = solve_with_phase_taps if circuit.changers else _solve_phases
+        steps = _measuring_fields(study, tables, take_three_phase_case, solve, _total_phases)
+        if circuit.changers:
+            taps = phase_tap_fields(circuit)
+            return PhaseTapEngine(**memory, **steps, **taps, solve_held=address_of(_solve_phases))
         return ThreePhaseEngine(**memory, **steps, phases=wiring_of(circuit).fresh())
 
     def read(
@@ -116,6 +145,29 @@ class ThreePhaseFlow(FlowModel):
     ) -> Reading | None:
         """Read a state by the nodal power flow, which takes loops too."""
         return read_phases(circuit, cast(ThreePhaseEngine, engine).phases, state, topology.fed)
+
+    def tap_settings(self, circuit: Circuit, engine: Engine, state: SwitchStates) -> IntegerRows:
+        """Give the settings. With a loop or a dead phase, only the regulators move the taps."""
+        engine = cast(PhaseTapEngine, engine)
+        settings = chosen_phase_settings(engine, state)
+        for case in np.flatnonzero(settings[:, 0] == UNSOLVED).tolist():
+            in_case = engine
+            if circuit.cases:
+                study = Study(circuit_in(circuit, case))
+                in_case = cast(PhaseTapEngine, self.new_engine(study, engine.stop, cache_size=1))
+            settings[case] = settings_by_regulators(in_case, state)
+        return settings
+
+    def warnings_of_taps(self, circuit: Circuit, engine: Engine) -> list[str]:
+        """Name the regulators that hunt."""
+        taps = cast(PhaseTapEngine, engine).taps.taps
+        hunting = [circuit.network.branches[n].id for n in taps["branch"][taps["move"] != 0]]
+        if not hunting:
+            return []
+        return [
+            f"the regulator of {listed(hunting)} does not settle in this configuration; "
+            "the figures are those of one position that it passes"
+        ]
 
 
 def flow_model_of(circuit: Circuit) -> FlowModel:

@@ -45,7 +45,14 @@ CHANGER = record(
 ChangerTable = Annotated[Array, Holds(CHANGER)]
 _ChangerRecord = Any
 _Rank = tuple[float, int, float, float, float]  # The least is the best.
-_MOST_PASSES = 20  # over the changers of one feeder
+MOST_PASSES = 20  # over the changers of one feeder
+
+
+class Aim(Struct):
+    """What free taps are set for. Both arrays are by a measure's slot."""
+
+    weights: Floats
+    caps: Floats
 
 
 class TapTables(Struct):
@@ -54,8 +61,7 @@ class TapTables(Struct):
     changers: ChangerTable
     settings: SettingTable
     current_limits: CurrentLimitTable
-    weights: Floats  # of the aim, by a measure's slot
-    caps: Floats
+    aim: Aim
     chosen: IntegerRows  # [load case, changer]
     in_feeder: Integers  # the changers of the feeder that is being solved
 
@@ -77,7 +83,6 @@ def tap_tables(circuit: Circuit) -> TapTables:
     limit_counts = np.array([changer.current_limits.size for changer in circuit.changers])
     changers["first_setting"] = np.cumsum(changers["count"]) - changers["count"]
     changers["first_limit"] = np.cumsum(limit_counts) - limit_counts
-    weights, caps = aim or ({}, {})
     return TapTables(
         changers=changers,
         settings=np.concatenate([changer.settings for changer in circuit.changers], dtype=SETTING),
@@ -85,10 +90,18 @@ def tap_tables(circuit: Circuit) -> TapTables:
             [changer.current_limits.ravel() for changer in circuit.changers],
             dtype=circuit.current_limits.dtype,  # Without this, numpy would drop the alignment.
         ),
-        weights=np.array([weights.get(measure.name, 0.0) for measure in MEASURES]),
-        caps=np.array([caps.get(measure.name, np.inf) for measure in MEASURES]),
+        aim=aim_of(circuit),
         chosen=np.tile(changers["present"], (len(circuit.cases or [0]), 1)),
         in_feeder=np.zeros(len(changers), dtype=np.int64),
+    )
+
+
+def aim_of(circuit: Circuit) -> Aim:
+    """Tabulate what a circuit's taps are set for."""
+    weights, caps = tap_rules_of(circuit.network).aim or ({}, {})
+    return Aim(
+        weights=np.array([weights.get(measure.name, 0.0) for measure in MEASURES]),
+        caps=np.array([caps.get(measure.name, np.inf) for measure in MEASURES]),
     )
 
 
@@ -133,7 +146,7 @@ def solve_with_taps(engine: TapEngine, index: int) -> None:
     if feeder.meshed or count == 0:
         return
     last_to_move = 0
-    for turn in range(_MOST_PASSES * count):
+    for turn in range(MOST_PASSES * count):
         if turn > 0 and turn % count == last_to_move:
             break
         if _move_to_best(engine, index, taps.changers[taps.in_feeder[turn % count]], count):
@@ -213,17 +226,24 @@ def _rank(engine: TapEngine, index: int, count: int) -> _Rank:
         beyond_bands += _beyond_band(engine, index, changer)
         if not changer.is_free:
             steps += abs(changer.setting - changer.present)
+    violation, value = judged_by_aim(engine, index, taps.aim)
+    return beyond_bands, steps, violation, value, feeder.loss_kw
+
+
+@inner
+def judged_by_aim(engine: MeasuringEngine, index: int, aim: Aim) -> tuple[float, float]:
+    """Give the violation of the feeder just solved, with that of the caps, and the aim's value."""
     if engine.total_up:
         call_on_feeder(engine.total_up, engine, index)
-    violation = feeder.violation
+    violation = engine.feeders[index].violation
     value = 0.0
     for slot in range(engine.counters[0].slots_in_use):
         total = engine.feeder_measures[index, slot]
-        if total > taps.caps[slot]:
-            violation += total - taps.caps[slot]
-        if taps.weights[slot]:
-            value += taps.weights[slot] * total
-    return beyond_bands, steps, violation, value, feeder.loss_kw
+        if total > aim.caps[slot]:
+            violation += total - aim.caps[slot]
+        if aim.weights[slot]:
+            value += aim.weights[slot] * total
+    return violation, value
 
 
 @inner

@@ -15,6 +15,7 @@ from hybrid_recon.network.network import tap_rules_of, with_tap_rules
 from hybrid_recon.network.records import TapAim
 
 _UNMOVED_BY_TAPS = frozenset({OPERATIONS, SHED, KM, *RELIABILITY})
+_ONE_AT_A_TIME = "a feeder may have several taps, which are moved one at a time"
 
 
 def with_taps_aimed_at(circuit: Circuit, objective: Objective) -> Circuit:
@@ -56,10 +57,12 @@ def doubt_about_taps(circuit: Circuit, objective: Objective) -> str | None:
     has_free_tap = any(changer.is_free for changer in circuit.changers)
     if has_free_tap and not _is_best_feeder_by_feeder(objective):
         return "taps are set in each feeder and row by itself, which this objective may not allow"
+    if circuit.is_three_phase:  # It is one feeder, whose regulators settle together.
+        return _ONE_AT_A_TIME if has_free_tap and len(circuit.changers) > 1 else None
     ends = circuit.edges[[changer.edge_in(circuit) for changer in circuit.changers]]
     is_source = circuit.nodes["is_source"]
     if len(ends) > 1 and not (is_source[ends["tail"]] | is_source[ends["head"]]).all():
-        return "a feeder may have several taps, which are moved one at a time"
+        return _ONE_AT_A_TIME
     return None
 
 

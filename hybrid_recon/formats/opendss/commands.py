@@ -14,8 +14,9 @@ from hybrid_recon.formats.opendss.script import (
     model_and_script,
 )
 from hybrid_recon.network.groups import joined_groups
-from hybrid_recon.network.network import Network, index_of
+from hybrid_recon.network.network import Network, index_of, tap_rules_of
 from hybrid_recon.network.phases import GROUND, LoadAdmittances
+from hybrid_recon.network.taps import position_of, turns_at
 
 _SAME_POWER = 1e-9  # as a share
 
@@ -44,6 +45,20 @@ def switching_commands(network: Network) -> Iterator[str]:
             yield f"open {element_of(branch.id)} 2"
 
     yield from _disabling(_islanded_generators(network))
+
+
+def tap_commands(network: Network) -> Iterator[str]:
+    """Set each tap that has moved since it was read, that a study moves, or that has a regulator.
+
+    Where a regulator settles depends on where it starts, and a script need not solve at all.
+    """
+    model, _ = model_and_script(network)
+    moving = [index_of(network).branch[name] for name in tap_rules_of(network).moving]
+    for number in sorted({*model.moved_taps(network.branches), *moving, *model.followed_taps}):
+        branch = network.branches[number]
+        winding = model.taps[number].winding + 1
+        turns_pu = turns_at(branch, position_of(branch))
+        yield f"edit {element_of(branch.id)} wdg={winding} tap={turns_pu:.12g}"
 
 
 def holding_commands(network: Network) -> Iterator[str]:

@@ -15,9 +15,11 @@ from hybrid_recon.formats.opendss.script import Script, ScriptSource, model_and_
 from hybrid_recon.formats.opendss.solving import solve_as_given
 from hybrid_recon.network.network import Network, bus_kva, phases_of, unchecked_copy
 from hybrid_recon.network.phases import PhaseModel
+from hybrid_recon.network.records import TAP_NUMBERS
 
 _POWER_FLOW_MODES = ("snap", "daily", "yearly", "duty", "time", "peakday")
 _POWER_FIELDS = ("p_kw", "q_kvar", "gen_kw", "gen_kvar", "storage_kw", "storage_kvar")
+_TAP_FIELDS = (*TAP_NUMBERS, "tap_end")
 
 
 def read_opendss(path: Path, encoding: str | None) -> Network:
@@ -77,11 +79,17 @@ def settled_at_load_factor(network: Network, factor: float) -> Network | None:
         for bus, settled_bus in zip(network.buses, settled.buses, strict=True)
     ]
     settled_model = replace(settled_model, gangs=model.gangs, freed=model.freed)
-    return unchecked_copy(network, buses=buses, phases=settled_model)
+    branches = [
+        replace(branch, **{name: getattr(settled_branch, name) for name in _TAP_FIELDS})
+        for branch, settled_branch in zip(network.branches, settled.branches, strict=True)
+    ]
+    return unchecked_copy(network, buses=buses, branches=branches, phases=settled_model)
 
 
 def _is_as_read(network: Network, model: PhaseModel) -> bool:
-    """Say whether a network still has its script's switch states and powers."""
+    """Say whether a network still has its script's switch states, taps and powers."""
+    if model.moved_taps(network.branches):
+        return False
     closed = [branch.closed for branch in network.branches]
     return closed == model.closed.tolist() and np.array_equal(bus_kva(network), model.bus_kva)
 

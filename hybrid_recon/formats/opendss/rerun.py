@@ -1,6 +1,6 @@
 """The engine's own solution of a network in other switch states, and at other loads."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from hybrid_recon.formats.opendss.commands import (
     PowerEditor,
     holding_commands,
     switching_commands,
+    tap_commands,
 )
 from hybrid_recon.formats.opendss.running.engine import DssEngine, engine_after
 from hybrid_recon.formats.opendss.running.syntax import quoted
@@ -27,10 +28,11 @@ from hybrid_recon.network.phases import LoadAdmittances, NodeVoltages
 
 
 class Powers(NamedTuple):
-    """What the loads, the generators and the sources are set to."""
+    """What the loads, the generators, the sources and the taps are set to."""
 
     admittances: LoadAdmittances
     source_factors: dict[str, float]  # by bus: a factor on its source's voltage
+    taps: Network  # whose records have the positions from which the taps start
 
 
 class EngineFlow(NamedTuple):
@@ -52,8 +54,8 @@ def solve_at_powers(
     flows = []
     with _switched_engine(network, controls=controls) as engine:
         for powers in all_powers:
-            for command in editor.commands(powers.admittances):
-                engine.Text.Command = command
+            _run(engine, editor.commands(powers.admittances))
+            _run(engine, tap_commands(powers.taps))
             for bus, factor in powers.source_factors.items():
                 for name, set_pu in script.elements.sources[bus].items():
                     engine.Text.Command = f"edit {quoted(name)} pu={factor * set_pu}"
@@ -63,16 +65,26 @@ def solve_at_powers(
 
 
 def solve_in_time(
-    network: Network, mode: str, step_h: float, rows: Sequence[int]
+    network: Network, mode: str, step_h: float, taps_in_rows: dict[int, Network]
 ) -> list[EngineFlow | None]:
-    """Let the engine follow its own load shapes to each of some rows, with its controls on."""
+    """Let the engine follow its own load shapes to each of some rows, with its controls on.
+
+    Each row comes with the network whose records have the positions from which its taps start.
+    """
+    rows = list(taps_in_rows)
     model, script = model_and_script(network)
     # What storage holds, and where an inverter's control settles, depend on the hours before.
     has_memory = model.loads["stores"].any() or script.elements.controls_among(GENERATION_CONTROLS)
     steps = range(max(rows) + 1) if has_memory else sorted(rows)
     flows = {}
     with _switched_engine(network, controls=True) as engine:
-        for step, has_converged in step_through(engine, mode, step_h, steps):
+
+        def with_taps_set() -> Iterator[int]:
+            for step in steps:
+                _run(engine, tap_commands(taps_in_rows.get(step, network)))
+                yield step
+
+        for step, has_converged in step_through(engine, mode, step_h, with_taps_set()):
             if has_converged and step in rows:
                 flows[step] = _flow_in(engine, script)
     return [flows.get(row) for row in rows]
@@ -91,9 +103,13 @@ def _switched_engine(network: Network, *, controls: bool) -> Iterator[DssEngine]
             commands = [*holding_commands(network), *commands]
         elif solution.ControlMode != CONTROLS_OFF:
             solution.ControlMode = CONTROLS_WITHOUT_DELAYS
-        for command in commands:
-            engine.Text.Command = command
+        _run(engine, commands)
         yield engine
+
+
+def _run(engine: DssEngine, commands: Iterable[str]) -> None:
+    for command in commands:
+        engine.Text.Command = command
 
 
 def _flow_in(engine: DssEngine, script: Script) -> EngineFlow | None:

@@ -69,10 +69,12 @@ def load_shapes(network: Network, warnings: list[str]) -> Profile:
     """Make a profile of a script's yearly shapes, or else of its daily ones.
 
     The script's recorded commands are run again in OpenDSS, and its present state is solved, so
-    that its elements stand as when the network was read. A warning names any voltage controls.
+    that its elements stand as when the network was read. A warning names any voltage controls
+    that we cannot follow.
     """
-    _, script = model_and_script(network)
-    if controls := script.elements.controls_among(VOLTAGE_CONTROLS):
+    model, script = model_and_script(network)
+    controls = script.elements.controls_among(VOLTAGE_CONTROLS)
+    if controls and not model.followed_taps:
         warnings.append(
             f"the figures are with {listed(controls)} held throughout the load shapes; "
             "OpenDSS checks the extreme rows with the controls running"

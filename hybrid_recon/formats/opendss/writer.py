@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from hybrid_recon.formats.files import check_target, replacing
-from hybrid_recon.formats.opendss.commands import PowerEditor, switching_commands
+from hybrid_recon.formats.opendss.commands import PowerEditor, switching_commands, tap_commands
 from hybrid_recon.formats.opendss.script import model_and_script
 from hybrid_recon.network.network import Network, load_admittances
 
 
 def write_opendss(network: Network, path: Path) -> None:
-    """Write the switching, and any change of the loads or the generation."""
+    """Write the switching, the taps, and any change of the loads or the generation."""
     _, script = model_and_script(network)
     check_target(path, script.files)
     script_name = " ".join(script.files[0].name.split())  # A line break would end the comment.
@@ -18,6 +18,7 @@ def write_opendss(network: Network, path: Path) -> None:
         *script.origin.edits,
         *PowerEditor(network, inverters_act=False).commands(load_admittances(network)),
         *switching_commands(network),
+        *tap_commands(network),
     ]
     with replacing(path) as draft:
         draft.write_bytes(script.origin.spelling.encoded("\n".join(lines) + "\n"))

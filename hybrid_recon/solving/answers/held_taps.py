@@ -22,7 +22,7 @@ def taps_that_would_cure(run: Strategy) -> tuple[str, ...]:
     rules = tap_rules_of(circuit.network)
     held = [name for name in movable_taps(circuit) if name not in rules.moving]
     cannot_move = study.places or N1_UNSERVED in study.objective.measures
-    if not held or cannot_move or circuit.nodes["holds_voltage"].any() or circuit.is_three_phase:
+    if not held or cannot_move or circuit.nodes["holds_voltage"].any():
         return ()
     freed = with_taps_as_asked(circuit, [*rules.free, *held])
     freed_study = replace(study, circuit=freed).deciding(SetTaps())

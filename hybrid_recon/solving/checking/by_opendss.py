@@ -11,7 +11,7 @@ from hybrid_recon.engine.circuit.build import build_circuit
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.circuit.topology import topology_of
-from hybrid_recon.engine.evaluation.evaluator import Evaluator
+from hybrid_recon.engine.evaluation.evaluator import Evaluator, with_taps_set
 from hybrid_recon.engine.flow.reading import ByPhase, Reading
 from hybrid_recon.engine.flow.unbalanced.measure import measure_phases
 from hybrid_recon.engine.flow.unbalanced.wiring import admittances_in
@@ -21,7 +21,7 @@ from hybrid_recon.errors import InputError, listed
 from hybrid_recon.formats.opendss.rerun import EngineFlow, Powers, solve_at_powers, solve_in_time
 from hybrid_recon.formats.opendss.script import GENERATION_CONTROLS, Script, model_and_script
 from hybrid_recon.formats.opendss.shapes import ShapeProfile
-from hybrid_recon.network.network import Network, phases_of
+from hybrid_recon.network.network import Network, phases_of, tap_rules_of
 from hybrid_recon.network.phases import PhaseModel
 from hybrid_recon.network.records import Branch
 from hybrid_recon.solving.checking.differences import VOLTAGE_PU, in_total, largest
@@ -38,6 +38,7 @@ class OpenDss:
     """The OpenDSS engine as the `Program` of a network that was read from a script."""
 
     script: Script
+    are_controls_followed: bool  # by our own search
     name = "the OpenDSS engine"
 
     @property
@@ -50,14 +51,15 @@ class OpenDss:
 
     @property
     def regulating_controls(self) -> list[str]:
-        return self.script.elements.regulating_controls
+        return [] if self.are_controls_followed else self.script.elements.regulating_controls
 
     def solve(
         self, circuit: Circuit, state: SwitchStates, cases: Sequence[LoadCase], *, controls: bool
     ) -> list[Solution | None]:
-        flows = _engine_flows(circuit, state, cases, controls=controls)
+        loaded = {case: with_taps_set(_loaded(circuit, case), state) for case in cases}
+        flows = _engine_flows(circuit, state, loaded, controls=controls)
         return [
-            _solution(_loaded(circuit, case), state, flow) if flow else None
+            _solution(loaded[case], state, flow) if flow else None
             for case, flow in zip(cases, flows, strict=True)
         ]
 
@@ -65,7 +67,10 @@ class OpenDss:
 def opendss_of(network: Network) -> OpenDss | None:
     """Give the engine for a network that was read from a script, and None for any other."""
     model = phases_of(network)
-    return OpenDss(model.script) if model and model.script else None
+    if model is None or model.script is None:
+        return None
+    followed = {network.branches[number].id for number in model.followed_taps}
+    return OpenDss(model.script, bool(followed) and followed <= {*tap_rules_of(network).moving})
 
 
 def _loaded(circuit: Circuit, case: LoadCase) -> Circuit:
@@ -73,15 +78,18 @@ def _loaded(circuit: Circuit, case: LoadCase) -> Circuit:
 
 
 def _engine_flows(
-    circuit: Circuit, state: SwitchStates, cases: Sequence[LoadCase], *, controls: bool
+    circuit: Circuit, state: SwitchStates, loaded: dict[LoadCase, Circuit], *, controls: bool
 ) -> list[EngineFlow | None]:
-    """Have the engine solve a state in some load cases, by its own load shapes where it can."""
+    """Have the engine solve a state in some load cases, by its own load shapes where it can.
+
+    `loaded` has each case's circuit, with the positions from which the taps start.
+    """
     network = circuit.network.with_open(circuit.open_ids(state))
     if controls and circuit.cases and isinstance(circuit.cases.profile, ShapeProfile):
         profile = circuit.cases.profile
-        rows = [int(circuit.cases.rows[case]) for case in cases]
+        rows = {int(circuit.cases.rows[case]): each.network for case, each in loaded.items()}
         return solve_in_time(network, profile.mode, float(profile.hours[0]), rows)
-    all_powers = [_powers_of(_loaded(circuit, case)) for case in cases]
+    all_powers = [_powers_of(each) for each in loaded.values()]
     return solve_at_powers(network, all_powers, controls=controls)
 
 
@@ -91,7 +99,7 @@ def _powers_of(circuit: Circuit) -> Powers:
         for bus, factor in zip(circuit.network.buses, circuit.buses["v_set"], strict=True):
             if bus.kind == "source":
                 source_factors[bus.id] = float(factor)
-    return Powers(admittances_in(circuit), source_factors)
+    return Powers(admittances_in(circuit), source_factors, circuit.network)
 
 
 def _reading_of(circuit: Circuit, state: SwitchStates, voltage: Array) -> Reading:
@@ -127,15 +135,16 @@ def differences_at(circuit: Circuit, case: LoadCase) -> Iterator[str]:
     """
     if opendss_of(circuit.network) is None:
         return
+    loaded = _loaded(circuit, case)
     try:
-        (theirs,) = _engine_flows(circuit, circuit.present, [case], controls=True)
+        (theirs,) = _engine_flows(circuit, circuit.present, {case: loaded}, controls=True)
     except InputError as error:
         yield f"it could not run: {error}"
         return
     if theirs is None:
         yield "it does not converge"
         return
-    differences = list(_differences(_loaded(circuit, case), theirs))
+    differences = list(_differences(with_taps_set(loaded, circuit.present), theirs))
     if differences and case is not None:
         _refuse_if_generation_is_controlled(circuit, case, theirs)
     yield from differences
@@ -147,7 +156,8 @@ def _refuse_if_generation_is_controlled(circuit: Circuit, case: int, flow: Engin
     controls = script.elements.controls_among(GENERATION_CONTROLS)
     if not controls or isinstance(cases_of(circuit).profile, ShapeProfile):
         return
-    (held,) = _engine_flows(circuit, circuit.present, [case], controls=False)
+    loaded: dict[LoadCase, Circuit] = {case: _loaded(circuit, case)}
+    (held,) = _engine_flows(circuit, circuit.present, loaded, controls=False)
     if held and not cmath.isclose(
         held.generation_kva, flow.generation_kva, rel_tol=0.01, abs_tol=0.1
     ):

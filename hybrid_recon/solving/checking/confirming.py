@@ -26,7 +26,7 @@ from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.plan import Confirmation
 from hybrid_recon.results.result import detail_of
 from hybrid_recon.results.violations import Violation, violations_in
-from hybrid_recon.solving.checking.by_opendss import opendss_of
+from hybrid_recon.solving.checking.by_opendss import OpenDss, opendss_of
 from hybrid_recon.solving.checking.by_pandapower import pandapower_of
 from hybrid_recon.solving.checking.program import LoadCase, Program, Solution
 
@@ -105,11 +105,12 @@ def _opinion_on(
     except InputError as error:
         return SecondOpinion(doubts=(f"{program.name} could not confirm the plan: {error}",))
 
+    is_settled = isinstance(program, OpenDss) and program.are_controls_followed
     doubts: list[str] = []
     violations: list[Violation] = []
     for case, held, controlled in zip(cases, all_held, all_controlled, strict=True):
         row = None if case is None else cases_of(circuit).label(case)
-        if doubt := _doubt(held, controlled, our_losses_kw[case]):
+        if doubt := _doubt(held, controlled, our_losses_kw[case], is_settled=is_settled):
             doubts.append(f"{program.name} {doubt}" + (f" in row {row}" if row else ""))
         if controlled is not None:
             loaded = circuit if case is None else circuit_in(circuit, case)
@@ -119,14 +120,22 @@ def _opinion_on(
     return SecondOpinion(confirmation, tuple(doubts[:1]), tuple(violations))
 
 
-def _doubt(held: Solution | None, controlled: Solution | None, our_loss_kw: float) -> str | None:
-    """Say how the program fails to confirm a plan, as the rest of a sentence about it."""
+def _doubt(
+    held: Solution | None, controlled: Solution | None, our_loss_kw: float, *, is_settled: bool
+) -> str | None:
+    """Say how the program fails to confirm a plan, as the rest of a sentence about it.
+
+    A plan `is_settled` if we have followed all its controls, so that none should move.
+    """
     if held is None:
         return "finds no solution for this plan"
     if not math.isclose(held.loss_kw, our_loss_kw, rel_tol=_LOSS_AGREEMENT, abs_tol=1e-3):
         return f"finds a loss of {held.loss_kw:.3f} kW for this plan"
     if controlled is None:
         return "does not converge on this plan with the controls running"
+    is_moved = not math.isclose(controlled.loss_kw, held.loss_kw, rel_tol=_LOSS_NOISE, abs_tol=1e-3)
+    if is_settled and is_moved:
+        return f"finds a loss of {controlled.loss_kw:.3f} kW with the controls running"
     return None
 
 
@@ -208,7 +217,7 @@ def doubts_of_divergence(study: Study, progress: Progress) -> Iterator[str]:
         return
     for state in states:
         try:
-            (solution,) = program.solve(circuit, state, [None], controls=False)
+            (solution,) = program.solve(circuit, state, [None], controls=bool(circuit.changers))
         except InputError as error:
             yield f"our power flow fails on some states, which OpenDSS cannot try: {error}"
             return

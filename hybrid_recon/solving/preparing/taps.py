@@ -1,15 +1,15 @@
 """Which taps move in a study: those that the user frees, and those that have a controller."""
 
-import numpy as np
+from dataclasses import replace
 
 from hybrid_recon.engine.circuit.circuit import Circuit
-from hybrid_recon.engine.circuit.taps import with_moving_taps
+from hybrid_recon.engine.circuit.taps import in_parallel, with_moving_taps
 from hybrid_recon.engine.study.measures import N1_UNSERVED
 from hybrid_recon.engine.study.objective import Objective
 from hybrid_recon.engine.study.study import SetTaps, Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.index import Ids, split_ids
-from hybrid_recon.network.network import require_balanced, tap_rules_of, tapped_branch
+from hybrid_recon.network.network import phases_of, tap_rules_of, tapped_branch, unchecked_copy
 from hybrid_recon.network.records import Branch, TapRules
 from hybrid_recon.network.taps import has_tap
 
@@ -34,29 +34,48 @@ def with_taps_as_asked(circuit: Circuit, free_taps: Ids) -> Circuit:
 def _named(circuit: Circuit, names: list[str]) -> list[str]:
     """List the transformers that these names free, with those that are in parallel to them."""
     network = circuit.network
-    if names:
-        require_balanced(network, "--free-taps")
     if names == [ALL] and ALL not in circuit.index.branch:
-        if found := movable_taps(circuit):
-            return found
-        raise InputError(f"--free-taps all: {network.name} has no transformer with tap data")
+        names = movable_taps(circuit)
+        if not names:
+            raise InputError(f"--free-taps all: {network.name} has no transformer with tap data")
     free = []
     for given in names:
-        name = f"trafo:{given}" if f"trafo:{given}" in circuit.index.branch else given
+        name = _full_name(circuit, given)
         group = _in_parallel(circuit, tapped_branch(network, name))
         if without := [branch.id for branch in group if not has_tap(branch)]:
             raise InputError(
                 f"{name} runs in parallel with {listed(without)}, which has no tap data, "
                 "and they must move together"
             )
+        for branch in group:
+            if control := _unfollowed_control(circuit, branch):
+                raise InputError(
+                    f"--free-taps: {control} would move the tap of {branch.id} again, and this "
+                    "script has controls that the search cannot follow. Disable that control, or "
+                    "end the script with `Solve` and `Set ControlMode=off`"
+                )
         free += [branch.id for branch in group]
     return free
 
 
+def _full_name(circuit: Circuit, given: str) -> str:
+    """Give a transformer's id, which the user may have given without its table or class."""
+    spellings = [f"trafo:{given}"]
+    if circuit.is_three_phase:
+        spellings = [f"transformer.{given.lower()}", given.lower()]
+    return next((name for name in spellings if name in circuit.index.branch), given)
+
+
+def _unfollowed_control(circuit: Circuit, branch: Branch) -> str | None:
+    """Name the control of a three-phase transformer's tap, if we cannot follow it."""
+    model = phases_of(circuit.network)
+    tap = model.taps.get(circuit.index.branch[branch.id]) if model else None
+    return tap.control if tap and not tap.regulator else None
+
+
 def _in_parallel(circuit: Circuit, branch: Branch) -> list[Branch]:
-    """List the branches of a branch's edge. One that is out of service has none."""
-    edge = circuit.edge_of_branch[circuit.index.branch[branch.id]]
-    numbers = np.flatnonzero((circuit.edge_of_branch == edge) & (edge >= 0))
+    """List the branches that run in parallel with a branch, and itself, if it is in service."""
+    numbers = in_parallel(circuit, circuit.index.branch[branch.id])
     return [circuit.network.branches[number] for number in numbers]
 
 
@@ -69,6 +88,8 @@ def movable_taps(circuit: Circuit) -> list[str]:
 
 def controlled_taps(circuit: Circuit) -> list[str]:
     """List the transformers that follow a controller. Those in parallel must have the same band."""
+    if model := phases_of(circuit.network):
+        return [circuit.network.branches[number].id for number in model.followed_taps]
     bands = tap_rules_of(circuit.network).bands
 
     def band_of(branch: Branch) -> tuple[int, float, float] | None:
@@ -91,7 +112,13 @@ def with_taps_held(circuit: Circuit, free_taps: Ids, reason: str) -> Circuit:
     if split_ids(free_taps):
         raise InputError(f"--free-taps does not go with {reason}")
     rules = tap_rules_of(circuit.network)
-    return with_moving_taps(circuit, TapRules(rules.bands)) if rules.moving else circuit
+    if not rules.moving:
+        return circuit
+    if circuit.is_three_phase and circuit.cases:  # OpenDSS has witnessed its rows as they move.
+        doubt = f"the taps of {listed(rules.moving)} are held in every row, because of {reason}"
+        network = unchecked_copy(circuit.network, warnings=[doubt], differences=[doubt])
+        circuit = replace(circuit, network=network)
+    return with_moving_taps(circuit, TapRules(rules.bands))
 
 
 def study_with_taps(circuit: Circuit, objective: Objective, free_taps: Ids) -> Study:

@@ -166,4 +166,6 @@ def has_milp_bound(study: Study) -> bool:
 
 def has_regulator(study: Study) -> bool:
     """Say whether a tap moves that is not on the winding at a source, and so is in no model."""
+    if study.circuit.is_three_phase:  # No model bounds it, with or without taps.
+        return False
     return any(changer.source_factors is None for changer in study.circuit.changers)

@@ -16,4 +16,4 @@ def balanced_equivalent(circuit: Circuit) -> Circuit:
     nodes["v_min"] = 0.5
     nodes["v_max"] = 1.5
     sections = replace(circuit.sections, limit=np.full_like(circuit.sections.limit, np.inf))
-    return replace(circuit, nodes=nodes, sections=sections)
+    return replace(circuit, nodes=nodes, sections=sections, changers=())

@@ -270,11 +270,24 @@ def _converge(nodal: Nodal, tolerance_pu: float) -> bool:
     for draw in nodal.draws:
         draw.v = 0j
         draw.extra = 0j
+    return _iterate(nodal, tolerance_pu)
+
+
+@inner
+def _iterate(nodal: Nodal, tolerance_pu: float) -> bool:
+    """Iterate from what the loads draw now, and say whether the voltages have settled."""
     for _ in range(MOST_ITERATIONS):
         change = _iterate_once(nodal)
         if change < tolerance_pu**2 or change > _RUNAWAY_PU**2:
             break
     return change < tolerance_pu**2
+
+
+@inner
+def solve_nodal_again(nodal: Nodal) -> bool:
+    """Solve after a small change, starting from the last solve. Say whether there is a solution."""
+    _factorise(nodal)
+    return _iterate(nodal, TOLERANCE_PU) or not np.isnan(solve_nodal(nodal))
 
 
 @kernel

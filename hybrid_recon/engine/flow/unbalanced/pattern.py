@@ -120,6 +120,15 @@ def _pattern(model: PhaseModel) -> Pattern:
     )
 
 
+def stamps_of_branch(pattern: Pattern, branch: int, factors: Array) -> StampTable:
+    """Give a branch's stamps with a factor on each of its admittances when closed, row by row."""
+    is_own = pattern.parts.owner == branch
+    entries = Entries(*(column[is_own] for column in pattern.parts))
+    entries.value[:, CLOSED] *= factors
+    stamps, _ = _stamps(_without_ground(entries), pattern.place, len(pattern.first_pivot))
+    return stamps
+
+
 def _present_admittances(model: PhaseModel) -> LoadAdmittances:
     """Choose each load's admittance in the matrix.
 

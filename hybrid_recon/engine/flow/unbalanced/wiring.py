@@ -29,7 +29,9 @@ from hybrid_recon.engine.flow.unbalanced.nodal import (
     solve_nodal,
 )
 from hybrid_recon.engine.flow.unbalanced.pattern import CLOSED, Pattern, pattern_of
+from hybrid_recon.engine.flow.unbalanced.regulating import Taps
 from hybrid_recon.engine.flow.unbalanced.supply import live_nodes, supply_of
+from hybrid_recon.engine.flow.unbalanced.turns import TapTabulator, at_present_taps
 from hybrid_recon.engine.native.arrays import (
     Array,
     Flags,
@@ -41,6 +43,7 @@ from hybrid_recon.engine.native.arrays import (
 from hybrid_recon.engine.native.layout import FADING_PU, LEAST_SHARE_SERVED
 from hybrid_recon.network.network import load_admittances, phases_of
 from hybrid_recon.network.phases import LimitedVoltages, LoadAdmittances, PhaseModel, Shunt
+from hybrid_recon.network.records import Branch
 
 _MOST_FAILURES_KEPT = 500
 # The fields that a solve or a load case writes to, so that each thread needs its own.
@@ -101,6 +104,14 @@ class Wiring:
         self._failure_logs.append(_FailureLog(phases.totals, phases.failed_states))
         return phases
 
+    def fresh_with_taps(self, branches: dict[int, Branch]) -> tuple[Phases, Taps]:
+        """Copy the template for a thread that moves the taps of some branches, given by number."""
+        phases = self.fresh()
+        nodal = phases.nodal.replacing(stamps=phases.nodal.stamps.copy())
+        phases = phases.replacing(nodal=nodal, terms=phases.terms.copy())
+        tabulator = TapTabulator(self.model, self.pattern, phases, np.isfinite(self.rating_a))
+        return phases, tabulator.tables(branches)
+
     def diverged_states(self, present: SwitchStates) -> list[SwitchStates] | None:
         """List the states on which any thread's power flow has failed, or None if too many have."""
         states = {}
@@ -130,7 +141,7 @@ def _shared_by_circuits(model: PhaseModel) -> tuple[Conductors, Flags, LimitedVo
 
 
 def _wiring(circuit: Circuit, model: PhaseModel) -> Wiring:
-    pattern = pattern_of(model)
+    pattern = at_present_taps(pattern_of(model), model, circuit.network.branches)
     conductors, is_live, limited = _shared_by_circuits(model)
     branches = circuit.network.branches
     is_movable = np.array([branch.switchable or not branch.closed for branch in branches], bool)

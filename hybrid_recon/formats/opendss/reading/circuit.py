@@ -17,6 +17,7 @@ from hybrid_recon.formats.opendss.reading.loads import (
 from hybrid_recon.formats.opendss.reading.nodes import Nodes, admittances, bus_name_in, softened
 from hybrid_recon.formats.opendss.reading.openings import openings_of
 from hybrid_recon.formats.opendss.reading.parts import PartReader
+from hybrid_recon.formats.opendss.reading.taps import read_taps
 from hybrid_recon.formats.opendss.running.engine import DssElement, DssEngine, complexes
 from hybrid_recon.formats.opendss.script import (
     GENERATION_CONTROLS,
@@ -70,7 +71,8 @@ class CircuitReader:
         script = Script(
             origin, self.elements, self.nodes.names(), parts.openings, seconds, loss_kw, load_kw
         )
-        model = self._model(parts, script)
+        taps = read_taps(parts, self.elements.regulating_controls)
+        model = replace(self._model(parts, script), taps=taps)
 
         dead = DeadParts(model, self.nodes.bus_names, parts.branches)
         model.left_out.extend(dead.left_out())

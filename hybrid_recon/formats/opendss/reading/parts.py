@@ -46,6 +46,7 @@ class PartReader:
     parts: list[Part] = field(default_factory=list)
     branches: list[Branch] = field(default_factory=list)
     rated_by_kva: set[str] = field(default_factory=set)  # transformers without a `NormHkVA`
+    stated_transformers: dict[str, Stated] = field(default_factory=dict)  # by name
 
     def read_lines(self, controlled: Collection[str], locked: Collection[str]) -> None:
         """Read all lines. Those that are `controlled` have a SwtControl, which may be `locked`."""
@@ -89,10 +90,10 @@ class PartReader:
         self._add_branch(name, from_bus, to_bus, z_ohm, **fields)
 
     def read_transformers(self) -> None:
-        stated = stated_properties(self.engine, "Transformer")
+        self.stated_transformers = stated_properties(self.engine, "Transformer")
         codes = stated_properties(self.engine, "XfmrCode")
         for transformer in self.engine.ActiveCircuit.Transformers:
-            properties = stated[transformer.Name]
+            properties = self.stated_transformers[transformer.Name]
             code = codes.get(str(properties.get("XfmrCode")).lower(), {})
             if not {"NormHkVA", "NormAmps"} & {*properties}:
                 self.rated_by_kva.add(f"transformer.{transformer.Name}")
