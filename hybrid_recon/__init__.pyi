@@ -19,6 +19,9 @@ from .report.files import write_report as write_report
 from .results.check import Check as Check
 from .results.flow import Flow as Flow
 from .results.front import Front as Front
+from .results.hosting import Capacity as Capacity
+from .results.hosting import Hosting as Hosting
+from .results.hosting import HostingByBus as HostingByBus
 from .results.operations import OperationsCurve as OperationsCurve
 from .results.operations import RestorationCurve as RestorationCurve
 from .results.placement import Placement as Placement
@@ -29,6 +32,7 @@ from .results.schedule import Schedule as Schedule
 from .results.verdict import Verdict as Verdict
 from .results.verdict import Verdicts as Verdicts
 from .tasks.flow import power_flow as power_flow
+from .tasks.hosting import hosting as hosting
 from .tasks.judging.check import check as check
 from .tasks.judging.verify import verify as verify
 from .tasks.judging.verify import verify_claims as verify_claims

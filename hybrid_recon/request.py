@@ -179,7 +179,7 @@ class Request:
         "Set the output of existing generators, between gen_min_kw and gen_max_kw, and the same "
         "in kvar."
     )
-    keep_switches: bool = _flag("Place units without switching.")
+    keep_switches: bool = _flag("Leave every switch as it is.")
 
     # How to search.
     gap: float = _option(0.01, float, "PERCENT", "Stop when the result is proven within this.")
@@ -316,6 +316,7 @@ _JUDGING = (
 )
 VERIFY_CLAIMS = (*_JUDGING, *UNITS, *_TAPS_AND_PROFILE, *_NETWORK)
 VERIFY = ("place", "schedule", "switch_cost_kwh", *VERIFY_CLAIMS)
+HOSTING = ("keep_switches", "time_limit", "cap", "max_operations", *_TAPS_AND_PROFILE, *_NETWORK)
 MODEL = ("max_operations", *_NETWORK)
 COMPARE = (
     "jobs",

@@ -127,7 +127,7 @@ def compare(
     """Compare methods against the proven optimum."""
     from hybrid_recon.report.terminal import progress_bar
 
-    with progress_bar() as on_progress:
+    with progress_bar("runs and proofs") as on_progress:
         comparison = api.compare(
             networks or (),
             methods,

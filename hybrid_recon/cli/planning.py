@@ -111,6 +111,31 @@ def restore(
     return _plan_and_write(api.restore, network, outage, options, write)
 
 
+@command(app, request.HOSTING)
+def hosting(
+    network: NetworkName,
+    options: Options,
+    at: Annotated[str | None, Option(metavar="BUS", help="The bus of a new generator.")] = None,
+    each_bus: Annotated[
+        bool, Option("--each-bus", help="Study every bus in turn; the time limit is for all.")
+    ] = False,
+    scale: Annotated[
+        str | None, Option(metavar="load|generation", help="Find the highest factor on all of it.")
+    ] = None,
+    gap: Annotated[
+        float, Option(metavar="PERCENT", help="Stop when the capacity is proven within this.")
+    ] = 0.1,
+) -> "api.Hosting | api.HostingByBus":
+    """Find how much more generation or load fits, with a proof."""
+    from hybrid_recon.report.terminal import progress_bar
+
+    with progress_bar("buses") as show:
+        on_progress = show if each_bus else None
+        return api.hosting(
+            network, at, each_bus=each_bus, scale=scale, gap=gap, on_progress=on_progress, **options
+        )
+
+
 @command(app, request.SCHEDULE)
 def schedule(network: NetworkName, options: Options) -> "api.Schedule":
     """Schedule the switches over a load profile."""

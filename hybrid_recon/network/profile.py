@@ -20,7 +20,7 @@ CONSTANT = 0  # the column that is 1 in every row
 # The quantities that a profile gives.
 LOAD = "load_kva"
 GENERATION = "generation_kva"
-STORAGE = "storage_kva"  # the part of the load that is storage, which three phases must know
+STORAGE = "storage_kva"  # the part of the load that is storage
 V_SET = "v_set_pu"
 PHASE_LOADS = "phase_loads"  # the admittances of a three-phase feeder's loads
 
@@ -36,6 +36,7 @@ class Profile:
     per_unit_value: dict[str, sparse.csr_array]
     reading: str  # how it was read, for its user
     _: KW_ONLY
+    storage: sparse.csr_array | None = None  # [column, bus]: that part of the load
     # By row: the factor on all generation, if the profile has one. Placed generators follow it.
     generation_factors: NDArray[np.float64] | None = None
     generation_column: int = CONSTANT  # of `values`, once one has been added for those factors
@@ -82,6 +83,7 @@ class ProfileBuilder:
         size = len(self.network.buses)
         model = phases_of(self.network)
         matrices = {name: self._matrix(name, size)[used] for name in (LOAD, GENERATION, V_SET)}
+        storage = self._matrix(STORAGE, size)[used]
         if model and PHASE_LOADS in self._entries:
             matrices[PHASE_LOADS] = self._matrix(PHASE_LOADS, len(model.loads))[used]
         elif model:
@@ -89,10 +91,9 @@ class ProfileBuilder:
             generation = matrices[GENERATION]
             has_power = np.column_stack([abs(load).sum(axis=0), abs(generation).sum(axis=0)])
             require_phases(self.network, has_power)
-            storage = self._matrix(STORAGE, size)[used]
             matrices[PHASE_LOADS] = model.admittances_for(load, generation, storage)
         values = np.column_stack([self._columns[column] for column in used])
-        return Profile(self.labels, self.hours, values, matrices, reading)
+        return Profile(self.labels, self.hours, values, matrices, reading, storage=storage)
 
     def _matrix(self, quantity: str, size: int) -> sparse.csr_array:
         """Add up a quantity's entries as a matrix [column, place], with `size` places."""

@@ -135,7 +135,7 @@ def _add_side(
         kw = 0.0 if Target(bus.id, side.p) in column_of else unscaled.real
         kvar = 0.0 if Target(bus.id, side.q) in column_of else unscaled.imag
         builder.add(side.quantity, place, factor_of_unscaled, complex(kw, kvar))
-        if side.unscaled == "storage" and not is_balanced:
+        if side.unscaled == "storage":
             builder.add(STORAGE, place, factor_of_unscaled, complex(kw, kvar))
 
 

@@ -132,15 +132,15 @@ def progress_line(progress: Progress) -> str:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """Yield a function `update(done, total)` for a campaign. Its first call shows the bar."""
+def progress_bar(what: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function `update(done, total)` that counts `what`. Its first call shows the bar."""
     columns = (*ProgressBar.get_default_columns(), MofNCompleteColumn())
     bar = ProgressBar(*columns, console=_console(stderr=True), redirect_stdout=False)
 
     def update(done: int, total: int) -> None:
         if not bar.tasks:
             bar.start()
-            bar.add_task("runs and proofs")
+            bar.add_task(what)
         bar.update(bar.task_ids[0], completed=done, total=total)
 
     try:

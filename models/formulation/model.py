@@ -39,14 +39,14 @@ class Model:
         self.study = study
         self._clock = clock
         self._building = threading.Lock()
-        circuit = self._as_modelled(lossiest_circuit(study.circuit))
+        circuit = self.as_modelled(lossiest_circuit(study.circuit))
         self.chains = find_chains(circuit, _may_stay_dark(study, circuit))
         self.raise_if_stopped()
-        self._unloaded = cut_into_pieces(self.chains, physics)
+        self.unloaded = cut_into_pieces(self.chains, physics)
         # By state that feeds through: the sending and the receiving junction.
         self.arcs = {
             group.arc: self.chains.arc_ends(group.arc)
-            for group in self._unloaded.groups
+            for group in self.unloaded.groups
             if group.arc is not None
         }
         self.set_loads(study, clock)
@@ -58,14 +58,14 @@ class Model:
 
     def suits(self, circuit: Circuit) -> bool:
         """Say whether the model's unit of power is within a factor of ten of this circuit's."""
-        return 0.1 < power_base(circuit) / self._unloaded.base < 10
+        return 0.1 < power_base(circuit) / self.unloaded.base < 10
 
     def set_loads(self, study: Study, clock: Clock) -> None:
         """Take new loads, limits, weights and a new present state, for the same `structure_of`."""
         self.study = study
         self.objective = study.objective
         self._clock = clock
-        lossiest = self._as_modelled(lossiest_circuit(study.circuit))
+        lossiest = self.as_modelled(lossiest_circuit(study.circuit))
         self.chains = replace(self.chains, circuit=lossiest)
         self.shares: list[float] = []  # by load case: its share of the time
         self.layouts: list[Pieces] = []  # by load case
@@ -73,13 +73,13 @@ class Model:
         for share, circuit in each_circuit(study.circuit):
             self.raise_if_stopped()
             self.shares.append(share)
-            self.layouts.append(self.layout_of(self._as_modelled(circuit)))
+            self.layouts.append(self.layout_of(self.as_modelled(circuit)))
 
     def layout_of(self, circuit: Circuit) -> Pieces:
         """Give the pieces the loads and ranges of one load case that has the model's graph."""
-        return with_loads_of(circuit, self.chains, self._unloaded)
+        return with_loads_of(circuit, self.chains, self.unloaded)
 
-    def _as_modelled(self, circuit: Circuit) -> Circuit:
+    def as_modelled(self, circuit: Circuit) -> Circuit:
         """Give one load case with the study's caps on maxima as limits, and its taps as sources."""
         return with_taps_as_sources(replace(self.study, circuit=circuit).within_caps())
 
@@ -91,7 +91,7 @@ class Model:
     @cached_property
     def incidence(self) -> Incidence:
         """List what meets at each junction, which no load changes."""
-        return find_incidence(self.chains, self._unloaded)
+        return find_incidence(self.chains, self.unloaded)
 
     @property
     def milp(self) -> Milp:
@@ -106,7 +106,7 @@ class Model:
         milps = []
         circuits = each_circuit(self.study.circuit)
         for (_, circuit), layout in zip(circuits, self.layouts, strict=True):
-            chains = replace(self.chains, circuit=self._as_modelled(circuit))
+            chains = replace(self.chains, circuit=self.as_modelled(circuit))
             milps.append(milp_of(chains, layout, self.objective, self.raise_if_stopped))
         return stacked(milps, self.shares) if len(milps) > 1 else milps[0]
 

@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hybrid_recon.engine.native.arrays import Flags, FloatRows, Floats, IntegerRows
+from hybrid_recon.engine.native.arrays import ComplexRows, Flags, FloatRows, Floats, IntegerRows
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.structs import Struct
 from hybrid_recon.models.formulation.incidence import (
@@ -63,6 +63,7 @@ class _Spans(Struct):
     of_pieces: PieceSpansTable
     of_segments: SegmentSpansTable  # working memory for one piece
     work: WorkTable
+    passes: int  # through a piece, each time that it is worked out
 
 
 class Narrowing:
@@ -71,19 +72,20 @@ class Narrowing:
     `pieces` is a copy of the model's, and has the ranges of the latest states that were applied.
     """
 
-    def __init__(self, model: Model, layout: Pieces | None = None) -> None:
+    def __init__(self, model: Model, layout: Pieces | None = None, passes: int = 2) -> None:
         layout = layout or model.layout
         incidence = model.incidence.for_loads(layout)
         longest = layout.pieces["count"].max()
         self.pieces = layout.pieces.copy()
         self._chain_of_state = model.chains.chain_of_state
-        self._root = _Spans(
+        self._spans = _Spans(
             segments=layout.segments,
             pieces=self.pieces,
             **incidence._asdict(),
             of_pieces=_widest_spans(self.pieces, incidence.junctions, incidence.ends),
             of_segments=np.zeros(longest, SEGMENT_SPANS),
             work=np.zeros(longest, WORK),
+            passes=passes,
         )
         # A junction's own piece has the junction's index in the chains.
         self._junction_indices = incidence.ends["first"][incidence.junctions["first"]]
@@ -92,19 +94,30 @@ class Narrowing:
         ends = incidence.ends
         backward_arcs = ends["arc"][ends["is_dominated"] & (ends["arc"] >= 0)]
         self._possible[self.pieces["state"][backward_arcs]] = False
-        self._is_empty = not _narrow(self._root, self._possible)
+        self._is_empty = not _narrow(self._spans, self._possible)
+        # Each use starts from these spans. As bytes they are copied far faster than as records.
+        tables = (self._spans.junctions.view(np.uint8), self._spans.of_pieces.view(np.uint8))
+        self._copies = [(table, table.copy()) for table in tables]
 
-    def apply(self, allowed: Flags, voltages: FloatRows | None = None) -> Flags | None:
+    def apply(
+        self, allowed: Flags, voltages: FloatRows | None = None, passed: ComplexRows | None = None
+    ) -> Flags | None:
         """Return the allowed states that are still possible, or None if no configuration is.
 
         `voltages` has a span for each junction, if anything is known of that from elsewhere.
+        `passed` has a span of what each piece passes on. With it, the layout's segments may have
+        been given new loads, within the ranges of their first.
         """
         if self._is_empty:
             return None
         possible = self._possible.copy()
         possible[:-1] &= allowed
-        root = self._root
-        spans = root.replacing(junctions=root.junctions.copy(), of_pieces=root.of_pieces.copy())
+        spans = self._spans
+        for working_bytes, root_bytes in self._copies:
+            working_bytes[:] = root_bytes
+        if passed is not None:
+            spans.of_pieces["passed"] = passed
+            spans.of_pieces["widths"] = np.inf  # So every piece is worked out again.
         if voltages is not None:
             low, high = spans.junctions["v"].T
             np.maximum(low, voltages[self._junction_indices, LOW], out=low)
@@ -112,6 +125,22 @@ class Narrowing:
             if (high < low).any():
                 return None
         return possible[:-1] if _narrow(spans, possible) else None
+
+    def apply_again(self, possible: Flags, times: int) -> Flags | None:
+        """Go on from the spans that `apply` has just left, with that many times the effort."""
+        spans = self._spans.replacing(passes=times * self._spans.passes)
+        with_own_pieces = np.append(possible, True)
+        for _ in range(times):
+            spans.of_pieces["widths"] = np.inf
+            if not _narrow(spans, with_own_pieces):
+                return None
+        return with_own_pieces[:-1]
+
+    @property
+    def widest_passed(self) -> ComplexRows:
+        """The span of what each piece passes on, whichever states are allowed."""
+        _, of_pieces = self._copies[1]
+        return of_pieces.view(PIECE_SPANS)["passed"]
 
     def probe(
         self, allowed: Flags, voltages: FloatRows | None, stopped: Callable[[], bool]
@@ -134,10 +163,15 @@ class Narrowing:
         return possible
 
 
+def flow_spans(pieces: PieceTable) -> ComplexRows:
+    """Give each piece's range of flows as a span."""
+    return np.column_stack([pieces["least_flow"], pieces["most_flow"] * (1 + 1j)])
+
+
 def _widest_spans(pieces: PieceTable, junctions: JunctionTable, ends: EndTable) -> PieceSpansTable:
     """Make each piece's first spans, which know only its flow's range and its receiver's."""
     spans = np.zeros(len(pieces), PIECE_SPANS)
-    spans["passed"] = np.column_stack([pieces["least_flow"], pieces["most_flow"] * (1 + 1j)])
+    spans["passed"] = flow_spans(pieces)
     spans["used"] = -_INFINITE_POWER, _INFINITE_POWER
     spans["widths"] = np.inf
     spans["first_v"] = spans["last_v"] = -np.inf, np.inf
@@ -250,7 +284,13 @@ def _span_end(spans: _Spans, junction: JunctionRecord, end: EndRecord, allowed: 
         if allowed[piece.state] and _note_shrinking(of_piece, junction.v):
             changes += 1
             allowed[piece.state] = span_piece(
-                spans.segments, piece, junction.v, of_piece, spans.work, spans.of_segments
+                spans.segments,
+                piece,
+                junction.v,
+                of_piece,
+                spans.work,
+                spans.of_segments,
+                spans.passes,
             )
         if allowed[piece.state]:
             end.can_hang = True

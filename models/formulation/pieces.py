@@ -49,6 +49,12 @@ SEGMENT = record(
     v_high="f8",
     v_top="f8",  # the highest that the voltage can be, limit or not
     most_current="f8",
+    # The most current at the edge's two terminals, or infinity, and what it takes to know that.
+    near_rating="f8",
+    far_rating="f8",
+    rated_v="f8",  # the most that the near terminal's true voltage is, whatever a tap makes of it
+    own_far_shunt="c16",  # the edge's own part of `far_shunt`
+    near_end="i4",  # 0 if the edge's tail feeds it, and 1 if its head does
     amp_km="f8",  # for each unit of current
     km="f8",
     outage_hours="f8",  # of all edges on the way from the junction
@@ -321,11 +327,11 @@ def _segment_table(circuit: Circuit, outlines: list[_SegmentOutline], base: floa
     """Make the segments' records, with their edges' data in the model's unit of power."""
     segments = np.zeros(len(outlines), SEGMENT)
     columns = dict(zip(_SegmentOutline._fields, zip(*outlines, strict=True), strict=True))
-    for name in ("up", "node", "edge", "outage_hours", "failures"):
+    for name in ("up", "node", "edge", "near_end", "outage_hours", "failures"):
         segments[name] = columns[name]
     has_edge = segments["edge"] >= 0
     edge = segments["edge"][has_edge]
-    near_end = np.array(columns["near_end"])[has_edge]
+    near_end = segments["near_end"][has_edge]
     edges = circuit.edges[edge]
     for name, values in (
         ("z", edges["z"] * base),
@@ -333,6 +339,7 @@ def _segment_table(circuit: Circuit, outlines: list[_SegmentOutline], base: floa
         ("far_gain", np.where(near_end == 1, edges["ratio"] ** -2, 1)),
         ("near_shunt", circuit.shunts[edge, near_end, 0] / base),
         ("far_shunt", circuit.shunts[edge, 1 - near_end, 0] / base),
+        ("own_far_shunt", circuit.shunts[edge, 1 - near_end, 0] / base),
         ("amp_km", edges["amperes"] * edges["length_km"] * base),
         ("km", edges["length_km"]),
         ("load_balance", least_load_balance(circuit)[edge] * base**2),

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_recon.engine.circuit.circuit import Circuit, only_consumes
+from hybrid_recon.engine.circuit.sections import FROM_END, TO_END
 from hybrid_recon.engine.circuit.topology import can_close
-from hybrid_recon.engine.native.arrays import Complexes, Floats, Integers
+from hybrid_recon.engine.native.arrays import Complexes, FloatRows, Floats, Integers
 from hybrid_recon.models.formulation.chains import Chains, Hanging
 from hybrid_recon.models.formulation.linearise import (
     AFFINE,
@@ -28,8 +29,10 @@ from hybrid_recon.models.formulation.linearise import (
     lossless_drops,
 )
 from hybrid_recon.models.formulation.pieces import MARGIN, Pieces, with_limits_of
+from hybrid_recon.network.switches import CLOSED
 
 _LEAST_CURRENT = 1e-12  # It is added to every range, so that one can divide by it.
+_ROUNDING = 1e-9  # as a share of a rating
 _LARGEST_LOG_GAIN = 200  # The product of all ratios is cut off here, before it overflows.
 _SHUNTS = ("near_shunt", "far_shunt", "bus_shunt")
 
@@ -111,6 +114,48 @@ def rated_currents(circuit: Circuit) -> Floats:
     return most * (1 + MARGIN) + _LEAST_CURRENT
 
 
+def terminal_ratings(circuit: Circuit) -> FloatRows:
+    """Return the most current that each edge as a whole may carry at each end, [edge, end].
+
+    A branch counts only if its current is a fixed share of its edge's, as that of a lone one is.
+    """
+    branches = np.flatnonzero(circuit.edge_of_branch >= 0)
+    edge = circuit.edge_of_branch[branches]
+    ratio = circuit.edges["ratio"][edge]
+    of_edge = np.zeros((len(branches), 2, 3), dtype=complex)  # weights, like those of a branch
+    of_edge[:, FROM_END, 0] = 1 / ratio
+    of_edge[:, FROM_END, 1] = circuit.shunts[edge, FROM_END, CLOSED]
+    of_edge[:, TO_END, 0] = 1
+    of_edge[:, TO_END, 2] = -circuit.shunts[edge, TO_END, CLOSED]
+    of_branch = circuit.end_current_weights[branches]
+    share = of_branch[..., :1] / of_edge[..., :1]
+    mismatch = abs(of_branch - share * of_edge).sum(axis=-1)
+    rating = circuit.sections.limit[branches] * circuit.allowed_loadings[branches, None]
+    by_branch = np.where(mismatch < _ROUNDING * rating, rating / abs(share[..., 0]), np.inf)
+    most = np.full((len(circuit.edges), 2), np.inf)
+    np.minimum.at(most, edge, by_branch)
+    return most * (1 + MARGIN)
+
+
+def _fill_terminal_ratings(circuit: Circuit, layout: Pieces) -> None:
+    """Give the segments their edges' ratings at both terminals.
+
+    At a source, the rating has been widened for the lowest voltage that a tap gives it.
+    """
+    segments = layout.segments
+    has_edge = segments["edge"] >= 0
+    edge = segments["edge"][has_edge]
+    near_end = segments["near_end"][has_edge]
+    ratings = terminal_ratings(circuit) / layout.base
+    segments["near_rating"][has_edge] = ratings[edge, near_end]
+    segments["far_rating"][has_edge] = ratings[edge, 1 - near_end]
+    near_node = np.where(near_end, circuit.edges["head"][edge], circuit.edges["tail"][edge])
+    lowest, _ = voltage_limits(circuit)
+    segments["rated_v"][has_edge] = np.where(circuit.nodes["is_source"], lowest**2, np.inf)[
+        near_node
+    ]
+
+
 def linear_loads(circuit: Circuit) -> tuple[Complexes, Complexes, Complexes]:
     """Cover what each node draws by a constant power, an admittance and an *unsure load*.
 
@@ -131,9 +176,13 @@ def linear_loads(circuit: Circuit) -> tuple[Complexes, Complexes, Complexes]:
 
 def with_loads_of(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
     """Copy the pieces, with the loads and ranges of a circuit that has the chains' graph."""
+    return with_ranges(circuit, chains, with_loads(circuit, chains, layout))
+
+
+def with_loads(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
+    """Copy the pieces, and give their segments a circuit's limits, loads and highest currents."""
     layout = with_limits_of(circuit, chains, layout)
     segments = layout.segments
-    pieces = layout.pieces
     load, shunt, unsure = linear_loads(circuit)
     segments["load"] = layout.by_segment(load) / layout.base
     segments["bus_shunt"] = layout.by_segment(shunt) / layout.base
@@ -141,10 +190,19 @@ def with_loads_of(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
     has_edge = segments["edge"] >= 0
     by_edge = most_currents(circuit, chains.hanging) / layout.base
     segments["most_current"][has_edge] = by_edge[segments["edge"][has_edge]]
+    segments["near_rating"] = segments["far_rating"] = np.inf
+    if circuit.sections.is_rated.any():
+        _fill_terminal_ratings(circuit, layout)
+    top = highest_voltages(circuit) ** 2
+    segments["v_top"] = layout.by_segment(top, float(top[circuit.nodes["in_service"]].max()))
+    return layout
+
+
+def with_ranges(circuit: Circuit, chains: Chains, layout: Pieces) -> Pieces:
+    """Work out the pieces' ranges in place, from their segments and a circuit's voltage limits."""
+    pieces = layout.pieces
     top = highest_voltages(circuit) ** 2
     top_of_all = float(top[circuit.nodes["in_service"]].max())
-    segments["v_top"] = layout.by_segment(top, top_of_all)
-
     arcs = _arcs_of(chains, layout)
     most = _most_flows(layout, arcs, top)
     least_p = _least_flows(chains, layout, arcs, _least_draws(layout, top_of_all, np.real))

@@ -38,8 +38,8 @@ PIECE_SPANS = record(
 PieceSpansTable = Annotated[Array, Holds(PIECE_SPANS)]
 PieceSpansRecord = Any
 
-_PASSES = 2  # The second knows the voltages inside the piece.
 _ROUNDING = 1e-10
+_NEARLY_FULL = 0.5  # of the most squared current. Below that, the terminals are not looked at.
 
 
 @inner
@@ -50,10 +50,12 @@ def span_piece(
     of_piece: PieceSpansRecord,
     work: WorkTable,
     spans: SegmentSpansTable,
+    passes: int,
 ) -> bool:
     """Narrow a piece's spans for a span of its junction's voltage. False if it breaks a limit.
 
-    `work` and `spans` are working memory, with a row for each segment.
+    `work` and `spans` are working memory, with a row for each segment. Each of the `passes` after
+    the first knows the voltages inside the piece better.
     """
     gather_shunts(segments, piece, work)
     first_v = spans[0].v
@@ -69,7 +71,7 @@ def span_piece(
         return False
     if not narrow(last_v, of_piece.last_v[LOW], of_piece.last_v[HIGH]):
         return False
-    for _ in range(_PASSES):
+    for _ in range(passes):
         if not _span_flows(segments, piece, of_piece, work, spans):
             return False
         if not _span_voltages(segments, piece, spans):
@@ -154,6 +156,9 @@ def _span_flows(
         span = spans[i]
         if not _span_current(segment, span, piece.is_mean):
             return False
+        is_nearly_full = span.current[LOW] > _NEARLY_FULL * segment.most_current**2
+        if is_nearly_full and _breaks_a_rating(segment, span, spans[segment.up].v):
+            return False
         for end in range(2):
             lost = _times(segment.z, span.current, end)
             spans[segment.up].power[end] += span.power[end] + lost
@@ -167,7 +172,7 @@ def _span_current(segment: SegmentRecord, span: SegmentSpansRecord, is_mean: boo
 
     For the mean of several power flows, that equation bounds ℓ from below only.
     """
-    least_squared_power = squared(greater(greater(span.power[LOW], -span.power[HIGH]), 0j))
+    least_squared_power = _least_squared(span.power[LOW], span.power[HIGH])
     most_squared_power = squared(greater(-span.power[LOW], span.power[HIGH]))
     limit = segment.most_current**2
     span.current[LOW] = least_squared_power / (segment.far_gain * span.v[HIGH])
@@ -175,6 +180,31 @@ def _span_current(segment: SegmentRecord, span: SegmentSpansRecord, is_mean: boo
     if not is_mean and most_squared_power < limit * segment.far_gain * span.v[LOW]:
         span.current[HIGH] = most_squared_power / (segment.far_gain * span.v[LOW])
     return not span.current[LOW] > limit
+
+
+@inner
+def _breaks_a_rating(segment: SegmentRecord, span: SegmentSpansRecord, near_v: Floats) -> bool:
+    """Say whether the current at either terminal of a segment's edge must be above its rating.
+
+    The most current of the series impedance allows for the worst phase of the edge's shunts.
+    """
+    far_shunt = -segment.own_far_shunt.conjugate()
+    low = span.power[LOW] + _times(far_shunt, span.v, as_int(LOW))
+    high = span.power[HIGH] + _times(far_shunt, span.v, as_int(HIGH))
+    if _least_squared(low, high) > segment.far_rating**2 * span.v[HIGH]:
+        return True
+    near_shunt = segment.near_shunt.conjugate()
+    low = span.power[LOW] + _times(segment.z, span.current, as_int(LOW))
+    low += _times(near_shunt, near_v, as_int(LOW))
+    high = span.power[HIGH] + _times(segment.z, span.current, as_int(HIGH))
+    high += _times(near_shunt, near_v, as_int(HIGH))
+    return _least_squared(low, high) > segment.near_rating**2 * min(near_v[HIGH], segment.rated_v)
+
+
+@inner
+def _least_squared(low: complex, high: complex) -> float:
+    """Return the least |S|² in a span of power."""
+    return squared(greater(greater(low, -high), 0j))
 
 
 @inner

@@ -180,7 +180,23 @@ class Splits:
         middles = firsts + counts // 2 - 1
         return np.flatnonzero(allowed)[middles[counts > 1]]
 
-    def effort(self, allowed: Flags) -> float:
+    def halve(
+        self, allowed: Flags, narrow: Callable[[Flags], Flags | None]
+    ) -> tuple[int, list[Flags]]:
+        """Choose a chain to split in the middle. Return the split, and its sides once narrowed.
+
+        It takes the first chain that loses a side, or else the one that leaves the least to do.
+        """
+        choices = []
+        for split in self.halves(allowed).tolist():
+            narrowed = [narrow(self.keep(allowed, split, side)) for side in range(2)]
+            sides = [states for states in narrowed if states is not None]
+            if len(sides) < 2:
+                return split, sides
+            choices.append((split, sides))
+        return min(choices, key=lambda choice: sum(map(self._effort, choice[1])))
+
+    def _effort(self, allowed: Flags) -> float:
         """Guess the size of a tree over these states, as the square root of their combinations."""
         return float(np.sqrt(np.bincount(self._chain[allowed])).prod())
 

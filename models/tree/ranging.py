@@ -127,17 +127,10 @@ class Ranges:
         return to_blame[-1] if to_blame else None
 
     def halve(self, node: Node) -> list[Flags]:
-        """Split one chain's states in the middle, and return the sides that are possible.
+        """Split one chain's states in the middle, and return the sides that are possible."""
 
-        It takes the first chain that loses a side, or else the one that leaves the least to do.
-        """
-        splits = self._proof.splits
-        allowed = node.allowed
-        choices = []
-        for split in splits.halves(allowed).tolist():
-            narrowed = [self.narrow(node, splits.keep(allowed, split, side)) for side in range(2)]
-            sides = [states for states in narrowed if states is not None]
-            if len(sides) < 2 or self._evaluator.spent:
-                return sides
-            choices.append(sides)
-        return min(choices, key=lambda sides: sum(map(splits.effort, sides)))
+        def narrow(allowed: Flags) -> Flags | None:
+            return allowed if self._evaluator.spent else self.narrow(node, allowed)
+
+        _, sides = self._proof.splits.halve(node.allowed, narrow)
+        return sides

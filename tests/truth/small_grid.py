@@ -10,6 +10,7 @@ from hybrid_recon import Branch, Bus, Network
 from tests.truth import outages, sizes
 from tests.truth.feeders import engine_on
 from tests.truth.oracle import brute_force
+from tests.truth.tapped_grids import at_positions
 
 LOADS_KW = {"a": 500.0, "b": 300.0, "c": 900.0, "d": 200.0, "e": 700.0}
 # Each line's ends and ohms. The last two are open.
@@ -23,7 +24,7 @@ ROWS = [
 ]
 
 
-def grid(current_percent=0.0):
+def grid(current_percent=0.0, has_tap=False):
     buses = [Bus("s", "source", 10.0)]
     buses += [
         Bus(name, "load", 10.0, kw, 0.4 * kw, const_i_p_percent=current_percent, customers=kw / 10)
@@ -41,6 +42,11 @@ def grid(current_percent=0.0):
         )
         for name, ends in LINES.items()
     ]
+    if has_tap:
+        buses[0] = replace(buses[0], kind="load", v_max_pu=1.03)
+        buses.append(Bus("hv", "source", 10.0))
+        tap = {"tap_pos": 0.0, "tap_min": -2.0, "tap_max": 2.0, "tap_step_percent": 2.0}
+        branches.append(Branch("t0", "hv", "s", 0.05, 0.6, switchable=False, **tap))
     return Network(buses, branches, "grid")
 
 
@@ -72,10 +78,11 @@ class Kind:
     has_given_unit: bool = False
     choice: dict = field(default_factory=dict)  # the options of `place`
     has_outage: bool = False
+    has_tap: bool = False
 
     @property
     def network(self):
-        return grid(self.current_percent)
+        return grid(self.current_percent, self.has_tap)
 
     @property
     def rows(self):
@@ -99,8 +106,28 @@ def losses_kw(kind, opened, rows):
     """A state's loss in each row, which is infinite where it breaks a limit."""
     if kind.has_three_phases:
         return np.array([_three_phase_loss_kw(opened, row["load"]) for row in rows])
-    _, flows = sizes.in_every_row(kind.network, rows, opened, kind.given_units)
-    return np.array([flow.loss_kw if flow.feasible else np.inf for flow in flows])
+    return np.min(
+        [_losses_at_one_tap(kind, each, opened, rows) for each in _at_each_tap(kind)], axis=0
+    )
+
+
+def _at_each_tap(kind):
+    positions = range(-2, 3) if kind.has_tap else [None]
+    return [at_positions(kind.network, {"t0": position}) for position in positions]
+
+
+def _losses_at_one_tap(kind, network, opened, rows, more_units=()):
+    _, flows = sizes.in_every_row(network, rows, opened, [*kind.given_units, *more_units])
+    return np.array([flow.loss_kw if flow and flow.feasible else np.inf for flow in flows])
+
+
+def hosts(kind, opened, bus, kw):
+    """Whether a state keeps the limits in each row, with a generator of this size."""
+    units = [(bus, complex(kw), True)]
+    losses = [
+        _losses_at_one_tap(kind, each, opened, kind.rows, units) for each in _at_each_tap(kind)
+    ]
+    return np.isfinite(np.min(losses, axis=0)).all()
 
 
 @cache

@@ -31,6 +31,7 @@ KINDS = {
     "three phases": Kind(has_three_phases=True),
     "loads that follow the voltage": Kind(current_percent=60.0),
     "load cases": Kind(has_profile=True),
+    "free taps": Kind(has_tap=True),
     "given units": Kind(has_given_unit=True),
     "new units": Kind(choice=ONE_GENERATOR),
     "new units over load cases": Kind(choice=ONE_GENERATOR, has_profile=True),
@@ -51,6 +52,8 @@ class Refused(Exception):
 def options_of(kind):
     """The network and the options that ask for a kind of study."""
     options = ["grid.dss" if kind.has_three_phases else f"grid{kind.current_percent:g}.csv"]
+    if kind.has_tap:
+        options = ["tapped.csv", "--free-taps t0"]
     options += ["--profile rows.csv"] * kind.has_profile
     options += [f"--objective {kind.objective}"] * (kind.objective != "loss")
     options += ["--place e:400"] * kind.has_given_unit
@@ -213,6 +216,15 @@ def export(kind):
     return False
 
 
+def hosting(kind):
+    found = run("hosting", kind, "--at e")
+    assert truth.hosts(kind, opened_in(found), "e", found["capacity"] * (1 - 1e-6))
+    assert not any(
+        truth.hosts(kind, tree, "e", found["capacity_bound"]) for tree in truth.values(kind)
+    )
+    return found["status"] == "optimal"
+
+
 COMMANDS = {
     "flow": flow,
     "solve": solve,
@@ -226,6 +238,7 @@ COMMANDS = {
     "compare": compare,
     "check": check,
     "export": export,
+    "hosting": hosting,
 }
 
 
@@ -249,6 +262,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("combinations")
     for percent in {kind.current_percent for kind in KINDS.values()}:
         hr.write_network(truth.grid(percent), folder / f"grid{percent:g}.csv")
+    hr.write_network(truth.grid(has_tap=True), folder / "tapped.csv")
     (folder / "grid.dss").write_text(truth.script())
     pd.DataFrame(truth.ROWS).to_csv(folder / "rows.csv", index=False)
     return folder

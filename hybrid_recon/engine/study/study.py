@@ -6,6 +6,7 @@ from enum import Enum
 from typing import TypeVar
 
 from hybrid_recon.engine.circuit.circuit import Circuit
+from hybrid_recon.engine.circuit.growth import Addition
 from hybrid_recon.engine.circuit.load_cases import FEW_CASES
 from hybrid_recon.engine.study.constraint import Constraint
 from hybrid_recon.engine.study.measures import MEASURES, N1_UNSERVED, OPERATIONS, TRANSIT
@@ -66,6 +67,13 @@ class PlaceUnits(Decision):
         """A choice of no units asks nothing beyond switching."""
         has_units = self.choice.generators or self.choice.capacitors or self.choice.dispatch
         return Feature.UNITS if has_units else None
+
+
+@dataclass(frozen=True)
+class HostMore(Decision):
+    """The amount of an addition, which is to be as large as the limits allow."""
+
+    addition: Addition
 
 
 @dataclass(frozen=True)

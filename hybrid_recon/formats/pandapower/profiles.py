@@ -13,7 +13,14 @@ from hybrid_recon.formats.origin import content_of
 from hybrid_recon.formats.pandapower.elements import Element, Net, elements
 from hybrid_recon.formats.pandapower.reader import Original
 from hybrid_recon.network.network import Network, bus_kva, index_of, origin_of
-from hybrid_recon.network.profile import CONSTANT, GENERATION, LOAD, Profile, ProfileBuilder
+from hybrid_recon.network.profile import (
+    CONSTANT,
+    GENERATION,
+    LOAD,
+    STORAGE,
+    Profile,
+    ProfileBuilder,
+)
 from hybrid_recon.network.records import Bus
 from hybrid_recon.network.targets import Target, add_set_voltages, powers_kva
 
@@ -220,10 +227,13 @@ def _scale_elements(builder: ProfileBuilder, net: Net, series: Any, series_of: S
     """Let each element follow its series. The rest of a bus's power stays constant."""
     network = builder.network
     load_kva, generation_kva = bus_kva(network).T
-    constant_kva = {LOAD: load_kva, GENERATION: generation_kva}
+    storage_kva = np.array([complex(bus.storage_kw, bus.storage_kvar) for bus in network.buses])
+    constant_kva = {LOAD: load_kva, GENERATION: generation_kva, STORAGE: storage_kva}
     columns: dict[str, int] = {}
     for table, power in _SCALED:
-        quantity = GENERATION if table in _GENERATORS else LOAD
+        quantities = [GENERATION if table in _GENERATORS else LOAD]
+        if table == "storage":
+            quantities.append(STORAGE)
         for element in elements(net, table):
             name = series_of(element, power)
             if name is None or element.get("slack"):
@@ -232,8 +242,9 @@ def _scale_elements(builder: ProfileBuilder, net: Net, series: Any, series_of: S
                 columns[name] = _column(builder, series, name)
             place = index_of(network).bus[element.bus()]
             kva = _power_kva(network, element, power)
-            builder.add(quantity, place, columns[name], kva)
-            constant_kva[quantity][place] -= kva
+            for quantity in quantities:
+                builder.add(quantity, place, columns[name], kva)
+                constant_kva[quantity][place] -= kva
     for quantity, by_bus in constant_kva.items():
         for place in np.flatnonzero(abs(by_bus) > _NEGLIGIBLE_KVA).tolist():
             builder.add(quantity, place, CONSTANT, by_bus[place])

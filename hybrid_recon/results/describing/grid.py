@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-from hybrid_recon.engine.circuit.load_cases import cases_of
+from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.study.measures.reliability import RELIABILITY
 from hybrid_recon.network.index import Index
 from hybrid_recon.network.placing import Unit
@@ -145,8 +145,10 @@ def flow_tables(
     position = Position.FOLDED if objective == "loss" else Position.ON_THE_PAGE
     rows = _measure_rows(after, before)
     names_an_index = any(index.name in objective for index in RELIABILITY)
+    by_case = detail_of(after).by_case
+    labels = labels_of_rows(by_case.circuit) if by_case else ()
     tables = [
-        taps_table(after.taps, before.taps if before else {}, _labels(after), note),
+        taps_table(after.taps, before.taps if before else {}, labels, note),
         replace(load_cases, note=paragraph(load_cases.note, note)),
         ResultTable(title, rows, position, sheet="Measures", note=measures_note),
         load_points_table(after, before, is_asked=names_an_index),
@@ -158,10 +160,9 @@ def flow_tables(
     return tables
 
 
-def _labels(flow: Flow) -> Sequence[str]:
-    """List the labels of the rows that a flow is over. Without a profile there are none."""
-    by_case = detail_of(flow).by_case
-    return cases_of(by_case.circuit).profile.labels if by_case else ()
+def labels_of_rows(circuit: Circuit) -> Sequence[str]:
+    """List the labels of a circuit's profile. Without a profile there are none."""
+    return circuit.cases.profile.labels if circuit.cases else ()
 
 
 def _measure_rows(after: Flow, before: Flow | None) -> list[Row]:

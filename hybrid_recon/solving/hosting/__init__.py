@@ -1,0 +1,1 @@
+"""Finding how much more generation or load a network can host."""

@@ -1,0 +1,1 @@
+"""The proof that no configuration can host more than some amount."""
