@@ -68,15 +68,7 @@ def test_a_cap_on_a_maximum_is_a_limit():
 
 def test_each_bus_shows_progress_and_colours_its_page(tmp_path):
     page = tmp_path / "map.html"
-    arguments = [
-        "hosting",
-        "civanlar16",
-        "--each-bus",
-        "--keep-switches",
-        "--v-max",
-        "1.03",
-        "--json",
-    ]
+    arguments = ["hosting", "baran33", "--each-bus", "--keep-switches", "--json"]
     result = CliRunner().invoke(app, [*arguments, "--report", str(page)])
     found = json.loads(result.stdout)
     assert (found["status"], found["unit"], len(found["buses"])) == ("optimal", "kW", 32)

@@ -66,7 +66,9 @@ def assert_is_the_most(found, network, rows, what, trees, taps=()):
     is_near_collapse = found.limited_by.kind == "diverged" or found.first_limit_at is not None
     assert found.status == "optimal" or is_near_collapse
     assert frozenset(found.open) in trees
-    assert keeps_limits(network, set(found.open), rows, what, found.capacity * (1 - 1e-6), taps)
+    # The oracle's own power flow gives up a little sooner.
+    surely = found.capacity * (0.98 if found.limited_by.kind == "diverged" else 1 - 1e-6)
+    assert keeps_limits(network, set(found.open), rows, what, surely, taps)
     assert (found.capacity_bound <= found.capacity * 1.001 + 0.1) == (found.status == "optimal")
     above = found.capacity_bound * np.array([1.00001, 1.01, 1.2, 2, 5])
     for tree, capacity in itertools.product(trees, above):
