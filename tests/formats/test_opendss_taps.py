@@ -166,6 +166,15 @@ def test_a_free_tap_takes_the_best_of_all_positions(winding, control, ring):
     assert plan.loss_kw == approx(losses_kw[opened, position], rel=1e-4)
 
 
+def test_a_free_tap_restores_more_load(ring):
+    network = read(ring(NINE_TAPS.format(1)))
+    held = hr.restore(network, "af")
+    free = hr.restore(network, "af", free_taps="all")
+    assert (held.status, set(held.unserved_buses)) == ("optimal", {"e", "f"})
+    assert (free.status, free.unserved_buses) == ("optimal", ("f",))
+    assert free.engine.loss_kw == approx(free.loss_kw, rel=1e-4)
+
+
 def test_held_taps_are_named_as_the_cause(ring):
     plan = hr.solve(read(ring(NINE_TAPS.format(1)), v_min=0.96))
     assert plan.status == "infeasible"

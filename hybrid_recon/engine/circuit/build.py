@@ -105,6 +105,7 @@ def build_circuit(network: Network, rules: Rules | None = None) -> Circuit:
         merged_couplers=np.flatnonzero(is_merged),
         phase_graph=phase_graph,
         allowed_loadings=np.ones(len(network.branches)),
+        may_shed=rules.may_shed,
     )
     fill_failures(circuit)
     return with_changers(with_allowed_loadings(circuit, allowed_loadings(network)))

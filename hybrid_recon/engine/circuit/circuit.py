@@ -79,6 +79,7 @@ class Circuit:
     merged_couplers: Integers  # the branches that join the buses of a node
     phase_graph: PhaseGraph | None  # of a three-phase feeder
     allowed_loadings: Floats  # by branch: the share of its rating that it may carry
+    may_shed: bool = False  # whether it was built for a study that may leave buses unfed
     cases: LoadCases | None = None  # load cases, which hold in place of the loads above
     changers: tuple[
         Changer, ...

@@ -96,7 +96,9 @@ def _three_phase_changers(circuit: Circuit) -> tuple[Changer, ...]:
     for name in rules.moving:
         number = circuit.index.branch[name]
         is_free = name in rules.free
-        numbers = tuple(in_parallel(circuit, number) if is_free else ()) or (number,)
+        numbers: tuple[int, ...] = (number,)
+        if is_free and circuit.edge_of_branch[number] >= 0:
+            numbers = tuple(in_parallel(circuit, number))
         steps = _common_steps([circuit.network.branches[each] for each in numbers])
         changers[numbers] = Changer(
             branches=numbers,

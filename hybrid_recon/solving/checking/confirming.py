@@ -1,6 +1,6 @@
 """A second opinion on a configuration, from the program that the owner's file is written for.
 
-Our searches hold capacitors, inverters and most taps where they are today. The owner's program
+Our searches hold the controls that they cannot follow where they are today. The owner's program
 solves a plan twice: with those held, which must agree with our power flow, and with its controls
 running, which must keep the limits.
 """

@@ -91,6 +91,8 @@ def controlled_taps(circuit: Circuit) -> list[str]:
     if model := phases_of(circuit.network):
         return [circuit.network.branches[number].id for number in model.followed_taps]
     bands = tap_rules_of(circuit.network).bands
+    if not bands:
+        return []
 
     def band_of(branch: Branch) -> tuple[int, float, float] | None:
         band = bands.get(branch.id)
@@ -99,7 +101,7 @@ def controlled_taps(circuit: Circuit) -> list[str]:
         return circuit.node_of_bus[circuit.index.bus[band.bus]], band.lowest_pu, band.highest_pu
 
     controlled = []
-    for name in movable_taps(circuit) if bands else ():
+    for name in movable_taps(circuit):
         group = _in_parallel(circuit, tapped_branch(circuit.network, name))
         its_bands = {band_of(branch) for branch in group}
         if len(its_bands) == 1 and None not in its_bands:

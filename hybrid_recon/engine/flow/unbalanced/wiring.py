@@ -190,8 +190,10 @@ def _is_connected(circuit: Circuit, shunt: Shunt) -> bool:
 def _must_keep_its_load(circuit: Circuit) -> bool:
     """Say whether the voltage limits are so low that the least loss could come from fading loads.
 
-    Under a profile, that is checked after the search.
+    Under a profile, that is checked after the search. A restoration need not keep the load.
     """
+    if circuit.may_shed:
+        return False
     has_profile = circuit.cases is not None or circuit.phase_loads is not None
     return not has_profile and bool((circuit.nodes["v_min"][circuit.to_feed] < FADING_PU).any())
 
