@@ -7,7 +7,9 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks import (
+    certificates,
     colony,
+    commands,
     handing_over,
     limits,
     load_cases,
@@ -15,6 +17,7 @@ from benchmarks import (
     objectives,
     operations,
     placing,
+    planning,
     power_flow,
     proofs,
     scaling,
@@ -26,6 +29,11 @@ from benchmarks.tools import Networks, print_table
 BENCHMARKS = {
     "start-up": proofs.start_up,
     "proofs": proofs.quick_proofs,
+    "hard-proofs": proofs.hard_proofs,
+    "commands": commands.every_command,
+    "reliability": planning.reliability,
+    "taps": planning.free_taps,
+    "hosting": planning.hosting,
     "scip": proofs.against_scip,
     "power-flow": power_flow.against_peers,
     "scaling": scaling.growth,
@@ -49,6 +57,7 @@ BENCHMARKS = {
     "cases": load_cases.few_cases,
     "years": load_cases.years,
     "certificates": handing_over.certificates,
+    "certificates-real": certificates.real_grids,
     "model": handing_over.models,
     "tails": tails.slow_cases,
 }

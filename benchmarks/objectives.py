@@ -31,6 +31,7 @@ def _with_failures(network: hr.Network) -> hr.Network:
         replace(b, failures_per_year=rng.uniform(0.05, 0.3), repair_hours=rng.uniform(1, 5))
         for b in network.branches
     ]
+    branches = [replace(branch, reliability_model="series") for branch in branches]
     return replace(network, branches=tuple(branches))
 
 

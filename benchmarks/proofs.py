@@ -5,11 +5,14 @@ import tempfile
 import hybrid_recon
 from benchmarks.misocp import solve_on_scip
 from benchmarks.tools import Networks, Rows, run_python, solve_by_command
+from hybrid_recon.instances.tight import scattered
 
 # Seconds within which each network should be proven.
 QUICK = dict.fromkeys(("civanlar16", "baran33", "baran69", "das70", "tpc84"), 5)
 QUICK |= {"tpc84-dg": 10, "zhang118": 5, "mantovani136": 5, "reds202": 10, "reds880": 60}
 QUICK |= {"kraftringen533": 300}
+HARD = {"kraftringen533-low": 60, "sunny200": 60, "sunny150-export": 60, "sunny150": 60}
+HARD |= {"sunny100": 60, "tight120": 60, "ramirez415": 60}
 
 
 def start_up(_: Networks) -> Rows:
@@ -47,6 +50,15 @@ def _row(name: str, source: str, time_limit: float) -> dict[str, object]:
 def quick_proofs(networks: Networks) -> Rows:
     for name, source in networks.each(*QUICK):
         yield _row(name, source, QUICK[name])
+
+
+def hard_proofs(networks: Networks) -> Rows:
+    for name, source in networks.each(*HARD):
+        yield _row(name, source, HARD[name])
+    for seed in range(901, 907):  # Nothing was tuned on these.
+        with tempfile.TemporaryDirectory() as folder:
+            hybrid_recon.write_network(scattered(150, 16, seed, generation=1.2), folder)
+            yield _row(f"generated, seed {seed}", folder, 15)
 
 
 def against_scip(networks: Networks) -> Rows:

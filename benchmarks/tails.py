@@ -73,11 +73,9 @@ def _read(size: int) -> str:
 def _tasks(data: Path) -> dict[str, Callable[[], str]]:
     generation = partial(_pandapower, "mv_oberrhein", "generation", include_substations=True)
     return {
-        "kraftringen533-low": lambda: _solve("kraftringen533-low", 60),
         "mv_oberrhein, generation": lambda: _solve(generation(), 60),
         "lv_schutterwald, 0.85 pu": lambda: _solve(_pandapower("lv_schutterwald"), 60, v_min=0.85),
         "1-MV-rural--2-sw": lambda: _solve(_pandapower("1-MV-rural--2-sw"), 30),
-        "ramirez415": lambda: _solve(data / "ramirez415", 150),
         "reds10476": lambda: _solve(data / "reds10476", 60),
         "restore mantovani136": lambda: _outages("mantovani136"),
         "restore mv_oberrhein": lambda: _outages(_pandapower("mv_oberrhein")),

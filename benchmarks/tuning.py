@@ -91,6 +91,7 @@ def _with_failures(network: Network) -> Network:
             branch,
             failures_per_year=_FAILURES_PER_KM_YEAR * (branch.length_km or 0),
             repair_hours=_REPAIR_HOURS,
+            reliability_model="series",
         )
         for branch in network.branches
     ]

@@ -72,7 +72,8 @@ class AmountRanges:
         """Give the segments loads that cover all amounts from `low` to `high`."""
         if (low, high) != self._amounts:
             self._amounts = low, high
-            loads = self._loads @ (1.0, low - self._least, high - low)
+            constant, per_amount, per_width = self._loads
+            loads = constant + (low - self._least) * per_amount + (high - low) * per_width
             for name, values in zip(_LOAD_FIELDS, loads, strict=True):
                 self._segments[name] = values
 
@@ -127,7 +128,7 @@ def _has_position(
 
 
 def _covering_loads(first: SegmentTable, last: SegmentTable, width: float) -> ComplexBlocks:
-    """Give the `_LOAD_FIELDS` that cover a span of amounts, as [field, segment, term].
+    """Give the `_LOAD_FIELDS` that cover a span of amounts, as [term, field, segment].
 
     `last` has `width` more of the amount than `first`. The three terms are constant, for each unit
     from the first amount to the span, and for each unit of the span's width.
@@ -144,7 +145,7 @@ def _covering_loads(first: SegmentTable, last: SegmentTable, width: float) -> Co
         [first["bus_shunt"], shunt, 0 * shunt],
         [_sizes(first["unsure_load"]), _sizes(unsure), sum(_sizes(growth) for growth in growths)],
     ]
-    return np.ascontiguousarray(np.array(terms).transpose(0, 2, 1))
+    return np.ascontiguousarray(np.array(terms).transpose(1, 0, 2))
 
 
 def _sizes(powers: Complexes) -> Complexes:

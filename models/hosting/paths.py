@@ -4,14 +4,13 @@ No arc off that path carries any of the power, which the ranges alone would lear
 with the generator's bus hangs on a junction, which is its *host*.
 """
 
-import math
+from functools import lru_cache
 
 import networkx as nx
 import numpy as np
 
-from hybrid_recon.engine.circuit.circuit import Circuit, apparent_loads
 from hybrid_recon.engine.circuit.topology import can_close
-from hybrid_recon.engine.native.arrays import Flags
+from hybrid_recon.engine.native.arrays import Flags, Floats
 from hybrid_recon.models.formulation.model import Model
 
 
@@ -73,26 +72,20 @@ class GeneratorPath:
         return [allowed & ~is_named, allowed & (is_named | is_of_other_chain)]
 
 
-def power_at_the_nose(circuit: Circuit, node: int) -> float:
-    """Bound the power that a node can feed in on the stable side of the nose of its voltage.
-
-    Through the impedance Z to its source, that is |V|² / |Z|, and what the loads take on the way.
-    """
+@lru_cache(maxsize=1)
+def least_impedances(model: Model) -> Floats:
+    """Bound for each node, from below, the size of the impedance of any path to a source."""
+    circuit = model.chains.circuit
     edges = circuit.edges[can_close(circuit)]
     sources = np.flatnonzero(circuit.nodes["is_source"]).tolist()
-    least_parts = []
-    for parts in (edges["z"].real, edges["z"].imag):
-        if (parts < 0).any():  # They may cancel along a path.
+    least = np.zeros((2, len(circuit.nodes)))  # the resistance and the reactance
+    for by_node, by_edge in zip(least, (edges["z"].real, edges["z"].imag), strict=True):
+        if (by_edge < 0).any():  # They may cancel along a path.
             continue
         graph = nx.MultiGraph()
         graph.add_nodes_from(sources)
-        graph.add_weighted_edges_from(zip(edges["tail"], edges["head"], parts, strict=True))
-        least_parts.append(nx.multi_source_dijkstra(graph, sources, node)[0])
-    least_impedance = (
-        math.hypot(*least_parts) * np.minimum(edges["ratio"], 1 / edges["ratio"]).prod() ** 2
-    )
-    if not least_impedance:
-        return math.inf
-    return float(
-        circuit.nodes["v_max"][node] ** 2 / least_impedance + apparent_loads(circuit).sum()
-    )
+        graph.add_weighted_edges_from(zip(edges["tail"], edges["head"], by_edge, strict=True))
+        for node, distance in nx.multi_source_dijkstra_path_length(graph, sources).items():
+            by_node[node] = distance
+    # A ratio on the way scales the impedances beyond it.
+    return np.hypot(*least) * np.minimum(edges["ratio"], 1 / edges["ratio"]).prod() ** 2

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from hybrid_recon.engine.circuit.circuit import apparent_loads
 from hybrid_recon.engine.circuit.growth import Growing
 from hybrid_recon.engine.circuit.load_cases import cases_of, circuit_in
 from hybrid_recon.engine.evaluation.clock import Clock
@@ -18,7 +19,7 @@ from hybrid_recon.engine.native.arrays import Flags, SwitchStates
 from hybrid_recon.engine.native.layout import KW_PER_UNIT
 from hybrid_recon.models.formulation.model import Model
 from hybrid_recon.models.hosting.amounts import AmountRanges
-from hybrid_recon.models.hosting.paths import GeneratorPath, power_at_the_nose
+from hybrid_recon.models.hosting.paths import GeneratorPath, least_impedances
 from hybrid_recon.models.tree.branching import Splits
 
 # The ranges are worked out anew from these multiples of the first amount on, as flows grow.
@@ -71,7 +72,7 @@ class HostingTree:
             circuit = growing.circuit
             node = int(circuit.node_of_bus[circuit.index.bus[bus]])
             self._path = GeneratorPath(model, node)
-            most = min(most, _amount_at_the_nose(growing, node))
+            most = min(most, _amount_at_the_nose(growing, node, least_impedances(model)[node]))
         self._is_off_path = np.zeros(len(model.layout.pieces), dtype=bool)  # in the current node
         all_states = np.ones(len(model.chains.states), dtype=bool)
         # Without any choice, the first ranges are as good at any amount.
@@ -197,11 +198,15 @@ class HostingTree:
         return [node._replace(low=beyond, doubt=2 * node.doubt)]
 
 
-def _amount_at_the_nose(growing: Growing, node: int) -> float:
-    """Give the kW above which a generator is past the nose, in the case where it gives most."""
+def _amount_at_the_nose(growing: Growing, node: int, least_impedance: float) -> float:
+    """Give the kW above which a generator is past the nose, in the case where it gives most.
+
+    Through the impedance Z to its source, that is |V|² / |Z|, and what the loads take on the way.
+    """
     factors = cases_of(growing.circuit).values[:, growing.first_column]
     case = int(factors.argmax())
-    if factors[case] <= 0:
+    if factors[case] <= 0 or not least_impedance:
         return math.inf
-    power_kw = KW_PER_UNIT * power_at_the_nose(circuit_in(growing.at(0.0), case), node)
-    return power_kw / float(factors[case])
+    circuit = circuit_in(growing.at(0.0), case)
+    power = circuit.nodes["v_max"][node] ** 2 / least_impedance + apparent_loads(circuit).sum()
+    return KW_PER_UNIT * float(power / factors[case])
