@@ -128,8 +128,9 @@ Calcvoltagebases
 """
 
 
+@pytest.mark.parametrize("model", ["sections", "series"])
 @pytest.mark.parametrize("name", ["cost", "inverse_vsi", "ens", "saifi", "saidi"])
-def test_a_symmetric_feeder_measures_as_its_balanced_twin(name, write):
+def test_a_symmetric_feeder_measures_as_its_balanced_twin(name, model, write):
     feeder = hr.read_network(write("fork.dss", FORK), unlock="all")
     buses = [hr.Bus("s", "source", 10), hr.Bus("a", "load", 10, 900, 300)]
     buses.append(hr.Bus("b", "load", 10, 1500, 400))
@@ -138,13 +139,13 @@ def test_a_symmetric_feeder_measures_as_its_balanced_twin(name, write):
         replace(
             hr.Branch(line, one, other, 0.4 * km, 0.3 * km, line != "3"),
             length_km=km,
-            reliability_model="series",
             failures_per_year=failures,
             repair_hours=hours,
         )
         for line, one, other, km, failures, hours in rows
     ]
     twin = hr.Network(buses, lines)
+    feeder, twin = (hr.read_network(one, reliability_model=model) for one in (feeder, twin))
     for opened in "123":
         value = hr.power_flow(twin, opened).measures[name]
         found = hr.power_flow(feeder, opened).measures[name], compiled(feeder, name, opened)
