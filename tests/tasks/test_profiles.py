@@ -65,6 +65,8 @@ New Load.three bus1=dairy kv=12.47 kw=150 kvar=30 daily=day status=fixed
 New Load.four bus1=market kv=12.47 conn=delta kw=150 kvar=30 daily=sun status=exempt
 New PVSystem.pv bus1=quarry kv=12.47 kva=900 pmpp=1000 daily=sun
 Set loadmult=0.9
+Solve
+Set ControlMode=off
 """
 
 
