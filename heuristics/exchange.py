@@ -85,7 +85,7 @@ class BranchExchange:
         self._is_movable = can_close(evaluator.circuit) | has_several_ways(evaluator.circuit)
         # The estimate is of the loss in one load case, and may say nothing of another objective.
         study = evaluator.study
-        self._distrusts_estimate = not study.objective.follows_loss or study.case_count > 1
+        self._distrusts_estimate = not study.objective.follows_loss or study.circuit.case_count > 1
         self._loop = loop_buffer(len(evaluator.circuit.nodes))
 
     def descend(self, state: SwitchStates, *, thorough: bool = False) -> tuple[float, SwitchStates]:

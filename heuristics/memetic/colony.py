@@ -150,7 +150,7 @@ def _new_local_search(
         descent=descent,
         penalties=new_penalties(evaluator, parameters.least_weight, growth, decay),
         currents=np.zeros(len(loop), dtype=complex),
-        follows_estimate=int(is_loss and study.case_count == 1),
+        follows_estimate=int(is_loss and study.circuit.case_count == 1),
         only_consumes=int(only_consumes(study.circuit)),
     )
 

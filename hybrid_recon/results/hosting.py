@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import cache
 
 from hybrid_recon.engine.study.study import Study
-from hybrid_recon.errors import listed
 from hybrid_recon.results.describing import grid
 from hybrid_recon.results.describing.description import (
     MAIN_STORY,
@@ -24,7 +23,14 @@ from hybrid_recon.results.describing.stories import heaviest_row, in_row, switch
 from hybrid_recon.results.describing.taps import taps_table
 from hybrid_recon.results.flow import Flow
 from hybrid_recon.results.question import ProfileRead, StudyInWords, question_of
-from hybrid_recon.results.result import Detailed, Result, Row, detail_of, paragraph
+from hybrid_recon.results.result import (
+    Detailed,
+    Result,
+    Row,
+    detail_of,
+    paragraph,
+    switching_clause,
+)
 from hybrid_recon.results.violations import Violation
 
 KW = "kW"
@@ -135,9 +141,7 @@ class Hosting(_HostingResult, Capacity):
         """Say what to switch, and what the present switches allow."""
         if not (self.to_close or self.to_open):
             return "The switches stay as they are."
-        actions = [f"close {listed(self.to_close)}"] * bool(self.to_close)
-        actions += [f"open {listed(self.to_open)}"] * bool(self.to_open)
-        text = f"For that, {' and '.join(actions)}."
+        text = f"For that, {switching_clause(self.to_close, self.to_open)}."
         if self.initial_capacity is None:
             return text
         return f"{text} The present switches allow {self._text(self.initial_capacity)}."

@@ -48,6 +48,7 @@ from hybrid_recon.results.result import (
     detail_of,
     paragraph,
     plain,
+    switching_clause,
 )
 from hybrid_recon.results.violations import Violation
 
@@ -313,12 +314,7 @@ class Plan(Result, Detailed[PlanDetail]):
             has_fixed_loops = self.held or self.flow.loops
             loops = "no loops that a free switch can open" if has_fixed_loops else "no loops"
             return f"there are {loops}, so there is nothing to switch"
-        actions = []
-        if self.to_close:
-            actions.append(f"close {listed(self.to_close)}")
-        if self.to_open:
-            actions.append(f"open {listed(self.to_open)}")
-        return " and ".join(actions) or "leave every switch as it is"
+        return switching_clause(self.to_close, self.to_open) or "leave every switch as it is"
 
     def _interruption(self) -> str:
         """Say if the steps interrupt load or are missing. Otherwise return an empty text."""

@@ -8,7 +8,7 @@ its *detail*, which users do not see.
 import html
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Generic, SupportsFloat, TypeVar
@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, Generic, SupportsFloat, TypeVar
 import numpy as np
 
 from hybrid_recon.engine.study.measures import MEASURES
+from hybrid_recon.errors import listed
 
 if TYPE_CHECKING:
     from hybrid_recon.results.describing.description import Description
@@ -72,6 +73,16 @@ def cell_text(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(cell_text, value))
     return str(value)
+
+
+def switching_clause(to_close: Sequence[str], to_open: Sequence[str]) -> str:
+    """Say which switches to close and to open. The text is empty if none moves."""
+    actions = []
+    if to_close:
+        actions.append(f"close {listed(to_close)}")
+    if to_open:
+        actions.append(f"open {listed(to_open)}")
+    return " and ".join(actions)
 
 
 def paragraph(*sentences: str) -> str:

@@ -27,7 +27,7 @@ def power_flow(network: Source, open: Ids | None = None, *, request: Request) ->
         circuit = Study(circuit).deciding(SetTaps()).circuit
     flow = flow_with(circuit, open, read_units(circuit.network, request.place))
     has_emergency_limits = outage_rules_of(circuit.network).has_emergency_limits
-    is_quick = len(circuit.buses) * Study(circuit).case_count <= _MOST_BUSES_FOR_N1
+    is_quick = len(circuit.buses) * circuit.case_count <= _MOST_BUSES_FOR_N1
     return listing_outages(flow) if is_quick or has_emergency_limits else flow
 
 

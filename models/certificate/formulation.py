@@ -5,7 +5,8 @@ multiplied by that weight. In it ℓ v = P² + Q² is relaxed to ≥, which is a
 the copies together, each node's balance and each limit then has one of the checker's prices.
 
 The states of all chains are counted in one run. A row or cone belongs to one of them, or is
-`SHARED`. The row of a limit, and its slack, also have the number of that limit.
+`SHARED`. The row of a limit, and its slack, also have the number of that limit. A *plain*
+cone is one variable that must not be negative.
 
 The *margin* is the share by which all lower voltage limits and ratings are kept. Rewarding it leads
 the search to the limits that conflict. It only restricts the prices, so the checker ignores it.
@@ -85,7 +86,7 @@ class Formulation:
         self.objective = objective
         self.power_unit = power_unit
         self.states = [(index, k) for index, chain in enumerate(chains) for k in chain.states]
-        self.state = SHARED  # that gets the rows and cones which are added
+        self.owner = SHARED  # the state to which new rows and cones belong; the builders set it
         self.limit_numbers: dict[tuple[int, int, int], int] = {}  # by parent, child and index
         self._entries: list[tuple[int, int, float]] = []
         self._costs: Terms = []
@@ -133,13 +134,13 @@ class Formulation:
 
     def variable(self, limit: int = NO_LIMIT, rank: int = _FLOW_RANK) -> Terms:
         """Add a variable that must not be negative."""
-        self._cones.append((self.state, limit, True, rank))
+        self._cones.append((self.owner, limit, True, rank))
         return [(WIDTH * (len(self._cones) - 1), 1.0)]
 
     def flow(self, link: Link) -> _Flow:
         """Add a link's cone. With ℓ = x₀ + x₁ and v = x₀ − x₁, it says that ℓ v ≥ P² + Q²."""
         first = WIDTH * len(self._cones)
-        self._cones.append((self.state, NO_LIMIT, False, _FLOW_RANK))
+        self._cones.append((self.owner, NO_LIMIT, False, _FLOW_RANK))
         unit = self.power_unit
         if self.objective.per_loss:  # A link of next to no resistance needs a larger unit.
             cost = self.objective.per_loss * abs(_complex(link.z).real) + self.objective.per_current
@@ -153,7 +154,7 @@ class Formulation:
 
     def row(self, right_side: float = 0.0, unit: float = 1.0, limit: int = NO_LIMIT) -> int:
         """Add an equation, whose terms are about as large as `unit`."""
-        self._rows.append((self.state, limit, right_side, unit))
+        self._rows.append((self.owner, limit, right_side, unit))
         return len(self._rows) - 1
 
     def add(self, row: int, factor: float, terms: Terms) -> None:
@@ -170,10 +171,10 @@ class Formulation:
         rows = [self.row(1.0) for _ in range(chain_count)]
         weights = []
         for state, (index, _) in enumerate(self.states):
-            self.state = state
+            self.owner = state
             weights.append(self.variable(rank=_WEIGHT_RANK))
             self.add(rows[index], 1, weights[-1])
-        self.state = SHARED
+        self.owner = SHARED
         return weights
 
     def _add_margins(self, chain_count: int) -> list[Terms]:
@@ -188,10 +189,10 @@ class Formulation:
             self.add(row, -1, whole)
         margins = []
         for state, (index, _) in enumerate(self.states):
-            self.state = state
+            self.owner = state
             margins.append(self.variable(rank=_WEIGHT_RANK))
             self.add(rows[index], 1, margins[-1])
-        self.state = SHARED
+        self.owner = SHARED
         return [*margins, whole]
 
     def _add_cap(self, claim: Claim) -> int:
@@ -221,7 +222,7 @@ class _CaseBuilder:
     """Adds the rows and cones of one load case. A balance says that inflow − outflow = 0."""
 
     def __init__(self, formulation: Formulation, layout: Layout, share: float) -> None:
-        self._whole = formulation
+        self._formulation = formulation
         self._layout = layout
         self._grid = layout.grid
         self._per_loss = share * formulation.objective.per_loss
@@ -229,19 +230,19 @@ class _CaseBuilder:
         self._limits: dict[int, list[list[float]]] = {}  # in floats, by the link's identity
         self.rows = CaseRows()
 
-        formulation.state = SHARED
+        formulation.owner = SHARED
         copies = {junction: self._add_dead_ends(junction) for junction in layout.junctions}
         self._add_shared_rows(copies)
         for state, (index, number) in enumerate(formulation.states):
-            formulation.state = state
+            formulation.owner = state
             self._add_state(index, layout.chains[index].states[number])
 
     def _add_dead_ends(self, junction: int) -> _Copy:
         """Add a junction with its dead ends, which is one copy of weight 1."""
         home = self._layout.junctions[junction]
-        copy = _Copy(self._whole.variable(rank=_SHARED_ROW_RANK), {}, {}, PricedRows())
+        copy = _Copy(self._formulation.variable(rank=_SHARED_ROW_RANK), {}, {}, PricedRows())
         flows = self._add_nodes(copy, home.dead_ends, [junction])
-        self._whole.add(self._whole.row(1.0), 1, copy.weight)
+        self._formulation.add(self._formulation.row(1.0), 1, copy.weight)
         is_source = junction in self._grid.sources
         copy.balance[junction] = (NO_ROW, NO_ROW) if is_source else self._new_balance()
         self._add_power_flow(copy, home.dead_ends, flows, [junction, *home.nodes])
@@ -254,38 +255,41 @@ class _CaseBuilder:
         """Add the rows which say that one chain feeds a junction, and that all see its voltage."""
         sources = self._grid.sources
         for junction in copies:
-            self.rows.feeding[junction] = NO_ROW if junction in sources else self._whole.row(1.0)
+            self.rows.feeding[junction] = (
+                NO_ROW if junction in sources else self._formulation.row(1.0)
+            )
         for chain in self._layout.chains:
             rows = [NO_ROW, NO_ROW]
             for side, end in enumerate(_ends_of(chain)):
                 if end not in sources:
-                    rows[side] = self._whole.row()
-                    self._whole.add(rows[side], 1, copies[end].v[end])
+                    rows[side] = self._formulation.row()
+                    self._formulation.add(rows[side], 1, copies[end].v[end])
             self.rows.voltage.append(rows)
 
     def _add_state(self, index: int, state: State) -> None:
         """Add the copy of a chain in one state."""
         chain = self._layout.chains[index]
         links = chain.links(state)
-        copy = _Copy(self._whole.weights[self._whole.state], {}, {}, PricedRows())
+        copy = _Copy(self._formulation.weights[self._formulation.owner], {}, {}, PricedRows())
         roots = [end for end in _ends_of(chain) if end != state.fed]
         flows = self._add_nodes(copy, links, roots)
         copy.balance.update({root: self.rows.balance[root] for root in roots})
         self._add_power_flow(copy, links, flows, chain.nodes)
         for node, power, _ in state.shunts:
             self._add_branch_draw(copy.balance[node], power, copy.v[node])
+        # A chain that returns to its start has only one end.
         for end, row in zip(_ends_of(chain), self.rows.voltage[index], strict=False):
-            self._whole.add(row, -1, copy.v[end])
-        listed = chain.nodes
-        if state.fed is not None:
+            self._formulation.add(row, -1, copy.v[end])
+        priced_nodes = chain.nodes
+        if state.fed is not None:  # the junction that it feeds
             self._add_delivery(copy, state.fed)
-            listed = [*listed, state.fed]
-        copy.rows.power = [row for node in listed for row in copy.balance[node]]
+            priced_nodes = [*priced_nodes, state.fed]
+        copy.rows.power = [row for node in priced_nodes for row in copy.balance[node]]
         self.rows.states.append(copy.rows)
 
     def _add_nodes(self, copy: _Copy, links: list[Link], roots: list[int]) -> list[_Flow]:
         """Give a copy's nodes their voltages and balances, and return its links' flows."""
-        flows = [self._whole.flow(link) for link in links]
+        flows = [self._formulation.flow(link) for link in links]
         for link, flow in zip(links, flows, strict=True):
             copy.v[link.child] = flow.v
         for root in roots:
@@ -293,17 +297,17 @@ class _CaseBuilder:
         return flows
 
     def _new_balance(self) -> Balance:
-        unit = self._whole.power_unit
-        return self._whole.row(unit=unit), self._whole.row(unit=unit)
+        unit = self._formulation.power_unit
+        return self._formulation.row(unit=unit), self._formulation.row(unit=unit)
 
     def _voltage_in_range(self, junction: int, weight: Terms) -> Terms:
         """Return a squared voltage that is a mix of the two ends of a junction's range."""
         low, high = map(float, self._grid.ranges[junction])
         if junction in self._grid.sources:
             return _times(low, weight)
-        at_low = self._whole.variable()
-        at_high = self._whole.variable()
-        self._whole.add(self._whole.row(), 1, at_low + at_high + _times(-1, weight))
+        at_low = self._formulation.variable()
+        at_high = self._formulation.variable()
+        self._formulation.add(self._formulation.row(), 1, at_low + at_high + _times(-1, weight))
         return _times(low, at_low) + _times(high, at_high)
 
     def _add_power_flow(
@@ -314,36 +318,36 @@ class _CaseBuilder:
             self._add_limits(copy, link, flow)
             copy.balance[link.child] = self._new_balance()
             z = _complex(link.z)
-            drop = self._whole.row()
-            self._whole.add(drop, float(link.ratio) ** -2, copy.v[link.parent])
-            self._whole.add(drop, -1, flow.v)
-            self._whole.add(drop, -2 * z.real, flow.p)
-            self._whole.add(drop, -2 * z.imag, flow.q)
-            self._whole.add(drop, -(abs(z) ** 2), flow.current)
+            drop = self._formulation.row()
+            self._formulation.add(drop, float(link.ratio) ** -2, copy.v[link.parent])
+            self._formulation.add(drop, -1, flow.v)
+            self._formulation.add(drop, -2 * z.real, flow.p)
+            self._formulation.add(drop, -2 * z.imag, flow.q)
+            self._formulation.add(drop, -(abs(z) ** 2), flow.current)
         for link, flow in zip(links, flows, strict=True):
             at_parent = copy.balance[link.parent]
             at_child = copy.balance[link.child]
             for sent, received, power in zip(at_parent, at_child, (flow.p, flow.q), strict=True):
-                self._whole.add(sent, -1, power)
-                self._whole.add(received, 1, power)
+                self._formulation.add(sent, -1, power)
+                self._formulation.add(received, 1, power)
             self._add_branch_draw(at_parent, link.z, flow.current)
             self._add_branch_draw(at_parent, link.parent_shunt.power, copy.v[link.parent])
             self._add_branch_draw(at_child, link.child_shunt.power, flow.v)
-            self._whole.charge(self._per_current, flow.current)
+            self._formulation.charge(self._per_current, flow.current)
         for node in loaded:
             self._add_draw(copy.balance[node], _complex(self._grid.loads[node]), copy.weight)
             self._add_draw(copy.balance[node], _complex(self._grid.bus_shunts[node]), copy.v[node])
 
     def _add_draw(self, balance: Balance, power: complex, terms: Terms) -> None:
         """Let a node draw this power, times an expression."""
-        self._whole.add(balance[0], -power.real, terms)
-        self._whole.add(balance[1], -power.imag, terms)
+        self._formulation.add(balance[0], -power.real, terms)
+        self._formulation.add(balance[1], -power.imag, terms)
 
     def _add_branch_draw(self, balance: Balance, power: Complex, terms: Terms) -> None:
         """Add a draw whose active part is loss."""
         if drawn := _complex(power):
             self._add_draw(balance, drawn, terms)
-            self._whole.charge(self._per_loss * drawn.real, terms)
+            self._formulation.charge(self._per_loss * drawn.real, terms)
 
     def _add_limits(self, copy: _Copy, link: Link, flow: _Flow) -> None:
         """Add a row for each of a link's limits: most · weight − what is limited − slack = 0."""
@@ -352,16 +356,18 @@ class _CaseBuilder:
                 [*map(float, (per_current, per_power.real, per_power.imag, per_v, most))]
                 for per_current, per_power, per_v, most in self._grid.limits_of(link)
             ]
-        numbers = self._whole.limit_numbers
+        numbers = self._formulation.limit_numbers
         for index, (*factors, most) in enumerate(self._limits[id(link)]):
             limit = numbers.setdefault((link.parent, link.child, index), len(numbers))
-            row = self._whole.row(unit=abs(most), limit=limit)
-            self._whole.add(row, most, copy.weight)
-            self._whole.add(row, -abs(most), self._whole.variable(limit))
+            row = self._formulation.row(unit=abs(most), limit=limit)
+            self._formulation.add(row, most, copy.weight)
+            self._formulation.add(row, -abs(most), self._formulation.variable(limit))
             if index != _HIGHEST_VOLTAGE:
-                self._whole.add(row, -abs(most), self._whole.margins[self._whole.state])
+                self._formulation.add(
+                    row, -abs(most), self._formulation.margins[self._formulation.owner]
+                )
             for factor, terms in zip(factors, flow, strict=True):
-                self._whole.add(row, -factor, terms)
+                self._formulation.add(row, -factor, terms)
             copy.rows.limits.append((link.child, index, row))
 
     def _add_delivery(self, copy: _Copy, junction: int) -> None:
@@ -369,11 +375,13 @@ class _CaseBuilder:
         least = _complex(self._layout.least_delivery[junction])
         rows = zip(copy.balance[junction], self.rows.balance[junction], strict=True)
         for (in_chain, at_junction), amount in zip(rows, (least.real, least.imag), strict=True):
-            surplus = _times(max(self._whole.power_unit, -amount), self._whole.variable())
+            surplus = _times(
+                max(self._formulation.power_unit, -amount), self._formulation.variable()
+            )
             delivered = _times(amount, copy.weight) + surplus
-            self._whole.add(in_chain, -1, delivered)
-            self._whole.add(at_junction, 1, delivered)
-        self._whole.add(self.rows.feeding[junction], 1, copy.weight)
+            self._formulation.add(in_chain, -1, delivered)
+            self._formulation.add(at_junction, 1, delivered)
+        self._formulation.add(self.rows.feeding[junction], 1, copy.weight)
 
 
 def _ends_of(chain: Chain) -> list[int]:

@@ -1,8 +1,9 @@
 """Branch and bound on the states and the amount together, by ranges alone.
 
-A *node* allows some states of each chain, at the amounts from `low` to `high`. It is closed only
-where the ranges show that each of its configurations breaks a limit. Nothing assumes that a larger
-amount breaks a limit sooner. See "Hosting capacity" in docs/bound.md.
+A *node* allows some states of each chain, at the amounts from `low` to `high`. Its *ranges* are
+intervals that hold every voltage and flow of its configurations. It is closed only where they show
+that each of those breaks a limit. Nothing assumes that a larger amount breaks a limit sooner. The
+*nose* is the point of voltage collapse. See "Hosting capacity" in docs/bound.md.
 """
 
 import math
@@ -65,14 +66,14 @@ class HostingTree:
         self._cases = cases
         self._splits = Splits(model.chains.chain_of_state)
         self._ranges: dict[tuple[int, tuple[float, float]], AmountRanges] = {}
-        self._highest_in_doubt = 0.0
+        self._highest_unproven_amount = 0.0
         self._path = None
         most = growing.addition.most
         if (bus := growing.addition.bus) is not None:
             circuit = growing.circuit
-            node = int(circuit.node_of_bus[circuit.index.bus[bus]])
-            self._path = GeneratorPath(model, node)
-            most = min(most, _amount_at_the_nose(growing, node, least_impedances(model)[node]))
+            site = int(circuit.node_of_bus[circuit.index.bus[bus]])
+            self._path = GeneratorPath(model, site)
+            most = min(most, _amount_at_the_nose(growing, site, least_impedances(model)[site]))
         self._is_off_path = np.zeros(len(model.layout.pieces), dtype=bool)  # in the current node
         all_states = np.ones(len(model.chains.states), dtype=bool)
         # Without any choice, the first ranges are as good at any amount.
@@ -88,7 +89,9 @@ class HostingTree:
     @property
     def bound(self) -> float:
         """An amount above which no configuration keeps the limits."""
-        return max(self._judge.target, self._highest_in_doubt, *(n.high for n in self._stack))
+        return max(
+            self._judge.target, self._highest_unproven_amount, *(n.high for n in self._stack)
+        )
 
     def heed(self, cases: list[int]) -> None:
         """Hold the nodes to the limits of these load cases too, from now on."""
@@ -149,7 +152,10 @@ class HostingTree:
         return self._ranges[case, within]
 
     def _within_operations(self, allowed: Flags) -> Flags | None:
-        """Rule out the states that take more operations than the cap allows."""
+        """Rule out the states that take too many operations, or return None if all do.
+
+        A configuration takes those of closing everything, plus each of its states' change to that.
+        """
         most_operations = self._model.study.max_operations
         if most_operations == np.inf:
             return allowed
@@ -194,7 +200,7 @@ class HostingTree:
         if not node.is_thorough:
             return [node._replace(is_thorough=True)]
         beyond = min(node.low * (1 + node.doubt), node.high)
-        self._highest_in_doubt = max(self._highest_in_doubt, beyond)
+        self._highest_unproven_amount = max(self._highest_unproven_amount, beyond)
         return [node._replace(low=beyond, doubt=2 * node.doubt)]
 
 

@@ -68,11 +68,12 @@ class _Memory(Struct):
 
     islands: Islands
     paths: PathMemory  # for the optimistic power flow
-    has_movable_border: Flags  # by section. That flow can open no other edge.
+    # By section: whether each edge around it has a switch. That flow sees no other edge open.
+    has_movable_border: Flags
     has_coupler: Flags  # by section: in one of its nodes, where it might end the section
     chain_of_edge: Integers  # if it lies between that chain's first and last allowed open points
     nodes: Annotated[Array, Holds(_NODE)]
-    fed_by: Integers  # by group, as `may_keep_limits` takes it
+    fed_by: Integers  # by group of nodes that no switch parts, as `may_keep_limits` takes it
     closings: IntegerRows  # [section, chain]: what is known of closing it after that outage
 
 
@@ -82,13 +83,14 @@ class UnservedBound:
     def __init__(self, chains: Chains, circuit: Circuit, stop: Flags) -> None:
         self._chains = chains
         islands = islands_of(circuit, fault_sections(circuit))
+        # No paths are listed: only their power flow is used.
         paths = path_memory(circuit, group_network(circuit), stop, most_paths=0)
-        with_couplers = islands.subtrees["section"][circuit.nodes["buses"] > 1]
+        sections_with_couplers = islands.subtrees["section"][circuit.nodes["buses"] > 1]
         self._memory = _Memory(
             islands=islands,
             paths=paths,
             has_movable_border=_has_movable_border(islands, paths),
-            has_coupler=np.isin(islands.sections["label"], with_couplers),
+            has_coupler=np.isin(islands.sections["label"], sections_with_couplers),
             chain_of_edge=np.full(len(circuit.edges), _CERTAIN),
             nodes=np.zeros(len(circuit.nodes), _NODE),
             fed_by=np.zeros(len(paths.groups), dtype=np.int64),
@@ -97,6 +99,7 @@ class UnservedBound:
         self._first_states = np.array([chain.states.start for chain in chains.chains])
         self._is_arc = chains.edge_of_state < 0
         by_edge = closes_with_one_switch(circuit)
+        # An arc has no open edge. Its code is CLOSED, for which any edge's flag is False.
         self._is_one_closing = by_edge[chains.edge_of_state, chains.code_of_state]
         # By state that is open: the nodes on the left and on the right of its open edge.
         self._nodes_beside = np.zeros((2, len(chains.states)), dtype=np.int64)
@@ -116,24 +119,37 @@ class UnservedBound:
         if (last < first).any():
             return np.inf
         if ((self._is_arc[first] | self._is_arc[last]) & (first != last)).any():
-            return 0.0
+            return 0.0  # The supply of some junction is undecided.
         self._mark_middles(first, last)
         may_close = np.logical_or.reduceat(allowed & self._is_one_closing, self._first_states)
         from_left = self._dark_kw_beyond(last, may_close)
         from_right = self._dark_kw_beyond(first, may_close)
 
-        # A state takes the middle right of its open edge from the left side, and gives it to the
-        # right side. In the right extreme, what is left of that edge hangs on its left node.
-        left_node, right_node = self._nodes_beside
-        edge = self._chains.edge_of_state
-        taken = np.where(edge != edge[last][chain_of_state], from_left[right_node], 0.0)
-        not_given = np.where(edge != edge[first][chain_of_state], from_right[left_node], 0.0)
-        whole_middles = not_given[last][chain_of_state]
-        changes = np.where(allowed, whole_middles - not_given - taken, np.inf)
+        changes = np.where(allowed, self._changes(first, last, from_left, from_right), np.inf)
         least_changes = np.minimum.reduceat(changes, self._first_states)
         self.reduced_costs = changes - least_changes[chain_of_state]
         in_left_extreme = from_left[self._memory.islands.nodes["is_source"]].sum()
         return float(in_left_extreme * (1 - _ROUNDING) + least_changes.sum())
+
+    def _changes(
+        self, first: Integers, last: Integers, from_left: Floats, from_right: Floats
+    ) -> Floats:
+        """Give by how much each state changes the bound, from that of the left extreme.
+
+        The outages that surely darken a node of a middle depend only on the side that feeds it, so
+        the chains' changes add up. A state moves the nodes beyond its open edge to the right side.
+        They lose what they cost when fed from the left, and gain what they cost from the right.
+        """
+        chain_of_state = self._chains.chain_of_state
+        edge = self._chains.edge_of_state
+        left_node, right_node = self._nodes_beside
+        is_last = edge == edge[last][chain_of_state]
+        is_first = edge == edge[first][chain_of_state]
+        moved_from_left = np.where(is_last, 0.0, from_left[right_node])
+        # In the right extreme, the nodes that do not move are the subtree of the left node.
+        unmoved_from_right = np.where(is_first, 0.0, from_right[left_node])
+        whole_middle_from_right = unmoved_from_right[last][chain_of_state]
+        return whole_middle_from_right - unmoved_from_right - moved_from_left
 
     def _mark_middles(self, first: Integers, last: Integers) -> None:
         """Mark the edges at which each chain may open, given its first and last allowed states."""

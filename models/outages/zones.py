@@ -5,6 +5,7 @@ negative. What all allowed states feed in the same way is the *certain* forest, 
 in full. Each other chain, and each other junction, adds at least its pairs with that forest and
 with its own way to it. See "Zones" in docs/bound.md, and zone_tables.py for the terms.
 
+A *step* is an edge with the node behind it, and a node's *weight* is what interrupting it costs.
 On a walk away from the source, `rate` is that of all faults so far that interrupt the walk's last
 node, and `behind` is the weight so far behind the device of that node's zone.
 """
@@ -19,7 +20,7 @@ from hybrid_recon.models.formulation.chains import LEFT, RIGHT
 from hybrid_recon.models.outages.zone_tables import NOT_REACHED, ZoneMemory
 
 _Chain = Any  # one record of `CHAIN`
-_LEAST_RISE = 1e-9  # in the score of a split, as a share of the bound, so that a 0 hides none
+_LEAST_RISE = 1e-9  # in the merit of a split, as a share of the bound, so that a 0 hides none
 
 
 @kernel
@@ -51,21 +52,22 @@ def best_split(memory: ZoneMemory, allowed: Flags, trial: Flags, costs: Floats) 
     bound = least_outages(memory, trial, costs)
     least_rise = _LEAST_RISE * bound
     best = -1
-    best_score = -1.0
+    best_merit = -1.0
     for chain in memory.chains:
         split = _middle_state(chain, allowed)
         if split < 0:
             continue
-        score = 1.0
+        merit = 1.0
         for first, end in ((split + 1, chain.end_state), (chain.first_state, split + 1)):
             _copy(allowed, trial)
             for state in range(first, end):
                 trial[state] = False
+            # The rise is capped, so that an impossible side does not outweigh all else.
             rise = min(least_outages(memory, trial, costs) - bound, bound)
-            score *= max(rise, least_rise)
-        if score > best_score:
+            merit *= max(rise, least_rise)
+        if merit > best_merit:
             best = split
-            best_score = score
+            best_merit = merit
     return best
 
 
@@ -235,7 +237,11 @@ def _saved_rate(memory: ZoneMemory, chain: _Chain, state: int) -> float:
 
 @inner
 def _absorb_if_in_one_zone(memory: ZoneMemory, chain: _Chain, allowed: Flags) -> None:
-    """Add the rest of a chain to the forest, if it lies in one zone wherever the chain opens."""
+    """Add the rest of a chain to the forest, if it lies in one zone wherever the chain opens.
+
+    An edge that is open at both ends cannot fail. The most that any state saves so is taken off
+    here, and `_cost_of_state` charges back what a state saves less.
+    """
     first = chain.first_step + chain.certain_steps[LEFT]
     end = chain.first_step + chain.edge_count - chain.certain_steps[RIGHT]
     chain.is_in_one_zone = first < end and chain.zones[LEFT] == chain.zones[RIGHT] != NOT_REACHED

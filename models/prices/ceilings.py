@@ -146,10 +146,10 @@ def _put_toll_on_loop(arcs: ArcTable, start: int) -> float:
     """Find the loop that an arc's walk runs around, and take its rise off at one of its junctions.
 
     A path enters that junction once at most, so adding the toll to each result keeps it a bound.
-    Any toll of 0 or more would. Returns the toll.
+    That holds for any toll of 0 or more, so missing the loop is safe. Returns the toll.
     """
     on_loop = start
-    for _ in range(len(arcs)):
+    for _ in range(len(arcs)):  # Going back so far must end on the loop.
         if arcs[on_loop].before != _NO_ARC:
             on_loop = arcs[on_loop].before
     toll = 0.0
@@ -172,7 +172,7 @@ def _added_by_rise_price(
 ) -> float:
     """Return how an arc's least cost changes if it is paid for the rise of the voltage along it."""
     block = priced.blocks[chain]
-    option = priced.options[state]
+    option = priced.options[state]  # the chain's block in that state; its `sender` is a side
     near = PER_END * option.sender + VOLTAGE
     far = PER_END * (1 - option.sender) + VOLTAGE
     near_price = block.price[near]

@@ -128,6 +128,11 @@ class Circuit:
         return bool(self.sections.is_rated[self.merged_couplers].any())
 
     @property
+    def case_count(self) -> int:
+        """How many load cases a configuration is solved in. Without a profile there is one."""
+        return len(self.cases) if self.cases else 1
+
+    @property
     def present(self) -> SwitchStates:
         """A copy of the configuration in which the network was read."""
         return np.array(self.edges["present"])

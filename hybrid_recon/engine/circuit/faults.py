@@ -41,7 +41,11 @@ class FaultSections:
 
 
 def fault_sections(circuit: Circuit) -> FaultSections:
-    """Divide a circuit into sections. A coupler inside a node parts nothing."""
+    """Divide a circuit into sections.
+
+    A section ends at a switch, a device, an end that is stuck open, or a source. A coupler that was
+    merged into a node ends none.
+    """
     network = circuit.network
     branches = np.flatnonzero(circuit.edge_of_branch >= 0)
     edges = circuit.edges[circuit.edge_of_branch[branches]]
@@ -51,10 +55,10 @@ def fault_sections(circuit: Circuit) -> FaultSections:
     is_parted = _by_end(circuit, operable | protected_ends(network) | stuck_open)[branches]
     is_parted |= circuit.nodes["is_source"][end_nodes]
 
-    # Nodes and branches are the vertices of one graph. The poles of a switch fail as one.
+    # Nodes and branches are the vertices of one graph.
     node_count = len(circuit.nodes)
     vertex_of_branch = node_count + branches
-    if circuit.is_three_phase:
+    if circuit.is_three_phase:  # Each pole of a switch is a branch, and they fail as one.
         vertex_of_branch = node_count + circuit.edge_of_branch[branches]
     joined, _ = np.nonzero(~is_parted)
     vertex_count = node_count + len(network.branches)
@@ -150,18 +154,18 @@ def _sums_over_vital_sections(circuit: Circuit, value_by_branch: Floats) -> Floa
 def ends_around_sections(circuit: Circuit, sections: FaultSections) -> IntegerRows:
     """List the openings that isolate each section, as sorted rows (section, edge, bits).
 
-    The bits are the ends of the edge that open. One that is its own switch opens at both.
+    The bits are the ends of the edge that open. An edge that opens only as a whole has both.
     """
     edge = circuit.edge_of_branch[sections.branches]
-    of_end_nodes = sections.of_node[sections.end_nodes]
-    branches, ends = np.nonzero(of_end_nodes != sections.of_branch[:, None])
+    section_of_end = sections.of_node[sections.end_nodes]
+    branches, ends = np.nonzero(section_of_end != sections.of_branch[:, None])
     permitted = circuit.edges["permitted"][edge[branches]] != 0
     opens_whole = permitted[:, OPEN_BOTH] & ~permitted[:, OPEN_FROM] & ~permitted[:, OPEN_TO]
     bits = np.where(opens_whole, OPEN_BOTH, _END_BITS[ends])
     # Each such end lies between two sections, and opens for the outage of either.
-    labels = np.concatenate([sections.of_branch[branches], of_end_nodes[branches, ends]])
-    labels_and_edges = np.column_stack([labels, np.tile(edge[branches], 2)])
-    distinct, opening = np.unique(labels_and_edges, axis=0, return_inverse=True)
+    isolated = np.concatenate([sections.of_branch[branches], section_of_end[branches, ends]])
+    sections_and_edges = np.column_stack([isolated, np.tile(edge[branches], 2)])
+    distinct, row_of_opening = np.unique(sections_and_edges, axis=0, return_inverse=True)
     all_bits = np.zeros(len(distinct), dtype=np.int64)
-    np.bitwise_or.at(all_bits, opening.ravel(), np.tile(bits, 2))
+    np.bitwise_or.at(all_bits, row_of_opening.ravel(), np.tile(bits, 2))
     return np.column_stack([distinct, all_bits])

@@ -55,10 +55,10 @@ class OutageStudy:
         """
         self._stop = stop
         self._circuit = _with_couplers_as_edges(circuit)
-        self._own_edges = self._circuit.edge_of_branch[circuit.branch_of_edge]
+        self._edge_of_callers_edge = self._circuit.edge_of_branch[circuit.branch_of_edge]
         self._is_one_closing = closes_with_one_switch(self._circuit)
         self._islands = islands_of(self._circuit, fault_sections(self._circuit))
-        self._case_count = len(circuit.cases) if circuit.cases else 1
+        self._case_count = circuit.case_count
         self._keeps_engines = not Study(circuit).has_many_cases
         self._cache_size = cache_size if self._keeps_engines else 1
         self._engines: dict[int, Engine] = {}  # by load case
@@ -68,14 +68,14 @@ class OutageStudy:
 
         Their sum is NaN if the state is not radial, or if the work was stopped.
         """
-        own_state = self._circuit.present
-        own_state[self._own_edges] = state
-        tie_edges = np.flatnonzero(self._is_one_closing[np.arange(len(own_state)), own_state])
+        full_state = self._circuit.present  # a copy, which also has the couplers' states
+        full_state[self._edge_of_callers_edge] = state
+        tie_edges = np.flatnonzero(self._is_one_closing[np.arange(len(full_state)), full_state])
         ties = np.zeros(len(tie_edges), _TIE)
         ties["edge"] = tie_edges
-        worst = self._in_load_case(0, own_state, ties)
+        worst = self._in_load_case(0, full_state, ties)
         for case in range(1, self._case_count):
-            outages = self._in_load_case(case, own_state, ties)
+            outages = self._in_load_case(case, full_state, ties)
             if math.isnan(outages.unserved_kw):
                 return outages
             if outages.unserved_kw > worst.unserved_kw:
@@ -91,13 +91,14 @@ class OutageStudy:
             return SingleOutages.unknown()
         lines = islands.lines[state[islands.lines["edge"]] == CLOSED]
         by_line = by_section[lines["section"]]
+        has_tie = by_line["tie"] != _NO_TIE
         return SingleOutages(
             unserved_kw=float(by_line["left_dark_kw"].sum()),
             case=case,
             lines=lines["branch"],
             dark_kw=by_line["dark_kw"],
             left_dark_kw=by_line["left_dark_kw"],
-            ties=np.append(self._circuit.branch_of_edge, _NO_TIE)[by_line["tie"]],
+            ties=np.where(has_tie, self._circuit.branch_of_edge[by_line["tie"]], _NO_TIE),
         )
 
     def _engine(self, case: int) -> Engine:

@@ -65,7 +65,7 @@ def phase_tap_fields(circuit: Circuit) -> dict[str, Any]:
         "taps": taps,
         "changers": np.array(rows, dtype=PHASE_CHANGER),
         "aim": aim_of(circuit),
-        "chosen": np.zeros((len(circuit.cases or [0]), len(rows)), dtype=np.int64),
+        "chosen": np.zeros((circuit.case_count, len(rows)), dtype=np.int64),
     }
 
 

@@ -1,9 +1,9 @@
 """Compiled: setting the taps of one feeder in one load case, by trying every position.
 
 A *changer* and its *settings* are described in circuit/taps.py. Settings are ranked first by how
-far they miss the controllers' bands, and then by the steps that the controllers must take. Among
-those that are left to free taps, the violation decides, then their aim, and last the loss. Without
-an aim, no tap is free.
+far they miss the controllers' bands, and then by the steps that the controllers must take. A
+*free* tap is one that the study may set. Among its settings the violation decides, then the study's
+aim, and last the loss. Without an aim, no tap is free.
 """
 
 from typing import Annotated, Any
@@ -91,7 +91,7 @@ def tap_tables(circuit: Circuit) -> TapTables:
             dtype=circuit.current_limits.dtype,  # Without this, numpy would drop the alignment.
         ),
         aim=aim_of(circuit),
-        chosen=np.tile(changers["present"], (len(circuit.cases or [0]), 1)),
+        chosen=np.tile(changers["present"], (circuit.case_count, 1)),
         in_feeder=np.zeros(len(changers), dtype=np.int64),
     )
 

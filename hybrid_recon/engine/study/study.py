@@ -180,14 +180,9 @@ class Study:
         return self.decision(SwitchEachRow) is not None
 
     @property
-    def case_count(self) -> int:
-        """How many load cases a configuration is solved in. Without a profile there is one."""
-        return len(self.circuit.cases) if self.circuit.cases else 1
-
-    @property
     def has_many_cases(self) -> bool:
         """Whether there are too many load cases for an LP, or a search, to take them all."""
-        return self.case_count > FEW_CASES
+        return self.circuit.case_count > FEW_CASES
 
     @property
     def has_means(self) -> bool:

@@ -22,8 +22,9 @@ def load_points_table(after: Flow, before: Flow | None, *, is_asked: bool) -> Re
     """
     rows = [dict(row) for row in after.load_points]
     earlier = {row["bus"]: row for row in before.load_points} if before else {}
-    for row in rows if earlier else []:
-        row |= {f"{name}_before": earlier.get(row["bus"], {}).get(name) for name in _INDICES}
+    if earlier:
+        for row in rows:
+            row |= {f"{name}_before": earlier.get(row["bus"], {}).get(name) for name in _INDICES}
     rows.sort(key=lambda row: (row["ens_mwh"] or 0, row["failures_per_year"]), reverse=True)
     return ResultTable(
         "Reliability by load point",

@@ -82,7 +82,7 @@ def _reserve_time_to_finish(study: Study, clock: Clock) -> None:
     """
     node_count = len(study.circuit.nodes)
     steps_s = count_loops(study.circuit) * (_STEPS_S_PER_LOOP + _STEPS_S_PER_NODE * node_count)
-    steps_s *= min(study.case_count, _USUAL_EXTREME_CASES)
+    steps_s *= min(study.circuit.case_count, _USUAL_EXTREME_CASES)
     clock.reserve(max(steps_s - 0.5, 0), most_share=0.3)
     clock.reserve(max(_LAST_FLOWS_S_PER_NODE * node_count - 0.3, 0), most_share=1.0)
     clock.reserve(seconds_to_confirm(study.circuit.network), most_share=0.3)

@@ -55,8 +55,7 @@ def covered_records(circuit: Circuit, *, is_infeasible: bool) -> Record:
     if is_infeasible and (program := program_of(network)) and program.regulating_controls:
         controls = listed(program.regulating_controls)
         raise checker.NotProven(f"{controls} may move, and so make a configuration feasible")
-    case_count = len(circuit.cases) if circuit.cases else 1
-    size = case_count * max(len(network.buses), len(network.branches) / 2)
+    size = circuit.case_count * max(len(network.buses), len(network.branches) / 2)
     too_large = f"it covers at most {checker.MOST_BUSES:,} buses, in all load cases together"
     checker.require(size <= checker.MOST_BUSES, too_large)
     records = records_of(network)

@@ -1,4 +1,8 @@
-"""The most of one addition that any configuration of a study can host, and its proof."""
+"""The most of one addition that any configuration of a study can host, and its proof.
+
+The *addition* is the load or generation to be hosted. `growing` gives the circuit with any amount
+of it, and the *gauge* tests a configuration there by the power flow.
+"""
 
 import math
 from dataclasses import replace
@@ -83,11 +87,15 @@ class HostingSearch:
         if amount <= self.amount or not self.gauge.keeps_limits(state, amount):
             return False
         step = _AIMS[-1] * self.addition.capacity(amount)
-        self.amount, self.state = self.gauge.most_from(state, amount, step), state.copy()
+        self.amount = self.gauge.most_from(state, amount, step)
+        self.state = state.copy()
         return True
 
     def broken_cases(self, state: SwitchStates, amount: float) -> list[int] | None:
-        """Try a configuration for the tree, and list the load cases that it breaks."""
+        """Take a configuration of the tree if it is the best, or else list the cases it breaks.
+
+        None means that it breaks a limit with nothing added, and so may host no amount.
+        """
         if self.offer(state, amount):
             return []
         if self.gauge.keeps_limits(state, 0.0):

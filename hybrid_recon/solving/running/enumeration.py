@@ -51,7 +51,7 @@ class Enumeration:
         self._use = engines.enumeration
         self._most_near = most_near
         # The best configuration for means of load cases proves nothing about the cases.
-        self._flows_each = math.inf if study.has_means else study.case_count
+        self._flows_each = math.inf if study.has_means else study.circuit.case_count
 
     @cached_property
     def _count_without_cap(self) -> float:

@@ -119,7 +119,7 @@ class Enumerating(Strategy):
             return
         enumeration = self.enumeration()
         may_search = not self.study.has_many_cases
-        flows_of_a_descent = FLOWS_OF_A_DESCENT * self.study.case_count
+        flows_of_a_descent = FLOWS_OF_A_DESCENT * self.study.circuit.case_count
         if may_search and not enumeration.pays(flows_of_a_descent, within_cap=True):
             self._find_a_good_plan(search, nearest, enumeration)
         if enumeration.run(self.clock, self._workers(search)):

@@ -83,7 +83,7 @@ def verify_schedule(
         claimed=claimed_kwh,
         warnings=(*warnings, *_about_the_bound(best)),
     )
-    if differences_of(circuit.network):
+    if differences_of(circuit.network):  # Our figures are not those of the file's own program.
         return verdict
     return _with_figures_checked(verdict, request)
 

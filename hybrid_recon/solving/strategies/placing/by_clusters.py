@@ -32,7 +32,7 @@ _NO_BOUND = (
 
 def has_too_many_cases(study: Study, _: Settings) -> bool:
     """Say whether a study has too many load cases for units to be sized in all at once."""
-    size = study.case_count * len(study.circuit.nodes)
+    size = study.circuit.case_count * len(study.circuit.nodes)
     return study.has_many_cases and size > MOST_CASES_TIMES_NODES
 
 
