@@ -25,7 +25,7 @@ from hybrid_recon.network.records import (
     capacitor_kvar,
     has_range,
 )
-from hybrid_recon.network.switches import in_state, locked
+from hybrid_recon.network.switches import OPEN_BOTH, in_state, locked
 from hybrid_recon.network.taps import at_positions, has_tap, positions_of
 
 
@@ -48,6 +48,9 @@ class Network:
 
     _outage_rules: OutageRules = field(default=OutageRules(), compare=False)
     _tap_rules: TapRules = field(default=TapRules(), compare=False)
+
+    # The branches with the owner's own locks, while a study keeps all switches as they are.
+    _owners_locks: tuple[Branch, ...] | None = field(default=None, compare=False)
 
     _files: frozenset[Path] = field(default=frozenset(), compare=False)  # that it was read from
 
@@ -177,11 +180,34 @@ def with_outage_rules(network: Network, rules: OutageRules) -> Network:
     return copy
 
 
+def with_switches_kept(network: Network) -> Network:
+    """Lock every switch for a study. After a fault they can still be operated, unlike a lock."""
+    branches = (locked(branch, OPEN_BOTH) for branch in network.branches)
+    copy = unchecked_copy(network, branches=branches)
+    vars(copy)["_owners_locks"] = network._owners_locks or network.branches
+    return copy
+
+
+def with_owners_locks(network: Network) -> Network:
+    """Undo `with_switches_kept`. Any other network is returned as it is."""
+    if network._owners_locks is None:
+        return network
+    branches = (
+        replace(branch, switchable=own.switchable, held=own.held, locked_end=own.locked_end)
+        for branch, own in zip(network.branches, network._owners_locks, strict=True)
+    )
+    copy = unchecked_copy(network, branches=branches)
+    vars(copy)["_owners_locks"] = None
+    return copy
+
+
 def tapped_branch(network: Network, name: str) -> Branch:
     """Find the branch with this id, and refuse one that has no tap changer."""
     number = network._index.branch.get(name)
     if number is not None and has_tap(network.branches[number]):
         return network.branches[number]
+    if fault := network._tap_rules.faults.get(name):
+        raise InputError(f"{network.name}: the tap of {name} cannot move, since {fault}")
     tapped = [branch.id for branch in network.branches if has_tap(branch)]
     others = f"those that have one are {listed(tapped)}" if tapped else "no branch has tap data"
     raise InputError(f"{network.name} has no tap changer on {name!r}; {others}")

@@ -16,7 +16,6 @@ from hybrid_recon.errors import InputError, listed, require_number
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import Network, index_of, require_balanced, unchecked_copy
 from hybrid_recon.network.records import OUTPUT_BOUNDS, Bus, capacitor_kvar, has_range
-from hybrid_recon.network.switches import OPEN_BOTH, locked
 
 FREE = "free"
 MOST_UNITS = 25
@@ -176,6 +175,7 @@ def choice_of(network: Network, options: Placing) -> Choice | None:
     loads = (math.hypot(bus.p_kw, bus.q_kvar) for bus in network.buses if bus.in_service)
     whole_kva = float(math.ceil(sum(loads)))
     factor = _power_factor(given.get("power_factor", 1))
+    dispatch = _output_ranges(network) if "dispatch" in given else ()
     return Choice(
         generators=int(given.get("generators", 0)),
         max_kw=float(given.get("max_kw", given.get("max_total_kw", whole_kva))),
@@ -185,9 +185,9 @@ def choice_of(network: Network, options: Placing) -> Choice | None:
         capacitors=int(given.get("capacitors", 0)),
         max_kvar=float(given.get("max_kvar", max(whole_kva, given.get("step_kvar", 0)))),
         step_kvar=given.get("step_kvar"),
-        sites=_sites(network, given["sites"]) if "sites" in given else None,
+        sites=_sites(network, given["sites"], dispatch) if "sites" in given else None,
         keep_switches=bool(given.get("keep_switches")),
-        dispatch=_output_ranges(network) if "dispatch" in given else (),
+        dispatch=dispatch,
     )
 
 
@@ -257,13 +257,15 @@ def _power_factor(given: float | str) -> float | str:
     return factor
 
 
-def _sites(network: Network, ids: Ids) -> tuple[str, ...]:
+def _sites(network: Network, ids: Ids, dispatch: Sequence[OutputRange]) -> tuple[str, ...]:
     """Read the ids of the buses at which units may stand, and refuse any that can take none."""
     sites = tuple(split_ids(ids))
     if not sites:
         raise InputError("--sites names no bus")
     for name in sites:
         _check_site(network, name, "--sites")
+        if any(output.bus == name for output in dispatch):
+            raise InputError(f"--sites: bus {name} is dispatched, so it can take no new unit")
     return sites
 
 
@@ -274,15 +276,6 @@ def _check_site(network: Network, name: str, option: str) -> None:
         raise InputError(f"{option}: {network.name} has no bus {name!r}")
     if not is_site(network.buses[number]):
         raise InputError(f"{option}: bus {name} is not a load bus in service")
-
-
-def narrowed(network: Network, choice: Choice | None) -> Network:
-    """Return the network with its switches locked, if the choice keeps them."""
-    if choice is None or not choice.keep_switches:
-        return network
-    return unchecked_copy(
-        network, branches=(locked(branch, OPEN_BOTH) for branch in network.branches)
-    )
 
 
 def read_units(network: Network, units: Units | None) -> tuple[Unit, ...]:

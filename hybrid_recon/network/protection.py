@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.index import Index
-from hybrid_recon.network.network import Network, index_of, phases_of
+from hybrid_recon.network.network import Network, index_of, phases_of, with_owners_locks
 from hybrid_recon.network.records import SECTIONS, Branch
 from hybrid_recon.network.switches import (
     END_BITS,
@@ -51,10 +51,15 @@ def operable_ends(branch: Branch) -> int:
     return movable_ends(branch)
 
 
+def all_operable_ends(network: Network) -> EndBits:
+    """Give the `operable_ends` of each branch. A switch that a study only keeps is operable."""
+    branches = with_owners_locks(network).branches
+    return np.array([operable_ends(branch) for branch in branches], dtype=np.int8)
+
+
 def isolating_ends(network: Network) -> EndBits:
     """Give the ends of each branch where a switch or a device can open it at a fault."""
-    operable = np.array([operable_ends(branch) for branch in network.branches], dtype=np.int8)
-    return operable | protected_ends(network)
+    return all_operable_ends(network) | protected_ends(network)
 
 
 def protected_ends(network: Network) -> EndBits:
@@ -111,7 +116,7 @@ def _busbars_of(network: Network, is_flagged: NDArray[np.bool_]) -> NDArray[np.i
     """
     couplers = [
         branch
-        for branch in network.branches
+        for branch in with_owners_locks(network).branches
         if branch.kind == "coupler" and branch.closed and not movable_ends(branch)
     ]
     group = joined_groups(len(network.buses), *end_buses(index_of(network), couplers))

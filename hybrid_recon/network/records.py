@@ -164,6 +164,12 @@ class TapRules:
     moving: tuple[str, ...] = ()  # the ids of the branches
     free: frozenset[str] = frozenset()  # those of them that the user has freed
     aim: TapAim | None = None
+    # By branch id: why the tap data of the owner's file allow no move.
+    faults: Mapping[str, str] = field(default_factory=dict)
+
+    def with_none_moving(self) -> "TapRules":
+        """Keep only what the owner's file says."""
+        return TapRules(self.bands, faults=self.faults)
 
 
 @dataclass(frozen=True, slots=True)

@@ -41,6 +41,7 @@ from hybrid_recon.results.describing.description import (
     story_of_load_case,
 )
 from hybrid_recon.results.describing.load_cases import other_rows
+from hybrid_recon.results.describing.outages import outage_figures
 from hybrid_recon.results.describing.stories import heaviest_row, in_row
 from hybrid_recon.results.question import ProfileRead, conditions_of, profile_read
 from hybrid_recon.results.reliability import load_point_rows, model_if_rated, single_outage_rows
@@ -287,6 +288,7 @@ class Flow(Result, Detailed[FlowDetail]):
                 grid.worst_unbalance_figure(self),
                 grid.highest_loading_figure(self),
                 grid.violations_figure(self.violations, self),
+                *outage_figures(self.measures),
             ],
             open=self.open,
             profile=self.profile,

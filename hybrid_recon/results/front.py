@@ -46,9 +46,9 @@ class Point:
         return self.measures["loss"]
 
     @property
-    def ens_mwh(self) -> float:
-        """The energy not supplied in a year, or 0 if the network has no failure rates."""
-        return self.measures.get("ens", 0.0)
+    def ens_mwh(self) -> float | None:
+        """The energy not supplied in a year, or None if the network has no failure rates."""
+        return self.measures.get("ens")
 
     @property
     def voltage_index(self) -> float:

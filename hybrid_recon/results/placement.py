@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hybrid_recon.errors import listed
-from hybrid_recon.network.network import Network
+from hybrid_recon.network.network import Network, with_owners_locks
 from hybrid_recon.network.placing import Choice, Setpoint, Unit, with_units
 from hybrid_recon.results.describing.description import (
     LazyFlow,
@@ -29,7 +29,7 @@ class Placement(Plan):
 
     def _carried_out(self, network: Network) -> Network:
         """Switch the network, and add the units to its generation."""
-        return with_units(network, self.placed).with_open(self.open)
+        return with_units(with_owners_locks(network), self.placed).with_open(self.open)
 
     def summary(self) -> str:
         """Say what to place and switch, and which units were allowed."""

@@ -9,11 +9,11 @@ from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.growth import SCALES, Addition, growing, with_one_case_at_least
 from hybrid_recon.engine.circuit.taps import as_today
 from hybrid_recon.engine.circuit.topology import has_choice
-from hybrid_recon.engine.circuit.units import with_generation_column
+from hybrid_recon.engine.circuit.units import generation_factors, with_generation_column
 from hybrid_recon.engine.evaluation.clock import Clock
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError, require_choice
-from hybrid_recon.network.network import require_balanced
+from hybrid_recon.network.network import require_balanced, with_switches_kept
 from hybrid_recon.network.placing import is_site
 from hybrid_recon.request import HOSTING, Request, taking
 from hybrid_recon.results.flow import flow_of
@@ -93,6 +93,10 @@ def _additions(circuit: Circuit, at: str | int | None, scale: str | None) -> lis
         if not growing(with_one_case_at_least(circuit), addition).has_addition.any():
             raise InputError(f"--scale {scale}: {name} has no {scale} to scale")
         return [addition]
+    if not generation_factors(circuit).any():
+        raise InputError(
+            "the profile's generation is 0 in every row, so a new generator never runs"
+        )
     if at is None:
         if sites := [Addition(bus.id) for bus in circuit.network.buses if is_site(bus)]:
             return sites
@@ -104,10 +108,9 @@ def _additions(circuit: Circuit, at: str | int | None, scale: str | None) -> lis
 
 
 def _with_switches_kept(study: Study) -> Study:
-    """Give the study with every switch locked."""
-    network = study.circuit.network
-    locked = network.with_locked([branch.id for branch in network.branches])
-    return replace(study, circuit=rebuilt(study.circuit, locked))
+    """Give the study in which no switch may move."""
+    network = with_switches_kept(study.circuit.network)
+    return replace(study, circuit=rebuilt(study.circuit, network))
 
 
 class _Answers:

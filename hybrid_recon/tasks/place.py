@@ -12,12 +12,12 @@ from hybrid_recon.engine.circuit.units import (
 )
 from hybrid_recon.engine.study.study import Study
 from hybrid_recon.errors import InputError
+from hybrid_recon.network.network import with_switches_kept
 from hybrid_recon.network.placing import (
     NO_CHOICE,
     Choice,
     Placing,
     choice_of,
-    narrowed,
     with_every_setpoint,
 )
 from hybrid_recon.request import PLACE, UNITS, Request, taking
@@ -67,7 +67,8 @@ def with_choice(circuit: Circuit, request: Request) -> tuple[Circuit, Choice | N
         circuit = with_generation_column(circuit)
         choice = replace(choice, follows_profile=bool((generation_factors(circuit) != 1).any()))
     within_ranges = with_every_setpoint(circuit.network, choice, ())
-    return rebuilt(circuit, narrowed(circuit.network, choice), within_ranges), choice
+    network = with_switches_kept(circuit.network) if choice.keep_switches else circuit.network
+    return rebuilt(circuit, network, within_ranges), choice
 
 
 def _against_no_units(plan: Plan, study: Study) -> Plan:

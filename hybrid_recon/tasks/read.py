@@ -29,7 +29,6 @@ from hybrid_recon.network.network import (
     with_files,
     with_tap_rules,
 )
-from hybrid_recon.network.records import TapRules
 from hybrid_recon.request import FILE_FORMAT, PROFILE_FORMAT, READ, TEXT_FORMAT, Request, taking
 from hybrid_recon.solving.checking.witness import (
     witnessed,
@@ -59,7 +58,7 @@ def with_stated_limits(source: Source, request: Request) -> Network:
     """Do what `network_of` does, but leave `limits` to the caller, whose loads may yet change."""
     network = _as_stored(source, request)
     if (rules := tap_rules_of(network)).moving:  # It comes from an earlier plan.
-        network = with_tap_rules(network, TapRules(rules.bands))
+        network = with_tap_rules(network, rules.with_none_moving())
     if request.v_min is not None or request.v_max is not None:
         network = network.with_limits(request.v_min, request.v_max)
     if request.load_scale is not None:

@@ -191,3 +191,19 @@ def test_the_command_line_writes_the_taps_back(write, tmp_path):
     assert hr.read_network(tmp_path / "new").branches[0].tap_pos == -4
     assert "Position 0 is neutral" in (tmp_path / "plan.html").read_text()
     assert np.isclose(hr.read_network(tmp_path / "new").branches[0].ratio, 0.94)
+
+
+@pytest.mark.parametrize("free", ["all", "trafo:0"])
+@pytest.mark.parametrize(
+    ("column", "value", "cause"),
+    [
+        ("tap_pos", 30, "its tap_pos is faulty"),
+        ("tap_min", float("nan"), "its tap_min is empty"),
+        ("tap_step_degree", 2.0, "it turns the phase"),
+    ],
+)
+def test_a_tap_of_a_net_that_cannot_be_freed_says_why(column, value, cause, free):
+    net = pytest.importorskip("pandapower.networks").simple_mv_open_ring_net()
+    net.trafo[column] = value
+    with pytest.raises(hr.InputError, match=f"the tap of trafo:0 cannot move, since {cause}"):
+        hr.solve(net, free_taps=free)

@@ -207,3 +207,40 @@ def test_a_unit_at_an_unknown_bus_names_its_row(write):
     claims = write("claims.csv", "place,claimed_kw\n99:500,100\n")
     with pytest.raises(hr.InputError, match="row 2, column place: baran33 has no bus '99'"):
         hr.verify_claims("baran33", claims, profile=write("day.csv", DAY))
+
+
+def with_a_dispatchable_generator():
+    network = hr.read_network("baran33")
+    buses = [replace(bus, gen_max_kw=500) if bus.id == "14" else bus for bus in network.buses]
+    return hr.Network(buses, network.branches)
+
+
+@pytest.mark.parametrize("ending", ["html", "xlsx", "geojson"])
+def test_setpoints_and_new_units_share_one_table(ending, tmp_path):
+    network = with_a_dispatchable_generator()
+    plan = hr.place(network, dispatch=True, generators=1, keep_switches=True, time_limit=2)
+    assert len(plan.placed) == 2
+    hr.write_report(plan, tmp_path / f"plan.{ending}")
+    assert (tmp_path / f"plan.{ending}").stat().st_size
+
+
+def test_a_dispatched_bus_is_no_site():
+    with pytest.raises(hr.InputError, match="bus 14 is dispatched"):
+        hr.place(with_a_dispatchable_generator(), dispatch=True, generators=1, sites="14,15")
+
+
+@pytest.mark.parametrize("cell", ["33-37", "33 – 35, 36-37", "33-34-35-36-37"])
+def test_a_range_of_switches_in_a_claim(cell, write):
+    verdicts = hr.verify_claims("baran33", write("claims.csv", f'open\n"{cell}"\n'))
+    assert verdicts.claims[0].open == tuple(NOW.split())
+
+
+def test_a_point_without_failure_rates_has_no_energy_not_supplied():
+    front = hr.pareto("baran69", objectives="loss,max_deviation", evaluations=200)
+    assert {point["ens_mwh"] for point in front.to_dict()["front"]} == {None}
+
+
+def test_a_certificate_for_other_limits_names_the_limit(tmp_path):
+    hr.solve("civanlar16", certificate=tmp_path / "proof.json")
+    reason = hr.check("civanlar16", tmp_path / "proof.json", v_min=0.93).reason
+    assert "v_min_pu is 0.9 in it, and 0.93 here; give the limits" in reason

@@ -101,3 +101,9 @@ def test_each_bus_keeps_its_time_limit_and_marks_what_is_unproven():
 def test_what_cannot_grow_is_refused(options, cause):
     with pytest.raises(hr.InputError, match=cause):
         hr.hosting("baran33", **options)
+
+
+def test_a_generator_that_never_runs_is_refused(write):
+    profile = write("night.csv", "case,hours,load,generation\nnight,1,1,0\n")
+    with pytest.raises(hr.InputError, match="generation is 0 in every row"):
+        hr.hosting("baran33", 18, profile=profile)

@@ -5,9 +5,11 @@ from dataclasses import replace
 import pandapower as pp
 import pandapower.networks
 import pytest
+from typer.testing import CliRunner
 
 import hybrid_recon as hr
 from hybrid_recon import Branch, Bus, InputError, Network
+from hybrid_recon.cli.commands import app
 
 
 def town(**changes):
@@ -233,3 +235,48 @@ def test_a_net_takes_a_line_out_whose_breaker_is_no_switch():
     pp.runpp(switched, numba=False)
     assert list(switched.line.in_service) == [False, True, True]
     assert 1000 * switched.res_line.pl_mw.sum() == pytest.approx(plan.loss_kw, rel=1e-5)
+
+
+def town_with_a_coupler():
+    """The ring, with a coupler before C that isolates a fault only if it can be operated."""
+    network = town()
+    lines = [replace(line, to_bus="E") if line.id == "L4" else line for line in network.branches]
+    coupler = Branch("K", "E", "C", 0.0, 0.0, kind="coupler", failures_per_year=0.0)
+    return Network([*network.buses, Bus("E", "load", 11.0, 50.0)], [*lines, coupler])
+
+
+@pytest.mark.parametrize("network", [town, town_with_a_coupler])
+@pytest.mark.parametrize("name", ["ens", "saidi", "n1_unserved"])
+def test_switches_that_are_kept_still_isolate_and_restore(name, network):
+    network = network()
+    today = hr.power_flow(network).measures[name]
+    cap = f"{name}<={name}0"
+    kept = hr.hosting(network, "D", cap=cap, keep_switches=True, v_max=1.01)
+    assert kept.status in ("optimal", "feasible") and kept.capacity > 100
+    assert hr.hosting(network, "D", cap=cap, v_max=1.01).initial_capacity == kept.capacity
+    options = {"capacitors": 1, "keep_switches": True, "evaluations": 200}
+    placed = hr.place(network, cap=cap, **options)
+    assert placed.flow.measures[name] == pytest.approx(today)
+    assert placed.switched().branches == network.branches
+
+
+def test_a_net_may_have_columns_of_failure_data():
+    net = pandapower.networks.simple_mv_open_ring_net()
+    by_options = hr.power_flow(net, failures_per_km=0.5, repair_hours=10).measures["ens"]
+    net.line["failures_per_year"] = 0.5 * net.line["length_km"]
+    net.line["repair_hours"] = 10
+    flow = hr.power_flow(net, failures_per_km=0.02, repair_hours=1)
+    assert flow.measures["ens"] == pytest.approx(by_options)
+    net.line["repair_hours"] = "long"
+    with pytest.raises(InputError, match="line 0, column repair_hours: 'long' is not a number"):
+        hr.power_flow(net)
+
+
+def test_an_emergency_loading_that_is_a_factor_is_refused():
+    with pytest.raises(InputError, match="in percent"):
+        hr.power_flow(town(), emergency_loading=1.3)
+
+
+def test_the_terminal_shows_a_flows_reliability():
+    output = CliRunner().invoke(app, ["flow", "baran33"]).output
+    assert "10.27 MWh a year" in output and "16,875 kW" in output

@@ -267,7 +267,7 @@ def test_infeasible_is_certified_for_just_those_limits(tmp_path, capsys):
     done = run(app, ["check", "baran33", proof, "--v-min", "0.95", "--json"])
     found = json.loads(done.stdout)
     assert (done.exit_code, found["valid"], found["lower_bound_kw"]) == (0, True, None)
-    assert "another network" in hr.check("baran33", proof, v_min=0.94).reason
+    assert "v_min_pu is 0.95 in it" in hr.check("baran33", proof, v_min=0.94).reason
     assert checker.main([proof]) == 0
     assert "PROVEN: infeasible" in capsys.readouterr().out
 

@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.cluster.vq import kmeans2
 
 from hybrid_recon.engine.circuit.load_cases import MEAN, LoadCases, MovedLimits
 from hybrid_recon.engine.native.arrays import FloatRows, Integers
@@ -38,6 +37,8 @@ def find_clusters(cases: LoadCases, count: int) -> Integers:
     if len(with_hours) <= count:
         clusters[with_hours] = np.arange(len(with_hours))
         return clusters
+    from scipy.cluster.vq import kmeans2  # Its import is slow, and few studies need it.
+
     points = _principal_components(cases.points[with_hours])
     first_centres = points[np.random.default_rng(0).choice(len(points), count, replace=False)]
     with warnings.catch_warnings(action="ignore"):  # It warns of a cluster that has emptied.

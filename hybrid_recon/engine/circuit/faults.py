@@ -19,8 +19,8 @@ from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.network import outage_rules_of
 from hybrid_recon.network.protection import (
     EndBits,
+    all_operable_ends,
     fails_by_sections,
-    operable_ends,
     protected_ends,
 )
 from hybrid_recon.network.switches import OPEN_BOTH, OPEN_FROM, OPEN_TO
@@ -50,7 +50,7 @@ def fault_sections(circuit: Circuit) -> FaultSections:
     branches = np.flatnonzero(circuit.edge_of_branch >= 0)
     edges = circuit.edges[circuit.edge_of_branch[branches]]
     end_nodes = np.column_stack([edges["tail"], edges["head"]]).astype(np.int64)
-    operable = np.array([operable_ends(branch) for branch in network.branches], dtype=np.int8)
+    operable = all_operable_ends(network)
     stuck_open = (np.array(circuit.index.states, dtype=np.int8) & ~operable) | circuit.forced_open
     is_parted = _by_end(circuit, operable | protected_ends(network) | stuck_open)[branches]
     is_parted |= circuit.nodes["is_source"][end_nodes]

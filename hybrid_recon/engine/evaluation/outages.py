@@ -33,7 +33,7 @@ from hybrid_recon.engine.native.arrays import Array, Flags, Floats, Holds, Switc
 from hybrid_recon.engine.native.jit import as_int, inner, kernel
 from hybrid_recon.engine.native.layout import COLLAPSE_PU, KW_PER_UNIT, Engine, record
 from hybrid_recon.engine.study.study import ShedLoad, Study
-from hybrid_recon.network.network import outage_rules_of
+from hybrid_recon.network.network import outage_rules_of, with_owners_locks
 from hybrid_recon.network.protection import isolating_ends
 from hybrid_recon.network.switches import CLOSED, switches_of
 
@@ -54,7 +54,7 @@ class OutageStudy:
         The cache holds so many states after an outage, which neighbouring configurations share.
         """
         self._stop = stop
-        self._circuit = _with_couplers_as_edges(circuit)
+        self._circuit = _with_all_switches(circuit)
         self._edge_of_callers_edge = self._circuit.edge_of_branch[circuit.branch_of_edge]
         self._is_one_closing = closes_with_one_switch(self._circuit)
         self._islands = islands_of(self._circuit, fault_sections(self._circuit))
@@ -113,11 +113,15 @@ class OutageStudy:
         return engine
 
 
-def _with_couplers_as_edges(circuit: Circuit) -> Circuit:
-    """Give the circuit with an edge for each coupler that can open to isolate a fault."""
-    if not isolating_ends(circuit.network)[circuit.merged_couplers].any():
+def _with_all_switches(circuit: Circuit) -> Circuit:
+    """Give the circuit with an edge that can move for each switch that may after a fault.
+
+    That differs where a coupler was merged into a node, or a study keeps the switches.
+    """
+    network = with_owners_locks(circuit.network)
+    if network is circuit.network and not isolating_ends(network)[circuit.merged_couplers].any():
         return circuit
-    parted = with_buses(build_circuit(circuit.network, Rules(isolates=True)), circuit.buses)
+    parted = with_buses(build_circuit(network, Rules(isolates=True)), circuit.buses)
     # If the circuit is that of one load case, its nodes have that one's voltages and limits.
     for name in ("v_set", "v_min", "v_max"):
         parted.nodes[name][parted.node_of_bus] = circuit.nodes[name][circuit.node_of_bus]

@@ -151,6 +151,7 @@ def _line(line: Element, buses: dict[str, Bus], frequency_hz: float, heating: fl
         g_us=line.get("g_us_per_km", 0.0) * km * count / rebased,
         b_us=b_us_per_km * km * count / rebased,
         name=line.name,
+        **line.failure_data(),
     )
 
 

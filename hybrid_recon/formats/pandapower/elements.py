@@ -44,6 +44,16 @@ class Element:
             raise self.error(column, "the value is missing or NaN")
         return float(self.cells[column])
 
+    def failure_data(self) -> dict[str, Any]:
+        """Return the fields of reliability, for which a user may add columns named as ours."""
+        fields = {}
+        for column in self.cells.keys() & {"failures_per_year", "repair_hours"}:
+            try:
+                fields[column] = self.number(column)
+            except (TypeError, ValueError):
+                raise self.error(column, f"{self.get(column)!r} is not a number") from None
+        return fields
+
     def bus(self, column: str = "bus") -> str:
         """Return the id of the bus that a cell names."""
         return str(int(self.number(column)))

@@ -20,13 +20,13 @@ from hybrid_recon.formats.pandapower.buses import BUS_TABLES, read_buses
 from hybrid_recon.formats.pandapower.elements import Net, options_of
 from hybrid_recon.formats.pandapower.extras import with_extras
 from hybrid_recon.formats.pandapower.loading import import_pandapower, load_net
-from hybrid_recon.formats.pandapower.taps import bands_of
+from hybrid_recon.formats.pandapower.taps import tap_rules_in
 from hybrid_recon.network.checks import check_size
 from hybrid_recon.network.groups import joined_groups
 from hybrid_recon.network.holds import unlocked
 from hybrid_recon.network.index import Ids, Index
 from hybrid_recon.network.network import Network, unchecked_copy, with_tap_rules
-from hybrid_recon.network.records import Branch, Bus, TapRules
+from hybrid_recon.network.records import Branch, Bus
 from hybrid_recon.network.taps import has_tap
 
 _KNOWN_TABLES = (*BUS_TABLES, *BRANCH_TABLES, "controller", "protection")
@@ -88,7 +88,7 @@ def _network_of(net: Net, name: str, unlock: Ids) -> Network:
         raise InputError(f"the net is incomplete or damaged ({error!r})") from None
     if controllers:
         names = listed(controllers.values())
-        warnings.append(f"taps and set points stand where {names} puts them in the present state")
+        warnings.append(f"the present state has its taps and set points where {names} puts them")
 
     buses = [with_extras(net, bus) for bus in buses]
     branches = [with_extras(net, branch) for branch in plain_branches]
@@ -101,8 +101,7 @@ def _network_of(net: Net, name: str, unlock: Ids) -> Network:
     tap_changers = frozenset(branch.id for branch in plain_branches if has_tap(branch))
     content = Original(net, controllers, tap_changers, rated_by_extras, rated_at_pu)
     network = read_from(content, buses, branches, name, warnings)
-    if controllers:
-        network = with_tap_rules(network, TapRules(bands=bands_of(net)))
+    network = with_tap_rules(network, tap_rules_in(net, branches))
     if rated_at_pu:
         return unchecked_copy(network, warnings=[_RATED_BY_POWER], differences=[_RATED_BY_POWER])
     return network

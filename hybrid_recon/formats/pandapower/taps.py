@@ -3,13 +3,15 @@
 Our positions count from pandapower's `tap_neutral`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from hybrid_recon.errors import listed
 from hybrid_recon.formats.pandapower.elements import Element, Net, elements, row_of
-from hybrid_recon.network.records import Band, Branch
-from hybrid_recon.network.taps import position_of, tap_faults
+from hybrid_recon.network.records import Band, Branch, TapRules
+from hybrid_recon.network.taps import has_tap, position_of, tap_faults
 
 _NEEDED = {"tap_min", "tap_max", "tap_neutral", "tap_step_percent"}
 _CHANGES_THE_RATIO = ("Ratio", "Symmetrical")
@@ -24,26 +26,62 @@ def changer_type(trafo: Element, changer: str = "tap") -> str | None:
 
 
 def with_tap_changer(branch: Branch, trafo: Element, side: str) -> Branch:
-    """Give a transformer's branch the tap changer of one side, if that only changes the ratio.
+    """Give a transformer's branch the tap changer of one side, if that can be moved.
 
-    One that `runpp` ignores has no effect yet, so it counts as being at the neutral position.
+    Any other stays where it is, as `runpp` takes it.
     """
-    turns_the_phase = changer_type(trafo) == "Ideal" or trafo.get("tap_step_degree")
-    is_on_the_winding = trafo.get("tap_side") == side and not trafo.get("tap_at_star_point")
-    if turns_the_phase or not (is_on_the_winding and trafo.cells.keys() >= _NEEDED):
+    if trafo.get("tap_side") != side or _fault_of(branch, trafo):
         return branch
+    return _with_tap_data(branch, trafo)
+
+
+def _with_tap_data(branch: Branch, trafo: Element) -> Branch:
+    """Copy a transformer's tap data. A tap that `runpp` ignores counts as being at neutral."""
     neutral = trafo.number("tap_neutral")
     has_effect = changer_type(trafo) in _CHANGES_THE_RATIO
-    tapped = replace(
+    return replace(
         branch,
         tap_pos=float(trafo.get("tap_pos", neutral)) - neutral if has_effect else 0.0,
         tap_min=trafo.number("tap_min") - neutral,
         tap_max=trafo.number("tap_max") - neutral,
         tap_step_percent=trafo.number("tap_step_percent"),
-        tap_end=None if side == "hv" else "to",
+        tap_end=None if trafo.get("tap_side") == "hv" else "to",
     )
-    # What is no set of whole positions stays where it is, as `runpp` takes it.
-    return branch if any(tap_faults(tapped)) else tapped
+
+
+def _fault_of(branch: Branch, trafo: Element) -> str | None:
+    """Say why a transformer's tap is no set of whole positions that only change its ratio."""
+    if changer_type(trafo) == "Ideal" or trafo.get("tap_step_degree"):
+        return "it turns the phase"
+    if trafo.get("tap_at_star_point"):
+        return "it is at the star point"
+    if missing := sorted(_NEEDED - trafo.cells.keys()):
+        return f"its {listed(missing)} is empty"
+    for column, cause in tap_faults(_with_tap_data(branch, trafo)):
+        return f"its {column} is faulty, counting from tap_neutral: {cause}"
+    return None
+
+
+def tap_rules_in(net: Net, branches: Sequence[Branch]) -> TapRules:
+    """Read the bands of a net's controllers, and why those of its taps cannot move that cannot."""
+    branch_of = {branch.id: branch for branch in branches if not has_tap(branch)}
+    faults = {}
+    for trafo in _transformers(net).values():
+        branch = branch_of.get(_tapped_branch_id(trafo))
+        if branch and trafo.get("tap_side") and (fault := _fault_of(branch, trafo)):
+            faults[branch.id] = fault
+    return TapRules(bands=_bands_of(net), faults=faults)
+
+
+def _transformers(net: Net) -> dict[tuple[str, int], Element]:
+    """Give a net's transformers by their table and index."""
+    tables = ("trafo", "trafo3w")
+    return {(table, trafo.index): trafo for table in tables for trafo in elements(net, table)}
+
+
+def _tapped_branch_id(trafo: Element) -> str:
+    """Name the branch that has a transformer's tap. Each of three windings is a branch."""
+    return trafo.id if trafo.table == "trafo" else f"{trafo.id}:{trafo.get('tap_side')}"
 
 
 def set_position(net: Net, branch: Branch) -> None:
@@ -58,13 +96,9 @@ def set_position(net: Net, branch: Branch) -> None:
             trafos.at[index, "tap_changer_type"] = "Ratio"
 
 
-def bands_of(net: Net) -> dict[str, Band]:
+def _bands_of(net: Net) -> dict[str, Band]:
     """Give, by branch, the band of each tap changer that one `DiscreteTapControl` alone moves."""
-    trafos = {
-        (table, trafo.index): trafo
-        for table in ("trafo", "trafo3w")
-        for trafo in elements(net, table)
-    }
+    trafos = _transformers(net)
     bands: dict[str, Band | None] = {}
     for row in elements(net, "controller"):
         control = row.get("object")
@@ -74,7 +108,7 @@ def bands_of(net: Net) -> dict[str, Band]:
             trafo = trafos.get((control.element, index))
             if trafo is None:
                 continue
-            name = trafo.id if trafo.table == "trafo" else f"{trafo.id}:{trafo.get('tap_side')}"
+            name = _tapped_branch_id(trafo)
             bands[name] = None if name in bands else _band(row, trafo)
     return {name: band for name, band in bands.items() if band}
 

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hybrid_recon.formats.pandapower.elements import NO_RATING_A, Element, Options
 from hybrid_recon.formats.pandapower.taps import changer_type, with_tap_changer
@@ -57,7 +57,7 @@ def two_winding(trafo: Element, buses: dict[str, Bus], options: Options) -> Bran
         no_load_mva=_no_load_mva(trafo, mva),
         shift_deg=trafo.get("shift_degree", 0.0),
     )
-    branch = _section(trafo.id, trafo, windings, options)
+    branch = replace(_section(trafo.id, trafo, windings, options), **trafo.failure_data())
     return with_tap_changer(branch, trafo, trafo.get("tap_side", "hv"))
 
 

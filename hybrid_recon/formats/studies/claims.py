@@ -1,6 +1,7 @@
 """A table of configurations that someone claims a loss for."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,6 +37,9 @@ class Claim:
     placed: tuple[Unit, ...] = ()
     claimed: float | None = None  # the objective's value
     is_figure_alone: bool = False  # whether it names no switches, and only claims a figure
+
+
+_RANGE = re.compile(r"(\d{1,9})[-–](\d{1,9})")
 
 
 def read_claims(
@@ -113,23 +117,33 @@ def open_switches(row: NamedRow, network: Network) -> tuple[str, ...]:
 def _switches_in(text: str, network: Network) -> list[str]:
     """Find the switches that a cell lists.
 
-    A dash parts two ids, as in 7-9-14, or joins the buses of a branch, as in 7-8 9-10. Pairs
-    are taken if only they exist, or if only they give as many switches as are open now.
+    A dash parts two ids, as in 7-9-14. Or it joins the buses of a branch, as in 7-8 9-10, or the
+    ends of a range, as in 33-37. The first reading that gives as many switches as are open now is
+    taken, or else the first whose switches exist.
     """
     index = index_of(network)
     as_ids = _split(text, index, r"[\s\-–()]+")
     as_pairs = _split(re.sub(r"\s*([-–])\s*", r"\1", text), index, r"[\s()]+")
-    try:
-        switches_of_pairs = index.switch_ids(as_pairs)
-    except InputError:
-        return index.switch_ids(as_ids)
-    open_count = len(network.open)
-    if len(switches_of_pairs) == open_count and len(as_ids) != open_count:
-        return switches_of_pairs
-    try:
-        return index.switch_ids(as_ids)
-    except InputError:
-        return switches_of_pairs
+    readings = []
+    for ids in (as_ids, as_pairs, _with_ranges_written_out(as_pairs, len(network.open))):
+        with suppress(InputError):
+            readings.append(index.switch_ids(ids))
+    for switches in readings:
+        if len(switches) == len(network.open):
+            return switches
+    return readings[0] if readings else index.switch_ids(as_ids)  # That names the unknown id.
+
+
+def _with_ranges_written_out(ids: list[str], most: int) -> list[str]:
+    """Replace each range of at most so many whole numbers, such as 33-37, by those numbers."""
+    written_out: list[str] = []
+    for name in ids:
+        ends = _RANGE.fullmatch(name)
+        if ends and 0 < int(ends[2]) - int(ends[1]) < most:
+            written_out += map(str, range(int(ends[1]), int(ends[2]) + 1))
+        else:
+            written_out.append(name)
+    return written_out
 
 
 def _split(text: str, index: Index, separators: str) -> list[str]:

@@ -122,6 +122,8 @@ def units_table(units: Sequence[Unit], index: Index) -> ResultTable:
         {"bus": unit.bus, "name": index.buses[index.bus[unit.bus]].name} | plain(unit)
         for unit in units
     ]
+    if any("dispatched" in row for row in rows):  # Only a setpoint has that key.
+        rows = [row | {"dispatched": "dispatched" in row} for row in rows]
     links = [MapLink(find=f"bus {unit.bus}") for unit in units]
     return ResultTable("Units", rows, Position.ABOVE, links)
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from hybrid_recon.results.describing.description import MapLink, Position, ResultTable
+from hybrid_recon.results.describing.description import KeyFigure, MapLink, Position, ResultTable
 from hybrid_recon.results.result import Row
 
 if TYPE_CHECKING:
@@ -74,4 +74,14 @@ def _side_by_side(before: Sequence[Row], after: Sequence[Row]) -> list[Row]:
             "close": later.get(line, {}).get("close"),
         }
         for line, row in (earlier | later).items()
+    ]
+
+
+def outage_figures(measures: Mapping[str, float]) -> list[KeyFigure]:
+    """Give the indices of reliability and the N-1 figure. Those that a flow lacks are left out."""
+    return [
+        KeyFigure("energy not supplied", measures.get("ens"), ".4g", "MWh a year"),
+        KeyFigure("SAIFI", measures.get("saifi"), ".4g", "a year"),
+        KeyFigure("SAIDI", measures.get("saidi"), ".4g", "h a year"),
+        KeyFigure("N-1 unserved", measures.get("n1_unserved"), ",.0f", "kW"),
     ]

@@ -14,6 +14,7 @@ from hybrid_recon.network.records import RELIABILITY_MODELS, Branch, OutageRules
 from hybrid_recon.request import Request
 
 _HOURS_IN_A_YEAR = 8760
+_LEAST_PERCENT = 10  # of a rating. Less is surely meant as a factor, such as 1.3.
 
 
 def with_outage_options(network: Network, request: Request) -> Network:
@@ -48,7 +49,10 @@ def _filled_in(branch: Branch, request: Request) -> Branch:
 def _rules(rules: OutageRules, request: Request) -> OutageRules:
     """Put those of a request's rules that it sets in the place of a network's."""
     require_number("--switching-hours", request.switching_hours, least=0, most=_HOURS_IN_A_YEAR)
-    require_number("--emergency-loading", request.emergency_loading, above=0, most=LARGEST_NUMBER)
+    percent = request.emergency_loading
+    require_number(
+        "--emergency-loading, in percent,", percent, least=_LEAST_PERCENT, most=LARGEST_NUMBER
+    )
     require_number("--emergency-v-min", request.emergency_v_min, least=0, most=2)
     asked = {
         "switching_hours": request.switching_hours,

@@ -10,7 +10,7 @@ from hybrid_recon.engine.study.study import SetTaps, Study
 from hybrid_recon.errors import InputError, listed
 from hybrid_recon.network.index import Ids, split_ids
 from hybrid_recon.network.network import phases_of, tap_rules_of, tapped_branch, unchecked_copy
-from hybrid_recon.network.records import Branch, TapRules
+from hybrid_recon.network.records import Branch
 from hybrid_recon.network.taps import has_tap
 
 ALL = "all"
@@ -27,7 +27,7 @@ def with_taps_as_asked(circuit: Circuit, free_taps: Ids) -> Circuit:
     moving = [*free, *controlled_taps(circuit)]
     if not (moving or rules.moving):
         return circuit
-    rules = TapRules(rules.bands, tuple(dict.fromkeys(moving)), frozenset(free))
+    rules = replace(rules, moving=tuple(dict.fromkeys(moving)), free=frozenset(free), aim=None)
     return with_moving_taps(circuit, rules)
 
 
@@ -35,7 +35,8 @@ def _named(circuit: Circuit, names: list[str]) -> list[str]:
     """List the transformers that these names free, with those that are in parallel to them."""
     network = circuit.network
     if names == [ALL] and ALL not in circuit.index.branch:
-        names = movable_taps(circuit)
+        # Without any, naming a transformer whose tap data are faulty gives the cause.
+        names = movable_taps(circuit) or list(tap_rules_of(network).faults)
         if not names:
             raise InputError(f"--free-taps all: {network.name} has no transformer with tap data")
     free = []
@@ -120,7 +121,7 @@ def with_taps_held(circuit: Circuit, free_taps: Ids, reason: str) -> Circuit:
         doubt = f"the taps of {listed(rules.moving)} are held in every row, because of {reason}"
         network = unchecked_copy(circuit.network, warnings=[doubt], differences=[doubt])
         circuit = replace(circuit, network=network)
-    return with_moving_taps(circuit, TapRules(rules.bands))
+    return with_moving_taps(circuit, rules.with_none_moving())
 
 
 def study_with_taps(circuit: Circuit, objective: Objective, free_taps: Ids) -> Study:

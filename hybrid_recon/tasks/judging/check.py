@@ -1,5 +1,6 @@
 """`check`: does a certificate prove its claim, and is it about this network?"""
 
+import reprlib
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from hybrid_recon.solving.checking.certifying import covered_records
 from hybrid_recon.tasks.flow import flow_with
 from hybrid_recon.tasks.read import Source, circuit_for
 
+_SET_BY_OPTIONS = ("v_min_pu", "v_max_pu", "switchable")
 _SAME_LOSS_PERCENT = 1e-4
 
 
@@ -58,10 +60,22 @@ def _require_same_network(ours: dict[str, Any], stated: Any) -> None:
         if not isinstance(records, list) or len(records) != len(ours[table]):
             raise checker.NotProven(f"it is about a network with other {table}")
         for our_record, record in zip(ours[table], records, strict=True):
-            reason = f"it is about another network, in which {kind} {our_record['id']} differs"
-            checker.require(our_record == record, reason)
+            if our_record != record:
+                raise checker.NotProven(_difference(kind, our_record, record))
     reason = "it is about other load cases; give the --profile with which it was written, if any"
     checker.require(ours.get("load_cases") == stated.get("load_cases"), reason)
+
+
+def _difference(kind: str, ours: dict[str, Any], stated: Any) -> str:
+    """Say in which field a certificate's bus or branch differs from ours."""
+    checker.require(isinstance(stated, dict), "it is damaged")
+    unshared = ours.keys() ^ stated.keys()
+    name = next(name for name in ours | stated if name in unshared or ours[name] != stated[name])
+    theirs, here = (reprlib.repr(record.get(name)) for record in (stated, ours))
+    difference = f"{kind} {ours['id']} differs: {name:.40} is {theirs} in it, and {here} here"
+    if name in _SET_BY_OPTIONS:
+        return f"{difference}; give the limits and locks with which it was written"
+    return f"it is about another network, in which {difference}"
 
 
 def _checked_flow(circuit: Circuit, content: dict[str, Any]) -> Flow:
