@@ -26,7 +26,6 @@ _ROUNDS_FOR_ONE_CONFIGURATION = 8
 _SHARE_LEFT_OPEN = 0.05  # of the headroom, by the search for prices
 _SHARE_FOR_APPROXIMATION = 0.02
 _SHARE_FOR_SAFE_BOUND = 1e-3
-_RELIABLE_AFTER = 4  # measurements of a split
 _LOOKAHEAD = 8  # of strong branching
 _STEPS_BACK = 4
 _WORTH_A_STEP = 0.3  # the share of a subproblem's states that prices must rule out
@@ -175,7 +174,7 @@ class DualTree:
         def rises_of(index: int) -> Floats:
             return np.array([rise_of(splits[index], side) for side in range(2)])
 
-        best = self._splits.choose(splits, weight_before, rises_of, _RELIABLE_AFTER, _LOOKAHEAD)
+        best = self._splits.choose(splits, weight_before, rises_of, _LOOKAHEAD)
         return int(splits[best])
 
     def _split_at_heaviest_state(self, allowed: Flags, weights: Floats) -> int:

@@ -2,11 +2,13 @@
 
 The states of all chains are counted in one run, chain after chain. A relaxation gives each state a
 *weight*, and a chain's weights add up to 1. Split s has two *sides*: side 0 keeps the states of
-its chain up to s, and side 1 those after s. Splits are chosen by their *pseudo-costs*: how far the
+its chain up to s, and side 1 those after s. A *trial* of a split solves both sides roughly, to
+see how far the bound rises. Splits are tried in the order of their *pseudo-costs*: how far the
 bound rose on each side in the past, for each unit of weight that the side cut away.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +19,10 @@ WHOLE = 1e-6  # a weight this near 0 or 1 counts as whole
 _FAINT = 0.015
 # What a split gains changes as the tree grows, so only about this many rises are remembered.
 _MEMORY = 4
-_STALE_AFTER = 1000  # measurements of other splits
+# A trial stands for others of its split at about the same weight, during so many choices.
+_SAME_WEIGHT = 0.1
+_TRIAL_LASTS = 30
+_UNTRIED = -1.0  # in place of a score
 _LEAST_WEIGHT = 0.1  # by which a rise is divided
 _LEAST_RISE = 1e-3  # in a score, as a share of the mean rise
 
@@ -25,6 +30,17 @@ _LEAST_RISE = 1e-3  # in a score, as a share of the mean rise
 def weights_cut_away(weight_before: float) -> tuple[float, float]:
     """Return the weight that each side of a split cuts away, given that of the states up to it."""
     return 1 - weight_before, weight_before
+
+
+class _Trial(NamedTuple):
+    """How far the bound rose on each side of a split, and during which choice."""
+
+    rises: Floats
+    choice: int
+
+
+def _trial_key(split: int, weight_before: float) -> tuple[int, int]:
+    return int(split), int(weight_before / _SAME_WEIGHT)
 
 
 class Splits:
@@ -38,8 +54,8 @@ class Splits:
         # The bound's rise for each unit of weight cut away, summed and counted by [side, split].
         self._rises = np.zeros((2, len(chain_of_state)))
         self._counts = np.zeros((2, len(chain_of_state)))
-        self._measurements = 0
-        self._last_measured = np.zeros(len(chain_of_state), dtype=np.int64)  # by split
+        self._choices = 0  # that have been made
+        self._trials: dict[tuple[int, int], _Trial] = {}  # the latest, by `_trial_key`
 
     def chosen(self, weights: Floats) -> Integers:
         """Return the heaviest state of each chain."""
@@ -82,30 +98,37 @@ class Splits:
         splits: Integers,
         weight_before: Floats,
         rises_of: Callable[[int], Floats | None],
-        reliable_after: int,
         lookahead: int,
     ) -> int:
         """Return the index, in `splits`, of the one that should raise the bound most.
 
-        This is reliability branching. A split with fewer than `reliable_after` measurements is
-        tried out by `rises_of`, which takes its index and gives the rise on each side. That ends
-        once `lookahead` of them in a row have not been the best, or `rises_of` gives None.
+        What a split gains depends on its own area of the network, which most other splits leave
+        alone. So a recent trial at about the same weight still holds, where a mean over the whole
+        tree misleads. The other splits are tried by `rises_of`, which takes an index and gives the
+        rise on each side. That ends once `lookahead` of them in a row have not been the best, or
+        `rises_of` gives None.
         """
-        scores = self._expected_scores(splits, weight_before)
-        best_first = np.argsort(-scores)
-        is_unreliable = self._experience(splits[best_first]) < reliable_after
+        self._choices += 1
+        keys = list(map(_trial_key, splits.tolist(), weight_before.tolist()))
+        scores = np.array([self._score_of_recent_trial(key) for key in keys])
+        best_first = np.argsort(-self._expected_scores(splits, weight_before))
         fruitless = 0
-        for index in best_first[is_unreliable].tolist():
-            if fruitless >= lookahead:
-                break
-            rises = rises_of(index)
+        for index in best_first[scores[best_first] == _UNTRIED].tolist():
+            rises = rises_of(index) if fruitless < lookahead else None
             if rises is None:
                 break
             for side, weight in enumerate(weights_cut_away(weight_before[index])):
                 self.learn(splits[index], side, weight, rises[side])
+            self._trials[keys[index]] = _Trial(rises, self._choices)
             scores[index] = self._score(*rises)
             fruitless = 0 if scores[index] >= scores.max() else fruitless + 1
-        return int(np.argmax(scores))
+        return int(best_first[scores[best_first].argmax()])
+
+    def _score_of_recent_trial(self, key: tuple[int, int]) -> float:
+        trial = self._trials.get(key)
+        if trial is None or self._choices - trial.choice >= _TRIAL_LASTS:
+            return _UNTRIED
+        return float(self._score(*trial.rises))
 
     def _expected_scores(self, splits: Integers, weight_before: Floats) -> Floats:
         """Score splits by their pseudo-costs. A side that was never measured gets the mean."""
@@ -123,15 +146,8 @@ class Splits:
         """Return the mean pseudo-cost of all splits. It is above 0 even before any is measured."""
         return (self._rises.sum() + 1e-9) / (self._counts.sum() + 1)
 
-    def _experience(self, splits: Integers) -> Floats:
-        """Count how often both sides of each split were measured, or 0 if that was long ago."""
-        is_recent = self._measurements - self._last_measured[splits] < _STALE_AFTER
-        return np.where(is_recent, self._counts[:, splits].min(axis=0), 0)
-
     def learn(self, split: int, side: int, weight: float, rise: float) -> None:
         """Note that the bound rose this much on a side of a split, which cut this weight away."""
-        self._measurements += 1
-        self._last_measured[split] = self._measurements
         if self._counts[side, split] >= _MEMORY:  # Forget one average measurement.
             self._rises[side, split] *= 1 - 1 / _MEMORY
             self._counts[side, split] -= 1

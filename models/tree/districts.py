@@ -242,9 +242,7 @@ class _District:
             children_of[index] = children
             return np.array([min(child.bound - leaf.bound, self._gap) for child in children])
 
-        best = self.splits.choose(
-            splits, weight_before, rises_of, reliable_after=1, lookahead=_LOOKAHEAD
-        )
+        best = self.splits.choose(splits, weight_before, rises_of, _LOOKAHEAD)
         if best not in children_of:
             cut_away = weights_cut_away(weight_before[best])
             for side, rise in enumerate(rises_of(best)):

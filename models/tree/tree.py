@@ -35,9 +35,8 @@ from hybrid_recon.models.tree.tap_branching import TapBranching
 
 # These steer effort only. They were tuned on the networks of docs/performance.md.
 _NODES_BETWEEN_JUMPS = 6
-_LOOKAHEAD_AT_NODE = 4  # of strong branching: it ends after so many splits that are not the best
+_LOOKAHEAD_AT_NODE = 8  # of strong branching: it ends after so many splits that are not the best
 _LOOKAHEAD_AT_ROOT = 16
-_RELIABLE_AFTER = 2  # measurements of a split
 _MOST_RISE = 0.1  # that a pseudo-cost counts, as a share of the objective
 _MOST_WAITING = 100_000  # nodes; with more, the search goes depth first to bound its memory
 
@@ -386,8 +385,8 @@ class _Worker:
 
         lookahead = _LOOKAHEAD_AT_ROOT if node is self.proof.root else _LOOKAHEAD_AT_NODE
         if self.proof.model.study.has_many_cases:  # A proof on fewer has measured the splits.
-            lookahead = 1
-        best = self.splits.choose(splits, weight_before, rises_of, _RELIABLE_AFTER, lookahead)
+            lookahead = 0
+        best = self.splits.choose(splits, weight_before, rises_of, lookahead)
         if node.allowed is not allowed_before:
             return [node]
 
