@@ -21,9 +21,11 @@ _FAINT = 0.015
 _MEMORY = 4
 # A trial stands for others of its split at about the same weight, during so many choices.
 _SAME_WEIGHT = 0.1
-_TRIAL_LASTS = 30
+_TRIAL_LASTS = 20
+_WORTH_A_TRIAL = 0.14  # if a split's pseudo-costs promise this share of the best score so far
 _UNTRIED = -1.0  # in place of a score
 _LEAST_WEIGHT = 0.1  # by which a rise is divided
+_POWER_OF_THE_HIGHER_RISE = 2.3  # A side that soon closes multiplies the tree least.
 _LEAST_RISE = 1e-3  # in a score, as a share of the mean rise
 
 
@@ -105,16 +107,21 @@ class Splits:
         What a split gains depends on its own area of the network, which most other splits leave
         alone. So a recent trial at about the same weight still holds, where a mean over the whole
         tree misleads. The other splits are tried by `rises_of`, which takes an index and gives the
-        rise on each side. That ends once `lookahead` of them in a row have not been the best, or
-        `rises_of` gives None.
+        rise on each side. That ends at one whose pseudo-costs promise too little, once `lookahead`
+        in a row have not been the best, or when `rises_of` gives None.
         """
         self._choices += 1
         keys = list(map(_trial_key, splits.tolist(), weight_before.tolist()))
         scores = np.array([self._score_of_recent_trial(key) for key in keys])
-        best_first = np.argsort(-self._expected_scores(splits, weight_before))
+        expected = self._expected_scores(splits, weight_before)
+        best_first = np.argsort(-expected)
         fruitless = 0
         for index in best_first[scores[best_first] == _UNTRIED].tolist():
-            rises = rises_of(index) if fruitless < lookahead else None
+            is_known = self._counts[:, splits[index]].all()
+            is_hopeless = is_known and expected[index] < _WORTH_A_TRIAL * scores.max()
+            if is_hopeless or fruitless >= lookahead:
+                break
+            rises = rises_of(index)
             if rises is None:
                 break
             for side, weight in enumerate(weights_cut_away(weight_before[index])):
@@ -140,7 +147,9 @@ class Splits:
     def _score(self, one_rise: Floats, other_rise: Floats) -> Floats:
         """Multiply the rises on a split's two sides. Each has a floor, so that a 0 hides none."""
         floor = _LEAST_RISE * self._mean_rise()
-        return np.maximum(one_rise, floor) * np.maximum(other_rise, floor)
+        lower = np.maximum(np.minimum(one_rise, other_rise), floor)
+        higher = np.maximum(np.maximum(one_rise, other_rise), floor)
+        return lower * higher**_POWER_OF_THE_HIGHER_RISE
 
     def _mean_rise(self) -> float:
         """Return the mean pseudo-cost of all splits. It is above 0 even before any is measured."""

@@ -413,6 +413,8 @@ class Hybrid(Strategy):
         """
         rounds = (self._loops / 10) ** 3
         proof = self._proof
-        if proof is not None and (proof.frontier.nodes > 1 or has_districts(self.study)):
+        if proof is not None and has_districts(self.study):
             return min(rounds, self._loops / 2)
+        if proof is not None and proof.frontier.nodes > 1:  # Its tree finds good plans too.
+            return min(rounds, self._loops / 10)
         return rounds
