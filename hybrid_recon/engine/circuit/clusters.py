@@ -48,6 +48,14 @@ def find_clusters(cases: LoadCases, count: int) -> Integers:
     return clusters
 
 
+def nearest_centres(points: FloatRows, centres: FloatRows) -> Integers:
+    """Give each point the number of the centre that is nearest to it."""
+    from scipy.cluster.vq import vq
+
+    nearest, _ = vq(points, centres)
+    return nearest
+
+
 def _principal_components(points: FloatRows) -> FloatRows:
     """Project points, one in each row, onto the few directions in which they differ most."""
     centred = points - points.mean(axis=0)

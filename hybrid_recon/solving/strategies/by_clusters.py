@@ -12,9 +12,13 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.cluster.vq import vq
 
-from hybrid_recon.engine.circuit.clusters import can_average, clustered, find_clusters
+from hybrid_recon.engine.circuit.clusters import (
+    can_average,
+    clustered,
+    find_clusters,
+    nearest_centres,
+)
 from hybrid_recon.engine.circuit.load_cases import cases_of
 from hybrid_recon.engine.circuit.topology import has_choice, nearest_radial_state
 from hybrid_recon.engine.evaluation.clock import Clock
@@ -213,8 +217,8 @@ class ByClusters(Strategy):
         last_warm_start = self._last_memory.warm_start
         self._last_memory = Memory()
         if last_warm_start and len(self._last_centres) > 1:
-            nearest_clusters, _ = vq(centres, self._last_centres)
-            self._last_memory.warm_start = last_warm_start.for_cases(nearest_clusters)
+            nearest = nearest_centres(centres, self._last_centres)
+            self._last_memory.warm_start = last_warm_start.for_cases(nearest)
         self._last_centres = centres
         return self._last_memory
 
