@@ -27,6 +27,7 @@ from hybrid_recon.models.tree.tap_ranges import TapRanges
 Polish = Callable[[SwitchStates], object]
 
 _HANDOVERS_BEFORE_RESTART = 8
+_HANDOVERS_WHILE_LP_IS_PUT_OFF = 1000
 _LIMITS_MATTER = 0.15  # if this share of the root's gap is still open by then
 _NEARLY_CHOSEN = 0.8  # the weight of a state
 # What a plan is guessed to have while none is known.
@@ -85,6 +86,9 @@ class Proof:
         self.in_play = all_states  # the states that the root has not ruled out
         self._handovers = itertools.count(1)
         self._always_restarts = always_restarts
+        # The LP is very slow on a load case of no hours, so splitting alone gets a turn first.
+        cases = model.study.circuit.cases
+        self.puts_off_lp = cases is not None and not cases.hours.all() and not always_restarts
 
     def _name_of_bound(self) -> str:
         """Name what bounds the nodes, for a plan to say."""
@@ -103,6 +107,9 @@ class Proof:
         is_far = cutoff - bound > _LIMITS_MATTER * (cutoff - self.root.bound)
         handovers = next(self._handovers)
         is_due = handovers == _HANDOVERS_BEFORE_RESTART and is_far
+        if self.puts_off_lp:
+            self.puts_off_lp = handovers < _HANDOVERS_WHILE_LP_IS_PUT_OFF
+            is_due = not self.puts_off_lp and is_far
         if self._always_restarts:
             is_due = handovers == 1
         if is_due:

@@ -185,7 +185,7 @@ class _Worker:
             return self._split_as_before(node)
         if outcome is Outcome.UNFINISHED:
             # Any allowed configuration will do, but failed prices still point to a good one.
-            has_guide = not self.proof.uses_lp and len(bounds.weights) > 0
+            has_guide = isinstance(bounds, PriceBounds) and len(bounds.weights) > 0
             preference = 1.0 + bounds.weights if has_guide else 1.0
             return self._split_off(node, self.splits.chosen(np.where(node.allowed, preference, 0)))
         if isinstance(bounds, PriceBounds) and bounds.lower_ceilings(node):
@@ -248,6 +248,7 @@ class _Worker:
             return self.by_zones, self._bound_by_zones(node)
         bounds: Bounds
         outcome = Outcome.UNFINISHED
+        may_use_lp = self.proof.uses_lp
         if self._is_priced(node):
             bounds = self.by_prices
             outcome = bounds.bound(node)
@@ -258,7 +259,10 @@ class _Worker:
                 outcome = Outcome.SOLVED  # The LP would do no better than that split.
             if outcome is Outcome.UNFINISHED and self._may_restart_on_the_lp():
                 self.proof.hand_over()
-        if outcome is Outcome.UNFINISHED and self.proof.uses_lp:
+                if self.proof.puts_off_lp:
+                    node.price_attempts = PRICE_ATTEMPTS
+                    may_use_lp = False
+        if outcome is Outcome.UNFINISHED and may_use_lp:
             bounds = self.by_cuts
             outcome = bounds.bound(node)
         if node is self.proof.root:
@@ -385,7 +389,7 @@ class _Worker:
 
         lookahead = _LOOKAHEAD_AT_ROOT if node is self.proof.root else _LOOKAHEAD_AT_NODE
         if self.proof.model.study.has_many_cases:  # A proof on fewer has measured the splits.
-            lookahead = 0
+            lookahead = 1
         best = self.splits.choose(splits, weight_before, rises_of, lookahead)
         if node.allowed is not allowed_before:
             return [node]

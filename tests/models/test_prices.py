@@ -4,6 +4,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hybrid_recon as hr
@@ -214,3 +215,25 @@ def test_a_tree_that_starts_again_on_the_lp_loses_no_configuration(monkeypatch, 
             assert plan.status == "optimal"
             assert plan.lower_bound_kw <= at_most(min(losses))
     assert len(restarts) >= 3
+
+
+@pytest.mark.parametrize("handovers", [1, 1000])
+def test_a_binding_case_of_no_hours_loses_no_configuration(monkeypatch, engines, handovers):
+    engines(prices=Use.ALWAYS, enumeration=Use.NEVER)
+    monkeypatch.setattr("hybrid_recon.models.tree.proof._HANDOVERS_WHILE_LP_IS_PUT_OFF", handovers)
+    put_off, hand_over = [], Proof.hand_over
+    monkeypatch.setattr(
+        Proof, "hand_over", lambda proof: (put_off.append(proof.puts_off_lp), hand_over(proof))
+    )
+    cases = pd.DataFrame({"case": ["usual", "peak"], "hours": [10, 0], "load": [0.5, 1.0]})
+    for seed in range(8300, 8330):
+        network = with_binding_limits(random_network(seed, most_loops=4), seed)
+        halved = [replace(bus, p_kw=bus.p_kw / 2, q_kvar=bus.q_kvar / 2) for bus in network.buses]
+        usual = brute_force(replace(network, buses=halved))
+        carry_the_peak = {case.open for case in brute_force(network) if case.feasible}
+        losses = [case.loss_kw for case in usual if case.feasible and case.open in carry_the_peak]
+        if losses:
+            plan = hr.solve(network, profile=cases)
+            assert plan.status == "optimal"
+            assert plan.lower_bound_kw <= at_most(min(losses))
+    assert any(put_off)

@@ -143,8 +143,9 @@ class ByClusters(Strategy):
             count *= _GROWTH
             if 2 * count > most_clusters or not self._means_give_a_bound:
                 count = most_clusters
-            time_share = 1.0 if count == most_clusters else self._time_share_of_a_round()
-            self._solve_round(count, time_share=time_share)
+                self._solve_round(count, gap_share=_GAP_SHARE_AT_THE_END)
+            else:
+                self._solve_round(count, time_share=self._time_share_of_a_round())
         if self.progress.value < math.inf and count < timed_cases:
             self._solve_round(count, gap_share=_GAP_SHARE_AT_THE_END)
 
