@@ -49,6 +49,7 @@ BENCHMARKS = {
     "three-phase": three_phase.solves,
     "placing": placing.against_scip,
     "placing-large": placing.large,
+    "placing-combined": placing.combined,
     "limits": limits.binding,
     "parts": limits.parts,
     "objectives": objectives.proofs,
