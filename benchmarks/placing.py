@@ -80,4 +80,4 @@ def combined(_: Networks) -> Rows:
 
 def _with_fields(network: Network, bus_ids: set[str], **fields: Any) -> Network:
     buses = [replace(bus, **fields) if bus.id in bus_ids else bus for bus in network.buses]
-    return replace(network, buses=buses)
+    return replace(network, buses=tuple(buses))
