@@ -14,6 +14,15 @@ from hybrid_recon.instances.catalogue import catalogue
 
 Rows = Iterator[dict[str, Any]]
 
+# A process inherits the peak memory of its parent, so a small one in between does the measuring.
+_MEASURE = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL)
+seconds = time.perf_counter() - started
+print(seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
+"""
+
 
 @dataclass(frozen=True)
 class Networks:
@@ -50,13 +59,12 @@ def seconds_of(action: Callable[[], object], repeats: int = 1) -> float:
 
 def run_python(*arguments: str, **environment: str) -> tuple[str, float, float]:
     """A fresh process's output, its wall-clock seconds, and its peak memory in MB."""
-    started = time.perf_counter()
-    command = [sys.executable, *arguments]
-    pipes: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
-        output = process.stdout.read() if process.stdout else ""
-        usage = os.wait4(process.pid, 0)[2]
-    return output, time.perf_counter() - started, usage.ru_maxrss / 1024
+    command = [sys.executable, "-c", _MEASURE, sys.executable, *arguments]
+    run = subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, check=True
+    )
+    seconds, kilobytes = map(float, run.stderr.split())
+    return run.stdout, seconds, kilobytes / 1024
 
 
 def solve_by_command(source: str, time_limit: float, *options: str) -> dict[str, Any]:
