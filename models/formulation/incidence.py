@@ -14,6 +14,7 @@ from hybrid_recon.engine.native.layout import record
 from hybrid_recon.models.formulation.chains import LEFT, RIGHT, Chain, Chains
 from hybrid_recon.models.formulation.pieces import Pieces
 from hybrid_recon.models.formulation.spans import POWER_SPAN, SPAN
+from hybrid_recon.network.groups import nearest_dominators
 
 JUNCTION = record(
     first="i8",  # the range of its ends, of which the first has its own piece
@@ -105,7 +106,7 @@ def _order_and_dominators(chains: Chains) -> tuple[list[int], dict[int, int]]:
     graph = graph.subgraph([_SUPPLY, *chains.junctions])
     distance = nx.single_source_shortest_path_length(graph, _SUPPLY)
     order = sorted(chains.junctions, key=lambda node: distance.get(node, 0))
-    return order, nx.immediate_dominators(graph.to_directed(), _SUPPLY)
+    return order, nearest_dominators(graph, _SUPPLY)
 
 
 def _dominator_of_chain(chain: Chain, dominator_of: dict[int, int]) -> int:

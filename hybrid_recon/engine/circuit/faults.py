@@ -15,7 +15,7 @@ import numpy as np
 from hybrid_recon.engine.circuit.circuit import Circuit
 from hybrid_recon.engine.circuit.sections import column
 from hybrid_recon.engine.native.arrays import Flags, Floats, IntegerRows, Integers
-from hybrid_recon.network.groups import joined_groups
+from hybrid_recon.network.groups import joined_groups, nearest_dominators
 from hybrid_recon.network.network import outage_rules_of
 from hybrid_recon.network.protection import (
     EndBits,
@@ -132,7 +132,7 @@ def _sums_over_vital_sections(circuit: Circuit, value_by_branch: Floats) -> Floa
     import networkx as nx
 
     sections = fault_sections(circuit)
-    graph = nx.DiGraph()
+    graph = nx.Graph()
     graph.add_node(_SOURCES)  # After an outage there may be no source.
     source_sections = sections.of_node[circuit.nodes["is_source"]]
     graph.add_edges_from((_SOURCES, section) for section in source_sections.tolist())
@@ -140,14 +140,12 @@ def _sums_over_vital_sections(circuit: Circuit, value_by_branch: Floats) -> Floa
     of_branches = sections.of_branch[branches].tolist()
     of_nodes = sections.of_node[sections.end_nodes[sections.is_passable]].tolist()
     graph.add_edges_from(zip(of_branches, of_nodes, strict=True))
-    graph.add_edges_from(zip(of_nodes, of_branches, strict=True))
-    dominator = nx.immediate_dominators(graph, _SOURCES)
 
     # The last entry is that of `_SOURCES`, and stays 0.
     sums = np.zeros(len(circuit.nodes) + len(circuit.network.branches) + 1)
     np.add.at(sums, sections.of_branch, value_by_branch[sections.branches])
-    for _, section in nx.bfs_edges(graph, _SOURCES):  # A dominator comes before its sections.
-        sums[section] += sums[dominator[section]]
+    for section, dominator in nearest_dominators(graph, _SOURCES).items():
+        sums[section] += sums[dominator]
     return sums[sections.of_node]
 
 

@@ -5,6 +5,7 @@ of it, and the *gauge* tests a configuration there by the power flow.
 """
 
 import math
+import weakref
 from dataclasses import replace
 from functools import cached_property
 
@@ -129,5 +130,6 @@ class HostingSearch:
             return
         if self._tree is None:
             cases = self.gauge.broken_cases(self.state, self.target)[:1]
-            self._tree = HostingTree(model, self.growing, self, cases)
+            # Without a cycle, the arrays of each bus are freed as soon as it is answered.
+            self._tree = HostingTree(model, self.growing, weakref.proxy(self), cases)
         self._tree.run(clock)
