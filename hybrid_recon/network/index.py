@@ -74,6 +74,16 @@ class Index:
         return tuple(map(state_of, self.branches))
 
     @cached_property
+    def has_failures(self) -> bool:
+        """Whether any branch has a failure rate."""
+        return any(branch.failures_per_year for branch in self.branches)
+
+    @cached_property
+    def reliability_model(self) -> str | None:
+        """The model of reliability that the branches state, if any does."""
+        return next(filter(None, (branch.reliability_model for branch in self.branches)), None)
+
+    @cached_property
     def _between(self) -> dict[frozenset[str], list[int]]:
         """The numbers of the branches between each pair of buses."""
         between = defaultdict(list)

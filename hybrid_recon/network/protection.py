@@ -30,14 +30,12 @@ EndBits = NDArray[np.int8]  # by branch: a bit for each of its ends that is mean
 
 def reliability_model_of(network: Network) -> str:
     """Name the model by which a network's reliability is worked out."""
-    stated = (branch.reliability_model for branch in network.branches)
-    return next(filter(None, stated), SECTIONS)
+    return index_of(network).reliability_model or SECTIONS
 
 
 def fails_by_sections(network: Network) -> bool:
     """Tell whether a network has failure rates, and its reliability is that of sections."""
-    has_failures = any(branch.failures_per_year for branch in network.branches)
-    return has_failures and reliability_model_of(network) == SECTIONS
+    return index_of(network).has_failures and reliability_model_of(network) == SECTIONS
 
 
 def operable_ends(branch: Branch) -> int:
