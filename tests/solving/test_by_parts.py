@@ -104,6 +104,15 @@ def test_units_are_shared_out_among_feeders(units, keep_switches, engines):
     assert apart.lower_bound_kw <= whole.loss_kw
 
 
+def test_all_units_are_placed_when_the_parts_run_out_of_time(monkeypatch):
+    in_time = hr.place("civanlar16", generators=3, keep_switches=True)
+    monkeypatch.setattr("hybrid_recon.solving.strategies.by_parts._TIME_FOR_THE_PARTS", 0.0)
+    late = hr.place("civanlar16", generators=3, keep_switches=True)
+    assert (in_time.bound_by, late.bound_by) == ("independent parts", "placement search")
+    assert (late.status, len(late.placed)) == ("optimal", 3)
+    assert late.loss_kw == close(in_time.loss_kw)
+
+
 def test_ten_copies_under_a_cap():
     plan = hr.solve(side_by_side([hr.read_network("baran33")] * 10), max_operations=20)
     assert (plan.status, plan.loss_kw) == ("optimal", pytest.approx(1534.93, abs=0.01))

@@ -23,6 +23,7 @@ class IndependentPart:
     whole: Circuit
     nodes: Integers  # without the sources
     edges: Integers
+    has_choice: bool  # a loop to open, or an edge for which it matters which end is open
 
     def circuit(self) -> Circuit:
         """Make a circuit of this part alone, with the sources that it touches.
@@ -62,12 +63,6 @@ class IndependentPart:
         candidates = np.concatenate([edges["tail"], edges["head"], [is_source.argmax()]])
         return candidates[is_source[candidates]]
 
-    @property
-    def has_choice(self) -> bool:
-        """Whether it has a loop to open, or an edge for which it matters which end is open."""
-        has_loop = np.count_nonzero(can_close(self.whole)[self.edges]) > len(self.nodes)
-        return bool(has_loop or has_several_ways(self.whole)[self.edges].any())
-
 
 def split(circuit: Circuit) -> list[IndependentPart]:
     """Split a circuit into independent parts. Each edge, and each node to feed, is in one."""
@@ -92,10 +87,14 @@ def split(circuit: Circuit) -> list[IndependentPart]:
     nodes_to_feed = np.flatnonzero(to_feed)
     nodes_by_part = _by_label(nodes_to_feed, label_of_node[nodes_to_feed], labels)
     edges_by_part = _by_label(np.arange(len(edges)), label_of_edge, labels)
-    return [
-        IndependentPart(circuit, part_nodes, part_edges)
-        for part_nodes, part_edges in zip(nodes_by_part, edges_by_part, strict=True)
-    ]
+    may_close = can_close(circuit)
+    end_matters = has_several_ways(circuit)
+    parts = []
+    for part_nodes, part_edges in zip(nodes_by_part, edges_by_part, strict=True):
+        has_loop = np.count_nonzero(may_close[part_edges]) > len(part_nodes)
+        has_choice = bool(has_loop or end_matters[part_edges].any())
+        parts.append(IndependentPart(circuit, part_nodes, part_edges, has_choice))
+    return parts
 
 
 def _by_label(items: Integers, label_of_item: Integers, labels: Integers) -> list[Integers]:
@@ -109,4 +108,5 @@ def joined(parts: list[IndependentPart]) -> IndependentPart:
     """Join several independent parts of one circuit into one."""
     nodes = np.concatenate([part.nodes for part in parts])
     edges = np.concatenate([part.edges for part in parts])
-    return IndependentPart(parts[0].whole, np.sort(nodes), np.sort(edges))
+    has_choice = any(part.has_choice for part in parts)
+    return IndependentPart(parts[0].whole, np.sort(nodes), np.sort(edges), has_choice)

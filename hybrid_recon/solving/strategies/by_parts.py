@@ -24,6 +24,7 @@ from hybrid_recon.engine.study.objective import MOVING_LIMITS
 from hybrid_recon.engine.study.study import Feature, Study
 from hybrid_recon.models.enumeration.enumeration import evaluate_every
 from hybrid_recon.network.placing import Choice, Unit
+from hybrid_recon.solving.running.engines import Use
 from hybrid_recon.solving.running.enumeration import (
     FLOWS_OF_A_WARM_SOLVE,
     FLOWS_OF_BUILDING_A_MODEL,
@@ -37,6 +38,9 @@ from hybrid_recon.solving.strategies.strategy import Memory, Start, Strategy
 
 _SHARE_OF_THE_GAP = 0.99  # The rest is for rounding in the sums.
 _SECONDS_BETWEEN_SUMS = 0.3
+# As shares of the time that is left, where units are placed:
+_TIME_FOR_THE_PARTS = 0.6
+_TIME_FOR_THE_WHOLE = 0.98
 
 
 class _PartSolve(NamedTuple):
@@ -69,6 +73,7 @@ class ByParts(Strategy):
         self._curves: list[Curve] = []
         self._curves_lock = threading.RLock()
         self._last_sum_s = 0.0
+        self._parts_clock = self.clock.share(_TIME_FOR_THE_PARTS if self.study.places else 1.0)
         supervise(self.progress, self._work)
         if self._curves:  # The worker may still be waiting for a part's threads.
             self._add_up()
@@ -89,13 +94,39 @@ class ByParts(Strategy):
         self._curves = self._first_curves()
         while not self._is_spent:
             solves = self._add_up()
-            if not solves or self.progress.proven_within(self.settings.gap):
+            if not solves or self._is_proven:
                 break
             self._solve_each(solves)
+        if self.study.places:
+            self._add_up()
+            if not (self._is_proven or self.clock.stopped or self.clock.budget_left == 0):
+                self._place_in_the_whole()
 
     @property
     def _is_spent(self) -> bool:
-        return self.clock.stopped or self.clock.budget_left == 0
+        return self._parts_clock.stopped or self.clock.budget_left == 0
+
+    @property
+    def _is_proven(self) -> bool:
+        return self.progress.proven_within(self.settings.gap)
+
+    def _place_in_the_whole(self) -> None:
+        """Search the whole network, since the parts may never have got to all of the units."""
+
+        def offer_plan_of(stage: Progress) -> None:
+            score, state, units = stage.incumbent()
+            if state is not None:
+                self.progress.offer(score, state, units)
+
+        engines = replace(self.engines, independent_parts=Use.NEVER)
+        start = Start(self.incumbent(), self.progress.units)
+        stage = self.stage(_TIME_FOR_THE_WHOLE)
+        with watching(offer_plan_of):
+            step = self.solve_step(
+                self.study, replace(self.settings, engines=engines), stage, (start,)
+            )
+        offer_plan_of(stage)
+        self.progress.raise_bound(stage.bound, step.prover)
 
     def _answer_roughly(self, start: SwitchStates) -> None:
         """Get a plan and a bound for the whole, in case time ends before each part has its turn."""
@@ -183,13 +214,13 @@ class ByParts(Strategy):
         for solve in sorted(solves, key=lambda solve: solve.edge_count):
             curve, allowance = solve
             study = self._study_of(curve.part, allowance)
-            stage = self.stage(min(1.0, 2 * solve.edge_count / edges_left))
+            stage = Progress(self._parts_clock.share(min(1.0, 2 * solve.edge_count / edges_left)))
             stage.raise_bound(curve.bound(allowance))
             with watching(partial(self._record, solve, study)):
                 self._solve(solve, study, stage)
             self._record(solve, study, stage)
             has_ended_by_itself = stage.clock.seconds_left > 0
-            has_less_time_to_retry = stage.clock.seconds > self.clock.seconds_left
+            has_less_time_to_retry = stage.clock.seconds > self._parts_clock.seconds_left
             if has_ended_by_itself or has_less_time_to_retry:
                 curve.finished.add(allowance)
             edges_left -= solve.edge_count
