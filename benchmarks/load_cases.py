@@ -66,13 +66,15 @@ def _against_each_alone(name: str, network: hr.Network, profile: object) -> dict
 
 
 def years(_: Networks) -> Rows:
-    for code in _SIMBENCH:
+    studies = [(code, 120, "") for code in _SIMBENCH]
+    studies.append(("1-MV-semiurb--1-sw", 60, "--limits no-worse"))
+    for code, time_limit, options in studies:
         net = simbench.get_simbench_net(code)
         with tempfile.TemporaryDirectory() as folder:
             pandapower.to_json(net, path := str(Path(folder) / "net.json"))
-            plan = solve_by_command(path, 120, "--profile", "own")
+            plan = solve_by_command(path, time_limit, "--profile", "own", *options.split())
         yield {
-            "network": code,
+            "network": f"{code} {options}".strip(),
             "MWh now": f"{plan['initial_energy_loss_kwh'] / 1000:.2f}",
             "after": f"{plan['energy_loss_kwh'] / 1000:.2f}",
             "gap %": f"{plan['gap_percent']:.2f}",
