@@ -47,6 +47,7 @@ def palette_colour(number: int) -> str:
 
 
 _COOL_TO_HOT = [BLUE, "#0891b2", "#65a30d", "#eab308", "#ea580c", RED]
+_WIDE_RATIO = 10  # of the highest number on a scale to the lowest
 
 
 class ColourScale(NamedTuple):
@@ -75,10 +76,13 @@ LOADING_SCALE = ColourScale([20, 40, 60, 80, 100], _COOL_TO_HOT, "%", decimals=0
 def even_scale(numbers: Floats, unit: str, decimals: int, *, low_is_bad: bool) -> ColourScale:
     """Divide the range of the known numbers into equal bands, with red at the bad end.
 
-    A range that is too narrow for its decimals gets fewer bands.
+    A very wide range gets bands of equal ratios, or one high number would leave all the others in
+    one band. A range that is too narrow for its decimals gets fewer bands.
     """
     known = numbers[np.isfinite(numbers)].tolist() or [0.0]
-    bounds = np.linspace(min(known), max(known), len(_COOL_TO_HOT) + 1)
+    is_wide = 0 < _WIDE_RATIO * min(known) < max(known)
+    divide = np.geomspace if is_wide else np.linspace
+    bounds = divide(min(known), max(known), len(_COOL_TO_HOT) + 1)
     edges = np.unique(bounds[1:-1].round(decimals)).tolist()
     colours = _COOL_TO_HOT[: len(edges) + 1]
     return ColourScale(edges, colours[::-1] if low_is_bad else colours, unit, decimals)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache
 
 from hybrid_recon.engine.study.study import Study
+from hybrid_recon.network.placing import Unit
 from hybrid_recon.results.describing import grid
 from hybrid_recon.results.describing.description import (
     MAIN_STORY,
@@ -187,7 +188,8 @@ class Hosting(_HostingResult, Capacity):
         if at_capacity := self._detail.at_capacity:
             row = self.limited_by and self.limited_by.row
             title = f"At the capacity, in row {row}" if row else "At the capacity"
-            scenes.append(Scene(title, cache(at_capacity), button="At the capacity"))
+            units = (Unit(self.bus, self.capacity, 0.0),) if self.bus and self.capacity else ()
+            scenes.append(Scene(title, cache(at_capacity), button="At the capacity", units=units))
         yield Story(MAIN_STORY, "", scenes, switching_marks(self.to_close, self.to_open))
 
 

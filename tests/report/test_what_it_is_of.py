@@ -254,3 +254,22 @@ def test_a_result_colours_its_buses_alike_on_the_page_in_a_plot_and_in_geojson(o
     )
     assert "hosting capacity up to 200 kW" in page.inner_text("#legend")
     assert "hosting capacity 700 kW" in search(page, "bus 5")
+
+
+def _geojson_buses(result, path):
+    hr.write_report(result, path)
+    features = json.loads(path.read_text())["features"]
+    return [each["properties"] for each in features if "bus" in each["properties"]]
+
+
+def test_one_huge_capacity_does_not_give_all_other_buses_one_colour(tmp_path):
+    result = hr.hosting("baran33", each_bus=True, keep_switches=True, v_max=1.05)
+    buses = _geojson_buses(result, tmp_path / "layer.geojson")
+    colours = [bus["colour"] for bus in buses]
+    assert max(map(colours.count, colours)) < 0.6 * len(buses)
+
+
+def test_the_hosted_generator_is_marked_on_the_map(tmp_path):
+    result = hr.hosting("baran33", at=18, keep_switches=True, v_max=1.05)
+    hr.write_report(result, tmp_path / "page.html")
+    assert "placed unit" in (tmp_path / "page.html").read_text()
