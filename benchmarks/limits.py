@@ -25,14 +25,14 @@ def _rated(network: hr.Network, share: float) -> hr.Network:
 def binding(_: Networks) -> Rows:
     for name, reachable, beyond in (("zhang118", 0.9328, 0.93296), ("mantovani136", 0.9665, 0.968)):
         network = hr.read_network(name)
-        for task, own in (
+        for task, variant in (
             ("as it is", network),
             (f"{reachable} pu", network.with_limits(reachable)),
             (f"{beyond} pu", network.with_limits(beyond)),
             ("rated at 90 %", _rated(network, 0.9)),
             ("rated at 75 %", _rated(network, 0.75)),
         ):
-            yield _row(f"{name}, {task}", hr.solve(own, time_limit=15))
+            yield _row(f"{name}, {task}", hr.solve(variant, time_limit=15))
 
 
 def _ring(rng: np.random.Generator) -> hr.Network:

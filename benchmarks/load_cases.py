@@ -51,8 +51,8 @@ def _against_each_alone(name: str, network: hr.Network, profile: object) -> dict
     circuit = circuit_for(network, Request(profile=profile))
     settings = Settings()
     together, *alone = (
-        find_plan(Study(own), settings, settings.start_clock())[0]
-        for own in (circuit, *(case for _, case in each_circuit(circuit)))
+        find_plan(Study(each), settings, settings.start_clock())[0]
+        for each in (circuit, *(case for _, case in each_circuit(circuit)))
     )
     alone_s = sum(plan.seconds for plan in alone)
     return {

@@ -193,8 +193,10 @@ def with_owners_locks(network: Network) -> Network:
     if network._owners_locks is None:
         return network
     branches = (
-        replace(branch, switchable=own.switchable, held=own.held, locked_end=own.locked_end)
-        for branch, own in zip(network.branches, network._owners_locks, strict=True)
+        replace(
+            branch, switchable=owners.switchable, held=owners.held, locked_end=owners.locked_end
+        )
+        for branch, owners in zip(network.branches, network._owners_locks, strict=True)
     )
     copy = unchecked_copy(network, branches=branches)
     vars(copy)["_owners_locks"] = None
