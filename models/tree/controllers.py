@@ -2,7 +2,7 @@
 
 A controller stops at the first position within its band. So it reaches another than today's only if
 the busbar is outside the band one step before. The network may break its limits there, so those
-ranges have limits that are far wider. See "Taps" in docs/bound.md.
+ranges do without them. See "Taps" in docs/bound.md.
 """
 
 from dataclasses import replace
@@ -20,8 +20,7 @@ from hybrid_recon.models.formulation.spans import HIGH, LOW
 from hybrid_recon.models.formulation.tap_sources import changers_at_sources, with_taps_as_sources
 from hybrid_recon.models.tree.tap_ranges import Positions, TapRanges
 
-# One step is taken to change no voltage or current by over this many times its own share.
-_MOST_EFFECT_OF_A_STEP = 8
+_MOST_OVERVOLTAGE = 2  # as a multiple of a bus's limit, since the ranges need a finite one
 
 
 class _Controller(NamedTuple):
@@ -42,7 +41,6 @@ class Controllers:
         self._taps = taps
         self._narrowings: dict[int, Narrowing] = {}  # by load case
         self._controllers = []
-        self._step = 0.0  # the largest, as a share
         circuit = model.chains.circuit
         junctions = list(model.chains.junctions)
         for tap, (changer, factors) in enumerate(changers_at_sources(circuit)):
@@ -57,7 +55,6 @@ class Controllers:
                 self._controllers.append(
                     _Controller(tap, today, junctions.index(busbar), *squared_band)
                 )
-                self._step = max(self._step, float((factors[1:] / factors[:-1]).max() - 1))
 
     def can_reach(self, allowed: Flags, positions: Positions, case: int) -> bool:
         """Say whether each controller may come to its tap's position, if only one is left."""
@@ -81,17 +78,16 @@ class Controllers:
     def _narrowing(self, case: int) -> Narrowing:
         if case not in self._narrowings:
             _, circuit = each_circuit(self._model.study.circuit)[case]
-            wide = _with_wide_limits(circuit, _MOST_EFFECT_OF_A_STEP * self._step)
-            layout = self._model.layout_of(with_taps_as_sources(wide))
+            layout = self._model.layout_of(with_taps_as_sources(_without_limits(circuit)))
             self._narrowings[case] = Narrowing(self._model, layout)
         return self._narrowings[case]
 
 
-def _with_wide_limits(circuit: Circuit, share: float) -> Circuit:
-    """Widen all limits by a share, and take the controllers' bands away."""
+def _without_limits(circuit: Circuit) -> Circuit:
+    """Take away the ratings and the bands, and allow any voltage at which a network can run."""
     nodes = circuit.nodes.copy()
-    nodes["v_min"] = np.maximum(nodes["v_min"] * (1 - share), COLLAPSE_PU)
-    nodes["v_max"] *= 1 + share
+    nodes["v_min"] = COLLAPSE_PU
+    nodes["v_max"] *= _MOST_OVERVOLTAGE
     changers = tuple(replace(changer, band=None) for changer in circuit.changers)
-    wide = replace(circuit, nodes=nodes, changers=changers)
-    return with_allowed_loadings(wide, circuit.allowed_loadings * (1 + share))
+    unlimited = replace(circuit, nodes=nodes, changers=changers)
+    return with_allowed_loadings(unlimited, np.full_like(circuit.allowed_loadings, np.inf))

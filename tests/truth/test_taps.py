@@ -201,3 +201,28 @@ def test_a_proof_follows_a_controller(seed, engines):
     cases = [followed(network, case.open, band) for case in brute_force(network)]
     plan = hr.solve(with_tap_rules(network, TapRules(bands)), evaluations=10**6)
     assert_is_the_best(plan, [case.loss_kw for case in cases if case and case.feasible])
+
+
+@pytest.mark.parametrize("method", ["hybrid", "milp"])
+def test_a_controller_may_pass_a_position_that_overloads_a_line_many_times(method, engines):
+    """At bus s, load and generation cancel only at the voltage where the controller stops."""
+    engines(enumeration=Use.NEVER, prices=Use.ALWAYS)
+    tap = {"tap_pos": 0.0, "tap_min": -2.0, "tap_max": 2.0, "tap_step_percent": 1.5}
+    buses = [
+        hr.Bus("hv", "source", base_kv=110),
+        *(hr.Bus(name, "load", base_kv=20, p_kw=300) for name in ("b0", "b1", "b2")),
+        hr.Bus("s", "load", base_kv=20, shunt_kw=5000, gen_kw=5150),
+    ]
+    branches = [
+        hr.Branch("t0", "hv", "b0", 0.01, 0.1, kind="transformer", switchable=False, **tap),
+        hr.Branch("spur", "b0", "s", 0.01, 0.01, switchable=False, max_a=1.5),
+        hr.Branch("one", "b0", "b1", 3, 1),
+        hr.Branch("two", "b1", "b2", 1, 1),
+        hr.Branch("tie", "b2", "b0", 1, 1, closed=False),
+    ]
+    network = hr.Network(buses, branches, "cancelling")
+    band = Band("b0", 1.01, 1.03, 0)
+    cases = [followed(network, {name}, band) for name in ("one", "two", "tie")]
+    assert all(case.feasible for case in cases)
+    plan = hr.solve(with_tap_rules(network, TapRules({"t0": band})), method, evaluations=10**6)
+    assert_is_the_best(plan, [case.loss_kw for case in cases])
