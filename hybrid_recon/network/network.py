@@ -175,17 +175,15 @@ def outage_rules_of(network: Network) -> OutageRules:
 
 def with_outage_rules(network: Network, rules: OutageRules) -> Network:
     """Give a network other rules for the time after a fault."""
-    copy = unchecked_copy(network)
-    vars(copy)["_outage_rules"] = rules
-    return copy
+    return _with_fields(network, _outage_rules=rules)
 
 
 def with_switches_kept(network: Network) -> Network:
     """Lock every switch for a study. After a fault they can still be operated, unlike a lock."""
     branches = (locked(branch, OPEN_BOTH) for branch in network.branches)
-    copy = unchecked_copy(network, branches=branches)
-    vars(copy)["_owners_locks"] = network._owners_locks or network.branches
-    return copy
+    return _with_fields(
+        network, branches=tuple(branches), _owners_locks=network._owners_locks or network.branches
+    )
 
 
 def with_owners_locks(network: Network) -> Network:
@@ -198,9 +196,7 @@ def with_owners_locks(network: Network) -> Network:
         )
         for branch, owners in zip(network.branches, network._owners_locks, strict=True)
     )
-    copy = unchecked_copy(network, branches=branches)
-    vars(copy)["_owners_locks"] = None
-    return copy
+    return _with_fields(network, branches=tuple(branches), _owners_locks=None)
 
 
 def tapped_branch(network: Network, name: str) -> Branch:
@@ -222,9 +218,7 @@ def tap_rules_of(network: Network) -> TapRules:
 
 def with_tap_rules(network: Network, rules: TapRules) -> Network:
     """Give a network other rules for its taps."""
-    copy = unchecked_copy(network)
-    vars(copy)["_tap_rules"] = rules
-    return copy
+    return _with_fields(network, _tap_rules=rules)
 
 
 def files_of(network: Network) -> frozenset[Path]:
@@ -234,18 +228,14 @@ def files_of(network: Network) -> frozenset[Path]:
 
 def with_files(network: Network, files: Iterable[Path]) -> Network:
     """Remember files that a network was read from, or studied with, so that none is overwritten."""
-    copy = unchecked_copy(network)
-    vars(copy)["_files"] = network._files.union(files)
-    return copy
+    return _with_fields(network, _files=network._files.union(files))
 
 
 def with_filled_cells(
     network: Network, branches: Iterable[Branch], cells: Iterable[tuple[int, str]]
 ) -> Network:
     """Take branches in which these cells were filled in, and remember that they were empty."""
-    copy = unchecked_copy(network, branches=branches)
-    vars(copy)["_filled_cells"] = tuple(cells)
-    return copy
+    return _with_fields(network, branches=tuple(branches), _filled_cells=tuple(cells))
 
 
 def as_stored(network: Network) -> Network:
@@ -285,9 +275,9 @@ def allowing_loadings(network: Network, shares: float | NDArray[np.float64]) -> 
 def with_loading_limits(network: Network, shares: NDArray[np.float64]) -> Network:
     """Let each branch carry just this share of its rating. The ratings stay the owner's."""
     pairs = zip(network.branches, shares.tolist(), strict=True)
-    copy = unchecked_copy(network)
-    vars(copy)["_allowed_loadings"] = {branch.id: share for branch, share in pairs if share != 1}
-    return copy
+    return _with_fields(
+        network, _allowed_loadings={branch.id: share for branch, share in pairs if share != 1}
+    )
 
 
 def branches_under_limits(network: Network) -> list[Branch]:
@@ -356,18 +346,23 @@ def unchecked_copy(
     return copy
 
 
+def _with_fields(network: Network, **values: Any) -> Network:
+    """Copy a network without the checks, and give some of its fields other values."""
+    copy = unchecked_copy(network)
+    vars(copy).update(values)
+    return copy
+
+
 def without_warning(network: Network, warning: str | None) -> Network:
     """Take back a warning that no longer holds."""
-    copy = unchecked_copy(network)
-    vars(copy)["warnings"] = tuple(text for text in network.warnings if text != warning)
-    return copy
+    return _with_fields(
+        network, warnings=tuple(text for text in network.warnings if text != warning)
+    )
 
 
 def without_origin(network: Network) -> Network:
     """Make a copy that is cheap to send to another process."""
-    copy = unchecked_copy(network)
-    vars(copy)["_origin"] = None
-    return copy
+    return _with_fields(network, _origin=None)
 
 
 def _scaled(bus: Bus, load: float, generation: float, *, is_balanced: bool) -> Bus:

@@ -15,7 +15,7 @@ from hybrid_recon.results.result import Row, known
 
 def model_if_rated(circuit: Circuit) -> str | None:
     """Name a circuit's reliability model, or give None if it has no failure rates."""
-    has_rates = any(branch.failures_per_year for branch in circuit.network.branches)
+    has_rates = circuit.index.has_failures
     return reliability_model_of(circuit.network) if has_rates else None
 
 

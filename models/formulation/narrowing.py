@@ -163,6 +163,11 @@ class Narrowing:
         return possible
 
 
+def any_voltages(model: Model) -> FloatRows:
+    """Give each junction a span of squared voltage that rules nothing out."""
+    return np.tile([0.0, np.inf], (len(model.chains.junctions), 1))
+
+
 def flow_spans(pieces: PieceTable) -> ComplexRows:
     """Give each piece's range of flows as a span."""
     return np.column_stack([pieces["least_flow"], pieces["most_flow"] * (1 + 1j)])

@@ -21,7 +21,7 @@ from hybrid_recon.engine.native.arrays import (
     Floats,
 )
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.formulation.narrowing import Narrowing, flow_spans
+from hybrid_recon.models.formulation.narrowing import Narrowing, any_voltages, flow_spans
 from hybrid_recon.models.formulation.pieces import SegmentTable
 from hybrid_recon.models.formulation.ranges import highest_voltages, with_loads, with_ranges
 from hybrid_recon.models.formulation.spans import HIGH, LOW
@@ -61,7 +61,7 @@ class AmountRanges:
             self._passed_off_path = _common_spans(self._widest_passed, without)
 
         junctions = model.chains.junctions
-        self._any_voltages = np.tile([0.0, np.inf], (len(junctions), 1))
+        self._any_voltages = any_voltages(model)
         self._taps = []  # each one's junction, and its squared voltages
         for changer, factors in changers_at_sources(circuit):
             source = circuit.edges["tail"][changer.edge_in(circuit)]

@@ -15,7 +15,7 @@ from hybrid_recon.engine.circuit.load_cases import each_circuit
 from hybrid_recon.engine.native.arrays import Flags
 from hybrid_recon.engine.native.layout import COLLAPSE_PU
 from hybrid_recon.models.formulation.model import Model
-from hybrid_recon.models.formulation.narrowing import Narrowing
+from hybrid_recon.models.formulation.narrowing import Narrowing, any_voltages
 from hybrid_recon.models.formulation.spans import HIGH, LOW
 from hybrid_recon.models.formulation.tap_sources import changers_at_sources, with_taps_as_sources
 from hybrid_recon.models.tree.tap_ranges import Positions, TapRanges
@@ -65,7 +65,7 @@ class Controllers:
             rises = first > controller.today
             before = self._taps.widest.copy()
             before[case, controller.tap] = first - 1 if rises else first + 1
-            spans = np.tile([0.0, np.inf], (len(self._model.chains.junctions), 1))
+            spans = any_voltages(self._model)
             spans[self._taps.junctions] = self._taps.spans(before, case)
             if rises:
                 spans[controller.busbar, HIGH] = controller.lowest_v

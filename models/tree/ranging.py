@@ -6,7 +6,7 @@ import numpy as np
 
 from hybrid_recon.engine.evaluation.evaluator import Evaluator
 from hybrid_recon.engine.native.arrays import Flags, FloatRows, Floats, Integers
-from hybrid_recon.models.formulation.narrowing import Narrowing
+from hybrid_recon.models.formulation.narrowing import Narrowing, any_voltages
 from hybrid_recon.models.formulation.spans import HIGH
 from hybrid_recon.models.tree.controllers import Controllers
 from hybrid_recon.models.tree.frontier import Node
@@ -76,7 +76,7 @@ class Ranges:
         """Give the span of each junction's voltage that these leave it in a load case."""
         if ceilings is None and positions is None:
             return None
-        spans = np.tile([0.0, np.inf], (len(self._proof.model.chains.junctions), 1))
+        spans = any_voltages(self._proof.model)
         if (taps := self._proof.taps) and positions is not None:
             spans[taps.junctions] = taps.spans(positions, case)
         if ceilings is not None:
@@ -117,14 +117,14 @@ class Ranges:
         splits = self._proof.splits
         chain_of_state = self._proof.model.chains.chain_of_state
         impossible = np.isin(np.arange(len(node.allowed)), chosen)
-        to_blame = []
+        to_blame = None
         for chain in splits.undecided(node.allowed).tolist():
             wider = impossible | (node.allowed & (chain_of_state == chain))
-            if not self._leaves_any(node.child(wider), case):
-                impossible = wider
+            if self._leaves_any(node.child(wider), case):
+                to_blame = int(chosen[chain])
             else:
-                to_blame.append(int(chosen[chain]))
-        return to_blame[-1] if to_blame else None
+                impossible = wider
+        return to_blame
 
     def halve(self, node: Node) -> list[Flags]:
         """Split one chain's states in the middle, and return the sides that are possible."""

@@ -81,9 +81,8 @@ class Circuit:
     allowed_loadings: Floats  # by branch: the share of its rating that it may carry
     may_shed: bool = False  # whether it was built for a study that may leave buses unfed
     cases: LoadCases | None = None  # load cases, which hold in place of the loads above
-    changers: tuple[
-        Changer, ...
-    ] = ()  # the taps that move. The tables above have them as they are.
+    # The taps that move. The tables above have them as they are.
+    changers: tuple[Changer, ...] = ()
     # If the circuit is that of one load case:
     phase_loads: Complexes | None = None  # the admittances of a three-phase feeder's loads
     peak_loads: Floats | None = None  # by node, if the load case is the mean of several rows

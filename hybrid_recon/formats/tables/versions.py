@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from hybrid_recon.network.network import Network, with_filled_cells
+from hybrid_recon.network.network import Network, index_of, with_filled_cells
 
 NEWEST_VERSION = 2
 _EMPTY_IN_VERSION_1 = {"failures_per_year": 0.0, "repair_hours": 1.0}
@@ -31,7 +31,7 @@ def migrated_from_version_1(network: Network) -> Network:
 
 def _empty_cells(network: Network) -> Iterator[tuple[int, str]]:
     """Yield the branch and the field of each gap in a network's reliability data, if it has any."""
-    if not any(branch.failures_per_year for branch in network.branches):
+    if not index_of(network).has_failures:
         return
     for number, branch in enumerate(network.branches):
         if branch.failures_per_year is None:
