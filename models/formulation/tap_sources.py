@@ -15,6 +15,7 @@ from hybrid_recon.engine.circuit.taps import Changer
 from hybrid_recon.engine.circuit.topology import can_open
 from hybrid_recon.engine.native.arrays import Floats
 from hybrid_recon.models.formulation.ranges import most_currents, voltage_limits
+from hybrid_recon.network.switches import CLOSED
 
 
 def changers_at_sources(circuit: Circuit) -> list[tuple[Changer, Floats]]:
@@ -76,21 +77,23 @@ def _with_widest_rating(circuit: Circuit, edge: int, least_factor: float) -> Cir
 def _limit_to_band(circuit: Circuit, changer: Changer) -> None:
     """Make a controller's band the limits of its transformer's busbar, in place.
 
-    A controller at its last position may leave the voltage outside the band. So a side of the band
-    counts only if the transformer's largest drop could not bring that about.
+    The band is the range of voltages that it holds. At its last position it may miss that. So a
+    side counts only if the last position reaches it, despite the transformer's most drop or rise.
     """
     edge_number = changer.edge_in(circuit)
     if changer.band is None or changer.source_factors is None or edge_number < 0:
         return
     edge = circuit.edges[edge_number]
     is_at_busbar = circuit.node_of_bus[circuit.index.bus[changer.band.bus]] == edge["head"]
-    always_feeds = edge["present"] == 0 and not can_open(circuit)[edge_number]
-    if not (is_at_busbar and always_feeds) or circuit.peak_loads is not None:
+    always_feeds = edge["present"] == CLOSED and not can_open(circuit)[edge_number]
+    is_a_mean = circuit.peak_loads is not None  # of several rows, which has no one position
+    if is_a_mean or not (is_at_busbar and always_feeds):
         return
-    lowest_pu, highest_pu = (pu[edge["tail"]] / edge["ratio"] for pu in voltage_limits(circuit))
-    most_drop_pu = abs(edge["z"]) * most_currents(circuit, {})[edge_number]
+    at_no_load = (pu[edge["tail"]] / edge["ratio"] for pu in voltage_limits(circuit))
+    lowest_no_load_pu, highest_no_load_pu = at_no_load
+    most_change_pu = abs(edge["z"]) * most_currents(circuit, hanging={})[edge_number]
     busbar = circuit.nodes[edge["head"]]
-    if highest_pu - most_drop_pu >= changer.band.lowest_pu:
+    if highest_no_load_pu - most_change_pu >= changer.band.lowest_pu:
         busbar["v_min"] = max(busbar["v_min"], changer.band.lowest_pu)
-    if lowest_pu + most_drop_pu <= changer.band.highest_pu:
+    if lowest_no_load_pu + most_change_pu <= changer.band.highest_pu:
         busbar["v_max"] = min(busbar["v_max"], changer.band.highest_pu)

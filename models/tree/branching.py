@@ -107,8 +107,14 @@ class Splits:
         What a split gains depends on its own area of the network, which most other splits leave
         alone. So a recent trial at about the same weight still holds, where a mean over the whole
         tree misleads. The other splits are tried by `rises_of`, which takes an index and gives the
-        rise on each side. That ends at one whose pseudo-costs promise too little, once `lookahead`
-        in a row have not been the best, or when `rises_of` gives None.
+        rise on each side. Trials stop when any of these holds:
+
+        - the next split's pseudo-costs promise too little;
+        - `lookahead` splits in a row have not been the best;
+        - `rises_of` gives None, because time is up or the node has changed.
+
+        A split's score here grows with both rises, and the highest wins. Ties, and a choice without
+        any trial, go by the pseudo-costs.
         """
         self._choices += 1
         keys = list(map(_trial_key, splits.tolist(), weight_before.tolist()))
@@ -117,8 +123,8 @@ class Splits:
         best_first = np.argsort(-expected)
         fruitless = 0
         for index in best_first[scores[best_first] == _UNTRIED].tolist():
-            is_known = self._counts[:, splits[index]].all()
-            is_hopeless = is_known and expected[index] < _WORTH_A_TRIAL * scores.max()
+            is_measured = self._counts[:, splits[index]].all()
+            is_hopeless = is_measured and expected[index] < _WORTH_A_TRIAL * scores.max()
             if is_hopeless or fruitless >= lookahead:
                 break
             rises = rises_of(index)

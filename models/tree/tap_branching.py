@@ -1,8 +1,9 @@
 """Splitting a node of a proof with taps, where its relaxation is not what the taps can give.
 
 The relaxation may take a voltage between two positions. Or it may take a position at which its own
-configuration breaks a limit that no price sees. Then a few chains are to blame, which the ranges
-find, and splitting any other chain would gain nothing.
+configuration breaks a limit that no price sees. Then a few chains are to blame, and splitting any
+other would gain nothing. `Ranges`, the intervals of voltages and flows at a node of the search
+tree, finds those chains. `TapRanges` has the whole positions that such a node leaves each tap.
 """
 
 import numpy as np
@@ -51,16 +52,16 @@ class TapBranching:
         ]
         gain, case, tap = max(gains, default=(0.0, 0, 0))
         least_gain = _WORTH_A_SPLIT * (self._proof.cutoff() - node.bound) / self._size
-        if not gain > (0.0 if self._has_failed(node) else least_gain):
+        if not gain > (0.0 if self._are_prices_spent(node) else least_gain):
             return []
         return _children(node, self._taps.split(positions, case, tap, voltages[case]))
 
-    def _has_failed(self, node: Node) -> bool:
+    def _are_prices_spent(self, node: Node) -> bool:
         """Say whether prices can do no more for a node."""
         return self._proof.uses_prices and not node.price_attempts
 
     def _by_conflict(self, node: Node, weights: Floats, voltages: FloatRows) -> list[Node]:
-        """Split a tap or a chain, if the relaxation's configuration fails at its own positions."""
+        """Split a tap or a chain, if the relaxation breaks a limit once it is rounded."""
         splits = self._proof.splits
         if not self._proof.uses_prices or not len(weights):
             return []
@@ -68,15 +69,16 @@ class TapBranching:
         if self._evaluator.evaluate(self._proof.model.chains.configuration(chosen)) == np.inf:
             return []  # It is not radial.
         positions = self._taps.of(node)
-        relaxed = node.child(np.isin(np.arange(len(weights)), chosen))
-        relaxed.positions = self._taps.nearest(positions, voltages)
-        case = self._ranges.impossible_case(relaxed)
+        rounded = node.child(np.isin(np.arange(len(weights)), chosen))
+        rounded.positions = self._taps.nearest(positions, voltages)
+        case = self._ranges.impossible_case(rounded)
         if case is None:
             return []
+        # Another position may cure that load case, so no chain is blamed until its taps are fixed.
         for its_case, tap in self._taps.undecided(positions):
             if its_case == case:
                 return _children(node, self._taps.split(positions, case, tap, voltages[case]))
-        if not (self._has_failed(node) or self._is_nearly_whole(weights, chosen)):
+        if not (self._are_prices_spent(node) or self._is_nearly_whole(weights, chosen)):
             return []  # The usual branching can still raise the bound.
         state = self._ranges.state_to_blame(node, chosen, case)
         if state is None:
